@@ -1,0 +1,1 @@
+"""Algorithms that choose weights and whole runs. They see arrays only."""

@@ -1,0 +1,130 @@
+"""Judging and exchanging whole-run plans on a small pool of candidates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, largest, moments
+from ..criteria.leaf import Leaf
+from ..criteria.objective import Objective
+
+#: Overspending, then how much cannot be estimated, then the value. The lower the better, in that order.
+Rank = tuple[float, float, float]
+
+#: Added to whitened matrices, so that singular plans can be compared and improved.
+_RIDGE = 1e-12
+
+
+class Plans:
+    """A plan is an array with the number of runs at each candidate of the pool."""
+
+    def __init__(self, objective: Objective, rows: Array, costs: Array, runs: int, most: int) -> None:
+        self._objective, self._rows, self._costs, self._runs, self._most = objective, rows, costs, runs, most
+        self._leaves = objective.leaves()
+        self._bases = [leaf.prior.T @ leaf.prior + _RIDGE * np.eye(leaf.basis.rank) for leaf in self._leaves]
+        #: Plans judged so far, with a charge for each call's overhead.
+        self.work = 0
+
+    @cached_property
+    def _moments(self) -> list[Array]:
+        return [moments(leaf.whiten(self._rows)) / self._runs for leaf in self._leaves]
+
+    def _matrices(self, counts: Array) -> list[Array]:
+        return [base + np.tensordot(counts, each, 1) for base, each in zip(self._bases, self._moments)]
+
+    @staticmethod
+    def beats(rank: Rank, other: Rank) -> bool:
+        if rank[:2] != other[:2] or not np.isfinite(other[2]):
+            return rank < other
+        return rank[2] < other[2] - 1e-11 * abs(other[2]) - 1e-300
+
+    def _values(self, matrices: list[Array]) -> Array:
+        self.work += (300 + len(matrices[0]) * max(1, matrices[0].shape[1] ** 2 // 36)) * len(matrices)
+        by_leaf = {id(leaf): stack for leaf, stack in zip(self._leaves, matrices)}
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                self._objective.fold(lambda leaf: leaf.values(by_leaf[id(leaf)])), nan=np.inf, posinf=np.inf
+            )
+
+    def _missing(self, matrices: list[Array]) -> Array:
+        total = sum(_unestimated(leaf, stack) for leaf, stack in zip(self._leaves, matrices))
+        return np.where(np.asarray(total) < 1e-6, 0.0, np.ceil(np.asarray(total) * 1e3 - 1e-3).clip(1))
+
+    def _best(self, matrices: list[Array], spent: Array, rival: Rank) -> tuple[int | None, Rank]:
+        """The best of some plans, if it beats `rival`. `spent` has a column for each plan."""
+        over = np.round(np.where(spent > 1e-13 * self._runs, spent + 1e-12, 0.0).sum(axis=0), 12)
+        if not len(over) or over.min() > rival[0]:
+            return None, rival
+        ids = np.flatnonzero(over == over.min())
+        values = self._values([stack[ids] for stack in matrices])
+        if rival[:2] == (over.min(), 0):
+            ids, values = ids[values < rival[2]], values[values < rival[2]]
+        if not len(ids):
+            return None, rival
+        missing = self._missing([stack[ids] for stack in matrices])
+        best = np.lexsort((values, missing))[0]
+        rank = float(over.min()), float(missing[best]), float(values[best])
+        return (int(ids[best]), rank) if self.beats(rank, rival) else (None, rival)
+
+    def best_of(self, plans: Array, rival: Rank) -> tuple[int | None, Rank]:
+        return self._best(self._matrices(plans), self._costs @ plans.T, rival)
+
+    def _slopes(self, counts: Array, rank: Rank) -> Array | None:
+        """By convexity, a swap can help only if it raises these. None while the plan is unusable."""
+        local = self._objective.local(self._rows, counts / self._runs) if rank[:2] == (0, 0) else None
+        return None if local is None else local.slopes
+
+    def _swaps(self, counts: Array, leaving: int, entering: Array) -> tuple[list[Array], Array]:
+        rest = counts.copy()
+        rest[leaving] -= 1
+        used = np.flatnonzero(rest)
+        matrices = [
+            base + np.tensordot(rest[used], each[used], 1) + each[entering]
+            for base, each in zip(self._bases, self._moments)
+        ]
+        return matrices, (self._costs[:, used] @ rest[used])[:, None] + self._costs[:, entering]
+
+    def improved(self, counts: Array) -> tuple[Array, Rank]:
+        """Swap one run at a time for the best other, until no swap helps."""
+        counts = counts.copy()
+        rank = self.best_of(counts[None], (np.inf, np.inf, np.inf))[1]
+        slopes, changed = self._slopes(counts, rank), True
+        while changed:
+            changed = False
+            for leaving in np.flatnonzero(counts):
+                usable = (counts < self._most) & (True if slopes is None else slopes > slopes[leaving])
+                entering = np.flatnonzero(usable)
+                position, rank = self._best(*self._swaps(counts, leaving, entering), rank)
+                if position is not None:
+                    counts[leaving] -= 1
+                    counts[entering[position]] += 1
+                    slopes, changed = self._slopes(counts, rank), True
+        return counts, rank
+
+    def promising(self, counts: Array, rank: Rank, scores: Array, floors: Array) -> Array:
+        """For each point of the plan, the best candidates to take its place whose scores pass its floor."""
+        slopes, found = self._slopes(counts, rank), [np.zeros(0, int)]
+        for leaving, floor in zip(np.flatnonzero(counts), floors):
+            entering = np.flatnonzero(
+                (counts == 0) & (scores > floor) & (True if slopes is None else slopes > slopes[leaving])
+            )
+            matrices, spent = self._swaps(counts, leaving, entering)
+            position = self._best(matrices, spent, rank)[0] if slopes is None or len(spent) else None
+            if position is not None:
+                found.append(entering[[position]])
+            if slopes is not None and len(entering):
+                # The runners-up matter once other runs have moved.
+                affordable = spent.max(axis=0, initial=0.0) <= 1e-13 * self._runs
+                found.append(entering[largest(np.where(affordable, -self._values(matrices), -np.inf), 100)])
+        return np.concatenate(found)
+
+
+def _unestimated(leaf: Leaf, matrices: Array) -> Array:
+    """About the number of the targets' directions on which the matrices hold no information."""
+    lengths = np.linalg.norm(leaf.targets, axis=0)
+    units = leaf.targets[:, lengths > 0] / lengths[lengths > 0]
+    vectors, sizes, _ = np.linalg.svd(units, full_matrices=False)
+    span = vectors[:, sizes > 10 * leaf.basis.noise]
+    return _RIDGE * np.einsum("ij,nij->n", span, np.linalg.solve(matrices, span[None]))

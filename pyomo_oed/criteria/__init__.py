@@ -1,0 +1,1 @@
+"""Design criteria. They see arrays only, never a process model."""

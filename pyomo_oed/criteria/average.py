@@ -1,0 +1,75 @@
+"""Average: Ψ(M) = Σ ζᵤ Ψᵤ(M)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, finite_array
+from ..errors import InputError, listing
+from .base import BuiltIn, Context
+from .leaf import Leaf
+from .names import as_criteria
+from .objective import Local, Minorant, Objective
+
+
+class Average(BuiltIn):
+    """The mean of several criteria, or their sum with the given `weights`, which are not rescaled."""
+
+    def __init__(self, criteria: Sequence[Any], weights: Any = None) -> None:
+        self.criteria = as_criteria(criteria)
+        count = len(self.criteria)
+        self.weights = np.full(count, 1 / count) if weights is None else finite_array(weights, "weights=")
+        if self.weights.shape != (count,) or (self.weights < 0).any() or not self.weights.any():
+            raise InputError(f"weights= needs {count} numbers that are not negative and not all zero.")
+
+    def _bind(self, context: Context) -> Objective:
+        parts = [member._bind(context) for member, weight in zip(self.criteria, self.weights) if weight > 0]
+        return Sum(parts, self.weights[self.weights > 0])
+
+    def __str__(self) -> str:
+        return f"average of ({listing(self.criteria)})"
+
+
+class Composite(Objective):
+    """An objective made of others."""
+
+    parts: Sequence[Objective]
+
+    def leaves(self) -> list[Leaf]:
+        return [leaf for part in self.parts for leaf in part.leaves()]
+
+    def _locals(self, rows: Array, weights: Array, smoothings: Array) -> list[Local] | None:
+        found = [part.local(rows, weights, smoothing) for part, smoothing in zip(self.parts, smoothings)]
+        finite = [local for local in found if local is not None]
+        return finite if len(finite) == len(found) else None
+
+
+class Sum(Composite):
+    def __init__(self, parts: Sequence[Objective], factors: Array, offset: float = 0.0) -> None:
+        self.parts, self._factors, self._offset = parts, factors, offset
+        self.smooth = all(part.smooth for part in parts)
+
+    def _total(self, terms: Sequence[Any]) -> Any:
+        return sum(factor * term for factor, term in zip(self._factors, terms))
+
+    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+        return self._offset + self._total([part.fold(of_leaf) for part in self.parts])
+
+    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+        parts = self._locals(rows, weights, smoothing / self._factors)
+        if parts is None:
+            return None
+        return Local(
+            value=self._offset + self._total([part.value for part in parts]),
+            smoothed=self._offset + self._total([part.smoothed for part in parts]),
+            scale=self._total([part.scale for part in parts]),
+            slopes=self._total([part.slopes for part in parts]),
+            hessian=lambda: self._total([part.hessian() for part in parts]),
+            minorant=lambda step: Minorant.mix(
+                [p.minorant(step) for p in parts], self._factors, self._offset
+            ),
+            singular=any(part.singular for part in parts),
+        )

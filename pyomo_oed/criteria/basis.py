@@ -1,0 +1,89 @@
+"""The whitened basis in which criteria are evaluated, and what it can estimate.
+
+Information matrices of process models have condition numbers beyond 1e16. In the basis where the
+candidates' mean information is the identity, the condition number of a good design is small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import EPSILON, Array
+from ..errors import UnidentifiableError, listing
+
+
+def root_from_grams(gram: Callable[[Array], Array], size: int) -> Array:
+    """Rows R with RᵀR = M, where `gram(T)` returns TᵀMT from one pass over the data.
+
+    One Gram matrix resolves singular values down to 1e-8 only. Each further pass, in the basis that
+    the last one found, resolves six more orders.
+    """
+    matrix = gram(np.eye(size))
+    scale = np.sqrt(np.diag(matrix))
+    seen = scale > 0
+    if not seen.any():
+        return np.zeros((1, size))
+    forward = np.eye(size)[:, seen] / scale[seen]
+    backward = np.eye(size)[seen] * scale
+    matrix = forward.T @ matrix @ forward
+    for remaining in (2, 1, 0):
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] > 1e-6 * values[-1] or not remaining:
+            break
+        lengths = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        forward, backward = forward @ (vectors / lengths), (vectors * lengths).T @ backward
+        matrix = gram(forward)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T @ backward
+
+
+class Basis:
+    """Whitens the information RᵀR. Singular values below `accuracy`, relatively, count as zero."""
+
+    def __init__(self, root: Array, accuracy: float) -> None:
+        size = root.shape[1]
+        norms = np.linalg.norm(root, axis=0)
+        self.scale = np.where(norms > 0, norms, 1.0)
+        padded = np.vstack([root / self.scale, np.zeros((size, size))])
+        _, values, vectors = np.linalg.svd(padded, full_matrices=False)
+        kept = values > accuracy * max(values[0], 1.0)
+        self.rank = int(kept.sum())
+        #: Raw rows times `forward` are whitened; whitened rows times `backward` are raw.
+        self.forward = (vectors[kept].T / values[kept]) * ((norms > 0) / self.scale)[:, None]
+        self.backward = vectors[kept] * values[kept, None] * norms
+        condition = values[0] / values[kept][-1] if self.rank else 1.0
+        #: The relative rounding error of a whitened row.
+        self.rounding = float(EPSILON * (condition + 32 * size))
+        #: Below this, a part of a whitened row may be the sensitivities' own error.
+        self.noise = float(np.clip(max(10 * self.rounding, accuracy), 1e-11, 1e-7))
+        self.null_space = vectors[~kept]
+        self._threshold = max(1e-7, 100 * accuracy)
+
+    def obstacles(self, targets: Array) -> Array:
+        """For each parameter and each column q of `targets`: does it keep qᵀθ from being estimated?"""
+        projector = self.null_space.T @ self.null_space
+        involved = np.sqrt(np.diag(projector)) > self._threshold
+        projector *= involved * involved[:, None] * (np.abs(projector) > 1e3 * EPSILON)
+        scaled = targets / self.scale[:, None]
+        # Measured against the terms that should cancel, so that units do not matter.
+        return np.abs(projector @ scaled) > self._threshold * (np.abs(projector) @ np.abs(scaled))
+
+    def require(self, targets: Array, names: Sequence[str]) -> None:
+        """Raise unless every column of `targets` can be estimated."""
+        culprits = [name for name, bad in zip(names, self.obstacles(targets).any(axis=1)) if bad]
+        if not culprits:
+            return
+        silent = {name for name, row in zip(names, self.forward) if not row.any()}
+        tangled = [name for name in culprits if name not in silent]
+        causes = []
+        if len(tangled) < len(culprits):
+            causes.append(f"no output responds to {listing(n for n in culprits if n in silent)}")
+        if tangled:
+            causes.append(f"the effects of {listing(tangled)} on the outputs cannot be told apart")
+        raise UnidentifiableError(
+            f"No design on these candidates can estimate what the criterion asks for: {'; '.join(causes)}. "
+            "Hold such a parameter at a known value, measure another output, widen the design space, "
+            "or name the parameters that matter with of=[...].",
+            culprits,
+        )

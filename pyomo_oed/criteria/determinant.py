@@ -1,0 +1,55 @@
+"""D: Ψ(M) = log det(Qᵀ M⁻ Q), the log volume of the confidence region."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, moment_products, transformed
+from .base import BuiltIn, Context
+from .labels import described, independent_targets
+from .leaf import Leaf, Shape, inversion_curvature
+
+
+class DOptimal(BuiltIn):
+    """The smallest joint confidence region. `of` lists parameter names, or is the matrix Q."""
+
+    def __init__(self, of: Any = None) -> None:
+        self.of = of
+
+    def _bind(self, context: Context) -> Leaf:
+        return _Determinant(context, independent_targets(self.of, context.names))
+
+    def __str__(self) -> str:
+        return described("D", self.of)
+
+
+def _orthonormal(matrix: Array) -> tuple[Array, float]:
+    """An orthonormal basis of the columns of B, and log det BᵀB."""
+    basis, triangle = np.linalg.qr(matrix)
+    return basis, 2 * float(np.log(np.abs(np.diag(triangle))).sum())
+
+
+class _Determinant(Leaf):
+    def __init__(self, context: Context, targets: Array) -> None:
+        super().__init__(context, targets)
+        # A change of basis only adds a constant, so all of the ill-conditioning goes there.
+        self.targets, self._offset = _orthonormal(self.targets)
+        self._whole = self.targets.shape[0] == self.targets.shape[1]
+
+    def shape(self, inverse_root: Array, smoothing: float) -> Shape:
+        directions, value = _orthonormal(inverse_root.T @ self.targets)
+
+        def hessian(points: Array) -> Array:
+            if self._whole:
+                return moment_products(points, points)
+            projected = transformed(points, directions)
+            return inversion_curvature(points, directions) - moment_products(projected, projected)
+
+        return Shape(value + self._offset, directions, hessian)
+
+    def values(self, matrices: Array) -> Array:
+        if self._whole:
+            return self._offset - np.linalg.slogdet(matrices)[1]
+        return self._offset + np.linalg.slogdet(self.covariances(matrices))[1]

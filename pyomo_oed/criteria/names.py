@@ -1,0 +1,31 @@
+"""Criteria that can be given by a letter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..errors import InputError
+from .base import Criterion
+from .determinant import DOptimal
+from .eigenvalue import EOptimal
+from .trace import AOptimal
+
+_BY_LETTER: dict[str, Callable[[], Criterion]] = {"D": DOptimal, "A": AOptimal, "E": EOptimal}
+
+
+def as_criterion(criterion: Any) -> Criterion:
+    if isinstance(criterion, Criterion):
+        return criterion
+    if isinstance(criterion, str) and criterion.upper() in _BY_LETTER:
+        return _BY_LETTER[criterion.upper()]()
+    raise InputError(
+        f'Unknown criterion {criterion!r}. Use "D", "A", "E" or an instance such as Kiefer(2) or COptimal(c).'
+    )
+
+
+def as_criteria(criteria: Any) -> list[Criterion]:
+    members = [as_criterion(member) for member in criteria] if isinstance(criteria, Iterable) else []
+    if not members:
+        raise InputError('Give a list of at least one criterion, such as ["D", "A"].')
+    return members

@@ -1,0 +1,63 @@
+"""Worst: Ψ(M) = maxᵤ Ψᵤ(M). Any mixture of the members lies below it, and certifies it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import listing
+from .average import Composite
+from .base import BuiltIn, Context
+from .leaf import Leaf
+from .names import as_criteria
+from .objective import Local, Minorant, Objective
+from .smoothing import smooth_maximum
+
+
+class Worst(BuiltIn):
+    """The largest of several criteria, each on its own scale."""
+
+    def __init__(self, criteria: Sequence[Any]) -> None:
+        self.criteria = as_criteria(criteria)
+
+    def _bind(self, context: Context) -> Objective:
+        return Maximum([member._bind(context) for member in self.criteria])
+
+    def __str__(self) -> str:
+        return f"worst of ({listing(self.criteria)})"
+
+
+class Maximum(Composite):
+    smooth = False
+
+    def __init__(self, parts: Sequence[Objective]) -> None:
+        self.parts = parts
+
+    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+        return np.max([part.fold(of_leaf) for part in self.parts], axis=0)
+
+    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+        parts = self._locals(rows, weights, np.full(len(self.parts), smoothing))
+        if parts is None:
+            return None
+        smoothed, shares, steepness = smooth_maximum(np.array([part.smoothed for part in parts]), smoothing)
+        slopes = np.array([part.slopes for part in parts])
+        centred = slopes - steepness**2 @ slopes / (steepness @ steepness or 1.0)
+        spread = steepness[:, None] * centred
+
+        def minorant(step: Array | None) -> Minorant:
+            mixture = shares if step is None else np.maximum(shares - steepness * (spread @ step), 0)
+            return Minorant.mix([part.minorant(step) for part in parts], mixture / mixture.sum())
+
+        return Local(
+            value=max(part.value for part in parts),
+            smoothed=smoothed,
+            scale=float(shares @ [part.scale for part in parts]),
+            slopes=shares @ slopes,
+            hessian=lambda: spread.T @ spread + sum(s * part.hessian() for s, part in zip(shares, parts)),
+            minorant=minorant,
+            singular=any(part.singular for part in parts),
+        )

@@ -1,0 +1,1 @@
+"""Pyomo expressions as CasADi equations, and their solution."""

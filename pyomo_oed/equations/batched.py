@@ -1,0 +1,73 @@
+"""CasADi functions evaluated on NumPy batches, without CasADi's slow array conversions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+
+
+def column(entries: Sequence[Any]) -> Any:
+    """A dense symbolic column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+
+
+def by_rows(matrix: Any) -> Any:
+    """A matrix as a column whose values reshape to it in NumPy's order."""
+    return ca.densify(ca.vec(matrix.T))
+
+
+def depends(expression: Any, symbols: Any) -> Array:
+    """For each symbol, whether `expression` holds it."""
+    if not symbols.numel() or not expression.numel():
+        return np.zeros(symbols.numel(), bool)
+    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
+
+
+class Batched:
+    """Maps arrays (n, size of input) to arrays (n, nonzeros of output)."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self.function = ca.Function("batched", list(inputs), list(outputs))
+        self._sizes = [self.function.nnz_out(i) for i in range(len(outputs))]
+        self._maps: dict[int, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_maps": {}}
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+        count = len(inputs[0])
+        outputs = [np.empty((count, size)) for size in self._sizes]
+        done = 0
+        while done < count:
+            block = 1 << min((count - done).bit_length() - 1, 10)  # few sizes, so that few maps are built
+            if block not in self._maps:
+                self._maps[block] = self.function.map(block)
+            buffer, run = self._maps[block].buffer()
+            for position, array in enumerate(inputs):
+                if array.size:
+                    buffer.set_arg(position, memoryview(array[done : done + block]))
+            for position, array in enumerate(outputs):
+                if array.size:
+                    buffer.set_res(position, memoryview(array[done : done + block]))
+            run()
+            done += block
+        return outputs
+
+
+def directional(expression: Any, symbols: Any, seeds: Any) -> Any:
+    """∂expression/∂symbols · seeds."""
+    if not min(expression.numel(), *seeds.shape):
+        return ca.SX(expression.numel(), seeds.shape[1])
+    # The Jacobian is sparse, so an infinite slope in a symbol whose seed is zero does no harm.
+    return ca.mtimes(ca.jacobian(expression, symbols), seeds)
+
+
+def fingerprint(*functions: Any) -> bytes:
+    """Equal only for functions with the same operations and constants."""
+    return "".join(function.serialize() for function in functions).encode()

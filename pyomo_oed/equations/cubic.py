@@ -1,0 +1,53 @@
+"""The lowest and highest real root of z³ + bz² + cz + d, which IDAES's cubic equations of state call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+FUNCTION_NAMES = ("cubic_root_l", "cubic_root_h")
+
+
+def cubic_root(name: str, b: Any, c: Any, d: Any) -> Any:
+    """The root as a CasADi expression, by Viète's formula or Cardano's."""
+    b, c, d = ca.SX(b), ca.SX(c), ca.SX(d)
+    q = (b * b - 3 * c) / 9
+    r = (2 * b**3 - 9 * b * c + 27 * d) / 54
+    three = r * r < q**3
+    # Each branch gets harmless arguments where it is not taken, or its derivative would be NaN.
+    radius = ca.sqrt(ca.if_else(three, q, 1.0))
+    angle = ca.acos(ca.if_else(three, r, 0.0) / radius**3)
+    turn = 0.0 if name == "cubic_root_l" else 2 * np.pi
+    of_three = -2 * radius * ca.cos((angle + turn) / 3)
+    size = (ca.fabs(r) + ca.sqrt(ca.fmax(r * r - q**3, 1e-200))) ** (1 / 3)
+    only = ca.if_else(r < 0, 1.0, -1.0) * (size + q / size)
+    root = ca.if_else(three, of_three, only) - b / 3
+    # A liquid's root is tiny beside b, so the formulas cancel digits. Newton's method restores them.
+    for _ in range(2):
+        slope = (3 * root + 2 * b) * root + c
+        root -= (((root + b) * root + c) * root + d) / ca.if_else(ca.fabs(slope) > 1e-10, slope, np.inf)
+    return root
+
+
+@cache
+def _with_derivatives(name: str) -> Any:
+    arguments = ca.SX.sym("arguments", 3)
+    root = cubic_root(name, *ca.vertsplit(arguments))
+    hessian, gradient = ca.hessian(root, arguments)
+    return ca.Function(name, [arguments], [root, gradient, hessian])
+
+
+@dataclass(frozen=True)
+class CubicRoot:
+    """The same root as the `fgh` callback of a Pyomo ExternalFunction."""
+
+    name: str
+
+    def __call__(self, arguments: Sequence[float], order: int, fixed: Any) -> tuple[float, Any, Any]:
+        root, gradient, hessian = _with_derivatives(self.name)(list(arguments))
+        return float(root), gradient.full().ravel().tolist(), hessian.full()[np.tril_indices(3)].tolist()

@@ -1,0 +1,158 @@
+"""Newton's method on a square system, for many candidates side by side."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array
+from .batched import Batched
+from .square import SquareSystem, broken
+
+#: Up to this size, LAPACK on a stack of dense matrices beats one sparse factorisation each.
+_DENSE = 48
+
+
+class Newton:
+    def __init__(self, system: SquareSystem) -> None:
+        jacobian = ca.jacobian(system.residuals, system.unknowns)
+        self.size = system.unknowns.numel()
+        self._linearise = Batched([system.unknowns, system.constants], [system.residuals, jacobian])
+        self._residuals = Batched([system.unknowns, system.constants], [system.residuals])
+        self.bounds = Batched([system.constants], [system.lower, system.upper])
+        self._rows, self._columns = (
+            np.array(side, dtype=np.intc) for side in jacobian.sparsity().get_triplet()
+        )
+        self._starts = np.array(jacobian.sparsity().colind(), dtype=np.intc)
+        entries = len(self._rows)
+        self._row_sums = sparse.csr_matrix(
+            (np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries)
+        )
+
+    @property
+    def residual_function(self) -> Any:
+        return self._residuals.function
+
+    def outside(self, z: Array, p: Array) -> tuple[Array, Array]:
+        """Which unknowns lie below their bounds, and which above."""
+        lower, upper = self.bounds(p)
+        return broken(z, lower), broken(-z, -upper)
+
+    def _scaled(self, z: Array, p: Array) -> tuple[Array, Array, Array, Array]:
+        """Residuals and the Jacobian's entries, and the scales that bring its rows and columns to order one."""
+        residuals, entries = self._linearise(z, p)
+        column_scale = np.abs(z) + 1e-4
+        entries *= column_scale[:, self._columns]
+        row_scale = (self._row_sums @ np.abs(entries).T).T
+        entries /= row_scale[:, self._rows]
+        return residuals, entries, row_scale, column_scale
+
+    def _solve(self, entries: Array, sides: Array) -> Array:
+        """Solutions (n, size, k) of the scaled systems; NaN where a matrix is singular."""
+        solutions = np.full(sides.shape, np.nan)
+        usable = np.flatnonzero(np.isfinite(entries).all(axis=1))
+        if self.size <= _DENSE:
+            matrices = np.zeros((len(usable), self.size, self.size))
+            matrices[:, self._rows, self._columns] = entries[usable]
+            try:
+                solutions[usable] = np.linalg.solve(matrices, sides[usable])
+            except np.linalg.LinAlgError:
+                regular = np.linalg.slogdet(matrices)[0] != 0
+                solutions[usable[regular]] = np.linalg.solve(matrices[regular], sides[usable[regular]])
+            return solutions
+        matrix = sparse.csc_matrix(
+            (np.ones(len(self._rows)), self._rows, self._starts), (self.size, self.size)
+        )
+        for i in usable:
+            matrix.data = entries[i]
+            with contextlib.suppress(RuntimeError):
+                # Flowsheets have no dense blocks, so SuperLU's supernodes only cost time.
+                solutions[i] = splu(matrix, relax=1, panel_size=1, options={"Equil": False}).solve(sides[i])
+        return solutions
+
+    def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
+        """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
+        if not self.size:
+            return sides
+        _, entries, row_scale, column_scale = self._scaled(z, p)
+        # The response to a fixed, irregular side estimates the condition number.
+        probe = np.broadcast_to(np.sin(1.0 + np.arange(self.size) ** 2)[:, None], (len(z), self.size, 1))
+        solutions = self._solve(entries, np.concatenate([sides / row_scale[:, :, None], probe], axis=2))
+        solutions[~(np.abs(solutions[:, :, -1]).max(axis=1) < 1e14)] = np.nan
+        return solutions[:, :, :-1] * column_scale[:, :, None]
+
+    def iterate(
+        self, z: Array, p: Array, most: int, bounded: bool = False, strict: bool = False, damped: bool = False
+    ) -> tuple[Array, Array]:
+        """The last iterates, and which are roots.
+
+        `bounded` keeps the iterates within the bounds, and `damped` makes the residual fall. `strict`
+        gives up unless the steps shrink from the start: then the root is the one nearest to `z`.
+        """
+        z = z.copy()
+        solved = np.full(len(z), not self.size)
+        live = np.flatnonzero(~solved)
+        last_noise, last_length = np.full(len(z), np.inf), np.full(len(z), np.inf)
+        for _ in range(most):
+            if not len(live):
+                break
+            here = z[live]
+            residuals, entries, row_scale, column_scale = self._scaled(here, p[live])
+            step = -self._solve(entries, (residuals / row_scale)[:, :, None])[:, :, 0] * column_scale
+            size = np.abs(step)
+            # A step is small by its own variable's size. Where rounding forbids that, as for a root at
+            # zero, it must be tiny, have stopped shrinking, and leave no residual.
+            unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
+            noise = (unsettled / (1e-7 * np.abs(here) + 1e-11)).max(axis=1)
+            stalled = (noise <= 1) & (noise > 0.7 * last_noise[live])
+            balanced = (
+                np.abs(residuals) <= np.minimum(1e-7 * row_scale, self._term_limit(entries, here, row_scale))
+            ).all(axis=1)
+            done = ((noise == 0) | stalled) & balanced
+            length = np.linalg.norm(step / (column_scale + size), axis=1)
+            going = np.isfinite(length) & ~done
+            if strict:
+                going &= (length <= 0.7 * last_length[live]) | (length < 1e-4)
+            last_noise[live], last_length[live] = noise, length
+            z[live[done]] += step[done]
+            solved[live[done]] = True
+            live, here, step = live[going], here[going], step[going]
+            if strict:
+                z[live] = here + step
+            else:
+                scale = row_scale[going]
+                worst = (
+                    np.linalg.norm(residuals[going] / scale, axis=1) + 1e-9
+                    if damped
+                    else np.full(len(live), np.inf)
+                )
+                z[live] = self._safe_step(here, step, p[live], bounded, scale, worst)
+        if bounded:
+            solved &= ~np.logical_or(*self.outside(z, p)).any(axis=1)
+        return z, solved
+
+    def _term_limit(self, entries: Array, z: Array, row_scale: Array) -> Array:
+        """The residual allowed by the terms' own sizes. An infinite slope makes any step look small."""
+        shares = (np.abs(z) / (np.abs(z) + 1e-4))[:, self._columns]
+        return 1e-6 * row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T + 1e-7
+
+    def _safe_step(self, z: Array, step: Array, p: Array, bounded: bool, scale: Array, worst: Array) -> Array:
+        """Halves each step until its residual is finite and below `worst`."""
+        lower, upper = self.bounds(p)
+        moved, todo = np.full(z.shape, np.nan), np.arange(len(z))
+        for halving in range(20):
+            trial = z[todo] + step[todo] / 2**halving
+            if bounded:
+                trial = np.where(broken(trial, lower[todo]), 0.01 * z[todo] + 0.99 * lower[todo], trial)
+                trial = np.where(broken(-trial, -upper[todo]), 0.01 * z[todo] + 0.99 * upper[todo], trial)
+            good = np.linalg.norm(self._residuals(trial, p[todo])[0] / scale[todo], axis=1) < worst[todo]
+            moved[todo[good]] = trial[good]
+            todo = todo[~good]
+            if not len(todo):
+                break
+        return moved

@@ -1,0 +1,195 @@
+"""The root of a square system for every candidate: from solved neighbours first, then by fallbacks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import Array
+from .newton import Newton
+from .square import SquareSystem
+
+#: What was found for a candidate.
+NO_ROOT, OUTSIDE_BOUNDS, ROOT = 0, 1, 2
+
+#: The slow fallbacks end after this many candidates in a row on which they found nothing.
+_PATIENCE = {NO_ROOT: 64, OUTSIDE_BOUNDS: 4}
+
+
+class RootFinder:
+    """Follows the branch of solutions on which the model's own state lies.
+
+    `home` holds the model's own inputs and parameters, and may hold NaN.
+    """
+
+    def __init__(self, system: SquareSystem, home: Array) -> None:
+        self.newton, self._start, self._home = Newton(system), system.start, home
+        self._reference: tuple[Array, Array] | None = None
+        self._ipopt: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_ipopt": None}
+
+    def reference(self) -> tuple[Array, Array]:
+        """The root at the model's own inputs and its constants, as arrays of one row or of none."""
+        if self._reference is None:
+            p = self._home[None][: int(np.isfinite(self._home).all())]
+            z, solved = self._from_scratch(p)
+            if len(p) and not solved[0]:
+                z[0], solved[0] = self._last_resort(p[0], z[:0], p[:0])
+            self._reference = z[solved], p[solved]
+        return self._reference
+
+    def solve(self, p: Array, guess: Array | None = None) -> tuple[Array, Array]:
+        """The roots for the constants `p`, and what was found for each."""
+        if not self.newton.size:
+            return np.zeros((len(p), 0)), np.full(len(p), ROOT)
+        # Sorted and then shuffled by a fixed seed: the caller's order has no effect, and each wave of
+        # candidates is spread evenly among those already solved.
+        order = np.lexsort(p.T)[np.random.default_rng(0).permutation(len(p))]
+        with np.errstate(all="ignore"):
+            z, found = self._sweep(p[order], None if guess is None else guess[order])
+        back = np.argsort(order)
+        return z[back], found[back]
+
+    def _sweep(self, p: Array, guess: Array | None) -> tuple[Array, Array]:
+        count = len(p)
+        known_z, known_p = self.reference()
+        z, p = np.vstack([np.full((count, self.newton.size), np.nan), known_z]), np.vstack([p, known_p])
+        found = np.append(np.full(count, NO_ROOT), np.full(len(known_p), ROOT))
+        spread = np.ptp(p, axis=0)
+        places = p / np.where(spread > 0, spread, 1.0)
+
+        def nearest(ids: Array, least: int) -> Array:
+            sources = np.flatnonzero(found >= least)
+            return sources[KDTree(places[sources]).query(places[ids])[1]]
+
+        def accept(ids: Array, roots: Array, solved: Array) -> None:
+            inside = ~np.logical_or(*self.newton.outside(roots, p[ids])).any(axis=1)
+            rank = np.where(solved, np.where(inside, ROOT, OUTSIDE_BOUNDS), NO_ROOT)
+            better = rank > found[ids]
+            z[ids[better]], found[ids[better]] = roots[better], rank[better]
+
+        tried = np.full(len(p), -1)
+
+        def spread_roots() -> None:
+            """Retry each open candidate whenever a nearer one has been solved."""
+            while (found == ROOT).any() and len(ids := np.flatnonzero(found != ROOT)):
+                sources = nearest(ids, ROOT)
+                new = sources != tried[ids]
+                if not new.any():
+                    return
+                ids, sources = ids[new], sources[new]
+                tried[ids] = sources
+                accept(ids, *self.newton.iterate(z[sources], p[ids], 15, bounded=True))
+
+        if guess is not None:
+            accept(np.arange(count), *self.newton.iterate(guess, p[:count], 15))
+        first = 0
+        while first < count:
+            wave = np.arange(first, min(count, 3 * first + 1))
+            first, wave = wave[-1] + 1, wave[found[wave] == NO_ROOT]
+            if found.any():
+                sources = nearest(wave, OUTSIDE_BOUNDS)
+                accept(wave, *self._follow(z[sources], p[sources], p[wave]))
+            else:
+                accept(wave, *self._from_scratch(p[wave]))
+        spread_roots()
+        ids = np.flatnonzero(found != ROOT)
+        accept(ids, *self._from_scratch(p[ids], thorough=self.newton.size <= 30))
+        ids = np.flatnonzero(found == NO_ROOT)
+        accept(ids, *self.newton.iterate(self._starts(p[ids]), p[ids], 30))
+        spread_roots()
+        for state, patience in _PATIENCE.items():
+            misses = 0
+            for i in np.flatnonzero(found == state):
+                if found[i] == ROOT or misses >= patience:
+                    continue
+                source = nearest(np.array([i]), ROOT) if (found == ROOT).any() else np.zeros(0, int)
+                root, solved = self._last_resort(p[i], z[source], p[source])
+                accept(np.array([i]), root[None], np.array([solved]))
+                misses = 0 if solved else misses + 1
+                if solved:
+                    spread_roots()
+        return z[:count], found[:count]
+
+    def _follow(self, z: Array, start: Array, end: Array, shortest: float = 1e-3) -> tuple[Array, Array]:
+        """Continuation from roots at `start` to `end`, whatever the bounds."""
+        z = z.copy()
+        reached, stride = np.zeros(len(z)), np.ones(len(z))
+        live = np.arange(len(z))
+        for _ in range(int(-12 * np.log10(shortest))):
+            if not len(live):
+                break
+            aim = np.minimum(reached[live] + stride[live], 1.0)
+            p = end[live] + (1 - aim[:, None]) * (start[live] - end[live])
+            roots, solved = self.newton.iterate(z[live], p, 14, strict=True)
+            z[live[solved]], reached[live[solved]] = roots[solved], aim[solved]
+            stride[live] *= np.where(solved, 2.0, 0.25)
+            live = live[(reached[live] < 1) & (stride[live] > shortest)]
+        return z, reached == 1
+
+    def _starts(self, p: Array, attempt: int = 0) -> Array:
+        """The model's own values, moved inside the bounds; for later attempts, seeded points within them."""
+        lower, upper = self.newton.bounds(p)
+        random = np.random.default_rng(attempt)
+        share = random.uniform(0.05, 0.95, self.newton.size)
+        size = np.where(np.abs(self._start) > 0, np.abs(self._start), 1.0)
+        size = size * 10 ** (min(attempt, 3) * (2 * share - 1)) * (0.5 + share)
+        sign = np.where(attempt % 2 | (random.random(self.newton.size) < 0.5) | (attempt == 0), 1.0, -1.0)
+        one_sided = np.where(
+            np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, sign * size)
+        )
+        inside = np.where(
+            np.isfinite(upper - lower) & (upper - lower < 1e6 * size),
+            lower + share * (upper - lower),
+            one_sided,
+        )
+        own = (self._start >= lower) & (self._start <= upper) & (attempt == 0)
+        return np.clip(np.where(own, self._start, inside), lower, upper)
+
+    def _from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]:
+        z, solved = np.full((len(p), self.newton.size), np.nan), np.zeros(len(p), bool)
+        for attempt, damped in [(0, False), (0, True), *((k, k % 2 == 0) for k in range(1, 7 * thorough))]:
+            todo = np.flatnonzero(~solved)
+            if len(todo):
+                starts = self._starts(p[todo], attempt)
+                z[todo], solved[todo] = self.newton.iterate(starts, p[todo], 40, bounded=True, damped=damped)
+        return z, solved
+
+    def _last_resort(self, p: Array, near_z: Array, near_p: Array) -> tuple[Array, bool]:
+        """Fine continuation from a neighbour, Ipopt from there and from the model's values, then other starts."""
+        if len(near_z):
+            z, solved = self._follow(near_z, near_p, p[None], shortest=1e-8)
+            if solved[0] and not np.logical_or(*self.newton.outside(z, p[None])).any():
+                return z[0], True
+        if self._ipopt is None:
+            unknowns, constants = self.newton.residual_function.sx_in()
+            problem = {
+                "x": unknowns,
+                "p": constants,
+                "f": 0,
+                "g": self.newton.residual_function(unknowns, constants),
+            }
+            quiet = {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+            }
+            options = {"print_level": 0, "sb": "yes", "max_iter": 300, "honor_original_bounds": "yes"}
+            self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**quiet, "ipopt": options})
+        lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
+        for start in [*near_z, self._starts(p[None])[0]] if (lower <= upper).all() else []:
+            rough = self._ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
+            z, solved = self.newton.iterate(rough, p[None], 30, bounded=True)
+            if solved[0]:
+                return z[0], True
+        starts = np.vstack(
+            [self._starts(p[None], attempt) for attempt in range(7, 23 if self.newton.size < 200 else 9)]
+        )
+        z, solved = self.newton.iterate(starts, np.tile(p, (len(starts), 1)), 100, bounded=True)
+        return z[solved.argmax()], bool(solved.any())

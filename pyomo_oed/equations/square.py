@@ -1,0 +1,173 @@
+"""A model's active equalities as a square system g(z, p) = 0, where p is the inputs and then the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.gdp import Disjunction
+from pyomo.mpec import Complementarity
+from pyomo.network import Arc
+
+from ..arrays import Array
+from ..errors import ModelError, listing
+from .batched import column
+from .external import ExternalCalls
+from .structure import require_square
+from .translate import Translator, known_value
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`value ≥ bound`. A candidate that breaks it is left out, with `reason`."""
+
+    value: Any
+    bound: Any
+    reason: str
+
+
+def broken(values: Array, bounds: Array) -> Array:
+    """Where `values` fall below `bounds` by more than the solution's rounding."""
+    return ~(values >= bounds - 1e-9 * np.abs(bounds) - 1e-12)
+
+
+@dataclass
+class SquareSystem:
+    unknowns: Any
+    constants: Any
+    residuals: Any
+    #: Bounds of the unknowns, which may depend on the constants.
+    lower: Any
+    upper: Any
+    #: The model's own values; NaN where it has none.
+    start: Array
+    names: list[str]
+    outputs: Any
+    limits: list[Limit] = field(default_factory=list)
+    #: The callbacks that the expressions need alive.
+    external: ExternalCalls = field(default_factory=ExternalCalls)
+
+
+def refuse_unsupported(block: Any) -> None:
+    """These components hold equations that are not among the Constraints, so they would go unseen."""
+    advice = {
+        Arc: 'is not expanded. Apply TransformationFactory("network.expand_arcs") first',
+        Disjunction: "is not transformed. Fix its choice and apply a gdp transformation first",
+        Complementarity: "is not supported. Write it as a smooth equation",
+        ExternalGreyBoxBlock: "is not supported. Write it as an ExternalFunction, or use a FunctionModel",
+        pyo.SOSConstraint: "is not supported. Write the piecewise function with Expr_if",
+    }
+    for kind, text in advice.items():
+        names = [item.name for item in block.component_data_objects(kind, active=True)]
+        if names:
+            raise ModelError(f"The {kind.__name__} {listing(names)} {text}.")
+
+
+def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
+    """Lower bound, body and upper bound, and whether the constraint is an equation."""
+    lower, body, upper = constraint.to_bounded_expression()
+    numbers = all(isinstance(side, (int, float)) for side in (lower, upper))
+    return lower, body, upper, constraint.equality or (numbers and lower == upper)
+
+
+def limits_of(
+    translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool
+) -> list[Limit]:
+    limits = []
+    for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
+        bound = None if bound is None else translate(bound)
+        if bound is not None and not (bound.is_constant() and np.isinf(float(bound))):
+            shown = f" {float(bound):g}" if bound.is_constant() else ""
+            reason = (
+                f"breaks the {side} bound{shown} of {name}"
+                if of_variable
+                else f"breaks the inequality {name}"
+            )
+            limits.append(Limit(sign * value, sign * bound, reason))
+    return limits
+
+
+class SquareReader:
+    """Collects unknowns as it meets them, so that Vars which no active constraint uses do not count."""
+
+    def __init__(self, given: Sequence[Sequence[Any]], input_count: int) -> None:
+        """Each member of `given` lists the components that one constant stands for."""
+        self.constants = ca.SX.sym("p", len(given))
+        self.declared = {
+            id(member): self.constants[i] for i, members in enumerate(given) for member in members
+        }
+        self.variables: list[Any] = []
+        self.symbols: list[Any] = []
+        self.translate = Translator(self._resolve)
+        self.equations: list[tuple[Any, Any]] = []
+        self.limits: list[Limit] = []
+        for member in (member for members in given[:input_count] for member in members):
+            if member.is_variable_type():
+                value = self.declared[id(member)]
+                self.limits += limits_of(self.translate, value, member.lower, member.upper, member.name, True)
+
+    def _resolve(self, leaf: Any) -> Any:
+        if id(leaf) in self.declared:
+            return self.declared[id(leaf)]
+        if not leaf.is_variable_type() or leaf.fixed:
+            return known_value(leaf)
+        if not leaf.is_continuous():
+            raise ModelError(f"{leaf.name} is discrete and not fixed. Fix it, or make it an input.")
+        self.variables.append(leaf)
+        self.symbols.append(ca.SX.sym("z"))
+        return self.symbols[-1]
+
+    def add(self, constraint: Any) -> None:
+        lower, body, upper, equation = sides(constraint)
+        value = self.translate(body)
+        if not equation:
+            self.limits += limits_of(self.translate, value, lower, upper, constraint.name, False)
+            return
+        bound = self.translate(upper)
+        idle = (
+            value.is_constant()
+            and bound.is_constant()
+            and np.isclose(float(value), float(bound), 1e-9, 1e-12)
+        )
+        if not idle:  # An equation among fixed values that holds says nothing about any candidate.
+            self.equations.append((constraint, value - bound))
+
+    def system(
+        self, outputs: Any, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None
+    ) -> SquareSystem:
+        """The system of the chosen equations and unknowns; by default, of all."""
+        equations = self.equations if rows is None else [self.equations[i] for i in rows]
+        columns = range(len(self.variables)) if columns is None else columns
+        variables, unknowns = [self.variables[j] for j in columns], column([self.symbols[j] for j in columns])
+        residuals = column([residual for _, residual in equations])
+        names = [variable.name for variable in variables]
+        require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
+        lower = column([-np.inf if v.lower is None else self.translate(v.lower) for v in variables])
+        upper = column([np.inf if v.upper is None else self.translate(v.upper) for v in variables])
+        start = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
+        return SquareSystem(
+            unknowns,
+            self.constants,
+            residuals,
+            lower,
+            upper,
+            start,
+            names,
+            outputs,
+            self.limits,
+            self.translate.external,
+        )
+
+
+def read_square(
+    block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any]
+) -> SquareSystem:
+    reader = SquareReader(given, input_count)
+    for constraint in block.component_data_objects(pyo.Constraint, active=True):
+        reader.add(constraint)
+    return reader.system(column([reader.translate(output) for output in outputs]))

@@ -1,0 +1,63 @@
+"""Which equations determine which unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.core.expr import identify_variables
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from ..errors import ModelError, listing
+
+
+def incidence(residuals: Any, unknowns: Any) -> Any:
+    shape = residuals.numel(), unknowns.numel()
+    rows, columns = ca.jacobian_sparsity(residuals, unknowns).get_triplet() if min(shape) else ([], [])
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def partition(matrix: Any) -> tuple[list[int], list[int], list[int], list[int]]:
+    """Unknowns that no equation is left for, and those that depend on them; the same for surplus equations."""
+    if not min(matrix.shape):
+        return list(range(matrix.shape[1])), [], list(range(matrix.shape[0])), []
+    if matrix.shape[0] == matrix.shape[1] and (maximum_bipartite_matching(matrix) >= 0).all():
+        return [], [], [], []
+    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+
+    rows, columns = dulmage_mendelsohn(matrix.tocoo())
+    return columns.unmatched, columns.underconstrained, rows.unmatched, rows.overconstrained
+
+
+def require_square(
+    residuals: Any, unknowns: Any, constraints: Sequence[Any], names: Sequence[str], note: str = ""
+) -> None:
+    matrix = incidence(residuals, unknowns)
+    free, dependent, surplus, crowded = partition(matrix)
+    problems = []
+    if free:
+        # Any of them could be the one left free; those in the fewest equations are the likeliest.
+        uses = np.asarray(matrix.sum(axis=0)).ravel()
+        involved = sorted([*free, *dependent], key=lambda j: (j not in free, uses[j]))
+        problems.append(
+            f"The model has {len(free)} degree(s) of freedom: these variables are free, or depend on free ones: "
+            f"{listing((names[j] for j in involved), 30)}. Fix {len(free)} of them, or declare them as inputs "
+            "or parameters."
+        )
+    if surplus:
+        involved_rows = [*surplus, *crowded]
+        held = {v.name: 0 for i in involved_rows for v in identify_variables(constraints[i].expr) if v.fixed}
+        shared = [names[j] for j in np.unique(matrix[involved_rows].indices)]
+        problems.append(
+            f"The model is over-specified by {len(surplus)} equation(s) among "
+            f"{listing((constraints[i].name for i in involved_rows), 30)}"
+            + (f", which all compete to determine {listing(shared)}" if shared else "")
+            + ". Deactivate a constraint"
+            + (f", or unfix one of {listing(held, 30)}" if held else "")
+            + ". A condition on the inputs alone belongs in the design space or in where=."
+        )
+    if problems:
+        raise ModelError(" ".join([*problems, note]).strip())

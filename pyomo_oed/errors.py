@@ -1,0 +1,64 @@
+"""The errors and warnings of this package."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+from typing import Any
+
+
+class OEDError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class ModelError(OEDError):
+    """The model cannot give trustworthy sensitivities as it is declared."""
+
+
+class InputError(OEDError, ValueError):
+    """An argument, a table or a file cannot be used."""
+
+
+class UnidentifiableError(OEDError):
+    """No design on these candidates can estimate `parameters`."""
+
+    def __init__(self, message: str, parameters: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.parameters = list(parameters)
+
+
+class OEDWarning(UserWarning):
+    """The result is usable, but proves less than was asked for."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep the cause lies."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pyomo_oed."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, OEDWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def whole_number(value: Any, name: str) -> int:
+    """`value` as a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1 or value % 1 != 0:  # type: ignore[operator]
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(float(value))
+
+
+def real_number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < float("inf"):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Ipopt in this process, as a Pyomo solver."""

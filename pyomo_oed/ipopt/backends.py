@@ -1,0 +1,197 @@
+"""The two Ipopts that run in this process: cyipopt's where it imports, else the one in CasADi."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .nlp import Program
+
+#: Ipopt's return codes, by CasADi's names for them.
+CODES = {
+    "Solve_Succeeded": 0,
+    "Solved_To_Acceptable_Level": 1,
+    "Infeasible_Problem_Detected": 2,
+    "Search_Direction_Becomes_Too_Small": 3,
+    "Diverging_Iterates": 4,
+    "User_Requested_Stop": 5,
+    "Feasible_Point_Found": 6,
+    "Maximum_Iterations_Exceeded": -1,
+    "Restoration_Failed": -2,
+    "Error_In_Step_Computation": -3,
+    "Maximum_CpuTime_Exceeded": -4,
+    "Maximum_WallTime_Exceeded": -5,
+    "Not_Enough_Degrees_Of_Freedom": -10,
+    "Invalid_Problem_Definition": -11,
+    "Invalid_Option": -12,
+    "Invalid_Number_Detected": -13,
+}
+
+QUIET_CASADI = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+
+
+@dataclass(frozen=True)
+class Answer:
+    code: int
+    x: Array
+    objective: float
+    multipliers: Array
+    #: Positive at an upper bound, negative at a lower one.
+    bound_multipliers: Array
+
+
+def default_backend() -> str:
+    try:
+        import cyipopt  # noqa: F401
+    except ImportError:
+        return "casadi"
+    return "cyipopt"
+
+
+def _refused(name: str, value: Any) -> InputError:
+    return InputError(f"Ipopt does not accept the option {name}={value!r}. Check its name and its value.")
+
+
+def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
+    import cyipopt
+
+    program.differentiate()
+    problem = cyipopt.Problem(
+        len(program.start), len(program.row_lower), program, program.lower, program.upper,
+        program.row_lower, program.row_upper,
+    )  # fmt: skip
+    for name, value in options.items():
+        try:
+            problem.add_option(name, value)
+        except TypeError:
+            raise _refused(name, value) from None
+    x, info = problem.solve(program.start)
+    problem.close()
+    return Answer(info["status"], x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
+
+
+def is_real_option(name: str) -> bool:
+    """cyipopt goes by a value's type, so a whole number for such an option must be passed as a float."""
+    endings = (
+        "tol",
+        "_time",
+        "_factor",
+        "_push",
+        "_frac",
+        "_init",
+        "_val",
+        "_gradient",
+        "pivtolmax",
+        "_min",
+        "_max",
+    )
+    return name.endswith(endings)
+
+
+def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
+    settings = {**QUIET_CASADI, "ipopt": options, "inputs_check": False}
+    failures: list[BaseException] = []
+    problem = {"x": program.x, "f": ca.densify(program.f), "g": program.g}
+    if program.boxes:
+        problem, derivatives, _alive = _callbacks(program, failures)
+        settings.update(derivatives)
+    try:
+        solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
+    except RuntimeError as error:
+        if "option" not in str(error).lower():
+            raise
+        raise InputError(
+            f"Ipopt does not accept one of the options {options}: {str(error).splitlines()[-1]}"
+        ) from None
+    found = solver(
+        x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
+    )
+    if failures:
+        raise failures[0]
+    x, value, multipliers, on_bounds = (found[name].full().ravel() for name in ("x", "f", "lam_g", "lam_x"))
+    return Answer(
+        CODES.get(solver.stats()["return_status"], -199), x, float(value[0]), multipliers, on_bounds
+    )
+
+
+class _Callback(ca.Callback):
+    """A NumPy function that fills the nonzeros of its outputs. It keeps errors that CasADi would swallow."""
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Any]],
+        sizes: list[int],
+        outputs: list[Any],
+        failures: list[BaseException],
+    ) -> None:
+        ca.Callback.__init__(self)
+        self._function, self._sizes, self._outputs, self._failures = function, sizes, outputs, failures
+        self.construct("callback", {})
+
+    def get_n_in(self) -> int:
+        return len(self._sizes)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return ca.Sparsity.dense(self._sizes[i], 1)
+
+    def get_sparsity_out(self, i: int) -> Any:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        inputs = [
+            np.array(np.frombuffer(a)) if a else np.zeros(size) for a, size in zip(arguments, self._sizes)
+        ]
+        values: Sequence[Any] = [np.nan] * len(results)
+        if not self._failures:
+            try:
+                values = self._function(*inputs)
+            except BaseException as error:
+                self._failures.append(error)
+        for result, value in zip(results, values):
+            if result:
+                np.frombuffer(result)[:] = value
+        return 0
+
+
+def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Any, Callable[[Array], Array]]:
+    """CasADi's sparsity for these entries, and the map of their values to its nonzeros."""
+    keys, slots = np.unique(columns * shape[0] + rows, return_inverse=True)
+    starts = np.searchsorted(keys, shape[0] * np.arange(shape[1] + 1))
+    sparsity = ca.Sparsity(*shape, starts.tolist(), (keys % max(shape[0], 1)).tolist())
+    return sparsity, lambda values: np.bincount(slots, values, len(keys))
+
+
+def _callbacks(program: Program, failures: list[BaseException]) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    program.differentiate()
+    n, m = len(program.start), len(program.row_lower)
+    scalar, gradient, rows = (ca.Sparsity.dense(size, 1) for size in (1, n, m))
+    jacobian, jacobian_values = _pattern(*program.jacobianstructure(), (m, n))
+    hessian, hessian_values = _pattern(*program.hessianstructure()[::-1], (n, n))
+    objective = _Callback(lambda x: [program.objective(x)], [n], [scalar], failures)
+    constraints = _Callback(lambda x: [program.constraints(x)], [n], [rows], failures)
+    derivatives = {
+        "grad_f": _Callback(
+            lambda x, p: [program.objective(x), program.gradient(x)], [n, 0], [scalar, gradient], failures
+        ),
+        "jac_g": _Callback(
+            lambda x, p: [program.constraints(x), jacobian_values(program.jacobian(x))], [n, 0], [rows, jacobian], failures
+        ),
+        "hess_lag": _Callback(
+            lambda x, p, factor, multipliers: [hessian_values(program.hessian(x, multipliers, factor[0]))],
+            [n, 0, 1, m], [hessian], failures,
+        ),
+    }  # fmt: skip
+    x = ca.MX.sym("x", n)
+    return {"x": x, "f": objective(x), "g": constraints(x)}, derivatives, (objective, constraints)

@@ -1,0 +1,127 @@
+"""A Pyomo block as a nonlinear program over arrays, with derivatives from CasADi."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+
+from ..arrays import Array
+from ..equations.batched import Batched, column
+from ..equations.translate import Translator, known_value
+from ..errors import ModelError
+from .grey_box import GreyBox
+from .presolve import Presolved, presolve
+
+
+def _bounds(items: Sequence[Any]) -> tuple[Array, Array]:
+    lower = np.array([-np.inf if item.lb is None else item.lb for item in items], dtype=float)
+    return lower, np.array([np.inf if item.ub is None else item.ub for item in items], dtype=float)
+
+
+class Program:
+    """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
+
+    def __init__(self, block: Any, linear_presolve: bool) -> None:
+        objectives = list(block.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) > 1:
+            raise ModelError(
+                f"Ipopt needs at most one active objective, but {block.name} has {len(objectives)}."
+            )
+        self.objective_component = objectives[0] if objectives else None
+        self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
+        boxes = list(block.component_data_objects(ExternalGreyBoxBlock, active=True))
+        self.presolved = (presolve(block) if linear_presolve and not boxes else None) or Presolved(
+            list(block.component_data_objects(pyo.Constraint, active=True))
+        )
+        self.variables: list[Any] = []
+        self._positions: dict[int, int] = {}
+        self._symbols: list[Any] = []
+        self._translate = Translator(self._resolve)
+        self.f = self.sense * self._translate(objectives[0].expr) if objectives else ca.SX(0)
+        self.rows, bodies = [], []
+        self.contradiction: str | None = None
+        for constraint in self.presolved.constraints:
+            body = self._translate(constraint.body)
+            if not body.is_constant():
+                self.rows.append(constraint)
+                bodies.append(body)
+            elif not _bounds([constraint])[0][0] - 1e-8 <= float(body) <= _bounds([constraint])[1][0] + 1e-8:
+                self.contradiction = constraint.name
+        for _, source, _, _ in self.presolved.eliminated.values():
+            if source is not None:
+                self._translate(source)
+        self.boxes = [GreyBox(box, self._position) for box in boxes]
+        self.x, self.g = column(self._symbols), column(bodies)
+        self.lower, self.upper = self.presolved.tightened(self._positions, *_bounds(self.variables))
+        self.start = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+        for position, variable in enumerate(self.variables):
+            if variable.fixed:  # Only a grey box's fixed inputs come here.
+                self.lower[position] = self.upper[position] = variable.value
+        extra = np.zeros(sum(box.rows for box in self.boxes))
+        self.row_lower, self.row_upper = (np.concatenate([side, extra]) for side in _bounds(self.rows))
+
+    def _position(self, variable: Any) -> int:
+        if id(variable) not in self._positions:
+            if not variable.fixed and not variable.is_continuous():
+                raise ModelError(f"Ipopt cannot solve for the discrete variable {variable.name}. Fix it.")
+            self._positions[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+            self._symbols.append(ca.SX.sym("x"))
+        return self._positions[id(variable)]
+
+    def _resolve(self, leaf: Any) -> Any:
+        if not leaf.is_variable_type() or leaf.fixed:
+            return known_value(leaf)
+        if id(leaf) in self.presolved.eliminated:
+            _, source, slope, offset = self.presolved.eliminated[id(leaf)]
+            return offset if source is None else slope * self._resolve(source) + offset
+        return self._symbols[self._position(leaf)]
+
+    @property
+    def exact_hessian(self) -> bool:
+        return all(box.has_hessian for box in self.boxes)
+
+    def differentiate(self) -> None:
+        """Prepare the callbacks below."""
+        factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multipliers", len(self.rows))
+        jacobian = ca.jacobian(self.g, self.x)
+        hessian = ca.tril(ca.hessian(factor * self.f + ca.dot(multipliers, self.g), self.x)[0])
+        self._values = Batched([self.x], [ca.densify(self.f), self.g])
+        self._gradient = Batched([self.x], [ca.densify(ca.gradient(self.f, self.x))])
+        self._jacobian = Batched([self.x], [jacobian])
+        self._hessian = Batched([self.x, factor, multipliers], [hessian])
+        jacobians = [np.array(jacobian.sparsity().get_triplet(), dtype=int)]
+        hessians = [np.array(hessian.sparsity().get_triplet(), dtype=int)]
+        self._first_rows = np.cumsum([len(self.rows), *(box.rows for box in self.boxes)])
+        for box, first in zip(self.boxes, self._first_rows):
+            jacobians.append(box.jacobian_entries + [[first], [0]])
+            hessians.append(box.hessian_entries)
+        self._jacobian_entries, self._hessian_entries = np.hstack(jacobians), np.hstack(hessians)
+
+    def objective(self, x: Array) -> float:
+        return float(self._values(x[None])[0][0, 0] + sum(box.objective(x) for box in self.boxes))
+
+    def gradient(self, x: Array) -> Array:
+        return self._gradient(x[None])[0][0] + sum(box.gradient(x) for box in self.boxes)
+
+    def constraints(self, x: Array) -> Array:
+        return np.concatenate([self._values(x[None])[1][0], *(box.residuals(x) for box in self.boxes)])
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return self._jacobian_entries[0], self._jacobian_entries[1]
+
+    def jacobian(self, x: Array) -> Array:
+        return np.concatenate([self._jacobian(x[None])[0][0], *(box.jacobian(x) for box in self.boxes)])
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return self._hessian_entries[0], self._hessian_entries[1]
+
+    def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:
+        own, *others = np.split(multipliers, self._first_rows)
+        parts = [self._hessian(x[None], np.array([[factor]]), own[None])[0][0]]
+        return np.concatenate(parts + [box.hessian(x, part, factor) for box, part in zip(self.boxes, others)])

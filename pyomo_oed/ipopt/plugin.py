@@ -1,0 +1,185 @@
+"""`SolverFactory("oed.ipopt")`: Ipopt with no executable, behind Pyomo's usual solver interface."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+import time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import Bunch
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from ..errors import InputError
+from . import backends
+from .backends import Answer
+from .nlp import Program
+
+logger = logging.getLogger(__name__)
+
+NAME = "oed.ipopt"
+
+# Options of the HSL solvers, which neither Ipopt has, and of the executable's AMPL front end.
+_FOREIGN = re.compile(r"(ma\d\d|pardiso|wsmp)_.*|halt_on_ampl_error|wantsol|outlev|hsllib")
+_HSL = re.compile(r"m[ac]\d\d")
+
+_OUTCOMES = {
+    0: (SolverStatus.ok, TerminationCondition.optimal),
+    1: (SolverStatus.ok, TerminationCondition.optimal),
+    6: (SolverStatus.ok, TerminationCondition.optimal),
+    2: (SolverStatus.warning, TerminationCondition.infeasible),
+    3: (SolverStatus.warning, TerminationCondition.minStepLength),
+    4: (SolverStatus.warning, TerminationCondition.unbounded),
+    -1: (SolverStatus.warning, TerminationCondition.maxIterations),
+    -4: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+    -5: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+    -10: (SolverStatus.warning, TerminationCondition.other),
+}
+
+
+@pyo.SolverFactory.register(NAME, doc="Ipopt in this process, through cyipopt or CasADi")
+class EmbeddedIpopt:
+    """Solves a Pyomo model or block. `backend` is "cyipopt" or "casadi"; by default the first that imports."""
+
+    name = NAME
+
+    def __init__(
+        self, options: Any = None, writer_config: Any = None, backend: str | None = None, **_: Any
+    ) -> None:
+        if backend not in (None, "cyipopt", "casadi"):
+            raise InputError(f'backend must be "cyipopt" or "casadi", not {backend!r}.')
+        self.backend = backend or backends.default_backend()
+        self.options = Bunch(**dict((options or {}).items()))
+        self.config = Bunch()
+        self.config.writer_config = Bunch(**dict((writer_config or {}).items()))
+        self.config.options = self.config.solver_options = self.options
+
+    def __enter__(self) -> EmbeddedIpopt:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        return None
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def set_options(self, options: Any) -> None:
+        self.options.update(
+            dict(pair.split("=", 1) for pair in options.split()) if isinstance(options, str) else options
+        )
+
+    def solve(
+        self,
+        model: Any,
+        tee: bool = False,
+        load_solutions: bool = True,
+        options: Any = None,
+        timelimit: float | None = None,
+        **others: Any,
+    ) -> Any:
+        """Options for the files that an executable would exchange, such as `keepfiles`, have no effect."""
+        started = time.perf_counter()
+        suffixes = dict(active_import_suffix_generator(model))
+        # Eliminated constraints would have no multipliers.
+        program = Program(model, bool(self.config.writer_config.get("linear_presolve")) and not suffixes)
+        given = {**self.options, **dict((options or others.get("solver_options") or {}).items())}
+        if timelimit is not None:
+            given["max_cpu_time"] = float(timelimit)
+        if not program.exact_hessian:
+            given["hessian_approximation"] = "limited-memory"
+        answer = self._answer(program, _ipopt_options(given, tee))
+        results = _results(program, answer, time.perf_counter() - started)
+        values = _values(program, answer)
+        if load_solutions:
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+            _load_multipliers(program, answer, suffixes)
+        else:
+            _attach(results, program, answer, values)
+        return results
+
+    def _answer(self, program: Program, options: dict[str, Any]) -> Answer:
+        nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
+        if program.contradiction or (program.lower > program.upper + 1e-8).any():
+            return Answer(2, program.start, np.nan, *nothing)
+        if not program.variables:
+            return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)
+        program.upper = np.maximum(program.lower, program.upper)
+        return (backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi)(program, options)
+
+
+def _ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {"sb": "yes", "print_level": 5, "honor_original_bounds": "yes"}
+    for name, value in given.items():
+        name, value = name.removeprefix("OF_"), value.value() if hasattr(value, "value") else value
+        if value is None or _FOREIGN.fullmatch(name) or _HSL.fullmatch(str(value)):
+            logger.debug("dropped the Ipopt option %s=%s", name, value)
+            continue
+        if isinstance(value, bool):
+            value = "yes" if value else "no"
+        with contextlib.suppress(ValueError):
+            value = float(value)
+            value = int(value) if value.is_integer() and not backends.is_real_option(name) else value
+        options[name] = value
+    if options.get("nlp_scaling_method") == "user-scaling":
+        options["nlp_scaling_method"] = "gradient-based"  # Scaling changes the path, not the solution.
+    return options if tee else {**options, "print_level": 0}
+
+
+def _results(program: Program, answer: Answer, seconds: float) -> Any:
+    results = SolverResults()
+    failed = (SolverStatus.error, TerminationCondition.internalSolverError)
+    results.solver.name = NAME
+    results.solver.status, results.solver.termination_condition = _OUTCOMES.get(answer.code, failed)
+    names = {code: name.replace("_", " ") for name, code in backends.CODES.items()}
+    cause = f": {program.contradiction} cannot hold" if program.contradiction else ""
+    results.solver.message = "Ipopt: " + names.get(answer.code, f"error {answer.code}") + cause
+    results.solver.id, results.solver.time = answer.code, seconds
+    results.problem.number_of_variables = len(program.variables)
+    results.problem.number_of_constraints = len(program.row_lower)
+    return results
+
+
+def _values(program: Program, answer: Answer) -> list[tuple[Any, float]]:
+    if not np.isfinite(answer.x).all():
+        return []
+    found = {id(variable): value for variable, value in zip(program.variables, answer.x.tolist())}
+    values = [(variable, found[id(variable)]) for variable in program.variables if not variable.fixed]
+    for variable, source, slope, offset in program.presolved.eliminated.values():
+        values.append((variable, offset if source is None else slope * found[id(source)] + offset))
+    return values
+
+
+def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, Any]) -> None:
+    """With AMPL's signs: a multiplier is the objective's slope in the bound."""
+    if "dual" in suffixes:
+        suffixes["dual"].update(zip(program.rows, (-program.sense * answer.multipliers).tolist()))
+    for name, part in (("ipopt_zL_out", np.minimum), ("ipopt_zU_out", np.maximum)):
+        if name in suffixes:
+            suffixes[name].update(
+                zip(program.variables, (-program.sense * part(answer.bound_multipliers, 0)).tolist())
+            )
+
+
+def _attach(results: Any, program: Program, answer: Answer, values: list[tuple[Any, float]]) -> None:
+    """Put the solution in `results`, for `model.solutions.load_from`."""
+    solution, symbols = Solution(), SymbolMap()
+    optimal = results.solver.status == SolverStatus.ok
+    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.other
+    for number, (variable, value) in enumerate(values):
+        symbols.addSymbol(variable, f"v{number}")
+        solution.variable[f"v{number}"] = {"Value": value}
+    for number, (constraint, multiplier) in enumerate(zip(program.rows, answer.multipliers.tolist())):
+        symbols.addSymbol(constraint, f"c{number}")
+        solution.constraint[f"c{number}"] = {"Dual": -program.sense * multiplier}
+    results.solution.insert(solution)
+    results._smap = symbols

@@ -1,0 +1,1 @@
+"""What the user declares: the model, its inputs, parameters, outputs and noise."""

@@ -1,0 +1,168 @@
+"""The user's lists and dicts of Pyomo components, as flat lists with names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.dae import ContinuousSet
+
+from ..equations.paths import Path, as_tuple, index_at, label, timeless
+from ..errors import ModelError, listing
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One item of a declaration."""
+
+    key: str | None
+    #: (index, member) in index order.
+    members: list[tuple[tuple[Any, ...], Any]]
+    indexed: bool
+
+    def name(self, index: tuple[Any, ...], member: Any, fallback: str = "") -> str:
+        if self.key is None:
+            return str(member.name) if hasattr(member, "parent_block") else fallback
+        return self.key if len(self.members) == 1 else self.key + index_repr(index_at(index, None))
+
+
+@dataclass(frozen=True)
+class Output:
+    #: Its name first, then the others that a dict of noise may call it by.
+    names: list[str]
+    member: Any
+    #: Set for an output that is read at chosen times: at `moment`, or else at each candidate's own.
+    path: Path | None = None
+    moment: float | None = None
+
+
+def entries(block: Any, declared: Any, role: str) -> list[Entry]:
+    if isinstance(declared, pyo.Suffix) or type(declared).__name__ == "ComponentMap":
+        declared = list(declared)
+    if isinstance(declared, Mapping):
+        items = [(str(key), item) for key, item in declared.items()]
+    elif (
+        isinstance(declared, Iterable)
+        and not isinstance(declared, (str, IndexedComponent_slice))
+        and not hasattr(declared, "is_indexed")
+    ):
+        items = [(None, item) for item in declared]  # type: ignore[misc]
+    else:
+        items = [] if declared is None else [(None, declared)]  # type: ignore[list-item]
+    if not items:
+        raise ModelError(f"{role}s= is empty. Give at least one {role}.")
+    return [_entry(block, key, item, role) for key, item in items]
+
+
+def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
+    if isinstance(item, (str, pyo.ComponentUID)):
+        found = block.find_component(item)
+        if found is None and (found := block.model().find_component(item)) is None:
+            raise ModelError(f"The {role} {str(item)!r} is not a component of the model. Check its name.")
+        item = found
+    if isinstance(item, IndexedComponent_slice):
+        item = pyo.Reference(item)
+    if isinstance(item, ContinuousSet):
+        members, indexed = [((), item)], False  # type: list[tuple[tuple[Any, ...], Any]], bool
+    elif isinstance(item, (list, tuple)):
+        members, indexed = (
+            [((i,), _entry(block, key, part, role).members[0][1]) for i, part in enumerate(item)],
+            True,
+        )
+        if any(len(_entry(block, key, part, role).members) > 1 for part in item):
+            raise ModelError(
+                f"The list under the {role} {key!r} must hold single members, not indexed components."
+            )
+    elif hasattr(item, "is_indexed") and item.is_indexed():
+        if getattr(item, "ctype", None) is pyo.Param and not item.mutable:
+            raise _immutable(item.name, role)
+        members, indexed = [(as_tuple(index), member) for index, member in item.items()], True
+    else:
+        members, indexed = [((), item)], False
+    if not members:
+        raise ModelError(f"The {role} {key or item.name} has no members.")
+    for _, member in members:
+        _check(block, member, key, role)
+    return Entry(key, members, indexed)
+
+
+def _immutable(name: str, role: str) -> ModelError:
+    return ModelError(
+        f"The {role} {name} is an immutable Param, so Pyomo has already replaced it by its value in the "
+        "equations. Declare it with mutable=True, or as a Var."
+    )
+
+
+def _check(block: Any, member: Any, key: str | None, role: str) -> None:
+    if type(member) in native_numeric_types:
+        raise ModelError(
+            f"The {role} {key or member} is a plain number. A member of an immutable Param is one: declare "
+            "the Param with mutable=True, and pass the component, not its value."
+        )
+    if hasattr(member, "model") and member.model() is not block.model():
+        raise ModelError(
+            f"The {role} {member.name} belongs to another model. Take it from the one that is passed."
+        )
+    if isinstance(member, ContinuousSet) and role == "input":
+        return
+    numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()
+    if not numeric or (
+        role != "output" and getattr(member, "ctype", None) is not pyo.Param and not member.is_variable_type()
+    ):
+        allowed = "a Var or an expression" if role == "output" else "a Var or a mutable Param"
+        raise ModelError(
+            f"The {role} {getattr(member, 'name', key or member)} must be {allowed}, not {type(member).__name__}."
+        )
+    if role != "output" and not member.is_variable_type() and not member.parent_component().mutable:
+        raise _immutable(member.name, role)
+
+
+def constants(found: Sequence[Entry], as_profile: bool) -> list[tuple[str, list[Any]]]:
+    """Names with the members that each stands for. With `as_profile`, a key stands for all of its members."""
+    result = []
+    for entry in found:
+        if as_profile and entry.key is not None:
+            result.append((entry.key, [member for _, member in entry.members]))
+        else:
+            result += [(entry.name(index, member), [member]) for index, member in entry.members]
+    return result
+
+
+def require_distinct(names: Iterable[str], what: str) -> None:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ModelError(f"{listing(repeated)} is declared twice among {what}.")
+
+
+def outputs(found: Sequence[Entry], time: Any, sample_times: Sequence[float] | None) -> list[Output]:
+    """With `time`, an output that is indexed by it is read at the candidate's time or at `sample_times`."""
+    result: list[Output] = []
+    for entry in found:
+        families: dict[Any, list[tuple[tuple[Any, ...], Any]]] = {}
+        for number, (index, member) in enumerate(entry.members):
+            path, moment = timeless(member, time) if time is not None and entry.indexed else ((), None)
+            families.setdefault(number if moment is None else path, []).append((index, member))
+        for family, members in families.items():
+            index, member = members[0]
+            if len(members) == 1:
+                name = entry.name(index, member, f"y[{len(result)}]")
+                result.append(Output([name, *_aliases(entry, member)], member))
+                continue
+            # The part of the index that varies within a family is the time.
+            pattern = tuple(part if part == other else ... for part, other in zip(index, members[1][0]))
+            shown = family if entry.key is None else ((entry.key, pattern),)
+            for moment in [None] if sample_times is None else sample_times:
+                names = [label(shown, moment), label(shown), label(family, moment), label(family)]
+                result.append(Output([*names, *_aliases(entry, member)[1:]], member, family, moment))
+    return result
+
+
+def _aliases(entry: Entry, member: Any) -> list[str]:
+    own = [member.name, member.parent_component().name] if hasattr(member, "parent_block") else []
+    return [*own[:1], *([entry.key] if entry.key else []), *own[1:]]

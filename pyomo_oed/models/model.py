@@ -1,0 +1,187 @@
+"""What every model offers: predictions, Jacobians and information at a point."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, ModelError, listing
+from ..sensitivities.evaluation import Evaluation, Status
+from ..spaces.columns import RESERVED, numeric_column, place, unknown_name
+from .noise import Weighting
+from .units import magnitude
+
+
+class Model(ABC):
+    """Members with an underscore serve the rest of this package."""
+
+    #: Singular values of the scaled sensitivities below this cannot be told from their error.
+    _accuracy = 1e-12
+    #: The input that is the time of measurement.
+    _time: str | None = None
+    _numeric_inputs = True
+
+    def __init__(self, inputs: Sequence[str], nominal: Mapping[str, float], relative: bool) -> None:
+        self._inputs, self._parameters = list(inputs), list(nominal)
+        self._theta = np.array(list(nominal.values()), dtype=float)
+        self._relative = bool(relative)
+        self._defaults: dict[str, float] = {}
+        self._units: dict[str, str] = {}
+        if not self._inputs or not self._parameters:
+            raise ModelError("A model needs at least one input and one parameter.")
+        for name in set(RESERVED) & set(inputs):
+            raise ModelError(
+                f"An input cannot be called {name!r}, which is a column of every design. Rename it."
+            )
+        self._require_scalable(self._theta)
+
+    def _require_scalable(self, theta: Array) -> None:
+        zero = [name for name, value in zip(self._parameters, theta) if value == 0]
+        if zero and self._relative:
+            raise ModelError(
+                f"relative=True scales each parameter by its nominal value, but that of {listing(zero)} is zero. "
+                "Give it a nonzero value, or use relative=False."
+            )
+
+    def predict(self, point: Mapping[str, Any] | None = None) -> pd.Series:
+        """The outputs at the nominal parameters."""
+        result = self._at(point, need_jacobian=False)
+        return pd.Series(result.outputs[0], index=list(result.names))
+
+    def jacobian(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """∂y/∂θ, not weighted by noise; times the nominal θ if the model is `relative`."""
+        result = self._at(point)
+        return pd.DataFrame(result.jacobians[0], index=list(result.names), columns=self._parameters)
+
+    def information(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """JᵀΣ⁻¹J of one run."""
+        result = self._at(point)
+        rows = self._weighted(result)[0]
+        if result.status[0] != Status.ALLOWED:
+            raise InputError(f"At {point}, {result.reasons[0]}. Give the noise an absolute part.")
+        return pd.DataFrame(rows.T @ rows, index=self._parameters, columns=self._parameters)
+
+    def _at(self, point: Any, need_jacobian: bool = True) -> Evaluation:
+        point = {} if point is None else point
+        if not isinstance(point, (Mapping, pd.Series)):
+            raise InputError(f"A point is a dict from input name to value, not {type(point).__name__}.")
+        for name in dict(point):
+            if name not in self._inputs and name not in RESERVED:
+                raise unknown_name(name, self._inputs, "The point")
+        frame = self._cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+        result = self._evaluate(frame, self._theta)
+        predicted = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
+        if result.status[0] != Status.ALLOWED and (need_jacobian or not predicted):
+            raise ModelError(f"The run at {self._describe(frame)} {result.reasons[0]}.")
+        return result
+
+    def _describe(self, frame: pd.DataFrame) -> str:
+        """The first row's inputs, for a message."""
+        values = {name: column.iloc[0] for name, column in self._inputs_of(frame).items()}
+        return listing(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in values.items()
+        )
+
+    def _cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
+        """`frame` with its inputs checked, and as numbers in the model's units."""
+        missing = [name for name in self._inputs if name not in frame and name not in self._defaults]
+        if missing and complete:
+            raise InputError(
+                f"No value for {listing(missing)}: give it in {what}, since the model has no single value for it."
+            )
+        frame = frame.copy()
+        for name in (name for name in self._inputs if name in frame):
+            if frame[name].dtype == object:
+                frame[name] = pd.Series(
+                    [magnitude(v, self._units.get(name), name) for v in frame[name]], frame.index
+                ).infer_objects()
+            text = frame[name].dtype.kind not in "iuf" and not self._numeric_inputs
+            # From a file, a column that mixes numbers and words is a typing error, not a list of categories.
+            mixed = (
+                text
+                and "source" in frame.attrs
+                and frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5
+            )
+            if not text or mixed:
+                values = numeric_column(frame, name, what)
+                frame[name] = values if self._numeric_inputs or mixed else frame[name]
+            elif frame[name].isna().any():
+                raise InputError(
+                    f"In {what}, {place(frame, name, int(frame[name].isna().argmax()))} is empty or NaN."
+                )
+        return frame
+
+    def _with_defaults(self, frame: pd.DataFrame) -> pd.DataFrame:
+        missing = {name: self._defaults[name] for name in self._inputs if name not in frame}
+        return pd.concat([frame, pd.DataFrame(missing, index=frame.index)], axis=1) if missing else frame
+
+    def _inputs_of(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self._with_defaults(frame)[self._inputs]
+
+    def _evaluate(self, frame: pd.DataFrame, theta: Array) -> Evaluation:
+        result = self._simulate(self._inputs_of(frame), theta)
+        if self._relative:
+            result.jacobians *= theta
+        result.exclude_undefined()
+        return result
+
+    def _weighted(self, result: Evaluation) -> Array:
+        """The noise-weighted Jacobians: zero where there are no numbers. Marks noiseless candidates."""
+        outputs, jacobians = result.outputs, result.jacobians
+        if not result.names:
+            return np.zeros((len(outputs), 1, len(self._parameters)))
+        if result.status.any():
+            valid = (
+                np.isfinite(outputs).all(axis=1)
+                & np.isfinite(jacobians).all(axis=(1, 2))
+                & (result.status <= Status.BREAKS_LIMIT)
+            )
+            outputs[~valid] = np.nan
+            outputs, jacobians = (
+                np.where(valid[:, None], outputs, 1.0),
+                np.where(valid[:, None, None], jacobians, 0.0),
+            )
+        rows, noiseless = self._weighting(result.names).apply(outputs, jacobians)
+        for column in np.flatnonzero(noiseless.any(axis=0)):
+            reason = f"the output {result.names[column]} is zero, and so is its relative noise"
+            result.exclude(noiseless[:, column], Status.NOISELESS, reason)
+        return rows
+
+    @property
+    def _threaded(self) -> bool:
+        """Does the work run in compiled code that threads can share?"""
+        return False
+
+    def _check_times(self, times: Array) -> None:
+        """Refuse times of measurement at which the model cannot be read."""
+        return None
+
+    def _time_levels(self) -> Array | None:
+        """The only times at which the model can be read, if it is discretised."""
+        return None
+
+    @abstractmethod
+    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
+        """Outputs, with their names, and absolute sensitivities."""
+
+    @abstractmethod
+    def _weighting(self, names: Sequence[str]) -> Weighting:
+        """The noise of these outputs."""
+
+    @abstractmethod
+    def _known_outputs(self) -> Sequence[str] | None:
+        """The outputs' names, if they are known without solving."""
+
+    @abstractmethod
+    def _chunk_size(self, candidates: int) -> int:
+        """How many trajectories or steady states to solve together. Never depends on the workers."""
+
+    @abstractmethod
+    def _fingerprint(self, key: str | None) -> bytes:
+        """All that the sensitivities depend on, but the parameters and the candidates."""

@@ -1,0 +1,144 @@
+"""Measurement noise, and the weighting of Jacobians by it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, finite_array
+from ..errors import InputError, listing, real_number
+from .units import is_quantity, magnitude
+
+
+def _by_name(value: Any) -> dict[str, Any] | None:
+    if not (isinstance(value, Mapping) or hasattr(value, "iloc")):
+        return None
+    return {str(getattr(key, "name", key)): entry for key, entry in value.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The covariance of one run: `covariance` + diag(absolute² + (relative · y)²), at the nominal y.
+
+    `absolute` and `relative` are numbers, or dicts by output name. `covariance` is a DataFrame
+    labelled by output name, or a matrix in the outputs' order.
+    """
+
+    absolute: Any = 0
+    relative: Any = 0
+    covariance: Any = None
+
+    def __post_init__(self) -> None:
+        sizes = []
+        for part in (self.absolute, self.relative):
+            for name, value in (_by_name(part) or {"": part}).items():
+                what = f"The noise of {name}" if name else "The noise"
+                sizes.append(
+                    1.0 if is_quantity(value) else real_number(value, f"{what} (or a dict by output name)")
+                )
+                if sizes[-1] < 0:
+                    raise InputError(f"{what} is a standard deviation and must be positive, not {value}.")
+        if self.covariance is not None:
+            shape = finite_array(self.covariance, "The noise covariance").shape
+            if len(shape) != 2 or shape[0] != shape[1]:
+                raise InputError(f"The noise covariance must be a square matrix, not of shape {shape}.")
+        elif not any(sizes):
+            raise InputError(
+                "The noise must be positive: measurements without noise carry infinite information."
+            )
+
+    @property
+    def has_units(self) -> bool:
+        return any(is_quantity(value) for value in (_by_name(self.absolute) or {"": self.absolute}).values())
+
+
+def as_noise(noise: Any) -> Noise:
+    return noise if isinstance(noise, Noise) else Noise(absolute=noise)
+
+
+class Weighting:
+    """A `Noise` paired with outputs. Each output has its name first, then other names it answers to."""
+
+    def __init__(
+        self, noise: Noise, outputs: Sequence[Sequence[str]], units: Sequence[str | None] | None = None
+    ) -> None:
+        self._outputs = outputs
+        self.names = [aliases[0] for aliases in outputs]
+        self.absolute = self._paired(noise.absolute, units)
+        self.relative = self._paired(noise.relative, None)
+        self.covariance = None if noise.covariance is None else self._ordered(noise.covariance)
+        silent = [
+            name for name, a, r in zip(self.names, self.absolute, self.relative) if not (a > 0 or r > 0)
+        ]
+        if silent and self.covariance is None:
+            raise InputError(
+                f"The noise of {listing(silent)} is missing or zero. Give each output a positive standard deviation."
+            )
+
+    def _paired(self, part: Any, units: Sequence[str | None] | None) -> Array:
+        given = _by_name(part)
+        if given is not None:
+            unknown = set(given) - {alias for aliases in self._outputs for alias in aliases}
+            if unknown:
+                raise InputError(
+                    f"The noise names {listing(sorted(unknown))}, but the outputs are {listing(self.names, 30)}."
+                )
+        values = [
+            part if given is None else next((given[alias] for alias in aliases if alias in given), 0.0)
+            for aliases in self._outputs
+        ]
+        numbers = [
+            magnitude(value, units[i] if units else None, f"The noise of {self.names[i]}", difference=True)
+            for i, value in enumerate(values)
+        ]
+        if min(numbers) < 0:
+            raise InputError("The noise is a standard deviation and must be positive.")
+        return np.array(numbers, dtype=float)
+
+    def _ordered(self, covariance: Any) -> Array:
+        if hasattr(covariance, "columns") and covariance.columns.dtype.kind not in "iu":
+            rows = covariance.columns if covariance.index.dtype.kind in "iu" else covariance.index
+            if not sorted(map(str, rows)) == sorted(map(str, covariance.columns)) == sorted(self.names):
+                raise InputError(
+                    f"The noise covariance is labelled {listing(covariance.columns)}, but its rows and columns "
+                    f"must be the outputs {listing(self.names, 30)}."
+                )
+            covariance = (
+                covariance.set_axis(list(map(str, rows))).rename(columns=str).loc[self.names, self.names]
+            )
+        matrix = np.array(covariance, dtype=float)
+        if len(matrix) != len(self.names):
+            raise InputError(
+                f"The noise covariance has {len(matrix)} rows, but the outputs are {listing(self.names, 30)}."
+            )
+        total = matrix + np.diag(self.absolute**2)
+        scale = np.sqrt(np.abs(np.diag(total))) + 1e-150
+        scaled = total / scale / scale[:, None]
+        if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < 1e-12:
+            raise InputError("The noise covariance must be symmetric and positive definite.")
+        return matrix
+
+    @property
+    def purely_relative(self) -> bool:
+        """Is some output measured to a fraction of its value, however small that is?"""
+        return self.covariance is None and bool((self.absolute == 0).any())
+
+    def fingerprint(self) -> bytes:
+        parts = (self.absolute, self.relative, np.zeros(0) if self.covariance is None else self.covariance)
+        return b"".join(part.tobytes() for part in parts)
+
+    def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:
+        """F with FᵀF = JᵀΣ⁻¹J, and where an output has no noise. `outputs` must be finite."""
+        deviations = (
+            np.hypot(self.absolute, self.relative * outputs) if self.relative.any() else self.absolute[None]
+        )
+        if self.covariance is None:
+            noiseless = deviations == 0
+            return jacobians / np.where(noiseless, np.inf, deviations)[:, :, None], np.broadcast_to(
+                noiseless, outputs.shape
+            )
+        factors = np.linalg.cholesky(self.covariance + deviations[:, :, None] ** 2 * np.eye(len(self.names)))
+        return np.linalg.inv(factors) @ jacobians, np.zeros(outputs.shape, bool)

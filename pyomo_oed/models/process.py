@@ -1,0 +1,290 @@
+"""A Pyomo model or IDAES flowsheet, with its inputs, parameters and outputs declared."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ..arrays import Array, distinct_rows
+from ..equations.paths import locate
+from ..equations.square import read_square, refuse_unsupported
+from ..errors import InputError, ModelError, listing
+from ..sensitivities.evaluation import Evaluation
+from ..sensitivities.finite_difference import differentiate
+from ..sensitivities.kkt import SquareSimulator
+from . import declare
+from .model import Model
+from .noise import Weighting, as_noise
+from .timing import TimeAxis, sampled_set, undiscretised_set
+from .units import units_of
+
+#: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
+_ACCURACY = {"kkt": (1e-11, 1e-11), "finite_difference": (1e-8, 1e-7), "sipopt": (1e-7, None)}
+
+
+class ProcessModel(Model):
+    """The model is read once, here, and is never changed. Later changes to it have no effect.
+
+    Inputs and parameters are Vars or mutable Params; outputs are Vars or expressions. Each is given
+    as a list, or as a dict by name. A ContinuousSet as an input is the time of measurement.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        *,
+        inputs: Any,
+        parameters: Any,
+        outputs: Any,
+        noise: Any = 1.0,
+        relative: bool = False,
+        sensitivities: str = "kkt",
+        sample_times: Any = None,
+    ) -> None:
+        if sensitivities not in _ACCURACY:
+            raise InputError(
+                f"sensitivities= must be one of {listing(map(repr, _ACCURACY))}, not {sensitivities!r}."
+            )
+        if not hasattr(block, "component_data_objects") or not block.parent_component().is_constructed():
+            raise ModelError(
+                "ProcessModel needs a ConcreteModel or a block of one. For an AbstractModel call create_instance(); "
+                "for an Experiment use ProcessModel.from_experiment."
+            )
+        refuse_unsupported(block)
+        self._method, noise = sensitivities, as_noise(noise)
+        given = declare.constants(declare.entries(block, inputs, "input"), as_profile=True)
+        unknown = declare.constants(declare.entries(block, parameters, "parameter"), as_profile=False)
+        declare.require_distinct(
+            (m.name for _, members in given + unknown for m in members), "the inputs and parameters"
+        )
+        for part, what in ((given, "the inputs' names"), (unknown, "the parameters' names")):
+            declare.require_distinct((name for name, _ in part), what)
+        super().__init__(
+            [name for name, _ in given], {name: _nominal(name, m[0]) for name, m in unknown}, relative
+        )
+
+        measured = declare.entries(block, outputs, "output")
+        time = self._take_time(block, given, measured, sample_times)
+        given = [(name, members) for name, members in given if name != self._time]
+        self._axis = None if time is None else TimeAxis(time)
+        samples = None if self._axis is None or sample_times is None else self._axis.samples(sample_times)
+        readings = declare.outputs(measured, time, samples)
+        if time is not None and all(reading.path is None for reading in readings):
+            raise ModelError(
+                f"No output is indexed by {time.name}, so the time of measurement has no effect. Pass the indexed Var."
+            )
+        self._names = [reading.names[0] for reading in readings]
+        declare.require_distinct(self._names, "the outputs")
+        declare.require_distinct(
+            [*self._inputs, *self._names], "the names of inputs and outputs (rename one with a dict)"
+        )
+        output_units = [units_of(reading.member, noise.has_units) for reading in readings]
+        self._noise = Weighting(noise, [reading.names for reading in readings], output_units)
+        for name, members in given:
+            values = {pyo.value(member, exception=False) for member in members} - {None}
+            if len(values) == 1:
+                self._defaults[name] = float(values.pop())
+            if units := units_of(members[0]):
+                self._units[name] = units
+
+        self._home = np.array([*(self._defaults.get(name, np.nan) for name, _ in given), *self._theta])
+        self._recipe = Recipe(block, [members for _, members in given + unknown], len(given), readings, time)
+        self._compile()
+        self._require_effect([name for name, _ in given])
+        # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
+        self._recipe = self._recipe.copied() if self._simulator.external.callbacks else None  # type: ignore[assignment]
+
+    @classmethod
+    def from_experiment(cls, experiment: Any, **overrides: Any) -> ProcessModel:
+        """Read a Pyomo.DoE or parmest experiment, or its labelled model. Overrides are this class's keywords."""
+        from .experiment import declaration
+
+        block, keywords = declaration(experiment, overrides)
+        return cls(block, **keywords)
+
+    def _take_time(
+        self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any
+    ) -> Any:
+        times = [(name, members[0]) for name, members in given if isinstance(members[0], ContinuousSet)]
+        if len(times) + (sample_times is not None) > 1:
+            raise ModelError(
+                "Give one ContinuousSet as an input, for one sample a run, or sample_times=, but not both."
+            )
+        if times:
+            self._time = times[0][0]
+            return times[0][1]
+        return None if sample_times is None else sampled_set(block, outputs)
+
+    def _compile(self) -> None:
+        recipe = self._recipe
+        integrated = undiscretised_set(recipe.block, recipe.time)
+        accuracy = _ACCURACY[self._method][integrated is not None]
+        if accuracy is None:
+            raise ModelError('sensitivities="sipopt" needs a discretised model. Discretise it, or use "kkt".')
+        self._accuracy, self._by_time = accuracy, False
+        self._simulator: Any
+        if integrated is not None:
+            from ..equations.dae import read_dae
+            from ..sensitivities.forward import DynamicSimulator
+
+            exact = self._method == "kkt"
+            dae = read_dae(recipe.block, integrated, recipe.given, recipe.input_count, recipe.readings, exact)
+            self._simulator = DynamicSimulator(
+                dae, self._home, len(self._theta), exact, self._noise.purely_relative
+            )
+            return
+        # With time as an input, one solve gives the outputs at every time, and each candidate picks its own.
+        self._by_time = self._time is not None
+        members = [
+            _member_at(recipe.block, reading, moment)
+            for moment in (list(recipe.time) if self._by_time else [None])
+            for reading in recipe.readings
+        ]
+        system = read_square(recipe.block, recipe.given, recipe.input_count, members)
+        self._simulator = SquareSimulator(system, self._home, len(self._theta))
+        if self._method == "sipopt":
+            from ..sensitivities.sipopt import SipoptSimulator
+
+            self._simulator = SipoptSimulator(self._simulator, recipe.block, recipe.given, system.names)
+
+    def _require_effect(self, inputs: Sequence[str]) -> None:
+        idle = [f"input {name}" for name, used in zip(inputs, self._simulator.matters) if not used]
+        idle += [
+            f"parameter {name}"
+            for name, used in zip(self._parameters, self._simulator.reaches[len(inputs) :])
+            if not used
+        ]
+        if idle:
+            raise ModelError(
+                f"The {listing(idle)} never reaches the active equations or the outputs. If a rule uses value(...) "
+                "of it, use the component itself, since value() bakes in a number. Otherwise leave it out."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) if self._recipe is None else {**vars(self), "_simulator": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._simulator is None:
+            self._compile()
+
+    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
+        points = inputs[[name for name in self._inputs if name != self._time]].to_numpy(float)
+        if self._axis is not None and self._time is not None:
+            times = self._axis.snapped(inputs[self._time].to_numpy(float))
+            if self._by_time:
+                distinct, back = distinct_rows(points)
+                whole, slots = (
+                    self._differentiated(distinct, theta),
+                    np.searchsorted(self._axis.points, times),
+                )
+                columns = slots[:, None] * len(self._names) + np.arange(len(self._names))
+                picked = whole.outputs[back[:, None], columns], whole.jacobians[back[:, None], columns]
+                return Evaluation(*picked, whole.status[back], whole.reasons[back], self._names)
+            points = np.column_stack([points, times])
+        result = self._differentiated(points, theta)
+        result.names = self._names
+        return result
+
+    def _differentiated(self, points: Array, theta: Array) -> Evaluation:
+        if self._method != "finite_difference":
+            return self._simulator.exact(points, theta)
+        result, respond = self._simulator.response(points, theta)
+        return differentiate(result, respond, dict(zip(self._parameters, theta)), self._simulator.noise)
+
+    def _check_times(self, times: Array) -> None:
+        if self._axis is not None:
+            self._axis.snapped(times)
+
+    def _time_levels(self) -> Array | None:
+        return self._axis.points if self._axis is not None and self._by_time else None
+
+    @property
+    def _threaded(self) -> bool:
+        return self._method == "kkt" and getattr(self._simulator, "threaded", False)
+
+    def _weighting(self, names: Sequence[str]) -> Weighting:
+        return self._noise
+
+    def _known_outputs(self) -> Sequence[str]:
+        return self._names
+
+    def _chunk_size(self, candidates: int) -> int:
+        return int(self._simulator.chunk_size)
+
+    def _fingerprint(self, key: str | None) -> bytes:
+        external = self._simulator.external.names
+        if external and key is None:
+            raise InputError(
+                f"The external function {listing(external)} cannot be fingerprinted, so a cache could serve stale "
+                'numbers. Pass a key, as in cache_key="properties-v1", and change it whenever the function changes.'
+            )
+        times = None if self._axis is None else self._axis.points.tolist()
+        declared = (
+            key,
+            self._inputs,
+            self._parameters,
+            self._names,
+            self._time,
+            times,
+            self._relative,
+            self._method,
+        )
+        return (
+            repr(declared).encode()
+            + self._home.tobytes()
+            + self._noise.fingerprint()
+            + self._simulator.fingerprint()
+        )
+
+
+class Recipe:
+    """The Pyomo side of a declaration."""
+
+    def __init__(
+        self, block: Any, given: list[list[Any]], input_count: int, readings: list[declare.Output], time: Any
+    ) -> None:
+        self.block, self.given, self.input_count, self.readings, self.time = (
+            block,
+            given,
+            input_count,
+            readings,
+            time,
+        )
+
+    def copied(self) -> Recipe:
+        import copy
+
+        memo: dict[Any, Any] = {}
+        top = self.block.model().clone(memo)
+        recipe = copy.deepcopy(self, memo)
+        recipe.top = top  # A block refers to its parent only weakly.
+        return recipe
+
+    top: Any = None
+
+
+def _nominal(name: str, member: Any) -> float:
+    value = pyo.value(member, exception=False)
+    if value is None or not np.isfinite(value):
+        raise ModelError(
+            f"The parameter {name} has no value. Set it to your best estimate, for which the design is made."
+        )
+    return float(value)
+
+
+def _member_at(block: Any, reading: declare.Output, moment: float | None) -> Any:
+    if reading.path is None:
+        return reading.member
+    moment = moment if reading.moment is None else reading.moment
+    member = locate(block.model(), reading.path, moment)
+    if member is None:
+        raise ModelError(
+            f"The output {reading.names[0]} does not exist at time {moment:g}. Define it at every time."
+        )
+    return member

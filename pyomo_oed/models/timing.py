@@ -1,0 +1,94 @@
+"""Which set is the time, and reading a discretised model at the points of its grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+from ..arrays import Array, finite_array
+from ..equations.paths import timeless
+from ..errors import InputError, ModelError, listing
+from .declare import Entry
+
+
+def is_discretised(continuous: Any) -> bool:
+    return "scheme" in continuous.get_discretization_info()
+
+
+def undiscretised_set(block: Any, time: Any) -> Any:
+    """The set to integrate over, if there is one."""
+    derivatives = block.component_objects(DerivativeVar, active=True)
+    sets = [s for derivative in derivatives for s in derivative.get_continuousset_list()]
+    open_sets = {id(s): s for s in [*sets, *([] if time is None else [time])] if not is_discretised(s)}
+    if len(open_sets) > 1:
+        raise ModelError(
+            f"Only one ContinuousSet can be integrated over, but {listing(s.name for s in open_sets.values())} are "
+            "not discretised. Discretise all but the time."
+        )
+    found = next(iter(open_sets.values()), None)
+    if found is not None and time is not None and found is not time:
+        raise ModelError(
+            f"The outputs are read along {time.name}, but {found.name} is not discretised. Discretise it."
+        )
+    return found
+
+
+def sampled_set(block: Any, outputs: Sequence[Entry]) -> Any:
+    """The ContinuousSet that `sample_times` refers to: the one along which the outputs vary."""
+    sets = [
+        candidate
+        for candidate in block.model().component_objects(ContinuousSet)
+        if any(len({timeless(member, candidate)[1] for _, member in entry.members}) > 1 for entry in outputs)
+    ]
+    if len(sets) != 1:
+        raise ModelError(
+            f"sample_times= needs outputs that are indexed by one ContinuousSet, but they vary along "
+            f"{listing(s.name for s in sets) or 'none'}. Pass the indexed Var, or a slice such as m.c[:, 'A']."
+        )
+    return sets[0]
+
+
+class TimeAxis:
+    """The times at which a model can be read: its grid if it is discretised, else its whole range."""
+
+    def __init__(self, continuous: Any) -> None:
+        self.name, self.points = continuous.name, np.array(list(continuous), dtype=float)
+        self.discretised = is_discretised(continuous)
+
+    def snapped(self, times: Array) -> Array:
+        first, last = self.points[0], self.points[-1]
+        if not self.discretised:
+            slack = 1e-12 * (last - first)
+            for time in times[(times < first - slack) | (times > last + slack)][:1]:
+                raise InputError(
+                    f"The time {time:g} lies outside {self.name}, which runs from {first:g} to {last:g}. "
+                    "Choose times within it, or widen the set's bounds."
+                )
+            return np.clip(times, first, last)
+        right = np.clip(np.searchsorted(self.points, times), 1, len(self.points) - 1)
+        before, after = self.points[right - 1], self.points[right]
+        nearest = np.where(times - before < after - times, before, after)
+        # Pyomo rounds the points of its grids to six decimals.
+        for i in np.flatnonzero(np.abs(nearest - times) > np.minimum(6e-7, 1e-3 * (after - before)))[:1]:
+            raise InputError(
+                f"The time {times[i]:.10g} is not a point of the discretised set {self.name}. The nearest valid times "
+                f"are {before[i]:.10g} and {after[i]:.10g}. Use those, add the time to the set before discretising, "
+                "or leave the model undiscretised."
+            )
+        return nearest
+
+    def samples(self, sample_times: Any) -> list[float]:
+        times = np.atleast_1d(
+            finite_array(list(sample_times) if np.iterable(sample_times) else sample_times, "sample_times=")
+        )
+        if times.ndim != 1 or not len(times):
+            raise InputError("sample_times= must be a list of at least one time.")
+        times = self.snapped(times)
+        if len(set(times.tolist())) < len(times):
+            raise InputError(
+                "sample_times= lists a time twice. For repeated samples, lower that output's noise."
+            )
+        return [int(time) if time.is_integer() else time for time in times.tolist()]

@@ -1,0 +1,85 @@
+"""Outputs and sensitivities of a batch of candidates, and why some of them cannot be used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array
+
+
+class Status(IntEnum):
+    ALLOWED = 0
+    #: The numbers are valid, but the run breaks an inequality or an input's bound.
+    BREAKS_LIMIT = 1
+    #: The only root found is outside the bounds.
+    OUTSIDE_BOUNDS = 2
+    #: Nothing is known of the candidate, so no design can be certified.
+    UNSOLVED = 3
+    RULED_OUT = 4
+    #: An output has no noise here, which would make the information infinite.
+    NOISELESS = 5
+
+
+@dataclass
+class Evaluation:
+    outputs: Array
+    #: (candidates, outputs, parameters)
+    jacobians: Array
+    status: Array
+    reasons: Array
+    names: Sequence[str] = ()
+
+    @staticmethod
+    def blank(count: int, outputs: int, parameters: int) -> Evaluation:
+        return Evaluation(
+            np.full((count, outputs), np.nan),
+            np.zeros((count, outputs, parameters)),
+            np.zeros(count, np.int8),
+            np.empty(count, object),
+        )
+
+    def exclude(self, which: Array, status: Status, reason: str) -> None:
+        """Mark the candidates in the mask `which`. The first reason stands."""
+        new = which & (self.status == Status.ALLOWED)
+        self.status[new], self.reasons[new] = status, reason
+
+    def exclude_undefined(self) -> None:
+        with np.errstate(all="ignore"):
+            flat = self.jacobians.reshape(len(self.status), -1)
+            self.exclude(
+                ~np.isfinite(self.outputs.sum(axis=1)),
+                Status.UNSOLVED,
+                "could not be solved: an output is not finite",
+            )
+            self.exclude(
+                ~np.isfinite(np.einsum("ij,ij->i", flat, flat)),
+                Status.UNSOLVED,
+                "could not be solved: the sensitivities are not finite, or the equations are singular",
+            )
+
+    def take(self, rows: Array) -> Evaluation:
+        return Evaluation(
+            self.outputs[rows], self.jacobians[rows], self.status[rows], self.reasons[rows], self.names
+        )
+
+
+#: Maps positions in a batch, and a row of parameter values for each, to the outputs there.
+Response = Callable[[Array, Array], Array]
+
+
+class Simulator(Protocol):
+    """Solves a model. `points` has a row for each candidate and a column for each input."""
+
+    #: The relative error of the outputs of a `Response`.
+    noise: float
+
+    def exact(self, points: Any, theta: Array) -> Evaluation:
+        """Outputs with exact sensitivities."""
+
+    def response(self, points: Any, theta: Array) -> tuple[Evaluation, Response]:
+        """Outputs alone, and how they respond to other parameter values, whatever the bounds."""

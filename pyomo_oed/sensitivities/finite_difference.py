@@ -1,0 +1,116 @@
+"""Sensitivities by fourth-order central differences, with a step found for each candidate and parameter.
+
+The first step is a fraction of the parameter's size. It shrinks where the model is too curved for it,
+and grows where the difference drowns in rounding, so a nominal value of zero is no obstacle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .evaluation import Evaluation, Response, Status
+
+_GOAL = 1e-9
+
+
+@dataclass
+class _Estimate:
+    slope: Array
+    truncation: Array
+    rounding: Array
+
+    @property
+    def relative_error(self) -> Array:
+        return np.nan_to_num(
+            (self.truncation + self.rounding) / np.abs(self.slope), nan=np.inf, posinf=np.inf
+        )
+
+    def part(self, rows: Array) -> _Estimate:
+        return _Estimate(self.slope[rows], self.truncation[rows], self.rounding[rows])
+
+    def update(self, rows: Array, other: _Estimate, where: Array) -> None:
+        for name in ("slope", "truncation", "rounding"):
+            getattr(self, name)[rows] = np.where(where, getattr(other, name), getattr(self, name)[rows])
+
+    def too_curved(self) -> Array:
+        return ~(self.truncation <= np.maximum(_GOAL * np.abs(self.slope), 10 * self.rounding))
+
+
+def differentiate(
+    result: Evaluation, respond: Response, parameters: Mapping[str, float], noise: float
+) -> Evaluation:
+    """Fill in `result.jacobians`. `noise` is the relative error of the outputs."""
+    theta = np.array(list(parameters.values()))
+    solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
+    with np.errstate(all="ignore"):
+        for index, name in enumerate(parameters if len(solved) else ()):
+            best = _column(result.outputs, solved, respond, theta, index, noise)
+            result.jacobians[solved, :, index] = np.where(
+                np.abs(best.slope) <= best.rounding, 0.0, best.slope
+            )
+            largest = np.abs(best.slope).max(axis=1, keepdims=True)
+            doubtful = np.zeros(len(result.status), bool)
+            doubtful[solved] = (best.truncation > np.maximum(1e-3 * largest, 1e4 * best.rounding)).any(axis=1)
+            reason = (
+                f"could not be solved: differences in {name} do not settle; the model has a kink or is noisy"
+            )
+            result.exclude(doubtful, Status.UNSOLVED, reason)
+    return result
+
+
+def _column(
+    outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float
+) -> _Estimate:
+    def estimate(rows: Array, step: float) -> _Estimate:
+        step = float(2 ** np.round(np.log2(step)))  # so that θ ± step is exact
+        values = []
+        for multiple in (1, -1, 0.5, -0.5):
+            moved = np.tile(theta, (len(rows), 1))
+            moved[:, index] += multiple * step
+            values.append(respond(solved[rows], moved))
+        centre = outputs[solved[rows]]
+        wide, narrow = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / step
+        slope, change = (4 * narrow - wide) / 3, np.abs(narrow - wide)
+        # The even part reveals a peak or a kink between the points, which the odd part would miss.
+        bend = np.abs(values[0] + values[1] - 4 * (values[2] + values[3]) + 6 * centre) / step
+        truncation = change * np.fmin(1.0, 10 * change / np.abs(slope)) + 0.01 * bend
+        return _Estimate(slope, truncation, 3 * noise * np.abs([centre, *values]).max(axis=0) / step)
+
+    first = (abs(theta[index]) or 1.0) * (2e-4 if noise < 1e-13 else 1e-3)
+    best = estimate(np.arange(len(solved)), first)
+    curved = best.too_curved().any(axis=1)
+
+    rows, step = np.flatnonzero(curved), first
+    for _ in range(10):
+        if not len(rows):
+            break
+        step /= 16
+        old, new = best.part(rows), estimate(rows, step)
+        better = old.too_curved() & ((new.relative_error < old.relative_error) | (old.relative_error > 0.03))
+        best.update(rows, new, better)
+        rows = rows[(better & new.too_curved()).any(axis=1)]
+
+    def faint(estimates: _Estimate) -> Array:
+        seen = np.abs(estimates.slope) > estimates.rounding
+        drowned = estimates.rounding > max(_GOAL, 1e4 * noise) * np.abs(estimates.slope)
+        return (drowned & (estimates.slope != 0)).any(axis=1) | (
+            ~seen.any(axis=1) & estimates.rounding.any(axis=1)
+        )
+
+    rows, step = np.flatnonzero(~curved & faint(best)), first
+    for _ in range(8):
+        if not len(rows):
+            break
+        step *= 256
+        old, new = best.part(rows), estimate(rows, step)
+        error = old.truncation + old.rounding
+        better = (new.truncation + new.rounding < error) & (np.abs(new.slope - old.slope) <= 3 * error)
+        # A longer step that meets curvature where the short one saw nothing has left the neighbourhood.
+        better &= new.truncation <= 1e-3 * np.abs(new.slope) + new.rounding
+        best.update(rows, new, better)
+        rows = rows[better.any(axis=1) & faint(best.part(rows)) & (better | (old.slope == 0)).all(axis=1)]
+    return best

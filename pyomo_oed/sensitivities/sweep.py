@@ -1,0 +1,163 @@
+"""Computing all chunks of a job: here, on threads, on local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+from ..errors import InputError, ModelError, OEDError, whole_number
+from ..progress import progress
+from . import interrupt
+from .job import Job
+from .table import Chunk, Table
+
+logger = logging.getLogger(__name__)
+
+#: Starting worker processes takes a second or two, so shorter sweeps stay in this one.
+_WORTH_PROCESSES = 8.0
+
+_worker_job: Job | None = None
+
+
+def is_client(workers: Any) -> bool:
+    return hasattr(workers, "submit") and hasattr(workers, "scheduler_info")
+
+
+def check_workers(workers: Any) -> Any:
+    return workers if workers is None or is_client(workers) else whole_number(workers, "workers")
+
+
+def packed(job: Job) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except Exception as error:
+        raise ModelError(
+            f"The model or its where= function cannot be sent to workers: {error}. Keep open files, locks "
+            "and connections out of them, or pass workers=1."
+        ) from None
+
+
+def sweep(job: Job, workers: Any) -> Table:
+    with progress(int(job.edges[-1]), "sensitivities", "candidates") as advance:
+        if is_client(workers):
+            from .cluster import sweep_on_cluster
+
+            return sweep_on_cluster(workers, packed(job), job.edges, advance)
+        chunks = []
+        for chunk in _chunks(job, workers):
+            chunks.append(chunk)
+            advance(len(chunk.status))
+    return Table(sorted(chunks, key=lambda chunk: chunk.start), job.edges)
+
+
+def _chunks(job: Job, workers: int | None) -> Iterator[Chunk]:
+    import loky
+
+    todo = list(range(len(job.edges) - 1))
+    count = min(workers or loky.cpu_count(), len(todo))
+    payload = packed(job) if workers and count > 1 and not job.model._threaded else None
+    pace = [0.0]
+    while todo and payload is None:
+        started = time.perf_counter()
+        yield job.chunk(todo.pop(0))
+        pace.append(time.perf_counter() - started)
+        if count > 1 and job.model._threaded:
+            yield from _on_threads(job, todo, count)
+        # The lesser of two timings, since the first chunk pays for setting up.
+        elif count > 1 and len(todo) > 1 and (workers or min(pace[-2:]) * len(todo) > _WORTH_PROCESSES):
+            try:
+                payload = packed(job)
+            except ModelError as error:
+                if workers:
+                    raise
+                logger.info("sweeping in one process: %s", error)
+                count = 1
+    if todo and payload is not None:
+        yield from _on_processes(payload, todo, count)
+
+
+def _completed(
+    executor: Executor, function: Any, todo: list[int], running: set[Future[Chunk]], most: int
+) -> Iterator[Chunk]:
+    """Keeps `most` chunks in flight until one is done."""
+    while todo and len(running) < most:
+        running.add(executor.submit(function, todo.pop(0)))
+    # With a timeout, Ctrl-C gets through on Windows too.
+    for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+        running.remove(future)
+        yield future.result()
+
+
+def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
+    """Takes chunks from `todo` while the model's compiled code, which releases the GIL, does the work."""
+    running: set[Future[Chunk]] = set()
+    stop = interrupt.Stop()
+    with ThreadPoolExecutor(count) as executor, stop:
+        while running or (todo and job.model._threaded):
+            most = count + 1 if job.model._threaded else 0
+            yield from _completed(executor, partial(stop.run, job.chunk), todo, running, most)
+
+
+def _start_worker(payload: bytes) -> None:
+    global _worker_job
+    interrupt.leave_to_parent()
+    _worker_job = cloudpickle.loads(payload)
+
+
+def _worker_chunk(number: int) -> Chunk:
+    assert _worker_job is not None
+    return _worker_job.chunk(number)
+
+
+def _on_processes(payload: bytes, todo: list[int], count: int) -> Iterator[Chunk]:
+    """loky starts fresh interpreters on every platform, and does not run the user's script again in them."""
+    import loky
+
+    one_thread = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+    executor = loky.ProcessPoolExecutor(count, initializer=_start_worker, initargs=(payload,), env=one_thread)
+    running: set[Future[Chunk]] = set()
+    try:
+        while running or todo:
+            yield from _completed(executor, _worker_chunk, todo, running, 2 * count)
+    except loky.BrokenProcessPool as error:
+        raise OEDError(
+            "A worker process died, perhaps for lack of memory. With cache=folder, running again resumes "
+            "from the finished chunks; workers=1 shows the model's own error, if it has one."
+        ) from error
+    finally:
+        executor.shutdown(kill_workers=True)
+
+
+def require_room(size: int, floats: int, workers: Any, cache: Any) -> None:
+    """Refuse `size` candidates of `floats` numbers each if they cannot be held."""
+    import shutil
+
+    import psutil
+
+    needed, memory = size * (8 * floats + 2), psutil.virtual_memory().total
+    if cache is not None:
+        held = sum(path.stat().st_size for path in cache.folder.glob("*.chunk"))
+        room, place = shutil.disk_usage(cache.folder).free + held, "free disk space"
+    elif is_client(workers):
+        limits = [
+            worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()
+        ]
+        room, place = sum(limits) or math.inf, "memory on the cluster"
+    else:
+        room, place = 0.8 * memory, "usable memory"
+    # Some bytes for each candidate stay in this process in every case.
+    if needed > room or 4 * size > memory:
+        if needed <= room:
+            needed, room, place = 4 * size, memory, "memory for its index"
+        raise InputError(
+            f"The space has {size:,} candidates and needs at least {needed / 1e9:,.0f} GB, but there is "
+            f"{room / 1e9:,.0f} GB of {place}. Use a Box, which needs no grid; or a coarser Grid; or keep the "
+            "sensitivities on a large disk with cache=folder, or on a Dask cluster with workers=client."
+        )

@@ -1,0 +1,1 @@
+"""The experiments that may be chosen from."""

@@ -1,0 +1,120 @@
+"""A finite space as numbered candidates, of which only the wanted ones are ever built."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from .grid import level_array
+
+
+class Candidates(ABC):
+    size: int
+    columns: list[str]
+
+    @abstractmethod
+    def frame(self, ids: Array) -> pd.DataFrame:
+        """These candidates, a row each."""
+
+    @abstractmethod
+    def find(self, points: pd.DataFrame) -> list[list[int]]:
+        """For each point, the candidates that agree with it in the point's columns."""
+
+    @abstractmethod
+    def levels(self, name: str) -> Array:
+        """The values that a column takes."""
+
+    @abstractmethod
+    def edges(self, trajectories: int) -> Array:
+        """Chunk boundaries that keep together the candidates that differ only in time."""
+
+
+def _level_numbers(levels: Array, values: Array) -> Array:
+    """The position of each value among `levels`, which are sorted if numeric; −1 if it is not there."""
+    if levels.dtype.kind not in "iuf":
+        return pd.Index(levels).get_indexer(values)
+    values = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
+    right = np.minimum(np.searchsorted(levels, values), len(levels) - 1)
+    left = np.maximum(right - 1, 0)
+    nearest = np.where(np.abs(levels[left] - values) < np.abs(levels[right] - values), left, right)
+    # A typed 62.3 and the 62.3 of np.linspace differ in their last digits.
+    close = np.abs(levels[nearest] - values) <= 1e-9 * np.abs(values) + 1e-14 * np.abs(levels).max()
+    return np.where(close, nearest, -1)
+
+
+#: Bounds a chunk's memory when each trajectory is read at very many times.
+_MOST_IN_CHUNK = 65536
+
+
+class GridCandidates(Candidates):
+    def __init__(self, levels: Mapping[str, Array], order: Sequence[str], time: str | None) -> None:
+        """Candidates are numbered by the inputs in `order`, with time varying fastest."""
+        self.columns, self._levels = list(levels), dict(levels)
+        self._axes = sorted((name for name in order if name in levels), key=lambda name: name == time)
+        self._shape = [len(levels[name]) for name in self._axes]
+        self.size = math.prod(self._shape)
+        self._times = len(levels[time]) if time in levels and time is not None else 1
+
+    def frame(self, ids: Array) -> pd.DataFrame:
+        positions = dict(zip(self._axes, np.unravel_index(ids, self._shape)))
+        return pd.DataFrame({name: self._levels[name][positions[name]] for name in self.columns})
+
+    def find(self, points: pd.DataFrame) -> list[list[int]]:
+        if missing := [name for name in self._axes if name not in points and len(self._levels[name]) > 1]:
+            raise InputError(f"The points lack the column {listing(missing)}, which the Grid varies.")
+        points = points.assign(**{name: self._levels[name][0] for name in self._axes if name not in points})
+        positions = np.array(
+            [_level_numbers(self._levels[name], points[name].to_numpy()) for name in self._axes]
+        )
+        return [
+            [int(np.ravel_multi_index(tuple(p), self._shape))] if p.min() >= 0 else [] for p in positions.T
+        ]
+
+    def levels(self, name: str) -> Array:
+        return self._levels[name]
+
+    def edges(self, trajectories: int) -> Array:
+        step = self._times * max(1, min(trajectories, _MOST_IN_CHUNK // self._times))
+        return np.append(np.arange(0, self.size, step), self.size)
+
+
+class TableCandidates(Candidates):
+    def __init__(self, table: pd.DataFrame, shared: Sequence[str] | None = None) -> None:
+        """Adjacent rows that agree in the columns `shared` lie on one trajectory."""
+        self.table, self._shared = table.reset_index(drop=True), shared
+        self.size, self.columns = len(table), list(table.columns)
+
+    def frame(self, ids: Array) -> pd.DataFrame:
+        return self.table.iloc[ids].reset_index(drop=True)
+
+    def find(self, points: pd.DataFrame) -> list[list[int]]:
+        own, theirs = np.zeros(self.size, int), np.zeros(len(points), int)
+        for name in points:
+            values = self.table[name].to_numpy()
+            codes, levels = pd.factorize(values, sort=values.dtype.kind in "iuf", use_na_sentinel=False)
+            found = _level_numbers(np.asarray(levels), points[name].to_numpy())
+            joint = np.append(
+                own * len(levels) + codes, np.where(found < 0, -1, theirs * len(levels) + found)
+            )
+            own, theirs = np.split(pd.factorize(joint)[0], [self.size])
+        matches: dict[int, list[int]] = {}
+        for position in np.flatnonzero(np.isin(own, theirs)).tolist():
+            matches.setdefault(int(own[position]), []).append(position)
+        return [matches.get(code, []) for code in theirs.tolist()]
+
+    def levels(self, name: str) -> Array:
+        return level_array(name, self.table[name].to_numpy())
+
+    def edges(self, trajectories: int) -> Array:
+        firsts = np.arange(self.size)
+        if self._shared is not None:
+            values = self.table[list(self._shared)].to_numpy()
+            firsts = np.flatnonzero(np.append(True, (values[1:] != values[:-1]).any(axis=1)))
+        step = max(1, min(trajectories, _MOST_IN_CHUNK * len(firsts) // self.size))
+        return np.append(firsts[::step], self.size)

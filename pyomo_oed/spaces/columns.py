@@ -1,0 +1,141 @@
+"""Matching the columns of a user's table to the model's inputs."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listing
+
+#: Columns of designs and run sheets that are never inputs.
+RESERVED = ("weight", "runs")
+
+
+def as_frame(table: Any, what: str) -> pd.DataFrame:
+    """A DataFrame from one, from a result, from a list of points, or from a dict of columns or of numbers."""
+    table = getattr(table, "design", table) if not isinstance(table, pd.DataFrame) else table
+    try:
+        if isinstance(table, (Mapping, pd.Series)) and not any(
+            isinstance(v, Iterable) and not isinstance(v, str) for _, v in table.items()
+        ):
+            table = [dict(table)]
+        frame = pd.DataFrame(table)
+    except (ValueError, TypeError):
+        hint = (
+            " Read a file with read_table(path)."
+            if isinstance(table, str) or hasattr(table, "suffix")
+            else ""
+        )
+        raise InputError(
+            f"{what} must be a DataFrame with a column for each input, not {type(table).__name__}.{hint}"
+        ) from None
+    if frame.columns.has_duplicates:
+        raise InputError(f"{what} has the column {listing(frame.columns[frame.columns.duplicated()])} twice.")
+    return frame
+
+
+def _folded(name: Any) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+def renaming(columns: Iterable[Any], names: Sequence[Any], what: str) -> dict[Any, Any]:
+    """The name that each column stands for, ignoring letter case and spaces where that is unambiguous."""
+    columns = list(columns)
+    result = {column: column for column in columns if column in names}
+    for column in (column for column in columns if column not in result):
+        fits = [name for name in names if _folded(name) == _folded(column) and name not in columns]
+        if len(fits) > 1 or (fits and fits[0] in result.values()):
+            raise InputError(
+                f"The column {column!r} of {what} is ambiguous: spell it as one of {listing(fits)}, once."
+            )
+        if fits:
+            result[column] = fits[0]
+    return result
+
+
+def unknown_name(name: Any, inputs: Sequence[str], what: str) -> InputError:
+    close = difflib.get_close_matches(str(name), [str(known) for known in inputs], 1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(
+        f"{what} names {name!r}, which is not an input.{hint} The inputs are {listing(inputs, 30)}."
+    )
+
+
+def aligned(
+    frame: pd.DataFrame, inputs: Sequence[str], expected: Sequence[str], harmless: Sequence[str], what: str
+) -> pd.DataFrame:
+    """`frame` with the inputs' own spelling. Other columns stay, unless they may be a misspelt input.
+
+    That is the case when one of the `expected` inputs is missing and an unknown column holds numbers,
+    or when a column's name is close to that of any missing input.
+    """
+    frame = frame.rename(columns=renaming(frame.columns, [*inputs, *harmless, *RESERVED], what))
+    missing = [name for name in inputs if name not in frame]
+    for column in frame.columns:
+        if column in inputs or column in harmless or _folded(column) in (*RESERVED, "run"):
+            continue
+        numeric = pd.api.types.is_numeric_dtype(frame[column]) and frame[column].notna().any()
+        similar = difflib.get_close_matches(_folded(column), [_folded(name) for name in missing], 1, 0.75)
+        if similar or (numeric and any(name in missing for name in expected)):
+            error = unknown_name(column, inputs, what)
+            raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.")
+    if len(missing) == len(inputs):
+        raise InputError(
+            f"{what} has none of the inputs {listing(inputs)}; its columns are {listing(frame.columns)}."
+        )
+    return frame
+
+
+def place(frame: pd.DataFrame, column: Any, position: int) -> str:
+    """Where a value stands: its cell, if the table came from a file."""
+    label, source = frame.index[position], frame.attrs.get("source")
+    if source is not None:
+        letters = {_folded(name): letter for name, letter in source.letters.items()}
+        if (
+            _folded(column) in letters
+            and isinstance(label, (int, np.integer))
+            and label < len(source.lines) == len(frame)
+        ):
+            return f"column {column!r}, cell {letters[_folded(column)]}{source.lines[label]} of {source.name}"
+    return f"column {column!r}, row {label}"
+
+
+def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
+    """The column as finite floats."""
+    series = frame[column]
+    if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
+        values = series.to_numpy(float)
+    elif series.dtype.kind in "mM":
+        values = np.full(len(series), np.nan)
+    else:
+        values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    source = frame.attrs.get("source")
+    doubt = (
+        source
+        and series.dtype.kind not in "biuf"
+        and {_folded(n): d for n, d in source.doubts.items()}.get(_folded(column))
+    )
+    if doubt:
+        raise InputError(doubt)
+    if not np.isfinite(values).all():
+        position = int((~np.isfinite(values)).argmax())
+        cell = series.iloc[position]
+        shown = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}, which is not a finite number"
+        raise InputError(f"In {what}, {place(frame, column, position)} {shown}. Correct it, or drop the row.")
+    return values
+
+
+def counts_of(frame: pd.DataFrame, what: str) -> tuple[Array, bool]:
+    """How much each row counts, and whether that is a number of runs."""
+    column = "runs" if "runs" in frame else "weight" if "weight" in frame else None
+    counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
+    wrong = (counts < 0) | ((counts % 1 != 0) & (column == "runs"))
+    if wrong.any():
+        kind = "a whole number, not negative" if column == "runs" else "zero or more"
+        raise InputError(f"In {what}, {place(frame, column, int(wrong.argmax()))} must be {kind}.")
+    return counts, column != "weight"

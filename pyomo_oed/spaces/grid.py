@@ -1,0 +1,47 @@
+"""A full factorial space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError
+
+
+def level_array(name: str, values: Any) -> Array:
+    """One input's levels, without repeats, and sorted if they are numbers."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    items = values if isinstance(values, np.ndarray) else list(values)
+    if isinstance(items, np.ndarray) and items.ndim != 1:
+        raise InputError(f"The values of {name!r} must be a flat list, not an array of shape {items.shape}.")
+    if not len(items):
+        raise InputError(f"The space is empty: {name!r} has no values.")
+    if any(hasattr(item, "is_expression_type") for item in items[:1]):  # quantities with units
+        return np.fromiter(items, object, len(items))
+    array = pd.Series(items).to_numpy()
+    if pd.isna(array).any() or (array.dtype.kind == "f" and np.isinf(array).any()):
+        raise InputError(f"The values of {name!r} hold NaN or infinity. Remove them.")
+    return np.unique(array) if array.dtype.kind in "iuf" else pd.unique(array)
+
+
+class Grid:
+    """Every combination of the inputs' values. It is never expanded whole."""
+
+    def __init__(self, levels: Mapping[str, Any]) -> None:
+        if not isinstance(levels, Mapping) or not levels:
+            raise InputError(
+                'The space is empty. A Grid takes values by input name: Grid({"T": [300, 350]}).'
+            )
+        self.levels = {name: level_array(name, values) for name, values in levels.items()}
+
+    def __len__(self) -> int:
+        return math.prod(len(values) for values in self.levels.values())
+
+    def __repr__(self) -> str:
+        return f"Grid({' × '.join(f'{len(values)} {name}' for name, values in self.levels.items())})"

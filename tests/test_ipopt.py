@@ -1,0 +1,100 @@
+import os
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
+from scipy.sparse import coo_matrix
+
+import pyomo_oed as oed
+from pyomo_oed.ipopt.backends import default_backend
+
+
+# cyipopt needs a compiler, so it is tested wherever it is installed, and always in CI.
+@pytest.fixture(params=sorted({"casadi", "cyipopt" if os.environ.get("CI") else default_backend()}))
+def solver(request):
+    return pyo.SolverFactory("oed.ipopt", backend=request.param)
+
+
+def hock_schittkowski_71():
+    m = pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
+    m.objective = pyo.Objective(expr=x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2])
+    m.product = pyo.Constraint(expr=x[0] * x[1] * x[2] * x[3] >= 25)
+    m.sphere = pyo.Constraint(expr=sum(v**2 for v in x.values()) == 40)
+    return m
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_published_optimum_and_multipliers(solver, sign, capfd):
+    m = hock_schittkowski_71()
+    m.objective.set_value(sign * m.objective.expr)
+    m.objective.sense = pyo.minimize if sign > 0 else pyo.maximize
+    m.dual, m.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver.options.update(
+        {"linear_solver": "ma57", "ma57_automatic_scaling": "yes", "tol": "1e-9", "max_cpu_time": 60}
+    )
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert [v.value for v in m.x.values()] == pytest.approx([1, 4.7429994, 3.8211503, 1.3794082], abs=1e-6)
+    multipliers = [m.dual[m.product], m.dual[m.sphere], m.ipopt_zL_out[m.x[0]]]
+    assert multipliers == pytest.approx(sign * np.array([0.5522937, -0.1614686, 1.0878712]), abs=1e-6)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_solution_can_be_loaded_later(solver):
+    m = hock_schittkowski_71()
+    results = solver.solve(m, load_solutions=False)
+    assert m.x[1].value == 5
+    m.solutions.load_from(results)
+    assert pyo.value(m.objective) == pytest.approx(17.0140173)
+
+
+def test_failures_are_reported(solver):
+    m = hock_schittkowski_71()
+    assert solver.solve(m, options={"max_iter": 1}).solver.termination_condition == "maxIterations"
+    with pytest.raises(oed.InputError, match="no_such_option"):
+        solver.solve(m, options={"no_such_option": 1})
+    m.impossible = pyo.Constraint(expr=sum(m.x.values()) <= 3)
+    assert solver.solve(m).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize("presolve", [False, True])
+def test_bare_block_keeps_the_bounds_of_eliminated_variables(solver, presolve):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.z = pyo.Var(initialize=1), pyo.Var(bounds=(0, None), initialize=1), pyo.Var()
+    m.b = pyo.Block()
+    m.b.equations = pyo.ConstraintList()
+    for equation in (m.y == -2 * m.x, m.z == 4, m.x**2 + m.y**2 == 5 * m.z):
+        m.b.equations.add(equation)
+    solver.config.writer_config["linear_presolve"] = presolve
+    pyo.assert_optimal_termination(solver.solve(m.b))
+    assert [m.x.value, m.y.value, m.z.value] == pytest.approx([-2, 4, 4])
+
+
+class Product(ExternalGreyBoxModel):
+    def input_names(self):
+        return ["a", "b"]
+
+    def output_names(self):
+        return ["product"]
+
+    def set_input_values(self, values):
+        self.values = values
+
+    def evaluate_outputs(self):
+        return np.array([self.values.prod()])
+
+    def evaluate_jacobian_outputs(self):
+        return coo_matrix([self.values[::-1]])
+
+
+def test_grey_box_outputs_and_external_functions(solver):
+    m = pyo.ConcreteModel()
+    m.box = ExternalGreyBoxBlock(external_model=Product())
+    a, b = m.box.inputs.values()
+    a.value = b.value = 1.5
+    m.square = pyo.ExternalFunction(lambda v: v * v)
+    m.circle = pyo.Constraint(expr=m.square(a) + 4 * b**2 == 8)
+    m.objective = pyo.Objective(expr=m.box.outputs["product"], sense=pyo.maximize)
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert [a.value, b.value] == pytest.approx([2, 1], abs=1e-6)
