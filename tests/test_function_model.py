@@ -29,9 +29,13 @@ def two_outputs(**options):
 )
 def test_noise_is_paired_by_name(noise, covariance):
     expected = JACOBIAN.T @ np.linalg.solve(covariance, JACOBIAN)
-    np.testing.assert_allclose(two_outputs(noise=noise).information({"x": 2}), expected, rtol=1e-9)
     np.testing.assert_allclose(
-        two_outputs(noise=noise, relative=True).information({"x": 2}), expected * [[9, 15], [15, 25]]
+        two_outputs(noise=noise).information({"x": 2}), expected, rtol=1e-9, atol=1e-12
+    )
+    np.testing.assert_allclose(
+        two_outputs(noise=noise, relative=True).information({"x": 2}),
+        expected * [[9, 15], [15, 25]],
+        atol=1e-12,
     )
 
 

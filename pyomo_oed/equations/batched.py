@@ -10,6 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 
+QUIET_NLPSOL = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+#: CasADi catches Ctrl-C inside Ipopt, and reports it only as one of these.
+INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
+
 
 def column(entries: Sequence[Any]) -> Any:
     """A dense symbolic column, which may be empty."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
+from .batched import INTERRUPTED, QUIET_NLPSOL
 from .newton import Newton
 from .square import SquareSystem
 
@@ -174,17 +175,13 @@ class RootFinder:
                 "f": 0,
                 "g": self.newton.residual_function(unknowns, constants),
             }
-            quiet = {
-                "print_time": False,
-                "show_eval_warnings": False,
-                "calc_lam_p": False,
-                "no_nlp_grad": True,
-            }
             options = {"print_level": 0, "sb": "yes", "max_iter": 300, "honor_original_bounds": "yes"}
-            self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**quiet, "ipopt": options})
+            self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})
         lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
         for start in [*near_z, self._starts(p[None])[0]] if (lower <= upper).all() else []:
             rough = self._ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
+            if self._ipopt.stats()["return_status"] in INTERRUPTED:
+                raise KeyboardInterrupt
             z, solved = self.newton.iterate(rough, p[None], 30, bounded=True)
             if solved[0]:
                 return z[0], True

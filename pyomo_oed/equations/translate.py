@@ -73,6 +73,8 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         self.external = external or ExternalCalls()
         # Each entry holds its node, so that no id is used again while it is a key.
         self._done: dict[int, tuple[Any, Any]] = {}
+        #: For each place where the value may jump: the node, the condition or argument, and the jump.
+        self.switches: list[tuple[Any, Any, Any]] = []
         self._operations: dict[type, Callable[..., Any]] = {}
 
     def __call__(self, expression: Any) -> Any:
@@ -104,6 +106,10 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         if kind not in self._operations:
             self._operations[kind] = self._operation(node)
         result = self._operations[kind](node, *arguments)
+        if isinstance(node, nodes.Expr_ifExpression):
+            self.switches.append((node, ca.SX(arguments[0]), ca.SX(arguments[1]) - arguments[2]))
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
+            self.switches.append((node, ca.SX(arguments[0]), ca.SX(1)))
         self._done[id(node)] = node, result
         return result
 

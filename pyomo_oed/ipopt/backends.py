@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
+from ..equations.batched import INTERRUPTED, QUIET_NLPSOL
 from ..errors import InputError
 from .nlp import Program
 
@@ -32,8 +33,6 @@ CODES = {
     "Invalid_Option": -12,
     "Invalid_Number_Detected": -13,
 }
-
-QUIET_CASADI = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def is_real_option(name: str) -> bool:
 
 
 def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
-    settings = {**QUIET_CASADI, "ipopt": options, "inputs_check": False}
+    settings = {**QUIET_NLPSOL, "ipopt": options, "inputs_check": False}
     failures: list[BaseException] = []
     problem = {"x": program.x, "f": ca.densify(program.f), "g": program.g}
     if program.boxes:
@@ -114,6 +113,8 @@ def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
     )
     if failures:
         raise failures[0]
+    if solver.stats()["return_status"] in INTERRUPTED:
+        raise KeyboardInterrupt
     x, value, multipliers, on_bounds = (found[name].full().ravel() for name in ("x", "f", "lam_g", "lam_x"))
     return Answer(
         CODES.get(solver.stats()["return_status"], -199), x, float(value[0]), multipliers, on_bounds

@@ -80,7 +80,7 @@ def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
                 f"The list under the {role} {key!r} must hold single members, not indexed components."
             )
     elif hasattr(item, "is_indexed") and item.is_indexed():
-        if getattr(item, "ctype", None) is pyo.Param and not item.mutable:
+        if getattr(item, "ctype", None) is pyo.Param and not item.mutable and not item.is_reference():
             raise _immutable(item.name, role)
         members, indexed = [(as_tuple(index), member) for index, member in item.items()], True
     else:

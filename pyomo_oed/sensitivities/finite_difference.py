@@ -90,9 +90,20 @@ def _column(
             break
         step /= 16
         old, new = best.part(rows), estimate(rows, step)
-        better = old.too_curved() & ((new.relative_error < old.relative_error) | (old.relative_error > 0.03))
+        better = old.too_curved() & ((new.relative_error < old.relative_error) | (old.relative_error > 0.01))
         best.update(rows, new, better)
         rows = rows[(better & new.too_curved()).any(axis=1)]
+
+    # Where shorter steps did not help, the model is noisy and not curved: longer ones may.
+    rows, step = np.flatnonzero(best.too_curved().any(axis=1)), first
+    for _ in range(2):
+        if not len(rows):
+            break
+        step *= 8
+        old, new = best.part(rows), estimate(rows, step)
+        better = old.too_curved() & (new.relative_error < old.relative_error) & (old.relative_error < 0.01)
+        best.update(rows, new, better)
+        rows = rows[better.any(axis=1)]
 
     def faint(estimates: _Estimate) -> Array:
         seen = np.abs(estimates.slope) > estimates.rounding

@@ -1,0 +1,133 @@
+"""Copies of the user's rules that work on a clone of the model and accept a Clock.
+
+A rule may reach the model through a global or a closure, where a clone does not follow, and may call
+`math.sin(t)`, which would take the Clock for a plain number. The user's own functions stay as they are.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import types
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from .clock import SMOOTH, Clock
+
+
+def _aware(function: Callable[..., Any], for_clock: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **options: Any) -> Any:
+        clocked = any(isinstance(argument, Clock) for argument in arguments)
+        return for_clock(*arguments) if clocked else function(*arguments, **options)
+
+    return call
+
+
+def _through(name: str) -> Callable[[Clock], Clock]:
+    return lambda clock: clock.through(name)
+
+
+_STAND_INS: dict[int, Any] = {
+    **{
+        id(f): _aware(f, _through(name)) for name in SMOOTH for f in (getattr(math, name), getattr(pyo, name))
+    },
+    **{
+        id(f): _aware(f, same)
+        for f, same in ((math.pow, pow), (math.fabs, abs), (pyo.floor, math.floor), (pyo.ceil, math.ceil))
+    },
+    id(pyo.value): _aware(pyo.value, lambda clock: clock),
+}
+
+
+class _Module:
+    def __init__(self, module: Any) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._module, name)
+        return _STAND_INS.get(id(value), value)
+
+
+class _FloatType(type):
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return isinstance(instance, float)
+
+    def __call__(cls, value: Any = 0.0) -> Any:
+        return value if isinstance(value, Clock) else float(value)
+
+
+def _names(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(
+        *(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    )
+
+
+class Rebinder:
+    def __init__(self, memo: dict[Any, Any]) -> None:
+        """`memo` is that of the clone: it maps the id of each component to its copy."""
+        self._memo = memo
+        self._done: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) in _STAND_INS:
+            return _STAND_INS[id(value)]
+        if id(value) in self._done:
+            return self._done[id(value)][1]
+        if hasattr(type(value), "parent_block") or hasattr(type(value), "is_expression_type"):
+            return self._memo.get(id(value), value)
+        if value is math or value is pyo:
+            return _Module(value)
+        if isinstance(value, types.FunctionType):
+            return (
+                value
+                if (value.__module__ or "").split(".")[0] in ("pyomo", "numpy", "scipy", "idaes")
+                else self._function(value)
+            )
+        if isinstance(value, types.MethodType):
+            return types.MethodType(self(value.__func__), self(value.__self__))
+        if isinstance(value, functools.partial):
+            return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
+        self._done[id(value)] = value, value  # for structures that hold themselves
+        result = self._container(value)
+        self._done[id(value)] = value, result
+        return result
+
+    def _container(self, value: Any) -> Any:
+        """A copy if it holds parts of the model, else the very same object."""
+        if type(value) in (list, tuple, dict) and len(value) < 10_000:
+            old = list(value.values() if isinstance(value, dict) else value)
+            new = [self(item) for item in old]
+            if any(a is not b for a, b in zip(old, new)):
+                return dict(zip(value, new)) if isinstance(value, dict) else type(value)(new)
+        elif not isinstance(value, (type, types.ModuleType)) and isinstance(
+            getattr(value, "__dict__", None), dict
+        ):
+            own = {
+                name: self._memo[id(item)]
+                for name, item in vars(value).items()
+                if hasattr(type(item), "parent_block") and id(item) in self._memo
+            }
+            if own:
+                copy = object.__new__(type(value))
+                vars(copy).update(vars(value), **own)
+                return copy
+        return value
+
+    def _function(self, function: types.FunctionType) -> types.FunctionType:
+        scope = dict(function.__globals__)
+        cells = tuple(types.CellType() for _ in function.__closure__ or ())
+        copy = types.FunctionType(function.__code__, scope, function.__name__, None, cells)
+        self._done[id(function)] = function, copy
+        names = _names(function.__code__)
+        scope.update({name: self(scope[name]) for name in names if name in scope})
+        if "float" in names:
+            scope.setdefault("float", _FloatType("float", (), {"dtype": float}))
+        for cell, original in zip(cells, function.__closure__ or ()):
+            try:
+                cell.cell_contents = self(original.cell_contents)
+            except ValueError:  # The cell is still empty.
+                continue
+        copy.__defaults__, copy.__kwdefaults__ = self(function.__defaults__), self(function.__kwdefaults__)
+        return copy

@@ -1,0 +1,204 @@
+"""The equations of a model that is not discretised, between its time points.
+
+On a clone, a probe time is added to the set, as discretising would, and the rules are run with a Clock.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.initializer import IndexedCallInitializer
+from pyomo.core.expr.compare import compare_expressions
+from pyomo.dae.misc import expand_components
+
+from ..errors import ModelError, OEDError
+from .batched import Batched, column
+from .clock import Clock
+from .paths import Path, as_tuple, index_at, locate, time_position, timeless
+from .rebind import Rebinder
+
+_MOST_PIECES = 2000
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The clone has members at `moment`. They stand for the times from `start` until the next probe's."""
+
+    moment: float
+    start: float
+    #: The point of the set whose values are held.
+    held: float
+    #: Did a rule branch on the time?
+    branched: bool = False
+
+
+class Tracer:
+    def __init__(self, block: Any, time: Any, declared: set[int]) -> None:
+        self.original, self._declared = block.model(), declared
+        memo: dict[Any, Any] = {}
+        self.clone = self.original.clone(memo)
+        self.block, self.time = memo[id(block)], memo[id(time)]
+        self.points = sorted(time)
+        self.symbol = ca.SX.sym("t")
+        self._rebind = Rebinder(memo)
+        self._clock: Clock | None = None
+        self._rules: dict[int, Any] = {}
+        self._params: list[tuple[Any, int]] = []
+        self.has_blocks = False
+        kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var)
+        for component in list(self.clone.component_objects(kinds)):
+            position = time_position(component, self.time)
+            if position is None or component.is_reference():
+                continue
+            self.has_blocks |= component.ctype is pyo.Block
+            rule = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
+            if component.ctype is pyo.Param:
+                self._params.append((component, position))
+            if component.ctype in (pyo.Param, pyo.Var):
+                default = getattr(component, "_default_val", None)
+                function = (
+                    rule._fcn
+                    if type(rule) is IndexedCallInitializer
+                    else default
+                    if callable(default) and not isinstance(default, type)
+                    else None
+                )
+                self._rules[id(component)] = function and self._clocked(function, position)
+            elif hasattr(rule, "_fcn"):
+                component._rule = copy.copy(rule)
+                component._rule._fcn = self._clocked(rule._fcn, position)
+
+    def _clocked(self, function: Any, position: int) -> Callable[..., Any]:
+        rebound = self._rebind(function)
+
+        def rule(parent: Any, *index: Any, **options: Any) -> Any:
+            if self._clock is not None and index[position] == self._clock.number:
+                index = (*index[:position], self._clock, *index[position + 1 :])
+            return rebound(parent, *index, **options)
+
+        return rule
+
+    def formula(self, member: Any, path: Path) -> Any:
+        """A fixed Var's or a Param's rule at the current probe, if that rule gives its values at all points."""
+        rule = self._rules.get(id(member.parent_component()))
+        return None if rule is None else self._formula(rule, member.parent_block(), path)
+
+    def _formula(self, rule: Any, parent: Any, path: Path) -> Any:
+        for point in self.points:
+            member = locate(self.original, path, point)
+            if member is None:
+                continue
+            if id(member) in self._declared or pyo.value(member, exception=False) != pyo.value(
+                rule(parent, *as_tuple(index_at(path[-1][1], point)))
+            ):
+                return None
+        assert self._clock is not None
+        try:
+            return rule(parent, *as_tuple(index_at(path[-1][1], self._clock.number)))
+        except LookupError:  # The rule reads a table that has the set's points only.
+            return None
+
+    def _fill_params(self, moment: float, held: float) -> None:
+        """Discretising leaves Params alone, so they get their values at the probe here."""
+        for param, position in self._params:
+            parent = timeless(param.parent_block(), self.time)[0]
+            for index in [
+                as_tuple(index) for index in param.index_set() if as_tuple(index)[position] == moment
+            ]:
+                pattern = (*index[:position], ..., *index[position + 1 :])
+                rule, path = self._rules[id(param)], (*parent, (param.local_name, pattern))
+                value = self._formula(rule, param.parent_block(), path) if rule else None
+                known = [
+                    point for point in self.points if point <= held and index_at(pattern, point) in param
+                ]
+                if value is None and known:
+                    value = param[index_at(pattern, known[-1])]
+                if value is not None:
+                    param._data[index_at(pattern, moment)] = value
+
+    def expand(self, moment: float, held: float) -> list[Any]:
+        """Build the members at `moment`. Returns the list to which conditions on the time are added."""
+        self._clock = Clock(moment, self.symbol, [])
+        self.time.add(moment)
+        self.time.set_changed(True)
+        try:
+            self._fill_params(moment, held)
+            expand_components(self.clone)
+        except OEDError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"The model's rules cannot be run between the points of {self.time.name}: {type(error).__name__}: {error} "
+                "Write each time-indexed component with a rule that works for any time, or discretise the model."
+            ) from error
+        return self._clock.conditions
+
+    def pieces(self, read: Callable[[Probe], Any]) -> Iterator[tuple[Probe, Any]]:
+        """Covers the horizon with pieces on which the rules take the same branches, and reads each."""
+        span = self.points[-1] - self.points[0]
+        todo = [(float(a), float(b), a) for a, b in zip(self.points, self.points[1:])]
+        for _ in range(_MOST_PIECES):
+            if not todo:
+                return
+            low, high, held = todo.pop()
+            moment = low + 0.6180339887498949 * (high - low)  # No rule singles out such a time.
+            conditions = self.expand(moment, held)
+            content = read(Probe(moment, low, held, bool(conditions)))
+            start, end = _extent(self.symbol, conditions, moment, low, high)
+            # A branch for one instant, such as `if t > 0`, does not affect the solution.
+            start, end = (
+                (low if start - low < 1e-13 * span else start),
+                (high if high - end < 1e-13 * span else end),
+            )
+            todo += [(a, b, held) for a, b in ((low, start), (end, high)) if b > a]
+            yield Probe(moment, start, held), content
+        raise ModelError(
+            f"The rules switch more than {_MOST_PIECES} times along {self.time.name}. Discretise the model."
+        )
+
+    def require_unchanged(self, constraint_or_expression: Any, path: Path, moment: float) -> None:
+        """A member that was edited after construction would be missed by running the rule."""
+        member = locate(self.clone, path, moment)
+        rule = getattr(member.parent_component(), "_rule", None)
+        if time_position(member.parent_component(), self.time) is None or not hasattr(rule, "_fcn"):
+            return
+        expected = rule(member.parent_block(), member.index())
+        if (
+            isinstance(expected, tuple)
+            or compare_expressions(expected, member.expr)
+            or str(expected) == str(member.expr)
+        ):
+            return
+        raise ModelError(
+            f"{constraint_or_expression.name} differs from what its rule gives, so the equations between the time "
+            "points are unknown. Put the change into the rule, or discretise the model."
+        )
+
+
+def _extent(
+    symbol: Any, conditions: list[Any], moment: float, low: float, high: float
+) -> tuple[float, float]:
+    """The first float at which the conditions hold around `moment`, and the first after it at which they fail."""
+    if not conditions:
+        return low, high
+    holds = Batched([symbol], [ca.logic_all(column(conditions))])
+    ends = []
+    for far in (low, high):
+        inside, outside = moment, None
+        while outside is None or np.nextafter(inside, outside) != outside:
+            times = np.linspace(inside, far if outside is None else outside, 1024)
+            failed = np.flatnonzero(holds(times[:, None])[0][:, 0] == 0)
+            if not len(failed):
+                break
+            if failed[0] == 0 or abs(times[failed[0]] - inside) < 1e-30:
+                outside = float(times[failed[0]])
+                break
+            inside, outside = float(times[failed[0] - 1]), float(times[failed[0]])
+        ends.append(far if outside is None else max(inside, outside))
+    return ends[0], ends[1]

@@ -1,0 +1,1 @@
+"""Integrating many trajectories: by generated code where it can, else by SUNDIALS."""

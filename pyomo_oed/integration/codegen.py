@@ -1,0 +1,183 @@
+"""CasADi functions as LLVM code that works on several trajectories in each instruction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+from llvmlite import ir
+
+#: Trajectories in a vector. LLVM splits it where the processor's registers are narrower.
+LANES = 8
+DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
+VECTOR = ir.VectorType(DOUBLE, LANES)
+POINTER = VECTOR.as_pointer()
+#: Fused multiply-add and shared reciprocals. NaN and infinity keep their meaning.
+FAST = ("contract", "arcp")
+
+_ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
+_COMPARISONS = {ca.OP_LT: "<", ca.OP_LE: "<=", ca.OP_EQ: "==", ca.OP_NE: "!="}
+_INTRINSICS = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs", ca.OP_FMIN: "minnum", ca.OP_FMAX: "maxnum"}
+_LIBRARY = {
+    ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow",
+    **{getattr(ca, f"OP_{name.upper()}"): name for name in (
+        "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil"
+    )},
+}  # fmt: skip
+_COMPOSED = {
+    ca.OP_NEG,
+    ca.OP_SQ,
+    ca.OP_TWICE,
+    ca.OP_INV,
+    ca.OP_NOT,
+    ca.OP_AND,
+    ca.OP_OR,
+    ca.OP_IF_ELSE_ZERO,
+    ca.OP_SIGN,
+    ca.OP_ASSIGN,
+}
+_STRUCTURAL = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
+
+#: An operation, its result's register, its arguments' registers, and its constant.
+Instruction = tuple[int, list[int], list[int], float]
+
+
+def instructions(function: Any) -> list[Instruction] | None:
+    """None if the function uses an operation that cannot be generated, such as a callback."""
+    found = []
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        if not any(
+            operation in known
+            for known in (_ARITHMETIC, _COMPARISONS, _INTRINSICS, _LIBRARY, _COMPOSED, _STRUCTURAL)
+        ):
+            return None
+        constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
+        found.append((operation, function.instruction_output(k), function.instruction_input(k), constant))
+    return found
+
+
+def splat(value: float) -> Any:
+    return ir.Constant(VECTOR, [value] * LANES)
+
+
+class VectorBuilder(ir.IRBuilder):
+    def get(self, pointer: Any, index: Any = 0) -> Any:
+        return self.load(self.at(pointer, index), align=8)
+
+    def put(self, value: Any, pointer: Any, index: Any = 0) -> None:
+        self.store(value, self.at(pointer, index), align=8)
+
+    def at(self, pointer: Any, index: Any) -> Any:
+        return self.gep(pointer, [INDEX(index) if isinstance(index, int) else index])
+
+    def _declared(self, name: str, kind: Any, count: int) -> Any:
+        return self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(kind, [kind] * count), name
+        )
+
+    def intrinsic(self, name: str, *arguments: Any) -> Any:
+        return self.call(self._declared(f"llvm.{name}.v{LANES}f64", VECTOR, len(arguments)), arguments)
+
+    def operation(self, code: int, arguments: Sequence[Any]) -> Any:
+        a, b = arguments[0], arguments[-1]
+        zero, one = splat(0.0), splat(1.0)
+        if code in _ARITHMETIC:
+            return getattr(self, _ARITHMETIC[code])(a, b, flags=FAST)
+        if code in _COMPARISONS:
+            return self.select(self.fcmp_ordered(_COMPARISONS[code], a, b), one, zero)
+        if code in _INTRINSICS:
+            return self.intrinsic(_INTRINSICS[code], *arguments)
+        if code in _LIBRARY:
+            function, result = self._declared(_LIBRARY[code], DOUBLE, len(arguments)), zero
+            for lane in map(INDEX, range(LANES)):
+                result = self.insert_element(
+                    result, self.call(function, [self.extract_element(v, lane) for v in arguments]), lane
+                )
+            return result
+        if code == ca.OP_SIGN:
+            return self.fsub(self.operation(ca.OP_LT, [zero, a]), self.operation(ca.OP_LT, [a, zero]))
+        if code in (ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO):
+            first, second = (self.fcmp_unordered("!=", value, zero) for value in (a, b))
+            both = self.select(second, one, zero)
+            choices = {
+                ca.OP_NOT: (zero, one),
+                ca.OP_AND: (both, zero),
+                ca.OP_OR: (one, both),
+                ca.OP_IF_ELSE_ZERO: (b, zero),
+            }
+            return self.select(first, *choices[code])
+        if code == ca.OP_INV:
+            return self.fdiv(one, a, flags=FAST)
+        return self.fmul(
+            a,
+            {ca.OP_NEG: splat(-1.0), ca.OP_SQ: a, ca.OP_TWICE: splat(2.0), ca.OP_ASSIGN: one}[code],
+            flags=FAST,
+        )
+
+
+def define(module: Any, name: str, program: Sequence[Instruction]) -> Any:
+    """`name(states, time, constants, result)`, all pointers to vectors."""
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * 4), name)
+    function.attributes.add("noinline")
+    for argument in function.args:
+        argument.add_attribute("noalias")
+    builder = VectorBuilder(function.append_basic_block())
+    registers: dict[int, Any] = {}
+    for code, results, arguments, constant in program:
+        if code == ca.OP_OUTPUT:
+            builder.put(registers[arguments[0]], function.args[3], results[1])
+        elif code == ca.OP_INPUT:
+            registers[results[0]] = builder.get(function.args[arguments[0]], arguments[1])
+        else:
+            registers[results[0]] = (
+                splat(constant)
+                if code == ca.OP_CONST
+                else builder.operation(code, [registers[i] for i in arguments])
+            )
+    builder.ret_void()
+    return function
+
+
+def hoisted(expressions: Sequence[Any], varying: Any) -> tuple[list[Any], Any, Any]:
+    """`expressions` in new symbols for their parts that do not depend on `varying`; the symbols; the parts.
+
+    Rate constants are thus computed once a trajectory, and segments that differ only in held values
+    share their machine code.
+    """
+    changing = {symbol.element_hash() for symbol in ca.vertsplit(varying)} if varying.numel() else set()
+    rebuilt: dict[int, Any] = {}  # None for a part that does not vary
+    parts: dict[int, tuple[Any, Any]] = {}
+
+    def operand(node: Any) -> Any:
+        key = node.element_hash()
+        if rebuilt[key] is not None:
+            return rebuilt[key]
+        if node.is_constant():
+            return node
+        return parts.setdefault(key, (ca.SX.sym("c"), node))[0]
+
+    results = []
+    for expression in expressions:
+        roots = [expression[i] for i in range(expression.numel())]
+        stack = [(root, None) for root in roots]  # type: list[tuple[Any, list[Any] | None]]
+        while stack:
+            node, children = stack.pop()
+            key = node.element_hash()
+            if key in rebuilt:
+                continue
+            if node.is_leaf():
+                rebuilt[key] = node if key in changing else None
+            elif children is None:
+                children = [node.dep(i) for i in range(node.n_dep())]
+                stack += [(node, children), *((child, None) for child in children)]
+            elif all(rebuilt[child.element_hash()] is None for child in children):
+                rebuilt[key] = None
+            else:
+                rebuilt[key] = (ca.SX.unary if len(children) == 1 else ca.SX.binary)(
+                    node.op(), *map(operand, children)
+                )
+        results.append(ca.vertcat(ca.SX(0, 1), *map(operand, roots)))
+    symbols, values = (ca.vertcat(ca.SX(0, 1), *(pair[side] for pair in parts.values())) for side in (0, 1))
+    return results, symbols, values
