@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -13,10 +14,10 @@ LANES = 8
 DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 VECTOR = ir.VectorType(DOUBLE, LANES)
 POINTER = VECTOR.as_pointer()
-#: Fused multiply-add and shared reciprocals. NaN and infinity keep their meaning.
-FAST = ("contract", "arcp")
+#: Allows fused multiply-add. NaN and infinity keep their meaning.
+FAST = ("contract",)
 
-_ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
+_ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul"}
 _COMPARISONS = {ca.OP_LT: "<", ca.OP_LE: "<=", ca.OP_EQ: "==", ca.OP_NE: "!="}
 _INTRINSICS = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs", ca.OP_FMIN: "minnum", ca.OP_FMAX: "maxnum"}
 _LIBRARY = {
@@ -26,6 +27,7 @@ _LIBRARY = {
     )},
 }  # fmt: skip
 _COMPOSED = {
+    ca.OP_DIV,
     ca.OP_NEG,
     ca.OP_SQ,
     ca.OP_TWICE,
@@ -58,11 +60,16 @@ def instructions(function: Any) -> list[Instruction] | None:
     return found
 
 
+@lru_cache(maxsize=1024)
 def splat(value: float) -> Any:
     return ir.Constant(VECTOR, [value] * LANES)
 
 
 class VectorBuilder(ir.IRBuilder):
+    def __init__(self, block: Any) -> None:
+        super().__init__(block)
+        self._reciprocals: dict[str, Any] = {}
+
     def get(self, pointer: Any, index: Any = 0) -> Any:
         return self.load(self.at(pointer, index), align=8)
 
@@ -83,6 +90,12 @@ class VectorBuilder(ir.IRBuilder):
     def operation(self, code: int, arguments: Sequence[Any]) -> Any:
         a, b = arguments[0], arguments[-1]
         zero, one = splat(0.0), splat(1.0)
+        if code in (ca.OP_DIV, ca.OP_INV):
+            # Derivatives divide by the same few terms again and again, and a division costs ten products.
+            if b.get_reference() not in self._reciprocals:
+                self._reciprocals[b.get_reference()] = self.fdiv(one, b)
+            reciprocal = self._reciprocals[b.get_reference()]
+            return reciprocal if code == ca.OP_INV else self.fmul(a, reciprocal, flags=FAST)
         if code in _ARITHMETIC:
             return getattr(self, _ARITHMETIC[code])(a, b, flags=FAST)
         if code in _COMPARISONS:
@@ -108,8 +121,6 @@ class VectorBuilder(ir.IRBuilder):
                 ca.OP_IF_ELSE_ZERO: (b, zero),
             }
             return self.select(first, *choices[code])
-        if code == ca.OP_INV:
-            return self.fdiv(one, a, flags=FAST)
         return self.fmul(
             a,
             {ca.OP_NEG: splat(-1.0), ca.OP_SQ: a, ca.OP_TWICE: splat(2.0), ca.OP_ASSIGN: one}[code],
@@ -125,11 +136,13 @@ def define(module: Any, name: str, program: Sequence[Instruction]) -> Any:
         argument.add_attribute("noalias")
     builder = VectorBuilder(function.append_basic_block())
     registers: dict[int, Any] = {}
+    inputs: dict[tuple[int, ...], Any] = {}
     for code, results, arguments, constant in program:
         if code == ca.OP_OUTPUT:
             builder.put(registers[arguments[0]], function.args[3], results[1])
         elif code == ca.OP_INPUT:
-            registers[results[0]] = builder.get(function.args[arguments[0]], arguments[1])
+            key = tuple(arguments)
+            inputs[key] = registers[results[0]] = inputs.get(key) or builder.get(function.args[key[0]], key[1])
         else:
             registers[results[0]] = (
                 splat(constant)

@@ -16,7 +16,7 @@ from .native import NativeIntegrator
 from .sundials import SundialsIntegrator
 
 #: Local error tolerances of the generated code and of SUNDIALS: with sensitivities, and for differencing.
-_TOLERANCES = {True: (3e-8, 1e-10), False: (1e-12, 1e-13)}
+_TOLERANCES = {True: (2e-8, 1e-10), False: (1e-12, 1e-13)}
 _BUILDING = threading.Lock()
 
 
