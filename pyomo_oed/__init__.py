@@ -12,9 +12,13 @@ from .criteria.trace import AOptimal, COptimal, IOptimal
 from .criteria.two_stage import TwoStage
 from .criteria.worst import Worst
 from .errors import InputError, ModelError, OEDError, OEDWarning, UnidentifiableError
+from .files.saved import load
+from .files.tables import read_table
+from .ipopt.embedded import embedded_ipopt
 from .models.function import FunctionModel
 from .models.noise import Noise
 from .models.process import ProcessModel
+from .plots import plot_convergence, plot_design, plot_ellipses, plot_sensitivity
 from .problem import DesignProblem
 from .result import Result
 from .spaces.box import Box
@@ -46,4 +50,11 @@ __all__ = [
     "UnidentifiableError",
     "VertexDirection",
     "Worst",
+    "embedded_ipopt",
+    "load",
+    "plot_convergence",
+    "plot_design",
+    "plot_ellipses",
+    "plot_sensitivity",
+    "read_table",
 ]

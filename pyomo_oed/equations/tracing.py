@@ -61,15 +61,8 @@ class Tracer:
             if component.ctype is pyo.Param:
                 self._params.append((component, position))
             if component.ctype in (pyo.Param, pyo.Var):
-                default = getattr(component, "_default_val", None)
-                function = (
-                    rule._fcn
-                    if type(rule) is IndexedCallInitializer
-                    else default
-                    if callable(default) and not isinstance(default, type)
-                    else None
-                )
-                self._rules[id(component)] = function and self._clocked(function, position)
+                calls = [r for r in (rule, getattr(component, "_default", None)) if type(r) is IndexedCallInitializer]
+                self._rules[id(component)] = self._clocked(calls[0]._fcn, position) if calls else None
             elif hasattr(rule, "_fcn"):
                 component._rule = copy.copy(rule)
                 component._rule._fcn = self._clocked(rule._fcn, position)

@@ -32,6 +32,10 @@ class Piece:
     optional_holds: dict[Path, Any] = field(default_factory=dict)
 
 
+def _is_rate(component: Any, time: Any) -> bool:
+    return isinstance(component, DerivativeVar) and any(s is time for s in component.get_continuousset_list())
+
+
 class TrajectoryReader:
     def __init__(self, block: Any, time: Any, initial: SquareReader) -> None:
         self.time, self.initial = time, initial
@@ -42,6 +46,8 @@ class TrajectoryReader:
         self.varying: dict[Path, Any] = {}
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
+        rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
+        self._states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
 
     def is_known(self, member: Any) -> bool:
         return id(member) in self.initial.declared or not member.is_variable_type() or member.fixed
@@ -139,12 +145,7 @@ class TrajectoryReader:
         known = {point: m for point, m in members.items() if m is not None and self.is_known(m)}
         declared = any(id(member) in self.initial.declared for member in known.values())
         held = next((known[point] for point in reversed(known) if point <= piece.probe.held), None)
-        component = leaf.parent_component()
-        is_state = any(
-            self.tracer.time in d().get_continuousset_list()
-            for d in getattr(component, "_derivative", {}).values()
-            if d() is not None
-        )
+        is_state = path in self._states
         throughout = len(known) == len(members) or (
             len(members) > 2 and list(known) == self.points[:-1] and not is_state
         )
@@ -166,7 +167,7 @@ class TrajectoryReader:
         self.varying.setdefault(path, leaf)
         if held is not None and (declared or len(known) > 1) and not is_state:
             piece.optional_holds[path] = self.initial.translate(held)
-        if isinstance(component, DerivativeVar) and self.tracer.time in component.get_continuousset_list():
+        if _is_rate(leaf.parent_component(), self.tracer.time):
             self._add_state(piece, leaf, path)
         return symbol
 

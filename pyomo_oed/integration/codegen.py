@@ -66,10 +66,6 @@ def splat(value: float) -> Any:
 
 
 class VectorBuilder(ir.IRBuilder):
-    def __init__(self, block: Any) -> None:
-        super().__init__(block)
-        self._reciprocals: dict[str, Any] = {}
-
     def get(self, pointer: Any, index: Any = 0) -> Any:
         return self.load(self.at(pointer, index), align=8)
 
@@ -90,12 +86,6 @@ class VectorBuilder(ir.IRBuilder):
     def operation(self, code: int, arguments: Sequence[Any]) -> Any:
         a, b = arguments[0], arguments[-1]
         zero, one = splat(0.0), splat(1.0)
-        if code in (ca.OP_DIV, ca.OP_INV):
-            # Derivatives divide by the same few terms again and again, and a division costs ten products.
-            if b.get_reference() not in self._reciprocals:
-                self._reciprocals[b.get_reference()] = self.fdiv(one, b)
-            reciprocal = self._reciprocals[b.get_reference()]
-            return reciprocal if code == ca.OP_INV else self.fmul(a, reciprocal, flags=FAST)
         if code in _ARITHMETIC:
             return getattr(self, _ARITHMETIC[code])(a, b, flags=FAST)
         if code in _COMPARISONS:
@@ -136,19 +126,28 @@ def define(module: Any, name: str, program: Sequence[Instruction]) -> Any:
         argument.add_attribute("noalias")
     builder = VectorBuilder(function.append_basic_block())
     registers: dict[int, Any] = {}
-    inputs: dict[tuple[int, ...], Any] = {}
+    reciprocals: dict[str, Any] = {}
+
+    def value(register: int) -> Any:
+        # An input is read at each use. Kept in a register, it would only be spilled to the stack.
+        held = registers[register]
+        return builder.get(function.args[held[0]], held[1]) if isinstance(held, list) else held
+
     for code, results, arguments, constant in program:
         if code == ca.OP_OUTPUT:
-            builder.put(registers[arguments[0]], function.args[3], results[1])
-        elif code == ca.OP_INPUT:
-            key = tuple(arguments)
-            inputs[key] = registers[results[0]] = inputs.get(key) or builder.get(function.args[key[0]], key[1])
+            builder.put(value(arguments[0]), function.args[3], results[1])
+        elif code in (ca.OP_INPUT, ca.OP_CONST):
+            registers[results[0]] = arguments if code == ca.OP_INPUT else splat(constant)
+        elif code in (ca.OP_DIV, ca.OP_INV):
+            # Derivatives divide by the same few terms again and again, and a division costs ten products.
+            divisor = registers[arguments[-1]]
+            key = str(divisor) if isinstance(divisor, list) else divisor.get_reference()
+            if key not in reciprocals:
+                reciprocals[key] = builder.fdiv(splat(1.0), value(arguments[-1]))
+            factor = value(arguments[0]) if code == ca.OP_DIV else splat(1.0)
+            registers[results[0]] = builder.fmul(factor, reciprocals[key], flags=FAST)
         else:
-            registers[results[0]] = (
-                splat(constant)
-                if code == ca.OP_CONST
-                else builder.operation(code, [registers[i] for i in arguments])
-            )
+            registers[results[0]] = builder.operation(code, [value(register) for register in arguments])
     builder.ret_void()
     return function
 

@@ -28,7 +28,7 @@ class SundialsIntegrator:
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._residuals = Batched([x, z, c, t], [system.residuals])
-        self._roots = RootFinder(algebraic, np.array([np.nan])) if z.numel() else None
+        self._roots = RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
         self._states, self._plain = states, algebraic.constants.numel() - states - 1
         self.names, self._watching = algebraic.names, system.watched.numel() > 0
         self._timed = ca.depends_on(ca.vertcat(system.rates, system.residuals), t)
@@ -41,10 +41,8 @@ class SundialsIntegrator:
         idle = ca.SX.sym("idle")  # SUNDIALS needs at least one state.
         self._problem = ca.Function(
             "dae",
-            [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span), ca.SX(0, 1)],
-            [ca.vertcat(span * rates / scales, 0), residuals, ca.SX(0, 1)],
-            ["t", "x", "z", "p", "u"],
-            ["ode", "alg", "quad"],
+            [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span)],
+            [ca.vertcat(span * rates / scales, 0), residuals],
         )
         self._tolerance = tolerance
         self._integrators: dict[tuple[float, ...], Any] = {}
@@ -62,8 +60,9 @@ class SundialsIntegrator:
                 **({"max_step_size": 0.005} if self._timed else {}),
                 **({"suppress_algebraic": True, "first_time": 1.0} if self._roots else {}),
             }  # fmt: skip
-            self._integrators[grid] = ca.integrator(
-                "lane", "idas" if self._roots else "cvodes", self._problem, 0.0, list(grid), options
+            symbols = self._problem.sx_in()
+            problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
+            self._integrators[grid] = ca.integrator("lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
             )
         return self._integrators[grid]
 
@@ -143,9 +142,10 @@ class SundialsIntegrator:
             "z0": z / sizes,
             "p": np.concatenate([constants, floors, sizes, [times[0], span]]),
         }
+        integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()))
         with _QUIET, contextlib.redirect_stderr(io.StringIO()):
             try:
-                answer = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()))(**arguments)
+                answer = integrator(**arguments)
             except RuntimeError as error:
                 if "KeyboardInterrupt" in str(error):
                     raise KeyboardInterrupt from None

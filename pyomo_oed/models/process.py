@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ class ProcessModel(Model):
     Inputs and parameters are Vars or mutable Params; outputs are Vars or expressions. Each is given
     as a list, or as a dict by name. A ContinuousSet as an input is the time of measurement.
     """
+
+    #: By id: the nominal values that an experiment's labels give in place of the components' own.
+    _labelled_values: Mapping[int, float] = {}
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class ProcessModel(Model):
         for part, what in ((given, "the inputs' names"), (unknown, "the parameters' names")):
             declare.require_distinct((name for name, _ in part), what)
         super().__init__(
-            [name for name, _ in given], {name: _nominal(name, m[0]) for name, m in unknown}, relative
+            [name for name, _ in given], {name: _nominal(name, self._labelled_values.get(id(m[0]), m[0])) for name, m in unknown}, relative
         )
 
         measured = declare.entries(block, outputs, "output")
@@ -104,8 +107,11 @@ class ProcessModel(Model):
         """Read a Pyomo.DoE or parmest experiment, or its labelled model. Overrides are this class's keywords."""
         from .experiment import declaration
 
-        block, keywords = declaration(experiment, overrides)
-        return cls(block, **keywords)
+        block, keywords, nominal = declaration(experiment, overrides)
+        model = cls.__new__(cls)
+        model._labelled_values = nominal
+        model.__init__(block, **keywords)  # type: ignore[misc]
+        return model
 
     def _take_time(
         self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any
@@ -146,11 +152,12 @@ class ProcessModel(Model):
             for reading in recipe.readings
         ]
         system = read_square(recipe.block, recipe.given, recipe.input_count, members)
-        self._simulator = SquareSimulator(system, self._home, len(self._theta))
-        if self._method == "sipopt":
+        if self._method != "sipopt":
+            self._simulator = SquareSimulator(system, self._home, len(self._theta))
+        else:
             from ..sensitivities.sipopt import SipoptSimulator
 
-            self._simulator = SipoptSimulator(self._simulator, recipe.block, recipe.given, system.names)
+            self._simulator = SipoptSimulator(system, self._home, len(self._theta), recipe.block, recipe.given)
 
     def _require_effect(self, inputs: Sequence[str]) -> None:
         idle = [f"input {name}" for name, used in zip(inputs, self._simulator.matters) if not used]

@@ -90,7 +90,9 @@ def _column(
             break
         step /= 16
         old, new = best.part(rows), estimate(rows, step)
-        better = old.too_curved() & ((new.relative_error < old.relative_error) | (old.relative_error > 0.01))
+        # At a kink the error stays as it is while rounding grows, which must not pass for settling.
+        settles = (old.relative_error > 0.01) & ~(new.rounding > 1e-5 * old.truncation)
+        better = old.too_curved() & ((new.relative_error < 0.9 * old.relative_error) | settles)
         best.update(rows, new, better)
         rows = rows[(better & new.too_curved()).any(axis=1)]
 

@@ -1,0 +1,30 @@
+"""Williams-Otto written a second time, straight from the paper into CasADi, and solved by CVODES."""
+
+import casadi as ca
+import numpy as np
+
+THETA = np.array([5.9755e9, 12000, 2.5962e12, 15000, 9.6283e15, 20000])
+
+
+def williams_otto_cvodes(tolerance):
+    """Maps (F, T) to the relative Jacobians (20 times, 3 outputs, 6 parameters), by forward sensitivities."""
+    s, scale, x = ca.SX.sym("s", 6), ca.SX.sym("scale", 6), ca.SX.sym("x", 2)
+    theta, total, mu, eta = scale * THETA, ca.sum1(s), 129.5, 0.2
+    k = [theta[2 * i] * ca.exp(-theta[2 * i + 1] / x[1]) for i in range(3)]
+    r1, r2, r3 = k[0] * s[0] * s[1] / total, k[1] * s[1] * s[2] / total, k[2] * s[2] * s[4] / total
+    purge = -eta * mu * s / total
+    rates = ca.vertcat(
+        10 + purge[0] - r1,
+        x[0] + purge[1] - r1 - r2,
+        purge[2] + 2 * r1 - 2 * r2 - r3,
+        purge[3] + 2 * r2,
+        (0.1 * (1 - eta) * s[3] - s[4]) * mu / total + r2 - 0.5 * r3,
+        -mu * s[5] / total + 1.5 * r3,
+    )
+    options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": 100_000}
+    problem = {"x": s, "p": ca.vertcat(scale, x), "ode": rates}
+    integrator = ca.integrator("reactor", "cvodes", problem, 0, list(range(1, 21)), options)
+    scales, inputs = ca.MX.sym("scale", 6), ca.MX.sym("x", 2)
+    outputs = ca.vec(integrator(x0=[10, 1, 0, 0, 0, 0], p=ca.vertcat(scales, inputs))["xf"][3:, :])
+    function = ca.Function("jacobian", [scales, inputs], [ca.jtimes(outputs, scales, ca.DM.eye(6))])
+    return lambda feed, temperature: function(np.ones(6), [feed, temperature]).full().reshape(20, 3, 6)
