@@ -1,4 +1,4 @@
-"""Williams-Otto written a second time, straight from the paper into CasADi, and solved by CVODES."""
+"""Reference models: Williams-Otto written a second time, straight into CasADi; and Pyomo.DoE's reactor."""
 
 import casadi as ca
 import numpy as np
@@ -28,3 +28,13 @@ def williams_otto_cvodes(tolerance):
     outputs = ca.vec(integrator(x0=[10, 1, 0, 0, 0, 0], p=ca.vertcat(scales, inputs))["xf"][3:, :])
     function = ca.Function("jacobian", [scales, inputs], [ca.jtimes(outputs, scales, ca.DM.eye(6))])
     return lambda feed, temperature: function(np.ones(6), [feed, temperature]).full().reshape(20, 3, 6)
+
+
+def doe_reactor():
+    """Pyomo.DoE's reactor. Its data file is not in Pyomo's wheel."""
+    from pyomo.contrib.doe.examples.reactor_experiment import ReactorExperiment
+
+    data = {"CA0": 5, "CA_bounds": [1, 5], "CB0": 0, "CC0": 0, "t_range": [0, 1], "T_bounds": [300, 700]}
+    data.update(A1=84.79, A2=371.72, E1=7.78, E2=15.05)
+    data["control_points"] = {k / 8: 500 if k == 0 else 300 for k in range(9)}
+    return ReactorExperiment(data, nfe=10, ncp=3)

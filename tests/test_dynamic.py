@@ -35,7 +35,9 @@ def one_state(rate, points=(0, 10), start=2.0, **bounds):
 
 
 def declare(m, **options):
-    return oed.ProcessModel(m, **{"inputs": {"u": m.u, "t": m.t}, "parameters": [m.k], "outputs": [m.x], **options})
+    return oed.ProcessModel(
+        m, **{"inputs": {"u": m.u, "t": m.t}, "parameters": [m.k], "outputs": [m.x], **options}
+    )
 
 
 def decay(m, t):
@@ -99,7 +101,9 @@ def test_time_in_expressions_params_blocks_and_closures():
         b.flow = pyo.Var()
         b.law = pyo.Constraint(expr=b.flow == (3 if t > 5 else 0))
 
-    m.ode = pyo.Constraint(m.t, rule=lambda _, t: m.dx[t] == m.k * (m.wave[t] + m.ramp[t] + m.step[t] + m.source[t].flow))
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda _, t: m.dx[t] == m.k * (m.wave[t] + m.ramp[t] + m.step[t] + m.source[t].flow)
+    )
     assert declare(m).jacobian({"t": 7}).iloc[0, 0] == pytest.approx(math.sin(7) + 49 + 1 + 6)
 
 
@@ -116,10 +120,19 @@ def test_piecewise_constant_profile(integrator, kind):
     m.rate = pyo.Expression(m.t, rule=lambda m, t: m.f[t] * m.k)
     model = declare(m, inputs=[m.f], outputs=[m.x, m.rate], sample_times=[10, 2, 3])
     predicted = model.predict({"f[0]": 0.1, "f[2]": 0.3, "f[10]": 7})
-    expected = {"x[10]": 2 * np.exp(-3.05), "x[2]": 2 * np.exp(-0.1), "x[3]": 2 * np.exp(-0.25), "rate[10]": 3.5, "rate[2]": 0.15, "rate[3]": 0.15}
+    expected = {
+        "x[10]": 2 * np.exp(-3.05),
+        "x[2]": 2 * np.exp(-0.1),
+        "x[3]": 2 * np.exp(-0.25),
+        "rate[10]": 3.5,
+        "rate[2]": 0.15,
+        "rate[3]": 0.15,
+    }
     assert predicted.to_dict() == pytest.approx(expected)
     constant = declare(m, inputs={"f": m.f}, outputs={"end": m.x[10], "ratio": m.x[5] / m.x[2]})
-    np.testing.assert_allclose(constant.jacobian({"f": 0.2}), [[-4 * np.exp(-1)], [-0.6 * np.exp(-0.3)]], rtol=1e-6)
+    np.testing.assert_allclose(
+        constant.jacobian({"f": 0.2}), [[-4 * np.exp(-1)], [-0.6 * np.exp(-0.3)]], rtol=1e-6
+    )
 
 
 def test_initial_conditions_as_constraints_and_steady_state(integrator):
@@ -128,7 +141,9 @@ def test_initial_conditions_as_constraints_and_steady_state(integrator):
     m.x[0].setlb(0)
     m.rate = pyo.Var()
     m.arrhenius = pyo.Constraint(expr=m.rate == m.k**2)
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] ** 2 == m.u / m.k if t == 0 else m.dx[t] == -m.rate * m.x[t])
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda m, t: m.x[t] ** 2 == m.u / m.k if t == 0 else m.dx[t] == -m.rate * m.x[t]
+    )
     expected = complex_step(lambda k: np.sqrt(3 / k) * np.exp(-(k**2) * 2), np.array([0.5]))
     np.testing.assert_allclose(declare(m).jacobian({"u": 3, "t": 2}), expected, rtol=1e-6)
 
@@ -147,7 +162,10 @@ def test_implicit_index_one_dae(method):
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u * m.z[t])
     model = declare(m, outputs=[m.x, m.z], sensitivities=method)
     for t in (0, 0.5, 6):
-        expected = complex_step(lambda k, t=t: np.append((2**0.5 + k**0.5 * t / 2) ** 2, (2 * k) ** 0.5 + k * t / 2), np.array([0.5]))
+        expected = complex_step(
+            lambda k, t=t: np.append((2**0.5 + k**0.5 * t / 2) ** 2, (2 * k) ** 0.5 + k * t / 2),
+            np.array([0.5]),
+        )
         np.testing.assert_allclose(model.jacobian({"t": t}), expected, rtol=1e-6, atol=1e-9)
 
 
@@ -157,7 +175,11 @@ def network(rates, start, horizon, nominal):
     m.k = pyo.Param(range(len(nominal)), initialize=dict(enumerate(nominal)), mutable=True)
     m.x = pyo.Var(range(len(start)), m.t)
     m.dx = DerivativeVar(m.x)
-    m.ode = pyo.Constraint(range(len(start)), m.t, rule=lambda m, i, t: m.dx[i, t] == rates([m.x[j, t] for j in range(len(start))], m.k, pyo)[i])
+    m.ode = pyo.Constraint(
+        range(len(start)),
+        m.t,
+        rule=lambda m, i, t: m.dx[i, t] == rates([m.x[j, t] for j in range(len(start))], m.k, pyo)[i],
+    )
     for i, value in enumerate(start):
         m.x[i, 0].fix(value)
     return oed.ProcessModel(m, inputs={"t": m.t}, parameters=[m.k], outputs=[m.x], relative=True)
@@ -182,12 +204,16 @@ def test_generated_code_cvodes_and_scipy_agree(name, monkeypatch):
     rates, start, horizon, nominal = NETWORKS[name]
     model = network(*NETWORKS[name])
     fast = model.jacobian({"t": horizon}).to_numpy()
-    assert (model._simulator._horizon.slow_lanes > 0) == (name == "Robertson")  # only the stiff one falls back
+    assert (model._simulator._horizon.slow_lanes > 0) == (
+        name == "Robertson"
+    )  # only the stiff one falls back
     monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     slow = network(*NETWORKS[name]).jacobian({"t": horizon}).to_numpy()
 
     def end(k):
-        return solve_ivp(lambda t, x: rates(x, k, np), (0, horizon), start, "LSODA", rtol=1e-13, atol=1e-18).y[:, -1]
+        return solve_ivp(
+            lambda t, x: rates(x, k, np), (0, horizon), start, "LSODA", rtol=1e-13, atol=1e-18
+        ).y[:, -1]
 
     steps = 1e-5 * np.diag(nominal)
     differences = np.array([end(nominal + step) - end(nominal - step) for step in steps]).T / 2e-5
@@ -200,7 +226,9 @@ def test_linear_chain_matches_the_matrix_exponential():
         return [(k[(i - 1) % 2] * x[i - 1] if i else 0) - k[i % 2] * x[i] for i in range(12)]
 
     expected = complex_step(lambda k: expm(4 * np.array(rates(np.eye(12), k, np)))[:, 0], np.array([1.0, 3]))
-    np.testing.assert_allclose(network(rates, np.eye(12)[0], 4, [1, 3]).jacobian({"t": 4}), expected * [1, 3], rtol=1e-6)
+    np.testing.assert_allclose(
+        network(rates, np.eye(12)[0], 4, [1, 3]).jacobian({"t": 4}), expected * [1, 3], rtol=1e-6
+    )
 
 
 def test_blow_up_loses_only_what_follows(integrator, capfd):
@@ -226,7 +254,9 @@ def test_candidates_that_differ_in_time_share_a_trajectory():
     table = pd.DataFrame({"u": np.tile([1, 2, 0.3], 50), "t": np.random.default_rng(0).uniform(0, 10, 150)})
     result = oed.DesignProblem(model, table).solve()
     assert model._simulator._horizon.lanes == 3
-    assert result.value == pytest.approx(-2 * np.log((2 * table.u * table.t * np.exp(-table.u * table.t / 2)).max()), abs=1e-6)
+    assert result.value == pytest.approx(
+        -2 * np.log((2 * table.u * table.t * np.exp(-table.u * table.t / 2)).max()), abs=1e-6
+    )
 
 
 def test_discretised_model_is_solved_as_it_stands():
@@ -235,7 +265,9 @@ def test_discretised_model_is_solved_as_it_stands():
     step = np.diff(list(m.t))
     expected = complex_step(lambda k: 2 / (1 + k * step[0]) / (1 + k * step[1]), np.array([0.5]))
     np.testing.assert_allclose(declare(m).jacobian({"t": 20 / 3}), expected, rtol=1e-10)
-    np.testing.assert_allclose(declare(m, inputs=[m.u], sample_times=[0, 20 / 3]).jacobian(), [[0], *expected], rtol=1e-10)
+    np.testing.assert_allclose(
+        declare(m, inputs=[m.u], sample_times=[0, 20 / 3]).jacobian(), [[0], *expected], rtol=1e-10
+    )
     with pytest.raises(oed.InputError, match="nearest valid times are 3.333333 and 6.666667"):
         oed.DesignProblem(declare(m), oed.Grid({"t": [5]}))
 
@@ -256,7 +288,9 @@ def test_continuous_switch_is_accepted_and_a_jump_needs_differences():
     m = one_state(lambda m, t: -m.u * pyo.Expr_if(m.x[t] >= 1, m.k, 0.1))
     with pytest.raises(oed.ModelError, match="jump"):
         declare(m)
-    assert declare(m, sensitivities="finite_difference").jacobian({"t": 4}).iloc[0, 0] == pytest.approx(-0.4, rel=1e-5)
+    assert declare(m, sensitivities="finite_difference").jacobian({"t": 4}).iloc[0, 0] == pytest.approx(
+        -0.4, rel=1e-5
+    )
 
 
 def high_index(m):
@@ -275,7 +309,11 @@ def own_index(m):
     [
         (decay, lambda m: m.x[0].unfix(), r"free: x\[0\].*initial condition"),
         (decay, lambda m: m.x[10].fix(1), "Fix the state at the first time only"),
-        (decay, lambda m: m.add_component("end", pyo.Constraint(expr=m.x[10] == 1)), "not an initial-value problem"),
+        (
+            decay,
+            lambda m: m.add_component("end", pyo.Constraint(expr=m.x[10] == 1)),
+            "not an initial-value problem",
+        ),
         (decay, lambda m: m.ode[10].set_value(m.dx[10] == 0), "differs from what its rule gives"),
         (lambda m, t: m.k * m.u * m.x[10], lambda m: None, "another time"),
         (lambda m, t: m.k * m.u * math.erf(t), lambda m: None, "needs a plain number"),

@@ -35,7 +35,8 @@ def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
             moment, index = index[position], (*index[:position], ..., *index[position + 1 :])
         steps.append((component.local_name, index))
         data = data.parent_block()
-    return tuple(reversed(steps)), moment
+    # A member that a rule created on demand has that rule's Clock as its index.
+    return tuple(reversed(steps)), getattr(moment, "number", moment)
 
 
 def index_at(index: tuple[Any, ...], moment: Any) -> Any:
@@ -49,7 +50,12 @@ def locate(model: Any, path: Path, moment: float | None = None) -> Any:
         component = model.component(name)
         if component is None or (index and index_at(index, moment) not in component):
             return None
-        if index and component.ctype is Param and component.mutable and index_at(index, moment) not in component._data:
+        if (
+            index
+            and component.ctype is Param
+            and component.mutable
+            and index_at(index, moment) not in component._data
+        ):
             return None  # It has only a default so far, and reading that would create it.
         model = component[index_at(index, moment)] if index else component
     return model

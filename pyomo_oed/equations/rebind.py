@@ -80,11 +80,9 @@ class Rebinder:
         if value is math or value is pyo:
             return _Module(value)
         if isinstance(value, types.FunctionType):
-            return (
-                value
-                if (value.__module__ or "").split(".")[0] in ("pyomo", "numpy", "scipy", "idaes")
-                else self._function(value)
-            )
+            # A library's function can hold a part of this model only in a closure.
+            library = (value.__module__ or "").split(".")[0] in ("pyomo", "numpy", "scipy", "idaes")
+            return value if library and not value.__closure__ else self._function(value)
         if isinstance(value, types.MethodType):
             return types.MethodType(self(value.__func__), self(value.__self__))
         if isinstance(value, functools.partial):

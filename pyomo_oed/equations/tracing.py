@@ -61,7 +61,11 @@ class Tracer:
             if component.ctype is pyo.Param:
                 self._params.append((component, position))
             if component.ctype in (pyo.Param, pyo.Var):
-                calls = [r for r in (rule, getattr(component, "_default", None)) if type(r) is IndexedCallInitializer]
+                calls = [
+                    r
+                    for r in (rule, getattr(component, "_default", None))
+                    if type(r) is IndexedCallInitializer
+                ]
                 self._rules[id(component)] = self._clocked(calls[0]._fcn, position) if calls else None
             elif hasattr(rule, "_fcn"):
                 component._rule = copy.copy(rule)

@@ -47,7 +47,9 @@ class TrajectoryReader:
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
-        self._states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
+        self._states = {
+            timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()
+        }
 
     def is_known(self, member: Any) -> bool:
         return id(member) in self.initial.declared or not member.is_variable_type() or member.fixed

@@ -118,7 +118,9 @@ class NativeIntegrator:
             _by_block, (states, self._constants(constants)[0], floors, np.abs(states), stops)
         )
         settings, work, reached = _vectors(4), _vectors(sizes.workspace), _vectors(stops.shape[1], len(x))
-        settings[0] = np.array([start, 1e-4 * longest, longest, tolerance * min(max(sizes.states, 1), 100) ** 0.5])[:, None]
+        settings[0] = np.array(
+            [start, 1e-4 * longest, longest, tolerance * min(max(sizes.states, 1), 100) ** 0.5]
+        )[:, None]
         readings = np.empty((len(x) * LANES, stops.shape[1], sizes.observed + sizes.watched))
         compiled = _compiled(self._source)
         if compiled is None:  # A worker's system may differ from the one that made this object.

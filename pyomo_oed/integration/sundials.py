@@ -28,7 +28,9 @@ class SundialsIntegrator:
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._residuals = Batched([x, z, c, t], [system.residuals])
-        self._roots = RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
+        self._roots = (
+            RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
+        )
         self._states, self._plain = states, algebraic.constants.numel() - states - 1
         self.names, self._watching = algebraic.names, system.watched.numel() > 0
         self._timed = ca.depends_on(ca.vertcat(system.rates, system.residuals), t)
@@ -62,7 +64,8 @@ class SundialsIntegrator:
             }  # fmt: skip
             symbols = self._problem.sx_in()
             problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
-            self._integrators[grid] = ca.integrator("lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
+            self._integrators[grid] = ca.integrator(
+                "lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
             )
         return self._integrators[grid]
 

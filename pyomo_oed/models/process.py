@@ -68,7 +68,9 @@ class ProcessModel(Model):
         for part, what in ((given, "the inputs' names"), (unknown, "the parameters' names")):
             declare.require_distinct((name for name, _ in part), what)
         super().__init__(
-            [name for name, _ in given], {name: _nominal(name, self._labelled_values.get(id(m[0]), m[0])) for name, m in unknown}, relative
+            [name for name, _ in given],
+            {name: _nominal(name, self._labelled_values.get(id(m[0]), m[0])) for name, m in unknown},
+            relative,
         )
 
         measured = declare.entries(block, outputs, "output")
@@ -83,15 +85,16 @@ class ProcessModel(Model):
             )
         self._names = [reading.names[0] for reading in readings]
         declare.require_distinct(self._names, "the outputs")
-        declare.require_distinct(
-            [*self._inputs, *self._names], "the names of inputs and outputs (rename one with a dict)"
-        )
+        measured_inputs = {r.names[0] for r in readings if any(r.member is m for m in dict(given).get(r.names[0], ()))}
+        names = [*self._inputs, *(name for name in self._names if name not in measured_inputs)]
+        declare.require_distinct(names, "the names of inputs and outputs (rename one with a dict)")
         output_units = [units_of(reading.member, noise.has_units) for reading in readings]
         self._noise = Weighting(noise, [reading.names for reading in readings], output_units)
         for name, members in given:
             values = {pyo.value(member, exception=False) for member in members} - {None}
             if len(values) == 1:
                 self._defaults[name] = float(values.pop())
+        for name, members in unknown + given:
             if units := units_of(members[0]):
                 self._units[name] = units
 
@@ -157,7 +160,9 @@ class ProcessModel(Model):
         else:
             from ..sensitivities.sipopt import SipoptSimulator
 
-            self._simulator = SipoptSimulator(system, self._home, len(self._theta), recipe.block, recipe.given)
+            self._simulator = SipoptSimulator(
+                system, self._home, len(self._theta), recipe.block, recipe.given
+            )
 
     def _require_effect(self, inputs: Sequence[str]) -> None:
         idle = [f"input {name}" for name, used in zip(inputs, self._simulator.matters) if not used]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..files.numbers import is_number
 
 #: Columns of designs and run sheets that are never inputs.
 RESERVED = ("weight", "runs")
@@ -114,16 +115,10 @@ def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
         values = np.full(len(series), np.nan)
     else:
         values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    source = frame.attrs.get("source")
-    doubt = (
-        source
-        and series.dtype.kind not in "biuf"
-        and {_folded(n): d for n, d in source.doubts.items()}.get(_folded(column))
-    )
-    if doubt:
-        raise InputError(doubt)
     if not np.isfinite(values).all():
-        position = int((~np.isfinite(values)).argmax())
+        # In a column that one word has kept as text, blame the word and not a decimal comma.
+        wrong = np.flatnonzero(~np.isfinite(values))
+        position = int(next((i for i in wrong if not is_number(str(series.iloc[i]))), wrong[0]))
         cell = series.iloc[position]
         shown = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}, which is not a finite number"
         raise InputError(f"In {what}, {place(frame, column, position)} {shown}. Correct it, or drop the row.")

@@ -1,0 +1,148 @@
+"""A CSV or Excel file as rows of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from typing import Any
+
+from ..errors import InputError, listing
+
+#: Each row with its line number in the file.
+Rows = list[tuple[int, list[Any]]]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+]  # fmt: skip
+_MOST_UNPACKED = 2**30
+
+
+def decoded(content: bytes, encoding: str | None, name: str) -> str:
+    encoding = encoding or next((known for mark, known in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2000]:
+        encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    except LookupError:
+        raise InputError(f'Unknown encoding {encoding!r}. Use a name such as "cp1252" or "utf-8".') from None
+    except UnicodeError as error:
+        line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+    # Western text has a few accents and signs among plain letters. Runs of them mean another alphabet.
+    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        return content.decode("cp1252")
+    raise InputError(
+        f"Line {line} of {name} is not valid {encoding or 'UTF-8 or Windows-1252'} text. Save the file as "
+        'CSV UTF-8, or give its code page, as in encoding="cp1251".'
+    )
+
+
+def _split(text: str, separator: str) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    rows, line = [], 1
+    for row in reader:
+        rows.append((line, row))
+        line = reader.line_num + 1
+    return rows
+
+
+def _separator(text: str) -> str:
+    """The one that cuts the most lines into the same number of cells. Commas may be decimal marks, so they lose ties."""
+    sample, best = text[:200_000], (0.0, ",")
+    for separator in ("\t", ";", "|", ","):
+        rows = [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        score = (sum(widths.values()) + max(widths.values(), default=0)) * (0.8 if separator == "," else 1.0)
+        if score > best[0] and (
+            separator == "," or 2 * sum(widths.values()) > len(rows) or len(widths) and len(rows[-1]) > 1
+        ):
+            best = score, separator
+    lines = [line.strip() for line in sample.splitlines() if line.strip()]
+    if best[1] == "," and len(lines) > 1:
+        data = [line for line in lines if re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line)]
+        if (
+            data
+            and lines[-len(data) :] == data
+            and len(data) < len(lines)
+            and "," not in lines[-len(data) - 1]
+        ):
+            return ";"  # one column, with decimal commas
+    return best[1]
+
+
+def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Rows, str]:
+    """The rows, and the separator."""
+    text = decoded(content, encoding, name).rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{name} is neither a text file nor an .xlsx workbook.")
+    declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text, re.IGNORECASE)
+    text = text[declared.end() :] if declared else text
+    try:
+        separator = declared[1] if declared else _separator(text)
+        rows = _split(text, separator)
+    except csv.Error as error:
+        raise InputError(
+            f"{name} cannot be read as CSV: {error}. Look for a quotation mark that is not closed."
+        ) from None
+    # An open quotation mark swallows the rows after it without an error.
+    if rows and '"' in text and _split(text + "\n\n.", separator)[-1][1] != ["."]:
+        raise InputError(f"A quotation mark in line {rows[-1][0]} of {name} is never closed.")
+    return rows, separator
+
+
+def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Rows:
+    import openpyxl
+
+    try:
+        if (
+            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > _MOST_UNPACKED
+        ):
+            raise InputError(f"{name} unpacks to more than 1 GiB. Save the table as CSV.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+                for only in (True, False)
+            )
+            pages = {page.title: _page_rows(page, formulas[page.title]) for page in values.worksheets}
+            visible = [page.title for page in values.worksheets if page.sheet_state == "visible"]
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV."
+        ) from None
+    if sheet is not None:
+        title = list(pages)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(pages) else sheet
+        if title not in pages:
+            raise InputError(f"{name} has no sheet {sheet!r}; its sheets are {listing(pages)}.")
+        return pages[title]
+    filled = [title for title in visible if pages[title]]
+    with_numbers = [
+        t for t in filled if any(isinstance(cell, (int, float)) for _, row in pages[t] for cell in row)
+    ] or filled
+    if len(with_numbers) > 1:
+        raise InputError(
+            f"{name} has tables on the sheets {listing(with_numbers)}. Choose one, as in sheet={with_numbers[0]!r}."
+        )
+    return pages[with_numbers[0]] if with_numbers else []
+
+
+def _page_rows(page: Any, formulas: Any) -> Rows:
+    page.reset_dimensions()  # Some programs write a wrong extent, which would cut the table short.
+    formulas.reset_dimensions()
+    rows = []
+    for line, (values, written) in enumerate(
+        zip(page.iter_rows(values_only=True), formulas.iter_rows(values_only=True)), start=1
+    ):
+        # A formula that was never calculated has no value. As text, it is refused wherever a number is needed.
+        row = [formula if value is None else value for value, formula in zip(values, written)]
+        if any(cell is not None for cell in row):
+            rows.append((line, row))
+    return rows

@@ -1,0 +1,45 @@
+"""Numbers as people write them: with a decimal point or comma, and perhaps with thousands marked."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    groups = re.escape({".": ",", ",": "."}[decimal]) + " '’"
+    mark = re.escape(decimal)
+    return re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*)(?:{mark}\d*)?|{mark}\d+){_EXPONENT}",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_SIGNS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+
+
+def number(text: str, decimal: str) -> float | int | None:
+    """`text` as a number with this decimal mark, or None."""
+    text = text.translate(_SIGNS)
+    match = _PATTERNS[decimal].fullmatch(text)
+    if match is None:
+        return None
+    text = (text.replace(match[1], "") if match[1] else text).replace(decimal, ".")
+    return int(text) if text.lstrip("+-").isdigit() and len(text) < 19 else float(text)
+
+
+def evidence(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some of the texts can only be read with."""
+    marks = set()
+    for text in texts:
+        if "." in text or "," in text:
+            fitting = [mark for mark in ".," if number(text, mark) is not None]
+            marks.update(fitting if len(fitting) == 1 else ())
+    return marks
+
+
+def is_number(text: str) -> bool:
+    return any(number(text, mark) is not None for mark in ".,")

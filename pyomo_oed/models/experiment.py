@@ -1,0 +1,144 @@
+"""The labels of a Pyomo.DoE or parmest experiment, as the keywords of a ProcessModel."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ..equations.paths import label, locate, timeless
+from ..errors import InputError, ModelError, listing
+from . import declare
+
+_SUFFIXES = {
+    "inputs": "experiment_inputs",
+    "parameters": "unknown_parameters",
+    "outputs": "experiment_outputs",
+}
+_KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times")
+
+
+def declaration(
+    experiment: Any, overrides: Mapping[str, Any]
+) -> tuple[Any, dict[str, Any], dict[int, float]]:
+    """The labelled model, the keywords, and by id the nominal values that the labels hold."""
+    if unknown := set(overrides) - set(_KEYWORDS):
+        raise InputError(
+            f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}."
+        )
+    block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
+    if not hasattr(block, "component_data_objects"):
+        raise ModelError(
+            "from_experiment needs an object with get_labeled_model(), or the Pyomo model that it returns."
+        )
+    keywords = dict(overrides)
+    for keyword, suffix in _SUFFIXES.items():
+        if keyword in keywords:
+            keywords[keyword] = _on(block, keywords[keyword])
+        elif labelled := list(_labels(block, suffix)):
+            keywords[keyword] = labelled
+        else:
+            raise ModelError(
+                f'The experiment labels no {suffix}. Name them, as in from_experiment(experiment, {keyword}=["name"]).'
+            )
+    errors = _by_member(_labels(block, "measurement_error"))
+    time = _time(block, keywords)
+    if time is not None and "outputs" not in overrides:
+        keywords["outputs"] = _families(block, keywords["outputs"], time)
+    if "noise" not in keywords:
+        keywords["noise"] = _noise(block, keywords["outputs"], errors, time)
+    values = _by_member(_labels(block, "unknown_parameters"))
+    return (
+        block,
+        keywords,
+        {key: float(value) for key, value in values.items() if isinstance(value, numbers.Real)},
+    )
+
+
+def _labels(block: Any, name: str) -> Any:
+    suffix = block.component(name)
+    return suffix if isinstance(suffix, pyo.Suffix) else {}
+
+
+def _by_member(labels: Any) -> dict[int, Any]:
+    """Labels by the id of each member. One on a member overrides one on its whole component."""
+    found: dict[int, Any] = {}
+    for key, value in labels.items():
+        if isinstance(key, tuple):
+            found[0] = key  # a covariance, which `_noise` refuses to ignore
+        elif key.is_indexed():
+            for index, member in key.items():
+                found.setdefault(id(member), value.get(index) if isinstance(value, Mapping) else value)
+        else:
+            found[id(key)] = value
+    return found
+
+
+def _on(block: Any, declared: Any) -> Any:
+    """Many experiments build a new model at each call, so components of an earlier one go by their names."""
+    if isinstance(declared, dict):
+        return {key: _on(block, item) for key, item in declared.items()}
+    if isinstance(declared, (list, tuple)):
+        return [_on(block, item) for item in declared]
+    elsewhere = hasattr(type(declared), "parent_block") and declared.model() is not block.model()
+    return (
+        declared.name if elsewhere and block.model().find_component(declared.name) is not None else declared
+    )
+
+
+def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
+    """The set along which the outputs are to be read, if the overrides ask for that."""
+    for entry in declare.entries(block, keywords["inputs"], "input"):
+        if isinstance(entry.members[0][1], ContinuousSet):
+            return entry.members[0][1]
+    if keywords.get("sample_times") is None:
+        return None
+    members = [
+        member
+        for entry in declare.entries(block, keywords["outputs"], "output")
+        for _, member in entry.members
+    ]
+    sets = [
+        s
+        for s in block.model().component_objects(ContinuousSet)
+        if any(timeless(m, s)[1] is not None for m in members)
+    ]
+    return sets[0] if len(sets) == 1 else None
+
+
+def _families(block: Any, outputs: Any, time: Any) -> dict[str, Any]:
+    """Outputs that are labelled at some times, as the whole trajectories."""
+    families = {}
+    for entry in declare.entries(block, outputs, "output"):
+        for _, member in entry.members:
+            path, moment = timeless(member, time)
+            members = [member] if moment is None else [locate(block.model(), path, point) for point in time]
+            families[label(path)] = [member for member in members if member is not None]
+    return families
+
+
+def _noise(block: Any, outputs: Any, errors: dict[int, Any], time: Any) -> dict[str, float]:
+    if 0 in errors:
+        raise ModelError("measurement_error holds covariances. Pass them as noise=Noise(covariance=...).")
+    found = declare.entries(block, outputs, "output")
+    noise, missing = {}, []
+    for output in declare.outputs(found, time, None):
+        members = (
+            [output.member]
+            if output.path is None
+            else [locate(block.model(), output.path, point) for point in time]
+        )
+        given = {pyo.value(errors[id(member)]) for member in members if errors.get(id(member)) is not None}
+        if len(given) == 1:
+            noise[output.names[0]] = given.pop()
+        else:
+            missing.append(output.names[0])
+    if missing:
+        raise ModelError(
+            f"The experiment's measurement_error gives no single standard deviation for {listing(missing)}. "
+            "Supply them, as in from_experiment(experiment, noise=0.01), or with a dict by output name."
+        )
+    return noise

@@ -1,0 +1,139 @@
+import subprocess
+import sys
+
+import flowsheets
+import nrtl_flash
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+import recycle
+from idaes.core.solvers import get_solver
+from idaes.models.properties.modular_properties.eos import ceos_common
+from pyomo.network import Arc
+
+import pyomo_oed as oed
+from pyomo_oed.equations.cubic import CubicRoot
+from pyomo_oed.ipopt.plugin import EmbeddedIpopt
+
+POINTS = {
+    "cstr": {"T": 310, "flow": 2e-3},
+    "pfr": {"T": 310, "flow": 2e-3},
+    "nrtl": {"T": 367, "P": 1.02e5},
+    "peng_robinson": {"T": 368.5, "P": 1.02e5},
+    "loop": {"T": 305, "flow": 2e-3},
+    "dynamic_cstr": {"T": 310},
+}
+
+
+def state(m):
+    return [(v.value, v.fixed, v.bounds) for v in m.component_data_objects(pyo.Var)]
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_flowsheet_against_differences_through_ipopt(name):
+    m, declaration, levels = flowsheets.built(name)
+    before = state(m)
+    model = oed.ProcessModel(m, **declaration)
+    result = oed.DesignProblem(model, oed.Grid(levels)).solve()
+    assert result.certified and result.excluded.empty and state(m) == before
+    expected = flowsheets.by_ipopt(m, declaration, POINTS[name])
+    np.testing.assert_allclose(
+        model.jacobian(POINTS[name]), expected, rtol=1e-5, atol=1e-9 * np.abs(expected).max()
+    )
+
+
+@pytest.mark.parametrize("name", ["cstr", "nrtl"])
+def test_all_three_methods_agree(name):
+    m, declaration, _ = flowsheets.built(name)
+    exact, *others = (
+        oed.ProcessModel(m, **declaration, sensitivities=method).jacobian(POINTS[name])
+        for method in ("kkt", "finite_difference", "sipopt")
+    )
+    for other in others:
+        np.testing.assert_allclose(other, exact, rtol=1e-5)
+
+
+def test_dynamic_flowsheet_need_not_be_discretised():
+    jacobians = []
+    for elements in (0, 40):
+        m, declaration, _ = flowsheets.dynamic_cstr(elements)
+        jacobians.append(oed.ProcessModel(m, **declaration).jacobian({"T": 310}))
+    np.testing.assert_allclose(*jacobians, rtol=1e-5)
+
+
+def test_order_of_candidates_has_no_effect():
+    m, declaration, levels = flowsheets.built("cstr")
+    table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+    first, second = (
+        oed.DesignProblem(oed.ProcessModel(m, **declaration), t).solve()
+        for t in (table, table.sample(frac=1, random_state=0))
+    )
+    pd.testing.assert_frame_equal(first.design, second.design, check_exact=True)
+
+
+def test_examples():
+    assert nrtl_flash.main().excluded["reason"].unique().tolist() == ["ruled out by where="]
+    assert recycle.main().efficiency > 0.99
+
+
+def test_arc_that_is_not_expanded_is_named():
+    m = recycle.build(tanks=1)
+    m.fs.bypass = Arc(source=m.fs.splitter.product, destination=m.fs.mixer.feed)
+    with pytest.raises(oed.ModelError, match="Arc fs.bypass is not expanded"):
+        recycle.declare(m)
+
+
+def test_embedded_ipopt_restores_everything(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    before = (
+        [pyo.SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")],
+        ceos_common.cubic_so_path,
+        list(sys.meta_path),
+    )
+    with pytest.raises(ZeroDivisionError), oed.embedded_ipopt():
+        with oed.embedded_ipopt():
+            assert get_solver("ipopt_v2").config.writer_config["linear_presolve"]
+        assert isinstance(get_solver(), EmbeddedIpopt) and ceos_common.cubic_roots_available()
+        raise ZeroDivisionError
+    assert before == (
+        [pyo.SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")],
+        ceos_common.cubic_so_path,
+        sys.meta_path,
+    )
+
+
+def test_the_users_own_binaries_keep_their_place(monkeypatch, tmp_path):
+    executable = tmp_path / "ipopt"
+    executable.write_text("#!/bin/sh\n")
+    executable.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(ceos_common, "cubic_so_path", "theirs.so")
+    with oed.embedded_ipopt():
+        assert (
+            type(pyo.SolverFactory("ipopt")).__name__ == "IPOPT" and ceos_common.cubic_so_path == "theirs.so"
+        )
+
+
+def test_idaes_may_be_imported_inside_the_block():
+    script = f"""
+import sys, pyomo_oed as oed
+with oed.embedded_ipopt():
+    assert "idaes" not in sys.modules
+    import {ceos_common.__name__} as common
+    assert common.cubic_roots_available()
+assert common.cubic_so_path != "closed form"
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_cubic_roots_match_numpy():
+    for b, c, d in np.random.default_rng(0).normal(size=(200, 3)) * [2, 1, 0.2]:
+        roots = np.roots([1, b, c, d])
+        real = roots[np.abs(roots.imag) < 1e-12].real
+        for name, expected in (("cubic_root_l", real.min()), ("cubic_root_h", real.max())):
+            root, gradient, hessian = CubicRoot(name)([b, c, d], 2, None)
+            assert root == pytest.approx(expected, rel=1e-10) and np.isfinite(hessian).all()
+            assert gradient == pytest.approx(
+                -np.array([root**2, root, 1]) / (3 * root**2 + 2 * b * root + c), rel=1e-8
+            )
