@@ -138,7 +138,7 @@ def _quasi_newton(
             direction[todo] *= 0.25
             todo = todo[~good & (np.sum(direction[todo] * gradient[live[todo]], axis=1) > tolerance)]
         step = (points[live] - before)[:, :size]
-        going = step.any(axis=1) & ~(blocked[live] & (iteration > 3))
+        going = (np.abs(step).max(axis=1, initial=0) > 1e-13) & ~(blocked[live] & (iteration > 3))
         live, step = live[going], step[going]
         if not len(live):
             break
@@ -151,7 +151,7 @@ def _quasi_newton(
             np.sum(step * change, axis=1, keepdims=True),
         )
         # Powell's damping keeps the matrix positive definite where the function is not concave.
-        share = np.where(seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 1e-300), 1.0)
+        share = np.where(seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 0.8 * expected), 1.0)
         change = share * change + (1 - share) * pushed
         for vector, sign in ((change, 1), (pushed, -1)):
             curvature[live] += (

@@ -57,10 +57,13 @@ class PlanSearch:
 
     def run(self, extra: Array) -> tuple[Array, Array, Rank]:
         """The best plan found: candidates, their runs, and its rank. `extra` is a plan to try as well."""
-        best = self._restarts(self._pool(extra), extra)
-        if not self._proven(best) and not self._enumerate(best):
-            while self._exchange_with_all(best):
-                pass
+        pool = self._pool(extra)
+        for attempts in (4, 200):
+            best = self._restarts(pool, extra, attempts)
+            if self._proven(best) or self._enumerate(best):
+                return best.ids, best.counts, best.rank
+        while self._exchange_with_all(best):
+            pass
         return best.ids, best.counts, best.rank
 
     def _proven(self, best: _Best) -> bool:
@@ -81,14 +84,14 @@ class PlanSearch:
         ]  # fmt: skip
         return np.unique(np.concatenate(parts))
 
-    def _restarts(self, pool: Array, extra: Array) -> _Best:
+    def _restarts(self, pool: Array, extra: Array, attempts: int) -> _Best:
         plans, random = self._plans(pool), np.random.default_rng(0)
         weights = np.zeros(len(pool))
         weights[np.searchsorted(pool, self._relaxed.ids)] = self._relaxed.weights
         rounded = efficient_rounding(weights, self._runs, self._most)
         counts, rank = plans.improved(rounded)
         best = _Best(pool[counts > 0], counts[counts > 0], rank)
-        for attempt in range(300):
+        for attempt in range(attempts):
             if self._proven(best) or (plans.work > _WORK and attempt > 3):
                 break
             if attempt == 0 and len(extra) == self._runs:

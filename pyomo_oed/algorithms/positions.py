@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
@@ -86,3 +86,26 @@ def moved(
         options=options,
     )
     return np.asarray(best[1])
+
+
+def onto_targets(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array) -> Array:
+    """Nudges too few points to where they can estimate the targets: a singular optimum needs exact places."""
+    free = np.zeros(points.shape, bool)
+    free[:, : cube.dimension] = (points[:, : cube.dimension] > 0) & (points[:, : cube.dimension] < 1)
+
+    def placed(values: Array) -> Array:
+        at = points.copy()
+        at[free] = values
+        return at
+
+    def outside(values: Array) -> Array:
+        rows, parts = rows_at(placed(values))[0], []
+        for leaf in objective.leaves():
+            known = np.vstack([leaf.whiten(rows).reshape(-1, leaf.basis.rank), leaf.prior]).T
+            targets = leaf.targets / np.abs(leaf.targets).max()
+            parts.append((targets - known @ np.linalg.lstsq(known, targets, rcond=1e-9)[0]).ravel())
+        return np.concatenate(parts)
+
+    if not free.any() or np.abs(outside(points[free])).max() > 1e-2:
+        return points
+    return placed(least_squares(outside, points[free], bounds=(0, 1), xtol=1e-15, gtol=1e-15, max_nfev=10).x)

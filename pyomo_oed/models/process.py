@@ -85,7 +85,9 @@ class ProcessModel(Model):
             )
         self._names = [reading.names[0] for reading in readings]
         declare.require_distinct(self._names, "the outputs")
-        measured_inputs = {r.names[0] for r in readings if any(r.member is m for m in dict(given).get(r.names[0], ()))}
+        measured_inputs = {
+            r.names[0] for r in readings if any(r.member is m for m in dict(given).get(r.names[0], ()))
+        }
         names = [*self._inputs, *(name for name in self._names if name not in measured_inputs)]
         declare.require_distinct(names, "the names of inputs and outputs (rename one with a dict)")
         output_units = [units_of(reading.member, noise.has_units) for reading in readings]

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ..algorithms.adaptive import AdaptiveDiscretization
 from ..algorithms.climb import Cube, climb
-from ..algorithms.positions import merged, moved
+from ..algorithms.positions import merged, moved, onto_targets
 from ..algorithms.task import Task
 from ..algorithms.violators import all_scores
 from ..arrays import Array, distinct_rows, largest
@@ -25,7 +25,6 @@ from ..spaces.box import UnitBox
 from ..spaces.candidates import TableCandidates
 from .finite import FiniteStudy, Found
 from .request import Request
-from .whole_runs import whole_runs
 
 _MOST_ROUNDS = 60
 
@@ -143,14 +142,17 @@ class BoxStudy:
         """The design with its clusters merged and its points moved, if its value is at most `worst`."""
         points, sizes = pool.points[found.solution.ids], set()
         quick = replace(request, algorithm=AdaptiveDiscretization(solver="newton"))
-        for radius in (0.05, 0.01, 1e-3, 1e-5, 0.0):
+        for radius, least in ((0.05, 1e-4), (0.01, 1e-4), (0.01, 0.0), (1e-3, 0.0), (1e-5, 0.0), (0.0, 0.0)):
             centres, weights = merged(self._cube, points, found.weights, radius)
+            centres, weights = centres[weights > least], weights[weights > least] / weights[weights > least].sum()
             if len(centres) in sizes:
                 continue
             sizes.add(len(centres))
             if move and objective.smooth and not request.budgets and self._cube.dimension:
                 centres = moved(self._cube, objective, self._rows_at, centres, weights, reweigh=True)
             small = self._pool(centres)
+            if len(small.points) and not np.isfinite(objective.value(small.rows, np.ones(len(small.points)))):
+                small = self._pool(onto_targets(self._cube, objective, self._rows_at, centres))
             if not len(small.points) or not np.isfinite(
                 objective.value(small.rows, np.ones(len(small.points)))
             ):
@@ -259,8 +261,7 @@ class BoxStudy:
         pool, relaxed = self._search(objective, request)
         runs, plan = request.runs or 1, None
         for _ in range(8):
-            study = self._finite(pool)
-            trial = whole_runs(study, request, *study.optimise(objective, request))
+            trial = self._finite(pool).exact(objective, request)
             if plan is not None and trial.value > plan.value - 1e-3 * (plan.value - relaxed.bound):
                 plan = trial if trial.value < plan.value else plan
                 break

@@ -213,4 +213,4 @@ class FiniteStudy:
     def exact(self, objective: Objective, request: Request) -> Found:
         from .whole_runs import whole_runs
 
-        return whole_runs(self, request, *self.optimise(objective, request))
+        return whole_runs(self, objective, request)

@@ -12,6 +12,7 @@ from ..algorithms.limits import Limits
 from ..algorithms.start import fewest_runs
 from ..algorithms.task import Task
 from ..arrays import Array
+from ..criteria.objective import Objective
 from ..errors import InputError, listing
 from .request import Request
 
@@ -19,10 +20,22 @@ if TYPE_CHECKING:
     from .finite import FiniteStudy, Found
 
 
-def whole_runs(study: FiniteStudy, request: Request, relaxed: Found, task: Task) -> Found:
+def whole_runs(study: FiniteStudy, objective: Objective, request: Request) -> Found:
     runs = request.runs or 1
     most = min(request.max_repeats or runs, runs)
-    thrifty = _thrifty_plan(study, task, runs, most) if request.budgets else np.zeros(0, int)
+    try:
+        relaxed, task = study.optimise(objective, request)
+    except InputError:
+        # What would do for weights is too little for whole runs, which cannot be made in traces.
+        if len(request.budgets) == 1:
+            budget, costs = request.budgets[0], study.costs(request.budgets)[0]
+            plan = _thrifty_plan(study, objective, costs, runs, most)
+            if len(plan) == runs and costs[plan].mean() > budget._per_run(runs):
+                least = budget._needs(costs[plan].mean(), runs)
+                raise InputError(f"No plan of {runs} runs meets {budget._label()}: the least that would do is {least}.") from None
+        raise
+    spending = task.limits.costs.sum(axis=0)
+    thrifty = _thrifty_plan(study, objective, spending, runs, most) if request.budgets else np.zeros(0, int)
     ids, counts, rank = PlanSearch(task, relaxed.solution, runs, most).run(thrifty)
     rows = study.table.rows(ids)
     value = task.objective.value(rows, counts / runs)
@@ -32,10 +45,10 @@ def whole_runs(study: FiniteStudy, request: Request, relaxed: Found, task: Task)
     return replace(relaxed, points=points, rows=rows, weights=counts / runs, value=value, counts=counts)
 
 
-def _thrifty_plan(study: FiniteStudy, task: Task, runs: int, most: int) -> Array:
+def _thrifty_plan(study: FiniteStudy, objective: Objective, costs: Array, runs: int, most: int) -> Array:
     """The cheapest candidates that estimate the parameters, filled up with the cheapest of all; one id a run."""
-    costs = np.where(study.allowed, task.limits.costs.sum(axis=0), np.inf)
-    plan = fewest_runs(task.objective, study.table, costs).tolist()
+    costs = np.where(study.allowed, costs, np.inf)
+    plan = fewest_runs(objective, study.table, costs).tolist()
     for cheap in np.argsort(costs, kind="stable")[: min(runs, study.count)].tolist():
         plan += [cheap] * max(0, min(most - plan.count(cheap), runs - len(plan)))
     return np.array(plan)

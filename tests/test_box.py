@@ -1,0 +1,114 @@
+import numpy as np
+import pandas as pd
+import pytest
+from references import doe_reactor
+
+import pyomo_oed as oed
+
+
+def linear_model(features, inputs):
+    size = len(features(dict.fromkeys(inputs, 1.0)))
+    parameters = {f"p{i}": 1.0 for i in range(size)}
+    return oed.FunctionModel(
+        lambda x, p: float(np.dot(features(x), list(p.values()))),
+        inputs=inputs,
+        parameters=parameters,
+        jacobian=lambda x, p: features(x),
+    )
+
+
+def powers(degree):
+    return linear_model(lambda x: [x["x"] ** k for k in range(degree + 1)], ["x"])
+
+
+def test_support_moves_to_the_legendre_points_repeatably():
+    first, second = (oed.DesignProblem(powers(3), oed.Box({"x": (-1, 1)})).solve() for _ in range(2))
+    np.testing.assert_allclose(first.design, [[x, 0.25] for x in (-1, -(0.2**0.5), 0.2**0.5, 1)], atol=1e-6)
+    pd.testing.assert_frame_equal(first.design, second.design, check_exact=True)
+    assert first.converged and not first.certified and first.efficiency >= 0.999999
+
+
+@pytest.mark.parametrize(
+    ("criterion", "points", "value"),
+    [
+        ("E", [-1, -0.5, 0.5, 1], 25),
+        (oed.COptimal([0, 0, 0, 1]), [-1, -0.5, 0.5, 1], 16),
+        (oed.COptimal(0.3 ** np.arange(4)), [0.3], 1),
+    ],
+    ids=str,
+)
+def test_chebyshev_points_and_a_singular_optimum(criterion, points, value):
+    result = oed.DesignProblem(powers(3), oed.Box({"x": (-1, 1)})).solve(criterion)
+    assert result.converged and result.value == pytest.approx(value, rel=1e-6)
+    assert result.design["x"].tolist() == pytest.approx(points, abs=2e-3)
+
+
+def test_range_of_many_decades():
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"a": 1, "k": 50}
+    )
+    design = oed.DesignProblem(model, oed.Box({"t": (0, 1e4)})).solve().design
+    assert design["t"].tolist() == pytest.approx([0, 0.02], rel=1e-3)
+
+
+def test_where_with_a_curved_edge():
+    model = linear_model(lambda x: [1, x["x"], x["y"]], ["x", "y"])
+    problem = oed.DesignProblem(
+        model, oed.Box({"x": (-2, 2), "y": (-2, 2)}), where=lambda df: df.x**2 + df.y**2 <= 1
+    )
+    result = problem.solve()
+    assert (
+        result.value == pytest.approx(np.log(4), abs=3e-6) and result.value - result.gap <= np.log(4) + 1e-7
+    )
+
+
+def test_levels():
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * np.exp(-p[x["kind"]] * x["t"]),
+        inputs=["t", "kind"],
+        parameters={"a": 1, "slow": 0.3, "fast": 2},
+    )
+    design = (
+        oed.DesignProblem(model, oed.Box({"t": (0, 10)}, levels={"kind": ["slow", "fast"]})).solve().design
+    )
+    later = design[design["t"] > 0]
+    assert dict(zip(later["kind"], later["t"])) == pytest.approx({"fast": 0.5, "slow": 1 / 0.3}, rel=1e-4)
+    assert (
+        len(
+            oed.DesignProblem(model, oed.Box({}, levels={"t": [0, 1], "kind": ["slow", "fast"]}))
+            .solve()
+            .design
+        )
+        == 3
+    )
+
+
+def test_budget_exact_plan_and_evaluation_match_a_fine_grid():
+    box, grid = (
+        oed.DesignProblem(powers(2), space)
+        for space in (oed.Box({"x": (0, 1)}), oed.Grid({"x": np.linspace(0, 1, 2001)}))
+    )
+    budgets = [oed.Budget("x", mean=0.2)]
+    result = box.solve("A", budgets=budgets)
+    assert (
+        result.value == pytest.approx(grid.solve("A", budgets=budgets).value, rel=2e-6)
+        and len(result.design) == 3
+    )
+    assert result.design["x"] @ result.design["weight"] <= 0.2 + 1e-10
+    for options in ({}, {"budgets": budgets}):
+        plan = box.exact(7, "A", **options)
+        assert plan.value <= grid.exact(7, "A", **options).value * 1.001 and not plan.certified
+    assert box.evaluate({"x": [0, 0.5, 1]}).efficiency == pytest.approx(1)
+
+
+def test_ten_inputs_of_the_doe_reactor():
+    model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
+    temperatures = {f"T[{k / 8:g}]": (300, 700) for k in range(9)}
+    result = oed.DesignProblem(model, oed.Box({"CA[0]": (1, 5), **temperatures})).solve(efficiency=0.9999)
+    assert result.converged and -result.value / np.log(10) > 19.29704  # the default experiment
+
+
+@pytest.mark.parametrize("ranges", [{"x": (1, 0)}, {"x": (0, np.inf)}, {"x": [1, 2, 3]}, {"z": (0, 1)}, {}])
+def test_bad_boxes(ranges):
+    with pytest.raises(oed.InputError):
+        oed.DesignProblem(powers(1), oed.Box(ranges))
