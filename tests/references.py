@@ -21,13 +21,22 @@ def williams_otto_cvodes(tolerance):
         (0.1 * (1 - eta) * s[3] - s[4]) * mu / total + r2 - 0.5 * r3,
         -mu * s[5] / total + 1.5 * r3,
     )
-    options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": 100_000}
-    problem = {"x": s, "p": ca.vertcat(scale, x), "ode": rates}
+    options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": 100_000, "linear_solver": "csparse"}
+    # The sensitivity equations written out, which is quicker in CasADi than differentiating the integrator.
+    slopes = ca.SX.sym("slopes", 6, 6)
+    changes = ca.jacobian(rates, s) @ slopes + ca.jacobian(rates, scale)
+    problem = {
+        "x": ca.vertcat(s, ca.vec(slopes)),
+        "p": ca.vertcat(scale, x),
+        "ode": ca.vertcat(rates, ca.vec(changes)),
+    }
     integrator = ca.integrator("reactor", "cvodes", problem, 0, list(range(1, 21)), options)
-    scales, inputs = ca.MX.sym("scale", 6), ca.MX.sym("x", 2)
-    outputs = ca.vec(integrator(x0=[10, 1, 0, 0, 0, 0], p=ca.vertcat(scales, inputs))["xf"][3:, :])
-    function = ca.Function("jacobian", [scales, inputs], [ca.jtimes(outputs, scales, ca.DM.eye(6))])
-    return lambda feed, temperature: function(np.ones(6), [feed, temperature]).full().reshape(20, 3, 6)
+
+    def jacobians(feed, temperature):
+        states = integrator(x0=[10, 1, *[0] * 40], p=[*[1] * 6, feed, temperature])["xf"].full()
+        return states[6:].reshape(6, 6, 20).transpose(2, 1, 0)[:, 3:]
+
+    return jacobians
 
 
 def doe_reactor():

@@ -137,3 +137,12 @@ def test_cubic_roots_match_numpy():
             assert gradient == pytest.approx(
                 -np.array([root**2, root, 1]) / (3 * root**2 + 2 * b * root + c), rel=1e-8
             )
+
+
+def test_flowsheet_that_was_never_initialised():
+    initialised = flowsheets.built("nrtl")[0]
+    np.testing.assert_allclose(
+        nrtl_flash.declare(nrtl_flash.build()).jacobian(),
+        nrtl_flash.declare(initialised).jacobian(),
+        rtol=1e-8,
+    )

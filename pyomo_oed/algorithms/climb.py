@@ -151,7 +151,9 @@ def _quasi_newton(
             np.sum(step * change, axis=1, keepdims=True),
         )
         # Powell's damping keeps the matrix positive definite where the function is not concave.
-        share = np.where(seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 0.8 * expected), 1.0)
+        share = np.where(
+            seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 0.8 * expected), 1.0
+        )
         change = share * change + (1 - share) * pushed
         for vector, sign in ((change, 1), (pushed, -1)):
             curvature[live] += (

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from .batched import Batched
+from .linear import LinearSolver
 from .square import SquareSystem, broken
-
-#: Up to this size, LAPACK on a stack of dense matrices beats one sparse factorisation each.
-_DENSE = 48
+from .structure import nonlinear_unknowns
 
 
 class Newton:
@@ -28,7 +25,9 @@ class Newton:
         self._rows, self._columns = (
             np.array(side, dtype=np.intc) for side in jacobian.sparsity().get_triplet()
         )
-        self._starts = np.array(jacobian.sparsity().colind(), dtype=np.intc)
+        self._solve = LinearSolver(jacobian.sparsity())
+        #: Only these unknowns can have several roots: the others follow from them by linear equations.
+        self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
         entries = len(self._rows)
         self._row_sums = sparse.csr_matrix(
             (np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries)
@@ -51,29 +50,6 @@ class Newton:
         row_scale = (self._row_sums @ np.abs(entries).T).T
         entries /= row_scale[:, self._rows]
         return residuals, entries, row_scale, column_scale
-
-    def _solve(self, entries: Array, sides: Array) -> Array:
-        """Solutions (n, size, k) of the scaled systems; NaN where a matrix is singular."""
-        solutions = np.full(sides.shape, np.nan)
-        usable = np.flatnonzero(np.isfinite(entries).all(axis=1))
-        if self.size <= _DENSE:
-            matrices = np.zeros((len(usable), self.size, self.size))
-            matrices[:, self._rows, self._columns] = entries[usable]
-            try:
-                solutions[usable] = np.linalg.solve(matrices, sides[usable])
-            except np.linalg.LinAlgError:
-                regular = np.linalg.slogdet(matrices)[0] != 0
-                solutions[usable[regular]] = np.linalg.solve(matrices[regular], sides[usable[regular]])
-            return solutions
-        matrix = sparse.csc_matrix(
-            (np.ones(len(self._rows)), self._rows, self._starts), (self.size, self.size)
-        )
-        for i in usable:
-            matrix.data = entries[i]
-            with contextlib.suppress(RuntimeError):
-                # Flowsheets have no dense blocks, so SuperLU's supernodes only cost time.
-                solutions[i] = splu(matrix, relax=1, panel_size=1, options={"Equil": False}).solve(sides[i])
-        return solutions
 
     def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
         """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
@@ -114,8 +90,8 @@ class Newton:
                 np.abs(residuals) <= np.minimum(1e-7 * row_scale, self._term_limit(entries, here, row_scale))
             ).all(axis=1)
             done = ((noise == 0) | stalled) & balanced
-            length = np.linalg.norm(step / (column_scale + size), axis=1)
-            going = np.isfinite(length) & ~done
+            length = np.linalg.norm((step / (column_scale + size))[:, self.nonlinear], axis=1)
+            going = np.isfinite(size.sum(axis=1)) & ~done
             if strict:
                 going &= (length <= 0.7 * last_length[live]) | (length < 1e-4)
             last_noise[live], last_length[live] = noise, length

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from .batched import INTERRUPTED, QUIET_NLPSOL
+from .batched import INTERRUPTED, QUIET_NLPSOL, column
 from .newton import Newton
 from .square import SquareSystem
+from .structure import incidence, ordered_blocks
 
 #: What was found for a candidate.
 NO_ROOT, OUTSIDE_BOUNDS, ROOT = 0, 1, 2
@@ -34,11 +35,13 @@ class RootFinder:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ipopt": None}
 
-    def reference(self) -> tuple[Array, Array]:
+    def _reference_root(self) -> tuple[Array, Array]:
         """The root at the model's own inputs and its constants, as arrays of one row or of none."""
         if self._reference is None:
             p = self._home[None][: int(np.isfinite(self._home).all())]
             z, solved = self._from_scratch(p)
+            if len(p) and not solved[0]:
+                z[0], solved[0] = self._block_by_block(p[0])
             if len(p) and not solved[0]:
                 z[0], solved[0] = self._last_resort(p[0], z[:0], p[:0])
             self._reference = z[solved], p[solved]
@@ -58,7 +61,7 @@ class RootFinder:
 
     def _sweep(self, p: Array, guess: Array | None) -> tuple[Array, Array]:
         count = len(p)
-        known_z, known_p = self.reference()
+        known_z, known_p = self._reference_root()
         z, p = np.vstack([np.full((count, self.newton.size), np.nan), known_z]), np.vstack([p, known_p])
         found = np.append(np.full(count, NO_ROOT), np.full(len(known_p), ROOT))
         spread = np.ptp(p, axis=0)
@@ -75,10 +78,12 @@ class RootFinder:
             z[ids[better]], found[ids[better]] = roots[better], rank[better]
 
         tried = np.full(len(p), -1)
+        # Where the root is unique, one outside the bounds ends the search too.
+        final = ROOT if self.newton.nonlinear.any() else OUTSIDE_BOUNDS
 
         def spread_roots() -> None:
             """Retry each open candidate whenever a nearer one has been solved."""
-            while (found == ROOT).any() and len(ids := np.flatnonzero(found != ROOT)):
+            while (found == ROOT).any() and len(ids := np.flatnonzero(found < final)):
                 sources = nearest(ids, ROOT)
                 new = sources != tried[ids]
                 if not new.any():
@@ -99,7 +104,7 @@ class RootFinder:
             else:
                 accept(wave, *self._from_scratch(p[wave]))
         spread_roots()
-        ids = np.flatnonzero(found != ROOT)
+        ids = np.flatnonzero(found < final)
         accept(ids, *self._from_scratch(p[ids], thorough=self.newton.size <= 30))
         ids = np.flatnonzero(found == NO_ROOT)
         accept(ids, *self.newton.iterate(self._starts(p[ids]), p[ids], 30))
@@ -107,7 +112,7 @@ class RootFinder:
         for state, patience in _PATIENCE.items():
             misses = 0
             for i in np.flatnonzero(found == state):
-                if found[i] == ROOT or misses >= patience:
+                if found[i] >= final or misses >= patience:
                     continue
                 source = nearest(np.array([i]), ROOT) if (found == ROOT).any() else np.zeros(0, int)
                 root, solved = self._last_resort(p[i], z[source], p[source])
@@ -160,6 +165,26 @@ class RootFinder:
                 starts = self._starts(p[todo], attempt)
                 z[todo], solved[todo] = self.newton.iterate(starts, p[todo], 40, bounded=True, damped=damped)
         return z, solved
+
+    def _block_by_block(self, p: Array) -> tuple[Array, bool]:
+        """For a flowsheet that was never initialised: each block alone, from upstream down."""
+        unknowns, constants = self.newton.residual_function.sx_in()
+        residuals = self.newton.residual_function(unknowns, constants)
+        matrix, z = incidence(residuals, unknowns), self._starts(p[None])[0]
+        lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
+        blocks = ordered_blocks(matrix)
+        for rows, own in blocks if len(blocks) > 1 else []:
+            known = np.setdiff1d(matrix[rows].indices, own).tolist()
+            given = ca.vertcat(column([unknowns[j] for j in known]), constants)
+            part = SquareSystem(
+                unknowns[own], given, residuals[rows], ca.SX(lower[own]), ca.SX(upper[own]), z[own], [], None
+            )
+            roots = RootFinder(part, np.append(z[known], p))._reference_root()[0]
+            if not len(roots):
+                return z, False
+            z[own] = roots[0]
+        roots, solved = self.newton.iterate(z[None], p[None], 10 * (len(blocks) > 1), bounded=True)
+        return roots[0], bool(solved[0])
 
     def _last_resort(self, p: Array, near_z: Array, near_p: Array) -> tuple[Array, bool]:
         """Fine continuation from a neighbour, Ipopt from there and from the model's values, then other starts."""

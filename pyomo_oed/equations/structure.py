@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from graphlib import TopologicalSorter
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from pyomo.core.expr import identify_variables
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
+from ..arrays import Array
 from ..errors import ModelError, listing
 
 
@@ -18,6 +20,39 @@ def incidence(residuals: Any, unknowns: Any) -> Any:
     shape = residuals.numel(), unknowns.numel()
     rows, columns = ca.jacobian_sparsity(residuals, unknowns).get_triplet() if min(shape) else ([], [])
     return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def _blocks(matrix: Any) -> tuple[Array, Array]:
+    """For each unknown of a square system: its equation, and the number of the block that it must be solved in."""
+    equation_of = maximum_bipartite_matching(matrix, perm_type="row")
+    return equation_of, connected_components(matrix[equation_of], connection="strong")[1]
+
+
+def ordered_blocks(matrix: Any) -> list[tuple[list[int], list[int]]]:
+    """Equations and unknowns of each block of a square system, after the blocks that it needs."""
+    equation_of, labels = _blocks(matrix)
+    needs = matrix[equation_of].tocoo()
+    members: dict[int, list[int]] = {}
+    for unknown, block in enumerate(labels.tolist()):
+        members.setdefault(block, []).append(unknown)
+    order: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(members, ()))
+    for block, earlier in zip(labels[needs.row].tolist(), labels[needs.col].tolist()):
+        if block != earlier:
+            order.add(block, earlier)
+    return [(equation_of[members[block]].tolist(), members[block]) for block in order.static_order()]
+
+
+def nonlinear_unknowns(jacobian: Any, unknowns: Any) -> Array:
+    """The unknowns whose block is not linear in its own unknowns."""
+    if not unknowns.numel():
+        return np.zeros(0, bool)
+    rows, columns = (np.array(side, dtype=int) for side in jacobian.sparsity().get_triplet())
+    equation_of, labels = _blocks(
+        sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape)
+    )
+    curved = incidence(ca.vertcat(*jacobian.nonzeros()), unknowns).tocoo()
+    block = labels[np.argsort(equation_of)[rows[curved.row]]]
+    return np.isin(labels, block[(block == labels[columns[curved.row]]) & (block == labels[curved.col])])
 
 
 def partition(matrix: Any) -> tuple[list[int], list[int], list[int], list[int]]:

@@ -144,7 +144,10 @@ class BoxStudy:
         quick = replace(request, algorithm=AdaptiveDiscretization(solver="newton"))
         for radius, least in ((0.05, 1e-4), (0.01, 1e-4), (0.01, 0.0), (1e-3, 0.0), (1e-5, 0.0), (0.0, 0.0)):
             centres, weights = merged(self._cube, points, found.weights, radius)
-            centres, weights = centres[weights > least], weights[weights > least] / weights[weights > least].sum()
+            centres, weights = (
+                centres[weights > least],
+                weights[weights > least] / weights[weights > least].sum(),
+            )
             if len(centres) in sizes:
                 continue
             sizes.add(len(centres))

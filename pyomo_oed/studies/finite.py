@@ -79,7 +79,7 @@ class FiniteStudy:
             )
             kind = ModelError if self.unsolved else InputError
             raise kind(
-                f"The space is empty, for every candidate was excluded: {causes}. Check the ranges and the model."
+                f"The space is empty, for every candidate was excluded: {causes}. Check the ranges, and that the model solves from its own starting values."
             )
         self._roots: dict[int, Array] = {}
 

@@ -32,7 +32,9 @@ def whole_runs(study: FiniteStudy, objective: Objective, request: Request) -> Fo
             plan = _thrifty_plan(study, objective, costs, runs, most)
             if len(plan) == runs and costs[plan].mean() > budget._per_run(runs):
                 least = budget._needs(costs[plan].mean(), runs)
-                raise InputError(f"No plan of {runs} runs meets {budget._label()}: the least that would do is {least}.") from None
+                raise InputError(
+                    f"No plan of {runs} runs meets {budget._label()}: the least that would do is {least}."
+                ) from None
         raise
     spending = task.limits.costs.sum(axis=0)
     thrifty = _thrifty_plan(study, objective, spending, runs, most) if request.budgets else np.zeros(0, int)
