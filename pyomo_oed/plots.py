@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from .arrays import Array
 from .criteria.labels import positions
@@ -86,15 +87,15 @@ def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax
 
 def _annotate(ax: Any, points: pd.DataFrame, names: list[str], amount: str) -> None:
     """One label for each group of markers that overlap."""
-    cells = [
-        ((column - column.min()) / (np.ptp(column) or 1) * 15).round() if _is_numeric(column) else column
-        for column in (points[name] for name in names)
-    ]
-    for _, group in points.groupby(cells, observed=True):
+    columns = [points[name] if _is_numeric(points[name]) else pd.factorize(points[name])[0] for name in names]
+    places = np.column_stack([(column - np.min(column)) / (np.ptp(column) or 1) for column in columns])
+    for _, group in points.groupby(
+        connected_components(np.abs(places[:, None] - places).max(axis=2) < 0.07)[1]
+    ):
         text = " + ".join(f"{value:.2g}" if amount == "weight" else str(value) for value in group[amount])
         ax.annotate(
             text,
-            group[names].iloc[0].tolist(),
+            group.sort_values(names[1])[names].iloc[-1].tolist(),
             (0, 14),
             textcoords="offset points",
             ha="center",
@@ -237,6 +238,7 @@ def plot_ellipses(
     for label, curve in curves.items():
         ax.plot(*curve, label=label)
     ax.plot(*centre, "k+")
+    ax.margins(0.05, 0.25)  # room for the legend
     ax.set(
         xlabel=_label(first, pair[0]),
         ylabel=_label(first, pair[1]),

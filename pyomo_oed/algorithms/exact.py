@@ -107,7 +107,9 @@ class PlanSearch:
             if trial_rank < rank:
                 counts, rank = trial, trial_rank
                 best = _Best(pool[counts > 0], counts[counts > 0], rank)
-        return best
+        if self._penalty is not None:
+            counts, rank = plans.improved_in_pairs(counts, rank, largest(self._scores[pool], 40))
+        return _Best(pool[counts > 0], counts[counts > 0], rank)
 
     def _needed_total(self, best: _Best) -> float:
         """The scores of any better plan add up to more than this."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +103,30 @@ class Plans:
                     counts[entering[position]] += 1
                     slopes, changed = self._slopes(counts, rank), True
         return counts, rank
+
+    def improved_in_pairs(self, counts: Array, rank: Rank, favourites: Array) -> tuple[Array, Rank]:
+        """Swaps two runs at once for `favourites`: under a budget, a dearer run needs a cheaper one beside it."""
+        while True:
+            before = rank
+            options = np.union1d(favourites, np.flatnonzero(counts))
+            first, second = (options[side] for side in np.triu_indices(len(options)))
+            for pair in itertools.combinations_with_replacement(np.flatnonzero(counts)[:12], 2):
+                rest = counts - np.bincount(pair, minlength=len(counts))
+                if rest.min() < 0:
+                    continue
+                room = (rest[first] + 1 + (first == second) <= self._most) & (rest[second] < self._most)
+                a, b = first[room], second[room]
+                matrices = [
+                    total + each[a] + each[b] for total, each in zip(self._matrices(rest), self._moments)
+                ]
+                position, rank = self._best(
+                    matrices, (self._costs @ rest)[:, None] + self._costs[:, a] + self._costs[:, b], rank
+                )
+                if position is not None:
+                    counts = rest + np.bincount([a[position], b[position]], minlength=len(counts))
+            if rank == before:
+                return counts, rank
+            counts, rank = self.improved(counts)
 
     def promising(self, counts: Array, rank: Rank, scores: Array, floors: Array) -> Array:
         """For each point of the plan, the best candidates to take its place whose scores pass its floor."""

@@ -25,7 +25,7 @@ _MOST_UNPACKED = 2**30
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
     encoding = encoding or next((known for mark, known in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2000]:
+    if encoding is None and 4 * content[:2000].count(0) > len(content[:2000]):
         encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
@@ -33,8 +33,11 @@ def decoded(content: bytes, encoding: str | None, name: str) -> str:
         raise InputError(f'Unknown encoding {encoding!r}. Use a name such as "cp1252" or "utf-8".') from None
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
-    # Western text has a few accents and signs among plain letters. Runs of them mean another alphabet.
-    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+    # Western text has a few accents and signs among plain letters. Runs of them mean another alphabet,
+    # and pairs such as "Ã¤" mean UTF-8 with a damaged byte.
+    if encoding is None and not re.search(
+        rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", content
+    ):
         return content.decode("cp1252")
     raise InputError(
         f"Line {line} of {name} is not valid {encoding or 'UTF-8 or Windows-1252'} text. Save the file as "
@@ -78,6 +81,9 @@ def _separator(text: str) -> str:
 def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Rows, str]:
     """The rows, and the separator."""
     text = decoded(content, encoding, name).rstrip("\x1a\0")
+    text = (
+        text.replace("\0", "") if 100 * text.count("\0") < len(text) + 200 else text
+    )  # padding of old exports
     if "\0" in text:
         raise InputError(f"{name} is neither a text file nor an .xlsx workbook.")
     declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text, re.IGNORECASE)

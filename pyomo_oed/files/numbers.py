@@ -18,7 +18,15 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
-_SIGNS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS = str.maketrans(
+    {
+        "−": "-",
+        "\xa0": " ",
+        "\u202f": " ",
+        "\u2009": " ",
+        **dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-")),
+    }
+)
 
 
 def number(text: str, decimal: str) -> float | int | None:
@@ -35,7 +43,7 @@ def evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some of the texts can only be read with."""
     marks = set()
     for text in texts:
-        if "." in text or "," in text:
+        if not text.isdigit():
             fitting = [mark for mark in ".," if number(text, mark) is not None]
             marks.update(fitting if len(fitting) == 1 else ())
     return marks

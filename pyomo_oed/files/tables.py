@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import json
+import re
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,6 @@ from .numbers import evidence, is_number, number
 from .run_sheet import FORMULA
 
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where a DataFrame's cells came from, so that a later error can point at one."""
-
-    name: str
-    letters: dict[str, str]
-    lines: tuple[int, ...]
-
-    def __deepcopy__(self, memo: Any) -> Source:
-        return self  # pandas copies `attrs` at every operation.
 
 
 def read_table(
@@ -82,7 +71,9 @@ def read_table(
                 f"Cell {letter}{lines[position]} of {name}, in column {title!r}, holds {column[position]!r}, {cause}"
             ) from None
     frame = pd.DataFrame(columns)
-    frame.attrs["source"] = Source(name, letters, lines)
+    # So that a later error can point at a cell. Small and plain, since pandas copies and stores attrs.
+    jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
+    frame.attrs["source"] = {"name": name, "letters": letters, "rows": len(lines), "lines": json.dumps(jumps)}
     return frame
 
 
@@ -97,7 +88,7 @@ def _letter(position: int) -> str:
 def _tidy(cell: Any, from_text: bool) -> Any:
     if not isinstance(cell, str):
         return cell
-    cell = cell.strip().strip("\u200b\ufeff")
+    cell = cell.strip().strip("\u200b\ufeff\0")
     if from_text and cell.startswith("'") and FORMULA.match(cell):
         cell = cell[1:]
     return cell or None
@@ -110,47 +101,44 @@ def _is_value(cell: Any) -> bool:
 
 
 def _is_comment(row: list[Any]) -> bool:
-    return isinstance(row[0], str) and row[0].startswith("#") and all(cell is None for cell in row[1:])
+    return (
+        isinstance(row[0], str)
+        and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|```", row[0]))
+        and all(cell is None for cell in row[1:])
+    )
+
+
+def _is_heading(cell: Any) -> bool:
+    """Not a number, a unit in brackets, a spreadsheet's error or a remark such as "about 300"."""
+    if _is_value(cell) or str(cell).lower() in (*_MISSING, "inf"):
+        return False
+    return not re.match(r"[\[(]|#[A-Z]|.* [-+]?\d[\d.,]*$", str(cell))
 
 
 def _from_header(rows: Rows, name: str) -> Rows:
-    """Drops a title. The header is the first row of words that is about as wide as the table below it."""
+    """Drops a title. The header is the widest row of words above the numbers."""
     if not rows:
         raise InputError(f"{name} is empty.")
     sample = [[cell for cell in row if cell is not None] for _, row in rows[:500]]
     usual = Counter(len(row) for row in sample[len(sample) // 2 :]).most_common(1)[0][0]
     numbers = [sum(map(_is_value, row)) for row in sample]
-    data = next(
-        (
-            i
-            for i, row in enumerate(sample)
-            if numbers[i] and len(row) >= usual and 2 * numbers[i] >= max(numbers[i:])
-        ),
-        None,
-    )
-    above = range(len(sample) if data is None else data)
-    if data is not None and usual <= 2:
-        # A line such as "Batch, 7" is as wide as a narrow table. The header is then the last row of words.
-        words = [
-            i
-            for i, count in enumerate(numbers[:20])
-            if not count and len(sample[i]) >= usual and any(numbers[i:])
-        ]
-        above = (
-            range(data) if not words or any(len(sample[i]) >= usual for i in above) else range(words[0] + 1)
-        )
-    candidates = [i for i in above if 2 * numbers[i] < len(sample[i]) and not _is_comment(rows[i][1])]
-    widest = max((len(sample[i]) for i in candidates), default=0)
-    if 2 * widest < usual or not candidates:
+    worded = [i for i, row in enumerate(sample) if 2 * numbers[i] < len(row) and not _is_comment(rows[i][1])]
+    # A title's line such as "Batch, 7" may look like data, but no full row of words follows real data.
+    first = next((i for i in worded if not numbers[i] and len(sample[i]) >= usual), 0)
+    if any(2 * count >= usual and count > 1 for count in numbers[:first]):
+        first = 0
+    data = next((i for i in range(first, len(sample)) if numbers[i]), None)
+    if data is not None and data in worded and data == first and not any(numbers[data + 1 :]):
+        data = None
+    above = [i for i in worded if data is None or i < data]
+    widest = max((len(sample[i]) for i in above), default=0)
+    if not above or 2 * widest < usual:
         raise InputError(
             f"{name} has no header: line {rows[data or 0][0]} holds numbers. Put the columns' names above it."
         )
-    fitting = [i for i in candidates if len(sample[i]) >= (min(widest, usual) if data is None else widest)]
-    if data is not None and usual <= 2:
-        # Titles can be as wide as a narrow table, but a row of units is told by its brackets.
-        fitting = [
-            i for i in candidates if len(sample[i]) >= min(widest, usual) and str(sample[i][0])[0] not in "[("
-        ][-1:] or fitting
+    fitting = [i for i in above if len(sample[i]) >= (min(widest, usual) if data is None else widest)]
+    if data is not None and widest <= 2:  # A title can be as wide as so narrow a table.
+        fitting = [i for i in fitting if all(map(_is_heading, sample[i]))][-1:] or fitting
     return rows[fitting[0] :]
 
 

@@ -74,13 +74,15 @@ class Cache:
             ) from None
 
     def key(self, thetas: Array, inputs: pd.DataFrame, wanted: Array) -> str:
-        digest = hashlib.sha256(
-            self._digest + repr((thetas.shape, inputs.shape, list(inputs.dtypes.items()))).encode()
-        )
+        digest = hashlib.sha256(self._digest + repr((thetas.shape, inputs.shape)).encode())
         digest.update(thetas.tobytes() + wanted.tobytes())
         for name in inputs:
             values = inputs[name].to_numpy()
-            digest.update(values.tobytes() if values.dtype.kind in "biuf" else repr(values.tolist()).encode())
+            digest.update(
+                values.dtype.str.encode() + values.tobytes()
+                if values.dtype.kind in "biuf"
+                else repr(values.tolist()).encode()
+            )
         return digest.hexdigest()[:40]
 
     def _path(self, key: str) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ def as_frame(table: Any, what: str) -> pd.DataFrame:
             isinstance(v, Iterable) and not isinstance(v, str) for _, v in table.items()
         ):
             table = [dict(table)]
-        frame = pd.DataFrame(table)
+        frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
     except (ValueError, TypeError):
         hint = (
             " Read a file with read_table(path)."
@@ -95,14 +96,11 @@ def aligned(
 def place(frame: pd.DataFrame, column: Any, position: int) -> str:
     """Where a value stands: its cell, if the table came from a file."""
     label, source = frame.index[position], frame.attrs.get("source")
-    if source is not None:
-        letters = {_folded(name): letter for name, letter in source.letters.items()}
-        if (
-            _folded(column) in letters
-            and isinstance(label, (int, np.integer))
-            and label < len(source.lines) == len(frame)
-        ):
-            return f"column {column!r}, cell {letters[_folded(column)]}{source.lines[label]} of {source.name}"
+    if isinstance(source, dict) and source.get("rows") == len(frame) and label == position:
+        letters = {_folded(name): letter for name, letter in source["letters"].items()}
+        row, line = max(jump for jump in json.loads(source["lines"]) if jump[0] <= position)
+        if _folded(column) in letters:
+            return f"column {column!r}, cell {letters[_folded(column)]}{line + position - row} of {source['name']}"
     return f"column {column!r}, row {label}"
 
 
