@@ -85,13 +85,12 @@ class UnitBox:
         )
         count = max(count, min(combinations * 4, 8192), 1)
         unit = qmc.Sobol(len(self.columns), seed=0).random_base2(math.ceil(math.log2(count)))
-        shares = unit[:, :size]
-        shares[1::2] = np.clip(1.5 * shares[1::2] - 0.25, 0, 1)
+        # Each quarter of the sequence fills the space by itself.
+        faces, low_end = unit[len(unit) // 2 :, :size], unit[: len(unit) // 4, :size]
+        faces[...] = np.clip(1.5 * faces - 0.25, 0, 1)
         # Over a range of decades, even spacing would leave all but the top one unexplored.
         decades = (self.low >= 0) & (self.low < 0.01 * self.high)
-        shares[2::4, decades] = (
-            np.maximum(self.low / np.where(decades, self.high, 1), 1e-7)[decades] ** shares[2::4, decades]
-        )
+        low_end[:, decades] = np.maximum(self.low[decades] / self.high[decades], 1e-7) ** low_end[:, decades]
         unit[:, size:] = np.floor(unit[:, size:] * self.level_counts)
         sides = [2] * size + self.level_counts.tolist()
         if math.prod(sides) <= 1024:
@@ -102,7 +101,7 @@ class UnitBox:
         if timed:  # More times along a trajectory cost almost nothing.
             axis, repeats = self.columns.index(str(self._time)), 32 if others else 1024
             spread = (np.arange(repeats) + random.random((len(points), 1))) / repeats
-            spread[:, ::4] **= 3
+            spread[:, 1::4] **= 6
             spread[:, 0], spread[:, -1] = 0.0, 1.0
             points = np.repeat(points, repeats, axis=0)
             points[:, axis] = spread.ravel() if axis < size else np.round(spread.ravel() * (sides[axis] - 1))

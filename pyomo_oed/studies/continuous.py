@@ -14,7 +14,8 @@ from ..algorithms.climb import Cube, climb
 from ..algorithms.positions import merged, moved, onto_targets
 from ..algorithms.task import Task
 from ..algorithms.violators import all_scores
-from ..arrays import Array, distinct_rows, largest
+from ..arrays import Array, distinct_rows, largest, squared_norms, stacked
+from ..criteria.basis import Basis
 from ..criteria.objective import Objective
 from ..errors import InputError
 from ..progress import progress
@@ -62,19 +63,49 @@ class BoxStudy:
         """`sampled` holds the space-filling `points`, and `job` evaluates any others."""
         self.box, self._job = box, replace(job, cache=None)
         self.excluded, self.unsolved, self.count = sampled.excluded, sampled.unsolved, sampled.count
-        self.output_names, self.root, self.complete = sampled.output_names, sampled.root, sampled.complete
+        self.output_names, self.complete = sampled.output_names, sampled.complete
         self._cube = Cube(box.low / (box.high - box.low), box.level_counts)
         parts = [part for part in sampled.table.map(_arrays) if len(part[0])]
         outputs = [part[1][:, [part[2].index(name) for name in self.output_names]] for part in parts]
         self._samples = _Pool(
             points[sampled.allowed], np.concatenate([part[0] for part in parts]), np.concatenate(outputs)
         )
+        self._roots = [sampled.root(scenario, job.thetas.shape[1]) for scenario in range(len(job.thetas))]
+        for scenario in range(len(job.thetas)):
+            self._explore(scenario)
         places = self._samples.points
         self._neighbours = (
             KDTree(places)
             .query(places, min(len(places), 2 * places.shape[1] + 5))[1]
             .reshape(len(places), -1)
         )
+
+    def root(self, scenario: int, size: int) -> Array:
+        return self._roots[scenario]
+
+    def _explore(self, scenario: int) -> None:
+        """A few samples that carry a whole direction may be the far tail of a narrow peak. Climb to it.
+
+        Otherwise the peak could outweigh the basis by more than floating point can hold.
+        """
+        for _ in range(5):
+            forward = Basis(self._roots[scenario], self._job.model._accuracy).forward
+            leverages = squared_norms(self._samples.rows[:, scenario], forward) / self.count
+            if leverages.max() < 0.3 or not self._cube.dimension:
+                return
+
+            def log_leverage(points: Array, forward: Array = forward) -> Array:
+                rows, allowed = self._rows_at(points)
+                return np.where(allowed, np.log(squared_norms(rows[:, scenario], forward) + 1e-300), -np.inf)
+
+            peaks, heights = climb(self._cube, log_leverage, self._samples.points[largest(leverages, 8)], 0.01)
+            if heights.max() < np.log(100 * self.count):
+                return
+            found = self._pool(peaks)
+            self._samples += found
+            tall = stacked(found.rows[:, scenario], np.full(len(found.rows), 1 / self.count))
+            real = self._roots[scenario].any(axis=0)
+            self._roots[scenario] = np.linalg.qr(np.vstack([self._roots[scenario], tall * real]), mode="r")
 
     def _evaluated(self, points: Array) -> tuple[_Pool, Array]:
         """The points with their numbers, which are zero where the mask says that they are not allowed."""
