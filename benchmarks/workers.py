@@ -2,6 +2,7 @@
 
 from common import report, timed  # isort: split
 
+import numpy as np
 import recycle
 
 import pyomo_oed as oed
@@ -9,9 +10,12 @@ import pyomo_oed as oed
 if __name__ == "__main__":
     m = recycle.build()
     recycle.initialise(m)
-    model = recycle.declare(m)
-    for grid in (recycle.grid(), recycle.grid(50, 50, 40)):
-        one, two = (timed(oed.DesignProblem, model, grid, workers=workers)[1] for workers in (1, 2))
+    for grid, repeats in ((recycle.grid(), 5), (recycle.grid(50, 50, 40), 1)):
+        runs = [
+            [timed(oed.DesignProblem, recycle.declare(m), grid, workers=w)[1] for w in (1, 2)]
+            for _ in range(repeats)
+        ]
+        one, two = np.median(runs, axis=0)
         report(
             f"{len(grid):,} candidates: {two:.1f} s against {one:.1f} s",
             f"{one / two:.2f} times",

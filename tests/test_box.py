@@ -118,5 +118,9 @@ def test_narrow_peak_between_the_samples():
     def f(x, p):
         return p["a"] + p["b"] * np.exp(-(((x["x"] - 0.31234) / 2e-4) ** 2))
 
-    model = oed.FunctionModel(f, inputs=["x"], parameters={"a": 1, "b": 1}, jacobian=lambda x, p: [1, f(x, {"a": 0, "b": 1})])
-    assert oed.DesignProblem(model, oed.Box({"x": (-1, 1)})).solve().value == pytest.approx(np.log(4), abs=1e-5)
+    model = oed.FunctionModel(
+        f, inputs=["x"], parameters={"a": 1, "b": 1}, jacobian=lambda x, p: [1, f(x, {"a": 0, "b": 1})]
+    )
+    assert oed.DesignProblem(model, oed.Box({"x": (-1, 1)})).solve().value == pytest.approx(
+        np.log(4), abs=1e-5
+    )

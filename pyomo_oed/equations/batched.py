@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 
+#: Threads may evaluate CasADi functions side by side, but not build them, nor run Ipopt.
+BUILDING = threading.RLock()
 QUIET_NLPSOL = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 #: CasADi catches Ctrl-C inside Ipopt, and reports it only as one of these.
 INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
@@ -38,10 +41,23 @@ class Batched:
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self.function = ca.Function("batched", list(inputs), list(outputs))
         self._sizes = [self.function.nnz_out(i) for i in range(len(outputs))]
+        # A long function is called in short runs: building a map takes time in proportion to both lengths.
+        self._longest = int(np.clip(2**17 // (sum(self._sizes) + 1), 1, 1024))
         self._maps: dict[int, Any] = {}
+        self._idle: dict[int, list[tuple[Any, Any]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_maps": {}}
+        return {**vars(self), "_maps": {}, "_idle": {}}
+
+    def _buffer(self, block: int) -> tuple[Any, Any]:
+        """Work space for `block` evaluations that no other thread is using."""
+        try:
+            return self._idle.setdefault(block, []).pop()
+        except IndexError:
+            with BUILDING:
+                if block not in self._maps:
+                    self._maps[block] = self.function.map(block)
+                return self._maps[block].buffer()
 
     def __call__(self, *arguments: Array) -> list[Array]:
         inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
@@ -49,10 +65,12 @@ class Batched:
         outputs = [np.empty((count, size)) for size in self._sizes]
         done = 0
         while done < count:
-            block = 1 << min((count - done).bit_length() - 1, 10)  # few sizes, so that few maps are built
-            if block not in self._maps:
-                self._maps[block] = self.function.map(block)
-            buffer, run = self._maps[block].buffer()
+            # Few sizes, so that few maps are built. A last block may overlap the one before it.
+            left = min(count - done, self._longest)
+            grain = 1 << max(left.bit_length() - 3, 0)
+            block = min(-(-left // grain) * grain, count) if done else left // grain * grain
+            done = min(done, count - block)
+            buffer, run = self._buffer(block)
             for position, array in enumerate(inputs):
                 if array.size:
                     buffer.set_arg(position, memoryview(array[done : done + block]))
@@ -60,6 +78,7 @@ class Batched:
                 if array.size:
                     buffer.set_res(position, memoryview(array[done : done + block]))
             run()
+            self._idle[block].append((buffer, run))
             done += block
         return outputs
 

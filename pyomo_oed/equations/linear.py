@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from .batched import Batched
+from .batched import BUILDING, Batched
 
 
 class LinearSolver:
@@ -31,14 +31,23 @@ class LinearSolver:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_functions": {}}
 
+    def _function(self, width: int) -> Batched:
+        if width not in self._functions:
+            with BUILDING:
+                matrix, side = (
+                    ca.MX.sym("matrix", self._pattern),
+                    ca.MX.sym("side", self._pattern.size1(), width),
+                )
+                self._functions.setdefault(
+                    width, Batched([matrix, side], [ca.solve(matrix, side, "qr", {"eps": 0.0})])
+                )
+        return self._functions[width]
+
     def __call__(self, entries: Array, sides: Array) -> Array:
         """Solutions (n, size, k) for nonzeros (n, ·) and sides (n, size, k); not finite where a matrix is singular."""
         count, size, width = sides.shape
         if self._by_qr:
-            if width not in self._functions:
-                matrix, side = ca.MX.sym("matrix", self._pattern), ca.MX.sym("side", size, width)
-                self._functions[width] = Batched([matrix, side], [ca.solve(matrix, side, "qr", {"eps": 0.0})])
-            flat = self._functions[width](entries, sides.transpose(0, 2, 1).reshape(count, size * width))[0]
+            flat = self._function(width)(entries, sides.transpose(0, 2, 1).reshape(count, size * width))[0]
             return flat.reshape(count, width, size).transpose(0, 2, 1)
         solutions = np.full(sides.shape, np.nan)
         matrix = sparse.csc_matrix(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..interrupt import checkpoint
 from .batched import Batched
 from .linear import LinearSolver
 from .square import SquareSystem, broken
@@ -77,6 +78,7 @@ class Newton:
         for _ in range(most):
             if not len(live):
                 break
+            checkpoint()
             here = z[live]
             residuals, entries, row_scale, column_scale = self._scaled(here, p[live])
             step = -self._solve(entries, (residuals / row_scale)[:, :, None])[:, :, 0] * column_scale
@@ -86,10 +88,9 @@ class Newton:
             unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
             noise = (unsettled / (1e-7 * np.abs(here) + 1e-11)).max(axis=1)
             stalled = (noise <= 1) & (noise > 0.7 * last_noise[live])
-            balanced = (
-                np.abs(residuals) <= np.minimum(1e-7 * row_scale, self._term_limit(entries, here, row_scale))
-            ).all(axis=1)
-            done = ((noise == 0) | stalled) & balanced
+            done = (noise == 0) | stalled
+            if done.any():
+                done[done] = self._balanced(residuals[done], entries[done], here[done], row_scale[done])
             length = np.linalg.norm((step / (column_scale + size))[:, self.nonlinear], axis=1)
             going = np.isfinite(size.sum(axis=1)) & ~done
             if strict:
@@ -112,10 +113,15 @@ class Newton:
             solved &= ~np.logical_or(*self.outside(z, p)).any(axis=1)
         return z, solved
 
-    def _term_limit(self, entries: Array, z: Array, row_scale: Array) -> Array:
-        """The residual allowed by the terms' own sizes. An infinite slope makes any step look small."""
-        shares = (np.abs(z) / (np.abs(z) + 1e-4))[:, self._columns]
-        return 1e-6 * row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T + 1e-7
+    def _balanced(self, residuals: Array, entries: Array, z: Array, row_scale: Array) -> Array:
+        """Is each residual small beside its own terms? An infinite slope makes any step look small."""
+        good = (np.abs(residuals) <= 1e-7 * row_scale).all(axis=1)
+        large = np.flatnonzero(good & (np.abs(residuals) > 1e-7).any(axis=1))
+        if len(large):
+            shares = (np.abs(z[large]) / (np.abs(z[large]) + 1e-4))[:, self._columns]
+            terms = row_scale[large] * (self._row_sums @ (np.abs(entries[large]) * shares).T).T
+            good[large] = (np.abs(residuals[large]) <= 1e-6 * terms + 1e-7).all(axis=1)
+        return good
 
     def _safe_step(self, z: Array, step: Array, p: Array, bounded: bool, scale: Array, worst: Array) -> Array:
         """Halves each step until its residual is finite and below `worst`."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from .batched import INTERRUPTED, QUIET_NLPSOL, column
+from .batched import BUILDING, INTERRUPTED, QUIET_NLPSOL, column
 from .newton import Newton
 from .square import SquareSystem
 from .structure import incidence, ordered_blocks
@@ -31,6 +31,7 @@ class RootFinder:
         self.newton, self._start, self._home = Newton(system), system.start, home
         self._reference: tuple[Array, Array] | None = None
         self._ipopt: Any = None
+        self.candidates = self.last_resorts = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ipopt": None}
@@ -61,7 +62,9 @@ class RootFinder:
 
     def _sweep(self, p: Array, guess: Array | None) -> tuple[Array, Array]:
         count = len(p)
-        known_z, known_p = self._reference_root()
+        self.candidates += count
+        with BUILDING:
+            known_z, known_p = self._reference_root()
         z, p = np.vstack([np.full((count, self.newton.size), np.nan), known_z]), np.vstack([p, known_p])
         found = np.append(np.full(count, NO_ROOT), np.full(len(known_p), ROOT))
         spread = np.ptp(p, axis=0)
@@ -115,7 +118,9 @@ class RootFinder:
                 if found[i] >= final or misses >= patience:
                     continue
                 source = nearest(np.array([i]), ROOT) if (found == ROOT).any() else np.zeros(0, int)
-                root, solved = self._last_resort(p[i], z[source], p[source])
+                with BUILDING:
+                    self.last_resorts += 1
+                    root, solved = self._last_resort(p[i], z[source], p[source])
                 accept(np.array([i]), root[None], np.array([solved]))
                 misses = 0 if solved else misses + 1
                 if solved:

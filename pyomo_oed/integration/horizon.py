@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..equations.batched import Batched
+from ..equations.batched import BUILDING, Batched
 from ..equations.dae import Dae
 from .augmented import Augmented, Passage, augment
 from .native import NativeIntegrator
@@ -17,7 +16,6 @@ from .sundials import SundialsIntegrator
 
 #: Local error tolerances of the generated code and of SUNDIALS: with sensitivities, and for differencing.
 _TOLERANCES = {True: (2e-8, 1e-10), False: (1e-12, 1e-13)}
-_BUILDING = threading.Lock()
 
 
 @dataclass
@@ -52,7 +50,7 @@ class Horizon:
 
     def _fallback(self, number: int) -> SundialsIntegrator:
         stage = self._stages[number]
-        with _BUILDING:
+        with BUILDING:
             if stage.fallback is None:
                 assert stage.system is not None
                 stage.fallback = SundialsIntegrator(

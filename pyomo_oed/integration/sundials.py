@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import io
-import threading
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..equations.batched import Batched
+from ..equations.batched import BUILDING, Batched
 from ..equations.roots import NO_ROOT, RootFinder
 from ..equations.square import SquareSystem
-from ..sensitivities.interrupt import checkpoint
+from ..interrupt import checkpoint
 from .augmented import Augmented, Passage
 
-#: SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
-_QUIET = threading.Lock()
 #: Limits are checked at this many times across a segment, besides the stops.
 _CHECKS = 64
 
@@ -145,8 +142,9 @@ class SundialsIntegrator:
             "z0": z / sizes,
             "p": np.concatenate([constants, floors, sizes, [times[0], span]]),
         }
-        integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()))
-        with _QUIET, contextlib.redirect_stderr(io.StringIO()):
+        # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
+        with BUILDING, contextlib.redirect_stderr(io.StringIO()):
+            integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()))
             try:
                 answer = integrator(**arguments)
             except RuntimeError as error:

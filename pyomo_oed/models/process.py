@@ -220,7 +220,7 @@ class ProcessModel(Model):
 
     @property
     def _threaded(self) -> bool:
-        return self._method == "kkt" and getattr(self._simulator, "threaded", False)
+        return self._method == "kkt" and self._simulator.threaded
 
     def _weighting(self, names: Sequence[str]) -> Weighting:
         return self._noise

@@ -41,7 +41,12 @@ class SquareSimulator:
 
     @property
     def chunk_size(self) -> int:
-        return int(np.clip(100_000 // max(self.size, 1), 32, 4096))
+        return int(np.clip(300_000 // max(self.size, 1), 32, 4096))
+
+    @property
+    def threaded(self) -> bool:
+        """CasADi and NumPy release the GIL. Callbacks do not, and Ipopt runs on one thread at a time."""
+        return not self.external.callbacks and self.roots.last_resorts <= 0.005 * self.roots.candidates
 
     def fingerprint(self) -> bytes:
         newton = self.roots.newton

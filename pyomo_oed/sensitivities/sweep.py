@@ -12,16 +12,18 @@ from typing import Any
 
 import cloudpickle
 
+from .. import interrupt
 from ..errors import InputError, ModelError, OEDError, whole_number
 from ..progress import progress
-from . import interrupt
 from .job import Job
 from .table import Chunk, Table
 
 logger = logging.getLogger(__name__)
 
-#: Starting worker processes takes a second or two, so shorter sweeps stay in this one.
-_WORTH_PROCESSES = 8.0
+#: Starting worker processes takes a few seconds, so shorter sweeps stay in this one.
+_WORTH_PROCESSES = 10.0
+#: About a tenth of the work holds the GIL, so a long sweep on more cores than this uses processes.
+_MOST_THREADS = 6
 
 _worker_job: Job | None = None
 
@@ -62,21 +64,20 @@ def _chunks(job: Job, workers: int | None) -> Iterator[Chunk]:
 
     todo = list(range(len(job.edges) - 1))
     count = min(workers or loky.cpu_count(), len(todo))
-    payload = packed(job) if workers and count > 1 and not job.model._threaded else None
+    if count > 1 and job.model._threaded:
+        yield from _on_threads(job, todo, count)
+        workers = None  # What is left goes to processes only if that pays.
+    payload = packed(job) if workers and count > 1 else None
     pace = [0.0]
     while todo and payload is None:
         started = time.perf_counter()
         yield job.chunk(todo.pop(0))
         pace.append(time.perf_counter() - started)
-        if count > 1 and job.model._threaded:
-            yield from _on_threads(job, todo, count)
         # The lesser of two timings, since the first chunk pays for setting up.
-        elif count > 1 and len(todo) > 1 and (workers or min(pace[-2:]) * len(todo) > _WORTH_PROCESSES):
+        if count > 1 and len(todo) > 1 and min(pace[-2:]) * len(todo) > _WORTH_PROCESSES:
             try:
                 payload = packed(job)
             except ModelError as error:
-                if workers:
-                    raise
                 logger.info("sweeping in one process: %s", error)
                 count = 1
     if todo and payload is not None:
@@ -96,13 +97,20 @@ def _completed(
 
 
 def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
-    """Takes chunks from `todo` while the model's compiled code, which releases the GIL, does the work."""
+    """Takes chunks from `todo` as long as compiled code, which releases the GIL, does the work."""
     running: set[Future[Chunk]] = set()
-    stop = interrupt.Stop()
-    with ThreadPoolExecutor(count) as executor, stop:
-        while running or (todo and job.model._threaded):
-            most = count + 1 if job.model._threaded else 0
-            yield from _completed(executor, partial(stop.run, job.chunk), todo, running, most)
+    stop, started, total = interrupt.Stop(), time.perf_counter(), len(todo)
+
+    def suitable() -> bool:
+        done = total - len(todo) - len(running)
+        remaining = (time.perf_counter() - started) * len(todo) / done if done >= count else 0.0
+        return job.model._threaded and (count <= _MOST_THREADS or remaining < 4 * _WORTH_PROCESSES)
+
+    with ThreadPoolExecutor(min(count, _MOST_THREADS)) as executor, stop:
+        while running or (todo and suitable()):
+            yield from _completed(
+                executor, partial(stop.run, job.chunk), todo, running, (count + 1) * suitable()
+            )
 
 
 def _start_worker(payload: bytes) -> None:

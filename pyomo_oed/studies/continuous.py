@@ -98,7 +98,9 @@ class BoxStudy:
                 rows, allowed = self._rows_at(points)
                 return np.where(allowed, np.log(squared_norms(rows[:, scenario], forward) + 1e-300), -np.inf)
 
-            peaks, heights = climb(self._cube, log_leverage, self._samples.points[largest(leverages, 8)], 0.01)
+            peaks, heights = climb(
+                self._cube, log_leverage, self._samples.points[largest(leverages, 8)], 0.01
+            )
             if heights.max() < np.log(100 * self.count):
                 return
             found = self._pool(peaks)
