@@ -38,9 +38,7 @@ def table(problem, initial):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", oed.OEDWarning)  # Vertex direction reaches its limit; its gap shows that.
     print(
-        "Benzene",
-        table(oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID), benzene.CORNERS),
-        sep="\n",
+        "Benzene", table(oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID), benzene.CORNERS), sep="\n"
     )
     dynamic = oed.DesignProblem(williams_otto.declare(williams_otto.build()), williams_otto.grid())
     print("\nWilliams-Otto", table(dynamic, williams_otto.FACTORIAL), sep="\n")

@@ -26,18 +26,14 @@ def main():
     model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
     result, ours = timed(lambda: oed.DesignProblem(model, box).solve())
     with oed.embedded_ipopt():
-        doe = DesignOfExperiments(
-            doe_reactor(), objective_option="determinant", scale_nominal_param_value=True
-        )
+        doe = DesignOfExperiments(doe_reactor(), objective_option="determinant", scale_nominal_param_value=True)
         _, theirs = timed(doe.run_doe)
     point = dict(zip(box.ranges, doe.results["Experiment Design"]))
     report(
         f"DoE reactor, log10 det M a run: run_doe in {theirs:.1f} s",
         f"{np.log10(np.linalg.det(model.information(point))):.4f}",
     )
-    report(
-        f"  the design on the Box, in {ours:.1f} s", f"{-result.value / np.log(10):.4f}", "at least run_doe's"
-    )
+    report(f"  the design on the Box, in {ours:.1f} s", f"{-result.value / np.log(10):.4f}", "at least run_doe's")
 
 
 if __name__ == "__main__":

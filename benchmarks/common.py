@@ -22,9 +22,7 @@ def peak_megabytes():
 
 def in_new_process(script, *arguments):
     """Runs `script` cold, and returns the JSON that it prints last."""
-    output = subprocess.run(
-        [sys.executable, script, *map(str, arguments)], check=True, stdout=subprocess.PIPE
-    ).stdout
+    output = subprocess.run([sys.executable, script, *map(str, arguments)], check=True, stdout=subprocess.PIPE).stdout
     return json.loads(output.splitlines()[-1])
 
 

@@ -45,11 +45,7 @@ def main():
         for feed, temperature in sample[:20]
         for t, reference in enumerate(exact(feed, temperature))
     ]
-    report(
-        "  largest error of a Jacobian's column, against CVODES at 1e-12",
-        f"{np.max(errors):.1e}",
-        "at most 1e-6",
-    )
+    report("  largest error of a Jacobian's column, against CVODES at 1e-12", f"{np.max(errors):.1e}", "at most 1e-6")
     report(
         f"20-run plan: {run['plan']:.2f} s against the sensitivities' {run['sweep']:.2f} s",
         f"{run['plan'] / run['sweep']:.2f} times",
@@ -58,18 +54,12 @@ def main():
     report("  proven D-efficiency", f"{run['efficiency']:.4f}", "at least 0.99")
 
     large = in_new_process(__file__, 636)
-    report(
-        f"8,089,920 candidates: {large['total']:.1f} s",
-        f"{large['total'] / run['total']:.1f} times",
-        "at most 11",
-    )
+    report(f"8,089,920 candidates: {large['total']:.1f} s", f"{large['total'] / run['total']:.1f} times", "at most 11")
     report("  peak memory", f"{large['memory']:.0f} MB")
     with tempfile.TemporaryDirectory() as folder:
         for state in ("an empty", "a warm"):
             cached = in_new_process(__file__, 636, folder)
-            report(
-                f"  with {state} cache: {cached['total']:.1f} s; peak memory", f"{cached['memory']:.0f} MB"
-            )
+            report(f"  with {state} cache: {cached['total']:.1f} s; peak memory", f"{cached['memory']:.0f} MB")
 
 
 if __name__ == "__main__":

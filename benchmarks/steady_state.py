@@ -21,9 +21,7 @@ def seconds_by_ipopt(m, declaration, grid, sample):
     middle = {other: grid.levels[other][len(grid.levels[other]) // 2] for other in others}
     values = grid.levels[name][:sample]
     flowsheets.by_ipopt(m, declaration, {name: values[0], **middle})
-    _, seconds = timed(
-        lambda: [flowsheets.by_ipopt(m, declaration, {name: value, **middle}) for value in values]
-    )
+    _, seconds = timed(lambda: [flowsheets.by_ipopt(m, declaration, {name: value, **middle}) for value in values])
     return seconds / len(values) * len(grid)
 
 
@@ -66,9 +64,7 @@ def recycle_job():
 def doe_job():
     model, setup = timed(oed.ProcessModel.from_experiment, doe_reactor(), relative=True)
     names = ["CA[0]", *(f"T[{k / 8:g}]" for k in range(9))]
-    table = pd.DataFrame(
-        np.random.default_rng(0).uniform([1] + [300] * 9, [5] + [700] * 9, (5000, 10)), columns=names
-    )
+    table = pd.DataFrame(np.random.default_rng(0).uniform([1] + [300] * 9, [5] + [700] * 9, (5000, 10)), columns=names)
     _, ours = timed(oed.DesignProblem, model, table, workers=1)
     timings = []
     for backend in sorted({"casadi", oed.ipopt.backends.default_backend()}) * 3:

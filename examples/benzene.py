@@ -61,13 +61,7 @@ def algorithm_table(problem):
     for name, (algorithm, eps) in algorithms.items():
         started = time.perf_counter()
         result = problem.solve("D", eps=eps, initial=CORNERS, algorithm=algorithm)
-        rows[name] = (
-            result.value,
-            result.iterations,
-            result.gap,
-            len(result.design),
-            time.perf_counter() - started,
-        )
+        rows[name] = (result.value, result.iterations, result.gap, len(result.design), time.perf_counter() - started)
     return pd.DataFrame.from_dict(rows, "index", columns=["value", "iterations", "gap", "support", "seconds"])
 
 

@@ -29,9 +29,7 @@ class Hydrolysis(Experiment):
         m.temperature = pyo.Var(initialize=self.run["temperature"], units=pyo.units.K)
         m.residence_time = pyo.Var(initialize=self.run["residence_time"], units=pyo.units.min)
         m.k_320 = pyo.Var(initialize=self.theta["k_320"], bounds=(1e-4, 10), units=1 / pyo.units.min)
-        m.energy = pyo.Var(
-            initialize=self.theta["energy"], bounds=(1, 200), units=pyo.units.kJ / pyo.units.mol
-        )
+        m.energy = pyo.Var(initialize=self.theta["energy"], bounds=(1, 200), units=pyo.units.kJ / pyo.units.mol)
         m.fix_all_vars()
         m.ester = pyo.Var(initialize=0.5, bounds=(0, 1))
         gas_constant = 8.314e-3 * pyo.units.kJ / pyo.units.mol / pyo.units.K
@@ -74,9 +72,7 @@ def refitted_errors(model, runs, theta, repeats):
     """The spread of parmest's estimates over simulated campaigns."""
     truth = [model.predict(run)["ester"] for run in runs.to_dict("records")]
     random = np.random.default_rng(0)
-    return pd.DataFrame(
-        estimate(runs.assign(ester=random.normal(truth, NOISE)), theta) for _ in range(repeats)
-    ).std()
+    return pd.DataFrame(estimate(runs.assign(ester=random.normal(truth, NOISE)), theta) for _ in range(repeats)).std()
 
 
 def main(folder="plan", repeats=100):
@@ -86,18 +82,14 @@ def main(folder="plan", repeats=100):
     theta = estimate(earlier, {"k_320": 0.1, "energy": 40})
 
     model = oed.ProcessModel.from_experiment(Hydrolysis(earlier.iloc[0], theta))
-    problem = oed.DesignProblem(
-        model, oed.Grid({"temperature": range(300, 351), "residence_time": range(2, 61)})
-    )
+    problem = oed.DesignProblem(model, oed.Grid({"temperature": range(300, 351), "residence_time": range(2, 61)}))
     budgets = [oed.Budget(hours, total=24)]
     plan = problem.exact(12, previous=earlier, budgets=budgets)
     print(plan)
 
     sheet = plan.run_sheet(folder / "run_sheet.xlsx")
     plan.save(folder / "plan.json")
-    write_plots(
-        plan, problem.solve(previous=earlier, runs=12, budgets=budgets), problem.evaluate(earlier), folder
-    )
+    write_plots(plan, problem.solve(previous=earlier, runs=12, budgets=budgets), problem.evaluate(earlier), folder)
 
     runs = pd.concat([earlier, sheet])[["temperature", "residence_time"]]
     precision = plan.precision().assign(refitted=refitted_errors(model, runs, theta, repeats))

@@ -14,9 +14,7 @@ import pyomo_oed as oed
 def build():
     m = pyo.ConcreteModel()
     m.fs = FlowsheetBlock(dynamic=False)
-    m.fs.properties = BTXParameterBlock(
-        valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL", state_vars="FTPz"
-    )
+    m.fs.properties = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL", state_vars="FTPz")
     m.fs.flash = flash = Flash(property_package=m.fs.properties)
     flash.inlet.flow_mol.fix(1)
     flash.inlet.temperature.fix(368)
@@ -27,9 +25,7 @@ def build():
     flash.deltaP.fix(0)
     for i, j in m.fs.properties.tau:
         m.fs.properties.alpha[i, j].fix(0 if i == j else 0.3)
-        m.fs.properties.tau[i, j].fix(
-            {("benzene", "toluene"): -0.9, ("toluene", "benzene"): 1.4}.get((i, j), 0)
-        )
+        m.fs.properties.tau[i, j].fix({("benzene", "toluene"): -0.9, ("toluene", "benzene"): 1.4}.get((i, j), 0))
     return m
 
 

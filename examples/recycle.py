@@ -45,9 +45,7 @@ def build(tanks=10):
     m = with_chemistry(dynamic=False)
     fs = m.fs
     fs.mixer = Mixer(
-        property_package=fs.properties,
-        inlet_list=["feed", "recycle"],
-        momentum_mixing_type=MomentumMixingType.none,
+        property_package=fs.properties, inlet_list=["feed", "recycle"], momentum_mixing_type=MomentumMixingType.none
     )
     fs.heater = Heater(property_package=fs.properties)
     fs.tank = CSTR(range(tanks), **reactor_options(m))
@@ -69,9 +67,7 @@ def build(tanks=10):
 def initialise(m):
     sequence = SequentialDecomposition(tear_set=[m.fs.loop], iterLim=2, tol=1.0, tol_type="rel")
     guesses = {"flow_vol": {0: 1e-3}, "temperature": {0: 310}, "pressure": {0: 101325}}
-    sequence.set_guesses_for(
-        m.fs.mixer.recycle, {**guesses, "conc_mol_comp": {(0, s): c for s, c in FEED.items()}}
-    )
+    sequence.set_guesses_for(m.fs.mixer.recycle, {**guesses, "conc_mol_comp": {(0, s): c for s, c in FEED.items()}})
     with oed.embedded_ipopt():
         sequence.run(m, lambda unit: unit.initialize(outlvl=logging.WARNING))
         pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m))
@@ -86,15 +82,8 @@ def declare(m, **options):
             "T": fs.heater.outlet.temperature,
             "recycle": fs.splitter.split_fraction[0, "recycle"],
         },
-        parameters={
-            "A": fs.reactions.arrhenius,
-            "E": fs.reactions.energy_activation,
-            "dH": fs.reactions.dh_rxn["R1"],
-        },
-        outputs={
-            "ethanol": fs.splitter.product.conc_mol_comp[0, "Ethanol"],
-            "T_out": fs.splitter.product.temperature,
-        },
+        parameters={"A": fs.reactions.arrhenius, "E": fs.reactions.energy_activation, "dH": fs.reactions.dh_rxn["R1"]},
+        outputs={"ethanol": fs.splitter.product.conc_mol_comp[0, "Ethanol"], "T_out": fs.splitter.product.temperature},
         noise={"ethanol": 0.5, "T_out": 0.05 * pyo.units.K},
         relative=True,
         **options,

@@ -81,9 +81,7 @@ def value_table(problem):
     for criterion in "DA":
         results = {
             "optimum, with exchange": problem.solve(criterion),
-            "optimum, without exchange": problem.solve(
-                criterion, algorithm=oed.AdaptiveDiscretization(exchange=False)
-            ),
+            "optimum, without exchange": problem.solve(criterion, algorithm=oed.AdaptiveDiscretization(exchange=False)),
             "80-point factorial": problem.evaluate(FACTORIAL, criterion),
             "eight random points": problem.evaluate(RANDOM, criterion),
         }

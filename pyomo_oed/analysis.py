@@ -43,14 +43,8 @@ def ranking(root: Array, units: Array, names: Sequence[str], accuracy: float) ->
         if effects[j] == 0:
             mimics[j] = "no effect"
             continue
-        shares = np.linalg.lstsq(
-            columns[:, chosen] / effects[chosen], columns[:, j] / effects[j], rcond=None
-        )[0]
-        terms = [
-            (share * effects[j] / effects[i], names[i])
-            for i, share in zip(chosen, shares)
-            if abs(share) > 1e-6
-        ]
+        shares = np.linalg.lstsq(columns[:, chosen] / effects[chosen], columns[:, j] / effects[j], rcond=None)[0]
+        terms = [(share * effects[j] / effects[i], names[i]) for i, share in zip(chosen, shares) if abs(share) > 1e-6]
         mimics[j] = " ".join(f"{factor:+.4g} {name}" for factor, name in terms)
     table = {
         "effect": effects[order],

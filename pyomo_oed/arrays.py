@@ -87,3 +87,8 @@ def distinct_rows(points: Array) -> tuple[Array, Array]:
     new = np.append(True, (points[1:] != points[:-1]).any(axis=1))
     distinct, back = np.unique(points[new], axis=0, return_inverse=True)
     return distinct, back.ravel()[np.cumsum(new) - 1]
+
+
+def compressed(rows: Array) -> Array:
+    """At most d rows with the same XᵀX, for a matrix or a stack of them."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))

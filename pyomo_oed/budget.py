@@ -29,9 +29,7 @@ class Budget:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.cost, str) or callable(self.cost)):
-            raise InputError(
-                "A Budget's cost is the name of a column, or a function of the candidates' DataFrame."
-            )
+            raise InputError("A Budget's cost is the name of a column, or a function of the candidates' DataFrame.")
         if (self.mean is None) == (self.total is None):
             raise InputError("A Budget needs either mean= or total=.")
         real_number(self.total if self.mean is None else self.mean, "A Budget's limit")
@@ -43,9 +41,7 @@ class Budget:
         if self.total is None:
             return float(self.mean or 0.0)
         if runs is None:
-            raise InputError(
-                "Budget(total=...) needs a number of runs: use exact(runs), or give mean= in its place."
-            )
+            raise InputError("Budget(total=...) needs a number of runs: use exact(runs), or give mean= in its place.")
         return self.total / runs
 
     def _needs(self, mean: float, runs: int | None) -> str:
@@ -56,9 +52,7 @@ class Budget:
 
     def _costs(self, frame: pd.DataFrame, in_parts: bool) -> Array:
         if isinstance(self.cost, str):
-            matches = [
-                column for column, name in renaming(frame.columns, [self.cost], "the candidates").items()
-            ]
+            matches = [column for column, name in renaming(frame.columns, [self.cost], "the candidates").items()]
             if not matches:
                 raise InputError(
                     f"The Budget's cost {self.cost!r} is not among the columns {listing(frame.columns, 30)}."
@@ -66,9 +60,7 @@ class Budget:
             return numeric_column(frame, matches[0], "the candidates")
         costs = by_row(self.cost, frame, "The Budget's cost function", in_parts)
         if costs.dtype.kind not in "biuf" or not np.isfinite(costs).all():
-            raise InputError(
-                "The Budget's cost function must return a finite number, not NaN, for each candidate."
-            )
+            raise InputError("The Budget's cost function must return a finite number, not NaN, for each candidate.")
         return costs.astype(float)
 
 

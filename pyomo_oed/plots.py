@@ -32,14 +32,10 @@ def _inputs(result: Result, chosen: str | Sequence[str] | None, most: int) -> li
     """The chosen inputs; by default, those along which the design varies come first."""
     names = [name for name in result.design if name not in ("weight", "runs")]
     if chosen is None:
-        levels = (
-            result._levels() if result._levels else {name: result.design[name].unique() for name in names}
-        )
+        levels = result._levels() if result._levels else {name: result.design[name].unique() for name in names}
         varied = [name for name in names if len(levels.get(name, ())) > 1] or names
         return (
-            sorted(varied, key=lambda name: result.design[name].nunique() == 1)[:most]
-            if len(varied) > most
-            else varied
+            sorted(varied, key=lambda name: result.design[name].nunique() == 1)[:most] if len(varied) > most else varied
         )
     chosen = [chosen] if isinstance(chosen, str) else list(chosen)
     if not 0 < len(chosen) <= most or not set(chosen) <= set(names):
@@ -56,9 +52,7 @@ def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax
     names, amount = _inputs(result, inputs, 3), "runs" if "runs" in result.design else "weight"
     names = names[:2] if len(names) == 3 and not _is_numeric(result.design[names[2]]) else names
     points = (
-        result.design.groupby(names, as_index=False, observed=True)[amount]
-        .sum()
-        .sort_values(amount, ascending=False)
+        result.design.groupby(names, as_index=False, observed=True)[amount].sum().sort_values(amount, ascending=False)
     )
     ax = _axes(ax)
     if len(names) == 1:
@@ -89,9 +83,7 @@ def _annotate(ax: Any, points: pd.DataFrame, names: list[str], amount: str) -> N
     """One label for each group of markers that overlap."""
     columns = [points[name] if _is_numeric(points[name]) else pd.factorize(points[name])[0] for name in names]
     places = np.column_stack([(column - np.min(column)) / (np.ptp(column) or 1) for column in columns])
-    for _, group in points.groupby(
-        connected_components(np.abs(places[:, None] - places).max(axis=2) < 0.07)[1]
-    ):
+    for _, group in points.groupby(connected_components(np.abs(places[:, None] - places).max(axis=2) < 0.07)[1]):
         text = " + ".join(f"{value:.2g}" if amount == "weight" else str(value) for value in group[amount])
         ax.annotate(
             text,
@@ -104,40 +96,26 @@ def _annotate(ax: Any, points: pd.DataFrame, names: list[str], amount: str) -> N
 
 
 def plot_sensitivity(
-    result: Result,
-    inputs: str | Sequence[str] | None = None,
-    *,
-    at: Mapping[str, Any] | None = None,
-    ax: Any = None,
+    result: Result, inputs: str | Sequence[str] | None = None, *, at: Mapping[str, Any] | None = None, ax: Any = None
 ) -> Any:
     """The gain from one more run, along one input or two. At an optimum the support touches its bound.
 
     Other inputs are held `at` the given values; by default, at those of the heaviest point.
     """
     if result._sensitivity is None or result._levels is None:
-        raise InputError(
-            "A loaded result has no model to evaluate. Plot problem.evaluate(result.design) in its place."
-        )
+        raise InputError("A loaded result has no model to evaluate. Plot problem.evaluate(result.design) in its place.")
     levels, design = result._levels(), result.design
     free = [name for name in _inputs(result, None, len(levels)) if name not in (at or {})]
     names = _inputs(result, inputs or free[:2], 2)
     if unknown := set(at or {}) - set(design.columns):
         raise InputError(f"at= names {listing(unknown)}, but the inputs are {listing(levels)}.")
     heaviest = design.loc[design["weight"].idxmax()]
-    held = {
-        name: (at or {}).get(name, heaviest[name])
-        for name in design
-        if name not in (*names, "weight", "runs")
-    }
+    held = {name: (at or {}).get(name, heaviest[name]) for name in design if name not in (*names, "weight", "runs")}
     support = design
     for name, value in held.items():
-        support = support[
-            np.isclose(support[name], value) if _is_numeric(support[name]) else support[name] == value
-        ]
+        support = support[np.isclose(support[name], value) if _is_numeric(support[name]) else support[name] == value]
     axes = [
-        _thinned(
-            levels.get(name, design[name].unique()), support[name].to_numpy(), 400 if len(names) == 1 else 60
-        )
+        _thinned(levels.get(name, design[name].unique()), support[name].to_numpy(), 400 if len(names) == 1 else 60)
         for name in names
     ]
     grid = pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
@@ -175,9 +153,7 @@ def plot_sensitivity(
 def _thinned(levels: Array, kept: Array, most: int) -> Array:
     if not _is_numeric(levels):
         return pd.unique(np.concatenate([levels, kept]))
-    return np.union1d(
-        levels[np.linspace(0, len(levels) - 1, min(most, len(levels))).round().astype(int)], kept
-    )
+    return np.union1d(levels[np.linspace(0, len(levels) - 1, min(most, len(levels))).round().astype(int)], kept)
 
 
 def plot_convergence(result: Result, *, ax: Any = None) -> Any:
@@ -192,9 +168,7 @@ def plot_convergence(result: Result, *, ax: Any = None) -> Any:
         "o-" if len(history) < 100 else "-",
     )
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    ax.set(
-        xlabel="iteration", ylabel="gap to the optimum", title=f"Convergence, criterion {result.criterion}"
-    )
+    ax.set(xlabel="iteration", ylabel="gap to the optimum", title=f"Convergence, criterion {result.criterion}")
     return ax
 
 
@@ -223,13 +197,8 @@ def plot_ellipses(
         chosen = positions(pair, list(result.information.index), "parameters=")
         covariance = result._covariance(runs)[np.ix_(chosen, chosen)]
         if not np.isfinite(covariance).all():
-            raise InputError(
-                f"The design {name!r} cannot estimate {listing(pair)}, so its region is unbounded."
-            )
-        centre, errors = (
-            np.nan_to_num(np.array(result._setting.nominal)[chosen]),
-            np.sqrt(np.diag(covariance)),
-        )
+            raise InputError(f"The design {name!r} cannot estimate {listing(pair)}, so its region is unbounded.")
+        centre, errors = (np.nan_to_num(np.array(result._setting.nominal)[chosen]), np.sqrt(np.diag(covariance)))
         correlation = np.clip(covariance[0, 1] / errors.prod(), -1, 1)
         shear = np.array([[1, 0], [correlation, np.sqrt(1 - correlation**2)]])
         total = runs or result._setting.previous_runs + (result._setting.runs or 0)
@@ -240,9 +209,7 @@ def plot_ellipses(
     ax.plot(*centre, "k+")
     ax.margins(0.05, 0.25)  # room for the legend
     ax.set(
-        xlabel=_label(first, pair[0]),
-        ylabel=_label(first, pair[1]),
-        title=f"{100 * confidence:g} % confidence regions",
+        xlabel=_label(first, pair[0]), ylabel=_label(first, pair[1]), title=f"{100 * confidence:g} % confidence regions"
     )
     ax.legend()
     return ax

@@ -136,12 +136,7 @@ class DesignProblem:
             self._optima[key] = best
         value = question.objective.value(rows, weights)
         found = replace(
-            best,
-            points=points,
-            rows=rows,
-            weights=weights,
-            value=value,
-            counts=counts.astype(int) if whole else None,
+            best, points=points, rows=rows, weights=weights, value=value, counts=counts.astype(int) if whole else None
         )
         return self._result(question, *_own_certificate(question, found))
 
@@ -194,9 +189,7 @@ class DesignProblem:
                 "robust= needs parameter values to be robust against: DesignProblem(model, space, scenarios=df)."
             )
         self._robust = self._robust or self._source.study(self._scenarios.thetas)
-        return Question(
-            self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios
-        )
+        return Question(self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios)
 
     def _result(self, question: Question, found: Found, kind: str, own_gap: float = 0.0) -> Result:
         source, study, shortfall = self._source, question.study, found.solution.shortfall
@@ -204,12 +197,11 @@ class DesignProblem:
         converged = efficiency >= DEFAULT_EFFICIENCY if kind == "given" else shortfall is None
         if shortfall is not None and kind != "given":
             warn(
-                f"The algorithm stopped because {shortfall}. This is its best design, with a gap of {found.gap:.3g} and an efficiency of at least {efficiency:.9g}."
+                f"The algorithm stopped because {shortfall}. This is its best design, with a gap of "
+                f"{found.gap:.3g} and an efficiency of at least {efficiency:.9g}."
             )
         if study.unsolved:
-            example = next(
-                reason for reason in study.excluded["reason"] if reason.startswith("could not be solved")
-            )
+            example = next(reason for reason in study.excluded["reason"] if reason.startswith("could not be solved"))
             warn(
                 f"{study.unsolved} candidate(s) could not be solved, so the design is not certified: one of them might "
                 f"be better. The first {example}. See result.excluded; rule them out with where=, or narrow the space."
@@ -242,13 +234,23 @@ class DesignProblem:
             criterion=str(question.criterion) + (f", {question.robust} over scenarios" if question.robust else ""),
             scenario_efficiency=question.scenario_efficiency(found),
             _setting=Setting(
-                kind, study.searched, study.count, study.unsolved, None if kind == "given" else shortfall,
-                question.request.runs, earlier, source.nominal.tolist(), source.relative, source.accuracy,
-                dict(source.units), list(study.output_names), root.tolist(),
+                kind,
+                study.searched,
+                study.count,
+                study.unsolved,
+                None if kind == "given" else shortfall,
+                question.request.runs,
+                earlier,
+                source.nominal.tolist(),
+                source.relative,
+                source.accuracy,
+                dict(source.units),
+                list(study.output_names),
+                root.tolist(),
             ),
             _sensitivity=partial(question.sensitivity, found),
             _levels=source.levels,
-        )  # fmt: skip
+        )
 
 
 def _own_certificate(question: Question, found: Found) -> tuple[Found, str, float]:

@@ -85,26 +85,18 @@ class Result:
         matrix = self._covariance(1)
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.diag(matrix))
-            return pd.DataFrame(
-                matrix / errors / errors[:, None], self.information.index, self.information.columns
-            )
+            return pd.DataFrame(matrix / errors / errors[:, None], self.information.index, self.information.columns)
 
     def runs_needed(self, relative_error: float | Mapping[str, float]) -> int:
         """Runs in all, in this design's proportions, for a relative standard error: of all parameters, or by name."""
         names, reached = list(self.information.index), self.precision(1)
-        wanted = (
-            dict(relative_error)
-            if isinstance(relative_error, Mapping)
-            else dict.fromkeys(names, relative_error)
-        )
+        wanted = dict(relative_error) if isinstance(relative_error, Mapping) else dict.fromkeys(names, relative_error)
         goals = np.array([real_number(goal, "relative_error") for goal in wanted.values()])
         if not len(goals) or (goals <= 0).any():
             raise InputError("relative_error must be positive: 0.05 means 5 %.")
         reached = reached.iloc[positions(wanted, names, "relative_error")]
         if lost := list(reached.index[np.isinf(reached["standard_error"])]):
-            raise UnidentifiableError(
-                f"This design cannot estimate {listing(lost)}, however many runs are made.", lost
-            )
+            raise UnidentifiableError(f"This design cannot estimate {listing(lost)}, however many runs are made.", lost)
         if unscaled := list(reached.index[~np.isfinite(reached["relative_error"])]):
             raise InputError(
                 f"{listing(unscaled)} has no nonzero nominal value, so no relative error. Name the others in a dict."
@@ -116,18 +108,12 @@ class Result:
         from .files.run_sheet import write_sheet
 
         if "runs" not in self.design:
-            raise InputError(
-                "A run sheet needs whole runs, and this design has weights. Use problem.exact(runs)."
-            )
-        order = np.random.default_rng(seed).permutation(
-            np.repeat(np.arange(len(self.design)), self.design["runs"])
-        )
+            raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
+        order = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(self.design)), self.design["runs"]))
         sheet = self.design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
         if "run" not in sheet:
             sheet.insert(0, "run", np.arange(len(sheet)) + 1 + self._setting.previous_runs)
-        empty = pd.DataFrame(
-            np.nan, sheet.index, [name for name in self._setting.outputs if name not in sheet]
-        )
+        empty = pd.DataFrame(np.nan, sheet.index, [name for name in self._setting.outputs if name not in sheet])
         sheet = pd.concat([sheet, empty], axis=1)
         if path is not None:
             write_sheet(sheet, path)

@@ -33,9 +33,7 @@ def _percent(efficiency: float) -> str:
 def _heading(result: Result) -> str:
     setting = result._setting
     after = f", after {setting.previous_runs} earlier runs" if setting.previous_runs else ""
-    what = {"weights": "Design", "plan": f"Plan of {setting.runs} runs", "given": "Given design"}[
-        setting.kind
-    ]
+    what = {"weights": "Design", "plan": f"Plan of {setting.runs} runs", "given": "Given design"}[setting.kind]
     aim = _AIMS.get(result.criterion.split(",")[0])
     return f"{what}{after}, by criterion {result.criterion}" + (f": {aim}" if aim else "")
 
@@ -61,9 +59,7 @@ def _verdict(result: Result) -> str:
 
 def _notes(result: Result) -> list[str]:
     best = "the best possible design" if result._setting.kind == "weights" else "the optimal weights"
-    notes = (
-        [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
-    )
+    notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
     notes += [
         f"Efficiency: at least {_percent(result.efficiency)} of {best}.",
         f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",

@@ -31,19 +31,12 @@ def cstr():
             "NaOH": unit.inlet.conc_mol_comp[:, "NaOH"],
         },
         "parameters": kinetics(m),
-        "outputs": {
-            "c": pyo.Reference(unit.outlet.conc_mol_comp[:, "Ethanol"]),
-            "T_out": unit.outlet.temperature,
-        },
+        "outputs": {"c": pyo.Reference(unit.outlet.conc_mol_comp[:, "Ethanol"]), "T_out": unit.outlet.temperature},
     }
     return (
         m,
         declaration,
-        {
-            "T": np.linspace(299, 320, 8),
-            "flow": np.geomspace(1e-6, 1e-1, 12),
-            "NaOH": np.geomspace(1, 1000, 8),
-        },
+        {"T": np.linspace(299, 320, 8), "flow": np.geomspace(1e-6, 1e-1, 12), "NaOH": np.geomspace(1, 1000, 8)},
     )
 
 
@@ -74,9 +67,7 @@ def nrtl():
     m = nrtl_flash.build()
     m.fs.flash.default_initializer().initialize(m.fs.flash)
     tau = m.fs.properties.tau
-    declaration = flash_declaration(
-        m.fs.flash, {"bt": tau["benzene", "toluene"], "tb": tau["toluene", "benzene"]}
-    )
+    declaration = flash_declaration(m.fs.flash, {"bt": tau["benzene", "toluene"], "tb": tau["toluene", "benzene"]})
     return m, declaration, {"T": np.linspace(355, 378, 15), "P": np.linspace(0.9e5, 1.1e5, 5)}
 
 
@@ -85,20 +76,13 @@ def peng_robinson():
     m.fs = FlowsheetBlock(dynamic=False)
     m.fs.properties = GenericParameterBlock(**configuration)
     m.fs.unit = unit = Flash(property_package=m.fs.properties)
-    for variable, value in (
-        (unit.inlet.flow_mol, 100),
-        (unit.inlet.temperature, 368),
-        (unit.inlet.pressure, 101325),
-    ):
+    for variable, value in ((unit.inlet.flow_mol, 100), (unit.inlet.temperature, 368), (unit.inlet.pressure, 101325)):
         variable.fix(value)
     unit.inlet.mole_frac_comp.fix(0.5)
     unit.heat_duty.fix(0)
     unit.deltaP.fix(0)
     unit.initialize()
-    parameters = {
-        "kappa": m.fs.properties.PR_kappa["benzene", "toluene"],
-        "omega": m.fs.properties.benzene.omega,
-    }
+    parameters = {"kappa": m.fs.properties.PR_kappa["benzene", "toluene"], "omega": m.fs.properties.benzene.omega}
     return (
         m,
         flash_declaration(unit, parameters),
@@ -163,11 +147,7 @@ def by_ipopt(m, declaration, point, step=1e-4):
             parameter.set_value(nominal + sign * change)
             pyo.assert_optimal_termination(solver.solve(m))
             sides.append(
-                [
-                    pyo.value(member)
-                    for output in declaration["outputs"].values()
-                    for member in members(output)
-                ]
+                [pyo.value(member) for output in declaration["outputs"].values() for member in members(output)]
             )
         parameter.set_value(nominal)
         columns.append(np.subtract(*sides) / (2 * change))

@@ -25,11 +25,7 @@ def williams_otto_cvodes(tolerance):
     # The sensitivity equations written out, which is quicker in CasADi than differentiating the integrator.
     slopes = ca.SX.sym("slopes", 6, 6)
     changes = ca.jacobian(rates, s) @ slopes + ca.jacobian(rates, scale)
-    problem = {
-        "x": ca.vertcat(s, ca.vec(slopes)),
-        "p": ca.vertcat(scale, x),
-        "ode": ca.vertcat(rates, ca.vec(changes)),
-    }
+    problem = {"x": ca.vertcat(s, ca.vec(slopes)), "p": ca.vertcat(scale, x), "ode": ca.vertcat(rates, ca.vec(changes))}
     integrator = ca.integrator("reactor", "cvodes", problem, 0, list(range(1, 21)), options)
 
     def jacobians(feed, temperature):

@@ -10,10 +10,7 @@ from pyomo_oed.ipopt import backends
 
 Adaptive = oed.AdaptiveDiscretization
 ALGORITHMS = [
-    Adaptive(exchange=e, violator=v, batch=b)
-    for e in (True, False)
-    for v in ("worst", "any")
-    for b in (1, None)
+    Adaptive(exchange=e, violator=v, batch=b) for e in (True, False) for v in ("worst", "any") for b in (1, None)
 ]
 
 
@@ -34,9 +31,7 @@ def test_gap_is_never_below_the_recomputed_one(seed):
     assert result.gap >= recomputed_gap(rows, matrix, gradient)
     assert result.certified and result.efficiency >= efficiency
     assert len(result.design) <= d * (d + 1) / 2
-    assert (
-        result.design["weight"].sum() == pytest.approx(1, abs=1e-14) and (result.design["weight"] > 0).all()
-    )
+    assert result.design["weight"].sum() == pytest.approx(1, abs=1e-14) and (result.design["weight"] > 0).all()
     np.testing.assert_allclose(result.information, matrix, atol=1e-12)
 
 
@@ -51,9 +46,7 @@ def test_quadratic_regression(algorithm):
 def test_cubic_regression_finds_the_legendre_points():
     x = np.append(np.linspace(-1, 1, 101), [-(0.2**0.5), 0.2**0.5])
     design = oed.DesignProblem.from_jacobians(pd.DataFrame({"x": x}), np.vander(x, 4)).solve("D").design
-    np.testing.assert_allclose(
-        design.sort_values("x"), [[p, 0.25] for p in (-1, -(0.2**0.5), 0.2**0.5, 1)], atol=1e-9
-    )
+    np.testing.assert_allclose(design.sort_values("x"), [[p, 0.25] for p in (-1, -(0.2**0.5), 0.2**0.5, 1)], atol=1e-9)
 
 
 def test_quadratic_surface_has_kiefers_weights():
@@ -80,13 +73,9 @@ def test_d_optimal_design_ignores_units():
 
 
 @pytest.mark.parametrize("solver", ["ipopt", "newton"])
-@pytest.mark.parametrize(
-    "criterion", ["A", "E", oed.Kiefer(0.2), oed.Kiefer(40), oed.Kiefer(20, power=True)], ids=str
-)
+@pytest.mark.parametrize("criterion", ["A", "E", oed.Kiefer(0.2), oed.Kiefer(40), oed.Kiefer(20, power=True)], ids=str)
 def test_other_criteria_converge_in_any_units(criterion, solver):
-    rows = random_rows(3, 300, 1, 4) * (
-        [1e-3, 1e-1, 1, 1e3] if "power" in str(criterion) else [1e-8, 1e-4, 1, 1e8]
-    )
+    rows = random_rows(3, 300, 1, 4) * ([1e-3, 1e-1, 1, 1e3] if "power" in str(criterion) else [1e-8, 1e-4, 1, 1e8])
     result = array_problem(rows).solve(criterion, algorithm=Adaptive(solver=solver))
     assert result.certified and len(result.design) <= 10
 
@@ -125,17 +114,13 @@ def test_limits_warn_and_keep_a_valid_gap(algorithm):
     with pytest.warns(oed.OEDWarning, match="max_iterations|time_limit"):
         result = array_problem(rows).solve(algorithm=algorithm)
     matrix = information(rows, result)
-    assert not result.certified and result.gap == pytest.approx(
-        recomputed_gap(rows, matrix, kiefer(matrix, 0)[1])
-    )
+    assert not result.certified and result.gap == pytest.approx(recomputed_gap(rows, matrix, kiefer(matrix, 0)[1]))
 
 
 def test_any_stops_at_the_first_chunk_with_a_violator():
     rows = random_rows(0, 100_000, 1, 3)
     history = (
-        array_problem(rows)
-        .solve(algorithm=Adaptive(violator="any"), initial=pd.DataFrame({"i": range(3)}))
-        .history
+        array_problem(rows).solve(algorithm=Adaptive(violator="any"), initial=pd.DataFrame({"i": range(3)})).history
     )
     assert history["scanned"].iloc[0] < 40_000 and np.isnan(history["gap"].iloc[0])
     assert history["scanned"].iloc[-1] == 100_000
@@ -164,9 +149,7 @@ def test_tolerance_sequences(exchange):
     assert result.certified and result.gap <= 1e-4 - 0.5 ** (result.iterations - 1)
     assert sorted(set(asked)) == list(range(result.iterations))
     assert (
-        problem.solve(
-            eps=1e-2, algorithm=Adaptive(exchange, weight_tolerance=1e-3, violator_tolerance=5e-3)
-        ).gap
+        problem.solve(eps=1e-2, algorithm=Adaptive(exchange, weight_tolerance=1e-3, violator_tolerance=5e-3)).gap
         <= 5e-3
     )
     with pytest.raises(oed.InputError, match="below eps"):

@@ -53,13 +53,9 @@ def test_range_of_many_decades():
 
 def test_where_with_a_curved_edge():
     model = linear_model(lambda x: [1, x["x"], x["y"]], ["x", "y"])
-    problem = oed.DesignProblem(
-        model, oed.Box({"x": (-2, 2), "y": (-2, 2)}), where=lambda df: df.x**2 + df.y**2 <= 1
-    )
+    problem = oed.DesignProblem(model, oed.Box({"x": (-2, 2), "y": (-2, 2)}), where=lambda df: df.x**2 + df.y**2 <= 1)
     result = problem.solve()
-    assert (
-        result.value == pytest.approx(np.log(4), abs=3e-6) and result.value - result.gap <= np.log(4) + 1e-7
-    )
+    assert result.value == pytest.approx(np.log(4), abs=3e-6) and result.value - result.gap <= np.log(4) + 1e-7
 
 
 def test_levels():
@@ -68,18 +64,11 @@ def test_levels():
         inputs=["t", "kind"],
         parameters={"a": 1, "slow": 0.3, "fast": 2},
     )
-    design = (
-        oed.DesignProblem(model, oed.Box({"t": (0, 10)}, levels={"kind": ["slow", "fast"]})).solve().design
-    )
+    design = oed.DesignProblem(model, oed.Box({"t": (0, 10)}, levels={"kind": ["slow", "fast"]})).solve().design
     later = design[design["t"] > 0]
     assert dict(zip(later["kind"], later["t"])) == pytest.approx({"fast": 0.5, "slow": 1 / 0.3}, rel=1e-4)
     assert (
-        len(
-            oed.DesignProblem(model, oed.Box({}, levels={"t": [0, 1], "kind": ["slow", "fast"]}))
-            .solve()
-            .design
-        )
-        == 3
+        len(oed.DesignProblem(model, oed.Box({}, levels={"t": [0, 1], "kind": ["slow", "fast"]})).solve().design) == 3
     )
 
 
@@ -90,10 +79,7 @@ def test_budget_exact_plan_and_evaluation_match_a_fine_grid():
     )
     budgets = [oed.Budget("x", mean=0.2)]
     result = box.solve("A", budgets=budgets)
-    assert (
-        result.value == pytest.approx(grid.solve("A", budgets=budgets).value, rel=2e-6)
-        and len(result.design) == 3
-    )
+    assert result.value == pytest.approx(grid.solve("A", budgets=budgets).value, rel=2e-6) and len(result.design) == 3
     assert result.design["x"] @ result.design["weight"] <= 0.2 + 1e-10
     for options in ({}, {"budgets": budgets}):
         plan = box.exact(7, "A", **options)
@@ -121,6 +107,4 @@ def test_narrow_peak_between_the_samples():
     model = oed.FunctionModel(
         f, inputs=["x"], parameters={"a": 1, "b": 1}, jacobian=lambda x, p: [1, f(x, {"a": 0, "b": 1})]
     )
-    assert oed.DesignProblem(model, oed.Box({"x": (-1, 1)})).solve().value == pytest.approx(
-        np.log(4), abs=1e-5
-    )
+    assert oed.DesignProblem(model, oed.Box({"x": (-1, 1)})).solve().value == pytest.approx(np.log(4), abs=1e-5)

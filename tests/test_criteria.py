@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows
-from test_dynamic import declare, decay, one_state
+from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
 from pyomo_oed.algorithms import conic
@@ -59,18 +59,10 @@ CASES = {
     "own": (TraceOfSquare(), through_covariance(cp.sum_squares)),
     "two-stage D": (oed.TwoStage("D", PRIOR, 0.4), lambda m: -cp.log_det(0.4 * PRIOR + 0.6 * m)),
     "two-stage E": (oed.TwoStage("E", PRIOR, 0.4), lambda m: largest_variance(0.4 * PRIOR + 0.6 * m)),
-    "average": (
-        oed.Average(["D", "E"], weights=[0.3, 2]),
-        lambda m: -0.3 * cp.log_det(m) + 2 * largest_variance(m),
-    ),
-    "worst": (
-        oed.Worst([oed.COptimal(c) for c in np.eye(4)]),
-        through_covariance(lambda c: cp.max(cp.diag(c))),
-    ),
+    "average": (oed.Average(["D", "E"], weights=[0.3, 2]), lambda m: -0.3 * cp.log_det(m) + 2 * largest_variance(m)),
+    "worst": (oed.Worst([oed.COptimal(c) for c in np.eye(4)]), through_covariance(lambda c: cp.max(cp.diag(c)))),
     "nested": (
-        oed.Worst(
-            [oed.Average(["A", "E"]), oed.TwoStage(oed.Worst(["A", oed.COptimal(Q[:, 1])]), PRIOR, 0.2)]
-        ),
+        oed.Worst([oed.Average(["A", "E"]), oed.TwoStage(oed.Worst(["A", oed.COptimal(Q[:, 1])]), PRIOR, 0.2)]),
         lambda m: cp.maximum(
             (cp.tr_inv(m) + largest_variance(m)) / 2,
             cp.tr_inv(0.2 * PRIOR + 0.8 * m),
@@ -94,9 +86,7 @@ def test_values_agree_with_cvxpy(name, seed):
 
 @pytest.mark.parametrize("outputs", [1, 3])
 @pytest.mark.parametrize(
-    "criterion",
-    ["D", "A", oed.Kiefer(0.4), oed.Kiefer(3, power=True), *(c for c, _ in CASES.values())],
-    ids=str,
+    "criterion", ["D", "A", oed.Kiefer(0.4), oed.Kiefer(3, power=True), *(c for c, _ in CASES.values())], ids=str
 )
 def test_gradients_and_hessians_match_differences(criterion, outputs):
     rows, weights = random_rows(5, 7, outputs, 4), np.random.default_rng(0).dirichlet(np.ones(7) * 5)
@@ -119,9 +109,7 @@ def test_gradients_and_hessians_match_differences(criterion, outputs):
     )
     minorant = local.minorant(np.random.default_rng(1).normal(size=7))
     for other in np.random.default_rng(2).dirichlet(np.ones(7), 20):
-        assert minorant.constant - other @ minorant.slopes(rows[:, None]) <= objective.value(
-            rows[:, None], other
-        )
+        assert minorant.constant - other @ minorant.slopes(rows[:, None]) <= objective.value(rows[:, None], other)
 
     if not isinstance(criterion, oed.AOptimal) or criterion.of is None:
         matrix, change = np.tensordot(weights, moments(rows), 1), moments(rows)[0]
@@ -148,20 +136,14 @@ def test_published_singular_and_kinked_optima(algorithm):
 
 def test_clarabels_dual_certifies_e():
     rows = random_rows(0, 30, 1, 4)
-    leaf = oed.TwoStage("E", PRIOR, 0.3)._bind(
-        Context(list("abcd"), rows[:, 0] / 30**0.5, 1e-13, np.zeros((0, 4)))
-    )
+    leaf = oed.TwoStage("E", PRIOR, 0.3)._bind(Context(list("abcd"), rows[:, 0] / 30**0.5, 1e-13, np.zeros((0, 4))))
     answer = conic.conic_weights(leaf, rows[:, None], oed.algorithms.limits.Limits.none(30))
     assert 0 <= answer.gap < 1e-8 * answer.local.value
 
 
 def test_weighted_a_counterexample_returns_its_infimum():
     result = array_problem(np.eye(2)).solve(oed.AOptimal(weights=np.diag([1, 0])))
-    assert (
-        result.value == pytest.approx(1, abs=1e-12)
-        and result.certified
-        and result.design["i"].tolist() == [0]
-    )
+    assert result.value == pytest.approx(1, abs=1e-12) and result.certified and result.design["i"].tolist() == [0]
 
 
 @pytest.mark.parametrize("kind", [oed.DOptimal, oed.AOptimal, oed.EOptimal, lambda of: oed.Kiefer(3, of)])
@@ -212,9 +194,7 @@ def test_previous_runs_off_the_grid_and_singular_alone():
 
 def test_own_criterion_gives_the_built_in_design():
     rows = random_rows(0, 500, 1, 5)
-    own, built_in = (
-        array_problem(rows).solve(criterion) for criterion in (TraceOfSquare(), oed.Kiefer(2, power=True))
-    )
+    own, built_in = (array_problem(rows).solve(criterion) for criterion in (TraceOfSquare(), oed.Kiefer(2, power=True)))
     np.testing.assert_allclose(information(rows, own), information(rows, built_in), atol=1e-7)
     assert own.certified
 
@@ -262,14 +242,8 @@ def test_every_criterion_certifies_with_every_kind_of_model():
             oed.IOptimal(points),
             TraceOfSquare(),
         ]
-        criteria += [
-            oed.TwoStage("E", np.eye(2), 0.1),
-            oed.Average(["D", "A"]),
-            oed.Worst(["E", oed.COptimal([1, 1])]),
-        ]
+        criteria += [oed.TwoStage("E", np.eye(2), 0.1), oed.Average(["D", "A"]), oed.Worst(["E", oed.COptimal([1, 1])])]
         for criterion in criteria:
             optimum, plan = problem.solve(criterion), problem.exact(3, criterion)
             assert optimum.certified and plan.value >= optimum.value - optimum.gap
-            assert problem.evaluate(optimum.design, criterion).value == pytest.approx(
-                optimum.value, rel=1e-6, abs=1e-6
-            )
+            assert problem.evaluate(optimum.design, criterion).value == pytest.approx(optimum.value, rel=1e-6, abs=1e-6)

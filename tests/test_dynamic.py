@@ -35,9 +35,7 @@ def one_state(rate, points=(0, 10), start=2.0, **bounds):
 
 
 def declare(m, **options):
-    return oed.ProcessModel(
-        m, **{"inputs": {"u": m.u, "t": m.t}, "parameters": [m.k], "outputs": [m.x], **options}
-    )
+    return oed.ProcessModel(m, **{"inputs": {"u": m.u, "t": m.t}, "parameters": [m.k], "outputs": [m.x], **options})
 
 
 def decay(m, t):
@@ -130,9 +128,7 @@ def test_piecewise_constant_profile(integrator, kind):
     }
     assert predicted.to_dict() == pytest.approx(expected)
     constant = declare(m, inputs={"f": m.f}, outputs={"end": m.x[10], "ratio": m.x[5] / m.x[2]})
-    np.testing.assert_allclose(
-        constant.jacobian({"f": 0.2}), [[-4 * np.exp(-1)], [-0.6 * np.exp(-0.3)]], rtol=1e-6
-    )
+    np.testing.assert_allclose(constant.jacobian({"f": 0.2}), [[-4 * np.exp(-1)], [-0.6 * np.exp(-0.3)]], rtol=1e-6)
 
 
 def test_initial_conditions_as_constraints_and_steady_state(integrator):
@@ -141,9 +137,7 @@ def test_initial_conditions_as_constraints_and_steady_state(integrator):
     m.x[0].setlb(0)
     m.rate = pyo.Var()
     m.arrhenius = pyo.Constraint(expr=m.rate == m.k**2)
-    m.ode = pyo.Constraint(
-        m.t, rule=lambda m, t: m.x[t] ** 2 == m.u / m.k if t == 0 else m.dx[t] == -m.rate * m.x[t]
-    )
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] ** 2 == m.u / m.k if t == 0 else m.dx[t] == -m.rate * m.x[t])
     expected = complex_step(lambda k: np.sqrt(3 / k) * np.exp(-(k**2) * 2), np.array([0.5]))
     np.testing.assert_allclose(declare(m).jacobian({"u": 3, "t": 2}), expected, rtol=1e-6)
 
@@ -163,8 +157,7 @@ def test_implicit_index_one_dae(method):
     model = declare(m, outputs=[m.x, m.z], sensitivities=method)
     for t in (0, 0.5, 6):
         expected = complex_step(
-            lambda k, t=t: np.append((2**0.5 + k**0.5 * t / 2) ** 2, (2 * k) ** 0.5 + k * t / 2),
-            np.array([0.5]),
+            lambda k, t=t: np.append((2**0.5 + k**0.5 * t / 2) ** 2, (2 * k) ** 0.5 + k * t / 2), np.array([0.5])
         )
         np.testing.assert_allclose(model.jacobian({"t": t}), expected, rtol=1e-6, atol=1e-9)
 
@@ -186,17 +179,38 @@ def network(rates, start, horizon, nominal):
 
 
 NETWORKS = {
-    "Lotka-Volterra": (lambda x, k, f: [x[0] * (k[0] - k[1] * x[1]), x[1] * (k[2] * x[0] - 1)], [1, 0.3], 30, [1.2, 0.9, 0.7]),
-    "Monod": (lambda x, k, f: [k[0] * x[0] * x[1] / (k[1] + x[1]), -2 * k[0] * x[0] * x[1] / (k[1] + x[1])], [0.05, 10], 12, [0.4, 0.5]),
+    "Lotka-Volterra": (
+        lambda x, k, f: [x[0] * (k[0] - k[1] * x[1]), x[1] * (k[2] * x[0] - 1)],
+        [1, 0.3],
+        30,
+        [1.2, 0.9, 0.7],
+    ),
+    "Monod": (
+        lambda x, k, f: [k[0] * x[0] * x[1] / (k[1] + x[1]), -2 * k[0] * x[0] * x[1] / (k[1] + x[1])],
+        [0.05, 10],
+        12,
+        [0.4, 0.5],
+    ),
     "exotherm": (
-        lambda x, k, f: [-k[0] * f.exp(-k[1] / x[1]) * x[0] ** 1.5, 60 * k[0] * f.exp(-k[1] / x[1]) * x[0] ** 1.5 - f.tanh(x[1] / 300) * f.sqrt(x[1]) / 9],
-        [1, 330], 8, [2e7, 6000],
+        lambda x, k, f: [
+            -k[0] * f.exp(-k[1] / x[1]) * x[0] ** 1.5,
+            60 * k[0] * f.exp(-k[1] / x[1]) * x[0] ** 1.5 - f.tanh(x[1] / 300) * f.sqrt(x[1]) / 9,
+        ],
+        [1, 330],
+        8,
+        [2e7, 6000],
     ),
     "Robertson": (
-        lambda x, k, f: [-k[0] * x[0] + k[1] * x[1] * x[2], k[0] * x[0] - k[1] * x[1] * x[2] - k[2] * x[1] ** 2, k[2] * x[1] ** 2],
-        [1, 0, 0], 4000, [0.04, 1e4, 3e7],
+        lambda x, k, f: [
+            -k[0] * x[0] + k[1] * x[1] * x[2],
+            k[0] * x[0] - k[1] * x[1] * x[2] - k[2] * x[1] ** 2,
+            k[2] * x[1] ** 2,
+        ],
+        [1, 0, 0],
+        4000,
+        [0.04, 1e4, 3e7],
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", NETWORKS)
@@ -204,16 +218,12 @@ def test_generated_code_cvodes_and_scipy_agree(name, monkeypatch):
     rates, start, horizon, nominal = NETWORKS[name]
     model = network(*NETWORKS[name])
     fast = model.jacobian({"t": horizon}).to_numpy()
-    assert (model._simulator._horizon.slow_lanes > 0) == (
-        name == "Robertson"
-    )  # only the stiff one falls back
+    assert (model._simulator._horizon.slow_lanes > 0) == (name == "Robertson")  # only the stiff one falls back
     monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     slow = network(*NETWORKS[name]).jacobian({"t": horizon}).to_numpy()
 
     def end(k):
-        return solve_ivp(
-            lambda t, x: rates(x, k, np), (0, horizon), start, "LSODA", rtol=1e-13, atol=1e-18
-        ).y[:, -1]
+        return solve_ivp(lambda t, x: rates(x, k, np), (0, horizon), start, "LSODA", rtol=1e-13, atol=1e-18).y[:, -1]
 
     steps = 1e-5 * np.diag(nominal)
     differences = np.array([end(nominal + step) - end(nominal - step) for step in steps]).T / 2e-5
@@ -245,8 +255,10 @@ def test_limits_hold_along_the_whole_path(integrator):
     m.ceiling = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= 2.8)
     result = oed.DesignProblem(declare(m), oed.Grid({"u": [1, 3, 4], "t": [3, 6.2]})).solve()
     assert result.certified and result.excluded.to_numpy().tolist() == [
-        [3, 6.2, "breaks the lower bound 0 of x"], [4, 3, "breaks the inequality ceiling"], [4, 6.2, "breaks the inequality ceiling"],
-    ]  # fmt: skip
+        [3, 6.2, "breaks the lower bound 0 of x"],
+        [4, 3, "breaks the inequality ceiling"],
+        [4, 6.2, "breaks the inequality ceiling"],
+    ]
 
 
 def test_candidates_that_differ_in_time_share_a_trajectory():
@@ -288,9 +300,7 @@ def test_continuous_switch_is_accepted_and_a_jump_needs_differences():
     m = one_state(lambda m, t: -m.u * pyo.Expr_if(m.x[t] >= 1, m.k, 0.1))
     with pytest.raises(oed.ModelError, match="jump"):
         declare(m)
-    assert declare(m, sensitivities="finite_difference").jacobian({"t": 4}).iloc[0, 0] == pytest.approx(
-        -0.4, rel=1e-5
-    )
+    assert declare(m, sensitivities="finite_difference").jacobian({"t": 4}).iloc[0, 0] == pytest.approx(-0.4, rel=1e-5)
 
 
 def high_index(m):
@@ -309,11 +319,7 @@ def own_index(m):
     [
         (decay, lambda m: m.x[0].unfix(), r"free: x\[0\].*initial condition"),
         (decay, lambda m: m.x[10].fix(1), "Fix the state at the first time only"),
-        (
-            decay,
-            lambda m: m.add_component("end", pyo.Constraint(expr=m.x[10] == 1)),
-            "not an initial-value problem",
-        ),
+        (decay, lambda m: m.add_component("end", pyo.Constraint(expr=m.x[10] == 1)), "not an initial-value problem"),
         (decay, lambda m: m.ode[10].set_value(m.dx[10] == 0), "differs from what its rule gives"),
         (lambda m, t: m.k * m.u * m.x[10], lambda m: None, "another time"),
         (lambda m, t: m.k * m.u * math.erf(t), lambda m: None, "needs a plain number"),

@@ -32,9 +32,7 @@ def rooney_biegler(hour=5.0, y=15.6):
 
 def test_rooney_biegler():
     model = from_experiment(rooney_biegler(), relative=True)
-    np.testing.assert_allclose(
-        model.information(), [[18957.7789, 4238.2717], [4238.2717, 947.5238]], atol=5e-5, rtol=0
-    )
+    np.testing.assert_allclose(model.information(), [[18957.7789, 4238.2717], [4238.2717, 947.5238]], atol=5e-5, rtol=0)
     result = oed.DesignProblem(model, oed.Box({"hour": (0, 10)})).solve("D")
     np.testing.assert_allclose(result.design, [[1.93216, 0.5], [10, 0.5]], atol=5e-6, rtol=0)
     assert result.converged and not result.certified and "rest on a search" in str(result)
@@ -80,9 +78,7 @@ def test_parmest_reactor_asks_for_what_is_missing():
     }
     for parameter in declaration["parameters"].values():
         parameter.fix()
-    np.testing.assert_allclose(
-        model.jacobian({"sv": 1.5}), by_ipopt(m, declaration, {"sv": 1.5}), rtol=1e-6, atol=1e-4
-    )
+    np.testing.assert_allclose(model.jacobian({"sv": 1.5}), by_ipopt(m, declaration, {"sv": 1.5}), rtol=1e-6, atol=1e-4)
 
 
 def test_parmest_semibatch():
@@ -90,9 +86,7 @@ def test_parmest_semibatch():
     data = {f"{name}_meas": dict.fromkeys(times, 1.0) for name in ("Ca", "Cb", "Cc", "Tr")}
     data.update(Ca0=1.0, Cb0=0.0, Cc0=0.0, Tc1=310, Tc2=330, Fa1=0.001, Fa2=0.002, experiment=1)
     experiment = SemiBatchExperiment(data)
-    model = from_experiment(
-        experiment, inputs={"t": "time"}, noise={"Ca": 0.01, "Cb": 0.01, "Cc": 0.01, "Tr": 0.1}
-    )
+    model = from_experiment(experiment, inputs={"t": "time"}, noise={"Ca": 0.01, "Cb": 0.01, "Cc": 0.01, "Tr": 0.1})
     assert oed.DesignProblem(model, oed.Box({"t": (0, 21600)})).solve().converged
     m = experiment.model
     for parameter in m.unknown_parameters:
@@ -107,9 +101,7 @@ def test_parmest_estimates_without_executables():
     data = zip([1, 2, 3, 4, 5, 7], [8.3, 10.3, 19.0, 16.0, 15.6, 19.8])
     with oed.embedded_ipopt():
         _, theta = Estimator([rooney_biegler(*point) for point in data], obj_function="SSE").theta_est()
-    assert dict(theta) == pytest.approx(
-        {"asymptote": 19.1426, "rate_constant": 0.5311}, abs=1e-4
-    )  # Bates and Watts
+    assert dict(theta) == pytest.approx({"asymptote": 19.1426, "rate_constant": 0.5311}, abs=1e-4)  # Bates and Watts
 
 
 def with_external(function):

@@ -49,8 +49,7 @@ VARIANTS = {
     "quoted commas": 'feed,Größe,note\n"60,5",10,first\n"1250,75",20,\n62,"0,125",°C\n',
     "excel": workbook(runs=ROWS),
     "excel with title and text": workbook(
-        about=[["Read me"]],
-        runs=[["Campaign"], [], *([None, *row] for row in ROWS[:3]), [None, " 62", "0,125", "°C"]],
+        about=[["Read me"]], runs=[["Campaign"], [], *([None, *row] for row in ROWS[:3]), [None, " 62", "0,125", "°C"]]
     ),
 }
 
@@ -105,9 +104,7 @@ def problem(kinds=("=1+1", "'=x", "plain")):
 
     model = oed.FunctionModel(f, inputs=["Temp", "kind"], parameters={"a": 1, "b": 2, "c": 3})
     return oed.DesignProblem(
-        model,
-        oed.Grid({"Temp": np.linspace(0.1, 1 / 3, 4), "kind": kinds}),
-        where=lambda df: df["kind"] != "plain",
+        model, oed.Grid({"Temp": np.linspace(0.1, 1 / 3, 4), "kind": kinds}), where=lambda df: df["kind"] != "plain"
     )
 
 

@@ -29,23 +29,26 @@ def two_outputs(**options):
 )
 def test_noise_is_paired_by_name(noise, covariance):
     expected = JACOBIAN.T @ np.linalg.solve(covariance, JACOBIAN)
+    np.testing.assert_allclose(two_outputs(noise=noise).information({"x": 2}), expected, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(
-        two_outputs(noise=noise).information({"x": 2}), expected, rtol=1e-9, atol=1e-12
-    )
-    np.testing.assert_allclose(
-        two_outputs(noise=noise, relative=True).information({"x": 2}),
-        expected * [[9, 15], [15, 25]],
-        atol=1e-12,
+        two_outputs(noise=noise, relative=True).information({"x": 2}), expected * [[9, 15], [15, 25]], atol=1e-12
     )
 
 
 @pytest.mark.parametrize(
     "noise",
     [
-        lambda: 0, lambda: -1, lambda: np.nan, lambda: [1, 2], lambda: {"u": 1}, lambda: {"u": 1, "v": 1, "w": 1},
-        lambda: oed.Noise(covariance=[[1, 2], [2, 1]]), lambda: oed.Noise(covariance=np.eye(3)), lambda: oed.Noise(relative=0.1),
+        lambda: 0,
+        lambda: -1,
+        lambda: np.nan,
+        lambda: [1, 2],
+        lambda: {"u": 1},
+        lambda: {"u": 1, "v": 1, "w": 1},
+        lambda: oed.Noise(covariance=[[1, 2], [2, 1]]),
+        lambda: oed.Noise(covariance=np.eye(3)),
+        lambda: oed.Noise(relative=0.1),
     ],
-)  # fmt: skip
+)
 def test_bad_noise(noise):
     with pytest.raises(oed.InputError, match="(?i)noise"):
         oed.DesignProblem(two_outputs(noise=noise()), oed.Grid({"x": [0, 1]}))
@@ -86,8 +89,6 @@ def test_categories_and_failures():
 
 def test_differences_near_and_at_a_kink():
     model = oed.FunctionModel(lambda x, p: 1 + max(0.0, x["x"] - p["k"]), inputs=["x"], parameters={"k": 1})
-    assert [model.jacobian({"x": x}).iloc[0, 0] for x in (0.5, 0.99999, 1.00001, 2)] == pytest.approx(
-        [0, 0, -1, -1]
-    )
+    assert [model.jacobian({"x": x}).iloc[0, 0] for x in (0.5, 0.99999, 1.00001, 2)] == pytest.approx([0, 0, -1, -1])
     with pytest.raises(oed.ModelError, match="kink"):
         model.jacobian({"x": 1})

@@ -38,9 +38,7 @@ def test_flowsheet_against_differences_through_ipopt(name):
     result = oed.DesignProblem(model, oed.Grid(levels)).solve()
     assert result.certified and result.excluded.empty and state(m) == before
     expected = flowsheets.by_ipopt(m, declaration, POINTS[name])
-    np.testing.assert_allclose(
-        model.jacobian(POINTS[name]), expected, rtol=1e-5, atol=1e-9 * np.abs(expected).max()
-    )
+    np.testing.assert_allclose(model.jacobian(POINTS[name]), expected, rtol=1e-5, atol=1e-9 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("name", ["cstr", "nrtl"])
@@ -110,9 +108,7 @@ def test_the_users_own_binaries_keep_their_place(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(ceos_common, "cubic_so_path", "theirs.so")
     with oed.embedded_ipopt():
-        assert (
-            type(pyo.SolverFactory("ipopt")).__name__ == "IPOPT" and ceos_common.cubic_so_path == "theirs.so"
-        )
+        assert type(pyo.SolverFactory("ipopt")).__name__ == "IPOPT" and ceos_common.cubic_so_path == "theirs.so"
 
 
 def test_idaes_may_be_imported_inside_the_block():
@@ -134,15 +130,11 @@ def test_cubic_roots_match_numpy():
         for name, expected in (("cubic_root_l", real.min()), ("cubic_root_h", real.max())):
             root, gradient, hessian = CubicRoot(name)([b, c, d], 2, None)
             assert root == pytest.approx(expected, rel=1e-10) and np.isfinite(hessian).all()
-            assert gradient == pytest.approx(
-                -np.array([root**2, root, 1]) / (3 * root**2 + 2 * b * root + c), rel=1e-8
-            )
+            assert gradient == pytest.approx(-np.array([root**2, root, 1]) / (3 * root**2 + 2 * b * root + c), rel=1e-8)
 
 
 def test_flowsheet_that_was_never_initialised():
     initialised = flowsheets.built("nrtl")[0]
     np.testing.assert_allclose(
-        nrtl_flash.declare(nrtl_flash.build()).jacobian(),
-        nrtl_flash.declare(initialised).jacobian(),
-        rtol=1e-8,
+        nrtl_flash.declare(nrtl_flash.build()).jacobian(), nrtl_flash.declare(initialised).jacobian(), rtol=1e-8
     )

@@ -31,9 +31,7 @@ def test_published_optimum_and_multipliers(solver, sign, capfd):
     m.objective.set_value(sign * m.objective.expr)
     m.objective.sense = pyo.minimize if sign > 0 else pyo.maximize
     m.dual, m.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    solver.options.update(
-        {"linear_solver": "ma57", "ma57_automatic_scaling": "yes", "tol": "1e-9", "max_cpu_time": 60}
-    )
+    solver.options.update({"linear_solver": "ma57", "ma57_automatic_scaling": "yes", "tol": "1e-9", "max_cpu_time": 60})
     pyo.assert_optimal_termination(solver.solve(m))
     assert [v.value for v in m.x.values()] == pytest.approx([1, 4.7429994, 3.8211503, 1.3794082], abs=1e-6)
     multipliers = [m.dual[m.product], m.dual[m.sphere], m.ipopt_zL_out[m.x[0]]]

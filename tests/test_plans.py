@@ -40,9 +40,7 @@ def test_exact_matches_enumeration(seed, enumerating, monkeypatch):
     costs = np.random.default_rng(seed).integers(1, 9, 12).astype(float)
     problem, total = array_problem(rows, cost=costs), np.sort(costs)[:runs].sum() + 3
     plan = problem.exact(runs, criterion)
-    assert (
-        plan.value == pytest.approx(enumerated(rows, runs, criterion)) and plan.design["runs"].sum() == runs
-    )
+    assert plan.value == pytest.approx(enumerated(rows, runs, criterion)) and plan.design["runs"].sum() == runs
     optimum = problem.solve(criterion).value
     assert plan.efficiency == pytest.approx(
         np.exp((optimum - plan.value) / 3) if criterion == "D" else optimum / plan.value, abs=2e-6
@@ -97,9 +95,7 @@ def test_too_few_runs_and_too_little_money():
 def test_limits_agree_with_cvxpy(criterion, objective, cap, solver):
     rows = random_rows(1, 120, 1, 3)
     money, hours = (rows**2).sum(axis=(1, 2)), np.random.default_rng(0).uniform(0, 1e4, 120)
-    expected = cvxpy_optimum(
-        rows, objective, lambda w: [money @ w <= 4, hours / 1e4 @ w <= 0.2, w <= (cap or 1)]
-    )
+    expected = cvxpy_optimum(rows, objective, lambda w: [money @ w <= 4, hours / 1e4 @ w <= 0.2, w <= (cap or 1)])
     budgets = [oed.Budget("money", mean=4), oed.Budget(lambda df: df["hours"], mean=2000)]
     result = array_problem(rows, money=money, hours=hours).solve(
         criterion, budgets=budgets, max_weight=cap, algorithm=oed.AdaptiveDiscretization(solver=solver)
@@ -129,9 +125,7 @@ TIMES = oed.Grid({"t": np.linspace(0, 6, 61)})
 
 def test_cost_of_a_predicted_output():
     result = oed.DesignProblem(decay(), TIMES).solve(budgets=[oed.Budget("y", mean=0.8)])
-    assert (
-        result.design["weight"] @ (2 * np.exp(-result.design["t"])) == pytest.approx(0.8) and result.certified
-    )
+    assert result.design["weight"] @ (2 * np.exp(-result.design["t"])) == pytest.approx(0.8) and result.certified
 
 
 @pytest.mark.parametrize("criterion", ["D", "A"])
@@ -162,13 +156,10 @@ def test_robust_designs_against_cvxpy(criterion):
     )
     assert worst.certified and worst.efficiency >= 0.999999 and "each scenario" in str(worst)
     for k, efficiency in zip(rates, worst.scenario_efficiency):
-        assert oed.DesignProblem(decay(k), TIMES).evaluate(
-            worst.design, criterion
-        ).efficiency == pytest.approx(efficiency, abs=2e-6)
-    assert (
-        problem.exact(6, criterion, robust="worst").scenario_efficiency.min()
-        > 0.9 * worst.scenario_efficiency.min()
-    )
+        assert oed.DesignProblem(decay(k), TIMES).evaluate(worst.design, criterion).efficiency == pytest.approx(
+            efficiency, abs=2e-6
+        )
+    assert problem.exact(6, criterion, robust="worst").scenario_efficiency.min() > 0.9 * worst.scenario_efficiency.min()
 
 
 @pytest.mark.parametrize("relative", [False, True])
@@ -188,11 +179,7 @@ def test_predicted_standard_errors_are_the_real_ones(relative):
     pd.testing.assert_frame_equal(precision, plan.precision())
     assert plan.correlation().loc["a", "k"] == pytest.approx(np.corrcoef(fits.T)[0, 1], abs=0.06)
     needed = plan.runs_needed(0.003)
-    assert (
-        plan.precision(needed)["relative_error"].max()
-        <= 0.003
-        < plan.precision(needed - 1)["relative_error"].max()
-    )
+    assert plan.precision(needed)["relative_error"].max() <= 0.003 < plan.precision(needed - 1)["relative_error"].max()
 
 
 def test_comparison_table():
@@ -208,10 +195,5 @@ def test_ranking_names_what_cannot_be_estimated():
     table = oed.DesignProblem(
         oed.FunctionModel(f, inputs=["t"], parameters=dict.fromkeys("abcd", 2.0)), TIMES
     ).estimability()
-    assert list(table.index) == ["b", "c", "a", "d"] and table["estimable"].tolist() == [
-        False,
-        True,
-        False,
-        False,
-    ]
+    assert list(table.index) == ["b", "c", "a", "d"] and table["estimable"].tolist() == [False, True, False, False]
     assert table["confounded_with"].tolist() == ["", "", "+0.5 b", "no effect"]

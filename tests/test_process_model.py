@@ -37,9 +37,7 @@ def test_exponential_decay_has_its_textbook_design(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    ("k", "x"), [(0.0, 3.0), (0.0, 1e9), (0.0, 1e-9), (1e-12, 1e12), (1e-12, 1.0), (1e10, 1e-10)]
-)
+@pytest.mark.parametrize(("k", "x"), [(0.0, 3.0), (0.0, 1e9), (0.0, 1e-9), (1e-12, 1e12), (1e-12, 1.0), (1e10, 1e-10)])
 def test_sensitivities_at_any_size(method, k, x):
     jacobian = declare(decay(k=k), sensitivities=method).jacobian({"x": x})
     np.testing.assert_allclose(jacobian, np.exp(-k * x) * np.array([[1, -2 * x]]), rtol=1e-8)
@@ -57,11 +55,7 @@ def test_indexed_blocks_slices_expressions_and_no_constraints():
     )
     jacobian = model.jacobian({"x": 2})
     assert list(jacobian.columns) == ["b[p].k[1]", "b[p].k[2]", "b[q].k[1]", "b[q].k[2]"]
-    assert jacobian.T.to_dict("list") == {
-        "y[p]": [2, 12, 0, 0],
-        "y[q]": [0, 0, 2, 16],
-        "twice": [4, 24, 0, 0],
-    }
+    assert jacobian.T.to_dict("list") == {"y[p]": [2, 12, 0, 0], "y[q]": [0, 0, 2, 16], "twice": [4, 24, 0, 0]}
     separate = oed.ProcessModel(m, inputs=[m.x], parameters=[m.b["p"].k], outputs=[m.b["p"].y])
     assert separate.predict({"x[2]": 0}).tolist() == [1]  # x[1] keeps the model's value
 
@@ -73,10 +67,7 @@ def test_units():
     m.law = pyo.Constraint(expr=m.y == units.convert(m.a * m.x, units.Pa))
     model = oed.ProcessModel(m, inputs=[m.x], parameters=[m.a], outputs=[m.y], noise=1 * units.bar)
     assert model.information({"x": 540 * units.degR}).iloc[0, 0] == pytest.approx(300**2)
-    for space in (
-        oed.Grid({"x": np.array([0.2, 0.4]) * units.kK}),
-        oed.Box({"x": (200 * units.K, 0.4 * units.kK)}),
-    ):
+    for space in (oed.Grid({"x": np.array([0.2, 0.4]) * units.kK}), oed.Box({"x": (200 * units.K, 0.4 * units.kK)})):
         result = oed.DesignProblem(model, space).solve()
         assert result.design["x"].tolist() == pytest.approx([400]) and "x [K]" in str(result)
     with pytest.raises(oed.InputError, match="given in m, but the model has it in K"):
@@ -155,13 +146,9 @@ def test_redundant_equations_are_not_mistaken_for_a_solution():
 
 
 def test_order_of_candidates_has_no_effect():
-    table = pd.DataFrame(
-        np.random.default_rng(0).uniform([60, 1], [70, 300], (300, 2)), columns=["feed", "volume"]
-    )
+    table = pd.DataFrame(np.random.default_rng(0).uniform([60, 1], [70, 300], (300, 2)), columns=["feed", "volume"])
     model = benzene.declare(benzene.build())
-    first, second = (
-        oed.DesignProblem(model, t).solve() for t in (table, table.sample(frac=1, random_state=1))
-    )
+    first, second = (oed.DesignProblem(model, t).solve() for t in (table, table.sample(frac=1, random_state=1)))
     pd.testing.assert_frame_equal(first.design, second.design, check_exact=True)
 
 
@@ -232,11 +219,7 @@ def test_unidentifiable_parameters_are_named(method, cancelling):
         (lambda: GRID, {"where": lambda df: df.x > 9}, "empty.*where"),
         (lambda: GRID, {"where": lambda df: df["T"] > 9}, "columns x, y"),
         (lambda: GRID, {"where": lambda df: df.x}, "True or False"),
-        (
-            lambda: oed.Grid({"x": np.arange(5000)}),
-            {"where": lambda df: df.x < df.x.mean()},
-            "each row by itself",
-        ),
+        (lambda: oed.Grid({"x": np.arange(5000)}), {"where": lambda df: df.x < df.x.mean()}, "each row by itself"),
         (lambda: {"x": [1]}, {}, "Grid"),
     ],
 )

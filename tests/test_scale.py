@@ -16,7 +16,7 @@ import psutil
 import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
-from test_dynamic import declare, decay, one_state
+from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
 from pyomo_oed.sensitivities import job
@@ -48,11 +48,7 @@ def cases():
 def client():
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=50,
+            n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
         ) as cluster,
         Client(cluster) as client,
     ):
@@ -68,9 +64,7 @@ def test_results_do_not_depend_on_the_workers(case, client):
 
 
 def test_jacobians_stay_on_the_cluster(client):
-    problem, alone = (
-        oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID, workers=w) for w in (client, 1)
-    )
+    problem, alone = (oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID, workers=w) for w in (client, 1))
     assert all(type(chunk).__name__ == "Future" for chunk in problem._nominal.table.chunks)
     budgets = [oed.Budget("fraction[C]", mean=0.04)]
     same(problem.exact(3, budgets=budgets), alone.exact(3, budgets=budgets))
@@ -89,10 +83,7 @@ def test_killed_dask_worker_costs_only_its_chunks(client, tmp_path):
         oed.FunctionModel(f, inputs=["t"], parameters={"a": 1, "k": 1}),
         oed.Grid({"t": np.linspace(0, 3, 200)}),
     )
-    same(
-        oed.DesignProblem(model, grid, workers=client).solve(),
-        oed.DesignProblem(model, grid, workers=1).solve(),
-    )
+    same(oed.DesignProblem(model, grid, workers=client).solve(), oed.DesignProblem(model, grid, workers=1).solve())
     assert marker.exists()
     client.wait_for_workers(2)
 
@@ -113,7 +104,8 @@ import pyomo_oed as oed
 folder, pause, workers = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
 f = lambda x, p: time.sleep(pause) or p["a"] * np.exp(-p["k"] * x["t"])
 model = oed.FunctionModel(f, inputs=["t"], parameters={"a": 1, "k": 1})
-problem = oed.DesignProblem(model, oed.Grid({"t": np.linspace(0, 4, 401)}), workers=workers, cache=folder, cache_key="1")
+grid = oed.Grid({"t": np.linspace(0, 4, 401)})
+problem = oed.DesignProblem(model, grid, workers=workers, cache=folder, cache_key="1")
 print(problem.solve().design["t"].tolist())
 """
 
@@ -221,9 +213,7 @@ def test_cache_of_format_1_still_opens(tmp_path):
     """The folder was written by the first release. It must never be regenerated."""
     shutil.copytree(Path(__file__).parent / "data" / "cache_format_1", tmp_path / "cache")
     model = oed.FunctionModel(lambda x, p: pytest.fail("solved again"), inputs=["t"], parameters={"k": 2})
-    problem = oed.DesignProblem(
-        model, oed.Grid({"t": [1.0, 3.0]}), cache=tmp_path / "cache", cache_key="k times t"
-    )
+    problem = oed.DesignProblem(model, oed.Grid({"t": [1.0, 3.0]}), cache=tmp_path / "cache", cache_key="k times t")
     assert problem.solve("A").value == pytest.approx(1 / 9)
 
 
@@ -235,10 +225,7 @@ def test_full_disk_loses_nothing(tmp_path, monkeypatch, solves):
             raise OSError(28, "No space left on device")
         replace(*paths)
 
-    with (
-        monkeypatch.context() as patch,
-        pytest.raises(oed.OEDError, match="No space left.*already written are safe"),
-    ):
+    with monkeypatch.context() as patch, pytest.raises(oed.OEDError, match="No space left.*already written are safe"):
         patch.setattr(os, "replace", replace_once)
         cached(tmp_path)
     assert len(list(tmp_path.iterdir())) == 1

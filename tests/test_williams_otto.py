@@ -24,22 +24,16 @@ def test_relative_values(problem):
 
 
 def test_absolute_values():
-    problem = oed.DesignProblem(
-        williams_otto.declare(williams_otto.build(), relative=False), williams_otto.grid()
-    )
+    problem = oed.DesignProblem(williams_otto.declare(williams_otto.build(), relative=False), williams_otto.grid())
     check(
-        williams_otto.value_table(problem),
-        [234.084095, 239.544266, 244.244338],
-        [8.40775e35, 4.59855e36, 8.12181e36],
+        williams_otto.value_table(problem), [234.084095, 239.544266, 244.244338], [8.40775e35, 4.59855e36, 8.12181e36]
     )
 
 
 def test_both_weight_solvers_give_the_same_design(problem):
     result = problem.solve("D")
     assert result.certified
-    assert result.design.loc[result.design["weight"].idxmax()].tolist() == pytest.approx(
-        [23, 600, 20, 0.173], abs=5e-4
-    )
+    assert result.design.loc[result.design["weight"].idxmax()].tolist() == pytest.approx([23, 600, 20, 0.173], abs=5e-4)
     pd.testing.assert_frame_equal(
         result.design, problem.solve(algorithm=oed.AdaptiveDiscretization(solver="newton")).design, atol=1e-6
     )
@@ -58,11 +52,7 @@ def test_other_criteria_are_certified(problem, criterion):
     result = problem.solve(criterion)
     assert result.certified and result.value < problem.evaluate(williams_otto.FACTORIAL, criterion).value
     covariance = np.linalg.inv(result.information)
-    expected = (
-        np.linalg.eigvalsh(covariance)[-1]
-        if criterion == "E"
-        else np.linalg.slogdet(covariance[1::2, 1::2])[1]
-    )
+    expected = np.linalg.eigvalsh(covariance)[-1] if criterion == "E" else np.linalg.slogdet(covariance[1::2, 1::2])[1]
     assert result.value == pytest.approx(expected, rel=1e-6)
 
 

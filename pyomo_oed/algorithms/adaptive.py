@@ -73,14 +73,7 @@ class AdaptiveDiscretization:
             found = self._search(task, design, len(working), goal, found, thorough=shortfall is not None)
             gap = _gap(task, design, found)
             solution = Solution(
-                working[support],
-                design.weights[support],
-                value,
-                gap,
-                design.certificate,
-                None,
-                history,
-                working,
+                working[support], design.weights[support], value, gap, design.certificate, None, history, working
             )
             history.append(record(k, solution, len(working), found.scanned, time.perf_counter() - started))
             if gap <= goal:
@@ -113,9 +106,7 @@ class AdaptiveDiscretization:
         limits, given = task.limits.on(working), self._tolerance("weight_tolerance", k)
         slack = self._tolerance("violator_tolerance", k) if self.violator == "worst" else 0.0
         if task.eps is not None and not callable(self.violator_tolerance) and slack > 0 and slack >= eps:
-            raise InputError(
-                f"violator_tolerance ({slack:g}) must be below eps ({eps:g}), or nothing can stop."
-            )
+            raise InputError(f"violator_tolerance ({slack:g}) must be below eps ({eps:g}), or nothing can stop.")
         for _ in range(3):
             room = eps - slack if eps > slack else eps
             # A constant tolerance above eps would never end, and a tighter solve still meets it.
@@ -143,9 +134,7 @@ class AdaptiveDiscretization:
         size = max(leaf.basis.rank for leaf in task.objective.leaves())
         return int(self.batch or max(20, min(4 * size + size * size // 8, 300), task.limits.least_support))
 
-    def _search(
-        self, task: Task, design: Weights, points: int, goal: float, last: Scan | None, thorough: bool
-    ) -> Scan:
+    def _search(self, task: Task, design: Weights, points: int, goal: float, last: Scan | None, thorough: bool) -> Scan:
         minorant, prices = design.certificate.minorant, design.certificate.prices
         penalty = prices @ task.limits.costs if len(prices) else None
         if task.limits.capped:
@@ -187,9 +176,7 @@ def _kept(task: Task, design: Weights, working: Array, rows: Array) -> Array:
 
 def record(k: int, solution: Solution, points: int, scanned: int, seconds: float) -> dict[str, float]:
     """One row of the history."""
-    logger.debug(
-        "iteration %d: value %.10g, gap %.3g, %d points", k + 1, solution.value, solution.gap, points
-    )
+    logger.debug("iteration %d: value %.10g, gap %.3g, %d points", k + 1, solution.value, solution.gap, points)
     return {
         "iteration": k + 1,
         "value": solution.value,

@@ -28,14 +28,10 @@ class Cube:
 
     def sizes(self, points: Array) -> Array:
         """A natural length for each coordinate. It is short near the low end of a range of decades."""
-        return np.clip(
-            np.abs(self.origins + points[:, : self.dimension]), 1e-4 + 0.1 * (self.origins < 0), 1.0
-        )
+        return np.clip(np.abs(self.origins + points[:, : self.dimension]), 1e-4 + 0.1 * (self.origins < 0), 1.0)
 
 
-def stencil(
-    cube: Cube, points: Array, wanted: Array
-) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
+def stencil(cube: Cube, points: Array, wanted: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
     """The points at which to evaluate for gradients in the `wanted` coordinates, and how to use the values.
 
     That gives each point's value, its gradient, and whether a neighbour was not allowed.
@@ -73,9 +69,7 @@ def climb(cube: Cube, function: Function, starts: Array, tolerance: float) -> tu
             points[live], values[live], blocked = _quasi_newton(cube, function, points[live], tolerance)
             edge = live[blocked]
             if len(edge):
-                points[edge], values[edge] = _along_edge(
-                    cube, function, points[edge], values[edge], tolerance
-                )
+                points[edge], values[edge] = _along_edge(cube, function, points[edge], values[edge], tolerance)
         live = _switch_levels(cube, function, points, values, live, tolerance)
         if not len(live):
             break
@@ -92,17 +86,12 @@ def _switch_levels(
         trials[:, axis] = np.tile(np.arange(count), len(live))
         found = function(trials).reshape(len(live), count)
         better = found.max(axis=1) > values[live] + tolerance
-        points[live[better], axis], values[live[better]] = (
-            found.argmax(axis=1)[better],
-            found.max(axis=1)[better],
-        )
+        points[live[better], axis], values[live[better]] = (found.argmax(axis=1)[better], found.max(axis=1)[better])
         moved |= better
     return live[moved]
 
 
-def _quasi_newton(
-    cube: Cube, function: Function, points: Array, tolerance: float
-) -> tuple[Array, Array, Array]:
+def _quasi_newton(cube: Cube, function: Function, points: Array, tolerance: float) -> tuple[Array, Array, Array]:
     """Projected BFGS. Also says which points were stopped by the edge of the allowed region."""
     size, count, identity = cube.dimension, len(points), np.eye(cube.dimension)
 
@@ -146,14 +135,9 @@ def _quasi_newton(
         blocked[live] |= touching
         change, gradient[live] = (gradient[live] - new) * (step != 0), new
         pushed = np.einsum("nij,nj->ni", curvature[live], step)
-        expected, seen = (
-            np.sum(step * pushed, axis=1, keepdims=True),
-            np.sum(step * change, axis=1, keepdims=True),
-        )
+        expected, seen = (np.sum(step * pushed, axis=1, keepdims=True), np.sum(step * change, axis=1, keepdims=True))
         # Powell's damping keeps the matrix positive definite where the function is not concave.
-        share = np.where(
-            seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 0.8 * expected), 1.0
-        )
+        share = np.where(seen < 0.2 * expected, 0.8 * expected / np.maximum(expected - seen, 0.8 * expected), 1.0)
         change = share * change + (1 - share) * pushed
         for vector, sign in ((change, 1), (pushed, -1)):
             curvature[live] += (
@@ -162,9 +146,7 @@ def _quasi_newton(
     return points, values, blocked
 
 
-def _along_edge(
-    cube: Cube, function: Function, points: Array, values: Array, tolerance: float
-) -> tuple[Array, Array]:
+def _along_edge(cube: Cube, function: Function, points: Array, values: Array, tolerance: float) -> tuple[Array, Array]:
     """An evolution strategy, for an edge that is known only by yes or no.
 
     Its cloud flattens in the directions that are refused, after Arnold and Hansen (2012), and so comes

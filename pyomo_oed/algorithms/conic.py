@@ -61,8 +61,6 @@ def conic_weights(leaf: LargestEigenvalue, rows: Array, limits: Limits) -> Inter
     root *= np.sqrt(stretch)
     constant = 2 * local.value - np.sum((leaf.prior @ root) ** 2)
     duals = np.maximum(dual[1 : 1 + len(room)], 0) * stretch
-    certificate = Certificate(
-        Minorant(constant, {leaf.scenario: leaf.transform @ root}), limits.split(duals)[1]
-    )
+    certificate = Certificate(Minorant(constant, {leaf.scenario: leaf.transform @ root}), limits.split(duals)[1])
     bound = certificate.bound(certificate.scores(rows, limits), limits)
     return Interior(weights, local, certificate, bound, limits.slacks(weights) * local.scale < duals)

@@ -40,9 +40,7 @@ class Limits:
         return int(np.ceil(1 / self.cap - 1e-9)) if self.capped else 1
 
     def on(self, ids: Array) -> Limits:
-        return replace(
-            self, costs=self.costs[:, ids], anchor=None if self.anchor is None else self.anchor[ids]
-        )
+        return replace(self, costs=self.costs[:, ids], anchor=None if self.anchor is None else self.anchor[ids])
 
     def fill(self, scores: Array) -> tuple[Array, Array]:
         """The points and weights with the highest mean score under the cap."""
@@ -57,7 +55,7 @@ class Limits:
 
     def slacks(self, weights: Array) -> Array:
         """The room left in every inequality: w ≥ 0, then the budgets, then the caps."""
-        caps = self.cap * (1 + self.widening) - weights if self.capped else []
+        caps = self.cap * (1 + self.widening) - weights if self.capped else weights[:0]
         return np.concatenate([weights, self.widening - self.costs @ weights, caps])
 
     def slack_changes(self, step: Array) -> Array:
@@ -78,9 +76,7 @@ class Limits:
         centre = np.full(size, 1 / size)
         if self.anchor is not None:
             room = self.widening - self.costs @ self.anchor
-            centre = self.anchor + reach(room, -self.costs @ (centre - self.anchor), 0.5) * (
-                centre - self.anchor
-            )
+            centre = self.anchor + reach(room, -self.costs @ (centre - self.anchor), 0.5) * (centre - self.anchor)
         if target is None:
             return centre
         step = target / target.sum() - centre

@@ -146,10 +146,7 @@ def _line_search(
             rise = trial.smoothed - local.smoothed - barrier * np.log1p(length * changes / slacks).sum()
             # Near the solution values drown in rounding, but slopes still show progress.
             descending = trial.slopes @ step + barrier * np.sum(changes / (slacks + length * changes))
-            if (
-                rise <= -0.01 * length * decrease + rounding
-                or descending >= -0.5 * decrease > -1e4 * rounding
-            ):
+            if rise <= -0.01 * length * decrease + rounding or descending >= -0.5 * decrease > -1e4 * rounding:
                 return length, trial
         length *= 0.4
     return None

@@ -94,7 +94,7 @@ class Plans:
         slopes, changed = self._slopes(counts, rank), True
         while changed:
             changed = False
-            for leaving in np.flatnonzero(counts):
+            for leaving in np.flatnonzero(counts).tolist():
                 usable = (counts < self._most) & (True if slopes is None else slopes > slopes[leaving])
                 entering = np.flatnonzero(usable)
                 position, rank = self._best(*self._swaps(counts, leaving, entering), rank)
@@ -116,9 +116,7 @@ class Plans:
                     continue
                 room = (rest[first] + 1 + (first == second) <= self._most) & (rest[second] < self._most)
                 a, b = first[room], second[room]
-                matrices = [
-                    total + each[a] + each[b] for total, each in zip(self._matrices(rest), self._moments)
-                ]
+                matrices = [total + each[a] + each[b] for total, each in zip(self._matrices(rest), self._moments)]
                 position, rank = self._best(
                     matrices, (self._costs @ rest)[:, None] + self._costs[:, a] + self._costs[:, b], rank
                 )
@@ -131,7 +129,7 @@ class Plans:
     def promising(self, counts: Array, rank: Rank, scores: Array, floors: Array) -> Array:
         """For each point of the plan, the best candidates to take its place whose scores pass its floor."""
         slopes, found = self._slopes(counts, rank), [np.zeros(0, int)]
-        for leaving, floor in zip(np.flatnonzero(counts), floors):
+        for leaving, floor in zip(np.flatnonzero(counts).tolist(), floors):
             entering = np.flatnonzero(
                 (counts == 0) & (scores > floor) & (True if slopes is None else slopes > slopes[leaving])
             )

@@ -32,9 +32,7 @@ def merged(cube: Cube, points: Array, weights: Array, radius: float) -> tuple[Ar
     return firsts, totals
 
 
-def moved(
-    cube: Cube, objective: Objective, rows_at: RowsAt, points: Array, weights: Array, reweigh: bool
-) -> Array:
+def moved(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array, weights: Array, reweigh: bool) -> Array:
     """Minimises Ψ over the positions of all points together. ∂Ψ/∂xᵢ is −wᵢ ∇φ(xᵢ)."""
     size, limits = cube.dimension, Limits.none(len(points))
 
@@ -43,11 +41,7 @@ def moved(
         rows, allowed = rows_at(trials)
         if not allowed[: len(at)].all():
             return None
-        shares = (
-            settle(objective, rows[: len(at)], limits, weights, np.zeros(len(at), bool))
-            if reweigh
-            else weights
-        )
+        shares = settle(objective, rows[: len(at)], limits, weights, np.zeros(len(at), bool)) if reweigh else weights
         local = None if shares is None else objective.local(rows[: len(at)], shares)
         if local is None or shares is None or local.singular or not local.scale:
             return None
@@ -78,12 +72,7 @@ def moved(
     bounds = list(zip(np.zeros(len(stretch)), 1 / stretch))
     options = {"maxfun": 40, "maxls": 6, "ftol": 1e-13, "gtol": 1e-9, "maxcor": 20}
     minimize(
-        relative_value,
-        points[:, :size][free] / stretch,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options=options,
+        relative_value, points[:, :size][free] / stretch, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return np.asarray(best[1])
 

@@ -70,12 +70,10 @@ def scan(table: Table, minorant: Minorant, penalty: Array | None = None, top: in
 
 def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: float, first: int) -> Scan:
     """Score chunk after chunk, starting at `first`, and stop at one that holds a score above `level`."""
-    parts = []
+    parts: list[tuple[Array, Array, int]] = []
     for count in range(1, table.chunk_count + 1):
         chunk = (first + count - 1) % table.chunk_count
-        parts += table.map(
-            _leaders, minorant, min(16, -(-table.size // STRETCHES)), 0, each=penalty, chunks=[chunk]
-        )
+        parts += table.map(_leaders, minorant, min(16, -(-table.size // STRETCHES)), 0, each=penalty, chunks=[chunk])
         if (parts[-1][1] > level).any():
             break
     return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)
@@ -84,9 +82,7 @@ def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: f
 def diverse(objective: Objective, rows: Array, violations: Array, count: int) -> Array:
     """Up to `count` violators, the worst first, passing over those that resemble one already taken."""
     leaves = {leaf.scenario: leaf for leaf in objective.leaves()}
-    flat = np.hstack(
-        [transformed(rows[:, s], leaf.basis.forward).reshape(len(rows), -1) for s, leaf in leaves.items()]
-    )
+    flat = np.hstack([transformed(rows[:, s], leaf.basis.forward).reshape(len(rows), -1) for s, leaf in leaves.items()])
     flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
     novelty = np.ones(len(rows))
     chosen: list[int] = []

@@ -58,15 +58,11 @@ def weight_model(objective: Objective, rows: Array, limits: Limits, start: Array
     for cost in limits.costs[limits.costs.any(axis=1)].tolist():
         model.budgets.add(pyo.quicksum(cost[i] * model.weight[i] for i in points) <= limits.widening)
     model.criterion = ExternalGreyBoxBlock()
-    model.criterion.set_external_model(
-        _CriterionBox(objective, rows, local), inputs=list(model.weight.values())
-    )
+    model.criterion.set_external_model(_CriterionBox(objective, rows, local), inputs=list(model.weight.values()))
     return model
 
 
-def ipopt_weights(
-    objective: Objective, rows: Array, limits: Limits, start: Array, tolerance: float
-) -> Array | None:
+def ipopt_weights(objective: Objective, rows: Array, limits: Limits, start: Array, tolerance: float) -> Array | None:
     """Ipopt's weights, or None if it did not converge."""
     local = objective.local(rows, start)
     if local is None:

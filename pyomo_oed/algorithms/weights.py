@@ -57,9 +57,7 @@ def solve_weights(
         if best is not None and best.gap <= min(0.5 * acceptable, 100 * tolerance * best.local.scale):
             break
     assert best is not None  # the last attempt starts from `centre`, where the objective is finite
-    return _cleared(
-        objective, rows, limits, best, max(acceptable, 3 * best.gap, LEAST_GAP * best.local.scale)
-    )
+    return _cleared(objective, rows, limits, best, max(acceptable, 3 * best.gap, LEAST_GAP * best.local.scale))
 
 
 def _attempts(
@@ -70,9 +68,10 @@ def _attempts(
         weights = ipopt_weights(objective, rows, limits, centre, rough)
         if weights is not None:
             yield follow_path(objective, rows, limits, limits.inside(weights), rough, tolerance)
-    elif solver == "ipopt" and isinstance(objective, LargestEigenvalue):
-        if objective.basis.rank <= conic.MOST_PARAMETERS:
-            yield conic.conic_weights(objective, rows, limits)
+    elif (
+        solver == "ipopt" and isinstance(objective, LargestEigenvalue) and objective.basis.rank <= conic.MOST_PARAMETERS
+    ):
+        yield conic.conic_weights(objective, rows, limits)
     yield follow_path(objective, rows, limits, centre, 1.0, tolerance)
     if tolerance < USUAL_GAP:
         # Rounding can make a path end worse for being followed further.
@@ -94,9 +93,7 @@ def _supports(limits: Limits, interior: Interior) -> Iterator[Array]:
         count = count + 1 if count < 4 else 2 * count
 
 
-def _cleared(
-    objective: Objective, rows: Array, limits: Limits, interior: Interior, acceptable: float
-) -> Weights:
+def _cleared(objective: Objective, rows: Array, limits: Limits, interior: Interior, acceptable: float) -> Weights:
     for support in _supports(limits, interior):
         thinned = reduced(objective, rows, limits, np.where(support, interior.weights, 0.0))
         for weights in (settle(objective, rows, limits, thinned, interior.active), thinned / thinned.sum()):

@@ -68,8 +68,6 @@ class Sum(Composite):
             scale=self._total([part.scale for part in parts]),
             slopes=self._total([part.slopes for part in parts]),
             hessian=lambda: self._total([part.hessian() for part in parts]),
-            minorant=lambda step: Minorant.mix(
-                [p.minorant(step) for p in parts], self._factors, self._offset
-            ),
+            minorant=lambda step: Minorant.mix([p.minorant(step) for p in parts], self._factors, self._offset),
             singular=any(part.singular for part in parts),
         )

@@ -71,7 +71,7 @@ class Basis:
 
     def require(self, targets: Array, names: Sequence[str]) -> None:
         """Raise unless every column of `targets` can be estimated."""
-        culprits = [name for name, bad in zip(names, self.obstacles(targets).any(axis=1)) if bad]
+        culprits = [name for name, bad in zip(names, self.obstacles(targets)) if bad.any()]
         if not culprits:
             return
         silent = {name for name, row in zip(names, self.forward) if not row.any()}

@@ -34,9 +34,7 @@ class CustomLeaf(Leaf):
         """∂Ψ/∂N where M = frameᵀ N frame."""
         gradient = np.asarray(self._criterion.gradient(frame.T @ matrix @ frame), dtype=float)
         if gradient.shape != matrix.shape or not np.isfinite(gradient).all():
-            raise InputError(
-                f"{self._criterion}.gradient must return a finite array of shape {matrix.shape}."
-            )
+            raise InputError(f"{self._criterion}.gradient must return a finite array of shape {matrix.shape}.")
         return frame @ ((gradient + gradient.T) / 2) @ frame.T
 
     def _check(self) -> None:
@@ -93,15 +91,10 @@ class CustomLeaf(Leaf):
             for i, j in zip(first, second):
                 change = np.zeros((size, size))
                 change[i, j] = change[j, i] = self._step
-                difference = self._gradient(frame, identity + change) - self._gradient(
-                    frame, identity - change
-                )
+                difference = self._gradient(frame, identity + change) - self._gradient(frame, identity - change)
                 columns.append((difference * (2 - identity))[first, second] / (2 * self._step))
             curvatures, axes = np.linalg.eigh((np.array(columns) + np.array(columns).T) / 2)
-            if (
-                curvatures[0] < -0.01 * np.abs(slopes).sum()
-                and np.linalg.cond(frame / self.basis.scale) < 1e3
-            ):
+            if curvatures[0] < -0.01 * np.abs(slopes).sum() and np.linalg.cond(frame / self.basis.scale) < 1e3:
                 raise self._not_convex()
             flat = moments(points)[:, first, second] @ (axes * np.sqrt(np.maximum(curvatures, 0)))
             return flat @ flat.T

@@ -31,9 +31,7 @@ def by_parameter(values: Any, names: Sequence[str], what: str) -> Array:
     else:
         array = finite_array(values, what)
         if array.ndim not in (1, 2) or len(array) != len(names):
-            raise InputError(
-                f"{what} has shape {array.shape}, but needs one row for each of {listing(names)}."
-            )
+            raise InputError(f"{what} has shape {array.shape}, but needs one row for each of {listing(names)}.")
         return array
     given = finite_array(values, what)
     array = np.zeros((len(names), *given.shape[1:]))
@@ -52,9 +50,7 @@ def square_by_parameter(matrix: Any, names: Sequence[str], what: str) -> Array:
             raise InputError(f"{what} lacks {listing(missing)}. Add a row and a column, of zeros if need be.")
         return array[np.ix_(np.argsort(rows), np.argsort(columns))]
     if array.shape != (len(names), len(names)):
-        raise InputError(
-            f"{what} has shape {array.shape}, but needs a row and a column for {listing(names)}."
-        )
+        raise InputError(f"{what} has shape {array.shape}, but needs a row and a column for {listing(names)}.")
     return array
 
 

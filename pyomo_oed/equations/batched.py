@@ -73,10 +73,10 @@ class Batched:
             buffer, run = self._buffer(block)
             for position, array in enumerate(inputs):
                 if array.size:
-                    buffer.set_arg(position, memoryview(array[done : done + block]))
+                    buffer.set_arg(position, array[done : done + block].data)
             for position, array in enumerate(outputs):
                 if array.size:
-                    buffer.set_res(position, memoryview(array[done : done + block]))
+                    buffer.set_res(position, array[done : done + block].data)
             run()
             self._idle[block].append((buffer, run))
             done += block

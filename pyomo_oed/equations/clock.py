@@ -150,9 +150,7 @@ class Clock(NumericValue):
         i = bisect.bisect_right(knots, self)  # type: ignore[call-overload]
         if i in (0, len(knots)):
             return values[0 if i == 0 else -1]
-        return values[i - 1] + (self - knots[i - 1]) * (
-            (values[i] - values[i - 1]) / (knots[i] - knots[i - 1])
-        )
+        return values[i - 1] + (self - knots[i - 1]) * ((values[i] - values[i - 1]) / (knots[i] - knots[i - 1]))
 
     def is_potentially_variable(self) -> bool:
         return False

@@ -17,7 +17,7 @@ import pyomo.environ as pyo
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..errors import ModelError, listing
-from .batched import column, depends
+from .batched import column, depends, fingerprint
 from .elimination import eliminate
 from .paths import Path, label, locate, timeless
 from .square import Limit, SquareReader, SquareSystem, limits_of, sides
@@ -38,6 +38,23 @@ class Segment:
     watched: Any
     bounds: Any
     switch_times: Any
+
+    def expressions(self) -> list[Any]:
+        """Those that shape the solution, and then those that limit it."""
+        algebraic = self.algebraic
+        return [
+            self.rates,
+            algebraic.residuals,
+            self.observed,
+            self.watched,
+            self.bounds,
+            algebraic.lower,
+            algebraic.upper,
+        ]
+
+    def fingerprint(self) -> bytes:
+        function = ca.Function("segment", [self.algebraic.unknowns, self.algebraic.constants], self.expressions())
+        return fingerprint(function) + self.algebraic.start.tobytes()
 
 
 @dataclass
@@ -83,12 +100,7 @@ class _FixedTimes:
 
 
 def read_dae(
-    block: Any,
-    time: Any,
-    given: Sequence[Sequence[Any]],
-    input_count: int,
-    readings: Sequence[Any],
-    exact: bool,
+    block: Any, time: Any, given: Sequence[Sequence[Any]], input_count: int, readings: Sequence[Any], exact: bool
 ) -> Dae:
     initial = SquareReader(given, input_count)
     reader = TrajectoryReader(block, time, initial)
@@ -110,9 +122,7 @@ def read_dae(
     observed = [[reader.member(piece, path) for path in fixed.observed] for piece in pieces]
 
     state_paths = list(dict.fromkeys(reader.derivatives.values()))
-    starts = column(
-        [initial.translate(locate(block.model(), path, reader.points[0])) for path in state_paths]
-    )
+    starts = column([initial.translate(locate(block.model(), path, reader.points[0])) for path in state_paths])
     reasons = list(dict.fromkeys(limit.reason for piece in pieces for limit in [*piece.limits, *path_limits]))
     segments = [
         _segment(reader, piece, state_paths, column(seen), path_limits, reasons)
@@ -120,24 +130,14 @@ def read_dae(
     ]
 
     later = [outputs, *(side for limit in [*limits, *initial.limits] for side in (limit.value, limit.bound))]
-    later += [
-        e
-        for s in segments
-        for e in (
-            s.rates,
-            s.algebraic.residuals,
-            s.observed,
-            s.watched,
-            s.bounds,
-            s.algebraic.lower,
-            s.algebraic.upper,
-        )
-    ]
+    later += [expression for segment in segments for expression in segment.expressions()]
     used = depends(column(later), column(initial.symbols))
     statics = column([symbol for symbol, needed in zip(initial.symbols, used) if needed])
     states = column([reader.symbols[path] for path in state_paths])
     for segment in segments:
         segment.algebraic.constants = ca.vertcat(states, reader.tracer.symbol, initial.constants, statics)
+    if segments[-1].fingerprint() == segments[-2].fingerprint():
+        segments.pop()  # Nothing changes at the very end.
     if exact:
         parameters = initial.constants[input_count:]
         symbols = ca.vertcat(column([reader.symbols[path] for path in reader.varying]), statics, parameters)
@@ -160,9 +160,7 @@ def read_dae(
     )
 
 
-def _own_constraints(
-    block: Any, reader: TrajectoryReader, pieces: Sequence[Piece], fixed: _FixedTimes
-) -> list[Limit]:
+def _own_constraints(block: Any, reader: TrajectoryReader, pieces: Sequence[Piece], fixed: _FixedTimes) -> list[Limit]:
     """Sorts the constraints at the set's own points: into the initial system, or the limits that it returns."""
     limits, traced = [], {path for piece in pieces for path in piece.paths}
     first, initial = reader.points[0], reader.initial
@@ -176,12 +174,11 @@ def _own_constraints(
         else:
             count = len(initial.variables)
             initial.add(constraint)
-            later = [
-                v.name for v in initial.variables[count:] if timeless(v, reader.time)[1] not in (None, first)
-            ]
+            later = [v.name for v in initial.variables[count:] if timeless(v, reader.time)[1] not in (None, first)]
             if later or moment not in (None, first):
                 raise ModelError(
-                    f"The equation {constraint.name} ties down {listing(later) or 'the model'} at a later time, so this is not "
+                    f"The equation {constraint.name} ties down {listing(later) or 'the model'} at a later time, "
+                    "so this is not "
                     f"an initial-value problem. Write it with a rule over {reader.time.name}, or discretise the model."
                 )
     for expression in block.component_data_objects(pyo.Expression):
@@ -193,23 +190,18 @@ def _own_constraints(
 
 def _variable_bounds(reader: TrajectoryReader, fixed: _FixedTimes, limits: list[Limit]) -> list[Limit]:
     """Bounds that hold all along the trajectory. Those of single members are added to `limits`."""
-    along = []
+    along: list[Limit] = []
     for path in list(reader.varying):
         members = [(point, locate(reader.tracer.original, path, point)) for point in reader.points]
         members = [(point, member) for point, member in members if member is not None]
         for side, other in (("lower", "upper"), ("upper", "lower")):
             texts = [str(getattr(member, side)) for _, member in members]
-            everywhere = len(set(texts[1:])) == 1 and texts[-1] in (
-                texts[0],
-                str(getattr(reader.varying[path], side)),
-            )
+            everywhere = len(set(texts[1:])) == 1 and texts[-1] in (texts[0], str(getattr(reader.varying[path], side)))
             for point, member in members[-1:] if everywhere else members[1:]:
                 bounds = {side: getattr(member, side), other: None}
                 if bounds[side] is not None:
                     value, name = (
-                        (reader.symbols[path], label(path))
-                        if everywhere
-                        else (fixed.sample(path, point), member.name)
+                        (reader.symbols[path], label(path)) if everywhere else (fixed.sample(path, point), member.name)
                     )
                     (along if everywhere else limits).extend(
                         limits_of(reader.initial.translate, value, name=name, of_variable=True, **bounds)
@@ -239,16 +231,12 @@ def _segment(
         held = {path: value for path, value in piece.optional_holds.items() if holding}
         equations = [residual for _, residual in piece.equations]
         residuals, *expressions = ca.substitute(
-            [column(equations), *parts],
-            [column([reader.symbols[p] for p in held])],
-            [column(list(held.values()))],
+            [column(equations), *parts], [column([reader.symbols[p] for p in held])], [column(list(held.values()))]
         )
         rows = [i for i in range(residuals.numel()) if not residuals[i].is_zero()]
         residuals = column([residuals[i] for i in rows])
         paths = [path for path in reader.varying if path not in rate_of and path not in held]
-        needed = depends(
-            column([residuals, *expressions[:2]]), column([reader.symbols[path] for path in paths])
-        )
+        needed = depends(column([residuals, *expressions[:2]]), column([reader.symbols[path] for path in paths]))
         idle = column([reader.symbols[path] for path, used in zip(paths, needed) if not used])
         paths = [path for path, used in zip(paths, needed) if used]
         unknowns = column([reader.symbols[path] for path in paths])
@@ -302,8 +290,10 @@ def _initial_system(initial: SquareReader, outputs: Any, time: Any) -> SquareSys
         initial.system(outputs)  # raises, with the names
     if missing := sorted(needed & {*free, *dependent}):
         raise ModelError(
-            f"At the start of {time.name}, these variables are free: {listing((initial.variables[j].name for j in missing), 30)}. "
-            "Give each state an initial condition, as a fixed Var, a constraint, an input or a parameter, and fix the others."
+            f"At the start of {time.name}, these variables are free: "
+            f"{listing((initial.variables[j].name for j in missing), 30)}. "
+            "Give each state an initial condition, as a fixed Var, a constraint, an input or a parameter, and "
+            "fix the others."
         )
     equation_of = maximum_bipartite_matching(matrix, perm_type="row") if needed else []
     todo = list(needed)

@@ -27,9 +27,7 @@ def eliminate(residuals: Any, unknowns: Any, expressions: Sequence[Any]) -> tupl
             continue
         rest = ca.substitute(equations, own, ca.SX.zeros(len(members)))
         symbols += ca.vertsplit(own)
-        definitions += ca.vertsplit(
-            ca.densify(-rest / slope if len(members) == 1 else -ca.solve(slope, rest))
-        )
+        definitions += ca.vertsplit(ca.densify(-rest / slope if len(members) == 1 else -ca.solve(slope, rest)))
     results = [column([residuals[i] for i in kept_rows]), *expressions]
     if symbols:
         results = ca.substitute_inplace(symbols, definitions, results, False)[1]

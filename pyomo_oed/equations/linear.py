@@ -34,13 +34,8 @@ class LinearSolver:
     def _function(self, width: int) -> Batched:
         if width not in self._functions:
             with BUILDING:
-                matrix, side = (
-                    ca.MX.sym("matrix", self._pattern),
-                    ca.MX.sym("side", self._pattern.size1(), width),
-                )
-                self._functions.setdefault(
-                    width, Batched([matrix, side], [ca.solve(matrix, side, "qr", {"eps": 0.0})])
-                )
+                matrix, side = (ca.MX.sym("matrix", self._pattern), ca.MX.sym("side", self._pattern.size1(), width))
+                self._functions.setdefault(width, Batched([matrix, side], [ca.solve(matrix, side, "qr", {"eps": 0.0})]))
         return self._functions[width]
 
     def __call__(self, entries: Array, sides: Array) -> Array:

@@ -23,16 +23,12 @@ class Newton:
         self._linearise = Batched([system.unknowns, system.constants], [system.residuals, jacobian])
         self._residuals = Batched([system.unknowns, system.constants], [system.residuals])
         self.bounds = Batched([system.constants], [system.lower, system.upper])
-        self._rows, self._columns = (
-            np.array(side, dtype=np.intc) for side in jacobian.sparsity().get_triplet()
-        )
+        self._rows, self._columns = (np.array(side, dtype=np.intc) for side in jacobian.sparsity().get_triplet())
         self._solve = LinearSolver(jacobian.sparsity())
         #: Only these unknowns can have several roots: the others follow from them by linear equations.
         self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
         entries = len(self._rows)
-        self._row_sums = sparse.csr_matrix(
-            (np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries)
-        )
+        self._row_sums = sparse.csr_matrix((np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries))
 
     @property
     def residual_function(self) -> Any:
@@ -104,9 +100,7 @@ class Newton:
             else:
                 scale = row_scale[going]
                 worst = (
-                    np.linalg.norm(residuals[going] / scale, axis=1) + 1e-9
-                    if damped
-                    else np.full(len(live), np.inf)
+                    np.linalg.norm(residuals[going] / scale, axis=1) + 1e-9 if damped else np.full(len(live), np.inf)
                 )
                 z[live] = self._safe_step(here, step, p[live], bounded, scale, worst)
         if bounded:
@@ -115,7 +109,7 @@ class Newton:
 
     def _balanced(self, residuals: Array, entries: Array, z: Array, row_scale: Array) -> Array:
         """Is each residual small beside its own terms? An infinite slope makes any step look small."""
-        good = (np.abs(residuals) <= 1e-7 * row_scale).all(axis=1)
+        good = np.asarray((np.abs(residuals) <= 1e-7 * row_scale).all(axis=1))
         large = np.flatnonzero(good & (np.abs(residuals) > 1e-7).any(axis=1))
         if len(large):
             shares = (np.abs(z[large]) / (np.abs(z[large]) + 1e-4))[:, self._columns]

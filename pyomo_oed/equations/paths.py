@@ -50,12 +50,7 @@ def locate(model: Any, path: Path, moment: float | None = None) -> Any:
         component = model.component(name)
         if component is None or (index and index_at(index, moment) not in component):
             return None
-        if (
-            index
-            and component.ctype is Param
-            and component.mutable
-            and index_at(index, moment) not in component._data
-        ):
+        if index and component.ctype is Param and component.mutable and index_at(index, moment) not in component._data:
             return None  # It has only a default so far, and reading that would create it.
         model = component[index_at(index, moment)] if index else component
     return model

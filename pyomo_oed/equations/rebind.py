@@ -30,9 +30,7 @@ def _through(name: str) -> Callable[[Clock], Clock]:
 
 
 _STAND_INS: dict[int, Any] = {
-    **{
-        id(f): _aware(f, _through(name)) for name in SMOOTH for f in (getattr(math, name), getattr(pyo, name))
-    },
+    **{id(f): _aware(f, _through(name)) for name in SMOOTH for f in (getattr(math, name), getattr(pyo, name))},
     **{
         id(f): _aware(f, same)
         for f, same in ((math.pow, pow), (math.fabs, abs), (pyo.floor, math.floor), (pyo.ceil, math.ceil))
@@ -59,9 +57,7 @@ class _FloatType(type):
 
 
 def _names(code: types.CodeType) -> set[str]:
-    return set(code.co_names).union(
-        *(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
-    )
+    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
 
 
 class Rebinder:
@@ -99,9 +95,7 @@ class Rebinder:
             new = [self(item) for item in old]
             if any(a is not b for a, b in zip(old, new)):
                 return dict(zip(value, new)) if isinstance(value, dict) else type(value)(new)
-        elif not isinstance(value, (type, types.ModuleType)) and isinstance(
-            getattr(value, "__dict__", None), dict
-        ):
+        elif not isinstance(value, (type, types.ModuleType)) and isinstance(getattr(value, "__dict__", None), dict):
             own = {
                 name: self._memo[id(item)]
                 for name, item in vars(value).items()

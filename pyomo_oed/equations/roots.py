@@ -151,13 +151,9 @@ class RootFinder:
         size = np.where(np.abs(self._start) > 0, np.abs(self._start), 1.0)
         size = size * 10 ** (min(attempt, 3) * (2 * share - 1)) * (0.5 + share)
         sign = np.where(attempt % 2 | (random.random(self.newton.size) < 0.5) | (attempt == 0), 1.0, -1.0)
-        one_sided = np.where(
-            np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, sign * size)
-        )
+        one_sided = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, sign * size))
         inside = np.where(
-            np.isfinite(upper - lower) & (upper - lower < 1e6 * size),
-            lower + share * (upper - lower),
-            one_sided,
+            np.isfinite(upper - lower) & (upper - lower < 1e6 * size), lower + share * (upper - lower), one_sided
         )
         own = (self._start >= lower) & (self._start <= upper) & (attempt == 0)
         return np.clip(np.where(own, self._start, inside), lower, upper)
@@ -199,12 +195,7 @@ class RootFinder:
                 return z[0], True
         if self._ipopt is None:
             unknowns, constants = self.newton.residual_function.sx_in()
-            problem = {
-                "x": unknowns,
-                "p": constants,
-                "f": 0,
-                "g": self.newton.residual_function(unknowns, constants),
-            }
+            problem = {"x": unknowns, "p": constants, "f": 0, "g": self.newton.residual_function(unknowns, constants)}
             options = {"print_level": 0, "sb": "yes", "max_iter": 300, "honor_original_bounds": "yes"}
             self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})
         lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))

@@ -75,19 +75,13 @@ def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
     return lower, body, upper, constraint.equality or (numbers and lower == upper)
 
 
-def limits_of(
-    translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool
-) -> list[Limit]:
+def limits_of(translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool) -> list[Limit]:
     limits = []
     for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
         bound = None if bound is None else translate(bound)
         if bound is not None and not (bound.is_constant() and np.isinf(float(bound))):
             shown = f" {float(bound):g}" if bound.is_constant() else ""
-            reason = (
-                f"breaks the {side} bound{shown} of {name}"
-                if of_variable
-                else f"breaks the inequality {name}"
-            )
+            reason = f"breaks the {side} bound{shown} of {name}" if of_variable else f"breaks the inequality {name}"
             limits.append(Limit(sign * value, sign * bound, reason))
     return limits
 
@@ -98,9 +92,7 @@ class SquareReader:
     def __init__(self, given: Sequence[Sequence[Any]], input_count: int) -> None:
         """Each member of `given` lists the components that one constant stands for."""
         self.constants = ca.SX.sym("p", len(given))
-        self.declared = {
-            id(member): self.constants[i] for i, members in enumerate(given) for member in members
-        }
+        self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
         self.translate = Translator(self._resolve)
@@ -129,11 +121,7 @@ class SquareReader:
             self.limits += limits_of(self.translate, value, lower, upper, constraint.name, False)
             return
         bound = self.translate(upper)
-        idle = (
-            value.is_constant()
-            and bound.is_constant()
-            and np.isclose(float(value), float(bound), 1e-9, 1e-12)
-        )
+        idle = value.is_constant() and bound.is_constant() and np.isclose(float(value), float(bound), 1e-9, 1e-12)
         if not idle:  # An equation among fixed values that holds says nothing about any candidate.
             self.equations.append((constraint, value - bound))
 
@@ -164,9 +152,7 @@ class SquareReader:
         )
 
 
-def read_square(
-    block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any]
-) -> SquareSystem:
+def read_square(block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any]) -> SquareSystem:
     reader = SquareReader(given, input_count)
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
         reader.add(constraint)

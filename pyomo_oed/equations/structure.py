@@ -47,9 +47,7 @@ def nonlinear_unknowns(jacobian: Any, unknowns: Any) -> Array:
     if not unknowns.numel():
         return np.zeros(0, bool)
     rows, columns = (np.array(side, dtype=int) for side in jacobian.sparsity().get_triplet())
-    equation_of, labels = _blocks(
-        sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape)
-    )
+    equation_of, labels = _blocks(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape))
     curved = incidence(ca.vertcat(*jacobian.nonzeros()), unknowns).tocoo()
     block = labels[np.argsort(equation_of)[rows[curved.row]]]
     return np.isin(labels, block[(block == labels[columns[curved.row]]) & (block == labels[curved.col])])

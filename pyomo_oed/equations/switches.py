@@ -40,7 +40,8 @@ def require_continuity(switches: Sequence[tuple[Any, Any, Any]], moving: Any) ->
             if depends(distance, moving).any() and not _vanishes_with(jump, distance):
                 raise ModelError(
                     f"The equations jump at {node}, at a time that depends on the parameters, and exact sensitivities "
-                    'would miss that. Smooth the switch, for example with tanh, or use sensitivities="finite_difference".'
+                    "would miss that. Smooth the switch, for example with tanh, or use "
+                    'sensitivities="finite_difference".'
                 )
 
 

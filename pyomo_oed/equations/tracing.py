@@ -57,14 +57,12 @@ class Tracer:
             if position is None or component.is_reference():
                 continue
             self.has_blocks |= component.ctype is pyo.Block
-            rule = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
+            rule: Any = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
             if component.ctype is pyo.Param:
                 self._params.append((component, position))
             if component.ctype in (pyo.Param, pyo.Var):
-                calls = [
-                    r
-                    for r in (rule, getattr(component, "_default", None))
-                    if type(r) is IndexedCallInitializer
+                calls: list[Any] = [
+                    r for r in (rule, getattr(component, "_default", None)) if type(r) is IndexedCallInitializer
                 ]
                 self._rules[id(component)] = self._clocked(calls[0]._fcn, position) if calls else None
             elif hasattr(rule, "_fcn"):
@@ -105,15 +103,11 @@ class Tracer:
         """Discretising leaves Params alone, so they get their values at the probe here."""
         for param, position in self._params:
             parent = timeless(param.parent_block(), self.time)[0]
-            for index in [
-                as_tuple(index) for index in param.index_set() if as_tuple(index)[position] == moment
-            ]:
+            for index in [as_tuple(index) for index in param.index_set() if as_tuple(index)[position] == moment]:
                 pattern = (*index[:position], ..., *index[position + 1 :])
                 rule, path = self._rules[id(param)], (*parent, (param.local_name, pattern))
                 value = self._formula(rule, param.parent_block(), path) if rule else None
-                known = [
-                    point for point in self.points if point <= held and index_at(pattern, point) in param
-                ]
+                known = [point for point in self.points if point <= held and index_at(pattern, point) in param]
                 if value is None and known:
                     value = param[index_at(pattern, known[-1])]
                 if value is not None:
@@ -131,7 +125,8 @@ class Tracer:
             raise
         except Exception as error:
             raise ModelError(
-                f"The model's rules cannot be run between the points of {self.time.name}: {type(error).__name__}: {error} "
+                f"The model's rules cannot be run between the points of {self.time.name}: "
+                f"{type(error).__name__}: {error} "
                 "Write each time-indexed component with a rule that works for any time, or discretise the model."
             ) from error
         return self._clock.conditions
@@ -149,10 +144,7 @@ class Tracer:
             content = read(Probe(moment, low, held, bool(conditions)))
             start, end = _extent(self.symbol, conditions, moment, low, high)
             # A branch for one instant, such as `if t > 0`, does not affect the solution.
-            start, end = (
-                (low if start - low < 1e-13 * span else start),
-                (high if high - end < 1e-13 * span else end),
-            )
+            start, end = ((low if start - low < 1e-13 * span else start), (high if high - end < 1e-13 * span else end))
             todo += [(a, b, held) for a, b in ((low, start), (end, high)) if b > a]
             yield Probe(moment, start, held), content
         raise ModelError(
@@ -162,7 +154,7 @@ class Tracer:
     def require_unchanged(self, constraint_or_expression: Any, path: Path, moment: float) -> None:
         """A member that was edited after construction would be missed by running the rule."""
         member = locate(self.clone, path, moment)
-        rule = getattr(member.parent_component(), "_rule", None)
+        rule: Any = getattr(member.parent_component(), "_rule", None)
         if time_position(member.parent_component(), self.time) is None or not hasattr(rule, "_fcn"):
             return
         expected = rule(member.parent_block(), member.index())
@@ -178,9 +170,7 @@ class Tracer:
         )
 
 
-def _extent(
-    symbol: Any, conditions: list[Any], moment: float, low: float, high: float
-) -> tuple[float, float]:
+def _extent(symbol: Any, conditions: list[Any], moment: float, low: float, high: float) -> tuple[float, float]:
     """The first float at which the conditions hold around `moment`, and the first after it at which they fail."""
     if not conditions:
         return low, high

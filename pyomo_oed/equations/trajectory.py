@@ -47,9 +47,7 @@ class TrajectoryReader:
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
-        self._states = {
-            timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()
-        }
+        self._states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
 
     def is_known(self, member: Any) -> bool:
         return id(member) in self.initial.declared or not member.is_variable_type() or member.fixed
@@ -84,7 +82,8 @@ class TrajectoryReader:
         if first.numel() == second.numel():
             symbols = column(ca.symvar(ca.vertcat(first, second)))
             points = np.exp(np.random.default_rng(0).uniform(-1, 7, (32, symbols.numel())))
-            if np.allclose(*Batched([symbols], [first, second])(points), rtol=1e-12, atol=0, equal_nan=True):
+            one, other = Batched([symbols], [first, second])(points)
+            if np.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True):
                 return
         raise ModelError(
             f"A block that is indexed by {self.time.name} builds equations that depend on its own index. "
@@ -93,24 +92,18 @@ class TrajectoryReader:
 
     def _read(self, probe: Probe) -> Piece:
         piece = Piece(probe)
-        translate = piece.translate = Translator(
-            partial(self._resolve, piece), self.initial.translate.external
-        )
+        translate = piece.translate = Translator(partial(self._resolve, piece), self.initial.translate.external)
         for constraint in self.tracer.block.component_data_objects(pyo.Constraint, active=True):
             path, moment = timeless(constraint, self.tracer.time)
             if moment != probe.moment:
                 continue
-            own = [
-                m for point in self.points[1:] if (m := locate(self.tracer.original, path, point)) is not None
-            ]
+            own = [m for point in self.points[1:] if (m := locate(self.tracer.original, path, point)) is not None]
             if own and not any(member.active for member in own):
                 continue
             piece.paths.add(path)
             lower, body, upper, equation = sides(constraint)
             if equation:
-                piece.equations.append(
-                    (_Shown(label(path), constraint.expr), translate(body) - translate(upper))
-                )
+                piece.equations.append((_Shown(label(path), constraint.expr), translate(body) - translate(upper)))
             else:
                 piece.limits += limits_of(translate, translate(body), lower, upper, label(path), False)
         piece.switches = list(translate.switches)
@@ -162,9 +155,7 @@ class TrajectoryReader:
                 "there, or discretise the model."
             )
         if not leaf.is_continuous():
-            raise ModelError(
-                f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input."
-            )
+            raise ModelError(f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input.")
         symbol = self.symbols.setdefault(path, ca.SX.sym("v"))
         self.varying.setdefault(path, leaf)
         if held is not None and (declared or len(known) > 1) and not is_state:
@@ -177,14 +168,16 @@ class TrajectoryReader:
         component = derivative.parent_component()
         if len(component.get_continuousset_list()) > 1:
             raise ModelError(
-                f"{label(path)} is a second derivative. Write it as two equations of first order, or discretise the model."
+                f"{label(path)} is a second derivative. Write it as two equations of first order, or discretise "
+                "the model."
             )
         state = component.get_state_var()[derivative.index()]
         state_path = timeless(state, self.tracer.time)[0]
         self._at_probe(piece, state, state_path)
         if state_path not in self.varying:
             raise ModelError(
-                f"{label(state_path)} is fixed at every time, but its derivative {label(path)} is not. Fix the state at "
+                f"{label(state_path)} is fixed at every time, but its derivative {label(path)} is not. Fix the "
+                "state at "
                 "the first time only, or fix the derivative too."
             )
         self.derivatives[path] = state_path

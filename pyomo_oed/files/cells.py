@@ -35,9 +35,7 @@ def decoded(content: bytes, encoding: str | None, name: str) -> str:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
     # Western text has a few accents and signs among plain letters. Runs of them mean another alphabet,
     # and pairs such as "Ã¤" mean UTF-8 with a damaged byte.
-    if encoding is None and not re.search(
-        rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", content
-    ):
+    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", content):
         return content.decode("cp1252")
     raise InputError(
         f"Line {line} of {name} is not valid {encoding or 'UTF-8 or Windows-1252'} text. Save the file as "
@@ -55,7 +53,7 @@ def _split(text: str, separator: str) -> Rows:
 
 
 def _separator(text: str) -> str:
-    """The one that cuts the most lines into the same number of cells. Commas may be decimal marks, so they lose ties."""
+    """The one that cuts the most lines into equally many cells. Commas may be decimal marks, so they lose ties."""
     sample, best = text[:200_000], (0.0, ",")
     for separator in ("\t", ";", "|", ","):
         rows = [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
@@ -68,12 +66,7 @@ def _separator(text: str) -> str:
     lines = [line.strip() for line in sample.splitlines() if line.strip()]
     if best[1] == "," and len(lines) > 1:
         data = [line for line in lines if re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line)]
-        if (
-            data
-            and lines[-len(data) :] == data
-            and len(data) < len(lines)
-            and "," not in lines[-len(data) - 1]
-        ):
+        if data and lines[-len(data) :] == data and len(data) < len(lines) and "," not in lines[-len(data) - 1]:
             return ";"  # one column, with decimal commas
     return best[1]
 
@@ -81,9 +74,7 @@ def _separator(text: str) -> str:
 def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Rows, str]:
     """The rows, and the separator."""
     text = decoded(content, encoding, name).rstrip("\x1a\0")
-    text = (
-        text.replace("\0", "") if 100 * text.count("\0") < len(text) + 200 else text
-    )  # padding of old exports
+    text = text.replace("\0", "") if 100 * text.count("\0") < len(text) + 200 else text  # padding of old exports
     if "\0" in text:
         raise InputError(f"{name} is neither a text file nor an .xlsx workbook.")
     declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text, re.IGNORECASE)
@@ -105,25 +96,19 @@ def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Rows:
     import openpyxl
 
     try:
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > _MOST_UNPACKED
-        ):
+        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MOST_UNPACKED:
             raise InputError(f"{name} unpacks to more than 1 GiB. Save the table as CSV.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
             values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                for only in (True, False)
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
             )
             pages = {page.title: _page_rows(page, formulas[page.title]) for page in values.worksheets}
             visible = [page.title for page in values.worksheets if page.sheet_state == "visible"]
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"{name} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV."
-        ) from None
+        raise InputError(f"{name} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV.") from None
     if sheet is not None:
         title = list(pages)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(pages) else sheet
         if title not in pages:

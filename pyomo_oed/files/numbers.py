@@ -19,13 +19,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _SIGNS = str.maketrans(
-    {
-        "−": "-",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        **dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-")),
-    }
+    {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", **dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-"))}
 )
 
 
@@ -41,7 +35,7 @@ def number(text: str, decimal: str) -> float | int | None:
 
 def evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some of the texts can only be read with."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if not text.isdigit():
             fitting = [mark for mark in ".," if number(text, mark) is not None]

@@ -31,8 +31,7 @@ def write_sheet(sheet: pd.DataFrame, path: Any) -> None:
 def _as_csv(rows: list[list[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(
-        ["'" + cell if isinstance(cell, str) and FORMULA.match(cell) else cell for cell in row]
-        for row in rows
+        ["'" + cell if isinstance(cell, str) and FORMULA.match(cell) else cell for cell in row] for row in rows
     )
     return text.getvalue().encode("utf-8-sig")  # Without the mark, Excel assumes a code page.
 

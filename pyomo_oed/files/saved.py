@@ -37,9 +37,7 @@ def _plain(value: Any) -> Any:
         return None
     if isinstance(value, (bool, int, float, str)):
         return value
-    raise InputError(
-        f"The value {value!r} cannot be saved as JSON. Use numbers or text as the inputs' levels."
-    )
+    raise InputError(f"The value {value!r} cannot be saved as JSON. Use numbers or text as the inputs' levels.")
 
 
 def _restored(value: Any) -> Any:
@@ -61,11 +59,7 @@ def _restored(value: Any) -> Any:
 def _column(values: Any) -> dict[str, Any]:
     items = values.tolist()
     finite = values.dtype.kind in "biuf" and isinstance(values.dtype, np.dtype) and np.isfinite(values).all()
-    column = {
-        "name": _plain(values.name),
-        "type": str(values.dtype),
-        "values": items if finite else _plain(items),
-    }
+    column = {"name": _plain(values.name), "type": str(values.dtype), "values": items if finite else _plain(items)}
     if isinstance(values.dtype, pd.CategoricalDtype):
         column.update(categories=_column(values.dtype.categories), ordered=values.dtype.ordered)
     return column
@@ -110,9 +104,7 @@ def load(path: Any) -> Result:
     try:
         content = json.loads(raw)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a saved result, or is cut short: it is not valid JSON ({error})."
-        ) from None
+        raise InputError(f"{path} is not a saved result, or is cut short: it is not valid JSON ({error}).") from None
     if not isinstance(content, dict) or content.get("format") != KIND:
         raise InputError(f"{path} is not a result that Result.save wrote.")
     if content.get("version") != VERSION:
@@ -128,6 +120,4 @@ def load(path: Any) -> Result:
             _setting=Setting(**{name: _restored(value) for name, value in content["setting"].items()}),
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"{path} is damaged: {type(error).__name__}: {error}. Restore it, or solve again."
-        ) from None
+        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}. Restore it, or solve again.") from None

@@ -28,9 +28,7 @@ def read_table(
         raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
     content, name = read_for_user(path), Path(path).name
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one."
-        )
+        raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
     rows, separator = (
         (excel_rows(content, sheet, name), None)
         if content.startswith(b"PK\x03\x04")
@@ -52,7 +50,8 @@ def read_table(
         if decimal
         else evidence(c for column in cells if _numeric(column) for c in column if isinstance(c, str))
     )
-    columns, letters = {}, {}
+    columns: dict[str, pd.Series] = {}
+    letters: dict[str, str] = {}
     for position, (title, column) in enumerate(zip(header, cells)):
         letter = _letter(position)
         if title is None and all(cell is None for cell in column):
@@ -60,7 +59,8 @@ def read_table(
         title = f"column {letter}" if title is None else " ".join(str(title).split())
         if title in columns:
             raise InputError(
-                f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and {letter}{header_line}. Rename one."
+                f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and "
+                f"{letter}{header_line}. Rename one."
             )
         letters[title] = letter
         try:
@@ -95,9 +95,7 @@ def _tidy(cell: Any, from_text: bool) -> Any:
 
 
 def _is_value(cell: Any) -> bool:
-    return isinstance(cell, (int, float, datetime.date, datetime.time)) or (
-        isinstance(cell, str) and is_number(cell)
-    )
+    return isinstance(cell, (int, float, datetime.date, datetime.time)) or (isinstance(cell, str) and is_number(cell))
 
 
 def _is_comment(row: list[Any]) -> bool:
@@ -154,14 +152,14 @@ def _require_aligned(header: list[Any], body: Rows, separator: str, name: str) -
             len(row) > len(header) and regular and separator == ","
         ):
             raise InputError(
-                f"Line {line} of {name} has {len(row)} cells, up to cell {_letter(len(row) - 1)}{line}, but the header has {len(header)}.{hint}"
+                f"Line {line} of {name} has {len(row)} cells, up to cell {_letter(len(row) - 1)}{line}, but the "
+                f"header has {len(header)}.{hint}"
             )
 
 
 def _numeric(column: list[Any]) -> bool:
     return all(
-        cell is None or not isinstance(cell, str) or cell.lower() in _MISSING or is_number(cell)
-        for cell in column
+        cell is None or not isinstance(cell, str) or cell.lower() in _MISSING or is_number(cell) for cell in column
     )
 
 
@@ -184,8 +182,7 @@ def _column(column: list[Any], marks: set[str], decimal: str | None, separator: 
             raise _Doubt(position, "but the column's decimal mark is the other one. Use one mark throughout.")
         if len(readings) > 1:
             raise _Doubt(
-                position,
-                'where the mark could be a decimal or mark thousands. Say which: decimal="." or decimal=",".',
+                position, 'where the mark could be a decimal or mark thousands. Say which: decimal="." or decimal=",".'
             )
         values.append(readings.pop())
     return pd.Series(values)

@@ -45,20 +45,12 @@ def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> A
     """`parameters` is how many of the last constants to differentiate by. `with_states` observes the states too."""
     x, z, p, q = dae.states, segment.algebraic.unknowns, dae.initial.constants, dae.statics
     dx, dz, dq = (ca.SX.sym("s", v.numel(), parameters) for v in (x, z, q))
-    seeds = (
-        ca.vertcat(dx, dz, ca.SX.eye(p.numel())[:, p.numel() - parameters :], dq)
-        if parameters
-        else ca.SX(0, 0)
-    )
+    seeds = ca.vertcat(dx, dz, ca.SX.eye(p.numel())[:, p.numel() - parameters :], dq) if parameters else ca.SX(0, 0)
 
     def both(expression: Any) -> Any:
-        return ca.densify(
-            ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds)))
-        )
+        return ca.densify(ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds))))
 
-    watched = ca.vertcat(
-        segment.watched - segment.bounds, -ca.fabs(segment.watched) - ca.fabs(segment.bounds)
-    )
+    watched = ca.vertcat(segment.watched - segment.bounds, -ca.fabs(segment.watched) - ca.fabs(segment.bounds))
     return Augmented(
         dae.time,
         ca.vertcat(x, by_rows(dx)),

@@ -23,7 +23,8 @@ _INTRINSICS = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs", ca.OP_FMIN: "minnum", ca.
 _LIBRARY = {
     ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow",
     **{getattr(ca, f"OP_{name.upper()}"): name for name in (
-        "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil"
+        "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh",
+        "asinh", "acosh", "atanh", "floor", "ceil"
     )},
 }  # fmt: skip
 _COMPOSED = {
@@ -51,8 +52,7 @@ def instructions(function: Any) -> list[Instruction] | None:
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         if not any(
-            operation in known
-            for known in (_ARITHMETIC, _COMPARISONS, _INTRINSICS, _LIBRARY, _COMPOSED, _STRUCTURAL)
+            operation in known for known in (_ARITHMETIC, _COMPARISONS, _INTRINSICS, _LIBRARY, _COMPOSED, _STRUCTURAL)
         ):
             return None
         constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
@@ -76,9 +76,7 @@ class VectorBuilder(ir.IRBuilder):
         return self.gep(pointer, [INDEX(index) if isinstance(index, int) else index])
 
     def _declared(self, name: str, kind: Any, count: int) -> Any:
-        return self.module.globals.get(name) or ir.Function(
-            self.module, ir.FunctionType(kind, [kind] * count), name
-        )
+        return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(kind, [kind] * count), name)
 
     def intrinsic(self, name: str, *arguments: Any) -> Any:
         return self.call(self._declared(f"llvm.{name}.v{LANES}f64", VECTOR, len(arguments)), arguments)
@@ -112,9 +110,7 @@ class VectorBuilder(ir.IRBuilder):
             }
             return self.select(first, *choices[code])
         return self.fmul(
-            a,
-            {ca.OP_NEG: splat(-1.0), ca.OP_SQ: a, ca.OP_TWICE: splat(2.0), ca.OP_ASSIGN: one}[code],
-            flags=FAST,
+            a, {ca.OP_NEG: splat(-1.0), ca.OP_SQ: a, ca.OP_TWICE: splat(2.0), ca.OP_ASSIGN: one}[code], flags=FAST
         )
 
 
@@ -187,9 +183,7 @@ def hoisted(expressions: Sequence[Any], varying: Any) -> tuple[list[Any], Any, A
             elif all(rebuilt[child.element_hash()] is None for child in children):
                 rebuilt[key] = None
             else:
-                rebuilt[key] = (ca.SX.unary if len(children) == 1 else ca.SX.binary)(
-                    node.op(), *map(operand, children)
-                )
+                rebuilt[key] = (ca.SX.unary if len(children) == 1 else ca.SX.binary)(node.op(), *map(operand, children))
         results.append(ca.vertcat(ca.SX(0, 1), *map(operand, roots)))
     symbols, values = (ca.vertcat(ca.SX(0, 1), *(pair[side] for pair in parts.values())) for side in (0, 1))
     return results, symbols, values

@@ -76,23 +76,17 @@ class Horizon:
         # The absolute tolerances rest on a guess of the magnitudes, which each lane then checks.
         first = np.abs(states[:, : self._states])
         largest = first.max(axis=1, keepdims=True, initial=0.0)
-        floors = with_sensitivities(
-            1e-2 * np.where(first > 0, first, 0.1 * np.where(largest > 0, largest, 1.0))
-        )
+        floors = with_sensitivities(1e-2 * np.where(first > 0, first, 0.1 * np.where(largest > 0, largest, 1.0)))
         readings, reached, peaks = self._across(states, constants, floors, times)
         for _ in range(4):
             sizes = peaks[:, : self._states]
             if self._fine:
                 seen = np.abs(readings[:, :, self.observed - self._states : self.observed])
-                sizes = np.minimum(
-                    sizes, np.where(reached[:, :, None] & (seen > 0), seen, np.inf).min(axis=1)
-                )
+                sizes = np.minimum(sizes, np.where(reached[:, :, None] & (seen > 0), seen, np.inf).min(axis=1))
                 peaks = np.minimum(peaks, with_sensitivities(sizes))
             # Far below its state, a sensitivity may be mere rounding, which no step could resolve.
             peaks = np.where(peaks > 0, np.maximum(peaks, 1e-5 * with_sensitivities(sizes)), np.inf)
-            again = np.flatnonzero(
-                (floors > 3 * peaks).any(axis=1) & (floors.min(axis=1, initial=1.0) > 1e-100)
-            )
+            again = np.flatnonzero((floors > 3 * peaks).any(axis=1) & (floors.min(axis=1, initial=1.0) > 1e-100))
             if not len(again):
                 break
             floors[again] = np.minimum(floors[again], (1e-6 if self._fine else 0.03) * peaks[again])
@@ -106,14 +100,9 @@ class Horizon:
             peaks[again] = np.where(kept[:, None], new_peaks, 0.0)
         return readings, reached
 
-    def _across(
-        self, states: Array, constants: Array, floors: Array, times: Array
-    ) -> tuple[Array, Array, Array]:
+    def _across(self, states: Array, constants: Array, floors: Array, times: Array) -> tuple[Array, Array, Array]:
         owner = np.searchsorted(self._starts, times, side="right") - 1
-        readings, reached = (
-            np.empty((*times.shape, self.observed + self.watched)),
-            np.zeros(times.shape, bool),
-        )
+        readings, reached = (np.empty((*times.shape, self.observed + self.watched)), np.zeros(times.shape, bool))
         peaks, states = np.abs(states), states.copy()
         lanes, least = np.arange(len(states)), np.full((len(states), self.watched), np.inf)
         guesses: dict[str, Array] = {}
@@ -121,12 +110,9 @@ class Horizon:
             lanes = lanes[owner[lanes, -1] >= number]
             if not len(lanes):
                 break
-            end = self._starts[number + 1] if number + 1 < len(self._starts) else start
-            ends = np.minimum(times[lanes, -1:], end)
+            ends = np.minimum(times[lanes, -1:], np.append(self._starts, np.inf)[number + 1])
             columns = np.flatnonzero((owner[lanes] == number).any(axis=0))
-            switches = np.nan_to_num(
-                self._stages[number].switch_times(constants[lanes, : self._constants])[0]
-            )
+            switches = np.nan_to_num(self._stages[number].switch_times(constants[lanes, : self._constants])[0])
             stops = np.clip(np.hstack([times[lanes][:, columns], switches, ends]), start, ends)
             order = np.argsort(stops, axis=1, kind="stable") if switches.size else None
             ordered = stops if order is None else np.take_along_axis(stops, order, axis=1)

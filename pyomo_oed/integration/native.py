@@ -81,19 +81,12 @@ class NativeIntegrator:
     def of(system: Augmented) -> NativeIntegrator | None:
         """None where the system has implicit equations or callbacks, or is too large."""
         expressions = [system.rates, system.observed, system.watched]
-        whole = ca.Function(
-            "whole", [system.states, system.time, system.algebraic, system.constants], expressions
-        )
-        if (
-            system.algebraic.numel()
-            or whole.n_instructions() > _MOST_INSTRUCTIONS
-            or instructions(whole) is None
-        ):
+        whole = ca.Function("whole", [system.states, system.time, system.algebraic, system.constants], expressions)
+        if system.algebraic.numel() or whole.n_instructions() > _MOST_INSTRUCTIONS or instructions(whole) is None:
             return None
         expressions, symbols, values = hoisted(expressions, ca.vertcat(system.states, system.time))
         programs = [
-            instructions(ca.Function("part", [system.states, system.time, symbols], [e])) or []
-            for e in expressions
+            instructions(ca.Function("part", [system.states, system.time, symbols], [e])) or [] for e in expressions
         ]
         sizes = Sizes(system.states.numel(), symbols.numel(), system.observed.numel(), system.watched.numel())
         source = integrator_source(sizes, programs)
@@ -118,9 +111,9 @@ class NativeIntegrator:
             _by_block, (states, self._constants(constants)[0], floors, np.abs(states), stops)
         )
         settings, work, reached = _vectors(4), _vectors(sizes.workspace), _vectors(stops.shape[1], len(x))
-        settings[0] = np.array(
-            [start, 1e-4 * longest, longest, tolerance * min(max(sizes.states, 1), 100) ** 0.5]
-        )[:, None]
+        settings[0] = np.array([start, 1e-4 * longest, longest, tolerance * min(max(sizes.states, 1), 100) ** 0.5])[
+            :, None
+        ]
         readings = np.empty((len(x) * LANES, stops.shape[1], sizes.observed + sizes.watched))
         compiled = _compiled(self._source)
         if compiled is None:  # A worker's system may differ from the one that made this object.
@@ -128,6 +121,4 @@ class NativeIntegrator:
         else:
             arrays = (x, hoisted_values, floor, peaks, times, settings, work, readings, reached)
             compiled[0](len(x), stops.shape[1], *(array.ctypes.data for array in arrays))
-        return Passage(
-            _by_lane(x, lanes), readings[:lanes], _by_lane(peaks, lanes), _by_lane(reached, lanes) > 0
-        )
+        return Passage(_by_lane(x, lanes), readings[:lanes], _by_lane(peaks, lanes), _by_lane(reached, lanes) > 0)

@@ -30,7 +30,7 @@ class Sizes:
 
 
 class _Integrator(VectorBuilder):
-    """Builds `integrate(blocks, stop count, states, constants, floors, peaks, stops, settings, work, readings, reached)`.
+    """Builds the function `integrate`, whose arguments are named where they are unpacked below.
 
     A block is one vector of lanes. `readings` is laid out by lane, as NumPy wants it. `settings`
     holds the start, the first step, the longest step and the tolerance.
@@ -44,9 +44,7 @@ class _Integrator(VectorBuilder):
         arguments = [INDEX, INDEX, *[POINTER] * 7, DOUBLE.as_pointer(), POINTER]
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), "integrate")
         super().__init__(function.append_basic_block())
-        blocks, stop_count, states, constants, floors, peaks, stops, settings, work, readings, reached = (
-            function.args
-        )
+        blocks, stop_count, states, constants, floors, peaks, stops, settings, work, readings, reached = function.args
         start, first_step, self.longest, self.tolerance = (self.get(settings, i) for i in range(4))
         self.time, self.step, self.alive, self.steps, self.stage_time, self.error, self.last_error = (
             self.alloca(VECTOR) for _ in range(7)
@@ -127,9 +125,7 @@ class _Integrator(VectorBuilder):
         self.branch(head)
         self.position_at_end(head)
         time, wanted = self.get(self.time), self.get(self.step)
-        active = self.and_(
-            self.fcmp_ordered("<", time, end), self.fcmp_ordered(">", self.get(self.alive), splat(0.0))
-        )
+        active = self.and_(self.fcmp_ordered("<", time, end), self.fcmp_ordered(">", self.get(self.alive), splat(0.0)))
         mask = self.bitcast(active, ir.IntType(LANES))
         self.cbranch(self.icmp_unsigned("!=", mask, mask.type(0)), body, after)
         self.position_at_end(body)
@@ -143,9 +139,7 @@ class _Integrator(VectorBuilder):
             state = self.select(accepted, self.get(self.trial, i), self.get(self.states, i))
             self.put(state, self.states, i)
             self.put(
-                self.select(accepted, self.get(self.slopes[-1], i), self.get(self.slopes[0], i)),
-                self.slopes[0],
-                i,
+                self.select(accepted, self.get(self.slopes[-1], i), self.get(self.slopes[0], i)), self.slopes[0], i
             )
             self.put(self.larger(self.intrinsic("fabs", state), self.get(self.peaks, i)), self.peaks, i)
         self.put(self.select(accepted, self.select(landing, end, self.plus(time, step)), time), self.time)
@@ -160,9 +154,7 @@ class _Integrator(VectorBuilder):
         steps = self.plus(self.get(self.steps), self.select(active, splat(1.0), splat(0.0)))
         self.put(steps, self.steps)
         self.put(
-            self.select(
-                self.fcmp_ordered(">", steps, splat(float(MOST_STEPS))), splat(0.0), self.get(self.alive)
-            ),
+            self.select(self.fcmp_ordered(">", steps, splat(float(MOST_STEPS))), splat(0.0), self.get(self.alive)),
             self.alive,
         )
         self.branch(head)
@@ -172,11 +164,7 @@ class _Integrator(VectorBuilder):
         """Fills `trial`, and returns the sum of the squared errors in units of the tolerance."""
         for stage, (row, node) in enumerate(zip([*RK45.A[1:], RK45.B], [*RK45.C[1:], 1.0]), start=1):
             with self.repeat(INDEX(self.sizes.states)) as i:
-                self.put(
-                    self.plus(self.get(self.states, i), self.times(step, self.combination(row, i))),
-                    self.trial,
-                    i,
-                )
+                self.put(self.plus(self.get(self.states, i), self.times(step, self.combination(row, i))), self.trial, i)
             self.put(self.plus(time, self.times(step, float(node))), self.stage_time)
             self.call(self.rates, [self.trial, self.stage_time, self.constants, self.slopes[stage]])
         self.put(splat(0.0), self.error)

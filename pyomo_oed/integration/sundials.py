@@ -25,9 +25,7 @@ class SundialsIntegrator:
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._residuals = Batched([x, z, c, t], [system.residuals])
-        self._roots = (
-            RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
-        )
+        self._roots = RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
         self._states, self._plain = states, algebraic.constants.numel() - states - 1
         self.names, self._watching = algebraic.names, system.watched.numel() > 0
         self._timed = ca.depends_on(ca.vertcat(system.rates, system.residuals), t)
@@ -54,11 +52,15 @@ class SundialsIntegrator:
             if len(self._integrators) > 16:
                 self._integrators.pop(next(iter(self._integrators)))
             options = {
-                "reltol": self._tolerance, "abstol": self._tolerance, "max_num_steps": 20_000, "linear_solver": "csparse",
-                "disable_internal_warnings": True, "show_eval_warnings": False,
+                "reltol": self._tolerance,
+                "abstol": self._tolerance,
+                "max_num_steps": 20_000,
+                "linear_solver": "csparse",
+                "disable_internal_warnings": True,
+                "show_eval_warnings": False,
                 **({"max_step_size": 0.005} if self._timed else {}),
                 **({"suppress_algebraic": True, "first_time": 1.0} if self._roots else {}),
-            }  # fmt: skip
+            }
             symbols = self._problem.sx_in()
             problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
             self._integrators[grid] = ca.integrator(
@@ -77,9 +79,7 @@ class SundialsIntegrator:
         augmented = np.zeros((len(z), self._problem.nnz_in(2)))
         augmented[:, :size] = z
         if augmented.shape[1] > size:
-            forcing = self._residuals(states, augmented, constants, times)[0][:, size:].reshape(
-                len(z), size, -1
-            )
+            forcing = self._residuals(states, augmented, constants, times)[0][:, size:].reshape(len(z), size, -1)
             augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(len(z), -1)
         return augmented
 
@@ -101,19 +101,13 @@ class SundialsIntegrator:
         )
         for lane in np.flatnonzero(np.isfinite(z).all(axis=1) & np.isfinite(states).all(axis=1)):
             checkpoint()
-            checks = (
-                np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching and not restart else []
-            )
+            checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching and not restart else []
             times = np.unique([start, *stops[lane], *checks])
             x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart)
-            observed, watched = self._read(
-                x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None]
-            )
+            observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops[lane])
             result.reached[lane] = reached = rows < len(x)
-            result.readings[lane, reached] = np.hstack([observed, np.minimum.accumulate(watched)])[
-                rows[reached]
-            ]
+            result.readings[lane, reached] = np.hstack([observed, np.minimum.accumulate(watched)])[rows[reached]]
             result.states[lane], result.peaks[lane], z[lane] = x[-1], np.abs(x).max(axis=0), algebraic[-1]
         return result, z[:, : len(self.names)]
 
@@ -133,9 +127,7 @@ class SundialsIntegrator:
             found.append(part)
         return np.vstack([part[0] for part in found]), np.vstack([part[1] for part in found])
 
-    def _run(
-        self, x: Array, z: Array, constants: Array, floors: Array, times: Array
-    ) -> tuple[Array, Array] | None:
+    def _run(self, x: Array, z: Array, constants: Array, floors: Array, times: Array) -> tuple[Array, Array] | None:
         span, sizes = times[-1] - times[0], np.maximum(np.abs(z), 1.0)
         arguments = {
             "x0": np.append(x / floors, 0),
@@ -153,7 +145,5 @@ class SundialsIntegrator:
                 return None
         states = answer["xf"].full().T[:, :-1] * floors
         return (
-            (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes)
-            if np.isfinite(states).all()
-            else None
+            (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes) if np.isfinite(states).all() else None
         )

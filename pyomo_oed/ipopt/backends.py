@@ -62,9 +62,14 @@ def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
 
     program.differentiate()
     problem = cyipopt.Problem(
-        len(program.start), len(program.row_lower), program, program.lower, program.upper,
-        program.row_lower, program.row_upper,
-    )  # fmt: skip
+        len(program.start),
+        len(program.row_lower),
+        program,
+        program.lower,
+        program.upper,
+        program.row_lower,
+        program.row_upper,
+    )
     for name, value in options.items():
         try:
             problem.add_option(name, value)
@@ -77,19 +82,7 @@ def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
 
 def is_real_option(name: str) -> bool:
     """cyipopt goes by a value's type, so a whole number for such an option must be passed as a float."""
-    endings = (
-        "tol",
-        "_time",
-        "_factor",
-        "_push",
-        "_frac",
-        "_init",
-        "_val",
-        "_gradient",
-        "pivtolmax",
-        "_min",
-        "_max",
-    )
+    endings = ("tol", "_time", "_factor", "_push", "_frac", "_init", "_val", "_gradient", "pivtolmax", "_min", "_max")
     return name.endswith(endings)
 
 
@@ -105,20 +98,14 @@ def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
     except RuntimeError as error:
         if "option" not in str(error).lower():
             raise
-        raise InputError(
-            f"Ipopt does not accept one of the options {options}: {str(error).splitlines()[-1]}"
-        ) from None
-    found = solver(
-        x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
-    )
+        raise InputError(f"Ipopt does not accept one of the options {options}: {str(error).splitlines()[-1]}") from None
+    found = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
     if failures:
         raise failures[0]
     if solver.stats()["return_status"] in INTERRUPTED:
         raise KeyboardInterrupt
     x, value, multipliers, on_bounds = (found[name].full().ravel() for name in ("x", "f", "lam_g", "lam_x"))
-    return Answer(
-        CODES.get(solver.stats()["return_status"], -199), x, float(value[0]), multipliers, on_bounds
-    )
+    return Answer(CODES.get(solver.stats()["return_status"], -199), x, float(value[0]), multipliers, on_bounds)
 
 
 class _Callback(ca.Callback):
@@ -151,9 +138,7 @@ class _Callback(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        inputs = [
-            np.array(np.frombuffer(a)) if a else np.zeros(size) for a, size in zip(arguments, self._sizes)
-        ]
+        inputs = [np.array(np.frombuffer(a)) if a else np.zeros(size) for a, size in zip(arguments, self._sizes)]
         values: Sequence[Any] = [np.nan] * len(results)
         if not self._failures:
             try:
@@ -187,12 +172,17 @@ def _callbacks(program: Program, failures: list[BaseException]) -> tuple[dict[st
             lambda x, p: [program.objective(x), program.gradient(x)], [n, 0], [scalar, gradient], failures
         ),
         "jac_g": _Callback(
-            lambda x, p: [program.constraints(x), jacobian_values(program.jacobian(x))], [n, 0], [rows, jacobian], failures
+            lambda x, p: [program.constraints(x), jacobian_values(program.jacobian(x))],
+            [n, 0],
+            [rows, jacobian],
+            failures,
         ),
         "hess_lag": _Callback(
             lambda x, p, factor, multipliers: [hessian_values(program.hessian(x, multipliers, factor[0]))],
-            [n, 0, 1, m], [hessian], failures,
+            [n, 0, 1, m],
+            [hessian],
+            failures,
         ),
-    }  # fmt: skip
+    }
     x = ca.MX.sym("x", n)
     return {"x": x, "f": objective(x), "g": constraints(x)}, derivatives, (objective, constraints)

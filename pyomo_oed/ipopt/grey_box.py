@@ -56,9 +56,7 @@ class GreyBox:
         return values
 
     def jacobian(self, x: Array) -> Array:
-        blocks = [
-            getattr(self._at(x), f"evaluate_jacobian_{part}")().toarray().ravel() for part in self._parts
-        ]
+        blocks = [getattr(self._at(x), f"evaluate_jacobian_{part}")().toarray().ravel() for part in self._parts]
         return np.concatenate([*blocks, -np.ones(len(self._outputs))])
 
     def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:

@@ -49,9 +49,7 @@ class EmbeddedIpopt:
 
     name = NAME
 
-    def __init__(
-        self, options: Any = None, writer_config: Any = None, backend: str | None = None, **_: Any
-    ) -> None:
+    def __init__(self, options: Any = None, writer_config: Any = None, backend: str | None = None, **_: Any) -> None:
         if backend not in (None, "cyipopt", "casadi"):
             raise InputError(f'backend must be "cyipopt" or "casadi", not {backend!r}.')
         self.backend = backend or backends.default_backend()
@@ -165,9 +163,7 @@ def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, Any]
         suffixes["dual"].update(zip(program.rows, (-program.sense * answer.multipliers).tolist()))
     for name, part in (("ipopt_zL_out", np.minimum), ("ipopt_zU_out", np.maximum)):
         if name in suffixes:
-            suffixes[name].update(
-                zip(program.variables, (-program.sense * part(answer.bound_multipliers, 0)).tolist())
-            )
+            suffixes[name].update(zip(program.variables, (-program.sense * part(answer.bound_multipliers, 0)).tolist()))
 
 
 def _attach(results: Any, program: Program, answer: Answer, values: list[tuple[Any, float]]) -> None:

@@ -71,14 +71,9 @@ def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
     if isinstance(item, ContinuousSet):
         members, indexed = [((), item)], False  # type: list[tuple[tuple[Any, ...], Any]], bool
     elif isinstance(item, (list, tuple)):
-        members, indexed = (
-            [((i,), _entry(block, key, part, role).members[0][1]) for i, part in enumerate(item)],
-            True,
-        )
+        members, indexed = ([((i,), _entry(block, key, part, role).members[0][1]) for i, part in enumerate(item)], True)
         if any(len(_entry(block, key, part, role).members) > 1 for part in item):
-            raise ModelError(
-                f"The list under the {role} {key!r} must hold single members, not indexed components."
-            )
+            raise ModelError(f"The list under the {role} {key!r} must hold single members, not indexed components.")
     elif hasattr(item, "is_indexed") and item.is_indexed():
         if getattr(item, "ctype", None) is pyo.Param and not item.mutable and not item.is_reference():
             raise _immutable(item.name, role)
@@ -106,9 +101,7 @@ def _check(block: Any, member: Any, key: str | None, role: str) -> None:
             "the Param with mutable=True, and pass the component, not its value."
         )
     if hasattr(member, "model") and member.model() is not block.model():
-        raise ModelError(
-            f"The {role} {member.name} belongs to another model. Take it from the one that is passed."
-        )
+        raise ModelError(f"The {role} {member.name} belongs to another model. Take it from the one that is passed.")
     if isinstance(member, ContinuousSet) and role == "input":
         return
     numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()

@@ -13,22 +13,14 @@ from ..equations.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
 from . import declare
 
-_SUFFIXES = {
-    "inputs": "experiment_inputs",
-    "parameters": "unknown_parameters",
-    "outputs": "experiment_outputs",
-}
+_SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times")
 
 
-def declaration(
-    experiment: Any, overrides: Mapping[str, Any]
-) -> tuple[Any, dict[str, Any], dict[int, float]]:
+def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, dict[str, Any], dict[int, float]]:
     """The labelled model, the keywords, and by id the nominal values that the labels hold."""
     if unknown := set(overrides) - set(_KEYWORDS):
-        raise InputError(
-            f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}."
-        )
+        raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
     block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
     if not hasattr(block, "component_data_objects"):
         raise ModelError(
@@ -51,11 +43,7 @@ def declaration(
     if "noise" not in keywords:
         keywords["noise"] = _noise(block, keywords["outputs"], errors, time)
     values = _by_member(_labels(block, "unknown_parameters"))
-    return (
-        block,
-        keywords,
-        {key: float(value) for key, value in values.items() if isinstance(value, numbers.Real)},
-    )
+    return (block, keywords, {key: float(value) for key, value in values.items() if isinstance(value, numbers.Real)})
 
 
 def _labels(block: Any, name: str) -> Any:
@@ -84,9 +72,7 @@ def _on(block: Any, declared: Any) -> Any:
     if isinstance(declared, (list, tuple)):
         return [_on(block, item) for item in declared]
     elsewhere = hasattr(type(declared), "parent_block") and declared.model() is not block.model()
-    return (
-        declared.name if elsewhere and block.model().find_component(declared.name) is not None else declared
-    )
+    return declared.name if elsewhere and block.model().find_component(declared.name) is not None else declared
 
 
 def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
@@ -96,15 +82,9 @@ def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
             return entry.members[0][1]
     if keywords.get("sample_times") is None:
         return None
-    members = [
-        member
-        for entry in declare.entries(block, keywords["outputs"], "output")
-        for _, member in entry.members
-    ]
+    members = [member for entry in declare.entries(block, keywords["outputs"], "output") for _, member in entry.members]
     sets = [
-        s
-        for s in block.model().component_objects(ContinuousSet)
-        if any(timeless(m, s)[1] is not None for m in members)
+        s for s in block.model().component_objects(ContinuousSet) if any(timeless(m, s)[1] is not None for m in members)
     ]
     return sets[0] if len(sets) == 1 else None
 
@@ -127,9 +107,7 @@ def _noise(block: Any, outputs: Any, errors: dict[int, Any], time: Any) -> dict[
     noise, missing = {}, []
     for output in declare.outputs(found, time, None):
         members = (
-            [output.member]
-            if output.path is None
-            else [locate(block.model(), output.path, point) for point in time]
+            [output.member] if output.path is None else [locate(block.model(), output.path, point) for point in time]
         )
         given = {pyo.value(errors[id(member)]) for member in members if errors.get(id(member)) is not None}
         if len(given) == 1:

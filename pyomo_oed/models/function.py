@@ -47,17 +47,13 @@ class FunctionModel(Model):
             raise ModelError('parameters= maps each name to its nominal value, as in {"k": 0.4}.')
         if len(set(inputs)) < len(inputs):
             raise ModelError(f"An input is listed twice in {listing(inputs)}.")
-        nominal = {
-            str(name): real_number(value, f"The parameter {name}") for name, value in parameters.items()
-        }
+        nominal = {str(name): real_number(value, f"The parameter {name}") for name, value in parameters.items()}
         super().__init__(inputs, nominal, relative)
         self._f, self._jacobian, self._noise = f, jacobian, as_noise(noise)
         self._accuracy = 3e-9 if jacobian is None else 1e-12
         self._seen_outputs: list[str] = []
 
-    def _call(
-        self, function: Function, point: dict[str, Any], theta: Sequence[float]
-    ) -> tuple[Any, str | None]:
+    def _call(self, function: Function, point: dict[str, Any], theta: Sequence[float]) -> tuple[Any, str | None]:
         """The function's answer, or why it has none."""
         try:
             return function(dict(point), dict(zip(self._parameters, theta))), None
@@ -80,15 +76,12 @@ class FunctionModel(Model):
         if isinstance(answer, (Mapping, pd.Series)):
             named = {str(name): value for name, value in answer.items()}
         else:
-            named = (
-                {"y": answer}
-                if np.ndim(answer) == 0
-                else {f"y[{i}]": v for i, v in enumerate(np.ravel(answer))}
-            )
+            named = {"y": answer} if np.ndim(answer) == 0 else {f"y[{i}]": v for i, v in enumerate(np.ravel(answer))}
         self._seen_outputs = self._seen_outputs or list(named)
         if named.keys() != set(self._seen_outputs):
             raise ModelError(
-                f"The model's function returns {listing(named)} at {point}, but {listing(self._seen_outputs)} elsewhere."
+                f"The model's function returns {listing(named)} at {point}, but {listing(self._seen_outputs)} "
+                "elsewhere."
             )
         values = [named[name] for name in self._seen_outputs]
         if not values or any(value is None or isinstance(value, str) or np.ndim(value) for value in values):
@@ -108,9 +101,7 @@ class FunctionModel(Model):
             )
         if isinstance(answer, (Mapping, pd.Series)):
             given = dict(answer)
-            if set(given) == set(self._parameters) and not any(
-                isinstance(v, Mapping) for v in given.values()
-            ):
+            if set(given) == set(self._parameters) and not any(isinstance(v, Mapping) for v in given.values()):
                 answer = np.array([np.ravel(given[name]) for name in self._parameters]).T
             elif set(given) == set(self._seen_outputs):
                 answer = [given[name] for name in self._seen_outputs]
@@ -174,6 +165,4 @@ class FunctionModel(Model):
             part.to_dict() if hasattr(part, "to_dict") else part.tolist() if hasattr(part, "tolist") else part
             for part in vars(self._noise).values()
         ]
-        return repr(
-            (key, self._inputs, self._parameters, self._relative, self._jacobian is None, noise)
-        ).encode()
+        return repr((key, self._inputs, self._parameters, self._relative, self._jacobian is None, noise)).encode()

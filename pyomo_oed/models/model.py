@@ -35,9 +35,7 @@ class Model(ABC):
         if not self._inputs or not self._parameters:
             raise ModelError("A model needs at least one input and one parameter.")
         for name in set(RESERVED) & set(inputs):
-            raise ModelError(
-                f"An input cannot be called {name!r}, which is a column of every design. Rename it."
-            )
+            raise ModelError(f"An input cannot be called {name!r}, which is a column of every design. Rename it.")
         self._require_scalable(self._theta)
 
     def _require_scalable(self, theta: Array) -> None:
@@ -84,8 +82,7 @@ class Model(ABC):
         """The first row's inputs, for a message."""
         values = {name: column.iloc[0] for name, column in self._inputs_of(frame).items()}
         return listing(
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in values.items()
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in values.items()
         )
 
     def _cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
@@ -104,17 +101,13 @@ class Model(ABC):
             text = frame[name].dtype.kind not in "iuf" and not self._numeric_inputs
             # From a file, a column that mixes numbers and words is a typing error, not a list of categories.
             mixed = (
-                text
-                and "source" in frame.attrs
-                and frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5
+                text and "source" in frame.attrs and frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5
             )
             if not text or mixed:
                 values = numeric_column(frame, name, what)
                 frame[name] = values if self._numeric_inputs or mixed else frame[name]
             elif frame[name].isna().any():
-                raise InputError(
-                    f"In {what}, {place(frame, name, int(frame[name].isna().argmax()))} is empty or NaN."
-                )
+                raise InputError(f"In {what}, {place(frame, name, int(frame[name].isna().argmax()))} is empty or NaN.")
         return frame
 
     def _with_defaults(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -148,7 +141,7 @@ class Model(ABC):
                 np.where(valid[:, None, None], jacobians, 0.0),
             )
         rows, noiseless = self._weighting(result.names).apply(outputs, jacobians)
-        for column in np.flatnonzero(noiseless.any(axis=0)):
+        for column in np.flatnonzero(noiseless.any(axis=0)).tolist():
             reason = f"the output {result.names[column]} is zero, and so is its relative noise"
             result.exclude(noiseless[:, column], Status.NOISELESS, reason)
         return rows

@@ -36,9 +36,7 @@ class Noise:
         for part in (self.absolute, self.relative):
             for name, value in (_by_name(part) or {"": part}).items():
                 what = f"The noise of {name}" if name else "The noise"
-                sizes.append(
-                    1.0 if is_quantity(value) else real_number(value, f"{what} (or a dict by output name)")
-                )
+                sizes.append(1.0 if is_quantity(value) else real_number(value, f"{what} (or a dict by output name)"))
                 if sizes[-1] < 0:
                     raise InputError(f"{what} is a standard deviation and must be positive, not {value}.")
         if self.covariance is not None:
@@ -46,9 +44,7 @@ class Noise:
             if len(shape) != 2 or shape[0] != shape[1]:
                 raise InputError(f"The noise covariance must be a square matrix, not of shape {shape}.")
         elif not any(sizes):
-            raise InputError(
-                "The noise must be positive: measurements without noise carry infinite information."
-            )
+            raise InputError("The noise must be positive: measurements without noise carry infinite information.")
 
     @property
     def has_units(self) -> bool:
@@ -70,9 +66,7 @@ class Weighting:
         self.absolute = self._paired(noise.absolute, units)
         self.relative = self._paired(noise.relative, None)
         self.covariance = None if noise.covariance is None else self._ordered(noise.covariance)
-        silent = [
-            name for name, a, r in zip(self.names, self.absolute, self.relative) if not (a > 0 or r > 0)
-        ]
+        silent = [name for name, a, r in zip(self.names, self.absolute, self.relative) if not (a > 0 or r > 0)]
         if silent and self.covariance is None:
             raise InputError(
                 f"The noise of {listing(silent)} is missing or zero. Give each output a positive standard deviation."
@@ -106,9 +100,7 @@ class Weighting:
                     f"The noise covariance is labelled {listing(covariance.columns)}, but its rows and columns "
                     f"must be the outputs {listing(self.names, 30)}."
                 )
-            covariance = (
-                covariance.set_axis(list(map(str, rows))).rename(columns=str).loc[self.names, self.names]
-            )
+            covariance = covariance.set_axis(list(map(str, rows))).rename(columns=str).loc[self.names, self.names]
         matrix = np.array(covariance, dtype=float)
         if len(matrix) != len(self.names):
             raise InputError(
@@ -132,9 +124,7 @@ class Weighting:
 
     def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:
         """F with FᵀF = JᵀΣ⁻¹J, and where an output has no noise. `outputs` must be finite."""
-        deviations = (
-            np.hypot(self.absolute, self.relative * outputs) if self.relative.any() else self.absolute[None]
-        )
+        deviations = np.hypot(self.absolute, self.relative * outputs) if self.relative.any() else self.absolute[None]
         if self.covariance is None:
             noiseless = deviations == 0
             return jacobians / np.where(noiseless, np.inf, deviations)[:, :, None], np.broadcast_to(

@@ -50,9 +50,7 @@ class ProcessModel(Model):
         sample_times: Any = None,
     ) -> None:
         if sensitivities not in _ACCURACY:
-            raise InputError(
-                f"sensitivities= must be one of {listing(map(repr, _ACCURACY))}, not {sensitivities!r}."
-            )
+            raise InputError(f"sensitivities= must be one of {listing(map(repr, _ACCURACY))}, not {sensitivities!r}.")
         if not hasattr(block, "component_data_objects") or not block.parent_component().is_constructed():
             raise ModelError(
                 "ProcessModel needs a ConcreteModel or a block of one. For an AbstractModel call create_instance(); "
@@ -85,9 +83,7 @@ class ProcessModel(Model):
             )
         self._names = [reading.names[0] for reading in readings]
         declare.require_distinct(self._names, "the outputs")
-        measured_inputs = {
-            r.names[0] for r in readings if any(r.member is m for m in dict(given).get(r.names[0], ()))
-        }
+        measured_inputs = {r.names[0] for r in readings if any(r.member is m for m in dict(given).get(r.names[0], ()))}
         names = [*self._inputs, *(name for name in self._names if name not in measured_inputs)]
         declare.require_distinct(names, "the names of inputs and outputs (rename one with a dict)")
         output_units = [units_of(reading.member, noise.has_units) for reading in readings]
@@ -118,9 +114,7 @@ class ProcessModel(Model):
         model.__init__(block, **keywords)  # type: ignore[misc]
         return model
 
-    def _take_time(
-        self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any
-    ) -> Any:
+    def _take_time(self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any) -> Any:
         times = [(name, members[0]) for name, members in given if isinstance(members[0], ContinuousSet)]
         if len(times) + (sample_times is not None) > 1:
             raise ModelError(
@@ -145,9 +139,7 @@ class ProcessModel(Model):
 
             exact = self._method == "kkt"
             dae = read_dae(recipe.block, integrated, recipe.given, recipe.input_count, recipe.readings, exact)
-            self._simulator = DynamicSimulator(
-                dae, self._home, len(self._theta), exact, self._noise.purely_relative
-            )
+            self._simulator = DynamicSimulator(dae, self._home, len(self._theta), exact, self._noise.purely_relative)
             return
         # With time as an input, one solve gives the outputs at every time, and each candidate picks its own.
         self._by_time = self._time is not None
@@ -162,9 +154,7 @@ class ProcessModel(Model):
         else:
             from ..sensitivities.sipopt import SipoptSimulator
 
-            self._simulator = SipoptSimulator(
-                system, self._home, len(self._theta), recipe.block, recipe.given
-            )
+            self._simulator = SipoptSimulator(system, self._home, len(self._theta), recipe.block, recipe.given)
 
     def _require_effect(self, inputs: Sequence[str]) -> None:
         idle = [f"input {name}" for name, used in zip(inputs, self._simulator.matters) if not used]
@@ -193,10 +183,7 @@ class ProcessModel(Model):
             times = self._axis.snapped(inputs[self._time].to_numpy(float))
             if self._by_time:
                 distinct, back = distinct_rows(points)
-                whole, slots = (
-                    self._differentiated(distinct, theta),
-                    np.searchsorted(self._axis.points, times),
-                )
+                whole, slots = (self._differentiated(distinct, theta), np.searchsorted(self._axis.points, times))
                 columns = slots[:, None] * len(self._names) + np.arange(len(self._names))
                 picked = whole.outputs[back[:, None], columns], whole.jacobians[back[:, None], columns]
                 return Evaluation(*picked, whole.status[back], whole.reasons[back], self._names)
@@ -239,21 +226,9 @@ class ProcessModel(Model):
                 'numbers. Pass a key, as in cache_key="properties-v1", and change it whenever the function changes.'
             )
         times = None if self._axis is None else self._axis.points.tolist()
-        declared = (
-            key,
-            self._inputs,
-            self._parameters,
-            self._names,
-            self._time,
-            times,
-            self._relative,
-            self._method,
-        )
+        declared = (key, self._inputs, self._parameters, self._names, self._time, times, self._relative, self._method)
         return (
-            repr(declared).encode()
-            + self._home.tobytes()
-            + self._noise.fingerprint()
-            + self._simulator.fingerprint()
+            repr(declared).encode() + self._home.tobytes() + self._noise.fingerprint() + self._simulator.fingerprint()
         )
 
 
@@ -263,13 +238,7 @@ class Recipe:
     def __init__(
         self, block: Any, given: list[list[Any]], input_count: int, readings: list[declare.Output], time: Any
     ) -> None:
-        self.block, self.given, self.input_count, self.readings, self.time = (
-            block,
-            given,
-            input_count,
-            readings,
-            time,
-        )
+        self.block, self.given, self.input_count, self.readings, self.time = (block, given, input_count, readings, time)
 
     def copied(self) -> Recipe:
         import copy
@@ -298,7 +267,5 @@ def _member_at(block: Any, reading: declare.Output, moment: float | None) -> Any
     moment = moment if reading.moment is None else reading.moment
     member = locate(block.model(), reading.path, moment)
     if member is None:
-        raise ModelError(
-            f"The output {reading.names[0]} does not exist at time {moment:g}. Define it at every time."
-        )
+        raise ModelError(f"The output {reading.names[0]} does not exist at time {moment:g}. Define it at every time.")
     return member

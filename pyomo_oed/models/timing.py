@@ -30,9 +30,7 @@ def undiscretised_set(block: Any, time: Any) -> Any:
         )
     found = next(iter(open_sets.values()), None)
     if found is not None and time is not None and found is not time:
-        raise ModelError(
-            f"The outputs are read along {time.name}, but {found.name} is not discretised. Discretise it."
-        )
+        raise ModelError(f"The outputs are read along {time.name}, but {found.name} is not discretised. Discretise it.")
     return found
 
 
@@ -88,7 +86,5 @@ class TimeAxis:
             raise InputError("sample_times= must be a list of at least one time.")
         times = self.snapped(times)
         if len(set(times.tolist())) < len(times):
-            raise InputError(
-                "sample_times= lists a time twice. For repeated samples, lower that output's noise."
-            )
+            raise InputError("sample_times= lists a time twice. For repeated samples, lower that output's noise.")
         return [int(time) if time.is_integer() else time for time in times.tolist()]

@@ -29,16 +29,12 @@ def magnitude(value: Any, units: str | None, name: str, difference: bool = False
     from pint.errors import PintError
 
     pint = hasattr(value, "magnitude")
-    number, given = (
-        (value.magnitude, str(value.units)) if pint else (pyo.value(value), str(pyo.units.get_units(value)))
-    )
+    number, given = (value.magnitude, str(value.units)) if pint else (pyo.value(value), str(pyo.units.get_units(value)))
     if given in ("dimensionless", "None"):
         return number
     quantity = pyo.units.pint_registry.Quantity
     try:
         zero, converted = (quantity(n, given).to(units or "dimensionless").magnitude for n in (0.0, number))
     except PintError:
-        raise InputError(
-            f"{name} is given in {given}, but the model has it in {units or 'no units'}."
-        ) from None
+        raise InputError(f"{name} is given in {given}, but the model has it in {units or 'no units'}.") from None
     return converted - zero * difference

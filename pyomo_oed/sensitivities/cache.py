@@ -42,11 +42,7 @@ class OnDisk:
 
     def _mapped(self, offset: int, shape: tuple[int, ...]) -> Array:
         try:
-            return (
-                np.asarray(np.memmap(self.path, "<f8", "r", offset, shape))
-                if math.prod(shape)
-                else np.zeros(shape)
-            )
+            return np.asarray(np.memmap(self.path, "<f8", "r", offset, shape)) if math.prod(shape) else np.zeros(shape)
         except (OSError, ValueError) as error:
             raise OEDError(
                 f"The cache file {self.path} was removed or changed while in use ({error}). "
@@ -69,9 +65,7 @@ class Cache:
             self.folder = Path(folder).expanduser().absolute()
             self.folder.mkdir(parents=True, exist_ok=True)
         except (OSError, TypeError) as error:
-            raise InputError(
-                f"cache= must be a folder that can be written to, not {folder!r}: {error}"
-            ) from None
+            raise InputError(f"cache= must be a folder that can be written to, not {folder!r}: {error}") from None
 
     def key(self, thetas: Array, inputs: pd.DataFrame, wanted: Array) -> str:
         digest = hashlib.sha256(self._digest + repr((thetas.shape, inputs.shape)).encode())
@@ -121,17 +115,11 @@ class Cache:
         }
         text = json.dumps(header).encode()
         text += b" " * (-(8 + len(text)) % 64)
-        arrays = [
-            chunk.rows.astype("<f8", copy=False),
-            chunk.stored.outputs.astype("<f8", copy=False),
-            chunk.status,
-        ]
+        arrays = [chunk.rows.astype("<f8", copy=False), chunk.stored.outputs.astype("<f8", copy=False), chunk.status]
         content = b"".join([len(text).to_bytes(8, "little"), text, *(array.tobytes() for array in arrays)])
         try:
             # No fsync: the checksum catches a file that a power cut left incomplete.
-            write_atomically(
-                self._path(key), content + zlib.crc32(content).to_bytes(4, "little"), durable=False
-            )
+            write_atomically(self._path(key), content + zlib.crc32(content).to_bytes(4, "little"), durable=False)
         except OSError as error:
             # Windows cannot replace a file that another process has mapped; that one is as good.
             if (theirs := self.load(key)) is not None:

@@ -60,9 +60,7 @@ class ClusterTable(Table):
         if self._client.status != "running":
             raise OEDError("The Dask client that holds the sensitivities is closed. Solve before closing it.")
         packed = [cloudpickle.dumps((function, call[1:])) for call in calls]
-        return iter(
-            self._client.gather(self._client.map(_apply, packed, [call[0] for call in calls], pure=False))
-        )
+        return iter(self._client.gather(self._client.map(_apply, packed, [call[0] for call in calls], pure=False)))
 
 
 def sweep_on_cluster(client: Any, payload: bytes, edges: Array, advance: Callable[[int], Any]) -> Table:

@@ -43,7 +43,7 @@ class Evaluation:
             np.empty(count, object),
         )
 
-    def exclude(self, which: Array, status: Status, reason: str) -> None:
+    def exclude(self, which: Any, status: Status, reason: str) -> None:
         """Mark the candidates in the mask `which`. The first reason stands."""
         new = which & (self.status == Status.ALLOWED)
         self.status[new], self.reasons[new] = status, reason
@@ -52,9 +52,7 @@ class Evaluation:
         with np.errstate(all="ignore"):
             flat = self.jacobians.reshape(len(self.status), -1)
             self.exclude(
-                ~np.isfinite(self.outputs.sum(axis=1)),
-                Status.UNSOLVED,
-                "could not be solved: an output is not finite",
+                ~np.isfinite(self.outputs.sum(axis=1)), Status.UNSOLVED, "could not be solved: an output is not finite"
             )
             self.exclude(
                 ~np.isfinite(np.einsum("ij,ij->i", flat, flat)),
@@ -63,9 +61,7 @@ class Evaluation:
             )
 
     def take(self, rows: Array) -> Evaluation:
-        return Evaluation(
-            self.outputs[rows], self.jacobians[rows], self.status[rows], self.reasons[rows], self.names
-        )
+        return Evaluation(self.outputs[rows], self.jacobians[rows], self.status[rows], self.reasons[rows], self.names)
 
 
 #: Maps positions in a batch, and a row of parameter values for each, to the outputs there.

@@ -25,9 +25,7 @@ class _Estimate:
 
     @property
     def relative_error(self) -> Array:
-        return np.nan_to_num(
-            (self.truncation + self.rounding) / np.abs(self.slope), nan=np.inf, posinf=np.inf
-        )
+        return np.nan_to_num((self.truncation + self.rounding) / np.abs(self.slope), nan=np.inf, posinf=np.inf)
 
     def part(self, rows: Array) -> _Estimate:
         return _Estimate(self.slope[rows], self.truncation[rows], self.rounding[rows])
@@ -40,31 +38,23 @@ class _Estimate:
         return ~(self.truncation <= np.maximum(_GOAL * np.abs(self.slope), 10 * self.rounding))
 
 
-def differentiate(
-    result: Evaluation, respond: Response, parameters: Mapping[str, float], noise: float
-) -> Evaluation:
+def differentiate(result: Evaluation, respond: Response, parameters: Mapping[str, float], noise: float) -> Evaluation:
     """Fill in `result.jacobians`. `noise` is the relative error of the outputs."""
     theta = np.array(list(parameters.values()))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
     with np.errstate(all="ignore"):
         for index, name in enumerate(parameters if len(solved) else ()):
             best = _column(result.outputs, solved, respond, theta, index, noise)
-            result.jacobians[solved, :, index] = np.where(
-                np.abs(best.slope) <= best.rounding, 0.0, best.slope
-            )
+            result.jacobians[solved, :, index] = np.where(np.abs(best.slope) <= best.rounding, 0.0, best.slope)
             largest = np.abs(best.slope).max(axis=1, keepdims=True)
             doubtful = np.zeros(len(result.status), bool)
             doubtful[solved] = (best.truncation > np.maximum(1e-3 * largest, 1e4 * best.rounding)).any(axis=1)
-            reason = (
-                f"could not be solved: differences in {name} do not settle; the model has a kink or is noisy"
-            )
+            reason = f"could not be solved: differences in {name} do not settle; the model has a kink or is noisy"
             result.exclude(doubtful, Status.UNSOLVED, reason)
     return result
 
 
-def _column(
-    outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float
-) -> _Estimate:
+def _column(outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float) -> _Estimate:
     def estimate(rows: Array, step: float) -> _Estimate:
         step = float(2 ** np.round(np.log2(step)))  # so that θ ± step is exact
         values = []
@@ -110,9 +100,7 @@ def _column(
     def faint(estimates: _Estimate) -> Array:
         seen = np.abs(estimates.slope) > estimates.rounding
         drowned = estimates.rounding > max(_GOAL, 1e4 * noise) * np.abs(estimates.slope)
-        return (drowned & (estimates.slope != 0)).any(axis=1) | (
-            ~seen.any(axis=1) & estimates.rounding.any(axis=1)
-        )
+        return (drowned & (estimates.slope != 0)).any(axis=1) | (~seen.any(axis=1) & estimates.rounding.any(axis=1))
 
     rows, step = np.flatnonzero(~curved & faint(best)), first
     for _ in range(8):

@@ -31,9 +31,7 @@ class DynamicSimulator:
         self._observed, self._moving = dae.segments[0].observed.numel(), np.array(dae.moving)
         self._first_time = dae.segments[0].start
         self._sampled = np.array([position for position, _ in dae.sampled], dtype=int)
-        self._sample_times, self._sample_slots = np.unique(
-            [time for _, time in dae.sampled], return_inverse=True
-        )
+        self._sample_times, self._sample_slots = np.unique([time for _, time in dae.sampled], return_inverse=True)
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
         p, q, d = dae.initial.constants, dae.statics, self._directions
@@ -45,31 +43,14 @@ class DynamicSimulator:
             [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq))], [dae.outputs, slopes, *limits]
         )
 
-        equations = [e for s in dae.segments for e in (s.rates, s.algebraic.residuals, s.observed)]
-        checks = [
-            e for s in dae.segments for e in (s.watched, s.bounds, s.algebraic.lower, s.algebraic.upper)
-        ]
+        equations = [e for segment in dae.segments for e in segment.expressions()[:3]]
+        checks = [e for segment in dae.segments for e in segment.expressions()[3:]]
         self.reaches = self._initial.reaches | depends(column([*equations, dae.outputs]), p)
         self.matters = self.reaches | self._initial.matters | depends(column([*checks, *limits]), p)
         self._described = repr(
-            (
-                [s.start for s in dae.segments],
-                dae.end,
-                dae.sampled,
-                dae.moving,
-                dae.watch_reasons,
-                self._limit_reasons,
-            )
+            ([s.start for s in dae.segments], dae.end, dae.sampled, dae.moving, dae.watch_reasons, self._limit_reasons)
         ).encode()
-        self._described += b"".join(segment.algebraic.start.tobytes() for segment in dae.segments)
-        self._equations = [
-            ca.Function(
-                "segment",
-                [s.algebraic.unknowns, s.algebraic.constants],
-                [*equations[3 * i : 3 * i + 3], *checks[4 * i : 4 * i + 4]],
-            )
-            for i, s in enumerate(dae.segments)
-        ]
+        self._described += b"".join(segment.fingerprint() for segment in dae.segments)
 
     @property
     def chunk_size(self) -> int:
@@ -81,11 +62,7 @@ class DynamicSimulator:
         return horizon.compiled and not self.external.callbacks and horizon.slow_lanes <= 0.01 * horizon.lanes
 
     def fingerprint(self) -> bytes:
-        return (
-            self._initial.fingerprint()
-            + fingerprint(self._fixed.function, *self._equations)
-            + self._described
-        )
+        return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         distinct, lanes = distinct_rows(points[:, : self._inputs])
@@ -125,9 +102,7 @@ class DynamicSimulator:
             places[:, own.shape[1] + self._sample_slots],
         )
 
-    def _run(
-        self, first: Evaluation, inputs: Array, thetas: Array, lanes: Array, points: Array
-    ) -> Evaluation:
+    def _run(self, first: Evaluation, inputs: Array, thetas: Array, lanes: Array, points: Array) -> Evaluation:
         count, n, m, d = len(inputs), self._states, self._observed, self._directions
         values, slopes = first.outputs, first.jacobians[:, :, :d]
         states = np.hstack([values[:, :n], slopes[:, :n].reshape(count, -1)])
@@ -172,7 +147,7 @@ class DynamicSimulator:
         if watched:
             minima = readings[:, :, -2 * watched :]
             violations = minima[:, :, :watched] < _LIMIT_TOLERANCE * minima[:, :, watched:] - 1e-14
-            for number in np.flatnonzero(violations.any(axis=(0, 1))):
+            for number in np.flatnonzero(violations.any(axis=(0, 1))).tolist():
                 hit = violations[lanes, np.minimum(last, got[lanes] - 1), number]
                 result.exclude(hit, Status.BREAKS_LIMIT, self._watch_reasons[number])
         result.exclude(
@@ -182,7 +157,5 @@ class DynamicSimulator:
         )
         for number, reason in enumerate(self._limit_reasons):
             value, bound = fixed[2][:, number], fixed[3][:, number]
-            result.exclude(
-                broken(value + _LIMIT_TOLERANCE * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason
-            )
+            result.exclude(broken(value + _LIMIT_TOLERANCE * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
         return result

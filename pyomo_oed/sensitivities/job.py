@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, compressed
 from ..errors import InputError
 from ..models.model import Model
 from ..spaces.candidates import Candidates
@@ -43,7 +43,7 @@ def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | No
         result = model._evaluate(frame if everything else frame.iloc[live], theta)
         weighted = model._weighted(result)
         if weighted.shape[1] > size:
-            weighted = np.linalg.qr(weighted, mode="r")  # the same information in d rows
+            weighted = compressed(weighted)
         if scenario == 0:
             names, outputs = result.names, np.full((count, result.outputs.shape[1]), np.nan)
             outputs[live] = result.outputs
@@ -59,9 +59,7 @@ def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | No
         )
         status[live[new]] = result.status[new]
         reasons[live[new]] = (
-            [f"{reason} in scenario {scenario}" for reason in result.reasons[new]]
-            if scenario
-            else result.reasons[new]
+            [f"{reason} in scenario {scenario}" for reason in result.reasons[new]] if scenario else result.reasons[new]
         )
         # A run that only breaks a limit keeps valid numbers, for it may have been made already.
         defined = np.isfinite(result.outputs.sum(axis=1))

@@ -75,15 +75,11 @@ class SquareSimulator:
             side, name = "lower" if first < self.size else "upper", self._names[first % self.size]
             result.exclude(firsts == first, Status.OUTSIDE_BOUNDS, f"breaks the {side} bound of {name}")
         result.exclude(
-            found == NO_ROOT,
-            Status.UNSOLVED,
-            "could not be solved: no regular root of the equations was found",
+            found == NO_ROOT, Status.UNSOLVED, "could not be solved: no regular root of the equations was found"
         )
         for number in np.flatnonzero(np.isnan(values[found == ROOT] - bounds[found == ROOT]).any(axis=0)):
             undefined = np.isnan(values[:, number] - bounds[:, number])
-            result.exclude(
-                undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there"
-            )
+            result.exclude(undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there")
         return result, z, p
 
     def chain(self, z: Array, p: Array, slopes: Array) -> Array:

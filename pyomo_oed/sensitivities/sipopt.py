@@ -47,9 +47,7 @@ class SipoptSimulator(SquareSimulator):
         self._model = model = block.model().clone(memo)
         self._given = [[memo[id(member)] for member in members] for members in given]
         self._unknowns = [model.find_component(name) for name in system.names]
-        own = {
-            id(memo[id(c)]) for c in block.component_data_objects(pyo.Constraint, active=True) if sides(c)[3]
-        }
+        own = {id(memo[id(c)]) for c in block.component_data_objects(pyo.Constraint, active=True) if sides(c)[3]}
         # The sweep has checked the bounds and inequalities. Here their barrier would only distort the slopes.
         for item in list(model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)):
             if id(item) not in own:
@@ -81,9 +79,7 @@ class SipoptSimulator(SquareSimulator):
         for i in np.flatnonzero(~np.isnan(z).any(axis=1)):
             slopes = self._slopes(solver, z[i], p[i]) if self.size else np.zeros((0, len(theta)))
             if slopes is None:
-                result.exclude(
-                    np.arange(len(z)) == i, Status.UNSOLVED, "could not be solved: sIPOPT did not converge"
-                )
+                result.exclude(np.arange(len(z)) == i, Status.UNSOLVED, "could not be solved: sIPOPT did not converge")
                 result.jacobians[i] = np.nan
             else:
                 result.jacobians[i] = self.chain(z[[i]], p[[i]], slopes[None])[0]
@@ -115,7 +111,5 @@ class SipoptSimulator(SquareSimulator):
                 raise ModelError(
                     f'sIPOPT ({solver.name}) returned no sensitivities. Check its installation, or use "kkt".'
                 )
-            columns.append(
-                [(answer.get(variable, 0.0) - variable.value) / change.sum() for variable in self._unknowns]
-            )
+            columns.append([(answer.get(variable, 0.0) - variable.value) / change.sum() for variable in self._unknowns])
         return np.array(columns).T

@@ -108,9 +108,7 @@ def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
 
     with ThreadPoolExecutor(min(count, _MOST_THREADS)) as executor, stop:
         while running or (todo and suitable()):
-            yield from _completed(
-                executor, partial(stop.run, job.chunk), todo, running, (count + 1) * suitable()
-            )
+            yield from _completed(executor, partial(stop.run, job.chunk), todo, running, (count + 1) * suitable())
 
 
 def _start_worker(payload: bytes) -> None:
@@ -150,13 +148,12 @@ def require_room(size: int, floats: int, workers: Any, cache: Any) -> None:
     import psutil
 
     needed, memory = size * (8 * floats + 2), psutil.virtual_memory().total
+    room: float
     if cache is not None:
         held = sum(path.stat().st_size for path in cache.folder.glob("*.chunk"))
         room, place = shutil.disk_usage(cache.folder).free + held, "free disk space"
     elif is_client(workers):
-        limits = [
-            worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()
-        ]
+        limits = [worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()]
         room, place = sum(limits) or math.inf, "memory on the cluster"
     else:
         room, place = 0.8 * memory, "usable memory"

@@ -28,9 +28,7 @@ class Box:
         self.ranges: dict[str, tuple[Any, Any]] = {}
         for name, ends in ranges.items():
             if not np.iterable(ends) or len(ends := tuple(ends)) != 2:
-                raise InputError(
-                    f"The range of {name!r} must be a pair (low, high). A list of values goes in levels=."
-                )
+                raise InputError(f"The range of {name!r} must be a pair (low, high). A list of values goes in levels=.")
             if not any(map(is_quantity, ends)):
                 ends = tuple(real_number(end, f"A bound of {name!r}") for end in ends)
                 if ends[0] > ends[1]:
@@ -52,20 +50,15 @@ class UnitBox:
 
     def frame(self, points: Array) -> pd.DataFrame:
         shares = points[:, : len(self.low)]
-        values = np.where(
-            shares >= 1, self.high, np.minimum(self.low + shares * (self.high - self.low), self.high)
-        )
+        values = np.where(shares >= 1, self.high, np.minimum(self.low + shares * (self.high - self.low), self.high))
         chosen = [
-            levels[numbers.astype(int)]
-            for levels, numbers in zip(self.levels.values(), points[:, len(self.low) :].T)
+            levels[numbers.astype(int)] for levels, numbers in zip(self.levels.values(), points[:, len(self.low) :].T)
         ]
         return pd.DataFrame(dict(zip(self.columns, [*values.T, *chosen])))
 
     def points(self, frame: pd.DataFrame, what: str) -> Array:
         shares = (frame[list(self.ranges)].to_numpy(float) - self.low) / (self.high - self.low)
-        numbers = np.array(
-            [pd.Index(levels).get_indexer(frame[name]) for name, levels in self.levels.items()]
-        )
+        numbers = np.array([pd.Index(levels).get_indexer(frame[name]) for name, levels in self.levels.items()])
         if (np.abs(shares - 0.5) > 0.5 + 1e-12).any() or (numbers < 0).any():
             raise InputError(f"{what} has a point outside the Box.")
         return np.column_stack([np.clip(shares, 0, 1), *numbers])
@@ -78,11 +71,7 @@ class UnitBox:
         combinations = math.prod(self.level_counts.tolist())
         timed = self._time in self.columns and self._time is not None
         others = size - (self._time in self.ranges)
-        count = (
-            (min(128 * others, 1024) if timed else min(1024 * others, 4096))
-            * min(combinations, 4)
-            * times_more
-        )
+        count = (min(128 * others, 1024) if timed else min(1024 * others, 4096)) * min(combinations, 4) * times_more
         count = max(count, min(combinations * 4, 8192), 1)
         unit = qmc.Sobol(len(self.columns), seed=0).random_base2(math.ceil(math.log2(count)))
         # Each quarter of the sequence fills the space by itself.

@@ -69,12 +69,8 @@ class GridCandidates(Candidates):
         if missing := [name for name in self._axes if name not in points and len(self._levels[name]) > 1]:
             raise InputError(f"The points lack the column {listing(missing)}, which the Grid varies.")
         points = points.assign(**{name: self._levels[name][0] for name in self._axes if name not in points})
-        positions = np.array(
-            [_level_numbers(self._levels[name], points[name].to_numpy()) for name in self._axes]
-        )
-        return [
-            [int(np.ravel_multi_index(tuple(p), self._shape))] if p.min() >= 0 else [] for p in positions.T
-        ]
+        positions = np.array([_level_numbers(self._levels[name], points[name].to_numpy()) for name in self._axes])
+        return [[int(np.ravel_multi_index(tuple(p), self._shape))] if p.min() >= 0 else [] for p in positions.T]
 
     def levels(self, name: str) -> Array:
         return self._levels[name]
@@ -99,9 +95,7 @@ class TableCandidates(Candidates):
             values = self.table[name].to_numpy()
             codes, levels = pd.factorize(values, sort=values.dtype.kind in "iuf", use_na_sentinel=False)
             found = _level_numbers(np.asarray(levels), points[name].to_numpy())
-            joint = np.append(
-                own * len(levels) + codes, np.where(found < 0, -1, theirs * len(levels) + found)
-            )
+            joint = np.append(own * len(levels) + codes, np.where(found < 0, -1, theirs * len(levels) + found))
             own, theirs = np.split(pd.factorize(joint)[0], [self.size])
         matches: dict[int, list[int]] = {}
         for position in np.flatnonzero(np.isin(own, theirs)).tolist():

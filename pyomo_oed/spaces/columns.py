@@ -28,11 +28,7 @@ def as_frame(table: Any, what: str) -> pd.DataFrame:
             table = [dict(table)]
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
     except (ValueError, TypeError):
-        hint = (
-            " Read a file with read_table(path)."
-            if isinstance(table, str) or hasattr(table, "suffix")
-            else ""
-        )
+        hint = " Read a file with read_table(path)." if isinstance(table, str) or hasattr(table, "suffix") else ""
         raise InputError(
             f"{what} must be a DataFrame with a column for each input, not {type(table).__name__}.{hint}"
         ) from None
@@ -52,9 +48,7 @@ def renaming(columns: Iterable[Any], names: Sequence[Any], what: str) -> dict[An
     for column in (column for column in columns if column not in result):
         fits = [name for name in names if _folded(name) == _folded(column) and name not in columns]
         if len(fits) > 1 or (fits and fits[0] in result.values()):
-            raise InputError(
-                f"The column {column!r} of {what} is ambiguous: spell it as one of {listing(fits)}, once."
-            )
+            raise InputError(f"The column {column!r} of {what} is ambiguous: spell it as one of {listing(fits)}, once.")
         if fits:
             result[column] = fits[0]
     return result
@@ -63,9 +57,7 @@ def renaming(columns: Iterable[Any], names: Sequence[Any], what: str) -> dict[An
 def unknown_name(name: Any, inputs: Sequence[str], what: str) -> InputError:
     close = difflib.get_close_matches(str(name), [str(known) for known in inputs], 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return InputError(
-        f"{what} names {name!r}, which is not an input.{hint} The inputs are {listing(inputs, 30)}."
-    )
+    return InputError(f"{what} names {name!r}, which is not an input.{hint} The inputs are {listing(inputs, 30)}.")
 
 
 def aligned(
@@ -87,9 +79,7 @@ def aligned(
             error = unknown_name(column, inputs, what)
             raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.")
     if len(missing) == len(inputs):
-        raise InputError(
-            f"{what} has none of the inputs {listing(inputs)}; its columns are {listing(frame.columns)}."
-        )
+        raise InputError(f"{what} has none of the inputs {listing(inputs)}; its columns are {listing(frame.columns)}.")
     return frame
 
 

@@ -35,9 +35,7 @@ class Grid:
 
     def __init__(self, levels: Mapping[str, Any]) -> None:
         if not isinstance(levels, Mapping) or not levels:
-            raise InputError(
-                'The space is empty. A Grid takes values by input name: Grid({"T": [300, 350]}).'
-            )
+            raise InputError('The space is empty. A Grid takes values by input name: Grid({"T": [300, 350]}).')
         self.levels = {name: level_array(name, values) for name, values in levels.items()}
 
     def __len__(self) -> int:

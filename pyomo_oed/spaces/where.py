@@ -38,9 +38,7 @@ def by_row(function: RowFunction, frame: pd.DataFrame, what: str, in_parts: bool
     if in_parts and len(frame) > 1 and values.dtype.kind in "biuf":
         ends = [0, len(frame) // 2, len(frame) - 1]
         alone = np.concatenate([call(frame.iloc[[i]]) for i in ends])
-        if not np.allclose(
-            alone.astype(float), values[ends].astype(float), rtol=1e-9, atol=0, equal_nan=True
-        ):
+        if not np.allclose(alone.astype(float), values[ends].astype(float), rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
                 f"{what} sees the candidates a chunk at a time, so it must judge each row by itself. "
                 "Replace terms such as df.max() or df.mean() by their numbers."

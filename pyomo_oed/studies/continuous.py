@@ -14,7 +14,7 @@ from ..algorithms.climb import Cube, climb
 from ..algorithms.positions import merged, moved, onto_targets
 from ..algorithms.task import Task
 from ..algorithms.violators import all_scores
-from ..arrays import Array, distinct_rows, largest, squared_norms, stacked
+from ..arrays import Array, compressed, distinct_rows, largest, squared_norms, stacked
 from ..criteria.basis import Basis
 from ..criteria.objective import Objective
 from ..errors import InputError
@@ -41,10 +41,7 @@ class _Pool:
     def __add__(self, other: _Pool) -> _Pool:
         new = ~(KDTree(self.points).query(other.points, distance_upper_bound=1e-13)[0] < 1)
         return _Pool(
-            *(
-                np.concatenate([own, theirs[new]])
-                for own, theirs in zip(vars(self).values(), vars(other).values())
-            )
+            *(np.concatenate([own, theirs[new]]) for own, theirs in zip(vars(self).values(), vars(other).values()))
         )
 
 
@@ -75,9 +72,7 @@ class BoxStudy:
             self._explore(scenario)
         places = self._samples.points
         self._neighbours = (
-            KDTree(places)
-            .query(places, min(len(places), 2 * places.shape[1] + 5))[1]
-            .reshape(len(places), -1)
+            KDTree(places).query(places, min(len(places), 2 * places.shape[1] + 5))[1].reshape(len(places), -1)
         )
 
     def root(self, scenario: int, size: int) -> Array:
@@ -98,16 +93,14 @@ class BoxStudy:
                 rows, allowed = self._rows_at(points)
                 return np.where(allowed, np.log(squared_norms(rows[:, scenario], forward) + 1e-300), -np.inf)
 
-            peaks, heights = climb(
-                self._cube, log_leverage, self._samples.points[largest(leverages, 8)], 0.01
-            )
+            peaks, heights = climb(self._cube, log_leverage, self._samples.points[largest(leverages, 8)], 0.01)
             if heights.max() < np.log(100 * self.count):
                 return
             found = self._pool(peaks)
             self._samples += found
             tall = stacked(found.rows[:, scenario], np.full(len(found.rows), 1 / self.count))
             real = self._roots[scenario].any(axis=0)
-            self._roots[scenario] = np.linalg.qr(np.vstack([self._roots[scenario], tall * real]), mode="r")
+            self._roots[scenario] = compressed(np.vstack([self._roots[scenario], tall * real]))
 
     def _evaluated(self, points: Array) -> tuple[_Pool, Array]:
         """The points with their numbers, which are zero where the mask says that they are not allowed."""
@@ -138,9 +131,7 @@ class BoxStudy:
     def _costs(self, request: Request, pool: _Pool, allowed: Array) -> Array:
         costs = np.zeros((len(request.budgets), len(allowed)))
         if len(costs) and allowed.any():
-            frame = with_outputs(self.complete(self.box.frame(pool.points)), pool.outputs, self.output_names)[
-                allowed
-            ]
+            frame = with_outputs(self.complete(self.box.frame(pool.points)), pool.outputs, self.output_names)[allowed]
             costs[:, allowed] = [budget._costs(frame, True) for budget in request.budgets]
         return costs
 
@@ -153,9 +144,7 @@ class BoxStudy:
         def score(points: Array) -> Array:
             at, allowed = self._evaluated(points)
             excess = (self._costs(request, at, allowed) - found.offsets[:, None]) / found.units[:, None]
-            return np.where(
-                allowed, certificate.minorant.slopes(at.rows) - certificate.prices @ excess, -np.inf
-            )
+            return np.where(allowed, certificate.minorant.slopes(at.rows) - certificate.prices @ excess, -np.inf)
 
         scores = all_scores(task.table, certificate.minorant) - certificate.prices @ task.limits.costs
         tops = np.flatnonzero(scores[: len(self._neighbours)] >= scores[self._neighbours].max(axis=1))
@@ -163,8 +152,7 @@ class BoxStudy:
         starts = np.vstack([pool.points[found.solution.ids], known, pool.points[[scores.argmax(), *tops]]])
         # A start next to an earlier one would climb the same peak.
         close = KDTree(
-            starts
-            / np.append(np.full(self._cube.dimension, 1e-3), np.full(len(self._cube.level_counts), 0.5))
+            starts / np.append(np.full(self._cube.dimension, 1e-3), np.full(len(self._cube.level_counts), 0.5))
         )
         later = [j for i, j in close.query_pairs(1.0) if j >= len(found.weights)]
         return climb(self._cube, score, np.delete(starts, later, axis=0), 0.01 * eps)
@@ -177,10 +165,7 @@ class BoxStudy:
         quick = replace(request, algorithm=AdaptiveDiscretization(solver="newton"))
         for radius, least in ((0.05, 1e-4), (0.01, 1e-4), (0.01, 0.0), (1e-3, 0.0), (1e-5, 0.0), (0.0, 0.0)):
             centres, weights = merged(self._cube, points, found.weights, radius)
-            centres, weights = (
-                centres[weights > least],
-                weights[weights > least] / weights[weights > least].sum(),
-            )
+            centres, weights = (centres[weights > least], weights[weights > least] / weights[weights > least].sum())
             if len(centres) in sizes:
                 continue
             sizes.add(len(centres))
@@ -189,9 +174,7 @@ class BoxStudy:
             small = self._pool(centres)
             if len(small.points) and not np.isfinite(objective.value(small.rows, np.ones(len(small.points)))):
                 small = self._pool(onto_targets(self._cube, objective, self._rows_at, centres))
-            if not len(small.points) or not np.isfinite(
-                objective.value(small.rows, np.ones(len(small.points)))
-            ):
+            if not len(small.points) or not np.isfinite(objective.value(small.rows, np.ones(len(small.points)))):
                 continue
             try:
                 better = self._finite(small).optimise(objective, quick, np.arange(len(small.points)))[0]
@@ -227,9 +210,7 @@ class BoxStudy:
             )
             found, task = self._finite(pool).optimise(objective, replace(inner, algorithm=remaining), start)
             for row in found.solution.history:
-                history.append(
-                    {**row, "iteration": len(history) + 1, "seconds": time.perf_counter() - started}
-                )
+                history.append({**row, "iteration": len(history) + 1, "seconds": time.perf_counter() - started})
             return found, task
 
         with progress(None, "searching the Box", "rounds") as advance:
@@ -244,10 +225,7 @@ class BoxStudy:
                     start = KDTree(pool.points).query(tidy[0].points)[1]
                     found, task = on_pool()
                 peaks, scores = self._peaks(request, pool, found, task, peaks, eps)
-                previous, bound = (
-                    bound,
-                    min(found.bound, found.solution.certificate.minorant.constant - scores.max()),
-                )
+                previous, bound = (bound, min(found.bound, found.solution.certificate.minorant.constant - scores.max()))
                 history[-1]["gap"] = found.value - bound
                 advance(1)
                 if found.value - bound <= 0.7 * eps:
@@ -264,12 +242,7 @@ class BoxStudy:
                 pool += self._pool(peaks)
         solution = replace(found.solution, history=history, shortfall=shortfall)
         tidy = self._tidied(
-            objective,
-            inner,
-            pool,
-            found,
-            max(bound + eps, found.value + 0.1 * eps * bool(shortfall)),
-            move=False,
+            objective, inner, pool, found, max(bound + eps, found.value + 0.1 * eps * bool(shortfall)), move=False
         )
         if tidy is not None:
             pool, found = pool + tidy[0], replace(tidy[1], offsets=found.offsets, units=found.units)
@@ -285,9 +258,7 @@ class BoxStudy:
                     at, allowed = self._evaluated(points)
                     return np.where(allowed, -self._costs(request, at, allowed)[number], -np.inf)
 
-                pool += self._pool(
-                    climb(self._cube, saving, pool.points[largest(-costs, 8)], 1e-12 * np.ptp(costs))[0]
-                )
+                pool += self._pool(climb(self._cube, saving, pool.points[largest(-costs, 8)], 1e-12 * np.ptp(costs))[0])
         return pool
 
     def solve(self, objective: Objective, request: Request) -> Found:
@@ -336,7 +307,5 @@ class BoxStudy:
             value = objective.value(rows, counts / runs) if allowed.all() else np.inf
             if value <= plan.value + 1e-6 * plan.gap:
                 frame: pd.DataFrame = self.box.frame(centres)
-                return replace(
-                    plan, points=frame, rows=rows, weights=counts / runs, value=value, counts=counts
-                )
+                return replace(plan, points=frame, rows=rows, weights=counts / runs, value=value, counts=counts)
         return plan

@@ -56,9 +56,7 @@ def _predictions(chunk: Chunk) -> tuple[int, Array, Sequence[str]]:
 class FiniteStudy:
     searched = False
 
-    def __init__(
-        self, candidates: Candidates, table: Table, complete: Callable[[pd.DataFrame], pd.DataFrame]
-    ) -> None:
+    def __init__(self, candidates: Candidates, table: Table, complete: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
         """`complete` adds the inputs that the candidates leave out."""
         self.candidates, self.table, self.complete = candidates, table, complete
         summaries = list(table.map(_summary))
@@ -74,12 +72,11 @@ class FiniteStudy:
         if any(set(other) != set(self.output_names) for other in names):
             raise ModelError("The model's function returns different outputs for different candidates.")
         if not self.count:
-            causes = listing(
-                (f"{count:,} × {reason}" for reason, count in Counter(self._reasons).most_common()), 3
-            )
+            causes = listing((f"{count:,} × {reason}" for reason, count in Counter(self._reasons).most_common()), 3)
             kind = ModelError if self.unsolved else InputError
             raise kind(
-                f"The space is empty, for every candidate was excluded: {causes}. Check the ranges, and that the model solves from its own starting values."
+                f"The space is empty, for every candidate was excluded: {causes}. Check the ranges, and that "
+                "the model solves from its own starting values."
             )
         self._roots: dict[int, Array] = {}
 
@@ -134,15 +131,9 @@ class FiniteStudy:
         if room < -0.1 * WIDENING:
             raise self._over_budget(request, limits, anchor, offsets, units)
         cramped = room < WIDENING or cap * self.count < 1 + 1e-9
-        return (
-            replace(limits, anchor=anchor if len(offsets) else None, widening=WIDENING * cramped),
-            offsets,
-            units,
-        )
+        return (replace(limits, anchor=anchor if len(offsets) else None, widening=WIDENING * cramped), offsets, units)
 
-    def _over_budget(
-        self, request: Request, limits: Limits, anchor: Array, offsets: Array, units: Array
-    ) -> InputError:
+    def _over_budget(self, request: Request, limits: Limits, anchor: Array, offsets: Array, units: Array) -> InputError:
         for number, budget in enumerate(request.budgets):
             room = roomiest(replace(limits, costs=limits.costs[[number]]), self.allowed)[1]
             if room < 0:
@@ -163,13 +154,9 @@ class FiniteStudy:
             )
         return matches
 
-    def task(
-        self, objective: Objective, request: Request, limits: Limits, start: Array | None = None
-    ) -> Task:
+    def task(self, objective: Objective, request: Request, limits: Limits, start: Array | None = None) -> Task:
         if start is None and request.initial is not None:
-            start = np.array(
-                [i for match in self.ids_of(request.initial, "initial=") for i in match], dtype=int
-            )
+            start = np.array([i for match in self.ids_of(request.initial, "initial=") for i in match], dtype=int)
         spanning = completed(np.zeros(0, int), objective, self.table, 1e-2)
         start = (
             spanning
@@ -187,9 +174,7 @@ class FiniteStudy:
             start = np.union1d(start, spare)
         return Task(objective, self.table, limits, start, spanning, request.efficiency, request.eps)
 
-    def optimise(
-        self, objective: Objective, request: Request, start: Array | None = None
-    ) -> tuple[Found, Task]:
+    def optimise(self, objective: Objective, request: Request, start: Array | None = None) -> tuple[Found, Task]:
         limits, offsets, units = self.limits(request)
         task = self.task(objective, request, limits, start)
         solution = request.algorithm._run(task)
@@ -198,9 +183,7 @@ class FiniteStudy:
             # The widening leaves room for traces of runs that the budget does not.
             real = np.where(solution.weights > 1e-8, solution.weights, 0.0)
             if not np.isfinite(objective.value(rows, real)):
-                needs = listing(
-                    budget._needs(mean, request.runs) for budget, mean in zip(request.budgets, offsets)
-                )
+                needs = listing(budget._needs(mean, request.runs) for budget, mean in zip(request.budgets, offsets))
                 raise InputError(
                     f"The runs that the budget allows cannot estimate the parameters. Anything above {needs} would do."
                 )

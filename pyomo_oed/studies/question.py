@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, stacked
+from ..arrays import Array, compressed, stacked
 from ..criteria.average import Sum
 from ..criteria.base import Context, Criterion
 from ..criteria.objective import Objective
@@ -36,16 +36,15 @@ class Earlier:
         if table is None:
             return None
         if runs is None:
-            raise InputError(
-                "previous= needs runs=, the number of new runs, to weigh the old against the new."
-            )
+            raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
         if isinstance(table, pd.DataFrame) and not len(table):
             return None
         points = source.points(table, "previous=")
         counts, whole = counts_of(points, "previous=")
         if not whole:
             raise InputError(
-                "previous= has weights, which do not say how many runs were made. Give a row for each run, or a runs column."
+                "previous= has weights, which do not say how many runs were made. Give a row for each run, or "
+                "a runs column."
             )
         if not counts.any():
             return None
@@ -55,7 +54,7 @@ class Earlier:
     def root(self, scenario: int) -> Array:
         """Rows R with RᵀR the mean information of the earlier runs."""
         tall = stacked(self.rows[:, scenario], self.counts / self.counts.sum())
-        return np.linalg.qr(tall, mode="r") if len(tall) > 4 * tall.shape[1] else tall
+        return compressed(tall) if len(tall) > 4 * tall.shape[1] else tall
 
 
 class Question:
@@ -79,14 +78,9 @@ class Question:
             return
         self._parts = [self._bound(scenario) for scenario in range(1, len(self.thetas))]
         tight = Request(
-            budgets=request.budgets,
-            runs=request.runs,
-            max_weight=request.max_weight,
-            max_repeats=request.max_repeats,
+            budgets=request.budgets, runs=request.runs, max_weight=request.max_weight, max_repeats=request.max_repeats
         )
-        self._optima = [
-            study.solve(part, tight.tightened(0.1 if study.searched else 0.002)) for part in self._parts
-        ]
+        self._optima = [study.solve(part, tight.tightened(0.1 if study.searched else 0.002)) for part in self._parts]
         if robust == "average":
             self.objective = Sum(self._parts, scenarios.probabilities)
         else:
@@ -113,12 +107,10 @@ class Question:
         history = found.solution.history
         bounds = [row["value"] - row["gap"] for row in history if np.isfinite(row["gap"])]
         slack = 1e-6 * abs(self.objective.gap_for(found.rows, found.weights, 0.5)) + 1e-9 * abs(found.value)
-        if (
-            not self.study.searched
-            and max(bounds, default=-np.inf) > min(row["value"] for row in history) + slack
-        ):
+        if not self.study.searched and max(bounds, default=-np.inf) > min(row["value"] for row in history) + slack:
             raise InputError(
-                f"The criterion {self.criterion} contradicts its own bounds: it is not convex, or its gradient is wrong."
+                f"The criterion {self.criterion} contradicts its own bounds: it is not convex, or its gradient "
+                "is wrong."
             )
         return replace(found, bound=found.bound - self._doubt)
 
@@ -130,19 +122,18 @@ class Question:
             tall = np.vstack([np.sqrt(alpha) * self.earlier.root(0), np.sqrt(1 - alpha) * tall])
         # A column that the study found to be mere rounding stays zero here too.
         real = self.study.root(0, tall.shape[1]).any(axis=0) | (self.earlier is not None)
-        return np.linalg.qr(tall * real, mode="r")
+        return compressed(tall * real)
 
     def scenario_efficiency(self, found: Found) -> pd.Series | None:
         if self._scenarios is None:
             return None
         values = [
-            part.efficiency(found.rows, found.weights, best.bound)
-            for part, best in zip(self._parts, self._optima)
+            part.efficiency(found.rows, found.weights, best.bound) for part, best in zip(self._parts, self._optima)
         ]
         return pd.Series(values, index=self._scenarios.labels, name="efficiency")
 
     def sensitivity(self, found: Found, points: pd.DataFrame) -> tuple[Array, float]:
-        """The score of any points, NaN where they are not allowed; and the level that an optimum's scores stay under."""
+        """The score of any points, NaN where they are not allowed; and the bound on an optimum's scores."""
         rows, allowed, frame = self.source.probe(points, self.thetas)
         certificate, scores = found.solution.certificate, np.full(len(points), np.nan)
         if allowed.any():

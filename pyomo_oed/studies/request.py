@@ -30,9 +30,7 @@ class Request:
 
     def __post_init__(self) -> None:
         if not 0 < real_number(self.efficiency, "efficiency") <= 1:
-            raise InputError(
-                f"efficiency is a fraction above 0 and at most 1, such as 0.999, not {self.efficiency}."
-            )
+            raise InputError(f"efficiency is a fraction above 0 and at most 1, such as 0.999, not {self.efficiency}.")
         if self.eps is not None and real_number(self.eps, "eps") < 0:
             raise InputError(f"eps must not be negative, but is {self.eps}.")
         if self.max_weight is not None and not 0 < real_number(self.max_weight, "max_weight") <= 1:
@@ -44,6 +42,4 @@ class Request:
 
     def tightened(self, factor: float) -> Request:
         """The same with `factor` times the gap."""
-        return replace(
-            self, efficiency=self.efficiency**factor, eps=None if self.eps is None else self.eps * factor
-        )
+        return replace(self, efficiency=self.efficiency**factor, eps=None if self.eps is None else self.eps * factor)

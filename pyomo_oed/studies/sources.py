@@ -111,11 +111,7 @@ class ModelSource:
         model = self.model
         outputs = [*(model._known_outputs() or self._outputs), "reason"]
         frame = aligned(
-            as_frame(table, what),
-            model._inputs,
-            self.columns if expected is None else expected,
-            outputs,
-            what,
+            as_frame(table, what), model._inputs, self.columns if expected is None else expected, outputs, what
         )
         return model._cleaned(frame, what)
 
@@ -138,16 +134,9 @@ class ModelSource:
     def _swept(self, candidates: Candidates, thetas: Array) -> tuple[FiniteStudy, Job]:
         model, size = self.model, len(self.names)
         outputs = len(model._known_outputs() or [0])
-        require_room(
-            candidates.size, len(thetas) * min(outputs, size) * size + outputs, self._workers, self._cache
-        )
+        require_room(candidates.size, len(thetas) * min(outputs, size) * size + outputs, self._workers, self._cache)
         job = Job(
-            model,
-            thetas,
-            candidates,
-            candidates.edges(model._chunk_size(candidates.size)),
-            self._where,
-            self._cache,
+            model, thetas, candidates, candidates.edges(model._chunk_size(candidates.size)), self._where, self._cache
         )
         study = FiniteStudy(candidates, sweep(job, self._workers), model._with_defaults)
         self._outputs = study.output_names
@@ -161,9 +150,7 @@ class ModelSource:
         A true sensitivity, however small, survives a tiny change of the parameters; such errors do not.
         """
         root = study.root(scenario, len(theta))
-        sizes = np.linalg.norm(root, axis=0) * (
-            1.0 if self.relative else np.where(theta == 0, 1.0, np.abs(theta))
-        )
+        sizes = np.linalg.norm(root, axis=0) * (1.0 if self.relative else np.where(theta == 0, 1.0, np.abs(theta)))
         for column in np.flatnonzero((sizes > 0) & (sizes < 1e-12 * sizes.max())):
             ids = scan(study.table, Minorant(0.0, {scenario: np.eye(len(theta))[:, [column]]}), top=8).ids
             nudged = theta * (1 + 1e-9 * np.random.default_rng(0).normal(size=(2, len(theta))))
@@ -183,7 +170,8 @@ class ModelSource:
             ):
                 kind = ModelError if chunk.status[position] == Status.UNSOLVED else InputError
                 raise kind(
-                    f"In {what}, the run at {self.model._describe(points.iloc[[position]])} {reason}. Correct or drop it."
+                    f"In {what}, the run at {self.model._describe(points.iloc[[position]])} {reason}. Correct "
+                    "or drop it."
                 )
         return chunk.rows
 
@@ -214,7 +202,7 @@ class ModelSource:
         """Values of each input at which to draw."""
         if self._box is not None:
             return {
-                **{name: np.linspace(*ends, 201) for name, ends in self._box.ranges.items()},
+                **{name: np.linspace(ends[0], ends[1], 201) for name, ends in self._box.ranges.items()},
                 **self._box.levels,
             }
         return {name: self._candidates.levels(name) for name in self.columns}
@@ -231,12 +219,11 @@ class ArraySource:
             raise InputError("The space is empty: there are no candidates or no parameters.")
         if array.ndim not in (2, 3) or len(array) != len(frame):
             raise InputError(
-                f"jacobians has shape {array.shape}, but {len(frame)} candidates need ({len(frame)}, outputs, d) or ({len(frame)}, d)."
+                f"jacobians has shape {array.shape}, but {len(frame)} candidates need ({len(frame)}, outputs, "
+                f"d) or ({len(frame)}, d)."
             )
         for name in set(RESERVED) & set(frame.columns):
-            raise InputError(
-                f"The candidates cannot have a column {name!r}, which every design adds. Rename it."
-            )
+            raise InputError(f"The candidates cannot have a column {name!r}, which every design adds. Rename it.")
         for name in frame.columns[frame.isna().any().to_numpy()][:1]:
             raise InputError(f"The column {name!r} of the candidates holds NaN. Correct it, or drop the row.")
         size = array.shape[-1]
@@ -265,7 +252,8 @@ class ArraySource:
         for match in (match for match in matches if len(match) > 1):
             if np.ptp(table.rows(np.array(match)), axis=0).any():
                 raise InputError(
-                    f"A run in {what} fits several candidates with different Jacobians. Add a column that tells them apart."
+                    f"A run in {what} fits several candidates with different Jacobians. Add a column that tells "
+                    "them apart."
                 )
         return table.rows(np.array([match[0] for match in matches], dtype=int))
 

@@ -56,21 +56,15 @@ def _thrifty_plan(study: FiniteStudy, objective: Objective, costs: Array, runs: 
     return np.array(plan)
 
 
-def _impossible(
-    study: FiniteStudy, request: Request, relaxed: Found, task: Task, thrifty: Array
-) -> InputError:
+def _impossible(study: FiniteStudy, request: Request, relaxed: Found, task: Task, thrifty: Array) -> InputError:
     runs = request.runs or 1
     free = replace(task, limits=Limits.none(study.table.size))
-    solution = replace(
-        relaxed.solution, certificate=replace(relaxed.solution.certificate, prices=np.zeros(0))
-    )
+    solution = replace(relaxed.solution, certificate=replace(relaxed.solution.certificate, prices=np.zeros(0)))
 
     def search(count: int) -> Array | None:
         ids, counts, _ = PlanSearch(free, solution, count, count).run(np.zeros(0, int))
         return (
-            np.repeat(ids, counts)
-            if np.isfinite(task.objective.value(study.table.rows(ids), counts / count))
-            else None
+            np.repeat(ids, counts) if np.isfinite(task.objective.value(study.table.rows(ids), counts / count)) else None
         )
 
     needed = len(fewest_runs(task.objective, study.table))
@@ -82,12 +76,8 @@ def _impossible(
             "Plan more runs, measure more outputs in each, or choose fewer parameters with of=[...]."
         )
     plan = thrifty if len(thrifty) == runs else search(runs)
-    means = (
-        task.limits.costs[:, thrifty if plan is None else plan].mean(axis=1) * relaxed.units + relaxed.offsets
-    )
-    needs = listing(
-        b._needs(max(mean, limit), runs) for b, mean, limit in zip(request.budgets, means, relaxed.offsets)
-    )
+    means = task.limits.costs[:, thrifty if plan is None else plan].mean(axis=1) * relaxed.units + relaxed.offsets
+    needs = listing(b._needs(max(mean, limit), runs) for b, mean, limit in zip(request.budgets, means, relaxed.offsets))
     return InputError(
         f"No plan of {runs} whole runs was found that meets the budget and estimates the parameters. "
         f"The least found to do is {needs}."
