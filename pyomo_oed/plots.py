@@ -127,6 +127,7 @@ def plot_sensitivity(
         heights, values = scores[pd.Index(axes[0]).get_indexer(support[names[0]])], support[names[0]]
         ax.plot(values, heights, "o", color="C3", label="support", clip_on=False)
         ax.set_ylabel(label)
+        ax.legend()
     else:
         surface = np.ma.masked_invalid(scores.reshape(len(axes[0]), -1).T)
         image = ax.pcolormesh(*axes, surface, shading="nearest", vmax=np.nanmax([bound, *scores]))
@@ -145,8 +146,7 @@ def plot_sensitivity(
     where = listing(
         f"{name} = {value:.5g}" if _is_numeric(value) else f"{name} = {value}" for name, value in held.items()
     )
-    ax.set(xlabel=_label(result, names[0]), title="Sensitivity function" + (f" at {where}" if held else ""))
-    ax.legend()
+    ax.set(xlabel=_label(result, names[0]), title="Sensitivity function and support" + (f" at {where}" if held else ""))
     return ax
 
 
