@@ -134,7 +134,7 @@ class DesignProblem:
         best = self._optima[key] if key in self._optima and key is not None else question.solve()
         if key is not None:
             self._optima[key] = best
-        value = question.objective.value(rows, weights)
+        value = question.value(rows, weights)
         found = replace(
             best, points=points, rows=rows, weights=weights, value=value, counts=counts.astype(int) if whole else None
         )

@@ -247,3 +247,9 @@ def test_every_criterion_certifies_with_every_kind_of_model():
             optimum, plan = problem.solve(criterion), problem.exact(3, criterion)
             assert optimum.certified and plan.value >= optimum.value - optimum.gap
             assert problem.evaluate(optimum.design, criterion).value == pytest.approx(optimum.value, rel=1e-6, abs=1e-6)
+
+
+def test_design_beyond_the_span_of_the_candidates_is_not_flattered():
+    problem = oed.DesignProblem(line(), oed.Grid({"x": [0]}))
+    with pytest.raises(oed.InputError, match="Widen the space"):
+        problem.evaluate({"x": [1.0]}, oed.DOptimal(of=["a"]))

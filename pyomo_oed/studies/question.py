@@ -114,6 +114,17 @@ class Question:
             )
         return replace(found, bound=found.bound - self._doubt)
 
+    def value(self, rows: Array, weights: Array) -> float:
+        """The value of any runs. The basis spans only what the candidates do, and would drop the rest unseen."""
+        for leaf in self.objective.leaves():
+            scaled = rows[:, leaf.scenario].reshape(-1, rows.shape[-1]) / leaf.basis.scale
+            if np.linalg.norm(scaled @ leaf.basis.null_space.T) > 1e-5 * np.linalg.norm(scaled):
+                raise InputError(
+                    "The design responds to parameters that no candidate does, so the two cannot be compared. "
+                    "Widen the space to take in the design's runs."
+                )
+        return self.objective.value(rows, weights)
+
     def information_root(self, found: Found) -> Array:
         """Rows R with RᵀR the nominal information per run, of the old runs and the new together."""
         tall = stacked(found.rows[:, 0], found.weights)
