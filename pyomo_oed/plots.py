@@ -23,6 +23,11 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
+def _require_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"Plots take what solve, exact or evaluate returns, not a {type(result).__name__}.")
+
+
 def _label(result: Result, name: str) -> str:
     units = result._setting.units.get(name)
     return f"{name} [{units}]" if units else name
@@ -49,6 +54,7 @@ def _is_numeric(values: Any) -> bool:
 
 def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """The runs over one input or two, and a third as colour. The area of a marker is its weight."""
+    _require_result(result)
     names, amount = _inputs(result, inputs, 3), "runs" if "runs" in result.design else "weight"
     names = names[:2] if len(names) == 3 and not _is_numeric(result.design[names[2]]) else names
     points = (
@@ -102,6 +108,7 @@ def plot_sensitivity(
 
     Other inputs are held `at` the given values; by default, at those of the heaviest point.
     """
+    _require_result(result)
     if result._sensitivity is None or result._levels is None:
         raise InputError("A loaded result has no model to evaluate. Plot problem.evaluate(result.design) in its place.")
     levels, design = result._levels(), result.design
@@ -158,6 +165,7 @@ def _thinned(levels: Array, kept: Array, most: int) -> Array:
 
 def plot_convergence(result: Result, *, ax: Any = None) -> Any:
     """The proven gap at each iteration."""
+    _require_result(result)
     history = result.history.dropna(subset="gap")
     if history.empty:
         raise InputError("This result has no iterations to plot: it comes from evaluate.")

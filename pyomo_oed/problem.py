@@ -18,7 +18,7 @@ from .analysis import ranking
 from .budget import Budget, as_budgets
 from .criteria.base import Criterion
 from .criteria.names import as_criterion
-from .errors import InputError, warn, whole_number
+from .errors import InputError, listing, warn, whole_number
 from .models.model import Model
 from .result import HISTORY_COLUMNS, Result, Setting
 from .sensitivities.cache import Cache
@@ -97,7 +97,7 @@ class DesignProblem:
             efficiency,
             eps,
             AdaptiveDiscretization() if algorithm is None else algorithm,
-            None if initial is None else self._source.points(initial, "initial="),
+            None if initial is None else self._source.runs(initial, "initial="),
             as_budgets(budgets),
             max_weight,
             None if runs is None else whole_number(runs, "runs"),
@@ -123,7 +123,7 @@ class DesignProblem:
 
     def evaluate(self, design: Any, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
         """The value and the bounds of any runs, with a `runs` or `weight` column or neither."""
-        points = self._source.points(design, "the design")
+        points = self._source.runs(design, "the design")
         counts, whole = counts_of(points, "the design")
         if not counts.any():
             raise InputError("The design is empty: it has no runs.")
@@ -141,7 +141,12 @@ class DesignProblem:
         return self._result(question, *_own_certificate(question, found))
 
     def compare(
-        self, designs: Mapping[str, Any], criterion: str | Criterion = "D", *, runs: int | None = None
+        self,
+        designs: Mapping[str, Any],
+        criterion: str | Criterion = "D",
+        *,
+        runs: int | None = None,
+        robust: str | None = None,
     ) -> pd.DataFrame:
         """A row for each design, and one for the optimal weights.
 
@@ -150,8 +155,8 @@ class DesignProblem:
         """
         if not isinstance(designs, Mapping) or not designs:
             raise InputError('compare takes designs by name, as in {"factorial": df, "current": df}.')
-        results = {name: self.evaluate(design, criterion) for name, design in designs.items()}
-        results.setdefault("optimal weights", self.solve(criterion, algorithm=Request().algorithm))
+        results = {name: self.evaluate(design, criterion, robust=robust) for name, design in designs.items()}
+        results.setdefault("optimal weights", self.solve(criterion, algorithm=Request().algorithm, robust=robust))
         table = pd.DataFrame(
             [
                 (
@@ -191,6 +196,11 @@ class DesignProblem:
         self._robust = self._robust or self._source.study(self._scenarios.thetas)
         return Question(self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios)
 
+    def _scenario_note(self, robust: str | None) -> str:
+        if robust is not None:
+            return f", {robust} over scenarios"
+        return "" if self._scenarios is None else ", at the nominal parameters (the scenarios need robust=)"
+
     def _result(self, question: Question, found: Found, kind: str, own_gap: float = 0.0) -> Result:
         source, study, shortfall = self._source, question.study, found.solution.shortfall
         efficiency = question.objective.efficiency(found.rows, found.weights, found.bound)
@@ -201,10 +211,12 @@ class DesignProblem:
                 f"{found.gap:.3g} and an efficiency of at least {efficiency:.9g}."
             )
         if study.unsolved:
-            example = next(reason for reason in study.excluded["reason"] if reason.startswith("could not be solved"))
+            unsolved = study.excluded[study.excluded["reason"].str.startswith("could not be solved")]
+            *point, (_, reason) = next(iter(unsolved.head(1).to_dict("records"))).items()
             warn(
-                f"{study.unsolved} candidate(s) could not be solved, so the design is not certified: one of them might "
-                f"be better. The first {example}. See result.excluded; rule them out with where=, or narrow the space."
+                f"{study.unsolved} candidate(s) could not be solved, so the design is not certified: one of them "
+                f"might be better. The first, at {listing(f'{name}={value}' for name, value in point)}, {reason}. "
+                "See result.excluded; rule them out with where=, or narrow the space."
             )
         columns = [
             name
@@ -231,7 +243,7 @@ class DesignProblem:
             iterations=len(history),
             history=history,
             excluded=study.excluded.copy(deep=len(study.excluded) < 100_000),
-            criterion=str(question.criterion) + (f", {question.robust} over scenarios" if question.robust else ""),
+            criterion=str(question.criterion) + self._scenario_note(question.robust),
             scenario_efficiency=question.scenario_efficiency(found),
             _setting=Setting(
                 kind,

@@ -92,8 +92,8 @@ class Result:
         names, reached = list(self.information.index), self.precision(1)
         wanted = dict(relative_error) if isinstance(relative_error, Mapping) else dict.fromkeys(names, relative_error)
         goals = np.array([real_number(goal, "relative_error") for goal in wanted.values()])
-        if not len(goals) or (goals <= 0).any():
-            raise InputError("relative_error must be positive: 0.05 means 5 %.")
+        if not len(goals) or (goals <= 0).any() or (goals > 1).any():
+            raise InputError("relative_error is a fraction above 0 and at most 1: 0.05 means 5 %.")
         reached = reached.iloc[positions(wanted, names, "relative_error")]
         if lost := list(reached.index[np.isinf(reached["standard_error"])]):
             raise UnidentifiableError(f"This design cannot estimate {listing(lost)}, however many runs are made.", lost)
@@ -115,6 +115,9 @@ class Result:
             sheet.insert(0, "run", np.arange(len(sheet)) + 1 + self._setting.previous_runs)
         empty = pd.DataFrame(np.nan, sheet.index, [name for name in self._setting.outputs if name not in sheet])
         sheet = pd.concat([sheet, empty], axis=1)
+        units = "; ".join(f"{name} in {unit}" for name, unit in self._setting.units.items() if name in sheet)
+        if units and "units" not in sheet:
+            sheet["units"] = units
         if path is not None:
             write_sheet(sheet, path)
         return sheet

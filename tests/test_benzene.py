@@ -54,4 +54,8 @@ def test_evaluate_bounds_the_true_efficiency(problem):
     assert result.efficiency == pytest.approx(np.exp((-0.687309 + 0.038110) / 2), abs=1e-6)
     assert result.gap >= 0.687309 - 0.038110 and not result.certified
     assert problem.evaluate(problem.solve("D").design).certified
+    with pytest.raises(oed.InputError, match="lacks the column volume"):
+        problem.evaluate({"feed": [60, 70]})
+    with pytest.raises(oed.InputError, match="'Repeats'.*'runs'"):
+        problem.evaluate(benzene.CORNERS.assign(Repeats=[1, 2, 3, 4]))
     assert problem.evaluate({"feed": 60, "volume": 25}).efficiency == 1  # off the grid, and better than it

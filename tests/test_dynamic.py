@@ -341,3 +341,35 @@ def test_integrals_and_times_out_of_range_are_refused():
     m.area = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t])
     with pytest.raises(oed.ModelError, match="Integral area"):
         declare(m, inputs=[m.u], outputs=[m.area])
+
+
+@pytest.mark.parametrize("scheme", ["dae.finite_difference", "dae.collocation"])
+def test_method_of_lines(scheme):
+    def tube():
+        m = pyo.ConcreteModel()
+        m.t, m.z = ContinuousSet(bounds=(0, 2)), ContinuousSet(bounds=(0, 1))
+        m.k, m.u = pyo.Param(initialize=0.5, mutable=True), pyo.Param(initialize=1, mutable=True)
+        m.c = pyo.Var(m.z, m.t)
+        m.dt, m.dz = DerivativeVar(m.c, wrt=m.t), DerivativeVar(m.c, wrt=m.z)
+        m.start = pyo.Constraint(m.z, rule=lambda m, z: m.c[z, 0] == 0 if z > 0 else pyo.Constraint.Skip)
+
+        @m.Constraint(m.z, m.t)
+        def balance(m, z, t):
+            return m.c[z, t] == 1 if z == 0 else m.dt[z, t] == -m.u * m.dz[z, t] - m.k * m.c[z, t]
+
+        pyo.TransformationFactory(scheme).apply_to(m, wrt=m.z, nfe=3)
+        return m
+
+    m, twin = tube(), tube()
+    pyo.TransformationFactory("dae.collocation").apply_to(twin, wrt=twin.t, nfe=40, ncp=4)
+    models = [oed.ProcessModel(b, inputs=[b.t], parameters=[b.k, b.u], outputs=[b.c[1, :]]) for b in (m, twin)]
+    first, second = (model.jacobian({"t": 1.5}) for model in models)
+    np.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+def test_param_with_values_and_a_default_is_ambiguous():
+    m = one_state(None, points=(0, 5, 10))
+    m.f = pyo.Param(m.t, initialize={0: 1, 5: 2}, default=0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.k * m.u * m.f[t])
+    with pytest.raises(oed.ModelError, match="ambiguous"):
+        declare(m)

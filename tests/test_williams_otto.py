@@ -47,7 +47,7 @@ def test_jacobians_match_cvodes():
         np.testing.assert_allclose(jacobian, reference(feed, temperature)[time - 1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("criterion", ["E", oed.DOptimal(of=["b[1]", "b[2]", "b[3]"])], ids=str)
+@pytest.mark.parametrize("criterion", ["E", oed.DOptimal(of=["b"])], ids=str)
 def test_other_criteria_are_certified(problem, criterion):
     result = problem.solve(criterion)
     assert result.certified and result.value < problem.evaluate(williams_otto.FACTORIAL, criterion).value

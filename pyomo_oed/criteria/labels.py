@@ -63,16 +63,25 @@ def _named(of: Any) -> list[str] | None:
     return [str(item) for item in items] if all(isinstance(item, str) for item in items) else None
 
 
+def _members(of: Any, names: Sequence[str]) -> list[str] | None:
+    """The names in `of`, where that of an indexed parameter stands for all its members."""
+    chosen = _named(of)
+    if chosen is None:
+        return None
+    groups = [[name for name in names if name.startswith(f"{item}[") and item not in names] for item in chosen]
+    return [name for item, group in zip(chosen, groups) for name in group or [item]]
+
+
 def target_names(of: Any, names: Sequence[str], count: int) -> list[str]:
     """Labels for the `count` columns of Q."""
-    return list(names) if of is None else _named(of) or [str(c) for c in getattr(of, "columns", range(count))]
+    return list(names) if of is None else _members(of, names) or [str(c) for c in getattr(of, "columns", range(count))]
 
 
 def target_matrix(of: Any, names: Sequence[str]) -> Array:
     """Q, from `of`: None for all parameters, their names, or the matrix itself."""
     if of is None:
         return np.eye(len(names))
-    chosen = _named(of)
+    chosen = _members(of, names)
     if chosen is not None:
         matrix = np.eye(len(names))[:, positions(chosen, names, "of=")]
     else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
 from typing import Any
@@ -72,9 +74,10 @@ def require_square(
     free, dependent, surplus, crowded = partition(matrix)
     problems = []
     if free:
-        # Any of them could be the one left free; those in the fewest equations are the likeliest.
-        uses = np.asarray(matrix.sum(axis=0)).ravel()
-        involved = sorted([*free, *dependent], key=lambda j: (j not in free, uses[j]))
+        # Any of them could be the one left free. A lone variable is likelier than one of many members.
+        family = {j: re.sub(r"\[.*?\]", "", names[j]) for j in [*free, *dependent]}
+        sizes = Counter(family.values())
+        involved = sorted(family, key=lambda j: (sizes[family[j]], j not in free))
         problems.append(
             f"The model has {len(free)} degree(s) of freedom: these variables are free, or depend on free ones: "
             f"{listing((names[j] for j in involved), 30)}. Fix {len(free)} of them, or declare them as inputs "
@@ -90,7 +93,7 @@ def require_square(
             + (f", which all compete to determine {listing(shared)}" if shared else "")
             + ". Deactivate a constraint"
             + (f", or unfix one of {listing(held, 30)}" if held else "")
-            + ". A condition on the inputs alone belongs in the design space or in where=."
+            + ", or declare fewer inputs. A condition on the inputs alone belongs in the space or in where=."
         )
     if problems:
         raise ModelError(" ".join([*problems, note]).strip())

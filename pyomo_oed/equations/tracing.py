@@ -6,6 +6,7 @@ On a clone, a probe time is added to the set, as discretising would, and the rul
 from __future__ import annotations
 
 import copy
+import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.initializer import IndexedCallInitializer
 from pyomo.core.expr.compare import compare_expressions
+from pyomo.dae import DerivativeVar
 from pyomo.dae.misc import expand_components
 
 from ..errors import ModelError, OEDError
@@ -51,8 +53,10 @@ class Tracer:
         self._rules: dict[int, Any] = {}
         self._params: list[tuple[Any, int]] = []
         self.has_blocks = False
-        kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var)
+        kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var, DerivativeVar)
         for component in list(self.clone.component_objects(kinds)):
+            if hasattr(component, "get_state_var") and hasattr(component, "_expr"):
+                component._expr = self._rebind(component._expr)  # the formula of a derivative in space
             position = time_position(component, self.time)
             if position is None or component.is_reference():
                 continue
@@ -110,8 +114,18 @@ class Tracer:
                 known = [point for point in self.points if point <= held and index_at(pattern, point) in param]
                 if value is None and known:
                     value = param[index_at(pattern, known[-1])]
+                    self._require_no_default(param, value, locate(self.original, path, known[-1]))
                 if value is not None:
                     param._data[index_at(pattern, moment)] = value
+
+    def _require_no_default(self, param: Any, held: Any, original: Any) -> None:
+        """Between the points, Pyomo would use the default, where the user may have meant a value to hold."""
+        default = param.default()
+        if isinstance(default, numbers.Real) and id(original) not in self._declared and pyo.value(held) != default:
+            raise ModelError(
+                f"{param.name} has both values at the points of {self.time.name} and a default, so its value between "
+                "them is ambiguous. Drop the default to hold each value until the next, or give it a rule of the time."
+            )
 
     def expand(self, moment: float, held: float) -> list[Any]:
         """Build the members at `moment`. Returns the list to which conditions on the time are added."""
@@ -126,7 +140,7 @@ class Tracer:
         except Exception as error:
             raise ModelError(
                 f"The model's rules cannot be run between the points of {self.time.name}: "
-                f"{type(error).__name__}: {error} "
+                f"{type(error).__name__}: {str(error).rstrip('.')}. "
                 "Write each time-indexed component with a rule that works for any time, or discretise the model."
             ) from error
         return self._clock.conditions

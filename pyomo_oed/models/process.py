@@ -92,6 +92,7 @@ class ProcessModel(Model):
             values = {pyo.value(member, exception=False) for member in members} - {None}
             if len(values) == 1:
                 self._defaults[name] = float(values.pop())
+        self._units = {name: units for name, units in zip(self._names, output_units) if units}
         for name, members in unknown + given:
             if units := units_of(members[0]):
                 self._units[name] = units
@@ -118,7 +119,9 @@ class ProcessModel(Model):
         times = [(name, members[0]) for name, members in given if isinstance(members[0], ContinuousSet)]
         if len(times) + (sample_times is not None) > 1:
             raise ModelError(
-                "Give one ContinuousSet as an input, for one sample a run, or sample_times=, but not both."
+                "Outputs can be read along only one ContinuousSet, which is either an input or the set of "
+                "sample_times=. "
+                "For a second one, pick its points in the outputs, as in m.c[0.5, :]."
             )
         if times:
             self._time = times[0][0]

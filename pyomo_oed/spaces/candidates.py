@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listing
 from .grid import level_array
 
 
@@ -66,9 +65,6 @@ class GridCandidates(Candidates):
         return pd.DataFrame({name: self._levels[name][positions[name]] for name in self.columns})
 
     def find(self, points: pd.DataFrame) -> list[list[int]]:
-        if missing := [name for name in self._axes if name not in points and len(self._levels[name]) > 1]:
-            raise InputError(f"The points lack the column {listing(missing)}, which the Grid varies.")
-        points = points.assign(**{name: self._levels[name][0] for name in self._axes if name not in points})
         positions = np.array([_level_numbers(self._levels[name], points[name].to_numpy()) for name in self._axes])
         return [[int(np.ravel_multi_index(tuple(p), self._shape))] if p.min() >= 0 else [] for p in positions.T]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -116,6 +117,11 @@ def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
 def counts_of(frame: pd.DataFrame, what: str) -> tuple[Array, bool]:
     """How much each row counts, and whether that is a number of runs."""
     column = "runs" if "runs" in frame else "weight" if "weight" in frame else None
+    for name in frame if column is None else ():
+        if re.fullmatch(
+            r"(n|no|num|number)?(of)?(runs|repeats|replicates|repetitions)", re.sub(r"[\W_]", "", _folded(name))
+        ):
+            raise InputError(f"{what} has a column {name!r}. If it counts the runs, call it 'runs'; otherwise drop it.")
     counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
     wrong = (counts < 0) | ((counts % 1 != 0) & (column == "runs"))
     if wrong.any():

@@ -25,6 +25,11 @@ def by_row(function: RowFunction, frame: pd.DataFrame, what: str, in_parts: bool
                 f"{what} failed with {type(error).__name__}: {error}. Its DataFrame has the columns "
                 f"{listing(part.columns, 30)}."
             ) from error
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{what} failed with {type(error).__name__}: {error} It gets whole columns, so write (a) & (b) for "
+                "`and`, | for `or`, and np.maximum for max."
+            ) from error
         if isinstance(answer, pd.Series) and len(answer) == len(part) and answer.index.isin(part.index).all():
             answer = answer.loc[part.index]
         values = np.asarray(answer)

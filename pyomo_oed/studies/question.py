@@ -39,7 +39,7 @@ class Earlier:
             raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
         if isinstance(table, pd.DataFrame) and not len(table):
             return None
-        points = source.points(table, "previous=")
+        points = source.runs(table, "previous=")
         counts, whole = counts_of(points, "previous=")
         if not whole:
             raise InputError(

@@ -115,6 +115,14 @@ class ModelSource:
         )
         return model._cleaned(frame, what)
 
+    def runs(self, table: Any, what: str) -> pd.DataFrame:
+        """Runs that were or will be made. The model's own value for an input that varies would be a guess."""
+        points = self.points(table, what)
+        absent = [name for name in self.columns if name not in points]
+        if missing := [name for name in absent if len(self.levels()[name]) > 1]:
+            raise InputError(f"{what} lacks the column {listing(missing)}, which the space varies. Add it.")
+        return points.assign(**{name: self.levels()[name][0] for name in absent})
+
     def study(self, thetas: Array) -> Study:
         if self._box is None:
             return self._swept(self._candidates, thetas)[0]
@@ -246,6 +254,8 @@ class ArraySource:
         if not any(name in frame for name in self.columns):
             raise InputError(f"{what} has none of the candidates' columns {listing(self.columns)}.")
         return frame
+
+    runs = points
 
     def rows(self, points: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Array:
         table, matches = self._study.table, self._study.ids_of(points, what)
