@@ -73,7 +73,7 @@ def helper(t):
         (lambda t: pyo.sin(t), 1 - math.cos(7)),
         (lambda t: math.sin(t), 1 - math.cos(7)),
         (lambda t: np.exp(-t) * np.float64(2), 2 - 2 * math.exp(-7)),
-        (lambda t: float(t) ** 2, 343 / 3),
+        (lambda t: pyo.value(t) ** 2, 343 / 3),
         (helper, 1 - math.cos(4)),
         (lambda t: 100 if 3 < t <= 3.001 else 0, 0.1),
         (lambda t: [1, 2, 3, 4][min(int(t / 3), 3)], 12),
@@ -324,7 +324,7 @@ def own_index(m):
         (lambda m, t: m.k * m.u * m.x[10], lambda m: None, "another time"),
         (lambda m, t: m.k * m.u * math.erf(t), lambda m: None, "needs a plain number"),
         (None, high_index, "index above one"),
-        (None, own_index, "its own index"),
+        (None, own_index, "own index"),
     ],
 )
 def test_what_cannot_be_integrated_is_refused(rate, spoil, message):
@@ -373,3 +373,56 @@ def test_param_with_values_and_a_default_is_ambiguous():
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.k * m.u * m.f[t])
     with pytest.raises(oed.ModelError, match="ambiguous"):
         declare(m)
+
+
+@pytest.mark.parametrize("second", ["k", "u"])
+def test_integration_error_is_no_information(second):
+    m = one_state(lambda m, t: -m.k * m.x[t])
+    m.y = pyo.Var(m.t)
+    m.dy = DerivativeVar(m.y)
+    m.y[0].fix(1)
+    m.growth = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == m.component(second) * m.y[t])
+    m.product = pyo.Expression(m.t, rule=lambda m, t: m.x[t] * m.y[t])
+    parameters = sorted({"k", second})
+    model = declare(m, inputs=[m.t], parameters=parameters, outputs=[m.product])
+    with pytest.raises(oed.UnidentifiableError) as caught:
+        oed.DesignProblem(model, oed.Grid({"t": range(11)})).solve()
+    assert caught.value.parameters == parameters
+
+
+def test_initial_values_are_numbers_and_edits_of_blocks_count():
+    m = one_state(None)
+    m.f = pyo.Var(m.t, initialize=lambda m, t: m.u)
+    m.f.fix()
+    m.ramp = pyo.Param(m.t, initialize=lambda m, t: pyo.value(m.k) * t, mutable=True)
+
+    @m.Block(m.t)
+    def source(b, t):
+        b.size, b.flow = pyo.Param(initialize=1, mutable=True), pyo.Var()
+        b.law = pyo.Constraint(expr=b.flow == b.size)
+
+    for block in m.source.values():
+        block.size = 3
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda m, t: m.dx[t] == m.k * m.u * (m.f[t] + m.ramp[t] + m.source[t].flow * int(t < 2))
+    )
+    assert declare(m).jacobian({"u": 2, "t": 4}).iloc[0, 0] == pytest.approx(2 * (4 + 4 + 6))
+    m.source[10].law.set_value(m.source[10].flow == 5)
+    with pytest.raises(oed.ModelError, match="differs from what its rule gives"):
+        declare(m)
+
+
+def test_dose_written_with_abs_is_not_stepped_over(integrator):
+    model = declare(one_state(lambda m, t: m.k * pyo.Expr_if(abs(t - m.u) <= 0.001, 500, 0)))
+    assert model.jacobian({"u": 3.3, "t": 7}).iloc[0, 0] == pytest.approx(1, rel=1e-5)
+
+
+def test_bounds_that_a_rule_moves_with_the_time():
+    m = one_state(lambda m, t: m.k * m.u * pyo.exp(-t), start=0.0, bounds=lambda m, t: (0, 0.5 + 0.5 * t))
+    result = oed.DesignProblem(declare(m), oed.Grid({"u": [1, 8], "t": [3]})).solve()
+    assert result.excluded.to_numpy().tolist() == [[8, 3, "breaks the upper bound of x"]]
+
+
+def test_rule_that_tests_the_type_of_the_time_is_refused():
+    with pytest.raises(oed.ModelError, match="testing its type"):
+        declare(one_state(lambda m, t: m.k * m.u * (2 if type(t) in (int, float) else 1)))

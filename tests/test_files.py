@@ -75,6 +75,7 @@ def test_narrow_tables(tmp_path, content):
     ("content", "message"),
     [
         ("a;b\n1,250;2\n", r"Cell A2 .* decimal="),
+        ("a;b\n1,250;0.5\n", r"Cell A2 .* decimal="),
         ("a;b\n1,5;2\n1.5;3\n", "Cell A2 .* one mark"),
         ("a,b\n1,2\n1,5,3\n", "Line 3 .* decimal comma"),
         ("a,b,a\n1,2,3\n", "twice .* A1 and C1"),
@@ -85,7 +86,7 @@ def test_narrow_tables(tmp_path, content):
         (workbook(one=ROWS, two=ROWS), "one, two.*sheet="),
         (workbook(runs=ROWS)[:300], "not a readable"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_ambiguous_files_are_refused(tmp_path, content, message):
     with pytest.raises(oed.InputError, match=message):

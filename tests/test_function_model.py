@@ -92,3 +92,13 @@ def test_differences_near_and_at_a_kink():
     assert [model.jacobian({"x": x}).iloc[0, 0] for x in (0.5, 0.99999, 1.00001, 2)] == pytest.approx([0, 0, -1, -1])
     with pytest.raises(oed.ModelError, match="kink"):
         model.jacobian({"x": 1})
+
+
+def test_overflow_at_the_first_step_is_not_a_zero_slope():
+    model = oed.FunctionModel(lambda x, p: np.exp(-p["E"] * x["u"]), inputs=["u"], parameters={"E": 0})
+    assert model.jacobian({"u": 1e9}).iloc[0, 0] == pytest.approx(-1e9)
+
+
+def test_output_cannot_pass_for_the_weights():
+    with pytest.raises(oed.InputError, match="'weight'"):
+        oed.FunctionModel(lambda x, p: {"Weight": p["k"]}, inputs=["u"], parameters={"k": 1}).information({"u": 1})

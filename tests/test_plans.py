@@ -197,3 +197,18 @@ def test_ranking_names_what_cannot_be_estimated():
     ).estimability()
     assert list(table.index) == ["b", "c", "a", "d"] and table["estimable"].tolist() == [False, True, False, False]
     assert table["confounded_with"].tolist() == ["", "", "+0.5 b", "no effect"]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_small_degenerate_problems_end_with_the_best_plan_or_an_error(seed):
+    random = np.random.default_rng(seed)
+    rows, costs = random.integers(-1, 2, (8, 1, 3)).astype(float), random.integers(1, 4, 8).astype(float)
+    runs, total = int(random.integers(2, 5)), int(random.integers(5, 10))
+    try:
+        expected = enumerated(rows, runs, "A", None, costs, total)
+    except ValueError:  # No plan is both affordable and regular.
+        with pytest.raises(oed.OEDError):
+            array_problem(rows, cost=costs).exact(runs, "A", budgets=[oed.Budget("cost", total=total)])
+    else:
+        plan = array_problem(rows, cost=costs).exact(runs, "A", budgets=[oed.Budget("cost", total=total)])
+        assert plan.value == pytest.approx(expected)

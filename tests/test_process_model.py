@@ -226,3 +226,43 @@ def test_unidentifiable_parameters_are_named(method, cancelling):
 def test_bad_spaces(space, options, message):
     with pytest.raises(oed.InputError, match=message):
         oed.DesignProblem(declare(decay()), space(), **options)
+
+
+def test_tiny_root_of_the_wrong_sign_is_not_taken_for_rounding():
+    m = decay(a=1e-14, k=1, bounds=(0, None), initialize=1e-13)
+    m.x = -0.1
+    m.k.fix()
+    m.law.set_value(m.y**2 == m.k * m.x * m.y + m.a)  # the hydrogen ions of a strong acid or base
+    acid = np.linspace(-0.1, 0.1, 20)
+    problem = oed.DesignProblem(declare(m, parameters=[m.a]), oed.Grid({"x": acid}), where=lambda df: df["y"] > 1e-7)
+    assert problem.solve().excluded["x"].tolist() == acid[:10].tolist()
+    assert declare(m).predict({"x": 0.1}).item() == pytest.approx(0.1)
+
+
+def test_rounding_at_a_bound_is_forgiven_at_any_scale():
+    for size in (1e-9, 1.0, 1e7):
+        m = decay(a=0.3 * size, k=0.1 * size, bounds=(0, None))
+        m.law.set_value(m.y == m.a - m.k * m.x)
+        result = oed.DesignProblem(declare(m), oed.Grid({"x": [0, 3, 3.000001]})).solve()
+        assert result.excluded["x"].tolist() == [3.000001]
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        lambda df: (df.x == 0) | np.isclose(df.y, 2 / np.e),
+        lambda df: (df.x == 0) | (np.abs(df["y"].to_numpy() - 2 / np.e) < 1e-3),
+        lambda df: df.index.isin(df.query("x == 0 or 0.735 < y < 0.736").index),
+        lambda df: ~((df.x > 0) & ~(2 * df.y).between(1.47, 1.472)),
+    ],
+)
+def test_where_is_never_judged_without_the_outputs_that_it_uses(where):
+    result = oed.DesignProblem(declare(decay()), GRID, where=where).solve()
+    assert result.design["x"].tolist() == [0, 2] and len(result.excluded) == 39
+
+
+def test_rounding_alone_is_no_information():
+    m = decay()
+    m.law.set_value(m.y == m.x / (1 + m.k * m.x) + m.k * m.x**2 / (1 + m.k * m.x))
+    with pytest.raises(oed.UnidentifiableError):
+        oed.DesignProblem(declare(m, parameters=[m.k]), GRID).solve()

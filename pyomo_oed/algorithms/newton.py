@@ -71,6 +71,7 @@ def follow_path(
     if local is None:
         return None
     slacks = limits.slacks(weights)
+    slacks[slacks <= 0] = EPSILON  # rounding, in limits that leave almost no room
     count = len(slacks) + (0 if objective.smooth else sum(leaf.basis.rank for leaf in objective.leaves()))
     last = tolerance / (4 * count)
     level = max(distance / count, last)

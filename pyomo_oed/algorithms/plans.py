@@ -107,7 +107,7 @@ class Plans:
     def improved_in_pairs(self, counts: Array, rank: Rank, favourites: Array) -> tuple[Array, Rank]:
         """Swaps two runs at once for `favourites`: under a budget, a dearer run needs a cheaper one beside it."""
         while True:
-            before = rank
+            before = counts, rank
             options = np.union1d(favourites, np.flatnonzero(counts))
             first, second = (options[side] for side in np.triu_indices(len(options)))
             for pair in itertools.combinations_with_replacement(np.flatnonzero(counts)[:12], 2):
@@ -122,9 +122,10 @@ class Plans:
                 )
                 if position is not None:
                     counts = rest + np.bincount([a[position], b[position]], minlength=len(counts))
-            if rank == before:
-                return counts, rank
+            # Judged afresh, since the value of a singular plan is mostly rounding.
             counts, rank = self.improved(counts)
+            if not self.beats(rank, before[1]):
+                return before
 
     def promising(self, counts: Array, rank: Rank, scores: Array, floors: Array) -> Array:
         """For each point of the plan, the best candidates to take its place whose scores pass its floor."""

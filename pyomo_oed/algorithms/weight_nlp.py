@@ -83,7 +83,9 @@ def ipopt_weights(objective: Objective, rows: Array, limits: Limits, start: Arra
         "mumps_scaling": 0,
         "mumps_mem_percent": 50,
     }
-    results = pyo.SolverFactory(plugin.NAME).solve(model, options=options)
+    # Loading values into Vars would advance Pyomo's global counter, and mark the user's own as stale.
+    results = pyo.SolverFactory(plugin.NAME).solve(model, options=options, load_solutions=False)
     if not pyo.check_optimal_termination(results):
         return None
-    return np.maximum([weight.value for weight in model.weight.values()], 1e-300)
+    values, symbols = results.solution(0).variable, results._smap.byObject
+    return np.maximum([values[symbols[id(weight)]]["Value"] for weight in model.weight.values()], 1e-300)

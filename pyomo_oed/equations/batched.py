@@ -91,6 +91,18 @@ def directional(expression: Any, symbols: Any, seeds: Any) -> Any:
     return ca.mtimes(ca.jacobian(expression, symbols), seeds)
 
 
+def beyond_error(expression: Any, symbols: Any, seeds: Any, error: float) -> Any:
+    """Like `directional`, but zero where its terms cancel to within their relative `error`."""
+    slopes = directional(expression, symbols, seeds)
+    if not slopes.nnz():
+        return slopes
+    jacobian = ca.jacobian(expression, symbols)
+    sizes = ca.mtimes(ca.fabs(jacobian), ca.fabs(seeds))
+    for row in np.flatnonzero(np.bincount(np.array(jacobian.row(), dtype=int)) > 1).tolist():
+        slopes[row, :] = slopes[row, :] * (1 - (ca.fabs(slopes[row, :]) < error * sizes[row, :]))
+    return slopes
+
+
 def fingerprint(*functions: Any) -> bytes:
     """Equal only for functions with the same operations and constants."""
     return "".join(function.serialize() for function in functions).encode()

@@ -160,7 +160,7 @@ def read_dae(
     )
 
 
-def _own_constraints(block: Any, reader: TrajectoryReader, pieces: Sequence[Piece], fixed: _FixedTimes) -> list[Limit]:
+def _own_constraints(block: Any, reader: TrajectoryReader, pieces: list[Piece], fixed: _FixedTimes) -> list[Limit]:
     """Sorts the constraints at the set's own points: into the initial system, or the limits that it returns."""
     limits, traced = [], {path for piece in pieces for path in piece.paths}
     first, initial = reader.points[0], reader.initial
@@ -168,7 +168,7 @@ def _own_constraints(block: Any, reader: TrajectoryReader, pieces: Sequence[Piec
         path, moment = timeless(constraint, reader.time)
         lower, body, upper, equation = sides(constraint)
         if moment not in (None, first) and path in traced:
-            reader.tracer.require_unchanged(constraint, path, moment)
+            reader.require_unchanged(constraint, path, moment, pieces)
         elif not equation:
             limits += limits_of(fixed.translate, fixed.translate(body), lower, upper, constraint.name, False)
         else:
@@ -195,6 +195,8 @@ def _variable_bounds(reader: TrajectoryReader, fixed: _FixedTimes, limits: list[
         members = [(point, locate(reader.tracer.original, path, point)) for point in reader.points]
         members = [(point, member) for point, member in members if member is not None]
         for side, other in (("lower", "upper"), ("upper", "lower")):
+            if (path, side) in reader.ruled_bounds:
+                continue
             texts = [str(getattr(member, side)) for _, member in members]
             everywhere = len(set(texts[1:])) == 1 and texts[-1] in (texts[0], str(getattr(reader.varying[path], side)))
             for point, member in members[-1:] if everywhere else members[1:]:

@@ -15,6 +15,9 @@ from .linear import LinearSolver
 from .square import SquareSystem, broken
 from .structure import nonlinear_unknowns
 
+#: The scale given to an unknown whose own value is about zero.
+_SMALL = 1e-4
+
 
 class Newton:
     def __init__(self, system: SquareSystem) -> None:
@@ -35,14 +38,39 @@ class Newton:
         return self._residuals.function
 
     def outside(self, z: Array, p: Array) -> tuple[Array, Array]:
-        """Which unknowns lie below their bounds, and which above."""
+        """Which unknowns of these roots lie below their bounds, and which above, by more than their own rounding.
+
+        No fixed tolerance would do: −1e-13 is rounding in a balance of moles, and the wrong root in one of ions.
+        """
         lower, upper = self.bounds(p)
-        return broken(z, lower), broken(-z, -upper)
+        with np.errstate(all="ignore"):
+            below, above = lower - 1e-9 * np.abs(lower) - z, z - upper - 1e-9 * np.abs(upper)
+            excess, allowed = np.maximum(below, above), np.zeros(z.shape)
+            close = np.flatnonzero(((excess > 0) & (excess < 1e-6)).any(axis=1))
+            if len(close):
+                allowed[close] = self._rounding(z[close], p[close])
+        return below > allowed, above > allowed
+
+    def _rounding(self, z: Array, p: Array) -> Array:
+        """How far each unknown moves when every term changes by some hundred units in its last place."""
+        residuals, entries, row_scale, _ = self._scaled(z, p)
+        random, sides = np.random.default_rng(0), [4 * residuals]
+        for _ in range(2):
+            moved = self._residuals(z, p * (1 + 1e-13 * random.normal(size=p.shape[1])))[0]
+            sides += [moved - residuals, 1e-13 * random.normal(size=self.size) * self._terms(entries, z, row_scale)]
+        shifts = np.nan_to_num(np.abs(self.back_solve(z, p, np.stack(sides, axis=2))).max(axis=2))
+        # Fixed values that should cancel leave no trace in those terms. With one root, that is harmless.
+        return shifts + 1e-15 * (~self.nonlinear & (shifts < 1e-9 * np.abs(z)))
+
+    def _terms(self, entries: Array, z: Array, row_scale: Array) -> Array:
+        """Σ |∂g/∂z · z| for each equation."""
+        shares = (np.abs(z) / (np.abs(z) + _SMALL))[:, self._columns]
+        return np.asarray(row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T)
 
     def _scaled(self, z: Array, p: Array) -> tuple[Array, Array, Array, Array]:
         """Residuals and the Jacobian's entries, and the scales that bring its rows and columns to order one."""
         residuals, entries = self._linearise(z, p)
-        column_scale = np.abs(z) + 1e-4
+        column_scale = np.abs(z) + _SMALL
         entries *= column_scale[:, self._columns]
         row_scale = (self._row_sums @ np.abs(entries).T).T
         entries /= row_scale[:, self._rows]
@@ -112,8 +140,7 @@ class Newton:
         good = np.asarray((np.abs(residuals) <= 1e-7 * row_scale).all(axis=1))
         large = np.flatnonzero(good & (np.abs(residuals) > 1e-7).any(axis=1))
         if len(large):
-            shares = (np.abs(z[large]) / (np.abs(z[large]) + 1e-4))[:, self._columns]
-            terms = row_scale[large] * (self._row_sums @ (np.abs(entries[large]) * shares).T).T
+            terms = self._terms(entries[large], z[large], row_scale[large])
             good[large] = (np.abs(residuals[large]) <= 1e-6 * terms + 1e-7).all(axis=1)
         return good
 

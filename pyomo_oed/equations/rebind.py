@@ -48,14 +48,6 @@ class _Module:
         return _STAND_INS.get(id(value), value)
 
 
-class _FloatType(type):
-    def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, float)
-
-    def __call__(cls, value: Any = 0.0) -> Any:
-        return value if isinstance(value, Clock) else float(value)
-
-
 def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
 
@@ -114,8 +106,6 @@ class Rebinder:
         self._done[id(function)] = function, copy
         names = _names(function.__code__)
         scope.update({name: self(scope[name]) for name in names if name in scope})
-        if "float" in names:
-            scope.setdefault("float", _FloatType("float", (), {"dtype": float}))
         for cell, original in zip(cells, function.__closure__ or ()):
             try:
                 cell.cell_contents = self(original.cell_contents)

@@ -148,7 +148,8 @@ class RootFinder:
         lower, upper = self.newton.bounds(p)
         random = np.random.default_rng(attempt)
         share = random.uniform(0.05, 0.95, self.newton.size)
-        size = np.where(np.abs(self._start) > 0, np.abs(self._start), 1.0)
+        # Every third attempt forgets the model's values, which may be many orders of magnitude off.
+        size = np.where((np.abs(self._start) > 0) & (attempt % 3 != 2), np.abs(self._start), 1.0)
         size = size * 10 ** (min(attempt, 3) * (2 * share - 1)) * (0.5 + share)
         sign = np.where(attempt % 2 | (random.random(self.newton.size) < 0.5) | (attempt == 0), 1.0, -1.0)
         one_sided = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, sign * size))

@@ -33,7 +33,7 @@ class Limit:
 
 def broken(values: Array, bounds: Array) -> Array:
     """Where `values` fall below `bounds` by more than the solution's rounding."""
-    return ~(values >= bounds - 1e-9 * np.abs(bounds) - 1e-12)
+    return ~(values >= bounds - np.where(bounds == 0, 1e-12, 1e-9 * np.abs(bounds)))
 
 
 @dataclass

@@ -23,13 +23,27 @@ def _distances(condition: Any) -> Iterator[Any]:
         yield condition
 
 
+def _landmarks(distance: Any, time: Any) -> Iterator[Any]:
+    """Expressions whose zeros lie at the edges of a pulse, or at its centre if it is written with abs or a square."""
+    yield distance
+    todo, seen = [distance], set()
+    while todo:
+        node = todo.pop()
+        if node.element_hash() not in seen and not node.is_leaf() and ca.depends_on(node, time):
+            seen.add(node.element_hash())
+            todo += [node.dep(i) for i in range(node.n_dep())]
+            if node.is_op(ca.OP_FABS) or node.is_op(ca.OP_SQ):
+                yield node.dep(0)
+
+
 def switch_times(switches: Sequence[tuple[Any, Any, Any]], time: Any, unknowns: Any) -> list[Any]:
-    """The times, in terms of the inputs, at which conditions that are linear in the time change."""
+    """Times, in terms of the inputs, at which the integration must stop so as not to step over a pulse."""
     times = []
-    for distance in (distance for _, condition, _ in switches for distance in _distances(condition)):
-        slope = ca.jacobian(distance, time)
-        if slope.nnz() and not ca.depends_on(slope, time) and not depends(distance, unknowns).any():
-            times.append(-ca.substitute(distance, time, ca.SX(0)) / slope)
+    distances = [distance for _, condition, _ in switches for distance in _distances(condition)]
+    for mark in (mark for distance in distances for mark in _landmarks(distance, time)):
+        slope = ca.jacobian(mark, time)
+        if slope.nnz() and not ca.depends_on(slope, time) and not depends(mark, unknowns).any():
+            times.append(-ca.substitute(mark, time, ca.SX(0)) / slope)
     return times
 
 

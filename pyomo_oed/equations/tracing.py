@@ -24,6 +24,7 @@ from .batched import Batched, column
 from .clock import Clock
 from .paths import Path, as_tuple, index_at, locate, time_position, timeless
 from .rebind import Rebinder
+from .translate import Translator, known_value
 
 _MOST_PIECES = 2000
 
@@ -36,8 +37,6 @@ class Probe:
     start: float
     #: The point of the set whose values are held.
     held: float
-    #: Did a rule branch on the time?
-    branched: bool = False
 
 
 class Tracer:
@@ -52,7 +51,10 @@ class Tracer:
         self._clock: Clock | None = None
         self._rules: dict[int, Any] = {}
         self._params: list[tuple[Any, int]] = []
-        self.has_blocks = False
+        self._bound_rules: dict[int, Any] = {}
+        self._plain = False
+        #: The ids of the blocks whose own rule has branched on the time.
+        self.branching_blocks: set[int] = set()
         kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var, DerivativeVar)
         for component in list(self.clone.component_objects(kinds)):
             if hasattr(component, "get_state_var") and hasattr(component, "_expr"):
@@ -60,7 +62,9 @@ class Tracer:
             position = time_position(component, self.time)
             if position is None or component.is_reference():
                 continue
-            self.has_blocks |= component.ctype is pyo.Block
+            bounds: Any = getattr(getattr(component, "_rule_bounds", None), "_initializer", None)
+            if type(bounds) is IndexedCallInitializer:
+                self._bound_rules[id(component)] = self._clocked(bounds._fcn, position)
             rule: Any = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
             if component.ctype is pyo.Param:
                 self._params.append((component, position))
@@ -77,9 +81,14 @@ class Tracer:
         rebound = self._rebind(function)
 
         def rule(parent: Any, *index: Any, **options: Any) -> Any:
-            if self._clock is not None and index[position] == self._clock.number:
-                index = (*index[:position], self._clock, *index[position + 1 :])
-            return rebound(parent, *index, **options)
+            clock = self._clock
+            if clock is None or self._plain or index[position] != clock.number:
+                return rebound(parent, *index, **options)
+            before = len(clock.conditions)
+            result = rebound(parent, *index[:position], clock, *index[position + 1 :], **options)
+            if len(clock.conditions) > before and timeless(parent, self.time)[1] is not None:
+                self.branching_blocks.add(id(parent))
+            return result
 
         return rule
 
@@ -99,9 +108,32 @@ class Tracer:
                 return None
         assert self._clock is not None
         try:
-            return rule(parent, *as_tuple(index_at(path[-1][1], self._clock.number)))
+            value = rule(parent, *as_tuple(index_at(path[-1][1], self._clock.number)))
         except LookupError:  # The rule reads a table that has the set's points only.
             return None
+        if value is None or isinstance(value, (numbers.Real, Clock)):
+            return value
+        # An initial value is a number: it does not follow the components that it was computed from.
+        symbol = Translator(lambda leaf: leaf.symbol if isinstance(leaf, Clock) else known_value(leaf))(value)
+        number = float(ca.evalf(ca.substitute(symbol, self.symbol, self._clock.number)))
+        return Clock(number, symbol, self._clock.conditions)
+
+    def bounds(self, member: Any, path: Path) -> Any:
+        """A Var's bounds at the current probe from its rule, if that gives its bounds at all points."""
+        rule = self._bound_rules.get(id(member.parent_component()))
+        if rule is None or self._clock is None:
+            return None
+
+        def at(moment: float) -> Any:
+            return rule(member.parent_block(), *as_tuple(index_at(path[-1][1], moment))) or (None, None)
+
+        for point in self.points[1:]:
+            own = locate(self.original, path, point)
+            if own is not None and any(
+                given is not None and pyo.value(given) != bound for given, bound in zip(at(point), own.bounds)
+            ):
+                return None
+        return at(self._clock.number)
 
     def _fill_params(self, moment: float, held: float) -> None:
         """Discretising leaves Params alone, so they get their values at the probe here."""
@@ -127,9 +159,9 @@ class Tracer:
                 "them is ambiguous. Drop the default to hold each value until the next, or give it a rule of the time."
             )
 
-    def expand(self, moment: float, held: float) -> list[Any]:
-        """Build the members at `moment`. Returns the list to which conditions on the time are added."""
-        self._clock = Clock(moment, self.symbol, [])
+    def expand(self, moment: float, held: float, plain: bool = False) -> list[Any]:
+        """Build the members at `moment`, with a number for the time if `plain`. Returns the list of conditions."""
+        self._clock, self._plain = Clock(moment, self.symbol, []), plain
         self.time.add(moment)
         self.time.set_changed(True)
         try:
@@ -155,7 +187,7 @@ class Tracer:
             low, high, held = todo.pop()
             moment = low + 0.6180339887498949 * (high - low)  # No rule singles out such a time.
             conditions = self.expand(moment, held)
-            content = read(Probe(moment, low, held, bool(conditions)))
+            content = read(Probe(moment, low, held))
             start, end = _extent(self.symbol, conditions, moment, low, high)
             # A branch for one instant, such as `if t > 0`, does not affect the solution.
             start, end = ((low if start - low < 1e-13 * span else start), (high if high - end < 1e-13 * span else end))
@@ -178,10 +210,14 @@ class Tracer:
             or str(expected) == str(member.expr)
         ):
             return
-        raise ModelError(
-            f"{constraint_or_expression.name} differs from what its rule gives, so the equations between the time "
-            "points are unknown. Put the change into the rule, or discretise the model."
-        )
+        raise edited(constraint_or_expression)
+
+
+def edited(member: Any) -> ModelError:
+    return ModelError(
+        f"{member.name} differs from what its rule gives, so the equations between the time points are unknown. "
+        "Put the change into the rule, or discretise the model."
+    )
 
 
 def _extent(symbol: Any, conditions: list[Any], moment: float, low: float, high: float) -> tuple[float, float]:

@@ -14,9 +14,9 @@ from pyomo.dae import DerivativeVar
 from ..errors import ModelError
 from .batched import Batched, column
 from .clock import Clock
-from .paths import Path, label, locate, timeless
+from .paths import Path, label, locate, time_position, timeless
 from .square import Limit, SquareReader, limits_of, sides
-from .tracing import Probe, Tracer
+from .tracing import Probe, Tracer, edited
 from .translate import Translator, known_value
 
 
@@ -46,6 +46,8 @@ class TrajectoryReader:
         self.varying: dict[Path, Any] = {}
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
+        #: The bounds that are among the pieces' limits, since a rule gives them.
+        self.ruled_bounds: set[tuple[Path, str]] = set()
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
         self._states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
 
@@ -63,32 +65,56 @@ class TrajectoryReader:
             found.append(piece)
         found.sort(key=lambda piece: piece.probe.start)
         last = found[-1].probe
-        if self.tracer.has_blocks:
-            for piece in found:
-                self._require_same(piece, self._read_near(piece.probe, 0.37, piece.probe.held))
+        for piece in found:
+            self._require_faithful(piece)
         # An input's value at the very end holds for no time, but outputs that are read there see it.
         end = self._read_near(last, 0.73, self.points[-1])
         end.probe = replace(end.probe, start=float(self.points[-1]))
         return [*found, end]
 
-    def _read_near(self, probe: Probe, share: float, held: float) -> Piece:
+    def _read_near(self, probe: Probe, share: float, held: float, plain: bool = False) -> Piece:
         moment = probe.start + share * (probe.moment - probe.start)
-        self.tracer.expand(moment, held)
+        self.tracer.expand(moment, held, plain)
         return self._read(replace(probe, moment=moment, held=held))
 
-    def _require_same(self, piece: Piece, again: Piece) -> None:
-        """A block can learn its time from its own index, which no Clock sees. Two probes then differ."""
+    def _require_faithful(self, piece: Piece) -> None:
+        """A rule can treat a Clock unlike a number, or learn the time elsewhere. A second, plain probe shows that."""
+        again = self._read_near(piece.probe, 0.37, piece.probe.held, plain=True)
         first, second = (column([residual for _, residual in p.equations]) for p in (piece, again))
-        if first.numel() == second.numel():
-            symbols = column(ca.symvar(ca.vertcat(first, second)))
-            points = np.exp(np.random.default_rng(0).uniform(-1, 7, (32, symbols.numel())))
-            one, other = Batched([symbols], [first, second])(points)
-            if np.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True):
-                return
-        raise ModelError(
-            f"A block that is indexed by {self.time.name} builds equations that depend on its own index. "
-            "Use the time that its rule is given, or discretise the model."
-        )
+        if first.numel() != second.numel() or not self._agree(first, second, again.probe.moment):
+            raise ModelError(
+                f"A rule depends on {self.time.name} in a way that cannot be followed, such as by testing its type or "
+                "by reading a block's own index. Use only the time that the rule is given, or discretise the model."
+            )
+
+    def _agree(self, first: Any, second: Any, moment: float) -> bool:
+        """At this time and at random values, are the residuals the same but for a factor?"""
+        first, second = ca.substitute([first, second], [self.tracer.symbol], [ca.SX(moment)])
+        symbols = column(ca.symvar(ca.vertcat(first, second)))
+        points = np.exp(np.random.default_rng(0).uniform(-1, 7, (32, symbols.numel())))
+        with np.errstate(all="ignore"):
+            one, other = Batched([symbols], [ca.densify(first), ca.densify(second)])(points)
+            ratios = np.ma.masked_invalid(np.where(one == other, 1.0, one / other))
+        same_gaps = np.array_equal(np.isfinite(one), np.isfinite(other)) and np.array_equal(one == 0, other == 0)
+        return same_gaps and not (ratios.ptp(axis=0) > 1e-9 * np.abs(ratios).max(axis=0)).filled(False).any()
+
+    def require_unchanged(self, constraint: Any, path: Path, moment: float, pieces: list[Piece]) -> None:
+        """An equation at one of the set's points must be what the rules give."""
+        _, body, upper, equation = sides(constraint)
+        if time_position(constraint.parent_component(), self.time) is not None or not equation:
+            return self.tracer.require_unchanged(constraint, path, moment)
+
+        def resolve(leaf: Any) -> Any:
+            own, at = timeless(leaf, self.time)
+            return self.symbols[own] if at == moment and own in self.symbols else self.initial.translate(leaf)
+
+        # Within a time-indexed block there is no rule to run again, so compare with the pieces on either side.
+        translate = Translator(resolve, self.initial.translate.external)
+        residual = translate(body) - translate(upper)
+        before = [piece for piece in pieces if piece.probe.start <= np.nextafter(moment, np.inf)][-2:]
+        traced = [other for piece in before for shown, other in piece.equations if shown.name == label(path)]
+        if not any(self._agree(residual, other, moment) for other in traced):
+            raise edited(constraint)
 
     def _read(self, probe: Probe) -> Piece:
         piece = Piece(probe)
@@ -144,7 +170,9 @@ class TrajectoryReader:
         throughout = len(known) == len(members) or (
             len(members) > 2 and list(known) == self.points[:-1] and not is_state
         )
-        if self.is_known(leaf) and not declared and (piece.probe.branched or not known):
+        if self.is_known(leaf) and not declared and (not known or self._made_by_branch(leaf)):
+            if known and known_value(leaf) not in map(known_value, known.values()):
+                raise edited(held)
             return known_value(leaf)  # It was made by the rule of a time-indexed block.
         if throughout and held is not None:
             formula = self.tracer.formula(leaf, path) if leaf.is_variable_type() else None
@@ -158,11 +186,24 @@ class TrajectoryReader:
             raise ModelError(f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input.")
         symbol = self.symbols.setdefault(path, ca.SX.sym("v"))
         self.varying.setdefault(path, leaf)
+        if (bounds := self.tracer.bounds(leaf, path)) is not None:
+            piece.limits += limits_of(
+                Translator(partial(self._resolve, piece)), symbol, bounds[0], bounds[1], label(path), True
+            )
+            self.ruled_bounds.update(
+                (path, side) for side, bound in zip(("lower", "upper"), bounds) if bound is not None
+            )
         if held is not None and (declared or len(known) > 1) and not is_state:
             piece.optional_holds[path] = self.initial.translate(held)
         if _is_rate(leaf.parent_component(), self.tracer.time):
             self._add_state(piece, leaf, path)
         return symbol
+
+    def _made_by_branch(self, leaf: Any) -> bool:
+        block = leaf.parent_block()
+        while block is not None and id(block) not in self.tracer.branching_blocks:
+            block = block.parent_block()
+        return block is not None
 
     def _add_state(self, piece: Piece, derivative: Any, path: Path) -> None:
         component = derivative.parent_component()

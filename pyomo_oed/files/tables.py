@@ -169,7 +169,8 @@ def _column(column: list[Any], marks: set[str], decimal: str | None, separator: 
         return pd.Series(column, dtype=None if any(cell is not None for cell in column) else float)
     texts = [cell for cell in column if isinstance(cell, str)]
     seen = {decimal} if decimal else evidence(texts)
-    own, mixed = seen or marks, len(seen) > 1
+    # Other columns can show that a mark is decimal, but never that it marks thousands.
+    own, mixed = seen or {mark for mark in marks if any(mark in text for text in texts)}, len(seen) > 1
     if not own and separator == "," and not any("," in text for text in texts):
         own = {"."}  # Where commas separate, a point is never a mark of thousands.
     values = []

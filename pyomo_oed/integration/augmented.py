@@ -8,8 +8,11 @@ from typing import Any
 import casadi as ca
 
 from ..arrays import Array
-from ..equations.batched import by_rows, directional
+from ..equations.batched import beyond_error, by_rows, directional
 from ..equations.dae import Dae, Segment
+
+#: The relative error to expect of an integrated quantity.
+GLOBAL_ERROR = 1e-7
 
 
 @dataclass
@@ -50,6 +53,8 @@ def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> A
     def both(expression: Any) -> Any:
         return ca.densify(ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds))))
 
+    slopes = beyond_error(segment.observed, ca.vertcat(x, z, p, q), seeds, GLOBAL_ERROR)
+    observed = ca.vertcat(segment.observed, by_rows(slopes))
     watched = ca.vertcat(segment.watched - segment.bounds, -ca.fabs(segment.watched) - ca.fabs(segment.bounds))
     return Augmented(
         dae.time,
@@ -58,6 +63,6 @@ def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> A
         ca.vertcat(p, q, by_rows(dq)),
         ca.cse(both(segment.rates)),
         both(segment.algebraic.residuals),
-        ca.vertcat(both(segment.observed), x) if with_states else both(segment.observed),
+        ca.vertcat(observed, x) if with_states else observed,
         ca.densify(watched),
     )

@@ -52,6 +52,7 @@ class FunctionModel(Model):
         self._f, self._jacobian, self._noise = f, jacobian, as_noise(noise)
         self._accuracy = 3e-9 if jacobian is None else 1e-12
         self._seen_outputs: list[str] = []
+        self._stem = "output" if "y" in inputs else "y"
 
     def _call(self, function: Function, point: dict[str, Any], theta: Sequence[float]) -> tuple[Any, str | None]:
         """The function's answer, or why it has none."""
@@ -71,12 +72,18 @@ class FunctionModel(Model):
         answer, failure = self._call(self._f, point, theta)
         if failure is not None:
             return np.nan, failure
-        if isinstance(answer, float) and (self._seen_outputs == ["y"] or answer != answer):
+        if isinstance(answer, float) and (self._seen_outputs == [self._stem] or answer != answer):
             return answer, None
         if isinstance(answer, (Mapping, pd.Series)):
             named = {str(name): value for name, value in answer.items()}
         else:
-            named = {"y": answer} if np.ndim(answer) == 0 else {f"y[{i}]": v for i, v in enumerate(np.ravel(answer))}
+            named = (
+                {self._stem: answer}
+                if np.ndim(answer) == 0
+                else {f"{self._stem}[{i}]": v for i, v in enumerate(np.ravel(answer))}
+            )
+        if not self._seen_outputs and (both := set(named) & set(self._inputs)):
+            raise ModelError(f"{listing(sorted(both))} is the name of both an input and an output. Rename one.")
         self._seen_outputs = self._seen_outputs or list(named)
         if named.keys() != set(self._seen_outputs):
             raise ModelError(

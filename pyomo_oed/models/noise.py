@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, finite_array
 from ..errors import InputError, listing, real_number
+from ..spaces.columns import RESERVED
 from .units import is_quantity, magnitude
 
 
@@ -63,6 +64,8 @@ class Weighting:
     ) -> None:
         self._outputs = outputs
         self.names = [aliases[0] for aliases in outputs]
+        for name in set(RESERVED) & {name.casefold() for name in self.names}:
+            raise InputError(f"An output cannot be called {name!r}, which is a column of every design. Rename it.")
         self.absolute = self._paired(noise.absolute, units)
         self.relative = self._paired(noise.relative, None)
         self.covariance = None if noise.covariance is None else self._ordered(noise.covariance)

@@ -24,7 +24,7 @@ from .timing import TimeAxis, sampled_set, undiscretised_set
 from .units import units_of
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
-_ACCURACY = {"kkt": (1e-11, 1e-11), "finite_difference": (1e-8, 1e-7), "sipopt": (1e-7, None)}
+_ACCURACY = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
 
 
 class ProcessModel(Model):

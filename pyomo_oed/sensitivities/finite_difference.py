@@ -68,7 +68,8 @@ def _column(outputs: Array, solved: Array, respond: Response, theta: Array, inde
         # The even part reveals a peak or a kink between the points, which the odd part would miss.
         bend = np.abs(values[0] + values[1] - 4 * (values[2] + values[3]) + 6 * centre) / step
         truncation = change * np.fmin(1.0, 10 * change / np.abs(slope)) + 0.01 * bend
-        return _Estimate(slope, truncation, 3 * noise * np.abs([centre, *values]).max(axis=0) / step)
+        parts = np.array([slope, truncation, 3 * noise * np.abs([centre, *values]).max(axis=0) / step])
+        return _Estimate(*np.where(np.isfinite(parts).all(axis=0), parts, np.nan))
 
     first = (abs(theta[index]) or 1.0) * (2e-4 if noise < 1e-13 else 1e-3)
     best = estimate(np.arange(len(solved)), first)

@@ -6,15 +6,13 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array, distinct_rows
-from ..equations.batched import Batched, by_rows, column, depends, directional, fingerprint
+from ..equations.batched import Batched, beyond_error, by_rows, column, depends, fingerprint
 from ..equations.dae import Dae
 from ..equations.square import broken
+from ..integration.augmented import GLOBAL_ERROR
 from ..integration.horizon import Horizon
 from .evaluation import Evaluation, Response, Status
 from .kkt import SquareSimulator
-
-#: A limit counts as broken beyond this fraction of its own size, which is above the integration's error.
-_LIMIT_TOLERANCE = 1e-7
 
 
 class DynamicSimulator:
@@ -38,7 +36,7 @@ class DynamicSimulator:
         limits = [column([getattr(limit, side) for limit in dae.limits]) for side in ("value", "bound")]
         dsamples, dq = ca.SX.sym("s", dae.samples.numel(), d), ca.SX.sym("s", q.numel(), d)
         seeds = ca.vertcat(dsamples, ca.SX.eye(p.numel())[:, p.numel() - d :], dq) if d else ca.SX(0, 0)
-        slopes = by_rows(directional(dae.outputs, ca.vertcat(dae.samples, p, q), seeds))
+        slopes = by_rows(beyond_error(dae.outputs, ca.vertcat(dae.samples, p, q), seeds, GLOBAL_ERROR))
         self._fixed = Batched(
             [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq))], [dae.outputs, slopes, *limits]
         )
@@ -146,7 +144,7 @@ class DynamicSimulator:
         watched = len(self._watch_reasons)
         if watched:
             minima = readings[:, :, -2 * watched :]
-            violations = minima[:, :, :watched] < _LIMIT_TOLERANCE * minima[:, :, watched:] - 1e-14
+            violations = minima[:, :, :watched] < GLOBAL_ERROR * minima[:, :, watched:] - 1e-14
             for number in np.flatnonzero(violations.any(axis=(0, 1))).tolist():
                 hit = violations[lanes, np.minimum(last, got[lanes] - 1), number]
                 result.exclude(hit, Status.BREAKS_LIMIT, self._watch_reasons[number])
@@ -157,5 +155,5 @@ class DynamicSimulator:
         )
         for number, reason in enumerate(self._limit_reasons):
             value, bound = fixed[2][:, number], fixed[3][:, number]
-            result.exclude(broken(value + _LIMIT_TOLERANCE * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
+            result.exclude(broken(value + GLOBAL_ERROR * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
         return result

@@ -88,7 +88,7 @@ class Job:
         shown = self.model._with_defaults(frame) if self.where else frame
         wanted = np.ones(len(frame), bool)
         if self.where is not None:
-            wanted = ~surely_ruled_out(self.where, shown, self.model._known_outputs())
+            wanted = ~surely_ruled_out(self.where, shown, self.model._inputs)
         key = self.cache.key(self.thetas, self.model._inputs_of(frame), wanted) if self.cache else ""
         chunk = self.cache.load(key) if self.cache else None
         if chunk is None:
@@ -110,12 +110,9 @@ class Job:
     ) -> Chunk:
         status, reasons = chunk.status.copy(), np.empty(len(frame), object)
         reasons[~chunk.allowed] = chunk.reasons
-        barred = np.zeros(len(frame), bool)
-        solved, unsolved = chunk.allowed | (status == Status.NOISELESS), status == Status.UNSOLVED
+        barred, solved = np.zeros(len(frame), bool), chunk.allowed | (status == Status.NOISELESS)
         if solved.any():
             full = with_outputs(frame, chunk.stored.outputs, chunk.output_names)
             barred[solved] = ~allowed_by(where, full[solved], in_parts)
-        if unsolved.any():
-            barred[unsolved] = surely_ruled_out(where, frame[unsolved], chunk.output_names)
         status[barred], reasons[barred] = Status.RULED_OUT, RULED_OUT
         return replace(chunk, status=status, reasons=reasons[status != Status.ALLOWED].tolist())

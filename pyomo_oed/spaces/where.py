@@ -36,6 +36,7 @@ def by_row(function: RowFunction, frame: pd.DataFrame, what: str, in_parts: bool
         if values.shape not in ((), (len(part),)):
             raise InputError(
                 f"{what} must return one value for each of the {len(part)} rows it is given, not {values.shape}."
+                + (' Write df["T"], since df.T is the transpose.' if "T" in part else "")
             )
         return np.broadcast_to(values, len(part))
 
@@ -58,25 +59,76 @@ def allowed_by(where: RowFunction, frame: pd.DataFrame, in_parts: bool = False) 
     return mask
 
 
-def surely_ruled_out(where: RowFunction, frame: pd.DataFrame, outputs: Sequence[str] | None) -> Array:
-    """The rows that `where` refuses whatever their outputs are, which therefore need no solution.
+class _Perhaps:
+    """For each row: is a condition certainly true, and is it possibly true?"""
 
-    Outputs are given as pandas's "unknown", whose three-valued logic answers just that question.
-    Plain numbers then confirm it, since a function may skip unknown values.
-    """
-    refused = np.full(len(frame), outputs is not None)
-    for value in (pd.NA, 0.0, 1e100, -1e100) if outputs is not None else ():
-        unknown = {
-            name: pd.array(np.full(len(frame), np.nan if value is pd.NA else value), dtype="Float64")
-            for name in outputs or ()
-        }
-        try:
-            with np.errstate(all="ignore"):
-                answer = where(frame.assign(**unknown))
-                mask = pd.Series(answer, index=frame.index).astype("boolean")
-        except Exception:  # It cannot do without real outputs. Any fault of its own shows when it gets them.
-            return np.zeros(len(frame), bool)
-        refused &= ~mask.fillna(True).to_numpy(bool)
-        if not refused.any():
-            break
-    return refused
+    __array_ufunc__, __pandas_priority__ = None, 10_000  # so that NumPy and pandas leave the operators to this class
+
+    def __init__(self, certain: Any, possible: Any) -> None:
+        self.certain, self.possible = certain, possible
+
+    @staticmethod
+    def of(mask: Any) -> _Perhaps:
+        if isinstance(mask, _Perhaps):
+            return mask
+        if np.asarray(mask).dtype != bool or (isinstance(mask, pd.Series) and not mask.index.is_monotonic_increasing):
+            raise TypeError
+        return _Perhaps(np.asarray(mask), np.asarray(mask))
+
+    def __and__(self, other: Any) -> _Perhaps:
+        return _Perhaps(self.certain & _Perhaps.of(other).certain, self.possible & _Perhaps.of(other).possible)
+
+    def __or__(self, other: Any) -> _Perhaps:
+        return ~(~self & ~_Perhaps.of(other))
+
+    def __invert__(self) -> _Perhaps:
+        return _Perhaps(~self.possible, ~self.certain)
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError
+
+    __rand__, __ror__ = __and__, __or__
+    __bool__ = __array__ = __eq__ = __ne__ = _refuse
+
+
+class _Unknown:
+    """An output that has not been computed. It can be calculated with and compared, and nothing else."""
+
+    __array_ufunc__, __pandas_priority__ = None, 10_000
+
+    def _same(self, *_: Any) -> _Unknown:
+        return self
+
+    def between(self, *_: Any, **__: Any) -> Any:
+        return _Perhaps(np.False_, np.True_)
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _same
+    __pow__ = __neg__ = __abs__ = abs = _same
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = between
+    __bool__ = __array__ = __iter__ = _Perhaps._refuse
+
+
+class _InputsOnly:
+    """Stands in for the DataFrame. It gives single columns by name, so no other use can go unnoticed."""
+
+    def __init__(self, frame: pd.DataFrame, inputs: Sequence[str]) -> None:
+        self._frame, self._inputs = frame, inputs
+
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            raise TypeError
+        return self._frame[name].copy() if name in self._inputs else _Unknown()
+
+    __getattr__ = __getitem__
+
+
+def surely_ruled_out(where: RowFunction, frame: pd.DataFrame, inputs: Sequence[str]) -> Array:
+    """The rows that `where` refuses whatever their outputs are, which therefore need no solution."""
+
+    def possible(part: pd.DataFrame) -> Any:
+        return _Perhaps.of(where(_InputsOnly(part.reset_index(drop=True), inputs))).possible
+
+    try:
+        return ~by_row(possible, frame, "where=", in_parts=True)
+    except Exception:  # It cannot do without real outputs. Any fault of its own shows when it gets them.
+        return np.zeros(len(frame), bool)

@@ -91,12 +91,16 @@ class FiniteStudy:
             self._roots[scenario] = root_from_grams(lambda t: self.table.gram(scenario, t) / self.count, size)
         return self._roots[scenario]
 
+    def predictions(self, chunk: int) -> tuple[int, Array, Sequence[str]]:
+        """A chunk's first id, its outputs and their names."""
+        return next(self.table.map(_predictions, chunks=[chunk]))
+
     def costs(self, budgets: Sequence[Budget]) -> Array:
         """A row for each budget; zero for candidates that are not allowed."""
         costs = np.zeros((len(budgets), self.table.size))
         batch: list[pd.DataFrame] = []
         for number in range(self.table.chunk_count if budgets else 0):
-            start, outputs, names = next(self.table.map(_predictions, chunks=[number]))
+            start, outputs, names = self.predictions(number)
             kept = np.flatnonzero(self.allowed[start : start + len(outputs)])
             if len(kept):
                 frame = with_outputs(self.complete(self.candidates.frame(start + kept)), outputs[kept], names)

@@ -152,6 +152,14 @@ class ModelSource:
             self._clear_rounding(study, scenario, theta)
         return study, job
 
+    def _signal(self, study: FiniteStudy) -> float:
+        """The size of the outputs, in standard deviations of their noise."""
+        _, outputs, names = study.predictions(
+            int(np.searchsorted(study.table.edges, study.allowed.argmax(), "right")) - 1
+        )
+        outputs = outputs[np.isfinite(outputs).all(axis=1)]
+        return float(np.abs(self.model._weighting(names).apply(outputs, outputs[:, :, None])[0]).max())
+
     def _clear_rounding(self, study: FiniteStudy, scenario: int, theta: Array) -> None:
         """A parameter that cancels out leaves rounding errors, which scaling would pass off as information.
 
@@ -159,7 +167,7 @@ class ModelSource:
         """
         root = study.root(scenario, len(theta))
         sizes = np.linalg.norm(root, axis=0) * (1.0 if self.relative else np.where(theta == 0, 1.0, np.abs(theta)))
-        for column in np.flatnonzero((sizes > 0) & (sizes < 1e-12 * sizes.max())):
+        for column in np.flatnonzero((sizes > 0) & (sizes < 1e-12 * max(sizes.max(), self._signal(study)))):
             ids = scan(study.table, Minorant(0.0, {scenario: np.eye(len(theta))[:, [column]]}), top=8).ids
             nudged = theta * (1 + 1e-9 * np.random.default_rng(0).normal(size=(2, len(theta))))
             rows = compute(self.model, np.vstack([theta, nudged]), study.candidates.frame(ids)).rows
