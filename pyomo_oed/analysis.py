@@ -25,7 +25,8 @@ def ranking(root: Array, units: Array, names: Sequence[str], accuracy: float) ->
     """Ranks the columns of `root` times `units` by orthogonalisation: each next is the one that adds most."""
     columns = root * units
     effects = np.linalg.norm(columns, axis=0)
-    rest, chosen = columns.copy(), []  # type: Array, list[int]
+    rest = columns.copy()
+    chosen: list[int] = []
     own = np.zeros(len(names))
     while True:
         lengths = np.linalg.norm(rest, axis=0)

@@ -4,27 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .algorithms.adaptive import AdaptiveDiscretization
-from .algorithms.task import Certificate
 from .algorithms.vertex_direction import VertexDirection
-from .algorithms.violators import scan
 from .analysis import ranking
 from .budget import Budget, as_budgets
 from .criteria.base import Criterion
 from .criteria.names import as_criterion
-from .errors import InputError, listing, warn, whole_number
+from .errors import InputError, whole_number
 from .models.model import Model
-from .result import HISTORY_COLUMNS, Result, Setting
+from .result import Result
 from .sensitivities.cache import Cache
 from .sensitivities.sweep import check_workers
 from .spaces.columns import counts_of
-from .studies.finite import FiniteStudy, Found
+from .studies.answer import as_result
+from .studies.finite import Found
 from .studies.question import Question, Source
 from .studies.request import DEFAULT_EFFICIENCY, Request
 from .studies.scenarios import Scenarios
@@ -138,7 +136,7 @@ class DesignProblem:
         found = replace(
             best, points=points, rows=rows, weights=weights, value=value, counts=counts.astype(int) if whole else None
         )
-        return self._result(question, *_own_certificate(question, found))
+        return self._result(question, found, "given")
 
     def compare(
         self,
@@ -157,19 +155,16 @@ class DesignProblem:
             raise InputError('compare takes designs by name, as in {"factorial": df, "current": df}.')
         results = {name: self.evaluate(design, criterion, robust=robust) for name, design in designs.items()}
         results.setdefault("optimal weights", self.solve(criterion, algorithm=Request().algorithm, robust=robust))
-        table = pd.DataFrame(
-            [
-                (
-                    r.value,
-                    r.efficiency,
-                    len(r.design.drop(columns=["weight", "runs"], errors="ignore").drop_duplicates()),
-                    r._setting.runs or np.nan,
-                )
-                for r in results.values()
-            ],
-            index=list(results),
-            columns=["value", "efficiency", "points", "runs"],
-        )
+        rows = {
+            name: {
+                "value": result.value,
+                "efficiency": result.efficiency,
+                "points": len(result.design.filter(self._source.inputs).drop_duplicates()),
+                "runs": result._setting.runs or np.nan,
+            }
+            for name, result in results.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index")
         reference = next(iter(table["runs"].dropna()), 1) if runs is None else whole_number(runs, "runs")
         return table.assign(equivalent_runs=reference / table["efficiency"])
 
@@ -196,84 +191,5 @@ class DesignProblem:
         self._robust = self._robust or self._source.study(self._scenarios.thetas)
         return Question(self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios)
 
-    def _scenario_note(self, robust: str | None) -> str:
-        if robust is not None:
-            return f", {robust} over scenarios"
-        return "" if self._scenarios is None else ", at the nominal parameters (the scenarios need robust=)"
-
-    def _result(self, question: Question, found: Found, kind: str, own_gap: float = 0.0) -> Result:
-        source, study, shortfall = self._source, question.study, found.solution.shortfall
-        efficiency = question.objective.efficiency(found.rows, found.weights, found.bound)
-        converged = efficiency >= DEFAULT_EFFICIENCY if kind == "given" else shortfall is None
-        if shortfall is not None and kind != "given":
-            warn(
-                f"The algorithm stopped because {shortfall}. This is its best design, with a gap of "
-                f"{found.gap:.3g} and an efficiency of at least {efficiency:.9g}."
-            )
-        if study.unsolved:
-            unsolved = study.excluded[study.excluded["reason"].str.startswith("could not be solved")]
-            *point, (_, reason) = next(iter(unsolved.head(1).to_dict("records"))).items()
-            warn(
-                f"{study.unsolved} candidate(s) could not be solved, so the design is not certified: one of them "
-                f"might be better. The first, at {listing(f'{name}={value}' for name, value in point)}, {reason}. "
-                "See result.excluded; rule them out with where=, or narrow the space."
-            )
-        columns = [
-            name
-            for name in found.points
-            if name in source.columns or (isinstance(source, ModelSource) and name in source.model._inputs)
-        ]
-        design = found.points[columns].assign(weight=found.weights)
-        design.attrs = {}
-        if found.counts is not None:
-            design["runs"] = found.counts
-        if study.searched and kind != "given":
-            design = design.sort_values(columns)
-        root = question.information_root(found)
-        earlier = 0 if question.earlier is None else int(question.earlier.counts.sum())
-        history = pd.DataFrame([] if kind == "given" else found.solution.history, columns=HISTORY_COLUMNS)
-        return Result(
-            design=design.reset_index(drop=True),
-            value=float(found.value),
-            information=pd.DataFrame(root.T @ root, index=source.names, columns=source.names),
-            gap=float(max(found.gap, own_gap)),
-            efficiency=efficiency,
-            converged=bool(converged),
-            certified=bool(converged and not study.searched and not study.unsolved),
-            iterations=len(history),
-            history=history,
-            excluded=study.excluded.copy(deep=len(study.excluded) < 100_000),
-            criterion=str(question.criterion) + self._scenario_note(question.robust),
-            scenario_efficiency=question.scenario_efficiency(found),
-            _setting=Setting(
-                kind,
-                study.searched,
-                study.count,
-                study.unsolved,
-                None if kind == "given" else shortfall,
-                question.request.runs,
-                earlier,
-                source.nominal.tolist(),
-                source.relative,
-                source.accuracy,
-                dict(source.units),
-                list(study.output_names),
-                root.tolist(),
-            ),
-            _sensitivity=partial(question.sensitivity, found),
-            _levels=source.levels,
-        )
-
-
-def _own_certificate(question: Question, found: Found) -> tuple[Found, str, float]:
-    """For a given design: its own sensitivity function, and the gap −min ψ where that is defined."""
-    local = question.objective.local(found.rows, found.weights)
-    if local is None or local.singular or not question.objective.smooth:
-        return found, "given", 0.0
-    minorant = local.minorant(None)
-    solution = replace(found.solution, certificate=Certificate(minorant, np.zeros(0)), value=local.value)
-    gap = 0.0
-    if isinstance(question.study, FiniteStudy):
-        gap = local.value - minorant.constant + scan(question.study.table, minorant, top=1).scores[0]
-        gap += question.objective.rounding * local.scale
-    return replace(found, solution=solution), "given", gap
+    def _result(self, question: Question, found: Found, kind: str) -> Result:
+        return as_result(question, found, kind, has_scenarios=self._scenarios is not None)

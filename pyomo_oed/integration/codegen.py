@@ -169,7 +169,7 @@ def hoisted(expressions: Sequence[Any], varying: Any) -> tuple[list[Any], Any, A
     results = []
     for expression in expressions:
         roots = [expression[i] for i in range(expression.numel())]
-        stack = [(root, None) for root in roots]  # type: list[tuple[Any, list[Any] | None]]
+        stack: list[tuple[Any, list[Any] | None]] = [(root, None) for root in roots]
         while stack:
             node, children = stack.pop()
             key = node.element_hash()

@@ -30,7 +30,6 @@ class Program:
         objectives = list(block.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             raise ModelError(f"Ipopt needs at most one active objective, but {block.name} has {len(objectives)}.")
-        self.objective_component = objectives[0] if objectives else None
         self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
         boxes = list(block.component_data_objects(ExternalGreyBoxBlock, active=True))
         self.presolved = (presolve(block) if linear_presolve and not boxes else None) or Presolved(

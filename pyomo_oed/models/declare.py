@@ -68,8 +68,9 @@ def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
         item = found
     if isinstance(item, IndexedComponent_slice):
         item = pyo.Reference(item)
+    members: list[tuple[tuple[Any, ...], Any]]
     if isinstance(item, ContinuousSet):
-        members, indexed = [((), item)], False  # type: list[tuple[tuple[Any, ...], Any]], bool
+        members, indexed = [((), item)], False
     elif isinstance(item, (list, tuple)):
         members, indexed = ([((i,), _entry(block, key, part, role).members[0][1]) for i, part in enumerate(item)], True)
         if any(len(_entry(block, key, part, role).members) > 1 for part in item):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -235,24 +237,23 @@ class ProcessModel(Model):
         )
 
 
+@dataclass
 class Recipe:
     """The Pyomo side of a declaration."""
 
-    def __init__(
-        self, block: Any, given: list[list[Any]], input_count: int, readings: list[declare.Output], time: Any
-    ) -> None:
-        self.block, self.given, self.input_count, self.readings, self.time = (block, given, input_count, readings, time)
+    block: Any
+    given: list[list[Any]]
+    input_count: int
+    readings: list[declare.Output]
+    time: Any
+    top: Any = None
 
     def copied(self) -> Recipe:
-        import copy
-
         memo: dict[Any, Any] = {}
         top = self.block.model().clone(memo)
         recipe = copy.deepcopy(self, memo)
         recipe.top = top  # A block refers to its parent only weakly.
         return recipe
-
-    top: Any = None
 
 
 def _nominal(name: str, member: Any) -> float:

@@ -54,6 +54,7 @@ def _apply(function: bytes, held: _Held) -> Any:
 class ClusterTable(Table):
     def __init__(self, client: Any, futures: Sequence[Any], edges: Array, shipped: Any) -> None:
         super().__init__(futures, edges)
+        # Holding `shipped` keeps the model on the workers, for chunks that must be recomputed.
         self._client, self._shipped = client, shipped
 
     def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterator[Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -60,22 +60,7 @@ class Evaluation:
                 "could not be solved: the sensitivities are not finite, or the equations are singular",
             )
 
-    def take(self, rows: Array) -> Evaluation:
-        return Evaluation(self.outputs[rows], self.jacobians[rows], self.status[rows], self.reasons[rows], self.names)
 
-
-#: Maps positions in a batch, and a row of parameter values for each, to the outputs there.
+#: Maps positions in a batch, and a row of parameter values for each, to the outputs there, whatever the bounds.
+#: A simulator offers `exact(points, theta)`, and `response(points, theta)`, which gives outputs and one of these.
 Response = Callable[[Array, Array], Array]
-
-
-class Simulator(Protocol):
-    """Solves a model. `points` has a row for each candidate and a column for each input."""
-
-    #: The relative error of the outputs of a `Response`.
-    noise: float
-
-    def exact(self, points: Any, theta: Array) -> Evaluation:
-        """Outputs with exact sensitivities."""
-
-    def response(self, points: Any, theta: Array) -> tuple[Evaluation, Response]:
-        """Outputs alone, and how they respond to other parameter values, whatever the bounds."""

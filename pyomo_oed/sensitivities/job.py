@@ -34,7 +34,9 @@ def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | No
     status = np.where(wanted, Status.ALLOWED, Status.RULED_OUT).astype(np.int8)
     reasons = np.empty(count, object)
     reasons[~wanted] = RULED_OUT
-    rows, outputs, names = np.zeros((count, len(thetas), 1, size)), np.zeros((count, 0)), ()  # type: Array, Array, Sequence[str]
+    rows: Array = np.zeros((count, len(thetas), 1, size))
+    outputs: Array = np.zeros((count, 0))
+    names: Sequence[str] = ()
     live = np.flatnonzero(wanted)
     for scenario, theta in enumerate(thetas):
         if not len(live):

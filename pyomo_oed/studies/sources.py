@@ -32,7 +32,7 @@ class ModelSource:
     def __init__(self, model: Model, space: Any, where: Any, workers: Any, cache: Cache | None) -> None:
         self.model, self._where, self._workers, self._cache = model, where, workers, cache
         self.names, self.nominal, self.relative = model._parameters, model._theta, model._relative
-        self.accuracy, self.units = model._accuracy, model._units
+        self.inputs, self.accuracy, self.units = model._inputs, model._accuracy, model._units
         self._box: UnitBox | None = None
         self._outputs: list[str] = []
         if isinstance(space, Box):
@@ -248,6 +248,7 @@ class ArraySource:
         if len(set(self.names)) != size or len(self.names) != size:
             raise InputError(f"parameters= needs {size} different names, not {listing(self.names)}.")
         self.nominal, self.columns = np.full(size, np.nan), list(frame.columns)
+        self.inputs = self.columns
         self.units: dict[str, str] = {}
         # A copy, or the caller's later changes would falsify what has been derived from it.
         table = Table.of_arrays(np.array(array.reshape(len(array), 1, -1, size), order="C"))
