@@ -133,9 +133,9 @@ def members(component):
     return list(component.values()) if component.is_indexed() else [component]
 
 
-def by_ipopt(m, declaration, point, step=1e-4):
+def by_ipopt(m, declaration, point, step=1e-4, tolerance=1e-8):
     """Central differences of whole solves. It moves `m` to `point`."""
-    solver = pyo.SolverFactory("oed.ipopt", options={"tol": 1e-11, "bound_push": 1e-12, "mu_init": 1e-8})
+    solver = pyo.SolverFactory("oed.ipopt", options={"tol": tolerance, "bound_push": 1e-12, "mu_init": 1e-8})
     for name, value in point.items():
         for member in members(declaration["inputs"][name]):
             member.set_value(value)
@@ -145,8 +145,7 @@ def by_ipopt(m, declaration, point, step=1e-4):
         change = step * (abs(nominal) or 1)
         for sign in (1, -1):
             parameter.set_value(nominal + sign * change)
-            # At this tolerance Ipopt may end on a step that is lost in rounding.
-            assert solver.solve(m).solver.termination_condition in ("optimal", "minStepLength")
+            pyo.assert_optimal_termination(solver.solve(m))
             sides.append(
                 [pyo.value(member) for output in declaration["outputs"].values() for member in members(output)]
             )

@@ -93,7 +93,9 @@ def test_parmest_semibatch():
         parameter.fix()
     m.Total_Cost_Objective.deactivate()
     outputs = {name: m.component(name)[5400] for name in ("Ca", "Cb", "Cc", "Tr")}
-    expected = by_ipopt(m, {"parameters": {p.name: p for p in m.unknown_parameters}, "outputs": outputs}, {})
+    expected = by_ipopt(
+        m, {"parameters": {p.name: p for p in m.unknown_parameters}, "outputs": outputs}, {}, tolerance=1e-11
+    )
     np.testing.assert_allclose(model.jacobian({"t": 5400}), expected, rtol=1e-4)
 
 
@@ -155,3 +157,11 @@ def test_ipopt_sens_comes_first_and_its_absence_is_explained(monkeypatch, tmp_pa
     assert str(tmp_path) in sipopt._solver().executable()
     jacobian = benzene.declare(benzene.build(), sensitivities="sipopt").jacobian({"feed": 60, "volume": 20})
     assert jacobian.iloc[0, 0] == pytest.approx(-0.58925311)
+
+
+def test_labelled_inputs_that_an_override_leaves_out_keep_their_values():
+    experiment = doe_reactor()
+    before = snapshot(experiment.get_labeled_model())
+    some = from_experiment(experiment, inputs={"start": experiment.model.T[0]}).information({"start": 400})
+    np.testing.assert_allclose(some, from_experiment(experiment).information({"T[0]": 400}))
+    assert snapshot(experiment.model) == before

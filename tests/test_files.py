@@ -196,3 +196,23 @@ def test_failed_save_keeps_the_old_file_and_bad_files_are_refused(tmp_path, monk
         path.write_text(content)
         with pytest.raises(oed.InputError, match=message):
             oed.load(path)
+
+
+@pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx"])
+@pytest.mark.parametrize("levels", [[False, True], ["01", "02"]])
+def test_levels_keep_their_type_through_a_run_sheet(tmp_path, name, levels):
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] + p["b"] * (x["kind"] == levels[1]), inputs=["kind"], parameters={"a": 1, "b": 1}
+    )
+    design_problem = oed.DesignProblem(model, oed.Grid({"kind": levels}))
+    design_problem.exact(4).run_sheet(tmp_path / name)
+    assert design_problem.evaluate(oed.read_table(tmp_path / name)).efficiency == pytest.approx(1)
+
+
+def test_rows_and_columns_that_only_look_like_the_design(tmp_path):
+    with pytest.raises(oed.InputError, match="Cell A5 .* sum up"):
+        read(tmp_path, "run,Temp\n1,1\n2,9\n,\nAverage,5\n")
+    with pytest.raises(oed.InputError, match="may be a measurement"):
+        problem().evaluate(read(tmp_path, "Temp,kind,Weight\n1,a,12.5\n2,a,3\n"))
+    assert list(read(tmp_path, "Operator,Ann,Lab B\nT,Note,Note\n300,a,b\n")) == ["T", "Note", "Note (C)"]
+    assert list(read(tmp_path, "T,P\nK,bar\n300,1\n")) == ["T", "P"]

@@ -138,3 +138,26 @@ def test_flowsheet_that_was_never_initialised():
     np.testing.assert_allclose(
         nrtl_flash.declare(nrtl_flash.build()).jacobian(), nrtl_flash.declare(initialised).jacobian(), rtol=1e-8
     )
+
+
+def test_steady_start_whose_accumulations_are_rounding_loses_nothing():
+    m = recycle.with_chemistry(dynamic=True, time_set=[0, 4], time_units=pyo.units.s)
+    m.fs.unit = unit = flowsheets.CSTR(**recycle.reactor_options(m), has_holdup=True)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4, ncp=3)
+    recycle.fix_feed(unit.inlet)
+    unit.volume.fix(1.5e-3)
+    m.fs.fix_initial_conditions("steady-state")
+    steady = flowsheets.built("cstr")[0]
+    models = [
+        oed.ProcessModel(
+            b,
+            inputs={"T": b.fs.unit.inlet.temperature},
+            parameters=flowsheets.kinetics(b),
+            outputs={"c": b.fs.unit.outlet.conc_mol_comp[b.fs.time.last(), "Ethanol"]},
+        )
+        for b in (m, steady)
+    ]
+    dynamic, expected = (
+        oed.DesignProblem(model, oed.Grid({"T": np.linspace(300, 320, 41)})).solve() for model in models
+    )
+    assert dynamic.excluded.empty and dynamic.value == pytest.approx(expected.value, abs=1e-6)

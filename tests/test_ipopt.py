@@ -96,3 +96,11 @@ def test_grey_box_outputs_and_external_functions(solver):
     m.objective = pyo.Objective(expr=m.box.outputs["product"], sense=pyo.maximize)
     pyo.assert_optimal_termination(solver.solve(m))
     assert [a.value, b.value] == pytest.approx([2, 1], abs=1e-6)
+
+
+def test_nothing_is_silently_ignored(solver):
+    m = hock_schittkowski_71()
+    assert solver.solve(m, options_string="max_iter=1").solver.termination_condition == "maxIterations"
+    m.one = pyo.SOSConstraint(var=m.x, sos=1)
+    with pytest.raises(oed.ModelError, match="SOSConstraint one"):
+        solver.solve(m)

@@ -266,3 +266,12 @@ def test_rounding_alone_is_no_information():
     m.law.set_value(m.y == m.x / (1 + m.k * m.x) + m.k * m.x**2 / (1 + m.k * m.x))
     with pytest.raises(oed.UnidentifiableError):
         oed.DesignProblem(declare(m, parameters=[m.k]), GRID).solve()
+
+
+def test_several_steady_states_do_not_mix():
+    m = decay(a=1.0, k=3.0, initialize=-2)
+    m.x = -3
+    m.law.set_value(m.a * m.y**3 - m.k * m.y == m.x)  # three roots for |x| < 2; the lower branch ends at x = 2
+    grid = np.linspace(-3, 4, 300)
+    result = oed.DesignProblem(declare(m), oed.Grid({"x": grid}), where=lambda df: df["y"] < 0).solve()
+    assert result.excluded["x"].tolist() == grid[grid > 2].tolist()

@@ -48,13 +48,13 @@ class Newton:
             excess, allowed = np.maximum(below, above), np.zeros(z.shape)
             close = np.flatnonzero(((excess > 0) & (excess < 1e-6)).any(axis=1))
             if len(close):
-                allowed[close] = self._rounding(z[close], p[close])
+                allowed[close] = self._rounding(z[close], p[close], 4.0)
         return below > allowed, above > allowed
 
-    def _rounding(self, z: Array, p: Array) -> Array:
-        """How far each unknown moves when every term changes by some hundred units in its last place."""
+    def _rounding(self, z: Array, p: Array, steps: float) -> Array:
+        """How far each unknown moves when every term changes in its last three digits, or by `steps` Newton steps."""
         residuals, entries, row_scale, _ = self._scaled(z, p)
-        random, sides = np.random.default_rng(0), [4 * residuals]
+        random, sides = np.random.default_rng(0), [steps * residuals]
         for _ in range(2):
             moved = self._residuals(z, p * (1 + 1e-13 * random.normal(size=p.shape[1])))[0]
             sides += [moved - residuals, 1e-13 * random.normal(size=self.size) * self._terms(entries, z, row_scale)]
@@ -111,14 +111,19 @@ class Newton:
             # zero, it must be tiny, have stopped shrinking, and leave no residual.
             unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
             noise = (unsettled / (1e-7 * np.abs(here) + 1e-11)).max(axis=1)
-            stalled = (noise <= 1) & (noise > 0.7 * last_noise[live])
+            stalled = (noise <= 1e6) & (noise > 0.7 * last_noise[live])
+            # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
+            coarse = np.flatnonzero(stalled & (noise > 1))
+            if len(coarse):
+                floors = 1e-7 * np.abs(here[coarse]) + 1e-11 + self._rounding(here[coarse], p[live[coarse]], 0.0)
+                stalled[coarse] = (size[coarse] <= floors).all(axis=1)
             done = (noise == 0) | stalled
             if done.any():
                 done[done] = self._balanced(residuals[done], entries[done], here[done], row_scale[done])
             length = np.linalg.norm((step / (column_scale + size))[:, self.nonlinear], axis=1)
             going = np.isfinite(size.sum(axis=1)) & ~done
             if strict:
-                going &= (length <= 0.7 * last_length[live]) | (length < 1e-4)
+                going &= (length <= 0.7 * last_length[live]) | (length < 1e-2)
             last_noise[live], last_length[live] = noise, length
             z[live[done]] += step[done]
             solved[live[done]] = True

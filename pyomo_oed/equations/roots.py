@@ -75,8 +75,7 @@ class RootFinder:
             return sources[KDTree(places[sources]).query(places[ids])[1]]
 
         def accept(ids: Array, roots: Array, solved: Array) -> None:
-            inside = ~np.logical_or(*self.newton.outside(roots, p[ids])).any(axis=1)
-            rank = np.where(solved, np.where(inside, ROOT, OUTSIDE_BOUNDS), NO_ROOT)
+            rank = np.where(solved, np.where(self._inside(roots, p[ids]), ROOT, OUTSIDE_BOUNDS), NO_ROOT)
             better = rank > found[ids]
             z[ids[better]], found[ids[better]] = roots[better], rank[better]
 
@@ -106,11 +105,16 @@ class RootFinder:
                 accept(wave, *self._follow(z[sources], p[sources], p[wave]))
             else:
                 accept(wave, *self._from_scratch(p[wave]))
+        followed = found == ROOT
         spread_roots()
         ids = np.flatnonzero(found < final)
         accept(ids, *self._from_scratch(p[ids], thorough=self.newton.size <= 30))
         ids = np.flatnonzero(found == NO_ROOT)
-        accept(ids, *self.newton.iterate(self._starts(p[ids]), p[ids], 30))
+        roots, solved = self.newton.iterate(self._starts(p[ids]), p[ids], 30)
+        # Off the branch that was followed, a root outside the bounds says nothing of one inside them.
+        if final == ROOT and (found == ROOT).any():
+            solved &= self._inside(roots, p[ids])
+        accept(ids, roots, solved)
         spread_roots()
         for state, patience in _PATIENCE.items():
             misses = 0
@@ -120,12 +124,31 @@ class RootFinder:
                 source = nearest(np.array([i]), ROOT) if (found == ROOT).any() else np.zeros(0, int)
                 with BUILDING:
                     self.last_resorts += 1
-                    root, solved = self._last_resort(p[i], z[source], p[source])
-                accept(np.array([i]), root[None], np.array([solved]))
-                misses = 0 if solved else misses + 1
-                if solved:
+                    root, rescued = self._last_resort(p[i], z[source], p[source])
+                accept(np.array([i]), root[None], np.array([rescued]))
+                misses = 0 if rescued else misses + 1
+                if rescued:
                     spread_roots()
+        if len(known_p) and final == ROOT:
+            self._keep_to_branch(z[:count], p[:count], found[:count], suspect=(followed != (found == ROOT)).any())
         return z[:count], found[:count]
+
+    def _inside(self, z: Array, p: Array) -> Array:
+        return np.asarray(~np.logical_or(*self.newton.outside(z, p)).any(axis=1))
+
+    def _keep_to_branch(self, z: Array, p: Array, found: Array, suspect: bool) -> None:
+        """A neighbour beyond a fold can pass on another branch. The root straight from the reference then wins.
+
+        That costs several sweeps, so it is tried on a sample, unless a candidate needed a jump.
+        """
+        known_z, known_p = self._reference_root()
+        rooted = np.flatnonzero(found == ROOT)
+        for ids in [rooted] if suspect else [rooted[-max(32, len(rooted) // 40) :], rooted]:
+            direct, solved = self._follow(np.repeat(known_z, len(ids), 0), np.repeat(known_p, len(ids), 0), p[ids])
+            differs = solved & self._inside(direct, p[ids]) & ~np.isclose(direct, z[ids], 1e-5, 1e-7).all(axis=1)
+            z[ids[differs]] = direct[differs]
+            if not differs.any() or len(ids) == len(rooted):
+                return
 
     def _follow(self, z: Array, start: Array, end: Array, shortest: float = 1e-3) -> tuple[Array, Array]:
         """Continuation from roots at `start` to `end`, whatever the bounds."""
@@ -192,7 +215,7 @@ class RootFinder:
         """Fine continuation from a neighbour, Ipopt from there and from the model's values, then other starts."""
         if len(near_z):
             z, solved = self._follow(near_z, near_p, p[None], shortest=1e-8)
-            if solved[0] and not np.logical_or(*self.newton.outside(z, p[None])).any():
+            if solved[0] and self._inside(z, p[None])[0]:
                 return z[0], True
         if self._ipopt is None:
             unknowns, constants = self.newton.residual_function.sx_in()

@@ -53,7 +53,7 @@ class SquareSystem:
     external: ExternalCalls = field(default_factory=ExternalCalls)
 
 
-def refuse_unsupported(block: Any) -> None:
+def refuse_unsupported(block: Any, apart_from: Sequence[type] = ()) -> None:
     """These components hold equations that are not among the Constraints, so they would go unseen."""
     advice = {
         Arc: 'is not expanded. Apply TransformationFactory("network.expand_arcs") first',
@@ -64,7 +64,7 @@ def refuse_unsupported(block: Any) -> None:
     }
     for kind, text in advice.items():
         names = [item.name for item in block.component_data_objects(kind, active=True)]
-        if names:
+        if names and kind not in apart_from:
             raise ModelError(f"The {kind.__name__} {listing(names)} {text}.")
 
 

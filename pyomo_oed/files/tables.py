@@ -19,6 +19,9 @@ from .run_sheet import FORMULA
 
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
 
+_SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std|stdev|std dev)[.:]?", re.IGNORECASE)
+_UNITS = re.compile(r"([µumckM]?(K|°?C|Pa|bar|s|min|h|g|mol|[lL]|m|W|J|M)\^?[23²³]?[/*· ]?)+|%|1/\w+")
+
 
 def read_table(
     path: Any, *, sheet: str | int | None = None, decimal: str | None = None, encoding: str | None = None
@@ -57,6 +60,8 @@ def read_table(
         if title is None and all(cell is None for cell in column):
             continue
         title = f"column {letter}" if title is None else " ".join(str(title).split())
+        if title in columns and not any(map(_is_value, [*column, *columns[title].dropna()])):
+            title = f"{title} ({letter})"  # a second column of notes
         if title in columns:
             raise InputError(
                 f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and "
@@ -135,8 +140,10 @@ def _from_header(rows: Rows, name: str) -> Rows:
             f"{name} has no header: line {rows[data or 0][0]} holds numbers. Put the columns' names above it."
         )
     fitting = [i for i in above if len(sample[i]) >= (min(widest, usual) if data is None else widest)]
-    if data is not None and widest <= 2:  # A title can be as wide as so narrow a table.
-        fitting = [i for i in fitting if all(map(_is_heading, sample[i]))][-1:] or fitting
+    if data is not None:  # A title can be as wide as the table, and so is a row of units.
+        headings = [i for i in fitting if all(map(_is_heading, sample[i]))]
+        units = [i for i in headings if i - 1 in fitting and all(_UNITS.fullmatch(str(c)) for c in sample[i])]
+        fitting = [i for i in headings if i not in units][-1:] or fitting
     return rows[fitting[0] :]
 
 
@@ -165,6 +172,11 @@ def _numeric(column: list[Any]) -> bool:
 
 def _column(column: list[Any], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
     """Numbers if every cell is one or is empty; else the cells as they are."""
+    words = [position for position, cell in enumerate(column) if isinstance(cell, str) and not is_number(cell)]
+    if words and words[0] >= max(1, len(column) - 3) and all(_SUMMARY.fullmatch(column[i]) for i in words):
+        raise _Doubt(words[0], "so its row seems to sum up the others, and would count as a run. Delete it.")
+    if words and all(str(cell).lower() in ("true", "false") for cell in column):
+        return pd.Series([str(cell).lower() == "true" for cell in column])
     if not any(map(_is_value, column)) or not _numeric(column):
         return pd.Series(column, dtype=None if any(cell is not None for cell in column) else float)
     texts = [cell for cell in column if isinstance(cell, str)]

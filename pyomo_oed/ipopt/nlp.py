@@ -9,9 +9,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.network import Arc
 
 from ..arrays import Array
 from ..equations.batched import Batched, column
+from ..equations.square import refuse_unsupported
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
 from .grey_box import GreyBox
@@ -27,6 +29,7 @@ class Program:
     """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
 
     def __init__(self, block: Any, linear_presolve: bool) -> None:
+        refuse_unsupported(block, apart_from=(Arc, ExternalGreyBoxBlock))
         objectives = list(block.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             raise ModelError(f"Ipopt needs at most one active objective, but {block.name} has {len(objectives)}.")

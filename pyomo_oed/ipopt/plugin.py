@@ -53,9 +53,9 @@ class EmbeddedIpopt:
         if backend not in (None, "cyipopt", "casadi"):
             raise InputError(f'backend must be "cyipopt" or "casadi", not {backend!r}.')
         self.backend = backend or backends.default_backend()
-        self.options = Bunch(**dict((options or {}).items()))
+        self.options = Bunch(**_as_dict(options))
         self.config = Bunch()
-        self.config.writer_config = Bunch(**dict((writer_config or {}).items()))
+        self.config.writer_config = Bunch(**_as_dict(writer_config))
         self.config.options = self.config.solver_options = self.options
 
     def __enter__(self) -> EmbeddedIpopt:
@@ -71,9 +71,7 @@ class EmbeddedIpopt:
         return True
 
     def set_options(self, options: Any) -> None:
-        self.options.update(
-            dict(pair.split("=", 1) for pair in options.split()) if isinstance(options, str) else options
-        )
+        self.options.update(_as_dict(options))
 
     def solve(
         self,
@@ -89,7 +87,9 @@ class EmbeddedIpopt:
         suffixes = dict(active_import_suffix_generator(model))
         # Eliminated constraints would have no multipliers.
         program = Program(model, bool(self.config.writer_config.get("linear_presolve")) and not suffixes)
-        given = {**self.options, **dict((options or others.get("solver_options") or {}).items())}
+        given = dict(self.options)
+        for more in (options, others.get("solver_options"), others.get("options_string")):
+            given.update(_as_dict(more))
         if timelimit is not None:
             given["max_cpu_time"] = float(timelimit)
         if not program.exact_hessian:
@@ -113,6 +113,12 @@ class EmbeddedIpopt:
             return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)
         program.upper = np.maximum(program.lower, program.upper)
         return (backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi)(program, options)
+
+
+def _as_dict(options: Any) -> dict[str, Any]:
+    if isinstance(options, str):
+        return dict(pair.split("=", 1) for pair in options.split())
+    return dict((options or {}).items())
 
 
 def _ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ class Entry:
     #: (index, member) in index order.
     members: list[tuple[tuple[Any, ...], Any]]
     indexed: bool
+
+    def copied(self, memo: dict[Any, Any]) -> Entry:
+        """The same on the clone whose memo this is."""
+        return Entry(self.key, copy.deepcopy(self.members, memo), self.indexed)
 
     def name(self, index: tuple[Any, ...], member: Any, fallback: str = "") -> str:
         if self.key is None:
@@ -61,6 +66,8 @@ def entries(block: Any, declared: Any, role: str) -> list[Entry]:
 
 
 def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
+    if isinstance(item, Entry):
+        return item
     if isinstance(item, (str, pyo.ComponentUID)):
         found = block.find_component(item)
         if found is None and (found := block.model().find_component(item)) is None:

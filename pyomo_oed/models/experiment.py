@@ -17,8 +17,8 @@ _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", 
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times")
 
 
-def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, dict[str, Any], dict[int, float]]:
-    """The labelled model, the keywords, and by id the nominal values that the labels hold."""
+def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """The labelled block or a copy of it, the model that must be kept alive for it, and the keywords."""
     if unknown := set(overrides) - set(_KEYWORDS):
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
     block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
@@ -42,8 +42,33 @@ def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, dic
         keywords["outputs"] = _families(block, keywords["outputs"], time)
     if "noise" not in keywords:
         keywords["noise"] = _noise(block, keywords["outputs"], errors, time)
+    return _as_labelled(block, keywords)
+
+
+def _as_labelled(block: Any, keywords: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """Gives parameters their labelled values, and fixes what is labelled but overridden away; on a copy if need be."""
+    declared = {id(member) for role in ("input", "parameter") for member in _members(block, keywords[f"{role}s"], role)}
+    labelled = [key for name in ("experiment_inputs", "unknown_parameters") for key in _labels(block, name)]
+    members = [member for key in labelled for member in (key.values() if key.is_indexed() else [key])]
     values = _by_member(_labels(block, "unknown_parameters"))
-    return (block, keywords, {key: float(value) for key, value in values.items() if isinstance(value, numbers.Real)})
+    moved = [m for m in members if isinstance(values.get(id(m)), numbers.Real) and values[id(m)] != m.value]
+    loose = [m for m in members if id(m) not in declared and m.is_variable_type() and not m.fixed]
+    if not moved and not loose:
+        return block, block.model(), keywords
+    memo: dict[Any, Any] = {}
+    top = block.model().clone(memo)
+    for member in moved:
+        memo[id(member)].value = values[id(member)]
+    for member in loose:
+        memo[id(member)].fix()
+    # Slices and References become plain members, which a copy can follow.
+    for role in ("input", "parameter", "output"):
+        keywords[f"{role}s"] = [entry.copied(memo) for entry in declare.entries(block, keywords[f"{role}s"], role)]
+    return memo[id(block)], top, keywords
+
+
+def _members(block: Any, declared: Any, role: str) -> list[Any]:
+    return [member for entry in declare.entries(block, declared, role) for _, member in entry.members]
 
 
 def _labels(block: Any, name: str) -> Any:
@@ -82,7 +107,7 @@ def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
             return entry.members[0][1]
     if keywords.get("sample_times") is None:
         return None
-    members = [member for entry in declare.entries(block, keywords["outputs"], "output") for _, member in entry.members]
+    members = _members(block, keywords["outputs"], "output")
     sets = [
         s for s in block.model().component_objects(ContinuousSet) if any(timeless(m, s)[1] is not None for m in members)
     ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,9 +36,6 @@ class ProcessModel(Model):
     as a list, or as a dict by name. A ContinuousSet as an input is the time of measurement.
     """
 
-    #: By id: the nominal values that an experiment's labels give in place of the components' own.
-    _labelled_values: Mapping[int, float] = {}
-
     def __init__(
         self,
         block: Any,
@@ -69,7 +66,7 @@ class ProcessModel(Model):
             declare.require_distinct((name for name, _ in part), what)
         super().__init__(
             [name for name, _ in given],
-            {name: _nominal(name, self._labelled_values.get(id(m[0]), m[0])) for name, m in unknown},
+            {name: _nominal(name, m[0]) for name, m in unknown},
             relative,
         )
 
@@ -111,11 +108,8 @@ class ProcessModel(Model):
         """Read a Pyomo.DoE or parmest experiment, or its labelled model. Overrides are this class's keywords."""
         from .experiment import declaration
 
-        block, keywords, nominal = declaration(experiment, overrides)
-        model = cls.__new__(cls)
-        model._labelled_values = nominal
-        model.__init__(block, **keywords)  # type: ignore[misc]
-        return model
+        block, _alive, keywords = declaration(experiment, overrides)
+        return cls(block, **keywords)
 
     def _take_time(self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any) -> Any:
         times = [(name, members[0]) for name, members in given if isinstance(members[0], ContinuousSet)]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listing
-from ..files.numbers import is_number
+from ..files.numbers import is_number, number
 
 #: Columns of designs and run sheets that are never inputs.
 RESERVED = ("weight", "runs")
@@ -69,7 +69,14 @@ def aligned(
     That is the case when one of the `expected` inputs is missing and an unknown column holds numbers,
     or when a column's name is close to that of any missing input.
     """
-    frame = frame.rename(columns=renaming(frame.columns, [*inputs, *harmless, *RESERVED], what))
+    names = renaming(frame.columns, [*inputs, *harmless, *RESERVED], what)
+    for column in (column for column, name in names.items() if name == "weight" != column):
+        if not np.isclose(pd.to_numeric(frame[column], errors="coerce").sum(), 1, atol=0.01):
+            raise InputError(
+                f"The column {column!r} of {what} may be a measurement or the design's weights. Call it 'weight' "
+                "if it holds the weights, and something else if not."
+            )
+    frame = frame.rename(columns=names)
     missing = [name for name in inputs if name not in frame]
     for column in frame.columns:
         if column in inputs or column in harmless or _folded(column) in (*RESERVED, "run"):
@@ -112,6 +119,29 @@ def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
         shown = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}, which is not a finite number"
         raise InputError(f"In {what}, {place(frame, column, position)} {shown}. Correct it, or drop the row.")
     return values
+
+
+def like_levels(frame: pd.DataFrame, column: Any, levels: Array, what: str) -> Any:
+    """The column in the types of the space's own levels, which a file forgets: "01" reads as 1, and False as text."""
+    if levels.dtype.kind in "iuf":
+        return frame[column] if frame[column].dtype.kind in "iuf" else numeric_column(frame, column, what)
+
+    def spelling(value: Any) -> Any:
+        text = _folded(int(value) if isinstance(value, (bool, np.bool_)) else value)
+        text = {"true": "1", "false": "0"}.get(text, text)
+        return number(text, ".") if is_number(text) and number(text, ".") is not None else text
+
+    known, values = levels.tolist(), []
+    for position, value in enumerate(frame[column]):
+        fits = [level for level in known if type(level) is type(value) and level == value]
+        fits = fits or [level for level in known if spelling(level) == spelling(value)]
+        # New text is a level off the grid. Anything else would reach the model in a type that it does not expect.
+        if len(fits) != 1 and (fits or not all(isinstance(item, str) for item in [value, *known])):
+            raise InputError(
+                f"In {what}, {place(frame, column, position)} holds {value!r}. Use one of {listing(known)}."
+            )
+        values.append(fits[0] if fits else value)
+    return pd.Series(values, frame.index)
 
 
 def counts_of(frame: pd.DataFrame, what: str) -> tuple[Array, bool]:

@@ -20,7 +20,7 @@ from ..sensitivities.sweep import require_room, sweep
 from ..sensitivities.table import Table
 from ..spaces.box import Box, UnitBox
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
-from ..spaces.columns import RESERVED, aligned, as_frame, renaming, unknown_name
+from ..spaces.columns import RESERVED, aligned, as_frame, like_levels, renaming, unknown_name
 from ..spaces.grid import Grid, level_array
 from .continuous import BoxStudy
 from .finite import FiniteStudy
@@ -121,6 +121,10 @@ class ModelSource:
         absent = [name for name in self.columns if name not in points]
         if missing := [name for name in absent if len(self.levels()[name]) > 1]:
             raise InputError(f"{what} lacks the column {listing(missing)}, which the space varies. Add it.")
+        if not self.model._numeric_inputs:
+            points = points.assign(
+                **{n: like_levels(points, n, v, what) for n, v in self.levels().items() if n in points}
+            )
         return points.assign(**{name: self.levels()[name][0] for name in absent})
 
     def study(self, thetas: Array) -> Study:
