@@ -37,7 +37,9 @@ def test_flowsheet_against_differences_through_ipopt(name):
     model = oed.ProcessModel(m, **declaration)
     result = oed.DesignProblem(model, oed.Grid(levels)).solve()
     assert result.certified and result.excluded.empty and state(m) == before
-    expected = flowsheets.by_ipopt(m, declaration, POINTS[name])
+    # Steps long enough to stand clear of Ipopt's tolerance, with their error extrapolated away.
+    wide, narrow = (flowsheets.by_ipopt(m, declaration, POINTS[name], step) for step in (4e-3, 2e-3))
+    expected = (4 * narrow - wide) / 3
     np.testing.assert_allclose(model.jacobian(POINTS[name]), expected, rtol=1e-5, atol=1e-9 * np.abs(expected).max())
 
 
