@@ -76,6 +76,27 @@ def climb(cube: Cube, function: Function, starts: Array, tolerance: float) -> tu
     return points, values
 
 
+def along_axes(cube: Cube, function: Function, points: Array) -> Array:
+    """For each point, the two best other hills on the lines through it along the axes.
+
+    With many inputs, samples lie too thinly to find a peak that differs from a known one in a single input.
+    """
+    size, places = cube.dimension, np.linspace(0, 1, 9)
+    if size < 3:
+        return points[:0]
+    trials = np.tile(points[:, None, None], (1, size, len(places), 1))
+    for axis in range(size):
+        trials[:, axis, :, axis] = places
+    values = function(trials.reshape(-1, points.shape[1])).reshape(trials.shape[:3])
+    padded = np.pad(values, ((0, 0), (0, 0), (1, 1)), constant_values=-np.inf)
+    hills = (
+        (values >= padded[:, :, :-2]) & (values >= padded[:, :, 2:]) & (np.abs(places - points[:, :size, None]) > 0.13)
+    )
+    heights = np.where(hills, values, -np.inf).reshape(len(points), -1)
+    best, every = np.argsort(-heights, axis=1)[:, :2], np.arange(len(points))[:, None]
+    return trials.reshape(len(points), -1, points.shape[1])[every, best][np.isfinite(heights[every, best])]
+
+
 def _switch_levels(
     cube: Cube, function: Function, points: Array, values: Array, live: Array, tolerance: float
 ) -> Array:

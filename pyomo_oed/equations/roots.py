@@ -143,7 +143,8 @@ class RootFinder:
         """
         known_z, known_p = self._reference_root()
         rooted = np.flatnonzero(found == ROOT)
-        for ids in [rooted] if suspect else [rooted[-max(32, len(rooted) // 40) :], rooted]:
+        sample = rooted[-max(2, len(rooted) // 40, 10_000 // self.newton.size) :]
+        for ids in [rooted] if suspect else [sample, rooted]:
             direct, solved = self._follow(np.repeat(known_z, len(ids), 0), np.repeat(known_p, len(ids), 0), p[ids])
             differs = solved & self._inside(direct, p[ids]) & ~np.isclose(direct, z[ids], 1e-5, 1e-7).all(axis=1)
             z[ids[differs]] = direct[differs]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ..algorithms.adaptive import AdaptiveDiscretization
-from ..algorithms.climb import Cube, climb
+from ..algorithms.climb import Cube, along_axes, climb
 from ..algorithms.positions import merged, moved, onto_targets
 from ..algorithms.task import Task
 from ..algorithms.violators import all_scores
@@ -149,7 +149,10 @@ class BoxStudy:
         scores = all_scores(task.table, certificate.minorant) - certificate.prices @ task.limits.costs
         tops = np.flatnonzero(scores[: len(self._neighbours)] >= scores[self._neighbours].max(axis=1))
         tops = tops[largest(scores[tops], 12 + 4 * pool.points.shape[1] + len(found.weights))]
-        starts = np.vstack([pool.points[found.solution.ids], known, pool.points[[scores.argmax(), *tops]]])
+        support = pool.points[found.solution.ids]
+        starts = np.vstack(
+            [support, known, pool.points[[scores.argmax(), *tops]], along_axes(self._cube, score, support)]
+        )
         # A start next to an earlier one would climb the same peak.
         close = KDTree(
             starts / np.append(np.full(self._cube.dimension, 1e-3), np.full(len(self._cube.level_counts), 0.5))
