@@ -97,10 +97,11 @@ def test_model_that_cannot_be_sent():
 
 #: No main guard, and a lambda.
 SCRIPT = """
-import sys, time
+import signal, sys, time
 import numpy as np
 import pyomo_oed as oed
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # as in a terminal; a background job ignores it
 folder, pause, workers = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
 f = lambda x, p: time.sleep(pause) or p["a"] * np.exp(-p["k"] * x["t"])
 model = oed.FunctionModel(f, inputs=["t"], parameters={"a": 1, "k": 1})
