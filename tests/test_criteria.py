@@ -56,7 +56,7 @@ CASES = {
     "E": ("E", largest_variance),
     "E of Q": (oed.EOptimal(of=Q), through_covariance(cp.lambda_max, Q)),
     "Kiefer": (oed.Kiefer(2, of=Q), through_covariance(lambda c: cp.norm(c, "fro"), Q)),
-    "own": (TraceOfSquare(), through_covariance(cp.sum_squares)),
+    "own": (TraceOfSquare(), through_covariance(lambda c: cp.square(cp.norm(c, "fro")))),
     "two-stage D": (oed.TwoStage("D", PRIOR, 0.4), lambda m: -cp.log_det(0.4 * PRIOR + 0.6 * m)),
     "two-stage E": (oed.TwoStage("E", PRIOR, 0.4), lambda m: largest_variance(0.4 * PRIOR + 0.6 * m)),
     "average": (oed.Average(["D", "E"], weights=[0.3, 2]), lambda m: -0.3 * cp.log_det(m) + 2 * largest_variance(m)),

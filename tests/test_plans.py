@@ -212,3 +212,13 @@ def test_small_degenerate_problems_end_with_the_best_plan_or_an_error(seed):
     else:
         plan = array_problem(rows, cost=costs).exact(runs, "A", budgets=[oed.Budget("cost", total=total)])
         assert plan.value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("criterion", ["E", oed.Kiefer(2)], ids=str)
+def test_plan_among_candidates_of_wildly_different_information(criterion):
+    random = np.random.default_rng(203)
+    rows = random.standard_cauchy((30_000, 1, 3)) * np.exp(3 * random.normal(size=(30_000, 1, 1)))
+    problem = array_problem(rows, cost=random.uniform(1, 5, 30_000))
+    for budgets in ([], [oed.Budget("cost", mean=2.5)]):
+        plan = problem.exact(4, criterion, budgets=budgets)
+        assert plan.value == pytest.approx(problem.evaluate(plan.design, criterion).value) and plan.efficiency > 0

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, largest, moments
+from ..arrays import EPSILON, Array, largest, moments
 from ..criteria.leaf import Leaf
 from ..criteria.objective import Objective
 
@@ -24,7 +24,7 @@ class Plans:
     def __init__(self, objective: Objective, rows: Array, costs: Array, runs: int, most: int) -> None:
         self._objective, self._rows, self._costs, self._runs, self._most = objective, rows, costs, runs, most
         self._leaves = objective.leaves()
-        self._bases = [leaf.prior.T @ leaf.prior + _RIDGE * np.eye(leaf.basis.rank) for leaf in self._leaves]
+        self._bases = [leaf.prior.T @ leaf.prior for leaf in self._leaves]
         #: Plans judged so far, with a charge for each call's overhead.
         self.work = 0
 
@@ -43,7 +43,7 @@ class Plans:
 
     def _values(self, matrices: list[Array]) -> Array:
         self.work += (300 + len(matrices[0]) * max(1, matrices[0].shape[1] ** 2 // 36)) * len(matrices)
-        by_leaf = {id(leaf): stack for leaf, stack in zip(self._leaves, matrices)}
+        by_leaf = {id(leaf): _with_ridge(stack)[0] for leaf, stack in zip(self._leaves, matrices)}
         with np.errstate(all="ignore"):
             return np.nan_to_num(
                 self._objective.fold(lambda leaf: leaf.values(by_leaf[id(leaf)])), nan=np.inf, posinf=np.inf
@@ -145,10 +145,19 @@ class Plans:
         return np.concatenate(found)
 
 
+def _with_ridge(matrices: Array) -> tuple[Array, Array]:
+    """Positive definite matrices, and what was added to each: more than its own rounding error."""
+    ridges = _RIDGE + 16 * EPSILON * np.einsum("nii->n", matrices)
+    regular = matrices.copy()
+    np.einsum("nii->ni", regular)[...] += ridges[:, None]
+    return regular, ridges
+
+
 def _unestimated(leaf: Leaf, matrices: Array) -> Array:
     """About the number of the targets' directions on which the matrices hold no information."""
     lengths = np.linalg.norm(leaf.targets, axis=0)
     units = leaf.targets[:, lengths > 0] / lengths[lengths > 0]
     vectors, sizes, _ = np.linalg.svd(units, full_matrices=False)
     span = vectors[:, sizes > 10 * leaf.basis.noise]
-    return _RIDGE * np.einsum("ij,nij->n", span, np.linalg.solve(matrices, span[None]))
+    regular, ridges = _with_ridge(matrices)
+    return ridges * np.einsum("ij,nij->n", span, np.linalg.solve(regular, span[None]))
