@@ -426,3 +426,20 @@ def test_bounds_that_a_rule_moves_with_the_time():
 def test_rule_that_tests_the_type_of_the_time_is_refused():
     with pytest.raises(oed.ModelError, match="testing its type"):
         declare(one_state(lambda m, t: m.k * m.u * (2 if type(t) in (int, float) else 1)))
+
+
+def test_limits_hold_between_the_stops_of_a_model_with_a_switch(integrator):
+    m = one_state(lambda m, t: m.k * m.u * pyo.cos(t) * pyo.Expr_if(t <= m.u + 5, 1, 0), start=1.0, bounds=(0, None))
+    result = oed.DesignProblem(declare(m), oed.Grid({"u": [1.5, 3], "t": [6.2]})).solve()
+    assert result.excluded.to_numpy().tolist() == [[3, 6.2, "breaks the lower bound 0 of x"]]
+
+
+def test_edited_expression_in_a_time_indexed_block_is_refused():
+    m = one_state(None)
+    m.b = pyo.Block(m.t, rule=lambda b, t: b.add_component("rate", pyo.Expression(expr=m.k * m.u * m.x[t])))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.b[t].rate)
+    assert declare(m).predict({"t": 2}).item() == pytest.approx(2 / np.e)
+    for t in m.t:
+        m.b[t].rate.set_value(3 * m.k * m.u * m.x[t])
+    with pytest.raises(oed.ModelError, match=r"b\[10\].rate differs from what its rule gives"):
+        declare(m)

@@ -120,6 +120,10 @@ def read_dae(
     limits = _own_constraints(block, reader, pieces, fixed)
     path_limits = _variable_bounds(reader, fixed, limits)
     observed = [[reader.member(piece, path) for path in fixed.observed] for piece in pieces]
+    for expression in block.component_data_objects(pyo.Expression):
+        path, moment = timeless(expression, time)
+        if moment not in (None, reader.points[0]):
+            reader.require_unchanged(expression, path, moment, pieces)
 
     state_paths = list(dict.fromkeys(reader.derivatives.values()))
     starts = column([initial.translate(locate(block.model(), path, reader.points[0])) for path in state_paths])
@@ -181,10 +185,6 @@ def _own_constraints(block: Any, reader: TrajectoryReader, pieces: list[Piece], 
                     "so this is not "
                     f"an initial-value problem. Write it with a rule over {reader.time.name}, or discretise the model."
                 )
-    for expression in block.component_data_objects(pyo.Expression):
-        path, moment = timeless(expression, reader.time)
-        if moment not in (None, first):
-            reader.tracer.require_unchanged(expression, path, moment)
     return limits
 
 

@@ -201,7 +201,7 @@ class Tracer:
         """A member that was edited after construction would be missed by running the rule."""
         member = locate(self.clone, path, moment)
         rule: Any = getattr(member.parent_component(), "_rule", None)
-        if time_position(member.parent_component(), self.time) is None or not hasattr(rule, "_fcn"):
+        if not hasattr(rule, "_fcn"):
             return
         expected = rule(member.parent_block(), member.index())
         if (

@@ -98,11 +98,10 @@ class TrajectoryReader:
         same_gaps = np.array_equal(np.isfinite(one), np.isfinite(other)) and np.array_equal(one == 0, other == 0)
         return same_gaps and not (ratios.ptp(axis=0) > 1e-9 * np.abs(ratios).max(axis=0)).filled(False).any()
 
-    def require_unchanged(self, constraint: Any, path: Path, moment: float, pieces: list[Piece]) -> None:
-        """An equation at one of the set's points must be what the rules give."""
-        _, body, upper, equation = sides(constraint)
-        if time_position(constraint.parent_component(), self.time) is not None or not equation:
-            return self.tracer.require_unchanged(constraint, path, moment)
+    def require_unchanged(self, member: Any, path: Path, moment: float, pieces: list[Piece]) -> None:
+        """A constraint or an Expression at one of the set's points must be what the rules give."""
+        if time_position(member.parent_component(), self.time) is not None:
+            return self.tracer.require_unchanged(member, path, moment)
 
         def resolve(leaf: Any) -> Any:
             own, at = timeless(leaf, self.time)
@@ -110,11 +109,22 @@ class TrajectoryReader:
 
         # Within a time-indexed block there is no rule to run again, so compare with the pieces on either side.
         translate = Translator(resolve, self.initial.translate.external)
-        residual = translate(body) - translate(upper)
-        before = [piece for piece in pieces if piece.probe.start <= np.nextafter(moment, np.inf)][-2:]
-        traced = [other for piece in before for shown, other in piece.equations if shown.name == label(path)]
+        beside = [piece for piece in pieces if piece.probe.start <= np.nextafter(moment, np.inf)][-2:]
+        if member.ctype is pyo.Expression:
+            twins = [(piece, locate(self.tracer.clone, path, piece.probe.moment)) for piece in beside]
+            value = ca.SX.sym("value")  # As an equation for its value, so that a factor counts as a change.
+            traced = [piece.translate(twin) - value for piece, twin in twins if piece.translate.has_translated(twin)]
+            if not traced:
+                return None  # Nothing along the trajectory uses it.
+            residual = translate(member) - value
+        else:
+            _, body, upper, equation = sides(member)
+            if not equation:
+                return None
+            residual = translate(body) - translate(upper)
+            traced = [other for piece in beside for shown, other in piece.equations if shown.name == label(path)]
         if not any(self._agree(residual, other, moment) for other in traced):
-            raise edited(constraint)
+            raise edited(member)
 
     def _read(self, probe: Probe) -> Piece:
         piece = Piece(probe)

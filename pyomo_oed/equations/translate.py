@@ -80,6 +80,9 @@ class Translator(nodes.StreamBasedExpressionVisitor):
     def __call__(self, expression: Any) -> Any:
         return ca.SX(self.walk_expression(expression))
 
+    def has_translated(self, node: Any) -> bool:
+        return id(node) in self._done
+
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
         return self.beforeChild(None, expression, 0)
 

@@ -101,7 +101,7 @@ class SundialsIntegrator:
         )
         for lane in np.flatnonzero(np.isfinite(z).all(axis=1) & np.isfinite(states).all(axis=1)):
             checkpoint()
-            checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching and not restart else []
+            checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else []
             times = np.unique([start, *stops[lane], *checks])
             x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart)
             observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
