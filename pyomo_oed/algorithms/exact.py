@@ -60,15 +60,15 @@ class PlanSearch:
         pool = self._pool(extra)
         for attempts in (4, 200):
             best = self._restarts(pool, extra, attempts)
-            if self._proven(best) or self._enumerate(best):
+            if self._proven(best.rank) or self._enumerate(best):
                 return best.ids, best.counts, best.rank
         while self._exchange_with_all(best):
             pass
         return best.ids, best.counts, best.rank
 
-    def _proven(self, best: _Best) -> bool:
+    def _proven(self, rank: Rank) -> bool:
         relaxed = self._relaxed
-        return best.rank[:2] == (0, 0) and best.rank[2] <= relaxed.value + relaxed.gap
+        return rank[:2] == (0, 0) and rank[2] <= relaxed.value + relaxed.gap
 
     def _pool(self, extra: Array) -> Array:
         task, allowed = self._task, np.flatnonzero(self._scores > -np.inf)
@@ -90,9 +90,8 @@ class PlanSearch:
         weights[np.searchsorted(pool, self._relaxed.ids)] = self._relaxed.weights
         rounded = efficient_rounding(weights, self._runs, self._most)
         counts, rank = plans.improved(rounded)
-        best = _Best(pool[counts > 0], counts[counts > 0], rank)
         for attempt in range(attempts):
-            if self._proven(best) or (plans.work > _WORK and attempt > 3):
+            if self._proven(rank) or (plans.work > _WORK and attempt > 3):
                 break
             if attempt == 0 and len(extra) == self._runs:
                 start = np.bincount(np.searchsorted(pool, extra), minlength=len(pool))
@@ -106,7 +105,6 @@ class PlanSearch:
             trial, trial_rank = plans.improved(start)
             if trial_rank < rank:
                 counts, rank = trial, trial_rank
-                best = _Best(pool[counts > 0], counts[counts > 0], rank)
         if self._penalty is not None:
             counts, rank = plans.improved_in_pairs(counts, rank, largest(self._scores[pool], 40))
         return _Best(pool[counts > 0], counts[counts > 0], rank)

@@ -228,8 +228,7 @@ class TrajectoryReader:
         if state_path not in self.varying:
             raise ModelError(
                 f"{label(state_path)} is fixed at every time, but its derivative {label(path)} is not. Fix the "
-                "state at "
-                "the first time only, or fix the derivative too."
+                "state at the first time only, or fix the derivative too."
             )
         self.derivatives[path] = state_path
 

@@ -129,7 +129,8 @@ def like_levels(frame: pd.DataFrame, column: Any, levels: Array, what: str) -> A
     def spelling(value: Any) -> Any:
         text = _folded(int(value) if isinstance(value, (bool, np.bool_)) else value)
         text = {"true": "1", "false": "0"}.get(text, text)
-        return number(text, ".") if is_number(text) and number(text, ".") is not None else text
+        parsed = number(text, ".")
+        return text if parsed is None else parsed
 
     known, values = levels.tolist(), []
     for position, value in enumerate(frame[column]):

@@ -119,13 +119,14 @@ class ModelSource:
         """Runs that were or will be made. The model's own value for an input that varies would be a guess."""
         points = self.points(table, what)
         absent = [name for name in self.columns if name not in points]
-        if missing := [name for name in absent if len(self.levels()[name]) > 1]:
+        if not absent and self.model._numeric_inputs:
+            return points
+        levels = self.levels()
+        if missing := [name for name in absent if len(levels[name]) > 1]:
             raise InputError(f"{what} lacks the column {listing(missing)}, which the space varies. Add it.")
         if not self.model._numeric_inputs:
-            points = points.assign(
-                **{n: like_levels(points, n, v, what) for n, v in self.levels().items() if n in points}
-            )
-        return points.assign(**{name: self.levels()[name][0] for name in absent})
+            points = points.assign(**{n: like_levels(points, n, v, what) for n, v in levels.items() if n in points})
+        return points.assign(**{name: levels[name][0] for name in absent})
 
     def study(self, thetas: Array) -> Study:
         if self._box is None:
