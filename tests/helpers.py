@@ -42,6 +42,13 @@ def recomputed_gap(rows, matrix, gradient):
     return -(np.einsum("nri,ij,nrj->n", rows, gradient, rows).min() - np.sum(gradient * matrix))
 
 
+def slope_along(function, point, direction, step=5e-4):
+    """Sixth-order central differences, whose step is long enough for rounding not to matter."""
+    terms = zip((1, 2, 3), (45, -9, 1))
+    shift = step * direction
+    return sum(w * (function(point + k * shift) - function(point - k * shift)) for k, w in terms) / (60 * step)
+
+
 def cvxpy_optimum(rows, objective, constraints=lambda w: []):
     """`objective` maps the CVXPY expression of M to the one to minimise."""
     import warnings

@@ -3,7 +3,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows
+from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows, slope_along
 from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
@@ -98,14 +98,15 @@ def test_gradients_and_hessians_match_differences(criterion, outputs):
     def at(w):
         return objective.local(rows[:, None], w, 0.05)
 
-    pairs = [(at(weights + step), at(weights - step)) for step in 1e-6 * np.eye(7)]
     local = at(weights)
     np.testing.assert_allclose(
-        -local.slopes, [(a.smoothed - b.smoothed) / 2e-6 for a, b in pairs], rtol=1e-6, atol=1e-8
+        -local.slopes, [slope_along(lambda w: at(w).smoothed, weights, e) for e in np.eye(7)], rtol=1e-6, atol=1e-8
     )
     hessian = local.hessian()
     np.testing.assert_allclose(
-        hessian, [(b.slopes - a.slopes) / 2e-6 for a, b in pairs], atol=1e-6 * np.abs(hessian).max()
+        hessian,
+        [-slope_along(lambda w: at(w).slopes, weights, e) for e in np.eye(7)],
+        atol=1e-6 * np.abs(hessian).max(),
     )
     minorant = local.minorant(np.random.default_rng(1).normal(size=7))
     for other in np.random.default_rng(2).dirichlet(np.ones(7), 20):
@@ -113,7 +114,7 @@ def test_gradients_and_hessians_match_differences(criterion, outputs):
 
     if not isinstance(criterion, oed.AOptimal) or criterion.of is None:
         matrix, change = np.tensordot(weights, moments(rows), 1), moments(rows)[0]
-        slope = (criterion.value(matrix + 1e-7 * change) - criterion.value(matrix - 1e-7 * change)) / 2e-7
+        slope = slope_along(criterion.value, matrix, change)
         assert np.sum(criterion.gradient(matrix) * change) == pytest.approx(slope, rel=1e-5)
 
 
