@@ -144,6 +144,17 @@ def test_run_sheet_reads_back_as_previous(tmp_path, name, kind):
     )
 
 
+@pytest.mark.parametrize("runs", [1, 4, 6, 50])
+@pytest.mark.parametrize("note", ["T in K; tau in min", "T in K; tau in min; c in mol/m**3", "cloudy | redo"])
+@pytest.mark.parametrize("title", ["", "Campaign 3\r\n"])
+def test_other_separators_in_a_column_of_text_do_not_split_it(tmp_path, runs, note, title):
+    """The layout of run sheets with a `units` column."""
+    text = title + "run,T,tau,c,units\r\n" + "".join(f"{i},300,1.5,,{note}\r\n" for i in range(runs))
+    table = read(tmp_path, text.encode("utf-8-sig"))
+    expected = pd.DataFrame({"run": range(runs), "T": 300, "tau": 1.5, "c": np.nan, "units": note})
+    pd.testing.assert_frame_equal(table, expected)
+
+
 def assert_same(first, second):
     for name in ("design", "information", "history", "excluded"):
         pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name), check_exact=True)

@@ -12,6 +12,7 @@ from collections import Counter
 from typing import Any
 
 from ..errors import InputError, listing
+from .numbers import is_number
 
 #: Each row with its line number in the file.
 Rows = list[tuple[int, list[Any]]]
@@ -52,11 +53,25 @@ def _split(text: str, separator: str) -> Rows:
     return rows
 
 
+def _is_punctuation(mark: str, by_comma: list[list[str]]) -> bool:
+    """Is `mark` absent from the header, and first seen in a row of data that commas cut just like the row above?"""
+    first = next((i for i, row in enumerate(by_comma) if any(mark in cell for cell in row)), 0)
+    if not first:
+        return False
+    above, row = by_comma[first - 1 : first + 1]
+    return len(above) == len(row) > 1 and any(is_number(cell.strip()) for cell in row)
+
+
 def _separator(text: str) -> str:
     """The one that cuts the most lines into equally many cells. Commas may be decimal marks, so they lose ties."""
     sample, best = text[:200_000], (0.0, ",")
-    for separator in ("\t", ";", "|", ","):
-        rows = [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
+    split = {
+        separator: [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
+        for separator in ("\t", ";", "|", ",")
+    }
+    for separator, rows in split.items():
+        if separator != "," and _is_punctuation(separator, split[","]):
+            continue
         widths = Counter(len(row) for row in rows if len(row) > 1)
         score = (sum(widths.values()) + max(widths.values(), default=0)) * (0.8 if separator == "," else 1.0)
         if score > best[0] and (
