@@ -1,5 +1,6 @@
 """Workers, the cache, interruptions and limits."""
 
+import multiprocessing
 import os
 import shutil
 import signal
@@ -19,7 +20,7 @@ from distributed import Client, LocalCluster
 from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
-from pyomo_oed.sensitivities import job
+from pyomo_oed.sensitivities import job, room
 
 
 def same(first, second):
@@ -238,6 +239,33 @@ def test_grid_that_is_too_large_is_refused(tmp_path, cache):
     grid = oed.Grid({"feed": np.linspace(60, 70, 10**6), "volume": np.linspace(10, 20, 10**6)})
     with pytest.raises(oed.InputError, match="1,000,000,000,000 candidates.*Box.*cache.*workers"):
         oed.DesignProblem(benzene.declare(benzene.build()), grid, cache=tmp_path if cache else None)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/", {"memory.max": "200000000"}),
+        ("0::/jobs/7", {"jobs/memory.max": "200000000", "jobs/7/memory.max": "max"}),
+        ("5:cpu:/\n4:memory:/docker/abc", {"memory/memory.limit_in_bytes": "200000000"}),
+    ],
+)
+def test_memory_limit_of_a_container_counts(tmp_path, monkeypatch, membership, files):
+    for name, text in {"own": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(room, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(room, "_GROUP_ROOT", tmp_path)
+    grid = oed.Grid({"feed": np.linspace(60, 70, 3000), "volume": np.linspace(10, 20, 3000)})
+    with pytest.raises(oed.InputError, match="there is 0.2 GB of usable memory"):
+        oed.DesignProblem(benzene.declare(benzene.build()), grid)
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_daemon_process_sweeps_by_itself(monkeypatch, workers):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    monkeypatch.setattr(oed.sensitivities.sweep, "_WORTH_PROCESSES", 0.0)
+    design = oed.DesignProblem(list(cases())[1][0], oed.Grid({"t": np.linspace(0, 4, 101)}), workers=workers).solve()
+    assert design.design["t"].tolist() == [0, 1]
 
 
 def test_import_is_light_and_replaces_no_solver():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import math
+import multiprocessing
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 
 from .. import interrupt
-from ..errors import InputError, ModelError, OEDError, whole_number
+from ..errors import ModelError, OEDError, whole_number
 from ..progress import progress
 from .job import Job
 from .table import Chunk, Table
@@ -67,6 +67,9 @@ def _chunks(job: Job, workers: int | None) -> Iterator[Chunk]:
     if count > 1 and job.model._threaded:
         yield from _on_threads(job, todo, count)
         workers = None  # What is left goes to processes only if that pays.
+    if count > 1 and multiprocessing.current_process().daemon:
+        logger.info("sweeping in one process, since a daemon process may not start others")
+        count = 1
     payload = packed(job) if workers and count > 1 else None
     pace = [0.0]
     while todo and payload is None:
@@ -139,30 +142,3 @@ def _on_processes(payload: bytes, todo: list[int], count: int) -> Iterator[Chunk
         ) from error
     finally:
         executor.shutdown(kill_workers=True)
-
-
-def require_room(size: int, floats: int, workers: Any, cache: Any) -> None:
-    """Refuse `size` candidates of `floats` numbers each if they cannot be held."""
-    import shutil
-
-    import psutil
-
-    needed, memory = size * (8 * floats + 2), psutil.virtual_memory().total
-    room: float
-    if cache is not None:
-        held = sum(path.stat().st_size for path in cache.folder.glob("*.chunk"))
-        room, place = shutil.disk_usage(cache.folder).free + held, "free disk space"
-    elif is_client(workers):
-        limits = [worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()]
-        room, place = sum(limits) or math.inf, "memory on the cluster"
-    else:
-        room, place = 0.8 * memory, "usable memory"
-    # Some bytes for each candidate stay in this process in every case.
-    if needed > room or 4 * size > memory:
-        if needed <= room:
-            needed, room, place = 4 * size, memory, "memory for its index"
-        raise InputError(
-            f"The space has {size:,} candidates and needs at least {needed / 1e9:,.0f} GB, but there is "
-            f"{room / 1e9:,.0f} GB of {place}. Use a Box, which needs no grid; or a coarser Grid; or keep the "
-            "sensitivities on a large disk with cache=folder, or on a Dask cluster with workers=client."
-        )

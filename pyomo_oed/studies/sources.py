@@ -16,7 +16,8 @@ from ..models.model import Model
 from ..sensitivities.cache import Cache
 from ..sensitivities.evaluation import Status
 from ..sensitivities.job import Job, compute, with_outputs
-from ..sensitivities.sweep import require_room, sweep
+from ..sensitivities.room import require_room
+from ..sensitivities.sweep import sweep
 from ..sensitivities.table import Table
 from ..spaces.box import Box, UnitBox
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
