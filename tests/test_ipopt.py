@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from helpers import polynomial
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy.sparse import coo_matrix
 
@@ -104,3 +105,35 @@ def test_nothing_is_silently_ignored(solver):
     m.one = pyo.SOSConstraint(var=m.x, sos=1)
     with pytest.raises(oed.ModelError, match="SOSConstraint one"):
         solver.solve(m)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mu_target": 0, "kappa_d": 1, "resto_penalty_parameter": "1000", "nlp_lower_bound_inf": -1e19},
+        {"watchdog_trial_iter_max": 3, "max_iter": 100.0, "max_soc": "2", "acceptable_iter": np.int64(9)},
+        {"tol": "1d-9", "output_file": "12"},
+    ],
+)
+def test_options_may_have_any_type_that_fits(solver, options, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    m = hock_schittkowski_71()
+    pyo.assert_optimal_termination(solver.solve(m, options=options))
+    assert pyo.value(m.objective) == pytest.approx(17.0140173) and capfd.readouterr() == ("", "")
+
+
+def test_options_file_reaches_the_users_solves_only(solver, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text(
+        "# for the executable\nhalt_on_ampl_error yes\nlinear_solver ma57\nmax_iter 1\n"
+    )
+    assert solver.solve(hock_schittkowski_71()).solver.termination_condition == "maxIterations"
+
+    (tmp_path / "ipopt.opt").write_text("print_level 5\nno_such_option yes\n")
+    assert polynomial(2).solve().value == pytest.approx(np.log(27 / 4))
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.k = pyo.Var(initialize=1), pyo.Var(initialize=1), pyo.Param(initialize=1, mutable=True)
+    m.law = pyo.Constraint(expr=m.y**2 == m.k * m.x)
+    with pytest.raises(oed.ModelError, match="no regular root"):  # which Ipopt is the last to look for
+        oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.y]).predict({"x": -1})
+    assert capfd.readouterr() == ("", "")

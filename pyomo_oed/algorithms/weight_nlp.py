@@ -69,6 +69,7 @@ def ipopt_weights(objective: Objective, rows: Array, limits: Limits, start: Arra
         return None
     model = weight_model(objective, rows, limits, start, local)
     options = {
+        "option_file_name": "",  # An ipopt.opt in the working folder is meant for the user's own solves.
         "tol": tolerance,
         "max_iter": 100,
         "mu_strategy": "adaptive",

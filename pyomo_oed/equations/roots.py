@@ -222,6 +222,7 @@ class RootFinder:
             unknowns, constants = self.newton.residual_function.sx_in()
             problem = {"x": unknowns, "p": constants, "f": 0, "g": self.newton.residual_function(unknowns, constants)}
             options = {"print_level": 0, "sb": "yes", "max_iter": 300, "honor_original_bounds": "yes"}
+            options["option_file_name"] = ""  # An ipopt.opt in the working folder is meant for the user's own solves.
             self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})
         lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
         for start in [*near_z, self._starts(p[None])[0]] if (lower <= upper).all() else []:

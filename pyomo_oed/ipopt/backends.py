@@ -73,17 +73,11 @@ def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
     for name, value in options.items():
         try:
             problem.add_option(name, value)
-        except TypeError:
+        except (TypeError, OverflowError):
             raise _refused(name, value) from None
     x, info = problem.solve(program.start)
     problem.close()
     return Answer(info["status"], x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
-
-
-def is_real_option(name: str) -> bool:
-    """cyipopt goes by a value's type, so a whole number for such an option must be passed as a float."""
-    endings = ("tol", "_time", "_factor", "_push", "_frac", "_init", "_val", "_gradient", "pivtolmax", "_min", "_max")
-    return name.endswith(endings)
 
 
 def by_casadi(program: Program, options: dict[str, Any]) -> Answer:

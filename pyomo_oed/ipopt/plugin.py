@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import logging
-import re
 import time
 from typing import Any
 
@@ -20,14 +17,9 @@ from ..errors import InputError
 from . import backends
 from .backends import Answer
 from .nlp import Program
-
-logger = logging.getLogger(__name__)
+from .options import as_dict, ipopt_options
 
 NAME = "oed.ipopt"
-
-# Options of the HSL solvers, which neither Ipopt has, and of the executable's AMPL front end.
-_FOREIGN = re.compile(r"(ma\d\d|pardiso|wsmp)_.*|halt_on_ampl_error|wantsol|outlev|hsllib")
-_HSL = re.compile(r"m[ac]\d\d")
 
 _OUTCOMES = {
     0: (SolverStatus.ok, TerminationCondition.optimal),
@@ -53,9 +45,9 @@ class EmbeddedIpopt:
         if backend not in (None, "cyipopt", "casadi"):
             raise InputError(f'backend must be "cyipopt" or "casadi", not {backend!r}.')
         self.backend = backend or backends.default_backend()
-        self.options = Bunch(**_as_dict(options))
+        self.options = Bunch(**as_dict(options))
         self.config = Bunch()
-        self.config.writer_config = Bunch(**_as_dict(writer_config))
+        self.config.writer_config = Bunch(**as_dict(writer_config))
         self.config.options = self.config.solver_options = self.options
 
     def __enter__(self) -> EmbeddedIpopt:
@@ -71,7 +63,7 @@ class EmbeddedIpopt:
         return True
 
     def set_options(self, options: Any) -> None:
-        self.options.update(_as_dict(options))
+        self.options.update(as_dict(options))
 
     def solve(
         self,
@@ -89,12 +81,12 @@ class EmbeddedIpopt:
         program = Program(model, bool(self.config.writer_config.get("linear_presolve")) and not suffixes)
         given = dict(self.options)
         for more in (options, others.get("solver_options"), others.get("options_string")):
-            given.update(_as_dict(more))
+            given.update(as_dict(more))
         if timelimit is not None:
             given["max_cpu_time"] = float(timelimit)
         if not program.exact_hessian:
             given["hessian_approximation"] = "limited-memory"
-        answer = self._answer(program, _ipopt_options(given, tee))
+        answer = self._answer(program, ipopt_options(given, tee))
         results = _results(program, answer, time.perf_counter() - started)
         values = _values(program, answer)
         if load_solutions:
@@ -113,30 +105,6 @@ class EmbeddedIpopt:
             return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)
         program.upper = np.maximum(program.lower, program.upper)
         return (backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi)(program, options)
-
-
-def _as_dict(options: Any) -> dict[str, Any]:
-    if isinstance(options, str):
-        return dict(pair.split("=", 1) for pair in options.split())
-    return dict((options or {}).items())
-
-
-def _ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {"sb": "yes", "print_level": 5, "honor_original_bounds": "yes"}
-    for name, value in given.items():
-        name, value = name.removeprefix("OF_"), value.value() if hasattr(value, "value") else value
-        if value is None or _FOREIGN.fullmatch(name) or _HSL.fullmatch(str(value)):
-            logger.debug("dropped the Ipopt option %s=%s", name, value)
-            continue
-        if isinstance(value, bool):
-            value = "yes" if value else "no"
-        with contextlib.suppress(ValueError):
-            value = float(value)
-            value = int(value) if value.is_integer() and not backends.is_real_option(name) else value
-        options[name] = value
-    if options.get("nlp_scaling_method") == "user-scaling":
-        options["nlp_scaling_method"] = "gradient-based"  # Scaling changes the path, not the solution.
-    return options if tee else {**options, "print_level": 0}
 
 
 def _results(program: Program, answer: Answer, seconds: float) -> Any:
