@@ -222,3 +222,20 @@ def test_plan_among_candidates_of_wildly_different_information(criterion):
     for budgets in ([], [oed.Budget("cost", mean=2.5)]):
         plan = problem.exact(4, criterion, budgets=budgets)
         assert plan.value == pytest.approx(problem.evaluate(plan.design, criterion).value) and plan.efficiency > 0
+
+
+@pytest.mark.parametrize("criterion", ["D", "A"])
+@pytest.mark.parametrize("enumerating", [True, False])
+@pytest.mark.parametrize(
+    ("last", "size", "runs", "total"), [(12, 2, 3, 6), (25, 2, 2, 3), (20, 3, 4, 9), (16, 2, 4, 5)]
+)
+def test_plan_that_can_afford_weak_runs_only(last, size, runs, total, enumerating, criterion, monkeypatch):
+    if not enumerating:
+        monkeypatch.setattr(exact, "_MOST_ENUMERATED", 0)
+    t = np.arange(last + 1.0)
+    rows = np.exp(t)[:, None] * np.vander(t, size)
+    plan = array_problem(rows, t=t).exact(runs, criterion, budgets=[oed.Budget("t", total=total)])
+    plans = itertools.combinations_with_replacement(range(total + 1), runs)
+    matrices = [rows[list(p)].T @ rows[list(p)] / runs for p in plans if sum(p) <= total and len(set(p)) >= size]
+    best = min(-np.linalg.slogdet(m)[1] if criterion == "D" else np.trace(np.linalg.inv(m)) for m in matrices)
+    assert plan.value == pytest.approx(best, rel=1e-7)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +20,18 @@ Rank = tuple[float, float, float]
 _RIDGE = 1e-12
 
 
+@dataclass(frozen=True)
+class _Trials:
+    """Plans to choose from."""
+
+    #: For each leaf, the information of each plan.
+    matrices: list[Array]
+    #: A row for each budget, and a column for each plan.
+    spent: Array
+    #: Maps positions to the plans themselves, which are seldom needed.
+    plans: Callable[[Array], Array]
+
+
 class Plans:
     """A plan is an array with the number of runs at each candidate of the pool."""
 
@@ -29,8 +43,12 @@ class Plans:
         self.work = 0
 
     @cached_property
+    def _whitened(self) -> list[Array]:
+        return [leaf.whiten(self._rows) for leaf in self._leaves]
+
+    @cached_property
     def _moments(self) -> list[Array]:
-        return [moments(leaf.whiten(self._rows)) / self._runs for leaf in self._leaves]
+        return [moments(rows) / self._runs for rows in self._whitened]
 
     def _matrices(self, counts: Array) -> list[Array]:
         return [base + np.tensordot(counts, each, 1) for base, each in zip(self._bases, self._moments)]
@@ -53,39 +71,75 @@ class Plans:
         total = sum(_unestimated(leaf, stack) for leaf, stack in zip(self._leaves, matrices))
         return np.where(np.asarray(total) < 1e-6, 0.0, np.ceil(np.asarray(total) * 1e3 - 1e-3).clip(1))
 
-    def _best(self, matrices: list[Array], spent: Array, rival: Rank) -> tuple[int | None, Rank]:
-        """The best of some plans, if it beats `rival`. `spent` has a column for each plan."""
-        over = np.round(np.where(spent > 1e-13 * self._runs, spent + 1e-12, 0.0).sum(axis=0), 12)
+    def _best(self, trials: _Trials, rival: Rank) -> tuple[int | None, Rank]:
+        """The best of some plans, if it beats `rival`."""
+        over = np.round(np.where(trials.spent > 1e-13 * self._runs, trials.spent + 1e-12, 0.0).sum(axis=0), 12)
         if not len(over) or over.min() > rival[0]:
             return None, rival
         ids = np.flatnonzero(over == over.min())
-        values = self._values([stack[ids] for stack in matrices])
-        if rival[:2] == (over.min(), 0):
-            ids, values = ids[values < rival[2]], values[values < rival[2]]
+        values = self._values([stack[ids] for stack in trials.matrices])
+        ceiling = rival[2] if rival[:2] == (over.min(), 0) else None
+        if ceiling is not None:
+            ids, values = ids[values < ceiling], values[values < ceiling]
         if not len(ids):
             return None, rival
-        missing = self._missing([stack[ids] for stack in matrices])
+        missing = self._missing([stack[ids] for stack in trials.matrices])
+        ceiling = values[missing == 0].min(initial=np.inf if ceiling is None else ceiling)
+        faint = np.flatnonzero((missing > 0) & (values < ceiling))
+        if len(faint):
+            position, value = self._best_without_ridge(trials.plans(ids[faint]), values[faint], ceiling)
+            if position is not None:
+                missing[faint[position]], values[faint[position]] = 0, value
         best = np.lexsort((values, missing))[0]
         rank = float(over.min()), float(missing[best]), float(values[best])
         return (int(ids[best]), rank) if self.beats(rank, rival) else (None, rival)
 
+    def _best_without_ridge(self, plans: Array, floors: Array, ceiling: float) -> tuple[int | None, float]:
+        """The best true value below `ceiling`, where the ridge gave `floors`.
+
+        Beside candidates that are far more informative, the ridge drowns a sound plan and makes it look singular.
+        """
+        used = np.argsort(plans == 0, axis=1, kind="stable")[:, : np.count_nonzero(plans, axis=1).max()]
+        weights = np.take_along_axis(plans, used, axis=1) / self._runs
+        sound = np.logical_and.reduce(
+            [_estimable(leaf, rows[used], weights) for leaf, rows in zip(self._leaves, self._whitened)]
+        )
+        best, order = None, np.argsort(floors, kind="stable")
+        for i in order[sound[order]].tolist():
+            if floors[i] >= ceiling:
+                break
+            self.work += 30 * len(self._leaves)
+            value = self._objective.value(self._rows[used[i]], weights[i])
+            best, ceiling = (i, value) if value < ceiling else (best, ceiling)
+        return best, ceiling
+
     def best_of(self, plans: Array, rival: Rank) -> tuple[int | None, Rank]:
-        return self._best(self._matrices(plans), self._costs @ plans.T, rival)
+        return self._best(_Trials(self._matrices(plans), self._costs @ plans.T, plans.__getitem__), rival)
 
     def _slopes(self, counts: Array, rank: Rank) -> Array | None:
         """By convexity, a swap can help only if it raises these. None while the plan is unusable."""
         local = self._objective.local(self._rows, counts / self._runs) if rank[:2] == (0, 0) else None
         return None if local is None else local.slopes
 
-    def _swaps(self, counts: Array, leaving: int, entering: Array) -> tuple[list[Array], Array]:
-        rest = counts.copy()
-        rest[leaving] -= 1
+    def _completions(self, rest: Array, *entering: Array) -> _Trials:
+        """The plans that add to `rest` one run from each of `entering`, which are alike in length."""
         used = np.flatnonzero(rest)
         matrices = [
-            base + np.tensordot(rest[used], each[used], 1) + each[entering]
+            sum((each[ids] for ids in entering), base + np.tensordot(rest[used], each[used], 1))
             for base, each in zip(self._bases, self._moments)
         ]
-        return matrices, (self._costs[:, used] @ rest[used])[:, None] + self._costs[:, entering]
+        spent = sum((self._costs[:, ids] for ids in entering), (self._costs[:, used] @ rest[used])[:, None])
+
+        def plans(positions: Array) -> Array:
+            counts = np.tile(rest, (len(positions), 1))
+            for ids in entering:
+                counts[np.arange(len(positions)), ids[positions]] += 1
+            return counts
+
+        return _Trials(matrices, spent, plans)
+
+    def _swaps(self, counts: Array, leaving: int, entering: Array) -> _Trials:
+        return self._completions(counts - np.bincount([leaving], minlength=len(counts)), entering)
 
     def improved(self, counts: Array) -> tuple[Array, Rank]:
         """Swap one run at a time for the best other, until no swap helps."""
@@ -97,7 +151,7 @@ class Plans:
             for leaving in np.flatnonzero(counts).tolist():
                 usable = (counts < self._most) & (True if slopes is None else slopes > slopes[leaving])
                 entering = np.flatnonzero(usable)
-                position, rank = self._best(*self._swaps(counts, leaving, entering), rank)
+                position, rank = self._best(self._swaps(counts, leaving, entering), rank)
                 if position is not None:
                     counts[leaving] -= 1
                     counts[entering[position]] += 1
@@ -116,10 +170,7 @@ class Plans:
                     continue
                 room = (rest[first] + 1 + (first == second) <= self._most) & (rest[second] < self._most)
                 a, b = first[room], second[room]
-                matrices = [total + each[a] + each[b] for total, each in zip(self._matrices(rest), self._moments)]
-                position, rank = self._best(
-                    matrices, (self._costs @ rest)[:, None] + self._costs[:, a] + self._costs[:, b], rank
-                )
+                position, rank = self._best(self._completions(rest, a, b), rank)
                 if position is not None:
                     counts = rest + np.bincount([a[position], b[position]], minlength=len(counts))
             # Judged afresh, since the value of a singular plan is mostly rounding.
@@ -134,14 +185,14 @@ class Plans:
             entering = np.flatnonzero(
                 (counts == 0) & (scores > floor) & (True if slopes is None else slopes > slopes[leaving])
             )
-            matrices, spent = self._swaps(counts, leaving, entering)
-            position = self._best(matrices, spent, rank)[0] if slopes is None or len(spent) else None
+            trials = self._swaps(counts, leaving, entering)
+            position = self._best(trials, rank)[0] if slopes is None or len(trials.spent) else None
             if position is not None:
                 found.append(entering[[position]])
             if slopes is not None and len(entering):
                 # The runners-up matter once other runs have moved.
-                affordable = spent.max(axis=0, initial=0.0) <= 1e-13 * self._runs
-                found.append(entering[largest(np.where(affordable, -self._values(matrices), -np.inf), 100)])
+                affordable = trials.spent.max(axis=0, initial=0.0) <= 1e-13 * self._runs
+                found.append(entering[largest(np.where(affordable, -self._values(trials.matrices), -np.inf), 100)])
         return np.concatenate(found)
 
 
@@ -161,3 +212,13 @@ def _unestimated(leaf: Leaf, matrices: Array) -> Array:
     span = vectors[:, sizes > 10 * leaf.basis.noise]
     regular, ridges = _with_ridge(matrices)
     return ridges * np.einsum("ij,nij->n", span, np.linalg.solve(regular, span[None]))
+
+
+def _estimable(leaf: Leaf, rows: Array, weights: Array) -> Array:
+    """Which plans, of whitened `rows` (plans, points, outputs, rank), hold the targets in their range."""
+    tall = (rows * np.sqrt(weights)[:, :, None, None]).reshape(len(rows), -1, rows.shape[-1])
+    tall = np.concatenate([tall, np.broadcast_to(leaf.prior, (len(rows), *leaf.prior.shape))], axis=1)
+    _, lengths, vectors = np.linalg.svd(tall, full_matrices=False)
+    span = vectors * (lengths > leaf.basis.noise * lengths[:, :1])[:, :, None]
+    outside = np.linalg.norm(leaf.targets - span.transpose(0, 2, 1) @ (span @ leaf.targets), axis=1)
+    return np.asarray((outside <= 10 * leaf.basis.noise * np.linalg.norm(leaf.targets, axis=0)).all(axis=1))

@@ -43,10 +43,12 @@ def fewest_runs(objective: Objective, table: Table, costs: Array | None = None) 
                 break
             known = np.vstack([leaf.whiten(rows).reshape(-1, size), leaf.prior, np.zeros((size, size))])
             _, lengths, vectors = np.linalg.svd(known, full_matrices=False)
-            missing = leaf.transform @ vectors[lengths < 1e-6].T
+            missing = leaf.transform @ vectors[lengths <= 1e-6 * lengths[0]].T
             minorant = Minorant(0.0, {leaf.scenario: missing})
             if costs is not None:
-                choice = int(np.where(all_scores(table, minorant) > 1e-10, costs, np.inf).argmin())
+                # Judged by its own size, since a cheap run may be far weaker than the rest.
+                sizes = all_scores(table, Minorant(0.0, {leaf.scenario: leaf.transform}))
+                choice = int(np.where(all_scores(table, minorant) > 1e-10 * sizes.clip(0), costs, np.inf).argmin())
             else:
                 found = scan(table, minorant).ids
                 supply = np.linalg.svd(table.rows(found)[:, leaf.scenario] @ missing, compute_uv=False)
