@@ -81,9 +81,14 @@ class Basis:
             causes.append(f"no output responds to {listing(n for n in culprits if n in silent)}")
         if tangled:
             causes.append(f"the effects of {listing(tangled)} on the outputs cannot be told apart")
+        if targets.shape[1] == len(names) == np.count_nonzero(targets) and targets.any(axis=1).all():
+            narrower = "name the parameters that matter with of=[...]"
+        else:
+            asked = [name for name, row in zip(names, targets) if name in culprits and row.any()]
+            causes.append(f"what was asked for depends on {listing(asked or culprits)}")
+            narrower = "choose another target"
         raise UnidentifiableError(
             f"No design on these candidates can estimate what the criterion asks for: {'; '.join(causes)}. "
-            "Hold such a parameter at a known value, measure another output, widen the design space, "
-            "or name the parameters that matter with of=[...].",
+            f"Hold such a parameter at a known value, measure another output, widen the design space, or {narrower}.",
             culprits,
         )
