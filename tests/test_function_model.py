@@ -102,3 +102,25 @@ def test_overflow_at_the_first_step_is_not_a_zero_slope():
 def test_output_cannot_pass_for_the_weights():
     with pytest.raises(oed.InputError, match="'weight'"):
         oed.FunctionModel(lambda x, p: {"Weight": p["k"]}, inputs=["u"], parameters={"k": 1}).information({"u": 1})
+
+
+@pytest.mark.parametrize(("size", "noise"), [(1, 1), (1, 1e-4), (1e5, 1), (1e-9, 1e-11)])
+def test_smooth_output_that_cancels_near_zero_has_no_kink(size, noise):
+    def intermediate(x, p):
+        return size * p["a"] / (p["a"] - p["b"]) * (np.exp(-p["b"] * x["t"]) - np.exp(-p["a"] * x["t"]))
+
+    model = oed.FunctionModel(intermediate, inputs=["t"], parameters={"a": 0.7, "b": 0.2}, noise=noise)
+    result = oed.DesignProblem(model, oed.Grid({"t": np.geomspace(1e-16, 20, 1500)})).solve()
+    assert result.certified and not len(result.excluded)
+    design = oed.DesignProblem(model, oed.Box({"t": (0, 20)})).solve().design
+    assert design["t"].tolist() == pytest.approx([1.23, 6.86], abs=0.005)  # Box and Lucas
+
+
+def test_advice_for_a_target_that_cannot_be_estimated():
+    model = oed.FunctionModel(lambda x, p: p["a"] * p["b"] * x["x"], inputs=["x"], parameters={"a": 1, "b": 2})
+    problem = oed.DesignProblem(model, oed.Grid({"x": [1, 2]}))
+    with pytest.raises(oed.UnidentifiableError, match="with of="):
+        problem.solve()
+    for criterion in (oed.DOptimal(of=["a"]), oed.COptimal([1, 0])):
+        with pytest.raises(oed.UnidentifiableError, match=r"asked for depends on a\..*another target"):
+            problem.solve(criterion)

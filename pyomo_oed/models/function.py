@@ -141,7 +141,7 @@ class FunctionModel(Model):
                     result.jacobians[i] = np.nan if failure else self._matrix(matrix)
                 if failure:
                     result.status[i], result.reasons[i] = Status.UNSOLVED, failure
-        if self._jacobian is not None:
+        if self._jacobian is not None or not result.names:
             return result
 
         def respond(rows: Array, thetas: Array) -> Array:
@@ -150,7 +150,8 @@ class FunctionModel(Model):
                 outputs[i] = self._outputs(points[row], moved)[0]
             return outputs
 
-        return differentiate(result, respond, dict(zip(self._parameters, nominal)), 2 * EPSILON)
+        deviations = self._weighting(result.names).deviations(result.outputs)
+        return differentiate(result, respond, dict(zip(self._parameters, nominal)), 2 * EPSILON, deviations)
 
     def _weighting(self, names: Sequence[str]) -> Weighting:
         return Weighting(self._noise, [[name] for name in names])

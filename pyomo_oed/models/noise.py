@@ -125,6 +125,11 @@ class Weighting:
         parts = (self.absolute, self.relative, np.zeros(0) if self.covariance is None else self.covariance)
         return b"".join(part.tobytes() for part in parts)
 
+    def deviations(self, outputs: Array) -> Array:
+        """The standard deviation of each of `outputs`."""
+        shared = 0.0 if self.covariance is None else np.diag(self.covariance)
+        return np.hypot(np.sqrt(self.absolute**2 + shared), self.relative * outputs)
+
     def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:
         """F with FᵀF = JᵀΣ⁻¹J, and where an output has no noise. `outputs` must be finite."""
         deviations = np.hypot(self.absolute, self.relative * outputs) if self.relative.any() else self.absolute[None]

@@ -195,7 +195,9 @@ class ProcessModel(Model):
         if self._method != "finite_difference":
             return self._simulator.exact(points, theta)
         result, respond = self._simulator.response(points, theta)
-        return differentiate(result, respond, dict(zip(self._parameters, theta)), self._simulator.noise)
+        # With the time as an input of a discretised model, the outputs repeat for each time.
+        deviations = self._noise.deviations(result.outputs.reshape(-1, len(self._names))).reshape(result.outputs.shape)
+        return differentiate(result, respond, dict(zip(self._parameters, theta)), self._simulator.noise, deviations)
 
     def _check_times(self, times: Array) -> None:
         if self._axis is not None:

@@ -6,8 +6,9 @@ and grows where the difference drowns in rounding, so a nominal value of zero is
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..arrays import Array
 from .evaluation import Evaluation, Response, Status
 
 _GOAL = 1e-9
+#: In standard deviations of a measurement.
+_UNMEASURABLE = 1e-9
 
 
 @dataclass
@@ -37,42 +40,80 @@ class _Estimate:
     def too_curved(self) -> Array:
         return ~(self.truncation <= np.maximum(_GOAL * np.abs(self.slope), 10 * self.rounding))
 
+    def unsettled(self) -> Array:
+        largest = np.abs(self.slope).max(axis=1, keepdims=True)
+        return np.asarray(self.truncation > np.maximum(1e-3 * largest, 1e4 * self.rounding))
 
-def differentiate(result: Evaluation, respond: Response, parameters: Mapping[str, float], noise: float) -> Evaluation:
-    """Fill in `result.jacobians`. `noise` is the relative error of the outputs."""
+
+#: Maps positions among the solved candidates, and a step, to their estimates.
+_Estimator = Callable[[Array, float], _Estimate]
+
+
+def first_step(noise: float) -> float:
+    """As a share of the parameter."""
+    return 2e-4 if noise < 1e-13 else 1e-3
+
+
+def differentiate(
+    result: Evaluation,
+    respond: Response,
+    parameters: Mapping[str, float],
+    noise: float,
+    deviations: Array | float = 0.0,
+) -> Evaluation:
+    """Fill in `result.jacobians`. `noise` is the outputs' relative error, and `deviations` that of measuring them."""
     theta = np.array(list(parameters.values()))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
     with np.errstate(all="ignore"):
         for index, name in enumerate(parameters if len(solved) else ()):
-            best = _column(result.outputs, solved, respond, theta, index, noise)
+            estimate = partial(_estimate, result.outputs, solved, respond, theta, index, noise)
+            size = abs(theta[index]) or 1.0
+            best = _column(estimate, len(solved), size * first_step(noise), noise)
+            _see_through_rounding(best, estimate, size, np.broadcast_to(deviations, result.outputs.shape)[solved])
             result.jacobians[solved, :, index] = np.where(np.abs(best.slope) <= best.rounding, 0.0, best.slope)
-            largest = np.abs(best.slope).max(axis=1, keepdims=True)
             doubtful = np.zeros(len(result.status), bool)
-            doubtful[solved] = (best.truncation > np.maximum(1e-3 * largest, 1e4 * best.rounding)).any(axis=1)
+            doubtful[solved] = best.unsettled().any(axis=1)
             reason = f"could not be solved: differences in {name} do not settle; the model has a kink or is noisy"
             result.exclude(doubtful, Status.UNSOLVED, reason)
     return result
 
 
-def _column(outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float) -> _Estimate:
-    def estimate(rows: Array, step: float) -> _Estimate:
-        step = float(2 ** np.round(np.log2(step)))  # so that θ ± step is exact
-        values = []
-        for multiple in (1, -1, 0.5, -0.5):
-            moved = np.tile(theta, (len(rows), 1))
-            moved[:, index] += multiple * step
-            values.append(respond(solved[rows], moved))
-        centre = outputs[solved[rows]]
-        wide, narrow = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / step
-        slope, change = (4 * narrow - wide) / 3, np.abs(narrow - wide)
-        # The even part reveals a peak or a kink between the points, which the odd part would miss.
-        bend = np.abs(values[0] + values[1] - 4 * (values[2] + values[3]) + 6 * centre) / step
-        truncation = change * np.fmin(1.0, 10 * change / np.abs(slope)) + 0.01 * bend
-        parts = np.array([slope, truncation, 3 * noise * np.abs([centre, *values]).max(axis=0) / step])
-        return _Estimate(*np.where(np.isfinite(parts).all(axis=0), parts, np.nan))
+def _estimate(
+    outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float, rows: Array, step: float
+) -> _Estimate:
+    step = float(2 ** np.round(np.log2(step)))  # so that θ ± step is exact
+    values = []
+    for multiple in (1, -1, 0.5, -0.5):
+        moved = np.tile(theta, (len(rows), 1))
+        moved[:, index] += multiple * step
+        values.append(respond(solved[rows], moved))
+    centre = outputs[solved[rows]]
+    wide, narrow = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / step
+    slope, change = (4 * narrow - wide) / 3, np.abs(narrow - wide)
+    # The even part reveals a peak or a kink between the points, which the odd part would miss.
+    bend = np.abs(values[0] + values[1] - 4 * (values[2] + values[3]) + 6 * centre) / step
+    truncation = change * np.fmin(1.0, 10 * change / np.abs(slope)) + 0.01 * bend
+    parts = np.array([slope, truncation, 3 * noise * np.abs([centre, *values]).max(axis=0) / step])
+    return _Estimate(*np.where(np.isfinite(parts).all(axis=0), parts, np.nan))
 
-    first = (abs(theta[index]) or 1.0) * (2e-4 if noise < 1e-13 else 1e-3)
-    best = estimate(np.arange(len(solved)), first)
+
+def _see_through_rounding(best: _Estimate, estimate: _Estimator, size: float, deviations: Array) -> None:
+    """An output that is the difference of far larger terms is noisier than its own size suggests.
+
+    Unlike a kink's, that error falls as the step grows. It is harmless once it is far below what can be measured.
+    """
+    rows = np.flatnonzero(best.unsettled().any(axis=1))
+    if len(rows):
+        step = size / 32
+        old, new = best.part(rows), estimate(rows, step)
+        falls = new.truncation < 0.1 * old.truncation
+        unmeasurable = new.truncation * step <= _UNMEASURABLE * deviations[rows]
+        new.rounding = np.where(unmeasurable, np.maximum(new.rounding, new.truncation), new.rounding)
+        best.update(rows, new, old.unsettled() & falls & unmeasurable)
+
+
+def _column(estimate: _Estimator, count: int, first: float, noise: float) -> _Estimate:
+    best = estimate(np.arange(count), first)
     curved = best.too_curved().any(axis=1)
 
     rows, step = np.flatnonzero(curved), first
