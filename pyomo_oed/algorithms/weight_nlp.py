@@ -12,6 +12,7 @@ from scipy.sparse import coo_matrix
 from ..arrays import Array
 from ..criteria.objective import Local, Objective
 from ..ipopt import plugin
+from ..pyomo_internals import symbols_of
 from .limits import Limits
 
 
@@ -88,5 +89,5 @@ def ipopt_weights(objective: Objective, rows: Array, limits: Limits, start: Arra
     results = pyo.SolverFactory(plugin.NAME).solve(model, options=options, load_solutions=False)
     if not pyo.check_optimal_termination(results):
         return None
-    values, symbols = results.solution(0).variable, results._smap.byObject
+    values, symbols = results.solution(0).variable, symbols_of(results).byObject
     return np.maximum([values[symbols[id(weight)]]["Value"] for weight in model.weight.values()], 1e-300)

@@ -35,6 +35,19 @@ def depends(expression: Any, symbols: Any) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
+def which_depend(expressions: Any, symbols: Any) -> Array:
+    """For each of `expressions`, whether it holds any of the symbols."""
+    if not symbols.numel() or not expressions.numel():
+        return np.zeros(expressions.numel(), bool)
+    return np.array(ca.which_depends(expressions, symbols, 1, True), dtype=bool)
+
+
+def operations(expression: Any) -> tuple[Any, list[int]]:
+    """A function that computes `expression`, and the operation of each of its instructions."""
+    function = ca.Function("whole", [column(ca.symvar(expression))], [expression])
+    return function, [function.instruction_id(k) for k in range(function.n_instructions())]
+
+
 class Batched:
     """Maps arrays (n, size of input) to arrays (n, nonzeros of output)."""
 

@@ -20,6 +20,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
 from ..errors import ModelError
+from ..pyomo_internals import is_unit
 
 #: Functions of `math` that a Clock goes through, by their names there.
 SMOOTH = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt")
@@ -36,7 +37,7 @@ def _plain(other: Any) -> Any:
     """A number or a Clock; None for anything that Pyomo must handle."""
     if isinstance(other, (Clock, numbers.Real)):
         return other if isinstance(other, Clock) else float(other)
-    constant = isinstance(other, NumericValue) and other.is_constant() and not hasattr(other, "_pint_unit")
+    constant = isinstance(other, NumericValue) and other.is_constant() and not is_unit(other)
     return float(pyo.value(other)) if constant else None
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import casadi as ca
 
-from .batched import column
+from .batched import column, operations
 from .structure import incidence, ordered_blocks
 
 _LARGEST_BLOCK = 8
@@ -30,5 +30,16 @@ def eliminate(residuals: Any, unknowns: Any, expressions: Sequence[Any]) -> tupl
         definitions += ca.vertsplit(ca.densify(-rest / slope if len(members) == 1 else -ca.solve(slope, rest)))
     results = [column([residuals[i] for i in kept_rows]), *expressions]
     if symbols:
-        results = ca.substitute_inplace(symbols, definitions, results, False)[1]
+        results = _substituted(results, symbols, definitions)
     return kept, ca.densify(results[0]), [ca.densify(result) for result in results[1:]]
+
+
+def _substituted(expressions: list[Any], symbols: list[Any], definitions: list[Any]) -> list[Any]:
+    """Each definition may hold the symbols before it."""
+    if ca.OP_CALL not in operations(column([*expressions, *definitions]))[1]:
+        return list(ca.substitute_inplace(symbols, definitions, expressions, False)[1])
+    # That function garbles calls of external functions without a word, or crashes.
+    resolved: list[Any] = []
+    for count, definition in enumerate(definitions):
+        resolved.append(ca.substitute(definition, column(symbols[:count]), column(resolved)))
+    return list(ca.substitute(expressions, [column(symbols)], [column(resolved)]))

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
+from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant
 
-from ..arrays import Array
+from .. import pyomo_internals as internals
+from ..arrays import EPSILON, Array
 from ..errors import ModelError
+from ..sensitivities.finite_difference import one_sided_slopes, slopes_at
+from . import ampl
 from .cubic import FUNCTION_NAMES, CubicRoot, cubic_root
+from .paths import domain_of
+
+#: Stand in a call's layout for the arguments that vary. One with an integer domain is passed as an int.
+_REAL, _WHOLE = object(), object()
 
 
 class ExternalCalls:
@@ -18,111 +30,194 @@ class ExternalCalls:
 
     def __init__(self) -> None:
         self.callbacks: dict[tuple[Any, ...], _Derivative] = {}
+        #: The latest failure of any of them, for the user to read.
+        self.failure: str | None = None
 
     @property
     def names(self) -> list[str]:
-        return sorted({callback.function.name for callback in self.callbacks.values()})
+        return sorted({callback.external.name for callback in self.callbacks.values()})
 
     def call(self, node: Any, *arguments: Any) -> Any:
-        function = node._fcn
-        if isinstance(getattr(function, "_fgh", None), CubicRoot):
-            return cubic_root(function._fgh.name, *arguments[:3])
-        if function._function in FUNCTION_NAMES and len(arguments) == 3:
-            return cubic_root(function._function, *arguments)
-        python = hasattr(function, "_fcn_id")  # Its last argument is Pyomo's own number for it.
-        layout = [a if isinstance(a, str) else None for a in arguments[: len(arguments) - python]]
-        key = (id(function), *layout)
+        """`arguments` are translated, but for the literal ones."""
+        function = internals.called_function(node)
+        if isinstance(function, PythonCallbackFunction):
+            arguments = arguments[:-1]  # The last is Pyomo's own number for the function.
+            fgh = internals.callbacks_of(function).fgh
+            name = fgh.name if isinstance(fgh, CubicRoot) else None
+        elif isinstance(function, AMPLExternalFunction):
+            name = internals.library_entry(function)[1]
+        else:
+            raise ModelError(f"The external function {function.name} is of an unknown kind: {type(function).__name__}.")
+        if name in FUNCTION_NAMES and len(arguments) == 3:
+            return cubic_root(name, *arguments)
+        layout = [_slot(argument, source) for argument, source in zip(arguments, node.args)]
+        varying = [argument for argument, slot in zip(arguments, layout) if slot is _REAL or slot is _WHOLE]
+        key = (id(function), *((type(s), s) if isinstance(s, (str, numbers.Real)) else id(s) for s in layout))
         if key not in self.callbacks:
-            if not python:
-                _load(function)
-            self.callbacks[key] = _Derivative(_Call(function, layout, python), 0)
-        numeric = [argument for argument, text in zip(arguments, layout) if text is None]
-        return self.callbacks[key](ca.vertcat(*map(ca.SX, numeric)))
+            kind = _PythonCall if isinstance(function, PythonCallbackFunction) else _AmplCall
+            call = kind(function, layout, self)
+            if not varying:
+                return float(call(np.zeros(0), 0))
+            self.callbacks[key] = _Derivative(call, 0)
+        return self.callbacks[key](ca.vertcat(*varying))
 
 
-def _load(function: Any) -> None:
+def is_literal(argument: Any) -> bool:
+    """Is this argument of a call a Python object, bare or in Pyomo's wrapping?"""
+    return type(argument) in native_types or isinstance(argument, (NonNumericValue, NumericConstant))
+
+
+def _slot(argument: Any, source: Any) -> Any:
+    """A constant as Pyomo would pass it, or the mark of an argument that varies."""
+    if is_literal(source):
+        return argument
+    argument = ca.SX(argument)
+    if not argument.is_constant():
+        domain = domain_of(source)
+        return _WHOLE if domain is not None and domain.isdiscrete() else _REAL
+    number = float(argument)
     try:
-        if function._so is None:
-            function.load_library()
-        if function._function not in function._known_functions:
-            raise OSError("the library does not have it")
-    except (OSError, TypeError, AttributeError, ValueError) as error:
-        raise ModelError(
-            f"The external function {function.name} ({function._function}) cannot be loaded from "
-            f"{function._library}: {error}. Install its library; for IDAES, run `idaes get-extensions`."
-        ) from None
+        own = pyo.value(source, exception=False)
+    except ModelError:  # It holds the time, which cancels.
+        return number
+    return own if isinstance(own, numbers.Real) and own == number else number
 
 
 class _Call:
-    """The value, gradient or Hessian of an external function of its numeric arguments."""
+    """The value, gradient or Hessian of an external function in the arguments that vary; NaN where it fails."""
 
-    def __init__(self, function: Any, layout: Sequence[str | None], python: bool) -> None:
-        self.function, self._layout = function, layout
-        self._tail = [function._fcn_id] if python else []
-        self.numeric = [i for i, text in enumerate(layout) if text is None]
-        self._highest = 2
-        if python and function._fgh is None:
-            self._highest = 0 if function._grad is None else 1 if function._hess is None else 2
+    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+        # Holding the function keeps its id, which is in the key, from being used again.
+        self._function, self._layout, self._owner, self.name = function, layout, owner, function.name
+        self.varying = [i for i, slot in enumerate(layout) if slot is _REAL or slot is _WHOLE]
+        #: No derivative is taken in these, and a function may be told so.
+        self._constant = [slot is not _REAL for slot in layout]
+        #: Where the other arguments stand among the varying ones, and in the function's own gradient.
+        self._real = np.flatnonzero([layout[i] is _REAL for i in self.varying])
+        self._places = np.flatnonzero(np.logical_not(self._constant))
+
+    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+        """The function's own answer. Raises NoDerivative where it has none of this order."""
+        raise NotImplementedError
 
     def __call__(self, point: Array, order: int) -> Array:
-        if order > self._highest:
-            return _differences(lambda moved: self(moved, order - 1), point)
-        arguments: list[Any] = [*self._layout, *self._tail]
-        for position, value in zip(self.numeric, point.tolist()):
-            arguments[position] = value
+        arguments = list(self._layout)
+        for position, value in zip(self.varying, point.tolist()):
+            arguments[position] = int(value) if arguments[position] is _WHOLE and value.is_integer() else value
+        answer = np.zeros((len(point),) * order)
+        answer[np.ix_(*[self._real] * order)] = self._in_reals(arguments, order)
+        return answer
+
+    def _in_reals(self, arguments: list[Any], order: int) -> Array:
         try:
-            answer = self.function._evaluate(arguments, [isinstance(a, str) for a in arguments], order)[order]
-            if order == 2:
-                first, second = np.meshgrid(self.numeric, self.numeric)
-                high, low = np.maximum(first, second), np.minimum(first, second)
-                return np.array(answer, dtype=float)[low + high * (high + 1) // 2]
-            return np.array(answer, dtype=float)[self.numeric] if order else np.array(answer, dtype=float)
-        except (ArithmeticError, ValueError, TypeError, RuntimeError):
-            return np.full((len(point),) * order, np.nan)
+            return self._picked(np.array(self._evaluate(list(arguments), order), dtype=float), order)
+        except ampl.NoDerivative:
+            return self._differenced(arguments, order)
+        except Exception as error:
+            shown = ", ".join(f"{a:g}" if isinstance(a, float) else repr(a) for a in arguments)
+            cause = error if isinstance(error, ampl.EvaluationError) else f"{type(error).__name__}: {error}"
+            self._owner.failure = f"the external function {self.name}({shown}) failed: {cause}"
+            return np.full((len(self._real),) * order, np.nan)
+
+    def _differenced(self, arguments: list[Any], order: int) -> Array:
+        positions = [self.varying[i] for i in self._real]
+
+        def lower_order(point: Array) -> Array:
+            moved = dict(zip(positions, point.tolist()))
+            return self._in_reals([moved.get(i, argument) for i, argument in enumerate(arguments)], order - 1)
+
+        point = np.array([arguments[i] for i in positions], dtype=float)
+        if order == 2:  # It only steers iterations, so it need not be accurate.
+            return one_sided_slopes(lower_order, point, 1e-4)
+        return slopes_at(lower_order, point, 2 * EPSILON)
+
+    def _picked(self, answer: Array, order: int) -> Array:
+        if order < 2:
+            return answer[self._places] if order else answer.reshape(())
+        high, low = np.maximum.outer(self._places, self._places), np.minimum.outer(self._places, self._places)
+        return np.asarray(answer[low + high * (high + 1) // 2])
 
 
-def _differences(function: Callable[[Array], Array], point: Array) -> Array:
-    """Fourth-order central differences, for derivatives that the function does not supply."""
-    columns = []
-    for shift in np.diag(2e-4 * np.where(point == 0, 1.0, np.abs(point))):
-        near, far = (function(point + k * shift) - function(point - k * shift) for k in (1, 2))
-        columns.append((8 * near - far) / (12 * shift.sum()))
-    return np.array(columns)
+class _PythonCall(_Call):
+    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+        super().__init__(function, layout, owner)
+        self._callbacks = internals.callbacks_of(function)
+
+    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+        given, fixed = self._callbacks, list(self._constant)
+        if given.fgh is not None:
+            answer = given.fgh(arguments, order, fixed)[order]
+        elif order == 0:
+            answer = given.value(*arguments)
+        else:
+            derivative = given.gradient if order == 1 else given.hessian
+            answer = None if derivative is None else derivative(arguments, fixed)
+        if answer is None and order:
+            raise ampl.NoDerivative
+        return answer
+
+
+class _AmplCall(_Call):
+    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+        super().__init__(function, layout, owner)
+        path, self._entry = internals.library_entry(function)
+        try:
+            self._library = ampl.load(path)
+            if self._entry not in self._library.functions:
+                raise OSError("the library does not have it")
+        except (OSError, TypeError, AttributeError, ValueError) as error:
+            raise ModelError(
+                f"The external function {self.name} ({self._entry}) cannot be loaded from "
+                f"{path}: {error}. Install its library; for IDAES, run `idaes get-extensions`."
+            ) from None
+        if not self._library.takes(self._entry, len(layout)):
+            raise ModelError(
+                f"The external function {self.name} ({self._entry}) does not take {len(layout)} argument(s)."
+            )
+        # Text has no place in its gradient.
+        self._places = np.cumsum([not isinstance(slot, (str, bytes)) for slot in layout], dtype=int)[self._places] - 1
+
+    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+        return self._library.call(self._entry, arguments, self._constant, order)
 
 
 class _Derivative(ca.Callback):
-    """Order 0 is the function. Orders 1 and 2 have the signatures that CasADi gives Jacobians."""
+    """The derivative of an order as one column, and a function of the arguments alone. Order 0 is the value."""
 
-    def __init__(self, call: _Call, order: int, name: str = "external") -> None:
+    def __init__(self, call: _Call, order: int) -> None:
         ca.Callback.__init__(self)
-        self.function, self._call, self._order = call.function, call, order
-        size = len(call.numeric)
-        dense, empty = ca.Sparsity.dense, ca.Sparsity
-        self._inputs = [dense(size, 1), dense(1, 1), dense(1, size)][: order + 1]
-        self._outputs = [[dense(1, 1)], [dense(1, size)], [dense(size, size), empty(size, 1)]][order]
+        self.external, self._order, self._size = call, order, len(call.varying)
         self._next: _Derivative | None = None
-        self.construct(name, {})
-
-    def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
+        # CasADi asks for the whole derivative again for each direction.
+        self._last: tuple[bytes | None, Array] = None, np.zeros(0)
+        self.construct("external", {})
 
     def get_sparsity_in(self, i: int) -> Any:
-        return self._inputs[i]
+        return ca.Sparsity.dense(self._size, 1)
 
     def get_sparsity_out(self, i: int) -> Any:
-        return self._outputs[i]
+        return ca.Sparsity.dense(self._size**self._order, 1)
 
-    def eval(self, arguments: Sequence[Any]) -> list[Any]:
-        answer = self._call(arguments[0].full().ravel(), self._order)
-        return [ca.DM(np.atleast_2d(answer)), *map(ca.DM, self._outputs[1:])]
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        point = bytes(arguments[0]) if arguments[0] else bytes(8 * self._size)
+        if point != self._last[0]:
+            self._last = point, self.external(np.frombuffer(point), self._order).ravel()
+        if results[0]:
+            np.frombuffer(results[0])[:] = self._last[1]
+        return 0
 
     def has_jacobian(self) -> bool:
-        return self._order < 2
+        return True
 
     def get_jacobian(self, name: str, inames: Any, onames: Any, options: Any) -> Any:
-        self._next = self._next or _Derivative(self._call, self._order + 1, name)
-        inputs = [ca.MX.sym(label, sparsity) for label, sparsity in zip(inames, self._next._inputs)]
-        return ca.Function(name, inputs, self._next.call(inputs), inames, onames)
+        rows = self._size**self._order
+        point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", rows)
+        # On its way to a second derivative, CasADi builds a third that it never uses.
+        jacobian = ca.MX(rows, self._size)
+        if self._order < 2:
+            self._next = self._next or _Derivative(self.external, self._order + 1)
+            jacobian = ca.reshape(self._next(point), rows, self._size)
+        return ca.Function(name, [point, value], [jacobian], inames, onames)

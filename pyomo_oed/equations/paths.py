@@ -7,6 +7,8 @@ from typing import Any
 from pyomo.core import Param
 from pyomo.core.base.component_namer import index_repr
 
+from ..pyomo_internals import own_index, stored_members
+
 #: From the top block down: (local name, index as a tuple, with `...` where the time stands).
 Path = tuple[tuple[str, tuple[Any, ...]], ...]
 
@@ -29,7 +31,8 @@ def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
     """The path of a component's member, and its time, which may come from a block that holds it."""
     steps, moment = [], None
     while hasattr(data, "parent_block") and data.parent_block() is not None:
-        component, index = data.parent_component(), as_tuple(data.index())
+        component = data.parent_component()
+        index = as_tuple(own_index(data)) if component.is_indexed() else ()
         position = time_position(component, time)
         if position is not None:
             moment, index = index[position], (*index[:position], ..., *index[position + 1 :])
@@ -50,7 +53,12 @@ def locate(model: Any, path: Path, moment: float | None = None) -> Any:
         component = model.component(name)
         if component is None or (index and index_at(index, moment) not in component):
             return None
-        if index and component.ctype is Param and component.mutable and index_at(index, moment) not in component._data:
+        if (
+            index
+            and component.ctype is Param
+            and component.mutable
+            and index_at(index, moment) not in stored_members(component)
+        ):
             return None  # It has only a default so far, and reading that would create it.
         model = component[index_at(index, moment)] if index else component
     return model
@@ -63,3 +71,10 @@ def label(path: Path, moment: float | None = None) -> str:
         shown = tuple(part for part in index if part is not ... or moment is not None)
         parts.append(name + (index_repr(index_at(shown, moment)) if shown else ""))
     return ".".join(parts)
+
+
+def domain_of(member: Any) -> Any:
+    """The set of values of a Var or of a mutable Param; None for anything else."""
+    if member.is_variable_type():
+        return member.domain
+    return member.parent_component().domain if member.is_parameter_type() else None

@@ -9,13 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from pyomo.gdp import Disjunction
-from pyomo.mpec import Complementarity
-from pyomo.network import Arc
 
 from ..arrays import Array
-from ..errors import ModelError, listing
+from ..errors import ModelError
 from .batched import column
 from .external import ExternalCalls
 from .structure import require_square
@@ -51,21 +47,6 @@ class SquareSystem:
     limits: list[Limit] = field(default_factory=list)
     #: The callbacks that the expressions need alive.
     external: ExternalCalls = field(default_factory=ExternalCalls)
-
-
-def refuse_unsupported(block: Any, apart_from: Sequence[type] = ()) -> None:
-    """These components hold equations that are not among the Constraints, so they would go unseen."""
-    advice = {
-        Arc: 'is not expanded. Apply TransformationFactory("network.expand_arcs") first',
-        Disjunction: "is not transformed. Fix its choice and apply a gdp transformation first",
-        Complementarity: "is not supported. Write it as a smooth equation",
-        ExternalGreyBoxBlock: "is not supported. Write it as an ExternalFunction, or use a FunctionModel",
-        pyo.SOSConstraint: "is not supported. Write the piecewise function with Expr_if",
-    }
-    for kind, text in advice.items():
-        names = [item.name for item in block.component_data_objects(kind, active=True)]
-        if names and kind not in apart_from:
-            raise ModelError(f"The {kind.__name__} {listing(names)} {text}.")
 
 
 def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:

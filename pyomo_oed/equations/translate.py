@@ -11,17 +11,24 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
-from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.core.expr.boolean_value import BooleanConstant
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.dae import Integral
 
+from .. import pyomo_internals as internals
 from ..errors import ModelError
-from .external import ExternalCalls
+from .external import ExternalCalls, is_literal
 
 _UNARY = {
     name: getattr(ca, "fabs" if name == "abs" else name)
     for name in "log log10 sin cos tan sinh cosh tanh asin acos atan exp sqrt asinh acosh atanh ceil floor abs".split()  # noqa: SIM905
 }
+
+
+def _unary(node: Any, argument: Any) -> Any:
+    if node.getname() not in _UNARY:
+        raise _unknown(node)
+    return _UNARY[node.getname()](argument)
 
 
 def _less(strict: bool, left: Any, right: Any) -> Any:
@@ -43,7 +50,7 @@ _OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
     (nodes.DivisionExpression, lambda node, a, b: ca.SX(a) / b),
     (nodes.NegationExpression, lambda node, a: -a),
     (nodes.PowExpression, lambda node, a, b: _power(a, b)),
-    (nodes.UnaryFunctionExpression, lambda node, a: _UNARY[node.getname()](a)),
+    (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda node, test, a, b: ca.if_else(ca.SX(test), a, b)),
     (MaxExpression, lambda node, *terms: reduce(ca.fmax, terms)),
     (MinExpression, lambda node, *terms: reduce(ca.fmin, terms)),
@@ -56,8 +63,17 @@ _OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
 ]
 
 
+def _unknown(node: Any) -> ModelError:
+    return ModelError(
+        f"The model holds {node}, an expression of a kind that cannot be read: {type(node).__name__}. Write it with "
+        "Pyomo's arithmetic, its functions and Expr_if, or as an ExternalFunction."
+    )
+
+
 def known_value(component: Any) -> float:
     """The value of a fixed Var or a Param."""
+    if not (component.is_variable_type() or component.is_parameter_type()):
+        raise _unknown(component)
     value = pyo.value(component, exception=False)
     if value is None or math.isnan(value):
         raise ModelError(f"{component.name} is held constant, but has no value. Give it one.")
@@ -87,22 +103,28 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         return self.beforeChild(None, expression, 0)
 
     def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
+        if isinstance(node, nodes.ExternalFunctionExpression) and is_literal(child):
+            return False, child if type(child) in native_types else child.value
         if type(child) in native_types:
             if child is None and node is not None and node.is_named_expression_type():
                 raise ModelError(f"The Expression {node.name} is empty.")
-            return False, child if isinstance(child, str) else float(child)
-        if id(child) in self._done:
-            return False, self._done[id(child)][1]
-        if child.is_expression_type():
-            return True, None
-        if isinstance(child, _PyomoUnit):
-            result = 1.0  # Pyomo writes conversion factors into the expression itself.
-        elif not child.is_numeric_type() or child.is_constant():
-            result = child()
-        else:
-            result = self._resolve(child)
-        self._done[id(child)] = child, result
-        return False, result
+            return False, float(child)
+        if id(child) not in self._done:
+            if child.is_expression_type():
+                return True, None
+            self._done[id(child)] = child, self._leaf(child)
+        return False, self._done[id(child)][1]
+
+    def _leaf(self, leaf: Any) -> Any:
+        if internals.is_unit(leaf):
+            return 1.0  # Pyomo writes conversion factors into the expression itself.
+        if leaf.is_logical_type() and leaf.is_variable_type():
+            if not leaf.fixed or leaf.value is None or leaf.get_associated_binary() is not None:
+                raise ModelError(f"The equations use the logical variable {leaf.name}. Use a binary Var instead.")
+            return float(leaf.value)
+        if not leaf.is_numeric_type() and not isinstance(leaf, BooleanConstant):
+            raise _unknown(leaf)
+        return leaf() if leaf.is_constant() else self._resolve(leaf)
 
     def exitNode(self, node: Any, arguments: list[Any]) -> Any:
         kind = type(node)
@@ -119,12 +141,14 @@ class Translator(nodes.StreamBasedExpressionVisitor):
     def _operation(self, node: Any) -> Callable[..., Any]:
         if node.is_named_expression_type():
             return _named
+        if not internals.is_pyomos_operation(node):
+            raise _unknown(node)
         if isinstance(node, nodes.ExternalFunctionExpression):
             return self.external.call
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
                 return operation
-        raise ModelError(f"The expression {node} is of a kind that has no derivative: {type(node).__name__}.")
+        raise _unknown(node)
 
 
 def _named(node: Any, value: Any) -> Any:

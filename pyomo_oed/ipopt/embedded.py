@@ -10,10 +10,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common import Executable
 from pyomo.common.fileutils import find_executable
 
 from ..equations.cubic import CubicRoot
+from ..pyomo_internals import has_path_override
 from .plugin import EmbeddedIpopt
 
 _CUBIC_MODULE = "idaes.models.properties.modular_properties.eos.ceos_common"
@@ -48,7 +48,7 @@ class _Fallback:
         self._original = original
 
     def __call__(self, **options: Any) -> Any:
-        theirs = options.get("executable") or Executable("ipopt")._path_override or find_executable("ipopt")
+        theirs = options.get("executable") or has_path_override("ipopt") or find_executable("ipopt")
         return self._original(**options) if theirs else EmbeddedIpopt(**options)
 
 

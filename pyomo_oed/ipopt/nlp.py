@@ -13,7 +13,7 @@ from pyomo.network import Arc
 
 from ..arrays import Array
 from ..equations.batched import Batched, column
-from ..equations.square import refuse_unsupported
+from ..equations.components import refuse_unsupported
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
 from .grey_box import GreyBox

@@ -14,6 +14,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from ..errors import InputError
+from ..pyomo_internals import attach_symbols
 from . import backends
 from .backends import Answer
 from .nlp import Program
@@ -152,4 +153,4 @@ def _attach(results: Any, program: Program, answer: Answer, values: list[tuple[A
         symbols.addSymbol(constraint, f"c{number}")
         solution.constraint[f"c{number}"] = {"Dual": -program.sense * multiplier}
     results.solution.insert(solution)
-    results._smap = symbols
+    attach_symbols(results, symbols)

@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..errors import InputError, ModelError, listing
 from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.columns import RESERVED, numeric_column, place, unknown_name
+from .domains import Domain
 from .noise import Weighting
 from .units import magnitude
 
@@ -32,6 +33,7 @@ class Model(ABC):
         self._relative = bool(relative)
         self._defaults: dict[str, float] = {}
         self._units: dict[str, str] = {}
+        self._domains: dict[str, list[Domain]] = {}
         if not self._inputs or not self._parameters:
             raise ModelError("A model needs at least one input and one parameter.")
         for name in set(RESERVED) & set(inputs):
@@ -118,7 +120,13 @@ class Model(ABC):
         return self._with_defaults(frame)[self._inputs]
 
     def _evaluate(self, frame: pd.DataFrame, theta: Array) -> Evaluation:
-        result = self._simulate(self._inputs_of(frame), theta)
+        inputs = self._inputs_of(frame)
+        result = self._simulate(inputs, theta)
+        for name, domains in self._domains.items():
+            for domain in domains:
+                outside = ~domain.holds(inputs[name].to_numpy(float))
+                result.status[outside] = Status.BREAKS_LIMIT
+                result.reasons[outside] = f"has {name} outside its domain, {domain.name}"
         if self._relative:
             result.jacobians *= theta
         result.exclude_undefined()

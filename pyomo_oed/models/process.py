@@ -13,13 +13,15 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..arrays import Array, distinct_rows
+from ..equations.components import refuse_unsupported
 from ..equations.paths import locate
-from ..equations.square import read_square, refuse_unsupported
+from ..equations.square import read_square
 from ..errors import InputError, ModelError, listing
-from ..sensitivities.evaluation import Evaluation
+from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
 from ..sensitivities.kkt import SquareSimulator
 from . import declare
+from .domains import domains_of
 from .model import Model
 from .noise import Weighting, as_noise
 from .timing import TimeAxis, sampled_set, undiscretised_set
@@ -27,6 +29,8 @@ from .units import units_of
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
 _ACCURACY = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
+#: Raise this when a change corrects the numbers of models with external functions.
+_EXTERNAL_METHODS = 2
 
 
 class ProcessModel(Model):
@@ -87,6 +91,7 @@ class ProcessModel(Model):
         declare.require_distinct(names, "the names of inputs and outputs (rename one with a dict)")
         output_units = [units_of(reading.member, noise.has_units) for reading in readings]
         self._noise = Weighting(noise, [reading.names for reading in readings], output_units)
+        self._domains = {name: found for name, members in given if (found := domains_of(members))}
         for name, members in given:
             values = {pyo.value(member, exception=False) for member in members} - {None}
             if len(values) == 1:
@@ -192,6 +197,15 @@ class ProcessModel(Model):
         return result
 
     def _differentiated(self, points: Array, theta: Array) -> Evaluation:
+        external = self._simulator.external
+        external.failure = None
+        result = self._by_method(points, theta)
+        if external.failure is not None:
+            result.exclude_undefined()
+            result.reasons[result.status == Status.UNSOLVED] += f" (on the way, {external.failure})"
+        return result
+
+    def _by_method(self, points: Array, theta: Array) -> Evaluation:
         if self._method != "finite_difference":
             return self._simulator.exact(points, theta)
         result, respond = self._simulator.response(points, theta)
@@ -228,9 +242,10 @@ class ProcessModel(Model):
             )
         times = None if self._axis is None else self._axis.points.tolist()
         declared = (key, self._inputs, self._parameters, self._names, self._time, times, self._relative, self._method)
-        return (
-            repr(declared).encode() + self._home.tobytes() + self._noise.fingerprint() + self._simulator.fingerprint()
-        )
+        # These enter only where they apply, so that other models keep their caches.
+        extras = [*([_EXTERNAL_METHODS] if external else []), *self._domains.items()]
+        described = repr((*declared, *extras)).encode() + self._home.tobytes()
+        return described + self._noise.fingerprint() + self._simulator.fingerprint()
 
 
 @dataclass

@@ -78,6 +78,41 @@ def differentiate(
     return result
 
 
+def slopes_at(function: Callable[[Array], Array], point: Array, noise: float) -> Array:
+    """The slopes of a function at one point, a row for each argument. At a kink they are the best that was found."""
+    centre = np.asarray(function(point))
+    outputs = centre.reshape(1, -1)
+
+    def respond(rows: Array, moved: Array) -> Array:
+        return np.reshape(function(moved[0]), outputs.shape)
+
+    slopes = np.full((len(point), outputs.size), np.nan)
+    with np.errstate(all="ignore"):
+        for index, value in enumerate(np.abs(point).tolist() if np.isfinite(outputs + point.sum()).all() else ()):
+            estimate = partial(_estimate, outputs, np.zeros(1, int), respond, point, index, noise)
+            best = _column(estimate, 1, (value if value > 1e-200 else 1.0) * first_step(noise), noise)
+            # An argument such as x − x₀ may be mere rounding, which says nothing of its scale.
+            if value < _GOAL and not (np.abs(best.slope) > 1e3 * best.rounding).any():
+                best = _column(estimate, 1, first_step(noise), noise)
+            slopes[index] = best.slope
+    slopes = slopes.reshape(len(point), *centre.shape)
+    if np.isnan(slopes).any() and np.isfinite(centre).all():  # At the edge of the function's domain.
+        return np.where(np.isnan(slopes), one_sided_slopes(function, point, 1e-6), slopes)
+    return slopes
+
+
+def one_sided_slopes(function: Callable[[Array], Array], point: Array, share: float) -> Array:
+    """Of second order, with a fixed step: upward, or downward where the function is undefined above."""
+    centre, slopes = function(point), []
+    for shift in np.diag(share * np.where(np.abs(point) < _GOAL, 1.0, np.abs(point))):
+        for side in (shift, -shift):
+            slope = (4 * function(point + side) - function(point + 2 * side) - 3 * centre) / (2 * side.sum())
+            if np.isfinite(slope).all():
+                break
+        slopes.append(slope)
+    return np.reshape(slopes, (len(point), *np.shape(centre)))
+
+
 def _estimate(
     outputs: Array, solved: Array, respond: Response, theta: Array, index: int, noise: float, rows: Array, step: float
 ) -> _Estimate:

@@ -13,6 +13,7 @@ from pyomo.contrib.sensitivity_toolbox.sens import SensitivityInterface
 from ..arrays import Array
 from ..equations.square import SquareSystem, sides
 from ..errors import ModelError
+from ..pyomo_internals import perturbed_pairs
 from .evaluation import Evaluation, Status
 from .kkt import SquareSimulator
 
@@ -91,7 +92,7 @@ class SipoptSimulator(SquareSimulator):
         for members, value in zip(self._given, p.tolist()):
             for member in members:
                 member.set_value(value)
-        for (variable, param, _, _), value in zip(self._toolbox.block._sens_data_list, theta.tolist()):
+        for (variable, param), value in zip(perturbed_pairs(self._toolbox), theta.tolist()):
             variable.set_value(value)
             param.set_value(value)
         columns = []
@@ -105,7 +106,7 @@ class SipoptSimulator(SquareSimulator):
                 return None
             model.solutions.load_from(results)
             answer = model.sens_sol_state_1
-            moved = [answer.get(variable, 0.0) for variable, *_ in self._toolbox.block._sens_data_list]
+            moved = [answer.get(variable, 0.0) for variable, _ in perturbed_pairs(self._toolbox)]
             # The solution file leaves out zeros, so the parameters' own new values show that it is complete.
             if not answer or not np.allclose(moved, theta + change, rtol=1e-6, atol=1e-9 * change.sum()):
                 raise ModelError(

@@ -69,6 +69,9 @@ class ModelSource:
             if grid is not None:  # A discretised model has no times between its grid's.
                 levels[name] = level_array(name, grid[(grid >= low) & (grid <= high)])
                 continue
+            if discrete := [domain for domain in model._domains.get(name, ()) if domain.discrete]:
+                levels[name] = discrete[0].levels(name, low, high)
+                continue
             if name == model._time:
                 model._check_times(np.array([low, high]))
             if low == high:

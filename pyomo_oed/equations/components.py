@@ -1,0 +1,65 @@
+"""Which kinds of component a model may hold. Any other could carry conditions that would go unseen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr import identify_variables
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity
+from pyomo.network import Arc, Port
+
+from ..errors import ModelError, listing
+
+#: These are read, or act only through the expressions that use them, or have no bearing on a solution.
+_UNDERSTOOD = (
+    pyo.Block, pyo.Constraint, pyo.Var, DerivativeVar, pyo.BooleanVar, pyo.Param, pyo.Expression, Integral,
+    pyo.ExternalFunction, pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet, Port, pyo.Connector, pyo.Objective,
+    pyo.Suffix, pyo.BuildAction, pyo.BuildCheck,
+)  # fmt: skip
+_ADVICE = {
+    Arc: 'is not expanded. Apply TransformationFactory("network.expand_arcs") first',
+    Disjunction: "is not transformed. Fix its choice and apply a gdp transformation first",
+    Disjunct: 'is not transformed. Fix its indicator_var and apply TransformationFactory("gdp.fix_disjuncts") first',
+    pyo.LogicalConstraint: "is not supported. Deactivate it, and put a condition on the inputs in where=",
+    Complementarity: "is not supported. Write it as a smooth equation",
+    ExternalGreyBoxBlock: "is not supported. Write it as an ExternalFunction, or use a FunctionModel",
+    pyo.SOSConstraint: "is not supported. Write the piecewise function with Expr_if",
+}
+_OTHERWISE = "is of a kind that cannot be read. Write it with Constraints in ordinary Blocks, or deactivate it"
+
+
+def refuse_unsupported(block: Any, apart_from: Sequence[type] = ()) -> None:
+    found: dict[type, list[str]] = {}
+    for component in block.component_objects(active=True):
+        if component.ctype not in (*_UNDERSTOOD, *apart_from) and not _is_alias(component):
+            members = component.values() if hasattr(component, "values") else [component]
+            if names := [member.name for member in members if member.active and not _is_idle(member)]:
+                found.setdefault(component.ctype, []).extend(names)
+    if found:
+        kind = next(kind for kind in [*_ADVICE, *found] if kind in found)
+        raise ModelError(f"The {kind.__name__} {listing(found[kind])} {_ADVICE.get(kind, _OTHERWISE)}.")
+
+
+def _is_alias(component: Any) -> bool:
+    """A Reference without a type only gives other names to members, which are judged where they are."""
+    return component.is_reference() and component.ctype not in _ADVICE
+
+
+def _is_idle(member: Any) -> bool:
+    """Can it be shown to impose nothing?"""
+    if member.ctype is Disjunct and member.indicator_var.fixed and not member.indicator_var.value:
+        return True
+    if member.ctype is pyo.LogicalConstraint:
+        # A Var, fixed or not, might be declared as an input.
+        settled = all(v.is_logical_type() and v.fixed for v in identify_variables(member.expr))
+        return settled and pyo.value(member.expr, exception=False) is True
+    if isinstance(member, BlockData) and member.ctype not in (Complementarity, ExternalGreyBoxBlock):
+        inside = member.component_objects(active=True, descend_into=pyo.Block)
+        return all(part.ctype in _UNDERSTOOD and part.ctype is not pyo.Constraint for part in inside)
+    return False
