@@ -92,7 +92,8 @@ class Library:
     def call(self, name: str, arguments: Sequence[Any], constant: Sequence[bool], order: int) -> Any:
         """The value, or the gradient or the packed Hessian in the arguments that are not text."""
         function, _, info = self.functions[name]
-        reals, texts, places, ignored = [], [], [], bytearray()
+        reals: list[float] = []
+        texts, places, ignored = [], [], bytearray()
         for argument, is_constant in zip(arguments, constant):
             if isinstance(argument, (str, bytes)):
                 texts.append(argument.encode() if isinstance(argument, str) else argument)

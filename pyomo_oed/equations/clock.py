@@ -12,7 +12,8 @@ import math
 import numbers
 import operator
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -33,6 +34,16 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+@dataclass(eq=False)
+class Trace:
+    """What the rules have asked of the time at one probe."""
+
+    #: Comparisons that hold wherever the rules take the same branches.
+    conditions: list[Any] = field(default_factory=list)
+    #: Tests for equality, all false at the probe. They single out instants.
+    equalities: list[Any] = field(default_factory=list)
+
+
 def _plain(other: Any) -> Any:
     """A number or a Clock; None for anything that Pyomo must handle."""
     if isinstance(other, (Clock, numbers.Real)):
@@ -49,17 +60,16 @@ def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = F
         number, symbol = (plain.number, plain.symbol) if isinstance(plain, Clock) else (plain, plain)
         result, expression = function(self.number, number), function(self.symbol, symbol)
         if not compares:
-            return Clock(result, expression, self.conditions)
-        self.conditions.append(expression if result else ca.logic_not(expression))
+            return Clock(result, expression, self.trace)
+        self.trace.conditions.append(expression if result else ca.logic_not(expression))
         return result
 
     return method
 
 
 class Clock(NumericValue):
-    def __init__(self, number: float, symbol: Any, conditions: list[Any]) -> None:
-        """`conditions` collects expressions in the time that hold wherever the rules take the same branches."""
-        self.number, self.symbol, self.conditions = number, symbol, conditions
+    def __init__(self, number: float, symbol: Any, trace: Trace) -> None:
+        self.number, self.symbol, self.trace = number, symbol, trace
 
     __add__ = _operator("__add__", operator.add)
     __sub__ = _operator("__sub__", operator.sub)
@@ -78,10 +88,15 @@ class Clock(NumericValue):
     __iadd__, __isub__, __imul__, __itruediv__ = __add__, __sub__, __mul__, __truediv__
 
     def __eq__(self, other: Any) -> Any:
-        # Equality holds at single times only, which do not affect an integral.
-        if isinstance(other, NumericValue) and _plain(other) is None:
-            return NumericValue.__eq__(self, other)
-        return self.number == getattr(other, "number", _plain(other))
+        plain = _plain(other)
+        if plain is None:
+            return isinstance(other, NumericValue) and NumericValue.__eq__(self, other)
+        if isinstance(plain, Clock) and plain.trace is not self.trace:
+            return False  # Else a helper that remembers its answers would keep its comparisons from this trace.
+        number, symbol = (plain.number, plain.symbol) if isinstance(plain, Clock) else (plain, plain)
+        if self.number != number:
+            self.trace.equalities.append(self.symbol == symbol)
+        return self.number == number
 
     def __ne__(self, other: Any) -> bool:
         return not self == other
@@ -97,7 +112,7 @@ class Clock(NumericValue):
 
     def __floor__(self) -> int:
         whole = math.floor(self.number)
-        self.conditions += [self.symbol >= whole, self.symbol < whole + 1]
+        self.trace.conditions += [self.symbol >= whole, self.symbol < whole + 1]
         return whole
 
     def __ceil__(self) -> int:
@@ -116,7 +131,7 @@ class Clock(NumericValue):
         return self - other * (self // other)
 
     def __bool__(self) -> bool:
-        return bool(self.number)
+        return self != 0
 
     def __float__(self) -> float:
         raise ModelError(
@@ -128,7 +143,7 @@ class Clock(NumericValue):
         return float(self)
 
     def through(self, name: str) -> Clock:
-        return Clock(getattr(math, name)(self.number), getattr(ca, name)(self.symbol), self.conditions)
+        return Clock(getattr(math, name)(self.number), getattr(ca, name)(self.symbol), self.trace)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
         name = ufunc.__name__.replace("arc", "a")
@@ -164,3 +179,24 @@ class Clock(NumericValue):
 
     def __str__(self) -> str:
         return "t"
+
+
+class Doubt(NumericValue):
+    """Stands for a value that is unknown between the set's points. It raises its error only if it is used."""
+
+    def __init__(self, error: ModelError) -> None:
+        self.error = error
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise self.error
+
+    __call__ = __bool__ = __float__ = __int__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_fixed(self) -> bool:
+        return True

@@ -7,7 +7,7 @@ p is the inputs and parameters, and q those unknowns of the initial system that 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,44 +17,16 @@ import pyomo.environ as pyo
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..errors import ModelError, listing
-from .batched import column, depends, fingerprint
-from .elimination import eliminate
-from .paths import Path, label, locate, timeless
+from .batched import column, depends
+from .paths import Path, locate, timeless
+from .segments import Segment, SegmentBuilder, watch_surfaces
 from .square import Limit, SquareReader, SquareSystem, limits_of, sides
-from .structure import incidence, partition, require_square
-from .switches import require_continuity, switch_times
-from .trajectory import Piece, TrajectoryReader
+from .steps import Steps, read_steps, unpassed, unpassed_steps
+from .structure import incidence, partition
+from .switches import require_continuity
+from .trajectory import BOUNDS, TrajectoryReader
 from .translate import Translator
-
-
-@dataclass
-class Segment:
-    start: float
-    rates: Any
-    #: g and z. Its constants are (x, t, p, q).
-    algebraic: SquareSystem
-    observed: Any
-    #: For each limit along the trajectory: its value and its bound.
-    watched: Any
-    bounds: Any
-    switch_times: Any
-
-    def expressions(self) -> list[Any]:
-        """Those that shape the solution, and then those that limit it."""
-        algebraic = self.algebraic
-        return [
-            self.rates,
-            algebraic.residuals,
-            self.observed,
-            self.watched,
-            self.bounds,
-            algebraic.lower,
-            algebraic.upper,
-        ]
-
-    def fingerprint(self) -> bytes:
-        function = ca.Function("segment", [self.algebraic.unknowns, self.algebraic.constants], self.expressions())
-        return fingerprint(function) + self.algebraic.start.tobytes()
+from .witness import Reading, edited, read_trajectory
 
 
 @dataclass
@@ -67,6 +39,8 @@ class Dae:
     statics: Any
     segments: list[Segment]
     watch_reasons: list[str]
+    #: After the limits, each segment watches this many surfaces from both sides, at which its equations may jump.
+    surfaces: int
     #: Observations at fixed times: their symbols, and (position among the observed, time) for each.
     samples: Any
     sampled: list[tuple[int, float]]
@@ -94,69 +68,59 @@ class _FixedTimes:
 
     def _resolve(self, leaf: Any) -> Any:
         path, moment = timeless(leaf, self._reader.time)
-        if moment is None or self._reader.is_known(leaf):
+        if moment is None or self._reader.initial.is_known(leaf):
             return self._reader.initial.translate(leaf)
         return self.sample(path, moment)
 
 
 def read_dae(
-    block: Any, time: Any, given: Sequence[Sequence[Any]], input_count: int, readings: Sequence[Any], exact: bool
+    block: Any,
+    time: Any,
+    given: Sequence[Sequence[Any]],
+    input_count: int,
+    readings: Sequence[Any],
+    exact: bool,
+    varying_inputs: Any,
 ) -> Dae:
     initial = SquareReader(given, input_count)
-    reader = TrajectoryReader(block, time, initial)
+    steps = {} if varying_inputs is None else read_steps(varying_inputs, time)
+    reader = TrajectoryReader(block, time, initial, steps, [r.path for r in readings if r.path is not None])
+    _preset_steps(reader)
     fixed = _FixedTimes(reader)
     moving = [fixed.position(r.path) if r.path is not None and r.moment is None else -1 for r in readings]
-    outputs = column(
-        [
-            fixed.translate(r.member)
-            if r.path is None
-            else ca.SX(0)
-            if r.moment is None
-            else fixed.sample(r.path, r.moment)
-            for r in readings
-        ]
-    )
-    pieces = reader.pieces()
-    limits = _own_constraints(block, reader, pieces, fixed)
-    path_limits = _variable_bounds(reader, fixed, limits)
-    observed = [[reader.member(piece, path) for path in fixed.observed] for piece in pieces]
-    for expression in block.component_data_objects(pyo.Expression):
-        path, moment = timeless(expression, time)
-        if moment not in (None, reader.points[0]):
-            reader.require_unchanged(expression, path, moment, pieces)
-
-    state_paths = list(dict.fromkeys(reader.derivatives.values()))
-    starts = column([initial.translate(locate(block.model(), path, reader.points[0])) for path in state_paths])
-    reasons = list(dict.fromkeys(limit.reason for piece in pieces for limit in [*piece.limits, *path_limits]))
-    segments = [
-        _segment(reader, piece, state_paths, column(seen), path_limits, reasons)
-        for piece, seen in zip(pieces, observed)
-    ]
+    outputs = column([_output(fixed, reading) for reading in readings])
+    others = {path: found for path, found in unpassed_steps(block, time, varying_inputs).items() if path not in steps}
+    proven = read_trajectory(reader)
+    _require_passed(reader, others, proven)
+    limits = _own_constraints(block, reader, proven, fixed) + _point_bounds(reader, proven, fixed)
+    builder = SegmentBuilder(reader, list(fixed.observed), others)
+    segments = builder.segments(proven)
+    starts = column([initial.translate(locate(block.model(), path, reader.points[0])) for path in builder.state_paths])
 
     later = [outputs, *(side for limit in [*limits, *initial.limits] for side in (limit.value, limit.bound))]
     later += [expression for segment in segments for expression in segment.expressions()]
     used = depends(column(later), column(initial.symbols))
     statics = column([symbol for symbol, needed in zip(initial.symbols, used) if needed])
-    states = column([reader.symbols[path] for path in state_paths])
     for segment in segments:
-        segment.algebraic.constants = ca.vertcat(states, reader.tracer.symbol, initial.constants, statics)
-    if segments[-1].fingerprint() == segments[-2].fingerprint():
-        segments.pop()  # Nothing changes at the very end.
+        segment.algebraic.constants = ca.vertcat(builder.states, reader.tracer.symbol, initial.constants, statics)
+    surfaces = 0
     if exact:
-        parameters = initial.constants[input_count:]
-        symbols = ca.vertcat(column([reader.symbols[path] for path in reader.varying]), statics, parameters)
-        require_continuity([switch for piece in pieces for switch in piece.switches], symbols)
-    system = _initial_system(initial, ca.vertcat(starts, statics), time)
-    samples = column(list(fixed.symbols.values()))
+        varying = column([reader.symbols[path] for path in reader.varying])
+        sensitive = ca.vertcat(varying, statics, initial.constants[input_count:])
+        require_continuity([switch for piece in proven.pieces for switch in piece.traced.switches], sensitive)
+        surfaces = watch_surfaces(segments, sensitive)
+    system, conditions = _initial_system(initial, ca.vertcat(starts, statics), time)
+    _require_sound_start(proven, conditions)
     return Dae(
         reader.tracer.symbol,
         float(reader.points[-1]),
-        states,
+        builder.states,
         system,
         statics,
         segments,
-        reasons,
-        samples,
+        builder.reasons,
+        surfaces,
+        column(list(fixed.symbols.values())),
         list(fixed.symbols),
         moving,
         outputs,
@@ -164,126 +128,96 @@ def read_dae(
     )
 
 
-def _own_constraints(block: Any, reader: TrajectoryReader, pieces: list[Piece], fixed: _FixedTimes) -> list[Limit]:
-    """Sorts the constraints at the set's own points: into the initial system, or the limits that it returns."""
-    limits, traced = [], {path for piece in pieces for path in piece.paths}
-    first, initial = reader.points[0], reader.initial
-    for constraint in block.component_data_objects(pyo.Constraint, active=True):
-        path, moment = timeless(constraint, reader.time)
-        lower, body, upper, equation = sides(constraint)
-        if moment not in (None, first) and path in traced:
-            reader.require_unchanged(constraint, path, moment, pieces)
-        elif not equation:
-            limits += limits_of(fixed.translate, fixed.translate(body), lower, upper, constraint.name, False)
-        else:
-            count = len(initial.variables)
-            initial.add(constraint)
-            later = [v.name for v in initial.variables[count:] if timeless(v, reader.time)[1] not in (None, first)]
-            if later or moment not in (None, first):
+def _output(fixed: _FixedTimes, reading: Any) -> Any:
+    if reading.path is None:
+        return fixed.translate(reading.member)
+    return ca.SX(0) if reading.moment is None else fixed.sample(reading.path, reading.moment)
+
+
+def _preset_steps(reader: TrajectoryReader) -> None:
+    """Has the steps stand for the members at the set's own points too."""
+    for path, steps in reader.steps.items():
+        if path in reader.states:
+            raise ModelError(f"{steps.suffix} has a profile for {steps.component}, which is a state. Leave it out.")
+        for point in reader.points:
+            member = locate(reader.tracer.original, path, point)
+            if id(member) in reader.initial.declared:
                 raise ModelError(
-                    f"The equation {constraint.name} ties down {listing(later) or 'the model'} at a later time, "
-                    "so this is not "
-                    f"an initial-value problem. Write it with a rule over {reader.time.name}, or discretise the model."
+                    f"{member.name} is an input or a parameter, and also has a profile in {steps.suffix}. Choose one."
                 )
+            if hasattr(member, "parent_component"):
+                reader.initial.preset[id(member)] = steps.at(point)
+
+
+def _require_passed(reader: TrajectoryReader, others: Mapping[Path, Steps], proven: Reading) -> None:
+    """Refuses a Suffix that was not passed, where it would change a profile that the equations use."""
+    for path, steps in others.items():
+        known, supplied = reader.profiles.known(path), reader.profiles.supplied.get(path)
+        if path in reader.states or any(map(reader.profiles.is_declared, known.values())):
+            continue
+        spans = [piece.span for piece in proven.pieces]
+        if supplied is not None:
+            if not all(
+                steps.hold(supplied[s.probe.moment], s.start, s.end) for s in spans if s.probe.moment in supplied
+            ):
+                raise unpassed(steps)
+        elif known and any(path in piece.traced.values for piece in proven.pieces):
+            raise unpassed(steps)
+
+
+def _own_constraints(block: Any, reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
+    """Sorts the constraints that the trajectory's do not cover: into the initial system, or the limits it returns."""
+    limits, first, initial = [], reader.points[0], reader.initial
+    for constraint in block.component_data_objects(pyo.Constraint, active=True):
+        moment = timeless(constraint, reader.time)[1]
+        lower, body, upper, equation = sides(constraint)
+        unstepped = id(constraint) in proven.unstepped
+        if id(constraint) in proven.covered and (moment != first or (unstepped and not equation)):
+            continue
+        if not equation:
+            if unstepped:
+                raise _unstepped(constraint)
+            limits += limits_of(fixed.translate, fixed.translate(body), lower, upper, constraint.name, False)
+            continue
+        count = len(initial.variables)
+        initial.add(constraint)
+        later = [v.name for v in initial.variables[count:] if timeless(v, reader.time)[1] not in (None, first)]
+        if later or moment not in (None, first):
+            raise ModelError(
+                f"The equation {constraint.name} ties down {listing(later) or 'the model'} at a later time, so this is "
+                f"not an initial-value problem. Write it with a rule over {reader.time.name}, or discretise the model."
+            )
     return limits
 
 
-def _variable_bounds(reader: TrajectoryReader, fixed: _FixedTimes, limits: list[Limit]) -> list[Limit]:
-    """Bounds that hold all along the trajectory. Those of single members are added to `limits`."""
-    along: list[Limit] = []
-    for path in list(reader.varying):
-        members = [(point, locate(reader.tracer.original, path, point)) for point in reader.points]
-        members = [(point, member) for point, member in members if member is not None]
-        for side, other in (("lower", "upper"), ("upper", "lower")):
-            if (path, side) in reader.ruled_bounds:
-                continue
-            texts = [str(getattr(member, side)) for _, member in members]
-            everywhere = len(set(texts[1:])) == 1 and texts[-1] in (texts[0], str(getattr(reader.varying[path], side)))
-            for point, member in members[-1:] if everywhere else members[1:]:
-                bounds = {side: getattr(member, side), other: None}
-                if bounds[side] is not None:
-                    value, name = (
-                        (reader.symbols[path], label(path)) if everywhere else (fixed.sample(path, point), member.name)
-                    )
-                    (along if everywhere else limits).extend(
-                        limits_of(reader.initial.translate, value, name=name, of_variable=True, **bounds)
-                    )
-    return along
-
-
-def _segment(
-    reader: TrajectoryReader,
-    piece: Piece,
-    state_paths: list[Path],
-    observed: Any,
-    bounds: list[Limit],
-    reasons: list[str],
-) -> Segment:
-    by_reason = {limit.reason: limit for limit in [*piece.limits, *bounds]}
-    watched = [by_reason.get(reason, Limit(ca.SX(1), ca.SX(0), reason)) for reason in reasons]
-    rate_of = {state: derivative for derivative, state in reader.derivatives.items()}
-    parts = [
-        column([reader.symbols[rate_of[path]] for path in state_paths]),
-        observed,
-        column([limit.value for limit in watched]),
-        column([limit.bound for limit in watched]),
-    ]
-    # A variable that is given at some points is held between them, unless equations determine it there.
-    for holding in (True, False):
-        held = {path: value for path, value in piece.optional_holds.items() if holding}
-        equations = [residual for _, residual in piece.equations]
-        residuals, *expressions = ca.substitute(
-            [column(equations), *parts], [column([reader.symbols[p] for p in held])], [column(list(held.values()))]
-        )
-        rows = [i for i in range(residuals.numel()) if not residuals[i].is_zero()]
-        residuals = column([residuals[i] for i in rows])
-        paths = [path for path in reader.varying if path not in rate_of and path not in held]
-        needed = depends(column([residuals, *expressions[:2]]), column([reader.symbols[path] for path in paths]))
-        idle = column([reader.symbols[path] for path, used in zip(paths, needed) if not used])
-        paths = [path for path, used in zip(paths, needed) if used]
-        unknowns = column([reader.symbols[path] for path in paths])
-        if residuals.numel() <= len(paths) or not piece.optional_holds:
-            break
-    names = [label(path) for path in paths]
-    note = (
-        f"This is along {reader.time.name}, where the states count as known. Hold a control by fixing it at every "
-        "point of the set. A DAE of index above one must be reduced, or discretised."
-    )
-    constraints = [piece.equations[i][0] for i in rows]
-    require_square(residuals, unknowns, constraints, names, note)
-    for i in np.flatnonzero([depends(limit.value, idle).any() for limit in watched]):
-        if "inequality" in watched[i].reason:
-            raise ModelError(
-                f"A variable that no equation determines is in a limit: a run {watched[i].reason}. Fix that variable."
-            )
-        expressions[2][i], expressions[3][i] = 1, 0
-    kept, residuals, (rates, observed, values, floors) = eliminate(residuals, unknowns, expressions)
-    members = [reader.first_member(paths[j]) for j in kept]
-    translate = reader.initial.translate
-    algebraic = SquareSystem(
-        unknowns[kept] if kept else column([]),
-        None,
-        residuals,
-        column([-np.inf if m.lower is None else translate(m.lower) for m in members]),
-        column([np.inf if m.upper is None else translate(m.upper) for m in members]),
-        np.array([np.nan if m.value is None else m.value for m in members], dtype=float),
-        [names[j] for j in kept],
-        column([]),
-    )
-    everything = column([*reader.symbols.values(), *reader.initial.symbols])
-    return Segment(
-        piece.probe.start,
-        rates,
-        algebraic,
-        observed,
-        values,
-        floors,
-        column(switch_times(piece.switches, reader.tracer.symbol, everything)),
+def _unstepped(constraint: Any) -> ModelError:
+    return ModelError(
+        f"{constraint.name} holds a profile's stored value as a plain number, so it cannot follow varying_inputs. "
+        "Declare that Param with mutable=True, and use it without value()."
     )
 
 
-def _initial_system(initial: SquareReader, outputs: Any, time: Any) -> SquareSystem:
-    """The part of the equations at t₀ that `outputs` depend on. The rest may well be incomplete."""
+def _require_sound_start(proven: Reading, conditions: list[Any]) -> None:
+    """`conditions` are the constraints that determine the initial state."""
+    for constraint in conditions:
+        if id(constraint) in proven.unstepped:
+            raise _unstepped(constraint)
+    for constraint in proven.replaced:
+        if not any(constraint is condition for condition in conditions):
+            raise edited(constraint.name)
+
+
+def _point_bounds(reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
+    limits = []
+    for path, point, kind in proven.point_bounds:
+        member = locate(reader.tracer.original, path, point)
+        lower, upper = (member.lower, None) if kind == BOUNDS[0] else (None, member.upper)
+        limits += limits_of(reader.initial.translate, fixed.sample(path, point), lower, upper, member.name, True)
+    return limits
+
+
+def _initial_system(initial: SquareReader, outputs: Any, time: Any) -> tuple[SquareSystem, list[Any]]:
+    """The part of the equations at t₀ that `outputs` depend on, and its constraints. The rest may be incomplete."""
     unknowns = column(initial.symbols)
     matrix = incidence(column([residual for _, residual in initial.equations]), unknowns)
     free, dependent, surplus, _ = partition(matrix)
@@ -304,4 +238,5 @@ def _initial_system(initial: SquareReader, outputs: Any, time: Any) -> SquareSys
         needed |= new
         todo += new
     columns = sorted(needed)
-    return initial.system(outputs, [equation_of[j] for j in columns], columns)
+    rows = [equation_of[j] for j in columns]
+    return initial.system(outputs, rows, columns), [initial.equations[i][0] for i in rows]

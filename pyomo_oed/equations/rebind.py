@@ -13,8 +13,11 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
 
+from ..pyomo_internals import rewrite_rules
 from .clock import SMOOTH, Clock
+from .paths import time_position
 
 
 def _aware(function: Callable[..., Any], for_clock: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,6 +42,9 @@ _STAND_INS: dict[int, Any] = {
 }
 
 
+_CACHED = type(functools.cache(abs))
+
+
 class _Module:
     def __init__(self, module: Any) -> None:
         self._module = module
@@ -52,21 +58,39 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
 
 
-class Rebinder:
-    def __init__(self, memo: dict[Any, Any]) -> None:
-        """`memo` is that of the clone: it maps the id of each component to its copy."""
-        self._memo = memo
+def timed_components(model: Any, time: Any) -> list[tuple[Any, int]]:
+    """Those that gain members with a new time, and where the time stands in their index."""
+    kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var, DerivativeVar)
+    found = [(component, time_position(component, time)) for component in model.component_objects(kinds)]
+    return [(c, position) for c, position in found if position is not None and not c.is_reference()]
+
+
+def rebind_rules(clone: Any, time: Any, memo: dict[Any, Any], for_clocks: bool) -> None:
+    """`time` is the clone's set, and `memo` maps the id of each of the user's components to its copy."""
+    rebind = _Rebinder(memo, for_clocks)
+    for component, _ in timed_components(clone, time):
+        rewrite_rules(component, rebind)
+
+
+class _Rebinder:
+    def __init__(self, memo: dict[Any, Any], for_clocks: bool) -> None:
+        self._memo, self._for_clocks = memo, for_clocks
         self._done: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
         if id(value) in _STAND_INS:
-            return _STAND_INS[id(value)]
+            return _STAND_INS[id(value)] if self._for_clocks else value
         if id(value) in self._done:
             return self._done[id(value)][1]
         if hasattr(type(value), "parent_block") or hasattr(type(value), "is_expression_type"):
             return self._memo.get(id(value), value)
         if value is math or value is pyo:
-            return _Module(value)
+            return _Module(value) if self._for_clocks else value
+        if isinstance(value, _CACHED):
+            # An empty memory of its own: the user's would hide how the answers came about, and gather Clocks.
+            self._done[id(value)] = value, functools.cache(lambda *a, **k: inner(*a, **k))
+            inner = self(value.__wrapped__)
+            return self._done[id(value)][1]
         if isinstance(value, types.FunctionType):
             # A library's function can hold a part of this model only in a closure.
             library = (value.__module__ or "").split(".")[0] in ("pyomo", "numpy", "scipy", "idaes")
@@ -81,11 +105,11 @@ class Rebinder:
         return result
 
     def _container(self, value: Any) -> Any:
-        """A copy if it holds parts of the model, else the very same object."""
+        """A copy if it holds parts of the model or could serve as a memory, else the very same object."""
         if type(value) in (list, tuple, dict) and len(value) < 10_000:
             old = list(value.values() if isinstance(value, dict) else value)
             new = [self(item) for item in old]
-            if any(a is not b for a, b in zip(old, new)):
+            if not isinstance(value, tuple) or any(a is not b for a, b in zip(old, new)):
                 return dict(zip(value, new)) if isinstance(value, dict) else type(value)(new)
         elif not isinstance(value, (type, types.ModuleType)) and isinstance(getattr(value, "__dict__", None), dict):
             own = {
@@ -94,7 +118,9 @@ class Rebinder:
                 if hasattr(type(item), "parent_block") and id(item) in self._memo
             }
             if own:
-                copy = object.__new__(type(value))
+                copy = (types.SimpleNamespace if isinstance(value, types.SimpleNamespace) else object).__new__(
+                    type(value)
+                )
                 vars(copy).update(vars(value), **own)
                 return copy
         return value

@@ -74,6 +74,9 @@ class SquareReader:
         """Each member of `given` lists the components that one constant stands for."""
         self.constants = ca.SX.sym("p", len(given))
         self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
+        #: Numbers that stand for members in place of their own values, by id.
+        self.preset: dict[int, float] = {}
+        self._given = given
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
         self.translate = Translator(self._resolve)
@@ -84,7 +87,17 @@ class SquareReader:
                 value = self.declared[id(member)]
                 self.limits += limits_of(self.translate, value, member.lower, member.upper, member.name, True)
 
+    def members(self) -> list[tuple[Any, Any]]:
+        """Each symbol, with a component that it stands for."""
+        constants = [(self.constants[i], members[0]) for i, members in enumerate(self._given)]
+        return [*constants, *zip(self.symbols, self.variables)]
+
+    def is_known(self, member: Any) -> bool:
+        return id(member) in self.declared or id(member) in self.preset or not member.is_variable_type() or member.fixed
+
     def _resolve(self, leaf: Any) -> Any:
+        if id(leaf) in self.preset:
+            return self.preset[id(leaf)]
         if id(leaf) in self.declared:
             return self.declared[id(leaf)]
         if not leaf.is_variable_type() or leaf.fixed:

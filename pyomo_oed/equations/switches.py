@@ -8,8 +8,90 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..arrays import Array
 from ..errors import ModelError
-from .batched import Batched, column, depends
+from .batched import Batched, column, depends, operations, which_depend
+from .zeros import Switch
+
+_COMPARISONS, _ROUNDINGS = (ca.OP_LT, ca.OP_LE), (ca.OP_FLOOR, ca.OP_CEIL)
+_KINKS = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX)
+#: A smooth pulse or ramp is written with these, and lies where their argument is zero.
+_SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
+
+
+def _nodes(expression: Any, kinds: Sequence[int]) -> list[Any]:
+    function, codes = operations(expression)
+    places = [k for k, code in enumerate(codes) if code in kinds]
+    nodes = function.instructions_sx() if places else []
+    return [nodes[k] for k in places]
+
+
+def _argument(node: Any) -> Any:
+    """What is zero, or for a rounding whole, where the node switches."""
+    if node.n_dep() == 2:
+        return node.dep(0) - node.dep(1)
+    return -node.dep(0) if node.is_op(ca.OP_CEIL) else node.dep(0)
+
+
+def switch_of(node: Any, time: Any, constants: Any) -> Switch:
+    kind = ca.OP_FLOOR if node.op() in _ROUNDINGS else ca.OP_LE if node.is_op(ca.OP_LE) else ca.OP_LT
+    return Switch(kind, _argument(node), time, constants)
+
+
+class Stops:
+    """The times in a segment at which the integration must stop, so as not to step over a pulse."""
+
+    def __init__(self, expression: Any, time: Any, constants: Any, start: float, end: float) -> None:
+        """Only switches that depend on nothing but the time and the `constants` can be foreseen."""
+        self._start, self._end = start, end
+        timed = end > start and ca.depends_on(expression, time)
+        nodes = _nodes(expression, (*_COMPARISONS, *_ROUNDINGS, *_KINKS, *_SMOOTH)) if timed else []
+        arguments = column([_argument(node) for node in nodes])
+        known = {symbol.element_hash() for symbol in ca.symvar(ca.vertcat(time, constants))}
+        others = column([symbol for symbol in ca.symvar(arguments) if symbol.element_hash() not in known])
+        foreseen = np.flatnonzero(which_depend(arguments, time) & ~which_depend(arguments, others)).tolist()
+        self._switches: list[Switch] = []
+        self._fixed: list[float] = []
+        formulas = []
+        for node in {
+            ca.Function("key", [time, constants], [nodes[i]]).serialize(): nodes[i] for i in foreseen
+        }.values():
+            if (zero := _only_zero(node, time)) is not None:
+                formulas.append(zero)
+            elif node.op() not in _SMOOTH and (node.op() not in _KINKS or ca.OP_CALL not in operations(node)[1]):
+                self._add(switch_of(node, time, constants), ca.depends_on(node, constants), constants.numel())
+        self._fixed = sorted(
+            {t for t in [*self._fixed, *(float(f) for f in formulas if f.is_constant())] if start < t < end}
+        )
+        self._formulas = Batched([constants], [column([f for f in formulas if not f.is_constant()])])
+        self.exist = bool(self._fixed or self._switches or self._formulas.function.nnz_out(0))
+
+    def _add(self, switch: Switch, moves: bool, constants: int) -> None:
+        if moves:
+            self._switches.append(switch)
+        else:
+            self._fixed += switch.times(self._start, self._end, np.zeros((1, constants)))[1].tolist()
+
+    def __call__(self, constants: Array) -> Array:
+        """A row for each row of `constants`, filled up with the start."""
+        parts = [np.tile(self._fixed, (len(constants), 1)), np.nan_to_num(self._formulas(constants)[0])]
+        for switch in self._switches:
+            rows, times = switch.times(self._start, self._end, constants)
+            order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(constants))
+            parts.append(np.full((len(constants), counts.max()), self._start))
+            parts[-1][rows[order], np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)] = times[order]
+        return np.hstack(parts)
+
+
+def _only_zero(node: Any, time: Any) -> Any:
+    """The time at which the node switches, if its argument is a straight line."""
+    argument = _argument(node)
+    slope = ca.jacobian(argument, time)
+    if node.op() in _ROUNDINGS or not slope.nnz() or ca.depends_on(slope, time):
+        return None
+    if which_depend(column(_nodes(argument, (*_COMPARISONS, *_ROUNDINGS))), time).any():  # A sawtooth.
+        return None
+    return -ca.substitute(argument, time, ca.SX(0)) / slope
 
 
 def _distances(condition: Any) -> Iterator[Any]:
@@ -21,30 +103,6 @@ def _distances(condition: Any) -> Iterator[Any]:
         yield condition.dep(0) - condition.dep(1)
     else:
         yield condition
-
-
-def _landmarks(distance: Any, time: Any) -> Iterator[Any]:
-    """Expressions whose zeros lie at the edges of a pulse, or at its centre if it is written with abs or a square."""
-    yield distance
-    todo, seen = [distance], set()
-    while todo:
-        node = todo.pop()
-        if node.element_hash() not in seen and not node.is_leaf() and ca.depends_on(node, time):
-            seen.add(node.element_hash())
-            todo += [node.dep(i) for i in range(node.n_dep())]
-            if node.is_op(ca.OP_FABS) or node.is_op(ca.OP_SQ):
-                yield node.dep(0)
-
-
-def switch_times(switches: Sequence[tuple[Any, Any, Any]], time: Any, unknowns: Any) -> list[Any]:
-    """Times, in terms of the inputs, at which the integration must stop so as not to step over a pulse."""
-    times = []
-    distances = [distance for _, condition, _ in switches for distance in _distances(condition)]
-    for mark in (mark for distance in distances for mark in _landmarks(distance, time)):
-        slope = ca.jacobian(mark, time)
-        if slope.nnz() and not ca.depends_on(slope, time) and not depends(mark, unknowns).any():
-            times.append(-ca.substitute(mark, time, ca.SX(0)) / slope)
-    return times
 
 
 def require_continuity(switches: Sequence[tuple[Any, Any, Any]], moving: Any) -> None:
@@ -62,12 +120,61 @@ def require_continuity(switches: Sequence[tuple[Any, Any, Any]], moving: Any) ->
 def _vanishes_with(jump: Any, distance: Any) -> bool:
     """Is `jump` zero at random points that Newton's method has moved to where `distance` is?"""
     symbols = column(ca.symvar(ca.vertcat(jump, distance)))
-    function = Batched([symbols], [distance, ca.densify(ca.gradient(distance, symbols)), ca.densify(jump)])
-    points = np.random.default_rng(0).uniform(0.5, 1.5, (16, symbols.numel()))
+    function = Batched([symbols], [ca.densify(jump)])
     with np.errstate(all="ignore"):
-        for _ in range(40):
-            values, slopes, jumps = function(points)
-            points = points - slopes * values / np.sum(slopes**2, axis=1, keepdims=True)
-        nearby = np.fmax(*(np.abs(function(points * (1 + side))[2]) for side in (0.01, -0.01)))
-        usable = (np.abs(values) < 1e-9 * (1 + np.abs(points).max())) & np.isfinite(jumps)
+        points = _on_surface(distance, symbols, np.ones(16))[0]
+        jumps = function(points)[0]
+        nearby = np.fmax(*(np.abs(function(points * (1 + side))[0]) for side in (0.01, -0.01)))
+        usable = np.isfinite(jumps)
         return bool(usable.any() and (np.abs(jumps) <= 1e-5 * np.nan_to_num(nearby) + 1e-12)[usable].all())
+
+
+def _on_surface(distance: Any, symbols: Any, sizes: Array) -> tuple[Array, Array]:
+    """Random points of about these sizes at which `distance` is zero, and its gradient there."""
+    function = Batched([symbols], [distance, ca.densify(ca.gradient(distance, symbols))])
+    points = sizes[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, (len(sizes), symbols.numel()))
+    for _ in range(40):
+        values, slopes = function(points)
+        points = points - slopes * values / np.sum(slopes**2, axis=1, keepdims=True)
+    lengths = np.linalg.norm(slopes, axis=1) * (sizes + np.abs(points).max(axis=1))
+    found = np.abs(values[:, 0]) <= 1e-12 * lengths
+    return points[found], slopes[found]
+
+
+def jump_surfaces(equations: Any, moving: Any) -> list[Any]:
+    """Expressions in `moving` at whose zeros the equations may jump, however that is written: z/|z|, for one.
+
+    Exact sensitivities hold for a trajectory only as long as none of them changes sign.
+    """
+    nodes = _nodes(equations, (*_COMPARISONS, *_KINKS, ca.OP_ATAN, ca.OP_TANH))
+    distances = [d for node in nodes if (d := _pole(node) if node.op() in _SMOOTH else _argument(node)) is not None]
+    distances = [d for d, moves in zip(distances, which_depend(column(distances), moving)) if moves]
+    if not distances:
+        return []
+    symbols = column(ca.symvar(equations))
+    function = Batched([symbols], [equations])
+    with np.errstate(all="ignore"):
+        return [distance for distance in distances if _jumps_across(function, distance, symbols)]
+
+
+def _pole(node: Any) -> Any:
+    """A step can be written as atan(1/z)."""
+    inner = node.dep(0)
+    return inner.dep(inner.n_dep() - 1) if inner.op() in (ca.OP_DIV, ca.OP_INV) else None
+
+
+def _jumps_across(function: Batched, distance: Any, symbols: Any) -> bool:
+    """A jump keeps its size as two points close in on it. At a kink the change shrinks, and at a pole it grows."""
+    # A rate law may underflow to zero at any one magnitude.
+    sizes = np.ones(4) if ca.OP_CALL in operations(distance)[1] else np.repeat([1e-3, 1.0, 300.0, 1e5], 2)
+    points, slopes = _on_surface(distance, symbols, sizes)
+    if not len(points):
+        return True
+    normals = (
+        slopes
+        / np.linalg.norm(slopes, axis=1, keepdims=True)
+        * np.abs(points * (slopes != 0)).max(axis=1, keepdims=True).clip(1e-3)
+    )
+    sides = [[function(points + sign * gap * normals)[0] for sign in (1, -1)] for gap in (1e-6, 1e-9)]
+    wide, narrow = (np.abs(above - below) for above, below in sides)
+    return bool(((narrow > 0.5 * wide) & (narrow < 2 * wide) & (narrow > 1e-12 * np.abs(sides[1][0]))).any())

@@ -1,171 +1,83 @@
-"""The equations of a model that is not discretised, between its time points.
+"""The members of a model that is not discretised, at times between its points.
 
-On a clone, a probe time is added to the set, as discretising would, and the rules are run with a Clock.
+On a clone, probe times are added to the set, as discretising would, and the rules are run with a Clock.
 """
 
 from __future__ import annotations
 
-import copy
-import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.initializer import IndexedCallInitializer
-from pyomo.core.expr.compare import compare_expressions
-from pyomo.dae import DerivativeVar
 from pyomo.dae.misc import expand_components
 
+from .. import pyomo_internals as internals
+from ..arrays import Array
 from ..errors import ModelError, OEDError
 from .batched import Batched, column
-from .clock import Clock
-from .paths import Path, as_tuple, index_at, locate, time_position, timeless
-from .rebind import Rebinder
-from .translate import Translator, known_value
+from .clock import Clock, Trace
+from .paths import Path, as_tuple, index_at, locate
+from .profiles import Probe, Profiles
+from .rebind import rebind_rules, timed_components
+from .steps import Steps
+from .switches import switch_of
 
-_MOST_PIECES = 2000
+_MOST_SPANS = 2000
+#: No rule singles out a time at this share of a range.
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
-class Probe:
-    """The clone has members at `moment`. They stand for the times from `start` until the next probe's."""
+class Span:
+    """From `start` up to `end`, the rules take the same branches as at the probe."""
 
-    moment: float
     start: float
-    #: The point of the set whose values are held.
-    held: float
+    end: float
+    probe: Probe
 
 
 class Tracer:
-    def __init__(self, block: Any, time: Any, declared: set[int]) -> None:
-        self.original, self._declared = block.model(), declared
+    def __init__(
+        self, block: Any, time: Any, declared: set[int], states: set[Path], steps: Mapping[Path, Steps]
+    ) -> None:
+        self.original, self._steps = block.model(), steps
         memo: dict[Any, Any] = {}
         self.clone = self.original.clone(memo)
         self.block, self.time = memo[id(block)], memo[id(time)]
         self.points = sorted(time)
         self.symbol = ca.SX.sym("t")
-        self._rebind = Rebinder(memo)
-        self._clock: Clock | None = None
-        self._rules: dict[int, Any] = {}
-        self._params: list[tuple[Any, int]] = []
-        self._bound_rules: dict[int, Any] = {}
-        self._plain = False
-        #: The ids of the blocks whose own rule has branched on the time.
-        self.branching_blocks: set[int] = set()
-        kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var, DerivativeVar)
-        for component in list(self.clone.component_objects(kinds)):
-            if hasattr(component, "get_state_var") and hasattr(component, "_expr"):
-                component._expr = self._rebind(component._expr)  # the formula of a derivative in space
-            position = time_position(component, self.time)
-            if position is None or component.is_reference():
-                continue
-            bounds: Any = getattr(getattr(component, "_rule_bounds", None), "_initializer", None)
-            if type(bounds) is IndexedCallInitializer:
-                self._bound_rules[id(component)] = self._clocked(bounds._fcn, position)
-            rule: Any = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
-            if component.ctype is pyo.Param:
-                self._params.append((component, position))
-            if component.ctype in (pyo.Param, pyo.Var):
-                calls: list[Any] = [
-                    r for r in (rule, getattr(component, "_default", None)) if type(r) is IndexedCallInitializer
-                ]
-                self._rules[id(component)] = self._clocked(calls[0]._fcn, position) if calls else None
-            elif hasattr(rule, "_fcn"):
-                component._rule = copy.copy(rule)
-                component._rule._fcn = self._clocked(rule._fcn, position)
+        self.probes: dict[float, Probe] = {}
+        self.profiles = Profiles(time, declared, states, steps, self.probes)
+        self._changes: dict[str, Array] = {}
+        self._rebuilt: bool | None = None
+        rebind_rules(self.clone, self.time, memo, for_clocks=True)
+        self._components = timed_components(self.clone, self.time)
+        for component, position in self._components:
+            if isinstance(component, (pyo.Param, pyo.Var)):
+                self.profiles.attach(component, position, self.time)
+            elif (rule := internals.rule_of(component)) is not None:
+                internals.replace_rule(component, self._clocked(rule, position))
 
-    def _clocked(self, function: Any, position: int) -> Callable[..., Any]:
-        rebound = self._rebind(function)
+    def _clocked(self, rule: Any, position: int) -> Callable[..., Any]:
+        def at_probe(parent: Any, *index: Any, **options: Any) -> Any:
+            moment = getattr(index[position], "number", index[position])
+            time = self.probes[moment].time if moment in self.probes else moment
+            return rule(parent, *index[:position], time, *index[position + 1 :], **options)
 
-        def rule(parent: Any, *index: Any, **options: Any) -> Any:
-            clock = self._clock
-            if clock is None or self._plain or index[position] != clock.number:
-                return rebound(parent, *index, **options)
-            before = len(clock.conditions)
-            result = rebound(parent, *index[:position], clock, *index[position + 1 :], **options)
-            if len(clock.conditions) > before and timeless(parent, self.time)[1] is not None:
-                self.branching_blocks.add(id(parent))
-            return result
+        return at_probe
 
-        return rule
-
-    def formula(self, member: Any, path: Path) -> Any:
-        """A fixed Var's or a Param's rule at the current probe, if that rule gives its values at all points."""
-        rule = self._rules.get(id(member.parent_component()))
-        return None if rule is None else self._formula(rule, member.parent_block(), path)
-
-    def _formula(self, rule: Any, parent: Any, path: Path) -> Any:
-        for point in self.points:
-            member = locate(self.original, path, point)
-            if member is None:
-                continue
-            if id(member) in self._declared or pyo.value(member, exception=False) != pyo.value(
-                rule(parent, *as_tuple(index_at(path[-1][1], point)))
-            ):
-                return None
-        assert self._clock is not None
-        try:
-            value = rule(parent, *as_tuple(index_at(path[-1][1], self._clock.number)))
-        except LookupError:  # The rule reads a table that has the set's points only.
-            return None
-        if value is None or isinstance(value, (numbers.Real, Clock)):
-            return value
-        # An initial value is a number: it does not follow the components that it was computed from.
-        symbol = Translator(lambda leaf: leaf.symbol if isinstance(leaf, Clock) else known_value(leaf))(value)
-        number = float(ca.evalf(ca.substitute(symbol, self.symbol, self._clock.number)))
-        return Clock(number, symbol, self._clock.conditions)
-
-    def bounds(self, member: Any, path: Path) -> Any:
-        """A Var's bounds at the current probe from its rule, if that gives its bounds at all points."""
-        rule = self._bound_rules.get(id(member.parent_component()))
-        if rule is None or self._clock is None:
-            return None
-
-        def at(moment: float) -> Any:
-            return rule(member.parent_block(), *as_tuple(index_at(path[-1][1], moment))) or (None, None)
-
-        for point in self.points[1:]:
-            own = locate(self.original, path, point)
-            if own is not None and any(
-                given is not None and pyo.value(given) != bound for given, bound in zip(at(point), own.bounds)
-            ):
-                return None
-        return at(self._clock.number)
-
-    def _fill_params(self, moment: float, held: float) -> None:
-        """Discretising leaves Params alone, so they get their values at the probe here."""
-        for param, position in self._params:
-            parent = timeless(param.parent_block(), self.time)[0]
-            for index in [as_tuple(index) for index in param.index_set() if as_tuple(index)[position] == moment]:
-                pattern = (*index[:position], ..., *index[position + 1 :])
-                rule, path = self._rules[id(param)], (*parent, (param.local_name, pattern))
-                value = self._formula(rule, param.parent_block(), path) if rule else None
-                known = [point for point in self.points if point <= held and index_at(pattern, point) in param]
-                if value is None and known:
-                    value = param[index_at(pattern, known[-1])]
-                    self._require_no_default(param, value, locate(self.original, path, known[-1]))
-                if value is not None:
-                    param._data[index_at(pattern, moment)] = value
-
-    def _require_no_default(self, param: Any, held: Any, original: Any) -> None:
-        """Between the points, Pyomo would use the default, where the user may have meant a value to hold."""
-        default = param.default()
-        if isinstance(default, numbers.Real) and id(original) not in self._declared and pyo.value(held) != default:
-            raise ModelError(
-                f"{param.name} has both values at the points of {self.time.name} and a default, so its value between "
-                "them is ambiguous. Drop the default to hold each value until the next, or give it a rule of the time."
-            )
-
-    def expand(self, moment: float, held: float, plain: bool = False) -> list[Any]:
-        """Build the members at `moment`, with a number for the time if `plain`. Returns the list of conditions."""
-        self._clock, self._plain = Clock(moment, self.symbol, []), plain
+    def add_probe(self, moment: float, held: float, plain: bool = False) -> Probe:
+        """Its members come with the next `expand`."""
+        self.probes[moment] = Probe(moment, held, moment if plain else Clock(moment, self.symbol, Trace()))
         self.time.add(moment)
+        return self.probes[moment]
+
+    def expand(self) -> None:
         self.time.set_changed(True)
         try:
-            self._fill_params(moment, held)
             expand_components(self.clone)
         except OEDError:
             raise
@@ -175,67 +87,74 @@ class Tracer:
                 f"{type(error).__name__}: {str(error).rstrip('.')}. "
                 "Write each time-indexed component with a rule that works for any time, or discretise the model."
             ) from error
-        return self._clock.conditions
 
-    def pieces(self, read: Callable[[Probe], Any]) -> Iterator[tuple[Probe, Any]]:
-        """Covers the horizon with pieces on which the rules take the same branches, and reads each."""
-        span = self.points[-1] - self.points[0]
-        todo = [(float(a), float(b), a) for a, b in zip(self.points, self.points[1:])]
-        for _ in range(_MOST_PIECES):
-            if not todo:
-                return
-            low, high, held = todo.pop()
-            moment = low + 0.6180339887498949 * (high - low)  # No rule singles out such a time.
-            conditions = self.expand(moment, held)
-            content = read(Probe(moment, low, held))
-            start, end = _extent(self.symbol, conditions, moment, low, high)
-            # A branch for one instant, such as `if t > 0`, does not affect the solution.
-            start, end = ((low if start - low < 1e-13 * span else start), (high if high - end < 1e-13 * span else end))
-            todo += [(a, b, held) for a, b in ((low, start), (end, high)) if b > a]
-            yield Probe(moment, start, held), content
-        raise ModelError(
-            f"The rules switch more than {_MOST_PIECES} times along {self.time.name}. Discretise the model."
-        )
+    def spans(self) -> list[Span]:
+        """In order. They cover the horizon, but for instants."""
+        edges = sorted({*map(float, self.points), *(time for steps in self._steps.values() for time in steps.times)})
+        todo = [(a, b, max(point for point in self.points if point <= a)) for a, b in zip(edges, edges[1:])]
+        found: list[Span] = []
+        while todo:
+            if len(found) + len(todo) > max(_MOST_SPANS, len(edges)):
+                raise ModelError(
+                    f"The rules switch more than {_MOST_SPANS} times along {self.time.name}. Discretise the model."
+                )
+            probes = [self.add_probe(low + _GOLDEN * (high - low), held) for low, high, held in todo]
+            self.expand()
+            rest = []
+            for (low, high, held), probe in zip(todo, probes):
+                found.append(span := self._span(probe, low, high))
+                rest += [(a, b, held) for a, b in ((low, span.start), (span.end, high)) if b > a]
+            todo = rest
+        return sorted(found, key=lambda span: span.start)
 
-    def require_unchanged(self, constraint_or_expression: Any, path: Path, moment: float) -> None:
-        """A member that was edited after construction would be missed by running the rule."""
-        member = locate(self.clone, path, moment)
-        rule: Any = getattr(member.parent_component(), "_rule", None)
-        if not hasattr(rule, "_fcn"):
+    def _span(self, probe: Probe, low: float, high: float) -> Span:
+        changes = np.concatenate([[low, high], *map(self._changes_of, probe.time.trace.conditions)])
+        start, end = float(changes[changes <= probe.moment].max()), float(changes[changes > probe.moment].min())
+        # A branch for one instant, such as `if t > 0`, does not affect the solution.
+        return Span(low if self._is_instant(low, start) else start, high if self._is_instant(end, high) else end, probe)
+
+    def _is_instant(self, start: float, end: float) -> bool:
+        """Or so short that it is the rounding of one."""
+        return bool(end - start <= max(256 * np.spacing(abs(end)), 1e-30 * (self.points[-1] - self.points[0])))
+
+    def _changes_of(self, condition: Any) -> Array:
+        """All times at which it changes. Many rules and probes share a condition."""
+        while condition.is_op(ca.OP_NOT):
+            condition = condition.dep(0)
+        key = condition.serialize()
+        if key not in self._changes:
+            switch = None if condition.is_constant() else switch_of(condition, self.symbol, column([]))
+            horizon = self.points[0], self.points[-1]
+            self._changes[key] = np.zeros(0) if switch is None else switch.times(*horizon, np.zeros((1, 0)))[1]
+        return self._changes[key]
+
+    def singles_out(self, probe: Probe, point: float) -> bool:
+        """Does a comparison of the time come out otherwise at `point` than at the probe?"""
+        trace = probe.time.trace
+        held, equal = Batched([self.symbol], [column(trace.conditions), column(trace.equalities)])(np.array([[point]]))
+        return bool(not held.all() or equal.any())
+
+    def rebuild(self, with_steps: bool = False) -> None:
+        """Replace the clone's members at the set's own points by what their rules give now."""
+        if self._rebuilt == with_steps:
             return
-        expected = rule(member.parent_block(), member.index())
-        if (
-            isinstance(expected, tuple)
-            or compare_expressions(expected, member.expr)
-            or str(expected) == str(member.expr)
-        ):
-            return
-        raise edited(constraint_or_expression)
+        self._rebuilt = self.profiles.steps_at_points = with_steps
+        points = set(self.points)
+        for component, position in self._components:
+            if isinstance(component, pyo.Var) or (
+                component.ctype is not pyo.Param and internals.rule_of(component) is not None
+            ):
+                members = internals.stored_members(component)
+                for index in [index for index in members if as_tuple(index)[position] in points]:
+                    del members[index]
+        for path, steps in self._steps.items() if with_steps else ():
+            self._step_param(path, steps, self.points)
+        self.expand()
 
-
-def edited(member: Any) -> ModelError:
-    return ModelError(
-        f"{member.name} differs from what its rule gives, so the equations between the time points are unknown. "
-        "Put the change into the rule, or discretise the model."
-    )
-
-
-def _extent(symbol: Any, conditions: list[Any], moment: float, low: float, high: float) -> tuple[float, float]:
-    """The first float at which the conditions hold around `moment`, and the first after it at which they fail."""
-    if not conditions:
-        return low, high
-    holds = Batched([symbol], [ca.logic_all(column(conditions))])
-    ends = []
-    for far in (low, high):
-        inside, outside = moment, None
-        while outside is None or np.nextafter(inside, outside) != outside:
-            times = np.linspace(inside, far if outside is None else outside, 1024)
-            failed = np.flatnonzero(holds(times[:, None])[0][:, 0] == 0)
-            if not len(failed):
-                break
-            if failed[0] == 0 or abs(times[failed[0]] - inside) < 1e-30:
-                outside = float(times[failed[0]])
-                break
-            inside, outside = float(times[failed[0] - 1]), float(times[failed[0]])
-        ends.append(far if outside is None else max(inside, outside))
-    return ends[0], ends[1]
+    def _step_param(self, path: Path, steps: Steps, points: Sequence[float]) -> None:
+        for point in points:
+            param, index = locate(self.clone, path[:-1], point).component(path[-1][0]), index_at(path[-1][1], point)
+            if param.ctype is pyo.Param and param.mutable:
+                internals.store_value(param[index], steps.at(point))
+            elif param.ctype is pyo.Param:
+                internals.stored_members(param)[index] = steps.at(point)

@@ -21,7 +21,7 @@ _CHECKS = 64
 
 
 class SundialsIntegrator:
-    def __init__(self, system: Augmented, algebraic: SquareSystem, states: int, tolerance: float) -> None:
+    def __init__(self, system: Augmented, algebraic: SquareSystem, states: int) -> None:
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._residuals = Batched([x, z, c, t], [system.residuals])
@@ -41,19 +41,18 @@ class SundialsIntegrator:
             [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span)],
             [ca.vertcat(span * rates / scales, 0), residuals],
         )
-        self._tolerance = tolerance
-        self._integrators: dict[tuple[float, ...], Any] = {}
+        self._integrators: dict[tuple[tuple[float, ...], float], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_integrators": {}}
 
-    def _integrator(self, grid: tuple[float, ...]) -> Any:
-        if grid not in self._integrators:
+    def _integrator(self, grid: tuple[float, ...], tolerance: float) -> Any:
+        if (grid, tolerance) not in self._integrators:
             if len(self._integrators) > 16:
                 self._integrators.pop(next(iter(self._integrators)))
             options = {
-                "reltol": self._tolerance,
-                "abstol": self._tolerance,
+                "reltol": tolerance,
+                "abstol": tolerance,
                 "max_num_steps": 20_000,
                 "linear_solver": "csparse",
                 "disable_internal_warnings": True,
@@ -63,10 +62,10 @@ class SundialsIntegrator:
             }
             symbols = self._problem.sx_in()
             problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
-            self._integrators[grid] = ca.integrator(
+            self._integrators[grid, tolerance] = ca.integrator(
                 "lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
             )
-        return self._integrators[grid]
+        return self._integrators[grid, tolerance]
 
     def _consistent(self, states: Array, constants: Array, start: float, guess: Array | None) -> Array:
         """The algebraic variables and their sensitivities at the start; NaN where there are none."""
@@ -92,6 +91,7 @@ class SundialsIntegrator:
         stops: Array,
         restart: bool,
         guess: Array | None,
+        tolerance: float,
     ) -> tuple[Passage, Array]:
         """Also returns the last algebraic variables. With `restart`, no step passes over a stop."""
         z = self._consistent(states, constants, start, guess)
@@ -103,7 +103,7 @@ class SundialsIntegrator:
             checkpoint()
             checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else []
             times = np.unique([start, *stops[lane], *checks])
-            x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart)
+            x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart, tolerance)
             observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops[lane])
             result.reached[lane] = reached = rows < len(x)
@@ -112,22 +112,24 @@ class SundialsIntegrator:
         return result, z[:, : len(self.names)]
 
     def _lane(
-        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, restart: bool
+        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, restart: bool, tolerance: float
     ) -> tuple[Array, Array]:
         """States and algebraic variables at `times`, as far as they can be reached."""
         found = [(x[None], z[None])]
-        whole = None if restart or len(times) < 3 else self._run(x, z, constants, floors, times)
+        whole = None if restart or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
         if whole is not None:
             found.append(whole)
         # A failure loses all that the call has found, so go again from one time to the next.
         for i in range(len(times) - 1 if whole is None else 0):
-            part = self._run(found[-1][0][-1], found[-1][1][-1], constants, floors, times[i : i + 2])
+            part = self._run(found[-1][0][-1], found[-1][1][-1], constants, floors, times[i : i + 2], tolerance)
             if part is None:
                 break
             found.append(part)
         return np.vstack([part[0] for part in found]), np.vstack([part[1] for part in found])
 
-    def _run(self, x: Array, z: Array, constants: Array, floors: Array, times: Array) -> tuple[Array, Array] | None:
+    def _run(
+        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, tolerance: float
+    ) -> tuple[Array, Array] | None:
         span, sizes = times[-1] - times[0], np.maximum(np.abs(z), 1.0)
         arguments = {
             "x0": np.append(x / floors, 0),
@@ -136,7 +138,7 @@ class SundialsIntegrator:
         }
         # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
         with BUILDING, contextlib.redirect_stderr(io.StringIO()):
-            integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()))
+            integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()), tolerance)
             try:
                 answer = integrator(**arguments)
             except RuntimeError as error:

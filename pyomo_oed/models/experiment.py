@@ -14,7 +14,7 @@ from ..errors import InputError, ModelError, listing
 from . import declare
 
 _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
-_KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times")
+_KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
 
 
 def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
@@ -27,6 +27,8 @@ def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any
             "from_experiment needs an object with get_labeled_model(), or the Pyomo model that it returns."
         )
     keywords = dict(overrides)
+    if isinstance(keywords.get("varying_inputs"), pyo.Suffix):  # By name, it is found on any copy of the model.
+        keywords["varying_inputs"] = keywords["varying_inputs"].name
     for keyword, suffix in _SUFFIXES.items():
         if keyword in keywords:
             keywords[keyword] = _on(block, keywords[keyword])

@@ -15,6 +15,7 @@ from pyomo.dae import ContinuousSet
 from ..arrays import Array, distinct_rows
 from ..equations.components import refuse_unsupported
 from ..equations.paths import locate
+from ..equations.rebind import rebind_rules
 from ..equations.square import read_square
 from ..errors import InputError, ModelError, listing
 from ..sensitivities.evaluation import Evaluation, Status
@@ -51,6 +52,7 @@ class ProcessModel(Model):
         relative: bool = False,
         sensitivities: str = "kkt",
         sample_times: Any = None,
+        varying_inputs: Any = None,
     ) -> None:
         if sensitivities not in _ACCURACY:
             raise InputError(f"sensitivities= must be one of {listing(map(repr, _ACCURACY))}, not {sensitivities!r}.")
@@ -102,7 +104,14 @@ class ProcessModel(Model):
                 self._units[name] = units
 
         self._home = np.array([*(self._defaults.get(name, np.nan) for name, _ in given), *self._theta])
-        self._recipe = Recipe(block, [members for _, members in given + unknown], len(given), readings, time)
+        self._recipe = Recipe(
+            block,
+            [members for _, members in given + unknown],
+            len(given),
+            readings,
+            time,
+            _suffix(block, varying_inputs),
+        )
         self._compile()
         self._require_effect([name for name, _ in given])
         # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
@@ -142,9 +151,22 @@ class ProcessModel(Model):
             from ..sensitivities.forward import DynamicSimulator
 
             exact = self._method == "kkt"
-            dae = read_dae(recipe.block, integrated, recipe.given, recipe.input_count, recipe.readings, exact)
+            dae = read_dae(
+                recipe.block,
+                integrated,
+                recipe.given,
+                recipe.input_count,
+                recipe.readings,
+                exact,
+                recipe.varying_inputs,
+            )
             self._simulator = DynamicSimulator(dae, self._home, len(self._theta), exact, self._noise.purely_relative)
             return
+        if recipe.varying_inputs is not None and len(recipe.varying_inputs):
+            raise ModelError(
+                "varying_inputs= is for a dynamic model that is not discretised, as is pyomo.dae's Simulator. In a "
+                "discretised one, set or fix the profile's members themselves."
+            )
         # With time as an input, one solve gives the outputs at every time, and each candidate picks its own.
         self._by_time = self._time is not None
         members = [
@@ -206,8 +228,16 @@ class ProcessModel(Model):
         return result
 
     def _by_method(self, points: Array, theta: Array) -> Evaluation:
-        if self._method != "finite_difference":
-            return self._simulator.exact(points, theta)
+        if self._method == "finite_difference":
+            return self._by_differences(points, theta)
+        result = self._simulator.exact(points, theta)
+        if result.jumped is not None and result.jumped.any():
+            again = self._by_differences(points[result.jumped], theta)
+            for name in ("outputs", "jacobians", "status", "reasons"):
+                getattr(result, name)[result.jumped] = getattr(again, name)
+        return result
+
+    def _by_differences(self, points: Array, theta: Array) -> Evaluation:
         result, respond = self._simulator.response(points, theta)
         # With the time as an input of a discretised model, the outputs repeat for each time.
         deviations = self._noise.deviations(result.outputs.reshape(-1, len(self._names))).reshape(result.outputs.shape)
@@ -257,14 +287,26 @@ class Recipe:
     input_count: int
     readings: list[declare.Output]
     time: Any
+    varying_inputs: Any
     top: Any = None
 
     def copied(self) -> Recipe:
         memo: dict[Any, Any] = {}
         top = self.block.model().clone(memo)
         recipe = copy.deepcopy(self, memo)
+        if (integrated := undiscretised_set(recipe.block, recipe.time)) is not None:
+            rebind_rules(top, integrated, memo, for_clocks=False)
         recipe.top = top  # A block refers to its parent only weakly.
         return recipe
+
+
+def _suffix(block: Any, given: Any) -> Any:
+    if not isinstance(given, str):
+        return given
+    found = block.find_component(given)
+    if found is None and (found := block.model().find_component(given)) is None:
+        raise ModelError(f"varying_inputs={given!r} is not a component of the model. Check its name.")
+    return found
 
 
 def _nominal(name: str, member: Any) -> float:

@@ -33,6 +33,8 @@ class Evaluation:
     status: Array
     reasons: Array
     names: Sequence[str] = ()
+    #: Where the trajectory has passed a jump of its equations, which exact sensitivities miss.
+    jumped: Array | None = None
 
     @staticmethod
     def blank(count: int, outputs: int, parameters: int) -> Evaluation:

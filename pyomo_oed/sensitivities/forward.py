@@ -30,6 +30,7 @@ class DynamicSimulator:
         self._first_time = dae.segments[0].start
         self._sampled = np.array([position for position, _ in dae.sampled], dtype=int)
         self._sample_times, self._sample_slots = np.unique([time for _, time in dae.sampled], return_inverse=True)
+        self._surfaces = dae.surfaces
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
         p, q, d = dae.initial.constants, dae.statics, self._directions
@@ -49,6 +50,7 @@ class DynamicSimulator:
             ([s.start for s in dae.segments], dae.end, dae.sampled, dae.moving, dae.watch_reasons, self._limit_reasons)
         ).encode()
         self._described += b"".join(segment.fingerprint() for segment in dae.segments)
+        self._described += b"stops at the zeros of conditions" * self._horizon.has_stops
 
     @property
     def chunk_size(self) -> int:
@@ -65,7 +67,7 @@ class DynamicSimulator:
     def exact(self, points: Array, theta: Array) -> Evaluation:
         distinct, lanes = distinct_rows(points[:, : self._inputs])
         return self._run(
-            self._initial.exact(distinct, theta), distinct, np.tile(theta, (len(distinct), 1)), lanes, points
+            self._initial.exact(distinct, theta), distinct, np.tile(theta, (len(distinct), 1)), lanes, points, False
         )
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
@@ -77,9 +79,9 @@ class DynamicSimulator:
             own = cases[:, 0].astype(int)
             moved = Evaluation.blank(len(cases), first.outputs.shape[1], self._parameters)
             moved.outputs = respond_first(own, cases[:, 1:])
-            return self._run(moved, distinct[own], cases[:, 1:], back, points[rows]).outputs
+            return self._run(moved, distinct[own], cases[:, 1:], back, points[rows], True).outputs
 
-        return self._run(first, distinct, np.tile(theta, (len(distinct), 1)), lanes, points), respond
+        return self._run(first, distinct, np.tile(theta, (len(distinct), 1)), lanes, points, True), respond
 
     def _times(self, lanes: Array, points: Array, count: int) -> tuple[Array, Array, Array]:
         """Each lane's sorted times; where each candidate's stands among them; and where the samples' do."""
@@ -100,7 +102,9 @@ class DynamicSimulator:
             places[:, own.shape[1] + self._sample_slots],
         )
 
-    def _run(self, first: Evaluation, inputs: Array, thetas: Array, lanes: Array, points: Array) -> Evaluation:
+    def _run(
+        self, first: Evaluation, inputs: Array, thetas: Array, lanes: Array, points: Array, differencing: bool
+    ) -> Evaluation:
         count, n, m, d = len(inputs), self._states, self._observed, self._directions
         values, slopes = first.outputs, first.jacobians[:, :, :d]
         states = np.hstack([values[:, :n], slopes[:, :n].reshape(count, -1)])
@@ -109,13 +113,13 @@ class DynamicSimulator:
         started = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
         with np.errstate(all="ignore"):
             if started.all():
-                readings, reached = self._horizon.integrate(states, constants, times)
+                readings, reached = self._horizon.integrate(states, constants, times, differencing)
             else:
                 readings = np.full((*times.shape, self._horizon.observed + self._horizon.watched), np.nan)
                 reached = np.zeros(times.shape, bool)
                 if started.any():
                     readings[started], reached[started] = self._horizon.integrate(
-                        states[started], constants[started], times[started]
+                        states[started], constants[started], times[started], differencing
                     )
             readings[~reached] = np.nan
 
@@ -141,13 +145,16 @@ class DynamicSimulator:
         # A run lasts until its last reading. After a failure, the limits are known as far as it got.
         last = np.maximum(slots * moving.any(), sample_slots.max(axis=1, initial=0)[lanes])
         got = reached.sum(axis=1)
-        watched = len(self._watch_reasons)
-        if watched:
+        count = len(self._watch_reasons)
+        if watched := count + 2 * self._surfaces:
             minima = readings[:, :, -2 * watched :]
             violations = minima[:, :, :watched] < GLOBAL_ERROR * minima[:, :, watched:] - 1e-14
-            for number in np.flatnonzero(violations.any(axis=(0, 1))).tolist():
-                hit = violations[lanes, np.minimum(last, got[lanes] - 1), number]
-                result.exclude(hit, Status.BREAKS_LIMIT, self._watch_reasons[number])
+            until = np.minimum(last, got[lanes] - 1)
+            for number in np.flatnonzero(violations[:, :, :count].any(axis=(0, 1))).tolist():
+                result.exclude(violations[lanes, until, number], Status.BREAKS_LIMIT, self._watch_reasons[number])
+            if self._surfaces:
+                beyond = minima[lanes, until, count:watched] < 0
+                result.jumped = np.asarray((beyond[:, ::2] & beyond[:, 1::2]).any(axis=1))
         result.exclude(
             last >= got[lanes],
             Status.UNSOLVED,
