@@ -136,7 +136,7 @@ class DesignProblem:
         found = replace(
             best, points=points, rows=rows, weights=weights, value=value, counts=counts.astype(int) if whole else None
         )
-        return self._result(question, found, "given")
+        return self._result(question, found, "given", best)
 
     def compare(
         self,
@@ -191,5 +191,5 @@ class DesignProblem:
         self._robust = self._robust or self._source.study(self._scenarios.thetas)
         return Question(self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios)
 
-    def _result(self, question: Question, found: Found, kind: str) -> Result:
-        return as_result(question, found, kind, has_scenarios=self._scenarios is not None)
+    def _result(self, question: Question, found: Found, kind: str, optimum: Found | None = None) -> Result:
+        return as_result(question, found, kind, self._scenarios is not None, optimum)

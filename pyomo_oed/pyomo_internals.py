@@ -117,6 +117,13 @@ def rewrite_rules(component: Any, rewrite: Callable[[Any], Any]) -> None:
         _set(component, "_expr", rewrite(_get(component, "_expr")))  # the formula of a derivative in space
 
 
+def make_picklable(model: Any) -> None:
+    """Drop the weak references from states to their derivatives, which only discretising needs. For a copy."""
+    for component in model.component_objects((pyo.Var, DerivativeVar)):
+        if isinstance(component, DerivativeVar):
+            _set(component.get_state_var(), "_derivative", {})
+
+
 def new_param_member(param: Any, index: Any) -> Any:
     """A member of a mutable Param that the Param does not list as its own."""
     member = ParamData(param)

@@ -36,6 +36,8 @@ class Setting:
     outputs: list[str]
     #: Rows R with RᵀR the information, which keep the digits that the matrix itself loses.
     root: list[list[float]]
+    #: What the audit of the sensitivities found wrong.
+    mismatch: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -47,6 +47,8 @@ def _verdict(result: Result) -> str:
     setting = result._setting
     if not math.isfinite(result.value):
         return "These runs cannot estimate the parameters: add runs at other conditions."
+    if setting.mismatch:
+        return f"Not certified, and the design may be wrong: {setting.mismatch}."
     if setting.shortfall:
         return f"Not converged, and not certified: the algorithm stopped because {setting.shortfall}."
     if setting.searched:

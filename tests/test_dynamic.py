@@ -443,3 +443,40 @@ def test_edited_expression_in_a_time_indexed_block_is_refused():
         m.b[t].rate.set_value(3 * m.k * m.u * m.x[t])
     with pytest.raises(oed.ModelError, match=r"b\[10\].rate differs from what its rule gives"):
         declare(m)
+
+
+@pytest.mark.parametrize("form", [lambda x: (0.5, x, 100), lambda x: pyo.inequality(-100, -x, -0.5)])
+def test_both_sides_of_a_range_hold(form):
+    m = one_state(decay)  # x = 2 exp(−t/2) falls below 0.5 at t = 2.77
+    m.safe = pyo.Constraint(m.t, rule=lambda m, t: form(m.x[t]))
+    assert oed.DesignProblem(declare(m), oed.Grid({"t": [1, 2.7, 2.8]})).solve().excluded["t"].tolist() == [2.8]
+
+
+@pytest.mark.parametrize(
+    "sign", [lambda z: z / abs(z), lambda z: pyo.sqrt(z**2) / z, lambda z: pyo.atan(1 / z) + pyo.atan(z) * 1.0]
+)
+def test_jump_without_a_condition_gets_differences_where_it_is_passed(integrator, sign):
+    m = one_state(lambda m, t: m.k * m.u, start=0.0)
+    m.y = pyo.Var(m.t)
+    m.dy = DerivativeVar(m.y)
+    m.y[0].fix(0)
+    m.spill = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == sign(m.x[t] - 1.1) / pyo.value(sign(1.0)) + m.k)
+    model = declare(m, outputs=[m.y])  # After the jump, y = t − 2.2/k + k t.
+    assert [model.jacobian({"t": t}).iloc[0, 0] for t in (2, 10)] == pytest.approx([2, 18.8], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t, u: pyo.Expr_if(t * t - 2 * u * t + u * u <= 1e-6, 500, 0),
+        lambda t, u: pyo.Expr_if(pyo.cos(t / 2 - u / 2) >= math.cos(5e-4), 500, 0),
+        lambda t, u: pyo.Expr_if(pyo.floor((t - u) / 20 + 1e-4) - pyo.floor((t - u) / 20) >= 1, 500, 0),
+        lambda t, u: 500 * (1 - abs(t - u) / 1e-3 + abs(1 - abs(t - u) / 1e-3)),
+        lambda t, u: pyo.exp(-(((t - u) / 1e-4) ** 2)) / (1e-4 * math.sqrt(math.pi)),
+        lambda t, u: 250 * (pyo.tanh((t - u) / 1e-4) - pyo.tanh((t - u - 2e-3) / 1e-4)),
+    ],
+    ids=["square", "cosine", "floor", "triangle", "bell", "tanh"],
+)
+def test_narrow_pulse_at_an_input_however_it_is_written(integrator, pulse):
+    model = declare(one_state(lambda m, t: m.k * pulse(t, m.u)))
+    assert [model.jacobian({"u": u, "t": 7}).iloc[0, 0] for u in (3.3, 8)] == pytest.approx([1, 0], rel=1e-4, abs=1e-9)

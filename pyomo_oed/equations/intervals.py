@@ -52,7 +52,8 @@ def _power(a: Interval, b: Interval) -> Interval:
     low = np.where(even, size[0], np.where(whole | (a[1] < 0), a[0], np.maximum(a[0], 0.0)))
     high = np.where(even, size[1], a[1])
     ends = _hull(*(x**y for x in (low, high) for y in b))
-    pole = (low < 0) & (high >= 0) & (b[0] < 0)
+    # A negative base has powers at whole exponents only.
+    pole = ((low < 0) & (high >= 0) & (b[0] < 0)) | (~whole & (a[0] < 0) & (np.ceil(b[0]) <= b[1]))
     return np.where(pole, -np.inf, ends[0]), np.where(pole, np.inf, ends[1])
 
 

@@ -86,14 +86,15 @@ def _frame(table: dict[str, Any]) -> pd.DataFrame:
 
 
 def save(result: Result, path: Any) -> None:
-    scenarios = result.scenario_efficiency
+    scenarios, setting = result.scenario_efficiency, asdict(result._setting)
     content = {
         "format": KIND,
         "version": VERSION,
         **{name: _plain(getattr(result, name)) for name in _SCALARS},
         **{name: _table(getattr(result, name)) for name in _TABLES},
         "scenario_efficiency": None if scenarios is None else _table(scenarios.to_frame()),
-        "setting": {name: _plain(value) for name, value in asdict(result._setting).items()},
+        "mismatch": setting.pop("mismatch"),  # An optional key, which readers of version 1 may pass over.
+        "setting": {name: _plain(value) for name, value in setting.items()},
     }
     write_for_user(path, json.dumps(content, allow_nan=False).encode() + b"\n")
 
@@ -117,7 +118,10 @@ def load(path: Any) -> Result:
             **{name: _restored(content[name]) for name in _SCALARS},
             **{name: _frame(content[name]) for name in _TABLES},
             scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
-            _setting=Setting(**{name: _restored(value) for name, value in content["setting"].items()}),
+            _setting=Setting(
+                **{name: _restored(value) for name, value in content["setting"].items()},
+                mismatch=content.get("mismatch"),
+            ),
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}. Restore it, or solve again.") from None

@@ -10,7 +10,8 @@ import pandas as pd
 
 from ..arrays import EPSILON, Array
 from ..errors import InputError, ModelError, OEDError, listing, real_number
-from ..sensitivities.evaluation import Evaluation, Status
+from ..sensitivities.check import Predictor
+from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
 from .model import Model
 from .noise import Weighting, as_noise
@@ -19,6 +20,8 @@ Function = Callable[[dict[str, Any], dict[str, float]], Any]
 
 # These come from a slip in the code, not from a candidate at which the model has no answer.
 _SLIPS = (NameError, KeyError, AttributeError, ImportError)
+#: The relative error to expect of a function's value.
+_NOISE = 2 * EPSILON
 
 
 class FunctionModel(Model):
@@ -51,6 +54,7 @@ class FunctionModel(Model):
         super().__init__(inputs, nominal, relative)
         self._f, self._jacobian, self._noise = f, jacobian, as_noise(noise)
         self._accuracy = 3e-9 if jacobian is None else 1e-12
+        self._differenced = jacobian is None
         self._seen_outputs: list[str] = []
         self._stem = "output" if "y" in inputs else "y"
 
@@ -128,30 +132,55 @@ class FunctionModel(Model):
             )
         return matrix.reshape(shape)
 
-    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
-        points, nominal = inputs.to_dict("records"), theta.tolist()
+    def _predicted(self, points: list[dict[str, Any]], theta: Array) -> tuple[Evaluation, Response]:
+        nominal = theta.tolist()
         with np.errstate(all="ignore"):
             answers = [self._outputs(point, nominal) for point in points]
-            result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, len(theta))
-            result.names = list(self._seen_outputs)
-            for i, (values, failure) in enumerate(answers):
-                result.outputs[i] = values
-                if self._jacobian is not None and np.isfinite(result.outputs[i]).all():
-                    matrix, failure = self._call(self._jacobian, points[i], nominal)
-                    result.jacobians[i] = np.nan if failure else self._matrix(matrix)
-                if failure:
-                    result.status[i], result.reasons[i] = Status.UNSOLVED, failure
-        if self._jacobian is not None or not result.names:
-            return result
+        result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, len(theta))
+        result.names = list(self._seen_outputs)
+        for i, (values, failure) in enumerate(answers):
+            result.outputs[i] = values
+            if failure:
+                result.status[i], result.reasons[i] = Status.UNSOLVED, failure
 
         def respond(rows: Array, thetas: Array) -> Array:
-            outputs = np.empty((len(rows), len(result.names)))
+            outputs = np.empty((len(rows), result.outputs.shape[1]))
             for i, (row, moved) in enumerate(zip(rows.tolist(), thetas.tolist())):
                 outputs[i] = self._outputs(points[row], moved)[0]
             return outputs
 
-        deviations = self._weighting(result.names).deviations(result.outputs)
-        return differentiate(result, respond, dict(zip(self._parameters, nominal)), 2 * EPSILON, deviations)
+        return result, respond
+
+    def _deviations(self, result: Evaluation) -> Array:
+        return self._weighting(result.names).deviations(result.outputs) if result.names else result.outputs
+
+    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
+        points, nominal = inputs.to_dict("records"), theta.tolist()
+        result, respond = self._predicted(points, theta)
+        if self._jacobian is None:
+            return differentiate(
+                result, respond, dict(zip(self._parameters, nominal)), _NOISE, self._deviations(result)
+            )
+        with np.errstate(all="ignore"):
+            for i in np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist():
+                matrix, failure = self._call(self._jacobian, points[i], nominal)
+                result.jacobians[i] = np.nan if failure else self._matrix(matrix)
+                if failure:
+                    result.status[i], result.reasons[i] = Status.UNSOLVED, failure
+        return result
+
+    def _predictor(self, inputs: pd.DataFrame, theta: Array) -> tuple[Predictor, list[str]]:
+        result, respond = self._predicted(inputs.to_dict("records"), theta)
+
+        def respond_if_possible(rows: Array, thetas: Array) -> Array:
+            try:
+                return respond(rows, thetas)
+            except ModelError:  # With jacobian=, the function need not have been written for other parameters.
+                return np.full((len(rows), result.outputs.shape[1]), np.nan)
+
+        return Predictor(theta, result.outputs, self._deviations(result), respond_if_possible, _NOISE), list(
+            result.names
+        )
 
     def _weighting(self, names: Sequence[str]) -> Weighting:
         return Weighting(self._noise, [[name] for name in names])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, ModelError, listing
+from ..sensitivities.check import Predictor, check
 from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.columns import RESERVED, numeric_column, place, unknown_name
 from .domains import Domain
@@ -26,6 +27,8 @@ class Model(ABC):
     #: The input that is the time of measurement.
     _time: str | None = None
     _numeric_inputs = True
+    #: Are the sensitivities differences themselves?
+    _differenced = False
 
     def __init__(self, inputs: Sequence[str], nominal: Mapping[str, float], relative: bool) -> None:
         self._inputs, self._parameters = list(inputs), list(nominal)
@@ -66,14 +69,61 @@ class Model(ABC):
             raise InputError(f"At {point}, {result.reasons[0]}. Give the noise an absolute part.")
         return pd.DataFrame(rows.T @ rows, index=self._parameters, columns=self._parameters)
 
-    def _at(self, point: Any, need_jacobian: bool = True) -> Evaluation:
+    def check(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Set the Jacobian at one point beside differences of the predictions.
+
+        This is the comparison that audits every result before it is certified.
+
+        Parameters
+        ----------
+        point : dict, optional
+            The inputs by name. Those that are left out keep their values in the model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each output and parameter. ``jacobian`` is the entry of `jacobian`, ``differences`` the same
+            slope from the predictions, and ``uncertainty`` an estimate of the differences' own error. ``agrees`` is
+            false where the two differ by far more than that, or where the model allows no differences.
+
+        Raises
+        ------
+        InputError
+            If the point names an unknown input, or lacks one that has no value in the model.
+        ModelError
+            If the model cannot be solved at the point, or breaks a limit there.
+        """
+        result = self._at(point)
+        predictor, names = self._predictor(self._inputs_of(self._frame(point)), self._theta)
+        scale = self._theta if self._relative else np.ones(len(self._theta))
+        jacobians = result.jacobians / scale
+        weighted = jacobians[0] / np.where(predictor.deviations[0] > 0, predictor.deviations[0], np.inf)[:, None]
+        found = check(predictor, np.zeros(1, int), jacobians, np.linalg.norm(weighted, axis=0), self._tolerance)
+        columns = {
+            "jacobian": result.jacobians,
+            "differences": found.differences * scale,
+            "uncertainty": found.uncertainty * np.abs(scale),
+            "agrees": ~found.wrong & (found.confirmed | np.isfinite(found.uncertainty)),
+        }
+        index = pd.MultiIndex.from_product([names, self._parameters], names=["output", "parameter"])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    @property
+    def _tolerance(self) -> float:
+        """The relative error of a sensitivity that passes the audit. Differences may settle to 1e-3 only."""
+        return 3e-3 if self._differenced else 3e-4
+
+    def _frame(self, point: Any) -> pd.DataFrame:
         point = {} if point is None else point
         if not isinstance(point, (Mapping, pd.Series)):
             raise InputError(f"A point is a dict from input name to value, not {type(point).__name__}.")
         for name in dict(point):
             if name not in self._inputs and name not in RESERVED:
                 raise unknown_name(name, self._inputs, "The point")
-        frame = self._cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+        return self._cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+
+    def _at(self, point: Any, need_jacobian: bool = True) -> Evaluation:
+        frame = self._frame(point)
         result = self._evaluate(frame, self._theta)
         predicted = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
         if result.status[0] != Status.ALLOWED and (need_jacobian or not predicted):
@@ -170,6 +220,10 @@ class Model(ABC):
     @abstractmethod
     def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
         """Outputs, with their names, and absolute sensitivities."""
+
+    @abstractmethod
+    def _predictor(self, inputs: pd.DataFrame, theta: Array) -> tuple[Predictor, list[str]]:
+        """The outputs alone, for any parameters near `theta`; and their names."""
 
     @abstractmethod
     def _weighting(self, names: Sequence[str]) -> Weighting:

@@ -18,6 +18,8 @@ from ..equations.paths import locate
 from ..equations.rebind import rebind_rules
 from ..equations.square import read_square
 from ..errors import InputError, ModelError, listing
+from ..pyomo_internals import make_picklable
+from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
 from ..sensitivities.kkt import SquareSimulator
@@ -63,6 +65,7 @@ class ProcessModel(Model):
             )
         refuse_unsupported(block)
         self._method, noise = sensitivities, as_noise(noise)
+        self._differenced = sensitivities == "finite_difference"
         given = declare.constants(declare.entries(block, inputs, "input"), as_profile=True)
         unknown = declare.constants(declare.entries(block, parameters, "parameter"), as_profile=False)
         declare.require_distinct(
@@ -203,20 +206,40 @@ class ProcessModel(Model):
         if self._simulator is None:
             self._compile()
 
-    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
-        points = inputs[[name for name in self._inputs if name != self._time]].to_numpy(float)
+    def _solves(self, inputs: pd.DataFrame) -> tuple[Array, Array, Array]:
+        """The simulator's points; and for each candidate, which is its own, and the columns of its outputs there."""
+        points, columns = (
+            inputs[[name for name in self._inputs if name != self._time]].to_numpy(float),
+            np.arange(len(self._names)),
+        )
         if self._axis is not None and self._time is not None:
             times = self._axis.snapped(inputs[self._time].to_numpy(float))
             if self._by_time:
-                distinct, back = distinct_rows(points)
-                whole, slots = (self._differentiated(distinct, theta), np.searchsorted(self._axis.points, times))
-                columns = slots[:, None] * len(self._names) + np.arange(len(self._names))
-                picked = whole.outputs[back[:, None], columns], whole.jacobians[back[:, None], columns]
-                return Evaluation(*picked, whole.status[back], whole.reasons[back], self._names)
+                return *distinct_rows(points), np.searchsorted(self._axis.points, times)[:, None] * len(
+                    columns
+                ) + columns
             points = np.column_stack([points, times])
+        return points, np.arange(len(points)), np.broadcast_to(columns, (len(points), len(columns)))
+
+    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
+        points, own, columns = self._solves(inputs)
         result = self._differentiated(points, theta)
+        if self._by_time:
+            picked = result.outputs[own[:, None], columns], result.jacobians[own[:, None], columns]
+            result = Evaluation(*picked, result.status[own], result.reasons[own])
         result.names = self._names
         return result
+
+    def _predictor(self, inputs: pd.DataFrame, theta: Array) -> tuple[Predictor, list[str]]:
+        points, own, columns = self._solves(inputs)
+        result, respond = self._simulator.response(points, theta)
+        outputs = result.outputs[own[:, None], columns]
+
+        def respond_own(rows: Array, thetas: Array) -> Array:
+            return np.take_along_axis(respond(own[rows], thetas), columns[rows], axis=1)
+
+        deviations = self._noise.deviations(outputs)
+        return Predictor(theta, outputs, deviations, respond_own, self._simulator.noise), self._names
 
     def _differentiated(self, points: Array, theta: Array) -> Evaluation:
         external = self._simulator.external
@@ -228,7 +251,7 @@ class ProcessModel(Model):
         return result
 
     def _by_method(self, points: Array, theta: Array) -> Evaluation:
-        if self._method == "finite_difference":
+        if self._differenced:
             return self._by_differences(points, theta)
         result = self._simulator.exact(points, theta)
         if result.jumped is not None and result.jumped.any():
@@ -296,6 +319,7 @@ class Recipe:
         recipe = copy.deepcopy(self, memo)
         if (integrated := undiscretised_set(recipe.block, recipe.time)) is not None:
             rebind_rules(top, integrated, memo, for_clocks=False)
+        make_picklable(top)
         recipe.top = top  # A block refers to its parent only weakly.
         return recipe
 

@@ -6,13 +6,14 @@ rows and the outputs as little-endian doubles; one status byte a candidate; and 
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import logging
 import math
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,18 @@ class Cache:
             )
         return digest.hexdigest()[:40]
 
+    @property
+    def _doubt(self) -> Path:
+        return self.folder / f"{self._digest.hex()[:40]}.doubt"
+
+    def is_doubted(self) -> bool:
+        """Have this model's numbers ever failed an audit?"""
+        return self._doubt.exists()
+
+    def doubt(self) -> None:
+        with contextlib.suppress(OSError):
+            self._doubt.touch()
+
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.chunk"
 
@@ -93,7 +106,7 @@ class Cache:
             header = json.loads(bytes(content[8:offset]))
             if header["format"] == FORMAT and header["key"] == key:
                 status = np.frombuffer(content[-4 - header["shape"][0] : -4], np.int8).copy()
-                return self._chunk(header, offset, status)
+                return replace(self._chunk(header, offset, status), reused=True)
         logger.info("the cache file %s is damaged and will be recomputed", self._path(key))
         return None
 

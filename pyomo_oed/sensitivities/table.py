@@ -38,6 +38,8 @@ class Chunk:
     output_names: Sequence[str] = ()
     #: One for each candidate that is not allowed, in order.
     reasons: Sequence[str] = field(default_factory=list)
+    #: It was found in the cache.
+    reused: bool = False
 
     @property
     def rows(self) -> Array:

@@ -17,8 +17,8 @@ from .question import Question
 from .request import DEFAULT_EFFICIENCY
 
 
-def as_result(question: Question, found: Found, kind: str, has_scenarios: bool) -> Result:
-    """`kind` is "weights", "plan", or "given" for the user's own design."""
+def as_result(question: Question, found: Found, kind: str, has_scenarios: bool, optimum: Found | None) -> Result:
+    """`kind` is "weights", "plan", or "given" for the user's own design, which is measured against `optimum`."""
     source, study, given = question.source, question.study, kind == "given"
     efficiency = question.objective.efficiency(found.rows, found.weights, found.bound)
     shortfall = None if given else found.solution.shortfall
@@ -30,6 +30,12 @@ def as_result(question: Question, found: Found, kind: str, has_scenarios: bool) 
         )
     if study.unsolved:
         _warn_of_unsolved(study.excluded)
+    mismatch = question.mismatch(found, *([] if optimum is None else [optimum]))
+    if mismatch is not None:
+        warn(
+            f"The design is not certified, and may be wrong: {mismatch}. model.check(point) sets the Jacobian beside "
+            "differences of the predictions."
+        )
     found, gap = _with_own_certificate(question, found) if given else (found, found.gap)
     root = question.information_root(found)
     history = pd.DataFrame([] if given else found.solution.history, columns=HISTORY_COLUMNS)
@@ -51,6 +57,7 @@ def as_result(question: Question, found: Found, kind: str, has_scenarios: bool) 
         units=dict(source.units),
         outputs=list(study.output_names),
         root=root.tolist(),
+        mismatch=mismatch,
     )
     return Result(
         design=_design(found, source.inputs, sort=study.searched and not given),
@@ -59,7 +66,7 @@ def as_result(question: Question, found: Found, kind: str, has_scenarios: bool) 
         gap=float(gap),
         efficiency=efficiency,
         converged=bool(converged),
-        certified=bool(converged and not study.searched and not study.unsolved),
+        certified=bool(converged and not study.searched and not study.unsolved and mismatch is None),
         iterations=len(history),
         history=history,
         excluded=study.excluded.copy(deep=len(study.excluded) < 100_000),

@@ -61,6 +61,7 @@ class BoxStudy:
         self.box, self._job = box, replace(job, cache=None)
         self.excluded, self.unsolved, self.count = sampled.excluded, sampled.unsolved, sampled.count
         self.output_names, self.complete = sampled.output_names, sampled.complete
+        self.sample, self.reused = sampled.sample, False
         self._cube = Cube(box.low / (box.high - box.low), box.level_counts)
         parts = [part for part in sampled.table.map(_arrays) if len(part[0])]
         outputs = [part[1][:, [part[2].index(name) for name in self.output_names]] for part in parts]

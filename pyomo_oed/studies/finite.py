@@ -22,6 +22,7 @@ from ..sensitivities.evaluation import Status
 from ..sensitivities.job import with_outputs
 from ..sensitivities.table import Chunk, Table
 from ..spaces.candidates import Candidates
+from .audit import sample_of
 from .request import Request
 
 
@@ -45,8 +46,8 @@ class Found:
         return max(self.value - self.bound, 0.0)
 
 
-def _summary(chunk: Chunk) -> tuple[Array, Sequence[str], Sequence[str]]:
-    return chunk.status, chunk.reasons, chunk.output_names
+def _summary(chunk: Chunk) -> tuple[Array, Sequence[str], Sequence[str], bool]:
+    return chunk.status, chunk.reasons, chunk.output_names, chunk.reused
 
 
 def _predictions(chunk: Chunk) -> tuple[int, Array, Sequence[str]]:
@@ -66,6 +67,7 @@ class FiniteStudy:
             int(np.count_nonzero(self.allowed)),
             int(np.count_nonzero(status == Status.UNSOLVED)),
         )
+        self.reused = all(summary[3] for summary in summaries)
         self._reasons = [reason for summary in summaries for reason in summary[1]]
         names = [list(summary[2]) for summary in summaries if summary[2]]
         self.output_names = names[0] if names else []
@@ -84,6 +86,12 @@ class FiniteStudy:
     def excluded(self) -> pd.DataFrame:
         frame = self.candidates.frame(np.flatnonzero(~self.allowed))
         return frame.assign(reason=pd.Series(self._reasons, dtype=str))
+
+    @cached_property
+    def sample(self) -> tuple[pd.DataFrame, Array]:
+        """Candidates for the audit, and their rows."""
+        ids = sample_of(self.allowed)
+        return self.candidates.frame(ids), self.table.rows(ids)
 
     def root(self, scenario: int, size: int) -> Array:
         """Rows R with RᵀR the mean information of the allowed candidates."""

@@ -27,6 +27,7 @@ Source = ModelSource | ArraySource
 class Earlier:
     """Runs that have been made, and their share α of all runs."""
 
+    points: pd.DataFrame
     rows: Array
     counts: Array
     alpha: float
@@ -49,7 +50,7 @@ class Earlier:
         if not counts.any():
             return None
         rows = source.rows(points[counts > 0], thetas, "previous=", made=True)
-        return Earlier(rows, counts[counts > 0], counts.sum() / (counts.sum() + runs))
+        return Earlier(points[counts > 0], rows, counts[counts > 0], counts.sum() / (counts.sum() + runs))
 
     def root(self, scenario: int) -> Array:
         """Rows R with RᵀR the mean information of the earlier runs."""
@@ -113,6 +114,12 @@ class Question:
                 "is wrong."
             )
         return replace(found, bound=found.bound - self._doubt)
+
+    def mismatch(self, *designs: Found) -> str | None:
+        """What the audit finds wrong with the sensitivities that these designs rest on."""
+        used = [(found.points, found.rows) for found in designs]
+        used += [] if self.earlier is None else [(self.earlier.points, self.earlier.rows)]
+        return self.source.mismatch(self.study, self.thetas, used)
 
     def value(self, rows: Array, weights: Array) -> float:
         """The value of any runs. The basis spans only what the candidates do, and would drop the rest unseen."""

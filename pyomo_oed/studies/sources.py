@@ -23,6 +23,7 @@ from ..spaces.box import Box, UnitBox
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
 from ..spaces.columns import RESERVED, aligned, as_frame, like_levels, renaming, unknown_name
 from ..spaces.grid import Grid, level_array
+from .audit import Audit
 from .continuous import BoxStudy
 from .finite import FiniteStudy
 
@@ -36,6 +37,7 @@ class ModelSource:
         self.inputs, self.accuracy, self.units = model._inputs, model._accuracy, model._units
         self._box: UnitBox | None = None
         self._outputs: list[str] = []
+        self._audit = Audit(model)
         if isinstance(space, Box):
             self._box = self._unit_box(space)
             self.columns = self._box.columns
@@ -200,6 +202,18 @@ class ModelSource:
                 )
         return chunk.rows
 
+    def mismatch(self, study: Study, thetas: Array, used: Sequence[tuple[pd.DataFrame, Array]]) -> str | None:
+        """Audits the points that a result rests on, each given with its rows, and a sample of the others."""
+        cache = self._cache
+        if cache is not None and study.reused and self.model._differenced and not cache.is_doubted():
+            return None  # They are differences already, and a warm cache promises not to run the model.
+        parts = [*used, study.sample]
+        points = pd.concat([self.model._inputs_of(frame) for frame, _ in parts], ignore_index=True)
+        found = self._audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)
+        if found is not None and cache is not None:
+            cache.doubt()
+        return found
+
     def probe(self, points: pd.DataFrame, thetas: Array) -> tuple[Array, Array, pd.DataFrame]:
         """The rows of any points, which are allowed, and the points with their predictions."""
         chunk = Job(self.model, thetas, TableCandidates(points), np.zeros(2), self._where).on(points)
@@ -274,6 +288,9 @@ class ArraySource:
         return frame
 
     runs = points
+
+    def mismatch(self, study: Study, thetas: Array, used: Sequence[tuple[pd.DataFrame, Array]]) -> None:
+        """There are no predictions to audit the array against."""
 
     def rows(self, points: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Array:
         table, matches = self._study.table, self._study.ids_of(points, what)

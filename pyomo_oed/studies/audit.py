@@ -1,0 +1,165 @@
+"""The audit of the sensitivities that a result rests on, against differences of the model's predictions.
+
+One difference along a random direction clears most points at the price of two solves. Only the others are checked
+parameter by parameter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, moments
+from ..errors import listing
+from ..models.model import Model
+from ..sensitivities.check import Check, Predictor, check, relevant_sizes
+
+#: The step along a direction, as a share of each parameter; and how closely its difference must agree.
+_STEP, _AGREEMENT = 1e-4, 1e-4
+#: Stored information may differ by this share from the model's own.
+_STALE = 1e-2
+#: A difference says something of a slope if it is uncertain by less than this share.
+_INFORMATIVE = 0.1
+
+
+def sample_of(allowed: Array) -> Array:
+    """Seeded ids of allowed candidates, one from each of equal stretches."""
+    total = int(np.count_nonzero(allowed))
+    count = min(total, int(np.clip(total // 4, 12, 32)))
+    ranks = np.unique(((np.arange(count) + np.random.default_rng(0).random(count)) * total / count).astype(int))
+    return ranks if total == len(allowed) else np.flatnonzero(allowed)[ranks]
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    mismatch: str | None
+    #: For each parameter: did the differences have anything to say?
+    tested: Array
+
+
+class Audit:
+    """Remembers its verdicts, since results of one problem share most of their points."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._verdicts: dict[tuple[Any, ...], _Verdict] = {}
+
+    def mismatch(self, points: pd.DataFrame, rows: Array, thetas: Array) -> str | None:
+        """What is wrong with `rows`, the weighted Jacobians of `points` in each scenario; None if nothing is."""
+        inputs = self._model._inputs_of(points)
+        names = [repr(point) for point in inputs.to_numpy(object).tolist()]
+        for scenario, theta in enumerate(thetas):
+            keys = [(theta.tobytes(), name) for name in names]
+            new = list({key: i for i, key in enumerate(keys) if key not in self._verdicts}.values())
+            if new:
+                absolute = rows[:, scenario] / (theta if self._model._relative else 1.0)
+                largest = np.linalg.norm(absolute, axis=1).max(axis=0)
+                verdicts = self._judge(inputs.iloc[new], absolute[new], largest, theta)
+                self._verdicts.update(zip([keys[i] for i in new], verdicts))
+            if (found := self._summary([self._verdicts[key] for key in keys])) is not None:
+                return found + (f", in scenario {scenario}" if scenario else "")
+        return None
+
+    def _summary(self, verdicts: list[_Verdict]) -> str | None:
+        if found := [verdict.mismatch for verdict in verdicts if verdict.mismatch is not None]:
+            return found[0]
+        tested = np.any([verdict.tested for verdict in verdicts], axis=0)
+        if untested := [name for name, done in zip(self._model._parameters, tested) if not done]:
+            return (
+                f"the sensitivities to {listing(untested)} cannot be checked, since the model fails, or is too noisy, "
+                "when that is changed a little"
+            )
+        return None
+
+    def _judge(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_Verdict]:
+        verdicts = [_Verdict(None, np.zeros(len(theta), bool))] * len(inputs)
+        predictor, names = self._model._predictor(inputs, theta)
+        solved = np.flatnonzero(np.isfinite(predictor.outputs + 1 / predictor.deviations.clip(1e-300)).all(axis=1))
+        if not len(solved):
+            return verdicts
+        # With more outputs than parameters, the table keeps only the information, and the Jacobians are needed.
+        whole = rows.shape[1] == len(names)
+        cleared = self._along_a_direction(predictor, names, solved, rows[solved], largest) if whole else solved < 0
+        for i in solved[cleared]:
+            verdicts[i] = _Verdict(None, np.ones(len(theta), bool))
+        if len(rest := solved[~cleared]):
+            for i, verdict in self._afresh(predictor, names, rest, inputs, rows, largest).items():
+                verdicts[i] = verdict
+        return verdicts
+
+    def _weighted(self, predictor: Predictor, names: list[str], ids: Array, columns: Array) -> Array:
+        return self._model._weighting(names).apply(predictor.outputs[ids], columns)[0]
+
+    def _along_a_direction(
+        self, predictor: Predictor, names: list[str], ids: Array, rows: Array, largest: Array
+    ) -> Array:
+        """Which points are cleared. Each parameter moves so far that its effect is about that of the others."""
+        sizes = relevant_sizes(np.linalg.norm(rows, axis=1), largest)
+        effects = sizes * predictor.sizes
+        aim = np.maximum(effects.min(axis=1), 1e-3 * effects.max(axis=1))[:, None]
+        random = np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            shifts = _STEP * predictor.sizes * np.fmin(1.0, aim / effects)
+            shifts *= random.uniform(0.5, 1, shifts.shape) * random.choice([-1, 1], shifts.shape)
+            moved = predictor.respond(np.tile(ids, 2), np.vstack([predictor.theta + shifts, predictor.theta - shifts]))
+            change = self._weighted(predictor, names, ids, (moved[: len(ids)] - moved[len(ids) :])[:, :, None] / 2)
+            error = np.linalg.norm(change - rows @ shifts[:, :, None], axis=(1, 2))
+        least = np.where(sizes > 0, sizes * np.abs(shifts), np.inf).min(axis=1)
+        return np.asarray(error <= _AGREEMENT * np.where(np.isfinite(least), least, 0.0))
+
+    def _afresh(
+        self, predictor: Predictor, names: list[str], ids: Array, inputs: pd.DataFrame, rows: Array, largest: Array
+    ) -> dict[int, _Verdict]:
+        """From the Jacobians that the model gives now, at those of `ids` where it does."""
+        model, everything = self._model, np.ones(len(predictor.theta), bool)
+        jacobians = model._simulate(inputs.iloc[ids], predictor.theta).jacobians
+        finite = np.isfinite(jacobians).all(axis=(1, 2))
+        if not finite.any():
+            return {}
+        ids, jacobians = ids[finite], jacobians[finite]
+        weighted = self._weighted(predictor, names, ids, jacobians)
+        largest = np.maximum(largest, np.linalg.norm(weighted, axis=1).max(axis=0))
+        verdicts = dict.fromkeys(ids.tolist(), _Verdict(None, everything))
+        stale = _stale(rows[ids], weighted, largest, predictor.resolution(largest))
+        for i, column in zip(*np.nonzero(stale)):
+            verdicts[ids[i]] = _Verdict(
+                f"the stored sensitivity to {model._parameters[column]} at {model._describe(inputs.iloc[[ids[i]]])} is "
+                "not what the model gives now, so its cache is out of date, its answers change from call to call, or "
+                "it has several solutions there",
+                everything,
+            )
+        doubtful = ~stale.any(axis=1)
+        if rows.shape[1] != len(names):
+            doubtful &= ~self._along_a_direction(predictor, names, ids, weighted, largest)
+        if doubtful.any():
+            ids, jacobians = ids[doubtful], jacobians[doubtful]
+            found = check(predictor, ids, jacobians, largest, model._tolerance)
+            for i, row in enumerate(ids.tolist()):
+                verdicts[row] = self._verdict(found, i, jacobians[i], names, inputs.iloc[[row]])
+        return verdicts
+
+    def _verdict(self, found: Check, i: int, jacobian: Array, names: list[str], point: pd.DataFrame) -> _Verdict:
+        model = self._model
+        informative = found.uncertainty[i] * model._tolerance < _INFORMATIVE * found.allowed[i]
+        tested = np.asarray((found.confirmed[i] | informative).all(axis=0))
+        if not found.wrong[i].any():
+            return _Verdict(None, tested)
+        excess = np.where(found.wrong[i], np.abs(jacobian - found.differences[i]) / found.allowed[i], 0.0)
+        output, column = np.unravel_index(excess.argmax(), excess.shape)
+        return _Verdict(
+            f"the sensitivity of {names[output]} to {model._parameters[column]} at {model._describe(point)} is "
+            f"{jacobian[output, column]:.6g}, but differences of the predictions give "
+            f"{found.differences[i, output, column]:.6g}",
+            tested,
+        )
+
+
+def _stale(stored: Array, fresh: Array, largest: Array, resolution: Array) -> Array:
+    """For each point and parameter: does the stored information differ from the fresh?"""
+    sizes = relevant_sizes(np.linalg.norm(stored, axis=1), largest) + resolution / _STALE
+    change = np.abs(moments(stored) - moments(fresh)) > _STALE * sizes[:, :, None] * sizes[:, None, :]
+    own = np.einsum("nii->ni", change)
+    return np.where(own.any(axis=1, keepdims=True), own, change.any(axis=2))
