@@ -79,6 +79,7 @@ def helper(t):
         (lambda t: [1, 2, 3, 4][min(int(t / 3), 3)], 12),
         (lambda t: 1 if t % 2 < 0.5 else 0, 2),
         (lambda t: max(0, t - 5) + abs(t - 1), 2 + 0.5 + 18),
+        (lambda t: np.clip(t - 5, 0, None) + np.clip(t, None, 1), 2 + 6.5),
         (lambda t: np.interp(t, [0, 2, 10], [0, 2, 2]), 12),
         (lambda t: pyo.exp(-(((t - 5) / 0.02) ** 2)), 0.02 * math.sqrt(math.pi)),
     ],

@@ -122,3 +122,22 @@ def test_cubic_root_in_a_model_that_is_not_discretised(given):
         m.t, rule=lambda m, t: m.dx[t] == -m.k * m.u * m.root(3 - m.x[t], 2 - 3 * m.x[t], -2 * m.x[t])
     )
     assert slope(declare(m), t=2) == pytest.approx(-4 / np.e, rel=1e-6)
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_ctrl_c_inside_a_callback_ends_the_work(dynamic):
+    m, countdown = one_state(None), [math.inf]
+
+    def rate(x):
+        countdown[0] -= 1
+        if countdown[0] == 0:
+            raise KeyboardInterrupt
+        return x
+
+    m.f = pyo.ExternalFunction(rate)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.u * m.f(m.x[t]))
+    if not dynamic:
+        pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=5)
+    model, countdown[0] = declare(m), 30
+    with pytest.raises(KeyboardInterrupt):
+        model.jacobian({"t": 10})

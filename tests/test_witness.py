@@ -208,6 +208,8 @@ def test_first_equation_may_be_replaced_by_an_initial_condition():
     [
         (lambda t: pyo.Var(t, initialize=lambda m, t: (1 + t) * pyo.units.kPa, units=pyo.units.Pa), 60_000),
         (lambda t: pyo.Param(t, initialize=lambda m, t: 1 + t, default=0), 60),
+        # Pyomo drops the units of a Param's rule without converting.
+        (lambda t: pyo.Param(t, initialize=lambda m, t: (1 + t) * pyo.units.kPa, units=pyo.units.Pa), 60),
         (lambda t: pyo.Param(t, initialize={0: 1}, default=lambda m, t: 1 + t), 60),
         (lambda t: pyo.Param(t, initialize=lambda m, t: {0: 2, 10: 3}[t]), 20),
         (lambda t: pyo.Param(t, initialize={0: 0.0}, default=lambda m, t: 1 + t), "both values .* and a default"),
@@ -289,3 +291,32 @@ def test_attribute_that_pyomo_has_renamed_is_an_error(name, monkeypatch):
         delattr(m.x, name)
     with pytest.raises(oed.ModelError, match=f"has no attribute {name}"):
         declare(m)
+
+
+def test_refusal_of_the_time_counts_even_if_the_rule_catches_it(caplog):
+    def feed(t):
+        try:
+            return 1 + (7 <= float(t) < 7.001)
+        except Exception:
+            return 1
+
+    with pytest.raises(oed.ModelError, match="The rule of ode cannot be run.*needs a plain number"):
+        declare(filling(lambda m, t: feed(t)))
+    with pytest.raises(oed.ModelError, match="values of f are unknown.*needs a plain number"):
+        declare(with_profile(lambda t: pyo.Param(t, initialize=lambda m, t: feed(t))))
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("start", np.arange(0.25, 9.5, 1.5))
+def test_window_that_only_plain_numbers_see_is_refused(start):
+    with pytest.raises(oed.ModelError, match="testing its type"):
+        declare(filling(lambda m, t: 1 + (start < t < start + 0.5 if np.isscalar(t) else 0)))
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+def test_equation_may_use_its_own_initial_value(fixed):
+    m = one_state(lambda m, t: m.k * m.u * (3 * m.x[0] - m.x[t]))  # x = 6 − 4 exp(−k t)
+    if not fixed:
+        m.x[0].unfix()
+        m.start = pyo.Constraint(expr=m.x[0] == 2)
+    assert integral(m, t=2) == pytest.approx(8 / np.e)

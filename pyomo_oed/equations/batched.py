@@ -90,7 +90,12 @@ class Batched:
             for position, array in enumerate(outputs):
                 if array.size:
                     buffer.set_res(position, array[done : done + block].data)
-            run()
+            try:
+                run()
+            except RuntimeError as error:
+                if "KeyboardInterrupt" in str(error):  # It came while a Python callback was running.
+                    raise KeyboardInterrupt from None
+                raise
             self._idle[block].append((buffer, run))
             done += block
         return outputs

@@ -42,6 +42,8 @@ class Trace:
     conditions: list[Any] = field(default_factory=list)
     #: Tests for equality, all false at the probe. They single out instants.
     equalities: list[Any] = field(default_factory=list)
+    #: Set when the time was refused to a function, since a rule may catch the error and carry on.
+    refusal: ModelError | None = None
 
 
 def _plain(other: Any) -> Any:
@@ -67,7 +69,34 @@ def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = F
     return method
 
 
-class Clock(NumericValue):
+def call_at(rule: Callable[[], Any], time: Any) -> Any:
+    """Runs a rule that was given `time`, and raises a refusal of the time even if the rule has caught it."""
+    if not isinstance(time, Clock):
+        return rule()
+    outer, time.trace.refusal = time.trace.refusal, None
+    try:
+        result = rule()
+    finally:
+        refusal, time.trace.refusal = time.trace.refusal, outer
+    if refusal is not None:
+        raise refusal
+    return result
+
+
+class _Given(NumericValue):
+    """To Pyomo it is like a mutable Param: never solved for, and never replaced by its number."""
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_fixed(self) -> bool:
+        return True
+
+
+class Clock(_Given):
     def __init__(self, number: float, symbol: Any, trace: Trace) -> None:
         self.number, self.symbol, self.trace = number, symbol, trace
 
@@ -134,10 +163,12 @@ class Clock(NumericValue):
         return self != 0
 
     def __float__(self) -> float:
-        raise ModelError(
-            "A rule passes the time to a function that needs a plain number, so its equations are known only "
-            "at the set's points. Write it with arithmetic, comparisons and Pyomo's functions, or discretise the model."
+        self.trace.refusal = ModelError(
+            "It passes the time to something that needs a plain number, such as float(), a SciPy function, or the "
+            "value of a Var or Param in a block. Write it with arithmetic, comparisons and Pyomo's functions, as an "
+            "Expression or a Constraint, or discretise the model."
         )
+        raise self.trace.refusal
 
     def __call__(self, exception: bool = True) -> float:
         return float(self)
@@ -159,7 +190,9 @@ class Clock(NumericValue):
                 list(arguments[0]), self
             )
         if function is np.clip and len(arguments) == 3:
-            return min(max(arguments[0], arguments[1]), arguments[2])
+            value, low, high = arguments
+            value = value if low is None else max(value, low)
+            return value if high is None else min(value, high)
         if function is not np.interp or options or len(arguments) != 3:
             return float(self)
         knots, values = ([float(entry) for entry in part] for part in arguments[1:])
@@ -168,20 +201,11 @@ class Clock(NumericValue):
             return values[0 if i == 0 else -1]
         return values[i - 1] + (self - knots[i - 1]) * ((values[i] - values[i - 1]) / (knots[i] - knots[i - 1]))
 
-    def is_potentially_variable(self) -> bool:
-        return False
-
-    def is_constant(self) -> bool:
-        return False
-
-    def is_fixed(self) -> bool:
-        return True
-
     def __str__(self) -> str:
         return "t"
 
 
-class Doubt(NumericValue):
+class Doubt(_Given):
     """Stands for a value that is unknown between the set's points. It raises its error only if it is used."""
 
     def __init__(self, error: ModelError) -> None:
@@ -191,12 +215,3 @@ class Doubt(NumericValue):
         raise self.error
 
     __call__ = __bool__ = __float__ = __int__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
-
-    def is_potentially_variable(self) -> bool:
-        return False
-
-    def is_constant(self) -> bool:
-        return False
-
-    def is_fixed(self) -> bool:
-        return True

@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 
 from .. import pyomo_internals as internals
 from ..errors import ModelError
-from .clock import Clock, Doubt, Trace
+from .clock import Clock, Doubt, Trace, call_at
 from .paths import Path, as_tuple, index_at, label, locate, timeless
 from .steps import Steps, units_factor
 from .translate import Translator, known_value
@@ -132,10 +132,11 @@ class Profiles:
         held = self.known(path).get(probe.held)
         held = param[index_at(path[-1][1], probe.held)] if held is None else held
         default = param.default()
-        if isinstance(default, numbers.Real) or hasattr(default, "is_expression_type") and not default.is_indexed():
-            between = pyo.value(default) * units_factor(default, param)
-            if not self.is_declared(held) and not _same(pyo.value(held, exception=False), between):
-                return self._ambiguous(param)
+        is_number = (
+            isinstance(default, numbers.Real) or hasattr(default, "is_expression_type") and not default.is_indexed()
+        )
+        if is_number and not self.is_declared(held) and not _same(pyo.value(held, exception=False), pyo.value(default)):
+            return self._ambiguous(param)
         return held
 
     def _ambiguous(self, param: Any) -> Doubt:
@@ -256,11 +257,12 @@ def _apart(probe: Probe) -> Clock:
 
 
 def _call(rule: Any, component: Any, path: Path, time: Any) -> Any:
-    return rule(component.parent_block(), *(time if part is ... else part for part in path[-1][1]))
+    index = (time if part is ... else part for part in path[-1][1])
+    return call_at(partial(rule, component.parent_block(), *index), time)
 
 
 def _value_of(rule: Any, component: Any, path: Path, time: Any) -> Any:
-    """As Pyomo would store it: in the component's units, and no longer tied to what it was computed from."""
+    """As Pyomo would store it, no longer tied to what it was computed from. Only a Var's units are converted."""
     value = _call(rule, component, path, time)
     if value is None or value is pyo.Param.NoValue or value is pyo.Param.Skip:
         return None
@@ -273,7 +275,7 @@ def _value_of(rule: Any, component: Any, path: Path, time: Any) -> Any:
         clocks.extend([own] if isinstance(own, Clock) else [])
         return symbolic_value(leaf)
 
-    symbol = Translator(resolve)(value) * units_factor(value, component)
+    symbol = Translator(resolve)(value) * (1.0 if component.ctype is pyo.Param else units_factor(value, component))
     if not clocks:
         return float(ca.evalf(symbol))
     trace = time.trace if isinstance(time, Clock) else clocks[0].trace

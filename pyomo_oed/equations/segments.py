@@ -51,7 +51,10 @@ class Segment:
 
     def reads_like(self, other: Segment) -> bool:
         """Would a reading, and the limits, come out the same? The rates play no part in that."""
-        sides = [column(segment.expressions()[1:]) for segment in (self, other)]
+        return self.is_like(replace(other, rates=self.rates))
+
+    def is_like(self, other: Segment) -> bool:
+        sides = [column(segment.expressions()) for segment in (self, other)]
         symbols = column(ca.symvar(column(sides)))
         return len({fingerprint(ca.Function("side", [symbols], [side])) for side in sides}) == 1
 
@@ -86,8 +89,8 @@ class SegmentBuilder:
             start, segment = piece.span.start, self._segment(piece, piece.traced)
             instant = self._instant(piece, proven.instants[start]) if start in proven.instants else None
             if piece is proven.pieces[-1]:  # It holds for no time.
-                segment = instant or segment
-                segments += [] if segment.reads_like(segments[-1]) else [segment]
+                segment = segment if instant is None or instant.reads_like(segment) else instant
+                segments += [] if segment.is_like(segments[-1]) else [segment]
             elif instant is None or instant.reads_like(segment):
                 segments.append(segment)
             else:
@@ -96,7 +99,8 @@ class SegmentBuilder:
 
     def _instant(self, piece: Piece, found: Slice) -> Segment | None:
         """For readings at the very start of the piece."""
-        reader, point = self._reader, piece.span.start
+        reader = self._reader
+        point = reader.points[reader.points.index(piece.span.start)]  # as the user wrote it
         if point == reader.points[0]:
             # An equation in the states alone is an initial condition, and the piece's own says the rest.
             others = column([symbol for path, symbol in reader.symbols.items() if path not in self._rate_of])

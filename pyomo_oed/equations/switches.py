@@ -135,7 +135,10 @@ def _on_surface(distance: Any, symbols: Any, sizes: Array) -> tuple[Array, Array
     points = sizes[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, (len(sizes), symbols.numel()))
     for _ in range(40):
         values, slopes = function(points)
-        points = points - slopes * values / np.sum(slopes**2, axis=1, keepdims=True)
+        step = slopes * values / np.sum(slopes**2, axis=1, keepdims=True)
+        points = points - step
+        if not (np.abs(step) > 1e-15 * sizes[:, None]).any():
+            break
     lengths = np.linalg.norm(slopes, axis=1) * (sizes + np.abs(points).max(axis=1))
     found = np.abs(values[:, 0]) <= 1e-12 * lengths
     return points[found], slopes[found]

@@ -7,18 +7,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
 from pyomo.dae.misc import expand_components
 
 from .. import pyomo_internals as internals
 from ..arrays import Array
 from ..errors import ModelError, OEDError
 from .batched import Batched, column
-from .clock import Clock, Trace
+from .clock import Clock, Trace, call_at
 from .paths import Path, as_tuple, index_at, locate
 from .profiles import Probe, Profiles
 from .rebind import rebind_rules, timed_components
@@ -52,6 +54,7 @@ class Tracer:
         self.probes: dict[float, Probe] = {}
         self.profiles = Profiles(time, declared, states, steps, self.probes)
         self._changes: dict[str, Array] = {}
+        self._failure: tuple[Exception, str] | None = None
         self._rebuilt: bool | None = None
         rebind_rules(self.clone, self.time, memo, for_clocks=True)
         self._components = timed_components(self.clone, self.time)
@@ -59,13 +62,18 @@ class Tracer:
             if isinstance(component, (pyo.Param, pyo.Var)):
                 self.profiles.attach(component, position, self.time)
             elif (rule := internals.rule_of(component)) is not None:
-                internals.replace_rule(component, self._clocked(rule, position))
+                internals.replace_rule(component, self._clocked(rule, position, component.name))
 
-    def _clocked(self, rule: Any, position: int) -> Callable[..., Any]:
+    def _clocked(self, rule: Any, position: int, name: str) -> Callable[..., Any]:
         def at_probe(parent: Any, *index: Any, **options: Any) -> Any:
             moment = getattr(index[position], "number", index[position])
             time = self.probes[moment].time if moment in self.probes else moment
-            return rule(parent, *index[:position], time, *index[position + 1 :], **options)
+            try:
+                return call_at(partial(rule, parent, *index[:position], time, *index[position + 1 :], **options), time)
+            except Exception as error:
+                if self._failure is None or self._failure[0] is not error:  # The innermost rule is to blame.
+                    self._failure = error, name
+                raise
 
         return at_probe
 
@@ -78,15 +86,17 @@ class Tracer:
     def expand(self) -> None:
         self.time.set_changed(True)
         try:
-            expand_components(self.clone)
-        except OEDError:
-            raise
+            with LoggingIntercept(module="pyomo.dae"):  # It would log the error as well as raise it.
+                expand_components(self.clone)
         except Exception as error:
-            raise ModelError(
-                f"The model's rules cannot be run between the points of {self.time.name}: "
-                f"{type(error).__name__}: {str(error).rstrip('.')}. "
-                "Write each time-indexed component with a rule that works for any time, or discretise the model."
-            ) from error
+            rule = f"The rule of {self._failure[1]}" if self._failure and self._failure[0] is error else "A rule"
+            cause = (
+                str(error)
+                if isinstance(error, OEDError)
+                else f"{type(error).__name__}: {str(error).rstrip('.')}. Write each time-indexed component with a rule "
+                "that works for any time, or discretise the model."
+            )
+            raise ModelError(f"{rule} cannot be run between the points of {self.time.name}. {cause}") from error
 
     def spans(self) -> list[Span]:
         """In order. They cover the horizon, but for instants."""

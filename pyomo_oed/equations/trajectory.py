@@ -84,6 +84,8 @@ class TrajectoryReader:
         self.varying: dict[Path, Any] = {}
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
+        #: By point: the variables that equations use at that fixed time, such as x[0], and what they are there.
+        self.pinned: dict[float, dict[Path, Any]] = defaultdict(dict)
         self._set_by_block: dict[Path, bool] = {}
 
     def first_member(self, path: Path) -> Any:
@@ -175,7 +177,10 @@ class TrajectoryReader:
         if original is None and at in (None, *self.points) and self.initial.is_known(leaf):
             return self.steps[path].at(at) if path in self.steps and at is not None else symbolic_value(leaf)
         if original is not None and (at in (None, self.points[0]) or self.initial.is_known(original)):
-            return self.initial.translate(original)
+            value = self.initial.translate(original)
+            if strict and at is not None:
+                self.pinned[at][path] = value
+            return value
         if not strict:
             return ca.SX.sym("elsewhere")
         raise ModelError(

@@ -30,8 +30,10 @@ from .profiles import Probe
 from .tracing import Span
 from .trajectory import BOUNDS, EQUATION, INEQUALITIES, VALUE, Key, Slice, TrajectoryReader, active_constraints, by_time
 
-#: Where in a span the fresh times lie. A misplaced switch shows near the ends. Long spans get the others too.
-_FRESH_SHARES = (0.000731, 0.999173, 0.3719, 0.8147, 0.1633)
+#: Where in a span the fresh times lie: near the ends, where a misplaced switch shows, and then spread ever finer.
+_FRESH_SHARES = (0.000731, 0.999173, *((0.2719 + 0.6180339887 * np.arange(30)) % 1).tolist())
+#: Beyond two to a span, fresh times are added while the constraints to build at them are fewer than this.
+_FEW_MEMBERS = 64
 
 
 @dataclass
@@ -71,7 +73,8 @@ def read_trajectory(reader: TrajectoryReader) -> Reading:
     spans = tracer.spans()
     last, end = spans[-1], float(tracer.points[-1])
     spans.append(Span(end, end, tracer.add_probe(last.start + 0.4513 * (last.end - last.start), tracer.points[-1])))
-    fresh = [_fresh_probes(reader, span, max(2, len(_FRESH_SHARES) // (len(spans) - 1))) for span in spans]
+    size = (len(spans) - 1) * len(active_constraints(reader.block, reader.time)[end])
+    fresh = [_fresh_probes(reader, span, max(2, _FEW_MEMBERS // max(size, 1))) for span in spans]
     tracer.expand()
     switched_off = carry_over_deactivations(tracer)
     constraints = active_constraints(tracer.block, tracer.time)
@@ -120,6 +123,12 @@ class _Witness:
             UP_TO_FACTOR if k.kind == EQUATION else UP_TO_SIZE if k.kind in INEQUALITIES else EXACTLY for k in shared
         ]
         first, second = ([_compared(side, key) for key in shared] for side in (one, other))
+        # At its own time, x[0] in an equation is also x[t].
+        if pinned := {p: v for p, v in self._reader.pinned.get(moment, {}).items() if p in self._reader.symbols}:
+            symbols = [self._reader.symbols[path] for path in pinned]
+            first, second = (
+                ca.substitute(side, symbols, list(pinned.values())) if side else [] for side in (first, second)
+            )
         agreeing = {key for key, same in zip(shared, self._comparison.agree(first, second, freedoms, moment)) if same}
         return sorted((key for key in keys if key not in agreeing), key=lambda key: key.kind != VALUE)
 

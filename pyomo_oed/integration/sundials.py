@@ -137,14 +137,18 @@ class SundialsIntegrator:
             "p": np.concatenate([constants, floors, sizes, [times[0], span]]),
         }
         # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
-        with BUILDING, contextlib.redirect_stderr(io.StringIO()):
+        with BUILDING, contextlib.redirect_stderr(io.StringIO()) as reports:
             integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()), tolerance)
             try:
                 answer = integrator(**arguments)
             except RuntimeError as error:
-                if "KeyboardInterrupt" in str(error):
-                    raise KeyboardInterrupt from None
-                return None
+                answer = None
+                reports.write(str(error))
+        # Ctrl-C within a Python callback counts as a failed step, and shows in the reports only.
+        if "KeyboardInterrupt" in reports.getvalue():
+            raise KeyboardInterrupt
+        if answer is None:
+            return None
         states = answer["xf"].full().T[:, :-1] * floors
         return (
             (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes) if np.isfinite(states).all() else None

@@ -65,8 +65,9 @@ class FunctionModel(Model):
         except OEDError:
             raise
         except _SLIPS as error:
+            culprit = "The model's function" if function is self._f else "jacobian="
             raise ModelError(
-                f"The model's function raised {type(error).__name__}: {error}, at {point}. It is called as "
+                f"{culprit} raised {type(error).__name__}: {error}, at {point}. It is called as "
                 f"f(x, theta), where x has {listing(self._inputs)} and theta has {listing(self._parameters)}."
             ) from error
         except Exception as error:
