@@ -474,9 +474,10 @@ def test_jump_without_a_condition_gets_differences_where_it_is_passed(integrator
         lambda t, u: pyo.Expr_if(pyo.floor((t - u) / 20 + 1e-4) - pyo.floor((t - u) / 20) >= 1, 500, 0),
         lambda t, u: 500 * (1 - abs(t - u) / 1e-3 + abs(1 - abs(t - u) / 1e-3)),
         lambda t, u: pyo.exp(-(((t - u) / 1e-4) ** 2)) / (1e-4 * math.sqrt(math.pi)),
+        lambda t, u: pyo.exp(-(t * t - 2 * u * t + u * u) / 1e-6) / (1e-3 * math.sqrt(math.pi)),
         lambda t, u: 250 * (pyo.tanh((t - u) / 1e-4) - pyo.tanh((t - u - 2e-3) / 1e-4)),
     ],
-    ids=["square", "cosine", "floor", "triangle", "bell", "tanh"],
+    ids=["square", "cosine", "floor", "triangle", "bell", "expanded bell", "tanh"],
 )
 def test_narrow_pulse_at_an_input_however_it_is_written(integrator, pulse):
     model = declare(one_state(lambda m, t: m.k * pulse(t, m.u)))

@@ -15,8 +15,9 @@ from .zeros import Switch
 
 _COMPARISONS, _ROUNDINGS = (ca.OP_LT, ca.OP_LE), (ca.OP_FLOOR, ca.OP_CEIL)
 _KINKS = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX)
-#: A smooth pulse or ramp is written with these, and lies where their argument is zero.
+#: A smooth pulse or ramp is written with these, and lies where their argument is zero, or for the last two, turns.
 _SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
+_MOST_HUMPS = 100
 
 
 def _nodes(expression: Any, kinds: Sequence[int]) -> list[Any]:
@@ -35,7 +36,8 @@ def _argument(node: Any) -> Any:
 
 def switch_of(node: Any, time: Any, constants: Any) -> Switch:
     kind = ca.OP_FLOOR if node.op() in _ROUNDINGS else ca.OP_LE if node.is_op(ca.OP_LE) else ca.OP_LT
-    return Switch(kind, _argument(node), time, constants)
+    argument = ca.jacobian(node.dep(0), time) if node.op() in (ca.OP_EXP, ca.OP_COSH) else _argument(node)
+    return Switch(kind, ca.densify(argument), time, constants)
 
 
 class Stops:
@@ -50,37 +52,39 @@ class Stops:
         known = {symbol.element_hash() for symbol in ca.symvar(ca.vertcat(time, constants))}
         others = column([symbol for symbol in ca.symvar(arguments) if symbol.element_hash() not in known])
         foreseen = np.flatnonzero(which_depend(arguments, time) & ~which_depend(arguments, others)).tolist()
-        self._switches: list[Switch] = []
-        self._fixed: list[float] = []
-        formulas = []
-        for node in {
-            ca.Function("key", [time, constants], [nodes[i]]).serialize(): nodes[i] for i in foreseen
-        }.values():
+        distinct = {ca.Function("key", [time, constants], [nodes[i]]).serialize(): nodes[i] for i in foreseen}
+        formulas, switches = [], []
+        for node in distinct.values():
             if (zero := _only_zero(node, time)) is not None:
                 formulas.append(zero)
-            elif node.op() not in _SMOOTH and (node.op() not in _KINKS or ca.OP_CALL not in operations(node)[1]):
-                self._add(switch_of(node, time, constants), ca.depends_on(node, constants), constants.numel())
-        self._fixed = sorted(
-            {t for t in [*self._fixed, *(float(f) for f in formulas if f.is_constant())] if start < t < end}
-        )
+            elif node.op() in (*_COMPARISONS, *_ROUNDINGS) or ca.OP_CALL not in operations(node)[1]:
+                most = _MOST_HUMPS if node.op() in _SMOOTH else None
+                switches.append((switch_of(node, time, constants), most, ca.depends_on(node, constants)))
+        self._switches = [(switch, most) for switch, most, moves in switches if moves]
         self._formulas = Batched([constants], [column([f for f in formulas if not f.is_constant()])])
+        any_constants = np.zeros((1, constants.numel()))
+        fixed = [t for s, most, moves in switches if not moves for t in self._times(s, most, any_constants)[0].tolist()]
+        self._fixed = sorted({t for t in [*fixed, *(float(f) for f in formulas if f.is_constant())] if start < t < end})
         self.exist = bool(self._fixed or self._switches or self._formulas.function.nnz_out(0))
 
-    def _add(self, switch: Switch, moves: bool, constants: int) -> None:
-        if moves:
-            self._switches.append(switch)
-        else:
-            self._fixed += switch.times(self._start, self._end, np.zeros((1, constants)))[1].tolist()
+    def _times(self, switch: Switch, most: int | None, constants: Array) -> Array:
+        """None at all if there are more than `most` for a row: an oscillation keeps the steps short by itself."""
+        try:
+            rows, times = switch.times(self._start, self._end, constants)
+        except ModelError:
+            if most is None:
+                raise
+            rows, times = np.zeros(0, int), np.zeros(0)
+        order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(constants))
+        table = np.full((len(constants), counts.max()), self._start)
+        table[rows[order], np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)] = times[order]
+        return table if most is None or table.shape[1] <= most else table[:, :0]
 
     def __call__(self, constants: Array) -> Array:
         """A row for each row of `constants`, filled up with the start."""
         parts = [np.tile(self._fixed, (len(constants), 1)), np.nan_to_num(self._formulas(constants)[0])]
-        for switch in self._switches:
-            rows, times = switch.times(self._start, self._end, constants)
-            order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(constants))
-            parts.append(np.full((len(constants), counts.max()), self._start))
-            parts[-1][rows[order], np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)] = times[order]
-        return np.hstack(parts)
+        stops = np.hstack([*parts, *(self._times(switch, most, constants) for switch, most in self._switches)])
+        return stops[:, ((stops > self._start) & (stops < self._end)).any(axis=0)]
 
 
 def _only_zero(node: Any, time: Any) -> Any:

@@ -132,7 +132,16 @@ class Horizon:
             order = np.argsort(stops, axis=1, kind="stable") if switches.size else None
             ordered = stops if order is None else np.take_along_axis(stops, order, axis=1)
             passage = self._segment(
-                number, states[lanes], constants[lanes], floors[lanes], ordered, lanes, guesses, len(states), aside
+                number,
+                states[lanes],
+                constants[lanes],
+                floors[lanes],
+                ordered,
+                lanes,
+                guesses,
+                len(states),
+                aside,
+                switches.size > 0,
             )
             if number and self.watched:
                 np.minimum(
@@ -165,9 +174,9 @@ class Horizon:
         guesses: dict[str, Array],
         total: int,
         aside: bool,
+        restart: bool,
     ) -> Passage:
         stage, start = self._stages[number], float(self._starts[number])
-        restart = stage.stops.exist
         tolerance, fallback_tolerance = _DIFFERENCING if aside else _TOLERANCES[self._parameters > 0]
         if stage.native is None:
             self.slow_lanes += 0 if aside else len(lanes)
