@@ -164,6 +164,16 @@ def callbacks_of(function: Any) -> Callbacks:
     return Callbacks(*(_get(function, name) for name in ("_fcn", "_grad", "_hess", "_fgh")))
 
 
+def evaluate_with(function: Any, evaluate: Callable[[list[float], Any, int], Any]) -> None:
+    """Have an external function get its value, gradient and Hessian from `evaluate(arguments, fixed, order)`."""
+    _set(function, "_evaluate", evaluate)
+
+
+def make_mutable(param: Any) -> None:
+    """For a Param that is not yet constructed."""
+    _set(param, "_mutable", True)
+
+
 def has_path_override(executable: str) -> bool:
     return bool(_get(Executable(executable), "_path_override"))
 

@@ -10,6 +10,8 @@ from idaes.models.properties.modular_properties.examples.BT_PR import configurat
 from idaes.models.unit_models import CSTR, PFR, Flash
 
 import pyomo_oed as oed
+from pyomo_oed.ipopt.plugin import EmbeddedIpopt
+from pyomo_oed.ipopt.watertap import WaterTapIpopt
 
 
 def kinetics(m):
@@ -133,9 +135,10 @@ def members(component):
     return list(component.values()) if component.is_indexed() else [component]
 
 
-def by_ipopt(m, declaration, point, step=1e-4, tolerance=1e-8):
+def by_ipopt(m, declaration, point, step=1e-4, tolerance=1e-8, scaled=False):
     """Central differences of whole solves. It moves `m` to `point`."""
-    solver = pyo.SolverFactory("oed.ipopt", options={"tol": tolerance, "bound_push": 1e-12, "mu_init": 1e-8})
+    kind = WaterTapIpopt if scaled else EmbeddedIpopt
+    solver = kind(options={"tol": tolerance, "bound_push": 1e-12, "mu_init": 1e-8})
     for name, value in point.items():
         for member in members(declaration["inputs"][name]):
             member.set_value(value)

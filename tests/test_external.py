@@ -141,3 +141,19 @@ def test_ctrl_c_inside_a_callback_ends_the_work(dynamic):
     model, countdown[0] = declare(m), 30
     with pytest.raises(KeyboardInterrupt):
         model.jacobian({"t": 10})
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [("cbrt", np.cbrt), ("x_over_exp_x_minus_one", lambda x: x / np.expm1(x))],
+    ids=["cbrt", "ratio"],
+)
+def test_small_functions_of_idaes_need_no_library(name, function):
+    with oed.embedded_ipopt():
+        f = pyo.ExternalFunction(library=None, function=name)
+    model = steady(f, lambda m: m.f(m.k * m.x), k=1)
+    for x in (-27, -0.051, -0.049, 1e-3, 0.3, 40):
+        assert [f.evaluate([x]), model.predict({"x": x}).item()] == pytest.approx([function(x)] * 2, rel=1e-13)
+        assert slope(model, x=x) == pytest.approx(
+            (function(x * (1 + 1e-5)) - function(x * (1 - 1e-5))) / 2e-5, rel=1e-6
+        )

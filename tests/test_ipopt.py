@@ -134,6 +134,66 @@ def test_options_file_reaches_the_users_solves_only(solver, tmp_path, monkeypatc
     m = pyo.ConcreteModel()
     m.x, m.y, m.k = pyo.Var(initialize=1), pyo.Var(initialize=1), pyo.Param(initialize=1, mutable=True)
     m.law = pyo.Constraint(expr=m.y**2 == m.k * m.x)
-    with pytest.raises(oed.ModelError, match="no regular root"):  # which Ipopt is the last to look for
+    with pytest.raises(oed.ModelError, match="turns back"):  # Ipopt then looks for another branch.
         oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.y]).predict({"x": -1})
     assert capfd.readouterr() == ("", "")
+
+
+def water():
+    m = pyo.ConcreteModel()
+    m.h, m.oh = (pyo.Var(initialize=1e-5, bounds=(0, None)) for _ in range(2))
+    m.product, m.charge = pyo.Constraint(expr=m.h * m.oh == 1e-14), pyo.Constraint(expr=m.h == m.oh)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor.update([(m.product, 1e14), (m.charge, 1e7), (m.h, 1e7), (m.oh, 1e7)])
+    return m
+
+
+@pytest.mark.parametrize("by_writer", [False, True])
+def test_scaling_factors_decide_where_ipopt_stops(solver, by_writer):
+    m = water()
+    solver.solve(m)
+    assert m.h.value > 1e-6  # Unscaled, the residuals are small from the start.
+    solver.config.writer_config["scale_model"] = by_writer
+    solver.options["nlp_scaling_method"] = "gradient-based" if by_writer else "user-scaling"
+    m = water()
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert m.h.value == pytest.approx(1e-7, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ipopt_v2", "ipopt-watertap"])
+def test_stand_ins_scale_by_default(name, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    m, known = water(), name in pyo.SolverFactory
+    with oed.embedded_ipopt():
+        solver = pyo.SolverFactory(name)
+        pyo.assert_optimal_termination(solver.solve(m))
+        assert solver.version() >= (3, 12)
+    assert m.h.value == pytest.approx(1e-7, rel=1e-5) and (name in pyo.SolverFactory) == known
+
+
+def test_multipliers_are_unscaled_and_start_a_solve_warm(solver):
+    m = hock_schittkowski_71()
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor.update([(m.objective, 0.1), (m.product, 0.2), (m.sphere, 3), (m.x[0], 4), (m.x[2], 0.5)])
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT)
+    for side in "LU":
+        m.add_component(f"ipopt_z{side}_out", pyo.Suffix(direction=pyo.Suffix.IMPORT))
+        m.add_component(f"ipopt_z{side}_in", pyo.Suffix(direction=pyo.Suffix.EXPORT))
+    solver.options["nlp_scaling_method"] = "user-scaling"
+    pyo.assert_optimal_termination(solver.solve(m, options={"tol": 1e-10}))
+    multipliers = [m.dual[m.product], m.dual[m.sphere], m.ipopt_zL_out[m.x[0]]]
+    assert multipliers == pytest.approx([0.5522937, -0.1614686, 1.0878712], abs=1e-6)
+    pushes = {f"warm_start_{name}": 1e-12 for name in ("bound_push", "mult_bound_push", "slack_bound_push")}
+    warm = {"warm_start_init_point": "yes", "mu_init": 1e-10, "max_iter": 0, "tol": 1e-5, **pushes}
+    assert not pyo.check_optimal_termination(solver.solve(m, options=warm, load_solutions=False))
+    m.ipopt_zL_in.update(m.ipopt_zL_out)
+    m.ipopt_zU_in.update(m.ipopt_zU_out)
+    pyo.assert_optimal_termination(solver.solve(m, options=warm))
+
+
+def test_start_that_was_pushed_off_its_bound_is_tried_again(solver):
+    m = pyo.ConcreteModel()
+    m.c = pyo.Var(bounds=(0, None), initialize=2e-6)
+    m.law = pyo.Constraint(expr=pyo.log(1e-4 - m.c) == np.log(9.9e-5))  # undefined at Ipopt's 0.01
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert m.c.value == pytest.approx(1e-6, rel=1e-4)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
-
-FUNCTION_NAMES = ("cubic_root_l", "cubic_root_h")
 
 
 def cubic_root(name: str, b: Any, c: Any, d: Any) -> Any:
@@ -35,11 +33,19 @@ def cubic_root(name: str, b: Any, c: Any, d: Any) -> Any:
 
 
 @cache
-def _with_derivatives(name: str) -> Any:
-    arguments = ca.SX.sym("arguments", 3)
-    root = cubic_root(name, *ca.vertsplit(arguments))
-    hessian, gradient = ca.hessian(root, arguments)
-    return ca.Function(name, [arguments], [root, gradient, hessian])
+def _function(formula: Callable[..., Any], count: int) -> Any:
+    arguments = ca.SX.sym("arguments", count)
+    value = formula(*ca.vertsplit(arguments))
+    hessian, gradient = ca.hessian(value, arguments)
+    return ca.Function("closed_form", [arguments], [value, gradient, hessian])
+
+
+def with_derivatives(formula: Callable[..., Any], arguments: Sequence[float]) -> tuple[float, list[float], list[float]]:
+    value, gradient, hessian = _function(formula, len(arguments))(list(arguments))
+    return float(value), gradient.full().ravel().tolist(), hessian.full()[np.tril_indices(len(arguments))].tolist()
+
+
+ROOTS = {name: partial(cubic_root, name) for name in ("cubic_root_l", "cubic_root_h")}
 
 
 @dataclass(frozen=True)
@@ -49,5 +55,4 @@ class CubicRoot:
     name: str
 
     def __call__(self, arguments: Sequence[float], order: int, fixed: Any) -> tuple[float, Any, Any]:
-        root, gradient, hessian = _with_derivatives(self.name)(list(arguments))
-        return float(root), gradient.full().ravel().tolist(), hessian.full()[np.tril_indices(3)].tolist()
+        return with_derivatives(ROOTS[self.name], arguments)

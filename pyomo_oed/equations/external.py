@@ -18,7 +18,8 @@ from ..arrays import EPSILON, Array
 from ..errors import ModelError
 from ..sensitivities.finite_difference import one_sided_slopes, slopes_at
 from . import ampl
-from .cubic import FUNCTION_NAMES, CubicRoot, cubic_root
+from .closed_forms import CLOSED_FORMS
+from .cubic import CubicRoot
 from .paths import domain_of
 
 #: Stand in a call's layout for the arguments that vary. One with an integer domain is passed as an int.
@@ -43,13 +44,13 @@ class ExternalCalls:
         if isinstance(function, PythonCallbackFunction):
             arguments = arguments[:-1]  # The last is Pyomo's own number for the function.
             fgh = internals.callbacks_of(function).fgh
-            name = fgh.name if isinstance(fgh, CubicRoot) else None
+            name = fgh.name if isinstance(fgh, CubicRoot) else ""
         elif isinstance(function, AMPLExternalFunction):
             name = internals.library_entry(function)[1]
         else:
             raise ModelError(f"The external function {function.name} is of an unknown kind: {type(function).__name__}.")
-        if name in FUNCTION_NAMES and len(arguments) == 3:
-            return cubic_root(name, *arguments)
+        if (name, len(arguments)) in CLOSED_FORMS:
+            return CLOSED_FORMS[name, len(arguments)](*arguments)
         layout = [_slot(argument, source) for argument, source in zip(arguments, node.args)]
         varying = [argument for argument, slot in zip(arguments, layout) if slot is _REAL or slot is _WHOLE]
         key = (id(function), *((type(s), s) if isinstance(s, (str, numbers.Real)) else id(s) for s in layout))

@@ -18,17 +18,34 @@ from pyomo.dae import Integral
 from .. import pyomo_internals as internals
 from ..errors import ModelError
 from .external import ExternalCalls, is_literal
+from .paths import is_discretised
 
 _UNARY = {
-    name: getattr(ca, "fabs" if name == "abs" else name)
-    for name in "log log10 sin cos tan sinh cosh tanh asin acos atan exp sqrt asinh acosh atanh ceil floor abs".split()  # noqa: SIM905
+    name: getattr(ca, f"OP_{'FABS' if name == 'abs' else name.upper()}")
+    for name in "log sin cos tan sinh cosh tanh asin acos atan exp sqrt asinh acosh atanh ceil floor abs".split()  # noqa: SIM905
 }
+# CasADi's operators and its copying constructor take five to twenty times as long as these.
+_binary, _apply = ca.SX.binary, ca.SX.unary
+
+
+def _symbolic(value: Any) -> Any:
+    return value if type(value) is ca.SX else ca.SX(value)
+
+
+def _plus(a: Any, b: Any) -> Any:
+    return a + b if type(a) is type(b) is float else _binary(ca.OP_ADD, a, b)
+
+
+def _times(node: Any, a: Any, b: Any) -> Any:
+    return a * b if type(a) is type(b) is float else _binary(ca.OP_MUL, a, b)
 
 
 def _unary(node: Any, argument: Any) -> Any:
+    if node.getname() == "log10":
+        return ca.log10(argument)
     if node.getname() not in _UNARY:
         raise _unknown(node)
-    return _UNARY[node.getname()](argument)
+    return _apply(_UNARY[node.getname()], argument)
 
 
 def _less(strict: bool, left: Any, right: Any) -> Any:
@@ -36,19 +53,19 @@ def _less(strict: bool, left: Any, right: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    exponent = ca.SX(exponent)
+    exponent = _symbolic(exponent)
     if exponent.is_constant():
-        return ca.SX(base) ** exponent
+        return _binary(ca.OP_POW, base, exponent)
     # d/dn 0ⁿ is 0, but the general rule gives 0 · log 0.
     vanishing = ca.logic_and(ca.SX(base) == 0, exponent > 0)
     return ca.if_else(vanishing, base * (exponent == 1), ca.if_else(vanishing, 1.0, base) ** exponent)
 
 
 _OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
-    (nodes.SumExpression, lambda node, *terms: reduce(lambda a, b: a + b, terms) if terms else 0.0),
-    (nodes.ProductExpression, lambda node, a, b: a * b),
-    (nodes.DivisionExpression, lambda node, a, b: ca.SX(a) / b),
-    (nodes.NegationExpression, lambda node, a: -a),
+    (nodes.SumExpression, lambda node, *terms: reduce(_plus, terms) if terms else 0.0),
+    (nodes.ProductExpression, _times),
+    (nodes.DivisionExpression, lambda node, a, b: _binary(ca.OP_DIV, a, b)),
+    (nodes.NegationExpression, lambda node, a: -a if type(a) is float else _apply(ca.OP_NEG, a)),
     (nodes.PowExpression, lambda node, a, b: _power(a, b)),
     (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda node, test, a, b: ca.if_else(ca.SX(test), a, b)),
@@ -94,7 +111,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         self._operations: dict[type, Callable[..., Any]] = {}
 
     def __call__(self, expression: Any) -> Any:
-        return ca.SX(self.walk_expression(expression))
+        return _symbolic(self.walk_expression(expression))
 
     def has_translated(self, node: Any) -> bool:
         return id(node) in self._done
@@ -152,7 +169,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
 
 
 def _named(node: Any, value: Any) -> Any:
-    if getattr(node, "ctype", None) is Integral:
+    if getattr(node, "ctype", None) is Integral and not is_discretised(node.parent_component().get_continuousset()):
         raise ModelError(
             f"The Integral {node.name} is a trapezoid over a set that is not discretised. Discretise the "
             "model, or write the integral as a state whose derivative is the integrand."

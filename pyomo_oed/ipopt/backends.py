@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -53,6 +56,22 @@ def default_backend() -> str:
     return "cyipopt"
 
 
+def stand_in_backend() -> str:
+    """Code that asks for `ipopt` is written for 3.12 or later, but Debian builds cyipopt against 3.11."""
+    return default_backend() if version(default_backend()) >= (3, 12) else "casadi"
+
+
+@cache
+def version(backend: str) -> tuple[int, ...]:
+    if backend == "cyipopt":
+        import cyipopt
+
+        return (*cyipopt.IPOPT_VERSION, 0)
+    header = Path(ca.__file__).parent / "include" / "coin-or" / "IpoptConfig.h"
+    found = re.search(r'IPOPT_VERSION\s+"(\d+)\.(\d+)\.(\d+)', header.read_text()) if header.exists() else None
+    return (*map(int, found.groups()), 0) if found else (3, 14, 0, 0)  # the series in every wheel of CasADi 3.7 on
+
+
 def _refused(name: str, value: Any) -> InputError:
     return InputError(f"Ipopt does not accept the option {name}={value!r}. Check its name and its value.")
 
@@ -75,7 +94,9 @@ def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
             problem.add_option(name, value)
         except (TypeError, OverflowError):
             raise _refused(name, value) from None
-    x, info = problem.solve(program.start)
+    x, info = problem.solve(
+        program.start, *(m.tolist() for m in (program.start_multipliers, program.start_lower, program.start_upper))
+    )
     problem.close()
     return Answer(info["status"], x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
 
@@ -93,7 +114,15 @@ def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
         if "option" not in str(error).lower():
             raise
         raise InputError(f"Ipopt does not accept one of the options {options}: {str(error).splitlines()[-1]}") from None
-    found = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
+    found = solver(
+        x0=program.start,
+        lam_g0=program.start_multipliers,
+        lam_x0=program.start_upper - program.start_lower,
+        lbx=program.lower,
+        ubx=program.upper,
+        lbg=program.row_lower,
+        ubg=program.row_upper,
+    )
     if failures:
         raise failures[0]
     if solver.stats()["return_status"] in INTERRUPTED:

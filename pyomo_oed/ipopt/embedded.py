@@ -5,51 +5,123 @@ from __future__ import annotations
 import importlib.abc
 import importlib.machinery
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.fileutils import find_executable
+from pyomo.common.fileutils import find_executable, find_library
+from pyomo.core.base.external import AMPLExternalFunction
 
+from .. import pyomo_internals as internals
+from ..equations import closed_forms
 from ..equations.cubic import CubicRoot
-from ..pyomo_internals import has_path_override
+from .backends import stand_in_backend
 from .plugin import EmbeddedIpopt
+from .watertap import WaterTapIpopt
 
-_CUBIC_MODULE = "idaes.models.properties.modular_properties.eos.ceos_common"
+#: The writer's settings that each name implies.
+_WRITERS = {"ipopt": {}, "ipopt_v2": {"scale_model": True, "linear_presolve": True}}
 
 
 @contextmanager
 def embedded_ipopt() -> Iterator[None]:
-    """Within the block, `ipopt` and `ipopt_v2` fall back to the Ipopt in this process.
+    """Let IDAES, WaterTAP and Pyomo.DoE code run without their binaries.
 
-    IDAES's cubic equations of state likewise fall back to closed-form roots. Executables and libraries
-    that the user has keep their place, and everything is restored on leaving.
+    Within the block, the solvers ``ipopt``, ``ipopt_v2`` and ``ipopt-watertap`` fall back to the Ipopt in this
+    process. IDAES's cubic roots and the functions of its ``functions`` library, such as ``cbrt``, fall back to closed
+    forms, which a model that is built in the block keeps. Executables and libraries that you have keep their place,
+    and everything is restored on leaving.
+
+    Yields
+    ------
+    None
     """
     with ExitStack() as stack:
-        for name in ("ipopt", "ipopt_v2"):
+        for name, writer in _WRITERS.items():
             original, doc = pyo.SolverFactory.get_class(name), pyo.SolverFactory.doc(name)
             if getattr(original, "__module__", "").split(".")[0] in ("pyomo", "idaes"):
-                pyo.SolverFactory.register(name, doc)(_Fallback(original))
+                pyo.SolverFactory.register(name, doc)(_Fallback(original, writer))
                 stack.callback(pyo.SolverFactory.register(name, doc), original)
-        if _CUBIC_MODULE in sys.modules:
-            _supply_cubic_roots(sys.modules[_CUBIC_MODULE], stack)
-        else:  # Importing IDAES just in case would be slow, and would reconfigure logging.
-            watcher = _ImportWatcher(stack)
-            sys.meta_path.insert(0, watcher)
-            stack.callback(sys.meta_path.remove, watcher)
+        if WaterTapIpopt.name not in pyo.SolverFactory:
+            pyo.SolverFactory.register(WaterTapIpopt.name)(WaterTapIpopt)
+            stack.callback(_unregister_own)
+        _supply_small_functions(stack)
+        # Importing these just in case would be slow, and would reconfigure logging.
+        supplies: dict[str, Callable[[Any, ExitStack], None]] = {
+            "idaes.models.properties.modular_properties.eos.ceos_common": _supply_cubic_roots,
+            "watertap_solvers": _supply_watertaps_solver,
+        }
+        for name in set(supplies) & set(sys.modules):
+            supplies[name](sys.modules[name], stack)
+        watcher = _ImportWatcher(supplies, stack)
+        sys.meta_path.insert(0, watcher)
+        stack.callback(sys.meta_path.remove, watcher)
         yield
 
 
-class _Fallback:
-    """Decides at each call, since importing IDAES adds its binaries to the path."""
+def _replace(target: Any, name: str, value: Any, stack: ExitStack) -> None:
+    if name in vars(target):
+        stack.callback(setattr, target, name, vars(target)[name])
+    else:
+        stack.callback(delattr, target, name)
+    setattr(target, name, value)
 
-    def __init__(self, original: Any) -> None:
-        self._original = original
+
+def _has_executable() -> bool:
+    """Asked at each call, since importing IDAES adds its binaries to the path."""
+    return internals.has_path_override("ipopt") or bool(find_executable("ipopt"))
+
+
+class _Fallback:
+    def __init__(self, original: Any, writer: dict[str, Any]) -> None:
+        self._original, self._writer = original, writer
 
     def __call__(self, **options: Any) -> Any:
-        theirs = options.get("executable") or has_path_override("ipopt") or find_executable("ipopt")
-        return self._original(**options) if theirs else EmbeddedIpopt(**options)
+        if options.get("executable") or _has_executable():
+            return self._original(**options)
+        solver = EmbeddedIpopt(**{"backend": stand_in_backend(), **options})
+        solver.config.writer_config.update({**self._writer, **solver.config.writer_config})
+        return solver
+
+
+def _unregister_own() -> None:
+    if pyo.SolverFactory.get_class(WaterTapIpopt.name) is WaterTapIpopt:  # Else WaterTAP has since been imported.
+        pyo.SolverFactory.unregister(WaterTapIpopt.name)
+
+
+def _supply_watertaps_solver(module: Any, stack: ExitStack) -> None:
+    """Through its class, since many of WaterTAP's modules make a solver as they are imported."""
+    theirs = module.IpoptWaterTAP.solve
+
+    def solve(solver: Any, *arguments: Any, **options: Any) -> Any:
+        from pyomo.contrib.pynumero.asl import AmplInterface
+
+        if _has_executable() and AmplInterface.available():
+            return theirs(solver, *arguments, **options)
+        return WaterTapIpopt(solver.options).solve(*arguments, **options)
+
+    _replace(module.IpoptWaterTAP, "solve", solve, stack)
+
+
+def _supply_small_functions(stack: ExitStack) -> None:
+    declare = AMPLExternalFunction.__init__
+
+    def declare_or_supply(function: Any, /, *arguments: Any, **options: Any) -> None:
+        library, name = options.get("library"), options.get("function")
+        missing = any(name == known for known, _ in closed_forms.CLOSED_FORMS) and not (
+            library and find_library(library)
+        )
+        declare(function, *arguments, **options)
+        if missing:
+            internals.evaluate_with(function, partial(_in_closed_form, str(name)))
+
+    _replace(AMPLExternalFunction, "__init__", declare_or_supply, stack)
+
+
+def _in_closed_form(name: str, arguments: list[float], fixed: Any, order: int) -> Any:
+    return closed_forms.evaluate(name, arguments)
 
 
 class _ClosedForm:
@@ -68,24 +140,23 @@ def _supply_cubic_roots(module: Any, stack: ExitStack) -> None:
         return
     owner = module.CubicThermoExpressions
     stand_ins = {name: _ClosedForm(spec) for name, spec in owner._external.items()}
-    for target, name, value in ((module, "cubic_so_path", "closed form"), (owner, "_external", stand_ins)):
-        stack.callback(setattr, target, name, getattr(target, name))
-        setattr(target, name, value)
+    _replace(module, "cubic_so_path", "closed form", stack)
+    _replace(owner, "_external", stand_ins, stack)
 
 
 class _ImportWatcher(importlib.abc.MetaPathFinder):
-    def __init__(self, stack: ExitStack) -> None:
-        self._stack = stack
+    def __init__(self, supplies: dict[str, Callable[[Any, ExitStack], None]], stack: ExitStack) -> None:
+        self._supplies, self._stack = supplies, stack
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name == _CUBIC_MODULE else None
+        spec = importlib.machinery.PathFinder.find_spec(name, path) if name in self._supplies else None
         if spec is not None and spec.loader is not None:
             loader, execute = spec.loader, spec.loader.exec_module
 
             def execute_and_supply(module: Any) -> None:
                 del loader.exec_module
                 execute(module)
-                _supply_cubic_roots(module, self._stack)
+                self._supplies[name](module, self._stack)
 
             loader.exec_module = execute_and_supply  # type: ignore[method-assign]
         return spec

@@ -16,6 +16,7 @@ from ..equations.batched import Batched, column
 from ..equations.components import refuse_unsupported
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
+from ..scaling import Scaling, factors_of
 from .grey_box import GreyBox
 from .presolve import Presolved, presolve
 
@@ -28,7 +29,7 @@ def _bounds(items: Sequence[Any]) -> tuple[Array, Array]:
 class Program:
     """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
 
-    def __init__(self, block: Any, linear_presolve: bool) -> None:
+    def __init__(self, block: Any, linear_presolve: bool, scaling: Scaling) -> None:
         refuse_unsupported(block, apart_from=(Arc, ExternalGreyBoxBlock))
         objectives = list(block.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
@@ -56,7 +57,7 @@ class Program:
             if source is not None:
                 self._translate(source)
         self.boxes = [GreyBox(box, self._position) for box in boxes]
-        self.x, self.g = column(self._symbols), column(bodies)
+        self.x, self.g = column(self._symbols), ca.cse(column(bodies))  # It halves the Hessian's cost.
         self.lower, self.upper = self.presolved.tightened(self._positions, *_bounds(self.variables))
         self.start = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
         for position, variable in enumerate(self.variables):
@@ -64,6 +65,53 @@ class Program:
                 self.lower[position] = self.upper[position] = variable.value
         extra = np.zeros(sum(box.rows for box in self.boxes))
         self.row_lower, self.row_upper = (np.concatenate([side, extra]) for side in _bounds(self.rows))
+        #: Ipopt sees each variable, each row and the objective times these.
+        self.x_scale, self.row_scale, self.f_scale = np.ones(len(self.start)), np.ones(len(self.row_lower)), 1.0
+        #: Multipliers to start from, with Ipopt's signs.
+        self.start_multipliers, self.start_lower, self.start_upper = 0 * self.row_scale, 0 * self.start, 0 * self.start
+        self._derivatives = False
+        if scaling != Scaling() and not self.boxes and self.variables:
+            self._scale(scaling, objectives)
+
+    def _scale(self, scaling: Scaling, objectives: list[Any]) -> None:
+        """The program itself is scaled, since CasADi's Ipopt cannot be handed any factors."""
+        if scaling.variables:
+            self.x_scale = np.nan_to_num(factors_of(self.variables), nan=1.0)
+        given = factors_of(self.rows) if scaling.rows else np.full(len(self.rows), np.nan)
+        self.row_scale, self.f_scale = (
+            np.nan_to_num(given, nan=1.0),
+            float(np.nan_to_num(factors_of(objectives), nan=1.0).prod()),
+        )
+        if scaling.largest_slope is not None and np.isnan(given).any():
+            jacobian = ca.jacobian(self.g, self.x)
+            rows, columns = (np.array(side, dtype=int) for side in jacobian.sparsity().get_triplet())
+            slopes = np.abs(Batched([self.x], [jacobian])(self.start[None])[0][0]) / self.x_scale[columns]
+            largest = np.full(len(self.rows), scaling.largest_slope)
+            np.maximum.at(largest, rows, np.nan_to_num(slopes, posinf=0.0))
+            automatic = np.maximum(scaling.largest_slope / largest, scaling.least_factor)
+            self.row_scale = np.where(np.isnan(given), automatic, given)
+        self.f, self.g = ca.substitute(
+            [self.f_scale * self.f, self.row_scale * self.g if self.rows else self.g], [self.x], [self.x / self.x_scale]
+        )
+        self.start, self.lower, self.upper = (self.x_scale * part for part in (self.start, self.lower, self.upper))
+        self.row_lower, self.row_upper = self.row_scale * self.row_lower, self.row_scale * self.row_upper
+
+    def warm_start(self, suffixes: dict[str, Any]) -> None:
+        """From the multipliers in exported Suffixes, which have AMPL's signs."""
+
+        def read(name: str, members: Sequence[Any]) -> Array:
+            values = [suffixes[name].get(member, 0.0) if name in suffixes else 0.0 for member in members]
+            return self.sense * self.f_scale * np.array(values, dtype=float)
+
+        self.start_multipliers[: len(self.rows)] = -read("dual", self.rows) / self.row_scale[: len(self.rows)]
+        self.start_lower = read("ipopt_zL_in", self.variables) / self.x_scale
+        self.start_upper = -read("ipopt_zU_in", self.variables) / self.x_scale
+
+    def is_near_a_bound(self, push: float) -> bool:
+        """Would Ipopt move the start, to keep it that far inside the bounds?"""
+        with np.errstate(invalid="ignore"):
+            near = [np.abs(self.start - b) < push * np.maximum(1, np.abs(b)) for b in (self.lower, self.upper)]
+        return bool(((near[0] | near[1]) & (self.lower < self.upper)).any())
 
     def _position(self, variable: Any) -> int:
         if id(variable) not in self._positions:
@@ -88,6 +136,9 @@ class Program:
 
     def differentiate(self) -> None:
         """Prepare the callbacks below."""
+        if self._derivatives:
+            return
+        self._derivatives = True
         factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multipliers", len(self.rows))
         jacobian = ca.jacobian(self.g, self.x)
         hessian = ca.tril(ca.hessian(factor * self.f + ca.dot(multipliers, self.g), self.x)[0])

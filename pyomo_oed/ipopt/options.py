@@ -42,7 +42,7 @@ def ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:
         else:
             options[name] = _typed(name, value)
     if options.get("nlp_scaling_method") == "user-scaling":
-        options["nlp_scaling_method"] = "gradient-based"  # Scaling changes the path, not the solution.
+        options["nlp_scaling_method"] = "none"  # The program comes to Ipopt scaled.
     return options if tee else {**options, "print_level": 0}
 
 

@@ -9,12 +9,13 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
-from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from ..errors import InputError
 from ..pyomo_internals import attach_symbols
+from ..scaling import Scaling
 from . import backends
 from .backends import Answer
 from .nlp import Program
@@ -22,6 +23,7 @@ from .options import as_dict, ipopt_options
 
 NAME = "oed.ipopt"
 
+_SOLVED, _SMALL_PUSH = (0, 1, 6), 1e-8
 _OUTCOMES = {
     0: (SolverStatus.ok, TerminationCondition.optimal),
     1: (SolverStatus.ok, TerminationCondition.optimal),
@@ -63,6 +65,10 @@ class EmbeddedIpopt:
     def license_is_valid(self) -> bool:
         return True
 
+    def version(self) -> tuple[int, ...]:
+        """That of the Ipopt in use."""
+        return backends.version(self.backend)
+
     def set_options(self, options: Any) -> None:
         self.options.update(as_dict(options))
 
@@ -78,16 +84,20 @@ class EmbeddedIpopt:
         """Options for the files that an executable would exchange, such as `keepfiles`, have no effect."""
         started = time.perf_counter()
         suffixes = dict(active_import_suffix_generator(model))
-        # Eliminated constraints would have no multipliers.
-        program = Program(model, bool(self.config.writer_config.get("linear_presolve")) and not suffixes)
         given = dict(self.options)
         for more in (options, others.get("solver_options"), others.get("options_string")):
             given.update(as_dict(more))
         if timelimit is not None:
             given["max_cpu_time"] = float(timelimit)
+        # Eliminated constraints would have no multipliers.
+        presolve = bool(self.config.writer_config.get("linear_presolve")) and not suffixes
+        program = Program(model, presolve, self._scaling(given))
         if not program.exact_hessian:
             given["hessian_approximation"] = "limited-memory"
-        answer = self._answer(program, ipopt_options(given, tee))
+        settings = ipopt_options(given, tee)
+        if settings.get("warm_start_init_point") == "yes":
+            program.warm_start(dict(active_export_suffix_generator(model)))
+        answer = _unscaled(self._answer(program, settings), program)
         results = _results(program, answer, time.perf_counter() - started)
         values = _values(program, answer)
         if load_solutions:
@@ -98,6 +108,11 @@ class EmbeddedIpopt:
             _attach(results, program, answer, values)
         return results
 
+    def _scaling(self, given: dict[str, Any]) -> Scaling:
+        """May take from the options those that are not Ipopt's."""
+        scaled = bool(self.config.writer_config.get("scale_model")) or given.get("nlp_scaling_method") == "user-scaling"
+        return Scaling(scaled, scaled)
+
     def _answer(self, program: Program, options: dict[str, Any]) -> Answer:
         nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
         if program.contradiction or (program.lower > program.upper + 1e-8).any():
@@ -105,7 +120,27 @@ class EmbeddedIpopt:
         if not program.variables:
             return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)
         program.upper = np.maximum(program.lower, program.upper)
-        return (backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi)(program, options)
+        run = backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi
+        if program.f.is_constant() and not program.boxes:
+            # Without an objective, a huge value is no sign that the problem is unbounded.
+            options = {"diverging_iterates_tol": 1e100, **options}
+        answer = run(program, options)
+        push = options.get("bound_push", 1e-2)
+        if answer.code not in _SOLVED and push > _SMALL_PUSH and program.is_near_a_bound(push):
+            # A trace concentration that Ipopt has pushed to 0.01 is no longer a good start.
+            again = run(program, {**options, "bound_push": _SMALL_PUSH, "bound_frac": _SMALL_PUSH})
+            return again if again.code in _SOLVED else answer
+        return answer
+
+
+def _unscaled(answer: Answer, program: Program) -> Answer:
+    return Answer(
+        answer.code,
+        answer.x / program.x_scale,
+        answer.objective / program.f_scale,
+        answer.multipliers * program.row_scale / program.f_scale,
+        answer.bound_multipliers * program.x_scale / program.f_scale,
+    )
 
 
 def _results(program: Program, answer: Answer, seconds: float) -> Any:
