@@ -16,6 +16,7 @@ from .files.saved import load
 from .files.tables import read_table
 from .ipopt.embedded import embedded_ipopt
 from .models.function import FunctionModel
+from .models.mutable import mutable_params
 from .models.noise import Noise
 from .models.process import ProcessModel
 from .plots import plot_convergence, plot_design, plot_ellipses, plot_sensitivity
@@ -52,6 +53,7 @@ __all__ = [
     "Worst",
     "embedded_ipopt",
     "load",
+    "mutable_params",
     "plot_convergence",
     "plot_design",
     "plot_ellipses",

@@ -12,6 +12,7 @@ from pyomo.dae import ContinuousSet
 from ..equations.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
 from . import declare
+from .mutable import declared_mutable, local_name
 
 _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
@@ -21,7 +22,8 @@ def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any
     """The labelled block or a copy of it, the model that must be kept alive for it, and the keywords."""
     if unknown := set(overrides) - set(_KEYWORDS):
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
-    block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
+    with declared_mutable(_local_names([overrides.get("inputs"), overrides.get("parameters")])):
+        block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
     if not hasattr(block, "component_data_objects"):
         raise ModelError(
             "from_experiment needs an object with get_labeled_model(), or the Pyomo model that it returns."
@@ -45,6 +47,15 @@ def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any
     if "noise" not in keywords:
         keywords["noise"] = _noise(block, keywords["outputs"], errors, time)
     return _as_labelled(block, keywords)
+
+
+def _local_names(declared: Any) -> set[str]:
+    """Of the components that an override names."""
+    if isinstance(declared, (dict, list, tuple)):
+        return set().union(*map(_local_names, declared.values() if isinstance(declared, dict) else declared))
+    if isinstance(declared, (str, pyo.ComponentUID)):
+        return {local_name(str(declared))}
+    return {declared.parent_component().local_name} if hasattr(type(declared), "parent_component") else set()
 
 
 def _as_labelled(block: Any, keywords: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:

@@ -1,0 +1,79 @@
+"""Making Params mutable in a model whose code is someone else's."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ..errors import InputError, listing
+from ..pyomo_internals import make_mutable
+
+
+@contextmanager
+def mutable_params(*names: str) -> Iterator[None]:
+    """Make the Params of these names mutable, as they are declared inside the block.
+
+    Pyomo replaces an immutable Param by its number in every equation, so it can be neither an input nor a parameter.
+    This changes that for a model which an installed package builds. Pyomo is restored on leaving.
+
+    Parameters
+    ----------
+    *names : str
+        Local names, without the block or an index: ``"m0"`` for ``m.fs.reaxn.m0["Y"]``. Every Param of such a name
+        is affected, in any block.
+
+    Yields
+    ------
+    None
+
+    Raises
+    ------
+    InputError
+        If no name is given; or, on leaving, if no Param of some name was declared inside the block.
+
+    Examples
+    --------
+    >>> with mutable_params("k"):
+    ...     m = pyo.ConcreteModel()
+    ...     m.k = pyo.Param(initialize=0.4)
+    >>> m.k.mutable
+    True
+    """
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError('mutable_params takes the local names of Params as text, as in mutable_params("k", "m0").')
+    with declared_mutable(names) as seen:
+        yield
+    if missing := [name for name in names if name not in seen]:
+        close = [match for name in missing for match in get_close_matches(local_name(name), seen, 2)]
+        raise InputError(
+            f"No Param called {listing(missing)} was declared inside mutable_params. Build the model inside the block, "
+            "and give the name without its block or index." + (f" Did you mean {listing(close)}?" if close else "")
+        )
+
+
+def local_name(name: str) -> str:
+    """Of a component's or a member's full name."""
+    return (name[: name.rindex("[")] if name.endswith("]") else name).rsplit(".", 1)[-1]
+
+
+@contextmanager
+def declared_mutable(names: Collection[str]) -> Iterator[set[str]]:
+    """Yields the names of all Params that have been declared so far."""
+    construct, seen = pyo.Param.construct, set()
+
+    def construct_mutable(param: Any, *arguments: Any, **options: Any) -> Any:
+        if not param.is_constructed():
+            seen.add(param.local_name)
+            if param.local_name in names:
+                make_mutable(param)
+        return construct(param, *arguments, **options)
+
+    pyo.Param.construct = construct_mutable
+    try:
+        yield seen
+    finally:
+        pyo.Param.construct = construct
