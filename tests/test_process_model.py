@@ -126,9 +126,9 @@ def test_the_root_inside_the_bounds_is_used():
 
 def test_unsolved_candidates_warn_and_void_the_certificate():
     m = decay(initialize=1)
-    m.law.set_value(m.y**2 == m.a - m.k * m.x**2)
+    m.law.set_value(m.y == m.x * pyo.sqrt(m.a - m.k * m.x**2) + m.a)
     grid = oed.Grid({"x": [0, 1, 1.5, 3, 4]})
-    with pytest.warns(oed.OEDWarning, match="2 candidate"):
+    with pytest.warns(oed.OEDWarning, match="2 candidate.*law is undefined"):
         result = oed.DesignProblem(declare(m), grid).solve()
     assert result.converged and not result.certified and result.excluded["x"].tolist() == [3, 4]
     assert oed.DesignProblem(declare(m), grid, where=lambda df: (df.x < 2) & (df.y > 0)).solve().certified

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import casadi as ca
@@ -16,7 +17,16 @@ from .square import SquareSystem, broken
 from .structure import nonlinear_unknowns
 
 #: The scale given to an unknown whose own value is about zero.
-_SMALL = 1e-4
+SMALL = 1e-4
+#: A collocation polynomial may dip below zero by this share of its trajectory's largest value.
+_UNDERSHOOT = 1e-4
+
+
+class _Work(threading.local):
+    steps = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Work, ()
 
 
 class Newton:
@@ -30,6 +40,12 @@ class Newton:
         self._solve = LinearSolver(jacobian.sparsity())
         #: Only these unknowns can have several roots: the others follow from them by linear equations.
         self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
+        self.names, self.equations = system.names, system.equations
+        #: The scale of each unknown where its own value is about zero.
+        self.floors = np.full(self.size, SMALL)
+        #: Steps so far, over all lanes, by which searches are held to a share of the work. Each thread has its own.
+        self._work = _Work()
+        self._trajectories = system.trajectories
         entries = len(self._rows)
         self._row_sums = sparse.csr_matrix((np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries))
 
@@ -37,12 +53,43 @@ class Newton:
     def residual_function(self) -> Any:
         return self._residuals.function
 
+    @property
+    def work(self) -> int:
+        return self._work.steps
+
+    def charge(self, steps: int) -> None:
+        self._work.steps += steps
+
+    def residuals(self, z: Array, p: Array) -> Array:
+        return self._residuals(z, p)[0]
+
+    def misfits(self, z: Array, p: Array) -> Array:
+        """Each residual beside its own terms."""
+        residuals, _, row_scale, _ = self._scaled(z, p)
+        return np.asarray(np.abs(residuals) / np.where(row_scale > 0, row_scale, 1.0))
+
+    def _limits(self, z: Array, p: Array) -> tuple[Array, Array]:
+        """The bounds, with those at about zero lowered by what a collocation polynomial may undershoot."""
+        lower, upper = self.bounds(p)
+        if self._trajectories is not None:
+            members = np.flatnonzero(self._trajectories >= 0)
+            peaks = np.zeros((self._trajectories.max() + 1, len(z)))
+            np.fmax.at(peaks, self._trajectories[members], z[:, members].T)
+            slack, own = _UNDERSHOOT * peaks[self._trajectories[members]].T, lower[:, members]
+            lower[:, members] = np.where(np.abs(own) <= slack, own - slack, own)
+        return lower, upper
+
+    def violated(self, z: Array, p: Array) -> Array:
+        """For each root, the first bound that it breaks, counting the lower ones and then the upper; −1 if none."""
+        sides = np.hstack(self.outside(z, p))
+        return np.where(sides.any(axis=1), sides.argmax(axis=1), -1)
+
     def outside(self, z: Array, p: Array) -> tuple[Array, Array]:
         """Which unknowns of these roots lie below their bounds, and which above, by more than their own rounding.
 
         No fixed tolerance would do: −1e-13 is rounding in a balance of moles, and the wrong root in one of ions.
         """
-        lower, upper = self.bounds(p)
+        lower, upper = self._limits(z, p)
         with np.errstate(all="ignore"):
             below, above = lower - 1e-9 * np.abs(lower) - z, z - upper - 1e-9 * np.abs(upper)
             excess, allowed = np.maximum(below, above), np.zeros(z.shape)
@@ -64,13 +111,13 @@ class Newton:
 
     def _terms(self, entries: Array, z: Array, row_scale: Array) -> Array:
         """Σ |∂g/∂z · z| for each equation."""
-        shares = (np.abs(z) / (np.abs(z) + _SMALL))[:, self._columns]
+        shares = (np.abs(z) / (np.abs(z) + self.floors))[:, self._columns]
         return np.asarray(row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T)
 
     def _scaled(self, z: Array, p: Array) -> tuple[Array, Array, Array, Array]:
         """Residuals and the Jacobian's entries, and the scales that bring its rows and columns to order one."""
         residuals, entries = self._linearise(z, p)
-        column_scale = np.abs(z) + _SMALL
+        column_scale = np.abs(z) + self.floors
         entries *= column_scale[:, self._columns]
         row_scale = (self._row_sums @ np.abs(entries).T).T
         entries /= row_scale[:, self._rows]
@@ -78,14 +125,20 @@ class Newton:
 
     def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
         """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
-        if not self.size:
-            return sides
+        return self._back_solve(z, p, sides)[0] if self.size else sides
+
+    def condition(self, z: Array, p: Array) -> Array:
+        """An estimate for the scaled Jacobian; infinite where that is singular."""
+        return np.nan_to_num(self._back_solve(z, p, np.zeros((*z.shape, 0)))[1], nan=np.inf, posinf=np.inf)
+
+    def _back_solve(self, z: Array, p: Array, sides: Array) -> tuple[Array, Array]:
         _, entries, row_scale, column_scale = self._scaled(z, p)
         # The response to a fixed, irregular side estimates the condition number.
         probe = np.broadcast_to(np.sin(1.0 + np.arange(self.size) ** 2)[:, None], (len(z), self.size, 1))
         solutions = self._solve(entries, np.concatenate([sides / row_scale[:, :, None], probe], axis=2))
-        solutions[~(np.abs(solutions[:, :, -1]).max(axis=1) < 1e14)] = np.nan
-        return solutions[:, :, :-1] * column_scale[:, :, None]
+        condition = np.abs(solutions[:, :, -1]).max(axis=1)
+        solutions[~(condition < 1e14)] = np.nan
+        return solutions[:, :, :-1] * column_scale[:, :, None], condition
 
     def iterate(
         self, z: Array, p: Array, most: int, bounded: bool = False, strict: bool = False, damped: bool = False
@@ -103,6 +156,7 @@ class Newton:
             if not len(live):
                 break
             checkpoint()
+            self.charge(len(live))
             here = z[live]
             residuals, entries, row_scale, column_scale = self._scaled(here, p[live])
             step = -self._solve(entries, (residuals / row_scale)[:, :, None])[:, :, 0] * column_scale
@@ -110,12 +164,14 @@ class Newton:
             # A step is small by its own variable's size. Where rounding forbids that, as for a root at
             # zero, it must be tiny, have stopped shrinking, and leave no residual.
             unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
-            noise = (unsettled / (1e-7 * np.abs(here) + 1e-11)).max(axis=1)
+            noise = (unsettled / (1e-7 * (np.abs(here) + self.floors))).max(axis=1)
             stalled = (noise <= 1e6) & (noise > 0.7 * last_noise[live])
             # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
             coarse = np.flatnonzero(stalled & (noise > 1))
             if len(coarse):
-                floors = 1e-7 * np.abs(here[coarse]) + 1e-11 + self._rounding(here[coarse], p[live[coarse]], 0.0)
+                floors = 1e-7 * (np.abs(here[coarse]) + self.floors) + self._rounding(
+                    here[coarse], p[live[coarse]], 0.0
+                )
                 stalled[coarse] = (size[coarse] <= floors).all(axis=1)
             done = (noise == 0) | stalled
             if done.any():
@@ -151,7 +207,7 @@ class Newton:
 
     def _safe_step(self, z: Array, step: Array, p: Array, bounded: bool, scale: Array, worst: Array) -> Array:
         """Halves each step until its residual is finite and below `worst`."""
-        lower, upper = self.bounds(p)
+        lower, upper = self._limits(z, p)
         moved, todo = np.full(z.shape, np.nan), np.arange(len(z))
         for halving in range(20):
             trial = z[todo] + step[todo] / 2**halving

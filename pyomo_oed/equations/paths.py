@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.core import Param
@@ -27,19 +28,25 @@ def time_position(component: Any, time: Any) -> int | None:
     return None
 
 
-def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
-    """The path of a component's member, and its time, which may come from a block that holds it."""
-    steps, moment = [], None
+def open_at(data: Any, sets: Sequence[Any]) -> tuple[Path, list[Any]]:
+    """The path of a component's member with these sets left open, and its point in each; None where it has none."""
+    steps, points = [], [None] * len(sets)
     while hasattr(data, "parent_block") and data.parent_block() is not None:
         component = data.parent_component()
         index = as_tuple(own_index(data)) if component.is_indexed() else ()
-        position = time_position(component, time)
-        if position is not None:
-            moment, index = index[position], (*index[:position], ..., *index[position + 1 :])
+        for number, along in enumerate(sets):
+            if (position := time_position(component, along)) is not None:
+                points[number], index = index[position], (*index[:position], ..., *index[position + 1 :])
         steps.append((component.local_name, index))
         data = data.parent_block()
+    return tuple(reversed(steps)), points
+
+
+def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
+    """The path of a component's member, and its time, which may come from a block that holds it."""
+    path, (moment,) = open_at(data, [time])
     # A member that a rule created on demand has that rule's Clock as its index.
-    return tuple(reversed(steps)), getattr(moment, "number", moment)
+    return path, getattr(moment, "number", moment)
 
 
 def index_at(index: tuple[Any, ...], moment: Any) -> Any:
@@ -78,3 +85,7 @@ def domain_of(member: Any) -> Any:
     if member.is_variable_type():
         return member.domain
     return member.parent_component().domain if member.is_parameter_type() else None
+
+
+def is_discretised(continuous: Any) -> bool:
+    return "scheme" in continuous.get_discretization_info()

@@ -6,19 +6,17 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import Array
 from .batched import BUILDING, INTERRUPTED, QUIET_NLPSOL, column
-from .newton import Newton
+from .branches import Ending, follow
+from .newton import SMALL, Newton
+from .root_sweep import ROOT, RootSweep
 from .square import SquareSystem
 from .structure import incidence, ordered_blocks
 
-#: What was found for a candidate.
-NO_ROOT, OUTSIDE_BOUNDS, ROOT = 0, 1, 2
-
-#: The slow fallbacks end after this many candidates in a row on which they found nothing.
-_PATIENCE = {NO_ROOT: 64, OUTSIDE_BOUNDS: 4}
+#: Above this condition number, the user's scaling factors are tried.
+_ILL_CONDITIONED = 1e8
 
 
 class RootFinder:
@@ -29,6 +27,7 @@ class RootFinder:
 
     def __init__(self, system: SquareSystem, home: Array) -> None:
         self.newton, self._start, self._home = Newton(system), system.start, home
+        self._scales = system.scales
         self._reference: tuple[Array, Array] | None = None
         self._ipopt: Any = None
         self.candidates = self.last_resorts = 0
@@ -36,136 +35,47 @@ class RootFinder:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ipopt": None}
 
-    def _reference_root(self) -> tuple[Array, Array]:
+    def reference(self) -> tuple[Array, Array]:
         """The root at the model's own inputs and its constants, as arrays of one row or of none."""
-        if self._reference is None:
-            p = self._home[None][: int(np.isfinite(self._home).all())]
-            z, solved = self._from_scratch(p)
-            if len(p) and not solved[0]:
-                z[0], solved[0] = self._block_by_block(p[0])
-            if len(p) and not solved[0]:
-                z[0], solved[0] = self._last_resort(p[0], z[:0], p[:0])
-            self._reference = z[solved], p[solved]
+        with BUILDING, np.errstate(all="ignore"):
+            if self._reference is None:
+                p = self._home[None][: int(np.isfinite(self._home).all())]
+                z, solved = self._with_best_scales(p)
+                if len(p) and not solved[0]:
+                    z[0], solved[0] = self._block_by_block(p[0])
+                if len(p) and not solved[0]:
+                    z[0], solved[0] = self.last_resort(p[0], z[:0], p[:0])
+                self._reference = z[solved], p[solved]
         return self._reference
 
-    def solve(self, p: Array, guess: Array | None = None) -> tuple[Array, Array]:
-        """The roots for the constants `p`, and what was found for each."""
+    def _with_best_scales(self, p: Array) -> tuple[Array, Array]:
+        """The user's scaling factors are adopted where they find the root, or condition it ten times better."""
+        newton, plain = self.newton, self.from_scratch(p)
+        if self._scales is None or not len(p):
+            return plain
+        condition = newton.condition(plain[0], p)[0] if plain[1][0] else np.inf
+        if condition > _ILL_CONDITIONED:
+            floors, newton.floors = newton.floors, SMALL * self._scales
+            scaled = self.from_scratch(p)
+            if scaled[1][0] and 10 * newton.condition(scaled[0], p)[0] < condition:
+                return scaled
+            newton.floors = floors
+        return plain
+
+    def solve(self, p: Array, guess: Array | None = None) -> tuple[Array, Array, dict[int, Ending]]:
+        """The roots for the constants `p`; what was found for each; and why, for each that has none in the bounds."""
         if not self.newton.size:
-            return np.zeros((len(p), 0)), np.full(len(p), ROOT)
+            return np.zeros((len(p), 0)), np.full(len(p), ROOT), {}
+        self.candidates += len(p)
         # Sorted and then shuffled by a fixed seed: the caller's order has no effect, and each wave of
         # candidates is spread evenly among those already solved.
         order = np.lexsort(p.T)[np.random.default_rng(0).permutation(len(p))]
+        sweep = RootSweep(self.newton, self, p[order], self.reference())
         with np.errstate(all="ignore"):
-            z, found = self._sweep(p[order], None if guess is None else guess[order])
+            sweep.run(None if guess is None else guess[order])
+            ends = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
-        return z[back], found[back]
-
-    def _sweep(self, p: Array, guess: Array | None) -> tuple[Array, Array]:
-        count = len(p)
-        self.candidates += count
-        with BUILDING:
-            known_z, known_p = self._reference_root()
-        z, p = np.vstack([np.full((count, self.newton.size), np.nan), known_z]), np.vstack([p, known_p])
-        found = np.append(np.full(count, NO_ROOT), np.full(len(known_p), ROOT))
-        spread = np.ptp(p, axis=0)
-        places = p / np.where(spread > 0, spread, 1.0)
-
-        def nearest(ids: Array, least: int) -> Array:
-            sources = np.flatnonzero(found >= least)
-            return sources[KDTree(places[sources]).query(places[ids])[1]]
-
-        def accept(ids: Array, roots: Array, solved: Array) -> None:
-            rank = np.where(solved, np.where(self._inside(roots, p[ids]), ROOT, OUTSIDE_BOUNDS), NO_ROOT)
-            better = rank > found[ids]
-            z[ids[better]], found[ids[better]] = roots[better], rank[better]
-
-        tried = np.full(len(p), -1)
-        # Where the root is unique, one outside the bounds ends the search too.
-        final = ROOT if self.newton.nonlinear.any() else OUTSIDE_BOUNDS
-
-        def spread_roots() -> None:
-            """Retry each open candidate whenever a nearer one has been solved."""
-            while (found == ROOT).any() and len(ids := np.flatnonzero(found < final)):
-                sources = nearest(ids, ROOT)
-                new = sources != tried[ids]
-                if not new.any():
-                    return
-                ids, sources = ids[new], sources[new]
-                tried[ids] = sources
-                accept(ids, *self.newton.iterate(z[sources], p[ids], 15, bounded=True))
-
-        if guess is not None:
-            accept(np.arange(count), *self.newton.iterate(guess, p[:count], 15))
-        first = 0
-        while first < count:
-            wave = np.arange(first, min(count, 3 * first + 1))
-            first, wave = wave[-1] + 1, wave[found[wave] == NO_ROOT]
-            if found.any():
-                sources = nearest(wave, OUTSIDE_BOUNDS)
-                accept(wave, *self._follow(z[sources], p[sources], p[wave]))
-            else:
-                accept(wave, *self._from_scratch(p[wave]))
-        followed = found == ROOT
-        spread_roots()
-        ids = np.flatnonzero(found < final)
-        accept(ids, *self._from_scratch(p[ids], thorough=self.newton.size <= 30))
-        ids = np.flatnonzero(found == NO_ROOT)
-        roots, solved = self.newton.iterate(self._starts(p[ids]), p[ids], 30)
-        # Off the branch that was followed, a root outside the bounds says nothing of one inside them.
-        if final == ROOT and (found == ROOT).any():
-            solved &= self._inside(roots, p[ids])
-        accept(ids, roots, solved)
-        spread_roots()
-        for state, patience in _PATIENCE.items():
-            misses = 0
-            for i in np.flatnonzero(found == state):
-                if found[i] >= final or misses >= patience:
-                    continue
-                source = nearest(np.array([i]), ROOT) if (found == ROOT).any() else np.zeros(0, int)
-                with BUILDING:
-                    self.last_resorts += 1
-                    root, rescued = self._last_resort(p[i], z[source], p[source])
-                accept(np.array([i]), root[None], np.array([rescued]))
-                misses = 0 if rescued else misses + 1
-                if rescued:
-                    spread_roots()
-        if len(known_p) and final == ROOT:
-            self._keep_to_branch(z[:count], p[:count], found[:count], suspect=(followed != (found == ROOT)).any())
-        return z[:count], found[:count]
-
-    def _inside(self, z: Array, p: Array) -> Array:
-        return np.asarray(~np.logical_or(*self.newton.outside(z, p)).any(axis=1))
-
-    def _keep_to_branch(self, z: Array, p: Array, found: Array, suspect: bool) -> None:
-        """A neighbour beyond a fold can pass on another branch. The root straight from the reference then wins.
-
-        That costs several sweeps, so it is tried on a sample, unless a candidate needed a jump.
-        """
-        known_z, known_p = self._reference_root()
-        rooted = np.flatnonzero(found == ROOT)
-        sample = rooted[-max(2, len(rooted) // 40, 10_000 // self.newton.size) :]
-        for ids in [rooted] if suspect else [sample, rooted]:
-            direct, solved = self._follow(np.repeat(known_z, len(ids), 0), np.repeat(known_p, len(ids), 0), p[ids])
-            differs = solved & self._inside(direct, p[ids]) & ~np.isclose(direct, z[ids], 1e-5, 1e-7).all(axis=1)
-            z[ids[differs]] = direct[differs]
-            if not differs.any() or len(ids) == len(rooted):
-                return
-
-    def _follow(self, z: Array, start: Array, end: Array, shortest: float = 1e-3) -> tuple[Array, Array]:
-        """Continuation from roots at `start` to `end`, whatever the bounds."""
-        z = z.copy()
-        reached, stride = np.zeros(len(z)), np.ones(len(z))
-        live = np.arange(len(z))
-        for _ in range(int(-12 * np.log10(shortest))):
-            if not len(live):
-                break
-            aim = np.minimum(reached[live] + stride[live], 1.0)
-            p = end[live] + (1 - aim[:, None]) * (start[live] - end[live])
-            roots, solved = self.newton.iterate(z[live], p, 14, strict=True)
-            z[live[solved]], reached[live[solved]] = roots[solved], aim[solved]
-            stride[live] *= np.where(solved, 2.0, 0.25)
-            live = live[(reached[live] < 1) & (stride[live] > shortest)]
-        return z, reached == 1
+        return sweep.z[back], sweep.found[back], ends
 
     def _starts(self, p: Array, attempt: int = 0) -> Array:
         """The model's own values, moved inside the bounds; for later attempts, seeded points within them."""
@@ -183,14 +93,22 @@ class RootFinder:
         own = (self._start >= lower) & (self._start <= upper) & (attempt == 0)
         return np.clip(np.where(own, self._start, inside), lower, upper)
 
-    def _from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]:
+    def from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]:
+        """Within the bounds: from the model's own values, and if `thorough` from seeded ones too."""
         z, solved = np.full((len(p), self.newton.size), np.nan), np.zeros(len(p), bool)
-        for attempt, damped in [(0, False), (0, True), *((k, k % 2 == 0) for k in range(1, 7 * thorough))]:
-            todo = np.flatnonzero(~solved)
-            if len(todo):
-                starts = self._starts(p[todo], attempt)
-                z[todo], solved[todo] = self.newton.iterate(starts, p[todo], 40, bounded=True, damped=damped)
+        for attempts, damped in [((0,), False), ((0,), True), ((1, 3, 5), False), ((2, 4, 6), True)][
+            : 2 + 2 * thorough
+        ]:
+            if len(todo := np.flatnonzero(~solved)):
+                starts = np.vstack([self._starts(p[todo], attempt) for attempt in attempts])
+                roots, good = self.newton.iterate(starts, np.tile(p[todo], (len(attempts), 1)), 40, True, damped=damped)
+                first = good.reshape(len(attempts), -1).argmax(axis=0) * len(todo) + np.arange(len(todo))
+                z[todo], solved[todo] = roots[first], good[first]
         return z, solved
+
+    def from_own_values(self, p: Array) -> tuple[Array, Array]:
+        """Whatever the bounds."""
+        return self.newton.iterate(self._starts(p), p, 30)
 
     def _block_by_block(self, p: Array) -> tuple[Array, bool]:
         """For a flowsheet that was never initialised: each block alone, from upstream down."""
@@ -205,19 +123,20 @@ class RootFinder:
             part = SquareSystem(
                 unknowns[own], given, residuals[rows], ca.SX(lower[own]), ca.SX(upper[own]), z[own], [], None
             )
-            roots = RootFinder(part, np.append(z[known], p))._reference_root()[0]
+            roots = RootFinder(part, np.append(z[known], p)).reference()[0]
             if not len(roots):
                 return z, False
             z[own] = roots[0]
         roots, solved = self.newton.iterate(z[None], p[None], 10 * (len(blocks) > 1), bounded=True)
         return roots[0], bool(solved[0])
 
-    def _last_resort(self, p: Array, near_z: Array, near_p: Array) -> tuple[Array, bool]:
+    def last_resort(self, p: Array, near_z: Array, near_p: Array) -> tuple[Array, bool]:
         """Fine continuation from a neighbour, Ipopt from there and from the model's values, then other starts."""
+        self.last_resorts += 1
         if len(near_z):
-            z, solved = self._follow(near_z, near_p, p[None], shortest=1e-8)
-            if solved[0] and self._inside(z, p[None])[0]:
-                return z[0], True
+            walk = follow(self.newton, near_z, near_p, p[None], shortest=1e-8)
+            if walk.arrived[0] and self.newton.violated(walk.z, p[None])[0] < 0:
+                return walk.z[0], True
         if self._ipopt is None:
             unknowns, constants = self.newton.residual_function.sx_in()
             problem = {"x": unknowns, "p": constants, "f": 0, "g": self.newton.residual_function(unknowns, constants)}
@@ -229,6 +148,7 @@ class RootFinder:
             rough = self._ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
             if self._ipopt.stats()["return_status"] in INTERRUPTED:
                 raise KeyboardInterrupt
+            self.newton.charge(10 * self._ipopt.stats()["iter_count"])  # One of its steps costs about that many.
             z, solved = self.newton.iterate(rough, p[None], 30, bounded=True)
             if solved[0]:
                 return z[0], True

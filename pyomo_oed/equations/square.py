@@ -8,7 +8,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
 
 from ..arrays import Array
 from ..errors import ModelError
@@ -32,6 +31,18 @@ def broken(values: Array, bounds: Array) -> Array:
     return ~(values >= bounds - np.where(bounds == 0, 1e-12, 1e-9 * np.abs(bounds)))
 
 
+@dataclass(frozen=True)
+class Redundancy:
+    """What was changed to make a system regular."""
+
+    #: The equations that follow from the others.
+    spare: Any
+    spare_names: list[str]
+    #: The unknowns that the last equations hold at a value, and all that could move with them.
+    pinned: list[int]
+    movable: list[int]
+
+
 @dataclass
 class SquareSystem:
     unknowns: Any
@@ -47,6 +58,13 @@ class SquareSystem:
     limits: list[Limit] = field(default_factory=list)
     #: The callbacks that the expressions need alive.
     external: ExternalCalls = field(default_factory=ExternalCalls)
+    #: The names of the residuals.
+    equations: list[str] = field(default_factory=list)
+    #: The size of each unknown by the user's scaling factors, if there are any.
+    scales: Array | None = None
+    #: For each unknown, the number of the collocated trajectory that it lies on, or −1.
+    trajectories: Array | None = None
+    redundancy: Redundancy | None = None
 
 
 def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
@@ -120,7 +138,7 @@ class SquareReader:
             self.equations.append((constraint, value - bound))
 
     def system(
-        self, outputs: Any, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None
+        self, outputs: Any, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None, check: bool = True
     ) -> SquareSystem:
         """The system of the chosen equations and unknowns; by default, of all."""
         equations = self.equations if rows is None else [self.equations[i] for i in rows]
@@ -128,7 +146,8 @@ class SquareReader:
         variables, unknowns = [self.variables[j] for j in columns], column([self.symbols[j] for j in columns])
         residuals = column([residual for _, residual in equations])
         names = [variable.name for variable in variables]
-        require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
+        if check:
+            require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
         lower = column([-np.inf if v.lower is None else self.translate(v.lower) for v in variables])
         upper = column([np.inf if v.upper is None else self.translate(v.upper) for v in variables])
         start = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
@@ -143,11 +162,5 @@ class SquareReader:
             outputs,
             self.limits,
             self.translate.external,
+            [constraint.name for constraint, _ in equations],
         )
-
-
-def read_square(block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any]) -> SquareSystem:
-    reader = SquareReader(given, input_count)
-    for constraint in block.component_data_objects(pyo.Constraint, active=True):
-        reader.add(constraint)
-    return reader.system(column([reader.translate(output) for output in outputs]))

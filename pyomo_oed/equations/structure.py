@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 
 from ..arrays import Array
 from ..errors import ModelError, listing
+from .batched import depends
 
 
 def incidence(residuals: Any, unknowns: Any) -> Any:
@@ -67,21 +68,56 @@ def partition(matrix: Any) -> tuple[list[int], list[int], list[int], list[int]]:
     return columns.unmatched, columns.underconstrained, rows.unmatched, rows.overconstrained
 
 
+def likeliest_first(
+    unknowns: Sequence[int], names: Sequence[str], variables: Sequence[Any] | None, constraints: Sequence[Any]
+) -> list[int]:
+    """Any of them could be the one that was left free.
+
+    One that an equation defines is unlikely, as is one with the many digits of a solution, or one of many members.
+    """
+    family = {j: re.sub(r"\[.*?\]", "", names[j]) for j in unknowns}
+    sizes = Counter(family.values())
+    if variables is None:
+        return sorted(unknowns, key=lambda j: sizes[family[j]])
+    # Of `y == x` it is y that is defined.
+    lone = (
+        next((side for side in c.expr.args if getattr(side, "is_variable_type", bool)()), None) for c in constraints
+    )
+    defined = {id(side) for side in lone}
+    values = {j: variables[j].value for j in unknowns}
+    solved = {j: value is not None and float(f"{value:.6g}") != value for j, value in values.items()}
+    return sorted(unknowns, key=lambda j: (solved[j], id(variables[j]) in defined, sizes[family[j]]))
+
+
+def _felt_part(matrix: Any, loose: list[int], felt: Array) -> list[int]:
+    """Of the `loose` unknowns, those that equations link to one that is `felt`."""
+    part = matrix[:, loose]
+    labels = connected_components(part.T @ part, directed=False)[1]
+    return np.array(loose)[np.isin(labels, labels[felt[loose]])].tolist()
+
+
 def require_square(
-    residuals: Any, unknowns: Any, constraints: Sequence[Any], names: Sequence[str], note: str = ""
+    residuals: Any,
+    unknowns: Any,
+    constraints: Sequence[Any],
+    names: Sequence[str],
+    note: str = "",
+    variables: Sequence[Any] | None = None,
+    felt: Any = None,
 ) -> None:
+    """With the `variables`, and the outputs and limits as `felt`, the message is more to the point."""
     matrix = incidence(residuals, unknowns)
     free, dependent, surplus, crowded = partition(matrix)
     problems = []
     if free:
-        # Any of them could be the one left free. A lone variable is likelier than one of many members.
-        family = {j: re.sub(r"\[.*?\]", "", names[j]) for j in [*free, *dependent]}
-        sizes = Counter(family.values())
-        involved = sorted(family, key=lambda j: (sizes[family[j]], j not in free))
+        loose = [*free, *dependent]
+        loose = loose if felt is None else _felt_part(matrix, loose, depends(felt, unknowns)) or loose
+        count = len(set(free) & set(loose))
+        involved = likeliest_first(loose, names, variables, constraints)
         problems.append(
-            f"The model has {len(free)} degree(s) of freedom: these variables are free, or depend on free ones: "
-            f"{listing((names[j] for j in involved), 30)}. Fix {len(free)} of them, or declare them as inputs "
-            "or parameters."
+            f"The model has {count} degree(s) of freedom: these variables are free, or depend on free ones, the "
+            f"likeliest first: {listing((names[j] for j in involved), 30)}. Fix {count} of them, or declare them as "
+            "inputs or parameters."
         )
     if surplus:
         involved_rows = [*surplus, *crowded]

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.batched import BUILDING, Batched
-from ..equations.roots import NO_ROOT, RootFinder
+from ..equations.root_sweep import NO_ROOT
+from ..equations.roots import RootFinder
 from ..equations.square import SquareSystem
 from ..interrupt import checkpoint
 from .augmented import Augmented, Passage
@@ -73,7 +74,7 @@ class SundialsIntegrator:
             return np.zeros((len(states), 0))
         times, size = np.full((len(states), 1), start), self._roots.newton.size
         known = np.hstack([states[:, : self._states], times, constants[:, : self._plain]])
-        z, found = self._roots.solve(known, guess)
+        z, found, _ = self._roots.solve(known, guess)
         z[found == NO_ROOT] = np.nan
         augmented = np.zeros((len(z), self._problem.nnz_in(2)))
         augmented[:, :size] = z

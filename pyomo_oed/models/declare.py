@@ -16,6 +16,7 @@ from pyomo.dae import ContinuousSet
 
 from ..equations.paths import Path, as_tuple, index_at, label, timeless
 from ..errors import ModelError, listing
+from .mutable import local_name
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Entry:
     #: (index, member) in index order.
     members: list[tuple[tuple[Any, ...], Any]]
     indexed: bool
+    #: The key of the entry that this one is a part of.
+    whole: str | None = None
 
     def copied(self, memo: dict[Any, Any]) -> Entry:
         """The same on the clone whose memo this is."""
@@ -60,7 +63,7 @@ def entries(block: Any, declared: Any, role: str) -> list[Entry]:
         items = [(None, item) for item in declared]  # type: ignore[misc]
     else:
         items = [] if declared is None else [(None, declared)]  # type: ignore[list-item]
-    if not items:
+    if not items and role != "input":
         raise ModelError(f"{role}s= is empty. Give at least one {role}.")
     return [_entry(block, key, item, role) for key, item in items]
 
@@ -98,7 +101,8 @@ def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
 def _immutable(name: str, role: str) -> ModelError:
     return ModelError(
         f"The {role} {name} is an immutable Param, so Pyomo has already replaced it by its value in the "
-        "equations. Declare it with mutable=True, or as a Var."
+        "equations. Declare it with mutable=True; or, where the code is not yours, build the model inside "
+        f'`with oed.mutable_params("{local_name(name)}"):`.'
     )
 
 
@@ -106,7 +110,8 @@ def _check(block: Any, member: Any, key: str | None, role: str) -> None:
     if type(member) in native_numeric_types:
         raise ModelError(
             f"The {role} {key or member} is a plain number. A member of an immutable Param is one: declare "
-            "the Param with mutable=True, and pass the component, not its value."
+            "the Param with mutable=True, or build the model inside oed.mutable_params with the Param's name. Pass the "
+            "component, not its value."
         )
     if hasattr(member, "model") and member.model() is not block.model():
         raise ModelError(f"The {role} {member.name} belongs to another model. Take it from the one that is passed.")
@@ -166,4 +171,4 @@ def outputs(found: Sequence[Entry], time: Any, sample_times: Sequence[float] | N
 
 def _aliases(entry: Entry, member: Any) -> list[str]:
     own = [member.name, member.parent_component().name] if hasattr(member, "parent_block") else []
-    return [*own[:1], *([entry.key] if entry.key else []), *own[1:]]
+    return [*own[:1], *([entry.key] if entry.key else []), *own[1:], *([entry.whole] if entry.whole else [])]

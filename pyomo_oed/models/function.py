@@ -156,7 +156,7 @@ class FunctionModel(Model):
         return self._weighting(result.names).deviations(result.outputs) if result.names else result.outputs
 
     def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
-        points, nominal = inputs.to_dict("records"), theta.tolist()
+        points, nominal = _records(inputs), theta.tolist()
         result, respond = self._predicted(points, theta)
         if self._jacobian is None:
             return differentiate(
@@ -171,7 +171,7 @@ class FunctionModel(Model):
         return result
 
     def _predictor(self, inputs: pd.DataFrame, theta: Array) -> tuple[Predictor, list[str]]:
-        result, respond = self._predicted(inputs.to_dict("records"), theta)
+        result, respond = self._predicted(_records(inputs), theta)
 
         def respond_if_possible(rows: Array, thetas: Array) -> Array:
             try:
@@ -204,3 +204,7 @@ class FunctionModel(Model):
             for part in vars(self._noise).values()
         ]
         return repr((key, self._inputs, self._parameters, self._relative, self._jacobian is None, noise)).encode()
+
+
+def _records(inputs: pd.DataFrame) -> list[dict[str, Any]]:
+    return list(inputs.to_dict("records")) if inputs.shape[1] else [{}] * len(inputs)

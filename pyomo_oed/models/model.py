@@ -37,8 +37,8 @@ class Model(ABC):
         self._defaults: dict[str, float] = {}
         self._units: dict[str, str] = {}
         self._domains: dict[str, list[Domain]] = {}
-        if not self._inputs or not self._parameters:
-            raise ModelError("A model needs at least one input and one parameter.")
+        if not self._parameters:
+            raise ModelError("A model needs at least one parameter.")
         for name in set(RESERVED) & set(inputs):
             raise ModelError(f"An input cannot be called {name!r}, which is a column of every design. Rename it.")
         self._require_scalable(self._theta)
@@ -133,8 +133,11 @@ class Model(ABC):
     def _describe(self, frame: pd.DataFrame) -> str:
         """The first row's inputs, for a message."""
         values = {name: column.iloc[0] for name, column in self._inputs_of(frame).items()}
-        return listing(
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in values.items()
+        return (
+            listing(
+                f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in values.items()
+            )
+            or "the model's own settings"
         )
 
     def _cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
@@ -209,12 +212,12 @@ class Model(ABC):
         """Does the work run in compiled code that threads can share?"""
         return False
 
-    def _check_times(self, times: Array) -> None:
-        """Refuse times of measurement at which the model cannot be read."""
+    def _check_levels(self, name: str, values: Array) -> None:
+        """Refuse times or places of measurement at which the model cannot be read."""
         return None
 
-    def _time_levels(self) -> Array | None:
-        """The only times at which the model can be read, if it is discretised."""
+    def _grid_of(self, name: str) -> Array | None:
+        """The only values that an input can take, if it is a discretised set."""
         return None
 
     @abstractmethod

@@ -16,7 +16,7 @@ from ..arrays import Array, distinct_rows
 from ..equations.components import refuse_unsupported
 from ..equations.paths import locate
 from ..equations.rebind import rebind_rules
-from ..equations.square import read_square
+from ..equations.steady import read_steady
 from ..errors import InputError, ModelError, listing
 from ..pyomo_internals import make_picklable
 from ..sensitivities.check import Predictor
@@ -27,7 +27,8 @@ from . import declare
 from .domains import domains_of
 from .model import Model
 from .noise import Weighting, as_noise
-from .timing import TimeAxis, sampled_set, undiscretised_set
+from .places import outputs_by_place
+from .timing import TimeAxis, choose_time, undiscretised_set
 from .units import units_of
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
@@ -80,11 +81,15 @@ class ProcessModel(Model):
         )
 
         measured = declare.entries(block, outputs, "output")
-        time = self._take_time(block, given, measured, sample_times)
-        given = [(name, members) for name, members in given if name != self._time]
+        sets = {name: members[0] for name, members in given if isinstance(members[0], ContinuousSet)}
+        self._time, time = choose_time(block, sets, measured, sample_times)
+        places = {name: along for name, along in sets.items() if name != self._time}
+        given = [(name, members) for name, members in given if name not in sets]
+        self._places = {name: TimeAxis(along, "place") for name, along in places.items()}
         self._axis = None if time is None else TimeAxis(time)
         samples = None if self._axis is None or sample_times is None else self._axis.samples(sample_times)
-        readings = declare.outputs(measured, time, samples)
+        by_place = outputs_by_place(measured, time, list(places.values()), samples)
+        readings = by_place[0]
         if time is not None and all(reading.path is None for reading in readings):
             raise ModelError(
                 f"No output is indexed by {time.name}, so the time of measurement has no effect. Pass the indexed Var."
@@ -107,11 +112,12 @@ class ProcessModel(Model):
                 self._units[name] = units
 
         self._home = np.array([*(self._defaults.get(name, np.nan) for name, _ in given), *self._theta])
+        everywhere = [reading for part in by_place for reading in part]
         self._recipe = Recipe(
             block,
             [members for _, members in given + unknown],
             len(given),
-            readings,
+            everywhere,
             time,
             _suffix(block, varying_inputs),
         )
@@ -127,19 +133,6 @@ class ProcessModel(Model):
 
         block, _alive, keywords = declaration(experiment, overrides)
         return cls(block, **keywords)
-
-    def _take_time(self, block: Any, given: list[tuple[str, list[Any]]], outputs: Any, sample_times: Any) -> Any:
-        times = [(name, members[0]) for name, members in given if isinstance(members[0], ContinuousSet)]
-        if len(times) + (sample_times is not None) > 1:
-            raise ModelError(
-                "Outputs can be read along only one ContinuousSet, which is either an input or the set of "
-                "sample_times=. "
-                "For a second one, pick its points in the outputs, as in m.c[0.5, :]."
-            )
-        if times:
-            self._time = times[0][0]
-            return times[0][1]
-        return None if sample_times is None else sampled_set(block, outputs)
 
     def _compile(self) -> None:
         recipe = self._recipe
@@ -177,13 +170,13 @@ class ProcessModel(Model):
             for moment in (list(recipe.time) if self._by_time else [None])
             for reading in recipe.readings
         ]
-        system = read_square(recipe.block, recipe.given, recipe.input_count, members)
+        system, roots = read_steady(recipe.block, recipe.given, recipe.input_count, members, self._home)
         if self._method != "sipopt":
-            self._simulator = SquareSimulator(system, self._home, len(self._theta))
+            self._simulator = SquareSimulator(system, roots, len(self._theta))
         else:
             from ..sensitivities.sipopt import SipoptSimulator
 
-            self._simulator = SipoptSimulator(system, self._home, len(self._theta), recipe.block, recipe.given)
+            self._simulator = SipoptSimulator(system, roots, self._home, len(self._theta), recipe.block, recipe.given)
 
     def _require_effect(self, inputs: Sequence[str]) -> None:
         idle = [f"input {name}" for name, used in zip(inputs, self._simulator.matters) if not used]
@@ -208,23 +201,26 @@ class ProcessModel(Model):
 
     def _solves(self, inputs: pd.DataFrame) -> tuple[Array, Array, Array]:
         """The simulator's points; and for each candidate, which is its own, and the columns of its outputs there."""
-        points, columns = (
-            inputs[[name for name in self._inputs if name != self._time]].to_numpy(float),
-            np.arange(len(self._names)),
-        )
+        axes = dict(self._places)
+        points = inputs[[name for name in self._inputs if name != self._time and name not in axes]].to_numpy(float)
         if self._axis is not None and self._time is not None:
-            times = self._axis.snapped(inputs[self._time].to_numpy(float))
             if self._by_time:
-                return *distinct_rows(points), np.searchsorted(self._axis.points, times)[:, None] * len(
-                    columns
-                ) + columns
-            points = np.column_stack([points, times])
-        return points, np.arange(len(points)), np.broadcast_to(columns, (len(points), len(columns)))
+                axes = {self._time: self._axis, **axes}
+            else:
+                points = np.column_stack([points, self._axis.snapped(inputs[self._time].to_numpy(float))])
+        columns = np.arange(len(self._names))
+        if not axes:
+            return points, np.arange(len(points)), np.broadcast_to(columns, (len(points), len(columns)))
+        slots = [
+            np.searchsorted(axis.points, axis.snapped(inputs[name].to_numpy(float))) for name, axis in axes.items()
+        ]
+        slot = np.ravel_multi_index(slots, [len(axis.points) for axis in axes.values()])
+        return *distinct_rows(points), slot[:, None] * len(columns) + columns
 
     def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
         points, own, columns = self._solves(inputs)
         result = self._differentiated(points, theta)
-        if self._by_time:
+        if self._by_time or self._places:
             picked = result.outputs[own[:, None], columns], result.jacobians[own[:, None], columns]
             result = Evaluation(*picked, result.status[own], result.reasons[own])
         result.names = self._names
@@ -262,16 +258,20 @@ class ProcessModel(Model):
 
     def _by_differences(self, points: Array, theta: Array) -> Evaluation:
         result, respond = self._simulator.response(points, theta)
-        # With the time as an input of a discretised model, the outputs repeat for each time.
+        # Where a discretised set is an input, the outputs repeat for each of its points.
         deviations = self._noise.deviations(result.outputs.reshape(-1, len(self._names))).reshape(result.outputs.shape)
         return differentiate(result, respond, dict(zip(self._parameters, theta)), self._simulator.noise, deviations)
 
-    def _check_times(self, times: Array) -> None:
-        if self._axis is not None:
-            self._axis.snapped(times)
+    def _axis_of(self, name: str) -> TimeAxis | None:
+        return self._axis if name == self._time else self._places.get(name)
 
-    def _time_levels(self) -> Array | None:
-        return self._axis.points if self._axis is not None and self._by_time else None
+    def _check_levels(self, name: str, values: Array) -> None:
+        if (axis := self._axis_of(name)) is not None:
+            axis.snapped(values)
+
+    def _grid_of(self, name: str) -> Array | None:
+        axis = self._axis_of(name)
+        return axis.points if axis is not None and axis.discretised else None
 
     @property
     def _threaded(self) -> bool:
@@ -296,7 +296,11 @@ class ProcessModel(Model):
         times = None if self._axis is None else self._axis.points.tolist()
         declared = (key, self._inputs, self._parameters, self._names, self._time, times, self._relative, self._method)
         # These enter only where they apply, so that other models keep their caches.
-        extras = [*([_EXTERNAL_METHODS] if external else []), *self._domains.items()]
+        extras = [
+            *([_EXTERNAL_METHODS] if external else []),
+            *self._domains.items(),
+            *((n, a.points.tolist()) for n, a in self._places.items()),
+        ]
         described = repr((*declared, *extras)).encode() + self._home.tobytes()
         return described + self._noise.fingerprint() + self._simulator.fingerprint()
 

@@ -9,13 +9,9 @@ import numpy as np
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..arrays import Array, finite_array
-from ..equations.paths import timeless
+from ..equations.paths import is_discretised, timeless
 from ..errors import InputError, ModelError, listing
 from .declare import Entry
-
-
-def is_discretised(continuous: Any) -> bool:
-    return "scheme" in continuous.get_discretization_info()
 
 
 def undiscretised_set(block: Any, time: Any) -> Any:
@@ -34,25 +30,45 @@ def undiscretised_set(block: Any, time: Any) -> Any:
     return found
 
 
-def sampled_set(block: Any, outputs: Sequence[Entry]) -> Any:
-    """The ContinuousSet that `sample_times` refers to: the one along which the outputs vary."""
+def choose_time(
+    block: Any, inputs: dict[str, Any], outputs: Sequence[Entry], sample_times: Any
+) -> tuple[str | None, Any]:
+    """The input that is the time, if one is, and the set along which the outputs are read. Other sets are places."""
+    if sample_times is not None:
+        name, time = None, _sampled_set(block, outputs, list(inputs.values()))
+    else:
+        order = sorted(inputs.items(), key=lambda item: is_discretised(item[1]))
+        name, time = order[0] if order else (None, None)
+    for place in (along for along in inputs.values() if along is not time and not is_discretised(along)):
+        raise ModelError(
+            "Outputs can be read along only one set that is not discretised, as an input or at sample_times=. "
+            f"Discretise {place.name}, or pick its points in the outputs, as in m.c[0.5, :]."
+        )
+    return name, time
+
+
+def _sampled_set(block: Any, outputs: Sequence[Entry], inputs: list[Any]) -> Any:
+    """The ContinuousSet that `sample_times` refers to: the one, besides the inputs, along which the outputs vary."""
     sets = [
         candidate
         for candidate in block.model().component_objects(ContinuousSet)
-        if any(len({timeless(member, candidate)[1] for _, member in entry.members}) > 1 for entry in outputs)
+        if not any(candidate is along for along in inputs)
+        and any(len({timeless(member, candidate)[1] for _, member in entry.members}) > 1 for entry in outputs)
     ]
     if len(sets) != 1:
         raise ModelError(
-            f"sample_times= needs outputs that are indexed by one ContinuousSet, but they vary along "
-            f"{listing(s.name for s in sets) or 'none'}. Pass the indexed Var, or a slice such as m.c[:, 'A']."
+            f"sample_times= needs outputs that are indexed by one ContinuousSet that is no input, but they vary "
+            f"along {listing(s.name for s in sets) or 'none'}. Pass the indexed Var, or a slice such as "
+            "m.c[:, 'A']."
         )
     return sets[0]
 
 
 class TimeAxis:
-    """The times at which a model can be read: its grid if it is discretised, else its whole range."""
+    """The times or places at which a model can be read: its grid if it is discretised, else its whole range."""
 
-    def __init__(self, continuous: Any) -> None:
+    def __init__(self, continuous: Any, what: str = "time") -> None:
+        self._what = what
         self.name, self.points = continuous.name, np.array(list(continuous), dtype=float)
         self.discretised = is_discretised(continuous)
 
@@ -72,9 +88,9 @@ class TimeAxis:
         # Pyomo rounds the points of its grids to six decimals.
         for i in np.flatnonzero(np.abs(nearest - times) > np.minimum(6e-7, 1e-3 * (after - before)))[:1]:
             raise InputError(
-                f"The time {times[i]:.10g} is not a point of the discretised set {self.name}. The nearest valid times "
-                f"are {before[i]:.10g} and {after[i]:.10g}. Use those, add the time to the set before discretising, "
-                "or leave the model undiscretised."
+                f"The {self._what} {times[i]:.10g} is not a point of the discretised set {self.name}. The nearest "
+                f"valid {self._what}s are {before[i]:.10g} and {after[i]:.10g}. Use those, or add it to the set before "
+                "discretising." + " Or leave the model undiscretised." * (self._what == "time")
             )
         return nearest
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array, distinct_rows
 from ..equations.batched import Batched, beyond_error, by_rows, column, depends, fingerprint
 from ..equations.dae import Dae
+from ..equations.roots import RootFinder
 from ..equations.square import broken
 from ..integration.augmented import GLOBAL_ERROR
 from ..integration.horizon import Horizon
@@ -22,7 +23,7 @@ class DynamicSimulator:
 
     def __init__(self, dae: Dae, home: Array, parameters: int, exact: bool, to_the_last_digit: bool) -> None:
         self._parameters, self._directions = parameters, parameters * exact
-        self._initial = SquareSimulator(dae.initial, home, parameters)
+        self._initial = SquareSimulator(dae.initial, RootFinder(dae.initial, home), parameters)
         self._horizon = Horizon(dae, self._directions, to_the_last_digit)
         self.external = dae.initial.external
         self._inputs, self._states = len(home) - parameters, dae.states.numel()

@@ -10,7 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.batched import Batched, by_rows, column, depends, directional, fingerprint
-from ..equations.roots import NO_ROOT, OUTSIDE_BOUNDS, ROOT, RootFinder
+from ..equations.branches import Ending
+from ..equations.dependence import RedundancyCheck
+from ..equations.root_sweep import ROOT
+from ..equations.roots import RootFinder
 from ..equations.square import SquareSystem, broken
 from .evaluation import Evaluation, Response, Status
 
@@ -18,11 +21,14 @@ from .evaluation import Evaluation, Response, Status
 class SquareSimulator:
     noise = 1e-14
 
-    def __init__(self, system: SquareSystem, home: Array, parameters: int) -> None:
+    def __init__(self, system: SquareSystem, roots: RootFinder, parameters: int) -> None:
         z, p = system.unknowns, system.constants
-        self.roots = RootFinder(system, home)
+        self.roots = roots
+        self._check = None if system.redundancy is None else RedundancyCheck(system, roots.newton)
+        self._movable = set() if system.redundancy is None else set(system.redundancy.movable)
+        self._collocated = system.trajectories is not None
         self.size, self._parameters = z.numel(), parameters
-        self._names, self._reasons = system.names, [limit.reason for limit in system.limits]
+        self._reasons = [limit.reason for limit in system.limits]
         self.external = system.external
         seeds = ca.SX.eye(p.numel())[:, p.numel() - parameters :]
         slopes = ca.SX.sym("slopes", self.size, parameters)
@@ -53,14 +59,13 @@ class SquareSimulator:
         return (
             fingerprint(newton.residual_function, newton.bounds.function, self._outputs.function)
             + self._start.tobytes()
+            + b"undershoot" * self._collocated
         )
 
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:
         """Outputs without sensitivities, the roots (NaN where there is none), and the constants."""
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameters))])
-        z, found = self.roots.solve(p)
-        astray = np.flatnonzero(found == OUTSIDE_BOUNDS)
-        sides = np.hstack(self.roots.newton.outside(z[astray], p[astray]))
+        z, found, endings = self.roots.solve(p)
         z[found != ROOT] = np.nan
         outputs, values, bounds = self._outputs(z, p)
         result = Evaluation.blank(len(p), outputs.shape[1], self._parameters)
@@ -69,18 +74,28 @@ class SquareSimulator:
         violations = broken(values, bounds) & ~np.isnan(values - bounds)
         for number in np.flatnonzero(violations.any(axis=0)):
             result.exclude(violations[:, number], Status.BREAKS_LIMIT, self._reasons[number])
-        firsts = np.full(len(p), -1)
-        firsts[astray] = sides.argmax(axis=1) if len(astray) else []
-        for first in np.unique(firsts[astray]):
-            side, name = "lower" if first < self.size else "upper", self._names[first % self.size]
-            result.exclude(firsts == first, Status.OUTSIDE_BOUNDS, f"breaks the {side} bound of {name}")
-        result.exclude(
-            found == NO_ROOT, Status.UNSOLVED, "could not be solved: no regular root of the equations was found"
-        )
+        for i, ending in endings.items():
+            if result.status[i] == Status.ALLOWED:
+                result.status[i], result.reasons[i] = self._verdict(ending)
+        if self._check is not None:
+            self._check_redundancy(self._check, result, z, p)
         for number in np.flatnonzero(np.isnan(values[found == ROOT] - bounds[found == ROOT]).any(axis=0)):
             undefined = np.isnan(values[:, number] - bounds[:, number])
             result.exclude(undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there")
         return result, z, p
+
+    def _verdict(self, ending: Ending) -> tuple[Status, str]:
+        if ending.unknown in self._movable:  # Another value of the free variable might keep it within its bounds.
+            return Status.UNSOLVED, f"could not be solved: it {ending.reason}, which the equations leave free; fix that"
+        return Status.OUTSIDE_BOUNDS if ending.explained else Status.UNSOLVED, ending.reason
+
+    def _check_redundancy(self, check: RedundancyCheck, result: Evaluation, z: Array, p: Array) -> None:
+        with np.errstate(all="ignore"):
+            unmet, felt = check.unmet(z, p), check.is_felt(z, p)
+        for number in np.flatnonzero(unmet.any(axis=0)):
+            reason = f"could not be solved: {check.spare_names[number]} does not follow from the other equations here"
+            result.exclude(unmet[:, number], Status.UNSOLVED, reason)
+        result.exclude(felt, Status.UNSOLVED, "could not be solved: an output depends on a free variable here")
 
     def chain(self, z: Array, p: Array, slopes: Array) -> Array:
         """dy/dθ from dz/dθ."""

@@ -11,6 +11,7 @@ from pyomo.common.fileutils import find_executable
 from pyomo.contrib.sensitivity_toolbox.sens import SensitivityInterface
 
 from ..arrays import Array
+from ..equations.roots import RootFinder
 from ..equations.square import SquareSystem, sides
 from ..errors import ModelError
 from ..pyomo_internals import perturbed_pairs
@@ -36,14 +37,22 @@ class SipoptSimulator(SquareSimulator):
     """Starts sIPOPT at the root that the sweep found, so that all methods follow the same branch."""
 
     def __init__(
-        self, system: SquareSystem, home: Array, parameters: int, block: Any, given: Sequence[Sequence[Any]]
+        self,
+        system: SquareSystem,
+        roots: RootFinder,
+        home: Array,
+        parameters: int,
+        block: Any,
+        given: Sequence[Sequence[Any]],
     ) -> None:
-        super().__init__(system, home, parameters)
+        super().__init__(system, roots, parameters)
         _solver()
         if system.external.callbacks:
             raise ModelError(
                 f'sIPOPT cannot call the external function {system.external.names[0]} from here. Use "kkt".'
             )
+        if system.redundancy is not None:
+            raise ModelError('sIPOPT needs equations that are independent and leave nothing free. Use "kkt".')
         memo: dict[Any, Any] = {}
         self._model = model = block.model().clone(memo)
         self._given = [[memo[id(member)] for member in members] for members in given]

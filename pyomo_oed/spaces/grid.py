@@ -31,11 +31,14 @@ def level_array(name: str, values: Any) -> Array:
 
 
 class Grid:
-    """Every combination of the inputs' values. It is never expanded whole."""
+    """Every combination of the inputs' values. It is never expanded whole.
+
+    `Grid({})` is the one experiment of a model without inputs.
+    """
 
     def __init__(self, levels: Mapping[str, Any]) -> None:
-        if not isinstance(levels, Mapping) or not levels:
-            raise InputError('The space is empty. A Grid takes values by input name: Grid({"T": [300, 350]}).')
+        if not isinstance(levels, Mapping):
+            raise InputError('A Grid takes values by input name: Grid({"T": [300, 350]}).')
         self.levels = {name: level_array(name, values) for name, values in levels.items()}
 
     def __len__(self) -> int:

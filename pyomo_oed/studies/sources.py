@@ -55,8 +55,7 @@ class ModelSource:
             result[name] = level_array(
                 name, model._cleaned(pd.DataFrame({name: values}), "the space", False)[name].to_numpy()
             )
-            if name == model._time:
-                model._check_times(result[name])
+            model._check_levels(name, result[name])
         return result
 
     def _unit_box(self, space: Box) -> UnitBox:
@@ -67,15 +66,14 @@ class ModelSource:
             low, high = model._cleaned(column, "the space", False)[name].to_numpy(float)
             if low > high:
                 raise InputError(f"The range of {name!r} is empty: {low:g} is above {high:g}.")
-            grid = model._time_levels() if name == model._time else None
-            if grid is not None:  # A discretised model has no times between its grid's.
+            grid = model._grid_of(name)
+            if grid is not None:  # A discretised model has no times or places between its grid's.
                 levels[name] = level_array(name, grid[(grid >= low) & (grid <= high)])
                 continue
             if discrete := [domain for domain in model._domains.get(name, ()) if domain.discrete]:
                 levels[name] = discrete[0].levels(name, low, high)
                 continue
-            if name == model._time:
-                model._check_times(np.array([low, high]))
+            model._check_levels(name, np.array([low, high]))
             if low == high:
                 levels[name] = np.array([low])
             else:
@@ -84,6 +82,10 @@ class ModelSource:
 
     def _finite(self, space: Any) -> Candidates:
         model = self.model
+        if isinstance(space, Grid) and not space.levels:
+            if model._inputs:
+                raise InputError(f"The space is empty. Give the Grid values of {listing(model._inputs)}.")
+            return TableCandidates(model._cleaned(pd.DataFrame(index=[0]), "the space"))
         if isinstance(space, Grid):
             return GridCandidates(self._levels(space.levels), model._inputs, model._time)
         if not isinstance(space, pd.DataFrame):
@@ -106,10 +108,12 @@ class ModelSource:
         model = self.model
         shared = [name for name in model._inputs if name in table and name != model._time]
         timed = model._time in table
-        if timed:
-            model._check_times(table[model._time].to_numpy())
+        for name in (name for name in model._inputs if name in table):
+            model._check_levels(name, table[name].to_numpy())
         keys = [table[name].to_numpy() for name in [*shared, *[model._time] * timed]]
-        order = np.lexsort([key if key.dtype.kind in "biuf" else key.astype(str) for key in reversed(keys)])
+        order = np.lexsort(
+            [np.zeros(len(table)), *(k if k.dtype.kind in "biuf" else k.astype(str) for k in reversed(keys))]
+        )
         return TableCandidates(table.iloc[order], shared if timed else None), order
 
     def points(self, table: Any, what: str, expected: Sequence[str] | None = None) -> pd.DataFrame:

@@ -1,0 +1,139 @@
+"""Following a branch of roots from one set of constants to another, and saying why it ends short of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .newton import Newton
+
+#: The shortest stride, as a share of the way: for one or two tries, as a rule, and to pin down an end.
+HASTY, USUAL, FINE = 0.2, 1e-3, 1e-5
+#: An end lies within this many of the last strides from where the steps stall.
+_REACH = 32
+
+
+@dataclass
+class Walk:
+    """For each lane, the last root on the straight way from `start` to `end`."""
+
+    start: Array
+    end: Array
+    first: Array
+    z: Array
+    #: The share of the way at which `z` lies.
+    reached: Array
+    #: The first bound that the branch crossed, numbered as by `Newton.violated`; −1 if none.
+    crossed: Array
+    shortest: float
+
+    @property
+    def arrived(self) -> Array:
+        return np.asarray(self.reached == 1)
+
+    def at(self, lanes: Array, shares: Array) -> Array:
+        return np.asarray(self.end[lanes] + (1 - shares[:, None]) * (self.start[lanes] - self.end[lanes]))
+
+
+def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:
+    """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`."""
+    walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), shortest)
+    stride, live, secants = np.ones(len(z)), np.arange(len(z)), np.zeros(z.shape)
+    for _ in range(int(8 * np.log10(shortest) ** 2)):
+        if not len(live) or newton.work > until:
+            break
+        aim = np.minimum(walk.reached[live] + stride[live], 1.0)
+        p = walk.at(live, aim)
+        ahead = (aim - walk.reached[live])[:, None]
+        roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, 14, strict=True)
+        secants[live] = np.where(solved[:, None], (roots - walk.z[live]) / ahead, secants[live])
+        walk.z[live[solved]], walk.reached[live[solved]] = roots[solved], aim[solved]
+        if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):
+            walk.crossed[live[new]] = newton.violated(roots[new], p[new])
+        stride[live] *= np.where(solved, 2.0, 0.25)
+        # Beyond a bound there is no end to pin down.
+        live = live[
+            (walk.reached[live] < 1) & (stride[live] > np.where(walk.crossed[live] < 0, shortest, max(shortest, 0.05)))
+        ]
+    return walk
+
+
+@dataclass(frozen=True)
+class Ending:
+    #: Is it known that the branch has no root within the bounds at the end of the way?
+    explained: bool
+    reason: str
+    #: The number of the unknown whose bound it meets, or −1.
+    unknown: int = -1
+    turns_back: bool = False
+
+
+UNKNOWN = Ending(False, "could not be solved: no regular root of the equations was found")
+
+
+def endings(newton: Newton, walk: Walk, lanes: Array) -> list[Ending]:
+    """Of `lanes` of the walk, none of which arrived."""
+    found = {int(lane): at_bound(newton, int(walk.crossed[lane])) for lane in lanes[walk.crossed[lanes] >= 0]}
+    if len(stalled := lanes[walk.crossed[lanes] < 0]):
+        z, shares, step = walk.z[stalled], walk.reached[stalled], _REACH * walk.shortest
+        p = walk.at(stalled, shares)
+        tangents = _tangents(newton, walk, stalled, z)
+        folds = _turns_back(newton, walk, stalled, tangents)
+        bounds = _bound_ahead(newton, walk.first[stalled], z, step * tangents, p)
+        misfits = newton.misfits(z + step * np.nan_to_num(tangents), walk.at(stalled, np.minimum(shares + step, 1.0)))
+        for i, lane in enumerate(stalled.tolist()):
+            steepest = newton.names[
+                np.nan_to_num(np.abs(tangents[i]) / (np.abs(walk.first[lane]) + newton.floors)).argmax()
+            ]
+            if folds[i]:
+                reason = (
+                    f"has no steady state on the model's branch, which turns back on the way there, most in {steepest}"
+                )
+                found[lane] = Ending(True, reason, turns_back=True)
+            elif bounds[i] >= 0:
+                found[lane] = at_bound(newton, int(bounds[i]))
+            else:
+                equation = newton.equations[np.nan_to_num(misfits[i], nan=np.inf, posinf=np.inf).argmax()]
+                how = "is undefined" if np.isnan(misfits[i]).any() else f"cannot be met, as {steepest} changes fastest"
+                found[lane] = Ending(False, f"{UNKNOWN.reason}; on the way there, {equation} {how}")
+    return [found[lane] for lane in lanes.tolist()]
+
+
+def at_bound(newton: Newton, number: int) -> Ending:
+    side, unknown = divmod(number, newton.size)
+    return Ending(True, f"breaks the {('lower', 'upper')[side]} bound of {newton.names[unknown]}", unknown)
+
+
+def _tangents(newton: Newton, walk: Walk, lanes: Array, z: Array) -> Array:
+    """dz by the share of the way. The difference is taken backward, where the equations are defined."""
+    shares, back = walk.reached[lanes], 1e-2 * walk.shortest
+    p = walk.at(lanes, shares)
+    forcing = (newton.residuals(z, p) - newton.residuals(z, walk.at(lanes, shares - back))) / back
+    return -newton.back_solve(z, p, forcing[:, :, None])[:, :, 0]
+
+
+def _turns_back(newton: Newton, walk: Walk, lanes: Array, tangents: Array) -> Array:
+    """Just short of a fold there is a second root close by, which moves the opposite way."""
+    z, p = walk.z[lanes], walk.at(lanes, walk.reached[lanes])
+    scale = np.abs(walk.first[lanes]) + np.abs(z) + newton.floors
+    leap = _REACH * walk.shortest * tangents
+    other, solved = newton.iterate(z + leap, p, 25)
+    one, two = tangents / scale, _tangents(newton, walk, lanes, other) / scale
+    opposed = np.sum(one * two, axis=1) < -0.9 * np.linalg.norm(one, axis=1) * np.linalg.norm(two, axis=1)
+    apart = (other - z) / scale
+    between = (np.sum(apart * one, axis=1) > 0) & (np.linalg.norm(apart, axis=1) < np.linalg.norm(leap / scale, axis=1))
+    return np.asarray(solved & opposed & between)
+
+
+def _bound_ahead(newton: Newton, first: Array, z: Array, ahead: Array, p: Array) -> Array:
+    """The bound that each lane has all but reached, and would cross first within the move `ahead`; else −1.
+
+    Where a stream runs dry the equations turn singular, so the steps stall before any root lies beyond the bound.
+    """
+    lower, upper = newton.bounds(p)
+    room, at_first = np.hstack([z - lower, upper - z]), np.hstack([first - lower, upper - first])
+    closing = np.hstack([-ahead, ahead])
+    share = np.where((closing > 0) & (room < 0.05 * at_first), room / closing, np.inf)
+    return np.where(share.min(axis=1) <= 1, share.argmin(axis=1), -1)

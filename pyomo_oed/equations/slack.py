@@ -1,0 +1,39 @@
+"""Free variables that stand in inequalities only. A run is allowed if some value of them meets those."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+
+if TYPE_CHECKING:
+    from .square import Limit
+
+_MOST_PAIRS = 1000
+
+
+def without(symbol: Any, limits: Sequence[Limit]) -> list[Limit] | None:
+    """The limits that remain when `symbol` may take any value, by the elimination of Fourier and Motzkin.
+
+    None unless it enters each of them linearly, with a constant factor.
+    """
+    kept = []
+    floors: list[tuple[Any, Limit]] = []
+    ceilings: list[tuple[Any, Limit]] = []
+    for limit in limits:
+        slack = limit.value - limit.bound
+        factor = ca.densify(ca.jacobian(slack, symbol))
+        if not ca.depends_on(slack, symbol):
+            kept.append(limit)
+        elif not factor.is_constant() or not float(factor):
+            return None
+        else:
+            (floors if float(factor) > 0 else ceilings).append((-ca.substitute(slack, symbol, 0) / factor, limit))
+    if len(floors) * len(ceilings) > _MOST_PAIRS:
+        return None
+    for (floor, low), (ceiling, high) in itertools.product(floors, ceilings):
+        reasons = sorted({low.reason, high.reason}, key=lambda reason: ("inequality" not in reason, reason))
+        kept.append(type(low)(ceiling, floor, " or ".join(reasons)))
+    return kept
