@@ -482,3 +482,19 @@ def test_jump_without_a_condition_gets_differences_where_it_is_passed(integrator
 def test_narrow_pulse_at_an_input_however_it_is_written(integrator, pulse):
     model = declare(one_state(lambda m, t: m.k * pulse(t, m.u)))
     assert [model.jacobian({"u": u, "t": 7}).iloc[0, 0] for u in (3.3, 8)] == pytest.approx([1, 0], rel=1e-4, abs=1e-9)
+
+
+def test_ratio_of_equal_terms_leaves_its_factor_alone(integrator):
+    """Mixing rules, such as Wilke's, divide each component's property by its own."""
+    m = one_state(None)
+    m.y = pyo.Var(m.t)
+    m.dy = DerivativeVar(m.y)
+    m.y[0].fix(5)
+
+    def ratio(c):
+        return (1 + c**1.5) / (1 + c**1.5)
+
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.u * (m.x[t] * ratio(m.y[t])))
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == -2 * m.k * (m.y[t] * ratio(m.x[t])))
+    model = declare(m, outputs=[m.x, m.y])
+    np.testing.assert_allclose(model.jacobian({"t": 2}).to_numpy().ravel(), [-4 / np.e, -20 / np.e**2], rtol=1e-6)

@@ -197,3 +197,12 @@ def test_start_that_was_pushed_off_its_bound_is_tried_again(solver):
     m.law = pyo.Constraint(expr=pyo.log(1e-4 - m.c) == np.log(9.9e-5))  # undefined at Ipopt's 0.01
     pyo.assert_optimal_termination(solver.solve(m))
     assert m.c.value == pytest.approx(1e-6, rel=1e-4)
+
+
+def test_ratio_of_equal_terms_leaves_its_factor_alone():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.first = pyo.Constraint(expr=m.x * ((1 + m.y**2) / (1 + m.y**2)) == 2)
+    m.second = pyo.Constraint(expr=m.y * ((1 + m.x**2) / (1 + m.x**2)) == 3)
+    pyo.assert_optimal_termination(pyo.SolverFactory("oed.ipopt").solve(m))
+    assert (m.x.value, m.y.value) == pytest.approx((2, 3))

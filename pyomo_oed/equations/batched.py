@@ -121,6 +121,23 @@ def beyond_error(expression: Any, symbols: Any, seeds: Any, error: float) -> Any
     return slopes
 
 
+def without_repeats(expression: Any) -> Any:
+    """With equal subexpressions shared.
+
+    CasADi's `cse` tells symbols apart by name, so where a·(b/b) simplifies it may return a namesake of a.
+    """
+    symbols = column(ca.symvar(expression))
+    distinct = ca.SX.sym("distinct", symbols.numel())
+    return ca.substitute(ca.cse(ca.substitute(expression, symbols, distinct)), distinct, symbols)
+
+
+def confuses_namesakes(expression: Any) -> bool:
+    """Would `cse` alone get it wrong?"""
+    symbols = column(ca.symvar(expression))
+    plain, safe = (ca.Function("f", [symbols], [e]) for e in (ca.cse(expression), without_repeats(expression)))
+    return fingerprint(plain) != fingerprint(safe)
+
+
 def fingerprint(*functions: Any) -> bytes:
     """Equal only for functions with the same operations and constants."""
     return "".join(function.serialize() for function in functions).encode()

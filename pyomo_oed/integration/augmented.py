@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from ..arrays import Array
-from ..equations.batched import beyond_error, by_rows, directional
+from ..equations.batched import beyond_error, by_rows, directional, without_repeats
 from ..equations.dae import Dae, Segment
 
 #: The relative error to expect of an integrated quantity.
@@ -61,7 +61,7 @@ def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> A
         ca.vertcat(x, by_rows(dx)),
         ca.vertcat(z, by_rows(dz)),
         ca.vertcat(p, q, by_rows(dq)),
-        ca.cse(both(segment.rates)),
+        without_repeats(both(segment.rates)),
         both(segment.algebraic.residuals),
         ca.vertcat(observed, x) if with_states else observed,
         ca.densify(watched),

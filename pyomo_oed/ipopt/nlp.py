@@ -119,7 +119,7 @@ class Program:
                 raise ModelError(f"Ipopt cannot solve for the discrete variable {variable.name}. Fix it.")
             self._positions[id(variable)] = len(self.variables)
             self.variables.append(variable)
-            self._symbols.append(ca.SX.sym("x"))
+            self._symbols.append(ca.SX.sym(f"x{len(self._symbols)}"))  # `cse` confuses namesakes.
         return self._positions[id(variable)]
 
     def _resolve(self, leaf: Any) -> Any:

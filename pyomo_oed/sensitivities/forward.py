@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array, distinct_rows
-from ..equations.batched import Batched, beyond_error, by_rows, column, depends, fingerprint
+from ..equations.batched import Batched, beyond_error, by_rows, column, confuses_namesakes, depends, fingerprint
 from ..equations.dae import Dae
 from ..equations.roots import RootFinder
 from ..equations.square import broken
@@ -52,6 +52,7 @@ class DynamicSimulator:
         ).encode()
         self._described += b"".join(segment.fingerprint() for segment in dae.segments)
         self._described += b"stops at the zeros of conditions" * self._horizon.has_stops
+        self._described += b"namesakes kept apart" * any(confuses_namesakes(s.rates) for s in dae.segments)
 
     @property
     def chunk_size(self) -> int:
