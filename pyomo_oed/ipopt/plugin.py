@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
@@ -24,6 +25,8 @@ from .options import as_dict, ipopt_options
 NAME = "oed.ipopt"
 
 _SOLVED, _SMALL_PUSH = (0, 1, 6), 1e-8
+#: Solved, stopped by the user or the clock, or not a valid problem.
+_FINAL = (*_SOLVED, 5, -4, -5, -10, -11, -12)
 _OUTCOMES = {
     0: (SolverStatus.ok, TerminationCondition.optimal),
     1: (SolverStatus.ok, TerminationCondition.optimal),
@@ -125,12 +128,20 @@ class EmbeddedIpopt:
             # Without an objective, a huge value is no sign that the problem is unbounded.
             options = {"diverging_iterates_tol": 1e100, **options}
         answer = run(program, options)
-        push = options.get("bound_push", 1e-2)
-        if answer.code not in _SOLVED and push > _SMALL_PUSH and program.is_near_a_bound(push):
-            # A trace concentration that Ipopt has pushed to 0.01 is no longer a good start.
-            again = run(program, {**options, "bound_push": _SMALL_PUSH, "bound_frac": _SMALL_PUSH})
-            return again if again.code in _SOLVED else answer
-        return answer
+        if answer.code in _FINAL:
+            return answer
+        retries = (run(program, {**options, **changes}) for changes in _other_settings(program, options))
+        return next((again for again in retries if again.code in _SOLVED), answer)
+
+
+def _other_settings(program: Program, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """For further tries. Code that was tuned on the HSL solvers can fail by a hair with MUMPS."""
+    push = options.get("bound_push", 1e-2)
+    if push > _SMALL_PUSH and program.is_near_a_bound(push):
+        # A trace concentration that Ipopt has pushed to 0.01 is no longer a good start.
+        yield {"bound_push": _SMALL_PUSH, "bound_frac": _SMALL_PUSH}
+    if options.get("nlp_scaling_method") == "none":
+        yield {"nlp_scaling_method": "gradient-based"}
 
 
 def _unscaled(answer: Answer, program: Program) -> Answer:
