@@ -74,6 +74,15 @@ def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
     return lower, body, upper, constraint.equality or (numbers and lower == upper)
 
 
+def _give(variable: Any) -> float:
+    """A factor for the lower bound, which is 1 unless that is only a guard against zero.
+
+    Ipopt cannot see a bound below 1e-8, so it accepts a trace just under one, and leaves the variable on the bound.
+    """
+    bound, value = variable.lower, variable.value
+    return 1e-3 if isinstance(bound, float) and value is not None and 0 < value <= bound <= 1e-8 else 1.0
+
+
 def limits_of(translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool) -> list[Limit]:
     limits = []
     for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
@@ -148,7 +157,7 @@ class SquareReader:
         names = [variable.name for variable in variables]
         if check:
             require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
-        lower = column([-np.inf if v.lower is None else self.translate(v.lower) for v in variables])
+        lower = column([-np.inf if v.lower is None else _give(v) * self.translate(v.lower) for v in variables])
         upper = column([np.inf if v.upper is None else self.translate(v.upper) for v in variables])
         start = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
         return SquareSystem(

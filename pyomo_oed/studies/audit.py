@@ -115,7 +115,8 @@ class Audit:
     ) -> dict[int, _Verdict]:
         """From the Jacobians that the model gives now, at those of `ids` where it does."""
         model, everything = self._model, np.ones(len(predictor.theta), bool)
-        jacobians = model._simulate(inputs.iloc[ids], predictor.theta).jacobians
+        fresh = model._simulate(inputs.iloc[ids], predictor.theta)
+        jacobians = fresh.jacobians
         finite = np.isfinite(jacobians).all(axis=(1, 2))
         if not finite.any():
             return {}
@@ -124,6 +125,8 @@ class Audit:
         largest = np.maximum(largest, np.linalg.norm(weighted, axis=1).max(axis=0))
         verdicts = dict.fromkeys(ids.tolist(), _Verdict(None, everything))
         stale = _stale(rows[ids], weighted, largest, predictor.resolution(largest))
+        apart = np.abs(fresh.outputs[finite] - predictor.outputs[ids])
+        stale[(apart > _STALE * (predictor.deviations[ids] + np.abs(predictor.outputs[ids]))).any(axis=1)] = True
         for i, column in zip(*np.nonzero(stale)):
             verdicts[ids[i]] = _Verdict(
                 f"the stored sensitivity to {model._parameters[column]} at {model._describe(inputs.iloc[[ids[i]]])} is "
