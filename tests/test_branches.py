@@ -82,3 +82,15 @@ def test_trace_may_lie_under_a_guard_bound_on_which_the_model_stands():
     m.trace.value = 1.25e-12
     with pytest.raises(oed.UnidentifiableError):
         oed.DesignProblem(declare(m), grid).solve()
+
+
+@pytest.mark.parametrize("centre", [0, 1])
+@pytest.mark.parametrize("stretch", [1, 0.1, 0.7])
+def test_candidate_just_on_a_fold_gets_no_weight(centre, stretch):
+    m = decay(a=5 * stretch, k=2, initialize=centre + 1)
+    m.x = stretch
+    m.law.set_value((m.y - centre) ** 2 == m.a - m.k * m.x)
+    grid = stretch * np.linspace(0, 4, 17)
+    result = oed.DesignProblem(declare(m), oed.Grid({"x": grid})).solve()
+    assert result.certified and result.excluded["x"].tolist() == grid[10:].tolist()
+    assert result.excluded["reason"].str.contains("turns back").all() and result.design["x"].max() == grid[9]

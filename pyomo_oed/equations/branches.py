@@ -13,6 +13,9 @@ from .newton import Newton
 HASTY, USUAL, FINE = 0.2, 1e-3, 1e-5
 #: An end lies within this many of the last strides from where the steps stall.
 _REACH = 32
+#: From this relative slope on, a root may lie on a fold.
+_STEEP = 1e6
+_UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 
 @dataclass
@@ -96,14 +99,32 @@ def endings(newton: Newton, walk: Walk, lanes: Array) -> list[Ending]:
                 found[lane] = at_bound(newton, int(bounds[i]))
             else:
                 equation = newton.equations[np.nan_to_num(misfits[i], nan=np.inf, posinf=np.inf).argmax()]
-                how = "is undefined" if np.isnan(misfits[i]).any() else f"cannot be met, as {steepest} changes fastest"
-                found[lane] = Ending(False, f"{UNKNOWN.reason}; on the way there, {equation} {how}")
+                how = _UNDEFINED if np.isnan(misfits[i]).any() else f"cannot be met, as {steepest} changes fastest"
+                found[lane] = Ending(False, f"{UNKNOWN.reason}; on the way there, the equation {equation} {how}")
     return [found[lane] for lane in lanes.tolist()]
 
 
 def at_bound(newton: Newton, number: int) -> Ending:
     side, unknown = divmod(number, newton.size)
     return Ending(True, f"breaks the {('lower', 'upper')[side]} bound of {newton.names[unknown]}", unknown)
+
+
+def on_a_fold(newton: Newton, z: Array, p: Array, slopes: Array) -> dict[int, str]:
+    """The roots whose `slopes` in the last constants are only a division by rounding error, with the reason.
+
+    Those slopes are huge, and the root is lost when the constants change in their ninth digit.
+    """
+    count = slopes.shape[2]
+    sizes = np.where(p[:, -count:] == 0, 1.0, np.abs(p[:, -count:]))
+    steepness = (np.abs(slopes) @ sizes[:, :, None])[:, :, 0] * newton.nonlinear / (np.abs(z) + newton.floors)
+    suspects = np.flatnonzero(steepness.max(axis=1, initial=0.0) > _STEEP)
+    if not len(suspects):
+        return {}
+    shift = np.zeros((len(suspects), p.shape[1]))
+    shift[:, -count:] = 1e-9 * sizes[suspects] * np.random.default_rng(0).uniform(0.5, 1.5, count)
+    kept = [newton.iterate(z[suspects], p[suspects] + sign * shift, 12)[1] for sign in (1, -1)]
+    reason = "lies just where the model's branch turns back, so {} has no finite slope"
+    return {i: reason.format(newton.names[steepness[i].argmax()]) for i in suspects[~(kept[0] & kept[1])].tolist()}
 
 
 def _tangents(newton: Newton, walk: Walk, lanes: Array, z: Array) -> Array:

@@ -51,6 +51,8 @@ class RootSweep:
         #: The root from which each candidate was last approached, and why its branch ends.
         self._source = np.full(len(self._p), -1)
         self._endings: dict[int, Ending] = {}
+        #: Roots just at an end, from which nothing can be traced.
+        self._dead_ends: set[int] = set()
         self._jumped, self._work_before = False, newton.work
         self._neighbours: Array | None = None
 
@@ -127,7 +129,9 @@ class RootSweep:
     def _advance_frontier(self) -> None:
         """Traces the branch to each candidate beside a root, and again whenever a nearer root is found."""
         while len(ids := self._frontier()):
-            sources = self._nearest(ids, np.flatnonzero(self.found == ROOT))[1]
+            rooted = np.flatnonzero(self.found == ROOT)
+            usable = np.setdiff1d(rooted, list(self._dead_ends))
+            sources = self._nearest(ids, usable if len(usable) else rooted)[1]
             ids, sources = ids[sources != self._source[ids]], sources[sources != self._source[ids]]
             if not len(ids):
                 return
@@ -136,6 +140,8 @@ class RootSweep:
             self._accept(ids, walk.z, walk.arrived)
             short, astray = np.flatnonzero(~walk.arrived), np.flatnonzero(walk.arrived & (self.found[ids] < ROOT))
             self._endings.update(zip(ids[short].tolist(), endings(self._newton, walk, short)))
+            stuck = short[walk.reached[short] == 0].tolist()
+            self._dead_ends.update(int(sources[i]) for i in stuck if not self._endings[ids[i]].explained)
             sides = self._newton.violated(walk.z[astray], self._p[ids[astray]])
             self._endings.update({i: at_bound(self._newton, s) for i, s in zip(ids[astray].tolist(), sides.tolist())})
             # Another branch may carry on where this one ends.

@@ -153,7 +153,7 @@ class SegmentBuilder:
             np.array([np.nan if m.value is None else m.value for m in members], dtype=float),
             [label(paths[j]) for j in kept],
             column([]),
-            equations=[f"the equation for {label(paths[j])}" for j in kept],
+            equations=[f"for {label(paths[j])}" for j in kept],
         )
         return Segment(piece.span.start, rates, algebraic, observed, values, floors)
 

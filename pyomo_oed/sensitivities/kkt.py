@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.batched import Batched, by_rows, column, depends, directional, fingerprint
-from ..equations.branches import Ending
+from ..equations.branches import Ending, on_a_fold
 from ..equations.dependence import RedundancyCheck
 from ..equations.root_sweep import ROOT
 from ..equations.roots import RootFinder
@@ -86,7 +86,8 @@ class SquareSimulator:
 
     def _verdict(self, ending: Ending) -> tuple[Status, str]:
         if ending.unknown in self._movable:  # Another value of the free variable might keep it within its bounds.
-            return Status.UNSOLVED, f"could not be solved: it {ending.reason}, which the equations leave free; fix that"
+            cure = "which the equations leave free. Drop its bounds, or add the equation that decides it"
+            return Status.UNSOLVED, f"could not be solved: it {ending.reason}, {cure}"
         return Status.OUTSIDE_BOUNDS if ending.explained else Status.UNSOLVED, ending.reason
 
     def _check_redundancy(self, check: RedundancyCheck, result: Evaluation, z: Array, p: Array) -> None:
@@ -108,7 +109,10 @@ class SquareSimulator:
             z, p = z[solved], p[solved]
             forcing = self._forcing(z, p)[0].reshape(len(z), self.size, self._parameters)
             with np.errstate(all="ignore"):
-                result.jacobians[solved] = self.chain(z, p, -self.roots.newton.back_solve(z, p, forcing))
+                slopes = -self.roots.newton.back_solve(z, p, forcing)
+                result.jacobians[solved] = self.chain(z, p, slopes)
+                for i, reason in on_a_fold(self.roots.newton, z, p, slopes).items():
+                    result.exclude(np.arange(len(points)) == solved[i], Status.OUTSIDE_BOUNDS, reason)
         return result
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
