@@ -8,8 +8,10 @@ from difflib import get_close_matches
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.param import ParamData
 
-from ..errors import InputError, listing
+from ..errors import InputError, ModelError, listing
 from ..pyomo_internals import make_mutable
 
 
@@ -34,6 +36,8 @@ def mutable_params(*names: str) -> Iterator[None]:
     ------
     InputError
         If no name is given; or, on leaving, if no Param of some name was declared inside the block.
+    ModelError
+        On leaving, if an immutable Param was computed from one of them, since it would not follow.
 
     Examples
     --------
@@ -63,17 +67,35 @@ def local_name(name: str) -> str:
 @contextmanager
 def declared_mutable(names: Collection[str]) -> Iterator[set[str]]:
     """Yields the names of all Params that have been declared so far."""
-    construct, seen = pyo.Param.construct, set()
+    construct, evaluate, seen = pyo.Param.construct, ParamData.__call__, set()
+    changed, under_way, derived = ComponentSet(), [], ComponentMap()
 
     def construct_mutable(param: Any, *arguments: Any, **options: Any) -> Any:
         if not param.is_constructed():
             seen.add(param.local_name)
-            if param.local_name in names:
+            if param.local_name in names and not param.mutable:
                 make_mutable(param)
-        return construct(param, *arguments, **options)
+                changed.add(param)
+        under_way.append(param)
+        try:
+            return construct(param, *arguments, **options)
+        finally:
+            under_way.pop()
 
-    pyo.Param.construct = construct_mutable
+    def evaluate_and_note(member: Any, *arguments: Any, **options: Any) -> Any:
+        if under_way and member.parent_component() in changed:
+            derived[under_way[-1]] = member.parent_component()
+        return evaluate(member, *arguments, **options)
+
+    pyo.Param.construct, ParamData.__call__ = construct_mutable, evaluate_and_note
     try:
         yield seen
     finally:
-        pyo.Param.construct = construct
+        pyo.Param.construct, ParamData.__call__ = construct, evaluate
+    for param, source in derived.items():
+        if not param.mutable:
+            raise ModelError(
+                f"The Param {param.name} is computed from {source.name} once, as it is declared, so the sensitivities "
+                f"to {source.name} would miss its part. Make it an Expression; or, if it is meant to stand alone, "
+                f'build the model inside oed.mutable_params("{source.local_name}", "{param.local_name}").'
+            )
