@@ -213,3 +213,24 @@ def test_experiment_whose_inputs_are_immutable_params():
     np.testing.assert_allclose(model.jacobian({"x1": 0.2, "x2": 250}), expected)
     labelled = oed.ProcessModel.from_experiment(experiment, inputs=["x1", "x2"], noise=0.01)
     assert oed.DesignProblem(labelled, oed.Grid({"x1": [0.05, 0.1, 0.5], "x2": [100, 200, 300]})).solve().certified
+
+
+def test_param_that_is_computed_from_a_changed_one_is_refused():
+    def build():
+        m = build_immutable()
+        m.twice = pyo.Param(initialize=2 * m.unit.k["A"])
+
+    with pytest.raises(oed.ModelError, match=r"twice is computed from unit.k once"), oed.mutable_params("k"):
+        build()
+    with oed.mutable_params("k", "twice"):
+        build()
+
+
+@pytest.mark.parametrize("term", [lambda s, u: s * u, lambda s, u: s**2 + 0 * u, lambda s, u: (s - u) ** 3])
+@pytest.mark.parametrize("bounds", [None, (0, 1), (None, 0)])
+def test_freedom_whose_slopes_vanish_at_its_values_is_refused(term, bounds):
+    m = decay()
+    m.s, m.u = (pyo.Var(initialize=0, bounds=bounds) for _ in range(2))
+    m.law.set_value(m.y == m.a * pyo.exp(-m.k * m.x) * (1 + term(m.s, m.u)))
+    with pytest.raises(oed.ModelError, match=r"degree\(s\) of freedom"):
+        declare(m)

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from .batched import Batched, column
+from .branches import follow
 from .newton import SMALL, Newton
 from .square import Redundancy, SquareSystem
 
@@ -118,7 +119,7 @@ def squared(system: SquareSystem, home: Array) -> SquareSystem | None:
     return replace(
         system,
         residuals=column([*(system.residuals[i] for i in kept), *(z[j] - root[j] for j in pinned)]),
-        equations=[*(system.equations[i] for i in kept), *(f"the value of {system.names[j]}" for j in pinned)],
+        equations=[*(system.equations[i] for i in kept), *(f"that holds {system.names[j]}" for j in pinned)],
         start=root,
         redundancy=Redundancy(
             column([system.residuals[i] for i in spare]),
@@ -144,6 +145,7 @@ class RedundancyCheck:
             terms = ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(z, p))), ca.vertcat(scale, ca.fabs(p)))
             return ca.densify(terms)
 
+        self._system, self._values = system, Batched([z, p], [felt, size(felt)])
         self._spare = Batched([z, p], [spare, size(spare)])
         self._felt = Batched([z, p, move], [ca.densify(ca.mtimes(ca.jacobian(felt, z), move)), size(felt)])
 
@@ -161,3 +163,21 @@ class RedundancyCheck:
         sides[:, -pins:, 0] *= np.abs(z[:, self._pinned]) + SMALL
         change, sizes = self._felt(z, p, self._newton.back_solve(z, p, sides)[:, :, 0])
         return np.asarray(~(np.abs(change) <= _NEGLIGIBLE * sizes).all(axis=1))
+
+    def is_felt_afar(self, z: Array, p: Array) -> bool:
+        """Does any move when the pinned unknowns go far? A slope says nothing of a flow times a fraction at 0 · 0."""
+        system, pinned = self._system, self._pinned
+        if not pinned:
+            return False
+        targets = ca.SX.sym("targets", len(pinned))
+        residuals = ca.vertcat(system.residuals[: z.shape[1] - len(pinned), :], system.unknowns[pinned] - targets)
+        newton = Newton(replace(system, residuals=residuals, constants=ca.vertcat(system.constants, targets)))
+        z, p = np.tile(z, (3, 1)), np.tile(p, (3, 1))
+        random, held = np.random.default_rng(0), z[:, pinned]
+        lower, upper = (side[:, pinned] for side in self._newton.bounds(p))
+        signs = np.repeat([1.0, -1.0, 0.0], len(z) // 3)[:, None] + random.uniform(-0.5, 0.5, held.shape)
+        aims = np.clip(held + 0.6 * signs * np.maximum(np.abs(held), 1.0), lower, upper)
+        moved = follow(newton, z, np.hstack([p, held]), np.hstack([p, aims])).z
+        (before, sizes), (after, later_sizes) = self._values(z, p), self._values(moved, p)
+        differs = np.abs(after - before) > _NEGLIGIBLE * (sizes + later_sizes)
+        return bool(differs[~self.unmet(moved, p).any(axis=1)].any())

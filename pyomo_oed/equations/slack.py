@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .square import Limit
 
 _MOST_PAIRS = 1000
+_OR = ", or else "
 
 
 def without(symbol: Any, limits: Sequence[Limit]) -> list[Limit] | None:
@@ -34,6 +35,8 @@ def without(symbol: Any, limits: Sequence[Limit]) -> list[Limit] | None:
     if len(floors) * len(ceilings) > _MOST_PAIRS:
         return None
     for (floor, low), (ceiling, high) in itertools.product(floors, ceilings):
-        reasons = sorted({low.reason, high.reason}, key=lambda reason: ("inequality" not in reason, reason))
-        kept.append(type(low)(ceiling, floor, " or ".join(reasons)))
+        reasons = sorted(
+            {*low.reason.split(_OR), *high.reason.split(_OR)}, key=lambda reason: ("inequality" not in reason, reason)
+        )
+        kept.append(type(low)(ceiling, floor, _OR.join(reasons)))
     return kept

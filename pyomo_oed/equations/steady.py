@@ -107,7 +107,7 @@ def _tidied(system: SquareSystem, home: Array) -> tuple[tuple[SquareSystem, Root
         z, p, check = walk.z[walk.arrived], nearby[walk.arrived], RedundancyCheck(tidy, roots.newton)
         if not len(z) or check.unmet(z, p).any():
             return None, False
-        return (tidy, roots), bool(check.is_felt(z, p).any())
+        return (tidy, roots), bool(check.is_felt(z, p).any()) or check.is_felt_afar(z, p)
 
 
 def _undetermined(system: SquareSystem, variables: list[Any], constraints: list[Any]) -> ModelError:
