@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from .batched import Batched, column
+from .batched import Batched, column, same_operations
 
 #: By what the two may differ: nothing, a positive factor as inequalities may, or any factor as equations may.
 EXACTLY, UP_TO_SIZE, UP_TO_FACTOR = 0, 1, 2
@@ -68,9 +68,7 @@ class Comparison:
         return same
 
     def _identical(self, first: Any, second: Any, moment: float) -> bool:
-        pair = ca.substitute([first, second], [self._time], [ca.SX(moment)])
-        symbols = column(ca.symvar(ca.vertcat(*pair)))
-        return len({ca.Function("side", [symbols], [side]).serialize() for side in pair}) == 1
+        return same_operations(*ca.substitute([first, second], [self._time], [ca.SX(moment)]))
 
     def is_below(self, first: Any, second: Any, moment: float) -> bool:
         function, states = self._sampled(first, second, moment)

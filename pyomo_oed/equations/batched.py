@@ -133,9 +133,13 @@ def without_repeats(expression: Any) -> Any:
 
 def confuses_namesakes(expression: Any) -> bool:
     """Would `cse` alone get it wrong?"""
-    symbols = column(ca.symvar(expression))
-    plain, safe = (ca.Function("f", [symbols], [e]) for e in (ca.cse(expression), without_repeats(expression)))
-    return fingerprint(plain) != fingerprint(safe)
+    return not same_operations(ca.cse(expression), without_repeats(expression))
+
+
+def same_operations(first: Any, second: Any) -> bool:
+    """Do the two compute alike, step by step, from the same symbols?"""
+    symbols = column(ca.symvar(ca.vertcat(first, second)))
+    return len({fingerprint(ca.Function("side", [symbols], [side])) for side in (first, second)}) == 1
 
 
 def fingerprint(*functions: Any) -> bytes:

@@ -139,15 +139,16 @@ class RedundancyCheck:
         self.spare_names = system.redundancy.spare_names
         z, p = system.unknowns, system.constants
         scale, move = ca.fabs(z) + SMALL, ca.SX.sym("move", z.numel())
-        spare, felt = system.redundancy.spare, column([system.outputs, *(k.value - k.bound for k in system.limits)])
+        spare, felt = system.redundancy.spare, system.felt
 
         def size(expression: Any) -> Any:
             terms = ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(z, p))), ca.vertcat(scale, ca.fabs(p)))
             return ca.densify(terms)
 
-        self._system, self._values = system, Batched([z, p], [felt, size(felt)])
+        felt_size = size(felt)
+        self._system, self._values = system, Batched([z, p], [felt, felt_size])
         self._spare = Batched([z, p], [spare, size(spare)])
-        self._felt = Batched([z, p, move], [ca.densify(ca.mtimes(ca.jacobian(felt, z), move)), size(felt)])
+        self._felt = Batched([z, p, move], [ca.densify(ca.mtimes(ca.jacobian(felt, z), move)), felt_size])
 
     def unmet(self, z: Array, p: Array) -> Array:
         """For each root and spare equation."""

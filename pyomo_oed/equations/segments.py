@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
-from .batched import column, depends, fingerprint
+from .batched import column, depends, fingerprint, same_operations
 from .elimination import eliminate
 from .paths import Path, label
 from .square import Limit, SquareSystem
@@ -54,9 +54,7 @@ class Segment:
         return self.is_like(replace(other, rates=self.rates))
 
     def is_like(self, other: Segment) -> bool:
-        sides = [column(segment.expressions()) for segment in (self, other)]
-        symbols = column(ca.symvar(column(sides)))
-        return len({fingerprint(ca.Function("side", [symbols], [side])) for side in sides}) == 1
+        return same_operations(column(self.expressions()), column(other.expressions()))
 
 
 @dataclass(frozen=True)

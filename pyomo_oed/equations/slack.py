@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 
-if TYPE_CHECKING:
-    from .square import Limit
+from .square import Limit
 
 _MOST_PAIRS = 1000
 _OR = ", or else "
@@ -25,18 +24,18 @@ def without(symbol: Any, limits: Sequence[Limit]) -> list[Limit] | None:
     ceilings: list[tuple[Any, Limit]] = []
     for limit in limits:
         slack = limit.value - limit.bound
-        factor = ca.densify(ca.jacobian(slack, symbol))
         if not ca.depends_on(slack, symbol):
             kept.append(limit)
-        elif not factor.is_constant() or not float(factor):
+            continue
+        factor = ca.densify(ca.jacobian(slack, symbol))
+        if not factor.is_constant() or not float(factor):
             return None
-        else:
-            (floors if float(factor) > 0 else ceilings).append((-ca.substitute(slack, symbol, 0) / factor, limit))
+        (floors if float(factor) > 0 else ceilings).append((-ca.substitute(slack, symbol, 0) / factor, limit))
     if len(floors) * len(ceilings) > _MOST_PAIRS:
         return None
     for (floor, low), (ceiling, high) in itertools.product(floors, ceilings):
         reasons = sorted(
             {*low.reason.split(_OR), *high.reason.split(_OR)}, key=lambda reason: ("inequality" not in reason, reason)
         )
-        kept.append(type(low)(ceiling, floor, _OR.join(reasons)))
+        kept.append(Limit(ceiling, floor, _OR.join(reasons)))
     return kept

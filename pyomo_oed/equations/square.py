@@ -66,6 +66,11 @@ class SquareSystem:
     trajectories: Array | None = None
     redundancy: Redundancy | None = None
 
+    @property
+    def felt(self) -> Any:
+        """What no freedom may move: the outputs, and the slack of each limit."""
+        return column([self.outputs, *(limit.value - limit.bound for limit in self.limits)])
+
 
 def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
     """Lower bound, body and upper bound, and whether the constraint is an equation."""

@@ -46,8 +46,7 @@ def read_steady(
     tidy, is_felt = _tidied(system, home)
     if tidy is not None and not is_felt:
         return tidy
-    felt = column([measured, *(limit.value - limit.bound for limit in system.limits)])
-    require_square(system.residuals, system.unknowns, constraints, system.names, variables=variables, felt=felt)
+    require_square(system.residuals, system.unknowns, constraints, system.names, variables=variables, felt=system.felt)
     if tidy is not None:
         raise _undetermined(tidy[0], variables, constraints)
     assert roots is not None

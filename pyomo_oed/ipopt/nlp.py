@@ -12,7 +12,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.network import Arc
 
 from ..arrays import Array
-from ..equations.batched import Batched, column
+from ..equations.batched import Batched, column, without_repeats
 from ..equations.components import refuse_unsupported
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
@@ -57,7 +57,7 @@ class Program:
             if source is not None:
                 self._translate(source)
         self.boxes = [GreyBox(box, self._position) for box in boxes]
-        self.x, self.g = column(self._symbols), ca.cse(column(bodies))  # It halves the Hessian's cost.
+        self.x, self.g = column(self._symbols), without_repeats(column(bodies))  # It halves the Hessian's cost.
         self.lower, self.upper = self.presolved.tightened(self._positions, *_bounds(self.variables))
         self.start = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
         for position, variable in enumerate(self.variables):
@@ -119,7 +119,7 @@ class Program:
                 raise ModelError(f"Ipopt cannot solve for the discrete variable {variable.name}. Fix it.")
             self._positions[id(variable)] = len(self.variables)
             self.variables.append(variable)
-            self._symbols.append(ca.SX.sym(f"x{len(self._symbols)}"))  # `cse` confuses namesakes.
+            self._symbols.append(ca.SX.sym("x"))
         return self._positions[id(variable)]
 
     def _resolve(self, leaf: Any) -> Any:
