@@ -1,8 +1,5 @@
 """Certified optimal design of experiments for Pyomo models."""
 
-from .algorithms.adaptive import AdaptiveDiscretization
-from .algorithms.vertex_direction import VertexDirection
-from .budget import Budget
 from .criteria.average import Average
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimal
@@ -12,18 +9,21 @@ from .criteria.trace import AOptimal, COptimal, IOptimal
 from .criteria.two_stage import TwoStage
 from .criteria.worst import Worst
 from .errors import InputError, ModelError, OEDError, OEDWarning, UnidentifiableError
-from .files.saved import load
-from .files.tables import read_table
 from .ipopt.embedded import embedded_ipopt
 from .models.function import FunctionModel
 from .models.mutable import mutable_params
 from .models.noise import Noise
 from .models.process import ProcessModel
-from .plots import plot_convergence, plot_design, plot_ellipses, plot_sensitivity
-from .problem import DesignProblem
-from .result import Result
+from .problem.design_problem import DesignProblem
+from .results.plots import plot_convergence, plot_design, plot_ellipses, plot_sensitivity
+from .results.result import Result
+from .results.saved import load
 from .spaces.box import Box
+from .spaces.budget import Budget
 from .spaces.grid import Grid
+from .tables.reading import read_table
+from .weights.adaptive import AdaptiveDiscretization
+from .weights.vertex_direction import VertexDirection
 
 __all__ = [
     "AOptimal",

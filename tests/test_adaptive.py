@@ -5,8 +5,8 @@ import pytest
 from helpers import array_problem, cvxpy_optimum, information, kiefer, polynomial, random_rows, recomputed_gap
 
 import pyomo_oed as oed
-from pyomo_oed.algorithms import weights
 from pyomo_oed.ipopt import backends
+from pyomo_oed.weights import working_set as weights
 
 Adaptive = oed.AdaptiveDiscretization
 ALGORITHMS = [

@@ -7,8 +7,8 @@ from helpers import array_problem, cvxpy_optimum, information, moments, polynomi
 from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
-from pyomo_oed.algorithms import conic
 from pyomo_oed.criteria.base import Context
+from pyomo_oed.weights import conic
 
 SOLVERS = [oed.AdaptiveDiscretization(solver=name) for name in ("ipopt", "newton")]
 Q = np.array([[1.0, 0], [2, 1], [0, -1], [0.5, 0]])

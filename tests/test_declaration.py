@@ -116,7 +116,7 @@ def test_what_imposes_nothing_is_accepted():
 
 def test_private_attributes_of_pyomo_are_read_in_one_module():
     """Any private name that the package uses but never defines belongs to another package."""
-    files = [path for path in Path(oed.__file__).parent.rglob("*.py") if path.name != "pyomo_internals.py"]
+    files = [path for path in Path(oed.__file__).parent.rglob("*.py") if path.name != "internals.py"]
     defined, used = set(), set()
     for node in (node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))):
         if isinstance(node, ast.Attribute):

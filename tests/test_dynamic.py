@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import pyomo_oed as oed
-from pyomo_oed.integration.native import NativeIntegrator
+from pyomo_oed.dynamic.integration.native import NativeIntegrator
 
 
 @pytest.fixture(params=["generated", "sundials"])

@@ -21,7 +21,7 @@ from pyomo.contrib.parmest.parmest import Estimator
 from references import doe_reactor
 
 import pyomo_oed as oed
-from pyomo_oed.sensitivities import sipopt
+from pyomo_oed.steady import sipopt
 
 from_experiment = oed.ProcessModel.from_experiment
 

@@ -10,7 +10,7 @@ from helpers import array_problem, cvxpy_optimum, moments, polynomial, random_ro
 from scipy.optimize import curve_fit
 
 import pyomo_oed as oed
-from pyomo_oed.algorithms import exact
+from pyomo_oed.plans import search as exact
 
 VALUES = {
     "D": lambda eigenvalues: -np.log(eigenvalues).sum(axis=1),

@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster
 from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
-from pyomo_oed.sensitivities import job, room
+from pyomo_oed.sweep import job, room
 
 
 def same(first, second):
@@ -263,7 +263,7 @@ def test_memory_limit_of_a_container_counts(tmp_path, monkeypatch, membership, f
 @pytest.mark.parametrize("workers", [None, 2])
 def test_daemon_process_sweeps_by_itself(monkeypatch, workers):
     monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
-    monkeypatch.setattr(oed.sensitivities.sweep, "_WORTH_PROCESSES", 0.0)
+    monkeypatch.setattr(oed.sweep.workers, "_WORTH_PROCESSES", 0.0)
     design = oed.DesignProblem(list(cases())[1][0], oed.Grid({"t": np.linspace(0, 4, 101)}), workers=workers).solve()
     assert design.design["t"].tolist() == [0, 1]
 

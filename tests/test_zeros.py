@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from pyomo_oed.equations.intervals import Enclosure
-from pyomo_oed.equations.zeros import Switch
+from pyomo_oed.dynamic.switching.intervals import Enclosure
+from pyomo_oed.dynamic.switching.zeros import Switch
 
 T, P = ca.SX.sym("t"), ca.SX.sym("p")
 UNARY = [ca.sin, ca.cos, ca.tan, ca.exp, ca.log, ca.sqrt, ca.fabs, ca.tanh, ca.cosh, ca.sinh, ca.acos, ca.asin, ca.atan]

@@ -1,1 +1,1 @@
-"""Pyomo expressions as CasADi equations, and their solution."""
+"""Pyomo expressions as CasADi expressions, and their evaluation on batches."""

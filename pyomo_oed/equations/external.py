@@ -13,14 +13,14 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant
 
-from .. import pyomo_internals as internals
 from ..arrays import EPSILON, Array
+from ..components import internals
+from ..components.paths import domain_of
 from ..errors import ModelError
 from ..sensitivities.finite_difference import one_sided_slopes, slopes_at
 from . import ampl
 from .closed_forms import CLOSED_FORMS
 from .cubic import CubicRoot
-from .paths import domain_of
 
 #: Stand in a call's layout for the arguments that vary. One with an integer domain is passed as an int.
 _REAL, _WHOLE = object(), object()

@@ -15,10 +15,10 @@ from pyomo.core.expr.boolean_value import BooleanConstant
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.dae import Integral
 
-from .. import pyomo_internals as internals
+from ..components import internals
+from ..components.paths import is_discretised
 from ..errors import ModelError
 from .external import ExternalCalls, is_literal
-from .paths import is_discretised
 
 _UNARY = {
     name: getattr(ca, f"OP_{'FABS' if name == 'abs' else name.upper()}")

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from pyomo.common.fileutils import find_executable, find_library
 from pyomo.core.base.external import AMPLExternalFunction
 
-from .. import pyomo_internals as internals
+from ..components import internals
 from ..equations import closed_forms
 from ..equations.cubic import CubicRoot
 from .backends import stand_in_backend

@@ -12,11 +12,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.network import Arc
 
 from ..arrays import Array
+from ..components.scaling import Scaling, factors_of
+from ..components.supported import refuse_unsupported
 from ..equations.batched import Batched, column, without_repeats
-from ..equations.components import refuse_unsupported
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
-from ..scaling import Scaling, factors_of
 from .grey_box import GreyBox
 from .presolve import Presolved, presolve
 

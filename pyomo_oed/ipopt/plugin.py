@@ -14,9 +14,9 @@ from pyomo.core.base.suffix import active_export_suffix_generator, active_import
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
+from ..components.internals import attach_symbols
+from ..components.scaling import Scaling
 from ..errors import InputError
-from ..pyomo_internals import attach_symbols
-from ..scaling import Scaling
 from . import backends
 from .backends import Answer
 from .nlp import Program

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..scaling import Scaling
+from ..components.scaling import Scaling
 from .backends import stand_in_backend
 from .plugin import EmbeddedIpopt
 

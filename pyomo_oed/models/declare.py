@@ -14,7 +14,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
-from ..equations.paths import Path, as_tuple, index_at, label, timeless
+from ..components.paths import Path, as_tuple, index_at, label, timeless
 from ..errors import ModelError, listing
 from .mutable import local_name
 

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.range import AnyRange, NumericRange
 
 from ..arrays import Array
-from ..equations.paths import domain_of
+from ..components.paths import domain_of
 from ..errors import InputError
 
 _MOST_LEVELS = 10_000

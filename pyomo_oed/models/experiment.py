@@ -9,7 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from ..equations.paths import label, locate, timeless
+from ..components.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
 from . import declare
 from .mutable import declared_mutable, local_name

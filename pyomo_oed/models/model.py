@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..components.units import magnitude
 from ..errors import InputError, ModelError, listing
 from ..sensitivities.check import Predictor, check
 from ..sensitivities.evaluation import Evaluation, Status
-from ..spaces.columns import RESERVED, numeric_column, place, unknown_name
+from ..tables.columns import RESERVED, numeric_column, place, unknown_name
 from .domains import Domain
 from .noise import Weighting
-from .units import magnitude
 
 
 class Model(ABC):

@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base.param import ParamData
 
+from ..components.internals import make_mutable
 from ..errors import InputError, ModelError, listing
-from ..pyomo_internals import make_mutable
 
 
 @contextmanager

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, finite_array
+from ..components.units import is_quantity, magnitude
 from ..errors import InputError, listing, real_number
-from ..spaces.columns import RESERVED
-from .units import is_quantity, magnitude
+from ..tables.columns import RESERVED
 
 
 def _by_name(value: Any) -> dict[str, Any] | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo.core.base.component_namer import index_repr
 
-from ..equations.paths import Path, index_at, label, open_at
+from ..components.paths import Path, index_at, label, open_at
 from ..errors import ModelError
 from .declare import Entry, Output, outputs
 

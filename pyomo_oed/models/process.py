@@ -13,23 +13,23 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..arrays import Array, distinct_rows
-from ..equations.components import refuse_unsupported
-from ..equations.paths import locate
-from ..equations.rebind import rebind_rules
-from ..equations.steady import read_steady
+from ..components.internals import make_picklable
+from ..components.paths import locate
+from ..components.supported import refuse_unsupported
+from ..components.units import units_of
+from ..dynamic.reading.rebind import rebind_rules
 from ..errors import InputError, ModelError, listing
-from ..pyomo_internals import make_picklable
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
-from ..sensitivities.kkt import SquareSimulator
+from ..steady.reading import read_steady
+from ..steady.solver import SquareSimulator
 from . import declare
 from .domains import domains_of
 from .model import Model
 from .noise import Weighting, as_noise
 from .places import outputs_by_place
 from .timing import TimeAxis, choose_time, undiscretised_set
-from .units import units_of
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
 _ACCURACY = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
@@ -143,8 +143,8 @@ class ProcessModel(Model):
         self._accuracy, self._by_time = accuracy, False
         self._simulator: Any
         if integrated is not None:
-            from ..equations.dae import read_dae
-            from ..sensitivities.forward import DynamicSimulator
+            from ..dynamic.reading.initial_value import read_dae
+            from ..dynamic.solver import DynamicSimulator
 
             exact = self._method == "kkt"
             dae = read_dae(
@@ -174,7 +174,7 @@ class ProcessModel(Model):
         if self._method != "sipopt":
             self._simulator = SquareSimulator(system, roots, len(self._theta))
         else:
-            from ..sensitivities.sipopt import SipoptSimulator
+            from ..steady.sipopt import SipoptSimulator
 
             self._simulator = SipoptSimulator(system, roots, self._home, len(self._theta), recipe.block, recipe.given)
 

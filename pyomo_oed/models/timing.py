@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..arrays import Array, finite_array
-from ..equations.paths import is_discretised, timeless
+from ..components.paths import is_discretised, timeless
 from ..errors import InputError, ModelError, listing
 from .declare import Entry
 

@@ -1,1 +1,1 @@
-"""Sensitivities of the outputs to the parameters, and their sweep over the candidates."""
+"""Sensitivities as arrays: how they are held, found by differences, and checked against differences."""

@@ -1,1 +1,1 @@
-"""The experiments that may be chosen from."""
+"""The experiments that may be chosen from, and what they cost."""

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..components.units import is_quantity
 from ..errors import InputError, listing, real_number
-from ..models.units import is_quantity
 from .grid import level_array
 
 

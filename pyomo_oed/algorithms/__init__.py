@@ -1,1 +1,0 @@
-"""Algorithms that choose weights and whole runs. They see arrays only."""

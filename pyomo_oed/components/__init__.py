@@ -1,0 +1,1 @@
+"""Looking into Pyomo's components: their paths, units and scaling factors, and Pyomo's private attributes."""

@@ -1,0 +1,192 @@
+"""All that this package takes from Pyomo's private attributes.
+
+No attribute has a default here. If a release of Pyomo renames one, that is an error, and never a model that
+is read as if it had no rule.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common import Executable
+from pyomo.core.base.initializer import IndexedCallInitializer, Initializer
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.dae import DerivativeVar
+from pyomo.version import version
+
+from ..errors import ModelError
+
+
+def _get(owner: Any, name: str) -> Any:
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        raise ModelError(
+            f"pyomo_oed cannot read models of Pyomo {version}, whose {type(owner).__name__} has no attribute {name}. "
+            "Upgrade pyomo_oed, or install an earlier Pyomo."
+        ) from None
+
+
+def _set(owner: Any, name: str, value: Any) -> None:
+    _get(owner, name)  # Setting an attribute that Pyomo no longer reads would pass in silence.
+    object.__setattr__(owner, name, value)
+
+
+def stored_members(component: Any) -> dict[Any, Any]:
+    """The members that exist, by index. Unlike Pyomo's own access, this creates none."""
+    return _get(component, "_data")
+
+
+def own_index(member: Any) -> Any:
+    """The member's index, even after another has taken its place."""
+    return _get(member, "_index")
+
+
+def store_value(member: Any, value: Any) -> None:
+    """Give a Var or a mutable Param any object as its value, with no conversion or check."""
+    _set(member, "_value", value)
+
+
+def intercept_new_members(component: Any, create: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Have `create(index)` supply the members that the component lacks. Returns Pyomo's own way to."""
+    own = _get(component, "_getitem_when_not_present")
+    _set(component, "_getitem_when_not_present", create)
+    return own
+
+
+def _rule_attribute(component: Any) -> str:
+    return "_rule_init" if isinstance(component, pyo.Var) else "_rule"
+
+
+def _function(initializer: Any) -> Any:
+    return _get(initializer, "_fcn") if isinstance(initializer, IndexedCallInitializer) else None
+
+
+def rule_of(component: Any) -> Any:
+    """The function of the index that builds the members, or gives their values; None if there is none."""
+    return _function(_get(component, _rule_attribute(component)))
+
+
+def replace_rule(component: Any, function: Callable[..., Any] | None) -> None:
+    """For a component that has a `rule_of`."""
+    initializer = None if function is None else copy.copy(_get(component, _rule_attribute(component)))
+    if initializer is not None:
+        _set(initializer, "_fcn", function)
+    _set(component, _rule_attribute(component), initializer)
+
+
+def has_one_initial_value(param: Any) -> bool:
+    initializer = _get(param, "_rule")
+    return initializer is not None and initializer.constant()
+
+
+def default_rule_of(param: Any) -> Any:
+    """Pyomo 6.9 returns the user's function, and later releases wrap it."""
+    default = param.default()
+    return None if default is pyo.Param.NoValue else _function(Initializer(default))
+
+
+def take_bounds_rule(variable: Any) -> Any:
+    """The function of the index that gives the bounds, if there is one. The Var no longer calls it."""
+    bounds = _get(variable, "_rule_bounds")
+    function = None if bounds is None else _function(_get(bounds, "_initializer"))
+    if function is not None:
+        _set(variable, "_rule_bounds", None)
+    return function
+
+
+def rewrite_rules(component: Any, rewrite: Callable[[Any], Any]) -> None:
+    """Replace each function from which the component builds new members. Only for a copy of the user's model."""
+    if (rule := rule_of(component)) is not None:
+        replace_rule(component, rewrite(rule))
+    if isinstance(component, pyo.Param) and (default := default_rule_of(component)) is not None:
+        component.set_default(rewrite(default))
+    if isinstance(component, pyo.Var) and (bounds := _get(component, "_rule_bounds")) is not None:
+        if (rule := take_bounds_rule(component)) is not None:
+            bounds = copy.copy(bounds)
+            _set(bounds, "_initializer", IndexedCallInitializer(rewrite(rule)))
+        _set(component, "_rule_bounds", bounds)
+    if isinstance(component, DerivativeVar) and any(
+        "scheme" in along.get_discretization_info() for along in component.get_continuousset_list()
+    ):
+        _set(component, "_expr", rewrite(_get(component, "_expr")))  # the formula of a derivative in space
+
+
+def make_picklable(model: Any) -> None:
+    """Drop the weak references from states to their derivatives, which only discretising needs. For a copy."""
+    for component in model.component_objects((pyo.Var, DerivativeVar)):
+        if isinstance(component, DerivativeVar):
+            _set(component.get_state_var(), "_derivative", {})
+
+
+def new_param_member(param: Any, index: Any) -> Any:
+    """A member of a mutable Param that the Param does not list as its own."""
+    member = ParamData(param)
+    _set(member, "_index", index)
+    return member
+
+
+def is_unit(node: Any) -> bool:
+    return isinstance(node, _PyomoUnit)
+
+
+def is_pyomos_operation(node: Any) -> bool:
+    """False for a subclass of an expression that computes something of its own."""
+    return str(_get(type(node), "_apply_operation").__module__).startswith("pyomo.")
+
+
+def called_function(node: Any) -> Any:
+    """The ExternalFunction of a call."""
+    return _get(node, "_fcn")
+
+
+def library_entry(function: Any) -> tuple[str, str]:
+    """The library of an AMPL external function, and its name there."""
+    return _get(function, "_library"), _get(function, "_function")
+
+
+@dataclass(frozen=True)
+class Callbacks:
+    """What the user gave a Python ExternalFunction: `fgh`, or else `value` and perhaps its derivatives."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+    fgh: Any
+
+
+def callbacks_of(function: Any) -> Callbacks:
+    return Callbacks(*(_get(function, name) for name in ("_fcn", "_grad", "_hess", "_fgh")))
+
+
+def evaluate_with(function: Any, evaluate: Callable[[list[float], Any, int], Any]) -> None:
+    """Have an external function get its value, gradient and Hessian from `evaluate(arguments, fixed, order)`."""
+    _set(function, "_evaluate", evaluate)
+
+
+def make_mutable(param: Any) -> None:
+    """For a Param that is not yet constructed."""
+    _set(param, "_mutable", True)
+
+
+def has_path_override(executable: str) -> bool:
+    return bool(_get(Executable(executable), "_path_override"))
+
+
+def attach_symbols(results: Any, symbols: Any) -> None:
+    """What `model.solutions.load_from` needs, and refuses to go without."""
+    results._smap = symbols
+
+
+def symbols_of(results: Any) -> Any:
+    return _get(results, "_smap")
+
+
+def perturbed_pairs(toolbox: Any) -> list[tuple[Any, Any]]:
+    """The Var and the Param that stand for each parameter in a SensitivityInterface."""
+    return [(variable, param) for variable, param, *_ in _get(toolbox.block, "_sens_data_list")]

@@ -1,0 +1,91 @@
+"""A component's place in the model with its time index left open, so that it can be found at any time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.core import Param
+from pyomo.core.base.component_namer import index_repr
+
+from .internals import own_index, stored_members
+
+#: From the top block down: (local name, index as a tuple, with `...` where the time stands).
+Path = tuple[tuple[str, tuple[Any, ...]], ...]
+
+
+def as_tuple(index: Any) -> tuple[Any, ...]:
+    return () if index is None else index if isinstance(index, tuple) else (index,)
+
+
+def time_position(component: Any, time: Any) -> int | None:
+    """Where `time` stands in the component's own index."""
+    position = 0
+    for subset in component.index_set().subsets() if component.is_indexed() else ():
+        if subset is time:
+            return position
+        position += subset.dimen or 1
+    return None
+
+
+def open_at(data: Any, sets: Sequence[Any]) -> tuple[Path, list[Any]]:
+    """The path of a component's member with these sets left open, and its point in each; None where it has none."""
+    steps, points = [], [None] * len(sets)
+    while hasattr(data, "parent_block") and data.parent_block() is not None:
+        component = data.parent_component()
+        index = as_tuple(own_index(data)) if component.is_indexed() else ()
+        for number, along in enumerate(sets):
+            if (position := time_position(component, along)) is not None:
+                points[number], index = index[position], (*index[:position], ..., *index[position + 1 :])
+        steps.append((component.local_name, index))
+        data = data.parent_block()
+    return tuple(reversed(steps)), points
+
+
+def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
+    """The path of a component's member, and its time, which may come from a block that holds it."""
+    path, (moment,) = open_at(data, [time])
+    # A member that a rule created on demand has that rule's Clock as its index.
+    return path, getattr(moment, "number", moment)
+
+
+def index_at(index: tuple[Any, ...], moment: Any) -> Any:
+    filled = tuple(moment if part is ... else part for part in index)
+    return None if not filled else filled[0] if len(filled) == 1 else filled
+
+
+def locate(model: Any, path: Path, moment: float | None = None) -> Any:
+    """The member at `moment`, or None if it does not exist. Nothing is created on the way."""
+    for name, index in path:
+        component = model.component(name)
+        if component is None or (index and index_at(index, moment) not in component):
+            return None
+        if (
+            index
+            and component.ctype is Param
+            and component.mutable
+            and index_at(index, moment) not in stored_members(component)
+        ):
+            return None  # It has only a default so far, and reading that would create it.
+        model = component[index_at(index, moment)] if index else component
+    return model
+
+
+def label(path: Path, moment: float | None = None) -> str:
+    """Pyomo's name for the member at `moment`, or that name without the time."""
+    parts = []
+    for name, index in path:
+        shown = tuple(part for part in index if part is not ... or moment is not None)
+        parts.append(name + (index_repr(index_at(shown, moment)) if shown else ""))
+    return ".".join(parts)
+
+
+def domain_of(member: Any) -> Any:
+    """The set of values of a Var or of a mutable Param; None for anything else."""
+    if member.is_variable_type():
+        return member.domain
+    return member.parent_component().domain if member.is_parameter_type() else None
+
+
+def is_discretised(continuous: Any) -> bool:
+    return "scheme" in continuous.get_discretization_info()

@@ -1,0 +1,29 @@
+"""The user's scaling factors, and which of them a solve is to apply."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.suffix import SuffixFinder
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What a solve is asked to do."""
+
+    variables: bool = False
+    rows: bool = False
+    #: As WaterTAP's solver does: a row without a factor is scaled down until its largest slope is this.
+    largest_slope: float | None = None
+    least_factor: float = 1e-8
+
+
+def factors_of(components: Sequence[Any]) -> Array:
+    """From the `scaling_factor` Suffixes; NaN where there is none, or it is zero."""
+    finder = SuffixFinder("scaling_factor")
+    return np.abs([np.nan if (factor := finder.find(c)) is None else float(factor) or np.nan for c in components])

@@ -1,0 +1,1 @@
+"""Models that are not discretised: reading one as an initial-value problem, and integrating it."""

@@ -1,0 +1,69 @@
+"""One segment of a DAE together with its forward sensitivity equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+
+from ...arrays import Array
+from ...equations.batched import beyond_error, by_rows, directional, without_repeats
+from ..reading.initial_value import Dae
+from ..reading.segments import Segment
+
+#: The relative error to expect of an integrated quantity.
+GLOBAL_ERROR = 1e-7
+
+
+@dataclass
+class Augmented:
+    """Each vector holds the plain quantities, and then their sensitivities row by row."""
+
+    time: Any
+    states: Any
+    algebraic: Any
+    #: p, q and the sensitivities of q.
+    constants: Any
+    rates: Any
+    residuals: Any
+    observed: Any
+    #: The slack of each limit, and then minus the size of each. Their running minima are kept.
+    watched: Any
+
+
+@dataclass
+class Passage:
+    """The trajectories (lanes) after one segment."""
+
+    states: Array
+    #: (lanes, stops, observed and then the minima of the watched)
+    readings: Array
+    #: The largest magnitude that each state has had.
+    peaks: Array
+    #: (lanes, stops): was the stop reached?
+    reached: Array
+
+
+def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> Augmented:
+    """`parameters` is how many of the last constants to differentiate by. `with_states` observes the states too."""
+    x, z, p, q = dae.states, segment.algebraic.unknowns, dae.initial.constants, dae.statics
+    dx, dz, dq = (ca.SX.sym("s", v.numel(), parameters) for v in (x, z, q))
+    seeds = ca.vertcat(dx, dz, ca.SX.eye(p.numel())[:, p.numel() - parameters :], dq) if parameters else ca.SX(0, 0)
+
+    def both(expression: Any) -> Any:
+        return ca.densify(ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds))))
+
+    slopes = beyond_error(segment.observed, ca.vertcat(x, z, p, q), seeds, GLOBAL_ERROR)
+    observed = ca.vertcat(segment.observed, by_rows(slopes))
+    watched = ca.vertcat(segment.watched - segment.bounds, -ca.fabs(segment.watched) - ca.fabs(segment.bounds))
+    return Augmented(
+        dae.time,
+        ca.vertcat(x, by_rows(dx)),
+        ca.vertcat(z, by_rows(dz)),
+        ca.vertcat(p, q, by_rows(dq)),
+        without_repeats(both(segment.rates)),
+        both(segment.algebraic.residuals),
+        ca.vertcat(observed, x) if with_states else observed,
+        ca.densify(watched),
+    )

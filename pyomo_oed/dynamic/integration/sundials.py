@@ -1,0 +1,156 @@
+"""One trajectory at a time by SUNDIALS: CVODES for stiff equations, and IDAS for implicit ones."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array
+from ...equations.batched import BUILDING, Batched
+from ...interrupt import checkpoint
+from ...steady.root_sweep import NO_ROOT
+from ...steady.roots import RootFinder
+from ...steady.square import SquareSystem
+from .augmented import Augmented, Passage
+
+#: Limits are checked at this many times across a segment, besides the stops.
+_CHECKS = 64
+
+
+class SundialsIntegrator:
+    def __init__(self, system: Augmented, algebraic: SquareSystem, states: int) -> None:
+        x, z, c, t = system.states, system.algebraic, system.constants, system.time
+        self._read = Batched([x, z, c, t], [system.observed, system.watched])
+        self._residuals = Batched([x, z, c, t], [system.residuals])
+        self._roots = RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
+        self._states, self._plain = states, algebraic.constants.numel() - states - 1
+        self.names, self._watching = algebraic.names, system.watched.numel() > 0
+        self._timed = ca.depends_on(ca.vertcat(system.rates, system.residuals), t)
+        # In scaled time and states, one integrator serves every span and every absolute tolerance.
+        clock, start, span = (ca.SX.sym(name) for name in ("clock", "start", "span"))
+        scales, sizes = ca.SX.sym("scales", x.numel()), ca.SX.sym("sizes", z.numel())
+        rates, residuals = ca.substitute(
+            [system.rates, system.residuals], [x, z, t], [x * scales, z * sizes, start + span * clock]
+        )
+        idle = ca.SX.sym("idle")  # SUNDIALS needs at least one state.
+        self._problem = ca.Function(
+            "dae",
+            [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span)],
+            [ca.vertcat(span * rates / scales, 0), residuals],
+        )
+        self._integrators: dict[tuple[tuple[float, ...], float], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_integrators": {}}
+
+    def _integrator(self, grid: tuple[float, ...], tolerance: float) -> Any:
+        if (grid, tolerance) not in self._integrators:
+            if len(self._integrators) > 16:
+                self._integrators.pop(next(iter(self._integrators)))
+            options = {
+                "reltol": tolerance,
+                "abstol": tolerance,
+                "max_num_steps": 20_000,
+                "linear_solver": "csparse",
+                "disable_internal_warnings": True,
+                "show_eval_warnings": False,
+                **({"max_step_size": 0.005} if self._timed else {}),
+                **({"suppress_algebraic": True, "first_time": 1.0} if self._roots else {}),
+            }
+            symbols = self._problem.sx_in()
+            problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
+            self._integrators[grid, tolerance] = ca.integrator(
+                "lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
+            )
+        return self._integrators[grid, tolerance]
+
+    def _consistent(self, states: Array, constants: Array, start: float, guess: Array | None) -> Array:
+        """The algebraic variables and their sensitivities at the start; NaN where there are none."""
+        if self._roots is None:
+            return np.zeros((len(states), 0))
+        times, size = np.full((len(states), 1), start), self._roots.newton.size
+        known = np.hstack([states[:, : self._states], times, constants[:, : self._plain]])
+        z, found, _ = self._roots.solve(known, guess)
+        z[found == NO_ROOT] = np.nan
+        augmented = np.zeros((len(z), self._problem.nnz_in(2)))
+        augmented[:, :size] = z
+        if augmented.shape[1] > size:
+            forcing = self._residuals(states, augmented, constants, times)[0][:, size:].reshape(len(z), size, -1)
+            augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(len(z), -1)
+        return augmented
+
+    def __call__(
+        self,
+        states: Array,
+        constants: Array,
+        floors: Array,
+        start: float,
+        stops: Array,
+        restart: bool,
+        guess: Array | None,
+        tolerance: float,
+    ) -> tuple[Passage, Array]:
+        """Also returns the last algebraic variables. With `restart`, no step passes over a stop."""
+        z = self._consistent(states, constants, start, guess)
+        width = self._read.function.nnz_out(0) + self._read.function.nnz_out(1)
+        result = Passage(
+            states.copy(), np.full((*stops.shape, width), np.nan), np.abs(states), np.zeros(stops.shape, bool)
+        )
+        for lane in np.flatnonzero(np.isfinite(z).all(axis=1) & np.isfinite(states).all(axis=1)):
+            checkpoint()
+            checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else []
+            times = np.unique([start, *stops[lane], *checks])
+            x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart, tolerance)
+            observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
+            rows = np.searchsorted(times, stops[lane])
+            result.reached[lane] = reached = rows < len(x)
+            result.readings[lane, reached] = np.hstack([observed, np.minimum.accumulate(watched)])[rows[reached]]
+            result.states[lane], result.peaks[lane], z[lane] = x[-1], np.abs(x).max(axis=0), algebraic[-1]
+        return result, z[:, : len(self.names)]
+
+    def _lane(
+        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, restart: bool, tolerance: float
+    ) -> tuple[Array, Array]:
+        """States and algebraic variables at `times`, as far as they can be reached."""
+        found = [(x[None], z[None])]
+        whole = None if restart or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
+        if whole is not None:
+            found.append(whole)
+        # A failure loses all that the call has found, so go again from one time to the next.
+        for i in range(len(times) - 1 if whole is None else 0):
+            part = self._run(found[-1][0][-1], found[-1][1][-1], constants, floors, times[i : i + 2], tolerance)
+            if part is None:
+                break
+            found.append(part)
+        return np.vstack([part[0] for part in found]), np.vstack([part[1] for part in found])
+
+    def _run(
+        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, tolerance: float
+    ) -> tuple[Array, Array] | None:
+        span, sizes = times[-1] - times[0], np.maximum(np.abs(z), 1.0)
+        arguments = {
+            "x0": np.append(x / floors, 0),
+            "z0": z / sizes,
+            "p": np.concatenate([constants, floors, sizes, [times[0], span]]),
+        }
+        # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
+        with BUILDING, contextlib.redirect_stderr(io.StringIO()) as reports:
+            integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()), tolerance)
+            try:
+                answer = integrator(**arguments)
+            except RuntimeError as error:
+                answer = None
+                reports.write(str(error))
+        # Ctrl-C within a Python callback counts as a failed step, and shows in the reports only.
+        if "KeyboardInterrupt" in reports.getvalue():
+            raise KeyboardInterrupt
+        if answer is None:
+            return None
+        states = answer["xf"].full().T[:, :-1] * floors
+        return (
+            (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes) if np.isfinite(states).all() else None
+        )

@@ -1,0 +1,45 @@
+"""Solving a DAE's equations for those derivatives and algebraic variables in which they are linear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+
+from ...equations.batched import column, operations
+from ...steady.structure import incidence, ordered_blocks
+
+_LARGEST_BLOCK = 8
+
+
+def eliminate(residuals: Any, unknowns: Any, expressions: Sequence[Any]) -> tuple[list[int], Any, list[Any]]:
+    """The unknowns that remain, their equations, and `expressions` without the others."""
+    if not unknowns.numel():
+        return [], residuals, list(expressions)
+    kept, kept_rows, symbols, definitions = [], [], [], []
+    for rows, members in ordered_blocks(incidence(residuals, unknowns)):
+        own, equations = unknowns[members], residuals[rows]
+        slope = ca.jacobian(equations, own)
+        if len(members) > _LARGEST_BLOCK or ca.depends_on(slope, own):
+            kept += members
+            kept_rows += rows
+            continue
+        rest = ca.substitute(equations, own, ca.SX.zeros(len(members)))
+        symbols += ca.vertsplit(own)
+        definitions += ca.vertsplit(ca.densify(-rest / slope if len(members) == 1 else -ca.solve(slope, rest)))
+    results = [column([residuals[i] for i in kept_rows]), *expressions]
+    if symbols:
+        results = _substituted(results, symbols, definitions)
+    return kept, ca.densify(results[0]), [ca.densify(result) for result in results[1:]]
+
+
+def _substituted(expressions: list[Any], symbols: list[Any], definitions: list[Any]) -> list[Any]:
+    """Each definition may hold the symbols before it."""
+    if ca.OP_CALL not in operations(column([*expressions, *definitions]))[1]:
+        return list(ca.substitute_inplace(symbols, definitions, expressions, False)[1])
+    # That function garbles calls of external functions without a word, or crashes.
+    resolved: list[Any] = []
+    for count, definition in enumerate(definitions):
+        resolved.append(ca.substitute(definition, column(symbols[:count]), column(resolved)))
+    return list(ca.substitute(expressions, [column(symbols)], [column(resolved)]))

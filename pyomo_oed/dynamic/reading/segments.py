@@ -1,0 +1,211 @@
+"""Slices of a model as segments of an initial-value problem: square, and with the linear unknowns eliminated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...components.paths import Path, label
+from ...equations.batched import column, depends, fingerprint, same_operations
+from ...errors import ModelError
+from ...steady.square import Limit, SquareSystem
+from ...steady.structure import require_square
+from ..switching.switches import jump_surfaces
+from .elimination import eliminate
+from .steps import Steps, unpassed
+from .trajectory import BOUNDS, EQUATION, Key, Slice, TrajectoryReader
+from .witness import Piece, Reading
+
+
+@dataclass
+class Segment:
+    start: float
+    rates: Any
+    #: g and z. Its constants are (x, t, p, q).
+    algebraic: SquareSystem
+    observed: Any
+    #: For each limit along the trajectory: its value and its bound.
+    watched: Any
+    bounds: Any
+
+    def expressions(self) -> list[Any]:
+        """Those that shape the solution, and then those that limit it."""
+        algebraic = self.algebraic
+        return [
+            self.rates,
+            algebraic.residuals,
+            self.observed,
+            self.watched,
+            self.bounds,
+            algebraic.lower,
+            algebraic.upper,
+        ]
+
+    def fingerprint(self) -> bytes:
+        function = ca.Function("segment", [self.algebraic.unknowns, self.algebraic.constants], self.expressions())
+        return fingerprint(function) + self.algebraic.start.tobytes()
+
+    def reads_like(self, other: Segment) -> bool:
+        """Would a reading, and the limits, come out the same? The rates play no part in that."""
+        return self.is_like(replace(other, rates=self.rates))
+
+    def is_like(self, other: Segment) -> bool:
+        return same_operations(column(self.expressions()), column(other.expressions()))
+
+
+@dataclass(frozen=True)
+class _Shown:
+    """A constraint as an error message names it: without the probe's time."""
+
+    name: str
+    expr: Any
+
+
+class SegmentBuilder:
+    def __init__(self, reader: TrajectoryReader, observed: list[Path], unpassed_steps: Mapping[Path, Steps]) -> None:
+        self._reader, self._observed, self._unpassed = reader, observed, unpassed_steps
+        self._rate_of = {state: derivative for derivative, state in reader.derivatives.items()}
+        self.state_paths = list(self._rate_of)
+        self.states = column([reader.symbols[path] for path in self.state_paths])
+        #: A limit is watched under its key and its reason, since that may name a bound which changes.
+        self._watched: list[tuple[Key, str]] = []
+
+    @property
+    def reasons(self) -> list[str]:
+        return [reason for _, reason in self._watched]
+
+    def segments(self, proven: Reading) -> list[Segment]:
+        slices = [*(piece.traced for piece in proven.pieces), *proven.instants.values()]
+        watched = dict.fromkeys(name for found in slices for name in _limits(found))
+        self._watched = sorted(watched, key=lambda name: name[0].kind in BOUNDS)
+        segments: list[Segment] = []
+        for piece in proven.pieces:
+            start, segment = piece.span.start, self._segment(piece, piece.traced)
+            instant = self._instant(piece, proven.instants[start]) if start in proven.instants else None
+            if piece is proven.pieces[-1]:  # It holds for no time.
+                segment = segment if instant is None or instant.reads_like(segment) else instant
+                segments += [] if segment.is_like(segments[-1]) else [segment]
+            elif instant is None or instant.reads_like(segment):
+                segments.append(segment)
+            else:
+                segments += [instant, replace(segment, start=float(np.nextafter(start, np.inf)))]
+        return segments
+
+    def _instant(self, piece: Piece, found: Slice) -> Segment | None:
+        """For readings at the very start of the piece."""
+        reader = self._reader
+        point = reader.points[reader.points.index(piece.span.start)]  # as the user wrote it
+        if point == reader.points[0]:
+            # An equation in the states alone is an initial condition, and the piece's own says the rest.
+            others = column([symbol for path, symbol in reader.symbols.items() if path not in self._rate_of])
+            kept = {k: t for k, t in found.terms.items() if k.kind != EQUATION or depends(t.expression, others).any()}
+            found = replace(
+                found, terms={**{k: piece.traced.terms[k] for k in found.terms if k in piece.traced.terms}, **kept}
+            )
+        try:
+            segment = self._segment(piece, found)
+        except ModelError:
+            if point == reader.points[0]:
+                return None
+            key = next(
+                key
+                for key, term in found.terms.items()
+                if key.kind == EQUATION and term is not piece.traced.terms.get(key)
+            )
+            raise ModelError(
+                f"{label(key.path, point)} is another kind of equation than at the times around it, such as a jump of "
+                "a state, so this is not an initial-value problem. Discretise the model."
+            ) from None
+        return replace(segment, rates=ca.SX.zeros(len(self.state_paths)))
+
+    def _segment(self, piece: Piece, found: Slice) -> Segment:
+        reader, limits = self._reader, _limits(found)
+        watched = [limits.get(name, Limit(ca.SX(1), ca.SX(0), name[1])) for name in self._watched]
+        parts = [
+            column([reader.symbols[self._rate_of[path]] for path in self.state_paths]),
+            column([reader.observe(found, path, piece.span.probe) for path in self._observed]),
+            column([limit.value for limit in watched]),
+            column([limit.bound for limit in watched]),
+        ]
+        paths, idle, residuals, expressions = self._square(piece, found, parts)
+        for i in np.flatnonzero([depends(limit.value, idle).any() for limit in watched]):
+            if self._watched[i][0].kind not in BOUNDS:
+                raise ModelError(
+                    f"A variable that no equation determines is in a limit: a run {watched[i].reason}. Fix that "
+                    "variable."
+                )
+            expressions[2][i], expressions[3][i] = 1, 0
+        unknowns = column([reader.symbols[path] for path in paths])
+        kept, residuals, (rates, observed, values, floors) = eliminate(residuals, unknowns, expressions)
+        members, translate = [reader.first_member(paths[j]) for j in kept], reader.initial.translate
+        algebraic = SquareSystem(
+            unknowns[kept] if kept else column([]),
+            None,
+            residuals,
+            column([-np.inf if m.lower is None else translate(m.lower) for m in members]),
+            column([np.inf if m.upper is None else translate(m.upper) for m in members]),
+            np.array([np.nan if m.value is None else m.value for m in members], dtype=float),
+            [label(paths[j]) for j in kept],
+            column([]),
+            equations=[f"for {label(paths[j])}" for j in kept],
+        )
+        return Segment(piece.span.start, rates, algebraic, observed, values, floors)
+
+    def _square(self, piece: Piece, found: Slice, parts: list[Any]) -> tuple[list[Path], Any, Any, list[Any]]:
+        """The unknowns, the symbols that nothing determines, the residuals, and `parts` with held values in place."""
+        reader = self._reader
+        equations = {key.path: term for key, term in found.terms.items() if key.kind == EQUATION}
+        # A variable that is given at some points is held between them, unless equations determine it there.
+        for held in (found.optional_holds, {}):
+            residuals, *expressions = ca.substitute(
+                [column([term.expression for term in equations.values()]), *parts],
+                [column([reader.symbols[path] for path in held])],
+                [column(list(held.values()))],
+            )
+            rows = [i for i in range(residuals.numel()) if not residuals[i].is_zero()]
+            residuals = column([residuals[i] for i in rows])
+            paths = [path for path in reader.symbols if path not in self._rate_of and path not in held]
+            needed = depends(column([residuals, *expressions[:2]]), column([reader.symbols[path] for path in paths]))
+            idle = column([reader.symbols[path] for path, used in zip(paths, needed) if not used])
+            paths = [path for path, used in zip(paths, needed) if used]
+            if residuals.numel() <= len(paths) or not held:
+                break
+        if len(paths) > residuals.numel() and (stepped := [path for path in paths if path in self._unpassed]):
+            raise unpassed(self._unpassed[stepped[0]])
+        shown = [_Shown(label(path), term.member.expr) for path, term in equations.items()]
+        note = (
+            f"This is along {reader.time.name}, where the states count as known. Hold a control by fixing it at every "
+            "point of the set. A DAE of index above one must be reduced, or discretised."
+        )
+        unknowns = column([reader.symbols[path] for path in paths])
+        require_square(residuals, unknowns, [shown[i] for i in rows], [label(path) for path in paths], note)
+        self._require_free(piece, [path for path in paths if path in piece.traced.free])
+        return paths, idle, residuals, expressions
+
+    def _require_free(self, piece: Piece, unknowns: list[Path]) -> None:
+        point = piece.span.start
+        for path in unknowns if point != self._reader.points[0] else ():
+            if point in self._reader.profiles.known(path) and not self._reader.is_set_by_block(path):
+                raise ModelError(
+                    f"{label(path, point)} is fixed, but the equations determine {label(path)}, so this is not an "
+                    "initial-value problem. Unfix it, or discretise the model."
+                )
+
+
+def _limits(found: Slice) -> dict[tuple[Key, str], Limit]:
+    return {(key, term.limit.reason): term.limit for key, term in found.terms.items() if term.limit is not None}
+
+
+def watch_surfaces(segments: list[Segment], moving: Any) -> int:
+    """Has each segment watch, from both sides, the surfaces at which its equations may jump. Returns their number."""
+    found = [jump_surfaces(column(segment.expressions()[:2]), moving) for segment in segments]
+    count = max(map(len, found))
+    for segment, surfaces in zip(segments, found) if count else ():
+        sides = [sign * surface for surface in surfaces for sign in (1, -1)]
+        segment.watched = column([segment.watched, *sides, ca.SX.ones(2 * count - len(sides))])
+        segment.bounds = column([segment.bounds, ca.SX.zeros(2 * count)])
+    return count

@@ -1,0 +1,287 @@
+"""A model's equations and limits at one time, in symbols that have no time index."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import casadi as ca
+import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
+
+from ...components.paths import Path, label, locate, timeless
+from ...equations.translate import Translator
+from ...errors import ModelError
+from ...steady.square import Limit, SquareReader, limits_of, sides
+from .clock import Clock, Doubt
+from .profiles import Probe, symbolic_value
+from .steps import Steps
+from .tracing import Tracer
+
+#: The kinds of Key. A "value" is that of an Expression or an output, and a "bound" is a variable's.
+EQUATION, VALUE = "equation", "value"
+INEQUALITIES, BOUNDS = ("lower", "upper"), ("lower bound", "upper bound")
+
+
+class Key(NamedTuple):
+    path: Path
+    kind: str
+
+
+@dataclass(frozen=True)
+class Term:
+    member: Any
+    #: A residual, a value, or the slack of a limit.
+    expression: Any
+    limit: Limit | None = None
+
+
+@dataclass
+class Slice:
+    """The model at one time."""
+
+    translate: Any = None
+    terms: dict[Key, Term] = field(default_factory=dict)
+    #: What each Var and Param of that time became.
+    values: dict[Path, Any] = field(default_factory=dict)
+    #: The members of those that became symbols.
+    free: dict[Path, Any] = field(default_factory=dict)
+    switches: list[tuple[Any, Any, Any]] = field(default_factory=list)
+    #: For variables that are inputs at some points only: the value to hold, if no equation determines them.
+    optional_holds: dict[Path, Any] = field(default_factory=dict)
+
+
+def _is_rate(component: Any, time: Any) -> bool:
+    return isinstance(component, DerivativeVar) and any(s is time for s in component.get_continuousset_list())
+
+
+def by_time(members: Any, time: Any) -> dict[float | None, dict[Path, Any]]:
+    found: dict[float | None, dict[Path, Any]] = defaultdict(dict)
+    for member in members:
+        path, moment = timeless(member, time)
+        found[moment][path] = member
+    return found
+
+
+def active_constraints(block: Any, time: Any) -> dict[float | None, dict[Path, Any]]:
+    return by_time(block.component_data_objects(pyo.Constraint, active=True), time)
+
+
+class TrajectoryReader:
+    def __init__(
+        self, block: Any, time: Any, initial: SquareReader, steps: Mapping[Path, Steps], observed: Sequence[Path]
+    ) -> None:
+        self.block, self.time, self.initial, self.steps, self.observed = block, time, initial, steps, observed
+        rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
+        self.states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
+        self.tracer = Tracer(block, time, set(initial.declared), self.states, steps)
+        self.points, self.profiles = self.tracer.points, self.tracer.profiles
+        self.symbols: dict[Path, Any] = {}
+        #: A member at a probe for each variable that changes along the trajectory.
+        self.varying: dict[Path, Any] = {}
+        #: The state of each derivative.
+        self.derivatives: dict[Path, Path] = {}
+        #: By point: the variables that equations use at that fixed time, such as x[0], and what they are there.
+        self.pinned: dict[float, dict[Path, Any]] = defaultdict(dict)
+        self._set_by_block: dict[Path, bool] = {}
+
+    def first_member(self, path: Path) -> Any:
+        member = locate(self.tracer.original, path, self.points[0])
+        return self.varying[path] if member is None else member
+
+    def at_probe(self, probe: Probe, constraints: Mapping[Path, Any], expressions: Mapping[Path, Any]) -> Slice:
+        """The traced slice, from the clone's active constraints and its Expressions at the probe."""
+        found = self._constraints(constraints, probe.moment, partial(self._at_probe, probe))
+        found.switches = list(found.translate.switches)
+        for path in self.observed:
+            member = self._member(path, probe.moment)
+            found.terms[Key(path, VALUE)] = Term(member, found.translate(member))
+        for path, member in expressions.items():
+            if found.translate.has_translated(member):
+                found.terms[Key(path, VALUE)] = Term(member, found.translate(member))
+        self._add_bounds(found, dict(found.free))
+        return found
+
+    def at_plain_probe(self, probe: Probe, constraints: Mapping[Path, Any], traced: Slice) -> Slice:
+        found = self._constraints(constraints, probe.moment, partial(self._at_probe, probe))
+        return self._completed(found, traced, self.tracer.clone, probe.moment)
+
+    def at_point(self, model: Any, point: float, constraints: Mapping[Path, Any], traced: Slice) -> Slice:
+        """From the user's model, or from the clone once that is rebuilt."""
+        found = self._constraints(constraints, point, partial(self._at_point, point, traced), strict=False)
+        return self._completed(found, traced, model, point)
+
+    def _constraints(
+        self, constraints: Mapping[Path, Any], moment: float, own: Callable[..., Any], strict: bool = True
+    ) -> Slice:
+        found = Slice()
+        resolve = partial(self._resolve, moment, partial(own, found), strict)
+        translate = found.translate = Translator(resolve, self.initial.translate.external)
+        for path, constraint in constraints.items():
+            lower, body, upper, equation = sides(constraint)
+            if equation:
+                found.terms[Key(path, EQUATION)] = Term(constraint, translate(body) - translate(upper))
+            else:
+                self._add_limits(found, path, constraint, translate(body), (lower, upper), INEQUALITIES)
+        return found
+
+    def _add_bounds(self, found: Slice, members: Mapping[Path, Any]) -> None:
+        for path, member in members.items():
+            self._add_limits(found, path, member, self.symbols[path], (member.lower, member.upper), BOUNDS)
+
+    def _add_limits(
+        self, found: Slice, path: Path, member: Any, value: Any, bounds: tuple[Any, Any], kinds: tuple[str, str]
+    ) -> None:
+        for kind, one_side in zip(kinds, ((bounds[0], None), (None, bounds[1]))):
+            for limit in limits_of(found.translate, value, *one_side, label(path), kinds is BOUNDS):
+                found.terms[Key(path, kind)] = Term(member, limit.value - limit.bound, limit)
+
+    def _completed(self, found: Slice, traced: Slice, model: Any, moment: float) -> Slice:
+        """With the values and bounds that `traced` has. Where the model lacks the member, they stay as they are."""
+        for key, term in traced.terms.items():
+            member = locate(model, key.path, moment) if key.kind in (VALUE, *BOUNDS) else False
+            if member is None:
+                found.terms[key] = term
+            elif key.kind == VALUE:
+                found.terms[key] = Term(member, found.translate(member))
+        members = {path: locate(model, path, moment) for path in traced.free}
+        self._add_bounds(found, {path: member for path, member in members.items() if member is not None})
+        return found
+
+    def observe(self, found: Slice, path: Path, probe: Probe) -> Any:
+        """A variable or an Expression along the trajectory."""
+        term = found.terms.get(Key(path, VALUE))
+        return found.translate(self._member(path, probe.moment)) if term is None else term.expression
+
+    def _member(self, path: Path, moment: float) -> Any:
+        parent = locate(self.tracer.clone, path[:-1], moment)
+        component = None if parent is None else parent.component(path[-1][0])
+        if component is not None and component.ctype is pyo.Param and ... in path[-1][1]:
+            return component[tuple(moment if part is ... else part for part in path[-1][1])]
+        if (member := locate(self.tracer.clone, path, moment)) is None:
+            raise ModelError(
+                f"{label(path)} is not defined between the points of {self.time.name}. Give it a rule for all times."
+            )
+        return member
+
+    def _resolve(self, moment: float, own: Callable[[Any, Path], Any], strict: bool, leaf: Any) -> Any:
+        if isinstance(leaf, (Clock, Doubt)) or not hasattr(leaf, "parent_block"):
+            return symbolic_value(leaf)
+        path, at = timeless(leaf, self.time if leaf.model() is self.tracer.original else self.tracer.time)
+        if at == moment:
+            return own(leaf, path)
+        original = locate(self.tracer.original, path, at)
+        if original is None and at in (None, *self.points) and self.initial.is_known(leaf):
+            return self.steps[path].at(at) if path in self.steps and at is not None else symbolic_value(leaf)
+        if original is not None and (at in (None, self.points[0]) or self.initial.is_known(original)):
+            value = self.initial.translate(original)
+            if strict and at is not None:
+                self.pinned[at][path] = value
+            return value
+        if not strict:
+            return ca.SX.sym("elsewhere")
+        raise ModelError(
+            f"An equation uses {label(path)} at another time than its own, so this is not an initial-value "
+            "problem. Discretise the model."
+        )
+
+    def _at_point(self, point: float, traced: Slice, found: Slice, leaf: Any, path: Path) -> Any:
+        if path in self.steps:
+            return self.steps[path].at(point)
+        original = locate(self.tracer.original, path, point)
+        # A rebuilt block shows its rule's values. All other members stand for the user's own.
+        as_built = original is None or self._set_by_block.get(path, False)
+        member = leaf if as_built else original
+        if path in traced.free or not self.initial.is_known(member):
+            if path not in traced.free and path in traced.values and point == self.points[-1]:
+                return traced.values[path]
+            return self.symbols.setdefault(path, ca.SX.sym("v"))
+        return self.initial.translate(member) if member is original else symbolic_value(member)
+
+    def _at_probe(self, probe: Probe, found: Slice, leaf: Any, path: Path) -> Any:
+        given = self._given(probe, leaf, path)
+        found.values[path] = self._unknown(probe, found, leaf, path) if given is None else given
+        return found.values[path]
+
+    def _given(self, probe: Probe, leaf: Any, path: Path) -> Any:
+        """The value of a profile; None for a variable that the equations are to determine."""
+        profiles, has_value = self.profiles, self.initial.is_known(leaf)
+        if path in self.steps:
+            return profiles.step_at(path, probe)
+        if id(leaf) in profiles.stands_for:
+            return self.initial.translate(profiles.stands_for[id(leaf)])
+        if ... in path[-1][1] or self.is_set_by_block(path):
+            return symbolic_value(leaf) if has_value else None
+        if profiles.is_given_throughout(path):
+            return self.initial.translate(profiles.held(path, probe.held))
+        return None
+
+    def is_set_by_block(self, path: Path) -> bool:
+        """For a member of a time-indexed block: does the block's rule decide its value, and not the stored ones?
+
+        Where the rule gives one value at all times, that is only an initial value, which the user's replace.
+        """
+        if ... in path[-1][1]:
+            return False
+        if path not in self._set_by_block:
+            known = self.profiles.known(path)
+            ruled = {self._setting(locate(self.tracer.clone, path, moment)) for moment in self.tracer.probes} - {
+                "absent"
+            }
+            if any(map(self.profiles.is_declared, known.values())):
+                decides = False
+            elif len(ruled) > 1 or ruled == {"free"}:
+                decides = len(ruled) > 1
+            elif not self.profiles.is_given_throughout(path):
+                decides = bool(known) or all(locate(self.tracer.original, path, p) is None for p in self.points)
+            elif decides := {self._setting(member) for member in known.values()} != ruled:
+                self.tracer.rebuild()
+                decides = {self._setting(locate(self.tracer.clone, path, point)) for point in self.points} != ruled
+            self._set_by_block[path] = decides
+        return self._set_by_block[path]
+
+    def _setting(self, member: Any) -> Any:
+        if member is None or not self.initial.is_known(member):
+            return "absent" if member is None else "free"
+        value = pyo.value(member, exception=False)
+        return id(value) if isinstance(value, (Clock, Doubt)) else value
+
+    def _unknown(self, probe: Probe, found: Slice, leaf: Any, path: Path) -> Any:
+        known, is_state = self.profiles.known(path), path in self.states
+        if is_state and set(known) - {self.points[0]}:
+            raise ModelError(
+                f"The state {label(path)} is fixed at a later time, so this is not an initial-value problem. Unfix it "
+                "there, or discretise the model."
+            )
+        if path not in self.varying:
+            members = [leaf, *(locate(self.tracer.original, path, point) for point in self.points[1:])]
+            if not all(member is None or member.is_continuous() for member in members):
+                raise ModelError(f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input.")
+            self.varying[path] = leaf
+        found.free[path] = leaf
+        symbol, held = self.symbols.setdefault(path, ca.SX.sym("v")), self.profiles.held(path, probe.held)
+        if held is not None and not is_state and (len(known) > 1 or self.profiles.is_declared(held)):
+            found.optional_holds[path] = self.initial.translate(held)
+        if _is_rate(leaf.parent_component(), self.tracer.time):
+            self._add_state(probe, found, leaf, path)
+        return symbol
+
+    def _add_state(self, probe: Probe, found: Slice, derivative: Any, path: Path) -> None:
+        component = derivative.parent_component()
+        if len(component.get_continuousset_list()) > 1:
+            raise ModelError(
+                f"{label(path)} is a second derivative. Write it as two equations of first order, or discretise "
+                "the model."
+            )
+        state = component.get_state_var()[derivative.index()]
+        state_path = timeless(state, self.tracer.time)[0]
+        self._at_probe(probe, found, state, state_path)
+        if state_path not in found.free:
+            raise ModelError(
+                f"{label(state_path)} is fixed at every time, but its derivative {label(path)} is not. Fix the "
+                "state at the first time only, or fix the derivative too."
+            )
+        self.derivatives[path] = state_path

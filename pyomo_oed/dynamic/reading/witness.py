@@ -1,0 +1,293 @@
+"""The trajectory's equations as traced, and the proof that they are the model's.
+
+Tracing runs the rules again, with a Clock for the time, and can go wrong in ways that no list would cover. So each
+traced slice is compared, at seeded states, with two witnesses:
+
+- what Pyomo builds from the same rules at fresh times that are plain numbers;
+- the active members that the user's model really has, at each point of the set.
+
+A real member may differ because its rule singles out that instant, as with `if t == 0`. The members are then built
+again at the points, which tells that from an edit.
+"""
+
+from __future__ import annotations
+
+import bisect
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from ...components import internals
+from ...components.paths import Path, label, locate
+from ...errors import ModelError
+from .activity import carry_over_deactivations
+from .agreement import EXACTLY, UP_TO_FACTOR, UP_TO_SIZE, Comparison
+from .profiles import Probe
+from .tracing import Span
+from .trajectory import BOUNDS, EQUATION, INEQUALITIES, VALUE, Key, Slice, TrajectoryReader, active_constraints, by_time
+
+#: Where in a span the fresh times lie: near the ends, where a misplaced switch shows, and then spread ever finer.
+_FRESH_SHARES = (0.000731, 0.999173, *((0.2719 + 0.6180339887 * np.arange(30)) % 1).tolist())
+#: Beyond two to a span, fresh times are added while the constraints to build at them are fewer than this.
+_FEW_MEMBERS = 64
+
+
+@dataclass
+class Piece:
+    span: Span
+    traced: Slice
+
+
+@dataclass
+class Reading:
+    """What has been proven of a model."""
+
+    #: In order. The last is for the very end, where an input's last value holds for no time.
+    pieces: list[Piece]
+    #: The model at those points of the set where its rules differ from the piece that follows.
+    instants: dict[float, Slice] = field(default_factory=dict)
+    #: The ids of the user's constraints that the pieces and instants stand for.
+    covered: set[int] = field(default_factory=set)
+    #: Bounds that hold at single points: the variable, the point, and the bound's kind.
+    point_bounds: list[tuple[Path, float, str]] = field(default_factory=list)
+    #: Equations at the first time that their rules did not build. They must serve as initial conditions.
+    replaced: list[Any] = field(default_factory=list)
+    #: The ids of constraints that hold a profile's stored value as a number, and not its step.
+    unstepped: set[int] = field(default_factory=set)
+
+
+def edited(name: str, how: str = "differs from what its rule gives") -> ModelError:
+    return ModelError(
+        f"{name} {how}, so the model between the time points is unknown. Either it was changed after it was built, or "
+        "something that its rule reads was: a Python variable, a Param, or a helper's memory. Put the change into the "
+        "rule and build the model again, or discretise it."
+    )
+
+
+def read_trajectory(reader: TrajectoryReader) -> Reading:
+    tracer = reader.tracer
+    spans = tracer.spans()
+    last, end = spans[-1], float(tracer.points[-1])
+    spans.append(Span(end, end, tracer.add_probe(last.start + 0.4513 * (last.end - last.start), tracer.points[-1])))
+    size = (len(spans) - 1) * len(active_constraints(reader.block, reader.time)[end])
+    fresh = [_fresh_probes(reader, span, max(2, _FEW_MEMBERS // max(size, 1))) for span in spans]
+    tracer.expand()
+    switched_off = carry_over_deactivations(tracer)
+    constraints = active_constraints(tracer.block, tracer.time)
+    expressions = by_time(tracer.clone.component_data_objects(pyo.Expression), tracer.time)
+    pieces = [
+        Piece(span, reader.at_probe(span.probe, constraints[span.probe.moment], expressions[span.probe.moment]))
+        for span in spans
+    ]
+    witness = _Witness(reader, pieces, switched_off)
+    for piece, probes in zip(pieces, fresh):
+        for probe in probes:
+            witness.check_fresh(piece, probe, constraints[probe.moment])
+    witness.check_members()
+    return witness.reading
+
+
+def _fresh_probes(reader: TrajectoryReader, span: Span, count: int) -> list[Probe]:
+    margin = 1024 * np.spacing(abs(span.end))  # Within this, rounding decides the branch.
+    moments = {span.start + share * (span.end - span.start) for share in _FRESH_SHARES[:count]}
+    inside = [
+        m for m in sorted(moments) if span.start + margin < m < span.end - margin and m not in reader.tracer.probes
+    ]
+    return [reader.tracer.add_probe(moment, span.probe.held, plain=True) for moment in inside]
+
+
+class _Witness:
+    def __init__(self, reader: TrajectoryReader, pieces: list[Piece], switched_off: set[Path]) -> None:
+        self._reader, self._tracer, self._switched_off = reader, reader.tracer, switched_off
+        self.reading, self._points, self._pieces = Reading(pieces), reader.points, pieces
+        self._starts = [piece.span.start for piece in pieces]
+        self._traced_keys = {key for piece in pieces for key in piece.traced.terms}
+        members = [(reader.symbols[path], reader.first_member(path)) for path in reader.varying]
+        values = [(s, pyo.value(m, exception=False)) for s, m in [*members, *reader.initial.members()]]
+        typical = {symbol.element_hash(): float(value) for symbol, value in values if isinstance(value, numbers.Real)}
+        self._comparison = Comparison(self._tracer.symbol, typical, bool(reader.initial.translate.external.callbacks))
+        self._real: dict[float, Slice] = {}
+
+    def _piece(self, point: float, before: bool = False) -> Piece:
+        return self._pieces[max((bisect.bisect_left if before else bisect.bisect_right)(self._starts, point) - 1, 0)]
+
+    def _differences(self, one: Slice, other: Slice, moment: float, among: Any = None) -> list[Key]:
+        """Expressions first, since an edit of one shows in the constraints that use it."""
+        keys = [key for key in {**one.terms, **other.terms} if among is None or key in among]
+        shared = [key for key in keys if key in one.terms and key in other.terms]
+        freedoms = [
+            UP_TO_FACTOR if k.kind == EQUATION else UP_TO_SIZE if k.kind in INEQUALITIES else EXACTLY for k in shared
+        ]
+        first, second = ([_compared(side, key) for key in shared] for side in (one, other))
+        # At its own time, x[0] in an equation is also x[t].
+        if pinned := {p: v for p, v in self._reader.pinned.get(moment, {}).items() if p in self._reader.symbols}:
+            symbols = [self._reader.symbols[path] for path in pinned]
+            first, second = (
+                ca.substitute(side, symbols, list(pinned.values())) if side else [] for side in (first, second)
+            )
+        agreeing = {key for key, same in zip(shared, self._comparison.agree(first, second, freedoms, moment)) if same}
+        return sorted((key for key in keys if key not in agreeing), key=lambda key: key.kind != VALUE)
+
+    def check_fresh(self, piece: Piece, probe: Probe, constraints: dict[Path, Any]) -> None:
+        plain = self._reader.at_plain_probe(probe, constraints, piece.traced)
+        if keys := self._differences(piece.traced, plain, probe.moment):
+            raise self._unfollowed(keys[0])
+
+    def _unfollowed(self, key: Key) -> ModelError:
+        return ModelError(
+            f"{_named(key)} depends on {self._reader.time.name} in a way that cannot be followed: by testing its type, "
+            "by reading a block's own index or the set's other points, by looking the time up in a table with a "
+            "default, or through a helper that remembers. Use only arithmetic and comparisons on the time that the "
+            "rule is given, or discretise the model."
+        )
+
+    def _slices(self, model: Any, block: Any, time: Any, points: list[float]) -> dict[float, Slice]:
+        constraints = active_constraints(block, time)
+        return {p: self._reader.at_point(model, p, constraints[p], self._piece(p).traced) for p in points}
+
+    def _rebuilt(self, points: list[float], with_steps: bool = False) -> dict[float, Slice]:
+        if not points:
+            return {}
+        self._tracer.rebuild(with_steps)
+        return self._slices(self._tracer.clone, self._tracer.block, self._tracer.time, points)
+
+    def check_members(self) -> None:
+        reader, first = self._reader, self._points[0]
+        self._real = real = self._slices(self._tracer.original, reader.block, reader.time, self._points)
+        self._require_clear_switch_off()
+        differing = {p: self._differences(real[p], self._piece(p).traced, p) for p in self._points}
+        differing[first] = [key for key in differing[first] if not self._is_free_at_the_start(key)]
+        points = [p for p in self._points if differing[p] or reader.steps]
+        built = self._rebuilt(points)
+        edits = {p: self._differences(real[p], built[p], p, set(differing[p])) for p in points}
+        for key in dict.fromkeys(key for p in points for key in edits[p] if key.kind in BOUNDS):
+            self._settle_bound(key, [p for p in points if key in edits[p]])
+        for point in reversed(points):
+            for key in (key for key in edits[point] if key.kind not in BOUNDS):
+                self._judge_edit(key, point)
+
+        stepped = self._rebuilt(points, with_steps=True) if reader.steps else built
+        for point in points if reader.steps else ():
+            baked = self._differences(built[point], stepped[point], point)
+            self.reading.unstepped |= {id(real[point].terms[key].member) for key in baked if key in real[point].terms}
+        alone: set[int] = set()
+        for point in points:
+            singled = set(differing[point]) - set(edits[point])
+            keys = self._differences(stepped[point], self._piece(point).traced, point, singled)
+            alone |= self._add_instant(point, stepped[point], keys)
+        self.reading.covered = {
+            id(term.member) for p in self._points for key, term in real[p].terms.items() if key in self._traced_keys
+        } - alone
+
+    def _is_free_at_the_start(self, key: Key) -> bool:
+        """The first time has conditions of its own, and often lacks the others."""
+        if key.kind in BOUNDS or key.kind == VALUE:
+            return key.kind == VALUE and key.path not in self._reader.observed
+        if key in self._real[self._points[0]].terms:
+            return key not in self._traced_keys
+        return key.kind == EQUATION or locate(self._tracer.original, key.path, self._points[0]) is not None
+
+    def _require_clear_switch_off(self) -> None:
+        """With two points, an inequality that is off at the second may be off there only, or from the start on."""
+        for path, kind in self._real[self._points[0]].terms if len(self._points) == 2 else ():
+            if kind in INEQUALITIES and any(path[: n + 1] in self._switched_off for n in range(len(path))):
+                raise self._partly_off(path, self._points[1])
+
+    def _partly_off(self, path: Path, point: float) -> ModelError:
+        return ModelError(
+            f"{label(path, point)} is deactivated, but {label(path)} is active at other times, so it is unknown "
+            "where it holds in between. Deactivate it at all times, have its rule return Constraint.Skip where it does "
+            "not hold, or discretise the model."
+        )
+
+    def _judge_edit(self, key: Key, point: float) -> None:
+        """Passes only an edit that leaves no doubt about the times in between."""
+        term, name = self._real[point].terms.get(key), label(key.path, point)
+        if key not in self._traced_keys:
+            # A limit at single points is just that. At all of them, it was meant to hold in between.
+            if all(key in self._real[p].terms for p in self._points) and self._has_rule(key.path):
+                raise edited(name, "is active, but its rule does not build it so")
+        elif term is None:
+            member = locate(self._tracer.original, key.path, point)
+            if member is None:
+                raise edited(name, "is missing, but its rule builds it")
+            if any(other.path == key.path for other in self._real[point].terms):
+                raise edited(name)
+            if point != self._points[-1] or len(self._points) == 2:
+                raise self._partly_off(key.path, point)
+        elif point == self._points[0] and key.kind == EQUATION and self._has_other_variables(key, term.expression):
+            self.reading.replaced.append(term.member)
+        else:
+            raise edited(name)
+
+    def _has_rule(self, path: Path) -> bool:
+        depth = max(n for n, (_, index) in enumerate(path) if ... in index)
+        return internals.rule_of(locate(self._tracer.original, path[:depth]).component(path[depth][0])) is not None
+
+    def _has_other_variables(self, key: Key, expression: Any) -> bool:
+        traced = self._pieces[0].traced.terms.get(key)
+        if traced is None:
+            return True
+        one, other = ({symbol.element_hash() for symbol in ca.symvar(e)} for e in (expression, traced.expression))
+        return bool((one ^ other) - {self._tracer.symbol.element_hash()})
+
+    def _settle_bound(self, key: Key, points: list[float]) -> None:
+        """A bound that is the same at all points holds in between. Otherwise the rule's does, if none is looser."""
+        last = self._real[self._points[-1]]
+        if not any(self._differences(self._real[p], last, p, {key}) for p in self._points):
+            for piece in self._pieces:
+                piece.traced.terms.pop(key, None)
+                piece.traced.terms.update({key: last.terms[key]} if key in last.terms else {})
+            return
+        ruled, term = self._pieces[0].traced, self._pieces[0].traced.terms.get(key)
+        moves = term is not None and ca.depends_on(term.expression, self._tracer.symbol)
+        if moves or any(self._differences(piece.traced, ruled, piece.span.start, {key}) for piece in self._pieces[1:]):
+            raise edited(_named(key, points[-1]))
+        for point in (point for point in points if point != self._points[0]):
+            own = self._real[point].terms.get(key)
+            if term is not None and (
+                own is None or not self._comparison.is_below(own.expression, term.expression, point)
+            ):
+                raise edited(_named(key, point), "is looser than the one that the Var was declared with")
+            self.reading.point_bounds.append((key.path, point, key.kind))
+
+    def _add_instant(self, point: float, built: Slice, keys: list[Key]) -> set[int]:
+        """Keeps what the rules give at this point alone. Returns the ids of the limits that hold nowhere else."""
+        piece, first = self._piece(point), point == self._points[0]
+        keys = [key for key in keys if key in self._traced_keys or key.kind in BOUNDS]
+        unlike_before = keys if first else self._differences(built, self._piece(point, before=True).traced, point, keys)
+        present = [key for key in keys if key in built.terms]
+        if present and not self._tracer.singles_out(piece.span.probe, point):
+            for key in (key for key in present if key in self._traced_keys):
+                if not (first and self._has_other_variables(key, built.terms[key].expression)):
+                    raise self._unfollowed(key)
+        if present:
+            terms = {
+                key: term for key, term in piece.traced.terms.items() if key not in keys or _stays(key, keys, built)
+            }
+            self.reading.instants[point] = replace(
+                piece.traced, terms={**terms, **{k: built.terms[k] for k in present}}
+            )
+        lone = [key for key in unlike_before if key in built.terms and not first]
+        self.reading.point_bounds += [(key.path, point, key.kind) for key in lone if key.kind in BOUNDS]
+        return {id(self._real[point].terms[key].member) for key in lone if key.kind in INEQUALITIES}
+
+
+def _stays(key: Key, keys: list[Key], built: Slice) -> bool:
+    """An equation that is skipped at an instant is still needed there, unless another takes its place."""
+    return key.kind == EQUATION and not any(
+        other.kind == EQUATION and other.path != key.path and other in built.terms for other in keys
+    )
+
+
+def _compared(found: Slice, key: Key) -> Any:
+    term = found.terms[key]
+    return term.limit.bound if key.kind in BOUNDS and term.limit is not None else term.expression
+
+
+def _named(key: Key, point: float | None = None) -> str:
+    return f"The {key.kind} of {label(key.path, point)}" if key.kind in BOUNDS else label(key.path, point)

@@ -1,0 +1,1 @@
+"""The times and the surfaces at which differential equations switch."""

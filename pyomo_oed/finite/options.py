@@ -1,0 +1,45 @@
+"""One call's settings, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from ..errors import InputError, real_number
+from ..spaces.budget import Budget
+from ..weights.adaptive import AdaptiveDiscretization
+from ..weights.vertex_direction import VertexDirection
+
+DEFAULT_EFFICIENCY = 0.999999
+
+
+@dataclass(frozen=True)
+class Request:
+    efficiency: float = DEFAULT_EFFICIENCY
+    eps: float | None = None
+    algorithm: AdaptiveDiscretization | VertexDirection = field(
+        default_factory=lambda: AdaptiveDiscretization(solver="newton")
+    )
+    initial: pd.DataFrame | None = None
+    budgets: tuple[Budget, ...] = ()
+    max_weight: float | None = None
+    #: The number of new runs, where it is known.
+    runs: int | None = None
+    max_repeats: int | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < real_number(self.efficiency, "efficiency") <= 1:
+            raise InputError(f"efficiency is a fraction above 0 and at most 1, such as 0.999, not {self.efficiency}.")
+        if self.eps is not None and real_number(self.eps, "eps") < 0:
+            raise InputError(f"eps must not be negative, but is {self.eps}.")
+        if self.max_weight is not None and not 0 < real_number(self.max_weight, "max_weight") <= 1:
+            raise InputError(f"max_weight is a share above 0 and at most 1, not {self.max_weight}.")
+        if not isinstance(self.algorithm, (AdaptiveDiscretization, VertexDirection)):
+            raise InputError(
+                f"algorithm= takes AdaptiveDiscretization(...) or VertexDirection(...), not {self.algorithm!r}."
+            )
+
+    def tightened(self, factor: float) -> Request:
+        """The same with `factor` times the gap."""
+        return replace(self, efficiency=self.efficiency**factor, eps=None if self.eps is None else self.eps * factor)

@@ -1,0 +1,1 @@
+"""Whole runs from optimal weights: rounding, exchanges and enumeration."""

@@ -1,0 +1,1 @@
+"""From the user's call to its result."""

@@ -1,0 +1,1 @@
+"""What the user gets: the result, its summary, its files and its plots."""

@@ -1,0 +1,127 @@
+"""A result as versioned JSON. Floats are written with all their digits, so they read back exactly."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..files import read_for_user, write_for_user
+from .result import Result, Setting
+
+KIND = "pyomo_oed result"
+VERSION = 1
+
+_SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations", "criterion")
+_TABLES = ("design", "information", "history", "excluded")
+
+
+def _plain(value: Any) -> Any:
+    """`value` in strict JSON, which has no NaN, infinity, tuples or dates."""
+    if isinstance(value, (pd.Timestamp, pd.Timedelta)):
+        return {type(value).__name__: value.isoformat()}
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if isinstance(value, (list, tuple)):
+        items = [_plain(item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict):
+        return {"dict": [[key, _plain(item)] for key, item in value.items()]}
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, (bool, int, float, str)):
+        return value
+    raise InputError(f"The value {value!r} cannot be saved as JSON. Use numbers or text as the inputs' levels.")
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_restored(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    readers: dict[str, Any] = {
+        "float": float,
+        "tuple": tuple,
+        "dict": dict,
+        "Timestamp": pd.Timestamp,
+        "Timedelta": pd.Timedelta,
+    }
+    return readers[tag](_restored(content))
+
+
+def _column(values: Any) -> dict[str, Any]:
+    items = values.tolist()
+    finite = values.dtype.kind in "biuf" and isinstance(values.dtype, np.dtype) and np.isfinite(values).all()
+    column = {"name": _plain(values.name), "type": str(values.dtype), "values": items if finite else _plain(items)}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        column.update(categories=_column(values.dtype.categories), ordered=values.dtype.ordered)
+    return column
+
+
+def _series(column: dict[str, Any]) -> pd.Series:
+    kind = column["type"]
+    if "categories" in column:
+        kind = pd.CategoricalDtype(_series(column["categories"]), column["ordered"])
+    return pd.Series(_restored(column["values"]), dtype=kind, name=_restored(column["name"]))
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any]:
+    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.equals(pd.RangeIndex(len(frame)))
+    return {
+        "index": None if numbered else _column(frame.index),
+        "columns": [_column(column) for _, column in frame.items()],
+    }
+
+
+def _frame(table: dict[str, Any]) -> pd.DataFrame:
+    frame = pd.concat([_series(column) for column in table["columns"]], axis=1)
+    return frame if table["index"] is None else frame.set_axis(pd.Index(_series(table["index"])))
+
+
+def save(result: Result, path: Any) -> None:
+    scenarios, setting = result.scenario_efficiency, asdict(result._setting)
+    content = {
+        "format": KIND,
+        "version": VERSION,
+        **{name: _plain(getattr(result, name)) for name in _SCALARS},
+        **{name: _table(getattr(result, name)) for name in _TABLES},
+        "scenario_efficiency": None if scenarios is None else _table(scenarios.to_frame()),
+        "mismatch": setting.pop("mismatch"),  # An optional key, which readers of version 1 may pass over.
+        "setting": {name: _plain(value) for name, value in setting.items()},
+    }
+    write_for_user(path, json.dumps(content, allow_nan=False).encode() + b"\n")
+
+
+def load(path: Any) -> Result:
+    """Read a result that `Result.save` wrote, in this release or an earlier one."""
+    raw = read_for_user(path)
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a saved result, or is cut short: it is not valid JSON ({error}).") from None
+    if not isinstance(content, dict) or content.get("format") != KIND:
+        raise InputError(f"{path} is not a result that Result.save wrote.")
+    if content.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {content.get('version')}, and this release reads {VERSION}. Upgrade pyomo_oed."
+        )
+    try:
+        scenarios = content["scenario_efficiency"]
+        return Result(
+            **{name: _restored(content[name]) for name in _SCALARS},
+            **{name: _frame(content[name]) for name in _TABLES},
+            scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
+            _setting=Setting(
+                **{name: _restored(value) for name, value in content["setting"].items()},
+                mismatch=content.get("mismatch"),
+            ),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}. Restore it, or solve again.") from None

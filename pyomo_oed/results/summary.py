@@ -1,0 +1,89 @@
+"""A result in words, for the terminal and for notebooks."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ..errors import listing
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_AIMS = {
+    "D": "the smallest joint confidence region of the parameters",
+    "A": "the least sum of the parameters' variances",
+    "E": "the least variance in the worst direction",
+    "I": "the least mean variance of the predictions",
+    "c": "the least variance of one combination of the parameters",
+}
+
+
+def _percent(efficiency: float) -> str:
+    """Rounded down, since it is a lower bound."""
+    digits = 4 if efficiency > 0.999 else 1
+    return f"{math.floor(efficiency * 10 ** (digits + 2)) / 10**digits:.{digits}f} %"
+
+
+def _heading(result: Result) -> str:
+    setting = result._setting
+    after = f", after {setting.previous_runs} earlier runs" if setting.previous_runs else ""
+    what = {"weights": "Design", "plan": f"Plan of {setting.runs} runs", "given": "Given design"}[setting.kind]
+    aim = _AIMS.get(result.criterion.split(",")[0])
+    return f"{what}{after}, by criterion {result.criterion}" + (f": {aim}" if aim else "")
+
+
+def _table(result: Result) -> pd.DataFrame:
+    units = result._setting.units
+    return result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
+
+
+def _verdict(result: Result) -> str:
+    setting = result._setting
+    if not math.isfinite(result.value):
+        return "These runs cannot estimate the parameters: add runs at other conditions."
+    if setting.mismatch:
+        return f"Not certified, and the design may be wrong: {setting.mismatch}."
+    if setting.shortfall:
+        return f"Not converged, and not certified: the algorithm stopped because {setting.shortfall}."
+    if setting.searched:
+        return "Not certified: on a Box the bounds rest on a search, which could have missed a better experiment."
+    if setting.unsolved:
+        return f"Not certified: {setting.unsolved:,} candidate(s) could not be solved, and the bounds ignore them."
+    proof = f"the bounds are proven over all {setting.candidates:,} allowed candidates."
+    return f"Certified: {proof}" if result.certified else f"Not optimal; {proof}"
+
+
+def _notes(result: Result) -> list[str]:
+    best = "the best possible design" if result._setting.kind == "weights" else "the optimal weights"
+    notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
+    notes += [
+        f"Efficiency: at least {_percent(result.efficiency)} of {best}.",
+        f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",
+        _verdict(result),
+    ]
+    if result.scenario_efficiency is not None:
+        each = listing(f"{label}: {_percent(value)}" for label, value in result.scenario_efficiency.items())
+        notes.append(f"Efficiency in each scenario: {each}.")
+    if len(result.excluded):
+        causes = listing(
+            (f"{count:,} × {reason}" for reason, count in Counter(result.excluded["reason"]).most_common()), 3
+        )
+        notes.append(f"Excluded: {causes}. See .excluded.")
+    return notes
+
+
+def as_text(result: Result) -> str:
+    table = _table(result).to_string(index=False, max_rows=40, float_format=lambda value: f"{value:.6g}")
+    notes = "\n".join(textwrap.fill(note, 110, subsequent_indent="  ") for note in _notes(result))
+    return f"{_heading(result)}\n\n{textwrap.indent(table, '  ')}\n\n{notes}"
+
+
+def as_html(result: Result) -> str:
+    table = _table(result).to_html(index=False, max_rows=60, float_format=lambda value: f"{value:.6g}")
+    return f"<p><b>{html.escape(_heading(result))}</b></p>{table}<p>{'<br>'.join(map(html.escape, _notes(result)))}</p>"

@@ -1,0 +1,100 @@
+"""Better places for the support points of a design in a continuous space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import least_squares, minimize
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array
+from ..criteria.objective import Objective
+from ..weights.limits import Limits
+from ..weights.newton import settle
+from .climb import Cube, pinned, stencil
+
+#: Maps points to their rows, and to whether each is allowed.
+RowsAt = Callable[[Array], tuple[Array, Array]]
+
+
+def merged(cube: Cube, points: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+    """Each cluster of points as one, at its centre of weight."""
+    size, lengths = cube.dimension, cube.sizes(points)
+    reach = radius * np.maximum(lengths, lengths[:, None])
+    distances = np.abs(points[:, None] - points)
+    close = (distances[:, :, :size] <= reach).all(axis=2) & (distances[:, :, size:] == 0).all(axis=2)
+    count, labels = connected_components(close)
+    totals = np.bincount(labels, weights, count)
+    firsts = points[np.unique(labels, return_index=True)[1]]
+    # As offsets, so that a coordinate on which a cluster agrees stays exact.
+    np.add.at(firsts, labels, (points - firsts[labels]) * (weights / totals[labels])[:, None])
+    return firsts, totals
+
+
+def moved(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array, weights: Array, reweigh: bool) -> Array:
+    """Minimises Ψ over the positions of all points together. ∂Ψ/∂xᵢ is −wᵢ ∇φ(xᵢ)."""
+    size, limits = cube.dimension, Limits.none(len(points))
+
+    def measure(at: Array, wanted: Array) -> tuple[float, float, Array, Array] | None:
+        trials, use = stencil(cube, at, wanted)
+        rows, allowed = rows_at(trials)
+        if not allowed[: len(at)].all():
+            return None
+        shares = settle(objective, rows[: len(at)], limits, weights, np.zeros(len(at), bool)) if reweigh else weights
+        local = None if shares is None else objective.local(rows[: len(at)], shares)
+        if local is None or shares is None or local.singular or not local.scale:
+            return None
+        _, gradient, blocked = use(np.where(allowed, local.minorant(None).slopes(rows), -np.inf))
+        return local.value, local.scale, gradient * shares[:, None], blocked
+
+    first = measure(points, np.ones((len(points), size), bool))
+    if first is None:
+        return points
+    start, unit, gradient, blocked = first
+    free = ~pinned(points[:, :size], gradient) & ~blocked[:, None]
+    if not free.any():
+        return points
+    stretch = (0.03 * cube.sizes(points) / np.sqrt(weights[:, None] + 1e-3))[free]
+    best = [0.0, points]
+
+    def relative_value(scaled: Array) -> tuple[float, Array]:
+        at = points.copy()
+        at[:, :size][free] = np.where(scaled >= 1 / stretch, 1.0, scaled * stretch)
+        found = measure(at, free)
+        if found is None:
+            return 0.1, np.zeros(len(scaled))
+        value = (found[0] - start) / unit
+        if value < best[0]:  # type: ignore[operator]
+            best[:] = value, at
+        return value, -found[2][free] * stretch / unit
+
+    bounds = list(zip(np.zeros(len(stretch)), 1 / stretch))
+    options = {"maxfun": 40, "maxls": 6, "ftol": 1e-13, "gtol": 1e-9, "maxcor": 20}
+    minimize(
+        relative_value, points[:, :size][free] / stretch, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return np.asarray(best[1])
+
+
+def onto_targets(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array) -> Array:
+    """Nudges too few points to where they can estimate the targets: a singular optimum needs exact places."""
+    free = np.zeros(points.shape, bool)
+    free[:, : cube.dimension] = (points[:, : cube.dimension] > 0) & (points[:, : cube.dimension] < 1)
+
+    def placed(values: Array) -> Array:
+        at = points.copy()
+        at[free] = values
+        return at
+
+    def outside(values: Array) -> Array:
+        rows, parts = rows_at(placed(values))[0], []
+        for leaf in objective.leaves():
+            known = np.vstack([leaf.whiten(rows).reshape(-1, leaf.basis.rank), leaf.prior]).T
+            targets = leaf.targets / np.abs(leaf.targets).max()
+            parts.append((targets - known @ np.linalg.lstsq(known, targets, rcond=1e-9)[0]).ravel())
+        return np.concatenate(parts)
+
+    if not free.any() or np.abs(outside(points[free])).max() > 1e-2:
+        return points
+    return placed(least_squares(outside, points[free], bounds=(0, 1), xtol=1e-15, gtol=1e-15, max_nfev=10).x)

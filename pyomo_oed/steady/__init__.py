@@ -1,0 +1,1 @@
+"""Square systems: reading one, finding its roots, and their exact sensitivities."""

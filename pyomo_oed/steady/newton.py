@@ -1,0 +1,222 @@
+"""Newton's method on a square system, for many candidates side by side."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..equations.batched import Batched
+from ..interrupt import checkpoint
+from .linear import LinearSolver
+from .square import SquareSystem, broken
+from .structure import nonlinear_unknowns
+
+#: The scale given to an unknown whose own value is about zero.
+SMALL = 1e-4
+#: A collocation polynomial may dip below zero by this share of its trajectory's largest value.
+_UNDERSHOOT = 1e-4
+
+
+class _Work(threading.local):
+    steps = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Work, ()
+
+
+class Newton:
+    def __init__(self, system: SquareSystem) -> None:
+        jacobian = ca.jacobian(system.residuals, system.unknowns)
+        self.size = system.unknowns.numel()
+        self._linearise = Batched([system.unknowns, system.constants], [system.residuals, jacobian])
+        self._residuals = Batched([system.unknowns, system.constants], [system.residuals])
+        self.bounds = Batched([system.constants], [system.lower, system.upper])
+        self._rows, self._columns = (np.array(side, dtype=np.intc) for side in jacobian.sparsity().get_triplet())
+        self._solve = LinearSolver(jacobian.sparsity())
+        #: Only these unknowns can have several roots: the others follow from them by linear equations.
+        self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
+        self.names, self.equations = system.names, system.equations
+        #: The scale of each unknown where its own value is about zero.
+        self.floors = np.full(self.size, SMALL)
+        #: Steps so far, over all lanes, by which searches are held to a share of the work. Each thread has its own.
+        self._work = _Work()
+        self._trajectories = system.trajectories
+        entries = len(self._rows)
+        self._row_sums = sparse.csr_matrix((np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries))
+
+    @property
+    def residual_function(self) -> Any:
+        return self._residuals.function
+
+    @property
+    def work(self) -> int:
+        return self._work.steps
+
+    def charge(self, steps: int) -> None:
+        self._work.steps += steps
+
+    def residuals(self, z: Array, p: Array) -> Array:
+        return self._residuals(z, p)[0]
+
+    def misfits(self, z: Array, p: Array) -> Array:
+        """Each residual beside its own terms."""
+        residuals, _, row_scale, _ = self._scaled(z, p)
+        return np.asarray(np.abs(residuals) / np.where(row_scale > 0, row_scale, 1.0))
+
+    def _limits(self, z: Array, p: Array) -> tuple[Array, Array]:
+        """The bounds, with those at about zero lowered by what a collocation polynomial may undershoot."""
+        lower, upper = self.bounds(p)
+        if self._trajectories is not None:
+            members = np.flatnonzero(self._trajectories >= 0)
+            peaks = np.zeros((self._trajectories.max() + 1, len(z)))
+            np.fmax.at(peaks, self._trajectories[members], z[:, members].T)
+            slack, own = _UNDERSHOOT * peaks[self._trajectories[members]].T, lower[:, members]
+            lower[:, members] = np.where(np.abs(own) <= slack, own - slack, own)
+        return lower, upper
+
+    def violated(self, z: Array, p: Array) -> Array:
+        """For each root, the first bound that it breaks, counting the lower ones and then the upper; −1 if none."""
+        sides = np.hstack(self.outside(z, p))
+        return np.where(sides.any(axis=1), sides.argmax(axis=1), -1)
+
+    def outside(self, z: Array, p: Array) -> tuple[Array, Array]:
+        """Which unknowns of these roots lie below their bounds, and which above, by more than their own rounding.
+
+        No fixed tolerance would do: −1e-13 is rounding in a balance of moles, and the wrong root in one of ions.
+        """
+        lower, upper = self._limits(z, p)
+        with np.errstate(all="ignore"):
+            below, above = lower - 1e-9 * np.abs(lower) - z, z - upper - 1e-9 * np.abs(upper)
+            excess, allowed = np.maximum(below, above), np.zeros(z.shape)
+            close = np.flatnonzero(((excess > 0) & (excess < 1e-6)).any(axis=1))
+            if len(close):
+                allowed[close] = self._rounding(z[close], p[close], 4.0)
+        return below > allowed, above > allowed
+
+    def _rounding(self, z: Array, p: Array, steps: float) -> Array:
+        """How far each unknown moves when every term changes in its last three digits, or by `steps` Newton steps."""
+        residuals, entries, row_scale, _ = self._scaled(z, p)
+        random, sides = np.random.default_rng(0), [steps * residuals]
+        for _ in range(2):
+            moved = self._residuals(z, p * (1 + 1e-13 * random.normal(size=p.shape[1])))[0]
+            sides += [moved - residuals, 1e-13 * random.normal(size=self.size) * self._terms(entries, z, row_scale)]
+        shifts = np.nan_to_num(np.abs(self.back_solve(z, p, np.stack(sides, axis=2))).max(axis=2))
+        # Fixed values that should cancel leave no trace in those terms. With one root, that is harmless.
+        return shifts + 1e-15 * (~self.nonlinear & (shifts < 1e-9 * np.abs(z)))
+
+    def _terms(self, entries: Array, z: Array, row_scale: Array) -> Array:
+        """Σ |∂g/∂z · z| for each equation."""
+        shares = (np.abs(z) / (np.abs(z) + self.floors))[:, self._columns]
+        return np.asarray(row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T)
+
+    def _scaled(self, z: Array, p: Array) -> tuple[Array, Array, Array, Array]:
+        """Residuals and the Jacobian's entries, and the scales that bring its rows and columns to order one."""
+        residuals, entries = self._linearise(z, p)
+        column_scale = np.abs(z) + self.floors
+        entries *= column_scale[:, self._columns]
+        row_scale = (self._row_sums @ np.abs(entries).T).T
+        entries /= row_scale[:, self._rows]
+        return residuals, entries, row_scale, column_scale
+
+    def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
+        """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
+        return self._back_solve(z, p, sides)[0] if self.size else sides
+
+    def condition(self, z: Array, p: Array) -> Array:
+        """An estimate for the scaled Jacobian; infinite where that is singular."""
+        return np.nan_to_num(self._back_solve(z, p, np.zeros((*z.shape, 0)))[1], nan=np.inf, posinf=np.inf)
+
+    def _back_solve(self, z: Array, p: Array, sides: Array) -> tuple[Array, Array]:
+        _, entries, row_scale, column_scale = self._scaled(z, p)
+        # The response to a fixed, irregular side estimates the condition number.
+        probe = np.broadcast_to(np.sin(1.0 + np.arange(self.size) ** 2)[:, None], (len(z), self.size, 1))
+        solutions = self._solve(entries, np.concatenate([sides / row_scale[:, :, None], probe], axis=2))
+        condition = np.abs(solutions[:, :, -1]).max(axis=1)
+        solutions[~(condition < 1e14)] = np.nan
+        return solutions[:, :, :-1] * column_scale[:, :, None], condition
+
+    def iterate(
+        self, z: Array, p: Array, most: int, bounded: bool = False, strict: bool = False, damped: bool = False
+    ) -> tuple[Array, Array]:
+        """The last iterates, and which are roots.
+
+        `bounded` keeps the iterates within the bounds, and `damped` makes the residual fall. `strict`
+        gives up unless the steps shrink from the start: then the root is the one nearest to `z`.
+        """
+        z = z.copy()
+        solved = np.full(len(z), not self.size)
+        live = np.flatnonzero(~solved)
+        last_noise, last_length = np.full(len(z), np.inf), np.full(len(z), np.inf)
+        for _ in range(most):
+            if not len(live):
+                break
+            checkpoint()
+            self.charge(len(live))
+            here = z[live]
+            residuals, entries, row_scale, column_scale = self._scaled(here, p[live])
+            step = -self._solve(entries, (residuals / row_scale)[:, :, None])[:, :, 0] * column_scale
+            size = np.abs(step)
+            # A step is small by its own variable's size. Where rounding forbids that, as for a root at
+            # zero, it must be tiny, have stopped shrinking, and leave no residual.
+            unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
+            noise = (unsettled / (1e-7 * (np.abs(here) + self.floors))).max(axis=1)
+            stalled = (noise <= 1e6) & (noise > 0.7 * last_noise[live])
+            # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
+            coarse = np.flatnonzero(stalled & (noise > 1))
+            if len(coarse):
+                floors = 1e-7 * (np.abs(here[coarse]) + self.floors) + self._rounding(
+                    here[coarse], p[live[coarse]], 0.0
+                )
+                stalled[coarse] = (size[coarse] <= floors).all(axis=1)
+            done = (noise == 0) | stalled
+            if done.any():
+                done[done] = self._balanced(residuals[done], entries[done], here[done], row_scale[done])
+            length = np.linalg.norm((step / (column_scale + size))[:, self.nonlinear], axis=1)
+            going = np.isfinite(size.sum(axis=1)) & ~done
+            if strict:
+                going &= (length <= 0.7 * last_length[live]) | (length < 1e-2)
+            last_noise[live], last_length[live] = noise, length
+            z[live[done]] += step[done]
+            solved[live[done]] = True
+            live, here, step = live[going], here[going], step[going]
+            if strict:
+                z[live] = here + step
+            else:
+                scale = row_scale[going]
+                worst = (
+                    np.linalg.norm(residuals[going] / scale, axis=1) + 1e-9 if damped else np.full(len(live), np.inf)
+                )
+                z[live] = self._safe_step(here, step, p[live], bounded, scale, worst)
+        if bounded:
+            solved &= ~np.logical_or(*self.outside(z, p)).any(axis=1)
+        return z, solved
+
+    def _balanced(self, residuals: Array, entries: Array, z: Array, row_scale: Array) -> Array:
+        """Is each residual small beside its own terms? An infinite slope makes any step look small."""
+        good = np.asarray((np.abs(residuals) <= 1e-7 * row_scale).all(axis=1))
+        large = np.flatnonzero(good & (np.abs(residuals) > 1e-7).any(axis=1))
+        if len(large):
+            terms = self._terms(entries[large], z[large], row_scale[large])
+            good[large] = (np.abs(residuals[large]) <= 1e-6 * terms + 1e-7).all(axis=1)
+        return good
+
+    def _safe_step(self, z: Array, step: Array, p: Array, bounded: bool, scale: Array, worst: Array) -> Array:
+        """Halves each step until its residual is finite and below `worst`."""
+        lower, upper = self._limits(z, p)
+        moved, todo = np.full(z.shape, np.nan), np.arange(len(z))
+        for halving in range(20):
+            trial = z[todo] + step[todo] / 2**halving
+            if bounded:
+                trial = np.where(broken(trial, lower[todo]), 0.01 * z[todo] + 0.99 * lower[todo], trial)
+                trial = np.where(broken(-trial, -upper[todo]), 0.01 * z[todo] + 0.99 * upper[todo], trial)
+            good = np.linalg.norm(self._residuals(trial, p[todo])[0] / scale[todo], axis=1) < worst[todo]
+            moved[todo[good]] = trial[good]
+            todo = todo[~good]
+            if not len(todo):
+                break
+        return moved

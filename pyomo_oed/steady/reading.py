@@ -1,0 +1,120 @@
+"""A model's active equalities as a regular square system, where its outputs are determined at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ..arrays import Array
+from ..components.paths import timeless
+from ..components.scaling import factors_of
+from ..equations.batched import column, depends
+from ..errors import ModelError, listing
+from . import slack
+from .branches import follow
+from .dependence import RedundancyCheck, squared
+from .roots import RootFinder
+from .square import SquareReader, SquareSystem, limits_of
+from .structure import incidence, likeliest_first, partition, require_square
+
+#: Above this condition number at the model's own state, its equations may be dependent.
+_SUSPECT = 1e10
+
+
+def read_steady(
+    block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any], home: Array
+) -> tuple[SquareSystem, RootFinder]:
+    """`home` holds the model's own inputs and parameters."""
+    reader = SquareReader(given, input_count)
+    for constraint in block.component_data_objects(pyo.Constraint, active=True):
+        reader.add(constraint)
+    measured = column([reader.translate(output) for output in outputs])
+    columns = _without_slack_variables(reader, measured)
+    variables, constraints = [reader.variables[j] for j in columns], [constraint for constraint, _ in reader.equations]
+    system = reader.system(measured, columns=columns, check=False)
+    system = replace(system, scales=_scales(variables), trajectories=_trajectories(block, variables))
+
+    is_square = not any(partition(incidence(system.residuals, system.unknowns)))
+    roots = RootFinder(system, home) if is_square else None
+    if roots is not None and not _may_be_dependent(roots, home):
+        return system, roots
+    tidy, is_felt = _tidied(system, home)
+    if tidy is not None and not is_felt:
+        return tidy
+    require_square(system.residuals, system.unknowns, constraints, system.names, variables=variables, felt=system.felt)
+    if tidy is not None:
+        raise _undetermined(tidy[0], variables, constraints)
+    assert roots is not None
+    return system, roots
+
+
+def _without_slack_variables(reader: SquareReader, measured: Any) -> list[int]:
+    """Takes from the limits the free variables that are nowhere else. Returns the positions of the others."""
+    used = depends(column([measured, *(residual for _, residual in reader.equations)]), column(reader.symbols))
+    for j in np.flatnonzero(~used).tolist():
+        variable, symbol = reader.variables[j], reader.symbols[j]
+        bounds = limits_of(reader.translate, symbol, variable.lower, variable.upper, variable.name, True)
+        limits = slack.without(symbol, [*reader.limits, *bounds])
+        used[j], reader.limits = limits is None, reader.limits if limits is None else limits
+    return np.flatnonzero(used).tolist()
+
+
+def _scales(variables: list[Any]) -> Array | None:
+    factors = factors_of(variables)
+    usable = np.isfinite(factors) & (factors > 0)
+    return 1 / np.where(usable, factors, 1.0) if usable.any() else None
+
+
+def _trajectories(block: Any, variables: list[Any]) -> Array | None:
+    sets = [s for s in block.model().component_objects(ContinuousSet) if "ncp" in s.get_discretization_info()]
+    numbers: dict[Any, int] = {}
+    found = np.full(len(variables), -1)
+    for j, variable in enumerate(variables if sets else ()):
+        places = (timeless(variable, along) for along in sets if variable.lower is not None)
+        if (path := next((path for path, moment in places if moment is not None), None)) is not None:
+            found[j] = numbers.setdefault(path, len(numbers))
+    return found if numbers else None
+
+
+def _may_be_dependent(roots: RootFinder, home: Array) -> bool:
+    """The search for a root is spared its slow fallbacks here, which dependent equations would defeat."""
+    if not roots.newton.size:
+        return False
+    p = np.nan_to_num(home, nan=1.0)[None]
+    with np.errstate(all="ignore"):
+        z, solved = roots.from_scratch(p)
+        return not solved[0] or roots.newton.condition(z, p)[0] > _SUSPECT
+
+
+def _tidied(system: SquareSystem, home: Array) -> tuple[tuple[SquareSystem, RootFinder] | None, bool]:
+    """The regular system, if the dependence is the model's and not one point's; and whether its freedom is felt."""
+    point = np.nan_to_num(home, nan=1.0)
+    tidy = squared(system, point)
+    if tidy is None:
+        return None, False
+    roots = RootFinder(tidy, home)
+    # Away from zero, and both ways, since the model's own state may lie at the edge of its domain.
+    shifts = 1e-2 * np.where(point == 0, 1.0, point) * np.random.default_rng(0).uniform(0.3, 1, (2, len(point)))
+    nearby = point + np.vstack([shifts, -shifts])
+    with np.errstate(all="ignore"):
+        walk = follow(roots.newton, np.tile(tidy.start, (4, 1)), np.tile(point, (4, 1)), nearby)
+        z, p, check = walk.z[walk.arrived], nearby[walk.arrived], RedundancyCheck(tidy, roots.newton)
+        if not len(z) or check.unmet(z, p).any():
+            return None, False
+        return (tidy, roots), bool(check.is_felt(z, p).any()) or check.is_felt_afar(z, p)
+
+
+def _undetermined(system: SquareSystem, variables: list[Any], constraints: list[Any]) -> ModelError:
+    found = system.redundancy
+    assert found is not None
+    names = [system.names[j] for j in likeliest_first(found.movable, system.names, variables, constraints)]
+    return ModelError(
+        f"The model could not be solved for its outputs: {listing(found.spare_names)} follows from the other "
+        f"equations, which leaves {len(found.pinned)} degree(s) of freedom among {listing(names, 30)}. Fix "
+        f"{len(found.pinned)} of them, the first being likeliest, or replace that equation."
+    )

@@ -1,0 +1,129 @@
+"""Sensitivities of a square system by the implicit function theorem.
+
+dy/dθ = ∂h/∂θ − ∂h/∂z (∂g/∂z)⁻¹ ∂g/∂θ: one factorisation, and a back-solve for each parameter.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..equations.batched import Batched, by_rows, column, depends, directional, fingerprint
+from ..sensitivities.evaluation import Evaluation, Response, Status
+from .branches import Ending, on_a_fold
+from .dependence import RedundancyCheck
+from .root_sweep import ROOT
+from .roots import RootFinder
+from .square import SquareSystem, broken
+
+
+class SquareSimulator:
+    noise = 1e-14
+
+    def __init__(self, system: SquareSystem, roots: RootFinder, parameters: int) -> None:
+        z, p = system.unknowns, system.constants
+        self.roots = roots
+        self._check = None if system.redundancy is None else RedundancyCheck(system, roots.newton)
+        self._movable = set() if system.redundancy is None else set(system.redundancy.movable)
+        self._collocated = system.trajectories is not None
+        self.size, self._parameters = z.numel(), parameters
+        self._reasons = [limit.reason for limit in system.limits]
+        self.external = system.external
+        seeds = ca.SX.eye(p.numel())[:, p.numel() - parameters :]
+        slopes = ca.SX.sym("slopes", self.size, parameters)
+        limits = [column([getattr(limit, side) for limit in system.limits]) for side in ("value", "bound")]
+        self._outputs = Batched([z, p], [system.outputs, *limits])
+        self._forcing = Batched([z, p], [by_rows(directional(system.residuals, p, seeds))])
+        total = directional(system.outputs, ca.vertcat(z, p), ca.vertcat(slopes, seeds))
+        self._chain = Batched([z, p, by_rows(slopes)], [by_rows(total)])
+        self._start = system.start
+        #: For each constant: does it reach the equations or outputs? And anything at all?
+        self.reaches = depends(ca.vertcat(system.residuals, system.outputs), p)
+        inequalities = [
+            e for limit in system.limits if "inequality" in limit.reason for e in (limit.value, limit.bound)
+        ]
+        self.matters = self.reaches | depends(column([*inequalities, system.lower, system.upper]), p)
+
+    @property
+    def chunk_size(self) -> int:
+        return int(np.clip(300_000 // max(self.size, 1), 32, 4096))
+
+    @property
+    def threaded(self) -> bool:
+        """CasADi and NumPy release the GIL. Callbacks do not, and Ipopt runs on one thread at a time."""
+        return not self.external.callbacks and self.roots.last_resorts <= 0.005 * self.roots.candidates
+
+    def fingerprint(self) -> bytes:
+        newton = self.roots.newton
+        return (
+            fingerprint(newton.residual_function, newton.bounds.function, self._outputs.function)
+            + self._start.tobytes()
+            + b"undershoot" * self._collocated
+        )
+
+    def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:
+        """Outputs without sensitivities, the roots (NaN where there is none), and the constants."""
+        p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameters))])
+        z, found, endings = self.roots.solve(p)
+        z[found != ROOT] = np.nan
+        outputs, values, bounds = self._outputs(z, p)
+        result = Evaluation.blank(len(p), outputs.shape[1], self._parameters)
+        result.outputs[found == ROOT] = outputs[found == ROOT]
+        # Without a root, limits on the inputs alone can still be judged.
+        violations = broken(values, bounds) & ~np.isnan(values - bounds)
+        for number in np.flatnonzero(violations.any(axis=0)):
+            result.exclude(violations[:, number], Status.BREAKS_LIMIT, self._reasons[number])
+        for i, ending in endings.items():
+            if result.status[i] == Status.ALLOWED:
+                result.status[i], result.reasons[i] = self._verdict(ending)
+        if self._check is not None:
+            self._check_redundancy(self._check, result, z, p)
+        for number in np.flatnonzero(np.isnan(values[found == ROOT] - bounds[found == ROOT]).any(axis=0)):
+            undefined = np.isnan(values[:, number] - bounds[:, number])
+            result.exclude(undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there")
+        return result, z, p
+
+    def _verdict(self, ending: Ending) -> tuple[Status, str]:
+        if ending.unknown in self._movable:  # Another value of the free variable might keep it within its bounds.
+            cure = "which the equations leave free. Drop its bounds, or add the equation that decides it"
+            return Status.UNSOLVED, f"could not be solved: it {ending.reason}, {cure}"
+        return Status.OUTSIDE_BOUNDS if ending.explained else Status.UNSOLVED, ending.reason
+
+    def _check_redundancy(self, check: RedundancyCheck, result: Evaluation, z: Array, p: Array) -> None:
+        with np.errstate(all="ignore"):
+            unmet, felt = check.unmet(z, p), check.is_felt(z, p)
+        for number in np.flatnonzero(unmet.any(axis=0)):
+            reason = f"could not be solved: {check.spare_names[number]} does not follow from the other equations here"
+            result.exclude(unmet[:, number], Status.UNSOLVED, reason)
+        result.exclude(felt, Status.UNSOLVED, "could not be solved: an output depends on a free variable here")
+
+    def chain(self, z: Array, p: Array, slopes: Array) -> Array:
+        """dy/dθ from dz/dθ."""
+        return self._chain(z, p, slopes.reshape(len(z), -1))[0].reshape(len(z), -1, self._parameters)
+
+    def exact(self, points: Array, theta: Array) -> Evaluation:
+        result, z, p = self.solve(points, theta)
+        solved = np.flatnonzero(~np.isnan(z).any(axis=1))
+        if len(solved):
+            z, p = z[solved], p[solved]
+            forcing = self._forcing(z, p)[0].reshape(len(z), self.size, self._parameters)
+            with np.errstate(all="ignore"):
+                slopes = -self.roots.newton.back_solve(z, p, forcing)
+                result.jacobians[solved] = self.chain(z, p, slopes)
+                for i, reason in on_a_fold(self.roots.newton, z, p, slopes).items():
+                    result.exclude(np.arange(len(points)) == solved[i], Status.OUTSIDE_BOUNDS, reason)
+        return result
+
+    def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
+        result, z, p = self.solve(points, theta)
+        with np.errstate(all="ignore"):
+            singular = np.isnan(self.roots.newton.back_solve(z, p, np.ones((*z.shape, 1)))).any(axis=(1, 2))
+        result.exclude(singular, Status.UNSOLVED, "could not be solved: the equations are singular")
+
+        def respond(rows: Array, thetas: Array) -> Array:
+            moved = np.hstack([points[rows], thetas])
+            roots, solved = self.roots.newton.iterate(z[rows], moved, 20)
+            return np.where(solved[:, None], self._outputs(roots, moved)[0], np.nan)
+
+        return result, respond

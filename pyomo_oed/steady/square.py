@@ -1,0 +1,180 @@
+"""A model's active equalities as a square system g(z, p) = 0, where p is the inputs and then the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..equations.batched import column
+from ..equations.external import ExternalCalls
+from ..equations.translate import Translator, known_value
+from ..errors import ModelError
+from .structure import require_square
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`value ≥ bound`. A candidate that breaks it is left out, with `reason`."""
+
+    value: Any
+    bound: Any
+    reason: str
+
+
+def broken(values: Array, bounds: Array) -> Array:
+    """Where `values` fall below `bounds` by more than the solution's rounding."""
+    return ~(values >= bounds - np.where(bounds == 0, 1e-12, 1e-9 * np.abs(bounds)))
+
+
+@dataclass(frozen=True)
+class Redundancy:
+    """What was changed to make a system regular."""
+
+    #: The equations that follow from the others.
+    spare: Any
+    spare_names: list[str]
+    #: The unknowns that the last equations hold at a value, and all that could move with them.
+    pinned: list[int]
+    movable: list[int]
+
+
+@dataclass
+class SquareSystem:
+    unknowns: Any
+    constants: Any
+    residuals: Any
+    #: Bounds of the unknowns, which may depend on the constants.
+    lower: Any
+    upper: Any
+    #: The model's own values; NaN where it has none.
+    start: Array
+    names: list[str]
+    outputs: Any
+    limits: list[Limit] = field(default_factory=list)
+    #: The callbacks that the expressions need alive.
+    external: ExternalCalls = field(default_factory=ExternalCalls)
+    #: The names of the residuals.
+    equations: list[str] = field(default_factory=list)
+    #: The size of each unknown by the user's scaling factors, if there are any.
+    scales: Array | None = None
+    #: For each unknown, the number of the collocated trajectory that it lies on, or −1.
+    trajectories: Array | None = None
+    redundancy: Redundancy | None = None
+
+    @property
+    def felt(self) -> Any:
+        """What no freedom may move: the outputs, and the slack of each limit."""
+        return column([self.outputs, *(limit.value - limit.bound for limit in self.limits)])
+
+
+def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
+    """Lower bound, body and upper bound, and whether the constraint is an equation."""
+    lower, body, upper = constraint.to_bounded_expression()
+    numbers = all(isinstance(side, (int, float)) for side in (lower, upper))
+    return lower, body, upper, constraint.equality or (numbers and lower == upper)
+
+
+def _give(variable: Any) -> float:
+    """A factor for the lower bound, which is 1 unless that is only a guard against zero.
+
+    Ipopt cannot see a bound below 1e-8, so it accepts a trace just under one, and leaves the variable on the bound.
+    """
+    bound, value = variable.lower, variable.value
+    return 1e-3 if isinstance(bound, float) and value is not None and 0 < value <= bound <= 1e-8 else 1.0
+
+
+def limits_of(translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool) -> list[Limit]:
+    limits = []
+    for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
+        bound = None if bound is None else translate(bound)
+        if bound is not None and not (bound.is_constant() and np.isinf(float(bound))):
+            shown = f" {float(bound):g}" if bound.is_constant() else ""
+            reason = f"breaks the {side} bound{shown} of {name}" if of_variable else f"breaks the inequality {name}"
+            limits.append(Limit(sign * value, sign * bound, reason))
+    return limits
+
+
+class SquareReader:
+    """Collects unknowns as it meets them, so that Vars which no active constraint uses do not count."""
+
+    def __init__(self, given: Sequence[Sequence[Any]], input_count: int) -> None:
+        """Each member of `given` lists the components that one constant stands for."""
+        self.constants = ca.SX.sym("p", len(given))
+        self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
+        #: Numbers that stand for members in place of their own values, by id.
+        self.preset: dict[int, float] = {}
+        self._given = given
+        self.variables: list[Any] = []
+        self.symbols: list[Any] = []
+        self.translate = Translator(self._resolve)
+        self.equations: list[tuple[Any, Any]] = []
+        self.limits: list[Limit] = []
+        for member in (member for members in given[:input_count] for member in members):
+            if member.is_variable_type():
+                value = self.declared[id(member)]
+                self.limits += limits_of(self.translate, value, member.lower, member.upper, member.name, True)
+
+    def members(self) -> list[tuple[Any, Any]]:
+        """Each symbol, with a component that it stands for."""
+        constants = [(self.constants[i], members[0]) for i, members in enumerate(self._given)]
+        return [*constants, *zip(self.symbols, self.variables)]
+
+    def is_known(self, member: Any) -> bool:
+        return id(member) in self.declared or id(member) in self.preset or not member.is_variable_type() or member.fixed
+
+    def _resolve(self, leaf: Any) -> Any:
+        if id(leaf) in self.preset:
+            return self.preset[id(leaf)]
+        if id(leaf) in self.declared:
+            return self.declared[id(leaf)]
+        if not leaf.is_variable_type() or leaf.fixed:
+            return known_value(leaf)
+        if not leaf.is_continuous():
+            raise ModelError(f"{leaf.name} is discrete and not fixed. Fix it, or make it an input.")
+        self.variables.append(leaf)
+        self.symbols.append(ca.SX.sym("z"))
+        return self.symbols[-1]
+
+    def add(self, constraint: Any) -> None:
+        lower, body, upper, equation = sides(constraint)
+        value = self.translate(body)
+        if not equation:
+            self.limits += limits_of(self.translate, value, lower, upper, constraint.name, False)
+            return
+        bound = self.translate(upper)
+        idle = value.is_constant() and bound.is_constant() and np.isclose(float(value), float(bound), 1e-9, 1e-12)
+        if not idle:  # An equation among fixed values that holds says nothing about any candidate.
+            self.equations.append((constraint, value - bound))
+
+    def system(
+        self, outputs: Any, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None, check: bool = True
+    ) -> SquareSystem:
+        """The system of the chosen equations and unknowns; by default, of all."""
+        equations = self.equations if rows is None else [self.equations[i] for i in rows]
+        columns = range(len(self.variables)) if columns is None else columns
+        variables, unknowns = [self.variables[j] for j in columns], column([self.symbols[j] for j in columns])
+        residuals = column([residual for _, residual in equations])
+        names = [variable.name for variable in variables]
+        if check:
+            require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
+        lower = column([-np.inf if v.lower is None else _give(v) * self.translate(v.lower) for v in variables])
+        upper = column([np.inf if v.upper is None else self.translate(v.upper) for v in variables])
+        start = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
+        return SquareSystem(
+            unknowns,
+            self.constants,
+            residuals,
+            lower,
+            upper,
+            start,
+            names,
+            outputs,
+            self.limits,
+            self.translate.external,
+            [constraint.name for constraint, _ in equations],
+        )

@@ -1,0 +1,144 @@
+"""Finished chunks on disk, named by a hash of everything that their numbers depend on.
+
+A file of format 1 holds: the length of a JSON header as 8 bytes; the header, padded to 64 bytes; the
+rows and the outputs as little-endian doubles; one status byte a candidate; and a CRC-32 of all that.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import logging
+import math
+import os
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, OEDError
+from ..files import write_atomically
+from .table import Chunk
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 1
+#: Raise this when a change to the solvers or their tolerances corrects the numbers.
+METHODS = 1
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """Maps its file only while in use, so that neither open files nor resident pages pile up."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    output_count: int
+
+    def _mapped(self, offset: int, shape: tuple[int, ...]) -> Array:
+        try:
+            return np.asarray(np.memmap(self.path, "<f8", "r", offset, shape)) if math.prod(shape) else np.zeros(shape)
+        except (OSError, ValueError) as error:
+            raise OEDError(
+                f"The cache file {self.path} was removed or changed while in use ({error}). "
+                "Create the DesignProblem again, which recomputes it."
+            ) from None
+
+    @property
+    def rows(self) -> Array:
+        return self._mapped(self.offset, self.shape)
+
+    @property
+    def outputs(self) -> Array:
+        return self._mapped(self.offset + 8 * math.prod(self.shape), (self.shape[0], self.output_count))
+
+
+class Cache:
+    def __init__(self, folder: Any, fingerprint: bytes) -> None:
+        self._digest = hashlib.sha256(f"{FORMAT} {METHODS} ".encode() + fingerprint).digest()
+        try:
+            self.folder = Path(folder).expanduser().absolute()
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, TypeError) as error:
+            raise InputError(f"cache= must be a folder that can be written to, not {folder!r}: {error}") from None
+
+    def key(self, thetas: Array, inputs: pd.DataFrame, wanted: Array) -> str:
+        digest = hashlib.sha256(self._digest + repr((thetas.shape, inputs.shape)).encode())
+        digest.update(thetas.tobytes() + wanted.tobytes())
+        for name in inputs:
+            values = inputs[name].to_numpy()
+            digest.update(
+                values.dtype.str.encode() + values.tobytes()
+                if values.dtype.kind in "biuf"
+                else repr(values.tolist()).encode()
+            )
+        return digest.hexdigest()[:40]
+
+    @property
+    def _doubt(self) -> Path:
+        return self.folder / f"{self._digest.hex()[:40]}.doubt"
+
+    def is_doubted(self) -> bool:
+        """Have this model's numbers ever failed an audit?"""
+        return self._doubt.exists()
+
+    def doubt(self) -> None:
+        with contextlib.suppress(OSError):
+            self._doubt.touch()
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{key}.chunk"
+
+    def load(self, key: str) -> Chunk | None:
+        """The chunk, or None if it is missing or damaged."""
+        try:
+            content = memoryview(self._path(key).read_bytes())
+        except OSError:
+            return None
+        if len(content) > 12 and zlib.crc32(content[:-4]).to_bytes(4, "little") == content[-4:]:
+            offset = 8 + int.from_bytes(content[:8], "little")
+            header = json.loads(bytes(content[8:offset]))
+            if header["format"] == FORMAT and header["key"] == key:
+                status = np.frombuffer(content[-4 - header["shape"][0] : -4], np.int8).copy()
+                return replace(self._chunk(header, offset, status), reused=True)
+        logger.info("the cache file %s is damaged and will be recomputed", self._path(key))
+        return None
+
+    def _chunk(self, header: dict[str, Any], offset: int, status: Array) -> Chunk:
+        stored = OnDisk(self._path(header["key"]), offset, tuple(header["shape"]), header["output_count"])
+        return Chunk(0, stored, status, header["outputs"], [header["texts"][i] for i in header["reasons"]])
+
+    def store(self, key: str, chunk: Chunk) -> Chunk:
+        """Write the chunk, and return its twin that reads from the file."""
+        texts = {text: number for number, text in enumerate(dict.fromkeys(chunk.reasons))}
+        header = {
+            "format": FORMAT,
+            "key": key,
+            "shape": chunk.rows.shape,
+            "output_count": chunk.stored.outputs.shape[1],
+            "outputs": list(chunk.output_names),
+            "texts": list(texts),
+            "reasons": [texts[reason] for reason in chunk.reasons],
+        }
+        text = json.dumps(header).encode()
+        text += b" " * (-(8 + len(text)) % 64)
+        arrays = [chunk.rows.astype("<f8", copy=False), chunk.stored.outputs.astype("<f8", copy=False), chunk.status]
+        content = b"".join([len(text).to_bytes(8, "little"), text, *(array.tobytes() for array in arrays)])
+        try:
+            # No fsync: the checksum catches a file that a power cut left incomplete.
+            write_atomically(self._path(key), content + zlib.crc32(content).to_bytes(4, "little"), durable=False)
+        except OSError as error:
+            # Windows cannot replace a file that another process has mapped; that one is as good.
+            if (theirs := self.load(key)) is not None:
+                return theirs
+            raise OEDError(
+                f"Cannot write to the cache folder {os.fspath(self.folder)}: {error.strerror}. The chunks "
+                "already written are safe. Free some disk space or move the folder, and run again to resume."
+            ) from None
+        return self._chunk(header, 8 + len(text), chunk.status)

@@ -1,0 +1,120 @@
+"""The work on one chunk of candidates: solve the model, weight by the noise, apply `where`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, compressed
+from ..errors import InputError
+from ..models.model import Model
+from ..sensitivities.evaluation import Status
+from ..spaces.candidates import Candidates
+from ..spaces.where import allowed_by, surely_ruled_out
+from .cache import Cache
+from .table import Chunk, InMemory
+
+RULED_OUT = "ruled out by where="
+
+
+def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> pd.DataFrame:
+    """The candidates with their predictions, which replace any measurements of the same name."""
+    predicted = pd.DataFrame(np.array(outputs[:, : len(names)]), columns=list(names), index=frame.index)
+    return pd.concat([frame.drop(columns=[name for name in names if name in frame]), predicted], axis=1)
+
+
+def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | None = None) -> Chunk:
+    """The `wanted` rows of `frame`, in each scenario. The first of `thetas` is the nominal one."""
+    count, size = len(frame), thetas.shape[1]
+    wanted = np.ones(count, bool) if wanted is None else wanted
+    status = np.where(wanted, Status.ALLOWED, Status.RULED_OUT).astype(np.int8)
+    reasons = np.empty(count, object)
+    reasons[~wanted] = RULED_OUT
+    rows: Array = np.zeros((count, len(thetas), 1, size))
+    outputs: Array = np.zeros((count, 0))
+    names: Sequence[str] = ()
+    live = np.flatnonzero(wanted)
+    for scenario, theta in enumerate(thetas):
+        if not len(live):
+            break
+        everything = len(live) == count
+        result = model._evaluate(frame if everything else frame.iloc[live], theta)
+        weighted = model._weighted(result)
+        if weighted.shape[1] > size:
+            weighted = compressed(weighted)
+        if scenario == 0:
+            names, outputs = result.names, np.full((count, result.outputs.shape[1]), np.nan)
+            outputs[live] = result.outputs
+            rows = (
+                weighted[:, None]
+                if everything and len(thetas) == 1
+                else np.zeros((count, len(thetas), *weighted.shape[1:]))
+            )
+        if not np.shares_memory(rows, weighted):
+            rows[live, scenario] = weighted
+        new = (result.status != Status.ALLOWED) & (
+            (status[live] == Status.ALLOWED) | (result.status > Status.BREAKS_LIMIT)
+        )
+        status[live[new]] = result.status[new]
+        reasons[live[new]] = (
+            [f"{reason} in scenario {scenario}" for reason in result.reasons[new]] if scenario else result.reasons[new]
+        )
+        # A run that only breaks a limit keeps valid numbers, for it may have been made already.
+        defined = np.isfinite(result.outputs.sum(axis=1))
+        outputs[live[~defined]] = np.nan
+        live = live[(result.status <= Status.BREAKS_LIMIT) & defined]
+    return Chunk(0, InMemory(rows, outputs), status, list(names), reasons[status != Status.ALLOWED].tolist())
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to compute any chunk."""
+
+    model: Model
+    thetas: Array
+    candidates: Candidates
+    edges: Array
+    where: Callable[[pd.DataFrame], Any] | None = None
+    cache: Cache | None = None
+
+    def chunk(self, number: int) -> Chunk:
+        start, stop = int(self.edges[number]), int(self.edges[number + 1])
+        frame = self.candidates.frame(np.arange(start, stop))
+        return replace(self.on(frame, in_parts=len(self.edges) > 2), start=start)
+
+    def on(self, frame: pd.DataFrame, in_parts: bool = False) -> Chunk:
+        shown = self.model._with_defaults(frame) if self.where else frame
+        wanted = np.ones(len(frame), bool)
+        if self.where is not None:
+            wanted = ~surely_ruled_out(self.where, shown, self.model._inputs)
+        key = self.cache.key(self.thetas, self.model._inputs_of(frame), wanted) if self.cache else ""
+        chunk = self.cache.load(key) if self.cache else None
+        if chunk is None:
+            chunk = compute(self.model, self.thetas, frame, wanted)
+            chunk = self.cache.store(key, chunk) if self.cache else chunk
+        if self.where is not None:
+            chunk = self._filtered(chunk, self.where, shown, in_parts)
+        noiseless = chunk.status[~chunk.allowed] == Status.NOISELESS
+        if noiseless.any():
+            point = self.model._describe(frame.iloc[[int((chunk.status == Status.NOISELESS).argmax())]])
+            raise InputError(
+                f"At {point}, {chunk.reasons[noiseless.argmax()]}. Noise must be positive: add an absolute "
+                "part, as in Noise(absolute=..., relative=...), or rule such runs out with where=."
+            )
+        return chunk
+
+    def _filtered(
+        self, chunk: Chunk, where: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, in_parts: bool
+    ) -> Chunk:
+        status, reasons = chunk.status.copy(), np.empty(len(frame), object)
+        reasons[~chunk.allowed] = chunk.reasons
+        barred, solved = np.zeros(len(frame), bool), chunk.allowed | (status == Status.NOISELESS)
+        if solved.any():
+            full = with_outputs(frame, chunk.stored.outputs, chunk.output_names)
+            barred[solved] = ~allowed_by(where, full[solved], in_parts)
+        status[barred], reasons[barred] = Status.RULED_OUT, RULED_OUT
+        return replace(chunk, status=status, reasons=reasons[status != Status.ALLOWED].tolist())

@@ -1,0 +1,65 @@
+"""Whether a table of sensitivities fits into the memory, the disk or the cluster that is to hold it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import shutil
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import psutil
+
+from ..errors import InputError
+from .workers import is_client
+
+_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def usable_memory() -> int:
+    """The machine's memory in bytes, or less where a container or a batch system limits this process."""
+    limits = [psutil.virtual_memory().total]
+    for path in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # Without a limit, the file is absent or says "max".
+            limits.append(int(path.read_text()))
+    return int(min(limits))
+
+
+def _limit_files() -> list[Path]:
+    """For both versions of Linux's control groups: those of this process's group, and of each one above it."""
+    try:
+        memberships = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        return []
+    files = []
+    for _, controllers, name in memberships:
+        if not controllers or "memory" in controllers.split(","):
+            root, file = (
+                (_GROUP_ROOT / "memory", "memory.limit_in_bytes") if controllers else (_GROUP_ROOT, "memory.max")
+            )
+            group = PurePosixPath(name.lstrip("/"))
+            files += [root / level / file for level in (group, *group.parents)]
+    return files
+
+
+def require_room(size: int, floats: int, workers: Any, cache: Any) -> None:
+    """Refuse `size` candidates of `floats` numbers each if they cannot be held."""
+    needed, memory = size * (8 * floats + 2), usable_memory()
+    room: float
+    if cache is not None:
+        held = sum(path.stat().st_size for path in cache.folder.glob("*.chunk"))
+        room, place = shutil.disk_usage(cache.folder).free + held, "free disk space"
+    elif is_client(workers):
+        limits = [worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()]
+        room, place = sum(limits) or math.inf, "memory on the cluster"
+    else:
+        room, place = 0.8 * memory, "usable memory"
+    # Some bytes for each candidate stay in this process in every case.
+    if needed > room or 4 * size > memory:
+        if needed <= room:
+            needed, room, place = 4 * size, memory, "memory for its index"
+        raise InputError(
+            f"The space has {size:,} candidates and needs at least {needed / 1e9:,.1f} GB, but there is "
+            f"{room / 1e9:,.1f} GB of {place}. Use a Box, which needs no grid; or a coarser Grid; or keep the "
+            "sensitivities on a large disk with cache=folder, or on a Dask cluster with workers=client."
+        )

@@ -1,0 +1,201 @@
+"""Reading a table of candidates or runs from CSV or Excel, as people save them."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from ..files import read_for_user
+from ..results.run_sheet import FORMULA
+from .cells import Rows, excel_rows, text_rows
+from .numbers import evidence, is_number, number
+
+_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+
+_SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std|stdev|std dev)[.:]?", re.IGNORECASE)
+_UNITS = re.compile(r"([µumckM]?(K|°?C|Pa|bar|s|min|h|g|mol|[lL]|m|W|J|M)\^?[23²³]?[/*· ]?)+|%|1/\w+")
+
+
+def read_table(
+    path: Any, *, sheet: str | int | None = None, decimal: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """The table in a CSV or .xlsx file. The options are needed only where the file is ambiguous."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
+    content, name = read_for_user(path), Path(path).name
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
+    rows, separator = (
+        (excel_rows(content, sheet, name), None)
+        if content.startswith(b"PK\x03\x04")
+        else text_rows(content, encoding, name)
+    )
+    cleaned = [(line, [_tidy(cell, separator is not None) for cell in row]) for line, row in rows]
+    (header_line, header), *body = _from_header(
+        [(line, row) for line, row in cleaned if any(c is not None for c in row)], name
+    )
+    body = [(line, row) for line, row in body if row != header and not _is_comment(row)]
+    if separator is not None:
+        _require_aligned(header, body, separator, name)
+    width = max(len(row) for _, row in [(0, header), *body])
+    header = [*header, *[None] * (width - len(header))]
+    lines = tuple(line for line, _ in body)
+    cells = [[row[i] if i < len(row) else None for _, row in body] for i in range(width)]
+    marks = (
+        {decimal}
+        if decimal
+        else evidence(c for column in cells if _numeric(column) for c in column if isinstance(c, str))
+    )
+    columns: dict[str, pd.Series] = {}
+    letters: dict[str, str] = {}
+    for position, (title, column) in enumerate(zip(header, cells)):
+        letter = _letter(position)
+        if title is None and all(cell is None for cell in column):
+            continue
+        title = f"column {letter}" if title is None else " ".join(str(title).split())
+        if title in columns and not any(map(_is_value, [*column, *columns[title].dropna()])):
+            title = f"{title} ({letter})"  # a second column of notes
+        if title in columns:
+            raise InputError(
+                f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and "
+                f"{letter}{header_line}. Rename one."
+            )
+        letters[title] = letter
+        try:
+            columns[title] = _column(column, marks, decimal, separator)
+        except _Doubt as doubt:
+            position, cause = doubt.args
+            raise InputError(
+                f"Cell {letter}{lines[position]} of {name}, in column {title!r}, holds {column[position]!r}, {cause}"
+            ) from None
+    frame = pd.DataFrame(columns)
+    # So that a later error can point at a cell. Small and plain, since pandas copies and stores attrs.
+    jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
+    frame.attrs["source"] = {"name": name, "letters": letters, "rows": len(lines), "lines": json.dumps(jumps)}
+    return frame
+
+
+class _Doubt(Exception):
+    """The position of a cell that could be misread, and why."""
+
+
+def _letter(position: int) -> str:
+    return (_letter(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
+
+
+def _tidy(cell: Any, from_text: bool) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.strip().strip("\u200b\ufeff\0")
+    if from_text and cell.startswith("'") and FORMULA.match(cell):
+        cell = cell[1:]
+    return cell or None
+
+
+def _is_value(cell: Any) -> bool:
+    return isinstance(cell, (int, float, datetime.date, datetime.time)) or (isinstance(cell, str) and is_number(cell))
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return (
+        isinstance(row[0], str)
+        and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|```", row[0]))
+        and all(cell is None for cell in row[1:])
+    )
+
+
+def _is_heading(cell: Any) -> bool:
+    """Not a number, a unit in brackets, a spreadsheet's error or a remark such as "about 300"."""
+    if _is_value(cell) or str(cell).lower() in (*_MISSING, "inf"):
+        return False
+    return not re.match(r"[\[(]|#[A-Z]|.* [-+]?\d[\d.,]*$", str(cell))
+
+
+def _from_header(rows: Rows, name: str) -> Rows:
+    """Drops a title. The header is the widest row of words above the numbers."""
+    if not rows:
+        raise InputError(f"{name} is empty.")
+    sample = [[cell for cell in row if cell is not None] for _, row in rows[:500]]
+    usual = Counter(len(row) for row in sample[len(sample) // 2 :]).most_common(1)[0][0]
+    numbers = [sum(map(_is_value, row)) for row in sample]
+    worded = [i for i, row in enumerate(sample) if 2 * numbers[i] < len(row) and not _is_comment(rows[i][1])]
+    # A title's line such as "Batch, 7" may look like data, but no full row of words follows real data.
+    first = next((i for i in worded if not numbers[i] and len(sample[i]) >= usual), 0)
+    if any(2 * count >= usual and count > 1 for count in numbers[:first]):
+        first = 0
+    data = next((i for i in range(first, len(sample)) if numbers[i]), None)
+    if data is not None and data in worded and data == first and not any(numbers[data + 1 :]):
+        data = None
+    above = [i for i in worded if data is None or i < data]
+    widest = max((len(sample[i]) for i in above), default=0)
+    if not above or 2 * widest < usual:
+        raise InputError(
+            f"{name} has no header: line {rows[data or 0][0]} holds numbers. Put the columns' names above it."
+        )
+    fitting = [i for i in above if len(sample[i]) >= (min(widest, usual) if data is None else widest)]
+    if data is not None:  # A title can be as wide as the table, and so is a row of units.
+        headings = [i for i in fitting if all(map(_is_heading, sample[i]))]
+        units = [i for i in headings if i - 1 in fitting and all(_UNITS.fullmatch(str(c)) for c in sample[i])]
+        fitting = [i for i in headings if i not in units][-1:] or fitting
+    return rows[fitting[0] :]
+
+
+def _require_aligned(header: list[Any], body: Rows, separator: str, name: str) -> None:
+    """A row with too many cells may have shifted its values into the wrong columns."""
+    hint = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points." * (
+        separator == ","
+    )
+    regular = any(len(row) == len(header) for _, row in body)
+    for line, row in body:
+        # Among regular rows, even an empty extra cell shows that a comma has pushed the values along.
+        if any(cell is not None for cell in row[len(header) :]) or (
+            len(row) > len(header) and regular and separator == ","
+        ):
+            raise InputError(
+                f"Line {line} of {name} has {len(row)} cells, up to cell {_letter(len(row) - 1)}{line}, but the "
+                f"header has {len(header)}.{hint}"
+            )
+
+
+def _numeric(column: list[Any]) -> bool:
+    return all(
+        cell is None or not isinstance(cell, str) or cell.lower() in _MISSING or is_number(cell) for cell in column
+    )
+
+
+def _column(column: list[Any], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
+    """Numbers if every cell is one or is empty; else the cells as they are."""
+    words = [position for position, cell in enumerate(column) if isinstance(cell, str) and not is_number(cell)]
+    if words and words[0] >= max(1, len(column) - 3) and all(_SUMMARY.fullmatch(column[i]) for i in words):
+        raise _Doubt(words[0], "so its row seems to sum up the others, and would count as a run. Delete it.")
+    if words and all(str(cell).lower() in ("true", "false") for cell in column):
+        return pd.Series([str(cell).lower() == "true" for cell in column])
+    if not any(map(_is_value, column)) or not _numeric(column):
+        return pd.Series(column, dtype=None if any(cell is not None for cell in column) else float)
+    texts = [cell for cell in column if isinstance(cell, str)]
+    seen = {decimal} if decimal else evidence(texts)
+    # Other columns can show that a mark is decimal, but never that it marks thousands.
+    own, mixed = seen or {mark for mark in marks if any(mark in text for text in texts)}, len(seen) > 1
+    if not own and separator == "," and not any("," in text for text in texts):
+        own = {"."}  # Where commas separate, a point is never a mark of thousands.
+    values = []
+    for position, cell in enumerate(column):
+        if not isinstance(cell, str) or cell.lower() in _MISSING:
+            values.append(float("nan") if cell is None or isinstance(cell, str) else cell)
+            continue
+        readings = {number(cell, mark) for mark in own or ".,"} - {None}
+        if not readings or (mixed and "," in cell):
+            raise _Doubt(position, "but the column's decimal mark is the other one. Use one mark throughout.")
+        if len(readings) > 1:
+            raise _Doubt(
+                position, 'where the mark could be a decimal or mark thousands. Say which: decimal="." or decimal=",".'
+            )
+        values.append(readings.pop())
+    return pd.Series(values)

@@ -1,0 +1,1 @@
+"""The paper: optimal weights on a table of sensitivities. Its loop is in `adaptive`."""

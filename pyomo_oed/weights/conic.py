@@ -1,0 +1,66 @@
+"""The E-optimal weight problem as a semidefinite program: maximise t subject to M ⪰ t KKᵀ."""
+
+from __future__ import annotations
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, moments
+from ..criteria.eigenvalue import LargestEigenvalue
+from ..criteria.objective import Minorant
+from .limits import Limits
+from .newton import Interior
+from .problem import Certificate
+
+#: Above this many parameters the dense cone makes Clarabel slower than Newton's method.
+MOST_PARAMETERS = 12
+
+
+def conic_weights(leaf: LargestEigenvalue, rows: Array, limits: Limits) -> Interior | None:
+    """Clarabel's weights with the certificate from its dual solution, or None if it gave none."""
+    size, count = leaf.basis.rank, len(rows)
+    lower = np.tri(size, dtype=bool)
+    packing = np.where(np.eye(size, dtype=bool), 1.0, np.sqrt(2))[lower]
+    unit = np.linalg.norm(leaf.targets, 2) ** 2
+    target = leaf.targets @ leaf.targets.T / unit
+    room = limits.slacks(np.zeros(count))
+    inequalities = -np.array([limits.slack_changes(column) for column in np.eye(count)]).T
+    matrix = np.block(
+        [
+            [np.ones((1, count)), np.zeros((1, 1))],
+            [inequalities, np.zeros((len(room), 1))],
+            [-(moments(leaf.whiten(rows))[:, lower] * packing).T, (target[lower] * packing)[:, None]],
+        ]
+    )
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    answer = clarabel.DefaultSolver(
+        sparse.csc_matrix((count + 1, count + 1)),
+        np.append(np.zeros(count), -1.0),
+        sparse.csc_matrix(matrix),
+        np.concatenate([[1.0], room, (leaf.prior.T @ leaf.prior)[lower] * packing]),
+        [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(room)), clarabel.PSDTriangleConeT(size)],
+        settings,
+    ).solve()
+    primal, dual = np.array(answer.x), np.array(answer.z)
+    if not (np.isfinite(primal).all() and np.isfinite(dual).all() and primal[-1] > 0):
+        return None
+    weights = limits.inside(np.maximum(primal[:-1], 1e-16))
+    local = leaf.local(rows, weights)
+    if local is None:
+        return None
+
+    # For any Z = LLᵀ, Ψ ≥ τ / tr(ZM) with τ = tr(Z KKᵀ); the tangent of that at tr(ZM) = τ/Ψ follows.
+    mixture = np.zeros((size, size))
+    mixture[lower] = dual[1 + len(room) :] / packing
+    values, vectors = np.linalg.eigh(mixture)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    stretch = local.value**2 / np.sum((leaf.targets.T @ root) ** 2)
+    root *= np.sqrt(stretch)
+    constant = 2 * local.value - np.sum((leaf.prior @ root) ** 2)
+    duals = np.maximum(dual[1 : 1 + len(room)], 0) * stretch
+    certificate = Certificate(Minorant(constant, {leaf.scenario: leaf.transform @ root}), limits.split(duals)[1])
+    bound = certificate.bound(certificate.scores(rows, limits), limits)
+    return Interior(weights, local, certificate, bound, limits.slacks(weights) * local.scale < duals)

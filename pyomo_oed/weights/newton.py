@@ -1,0 +1,188 @@
+"""Newton's method for the weights: along the central path of a working set, then on the support."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..arrays import EPSILON, Array
+from ..criteria.objective import Local, Objective
+from .limits import Limits, reach
+from .problem import Certificate
+
+
+@dataclass(frozen=True)
+class Interior:
+    """Nearly optimal weights, none of them exactly zero, and their proof on the working set."""
+
+    weights: Array
+    local: Local
+    certificate: Certificate
+    bound: float
+    #: For each slack of the limits: is it zero at the optimum?
+    active: Array
+
+    @property
+    def gap(self) -> float:
+        return self.local.value - self.bound
+
+
+class _NewtonSystem:
+    """Minimises ½ sᵀHs + gᵀs subject to Es = r."""
+
+    def __init__(self, hessian: Array, equalities: Array) -> None:
+        diagonal = np.diag(hessian)
+        self._unit = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300))
+        scaled = hessian * self._unit * self._unit[:, None]
+        # Duplicate candidates make the Hessian singular.
+        for ridge in (4 * EPSILON, 1e-13, 1e-10, 1e-6, 1.0):
+            np.fill_diagonal(scaled, 1 + ridge)
+            try:
+                self._factor = np.linalg.cholesky(scaled)
+                break
+            except np.linalg.LinAlgError:
+                self._factor = np.eye(len(scaled))
+        self._equalities = equalities
+        self._normals = np.array([self._solve(row) for row in equalities])
+        self._schur = np.linalg.pinv(equalities @ self._normals.T)
+
+    def _solve(self, vector: Array) -> Array:
+        half = solve_triangular(self._factor, vector * self._unit, lower=True, check_finite=False)
+        return solve_triangular(self._factor, half, lower=True, trans="T", check_finite=False) * self._unit
+
+    def step(self, gradient: Array, residual: Array) -> Array:
+        # Most of the gradient is normal to the constraints; solving with it would cancel digits.
+        gradient = gradient - self._schur @ (self._normals @ gradient) @ self._equalities
+        free = -self._solve(gradient)
+        return free + self._schur @ (residual - self._equalities @ free) @ self._normals
+
+
+def follow_path(
+    objective: Objective, rows: Array, limits: Limits, weights: Array, distance: float, tolerance: float
+) -> Interior | None:
+    """A primal-dual barrier method, from `weights` whose relative gap is about `distance`.
+
+    The barrier parameter also smooths the kinks of E and Worst. `tolerance` is a gap relative to
+    the objective's scale. Returns the best point reached, or None if the start is singular.
+    """
+    local = objective.local(rows, weights)
+    if local is None:
+        return None
+    slacks = limits.slacks(weights)
+    slacks[slacks <= 0] = EPSILON  # rounding, in limits that leave almost no room
+    count = len(slacks) + (0 if objective.smooth else sum(leaf.basis.rank for leaf in objective.leaves()))
+    last = tolerance / (4 * count)
+    level = max(distance / count, last)
+    barrier = level * (local.scale or 1.0)
+    local = objective.local(rows, weights, barrier) or local
+    duals = barrier / slacks
+    best: Interior | None = None
+    patience = 8
+
+    for remaining in range(400, -1, -1):
+        on_weights, on_budgets, on_caps = limits.split(duals / slacks)
+        hessian = local.hessian()
+        if len(on_budgets):
+            hessian += (limits.costs.T * on_budgets) @ limits.costs
+        hessian[np.diag_indices_from(hessian)] += on_weights + on_caps
+        system = _NewtonSystem(hessian, np.ones((1, len(weights))))
+        step, decrease = _barrier_step(system, local, limits, barrier / slacks)
+        unit = local.scale or 1.0
+        # The scale of a steep criterion falls by orders on the way, and the barrier must follow.
+        outdated = barrier > 10 * level * unit
+        if outdated or (decrease < (20 if objective.smooth else 0.5) * barrier and level > last):
+            level = level if outdated else max(level * (0.04 if objective.smooth else 0.1), last)
+            barrier = level * unit
+            if not objective.smooth:
+                local = objective.local(rows, weights, barrier) or local
+                continue
+            step, decrease = _barrier_step(system, local, limits, barrier / slacks)
+        changes = limits.slack_changes(step)
+        dual_step = (barrier - duals * changes) / slacks - duals
+
+        moved = _line_search(objective, rows, local, weights, step, slacks, changes, barrier, decrease)
+        if (level <= last and decrease < barrier) or moved is None or remaining < 8:
+            certificate = Certificate(local.minorant(step), np.maximum(limits.split(duals + dual_step)[1], 0))
+            bound = certificate.bound(certificate.scores(rows, limits), limits)
+            if best is None or local.value - bound < best.gap:
+                best = Interior(weights, local, certificate, bound, slacks * unit < duals)
+            patience -= 1
+            if best.gap <= tolerance * unit or not patience:
+                break
+        if moved is None:
+            break
+        length, local = moved
+        weights, slacks = weights + length * step, slacks + length * changes
+        duals = duals + reach(duals, dual_step, 0.995) * dual_step
+        duals = np.clip(duals, 1e-3 * barrier / slacks, 1e3 * barrier / slacks)
+    return best
+
+
+def _barrier_step(system: _NewtonSystem, local: Local, limits: Limits, forces: Array) -> tuple[Array, float]:
+    on_weights, on_budgets, on_caps = limits.split(forces)
+    gradient = -local.slopes - on_weights + on_budgets @ limits.costs + on_caps
+    gradient = gradient - np.median(gradient)
+    step = system.step(gradient, np.zeros(1))
+    return step, float(-gradient @ step)
+
+
+def _line_search(
+    objective: Objective,
+    rows: Array,
+    local: Local,
+    weights: Array,
+    step: Array,
+    slacks: Array,
+    changes: Array,
+    barrier: float,
+    decrease: float,
+) -> tuple[float, Local] | None:
+    length = reach(slacks, changes, 0.995)
+    rounding = 1e-13 * (abs(local.value) + local.scale)
+    for _ in range(25):
+        trial = objective.local(rows, weights + length * step, barrier)
+        if trial is not None:
+            rise = trial.smoothed - local.smoothed - barrier * np.log1p(length * changes / slacks).sum()
+            # Near the solution values drown in rounding, but slopes still show progress.
+            descending = trial.slopes @ step + barrier * np.sum(changes / (slacks + length * changes))
+            if rise <= -0.01 * length * decrease + rounding or descending >= -0.5 * decrease > -1e4 * rounding:
+                return length, trial
+        length *= 0.4
+    return None
+
+
+def settle(objective: Objective, rows: Array, limits: Limits, weights: Array, active: Array) -> Array | None:
+    """Newton steps on the support, with the active limits as equations. None if they break a limit.
+
+    At a kink, the weights are only moved back onto those equations.
+    """
+    _, spent, full = limits.split(active)
+    weights = np.where((full > 0) & (weights > 0), limits.cap, weights)
+    equalities = np.vstack([np.ones(len(weights)), limits.costs[spent > 0]])
+    goal = np.eye(len(equalities))[0]
+    for _ in range(8):
+        support = weights > 0
+        free = support & (full == 0)
+        if not free.any():
+            break
+        local = objective.local(rows[support], weights[support])
+        if local is None:
+            return None
+        hessian, gradient = np.diag(1 / weights[free]), np.zeros(free.sum())
+        if objective.smooth and local.scale > 0:
+            inner = free[support]
+            # The small extra term holds still those weights that the criterion does not care about.
+            hessian = local.hessian()[np.ix_(inner, inner)] / local.scale + 1e-10 * hessian
+            gradient = -local.slopes[inner] / local.scale
+        step = _NewtonSystem(hessian, equalities[:, free]).step(gradient, goal - equalities @ weights)
+        length = reach(weights[free], step, 1.0)
+        before = weights[free]
+        weights[free] = np.where(before + length * step > 1e-12 * before, before + length * step, 0.0)
+        if length == 1 and np.abs(step / before).max() < 1e-7:
+            break
+    if abs(weights.sum() - 1) > 1e-9:
+        return None
+    weights /= weights.sum()
+    return weights if limits.slacks(weights).min() >= -1e-12 else None

@@ -1,0 +1,57 @@
+"""A first working set X⁰ on which the information is as far from singular as the candidates allow."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..arrays import Array
+from ..criteria.objective import Minorant, Objective
+from .problem import Table
+from .violators import all_scores, scan
+
+
+def completed(ids: Array, objective: Objective, table: Table, weakest: float) -> Array:
+    """`ids`, and further candidates until no direction has less information than `weakest`.
+
+    The candidates' mean has information one in each direction, so some candidate can supply any.
+    """
+    for leaf in objective.leaves():
+        size = leaf.basis.rank
+        for _ in range(size):
+            known = np.vstack([leaf.whiten(table.rows(ids)).reshape(-1, size), leaf.prior])
+            values, vectors = np.linalg.eigh(known.T @ known)
+            missing = leaf.transform @ vectors[:, values < weakest]
+            if not missing.size:
+                break
+            found = scan(table, Minorant(0.0, {leaf.scenario: missing})).ids
+            supply = table.rows(found)[:, leaf.scenario] @ missing
+            triangle, order = qr(supply.reshape(-1, missing.shape[1]).T, mode="r", pivoting=True)
+            useful = order[: max(1, int(np.sum(np.diag(triangle) ** 2 > weakest)))]
+            ids = np.union1d(ids, found[useful // supply.shape[1]])
+    return ids if len(ids) else scan(table, Minorant(0.0, {})).ids[:1]
+
+
+def fewest_runs(objective: Objective, table: Table, costs: Array | None = None) -> Array:
+    """A short plan with a finite value, built greedily: by least cost, or else by most new directions."""
+    ids = np.zeros(0, int)
+    for leaf in objective.leaves():
+        size = leaf.basis.rank
+        for _ in range(size):
+            rows = table.rows(ids)
+            if len(ids) and np.isfinite(leaf.own_value(rows, np.ones(len(ids)), 1.0)):
+                break
+            known = np.vstack([leaf.whiten(rows).reshape(-1, size), leaf.prior, np.zeros((size, size))])
+            _, lengths, vectors = np.linalg.svd(known, full_matrices=False)
+            missing = leaf.transform @ vectors[lengths <= 1e-6 * lengths[0]].T
+            minorant = Minorant(0.0, {leaf.scenario: missing})
+            if costs is not None:
+                # Judged by its own size, since a cheap run may be far weaker than the rest.
+                sizes = all_scores(table, Minorant(0.0, {leaf.scenario: leaf.transform}))
+                choice = int(np.where(all_scores(table, minorant) > 1e-10 * sizes.clip(0), costs, np.inf).argmin())
+            else:
+                found = scan(table, minorant).ids
+                supply = np.linalg.svd(table.rows(found)[:, leaf.scenario] @ missing, compute_uv=False)
+                choice = found[(supply > 1e-6).sum(axis=1).argmax()]
+            ids = np.union1d(ids, [choice])
+    return ids

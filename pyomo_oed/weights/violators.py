@@ -1,0 +1,97 @@
+"""The violator problem on a finite table: a vectorised enumeration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, largest, transformed
+from ..criteria.objective import Minorant, Objective
+from .problem import Chunk, Table
+
+#: A scan returns the best of each of about this many stretches of the table. The plain top of a
+#: fine grid would be neighbours of one peak.
+STRETCHES = 4096
+_BLOCK_FLOATS = 60_000
+
+
+@dataclass(frozen=True)
+class Scan:
+    """High-scoring candidates, best first. If `complete`, the best of all is among them."""
+
+    ids: Array
+    scores: Array
+    complete: bool
+    scanned: int
+    next_chunk: int = 0
+
+
+def chunk_scores(chunk: Chunk, minorant: Minorant, penalty: Array | None = None) -> Array:
+    rows = chunk.rows
+    block = max(1, _BLOCK_FLOATS // rows[0].size)  # so that the products stay in the processor's cache
+    scores = np.concatenate([minorant.slopes(rows[i : i + block]) for i in range(0, len(rows), block)])
+    if penalty is not None:
+        scores -= penalty
+    scores[~chunk.allowed] = -np.inf
+    return scores
+
+
+def all_scores(table: Table, minorant: Minorant, penalty: Array | None = None) -> Array:
+    """Every candidate's score; −∞ for those that are not allowed."""
+    return np.concatenate(list(table.map(chunk_scores, minorant, each=penalty)))
+
+
+def _leaders(
+    chunk: Chunk, minorant: Minorant, stretch: int, top: int, penalty: Array | None = None
+) -> tuple[Array, Array, int]:
+    scores = chunk_scores(chunk, minorant, penalty)
+    if top:
+        best = largest(scores, top)
+    else:
+        stretch = min(stretch, len(scores))
+        padded = np.append(scores, np.full(-len(scores) % stretch, -np.inf)).reshape(-1, stretch)
+        best = padded.argmax(axis=1) + stretch * np.arange(len(padded))
+    best = best[scores[best] > -np.inf]
+    return chunk.start + best, scores[best], len(scores)
+
+
+def _gather(parts: list[tuple[Array, Array, int]], most: int, complete: bool, next_chunk: int = 0) -> Scan:
+    ids, scores = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
+    best = largest(scores, most)
+    return Scan(ids[best], scores[best], complete, sum(part[2] for part in parts), next_chunk)
+
+
+def scan(table: Table, minorant: Minorant, penalty: Array | None = None, top: int = 0) -> Scan:
+    """Score every candidate. With `top`, return exactly that many of the best."""
+    stretch = -(-table.size // STRETCHES)
+    return _gather(list(table.map(_leaders, minorant, stretch, top, each=penalty)), top or STRETCHES, True)
+
+
+def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: float, first: int) -> Scan:
+    """Score chunk after chunk, starting at `first`, and stop at one that holds a score above `level`."""
+    parts: list[tuple[Array, Array, int]] = []
+    for count in range(1, table.chunk_count + 1):
+        chunk = (first + count - 1) % table.chunk_count
+        parts += table.map(_leaders, minorant, min(16, -(-table.size // STRETCHES)), 0, each=penalty, chunks=[chunk])
+        if (parts[-1][1] > level).any():
+            break
+    return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)
+
+
+def diverse(objective: Objective, rows: Array, violations: Array, count: int) -> Array:
+    """Up to `count` violators, the worst first, passing over those that resemble one already taken."""
+    leaves = {leaf.scenario: leaf for leaf in objective.leaves()}
+    flat = np.hstack([transformed(rows[:, s], leaf.basis.forward).reshape(len(rows), -1) for s, leaf in leaves.items()])
+    flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
+    novelty = np.ones(len(rows))
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(rows)):
+        best = int((violations * novelty).argmax())
+        if novelty[best] <= 0:
+            break
+        chosen.append(best)
+        # The sine of the angle to the nearest one taken: small, but not zero, for close neighbours.
+        novelty = np.minimum(novelty, np.sqrt(np.maximum(1 - (flat @ flat[best]) ** 2, 1e-12)))
+        novelty[best] = 0
+    return np.array(chosen, dtype=int)
