@@ -10,6 +10,7 @@ from pyomo.contrib.doe import DesignOfExperiments
 from references import doe_reactor
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 
 
 def main():
@@ -17,7 +18,7 @@ def main():
     result, seconds = timed(
         lambda: oed.DesignProblem(model, oed.Box({"F": (20, 23), "T": (550, 600), "t": (1, 20)})).solve()
     )
-    trajectories = model._simulator._horizon.lanes
+    trajectories = evaluator_of(model).solver.horizon.lanes
     on_grid = oed.DesignProblem(model, williams_otto.grid()).solve().value
     report(f"Williams-Otto: D in {seconds:.1f} s", f"{result.value:.6f}", f"at most the grid's {on_grid:.6f}")
     report("  trajectories", trajectories, "under 4,040")

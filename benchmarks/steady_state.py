@@ -13,6 +13,7 @@ from pyomo.contrib.doe import DesignOfExperiments
 from references import doe_reactor
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 
 
 def seconds_by_ipopt(m, declaration, grid, sample):
@@ -89,7 +90,7 @@ def large_job():
         m, declaration, levels = flowsheets.pfr(345)
     model, setup = timed(oed.ProcessModel, m, **declaration)
     _, seconds = timed(oed.DesignProblem, model, oed.Grid(levels), workers=1)
-    report(f"PFR with {model._simulator.size:,} unknowns: set-up", f"{setup:.1f} s")
+    report(f"PFR with {evaluator_of(model).solver.size:,} unknowns: set-up", f"{setup:.1f} s")
     report("  a candidate", f"{1e3 * seconds / len(oed.Grid(levels)):.0f} ms")
 
 

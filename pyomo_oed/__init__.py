@@ -14,10 +14,12 @@ from .models.function import FunctionModel
 from .models.mutable import mutable_params
 from .models.noise import Noise
 from .models.process import ProcessModel
+from .plots.convergence import plot_convergence
+from .plots.design import plot_design
+from .plots.ellipses import plot_ellipses
+from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
-from .results.plots import plot_convergence, plot_design, plot_ellipses, plot_sensitivity
-from .results.result import Result
-from .results.saved import load
+from .results.result import Result, load
 from .spaces.box import Box
 from .spaces.budget import Budget
 from .spaces.grid import Grid

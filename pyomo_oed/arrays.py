@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
+#: Noise-weighted Jacobians (points, scenarios, outputs, parameters). Of one point's F, FᵀF is its information.
+Rows: TypeAlias = Array
+#: The numbers of some candidates, in their table.
+Ids: TypeAlias = Array
+#: True or False for each item.
+Mask: TypeAlias = Array
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -92,3 +99,27 @@ def distinct_rows(points: Array) -> tuple[Array, Array]:
 def compressed(rows: Array) -> Array:
     """At most d rows with the same XᵀX, for a matrix or a stack of them."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def root_from_grams(gram: Callable[[Array], Array], size: int) -> Array:
+    """Rows R with RᵀR = M, where `gram(T)` returns TᵀMT from one pass over the data.
+
+    One Gram matrix resolves singular values down to 1e-8 only. Each further pass, in the basis that
+    the last one found, resolves six more orders.
+    """
+    matrix = gram(np.eye(size))
+    scale = np.sqrt(np.diag(matrix))
+    seen = scale > 0
+    if not seen.any():
+        return np.zeros((1, size))
+    forward = np.eye(size)[:, seen] / scale[seen]
+    backward = np.eye(size)[seen] * scale
+    matrix = forward.T @ matrix @ forward
+    for remaining in (2, 1, 0):
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] > 1e-6 * values[-1] or not remaining:
+            break
+        lengths = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        forward, backward = forward @ (vectors / lengths), (vectors * lengths).T @ backward
+        matrix = gram(forward)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T @ backward

@@ -6,6 +6,7 @@ import pytest
 from test_process_model import decay, declare
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 
 
 def membrane(cells=40):
@@ -24,7 +25,7 @@ def membrane(cells=40):
 
 def sweep(model, longest):
     grid = {"x": np.linspace(0.013, longest, 20), "feed": np.linspace(0.9, 1.1, 20)}
-    newton = model._simulator.roots.newton
+    newton = evaluator_of(model).solver.roots.newton
     before = newton.work
     problem = oed.DesignProblem(model, oed.Grid(grid), workers=1)
     return problem, newton.work - before, np.subtract.outer(grid["x"], grid["feed"])

@@ -7,8 +7,10 @@ from helpers import array_problem, cvxpy_optimum, information, moments, polynomi
 from test_dynamic import decay, declare, one_state
 
 import pyomo_oed as oed
-from pyomo_oed.criteria.base import Context
+from pyomo_oed.criteria.base import bind
+from pyomo_oed.criteria.estimation import Estimation
 from pyomo_oed.weights import conic
+from pyomo_oed.weights.limits import Limits
 
 SOLVERS = [oed.AdaptiveDiscretization(solver=name) for name in ("ipopt", "newton")]
 Q = np.array([[1.0, 0], [2, 1], [0, -1], [0.5, 0]])
@@ -91,8 +93,8 @@ def test_values_agree_with_cvxpy(name, seed):
 def test_gradients_and_hessians_match_differences(criterion, outputs):
     rows, weights = random_rows(5, 7, outputs, 4), np.random.default_rng(0).dirichlet(np.ones(7) * 5)
     criterion = oed.criteria.names.as_criterion(criterion)
-    objective = criterion._bind(
-        Context([f"theta[{i}]" for i in range(4)], rows.reshape(-1, 4), 1e-13, np.zeros((0, 4)))
+    objective = bind(
+        criterion, Estimation([f"theta[{i}]" for i in range(4)], rows.reshape(-1, 4), 1e-13, np.zeros((0, 4)))
     )
 
     def at(w):
@@ -137,8 +139,8 @@ def test_published_singular_and_kinked_optima(algorithm):
 
 def test_clarabels_dual_certifies_e():
     rows = random_rows(0, 30, 1, 4)
-    leaf = oed.TwoStage("E", PRIOR, 0.3)._bind(Context(list("abcd"), rows[:, 0] / 30**0.5, 1e-13, np.zeros((0, 4))))
-    answer = conic.conic_weights(leaf, rows[:, None], oed.algorithms.limits.Limits.none(30))
+    leaf = bind(oed.TwoStage("E", PRIOR, 0.3), Estimation(list("abcd"), rows[:, 0] / 30**0.5, 1e-13, np.zeros((0, 4))))
+    answer = conic.conic_weights(leaf, rows[:, None], Limits.none(30))
     assert 0 <= answer.gap < 1e-8 * answer.local.value
 
 

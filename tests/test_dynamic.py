@@ -13,6 +13,7 @@ from scipy.linalg import expm
 
 import pyomo_oed as oed
 from pyomo_oed.dynamic.integration.native import NativeIntegrator
+from pyomo_oed.models.model import evaluator_of
 
 
 @pytest.fixture(params=["generated", "sundials"])
@@ -219,7 +220,7 @@ def test_generated_code_cvodes_and_scipy_agree(name, monkeypatch):
     rates, start, horizon, nominal = NETWORKS[name]
     model = network(*NETWORKS[name])
     fast = model.jacobian({"t": horizon}).to_numpy()
-    assert (model._simulator._horizon.slow_lanes > 0) == (name == "Robertson")  # only the stiff one falls back
+    assert (evaluator_of(model).solver.horizon.slow_lanes > 0) == (name == "Robertson")  # only the stiff one falls back
     monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     slow = network(*NETWORKS[name]).jacobian({"t": horizon}).to_numpy()
 
@@ -266,7 +267,7 @@ def test_candidates_that_differ_in_time_share_a_trajectory():
     model = declare(one_state(decay))
     table = pd.DataFrame({"u": np.tile([1, 2, 0.3], 50), "t": np.random.default_rng(0).uniform(0, 10, 150)})
     result = oed.DesignProblem(model, table).solve()
-    assert model._simulator._horizon.lanes == 3
+    assert evaluator_of(model).solver.horizon.lanes == 3
     assert result.value == pytest.approx(
         -2 * np.log((2 * table.u * table.t * np.exp(-table.u * table.t / 2)).max()), abs=1e-6
     )

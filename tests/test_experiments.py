@@ -21,6 +21,7 @@ from pyomo.contrib.parmest.parmest import Estimator
 from references import doe_reactor
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 from pyomo_oed.steady import sipopt
 
 from_experiment = oed.ProcessModel.from_experiment
@@ -140,7 +141,7 @@ def test_sipopt_at_an_active_bound():
 def test_empty_answer_from_sipopt_is_an_error():
     model = benzene.declare(benzene.build(), sensitivities="sipopt")
     for name in ("sens_state_0", "sens_state_1", "sens_init_constr"):
-        model._simulator._model.component(name).datatype = pyo.Suffix.FLOAT
+        evaluator_of(model).solver._model.component(name).datatype = pyo.Suffix.FLOAT
     with pytest.raises(oed.ModelError, match="returned no sensitivities"):
         model.jacobian()
 

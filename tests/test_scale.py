@@ -66,7 +66,7 @@ def test_results_do_not_depend_on_the_workers(case, client):
 
 def test_jacobians_stay_on_the_cluster(client):
     problem, alone = (oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID, workers=w) for w in (client, 1))
-    assert all(type(chunk).__name__ == "Future" for chunk in problem._nominal.table.chunks)
+    assert all(type(chunk).__name__ == "Future" for chunk in problem._space.swept.table.chunks)
     budgets = [oed.Budget("fraction[C]", mean=0.04)]
     same(problem.exact(3, budgets=budgets), alone.exact(3, budgets=budgets))
 

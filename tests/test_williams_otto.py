@@ -7,6 +7,7 @@ import williams_otto
 from references import williams_otto_cvodes
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 
 
 @pytest.fixture(scope="module")
@@ -65,4 +66,4 @@ def test_box_beats_the_grid_from_a_tenth_of_the_trajectories():
     model = williams_otto.declare(williams_otto.build())
     result = oed.DesignProblem(model, oed.Box({"F": (20, 23), "T": (550, 600), "t": (1, 20)})).solve("D")
     assert result.value <= 0.461212 and result.converged and not result.certified
-    assert model._simulator._horizon.lanes < 4040
+    assert evaluator_of(model).solver.horizon.lanes < 4040

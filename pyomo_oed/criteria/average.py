@@ -9,10 +9,11 @@ import numpy as np
 
 from ..arrays import Array, finite_array
 from ..errors import InputError, listing
-from .base import BuiltIn, Context
-from .leaf import Leaf
+from .base import BuiltIn, bind
+from .estimation import Estimation
+from .minorant import Local, Minorant
 from .names import as_criteria
-from .objective import Local, Minorant, Objective
+from .objective import Leaf, Objective
 
 
 class Average(BuiltIn):
@@ -25,8 +26,8 @@ class Average(BuiltIn):
         if self.weights.shape != (count,) or (self.weights < 0).any() or not self.weights.any():
             raise InputError(f"weights= needs {count} numbers that are not negative and not all zero.")
 
-    def _bind(self, context: Context) -> Objective:
-        parts = [member._bind(context) for member, weight in zip(self.criteria, self.weights) if weight > 0]
+    def _bind(self, estimation: Estimation) -> Objective:
+        parts = [bind(member, estimation) for member, weight in zip(self.criteria, self.weights) if weight > 0]
         return Sum(parts, self.weights[self.weights > 0])
 
     def __str__(self) -> str:

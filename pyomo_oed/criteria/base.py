@@ -1,40 +1,16 @@
-"""The public base class of all criteria, and the context that binds one to a problem."""
+"""The public base class of all criteria, and how one becomes the objective of a problem."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, finite_array, matrix_root
 from ..errors import InputError, UnidentifiableError
-from .basis import Basis
+from .custom import CustomLeaf
+from .estimation import Estimation
 from .objective import Objective
-
-
-@dataclass(frozen=True)
-class Context:
-    """What a criterion needs to know of a problem. It judges priorᵀprior + share · M."""
-
-    names: Sequence[str]
-    #: Rows R with RᵀR the candidates' mean information.
-    root: Array
-    accuracy: float
-    prior: Array
-    share: float = 1.0
-    scenario: int = 0
-    #: Maps a table of points to their Jacobians (n, outputs, d), not weighted by noise.
-    jacobians: Callable[[Any], Array] | None = None
-
-    def after(self, earlier: Array, alpha: float) -> Context:
-        """The context for Ψ(α earlierᵀearlier + (1 − α) ·), applied to what this context judges."""
-        prior = np.vstack([np.sqrt(alpha) * earlier, np.sqrt(1 - alpha) * self.prior])
-        return replace(self, prior=prior, share=(1 - alpha) * self.share)
-
-    def basis(self) -> Basis:
-        return Basis(np.vstack([np.sqrt(self.share) * self.root, self.prior]), self.accuracy)
 
 
 class Criterion:
@@ -52,13 +28,16 @@ class Criterion:
         """The symmetric matrix ∂Ψ/∂M."""
         raise InputError(f"{type(self).__name__} must define gradient(self, information).")
 
-    def _bind(self, context: Context) -> Objective:
-        from .custom import CustomLeaf
-
-        return CustomLeaf(self, context)
+    def _bind(self, estimation: Estimation) -> Objective:
+        return CustomLeaf(self, estimation)
 
     def __str__(self) -> str:
         return type(self).__name__
+
+
+def bind(criterion: Criterion, estimation: Estimation) -> Objective:
+    """The criterion as a function of the weights."""
+    return criterion._bind(estimation)  # noqa: SLF001
 
 
 class BuiltIn(Criterion):
@@ -75,7 +54,7 @@ class BuiltIn(Criterion):
         matrix = finite_array(information, "The information matrix")
         names = [str(name) for name in getattr(information, "columns", range(len(matrix)))]
         root = matrix_root(matrix, "The information matrix")
-        return self._bind(Context(names, root, 1e-12, root[:0])), root[None, None]
+        return self._bind(Estimation(names, root, 1e-12, root[:0])), root[None, None]
 
     def value(self, information: Any) -> float:
         try:

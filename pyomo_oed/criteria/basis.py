@@ -6,36 +6,12 @@ candidates' mean information is the identity, the condition number of a good des
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import EPSILON, Array
 from ..errors import UnidentifiableError, listing
-
-
-def root_from_grams(gram: Callable[[Array], Array], size: int) -> Array:
-    """Rows R with RᵀR = M, where `gram(T)` returns TᵀMT from one pass over the data.
-
-    One Gram matrix resolves singular values down to 1e-8 only. Each further pass, in the basis that
-    the last one found, resolves six more orders.
-    """
-    matrix = gram(np.eye(size))
-    scale = np.sqrt(np.diag(matrix))
-    seen = scale > 0
-    if not seen.any():
-        return np.zeros((1, size))
-    forward = np.eye(size)[:, seen] / scale[seen]
-    backward = np.eye(size)[seen] * scale
-    matrix = forward.T @ matrix @ forward
-    for remaining in (2, 1, 0):
-        values, vectors = np.linalg.eigh(matrix)
-        if values[0] > 1e-6 * values[-1] or not remaining:
-            break
-        lengths = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
-        forward, backward = forward @ (vectors / lengths), (vectors * lengths).T @ backward
-        matrix = gram(forward)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T @ backward
 
 
 class Basis:

@@ -5,17 +5,27 @@ A wrong gradient or a concave criterion would give a false certificate, so both 
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from ..arrays import EPSILON, Array, moments
 from ..errors import InputError
-from .base import Context, Criterion
-from .leaf import Leaf, Shape
+from .estimation import Estimation
+from .objective import Leaf, Shape
+
+
+class MatrixFunction(Protocol):
+    """What a user's subclass of Criterion defines."""
+
+    def value(self, information: Array) -> float: ...
+
+    def gradient(self, information: Array) -> Array: ...
 
 
 class CustomLeaf(Leaf):
-    def __init__(self, criterion: Criterion, context: Context) -> None:
-        super().__init__(context, np.eye(len(context.names)))
+    def __init__(self, criterion: MatrixFunction, estimation: Estimation) -> None:
+        super().__init__(estimation, np.eye(len(estimation.names)))
         self._criterion = criterion
         # The user's code sees M itself, whose condition number is the square of the rows'.
         self._error = min(1e-3, self.basis.rounding**2 / EPSILON)

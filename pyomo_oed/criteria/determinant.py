@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, moment_products, transformed
-from .base import BuiltIn, Context
+from .base import BuiltIn
+from .estimation import Estimation
 from .labels import described, independent_targets
-from .leaf import Leaf, Shape, inversion_curvature
+from .objective import Leaf, Shape, inversion_curvature
 
 
 class DOptimal(BuiltIn):
@@ -18,8 +19,8 @@ class DOptimal(BuiltIn):
     def __init__(self, of: Any = None) -> None:
         self.of = of
 
-    def _bind(self, context: Context) -> Leaf:
-        return _Determinant(context, independent_targets(self.of, context.names))
+    def _bind(self, estimation: Estimation) -> Leaf:
+        return _Determinant(estimation, independent_targets(self.of, estimation.names))
 
     def __str__(self) -> str:
         return described("D", self.of)
@@ -32,8 +33,8 @@ def _orthonormal(matrix: Array) -> tuple[Array, float]:
 
 
 class _Determinant(Leaf):
-    def __init__(self, context: Context, targets: Array) -> None:
-        super().__init__(context, targets)
+    def __init__(self, estimation: Estimation, targets: Array) -> None:
+        super().__init__(estimation, targets)
         # A change of basis only adds a constant, so all of the ill-conditioning goes there.
         self.targets, self._offset = _orthonormal(self.targets)
         self._whole = self.targets.shape[0] == self.targets.shape[1]

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, moments, transformed
-from .base import BuiltIn, Context
+from .base import BuiltIn
+from .estimation import Estimation
 from .labels import described, target_matrix
-from .leaf import Leaf, Shape, inversion_curvature
+from .objective import Leaf, Shape, inversion_curvature
 from .smoothing import smooth_maximum
 
 
@@ -23,8 +24,8 @@ class EOptimal(BuiltIn):
     def __init__(self, of: Any = None) -> None:
         self.of = of
 
-    def _bind(self, context: Context) -> Leaf:
-        return LargestEigenvalue(context, target_matrix(self.of, context.names))
+    def _bind(self, estimation: Estimation) -> Leaf:
+        return LargestEigenvalue(estimation, target_matrix(self.of, estimation.names))
 
     def __str__(self) -> str:
         return described("E", self.of)

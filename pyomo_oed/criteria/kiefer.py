@@ -9,9 +9,10 @@ from scipy.linalg.lapack import dgejsv
 
 from ..arrays import Array, moments, transformed
 from ..errors import InputError, real_number
-from .base import BuiltIn, Context
+from .base import BuiltIn
+from .estimation import Estimation
 from .labels import described, independent_targets
-from .leaf import Leaf, Shape, inversion_curvature
+from .objective import Leaf, Shape, inversion_curvature
 
 
 class Kiefer(BuiltIn):
@@ -22,8 +23,8 @@ class Kiefer(BuiltIn):
         if self.p <= 0:
             raise InputError(f'Kiefer\'s p must be positive, not {p}. The limit p → 0 is the criterion "D".')
 
-    def _bind(self, context: Context) -> Leaf:
-        return _Kiefer(context, independent_targets(self.of, context.names), self.p, self.power)
+    def _bind(self, estimation: Estimation) -> Leaf:
+        return _Kiefer(estimation, independent_targets(self.of, estimation.names), self.p, self.power)
 
     def __str__(self) -> str:
         return described(f"Kiefer({self.p:g}{', power form' if self.power else ''})", self.of)
@@ -39,8 +40,8 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
 
 
 class _Kiefer(Leaf):
-    def __init__(self, context: Context, targets: Array, p: float, power: bool) -> None:
-        super().__init__(context, targets)
+    def __init__(self, estimation: Estimation, targets: Array, p: float, power: bool) -> None:
+        super().__init__(estimation, targets)
         self._p, self._exponent = p, 1.0 if power else 1 / p
         if abs(self._log_value(_spectrum(self.targets)[0])) > 600:
             advice = "Use power=False" if power else 'Use power=True, or "D"'

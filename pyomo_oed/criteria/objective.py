@@ -1,65 +1,21 @@
-"""A criterion bound to one problem: a convex function of the weights, with its certificates.
+"""A criterion bound to one problem: a convex function of the weights, built from leaves.
 
-`rows` is always an array (points, scenarios, outputs, d) of noise-weighted Jacobians.
+A leaf is a simple criterion of one scenario's information, evaluated in the whitened basis.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array, squared_norms
-
-if TYPE_CHECKING:
-    from .leaf import Leaf
-
-
-@dataclass(frozen=True)
-class Minorant:
-    """The certificate: Ψ ≥ constant − Σ w φ(x) for every design, with φ(x) = Σ ‖F(x) L‖².
-
-    It holds wherever it came from, so the proof never depends on a solver having converged.
-    `roots` maps a scenario to its L.
-    """
-
-    constant: float
-    roots: dict[int, Array]
-
-    def slopes(self, rows: Array) -> Array:
-        """φ at each point."""
-        return sum((squared_norms(rows[:, s], root) for s, root in self.roots.items()), np.zeros(len(rows)))
-
-    @staticmethod
-    def mix(parts: Sequence[Minorant], weights: Array, offset: float = 0.0) -> Minorant:
-        """The minorant of a weighted sum."""
-        columns: dict[int, list[Array]] = {}
-        for part, weight in zip(parts, weights):
-            for scenario, root in part.roots.items():
-                columns.setdefault(scenario, []).append(np.sqrt(weight) * root)
-        constant = offset + sum(weight * part.constant for part, weight in zip(parts, weights))
-        return Minorant(float(constant), {s: np.hstack(blocks) for s, blocks in columns.items()})
-
-
-@dataclass(frozen=True)
-class Local:
-    """An objective near given weights. Derivatives are those of the smoothed value."""
-
-    value: float
-    smoothed: float
-    #: −dΨ(cM)/dc at c = 1: the natural unit of gaps and tolerances.
-    scale: float
-    #: φ = −∂Ψ/∂w at each point.
-    slopes: Array
-    hessian: Callable[[], Array]
-    #: Takes the next Newton step, or None. The step corrects the dual weights of a kink, which
-    #: rounding would otherwise spoil when the smoothing is small.
-    minorant: Callable[[Array | None], Minorant]
-    singular: bool = False
+from ..arrays import Array, moment_products, moments, squared_norms, stacked, transformed
+from .estimation import Estimation
+from .minorant import Local, Minorant
 
 
 class Objective(ABC):
@@ -110,3 +66,107 @@ class Objective(ABC):
     def rounding(self) -> float:
         """The relative rounding error of a slope."""
         return max(leaf.basis.rounding for leaf in self.leaves())
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A criterion near M, in coordinates where M is the identity."""
+
+    value: float
+    #: D with ∂Ψ/∂M = −DDᵀ.
+    directions: Array
+    #: Maps rows (points, outputs, rank) to the Hessian with respect to their weights.
+    hessian: Callable[[Array], Array]
+    smoothed: float | None = None
+    #: At a kink: maps a change of M to the value and the directions of a tangent below Ψ.
+    tangent: Callable[[Array], tuple[float, Array]] | None = None
+
+
+class Leaf(Objective):
+    """Handles the basis, the prior and singular matrices, so that a subclass holds just its formula."""
+
+    smooth = True
+
+    def __init__(self, estimation: Estimation, targets: Array) -> None:
+        self.scenario = estimation.scenario
+        self.basis = estimation.basis()
+        self.basis.require(targets, estimation.names)
+        self.transform = np.sqrt(estimation.share) * self.basis.forward
+        self.prior = estimation.prior @ self.basis.forward
+        #: K, the whitened Q.
+        self.targets = self.basis.forward.T @ targets
+
+    @abstractmethod
+    def shape(self, inverse_root: Array, smoothing: float) -> Shape | None:
+        """The criterion near the M whose inverse is RRᵀ."""
+
+    @abstractmethod
+    def values(self, matrices: Array) -> Array:
+        """Ψ of a stack of whitened, positive definite matrices."""
+
+    def whiten(self, rows: Array) -> Array:
+        return transformed(rows[:, self.scenario], self.transform)
+
+    def _inverse_root(self, whitened: Array, weights: Array) -> Array | None:
+        """R with RRᵀ = M⁻, or None if the targets lie outside the range of M."""
+        tall = np.vstack([stacked(whitened, weights), self.prior])
+        values, vectors = np.linalg.eigh(tall.T @ tall)
+        if values[0] > 1e-4 * values[-1]:
+            return vectors / np.sqrt(values)
+        # Forming M would square the condition number.
+        _, lengths, vectors = np.linalg.svd(tall, full_matrices=False)
+        kept = lengths > self.basis.noise * lengths[0]
+        span = vectors[kept].T
+        outside = np.linalg.norm(self.targets - span @ (span.T @ self.targets), axis=0)
+        if (outside > 10 * self.basis.noise * np.linalg.norm(self.targets, axis=0)).any():
+            return None
+        return span / lengths[kept]
+
+    def own_value(self, rows: Array, weights: Array, times: float) -> float:
+        root = self._inverse_root(self.whiten(rows), weights)
+        shape = None if root is None else self.shape(root / np.sqrt(times), 0.0)
+        return np.inf if shape is None else shape.value
+
+    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+        whitened = self.whiten(rows)
+        root = self._inverse_root(whitened, weights)
+        shape = None if root is None else self.shape(root, smoothing)
+        if root is None or shape is None:
+            return None
+        points = transformed(whitened, root)
+
+        def minorant(step: Array | None) -> Minorant:
+            value, directions = shape.value, shape.directions
+            if shape.tangent is not None:
+                change = np.zeros(len(weights)) if step is None else step
+                value, directions = shape.tangent(np.tensordot(change, moments(points), 1))
+            whitened_root = root @ directions
+            constant = value + np.sum(directions**2) - np.sum((self.prior @ whitened_root) ** 2)
+            return Minorant(float(constant), {self.scenario: self.transform @ whitened_root})
+
+        return Local(
+            value=shape.value,
+            smoothed=shape.value if shape.smoothed is None else shape.smoothed,
+            scale=float(np.sum(shape.directions**2)),
+            slopes=squared_norms(points, shape.directions),
+            hessian=lambda: shape.hessian(points),
+            minorant=minorant,
+            singular=root.shape[1] < root.shape[0],
+        )
+
+    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+        return of_leaf(self)
+
+    def leaves(self) -> list[Leaf]:
+        return [self]
+
+    def covariances(self, matrices: Array) -> Array:
+        """KᵀM⁻¹K for a stack of matrices."""
+        return self.targets.T @ np.linalg.solve(matrices, self.targets[None])
+
+
+def inversion_curvature(points: Array, directions: Array) -> Array:
+    """The part of the Hessian of any f(KᵀM⁻¹K) that comes from inverting M."""
+    hessian = moment_products(points, transformed(points, directions))
+    hessian *= 2
+    return hessian

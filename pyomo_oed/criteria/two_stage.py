@@ -6,7 +6,8 @@ from typing import Any
 
 from ..arrays import matrix_root
 from ..errors import InputError, real_number
-from .base import BuiltIn, Context
+from .base import BuiltIn, bind
+from .estimation import Estimation
 from .labels import square_by_parameter
 from .names import as_criterion
 from .objective import Objective
@@ -21,10 +22,10 @@ class TwoStage(BuiltIn):
         if not 0 <= self.alpha < 1:
             raise InputError(f"alpha is the earlier stage's share, at least 0 and below 1, not {alpha}.")
 
-    def _bind(self, context: Context) -> Objective:
+    def _bind(self, estimation: Estimation) -> Objective:
         what = "The prior information"
-        earlier = matrix_root(square_by_parameter(self.information, context.names, what), what)
-        return self.criterion._bind(context.after(earlier, self.alpha))
+        earlier = matrix_root(square_by_parameter(self.information, estimation.names, what), what)
+        return bind(self.criterion, estimation.after(earlier, self.alpha))
 
     def __str__(self) -> str:
         return f"two-stage {self.criterion}"

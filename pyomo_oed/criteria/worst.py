@@ -10,10 +10,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import listing
 from .average import Composite
-from .base import BuiltIn, Context
-from .leaf import Leaf
+from .base import BuiltIn, bind
+from .estimation import Estimation
+from .minorant import Local, Minorant
 from .names import as_criteria
-from .objective import Local, Minorant, Objective
+from .objective import Leaf, Objective
 from .smoothing import smooth_maximum
 
 
@@ -23,8 +24,8 @@ class Worst(BuiltIn):
     def __init__(self, criteria: Sequence[Any]) -> None:
         self.criteria = as_criteria(criteria)
 
-    def _bind(self, context: Context) -> Objective:
-        return Maximum([member._bind(context) for member in self.criteria])
+    def _bind(self, estimation: Estimation) -> Objective:
+        return Maximum([bind(member, estimation) for member in self.criteria])
 
     def __str__(self) -> str:
         return f"worst of ({listing(self.criteria)})"

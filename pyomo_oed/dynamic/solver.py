@@ -2,29 +2,58 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array, distinct_rows
-from ..equations.batched import Batched, beyond_error, by_rows, column, confuses_namesakes, depends, fingerprint
+from ..arrays import Array, Ids, distinct_rows
+from ..equations.batched import Batched
+from ..equations.symbolic import beyond_error, by_rows, column, confuses_namesakes, depends, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..steady.roots import RootFinder
-from ..steady.solver import SquareSimulator
-from ..steady.square import broken
+from ..steady.solver import SteadySolver
+from ..steady.square import broken, sides_of
+from .dae import Dae
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
-from .reading.initial_value import Dae
+
+#: Trajectories in a chunk. Compiled code needs many to repay the overhead of a call; SUNDIALS takes long over few.
+_COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
+#: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
+_FEW_SLOW_LANES = 0.01
+#: A limit whose terms are all zero may still be broken by this much.
+_ROUNDING_AT_ZERO = 1e-14
 
 
-class DynamicSimulator:
+class _Schedule(NamedTuple):
+    #: Each lane's times of reading, sorted.
+    times: Array
+    #: For each candidate: its lane, and where its own time stands among that lane's.
+    lanes: Ids
+    slots: Array
+    #: For each lane: where each sample at a fixed time stands.
+    sample_slots: Array
+
+
+class _Fixed(NamedTuple):
+    """For each lane: the outputs that are read at fixed times, with their sensitivities; and the limits there."""
+
+    outputs: Array
+    slopes: Array
+    values: Array
+    bounds: Array
+
+
+class DynamicSolver:
     """A point holds the inputs, and then the time of measurement if that is one."""
 
     noise = 1e-12
 
     def __init__(self, dae: Dae, home: Array, parameters: int, exact: bool, to_the_last_digit: bool) -> None:
         self._parameters, self._directions = parameters, parameters * exact
-        self._initial = SquareSimulator(dae.initial, RootFinder(dae.initial, home), parameters)
-        self._horizon = Horizon(dae, self._directions, to_the_last_digit)
+        self._initial = SteadySolver(dae.initial, RootFinder(dae.initial, home), parameters)
+        self.horizon = Horizon(dae, self._directions, to_the_last_digit)
         self.external = dae.initial.external
         self._inputs, self._states = len(home) - parameters, dae.states.numel()
         self._observed, self._moving = dae.segments[0].observed.numel(), np.array(dae.moving)
@@ -34,34 +63,25 @@ class DynamicSimulator:
         self._surfaces = dae.surfaces
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
-        p, q, d = dae.initial.constants, dae.statics, self._directions
-        limits = [column([getattr(limit, side) for limit in dae.limits]) for side in ("value", "bound")]
-        dsamples, dq = ca.SX.sym("s", dae.samples.numel(), d), ca.SX.sym("s", q.numel(), d)
-        seeds = ca.vertcat(dsamples, ca.SX.eye(p.numel())[:, p.numel() - d :], dq) if d else ca.SX(0, 0)
-        slopes = by_rows(beyond_error(dae.outputs, ca.vertcat(dae.samples, p, q), seeds, GLOBAL_ERROR))
-        self._fixed = Batched(
-            [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq))], [dae.outputs, slopes, *limits]
-        )
+        self._fixed = _fixed_function(dae, self._directions)
 
         equations = [e for segment in dae.segments for e in segment.expressions()[:3]]
         checks = [e for segment in dae.segments for e in segment.expressions()[3:]]
+        p = dae.initial.constants
         self.reaches = self._initial.reaches | depends(column([*equations, dae.outputs]), p)
-        self.matters = self.reaches | self._initial.matters | depends(column([*checks, *limits]), p)
-        self._described = repr(
-            ([s.start for s in dae.segments], dae.end, dae.sampled, dae.moving, dae.watch_reasons, self._limit_reasons)
-        ).encode()
-        self._described += b"".join(segment.fingerprint() for segment in dae.segments)
-        self._described += b"stops at the zeros of conditions" * self._horizon.has_stops
-        self._described += b"namesakes kept apart" * any(confuses_namesakes(s.rates) for s in dae.segments)
+        self.matters = self.reaches | self._initial.matters | depends(column([*checks, *sides_of(dae.limits)]), p)
+        self._described = _description(dae, self.horizon.has_stops)
 
     @property
     def chunk_size(self) -> int:
-        return 1024 if self._horizon.compiled else 32
+        return _COMPILED_CHUNK if self.horizon.compiled else _SUNDIALS_CHUNK
 
     @property
     def threaded(self) -> bool:
-        horizon = self._horizon
-        return horizon.compiled and not self.external.callbacks and horizon.slow_lanes <= 0.01 * horizon.lanes
+        horizon = self.horizon
+        return (
+            horizon.compiled and not self.external.callbacks and horizon.slow_lanes <= _FEW_SLOW_LANES * horizon.lanes
+        )
 
     def fingerprint(self) -> bytes:
         return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
@@ -85,8 +105,30 @@ class DynamicSimulator:
 
         return self._run(first, distinct, np.tile(theta, (len(distinct), 1)), lanes, points, True), respond
 
-    def _times(self, lanes: Array, points: Array, count: int) -> tuple[Array, Array, Array]:
-        """Each lane's sorted times; where each candidate's stands among them; and where the samples' do."""
+    def _run(
+        self, first: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, differencing: bool
+    ) -> Evaluation:
+        """`first` holds the start of each lane, and `lanes` the lane of each of the `points`."""
+        schedule = self._schedule(lanes, points, len(inputs))
+        states, constants = self._start(first, inputs, thetas)
+        with np.errstate(all="ignore"):
+            readings, reached = self.horizon.integrate(states, constants, schedule.times, differencing)
+            fixed = self._at_fixed_times(readings, schedule, constants)
+            result = Evaluation(*self._outputs(readings, schedule, fixed), first.status[lanes], first.reasons[lanes])
+
+        # A run lasts until its last reading. After a failure, the limits are known as far as it got.
+        last = np.maximum(
+            schedule.slots * (self._moving >= 0).any(), schedule.sample_slots.max(axis=1, initial=0)[lanes]
+        )
+        got = reached.sum(axis=1)[lanes]
+        self._judge_path(result, readings, lanes, np.minimum(last, got - 1))
+        failure = "could not be solved: the trajectory blows up or cannot be integrated this far"
+        result.exclude(last >= got, Status.UNSOLVED, failure)
+        for reason, value, bound in zip(self._limit_reasons, fixed.values.T, fixed.bounds.T):
+            result.exclude(broken(value + GLOBAL_ERROR * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
+        return result
+
+    def _schedule(self, lanes: Ids, points: Array, count: int) -> _Schedule:
         own, slots = np.zeros((count, 0)), np.zeros(len(lanes), int)
         if points.shape[1] > self._inputs:
             order = np.argsort(lanes, kind="stable")
@@ -98,71 +140,75 @@ class DynamicSimulator:
         times = times if times.size else np.full((count, 1), self._first_time)
         order = np.argsort(times, axis=1, kind="stable")
         places = np.argsort(order, axis=1, kind="stable")
-        return (
+        return _Schedule(
             np.take_along_axis(times, order, axis=1),
+            lanes,
             places[lanes, slots],
             places[:, own.shape[1] + self._sample_slots],
         )
 
-    def _run(
-        self, first: Evaluation, inputs: Array, thetas: Array, lanes: Array, points: Array, differencing: bool
-    ) -> Evaluation:
-        count, n, m, d = len(inputs), self._states, self._observed, self._directions
-        values, slopes = first.outputs, first.jacobians[:, :, :d]
-        states = np.hstack([values[:, :n], slopes[:, :n].reshape(count, -1)])
-        constants = np.hstack([inputs, thetas, values[:, n:], slopes[:, n:].reshape(count, -1)])
-        times, slots, sample_slots = self._times(lanes, points, count)
-        started = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
-        with np.errstate(all="ignore"):
-            if started.all():
-                readings, reached = self._horizon.integrate(states, constants, times, differencing)
-            else:
-                readings = np.full((*times.shape, self._horizon.observed + self._horizon.watched), np.nan)
-                reached = np.zeros(times.shape, bool)
-                if started.any():
-                    readings[started], reached[started] = self._horizon.integrate(
-                        states[started], constants[started], times[started], differencing
-                    )
-            readings[~reached] = np.nan
-
-            every = np.arange(count)[:, None]
-            sample_slopes = readings[
-                every[:, :, None], sample_slots[:, :, None], m + d * self._sampled[:, None] + np.arange(d)
-            ]
-            fixed = self._fixed(
-                readings[every, sample_slots, self._sampled], sample_slopes.reshape(count, -1), constants
-            )
-            flat, rows = readings.reshape(times.size, -1), lanes * times.shape[1] + slots
-            own = flat if np.array_equal(rows, np.arange(times.size)) else flat[rows]
-            moving, size = self._moving >= 0, len(self._moving)
-            if np.array_equal(self._moving, np.arange(m)):
-                outputs, jacobians = own[:, :m].copy(), own[:, m : m + m * d].reshape(len(own), m, d).copy()
-            else:
-                outputs, jacobians = fixed[0][lanes], fixed[1].reshape(count, size, d)[lanes]
-                outputs[:, moving] = own[:, self._moving[moving]]
-                jacobians[:, moving] = own[:, m : m + m * d].reshape(len(own), m, d)[:, self._moving[moving]]
-        jacobians = jacobians if d else np.zeros((len(lanes), size, self._parameters))
-        result = Evaluation(outputs, jacobians, first.status[lanes], first.reasons[lanes])
-
-        # A run lasts until its last reading. After a failure, the limits are known as far as it got.
-        last = np.maximum(slots * moving.any(), sample_slots.max(axis=1, initial=0)[lanes])
-        got = reached.sum(axis=1)
-        count = len(self._watch_reasons)
-        if watched := count + 2 * self._surfaces:
-            minima = readings[:, :, -2 * watched :]
-            violations = minima[:, :, :watched] < GLOBAL_ERROR * minima[:, :, watched:] - 1e-14
-            until = np.minimum(last, got[lanes] - 1)
-            for number in np.flatnonzero(violations[:, :, :count].any(axis=(0, 1))).tolist():
-                result.exclude(violations[lanes, until, number], Status.BREAKS_LIMIT, self._watch_reasons[number])
-            if self._surfaces:
-                beyond = minima[lanes, until, count:watched] < 0
-                result.jumped = np.asarray((beyond[:, ::2] & beyond[:, 1::2]).any(axis=1))
-        result.exclude(
-            last >= got[lanes],
-            Status.UNSOLVED,
-            "could not be solved: the trajectory blows up or cannot be integrated this far",
+    def _start(self, first: Evaluation, inputs: Array, thetas: Array) -> tuple[Array, Array]:
+        """Each lane's states and constants, with their sensitivities."""
+        count, size, values, slopes = (
+            len(inputs),
+            self._states,
+            first.outputs,
+            first.jacobians[:, :, : self._directions],
         )
-        for number, reason in enumerate(self._limit_reasons):
-            value, bound = fixed[2][:, number], fixed[3][:, number]
-            result.exclude(broken(value + GLOBAL_ERROR * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
-        return result
+        states = np.hstack([values[:, :size], slopes[:, :size].reshape(count, -1)])
+        return states, np.hstack([inputs, thetas, values[:, size:], slopes[:, size:].reshape(count, -1)])
+
+    def _at_fixed_times(self, readings: Array, schedule: _Schedule, constants: Array) -> _Fixed:
+        every, slots, directions = np.arange(len(readings))[:, None], schedule.sample_slots, self._directions
+        slope_columns = self._observed + directions * self._sampled[:, None] + np.arange(directions)
+        slopes = readings[every[:, :, None], slots[:, :, None], slope_columns].reshape(len(readings), -1)
+        return _Fixed(*self._fixed(readings[every, slots, self._sampled], slopes, constants))
+
+    def _outputs(self, readings: Array, schedule: _Schedule, fixed: _Fixed) -> tuple[Array, Array]:
+        """Each candidate's outputs and Jacobian: from its own time where they move with it, and else from `fixed`."""
+        lanes, observed, directions, size = schedule.lanes, self._observed, self._directions, len(self._moving)
+        own, rows = readings.reshape(schedule.times.size, -1), lanes * schedule.times.shape[1] + schedule.slots
+        own = own if np.array_equal(rows, np.arange(len(own))) else own[rows]  # A grid needs no copy.
+        slopes = own[:, observed : observed + observed * directions].reshape(len(own), observed, directions)
+        if np.array_equal(self._moving, np.arange(observed)):
+            outputs, jacobians = own[:, :observed].copy(), slopes.copy()
+        else:
+            outputs, jacobians = fixed.outputs[lanes], fixed.slopes.reshape(len(readings), size, directions)[lanes]
+            moving = self._moving >= 0
+            outputs[:, moving], jacobians[:, moving] = own[:, self._moving[moving]], slopes[:, self._moving[moving]]
+        return outputs, jacobians if directions else np.zeros((len(lanes), size, self._parameters))
+
+    def _judge_path(self, result: Evaluation, readings: Array, lanes: Ids, until: Array) -> None:
+        """Marks the candidates that break a limit, or pass a jump, on the way to their reading `until`."""
+        limits = len(self._watch_reasons)
+        if not (watched := limits + 2 * self._surfaces):
+            return
+        least, minus_sizes = readings[:, :, -2 * watched : -watched], readings[:, :, -watched:]
+        violations = least < GLOBAL_ERROR * minus_sizes - _ROUNDING_AT_ZERO
+        for number in np.flatnonzero(violations[:, :, :limits].any(axis=(0, 1))).tolist():
+            result.exclude(violations[lanes, until, number], Status.BREAKS_LIMIT, self._watch_reasons[number])
+        if self._surfaces:
+            beyond = least[lanes, until, limits:] < 0
+            result.jumped = np.asarray((beyond[:, ::2] & beyond[:, 1::2]).any(axis=1))
+
+
+def _fixed_function(dae: Dae, directions: int) -> Batched:
+    """Maps the samples, their sensitivities and the constants to the parts of `_Fixed`."""
+    p, q = dae.initial.constants, dae.statics
+    dsamples, dq = ca.SX.sym("s", dae.samples.numel(), directions), ca.SX.sym("s", q.numel(), directions)
+    seeds = ca.vertcat(dsamples, ca.SX.eye(p.numel())[:, p.numel() - directions :], dq) if directions else ca.SX(0, 0)
+    slopes = by_rows(beyond_error(dae.outputs, ca.vertcat(dae.samples, p, q), seeds, GLOBAL_ERROR))
+    arguments = [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq))]
+    return Batched(arguments, [dae.outputs, slopes, *sides_of(dae.limits)])
+
+
+def _description(dae: Dae, has_stops: bool) -> bytes:
+    """For the cache. The two marks set apart the models whose numbers a correction has changed."""
+    starts, reasons = [segment.start for segment in dae.segments], [limit.reason for limit in dae.limits]
+    described = repr((starts, dae.end, dae.sampled, dae.moving, dae.watch_reasons, reasons)).encode()
+    described += b"".join(segment.fingerprint() for segment in dae.segments)
+    if has_stops:
+        described += b"stops at the zeros of conditions"
+    if any(confuses_namesakes(segment.rates) for segment in dae.segments):
+        described += b"namesakes kept apart"
+    return described

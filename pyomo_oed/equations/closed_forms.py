@@ -31,6 +31,6 @@ CLOSED_FORMS: dict[tuple[str, int], Callable[..., Any]] = {
 }
 
 
-def evaluate(name: str, arguments: Sequence[float]) -> tuple[float, list[float], list[float]]:
+def value_and_derivatives(name: str, arguments: Sequence[float]) -> tuple[float, list[float], list[float]]:
     """The value, the gradient and the packed Hessian, as Pyomo wants them."""
     return with_derivatives(CLOSED_FORMS[name, len(arguments)], arguments)

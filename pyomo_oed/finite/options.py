@@ -1,8 +1,9 @@
-"""One call's settings, checked."""
+"""The options of one call of solve or exact, checked."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -13,14 +14,14 @@ from ..weights.vertex_direction import VertexDirection
 
 DEFAULT_EFFICIENCY = 0.999999
 
+Algorithm: TypeAlias = AdaptiveDiscretization | VertexDirection
+
 
 @dataclass(frozen=True)
-class Request:
+class Options:
     efficiency: float = DEFAULT_EFFICIENCY
     eps: float | None = None
-    algorithm: AdaptiveDiscretization | VertexDirection = field(
-        default_factory=lambda: AdaptiveDiscretization(solver="newton")
-    )
+    algorithm: Algorithm = field(default_factory=lambda: AdaptiveDiscretization(solver="newton"))
     initial: pd.DataFrame | None = None
     budgets: tuple[Budget, ...] = ()
     max_weight: float | None = None
@@ -35,11 +36,11 @@ class Request:
             raise InputError(f"eps must not be negative, but is {self.eps}.")
         if self.max_weight is not None and not 0 < real_number(self.max_weight, "max_weight") <= 1:
             raise InputError(f"max_weight is a share above 0 and at most 1, not {self.max_weight}.")
-        if not isinstance(self.algorithm, (AdaptiveDiscretization, VertexDirection)):
+        if not isinstance(self.algorithm, Algorithm):
             raise InputError(
                 f"algorithm= takes AdaptiveDiscretization(...) or VertexDirection(...), not {self.algorithm!r}."
             )
 
-    def tightened(self, factor: float) -> Request:
+    def tightened(self, factor: float) -> Options:
         """The same with `factor` times the gap."""
         return replace(self, efficiency=self.efficiency**factor, eps=None if self.eps is None else self.eps * factor)

@@ -1,84 +1,87 @@
-"""A plan of whole runs on a finite set of candidates, or the reason why there is none."""
+"""A plan of whole runs on swept candidates, or the reason why there is none."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..criteria.objective import Objective
-from ..errors import InputError, listing
-from ..plans.search import PlanSearch
+from ..errors import InputError
+from ..plans.search import PlanProblem, best_plan
+from ..spaces.budget import Budget, budget_label, limit_for, per_run
+from ..sweep.swept import Swept
+from ..weights.design import Design
 from ..weights.limits import Limits
-from ..weights.problem import Task
 from ..weights.start import fewest_runs
-from .options import Request
+from .budgets import needed_limits
+from .options import Options
+from .shares import optimal_weights, weight_problem
 
-if TYPE_CHECKING:
-    from .space import FiniteStudy, Found
 
-
-def whole_runs(study: FiniteStudy, objective: Objective, request: Request) -> Found:
-    runs = request.runs or 1
-    most = min(request.max_repeats or runs, runs)
+def whole_runs(swept: Swept, objective: Objective, options: Options) -> Design[Ids]:
+    runs = options.runs or 1
+    most = min(options.max_repeats or runs, runs)
     try:
-        relaxed, task = study.optimise(objective, request)
+        relaxation = weight_problem(swept, objective, options)
+        problem = PlanProblem(relaxation, optimal_weights(relaxation, options), runs, most)
     except InputError:
-        # What would do for weights is too little for whole runs, which cannot be made in traces.
-        if len(request.budgets) == 1:
-            budget, costs = request.budgets[0], study.costs(request.budgets)[0]
-            plan = _thrifty_plan(study, objective, costs, runs, most)
-            if len(plan) == runs and costs[plan].mean() > budget._per_run(runs):
-                least = budget._needs(costs[plan].mean(), runs)
-                raise InputError(
-                    f"No plan of {runs} runs meets {budget._label()}: the least that would do is {least}."
-                ) from None
+        if len(options.budgets) == 1:
+            _require_affordable(swept, objective, options.budgets[0], runs, most)
         raise
-    spending = task.limits.costs.sum(axis=0)
-    thrifty = _thrifty_plan(study, objective, spending, runs, most) if request.budgets else np.zeros(0, int)
-    ids, counts, rank = PlanSearch(task, relaxed.solution, runs, most).run(thrifty)
-    rows = study.table.rows(ids)
-    value = task.objective.value(rows, counts / runs)
-    if rank[0] > 0 or not np.isfinite(value):
-        raise _impossible(study, request, relaxed, task, thrifty)
-    points = study.candidates.frame(ids)
-    return replace(relaxed, points=points, rows=rows, weights=counts / runs, value=value, counts=counts)
+    if options.budgets:
+        spending = relaxation.limits.costs.sum(axis=0)
+        problem = replace(problem, suggestion=_thrifty_plan(swept, objective, spending, runs, most))
+    plan = best_plan(problem)
+    if not np.isfinite(plan.value):
+        raise _impossible(problem, options)
+    return plan
 
 
-def _thrifty_plan(study: FiniteStudy, objective: Objective, costs: Array, runs: int, most: int) -> Array:
+def _require_affordable(swept: Swept, objective: Objective, budget: Budget, runs: int, most: int) -> None:
+    """What would do for weights is too little for whole runs, which cannot be made in traces."""
+    costs = swept.costs([budget])[0]
+    plan = _thrifty_plan(swept, objective, costs, runs, most)
+    if len(plan) == runs and costs[plan].mean() > per_run(budget, runs):
+        least = limit_for(budget, costs[plan].mean(), runs)
+        raise InputError(
+            f"No plan of {runs} runs meets {budget_label(budget)}: the least that would do is {least}."
+        ) from None
+
+
+def _thrifty_plan(swept: Swept, objective: Objective, costs: Array, runs: int, most: int) -> Ids:
     """The cheapest candidates that estimate the parameters, filled up with the cheapest of all; one id a run."""
-    costs = np.where(study.allowed, costs, np.inf)
-    plan = fewest_runs(objective, study.table, costs).tolist()
-    for cheap in np.argsort(costs, kind="stable")[: min(runs, study.count)].tolist():
+    costs = np.where(swept.allowed, costs, np.inf)
+    plan = fewest_runs(objective, swept.table, costs).tolist()
+    for cheap in np.argsort(costs, kind="stable")[: min(runs, swept.count)].tolist():
         plan += [cheap] * max(0, min(most - plan.count(cheap), runs - len(plan)))
     return np.array(plan)
 
 
-def _impossible(study: FiniteStudy, request: Request, relaxed: Found, task: Task, thrifty: Array) -> InputError:
-    runs = request.runs or 1
-    free = replace(task, limits=Limits.none(study.table.size))
-    solution = replace(relaxed.solution, certificate=replace(relaxed.solution.certificate, prices=np.zeros(0)))
+def _without_limits(problem: PlanProblem, runs: int) -> Ids | None:
+    """A plan that estimates the targets whatever it costs, if one is found; one id a run."""
+    relaxation, proof = problem.relaxation, problem.optimum.proof
+    unpriced = replace(proof, certificate=replace(proof.certificate, prices=np.zeros(0)))
+    free = replace(relaxation, limits=Limits.none(relaxation.table.size))
+    plan = best_plan(PlanProblem(free, replace(problem.optimum, proof=unpriced), runs, runs))
+    return np.repeat(plan.support, plan.counts) if np.isfinite(plan.value) and plan.counts is not None else None
 
-    def search(count: int) -> Array | None:
-        ids, counts, _ = PlanSearch(free, solution, count, count).run(np.zeros(0, int))
-        return (
-            np.repeat(ids, counts) if np.isfinite(task.objective.value(study.table.rows(ids), counts / count)) else None
-        )
 
-    needed = len(fewest_runs(task.objective, study.table))
-    while needed - 1 > (0 if request.budgets else runs) and needed > runs and search(needed - 1) is not None:
+def _impossible(problem: PlanProblem, options: Options) -> InputError:
+    runs, relaxation, thrifty = problem.runs, problem.relaxation, problem.suggestion
+    needed = len(fewest_runs(relaxation.objective, relaxation.table))
+    # Without budgets, the search has shown already that `runs` are too few.
+    while needed > (runs if options.budgets else runs + 1) and _without_limits(problem, needed - 1) is not None:
         needed -= 1
-    if needed > runs or not request.budgets:
+    if needed > runs or not options.budgets:
         return InputError(
             f"{runs} run(s) cannot estimate the parameters: at least {max(needed, runs + 1)} are needed. "
             "Plan more runs, measure more outputs in each, or choose fewer parameters with of=[...]."
         )
-    plan = thrifty if len(thrifty) == runs else search(runs)
-    means = task.limits.costs[:, thrifty if plan is None else plan].mean(axis=1) * relaxed.units + relaxed.offsets
-    needs = listing(b._needs(max(mean, limit), runs) for b, mean, limit in zip(request.budgets, means, relaxed.offsets))
+    plan, limits = thrifty if len(thrifty) == runs else _without_limits(problem, runs), relaxation.limits
+    means = limits.scale.costs(limits.costs[:, thrifty if plan is None else plan].mean(axis=1))
     return InputError(
         f"No plan of {runs} whole runs was found that meets the budget and estimates the parameters. "
-        f"The least found to do is {needs}."
+        f"The least found to do is {needed_limits(options, np.maximum(means, limits.scale.offsets))}."
     )

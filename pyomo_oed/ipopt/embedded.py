@@ -121,7 +121,7 @@ def _supply_small_functions(stack: ExitStack) -> None:
 
 
 def _in_closed_form(name: str, arguments: list[float], fixed: Any, order: int) -> Any:
-    return closed_forms.evaluate(name, arguments)
+    return closed_forms.value_and_derivatives(name, arguments)
 
 
 class _ClosedForm:

@@ -14,7 +14,8 @@ from pyomo.network import Arc
 from ..arrays import Array
 from ..components.scaling import Scaling, factors_of
 from ..components.supported import refuse_unsupported
-from ..equations.batched import Batched, column, without_repeats
+from ..equations.batched import Batched
+from ..equations.symbolic import column, without_repeats
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
 from .grey_box import GreyBox

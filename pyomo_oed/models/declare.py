@@ -14,7 +14,8 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
-from ..components.paths import Path, as_tuple, index_at, label, timeless
+from ..components.paths import as_tuple, index_at, label, timeless
+from ..components.roles import Output
 from ..errors import ModelError, listing
 from .mutable import local_name
 
@@ -38,16 +39,6 @@ class Entry:
         if self.key is None:
             return str(member.name) if hasattr(member, "parent_block") else fallback
         return self.key if len(self.members) == 1 else self.key + index_repr(index_at(index, None))
-
-
-@dataclass(frozen=True)
-class Output:
-    #: Its name first, then the others that a dict of noise may call it by.
-    names: list[str]
-    member: Any
-    #: Set for an output that is read at chosen times: at `moment`, or else at each candidate's own.
-    path: Path | None = None
-    moment: float | None = None
 
 
 def entries(block: Any, declared: Any, role: str) -> list[Entry]:

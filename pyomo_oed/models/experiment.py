@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..components.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
+from ..hints import Block
 from . import declare
 from .mutable import declared_mutable, local_name
 
@@ -18,7 +19,15 @@ _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", 
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
 
 
-def declaration(experiment: Any, overrides: Mapping[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+class Experiment(Protocol):
+    """Of Pyomo.DoE or parmest."""
+
+    def get_labeled_model(self) -> Block: ...
+
+
+def labelled_declaration(
+    experiment: Experiment | Block, overrides: Mapping[str, Any]
+) -> tuple[Any, Any, dict[str, Any]]:
     """The labelled block or a copy of it, the model that must be kept alive for it, and the keywords."""
     if unknown := set(overrides) - set(_KEYWORDS):
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")

@@ -1,75 +1,101 @@
-"""What every model offers: predictions, Jacobians and information at a point."""
+"""What every model offers its user: predictions, Jacobians and information at a point."""
 
 from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..components.units import magnitude
-from ..errors import InputError, ModelError, listing
-from ..sensitivities.check import Predictor, check
+from ..errors import InputError, ModelError
+from ..hints import Point
+from ..sensitivities.check import check
 from ..sensitivities.evaluation import Evaluation, Status
-from ..tables.columns import RESERVED, numeric_column, place, unknown_name
-from .domains import Domain
-from .noise import Weighting
+from .evaluator import Evaluator, evaluate, weighted_by_noise
 
 
-class Model(ABC):
-    """Members with an underscore serve the rest of this package."""
+class Model:
+    """The base of `ProcessModel` and `FunctionModel`."""
 
-    #: Singular values of the scaled sensitivities below this cannot be told from their error.
-    _accuracy = 1e-12
-    #: The input that is the time of measurement.
-    _time: str | None = None
-    _numeric_inputs = True
-    #: Are the sensitivities differences themselves?
-    _differenced = False
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
 
-    def __init__(self, inputs: Sequence[str], nominal: Mapping[str, float], relative: bool) -> None:
-        self._inputs, self._parameters = list(inputs), list(nominal)
-        self._theta = np.array(list(nominal.values()), dtype=float)
-        self._relative = bool(relative)
-        self._defaults: dict[str, float] = {}
-        self._units: dict[str, str] = {}
-        self._domains: dict[str, list[Domain]] = {}
-        if not self._parameters:
-            raise ModelError("A model needs at least one parameter.")
-        for name in set(RESERVED) & set(inputs):
-            raise ModelError(f"An input cannot be called {name!r}, which is a column of every design. Rename it.")
-        self._require_scalable(self._theta)
+    def predict(self, point: Point | None = None) -> pd.Series:
+        """Compute the outputs of one experiment, at the nominal parameters.
 
-    def _require_scalable(self, theta: Array) -> None:
-        zero = [name for name, value in zip(self._parameters, theta) if value == 0]
-        if zero and self._relative:
-            raise ModelError(
-                f"relative=True scales each parameter by its nominal value, but that of {listing(zero)} is zero. "
-                "Give it a nonzero value, or use relative=False."
-            )
+        Parameters
+        ----------
+        point : dict, optional
+            The inputs by name, as numbers in the model's units or as quantities with units. Those that are left out
+            keep their values in a Pyomo model.
 
-    def predict(self, point: Mapping[str, Any] | None = None) -> pd.Series:
-        """The outputs at the nominal parameters."""
+        Returns
+        -------
+        pandas.Series
+            The outputs by name, without noise.
+
+        Raises
+        ------
+        InputError
+            If the point names an unknown input, or lacks one that has no value in the model.
+        ModelError
+            If the model cannot be solved at the point, or breaks a bound or an inequality there.
+        """
         result = self._at(point, need_jacobian=False)
         return pd.Series(result.outputs[0], index=list(result.names))
 
-    def jacobian(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """∂y/∂θ, not weighted by noise; times the nominal θ if the model is `relative`."""
-        result = self._at(point)
-        return pd.DataFrame(result.jacobians[0], index=list(result.names), columns=self._parameters)
+    def jacobian(self, point: Point | None = None) -> pd.DataFrame:
+        """Compute the sensitivities of one experiment: how each output responds to each parameter.
 
-    def information(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """JᵀΣ⁻¹J of one run."""
+        Parameters
+        ----------
+        point : dict, optional
+            The inputs by name, as numbers in the model's units or as quantities with units. Those that are left out
+            keep their values in a Pyomo model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ∂y/∂θ, with a row for each output and a column for each parameter. It is not weighted by the noise. In a
+            ``relative`` model, each column is multiplied by its parameter's nominal value.
+
+        Raises
+        ------
+        InputError
+            If the point names an unknown input, or lacks one that has no value in the model.
+        ModelError
+            If the model cannot be solved at the point, or breaks a bound or an inequality there.
+        """
         result = self._at(point)
-        rows = self._weighted(result)[0]
+        return pd.DataFrame(result.jacobians[0], index=list(result.names), columns=self._evaluator.parameters.names)
+
+    def information(self, point: Point | None = None) -> pd.DataFrame:
+        """Compute the Fisher information of one run of one experiment.
+
+        Parameters
+        ----------
+        point : dict, optional
+            The inputs by name, as numbers in the model's units or as quantities with units. Those that are left out
+            keep their values in a Pyomo model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            JᵀΣ⁻¹J, labelled by parameter on both sides. J is `jacobian`, and Σ the covariance of the noise.
+
+        Raises
+        ------
+        InputError
+            If the point names an unknown input, or lacks one that has no value in the model; or if an output
+            has no noise there.
+        ModelError
+            If the model cannot be solved at the point, or breaks a bound or an inequality there.
+        """
+        result, names = self._at(point), self._evaluator.parameters.names
+        rows = weighted_by_noise(self._evaluator, result)[0]
         if result.status[0] != Status.ALLOWED:
             raise InputError(f"At {point}, {result.reasons[0]}. Give the noise an absolute part.")
-        return pd.DataFrame(rows.T @ rows, index=self._parameters, columns=self._parameters)
+        return pd.DataFrame(rows.T @ rows, index=names, columns=names)
 
-    def check(self, point: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def check(self, point: Point | None = None) -> pd.DataFrame:
         """Set the Jacobian at one point beside differences of the predictions.
 
         This is the comparison that audits every result before it is certified.
@@ -77,7 +103,8 @@ class Model(ABC):
         Parameters
         ----------
         point : dict, optional
-            The inputs by name. Those that are left out keep their values in the model.
+            The inputs by name, as numbers in the model's units or as quantities with units. Those that are left out
+            keep their values in a Pyomo model.
 
         Returns
         -------
@@ -91,155 +118,38 @@ class Model(ABC):
         InputError
             If the point names an unknown input, or lacks one that has no value in the model.
         ModelError
-            If the model cannot be solved at the point, or breaks a limit there.
+            If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result = self._at(point)
-        predictor, names = self._predictor(self._inputs_of(self._frame(point)), self._theta)
-        scale = self._theta if self._relative else np.ones(len(self._theta))
+        model, result = self._evaluator, self._at(point)
+        parameters, tolerance = model.parameters, model.accuracy.audit_tolerance
+        predictor = model.predictor(model.inputs.of(model.inputs.frame(point)), parameters.nominal)
+        scale = parameters.nominal if parameters.relative else np.ones(len(parameters.names))
         jacobians = result.jacobians / scale
         weighted = jacobians[0] / np.where(predictor.deviations[0] > 0, predictor.deviations[0], np.inf)[:, None]
-        found = check(predictor, np.zeros(1, int), jacobians, np.linalg.norm(weighted, axis=0), self._tolerance)
+        found = check(predictor, np.zeros(1, int), jacobians, np.linalg.norm(weighted, axis=0), tolerance)
         columns = {
             "jacobian": result.jacobians,
             "differences": found.differences * scale,
             "uncertainty": found.uncertainty * np.abs(scale),
             "agrees": ~found.wrong & (found.confirmed | np.isfinite(found.uncertainty)),
         }
-        index = pd.MultiIndex.from_product([names, self._parameters], names=["output", "parameter"])
+        index = pd.MultiIndex.from_product([predictor.names, parameters.names], names=["output", "parameter"])
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
-    @property
-    def _tolerance(self) -> float:
-        """The relative error of a sensitivity that passes the audit. Differences may settle to 1e-3 only."""
-        return 3e-3 if self._differenced else 3e-4
-
-    def _frame(self, point: Any) -> pd.DataFrame:
-        point = {} if point is None else point
-        if not isinstance(point, (Mapping, pd.Series)):
-            raise InputError(f"A point is a dict from input name to value, not {type(point).__name__}.")
-        for name in dict(point):
-            if name not in self._inputs and name not in RESERVED:
-                raise unknown_name(name, self._inputs, "The point")
-        return self._cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
-
-    def _at(self, point: Any, need_jacobian: bool = True) -> Evaluation:
-        frame = self._frame(point)
-        result = self._evaluate(frame, self._theta)
+    def _at(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
+        model = self._evaluator
+        frame = model.inputs.frame(point)
+        result = evaluate(model, frame, model.parameters.nominal)
         predicted = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
         if result.status[0] != Status.ALLOWED and (need_jacobian or not predicted):
-            raise ModelError(f"The run at {self._describe(frame)} {result.reasons[0]}.")
+            raise ModelError(f"The run at {model.inputs.describe(frame)} {result.reasons[0]}.")
         return result
 
-    def _describe(self, frame: pd.DataFrame) -> str:
-        """The first row's inputs, for a message."""
-        values = {name: column.iloc[0] for name, column in self._inputs_of(frame).items()}
-        return (
-            listing(
-                f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in values.items()
-            )
-            or "the model's own settings"
+
+def evaluator_of(model: Model) -> Evaluator:
+    """The model's side for the rest of the package, which is kept out of its public members."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be a ProcessModel or a FunctionModel, not {type(model).__name__}. Wrap it in one."
         )
-
-    def _cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
-        """`frame` with its inputs checked, and as numbers in the model's units."""
-        missing = [name for name in self._inputs if name not in frame and name not in self._defaults]
-        if missing and complete:
-            raise InputError(
-                f"No value for {listing(missing)}: give it in {what}, since the model has no single value for it."
-            )
-        frame = frame.copy()
-        for name in (name for name in self._inputs if name in frame):
-            if frame[name].dtype == object:
-                frame[name] = pd.Series(
-                    [magnitude(v, self._units.get(name), name) for v in frame[name]], frame.index
-                ).infer_objects()
-            text = frame[name].dtype.kind not in "iuf" and not self._numeric_inputs
-            # From a file, a column that mixes numbers and words is a typing error, not a list of categories.
-            mixed = (
-                text and "source" in frame.attrs and frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5
-            )
-            if not text or mixed:
-                values = numeric_column(frame, name, what)
-                frame[name] = values if self._numeric_inputs or mixed else frame[name]
-            elif frame[name].isna().any():
-                raise InputError(f"In {what}, {place(frame, name, int(frame[name].isna().argmax()))} is empty or NaN.")
-        return frame
-
-    def _with_defaults(self, frame: pd.DataFrame) -> pd.DataFrame:
-        missing = {name: self._defaults[name] for name in self._inputs if name not in frame}
-        return pd.concat([frame, pd.DataFrame(missing, index=frame.index)], axis=1) if missing else frame
-
-    def _inputs_of(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return self._with_defaults(frame)[self._inputs]
-
-    def _evaluate(self, frame: pd.DataFrame, theta: Array) -> Evaluation:
-        inputs = self._inputs_of(frame)
-        result = self._simulate(inputs, theta)
-        for name, domains in self._domains.items():
-            for domain in domains:
-                outside = ~domain.holds(inputs[name].to_numpy(float))
-                result.status[outside] = Status.BREAKS_LIMIT
-                result.reasons[outside] = f"has {name} outside its domain, {domain.name}"
-        if self._relative:
-            result.jacobians *= theta
-        result.exclude_undefined()
-        return result
-
-    def _weighted(self, result: Evaluation) -> Array:
-        """The noise-weighted Jacobians: zero where there are no numbers. Marks noiseless candidates."""
-        outputs, jacobians = result.outputs, result.jacobians
-        if not result.names:
-            return np.zeros((len(outputs), 1, len(self._parameters)))
-        if result.status.any():
-            valid = (
-                np.isfinite(outputs).all(axis=1)
-                & np.isfinite(jacobians).all(axis=(1, 2))
-                & (result.status <= Status.BREAKS_LIMIT)
-            )
-            outputs[~valid] = np.nan
-            outputs, jacobians = (
-                np.where(valid[:, None], outputs, 1.0),
-                np.where(valid[:, None, None], jacobians, 0.0),
-            )
-        rows, noiseless = self._weighting(result.names).apply(outputs, jacobians)
-        for column in np.flatnonzero(noiseless.any(axis=0)).tolist():
-            reason = f"the output {result.names[column]} is zero, and so is its relative noise"
-            result.exclude(noiseless[:, column], Status.NOISELESS, reason)
-        return rows
-
-    @property
-    def _threaded(self) -> bool:
-        """Does the work run in compiled code that threads can share?"""
-        return False
-
-    def _check_levels(self, name: str, values: Array) -> None:
-        """Refuse times or places of measurement at which the model cannot be read."""
-        return None
-
-    def _grid_of(self, name: str) -> Array | None:
-        """The only values that an input can take, if it is a discretised set."""
-        return None
-
-    @abstractmethod
-    def _simulate(self, inputs: pd.DataFrame, theta: Array) -> Evaluation:
-        """Outputs, with their names, and absolute sensitivities."""
-
-    @abstractmethod
-    def _predictor(self, inputs: pd.DataFrame, theta: Array) -> tuple[Predictor, list[str]]:
-        """The outputs alone, for any parameters near `theta`; and their names."""
-
-    @abstractmethod
-    def _weighting(self, names: Sequence[str]) -> Weighting:
-        """The noise of these outputs."""
-
-    @abstractmethod
-    def _known_outputs(self) -> Sequence[str] | None:
-        """The outputs' names, if they are known without solving."""
-
-    @abstractmethod
-    def _chunk_size(self, candidates: int) -> int:
-        """How many trajectories or steady states to solve together. Never depends on the workers."""
-
-    @abstractmethod
-    def _fingerprint(self, key: str | None) -> bytes:
-        """All that the sensitivities depend on, but the parameters and the candidates."""
+    return model._evaluator  # noqa: SLF001

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, finite_array
 from ..components.units import is_quantity, magnitude
 from ..errors import InputError, listing, real_number
+from ..hints import Level
 from ..tables.columns import RESERVED
 
+#: Standard deviations, perhaps with units: one for all outputs, or by output name.
+Deviations: TypeAlias = Level | Mapping[str, Level] | pd.Series
 
-def _by_name(value: Any) -> dict[str, Any] | None:
+
+def _by_name(value: Deviations) -> dict[str, Level] | None:
     if not (isinstance(value, Mapping) or hasattr(value, "iloc")):
         return None
     return {str(getattr(key, "name", key)): entry for key, entry in value.items()}
@@ -22,15 +28,35 @@ def _by_name(value: Any) -> dict[str, Any] | None:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The covariance of one run: `covariance` + diag(absolute² + (relative · y)²), at the nominal y.
+    """Measurement errors that are relative or correlated, for ``noise=`` of a model.
 
-    `absolute` and `relative` are numbers, or dicts by output name. `covariance` is a DataFrame
-    labelled by output name, or a matrix in the outputs' order.
+    The covariance of one run's outputs y is ``covariance + diag(absolute² + (relative · y)²)``, at the nominal
+    parameters. Different runs are independent.
+
+    Parameters
+    ----------
+    absolute : float or dict, default 0
+        A standard deviation in the outputs' units, or with units of its own: one for all, or a dict by output name.
+        The name of an indexed component covers all its members.
+    relative : float or dict, default 0
+        A standard deviation as a share of the output: 0.02 is 2 %. Where an output can be zero, it needs an absolute
+        part as well.
+    covariance : DataFrame or matrix, optional
+        For errors that are correlated: labelled by output name, or in the outputs' order.
+
+    Raises
+    ------
+    InputError
+        If a part is negative or not a number, if all are zero, or if the covariance is not square.
+
+    Examples
+    --------
+    >>> noise = oed.Noise(absolute={"c": 0.01, "T": 0.5}, relative={"c": 0.02})
     """
 
-    absolute: Any = 0
-    relative: Any = 0
-    covariance: Any = None
+    absolute: Deviations = 0
+    relative: Deviations = 0
+    covariance: pd.DataFrame | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         sizes = []
@@ -49,10 +75,14 @@ class Noise:
 
     @property
     def has_units(self) -> bool:
+        """Whether any absolute part is given with units."""
         return any(is_quantity(value) for value in (_by_name(self.absolute) or {"": self.absolute}).values())
 
 
-def as_noise(noise: Any) -> Noise:
+NoiseLike: TypeAlias = Noise | Deviations
+
+
+def as_noise(noise: NoiseLike) -> Noise:
     return noise if isinstance(noise, Noise) else Noise(absolute=noise)
 
 
@@ -64,8 +94,8 @@ class Weighting:
     ) -> None:
         self._outputs = outputs
         self.names = [aliases[0] for aliases in outputs]
-        for name in set(RESERVED) & {name.casefold() for name in self.names}:
-            raise InputError(f"An output cannot be called {name!r}, which is a column of every design. Rename it.")
+        if taken := [name.casefold() for name in self.names if name.casefold() in RESERVED]:
+            raise InputError(f"An output cannot be called {taken[0]!r}, which is a column of every design. Rename it.")
         self.absolute = self._paired(noise.absolute, units)
         self.relative = self._paired(noise.relative, None)
         self.covariance = None if noise.covariance is None else self._ordered(noise.covariance)
@@ -75,7 +105,7 @@ class Weighting:
                 f"The noise of {listing(silent)} is missing or zero. Give each output a positive standard deviation."
             )
 
-    def _paired(self, part: Any, units: Sequence[str | None] | None) -> Array:
+    def _paired(self, part: Deviations, units: Sequence[str | None] | None) -> Array:
         given = _by_name(part)
         if given is not None:
             unknown = set(given) - {alias for aliases in self._outputs for alias in aliases}
@@ -95,8 +125,8 @@ class Weighting:
             raise InputError("The noise is a standard deviation and must be positive.")
         return np.array(numbers, dtype=float)
 
-    def _ordered(self, covariance: Any) -> Array:
-        if hasattr(covariance, "columns") and covariance.columns.dtype.kind not in "iu":
+    def _ordered(self, covariance: pd.DataFrame | ArrayLike) -> Array:
+        if isinstance(covariance, pd.DataFrame) and covariance.columns.dtype.kind not in "iu":
             rows = covariance.columns if covariance.index.dtype.kind in "iu" else covariance.index
             if not sorted(map(str, rows)) == sorted(map(str, covariance.columns)) == sorted(self.names):
                 raise InputError(

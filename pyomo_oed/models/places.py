@@ -9,8 +9,9 @@ from typing import Any
 from pyomo.core.base.component_namer import index_repr
 
 from ..components.paths import Path, index_at, label, open_at
+from ..components.roles import Output
 from ..errors import ModelError
-from .declare import Entry, Output, outputs
+from .declare import Entry, outputs
 
 
 def outputs_by_place(

@@ -1,16 +1,14 @@
-"""Which set is the time, and reading a discretised model at the points of its grid."""
+"""Which of a model's ContinuousSets is the time."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from ..arrays import Array, finite_array
 from ..components.paths import is_discretised, timeless
-from ..errors import InputError, ModelError, listing
+from ..errors import ModelError, listing
 from .declare import Entry
 
 
@@ -62,45 +60,3 @@ def _sampled_set(block: Any, outputs: Sequence[Entry], inputs: list[Any]) -> Any
             "m.c[:, 'A']."
         )
     return sets[0]
-
-
-class TimeAxis:
-    """The times or places at which a model can be read: its grid if it is discretised, else its whole range."""
-
-    def __init__(self, continuous: Any, what: str = "time") -> None:
-        self._what = what
-        self.name, self.points = continuous.name, np.array(list(continuous), dtype=float)
-        self.discretised = is_discretised(continuous)
-
-    def snapped(self, times: Array) -> Array:
-        first, last = self.points[0], self.points[-1]
-        if not self.discretised:
-            slack = 1e-12 * (last - first)
-            for time in times[(times < first - slack) | (times > last + slack)][:1]:
-                raise InputError(
-                    f"The time {time:g} lies outside {self.name}, which runs from {first:g} to {last:g}. "
-                    "Choose times within it, or widen the set's bounds."
-                )
-            return np.clip(times, first, last)
-        right = np.clip(np.searchsorted(self.points, times), 1, len(self.points) - 1)
-        before, after = self.points[right - 1], self.points[right]
-        nearest = np.where(times - before < after - times, before, after)
-        # Pyomo rounds the points of its grids to six decimals.
-        for i in np.flatnonzero(np.abs(nearest - times) > np.minimum(6e-7, 1e-3 * (after - before)))[:1]:
-            raise InputError(
-                f"The {self._what} {times[i]:.10g} is not a point of the discretised set {self.name}. The nearest "
-                f"valid {self._what}s are {before[i]:.10g} and {after[i]:.10g}. Use those, or add it to the set before "
-                "discretising." + " Or leave the model undiscretised." * (self._what == "time")
-            )
-        return nearest
-
-    def samples(self, sample_times: Any) -> list[float]:
-        times = np.atleast_1d(
-            finite_array(list(sample_times) if np.iterable(sample_times) else sample_times, "sample_times=")
-        )
-        if times.ndim != 1 or not len(times):
-            raise InputError("sample_times= must be a list of at least one time.")
-        times = self.snapped(times)
-        if len(set(times.tolist())) < len(times):
-            raise InputError("sample_times= lists a time twice. For repeated samples, lower that output's noise.")
-        return [int(time) if time.is_integer() else time for time in times.tolist()]

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPSILON, Array, largest, moments
-from ..criteria.leaf import Leaf
-from ..criteria.objective import Objective
+from ..criteria.objective import Leaf, Objective
 
 #: Overspending, then how much cannot be estimated, then the value. The lower the better, in that order.
 Rank = tuple[float, float, float]

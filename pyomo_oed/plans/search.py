@@ -8,124 +8,148 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, largest
-from ..weights.problem import Solution, Task
+from ..arrays import Array, Ids, largest
+from ..weights.design import Design
+from ..weights.problem import WeightProblem
 from ..weights.violators import all_scores, diverse, scan
 from .exchanges import Plans, Rank
+from .rounding import efficient_rounding
 
+#: The restarts work on about this many candidates. Only the last exchanges see all of them.
 _POOL = 200
-_MOST_ENUMERATED = 100_000
+#: Enumeration is kept to this many plans, of this many candidates, so that it costs no more than the restarts.
+_MOST_ENUMERATED, _MOST_ENUMERATED_CANDIDATES = 100_000, 2000
 #: The restarts end after about this many plans have been judged. A count, so that results repeat.
 _WORK = 400_000
+#: A few restarts often give a plan that is proven, or leaves few enough rivals to enumerate. Else many follow.
+_FEW_RESTARTS, _MANY_RESTARTS = 4, 200
+#: A restart redraws at most this many runs, since each costs an exchange to put right.
+_MOST_REDRAWN = 12
+#: Swaps of two runs at once try all pairs of this many candidates.
+_FAVOURITES = 40
+#: Plans and candidates that are judged at once, which bounds the memory.
+_PLANS_AT_ONCE, _CANDIDATES_AT_ONCE = 4096, 20_000
 
 
-def efficient_rounding(weights: Array, runs: int, most: int) -> Array:
-    """The apportionment of Pukelsheim and Rieder, with at most `most` runs at a point."""
-    counts = np.zeros(len(weights), int)
-    kept = largest(weights, min(runs, int(np.count_nonzero(weights))))
-    shares = weights[kept] / weights[kept].sum()
-    counts[kept] = np.minimum(np.ceil((runs - len(kept) / 2) * shares), most)
-    positive = np.maximum(weights, 1e-200)
-    while counts.sum() > runs:
-        counts[np.where(counts > 0, (counts - 1) / positive - positive * 1e-9, -np.inf).argmax()] -= 1
-    while counts.sum() < runs:
-        counts[np.where(counts < most, (counts + 1e-9) / positive, np.inf).argmin()] += 1
-    return counts
+@dataclass(frozen=True)
+class PlanProblem:
+    """Minimise the objective of a weight problem over the plans of `runs` runs, with at most `most` at a point."""
+
+    relaxation: WeightProblem
+    #: Its optimal weights, which no plan can beat.
+    optimum: Design[Ids]
+    runs: int
+    most: int
+    #: A plan to try as well, with one id for each run.
+    suggestion: Ids = field(default_factory=lambda: np.zeros(0, int))
+
+
+def best_plan(problem: PlanProblem) -> Design[Ids]:
+    """The best plan found. Its value is infinite if it overspends, or cannot estimate the targets."""
+    best, relaxation = _PlanSearch(problem).run(), problem.relaxation
+    rows, weights = relaxation.table.rows(best.ids), best.counts / problem.runs
+    value = np.inf if best.rank[0] > 0 else relaxation.objective.value(rows, weights)
+    return Design(best.ids, rows, weights, value, problem.optimum.proof, best.counts)
 
 
 @dataclass
 class _Best:
-    ids: Array
+    ids: Ids
     counts: Array
     rank: Rank
 
 
-class PlanSearch:
-    def __init__(self, task: Task, relaxed: Solution, runs: int, most: int) -> None:
-        self._task, self._relaxed, self._runs, self._most = task, relaxed, runs, most
-        prices = relaxed.certificate.prices
-        self._penalty = prices @ task.limits.costs if len(prices) else None
-        self._scores = all_scores(task.table, relaxed.certificate.minorant, self._penalty)
+class _PlanSearch:
+    def __init__(self, problem: PlanProblem) -> None:
+        self._relaxation, self._optimum, self._suggestion = problem.relaxation, problem.optimum, problem.suggestion
+        self._runs, self._most, certificate = problem.runs, problem.most, problem.optimum.proof.certificate
+        self._minorant, self._penalty = certificate.minorant, problem.relaxation.limits.penalty(certificate.prices)
+        self._scores = all_scores(problem.relaxation.table, self._minorant, self._penalty)
 
-    def _plans(self, ids: Array) -> Plans:
-        task = self._task
-        return Plans(task.objective, task.table.rows(ids), task.limits.costs[:, ids], self._runs, self._most)
+    def _plans(self, ids: Ids) -> Plans:
+        problem = self._relaxation
+        return Plans(problem.objective, problem.table.rows(ids), problem.limits.costs[:, ids], self._runs, self._most)
 
-    def run(self, extra: Array) -> tuple[Array, Array, Rank]:
-        """The best plan found: candidates, their runs, and its rank. `extra` is a plan to try as well."""
-        pool = self._pool(extra)
-        for attempts in (4, 200):
-            best = self._restarts(pool, extra, attempts)
+    def run(self) -> _Best:
+        pool = self._pool()
+        for attempts in (_FEW_RESTARTS, _MANY_RESTARTS):
+            best = self._restarts(pool, attempts)
             if self._proven(best.rank) or self._enumerate(best):
-                return best.ids, best.counts, best.rank
+                return best
         while self._exchange_with_all(best):
             pass
-        return best.ids, best.counts, best.rank
+        return best
 
     def _proven(self, rank: Rank) -> bool:
-        relaxed = self._relaxed
-        return rank[:2] == (0, 0) and rank[2] <= relaxed.value + relaxed.gap
+        return rank[:2] == (0, 0) and rank[2] <= self._optimum.value + self._optimum.gap
 
-    def _pool(self, extra: Array) -> Array:
-        task, allowed = self._task, np.flatnonzero(self._scores > -np.inf)
+    def _pool(self) -> Ids:
+        """Half are unlike leaders, a quarter the very best, and a quarter drawn at random."""
+        problem, allowed = self._relaxation, np.flatnonzero(self._scores > -np.inf)
         if len(allowed) <= 2 * _POOL:
             return allowed
-        found = scan(task.table, self._relaxed.certificate.minorant, self._penalty)
+        found = scan(problem.table, self._minorant, self._penalty)
         merit = found.scores - found.scores.min() + 1e-9 * np.ptp(found.scores) + 1e-300
-        parts = [
-            self._relaxed.ids, task.start, task.spanning, extra,
-            found.ids[diverse(task.objective, task.table.rows(found.ids), (merit / merit.max()) ** 4, _POOL // 2)],
-            largest(self._scores, _POOL // 4 + self._runs // self._most),
-            np.random.default_rng(0).choice(allowed, _POOL // 4),
-        ]  # fmt: skip
-        return np.unique(np.concatenate(parts))
+        unlike = diverse(problem.objective, problem.table.rows(found.ids), (merit / merit.max()) ** 4, _POOL // 2)
+        best = largest(self._scores, _POOL // 4 + self._runs // self._most)
+        drawn = np.random.default_rng(0).choice(allowed, _POOL // 4)
+        known = [self._optimum.support, problem.start, problem.spanning, self._suggestion]
+        return np.unique(np.concatenate([*known, found.ids[unlike], best, drawn]))
 
-    def _restarts(self, pool: Array, extra: Array, attempts: int) -> _Best:
+    def _restarts(self, pool: Ids, attempts: int) -> _Best:
         plans, random = self._plans(pool), np.random.default_rng(0)
         weights = np.zeros(len(pool))
-        weights[np.searchsorted(pool, self._relaxed.ids)] = self._relaxed.weights
-        rounded = efficient_rounding(weights, self._runs, self._most)
-        counts, rank = plans.improved(rounded)
+        weights[np.searchsorted(pool, self._optimum.support)] = self._optimum.weights
+        counts, rank = plans.improved(efficient_rounding(weights, self._runs, self._most))
         for attempt in range(attempts):
-            if self._proven(rank) or (plans.work > _WORK and attempt > 3):
+            if self._proven(rank) or (plans.work > _WORK and attempt >= _FEW_RESTARTS):
                 break
-            if attempt == 0 and len(extra) == self._runs:
-                start = np.bincount(np.searchsorted(pool, extra), minlength=len(pool))
+            if attempt == 0 and len(self._suggestion) == self._runs:
+                start = np.bincount(np.searchsorted(pool, self._suggestion), minlength=len(pool))
             else:
-                # In turn: a few runs of the best plan redrawn, near the optimal weights or anywhere; and all.
-                start, redrawn = counts.copy(), min(self._runs, 12 if attempt % 4 == 3 else 2 + attempt % 3)
-                start -= random.multivariate_hypergeometric(start, redrawn)
-                for _ in range(redrawn):
-                    chance = (weights + (1.0 if attempt % 2 else 0.05) / len(pool)) * (start < self._most)
-                    start[random.choice(len(pool), p=chance / chance.sum())] += 1
+                start = self._redrawn(counts, weights, attempt, random)
             trial, trial_rank = plans.improved(start)
             if trial_rank < rank:
                 counts, rank = trial, trial_rank
         if self._penalty is not None:
-            counts, rank = plans.improved_in_pairs(counts, rank, largest(self._scores[pool], 40))
+            counts, rank = plans.improved_in_pairs(counts, rank, largest(self._scores[pool], _FAVOURITES))
         return _Best(pool[counts > 0], counts[counts > 0], rank)
+
+    def _redrawn(self, counts: Array, weights: Array, attempt: int, random: np.random.Generator) -> Array:
+        """In turn: a few runs of the plan drawn again, near the optimal weights or anywhere; and many."""
+        redrawn = min(self._runs, _MOST_REDRAWN if attempt % 4 == 3 else 2 + attempt % 3)
+        start = counts - random.multivariate_hypergeometric(counts, redrawn)
+        anywhere = (1.0 if attempt % 2 else 0.05) / len(counts)
+        for _ in range(redrawn):
+            chance = (weights + anywhere) * (start < self._most)
+            start[random.choice(len(counts), p=chance / chance.sum())] += 1
+        return start
 
     def _needed_total(self, best: _Best) -> float:
         """The scores of any better plan add up to more than this."""
         if best.rank[:2] != (0, 0):
             return -np.inf
-        constant = self._relaxed.certificate.minorant.constant
+        constant = self._minorant.constant
         return self._runs * (constant - best.rank[2] - 1e-9 * (abs(constant) + abs(best.rank[2])))
 
     def _enumerate(self, best: _Best) -> bool:
         """Judge every plan that could be better, if there are few. Says whether it did."""
         ids = np.flatnonzero(self._scores > self._needed_total(best) - (self._runs - 1) * self._scores.max())
         size, runs = len(ids), self._runs
-        if not size or size > 2000 or math.comb(size + runs - 1, min(runs, size - 1)) > _MOST_ENUMERATED:
+        if (
+            not size
+            or size > _MOST_ENUMERATED_CANDIDATES
+            or math.comb(size + runs - 1, min(runs, size - 1)) > _MOST_ENUMERATED
+        ):
             return False
         plans = self._plans(ids)
         # Stars and bars, by the positions of whichever are fewer.
         choices = itertools.combinations(range(size + runs - 1), min(runs, size - 1))
-        while batch := list(itertools.islice(choices, 4096)):
+        while batch := list(itertools.islice(choices, _PLANS_AT_ONCE)):
             marks = np.array(batch, dtype=int).reshape(len(batch), min(runs, size - 1))
             if runs <= size - 1:
                 counts = np.zeros((len(marks), size), int)
@@ -146,16 +170,16 @@ class PlanSearch:
 
     def _exchange_with_all(self, best: _Best) -> bool:
         """Improve the plan by swaps with any candidate. Says whether it did."""
-        task, scores = self._task, self._scores
+        problem, scores = self._relaxation, self._scores
         floors = self._needed_total(best) - (best.counts @ scores[best.ids] - scores[best.ids])
         hopeful = scores > floors.min()
-        local = task.objective.local(task.table.rows(best.ids), best.counts / self._runs)
+        local = problem.objective.local(problem.table.rows(best.ids), best.counts / self._runs)
         if local is not None and best.rank[:2] == (0, 0):
-            slopes = all_scores(task.table, local.minorant(None))
+            slopes = all_scores(problem.table, local.minorant(None))
             hopeful &= slopes > slopes[best.ids].min()
         ids, found = np.setdiff1d(np.flatnonzero(hopeful), best.ids, assume_unique=True), [best.ids]
-        for first in range(0, len(ids), 20_000):
-            part = np.concatenate([best.ids, ids[first : first + 20_000]])
+        for first in range(0, len(ids), _CANDIDATES_AT_ONCE):
+            part = np.concatenate([best.ids, ids[first : first + _CANDIDATES_AT_ONCE]])
             plans, counts = self._plans(part), np.zeros(len(part), int)
             counts[: len(best.ids)] = best.counts
             found.append(part[plans.promising(counts, best.rank, scores[part], floors)])

@@ -1,90 +1,105 @@
-"""A study's finding as the user's Result, with the warnings that it calls for."""
+"""A design as the user's Result, with the warnings that it calls for."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import astuple, fields, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import listing, warn
 from ..finite.options import DEFAULT_EFFICIENCY
-from ..finite.space import FiniteStudy, Found
-from ..results.result import HISTORY_COLUMNS, Result, Setting
-from ..weights.problem import Certificate
+from ..results.record import Facts, SensitivityFunction
+from ..results.result import Result
+from ..weights.design import Certificate, Design, Iteration, Proof
 from ..weights.violators import scan
-from .optimisation import Question
+from .optimisation import Optimisation
+
+#: Results share a longer table of excluded candidates, where a copy for each would fill the memory.
+_MOST_COPIED = 100_000
 
 
-def as_result(question: Question, found: Found, kind: str, has_scenarios: bool, optimum: Found | None) -> Result:
-    """`kind` is "weights", "plan", or "given" for the user's own design, which is measured against `optimum`."""
-    source, study, given = question.source, question.study, kind == "given"
-    efficiency = question.objective.efficiency(found.rows, found.weights, found.bound)
-    shortfall = None if given else found.solution.shortfall
+def as_result(
+    call: Optimisation, design: Design[pd.DataFrame], has_scenarios: bool, optimum: Design[pd.DataFrame] | None = None
+) -> Result:
+    """With `optimum`, the design is the user's own, and is measured against that."""
+    space, names, given = call.space, call.experiments.parameters.names, optimum is not None
+    efficiency = call.objective.efficiency(design.rows, design.weights, design.proof.bound)
+    shortfall = None if given else design.proof.shortfall
     converged = efficiency >= DEFAULT_EFFICIENCY if given else shortfall is None
     if shortfall is not None:
         warn(
             f"The algorithm stopped because {shortfall}. This is its best design, with a gap of "
-            f"{found.gap:.3g} and an efficiency of at least {efficiency:.9g}."
+            f"{design.gap:.3g} and an efficiency of at least {efficiency:.9g}."
         )
-    if study.unsolved:
-        _warn_of_unsolved(study.excluded)
-    mismatch = question.mismatch(found, *([] if optimum is None else [optimum]))
+    if space.swept.unsolved:
+        _warn_of_unsolved(space.swept.excluded)
+    mismatch = call.mismatch(design) if optimum is None else call.mismatch(design, optimum)
     if mismatch is not None:
         warn(
             f"The design is not certified, and may be wrong: {mismatch}. model.check(point) sets the Jacobian beside "
             "differences of the predictions."
         )
-    found, gap = _with_own_certificate(question, found) if given else (found, found.gap)
-    root = question.information_root(found)
-    history = pd.DataFrame([] if given else found.solution.history, columns=HISTORY_COLUMNS)
-    criterion = str(question.criterion)
-    if has_scenarios:
-        unused = "at the nominal parameters (the scenarios need robust=)"
-        criterion += f", {question.robust} over scenarios" if question.robust else f", {unused}"
-    setting = Setting(
-        kind=kind,
-        searched=study.searched,
-        candidates=study.count,
-        unsolved=study.unsolved,
-        shortfall=shortfall,
-        runs=question.request.runs,
-        previous_runs=0 if question.earlier is None else int(question.earlier.counts.sum()),
-        nominal=source.nominal.tolist(),
-        relative=source.relative,
-        accuracy=source.accuracy,
-        units=dict(source.units),
-        outputs=list(study.output_names),
-        root=root.tolist(),
-        mismatch=mismatch,
+    proof, gap = _own_proof(call, design) if given else (design.proof, design.gap)
+    root, excluded = call.information_root(design), space.swept.excluded
+    history = pd.DataFrame(
+        [] if given else list(map(astuple, proof.history)), columns=[field.name for field in fields(Iteration)]
     )
+    kind = "given" if given else "weights" if design.counts is None else "plan"
     return Result(
-        design=_design(found, source.inputs, sort=study.searched and not given),
-        value=float(found.value),
-        information=pd.DataFrame(root.T @ root, index=source.names, columns=source.names),
+        design=_table(design, call.experiments.inputs, sort=space.searched and not given),
+        value=float(design.value),
+        information=pd.DataFrame(root.T @ root, index=names, columns=names),
         gap=float(gap),
         efficiency=efficiency,
         converged=bool(converged),
-        certified=bool(converged and not study.searched and not study.unsolved and mismatch is None),
+        certified=bool(converged and not space.searched and not space.swept.unsolved and mismatch is None),
         iterations=len(history),
         history=history,
-        excluded=study.excluded.copy(deep=len(study.excluded) < 100_000),
-        criterion=criterion,
-        scenario_efficiency=question.scenario_efficiency(found),
-        _setting=setting,
-        _sensitivity=partial(question.sensitivity, found),
-        _levels=source.levels,
+        excluded=excluded.copy(deep=len(excluded) < _MOST_COPIED),
+        criterion=_criterion_name(call, has_scenarios),
+        scenario_efficiency=None if call.robustness is None else call.robustness.efficiencies(design),
+        _facts=_facts(call, kind, root, shortfall, mismatch),
+        _sensitivity=SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels),
     )
 
 
-def _design(found: Found, inputs: list[str], sort: bool) -> pd.DataFrame:
-    columns = [name for name in found.points if name in inputs]
-    design = found.points[columns].assign(weight=found.weights)
-    design.attrs = {}
-    if found.counts is not None:
-        design["runs"] = found.counts
-    return (design.sort_values(columns) if sort else design).reset_index(drop=True)
+def _facts(call: Optimisation, kind: str, root: Array, shortfall: str | None, mismatch: str | None) -> Facts:
+    experiments, swept = call.experiments, call.space.swept
+    return Facts(
+        kind=kind,
+        searched=call.space.searched,
+        candidates=swept.count,
+        unsolved=swept.unsolved,
+        shortfall=shortfall,
+        runs=call.options.runs,
+        previous_runs=0 if call.earlier is None else int(call.earlier.counts.sum()),
+        nominal=experiments.parameters.nominal.tolist(),
+        relative=experiments.parameters.relative,
+        accuracy=experiments.accuracy,
+        units=dict(experiments.units),
+        outputs=list(swept.output_names),
+        root=root.tolist(),
+        mismatch=mismatch,
+    )
+
+
+def _criterion_name(call: Optimisation, has_scenarios: bool) -> str:
+    if call.robustness is not None:
+        return f"{call.criterion}, {call.robustness.kind} over scenarios"
+    unused = ", at the nominal parameters (the scenarios need robust=)" if has_scenarios else ""
+    return f"{call.criterion}{unused}"
+
+
+def _table(design: Design[pd.DataFrame], inputs: list[str], sort: bool) -> pd.DataFrame:
+    columns = [name for name in design.support if name in inputs]
+    table = design.support[columns].assign(weight=design.weights)
+    table.attrs = {}
+    if design.counts is not None:
+        table["runs"] = design.counts
+    return (table.sort_values(columns) if sort else table).reset_index(drop=True)
 
 
 def _warn_of_unsolved(excluded: pd.DataFrame) -> None:
@@ -97,14 +112,14 @@ def _warn_of_unsolved(excluded: pd.DataFrame) -> None:
     )
 
 
-def _with_own_certificate(question: Question, found: Found) -> tuple[Found, float]:
+def _own_proof(call: Optimisation, design: Design[pd.DataFrame]) -> tuple[Proof, float]:
     """For a given design: its own sensitivity function, and the gap −min ψ where that is defined."""
-    local = question.objective.local(found.rows, found.weights)
-    if local is None or local.singular or not question.objective.smooth:
-        return found, found.gap
-    minorant, gap = local.minorant(None), found.gap
-    if isinstance(question.study, FiniteStudy):
-        highest = scan(question.study.table, minorant, top=1).scores[0]
-        gap = max(gap, local.value - minorant.constant + highest + question.objective.rounding * local.scale)
-    solution = replace(found.solution, certificate=Certificate(minorant, np.zeros(0)), value=local.value)
-    return replace(found, solution=solution), gap
+    local = call.objective.local(design.rows, design.weights)
+    if local is None or local.singular or not call.objective.smooth:
+        return design.proof, design.gap
+    minorant, gap = local.minorant(None), design.gap
+    if not call.space.searched:
+        highest = scan(call.space.swept.table, minorant, top=1).scores[0]
+        gap = max(gap, local.value - minorant.constant + highest + call.objective.rounding * local.scale)
+    certificate = Certificate(minorant, np.zeros(0))
+    return replace(design.proof, certificate=certificate, level=minorant.constant - local.value), gap

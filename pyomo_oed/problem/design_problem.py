@@ -1,77 +1,139 @@
-"""A model and a space, with the sensitivities that every criterion shares."""
+"""The public calls: a model and a space, and the questions that can be put to them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
 from ..errors import InputError, whole_number
-from ..finite.options import DEFAULT_EFFICIENCY, Request
-from ..finite.space import Found
-from ..models.model import Model
+from ..finite.options import DEFAULT_EFFICIENCY, Algorithm, Options
+from ..finite.space import DesignSpace
+from ..hints import FilePath, RowFunction, TableLike
+from ..models.model import Model, evaluator_of
 from ..results.analysis import ranking
+from ..results.record import facts_of
 from ..results.result import Result
 from ..spaces.budget import Budget, as_budgets
 from ..sweep.cache import Cache
-from ..sweep.workers import check_workers
+from ..sweep.workers import Workers, check_workers
 from ..tables.columns import counts_of
 from ..weights.adaptive import AdaptiveDiscretization
-from ..weights.vertex_direction import VertexDirection
+from ..weights.design import Design
 from .answer import as_result
-from .model_experiments import ArraySource, ModelSource, Study
-from .optimisation import Question, Source
+from .array_experiments import ArrayExperiments
+from .experiments import Experiments
+from .model_experiments import ModelExperiments
+from .optimisation import Optimisation
 from .scenarios import Scenarios
+from .spaces import Space
 
 
 class DesignProblem:
-    """Solves the model for every candidate, once, when it is created.
+    """A model together with the experiments that you could run.
 
-    `where` maps a DataFrame of inputs and predicted outputs to a mask of allowed runs. `scenarios`
-    is a DataFrame of parameter values, for robust designs. `workers` is a number or a Dask client.
-    `cache` is a folder for finished chunks; a model with code of its own needs a `cache_key` too.
+    Creating it solves the model for every candidate, which is the slow part. Any number of calls of `solve`, `exact`,
+    `evaluate` and `compare` then share that work.
+
+    Parameters
+    ----------
+    model : ProcessModel or FunctionModel
+        The model, with its inputs, parameters, outputs and noise.
+    space : Grid, Box or DataFrame
+        The experiments to choose from. A DataFrame has a row for each, and a column for each input; other columns,
+        such as costs, are carried along. Inputs that the space leaves out keep their values in the model.
+    where : callable, optional
+        Maps a DataFrame of inputs and predicted outputs to True for each allowed row, as in
+        ``lambda df: df["T"] < 400``. It gets a chunk at a time, so it must judge each row by itself.
+    scenarios : DataFrame, optional
+        Other values that the parameters may have, for ``robust=``: a row for each scenario, a column for each
+        parameter that varies, and optionally a ``weight``.
+    workers : int or dask.distributed.Client, optional
+        The number of cores to use, or a cluster. By default, all cores of this machine.
+    cache : str or Path, optional
+        A folder for the sensitivities. A later problem with the same model and space reads them from there, and an
+        interrupted one resumes.
+    cache_key : str, optional
+        Stands in the cache for Python code and external functions, which cannot be hashed. Models that have such code
+        need it. Change it whenever the code changes.
+
+    Raises
+    ------
+    InputError
+        If the space does not fit the model's inputs, holds no allowed candidate, or is too large for the memory.
+    ModelError
+        If no candidate can be solved, or the model cannot be sent to the workers.
+
+    Examples
+    --------
+    >>> model = oed.FunctionModel(lambda x, p: p["a"] + p["b"] * x["T"], inputs=["T"], parameters={"a": 1, "b": 2})
+    >>> problem = oed.DesignProblem(model, oed.Grid({"T": [300, 325, 350]}))
+    >>> problem.exact(4).design
+         T  weight  runs
+    0  300     0.5     2
+    1  350     0.5     2
     """
 
     def __init__(
         self,
         model: Model,
-        space: Any,
+        space: Space,
         *,
-        where: Callable[[pd.DataFrame], Any] | None = None,
-        scenarios: Any = None,
-        workers: Any = None,
-        cache: Any = None,
+        where: RowFunction | None = None,
+        scenarios: TableLike | None = None,
+        workers: Workers = None,
+        cache: FilePath | None = None,
         cache_key: str | None = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(
-                f"The model must be a ProcessModel or a FunctionModel, not {type(model).__name__}. Wrap it in one."
-            )
+        evaluator = evaluator_of(model)
         if where is not None and not callable(where):
             raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
-        store = None if cache is None else Cache(cache, model._fingerprint(cache_key))
-        read = None if scenarios is None else Scenarios.read(scenarios, model)
-        self._begin(ModelSource(model, space, where, check_workers(workers), store), read)
+        store = None if cache is None else Cache(cache, evaluator.fingerprint(cache_key))
+        read = None if scenarios is None else Scenarios.read(scenarios, evaluator.parameters)
+        self._begin(ModelExperiments(evaluator, space, where, check_workers(workers), store), read)
 
     @classmethod
     def from_jacobians(
-        cls, candidates: Any, jacobians: Any, *, parameters: Sequence[str] | None = None
+        cls, candidates: TableLike | ArrayLike, jacobians: ArrayLike, *, parameters: Sequence[str] | None = None
     ) -> DesignProblem:
-        """From noise-weighted Jacobians (n, outputs, d) or (n, d), one for each row of `candidates`."""
+        """Make a problem from sensitivities that you have computed yourself.
+
+        Parameters
+        ----------
+        candidates : DataFrame
+            A row for each of the n experiments, with any columns that describe it.
+        jacobians : array of shape (n, outputs, d) or (n, d)
+            For each candidate, the derivatives of its outputs by the d parameters, each divided by the standard
+            deviation of that output's noise. They are taken on trust.
+        parameters : list of str, optional
+            The parameters' names. By default, the columns of ``jacobians`` if it is a DataFrame, and else
+            ``theta[0]``, ``theta[1]``, ….
+
+        Returns
+        -------
+        DesignProblem
+            Earlier runs, and designs to evaluate, must be among its candidates.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit, or a value is not finite.
+        """
         problem = cls.__new__(cls)
-        problem._begin(ArraySource(candidates, jacobians, parameters), None)
+        problem._begin(ArrayExperiments(candidates, jacobians, parameters), None)
         return problem
 
-    def _begin(self, source: Source, scenarios: Scenarios | None) -> None:
-        self._source, self._scenarios = source, scenarios
-        self._nominal = source.study(source.nominal[None])
-        self._robust: Study | None = None
-        self._optima: dict[tuple[str, str | None], Found] = {}
+    def _begin(self, experiments: Experiments, scenarios: Scenarios | None) -> None:
+        self._experiments, self._scenarios = experiments, scenarios
+        self._space = experiments.space(experiments.parameters.nominal[None])
+        #: The same in every scenario. It is swept on first use.
+        self._robust_space: DesignSpace | None = None
+        #: What `evaluate` measures against, by the criterion's letter and `robust`.
+        self._optima: dict[tuple[str, str | None], Design[pd.DataFrame]] = {}
 
     def solve(
         self,
@@ -79,88 +141,233 @@ class DesignProblem:
         *,
         efficiency: float = DEFAULT_EFFICIENCY,
         eps: float | None = None,
-        initial: Any = None,
-        algorithm: AdaptiveDiscretization | VertexDirection | None = None,
-        previous: Any = None,
+        initial: TableLike | None = None,
+        algorithm: Algorithm | None = None,
+        previous: TableLike | None = None,
         runs: int | None = None,
         budgets: Sequence[Budget] = (),
         max_weight: float | None = None,
         robust: str | None = None,
     ) -> Result:
-        """Optimal weights, proven to `efficiency`, or to the absolute gap `eps` if that is given.
+        """Find the best experiments, and the share of all runs that each should get.
 
-        With `previous`, they are the weights of the next `runs` runs. `initial` is the first working set.
+        The shares hold for any number of runs. For a plan in whole runs, use `exact`.
+
+        Parameters
+        ----------
+        criterion : str or Criterion, default "D"
+            What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
+            variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
+        efficiency : float, default 0.999999
+            Stop once the design is proven to be at least this efficient. At 0.99, it needs at most 1 % more runs than
+            the best design does.
+        eps : float, optional
+            Stop instead once the criterion is proven to be within this absolute distance of its least value.
+        initial : DataFrame, optional
+            Candidates to start from, a row each. Others are added if these cannot estimate the parameters. They change
+            only the way to the optimum.
+        algorithm : AdaptiveDiscretization or VertexDirection, optional
+            The algorithm with its options, such as a time limit. By default, ``AdaptiveDiscretization()``.
+        previous : DataFrame, optional
+            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space. The new
+            runs are chosen to add most to them.
+        runs : int, optional
+            The number of new runs. ``previous`` and ``Budget(total=...)`` need it, and `Result.precision` uses it.
+        budgets : list of Budget, optional
+            Limits on what the new runs may cost.
+        max_weight : float, optional
+            The largest share that one experiment may get, to spread the runs. Not for a `Box`.
+        robust : {"average", "worst"}, optional
+            Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
+            By default, only the nominal parameters count.
+
+        Returns
+        -------
+        Result
+            Its ``design`` has a row for each experiment to run, with its ``weight``. Print it for a summary.
+
+        Raises
+        ------
+        UnidentifiableError
+            If no design on these candidates can estimate what the criterion asks for. `estimability` shows why.
+        InputError
+            If an argument cannot be used, or no design meets the budgets. The message gives the least that would do.
+        ModelError
+            If the model cannot be solved for a run in ``previous``.
+
+        Warns
+        -----
+        OEDWarning
+            If some candidates could not be solved, the sensitivities fail their audit, or the algorithm stops short.
+            The result is then not ``certified``.
         """
-        request = Request(
-            efficiency,
-            eps,
-            AdaptiveDiscretization() if algorithm is None else algorithm,
-            None if initial is None else self._source.runs(initial, "initial="),
-            as_budgets(budgets),
-            max_weight,
-            None if runs is None else whole_number(runs, "runs"),
+        options = Options(
+            efficiency=efficiency,
+            eps=eps,
+            algorithm=AdaptiveDiscretization() if algorithm is None else algorithm,
+            initial=None if initial is None else self._experiments.runs(initial, "initial="),
+            budgets=as_budgets(budgets),
+            max_weight=max_weight,
+            runs=None if runs is None else whole_number(runs, "runs"),
         )
-        question = self._question(criterion, request, previous, robust)
-        return self._result(question, question.solve(), "weights")
+        call = self._optimisation(criterion, options, previous, robust)
+        return as_result(call, call.optimal_weights(), self._scenarios is not None)
 
     def exact(
         self,
         runs: int,
         criterion: str | Criterion = "D",
         *,
-        previous: Any = None,
+        previous: TableLike | None = None,
         budgets: Sequence[Budget] = (),
         max_repeats: int | None = None,
         robust: str | None = None,
     ) -> Result:
-        """A plan of whole runs. Its efficiency is proven against the optimal weights, which no plan can beat."""
-        repeats = None if max_repeats is None else whole_number(max_repeats, "max_repeats")
-        request = Request(budgets=as_budgets(budgets), runs=whole_number(runs, "runs"), max_repeats=repeats)
-        question = self._question(criterion, request, previous, robust)
-        return self._result(question, question.exact(), "plan")
+        """Plan a given number of whole runs.
 
-    def evaluate(self, design: Any, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
-        """The value and the bounds of any runs, with a `runs` or `weight` column or neither."""
-        points = self._source.runs(design, "the design")
+        The plan's efficiency is proven against the optimal shares of `solve`, which no plan can beat. Even the best
+        plan usually falls short of those, since runs cannot be split.
+
+        Parameters
+        ----------
+        runs : int
+            The number of new runs.
+        criterion : str or Criterion, default "D"
+            What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
+            variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
+        previous : DataFrame, optional
+            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space. The new
+            runs are chosen to add most to them.
+        budgets : list of Budget, optional
+            Limits on what the new runs may cost.
+        max_repeats : int, optional
+            The most runs to make of any one experiment.
+        robust : {"average", "worst"}, optional
+            Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
+            By default, only the nominal parameters count.
+
+        Returns
+        -------
+        Result
+            Its ``design`` has a row for each experiment, with its number of ``runs``. `Result.run_sheet` lists them
+            for the laboratory.
+
+        Raises
+        ------
+        UnidentifiableError
+            If no design on these candidates can estimate what the criterion asks for. `estimability` shows why.
+        InputError
+            If an argument cannot be used, or if the runs are too few or the budgets too small. The message gives the
+            least that would do.
+        ModelError
+            If the model cannot be solved for a run in ``previous``.
+
+        Warns
+        -----
+        OEDWarning
+            If some candidates could not be solved, the sensitivities fail their audit, or the algorithm stops short.
+            The result is then not ``certified``.
+        """
+        repeats = None if max_repeats is None else whole_number(max_repeats, "max_repeats")
+        options = Options(budgets=as_budgets(budgets), runs=whole_number(runs, "runs"), max_repeats=repeats)
+        call = self._optimisation(criterion, options, previous, robust)
+        return as_result(call, call.best_plan(), self._scenarios is not None)
+
+    def evaluate(self, design: TableLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
+        """Judge a design of your own against the best one.
+
+        Parameters
+        ----------
+        design : DataFrame, dict of columns, or Result
+            Experiments, which need not be candidates, with a column for each input that the space varies. Each row is
+            one run, unless there is a ``runs`` or a ``weight`` column.
+        criterion : str or Criterion, default "D"
+            What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
+            variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
+        robust : {"average", "worst"}, optional
+            Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
+            By default, only the nominal parameters count.
+
+        Returns
+        -------
+        Result
+            With the design's ``efficiency`` against the optimal shares, and the `Result.precision` that it gives. It
+            is ``certified`` only if it is optimal. Runs that cannot estimate the parameters have an efficiency of 0.
+
+        Raises
+        ------
+        InputError
+            If the table cannot be read as runs, or a run breaks a limit of the model.
+        ModelError
+            If the model cannot be solved for a run.
+        UnidentifiableError
+            If no design on these candidates can estimate what the criterion asks for. `estimability` shows why.
+        """
+        points = self._experiments.runs(design, "the design")
         counts, whole = counts_of(points, "the design")
         if not counts.any():
             raise InputError("The design is empty: it has no runs.")
         points, counts = points[counts > 0], counts[counts > 0]
-        question = self._question(criterion, Request(runs=int(counts.sum()) if whole else None), None, robust)
-        rows, weights = self._source.rows(points, question.thetas, "the design"), counts / counts.sum()
-        key = (criterion, robust) if isinstance(criterion, str) else None
-        best = self._optima[key] if key in self._optima and key is not None else question.solve()
-        if key is not None:
-            self._optima[key] = best
-        value = question.value(rows, weights)
-        found = replace(
-            best, points=points, rows=rows, weights=weights, value=value, counts=counts.astype(int) if whole else None
-        )
-        return self._result(question, found, "given", best)
+        call = self._optimisation(criterion, Options(runs=int(counts.sum()) if whole else None), None, robust)
+        rows, weights = self._experiments.rows(points, call.thetas, "the design"), counts / counts.sum()
+        optimum = self._optimum(call, criterion, robust)
+        value = call.value(rows, weights)
+        given = Design(points, rows, weights, value, optimum.proof, counts.astype(int) if whole else None)
+        return as_result(call, given, self._scenarios is not None, optimum)
+
+    def _optimum(self, call: Optimisation, criterion: str | Criterion, robust: str | None) -> Design[pd.DataFrame]:
+        if not isinstance(criterion, str):  # An object may have been changed since it was last seen.
+            return call.optimal_weights()
+        if (criterion, robust) not in self._optima:
+            self._optima[criterion, robust] = call.optimal_weights()
+        return self._optima[criterion, robust]
 
     def compare(
         self,
-        designs: Mapping[str, Any],
+        designs: Mapping[str, TableLike],
         criterion: str | Criterion = "D",
         *,
         runs: int | None = None,
         robust: str | None = None,
     ) -> pd.DataFrame:
-        """A row for each design, and one for the optimal weights.
+        """Set several designs beside each other, and beside the best one.
 
-        `equivalent_runs` is how many runs of a design match `runs` optimal ones; by default, as many
-        as the first design with whole runs has.
+        Parameters
+        ----------
+        designs : dict
+            Designs by name, each as `evaluate` takes it.
+        criterion : str or Criterion, default "D"
+            What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
+            variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
+        runs : int, optional
+            The number of optimal runs that ``equivalent_runs`` is to match. By default, as many as the first design
+            with whole runs has.
+        robust : {"average", "worst"}, optional
+            Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
+            By default, only the nominal parameters count.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each design, and one for the optimal weights. It has the criterion's ``value`` for one run, the
+            ``efficiency``, the number of different ``points`` and of ``runs``, and ``equivalent_runs``: how many runs
+            in that design's proportions tell as much as the optimal ones.
+
+        Raises
+        ------
+        InputError
+            If ``designs`` is not a dict, or for any of the causes of `evaluate`.
         """
         if not isinstance(designs, Mapping) or not designs:
             raise InputError('compare takes designs by name, as in {"factorial": df, "current": df}.')
         results = {name: self.evaluate(design, criterion, robust=robust) for name, design in designs.items()}
-        results.setdefault("optimal weights", self.solve(criterion, algorithm=Request().algorithm, robust=robust))
+        results.setdefault("optimal weights", self.solve(criterion, algorithm=Options().algorithm, robust=robust))
         rows = {
             name: {
                 "value": result.value,
                 "efficiency": result.efficiency,
-                "points": len(result.design.filter(self._source.inputs).drop_duplicates()),
-                "runs": result._setting.runs or np.nan,
+                "points": len(result.design.filter(self._experiments.inputs).drop_duplicates()),
+                "runs": facts_of(result).runs or np.nan,
             }
             for name, result in results.items()
         }
@@ -169,27 +376,33 @@ class DesignProblem:
         return table.assign(equivalent_runs=reference / table["efficiency"])
 
     def estimability(self) -> pd.DataFrame:
-        """The parameters, from the best to the worst that these candidates can estimate.
+        """Rank the parameters, from the best to the worst that these candidates can estimate.
 
-        `effect` is what a parameter does to the outputs in one average run, in standard deviations of
-        the noise, and `own_effect` is the part that no parameter above it can mimic. `confounded_with`
-        gives the combination of those that mimics it wholly.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter. ``effect`` is what a change of 100 % does to the outputs of an average candidate,
+            in standard deviations of the noise; for a nominal value of zero or none, the change is 1. ``own_effect``
+            is the part that no parameter above it can mimic. ``estimable`` says whether any design can pin it down. If
+            the parameters above can mimic it wholly, ``confounded_with`` gives that combination.
         """
-        source = self._source
-        units = np.where(source.relative | ~(np.abs(source.nominal) > 0), 1.0, np.abs(source.nominal))
-        return ranking(self._nominal.root(0, len(source.names)), units, source.names, source.accuracy)
+        parameters = self._experiments.parameters
+        sizes = np.abs(parameters.nominal)
+        units = np.where(parameters.relative | ~(sizes > 0), 1.0, sizes)
+        return ranking(self._space.root(0), units, parameters.names, self._experiments.accuracy)
 
-    def _question(self, criterion: Any, request: Request, previous: Any, robust: str | None) -> Question:
+    def _optimisation(
+        self, criterion: str | Criterion, options: Options, previous: TableLike | None, robust: str | None
+    ) -> Optimisation:
         if robust is None:
-            return Question(self._source, self._nominal, as_criterion(criterion), request, previous)
+            return Optimisation(self._experiments, self._space, as_criterion(criterion), options, previous, None)
         if robust not in ("average", "worst"):
             raise InputError(f'robust= must be "average" or "worst", not {robust!r}.')
         if self._scenarios is None:
             raise InputError(
                 "robust= needs parameter values to be robust against: DesignProblem(model, space, scenarios=df)."
             )
-        self._robust = self._robust or self._source.study(self._scenarios.thetas)
-        return Question(self._source, self._robust, as_criterion(criterion), request, previous, robust, self._scenarios)
-
-    def _result(self, question: Question, found: Found, kind: str, optimum: Found | None = None) -> Result:
-        return as_result(question, found, kind, self._scenarios is not None, optimum)
+        space = self._robust_space = self._robust_space or self._experiments.space(self._scenarios.thetas)
+        return Optimisation(
+            self._experiments, space, as_criterion(criterion), options, previous, (robust, self._scenarios)
+        )

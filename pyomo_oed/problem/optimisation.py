@@ -1,163 +1,114 @@
-"""A criterion, with earlier runs and scenarios, put to a study; and its answer as a result."""
+"""One call of solve, exact or evaluate: a criterion on a space, after the earlier runs and over the scenarios."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, compressed, stacked
-from ..criteria.average import Sum
-from ..criteria.base import Context, Criterion
+from ..arrays import Array, Rows, compressed, stacked
+from ..criteria.base import Criterion, bind
+from ..criteria.estimation import Estimation
 from ..criteria.objective import Objective
 from ..errors import InputError
-from ..finite.options import Request
-from ..finite.space import Found
-from ..tables.columns import counts_of
-from .model_experiments import ArraySource, ModelSource, Study
-from .scenarios import Scenarios, least_efficiency
+from ..finite.options import Options
+from ..finite.space import DesignSpace
+from ..hints import TableLike
+from ..spaces.budget import costs_of
+from ..weights.design import Design, Proof
+from .earlier import EarlierRuns
+from .experiments import Experiments
+from .robust import Robustness
+from .scenarios import Scenarios
 
-Source = ModelSource | ArraySource
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """Runs that have been made, and their share α of all runs."""
-
-    points: pd.DataFrame
-    rows: Array
-    counts: Array
-    alpha: float
-
-    @staticmethod
-    def read(source: Source, thetas: Array, table: Any, runs: int | None) -> Earlier | None:
-        if table is None:
-            return None
-        if runs is None:
-            raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
-        if isinstance(table, pd.DataFrame) and not len(table):
-            return None
-        points = source.runs(table, "previous=")
-        counts, whole = counts_of(points, "previous=")
-        if not whole:
-            raise InputError(
-                "previous= has weights, which do not say how many runs were made. Give a row for each run, or "
-                "a runs column."
-            )
-        if not counts.any():
-            return None
-        rows = source.rows(points[counts > 0], thetas, "previous=", made=True)
-        return Earlier(points[counts > 0], rows, counts[counts > 0], counts.sum() / (counts.sum() + runs))
-
-    def root(self, scenario: int) -> Array:
-        """Rows R with RᵀR the mean information of the earlier runs."""
-        tall = stacked(self.rows[:, scenario], self.counts / self.counts.sum())
-        return compressed(tall) if len(tall) > 4 * tall.shape[1] else tall
+#: Under robust="worst", the algorithm gets this share of the allowed gap. The rest is for the scenarios' own optima.
+_SHARE_BESIDE_DOUBT = 0.5
+#: A design lies outside what the candidates span if this share of its scaled rows does.
+_OUTSIDE_THE_SPAN = 1e-5
 
 
-class Question:
+class Optimisation:
     def __init__(
         self,
-        source: Source,
-        study: Study,
+        experiments: Experiments,
+        space: DesignSpace,
         criterion: Criterion,
-        request: Request,
-        previous: Any = None,
-        robust: str | None = None,
-        scenarios: Scenarios | None = None,
+        options: Options,
+        previous: TableLike | None,
+        robust: tuple[str, Scenarios] | None,
     ) -> None:
-        self.source, self.study, self.criterion, self.request = source, study, criterion, request
-        self.robust, self._scenarios = robust, scenarios
-        self.thetas = source.nominal[None] if scenarios is None else scenarios.thetas
-        self.earlier = Earlier.read(source, self.thetas, previous, request.runs)
-        self._doubt = 0.0
-        if scenarios is None:
-            self.objective = self._bound(0)
-            return
-        self._parts = [self._bound(scenario) for scenario in range(1, len(self.thetas))]
-        tight = Request(
-            budgets=request.budgets, runs=request.runs, max_weight=request.max_weight, max_repeats=request.max_repeats
-        )
-        self._optima = [study.solve(part, tight.tightened(0.1 if study.searched else 0.002)) for part in self._parts]
-        if robust == "average":
-            self.objective = Sum(self._parts, scenarios.probabilities)
-        else:
-            self.objective, self._doubt = least_efficiency(self._parts, self._optima)
-            self.request = request.tightened(0.5)  # The other half is for the doubt.
+        self.experiments, self.space, self.criterion, self.options = experiments, space, criterion, options
+        self.thetas = experiments.parameters.nominal[None] if robust is None else robust[1].thetas
+        self.earlier = EarlierRuns.read(experiments, self.thetas, previous, options.runs)
+        self.robustness: Robustness | None = None
+        if robust is not None:
+            parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
+            self.robustness = Robustness(*robust, parts, space, options)
+            self.options = options.tightened(_SHARE_BESIDE_DOUBT) if robust[0] == "worst" else options
+        self.objective = self._objective_in(0) if self.robustness is None else self.robustness.objective
 
-    def _bound(self, scenario: int) -> Objective:
-        source = self.source
-        root = self.study.root(scenario, len(source.names))
-        jacobians = partial(source.jacobians, theta=self.thetas[scenario])
-        context = Context(source.names, root, source.accuracy, root[:0], 1.0, scenario, jacobians)
+    def _objective_in(self, scenario: int) -> Objective:
+        experiments, root = self.experiments, self.space.root(scenario)
+        jacobians = partial(experiments.jacobians, theta=self.thetas[scenario])
+        names = experiments.parameters.names
+        estimation = Estimation(names, root, experiments.accuracy, root[:0], scenario=scenario, jacobians=jacobians)
         if self.earlier is not None:
-            context = context.after(self.earlier.root(scenario), self.earlier.alpha)
-        return self.criterion._bind(context)
+            estimation = estimation.after(self.earlier.root(scenario), self.earlier.alpha)
+        return bind(self.criterion, estimation)
 
-    def solve(self) -> Found:
-        return self._checked(self.study.solve(self.objective, self.request))
+    def optimal_weights(self) -> Design[pd.DataFrame]:
+        return self._checked(self.space.optimal_weights(self.objective, self.options))
 
-    def exact(self) -> Found:
-        return self._checked(self.study.exact(self.objective, self.request))
+    def best_plan(self) -> Design[pd.DataFrame]:
+        return self._checked(self.space.best_plan(self.objective, self.options))
 
-    def _checked(self, found: Found) -> Found:
+    def _checked(self, design: Design[pd.DataFrame]) -> Design[pd.DataFrame]:
         """The last line of defence: no bound from any iteration may lie above a value that was reached."""
-        history = found.solution.history
-        bounds = [row["value"] - row["gap"] for row in history if np.isfinite(row["gap"])]
-        slack = 1e-6 * abs(self.objective.gap_for(found.rows, found.weights, 0.5)) + 1e-9 * abs(found.value)
-        if not self.study.searched and max(bounds, default=-np.inf) > min(row["value"] for row in history) + slack:
+        history = design.proof.history
+        bounds = [row.value - row.gap for row in history if np.isfinite(row.gap)]
+        rounding = 1e-6 * abs(self.objective.gap_for(design.rows, design.weights, 0.5)) + 1e-9 * abs(design.value)
+        if not self.space.searched and max(bounds, default=-np.inf) > min(row.value for row in history) + rounding:
             raise InputError(
                 f"The criterion {self.criterion} contradicts its own bounds: it is not convex, or its gradient "
                 "is wrong."
             )
-        return replace(found, bound=found.bound - self._doubt)
+        return design if self.robustness is None else design.with_bound(design.proof.bound - self.robustness.doubt)
 
-    def mismatch(self, *designs: Found) -> str | None:
+    def mismatch(self, *designs: Design[pd.DataFrame]) -> str | None:
         """What the audit finds wrong with the sensitivities that these designs rest on."""
-        used = [(found.points, found.rows) for found in designs]
+        used = [(design.support, design.rows) for design in designs]
         used += [] if self.earlier is None else [(self.earlier.points, self.earlier.rows)]
-        return self.source.mismatch(self.study, self.thetas, used)
+        return self.experiments.mismatch(self.space, self.thetas, used)
 
-    def value(self, rows: Array, weights: Array) -> float:
+    def value(self, rows: Rows, weights: Array) -> float:
         """The value of any runs. The basis spans only what the candidates do, and would drop the rest unseen."""
         for leaf in self.objective.leaves():
             scaled = rows[:, leaf.scenario].reshape(-1, rows.shape[-1]) / leaf.basis.scale
-            if np.linalg.norm(scaled @ leaf.basis.null_space.T) > 1e-5 * np.linalg.norm(scaled):
+            if np.linalg.norm(scaled @ leaf.basis.null_space.T) > _OUTSIDE_THE_SPAN * np.linalg.norm(scaled):
                 raise InputError(
                     "The design responds to parameters that no candidate does, so the two cannot be compared. "
                     "Widen the space to take in the design's runs."
                 )
         return self.objective.value(rows, weights)
 
-    def information_root(self, found: Found) -> Array:
+    def information_root(self, design: Design[pd.DataFrame]) -> Array:
         """Rows R with RᵀR the nominal information per run, of the old runs and the new together."""
-        tall = stacked(found.rows[:, 0], found.weights)
+        tall = stacked(design.rows[:, 0], design.weights)
         if self.earlier is not None:
             alpha = self.earlier.alpha
             tall = np.vstack([np.sqrt(alpha) * self.earlier.root(0), np.sqrt(1 - alpha) * tall])
-        # A column that the study found to be mere rounding stays zero here too.
-        real = self.study.root(0, tall.shape[1]).any(axis=0) | (self.earlier is not None)
+        # A column that the sweep found to be mere rounding stays zero here too.
+        real = self.space.root(0).any(axis=0) | (self.earlier is not None)
         return compressed(tall * real)
 
-    def scenario_efficiency(self, found: Found) -> pd.Series | None:
-        if self._scenarios is None:
-            return None
-        values = [
-            part.efficiency(found.rows, found.weights, best.bound) for part, best in zip(self._parts, self._optima)
-        ]
-        return pd.Series(values, index=self._scenarios.labels, name="efficiency")
-
-    def sensitivity(self, found: Found, points: pd.DataFrame) -> tuple[Array, float]:
-        """The score of any points, NaN where they are not allowed; and the bound on an optimum's scores."""
-        rows, allowed, frame = self.source.probe(points, self.thetas)
-        certificate, scores = found.solution.certificate, np.full(len(points), np.nan)
+    def scores(self, proof: Proof, points: pd.DataFrame) -> Array:
+        """The gain from a run at each point, less the price of what it spends; NaN where it is not allowed."""
+        rows, allowed, frame = self.experiments.probe(points, self.thetas)
+        scores, scale = np.full(len(points), np.nan), proof.cost_scale
         if allowed.any():
-            scores[allowed] = certificate.minorant.slopes(rows[allowed])
-            for budget, price, offset, unit in zip(
-                self.request.budgets, certificate.prices, found.offsets, found.units
-            ):
-                scores[allowed] -= price * (budget._costs(frame[allowed], False) - offset) / unit
-        return scores, certificate.minorant.constant - found.solution.value
+            scores[allowed] = proof.certificate.minorant.slopes(rows[allowed])
+            priced = zip(self.options.budgets, proof.certificate.prices, scale.offsets, scale.units)
+            for budget, price, offset, unit in priced:
+                scores[allowed] -= price * (costs_of(budget, frame[allowed], False) - offset) / unit
+        return scores

@@ -1,1 +1,1 @@
-"""What the user gets: the result, its summary, its files and its plots."""
+"""What the user gets: the result, its summary, and its files."""

@@ -9,6 +9,11 @@ import pandas as pd
 
 from ..arrays import Array
 from ..criteria.basis import Basis
+from ..errors import InputError, real_number
+from .record import Facts
+
+#: A smaller share of one column in another is rounding, and is not shown.
+_IN_MIMICRY = 1e-6
 
 
 def covariance(root: Array, accuracy: float) -> Array:
@@ -21,36 +26,56 @@ def covariance(root: Array, accuracy: float) -> Array:
     return matrix
 
 
+def covariance_after(facts: Facts, runs: int | None) -> Array:
+    """Of the estimates after `runs` runs in all, in the parameters' own units; by default, after those planned."""
+    if runs is None and facts.runs is None:
+        raise InputError("This design has weights only. Say how many runs will be made, as in runs=20.")
+    total = facts.all_runs if runs is None else real_number(runs, "runs")
+    if total <= 0:
+        raise InputError(f"runs must be positive, not {runs}.")
+    scale = np.array(facts.nominal) if facts.relative else np.ones(len(facts.nominal))
+    return covariance(np.array(facts.root), facts.accuracy) * scale * scale[:, None] / total
+
+
 def ranking(root: Array, units: Array, names: Sequence[str], accuracy: float) -> pd.DataFrame:
     """Ranks the columns of `root` times `units` by orthogonalisation: each next is the one that adds most."""
     columns = root * units
     effects = np.linalg.norm(columns, axis=0)
-    rest = columns.copy()
-    chosen: list[int] = []
-    own = np.zeros(len(names))
-    while True:
-        lengths = np.linalg.norm(rest, axis=0)
-        lengths[(lengths <= 10 * accuracy * effects) | (own > 0)] = 0
-        best = int(lengths.argmax())
-        if not lengths[best]:
-            break
-        chosen.append(best)
-        own[best], direction = lengths[best], rest[:, best] / lengths[best]
-        for _ in range(2):  # twice, or rounding would leave some of it
-            rest -= np.outer(direction, direction @ rest)
-    order = [*chosen, *(j for j in range(len(names)) if j not in chosen)]
-    mimics = dict.fromkeys(range(len(names)), "")
-    for j in order[len(chosen) :]:
-        if effects[j] == 0:
-            mimics[j] = "no effect"
-            continue
-        shares = np.linalg.lstsq(columns[:, chosen] / effects[chosen], columns[:, j] / effects[j], rcond=None)[0]
-        terms = [(share * effects[j] / effects[i], names[i]) for i, share in zip(chosen, shares) if abs(share) > 1e-6]
-        mimics[j] = " ".join(f"{factor:+.4g} {name}" for factor, name in terms)
+    chosen, own = _orthogonalised(columns, 10 * accuracy * effects)
+    others = [j for j in range(len(names)) if j not in chosen]
+    order = [*chosen, *others]
     table = {
         "effect": effects[order],
         "own_effect": own[order],
         "estimable": np.isfinite(np.diag(covariance(root, accuracy)))[order],
-        "confounded_with": [mimics[j] for j in order],
+        "confounded_with": [""] * len(chosen) + [_mimicry(columns, j, chosen, names) for j in others],
     }
     return pd.DataFrame(table, index=pd.Index([names[j] for j in order], name="parameter"))
+
+
+def _orthogonalised(columns: Array, errors: Array) -> tuple[list[int], Array]:
+    """The columns that add more than their own `errors`, in order; and the length that each adds."""
+    rest, own = columns.copy(), np.zeros(columns.shape[1])
+    chosen: list[int] = []
+    while True:
+        lengths = np.linalg.norm(rest, axis=0)
+        lengths[(lengths <= errors) | (own > 0)] = 0
+        best = int(lengths.argmax())
+        if not lengths[best]:
+            return chosen, own
+        chosen.append(best)
+        own[best], direction = lengths[best], rest[:, best] / lengths[best]
+        for _ in range(2):  # twice, or rounding would leave some of it
+            rest -= np.outer(direction, direction @ rest)
+
+
+def _mimicry(columns: Array, j: int, chosen: list[int], names: Sequence[str]) -> str:
+    """Column `j` as a combination of the chosen ones."""
+    effects = np.linalg.norm(columns, axis=0)
+    if effects[j] == 0:
+        return "no effect"
+    shares = np.linalg.lstsq(columns[:, chosen] / effects[chosen], columns[:, j] / effects[j], rcond=None)[0]
+    terms = [
+        (share * effects[j] / effects[i], names[i]) for i, share in zip(chosen, shares) if abs(share) > _IN_MIMICRY
+    ]
+    return " ".join(f"{factor:+.4g} {name}" for factor, name in terms)

@@ -1,96 +1,122 @@
-"""A design, with the proof of how good it is."""
+"""A design with the proof of how good it is, and what it promises."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..criteria.labels import positions
 from ..errors import InputError, UnidentifiableError, listing, real_number
-from .analysis import covariance
-
-HISTORY_COLUMNS = ["iteration", "value", "gap", "points", "support", "scanned", "seconds"]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a result's summary and methods need to know of its problem. Plain data, so that it can be saved."""
-
-    #: "weights", "plan", or "given" for a design that was evaluated.
-    kind: str
-    searched: bool
-    candidates: int
-    unsolved: int
-    shortfall: str | None
-    runs: int | None
-    previous_runs: int
-    nominal: list[float]
-    relative: bool
-    accuracy: float
-    units: dict[str, str]
-    outputs: list[str]
-    #: Rows R with RᵀR the information, which keep the digits that the matrix itself loses.
-    root: list[list[float]]
-    #: What the audit of the sensitivities found wrong.
-    mismatch: str | None = None
+from ..hints import FilePath
+from .analysis import covariance_after
+from .record import Record
+from .run_sheet import sheet_of, write_sheet
+from .saved import read_record, write_record
+from .summary import as_html, as_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """`gap` bounds Ψ − Ψ* from above, and `efficiency` is a lower bound. See docs/reference.md for the fields."""
+class Result(Record):
+    """A design, with the proof of how good it is. Printing it gives a summary in words.
 
-    design: pd.DataFrame
-    value: float
-    information: pd.DataFrame
-    gap: float
-    efficiency: float
-    converged: bool
-    certified: bool
-    iterations: int
-    history: pd.DataFrame
-    excluded: pd.DataFrame
-    criterion: str
-    scenario_efficiency: pd.Series | None
-    _setting: Setting
-    # These need the model, so they are neither saved nor pickled.
-    _sensitivity: Callable[[pd.DataFrame], tuple[Array, float]] | None = field(default=None)
-    _levels: Callable[[], dict[str, Array]] | None = field(default=None)
+    `DesignProblem.solve`, `DesignProblem.exact`, `DesignProblem.evaluate` and `load` return one; it is not created
+    directly, and cannot be changed.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_sensitivity": None, "_levels": None}
-
-    def _covariance(self, runs: Any) -> Array:
-        """Of the estimates, in the parameters' own units."""
-        setting = self._setting
-        if runs is None and setting.runs is None:
-            raise InputError("This design has weights only. Say how many runs will be made, as in runs=20.")
-        total = setting.previous_runs + (setting.runs or 0) if runs is None else real_number(runs, "runs")
-        if total <= 0:
-            raise InputError(f"runs must be positive, not {runs}.")
-        scale = np.array(setting.nominal) if setting.relative else np.ones(len(setting.nominal))
-        return covariance(np.array(setting.root), setting.accuracy) * scale * scale[:, None] / total
+    Attributes
+    ----------
+    design : pandas.DataFrame
+        A row for each experiment to run: its inputs, its share ``weight`` of the new runs, and for a plan its ``runs``.
+    efficiency : float
+        A lower bound, from 0 to 1, against the optimal shares. At 0.8, the optimal design would tell as much from 80 %
+        of the runs.
+    certified : bool
+        The bounds are proven: the algorithm converged, every candidate of a finite space was solved and scanned, and
+        the sensitivities passed their audit. On a `Box` it is never true.
+    converged : bool
+        The stopping rule was met. For an evaluated design: it is optimal to an efficiency of 0.999999.
+    criterion : str
+        The criterion's name.
+    value : float
+        The criterion Ψ of ``information``; lower is better. For a robust design it covers all scenarios.
+    gap : float
+        An upper bound on the distance of ``value`` from the least that any design reaches.
+    information : pandas.DataFrame
+        The mean Fisher information of one run, at the nominal parameters. It includes earlier runs.
+    excluded : pandas.DataFrame
+        The candidates that were left out, each with its ``reason``. On a `Box`, those among its first samples.
+    scenario_efficiency : pandas.Series or None
+        For a robust design, its efficiency in each scenario against that scenario's own optimum.
+    iterations : int
+        The number of times that weights were solved for.
+    history : pandas.DataFrame
+        For each ``iteration``: the ``value`` and ``gap``, the ``points`` in the working set, those in the ``support``,
+        the candidates ``scanned``, and the ``seconds`` so far. The gap is NaN after a partial scan.
+    """
 
     def precision(self, runs: int | None = None) -> pd.DataFrame:
-        """The expected standard errors after `runs` runs in all, earlier ones included; by default, as planned."""
-        nominal, errors = np.array(self._setting.nominal), np.sqrt(np.diag(self._covariance(runs)))
+        """Predict the standard errors of the parameters, once the runs are made and fitted.
+
+        They come from the model linearised at the nominal parameters, so they are reliable when they are small.
+
+        Parameters
+        ----------
+        runs : int, optional
+            The number of runs in all, earlier ones included, in this design's proportions. By default, as planned.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: its ``nominal`` value, its ``standard_error`` in its own units, and the ``relative_error``,
+            where 0.05 means 5 %. The error is infinite for a parameter that the design cannot estimate.
+
+        Raises
+        ------
+        InputError
+            If ``runs`` is not positive, or is left out for a design that has shares only.
+        """
+        nominal, errors = np.array(self._facts.nominal), np.sqrt(np.diag(covariance_after(self._facts, runs)))
         with np.errstate(divide="ignore"):
             table = {"nominal": nominal, "standard_error": errors, "relative_error": errors / np.abs(nominal)}
         return pd.DataFrame(table, index=self.information.index)
 
     def correlation(self) -> pd.DataFrame:
-        """The expected correlations of the estimates."""
-        matrix = self._covariance(1)
+        """Predict the correlations of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled by parameter on both sides. A value near 1 or −1 means that the data can hardly tell those two
+            apart. It is NaN for a parameter that the design cannot estimate.
+        """
+        matrix = covariance_after(self._facts, 1)
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.diag(matrix))
             return pd.DataFrame(matrix / errors / errors[:, None], self.information.index, self.information.columns)
 
     def runs_needed(self, relative_error: float | Mapping[str, float]) -> int:
-        """Runs in all, in this design's proportions, for a relative standard error: of all parameters, or by name."""
+        """Count the runs that a wanted precision takes, in this design's proportions.
+
+        Parameters
+        ----------
+        relative_error : float or dict
+            The largest standard error to accept, as a share of the nominal value: 0.05 means 5 %. One number holds for
+            all parameters, and a dict by name for those that it lists.
+
+        Returns
+        -------
+        int
+            The number of runs in all, earlier ones included.
+
+        Raises
+        ------
+        InputError
+            If a share is not above 0 and at most 1, a name is unknown, or a parameter has no nonzero nominal value.
+        UnidentifiableError
+            If this design cannot estimate one of the parameters.
+        """
         names, reached = list(self.information.index), self.precision(1)
         wanted = dict(relative_error) if isinstance(relative_error, Mapping) else dict.fromkeys(names, relative_error)
         goals = np.array([real_number(goal, "relative_error") for goal in wanted.values()])
@@ -105,37 +131,70 @@ class Result:
             )
         return max(1, int(np.ceil(((reached["relative_error"] / goals) ** 2).max() * (1 - 1e-12))))
 
-    def run_sheet(self, path: Any = None, *, seed: int = 0) -> pd.DataFrame:
-        """One row a run, in random order, with an empty column for each output. Written to `path` if given."""
-        from .run_sheet import write_sheet
+    def run_sheet(self, path: FilePath | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """List the runs for the laboratory, in random order so that a drift cannot pass for an effect.
 
-        if "runs" not in self.design:
-            raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
-        order = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(self.design)), self.design["runs"]))
-        sheet = self.design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
-        if "run" not in sheet:
-            sheet.insert(0, "run", np.arange(len(sheet)) + 1 + self._setting.previous_runs)
-        empty = pd.DataFrame(np.nan, sheet.index, [name for name in self._setting.outputs if name not in sheet])
-        sheet = pd.concat([sheet, empty], axis=1)
-        units = "; ".join(f"{name} in {unit}" for name, unit in self._setting.units.items() if name in sheet)
-        if units and "units" not in sheet:
-            sheet["units"] = units
+        Parameters
+        ----------
+        path : str or Path, optional
+            A ``.csv`` or ``.xlsx`` file to write, replacing any that exists. `read_table` reads it back.
+        seed : int, default 0
+            Another seed gives another order.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each new run: its number ``run``, its inputs, an empty column for each output, and the ``units``
+            if the model has any.
+
+        Raises
+        ------
+        InputError
+            If the design has shares and no whole runs, or the file cannot be written.
+        """
+        sheet = sheet_of(self, seed)
         if path is not None:
             write_sheet(sheet, path)
         return sheet
 
-    def save(self, path: Any) -> None:
-        """Write versioned JSON, which `load` reads back exactly."""
-        from .saved import save
+    def save(self, path: FilePath) -> None:
+        """Write the result as JSON, which `load` reads back exactly, in this release and every later one.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : str or Path
+            The file to write, replacing any that exists.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or an input has a level that JSON cannot hold.
+        """
+        write_record(self, path)
 
     def __repr__(self) -> str:
-        from .summary import as_text
-
         return as_text(self)
 
     def _repr_html_(self) -> str:
-        from .summary import as_html
-
         return as_html(self)
+
+
+def load(path: FilePath) -> Result:
+    """Read a result that `Result.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+        The JSON file.
+
+    Returns
+    -------
+    Result
+        It serves for everything but `plot_sensitivity`, which needs the model.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is damaged, or comes from a later release.
+    """
+    return Result(**vars(read_record(path)))

@@ -4,20 +4,36 @@ from __future__ import annotations
 
 import csv
 import io
-import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..files import write_for_user
+from ..hints import FilePath
+from ..tables.cells import FORMULA
+from .record import Record, facts_of
 
-#: Text that a spreadsheet would run as a formula. In CSV it gets a leading apostrophe, which the reader removes.
-FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+def sheet_of(record: Record, seed: int) -> pd.DataFrame:
+    design, facts = record.design, facts_of(record)
+    if "runs" not in design:
+        raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
+    order = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(design)), design["runs"]))
+    sheet = design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
+    if "run" not in sheet:
+        sheet.insert(0, "run", np.arange(len(sheet)) + 1 + facts.previous_runs)
+    empty = pd.DataFrame(np.nan, sheet.index, [name for name in facts.outputs if name not in sheet])
+    sheet = pd.concat([sheet, empty], axis=1)
+    units = "; ".join(f"{name} in {unit}" for name, unit in facts.units.items() if name in sheet)
+    if units and "units" not in sheet:
+        sheet["units"] = units
+    return sheet
 
 
-def write_sheet(sheet: pd.DataFrame, path: Any) -> None:
+def write_sheet(sheet: pd.DataFrame, path: FilePath) -> None:
     rows = [
         list(sheet.columns),
         *([None if pd.isna(cell) else cell for cell in row] for row in sheet.astype(object).to_numpy()),

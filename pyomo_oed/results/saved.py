@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files import read_for_user, write_for_user
-from .result import Result, Setting
+from ..hints import FilePath
+from .record import Facts, Record, facts_of
 
 KIND = "pyomo_oed result"
 VERSION = 1
@@ -85,8 +86,8 @@ def _frame(table: dict[str, Any]) -> pd.DataFrame:
     return frame if table["index"] is None else frame.set_axis(pd.Index(_series(table["index"])))
 
 
-def save(result: Result, path: Any) -> None:
-    scenarios, setting = result.scenario_efficiency, asdict(result._setting)
+def write_record(result: Record, path: FilePath) -> None:
+    scenarios, setting = result.scenario_efficiency, asdict(facts_of(result))
     content = {
         "format": KIND,
         "version": VERSION,
@@ -99,8 +100,7 @@ def save(result: Result, path: Any) -> None:
     write_for_user(path, json.dumps(content, allow_nan=False).encode() + b"\n")
 
 
-def load(path: Any) -> Result:
-    """Read a result that `Result.save` wrote, in this release or an earlier one."""
+def read_record(path: FilePath) -> Record:
     raw = read_for_user(path)
     try:
         content = json.loads(raw)
@@ -114,11 +114,11 @@ def load(path: Any) -> Result:
         )
     try:
         scenarios = content["scenario_efficiency"]
-        return Result(
+        return Record(
             **{name: _restored(content[name]) for name in _SCALARS},
             **{name: _frame(content[name]) for name in _TABLES},
             scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
-            _setting=Setting(
+            _facts=Facts(
                 **{name: _restored(value) for name, value in content["setting"].items()},
                 mismatch=content.get("mismatch"),
             ),

@@ -6,14 +6,11 @@ import html
 import math
 import textwrap
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..errors import listing
-
-if TYPE_CHECKING:
-    from .result import Result
+from .record import Record, facts_of
 
 _AIMS = {
     "D": "the smallest joint confidence region of the parameters",
@@ -30,37 +27,37 @@ def _percent(efficiency: float) -> str:
     return f"{math.floor(efficiency * 10 ** (digits + 2)) / 10**digits:.{digits}f} %"
 
 
-def _heading(result: Result) -> str:
-    setting = result._setting
-    after = f", after {setting.previous_runs} earlier runs" if setting.previous_runs else ""
-    what = {"weights": "Design", "plan": f"Plan of {setting.runs} runs", "given": "Given design"}[setting.kind]
+def _heading(result: Record) -> str:
+    facts = facts_of(result)
+    after = f", after {facts.previous_runs} earlier runs" if facts.previous_runs else ""
+    what = {"weights": "Design", "plan": f"Plan of {facts.runs} runs", "given": "Given design"}[facts.kind]
     aim = _AIMS.get(result.criterion.split(",")[0])
     return f"{what}{after}, by criterion {result.criterion}" + (f": {aim}" if aim else "")
 
 
-def _table(result: Result) -> pd.DataFrame:
-    units = result._setting.units
+def _table(result: Record) -> pd.DataFrame:
+    units = facts_of(result).units
     return result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
 
 
-def _verdict(result: Result) -> str:
-    setting = result._setting
+def _verdict(result: Record) -> str:
+    facts = facts_of(result)
     if not math.isfinite(result.value):
         return "These runs cannot estimate the parameters: add runs at other conditions."
-    if setting.mismatch:
-        return f"Not certified, and the design may be wrong: {setting.mismatch}."
-    if setting.shortfall:
-        return f"Not converged, and not certified: the algorithm stopped because {setting.shortfall}."
-    if setting.searched:
+    if facts.mismatch:
+        return f"Not certified, and the design may be wrong: {facts.mismatch}."
+    if facts.shortfall:
+        return f"Not converged, and not certified: the algorithm stopped because {facts.shortfall}."
+    if facts.searched:
         return "Not certified: on a Box the bounds rest on a search, which could have missed a better experiment."
-    if setting.unsolved:
-        return f"Not certified: {setting.unsolved:,} candidate(s) could not be solved, and the bounds ignore them."
-    proof = f"the bounds are proven over all {setting.candidates:,} allowed candidates."
+    if facts.unsolved:
+        return f"Not certified: {facts.unsolved:,} candidate(s) could not be solved, and the bounds ignore them."
+    proof = f"the bounds are proven over all {facts.candidates:,} allowed candidates."
     return f"Certified: {proof}" if result.certified else f"Not optimal; {proof}"
 
 
-def _notes(result: Result) -> list[str]:
-    best = "the best possible design" if result._setting.kind == "weights" else "the optimal weights"
+def _notes(result: Record) -> list[str]:
+    best = "the best possible design" if facts_of(result).kind == "weights" else "the optimal weights"
     notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
     notes += [
         f"Efficiency: at least {_percent(result.efficiency)} of {best}.",
@@ -78,12 +75,12 @@ def _notes(result: Result) -> list[str]:
     return notes
 
 
-def as_text(result: Result) -> str:
+def as_text(result: Record) -> str:
     table = _table(result).to_string(index=False, max_rows=40, float_format=lambda value: f"{value:.6g}")
     notes = "\n".join(textwrap.fill(note, 110, subsequent_indent="  ") for note in _notes(result))
     return f"{_heading(result)}\n\n{textwrap.indent(table, '  ')}\n\n{notes}"
 
 
-def as_html(result: Result) -> str:
+def as_html(result: Record) -> str:
     table = _table(result).to_html(index=False, max_rows=60, float_format=lambda value: f"{value:.6g}")
     return f"<p><b>{html.escape(_heading(result))}</b></p>{table}<p>{'<br>'.join(map(html.escape, _notes(result)))}</p>"

@@ -7,6 +7,7 @@ on the ladder far better than with the entry. Noise and kinks thus make a check 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ class Predictor:
     """A model at some points, as far as differences can tell."""
 
     theta: Array
+    names: Sequence[str]
     #: (points, outputs), and the standard deviations of measuring them.
     outputs: Array
     deviations: Array

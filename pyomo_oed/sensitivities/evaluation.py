@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 
 
 class Status(IntEnum):
@@ -50,6 +50,11 @@ class Evaluation:
         new = which & (self.status == Status.ALLOWED)
         self.status[new], self.reasons[new] = status, reason
 
+    def overwrite(self, which: Mask, other: Evaluation) -> None:
+        """`other` holds the candidates in `which`."""
+        self.outputs[which], self.jacobians[which] = other.outputs, other.jacobians
+        self.status[which], self.reasons[which] = other.status, other.reasons
+
     def exclude_undefined(self) -> None:
         with np.errstate(all="ignore"):
             flat = self.jacobians.reshape(len(self.status), -1)
@@ -64,5 +69,4 @@ class Evaluation:
 
 
 #: Maps positions in a batch, and a row of parameter values for each, to the outputs there, whatever the bounds.
-#: A simulator offers `exact(points, theta)`, and `response(points, theta)`, which gives outputs and one of these.
 Response = Callable[[Array, Array], Array]

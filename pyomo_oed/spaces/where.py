@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listing
-
-RowFunction = Callable[[pd.DataFrame], Any]
+from ..hints import RowFunction
 
 
 def by_row(function: RowFunction, frame: pd.DataFrame, what: str, in_parts: bool) -> Array:

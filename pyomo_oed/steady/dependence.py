@@ -16,7 +16,8 @@ from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from ..equations.batched import Batched, column
+from ..equations.batched import Batched
+from ..equations.symbolic import column
 from .branches import follow
 from .newton import SMALL, Newton
 from .square import Redundancy, SquareSystem

@@ -12,9 +12,11 @@ from pyomo.dae import ContinuousSet
 
 from ..arrays import Array
 from ..components.paths import timeless
+from ..components.roles import Roles
 from ..components.scaling import factors_of
-from ..equations.batched import column, depends
+from ..equations.symbolic import column, depends
 from ..errors import ModelError, listing
+from ..hints import Node
 from . import slack
 from .branches import follow
 from .dependence import RedundancyCheck, squared
@@ -26,11 +28,9 @@ from .structure import incidence, likeliest_first, partition, require_square
 _SUSPECT = 1e10
 
 
-def read_steady(
-    block: Any, given: Sequence[Sequence[Any]], input_count: int, outputs: Sequence[Any], home: Array
-) -> tuple[SquareSystem, RootFinder]:
+def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[SquareSystem, RootFinder]:
     """`home` holds the model's own inputs and parameters."""
-    reader = SquareReader(given, input_count)
+    block, reader = roles.block, SquareReader(roles.constants, roles.input_count)
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
         reader.add(constraint)
     measured = column([reader.translate(output) for output in outputs])

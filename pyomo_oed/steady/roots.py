@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL, column
+from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL
+from ..equations.symbolic import column
 from .branches import Ending, follow
 from .newton import SMALL, Newton
 from .root_sweep import ROOT, RootSweep

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from pyomo.contrib.sensitivity_toolbox.sens import SensitivityInterface
 
 from ..arrays import Array
 from ..components.internals import perturbed_pairs
+from ..components.roles import Roles
 from ..errors import ModelError
 from ..sensitivities.evaluation import Evaluation, Status
 from .roots import RootFinder
-from .solver import SquareSimulator
+from .solver import SteadySolver
 from .square import SquareSystem, sides
 
 
@@ -33,18 +33,11 @@ def _solver() -> Any:
     return pyo.SolverFactory("pounce")
 
 
-class SipoptSimulator(SquareSimulator):
+class SipoptSolver(SteadySolver):
     """Starts sIPOPT at the root that the sweep found, so that all methods follow the same branch."""
 
-    def __init__(
-        self,
-        system: SquareSystem,
-        roots: RootFinder,
-        home: Array,
-        parameters: int,
-        block: Any,
-        given: Sequence[Sequence[Any]],
-    ) -> None:
+    def __init__(self, system: SquareSystem, roots: RootFinder, home: Array, roles: Roles) -> None:
+        block, parameters = roles.block, len(roles.constants) - roles.input_count
         super().__init__(system, roots, parameters)
         _solver()
         if system.external.callbacks:
@@ -55,7 +48,7 @@ class SipoptSimulator(SquareSimulator):
             raise ModelError('sIPOPT needs equations that are independent and leave nothing free. Use "kkt".')
         memo: dict[Any, Any] = {}
         self._model = model = block.model().clone(memo)
-        self._given = [[memo[id(member)] for member in members] for members in given]
+        self._given = [[memo[id(member)] for member in members] for members in roles.constants]
         self._unknowns = [model.find_component(name) for name in system.names]
         own = {id(memo[id(c)]) for c in block.component_data_objects(pyo.Constraint, active=True) if sides(c)[3]}
         # The sweep has checked the bounds and inequalities. Here their barrier would only distort the slopes.
@@ -66,11 +59,10 @@ class SipoptSimulator(SquareSimulator):
             suffix.direction = pyo.Suffix.LOCAL
         for variable in model.component_data_objects(pyo.Var):
             variable.domain, variable.bounds = pyo.Reals, (None, None)
-        for member, value in (
-            (member, value) for members, value in zip(self._given, np.nan_to_num(home)) for member in members
-        ):
-            if member.is_variable_type():
-                member.fix(value)
+        for members, value in zip(self._given, np.nan_to_num(home)):
+            for member in members:
+                if member.is_variable_type():
+                    member.fix(value)
         model.add_component("_oed_objective", pyo.Objective(expr=0))
         self._toolbox = SensitivityInterface(model, clone_model=False)
         self._toolbox.setup_sensitivity([members[0] for members in self._given[-parameters:]])

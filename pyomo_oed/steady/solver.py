@@ -9,16 +9,22 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..equations.batched import Batched, by_rows, column, depends, directional, fingerprint
+from ..equations.batched import Batched
+from ..equations.symbolic import by_rows, column, depends, directional, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from .branches import Ending, on_a_fold
 from .dependence import RedundancyCheck
 from .root_sweep import ROOT
 from .roots import RootFinder
-from .square import SquareSystem, broken
+from .square import SquareSystem, broken, sides_of
+
+#: A chunk's Jacobians should stay in the processor's cache, yet it must hold enough neighbours to start from.
+_UNKNOWNS_A_CHUNK, _LEAST_CHUNK, _LARGEST_CHUNK = 300_000, 32, 4096
+#: Threads pay only while less than this share of the candidates needs Ipopt.
+_FEW_LAST_RESORTS = 0.005
 
 
-class SquareSimulator:
+class SteadySolver:
     noise = 1e-14
 
     def __init__(self, system: SquareSystem, roots: RootFinder, parameters: int) -> None:
@@ -32,8 +38,7 @@ class SquareSimulator:
         self.external = system.external
         seeds = ca.SX.eye(p.numel())[:, p.numel() - parameters :]
         slopes = ca.SX.sym("slopes", self.size, parameters)
-        limits = [column([getattr(limit, side) for limit in system.limits]) for side in ("value", "bound")]
-        self._outputs = Batched([z, p], [system.outputs, *limits])
+        self._outputs = Batched([z, p], [system.outputs, *sides_of(system.limits)])
         self._forcing = Batched([z, p], [by_rows(directional(system.residuals, p, seeds))])
         total = directional(system.outputs, ca.vertcat(z, p), ca.vertcat(slopes, seeds))
         self._chain = Batched([z, p, by_rows(slopes)], [by_rows(total)])
@@ -47,19 +52,19 @@ class SquareSimulator:
 
     @property
     def chunk_size(self) -> int:
-        return int(np.clip(300_000 // max(self.size, 1), 32, 4096))
+        return int(np.clip(_UNKNOWNS_A_CHUNK // max(self.size, 1), _LEAST_CHUNK, _LARGEST_CHUNK))
 
     @property
     def threaded(self) -> bool:
         """CasADi and NumPy release the GIL. Callbacks do not, and Ipopt runs on one thread at a time."""
-        return not self.external.callbacks and self.roots.last_resorts <= 0.005 * self.roots.candidates
+        return not self.external.callbacks and self.roots.last_resorts <= _FEW_LAST_RESORTS * self.roots.candidates
 
     def fingerprint(self) -> bytes:
         newton = self.roots.newton
         return (
             fingerprint(newton.residual_function, newton.bounds.function, self._outputs.function)
             + self._start.tobytes()
-            + b"undershoot" * self._collocated
+            + (b"undershoot" if self._collocated else b"")
         )
 
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:

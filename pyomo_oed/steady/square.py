@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..equations.batched import column
 from ..equations.external import ExternalCalls
+from ..equations.symbolic import column
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
 from .structure import require_square
@@ -24,6 +24,11 @@ class Limit:
     value: Any
     bound: Any
     reason: str
+
+
+def sides_of(limits: Sequence[Limit]) -> list[ca.SX]:
+    """The values, and the bounds."""
+    return [column([limit.value for limit in limits]), column([limit.bound for limit in limits])]
 
 
 def broken(values: Array, bounds: Array) -> Array:

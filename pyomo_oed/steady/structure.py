@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from ..arrays import Array
-from ..equations.batched import depends
+from ..equations.symbolic import depends
 from ..errors import ModelError, listing
 
 

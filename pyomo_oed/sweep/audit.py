@@ -6,15 +6,15 @@ parameter by parameter.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, moments
+from ..arrays import Array, Ids, Mask, moments
 from ..errors import listing
-from ..models.model import Model
+from ..models.evaluator import Evaluator
 from ..sensitivities.check import Check, Predictor, check, relevant_sizes
 
 #: The step along a direction, as a share of each parameter; and how closely its difference must agree.
@@ -23,12 +23,14 @@ _STEP, _AGREEMENT = 1e-4, 1e-4
 _STALE = 1e-2
 #: A difference says something of a slope if it is uncertain by less than this share.
 _INFORMATIVE = 0.1
+#: The sample is a quarter of the candidates within these limits: enough to span the space, at a trifle of its cost.
+_LEAST_SAMPLE, _LARGEST_SAMPLE = 12, 32
 
 
-def sample_of(allowed: Array) -> Array:
+def sample_of(allowed: Mask) -> Ids:
     """Seeded ids of allowed candidates, one from each of equal stretches."""
     total = int(np.count_nonzero(allowed))
-    count = min(total, int(np.clip(total // 4, 12, 32)))
+    count = min(total, int(np.clip(total // 4, _LEAST_SAMPLE, _LARGEST_SAMPLE)))
     ranks = np.unique(((np.arange(count) + np.random.default_rng(0).random(count)) * total / count).astype(int))
     return ranks if total == len(allowed) else np.flatnonzero(allowed)[ranks]
 
@@ -43,19 +45,19 @@ class _Verdict:
 class Audit:
     """Remembers its verdicts, since results of one problem share most of their points."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Evaluator) -> None:
         self._model = model
-        self._verdicts: dict[tuple[Any, ...], _Verdict] = {}
+        self._verdicts: dict[tuple[bytes, str], _Verdict] = {}
 
     def mismatch(self, points: pd.DataFrame, rows: Array, thetas: Array) -> str | None:
         """What is wrong with `rows`, the weighted Jacobians of `points` in each scenario; None if nothing is."""
-        inputs = self._model._inputs_of(points)
+        inputs = self._model.inputs.of(points)
         names = [repr(point) for point in inputs.to_numpy(object).tolist()]
         for scenario, theta in enumerate(thetas):
             keys = [(theta.tobytes(), name) for name in names]
             new = list({key: i for i, key in enumerate(keys) if key not in self._verdicts}.values())
             if new:
-                absolute = rows[:, scenario] / (theta if self._model._relative else 1.0)
+                absolute = rows[:, scenario] / (theta if self._model.parameters.relative else 1.0)
                 largest = np.linalg.norm(absolute, axis=1).max(axis=0)
                 verdicts = self._judge(inputs.iloc[new], absolute[new], largest, theta)
                 self._verdicts.update(zip([keys[i] for i in new], verdicts))
@@ -67,7 +69,7 @@ class Audit:
         if found := [verdict.mismatch for verdict in verdicts if verdict.mismatch is not None]:
             return found[0]
         tested = np.any([verdict.tested for verdict in verdicts], axis=0)
-        if untested := [name for name, done in zip(self._model._parameters, tested) if not done]:
+        if untested := [name for name, done in zip(self._model.parameters.names, tested) if not done]:
             return (
                 f"the sensitivities to {listing(untested)} cannot be checked, since the model fails, or is too noisy, "
                 "when that is changed a little"
@@ -76,26 +78,24 @@ class Audit:
 
     def _judge(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_Verdict]:
         verdicts = [_Verdict(None, np.zeros(len(theta), bool))] * len(inputs)
-        predictor, names = self._model._predictor(inputs, theta)
+        predictor = self._model.predictor(inputs, theta)
         solved = np.flatnonzero(np.isfinite(predictor.outputs + 1 / predictor.deviations.clip(1e-300)).all(axis=1))
         if not len(solved):
             return verdicts
         # With more outputs than parameters, the table keeps only the information, and the Jacobians are needed.
-        whole = rows.shape[1] == len(names)
-        cleared = self._along_a_direction(predictor, names, solved, rows[solved], largest) if whole else solved < 0
+        whole = rows.shape[1] == len(predictor.names)
+        cleared = self._along_a_direction(predictor, solved, rows[solved], largest) if whole else solved < 0
         for i in solved[cleared]:
             verdicts[i] = _Verdict(None, np.ones(len(theta), bool))
         if len(rest := solved[~cleared]):
-            for i, verdict in self._afresh(predictor, names, rest, inputs, rows, largest).items():
+            for i, verdict in self._afresh(predictor, rest, inputs, rows, largest).items():
                 verdicts[i] = verdict
         return verdicts
 
-    def _weighted(self, predictor: Predictor, names: list[str], ids: Array, columns: Array) -> Array:
-        return self._model._weighting(names).apply(predictor.outputs[ids], columns)[0]
+    def _weighted(self, predictor: Predictor, ids: Array, columns: Array) -> Array:
+        return self._model.weighting(predictor.names).apply(predictor.outputs[ids], columns)[0]
 
-    def _along_a_direction(
-        self, predictor: Predictor, names: list[str], ids: Array, rows: Array, largest: Array
-    ) -> Array:
+    def _along_a_direction(self, predictor: Predictor, ids: Array, rows: Array, largest: Array) -> Array:
         """Which points are cleared. Each parameter moves so far that its effect is about that of the others."""
         sizes = relevant_sizes(np.linalg.norm(rows, axis=1), largest)
         effects = sizes * predictor.sizes
@@ -105,55 +105,56 @@ class Audit:
             shifts = _STEP * predictor.sizes * np.fmin(1.0, aim / effects)
             shifts *= random.uniform(0.5, 1, shifts.shape) * random.choice([-1, 1], shifts.shape)
             moved = predictor.respond(np.tile(ids, 2), np.vstack([predictor.theta + shifts, predictor.theta - shifts]))
-            change = self._weighted(predictor, names, ids, (moved[: len(ids)] - moved[len(ids) :])[:, :, None] / 2)
+            change = self._weighted(predictor, ids, (moved[: len(ids)] - moved[len(ids) :])[:, :, None] / 2)
             error = np.linalg.norm(change - rows @ shifts[:, :, None], axis=(1, 2))
         least = np.where(sizes > 0, sizes * np.abs(shifts), np.inf).min(axis=1)
         return np.asarray(error <= _AGREEMENT * np.where(np.isfinite(least), least, 0.0))
 
     def _afresh(
-        self, predictor: Predictor, names: list[str], ids: Array, inputs: pd.DataFrame, rows: Array, largest: Array
+        self, predictor: Predictor, ids: Array, inputs: pd.DataFrame, rows: Array, largest: Array
     ) -> dict[int, _Verdict]:
         """From the Jacobians that the model gives now, at those of `ids` where it does."""
         model, everything = self._model, np.ones(len(predictor.theta), bool)
-        fresh = model._simulate(inputs.iloc[ids], predictor.theta)
+        fresh = model.simulate(inputs.iloc[ids], predictor.theta)
         jacobians = fresh.jacobians
         finite = np.isfinite(jacobians).all(axis=(1, 2))
         if not finite.any():
             return {}
         ids, jacobians = ids[finite], jacobians[finite]
-        weighted = self._weighted(predictor, names, ids, jacobians)
+        weighted = self._weighted(predictor, ids, jacobians)
         largest = np.maximum(largest, np.linalg.norm(weighted, axis=1).max(axis=0))
         verdicts = dict.fromkeys(ids.tolist(), _Verdict(None, everything))
         stale = _stale(rows[ids], weighted, largest, predictor.resolution(largest))
         apart = np.abs(fresh.outputs[finite] - predictor.outputs[ids])
         stale[(apart > _STALE * (predictor.deviations[ids] + np.abs(predictor.outputs[ids]))).any(axis=1)] = True
         for i, column in zip(*np.nonzero(stale)):
+            parameter, point = model.parameters.names[column], model.inputs.describe(inputs.iloc[[ids[i]]])
             verdicts[ids[i]] = _Verdict(
-                f"the stored sensitivity to {model._parameters[column]} at {model._describe(inputs.iloc[[ids[i]]])} is "
-                "not what the model gives now, so its cache is out of date, its answers change from call to call, or "
-                "it has several solutions there",
+                f"the stored sensitivity to {parameter} at {point} is not what the model gives now, so its cache is "
+                "out of date, its answers change from call to call, or it has several solutions there",
                 everything,
             )
         doubtful = ~stale.any(axis=1)
-        if rows.shape[1] != len(names):
-            doubtful &= ~self._along_a_direction(predictor, names, ids, weighted, largest)
+        if rows.shape[1] != len(predictor.names):
+            doubtful &= ~self._along_a_direction(predictor, ids, weighted, largest)
         if doubtful.any():
             ids, jacobians = ids[doubtful], jacobians[doubtful]
-            found = check(predictor, ids, jacobians, largest, model._tolerance)
+            found = check(predictor, ids, jacobians, largest, model.accuracy.audit_tolerance)
             for i, row in enumerate(ids.tolist()):
-                verdicts[row] = self._verdict(found, i, jacobians[i], names, inputs.iloc[[row]])
+                verdicts[row] = self._verdict(found, i, jacobians[i], predictor.names, inputs.iloc[[row]])
         return verdicts
 
-    def _verdict(self, found: Check, i: int, jacobian: Array, names: list[str], point: pd.DataFrame) -> _Verdict:
+    def _verdict(self, found: Check, i: int, jacobian: Array, names: Sequence[str], point: pd.DataFrame) -> _Verdict:
         model = self._model
-        informative = found.uncertainty[i] * model._tolerance < _INFORMATIVE * found.allowed[i]
+        informative = found.uncertainty[i] * model.accuracy.audit_tolerance < _INFORMATIVE * found.allowed[i]
         tested = np.asarray((found.confirmed[i] | informative).all(axis=0))
         if not found.wrong[i].any():
             return _Verdict(None, tested)
         excess = np.where(found.wrong[i], np.abs(jacobian - found.differences[i]) / found.allowed[i], 0.0)
         output, column = np.unravel_index(excess.argmax(), excess.shape)
+        parameter = model.parameters.names[column]
         return _Verdict(
-            f"the sensitivity of {names[output]} to {model._parameters[column]} at {model._describe(point)} is "
+            f"the sensitivity of {names[int(output)]} to {parameter} at {model.inputs.describe(point)} is "
             f"{jacobian[output, column]:.6g}, but differences of the predictions give "
             f"{found.differences[i, output, column]:.6g}",
             tested,

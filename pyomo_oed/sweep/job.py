@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, compressed
+from ..arrays import Array, Ids, Mask, Rows, compressed
 from ..errors import InputError
-from ..models.model import Model
-from ..sensitivities.evaluation import Status
+from ..hints import RowFunction
+from ..models.evaluator import Evaluator, evaluate, weighted_by_noise
+from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.candidates import Candidates
 from ..spaces.where import allowed_by, surely_ruled_out
 from .cache import Cache
@@ -27,14 +27,14 @@ def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> p
     return pd.concat([frame.drop(columns=[name for name in names if name in frame]), predicted], axis=1)
 
 
-def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | None = None) -> Chunk:
+def compute(model: Evaluator, thetas: Array, frame: pd.DataFrame, wanted: Mask | None = None) -> Chunk:
     """The `wanted` rows of `frame`, in each scenario. The first of `thetas` is the nominal one."""
     count, size = len(frame), thetas.shape[1]
     wanted = np.ones(count, bool) if wanted is None else wanted
     status = np.where(wanted, Status.ALLOWED, Status.RULED_OUT).astype(np.int8)
     reasons = np.empty(count, object)
     reasons[~wanted] = RULED_OUT
-    rows: Array = np.zeros((count, len(thetas), 1, size))
+    rows: Rows = np.zeros((count, len(thetas), 1, size))
     outputs: Array = np.zeros((count, 0))
     names: Sequence[str] = ()
     live = np.flatnonzero(wanted)
@@ -42,27 +42,18 @@ def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | No
         if not len(live):
             break
         everything = len(live) == count
-        result = model._evaluate(frame if everything else frame.iloc[live], theta)
-        weighted = model._weighted(result)
-        if weighted.shape[1] > size:
-            weighted = compressed(weighted)
+        result = evaluate(model, frame if everything else frame.iloc[live], theta)
+        weighted = weighted_by_noise(model, result)
+        weighted = compressed(weighted) if weighted.shape[1] > size else weighted
         if scenario == 0:
             names, outputs = result.names, np.full((count, result.outputs.shape[1]), np.nan)
             outputs[live] = result.outputs
-            rows = (
-                weighted[:, None]
-                if everything and len(thetas) == 1
-                else np.zeros((count, len(thetas), *weighted.shape[1:]))
-            )
-        if not np.shares_memory(rows, weighted):
+        if everything and len(thetas) == 1:
+            rows = weighted[:, None]  # a view, which spares the usual case a copy
+        else:
+            rows = np.zeros((count, len(thetas), *weighted.shape[1:])) if scenario == 0 else rows
             rows[live, scenario] = weighted
-        new = (result.status != Status.ALLOWED) & (
-            (status[live] == Status.ALLOWED) | (result.status > Status.BREAKS_LIMIT)
-        )
-        status[live[new]] = result.status[new]
-        reasons[live[new]] = (
-            [f"{reason} in scenario {scenario}" for reason in result.reasons[new]] if scenario else result.reasons[new]
-        )
+        _note_exclusions(status, reasons, live, result, scenario)
         # A run that only breaks a limit keeps valid numbers, for it may have been made already.
         defined = np.isfinite(result.outputs.sum(axis=1))
         outputs[live[~defined]] = np.nan
@@ -70,15 +61,23 @@ def compute(model: Model, thetas: Array, frame: pd.DataFrame, wanted: Array | No
     return Chunk(0, InMemory(rows, outputs), status, list(names), reasons[status != Status.ALLOWED].tolist())
 
 
+def _note_exclusions(status: Array, reasons: Array, live: Ids, result: Evaluation, scenario: int) -> None:
+    """The first broken limit stands, unless a later scenario has no numbers at all."""
+    new = (result.status != Status.ALLOWED) & ((status[live] == Status.ALLOWED) | (result.status > Status.BREAKS_LIMIT))
+    status[live[new]] = result.status[new]
+    causes = result.reasons[new]
+    reasons[live[new]] = [f"{cause} in scenario {scenario}" for cause in causes] if scenario else causes
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs to compute any chunk."""
 
-    model: Model
+    model: Evaluator
     thetas: Array
     candidates: Candidates
     edges: Array
-    where: Callable[[pd.DataFrame], Any] | None = None
+    where: RowFunction | None = None
     cache: Cache | None = None
 
     def chunk(self, number: int) -> Chunk:
@@ -87,11 +86,11 @@ class Job:
         return replace(self.on(frame, in_parts=len(self.edges) > 2), start=start)
 
     def on(self, frame: pd.DataFrame, in_parts: bool = False) -> Chunk:
-        shown = self.model._with_defaults(frame) if self.where else frame
+        shown = self.model.inputs.with_defaults(frame) if self.where else frame
         wanted = np.ones(len(frame), bool)
         if self.where is not None:
-            wanted = ~surely_ruled_out(self.where, shown, self.model._inputs)
-        key = self.cache.key(self.thetas, self.model._inputs_of(frame), wanted) if self.cache else ""
+            wanted = ~surely_ruled_out(self.where, shown, self.model.inputs.names)
+        key = self.cache.key(self.thetas, self.model.inputs.of(frame), wanted) if self.cache else ""
         chunk = self.cache.load(key) if self.cache else None
         if chunk is None:
             chunk = compute(self.model, self.thetas, frame, wanted)
@@ -100,16 +99,14 @@ class Job:
             chunk = self._filtered(chunk, self.where, shown, in_parts)
         noiseless = chunk.status[~chunk.allowed] == Status.NOISELESS
         if noiseless.any():
-            point = self.model._describe(frame.iloc[[int((chunk.status == Status.NOISELESS).argmax())]])
+            point = self.model.inputs.describe(frame.iloc[[int((chunk.status == Status.NOISELESS).argmax())]])
             raise InputError(
                 f"At {point}, {chunk.reasons[noiseless.argmax()]}. Noise must be positive: add an absolute "
                 "part, as in Noise(absolute=..., relative=...), or rule such runs out with where=."
             )
         return chunk
 
-    def _filtered(
-        self, chunk: Chunk, where: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, in_parts: bool
-    ) -> Chunk:
+    def _filtered(self, chunk: Chunk, where: RowFunction, frame: pd.DataFrame, in_parts: bool) -> Chunk:
         status, reasons = chunk.status.copy(), np.empty(len(frame), object)
         reasons[~chunk.allowed] = chunk.reasons
         barred, solved = np.zeros(len(frame), bool), chunk.allowed | (status == Status.NOISELESS)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 import multiprocessing
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import cloudpickle
 
@@ -18,6 +18,9 @@ from ..progress import progress
 from .job import Job
 from .table import Chunk, Table
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 logger = logging.getLogger(__name__)
 
 #: Starting worker processes takes a few seconds, so shorter sweeps stay in this one.
@@ -26,13 +29,15 @@ _WORTH_PROCESSES = 10.0
 _MOST_THREADS = 6
 
 _worker_job: Job | None = None
+#: A number of cores, a Dask client, or None for all cores.
+Workers: TypeAlias = "int | Client | None"
 
 
-def is_client(workers: Any) -> bool:
+def is_client(workers: Workers) -> bool:
     return hasattr(workers, "submit") and hasattr(workers, "scheduler_info")
 
 
-def check_workers(workers: Any) -> Any:
+def check_workers(workers: Workers) -> Workers:
     return workers if workers is None or is_client(workers) else whole_number(workers, "workers")
 
 
@@ -46,7 +51,7 @@ def packed(job: Job) -> bytes:
         ) from None
 
 
-def sweep(job: Job, workers: Any) -> Table:
+def sweep(job: Job, workers: Workers) -> Table:
     with progress(int(job.edges[-1]), "sensitivities", "candidates") as advance:
         if is_client(workers):
             from .cluster import sweep_on_cluster
@@ -64,7 +69,7 @@ def _chunks(job: Job, workers: int | None) -> Iterator[Chunk]:
 
     todo = list(range(len(job.edges) - 1))
     count = min(workers or loky.cpu_count(), len(todo))
-    if count > 1 and job.model._threaded:
+    if count > 1 and job.model.threaded:
         yield from _on_threads(job, todo, count)
         workers = None  # What is left goes to processes only if that pays.
     if count > 1 and multiprocessing.current_process().daemon:
@@ -88,7 +93,7 @@ def _chunks(job: Job, workers: int | None) -> Iterator[Chunk]:
 
 
 def _completed(
-    executor: Executor, function: Any, todo: list[int], running: set[Future[Chunk]], most: int
+    executor: Executor, function: Callable[[int], Chunk], todo: list[int], running: set[Future[Chunk]], most: int
 ) -> Iterator[Chunk]:
     """Keeps `most` chunks in flight until one is done."""
     while todo and len(running) < most:
@@ -107,7 +112,7 @@ def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
     def suitable() -> bool:
         done = total - len(todo) - len(running)
         remaining = (time.perf_counter() - started) * len(todo) / done if done >= count else 0.0
-        return job.model._threaded and (count <= _MOST_THREADS or remaining < 4 * _WORTH_PROCESSES)
+        return job.model.threaded and (count <= _MOST_THREADS or remaining < 4 * _WORTH_PROCESSES)
 
     with ThreadPoolExecutor(min(count, _MOST_THREADS)) as executor, stop:
         while running or (todo and suitable()):

@@ -15,8 +15,10 @@ from ..errors import InputError, listing
 from .numbers import is_number
 
 #: Each row with its line number in the file.
-Rows = list[tuple[int, list[Any]]]
+Lines = list[tuple[int, list[Any]]]
 
+#: Text that a spreadsheet would run as a formula. In CSV it gets a leading apostrophe, which the reader removes.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -44,7 +46,7 @@ def decoded(content: bytes, encoding: str | None, name: str) -> str:
     )
 
 
-def _split(text: str, separator: str) -> Rows:
+def _split(text: str, separator: str) -> Lines:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     rows, line = [], 1
     for row in reader:
@@ -86,7 +88,7 @@ def _separator(text: str) -> str:
     return best[1]
 
 
-def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Rows, str]:
+def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Lines, str]:
     """The rows, and the separator."""
     text = decoded(content, encoding, name).rstrip("\x1a\0")
     text = text.replace("\0", "") if 100 * text.count("\0") < len(text) + 200 else text  # padding of old exports
@@ -107,7 +109,7 @@ def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Rows, st
     return rows, separator
 
 
-def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Rows:
+def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Lines:
     import openpyxl
 
     try:
@@ -140,7 +142,7 @@ def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Rows:
     return pages[with_numbers[0]] if with_numbers else []
 
 
-def _page_rows(page: Any, formulas: Any) -> Rows:
+def _page_rows(page: Any, formulas: Any) -> Lines:
     page.reset_dimensions()  # Some programs write a wrong extent, which would cut the table short.
     formulas.reset_dimensions()
     rows = []

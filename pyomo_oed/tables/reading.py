@@ -13,8 +13,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files import read_for_user
-from ..results.run_sheet import FORMULA
-from .cells import Rows, excel_rows, text_rows
+from .cells import FORMULA, Lines, excel_rows, text_rows
 from .numbers import evidence, is_number, number
 
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
@@ -118,7 +117,7 @@ def _is_heading(cell: Any) -> bool:
     return not re.match(r"[\[(]|#[A-Z]|.* [-+]?\d[\d.,]*$", str(cell))
 
 
-def _from_header(rows: Rows, name: str) -> Rows:
+def _from_header(rows: Lines, name: str) -> Lines:
     """Drops a title. The header is the widest row of words above the numbers."""
     if not rows:
         raise InputError(f"{name} is empty.")
@@ -147,7 +146,7 @@ def _from_header(rows: Rows, name: str) -> Rows:
     return rows[fitting[0] :]
 
 
-def _require_aligned(header: list[Any], body: Rows, separator: str, name: str) -> None:
+def _require_aligned(header: list[Any], body: Lines, separator: str, name: str) -> None:
     """A row with too many cells may have shifted its values into the wrong columns."""
     hint = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points." * (
         separator == ","

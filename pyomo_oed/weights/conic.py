@@ -8,10 +8,10 @@ from scipy import sparse
 
 from ..arrays import Array, moments
 from ..criteria.eigenvalue import LargestEigenvalue
-from ..criteria.objective import Minorant
+from ..criteria.minorant import Minorant
+from .design import Certificate
 from .limits import Limits
 from .newton import Interior
-from .problem import Certificate
 
 #: Above this many parameters the dense cone makes Clarabel slower than Newton's method.
 MOST_PARAMETERS = 12

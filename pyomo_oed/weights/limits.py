@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import linprog
@@ -14,6 +14,22 @@ WIDENING = 1e-11
 
 
 @dataclass(frozen=True)
+class CostScale:
+    """For each budget: its limit on a run's mean cost, and the typical distance of a cost from that."""
+
+    offsets: Array = field(default_factory=lambda: np.zeros(0))
+    units: Array = field(default_factory=lambda: np.zeros(0))
+
+    def excess(self, costs: Array) -> Array:
+        """Costs (budgets, points) as rows of `Limits.costs`."""
+        return (costs - self.offsets[:, None]) / self.units[:, None]
+
+    def costs(self, excess: Array) -> Array:
+        """One excess for each budget, in the user's units."""
+        return excess * self.units + self.offsets
+
+
+@dataclass(frozen=True)
 class Limits:
     """`costs @ w ≤ 0` and `w ≤ cap`. A row of `costs` is a cost less its budget, scaled to about one."""
 
@@ -22,6 +38,7 @@ class Limits:
     #: Weights that meet the limits with the most room; None where there are no limits.
     anchor: Array | None = None
     widening: float = 0.0
+    scale: CostScale = field(default_factory=CostScale)
 
     @staticmethod
     def none(size: int) -> Limits:
@@ -41,6 +58,10 @@ class Limits:
 
     def on(self, ids: Array) -> Limits:
         return replace(self, costs=self.costs[:, ids], anchor=None if self.anchor is None else self.anchor[ids])
+
+    def penalty(self, prices: Array) -> Array | None:
+        """What each point pays for its spending; None without budgets."""
+        return prices @ self.costs if len(prices) else None
 
     def fill(self, scores: Array) -> tuple[Array, Array]:
         """The points and weights with the highest mean score under the cap."""

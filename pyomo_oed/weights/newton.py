@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..arrays import EPSILON, Array
-from ..criteria.objective import Local, Objective
+from ..criteria.minorant import Local
+from ..criteria.objective import Objective
+from .design import Certificate
 from .limits import Limits, reach
-from .problem import Certificate
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from scipy.sparse import coo_matrix
 
 from ..arrays import Array
 from ..components.internals import symbols_of
-from ..criteria.objective import Local, Objective
+from ..criteria.minorant import Local
+from ..criteria.objective import Objective
 from ..ipopt import plugin
 from .limits import Limits
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..arrays import Array
-from ..criteria.objective import Minorant, Objective
-from .problem import Table
+from ..criteria.minorant import Minorant
+from ..criteria.objective import Objective
+from ..sweep.table import Table
 from .violators import all_scores, scan
 
 

@@ -2,51 +2,68 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Ids
 from ..errors import InputError, whole_number
-from .adaptive import record
-from .problem import Certificate, Solution, Task
+from .design import Certificate, Design, History, Proof
+from .problem import WeightProblem
 from .violators import scan
 
 
 @dataclass(frozen=True)
 class VertexDirection:
-    """Moves the share 1/(k + 2) of the weight to the worst violator. The gap falls only like 1/k."""
+    """Find weights by the classical method of Fedorov and Wynn, as a baseline for comparisons.
+
+    Iteration k moves the share 1/(k + 2) of the weight to the best candidate. The gap falls only like 1/k, so ask
+    `DesignProblem.solve` for a loose ``eps``. It needs a finite space, a criterion without kinks (not E or `Worst`),
+    and no budgets or ``max_weight``.
+
+    Parameters
+    ----------
+    max_iterations : int, default 10000
+        After this many, the best design so far is returned, with a warning.
+
+    Raises
+    ------
+    InputError
+        If ``max_iterations`` is not a positive whole number.
+    """
 
     max_iterations: int = 10_000
 
     def __post_init__(self) -> None:
         whole_number(self.max_iterations, "max_iterations")
 
-    def _run(self, task: Task) -> Solution:
-        if task.limits.binding or not task.objective.smooth:
+    def __call__(self, problem: WeightProblem) -> Design[Ids]:
+        """Run the algorithm. `DesignProblem.solve` does this for you."""
+        if problem.limits.binding or not problem.objective.smooth:
             raise InputError(
                 "VertexDirection handles neither budgets, max_weight nor criteria with kinks, such as E. "
                 "Use AdaptiveDiscretization."
             )
-        started, ids = time.perf_counter(), task.start
-        rows, weights = task.table.rows(ids), np.full(len(ids), 1 / len(ids))
-        history: list[dict[str, float]] = []
-        best: Solution | None = None
+        history, ids = History(), problem.start
+        rows, weights = problem.table.rows(ids), np.full(len(ids), 1 / len(ids))
+        best: Design[Ids] | None = None
         for k in range(int(self.max_iterations)):
-            local = task.objective.local(rows, weights)
+            local = problem.objective.local(rows, weights)
             if local is None:
                 raise InputError("The criterion is infinite on the starting points. Pass others as initial=.")
             certificate = Certificate(local.minorant(None), np.zeros(0))
-            found = scan(task.table, certificate.minorant, top=1)
-            gap = max(local.value - certificate.bound(found.scores, task.limits), 0.0) + task.rounding(local)
-            solution = Solution(ids, weights, local.value, gap, certificate, None, history, ids)
-            history.append(record(k, solution, len(ids), found.scanned, time.perf_counter() - started))
-            if gap <= task.allowed_gap(rows, weights):
-                return solution
-            best = solution if best is None or solution.value < best.value else best
-            if found.ids[0] not in ids:
-                ids, weights = np.append(ids, found.ids), np.append(weights, 0.0)
-                rows = np.concatenate([rows, task.table.rows(found.ids)])
-            weights = weights + ((ids == found.ids[0]) - weights) / (k + 2)
+            worst = scan(problem.table, certificate.minorant, top=1)
+            gap = max(local.value - certificate.bound(worst.scores, problem.limits), 0.0) + problem.rounding(local)
+            level = certificate.minorant.constant - local.value
+            proof = Proof(local.value - gap, certificate, level, problem.limits.scale, history, ids)
+            design = Design(ids, rows, weights, local.value, proof)
+            history.record(local.value, gap, len(ids), len(ids), worst.scanned)
+            if gap <= problem.allowed_gap(rows, weights):
+                return design
+            best = design if best is None or design.value < best.value else best
+            if worst.ids[0] not in ids:
+                ids, weights = np.append(ids, worst.ids), np.append(weights, 0.0)
+                rows = np.concatenate([rows, problem.table.rows(worst.ids)])
+            weights = weights + ((ids == worst.ids[0]) - weights) / (k + 2)
         assert best is not None
-        return replace(best, shortfall=f"it reached max_iterations={self.max_iterations}")
+        return best.stopped(f"it reached max_iterations={self.max_iterations}")

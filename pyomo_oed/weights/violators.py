@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, largest, transformed
-from ..criteria.objective import Minorant, Objective
-from .problem import Chunk, Table
+from ..criteria.minorant import Minorant
+from ..criteria.objective import Objective
+from ..sweep.table import Chunk, Table
 
 #: A scan returns the best of each of about this many stretches of the table. The plain top of a
 #: fine grid would be neighbours of one peak.

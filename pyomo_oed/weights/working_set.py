@@ -9,13 +9,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..criteria.eigenvalue import LargestEigenvalue
-from ..criteria.objective import Local, Objective
+from ..criteria.minorant import Local
+from ..criteria.objective import Objective
 from ..errors import InputError
 from . import conic
+from .design import Certificate
 from .limits import Limits
 from .newton import Interior, follow_path, settle
 from .nlp import ipopt_weights
-from .problem import Certificate
 from .support import reduced
 
 #: Gaps relative to the objective's scale: what is aimed at by default, and the least that is tried.

@@ -7,10 +7,8 @@ from typing import Any
 
 import casadi as ca
 
-from ...arrays import Array
-from ...equations.batched import beyond_error, by_rows, directional, without_repeats
-from ..reading.initial_value import Dae
-from ..reading.segments import Segment
+from ...equations.symbolic import beyond_error, by_rows, directional, without_repeats
+from ..dae import Dae, Segment
 
 #: The relative error to expect of an integrated quantity.
 GLOBAL_ERROR = 1e-7
@@ -30,19 +28,6 @@ class Augmented:
     observed: Any
     #: The slack of each limit, and then minus the size of each. Their running minima are kept.
     watched: Any
-
-
-@dataclass
-class Passage:
-    """The trajectories (lanes) after one segment."""
-
-    states: Array
-    #: (lanes, stops, observed and then the minima of the watched)
-    readings: Array
-    #: The largest magnitude that each state has had.
-    peaks: Array
-    #: (lanes, stops): was the stop reached?
-    reached: Array
 
 
 def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> Augmented:

@@ -15,10 +15,17 @@ from ...interrupt import checkpoint
 from ...steady.root_sweep import NO_ROOT
 from ...steady.roots import RootFinder
 from ...steady.square import SquareSystem
-from .augmented import Augmented, Passage
+from .augmented import Augmented
+from .passage import Leg, Passage
 
 #: Limits are checked at this many times across a segment, besides the stops.
 _CHECKS = 64
+#: Between two stops. A lane that needs more blows up, or chatters.
+_MOST_STEPS = 20_000
+#: As a share of the span, where the time is explicit and a step could pass over a pulse.
+_LONGEST_STEP_IF_TIMED = 0.005
+#: Each set of times needs an integrator of its own, and in a Box those seldom come again.
+_MOST_KEPT = 16
 
 
 class SundialsIntegrator:
@@ -49,16 +56,16 @@ class SundialsIntegrator:
 
     def _integrator(self, grid: tuple[float, ...], tolerance: float) -> Any:
         if (grid, tolerance) not in self._integrators:
-            if len(self._integrators) > 16:
+            if len(self._integrators) > _MOST_KEPT:
                 self._integrators.pop(next(iter(self._integrators)))
             options = {
                 "reltol": tolerance,
                 "abstol": tolerance,
-                "max_num_steps": 20_000,
+                "max_num_steps": _MOST_STEPS,
                 "linear_solver": "csparse",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
-                **({"max_step_size": 0.005} if self._timed else {}),
+                **({"max_step_size": _LONGEST_STEP_IF_TIMED} if self._timed else {}),
                 **({"suppress_algebraic": True, "first_time": 1.0} if self._roots else {}),
             }
             symbols = self._problem.sx_in()
@@ -83,18 +90,9 @@ class SundialsIntegrator:
             augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(len(z), -1)
         return augmented
 
-    def __call__(
-        self,
-        states: Array,
-        constants: Array,
-        floors: Array,
-        start: float,
-        stops: Array,
-        restart: bool,
-        guess: Array | None,
-        tolerance: float,
-    ) -> tuple[Passage, Array]:
-        """Also returns the last algebraic variables. With `restart`, no step passes over a stop."""
+    def __call__(self, leg: Leg, guess: Array | None, tolerance: float) -> tuple[Passage, Array]:
+        """Also returns the last algebraic variables."""
+        start, states, constants, floors, stops = leg.start, leg.states, leg.constants, leg.floors, leg.stops
         z = self._consistent(states, constants, start, guess)
         width = self._read.function.nnz_out(0) + self._read.function.nnz_out(1)
         result = Passage(
@@ -102,9 +100,11 @@ class SundialsIntegrator:
         )
         for lane in np.flatnonzero(np.isfinite(z).all(axis=1) & np.isfinite(states).all(axis=1)):
             checkpoint()
-            checks: Any = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else []
+            checks = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else np.zeros(0)
             times = np.unique([start, *stops[lane], *checks])
-            x, algebraic = self._lane(states[lane], z[lane], constants[lane], floors[lane], times, restart, tolerance)
+            x, algebraic = self._lane(
+                states[lane], z[lane], constants[lane], floors[lane], times, leg.has_switches, tolerance
+            )
             observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops[lane])
             result.reached[lane] = reached = rows < len(x)
@@ -115,13 +115,13 @@ class SundialsIntegrator:
     def _lane(
         self, x: Array, z: Array, constants: Array, floors: Array, times: Array, restart: bool, tolerance: float
     ) -> tuple[Array, Array]:
-        """States and algebraic variables at `times`, as far as they can be reached."""
-        found = [(x[None], z[None])]
+        """States and algebraic variables at `times`, as far as they are reached. With `restart`, no step passes one."""
         whole = None if restart or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
         if whole is not None:
-            found.append(whole)
+            return np.vstack([x, whole[0]]), np.vstack([z[None], whole[1]])
         # A failure loses all that the call has found, so go again from one time to the next.
-        for i in range(len(times) - 1 if whole is None else 0):
+        found = [(x[None], z[None])]
+        for i in range(len(times) - 1):
             part = self._run(found[-1][0][-1], found[-1][1][-1], constants, floors, times[i : i + 2], tolerance)
             if part is None:
                 break

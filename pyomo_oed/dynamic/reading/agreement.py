@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import Array
-from ...equations.batched import Batched, column, same_operations
+from ...equations.batched import Batched
+from ...equations.symbolic import column, same_operations
 
 #: By what the two may differ: nothing, a positive factor as inequalities may, or any factor as equations may.
 EXACTLY, UP_TO_SIZE, UP_TO_FACTOR = 0, 1, 2

@@ -7,7 +7,7 @@ from typing import Any
 
 import casadi as ca
 
-from ...equations.batched import column, operations
+from ...equations.symbolic import column, operations
 from ...steady.structure import incidence, ordered_blocks
 
 _LARGEST_BLOCK = 8

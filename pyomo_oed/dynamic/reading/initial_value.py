@@ -1,54 +1,29 @@
-"""A pyomo.dae model that is not discretised, as an initial-value problem.
-
-    x(t₀), q from a square system;  then on each segment  ẋ = f(t, x, z, q, p),  0 = g(t, x, z, q, p)
-
-p is the inputs and parameters, and q those unknowns of the initial system that matter later.
-"""
+"""A pyomo.dae model that is not discretised, as an initial-value problem."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ...components.paths import Path, locate, timeless
-from ...equations.batched import column, depends
+from ...components.roles import Output, Roles
+from ...equations.symbolic import column, depends
 from ...equations.translate import Translator
 from ...errors import ModelError, listing
 from ...steady.square import Limit, SquareReader, SquareSystem, limits_of, sides
 from ...steady.structure import incidence, partition
+from ..dae import Dae, Segment
 from ..switching.switches import require_continuity
-from .segments import Segment, SegmentBuilder, watch_surfaces
+from .segments import SegmentBuilder, watch_surfaces
 from .steps import Steps, read_steps, unpassed, unpassed_steps
 from .trajectory import BOUNDS, TrajectoryReader
 from .witness import Reading, edited, read_trajectory
-
-
-@dataclass
-class Dae:
-    time: Any
-    end: float
-    states: Any
-    #: Its constants are p, and its outputs (x(t₀), q).
-    initial: SquareSystem
-    statics: Any
-    segments: list[Segment]
-    watch_reasons: list[str]
-    #: After the limits, each segment watches this many surfaces from both sides, at which its equations may jump.
-    surfaces: int
-    #: Observations at fixed times: their symbols, and (position among the observed, time) for each.
-    samples: Any
-    sampled: list[tuple[int, float]]
-    #: For each output, its position among the observed if it is read at the candidate's time, else −1.
-    moving: list[int]
-    #: The outputs, zero for the moving ones, and the limits at fixed times, in terms of (samples, p, q).
-    outputs: Any
-    limits: list[Limit]
 
 
 class _FixedTimes:
@@ -73,65 +48,86 @@ class _FixedTimes:
         return self.sample(path, moment)
 
 
-def read_dae(
-    block: Any,
-    time: Any,
-    given: Sequence[Sequence[Any]],
-    input_count: int,
-    readings: Sequence[Any],
-    exact: bool,
-    varying_inputs: Any,
-) -> Dae:
-    initial = SquareReader(given, input_count)
-    steps = {} if varying_inputs is None else read_steps(varying_inputs, time)
-    reader = TrajectoryReader(block, time, initial, steps, [r.path for r in readings if r.path is not None])
-    _preset_steps(reader)
+def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
+    """`time` is the set to integrate over. With `exact`, the equations must allow forward sensitivities."""
+    reader = _reader(roles, time)
     fixed = _FixedTimes(reader)
-    moving = [fixed.position(r.path) if r.path is not None and r.moment is None else -1 for r in readings]
-    outputs = column([_output(fixed, reading) for reading in readings])
-    others = {path: found for path, found in unpassed_steps(block, time, varying_inputs).items() if path not in steps}
-    proven = read_trajectory(reader)
-    _require_passed(reader, others, proven)
-    limits = _own_constraints(block, reader, proven, fixed) + _point_bounds(reader, proven, fixed)
-    builder = SegmentBuilder(reader, list(fixed.observed), others)
-    segments = builder.segments(proven)
-    starts = column([initial.translate(locate(block.model(), path, reader.points[0])) for path in builder.state_paths])
+    moving = [fixed.position(o.path) if o.path is not None and o.moment is None else -1 for o in roles.outputs]
+    outputs = column([_output(fixed, output) for output in roles.outputs])
 
-    later = [outputs, *(side for limit in [*limits, *initial.limits] for side in (limit.value, limit.bound))]
-    later += [expression for segment in segments for expression in segment.expressions()]
-    used = depends(column(later), column(initial.symbols))
-    statics = column([symbol for symbol, needed in zip(initial.symbols, used) if needed])
+    # The equations between the set's points, with their proof.
+    unfollowed = unpassed_steps(roles.block, time, roles.varying_inputs)
+    unfollowed = {path: steps for path, steps in unfollowed.items() if path not in reader.steps}
+    proven = read_trajectory(reader)
+    _require_passed(reader, unfollowed, proven)
+
+    # The model's other constraints are initial conditions, or limits at fixed times.
+    limits = _own_constraints(roles.block, reader, proven, fixed) + _point_bounds(reader, proven, fixed)
+
+    # A square system for each span of time, and one for the start.
+    builder = SegmentBuilder(reader, list(fixed.observed), unfollowed)
+    segments = builder.segments(proven)
+    starts = _first_values(reader, builder.state_paths)
+    statics = _statics(reader.initial, outputs, limits, segments)
     for segment in segments:
-        segment.algebraic.constants = ca.vertcat(builder.states, reader.tracer.symbol, initial.constants, statics)
-    surfaces = 0
-    if exact:
-        varying = column([reader.symbols[path] for path in reader.varying])
-        sensitive = ca.vertcat(varying, statics, initial.constants[input_count:])
-        require_continuity([switch for piece in proven.pieces for switch in piece.traced.switches], sensitive)
-        surfaces = watch_surfaces(segments, sensitive)
-    system, conditions = _initial_system(initial, ca.vertcat(starts, statics), time)
+        segment.algebraic.constants = ca.vertcat(
+            builder.states, reader.tracer.symbol, reader.initial.constants, statics
+        )
+    surfaces = _watch_jumps(reader, proven, segments, statics, roles.input_count) if exact else 0
+    system, conditions = _initial_system(reader.initial, ca.vertcat(starts, statics), time)
     _require_sound_start(proven, conditions)
     return Dae(
-        reader.tracer.symbol,
-        float(reader.points[-1]),
-        builder.states,
-        system,
-        statics,
-        segments,
-        builder.reasons,
-        surfaces,
-        column(list(fixed.symbols.values())),
-        list(fixed.symbols),
-        moving,
-        outputs,
-        limits,
+        time=reader.tracer.symbol,
+        end=float(reader.points[-1]),
+        states=builder.states,
+        initial=system,
+        statics=statics,
+        segments=segments,
+        watch_reasons=builder.reasons,
+        surfaces=surfaces,
+        samples=column(list(fixed.symbols.values())),
+        sampled=list(fixed.symbols),
+        moving=moving,
+        outputs=outputs,
+        limits=limits,
     )
 
 
-def _output(fixed: _FixedTimes, reading: Any) -> Any:
-    if reading.path is None:
-        return fixed.translate(reading.member)
-    return ca.SX(0) if reading.moment is None else fixed.sample(reading.path, reading.moment)
+def _reader(roles: Roles, time: ContinuousSet) -> TrajectoryReader:
+    initial = SquareReader(roles.constants, roles.input_count)
+    steps = {} if roles.varying_inputs is None else read_steps(roles.varying_inputs, time)
+    observed = [output.path for output in roles.outputs if output.path is not None]
+    reader = TrajectoryReader(roles.block, time, initial, steps, observed)
+    _preset_steps(reader)
+    return reader
+
+
+def _output(fixed: _FixedTimes, output: Output) -> ca.SX:
+    if output.path is None:
+        return fixed.translate(output.member)
+    return ca.SX(0) if output.moment is None else fixed.sample(output.path, output.moment)
+
+
+def _first_values(reader: TrajectoryReader, paths: Sequence[Path]) -> ca.SX:
+    return column([reader.initial.translate(locate(reader.tracer.original, path, reader.points[0])) for path in paths])
+
+
+def _statics(initial: SquareReader, outputs: ca.SX, limits: list[Limit], segments: list[Segment]) -> ca.SX:
+    """q: the unknowns of the initial system that anything later uses."""
+    later = [outputs, *(side for limit in [*limits, *initial.limits] for side in (limit.value, limit.bound))]
+    later += [expression for segment in segments for expression in segment.expressions()]
+    used = depends(column(later), column(initial.symbols))
+    return column([symbol for symbol, needed in zip(initial.symbols, used) if needed])
+
+
+def _watch_jumps(
+    reader: TrajectoryReader, proven: Reading, segments: list[Segment], statics: ca.SX, input_count: int
+) -> int:
+    """Refuses a sure jump that moves with the parameters, and has the segments watch for possible ones."""
+    varying = column([reader.symbols[path] for path in reader.varying])
+    sensitive = ca.vertcat(varying, statics, reader.initial.constants[input_count:])
+    require_continuity([switch for piece in proven.pieces for switch in piece.traced.switches], sensitive)
+    return watch_surfaces(segments, sensitive)
 
 
 def _preset_steps(reader: TrajectoryReader) -> None:

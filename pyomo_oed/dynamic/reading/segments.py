@@ -10,51 +10,16 @@ import casadi as ca
 import numpy as np
 
 from ...components.paths import Path, label
-from ...equations.batched import column, depends, fingerprint, same_operations
+from ...equations.symbolic import column, depends
 from ...errors import ModelError
 from ...steady.square import Limit, SquareSystem
 from ...steady.structure import require_square
+from ..dae import Segment
 from ..switching.switches import jump_surfaces
 from .elimination import eliminate
 from .steps import Steps, unpassed
 from .trajectory import BOUNDS, EQUATION, Key, Slice, TrajectoryReader
 from .witness import Piece, Reading
-
-
-@dataclass
-class Segment:
-    start: float
-    rates: Any
-    #: g and z. Its constants are (x, t, p, q).
-    algebraic: SquareSystem
-    observed: Any
-    #: For each limit along the trajectory: its value and its bound.
-    watched: Any
-    bounds: Any
-
-    def expressions(self) -> list[Any]:
-        """Those that shape the solution, and then those that limit it."""
-        algebraic = self.algebraic
-        return [
-            self.rates,
-            algebraic.residuals,
-            self.observed,
-            self.watched,
-            self.bounds,
-            algebraic.lower,
-            algebraic.upper,
-        ]
-
-    def fingerprint(self) -> bytes:
-        function = ca.Function("segment", [self.algebraic.unknowns, self.algebraic.constants], self.expressions())
-        return fingerprint(function) + self.algebraic.start.tobytes()
-
-    def reads_like(self, other: Segment) -> bool:
-        """Would a reading, and the limits, come out the same? The rates play no part in that."""
-        return self.is_like(replace(other, rates=self.rates))
-
-    def is_like(self, other: Segment) -> bool:
-        return same_operations(column(self.expressions()), column(other.expressions()))
 
 
 @dataclass(frozen=True)
@@ -202,7 +167,7 @@ def _limits(found: Slice) -> dict[tuple[Key, str], Limit]:
 
 def watch_surfaces(segments: list[Segment], moving: Any) -> int:
     """Has each segment watch, from both sides, the surfaces at which its equations may jump. Returns their number."""
-    found = [jump_surfaces(column(segment.expressions()[:2]), moving) for segment in segments]
+    found = [jump_surfaces(segment.equations, moving) for segment in segments]
     count = max(map(len, found))
     for segment, surfaces in zip(segments, found) if count else ():
         sides = [sign * surface for surface in surfaces for sign in (1, -1)]

@@ -19,7 +19,8 @@ from pyomo.dae.misc import expand_components
 from ...arrays import Array
 from ...components import internals
 from ...components.paths import Path, as_tuple, index_at, locate
-from ...equations.batched import Batched, column
+from ...equations.batched import Batched
+from ...equations.symbolic import column
 from ...errors import ModelError, OEDError
 from ..switching.switches import switch_of
 from .clock import Clock, Trace, call_at

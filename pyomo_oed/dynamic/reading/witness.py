@@ -161,27 +161,37 @@ class _Witness:
         self._require_clear_switch_off()
         differing = {p: self._differences(real[p], self._piece(p).traced, p) for p in self._points}
         differing[first] = [key for key in differing[first] if not self._is_free_at_the_start(key)]
-        points = [p for p in self._points if differing[p] or reader.steps]
-        built = self._rebuilt(points)
-        edits = {p: self._differences(real[p], built[p], p, set(differing[p])) for p in points}
-        for key in dict.fromkeys(key for p in points for key in edits[p] if key.kind in BOUNDS):
-            self._settle_bound(key, [p for p in points if key in edits[p]])
-        for point in reversed(points):
-            for key in (key for key in edits[point] if key.kind not in BOUNDS):
-                self._judge_edit(key, point)
 
-        stepped = self._rebuilt(points, with_steps=True) if reader.steps else built
-        for point in points if reader.steps else ():
-            baked = self._differences(built[point], stepped[point], point)
-            self.reading.unstepped |= {id(real[point].terms[key].member) for key in baked if key in real[point].terms}
+        # What differs from its own rule at that point was edited. The rest, the rule itself singles out.
+        built = self._rebuilt([p for p in self._points if differing[p] or reader.steps])
+        edits = {p: self._differences(real[p], built[p], p, set(differing[p])) for p in built}
+        self._judge_edits(edits)
+        built = self._with_steps(built) if reader.steps else built
         alone: set[int] = set()
-        for point in points:
+        for point, found in built.items():
             singled = set(differing[point]) - set(edits[point])
-            keys = self._differences(stepped[point], self._piece(point).traced, point, singled)
-            alone |= self._add_instant(point, stepped[point], keys)
-        self.reading.covered = {
-            id(term.member) for p in self._points for key, term in real[p].terms.items() if key in self._traced_keys
-        } - alone
+            alone |= self._add_instant(
+                point, found, self._differences(found, self._piece(point).traced, point, singled)
+            )
+
+        traced = [term for p in self._points for key, term in real[p].terms.items() if key in self._traced_keys]
+        self.reading.covered = {id(term.member) for term in traced} - alone
+
+    def _judge_edits(self, edits: dict[float, list[Key]]) -> None:
+        for key in dict.fromkeys(key for keys in edits.values() for key in keys if key.kind in BOUNDS):
+            self._settle_bound(key, [point for point, keys in edits.items() if key in keys])
+        for point in reversed(edits):
+            for key in edits[point]:
+                if key.kind not in BOUNDS:
+                    self._judge_edit(key, point)
+
+    def _with_steps(self, built: dict[float, Slice]) -> dict[float, Slice]:
+        """Built again with a Suffix's steps. Notes the constraints that cannot follow those."""
+        stepped = self._rebuilt(list(built), with_steps=True)
+        for point in built:
+            real, baked = self._real[point].terms, self._differences(built[point], stepped[point], point)
+            self.reading.unstepped |= {id(real[key].member) for key in baked if key in real}
+        return stepped
 
     def _is_free_at_the_start(self, key: Key) -> bool:
         """The first time has conditions of its own, and often lacks the others."""

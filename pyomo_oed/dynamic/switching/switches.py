@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import Array
-from ...equations.batched import Batched, column, depends, operations, which_depend
+from ...equations.batched import Batched
+from ...equations.symbolic import column, depends, operations, which_depend
 from ...errors import ModelError
 from .zeros import Switch
 

@@ -13,7 +13,8 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import Array
-from ...equations.batched import Batched, operations
+from ...equations.batched import Batched
+from ...equations.symbolic import operations
 from ...errors import ModelError
 from .intervals import Enclosure
 

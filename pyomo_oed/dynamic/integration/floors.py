@@ -1,0 +1,50 @@
+"""Absolute tolerances that suit each trajectory's own magnitudes: a guess, which the trajectory then checks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Array, Ids
+
+#: The first guess, as a share of a state's starting value. One that starts at zero counts as a tenth of the largest.
+_GUESS, _IF_ZERO = 1e-2, 0.1
+#: A floor this many times its state's peak has let that state's error go unchecked.
+_TOO_HIGH = 3
+#: The floor is then lowered to this share of the peak, or of the least reading where relative accuracy is wanted.
+_LOWERED, _LOWERED_FOR_DIGITS = 0.03, 1e-6
+#: Below this share of its state, a sensitivity may be mere rounding, which no step could resolve.
+_FAINTEST_SENSITIVITY = 1e-5
+#: A floor this low is near underflow.
+_LOWEST = 1e-100
+
+
+class Floors:
+    """`values` has a row for each lane: for its states, and then for their sensitivities."""
+
+    def __init__(self, states: Array, thetas: Array, to_the_last_digit: bool) -> None:
+        """`states` are the plain ones at the start, and `thetas` the parameters that they are differentiated by."""
+        self._count, self._fine = states.shape[1], to_the_last_digit
+        self._per_parameter = 1 / np.where(thetas != 0, np.abs(thetas), 1.0)
+        first = np.abs(states)
+        largest = first.max(axis=1, keepdims=True, initial=0.0)
+        guess = np.where(first > 0, first, _IF_ZERO * np.where(largest > 0, largest, 1.0))
+        self.values = self._with_sensitivities(_GUESS * guess)
+
+    def _with_sensitivities(self, sizes: Array) -> Array:
+        return np.hstack([sizes, (sizes[:, :, None] * self._per_parameter[:, None, :]).reshape(len(sizes), -1)])
+
+    def magnitudes(self, peaks: Array, least: Array | None) -> Array:
+        """What each floor should lie below; infinite for what is zero throughout. `least` are the least readings."""
+        sizes = peaks[:, : self._count]
+        if least is not None:
+            sizes = np.minimum(sizes, least)
+            peaks = np.minimum(peaks, self._with_sensitivities(sizes))
+        return np.where(peaks > 0, np.maximum(peaks, _FAINTEST_SENSITIVITY * self._with_sensitivities(sizes)), np.inf)
+
+    def lower_to(self, magnitudes: Array) -> Ids:
+        """Returns the lanes whose floors were too high, and which must therefore be integrated again."""
+        too_high = (self.values > _TOO_HIGH * magnitudes).any(axis=1)
+        lanes = np.flatnonzero(too_high & (self.values.min(axis=1, initial=1.0) > _LOWEST))
+        share = _LOWERED_FOR_DIGITS if self._fine else _LOWERED
+        self.values[lanes] = np.minimum(self.values[lanes], share * magnitudes[lanes])
+        return lanes

@@ -1,0 +1,87 @@
+"""Building, differentiating and comparing CasADi expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+
+
+def column(entries: Sequence[Any]) -> Any:
+    """A dense symbolic column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+
+
+def by_rows(matrix: Any) -> Any:
+    """A matrix as a column whose values reshape to it in NumPy's order."""
+    return ca.densify(ca.vec(matrix.T))
+
+
+def depends(expression: Any, symbols: Any) -> Array:
+    """For each symbol, whether `expression` holds it."""
+    if not symbols.numel() or not expression.numel():
+        return np.zeros(symbols.numel(), bool)
+    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
+
+
+def which_depend(expressions: Any, symbols: Any) -> Array:
+    """For each of `expressions`, whether it holds any of the symbols."""
+    if not symbols.numel() or not expressions.numel():
+        return np.zeros(expressions.numel(), bool)
+    return np.array(ca.which_depends(expressions, symbols, 1, True), dtype=bool)
+
+
+def operations(expression: Any) -> tuple[Any, list[int]]:
+    """A function that computes `expression`, and the operation of each of its instructions."""
+    function = ca.Function("whole", [column(ca.symvar(expression))], [expression])
+    return function, [function.instruction_id(k) for k in range(function.n_instructions())]
+
+
+def directional(expression: Any, symbols: Any, seeds: Any) -> Any:
+    """∂expression/∂symbols · seeds."""
+    if not min(expression.numel(), *seeds.shape):
+        return ca.SX(expression.numel(), seeds.shape[1])
+    # The Jacobian is sparse, so an infinite slope in a symbol whose seed is zero does no harm.
+    return ca.mtimes(ca.jacobian(expression, symbols), seeds)
+
+
+def beyond_error(expression: Any, symbols: Any, seeds: Any, error: float) -> Any:
+    """Like `directional`, but zero where its terms cancel to within their relative `error`."""
+    slopes = directional(expression, symbols, seeds)
+    if not slopes.nnz():
+        return slopes
+    jacobian = ca.jacobian(expression, symbols)
+    sizes = ca.mtimes(ca.fabs(jacobian), ca.fabs(seeds))
+    for row in np.flatnonzero(np.bincount(np.array(jacobian.row(), dtype=int)) > 1).tolist():
+        slopes[row, :] = slopes[row, :] * (1 - (ca.fabs(slopes[row, :]) < error * sizes[row, :]))
+    return slopes
+
+
+def without_repeats(expression: Any) -> Any:
+    """With equal subexpressions shared.
+
+    CasADi's `cse` tells symbols apart by name, so where a·(b/b) simplifies it may return a namesake of a.
+    """
+    symbols = column(ca.symvar(expression))
+    distinct = ca.SX.sym("distinct", symbols.numel())
+    return ca.substitute(ca.cse(ca.substitute(expression, symbols, distinct)), distinct, symbols)
+
+
+def confuses_namesakes(expression: Any) -> bool:
+    """Would `cse` alone get it wrong?"""
+    return not same_operations(ca.cse(expression), without_repeats(expression))
+
+
+def same_operations(first: Any, second: Any) -> bool:
+    """Do the two compute alike, step by step, from the same symbols?"""
+    symbols = column(ca.symvar(ca.vertcat(first, second)))
+    return len({fingerprint(ca.Function("side", [symbols], [side])) for side in (first, second)}) == 1
+
+
+def fingerprint(*functions: Any) -> bytes:
+    """Equal only for functions with the same operations and constants."""
+    return "".join(function.serialize() for function in functions).encode()

@@ -1,0 +1,101 @@
+"""All that the rest of the package asks of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..sensitivities.check import Predictor
+from ..sensitivities.evaluation import Evaluation, Status
+from .inputs import Inputs
+from .noise import Weighting
+from .parameters import Parameters
+
+#: The relative error of a sensitivity that passes the audit. Differences may settle to 1e-3 only.
+_AUDIT_TOLERANCE, _AUDIT_TOLERANCE_OF_DIFFERENCES = 3e-4, 3e-3
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Of a model's sensitivities."""
+
+    #: Singular values of the scaled sensitivities below this cannot be told from their error.
+    error: float
+    #: Are they differences themselves?
+    differenced: bool
+
+    @property
+    def audit_tolerance(self) -> float:
+        return _AUDIT_TOLERANCE_OF_DIFFERENCES if self.differenced else _AUDIT_TOLERANCE
+
+
+class Evaluator(Protocol):
+    """A model as a function of inputs and parameters. A `table` holds what `inputs.of` gives. It can be pickled."""
+
+    inputs: Inputs
+    parameters: Parameters
+    #: The units of each output, by name. Empty where only running the model shows the outputs.
+    outputs: dict[str, str | None]
+    accuracy: Accuracy
+
+    @property
+    def threaded(self) -> bool:
+        """Does the work run in compiled code that threads can share?"""
+
+    def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        """Outputs, with their names, and absolute sensitivities."""
+
+    def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
+        """The outputs alone, for any parameters near `theta`."""
+
+    def weighting(self, names: Sequence[str]) -> Weighting:
+        """The noise of these outputs."""
+
+    def chunk_size(self, candidates: int) -> int:
+        """How many trajectories or steady states to solve together. Never depends on the workers."""
+
+    def fingerprint(self, key: str | None) -> bytes:
+        """All that the sensitivities depend on, but the parameters and the candidates."""
+
+
+def evaluate(model: Evaluator, frame: pd.DataFrame, theta: Array) -> Evaluation:
+    """For any checked table. The sensitivities are on the model's scale, and unusable candidates are marked."""
+    table = model.inputs.of(frame)
+    result = model.simulate(table, theta)
+    for name, domains in model.inputs.domains.items():
+        for domain in domains:
+            outside = ~domain.holds(table[name].to_numpy(float))
+            result.status[outside] = Status.BREAKS_LIMIT
+            result.reasons[outside] = f"has {name} outside its domain, {domain.name}"
+    if model.parameters.relative:
+        result.jacobians *= theta
+    result.exclude_undefined()
+    return result
+
+
+def weighted_by_noise(model: Evaluator, result: Evaluation) -> Array:
+    """The noise-weighted Jacobians: zero where there are no numbers. Marks noiseless candidates."""
+    outputs, jacobians = result.outputs, result.jacobians
+    if not result.names:
+        return np.zeros((len(outputs), 1, len(model.parameters.names)))
+    if result.status.any():
+        valid = (
+            np.isfinite(outputs).all(axis=1)
+            & np.isfinite(jacobians).all(axis=(1, 2))
+            & (result.status <= Status.BREAKS_LIMIT)
+        )
+        outputs[~valid] = np.nan
+        outputs, jacobians = (
+            np.where(valid[:, None], outputs, 1.0),
+            np.where(valid[:, None, None], jacobians, 0.0),
+        )
+    rows, noiseless = model.weighting(result.names).apply(outputs, jacobians)
+    for column in np.flatnonzero(noiseless.any(axis=0)).tolist():
+        reason = f"the output {result.names[column]} is zero, and so is its relative noise"
+        result.exclude(noiseless[:, column], Status.NOISELESS, reason)
+    return rows

@@ -1,0 +1,91 @@
+"""A model's inputs, and the user's tables of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ..arrays import Array
+from ..components.units import magnitude
+from ..errors import InputError, ModelError, listing
+from ..hints import Point
+from ..tables.columns import RESERVED, numeric_column, place, unknown_name
+from .axis import Axis
+from .domains import Domain
+
+
+@dataclass(frozen=True)
+class Inputs:
+    names: list[str]
+    #: False where they may be text, or anything else.
+    numeric: bool = True
+    #: The one that is the time of measurement.
+    time: str | None = None
+    #: The model's own values, for those that have one.
+    defaults: dict[str, float] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    domains: dict[str, list[Domain]] = field(default_factory=dict)
+    #: For the time and the places of measurement.
+    axes: dict[str, Axis] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if taken := [name for name in self.names if name in RESERVED]:
+            raise ModelError(f"An input cannot be called {taken[0]!r}, which is a column of every design. Rename it.")
+
+    def frame(self, point: Point | None) -> pd.DataFrame:
+        """One of the user's points as a checked table."""
+        point = {} if point is None else point
+        if not isinstance(point, (Mapping, pd.Series)):
+            raise InputError(f"A point is a dict from input name to value, not {type(point).__name__}.")
+        for name in dict(point):
+            if name not in self.names and name not in RESERVED:
+                raise unknown_name(name, self.names, "The point")
+        return self.cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+
+    def cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
+        """`frame` with its inputs checked, and as numbers in the model's units. It is called `what` in errors."""
+        missing = [name for name in self.names if name not in frame and name not in self.defaults]
+        if missing and complete:
+            raise InputError(
+                f"No value for {listing(missing)}: give it in {what}, since the model has no single value for it."
+            )
+        frame = frame.copy()
+        for name in (name for name in self.names if name in frame):
+            if frame[name].dtype == object:
+                magnitudes = [magnitude(value, self.units.get(name), name) for value in frame[name]]
+                frame[name] = pd.Series(magnitudes, frame.index).infer_objects()
+            if self.numeric or _is_mistyped(frame, name):
+                frame[name] = numeric_column(frame, name, what)
+            elif frame[name].dtype.kind in "iuf":
+                numeric_column(frame, name, what)  # Only as a check: a function gets its integers as integers.
+            elif frame[name].isna().any():
+                raise InputError(f"In {what}, {place(frame, name, int(frame[name].isna().argmax()))} is empty or NaN.")
+        return frame
+
+    def with_defaults(self, frame: pd.DataFrame) -> pd.DataFrame:
+        missing = {name: self.defaults[name] for name in self.names if name not in frame}
+        return pd.concat([frame, pd.DataFrame(missing, index=frame.index)], axis=1) if missing else frame
+
+    def of(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """All inputs in order, and no other column."""
+        return self.with_defaults(frame)[self.names]
+
+    def describe(self, frame: pd.DataFrame) -> str:
+        """The first row's inputs, for a message."""
+        values = {name: column.iloc[0] for name, column in self.of(frame).items()}
+        shown = [f"{name}={v:g}" if isinstance(v, float) else f"{name}={v}" for name, v in values.items()]
+        return listing(shown) or "the model's own settings"
+
+    def check_levels(self, name: str, values: Array) -> None:
+        """Refuse times or places of measurement at which the model cannot be read."""
+        if name in self.axes:
+            self.axes[name].snapped(values)
+
+
+def _is_mistyped(frame: pd.DataFrame, name: str) -> bool:
+    """From a file, a column that mixes numbers and words is a typing error, not a list of categories."""
+    if frame[name].dtype.kind in "iuf" or "source" not in frame.attrs:
+        return False
+    return bool(frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5)

@@ -1,0 +1,209 @@
+"""A declared Pyomo model, compiled: the choice of its solver, and of the outputs that each candidate reads."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids, distinct_rows
+from ..components.internals import make_picklable
+from ..components.paths import locate
+from ..components.roles import Output, Roles
+from ..dynamic.reading.initial_value import read_dae
+from ..dynamic.reading.rebind import rebind_rules
+from ..dynamic.solver import DynamicSolver
+from ..errors import InputError, ModelError, listing
+from ..hints import Block, Memo, Node
+from ..sensitivities.check import Predictor
+from ..sensitivities.evaluation import Evaluation, Status
+from ..sensitivities.finite_difference import differentiate
+from ..sensitivities.solver import Solver
+from ..steady.reading import read_steady
+from ..steady.solver import SteadySolver
+from .axis import Axis
+from .declaration import Declaration
+from .evaluator import Accuracy
+from .noise import Weighting
+from .timing import undiscretised_set
+
+#: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
+ERROR_BY_METHOD = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
+#: Raise this when a change corrects the numbers of models with external functions.
+_EXTERNAL_METHODS = 2
+
+
+class _Solves(NamedTuple):
+    #: The solver's points.
+    points: Array
+    #: For each candidate: which of them is its own, and the columns of its outputs there.
+    own: Ids
+    columns: Array
+
+
+class PyomoEvaluator:
+    def __init__(self, declared: Declaration, method: str) -> None:
+        self.inputs, self.parameters, self.outputs = declared.inputs, declared.parameters, declared.outputs
+        self._method, self._noise, roles = method, declared.noise, declared.roles
+        self._settings = [name for name in self.inputs.names if name not in self.inputs.axes]
+        self._places = {name: axis for name, axis in self.inputs.axes.items() if name != self.inputs.time}
+        self._times = None if roles.time is None else Axis(roles.time).points.tolist()
+        self._home = np.array(
+            [*(self.inputs.defaults.get(n, np.nan) for n in self._settings), *self.parameters.nominal]
+        )
+        self._integrates = undiscretised_set(roles.block, roles.time) is not None
+        error = ERROR_BY_METHOD[method][self._integrates]
+        if error is None:
+            raise ModelError('sensitivities="sipopt" needs a discretised model. Discretise it, or use "kkt".')
+        self.accuracy = Accuracy(error, method == "finite_difference")
+        self.solver = self._compiled(roles)
+        self._require_effect()
+        # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
+        self._copy = _copied(roles) if self.solver.external.names else None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) if self._copy is None else {**vars(self), "solver": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if self._copy is not None:
+            self.solver = self._compiled(self._copy)
+
+    def _compiled(self, roles: Roles) -> Solver:
+        count, exact = len(self.parameters.names), self._method == "kkt"
+        if (time := undiscretised_set(roles.block, roles.time)) is not None:
+            return DynamicSolver(read_dae(roles, time, exact), self._home, count, exact, self._noise.purely_relative)
+        if roles.varying_inputs is not None and len(roles.varying_inputs):
+            raise ModelError(
+                "varying_inputs= is for a dynamic model that is not discretised, as is pyomo.dae's Simulator. In a "
+                "discretised one, set or fix the profile's members themselves."
+            )
+        # With time as an input, one solve gives the outputs at every time, and each candidate picks its own.
+        moments = [None] if self.inputs.time is None or roles.time is None else list(roles.time)
+        members = [_member_at(roles.block, output, moment) for moment in moments for output in roles.outputs]
+        system, roots = read_steady(roles, members, self._home)
+        if self._method != "sipopt":
+            return SteadySolver(system, roots, count)
+        from ..steady.sipopt import SipoptSolver
+
+        return SipoptSolver(system, roots, self._home, roles)
+
+    def _require_effect(self) -> None:
+        reached = self.solver.reaches[len(self._settings) :]
+        idle = [f"input {name}" for name, used in zip(self._settings, self.solver.matters) if not used]
+        idle += [f"parameter {name}" for name, used in zip(self.parameters.names, reached) if not used]
+        if idle:
+            raise ModelError(
+                f"The {listing(idle)} never reaches the active equations or the outputs. If a rule uses value(...) "
+                "of it, use the component itself, since value() bakes in a number. Otherwise leave it out."
+            )
+
+    def _solves(self, table: pd.DataFrame) -> _Solves:
+        points, axes, time = table[self._settings].to_numpy(float), self._places, self.inputs.time
+        if time is not None and self._integrates:
+            points = np.column_stack([points, self.inputs.axes[time].snapped(table[time].to_numpy(float))])
+        elif time is not None:
+            axes = {time: self.inputs.axes[time], **axes}
+        columns = np.arange(len(self.outputs))
+        if not axes:
+            return _Solves(points, np.arange(len(points)), np.broadcast_to(columns, (len(points), len(columns))))
+        slots = [np.searchsorted(axis.points, axis.snapped(table[name].to_numpy(float))) for name, axis in axes.items()]
+        slot = np.ravel_multi_index(slots, [len(axis.points) for axis in axes.values()])
+        return _Solves(*distinct_rows(points), slot[:, None] * len(columns) + columns)
+
+    def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        points, own, columns = self._solves(table)
+        result = self._differentiated(points, theta)
+        if self._places or (self.inputs.time is not None and not self._integrates):
+            picked = result.outputs[own[:, None], columns], result.jacobians[own[:, None], columns]
+            result = Evaluation(*picked, result.status[own], result.reasons[own])
+        result.names = list(self.outputs)
+        return result
+
+    def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
+        points, own, columns = self._solves(table)
+        result, respond = self.solver.response(points, theta)
+        outputs = result.outputs[own[:, None], columns]
+
+        def respond_own(rows: Array, thetas: Array) -> Array:
+            return np.take_along_axis(respond(own[rows], thetas), columns[rows], axis=1)
+
+        deviations = self._noise.deviations(outputs)
+        return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise)
+
+    def _differentiated(self, points: Array, theta: Array) -> Evaluation:
+        external = self.solver.external
+        external.failure = None
+        result = self._by_method(points, theta)
+        if external.failure is not None:
+            result.exclude_undefined()
+            result.reasons[result.status == Status.UNSOLVED] += f" (on the way, {external.failure})"
+        return result
+
+    def _by_method(self, points: Array, theta: Array) -> Evaluation:
+        if self.accuracy.differenced:
+            return self._by_differences(points, theta)
+        result = self.solver.exact(points, theta)
+        if result.jumped is not None and result.jumped.any():
+            again = self._by_differences(points[result.jumped], theta)
+            result.overwrite(result.jumped, again)
+        return result
+
+    def _by_differences(self, points: Array, theta: Array) -> Evaluation:
+        result, respond = self.solver.response(points, theta)
+        # Where a discretised set is an input, the outputs repeat for each of its points.
+        deviations = self._noise.deviations(result.outputs.reshape(-1, len(self.outputs))).reshape(result.outputs.shape)
+        return differentiate(result, respond, dict(zip(self.parameters.names, theta)), self.solver.noise, deviations)
+
+    @property
+    def threaded(self) -> bool:
+        return self._method == "kkt" and self.solver.threaded
+
+    def weighting(self, names: Sequence[str]) -> Weighting:
+        return self._noise
+
+    def chunk_size(self, candidates: int) -> int:
+        return self.solver.chunk_size
+
+    def fingerprint(self, key: str | None) -> bytes:
+        external, inputs, parameters = self.solver.external.names, self.inputs, self.parameters
+        if external and key is None:
+            raise InputError(
+                f"The external function {listing(external)} cannot be fingerprinted, so a cache could serve stale "
+                'numbers. Pass a key, as in cache_key="properties-v1", and change it whenever the function changes.'
+            )
+        names = inputs.names, parameters.names, list(self.outputs), inputs.time
+        declared = (key, *names, self._times, parameters.relative, self._method)
+        # These enter only where they apply, so that other models keep their caches.
+        extras = [
+            *([_EXTERNAL_METHODS] if external else []),
+            *inputs.domains.items(),
+            *((name, axis.points.tolist()) for name, axis in self._places.items()),
+        ]
+        described = repr((*declared, *extras)).encode() + self._home.tobytes()
+        return described + self._noise.fingerprint() + self.solver.fingerprint()
+
+
+def _copied(roles: Roles) -> Roles:
+    """On a copy of the model that can be pickled."""
+    memo: Memo = {}
+    top = roles.block.model().clone(memo)
+    twin = copy.deepcopy(roles, memo)
+    if (time := undiscretised_set(twin.block, twin.time)) is not None:
+        rebind_rules(top, time, memo, for_clocks=False)
+    make_picklable(top)
+    return replace(twin, top=top)
+
+
+def _member_at(block: Block, output: Output, moment: float | None) -> Node:
+    if output.path is None:
+        return output.member
+    moment = moment if output.moment is None else output.moment
+    member = locate(block.model(), output.path, moment)
+    if member is None:
+        raise ModelError(f"The output {output.names[0]} does not exist at time {moment:g}. Define it at every time.")
+    return member

@@ -1,0 +1,1 @@
+"""Matplotlib plots of a result, one a file."""

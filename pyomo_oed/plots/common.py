@@ -1,0 +1,54 @@
+"""Axes, labels and the choice of inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, listing
+from ..results.record import facts_of, sensitivity_of
+from ..results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"Plots take what solve, exact or evaluate returns, not a {type(result).__name__}.")
+
+
+def axis_label(result: Result, name: str) -> str:
+    units = facts_of(result).units.get(name)
+    return f"{name} [{units}]" if units else name
+
+
+def chosen_inputs(result: Result, chosen: str | Sequence[str] | None, most: int) -> list[str]:
+    """The chosen inputs; by default, those along which the design varies come first."""
+    names = [name for name in result.design if name not in ("weight", "runs")]
+    if chosen is None:
+        function = sensitivity_of(result)
+        levels = function.levels() if function else {name: result.design[name].unique() for name in names}
+        varied = [name for name in names if len(levels.get(name, ())) > 1] or names
+        return (
+            sorted(varied, key=lambda name: result.design[name].nunique() == 1)[:most] if len(varied) > most else varied
+        )
+    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+    if not 0 < len(chosen) <= most or not set(chosen) <= set(names):
+        raise InputError(f"Choose up to {most} of the inputs {listing(names)}, not {listing(chosen)}.")
+    return chosen
+
+
+def is_numeric(values: ArrayLike) -> bool:
+    return np.asarray(values).dtype.kind in "iuf"

@@ -1,0 +1,112 @@
+"""The sensitivity function, which shows why a design is optimal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..hints import Point
+from ..results.record import sensitivity_of
+from ..results.result import Result
+from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The most values of an input at which the model is solved: for a curve, and for each side of a map.
+_CURVE_LEVELS, _MAP_LEVELS = 400, 60
+_GAIN = "gain from a further run"
+
+
+def plot_sensitivity(
+    result: Result, inputs: str | Sequence[str] | None = None, *, at: Point | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the gain from one more run, along one input or two.
+
+    This is the picture of the proof: a design is optimal if the gain reaches its bound at the design's own experiments,
+    and exceeds it nowhere. For a plan, the function is that of the optimal shares.
+
+    Parameters
+    ----------
+    result : Result
+        From `DesignProblem.solve`, `exact` or `evaluate`. A loaded result has no model, and cannot be drawn.
+    inputs : str or list of str, optional
+        One or two inputs. By default, the first two that vary and are not in ``at``.
+    at : dict, optional
+        Values at which to hold the other inputs. By default, those of the experiment with the most weight.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``result`` is not a result or was loaded, or if ``inputs`` or ``at`` names an unknown input.
+    """
+    require_result(result)
+    function = sensitivity_of(result)
+    if function is None:
+        raise InputError("A loaded result has no model to evaluate. Plot problem.evaluate(result.design) in its place.")
+    levels, design = function.levels(), result.design
+    free = [name for name in chosen_inputs(result, None, len(levels)) if name not in (at or {})]
+    names = chosen_inputs(result, inputs or free[:2], 2)
+    if unknown := set(at or {}) - set(design.columns):
+        raise InputError(f"at= names {listing(unknown)}, but the inputs are {listing(levels)}.")
+    heaviest = design.loc[design["weight"].idxmax()]
+    held = {name: (at or {}).get(name, heaviest[name]) for name in design if name not in (*names, "weight", "runs")}
+    support = design
+    for name, value in held.items():
+        support = support[np.isclose(support[name], value) if is_numeric(support[name]) else support[name] == value]
+    axes = [
+        _thinned(
+            levels.get(name, design[name].unique()),
+            support[name].to_numpy(),
+            _CURVE_LEVELS if len(names) == 1 else _MAP_LEVELS,
+        )
+        for name in names
+    ]
+    grid = pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
+    scores, ax = function.scores(grid.assign(**held)), axes_for(ax)
+    if len(names) == 1:
+        _draw_curve(ax, axes[0], scores, function.bound, support[names[0]])
+    else:
+        _draw_map(ax, axes, scores, function.bound, support[names])
+        ax.set_ylabel(axis_label(result, names[1]))
+    where = listing(
+        f"{name} = {value:.5g}" if is_numeric(value) else f"{name} = {value}" for name, value in held.items()
+    )
+    ax.set(
+        xlabel=axis_label(result, names[0]), title="Sensitivity function and support" + (f" at {where}" if held else "")
+    )
+    return ax
+
+
+def _draw_curve(ax: Axes, levels: Array, scores: Array, bound: float, support: pd.Series) -> None:
+    ax.plot(levels, scores, "-" if is_numeric(levels) else "s", label="sensitivity function")
+    ax.axhline(bound, color="black", linestyle="--", label="bound for an optimal design")
+    ax.plot(support, scores[pd.Index(levels).get_indexer(support)], "o", color="C3", label="support", clip_on=False)
+    ax.set_ylabel(_GAIN)
+    ax.legend()
+
+
+def _draw_map(ax: Axes, levels: list[Array], scores: Array, bound: float, support: pd.DataFrame) -> None:
+    surface = np.ma.masked_invalid(scores.reshape(len(levels[0]), -1).T)
+    image = ax.pcolormesh(*levels, surface, shading="nearest", vmax=np.nanmax([bound, *scores]))
+    ax.figure.colorbar(image, ax=ax, label=f"{_GAIN} (bound {bound:.4g})").ax.axhline(bound, color="C3")
+    across, up = (column for _, column in support.items())
+    ax.scatter(across, up, 70, color="C3", edgecolors="white", label="support", clip_on=False, zorder=3)
+
+
+def _thinned(levels: Array, kept: Array, most: int) -> Array:
+    if not is_numeric(levels):
+        return pd.unique(np.concatenate([levels, kept]))
+    return np.union1d(levels[np.linspace(0, len(levels) - 1, min(most, len(levels))).round().astype(int)], kept)

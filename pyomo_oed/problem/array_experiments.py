@@ -1,0 +1,91 @@
+"""Experiments whose sensitivities are given as an array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, Rows, finite_array
+from ..errors import InputError, listing
+from ..finite.space import DesignSpace, FiniteSpace
+from ..hints import TableLike
+from ..models.parameters import Parameters
+from ..spaces.candidates import TableCandidates
+from ..sweep.swept import Swept
+from ..sweep.table import Table
+from ..tables.columns import RESERVED, as_frame, renaming
+from .experiments import Probed
+
+
+class ArrayExperiments:
+    #: The array counts as exact, but for rounding.
+    accuracy = 1e-13
+
+    def __init__(self, candidates: TableLike | ArrayLike, jacobians: ArrayLike, names: Sequence[str] | None) -> None:
+        frame = as_frame(candidates, "candidates")
+        frame = frame.rename(columns={c: f"x{c}" for c in frame.columns if not isinstance(c, str)})
+        array = finite_array(jacobians, "jacobians")
+        _require_matching(frame, array)
+        size = array.shape[-1]
+        names = _names(getattr(jacobians, "columns", None) if names is None else names, size)
+        self.inputs, self.parameters = list(frame.columns), Parameters(names, np.full(size, np.nan), relative=False)
+        self.units: dict[str, str] = {}
+        # A copy, or the caller's later changes would falsify what has been derived from it.
+        table = Table.of_arrays(np.array(array.reshape(len(array), 1, -1, size), order="C"))
+        self._swept = Swept(TableCandidates(frame), table, size, lambda points: points)
+
+    def space(self, thetas: Array) -> DesignSpace:
+        return FiniteSpace(self._swept)
+
+    def runs(self, table: TableLike, what: str) -> pd.DataFrame:
+        frame = as_frame(table, what)
+        frame = frame.rename(columns=renaming(frame.columns, [*self.inputs, *RESERVED], what))
+        if not any(name in frame for name in self.inputs):
+            raise InputError(f"{what} has none of the candidates' columns {listing(self.inputs)}.")
+        return frame
+
+    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
+        table, matches = self._swept.table, self._swept.ids_of(runs, what)
+        if any(np.ptp(table.rows(np.array(match)), axis=0).any() for match in matches if len(match) > 1):
+            raise InputError(
+                f"A run in {what} fits several candidates with different Jacobians. Add a column that tells them apart."
+            )
+        return table.rows(np.array([match[0] for match in matches], dtype=int))
+
+    def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
+        matches = self._swept.candidates.find(points)
+        ids, found = np.array([match[0] if match else 0 for match in matches]), np.array(list(map(bool, matches)))
+        return Probed(self._swept.table.rows(ids), found, self._swept.candidates.frame(ids))
+
+    def jacobians(self, table: TableLike, theta: Array) -> Array:
+        return self.rows(self.runs(table, "IOptimal's points"), theta[None], "IOptimal's points")[:, 0]
+
+    def levels(self) -> dict[str, Array]:
+        return {name: self._swept.candidates.levels(name) for name in self.inputs}
+
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> None:
+        """There are no predictions to audit the array against."""
+
+
+def _require_matching(frame: pd.DataFrame, array: Array) -> None:
+    if not len(frame) or not array.size:
+        raise InputError("The space is empty: there are no candidates or no parameters.")
+    if array.ndim not in (2, 3) or len(array) != len(frame):
+        raise InputError(
+            f"jacobians has shape {array.shape}, but {len(frame)} candidates need ({len(frame)}, outputs, "
+            f"d) or ({len(frame)}, d)."
+        )
+    if taken := [name for name in frame.columns if name in RESERVED]:
+        raise InputError(f"The candidates cannot have a column {taken[0]!r}, which every design adds. Rename it.")
+    if len(gappy := frame.columns[frame.isna().any().to_numpy()]):
+        raise InputError(f"The column {gappy[0]!r} of the candidates holds NaN. Correct it, or drop the row.")
+
+
+def _names(given: Iterable[object] | None, size: int) -> list[str]:
+    names = [f"theta[{i}]" for i in range(size)] if given is None else [str(name) for name in given]
+    if len(set(names)) != size or len(names) != size:
+        raise InputError(f"parameters= needs {size} different names, not {listing(names)}.")
+    return names

@@ -1,0 +1,42 @@
+"""Parameters that cancel out of a model.
+
+They leave rounding errors, which scaling would pass off as information. A true sensitivity, however small, survives a
+tiny change of the parameters; such errors do not.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..criteria.minorant import Minorant
+from ..models.evaluator import Evaluator
+from ..sweep.job import compute
+from ..sweep.swept import Swept
+from ..weights.violators import scan
+
+#: An effect below this share of the largest, or of the outputs themselves, may be mere rounding.
+_FAINT = 1e-12
+#: Parameters that move by the first share reshuffle the rounding, but change no true effect by the second.
+_NUDGE, _CHANGE = 1e-9, 0.01
+#: The test takes this many of the candidates on which the effect is largest.
+_STRONGEST = 8
+
+
+def disregard_cancelled(swept: Swept, model: Evaluator, scenario: int, theta: Array) -> None:
+    scale = 1.0 if model.parameters.relative else np.where(theta == 0, 1.0, np.abs(theta))
+    effects = np.linalg.norm(swept.root(scenario), axis=0) * scale
+    for column in np.flatnonzero((effects > 0) & (effects < _FAINT * max(effects.max(), _signal(swept, model)))):
+        ids = scan(swept.table, Minorant(0.0, {scenario: np.eye(len(theta))[:, [column]]}), top=_STRONGEST).ids
+        nudged = theta * (1 + _NUDGE * np.random.default_rng(0).normal(size=(2, len(theta))))
+        rows = compute(model, np.vstack([theta, nudged]), swept.candidates.frame(ids)).rows
+        norms = np.linalg.norm(rows[..., column], axis=2)
+        if np.abs(norms[:, 1:] - norms[:, :1]).max() > _CHANGE * norms.max():
+            swept.disregard(scenario, int(column))
+
+
+def _signal(swept: Swept, model: Evaluator) -> float:
+    """The size of the outputs in the first allowed chunk, in standard deviations of their noise."""
+    _, outputs, names = swept.predictions(int(np.searchsorted(swept.table.edges, swept.allowed.argmax(), "right")) - 1)
+    outputs = outputs[np.isfinite(outputs).all(axis=1)]
+    return float(np.abs(model.weighting(names).apply(outputs, outputs[:, :, None])[0]).max())

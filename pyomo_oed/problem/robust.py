@@ -1,0 +1,66 @@
+"""One criterion over all scenarios: its mean, or its least efficiency."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..criteria.average import Sum
+from ..criteria.objective import Objective
+from ..criteria.worst import Maximum
+from ..errors import InputError
+from ..finite.options import Options
+from ..finite.space import DesignSpace
+from ..weights.design import Design
+from .scenarios import Scenarios
+
+#: Each scenario's optimum is found to this share of the usual gap, since its error enters the robust bound. In a Box
+#: that costs solves of the model.
+_OPTIMA_OF_A_TABLE, _OPTIMA_OF_A_BOX = 0.002, 0.1
+
+
+class Robustness:
+    def __init__(
+        self, kind: str, scenarios: Scenarios, parts: Sequence[Objective], space: DesignSpace, options: Options
+    ) -> None:
+        """`kind` is "average" or "worst", and `parts` holds the criterion in each scenario."""
+        self.kind, self._labels, self._parts = kind, scenarios.labels, parts
+        alike = Options(
+            budgets=options.budgets, runs=options.runs, max_weight=options.max_weight, max_repeats=options.max_repeats
+        )
+        tight = alike.tightened(_OPTIMA_OF_A_BOX if space.searched else _OPTIMA_OF_A_TABLE)
+        self._optima = [space.optimal_weights(part, tight) for part in parts]
+        #: `doubt` is how far the gaps of those optima can move the objective.
+        self.objective, self.doubt = (
+            (Sum(parts, scenarios.probabilities), 0.0) if kind == "average" else _least_efficiency(parts, self._optima)
+        )
+
+    def efficiencies(self, design: Design[pd.DataFrame]) -> pd.Series:
+        pairs = zip(self._parts, self._optima)
+        values = [part.efficiency(design.rows, design.weights, best.proof.bound) for part, best in pairs]
+        return pd.Series(values, index=self._labels, name="efficiency")
+
+
+def _least_efficiency(parts: Sequence[Objective], optima: Sequence[Design[pd.DataFrame]]) -> tuple[Objective, float]:
+    """The maximum of the criteria, each relative to its optimum; and how far those optima's gaps can move it.
+
+    A logarithmic criterion, such as D, becomes Ψ − Ψ*, and a homogeneous one, such as A, Ψ/Ψ*. Both are
+    the same falling function of the efficiency in every scenario.
+    """
+    scaled, doubt = [], 0.0
+    for part, best in zip(parts, optima):
+        once, twice, fourfold = (part.value(best.rows, best.weights, times) for times in (1.0, 2.0, 4.0))
+        if np.isclose(once - twice, twice - fourfold, rtol=1e-7, atol=0):
+            factor, offset = 1.0, -once
+        elif once != 0 and np.isclose(twice / once, fourfold / twice, rtol=1e-7, atol=0):
+            factor, offset = 1 / abs(once), 0.0
+        else:
+            raise InputError(
+                'robust="worst" needs a criterion that is logarithmic like D or homogeneous like A, so that '
+                'efficiencies can be compared. This one is neither: use robust="average".'
+            )
+        scaled.append(Sum([part], np.array([factor]), offset))
+        doubt = max(doubt, 2 * factor * best.gap)
+    return Maximum(scaled), doubt

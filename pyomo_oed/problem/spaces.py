@@ -1,0 +1,111 @@
+"""The user's Grid, Box or table, checked against a model's inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..hints import TableLike
+from ..models.inputs import Inputs
+from ..spaces.box import Box, UnitBox
+from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
+from ..spaces.grid import Grid, level_array
+from ..tables.columns import RESERVED, aligned, as_frame, unknown_name
+
+Space: TypeAlias = Grid | Box | pd.DataFrame
+
+
+def read_space(space: Space, inputs: Inputs, outputs: Sequence[str]) -> UnitBox | Candidates:
+    if isinstance(space, Box):
+        return _unit_box(space, inputs)
+    if isinstance(space, Grid):
+        return _grid(space, inputs)
+    if isinstance(space, pd.DataFrame):
+        return _table(space, inputs, outputs)
+    raise InputError(
+        f"The space must be a Grid, a Box or a DataFrame of candidates, not {type(space).__name__}. "
+        "For a dict of levels write Grid(levels), and for a file read_table(path)."
+    )
+
+
+def read_points(
+    table: TableLike, inputs: Inputs, expected: Sequence[str], outputs: Sequence[str], what: str
+) -> pd.DataFrame:
+    """A user's table of experiments, which should have the `expected` inputs, and may have outputs too."""
+    return inputs.cleaned(aligned(as_frame(table, what), inputs.names, expected, [*outputs, "reason"], what), what)
+
+
+def _levels(levels: Mapping[str, Array], inputs: Inputs, others: Sequence[str] = ()) -> dict[str, Array]:
+    """In the model's units. `others` are the space's remaining inputs."""
+    for name in [*levels, *others]:
+        if name not in inputs.names:
+            raise unknown_name(name, inputs.names, "The space")
+    inputs.cleaned(pd.DataFrame(columns=[*levels, *others], dtype=float), "the space")  # Is any input missing?
+    checked = {}
+    for name, values in levels.items():
+        column = inputs.cleaned(pd.DataFrame({name: values}), "the space", complete=False)[name]
+        checked[name] = level_array(name, column.to_numpy())
+        inputs.check_levels(name, checked[name])
+    return checked
+
+
+def _unit_box(space: Box, inputs: Inputs) -> UnitBox:
+    ranges, levels = {}, _levels(space.levels, inputs, list(space.ranges))
+    for name, ends in space.ranges.items():
+        column = pd.DataFrame({name: np.fromiter(ends, object, 2)})
+        low, high = inputs.cleaned(column, "the space", complete=False)[name].to_numpy(float)
+        if low > high:
+            raise InputError(f"The range of {name!r} is empty: {low:g} is above {high:g}.")
+        if (few := _only_levels(name, low, high, inputs)) is None:
+            ranges[name] = np.array([low, high])
+        else:
+            levels[name] = few
+    return UnitBox(ranges, levels, inputs.time)
+
+
+def _only_levels(name: str, low: float, high: float, inputs: Inputs) -> Array | None:
+    """The values in a range that an input can take; None if it can take any."""
+    if name in inputs.axes and inputs.axes[name].discretised:
+        grid = inputs.axes[name].points
+        return level_array(name, grid[(grid >= low) & (grid <= high)])
+    if discrete := [domain for domain in inputs.domains.get(name, ()) if domain.discrete]:
+        return discrete[0].levels(name, low, high)
+    inputs.check_levels(name, np.array([low, high]))
+    return np.array([low]) if low == high else None
+
+
+def _grid(space: Grid, inputs: Inputs) -> Candidates:
+    if space.levels:
+        return GridCandidates(_levels(space.levels, inputs), inputs.names, inputs.time)
+    if inputs.names:
+        raise InputError(f"The space is empty. Give the Grid values of {listing(inputs.names)}.")
+    return TableCandidates(pd.DataFrame(index=[0]))
+
+
+def _table(space: pd.DataFrame, inputs: Inputs, outputs: Sequence[str]) -> Candidates:
+    if not len(space):
+        raise InputError("The space is empty: the table of candidates has no rows.")
+    table = read_points(space, inputs, inputs.names, outputs, "the table of candidates")
+    table = table.drop(columns=[name for name in RESERVED if name in table])
+    try:
+        table = table.drop_duplicates()
+    except TypeError:  # Cells that cannot be compared.
+        table = table.copy()
+    return in_own_order(table, inputs)[0]
+
+
+def in_own_order(table: pd.DataFrame, inputs: Inputs) -> tuple[TableCandidates, Ids]:
+    """Sorted, so that the user's order has no effect and each trajectory's times lie together; and that order."""
+    present = [name for name in inputs.names if name in table]
+    for name in present:
+        inputs.check_levels(name, table[name].to_numpy())
+    columns = [table[name].to_numpy() for name in sorted(present, key=lambda name: name == inputs.time)]
+    keys = [column if column.dtype.kind in "biuf" else column.astype(str) for column in reversed(columns)]
+    order = np.lexsort([np.zeros(len(table)), *keys])
+    shared = [name for name in present if name != inputs.time] if inputs.time in present else None
+    return TableCandidates(table.iloc[order], shared), order

@@ -1,0 +1,87 @@
+"""The data of a result, from which its summary, its files and its plots are made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a result keeps of its problem. Plain data, whose names are those of the saved format."""
+
+    #: "weights", "plan", or "given" for a design that was evaluated.
+    kind: str
+    searched: bool
+    #: The numbers of allowed and of unsolved candidates.
+    candidates: int
+    unsolved: int
+    #: Why the algorithm stopped short, if it did.
+    shortfall: str | None
+    runs: int | None
+    previous_runs: int
+    nominal: list[float]
+    relative: bool
+    accuracy: float
+    units: dict[str, str]
+    outputs: list[str]
+    #: Rows R with RᵀR the information, which keep the digits that the matrix itself loses.
+    root: list[list[float]]
+    #: What the audit of the sensitivities found wrong.
+    mismatch: str | None = None
+
+    @property
+    def all_runs(self) -> int:
+        return self.previous_runs + (self.runs or 0)
+
+
+@dataclass(frozen=True)
+class SensitivityFunction:
+    """For plots. It needs the model, so it is neither saved nor pickled."""
+
+    #: Maps points to the gain from a run at each; NaN where it is not allowed.
+    scores: Callable[[pd.DataFrame], Array]
+    #: What no score of an optimal design exceeds.
+    bound: float
+    #: Gives the values of each input at which to draw.
+    levels: Callable[[], dict[str, Array]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """`Result` describes the fields."""
+
+    design: pd.DataFrame
+    value: float
+    information: pd.DataFrame
+    gap: float
+    efficiency: float
+    converged: bool
+    certified: bool
+    iterations: int
+    history: pd.DataFrame
+    excluded: pd.DataFrame
+    criterion: str
+    scenario_efficiency: pd.Series | None
+    _facts: Facts
+    _sensitivity: SensitivityFunction | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_sensitivity": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "_setting" in state:  # the name of the facts in a pickle of an earlier release
+            vars(self)["_facts"] = vars(self).pop("_setting")
+
+
+def facts_of(record: Record) -> Facts:
+    return record._facts  # noqa: SLF001
+
+
+def sensitivity_of(record: Record) -> SensitivityFunction | None:
+    return record._sensitivity  # noqa: SLF001

@@ -1,0 +1,49 @@
+"""The violator problem in a Box: climbs to the local maxima of the score."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import Array, Ids, largest
+from ..weights.design import Design, Proof
+from ..weights.problem import WeightProblem
+from ..weights.violators import all_scores
+from .climb import Cube, along_axes, climb
+from .pool import Pool
+from .problem import BoxProblem
+
+#: Besides one for each support point, climbs start from this many samples, and this many more for each input.
+_STARTS, _STARTS_AN_INPUT = 12, 4
+#: A start within this share of each range of an earlier one would climb the same peak.
+_SAME_START = 1e-3
+#: A climb ends when it gains less than this share of ε, which leaves the bound all but unchanged.
+_SHARE_OF_EPS = 0.01
+
+
+def highest_peaks(
+    problem: BoxProblem, pool: Pool, on_pool: WeightProblem, design: Design[Ids], known: Array, eps: float
+) -> tuple[Array, Array]:
+    """The peaks and their scores: from the support, the `known` peaks, and the samples that top their neighbours."""
+    cube, certificate = problem.model.cube, design.proof.certificate
+    score = partial(_scores, problem, design.proof)
+    scores = all_scores(on_pool.table, certificate.minorant) - certificate.prices @ on_pool.limits.costs
+    tops = np.flatnonzero(scores[: len(problem.neighbours)] >= scores[problem.neighbours].max(axis=1))
+    tops = tops[largest(scores[tops], _STARTS + _STARTS_AN_INPUT * pool.points.shape[1] + len(design.support))]
+    support = pool.points[design.support]
+    starts = np.vstack([support, known, pool.points[[scores.argmax(), *tops]], along_axes(cube, score, support)])
+    return climb(cube, score, _apart(cube, starts, len(support)), _SHARE_OF_EPS * eps)
+
+
+def _scores(problem: BoxProblem, proof: Proof, points: Array) -> Array:
+    at, allowed = problem.model.evaluate(points)
+    excess = proof.cost_scale.excess(problem.model.costs(problem.options.budgets, at, allowed))
+    return np.where(allowed, proof.certificate.minorant.slopes(at.rows) - proof.certificate.prices @ excess, -np.inf)
+
+
+def _apart(cube: Cube, starts: Array, kept: int) -> Array:
+    """Without those next to an earlier one, but with the first `kept`. Different levels are never close."""
+    reach = np.append(np.full(cube.dimension, _SAME_START), np.full(len(cube.level_counts), 0.5))
+    return np.delete(starts, [later for _, later in KDTree(starts / reach).query_pairs(1.0) if later >= kept], axis=0)

@@ -1,0 +1,45 @@
+"""What square systems and initial-value problems have in common."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from ..arrays import Array, Mask
+from .evaluation import Evaluation, Response
+
+
+class ExternalFunctions(Protocol):
+    """A model's external functions."""
+
+    #: The latest failure of any of them, for the user to read.
+    failure: str | None
+
+    @property
+    def names(self) -> list[str]: ...
+
+
+class Solver(Protocol):
+    """Compiled equations. Each row of `points` holds the inputs, and then perhaps a time of measurement."""
+
+    #: The relative error of the outputs.
+    noise: float
+    #: For each input and then each parameter: does it reach the equations or the outputs? And anything at all?
+    reaches: Mask
+    matters: Mask
+
+    @property
+    def external(self) -> ExternalFunctions: ...
+
+    @property
+    def chunk_size(self) -> int: ...
+
+    @property
+    def threaded(self) -> bool: ...
+
+    def exact(self, points: Array, theta: Array) -> Evaluation:
+        """The outputs with their exact sensitivities."""
+
+    def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
+        """The outputs alone, and the means to get them for other parameters."""
+
+    def fingerprint(self) -> bytes: ...

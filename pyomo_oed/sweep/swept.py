@@ -1,0 +1,119 @@
+"""Candidates together with their table: which are allowed, what they predict, and what they cost."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Mask, Rows, root_from_grams
+from ..errors import InputError, ModelError, listing
+from ..sensitivities.evaluation import Status
+from ..spaces.budget import Budget, costs_of
+from ..spaces.candidates import Candidates
+from .audit import sample_of
+from .job import with_outputs
+from .table import Chunk, Table
+
+#: A cost function sees up to about this many candidates at once, so that most see all of them.
+_COSTS_AT_ONCE = 2**20
+
+
+class _Summary(NamedTuple):
+    """The small parts of a chunk."""
+
+    status: Array
+    reasons: Sequence[str]
+    output_names: Sequence[str]
+    reused: bool
+
+
+def _summary(chunk: Chunk) -> _Summary:
+    return _Summary(chunk.status, chunk.reasons, chunk.output_names, chunk.reused)
+
+
+def _predictions(chunk: Chunk) -> tuple[int, Array, Sequence[str]]:
+    return chunk.start, np.array(chunk.stored.outputs), chunk.output_names
+
+
+class Swept:
+    def __init__(
+        self, candidates: Candidates, table: Table, parameters: int, complete: Callable[[pd.DataFrame], pd.DataFrame]
+    ) -> None:
+        """`parameters` is their number, and `complete` adds the inputs that the candidates leave out."""
+        self.candidates, self.table, self.parameters, self.complete = candidates, table, parameters, complete
+        summaries = list(table.map(_summary))
+        status = np.concatenate([summary.status for summary in summaries])
+        self.allowed: Mask = status == Status.ALLOWED
+        self.count = int(np.count_nonzero(self.allowed))
+        self.unsolved = int(np.count_nonzero(status == Status.UNSOLVED))
+        #: All of it came from the cache.
+        self.reused = all(summary.reused for summary in summaries)
+        self._reasons = [reason for summary in summaries for reason in summary.reasons]
+        names = [list(summary.output_names) for summary in summaries if summary.output_names]
+        self.output_names = names[0] if names else []
+        if any(set(other) != set(self.output_names) for other in names):
+            raise ModelError("The model's function returns different outputs for different candidates.")
+        if not self.count:
+            causes = listing((f"{count:,} × {reason}" for reason, count in Counter(self._reasons).most_common()), 3)
+            kind = ModelError if self.unsolved else InputError
+            raise kind(
+                f"The space is empty, for every candidate was excluded: {causes}. Check the ranges, and that "
+                "the model solves from its own starting values."
+            )
+        self._roots: dict[int, Array] = {}
+
+    @cached_property
+    def excluded(self) -> pd.DataFrame:
+        frame = self.candidates.frame(np.flatnonzero(~self.allowed))
+        return frame.assign(reason=pd.Series(self._reasons, dtype=str))
+
+    @cached_property
+    def sample(self) -> tuple[pd.DataFrame, Rows]:
+        """Candidates for the audit, and their rows."""
+        ids = sample_of(self.allowed)
+        return self.candidates.frame(ids), self.table.rows(ids)
+
+    def root(self, scenario: int) -> Array:
+        """Rows R with RᵀR the mean information of the allowed candidates."""
+        if scenario not in self._roots:
+            self._roots[scenario] = root_from_grams(
+                lambda transform: self.table.gram(scenario, transform) / self.count, self.parameters
+            )
+        return self._roots[scenario]
+
+    def disregard(self, scenario: int, parameter: int) -> None:
+        """From now on, the candidates count as having no information on this parameter."""
+        self.root(scenario)[:, parameter] = 0
+
+    def predictions(self, chunk: int) -> tuple[int, Array, Sequence[str]]:
+        """A chunk's first id, its outputs and their names."""
+        return next(self.table.map(_predictions, chunks=[chunk]))
+
+    def costs(self, budgets: Sequence[Budget]) -> Array:
+        """A row for each budget; zero for candidates that are not allowed."""
+        costs = np.zeros((len(budgets), self.table.size))
+        batch: list[pd.DataFrame] = []
+        for number in range(self.table.chunk_count if budgets else 0):
+            start, outputs, names = self.predictions(number)
+            kept = np.flatnonzero(self.allowed[start : start + len(outputs)])
+            if len(kept):
+                frame = with_outputs(self.complete(self.candidates.frame(start + kept)), outputs[kept], names)
+                batch.append(frame.set_axis(start + kept))
+            if batch and (sum(map(len, batch)) >= _COSTS_AT_ONCE or number + 1 == self.table.chunk_count):
+                frame, batch = pd.concat(batch), []
+                costs[:, frame.index] = [costs_of(budget, frame, len(frame) < self.count) for budget in budgets]
+        return costs
+
+    def ids_of(self, points: pd.DataFrame, what: str) -> list[list[int]]:
+        """For each point, the candidates that agree with it."""
+        points = points[[name for name in self.candidates.columns if name in points]]
+        matches = self.candidates.find(points)
+        if [] in matches:
+            stray = points.iloc[matches.index([])].to_dict()
+            raise InputError(f"{what} has the point {stray}, which is not a candidate.")
+        return matches
