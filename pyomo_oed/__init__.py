@@ -1,4 +1,13 @@
-"""Certified optimal design of experiments for Pyomo models."""
+"""Certified optimal design of experiments for Pyomo models.
+
+1. Say what your model's inputs, parameters and outputs are: `ProcessModel`, or `FunctionModel`.
+2. Say which experiments you could run: a `Grid`, a `Box`, or a DataFrame.
+3. Put both into a `DesignProblem`, and ask for a plan: ``problem.exact(12)``.
+4. Print the `Result`, look at its ``precision()``, and take its ``run_sheet()`` to the laboratory.
+
+The examples in these docstrings assume ``import pyomo_oed as oed``, ``import pyomo.environ as pyo`` and
+``import numpy as np``.
+"""
 
 from .criteria.average import Average
 from .criteria.base import Criterion

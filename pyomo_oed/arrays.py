@@ -21,7 +21,7 @@ Mask: TypeAlias = Array
 EPSILON = float(np.finfo(float).eps)
 
 
-def finite_array(values: Any, name: str) -> Array:
+def finite_array(values: object, name: str) -> Array:
     """`values` as floats, none of them missing."""
     try:
         array = np.asarray(values, dtype=float)

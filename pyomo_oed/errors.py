@@ -7,23 +7,39 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
-from typing import Any
 
 
 class OEDError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """The base of every error that this package raises on purpose.
+
+    It is raised itself where the machine fails, as with a full disk or a dead worker.
+    """
 
 
 class ModelError(OEDError):
-    """The model cannot give trustworthy sensitivities as it is declared."""
+    """The model cannot give trustworthy sensitivities as it is declared, or cannot be solved at a point.
+
+    The message names the component or the point, and the cure.
+    """
 
 
 class InputError(OEDError, ValueError):
-    """An argument, a table or a file cannot be used."""
+    """An argument, a table or a file cannot be used. The message says which, and what would do."""
 
 
 class UnidentifiableError(OEDError):
-    """No design on these candidates can estimate `parameters`."""
+    """The experiments cannot estimate some parameters, however many runs are made.
+
+    Hold one of them at a known value, measure another output, widen the space, or ask only for the others with
+    ``of=``. `DesignProblem.estimability` shows which combination cancels.
+
+    Parameters
+    ----------
+    message : str
+        The explanation.
+    parameters : list of str, optional
+        The names of the parameters concerned. They are kept as the attribute ``parameters``.
+    """
 
     def __init__(self, message: str, parameters: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -31,7 +47,10 @@ class UnidentifiableError(OEDError):
 
 
 class OEDWarning(UserWarning):
-    """The result is usable, but proves less than was asked for."""
+    """A result is usable, but proves less than was asked for, and is not ``certified``.
+
+    Either some candidates could not be solved, or the sensitivities failed their audit, or the algorithm stopped short.
+    """
 
 
 def warn(message: str) -> None:
@@ -43,21 +62,21 @@ def warn(message: str) -> None:
     warnings.warn(message, OEDWarning, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Names for a message, cut short where there are many."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
 
-def whole_number(value: Any, name: str) -> int:
+def whole_number(value: object, name: str) -> int:
     """`value` as a positive integer."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1 or value % 1 != 0:  # type: ignore[operator]
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(float(value))
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     """`value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < float("inf"):
         raise InputError(f"{name} must be a finite number, not {value!r}.")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import uuid
 from pathlib import Path
-from typing import Any
 
 from .errors import InputError
+from .hints import FilePath
 
 
 def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
@@ -23,7 +23,7 @@ def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def write_for_user(path: Any, content: bytes) -> None:
+def write_for_user(path: FilePath, content: bytes) -> None:
     try:
         write_atomically(Path(path).expanduser().resolve(), content)
     except OSError as error:
@@ -33,7 +33,7 @@ def write_for_user(path: Any, content: bytes) -> None:
         ) from None
 
 
-def read_for_user(path: Any) -> bytes:
+def read_for_user(path: FilePath) -> bytes:
     try:
         return Path(path).expanduser().read_bytes()
     except OSError as error:

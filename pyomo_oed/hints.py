@@ -38,6 +38,8 @@ Point: TypeAlias = Mapping[str, Level] | pd.Series
 ByParameter: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.Series | pd.DataFrame
 #: Maps a DataFrame of candidates to one value for each row.
 RowFunction: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
+#: What `json` reads and writes.
+Json: TypeAlias = Any
 FilePath: TypeAlias = str | os.PathLike[str]
 
 

@@ -9,9 +9,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
-from typing import Any
+from typing import TypeVar
 
 _current: ContextVar[Stop | None] = ContextVar("stop", default=None)
+T = TypeVar("T")
 
 
 class Stop:
@@ -22,10 +23,10 @@ class Stop:
     def __enter__(self) -> None:
         return None
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.requested = True
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def run(self, function: Callable[..., T], *arguments: object) -> T:
         _current.set(self)
         checkpoint()
         return function(*arguments)

@@ -6,11 +6,10 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
-def progress(total: int | None, description: str, unit: str) -> Iterator[Callable[[int], Any]]:
+def progress(total: int | None, description: str, unit: str) -> Iterator[Callable[[int], object]]:
     """Yields a function that advances the bar."""
     if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
         yield lambda count: None

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 
 
-def hoisted(expressions: Sequence[Any], varying: Any) -> tuple[list[Any], Any, Any]:
+def hoisted(expressions: Sequence[ca.SX], varying: ca.SX) -> tuple[list[ca.SX], ca.SX, ca.SX]:
     """`expressions` in new symbols for their parts that do not depend on `varying`; the symbols; the parts.
 
     Rate constants are thus computed once a trajectory, and segments that differ only in held values
     share their machine code.
     """
     changing = {symbol.element_hash() for symbol in ca.vertsplit(varying)} if varying.numel() else set()
-    rebuilt: dict[int, Any] = {}  # None for a part that does not vary
-    parts: dict[int, tuple[Any, Any]] = {}
+    rebuilt: dict[int, ca.SX | None] = {}  # None for a part that does not vary
+    parts: dict[int, tuple[ca.SX, ca.SX]] = {}
 
-    def operand(node: Any) -> Any:
+    def operand(node: ca.SX) -> ca.SX:
         key = node.element_hash()
         if rebuilt[key] is not None:
             return rebuilt[key]
@@ -29,7 +28,7 @@ def hoisted(expressions: Sequence[Any], varying: Any) -> tuple[list[Any], Any, A
     results = []
     for expression in expressions:
         roots = [expression[i] for i in range(expression.numel())]
-        stack: list[tuple[Any, list[Any] | None]] = [(root, None) for root in roots]
+        stack: list[tuple[ca.SX, list[ca.SX] | None]] = [(root, None) for root in roots]
         while stack:
             node, children = stack.pop()
             key = node.element_hash()

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from llvmlite import ir
+from pyomo.dae import ContinuousSet
 from scipy.integrate import RK45
 
 from .vectors import DOUBLE, FAST, INDEX, LANES, POINTER, VECTOR, Instruction, VectorBuilder, define, splat
@@ -36,7 +36,7 @@ class _Integrator(VectorBuilder):
     holds the start, the first step, the longest step and the tolerance.
     """
 
-    def __init__(self, module: Any, sizes: Sizes, programs: Sequence[Sequence[Instruction]]) -> None:
+    def __init__(self, module: ir.Module, sizes: Sizes, programs: Sequence[Sequence[Instruction]]) -> None:
         self.sizes = sizes
         self.rates, self.observe, self.watch = (
             define(module, f"model{i}", program) for i, program in enumerate(programs)
@@ -84,7 +84,7 @@ class _Integrator(VectorBuilder):
         self.ret_void()
 
     @contextmanager
-    def repeat(self, count: Any) -> Iterator[Any]:
+    def repeat(self, count: ir.Value) -> Iterator[ir.Value]:
         before = self.block
         head, body, after = (self.append_basic_block() for _ in range(3))
         self.branch(head)
@@ -98,27 +98,27 @@ class _Integrator(VectorBuilder):
         self.branch(head)
         self.position_at_end(after)
 
-    def times(self, a: Any, b: Any) -> Any:
+    def times(self, a: ir.Value, b: ir.Value | float) -> ir.Value:
         return self.fmul(a, splat(b) if isinstance(b, float) else b, flags=FAST)
 
-    def plus(self, a: Any, b: Any) -> Any:
+    def plus(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.fadd(a, b, flags=FAST)
 
-    def larger(self, a: Any, b: Any) -> Any:
+    def larger(self, a: ir.Value, b: ir.Value) -> ir.Value:
         """`b` unless `a` is above it, so `b` where `a` is NaN."""
         return self.select(self.fcmp_ordered(">", a, b), a, b)
 
-    def smaller(self, a: Any, b: Any) -> Any:
+    def smaller(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.select(self.fcmp_ordered("<", a, b), a, b)
 
-    def combination(self, coefficients: Any, i: Any) -> Any:
+    def combination(self, coefficients: Iterable[float], i: ir.Value) -> ir.Value:
         terms = [self.times(self.get(slope, i), float(c)) for slope, c in zip(self.slopes, coefficients) if c]
         total = terms[0]
         for term in terms[1:]:
             total = self.plus(total, term)
         return total
 
-    def advance(self, end: Any) -> None:
+    def advance(self, end: ir.Value) -> None:
         """Steps until every living lane is at `end`."""
         self.put(splat(0.0), self.steps)
         head, body, after = (self.append_basic_block() for _ in range(3))
@@ -160,7 +160,7 @@ class _Integrator(VectorBuilder):
         self.branch(head)
         self.position_at_end(after)
 
-    def attempt(self, time: Any, step: Any) -> Any:
+    def attempt(self, time: ContinuousSet | None, step: ir.Value) -> ir.Value:
         """Fills `trial`, and returns the sum of the squared errors in units of the tolerance."""
         for stage, (row, node) in enumerate(zip([*RK45.A[1:], RK45.B], [*RK45.C[1:], 1.0]), start=1):
             with self.repeat(INDEX(self.sizes.states)) as i:
@@ -175,7 +175,7 @@ class _Integrator(VectorBuilder):
         ratio = self.fdiv(step, self.tolerance)
         return self.times(self.get(self.error), self.times(ratio, ratio))
 
-    def next_step(self, step: Any, squared: Any, accepted: Any) -> Any:
+    def next_step(self, step: ir.Value, squared: ir.Value, accepted: ir.Value) -> ir.Value:
         """PI control, with exponents that square roots can make: 0.9 · error^(−3/16) · last^(1/16)."""
         root = self.plus(squared, splat(1e-20))
         for _ in range(5):

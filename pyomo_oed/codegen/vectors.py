@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import casadi as ca
 from llvmlite import ir
@@ -46,7 +45,7 @@ _STRUCTURAL = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
 Instruction = tuple[int, list[int], list[int], float]
 
 
-def instructions(function: Any) -> list[Instruction] | None:
+def instructions(function: ca.Function) -> list[Instruction] | None:
     """None if the function uses an operation that cannot be generated, such as a callback."""
     found = []
     for k in range(function.n_instructions()):
@@ -61,27 +60,27 @@ def instructions(function: Any) -> list[Instruction] | None:
 
 
 @lru_cache(maxsize=1024)
-def splat(value: float) -> Any:
+def splat(value: float) -> ir.Constant:
     return ir.Constant(VECTOR, [value] * LANES)
 
 
 class VectorBuilder(ir.IRBuilder):
-    def get(self, pointer: Any, index: Any = 0) -> Any:
+    def get(self, pointer: ir.Value, index: ir.Value | int = 0) -> ir.Value:
         return self.load(self.at(pointer, index), align=8)
 
-    def put(self, value: Any, pointer: Any, index: Any = 0) -> None:
+    def put(self, value: ir.Value, pointer: ir.Value, index: ir.Value | int = 0) -> None:
         self.store(value, self.at(pointer, index), align=8)
 
-    def at(self, pointer: Any, index: Any) -> Any:
+    def at(self, pointer: ir.Value, index: ir.Value | int) -> ir.Value:
         return self.gep(pointer, [INDEX(index) if isinstance(index, int) else index])
 
-    def _declared(self, name: str, kind: Any, count: int) -> Any:
+    def _declared(self, name: str, kind: ir.Type, count: int) -> ir.Function:
         return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(kind, [kind] * count), name)
 
-    def intrinsic(self, name: str, *arguments: Any) -> Any:
+    def intrinsic(self, name: str, *arguments: ir.Value) -> ir.Value:
         return self.call(self._declared(f"llvm.{name}.v{LANES}f64", VECTOR, len(arguments)), arguments)
 
-    def operation(self, code: int, arguments: Sequence[Any]) -> Any:
+    def operation(self, code: int, arguments: Sequence[ir.Value]) -> ir.Value:
         a, b = arguments[0], arguments[-1]
         zero, one = splat(0.0), splat(1.0)
         if code in _ARITHMETIC:
@@ -114,17 +113,17 @@ class VectorBuilder(ir.IRBuilder):
         )
 
 
-def define(module: Any, name: str, program: Sequence[Instruction]) -> Any:
+def define(module: ir.Module, name: str, program: Sequence[Instruction]) -> ir.Function:
     """`name(states, time, constants, result)`, all pointers to vectors."""
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * 4), name)
     function.attributes.add("noinline")
     for argument in function.args:
         argument.add_attribute("noalias")
     builder = VectorBuilder(function.append_basic_block())
-    registers: dict[int, Any] = {}
-    reciprocals: dict[str, Any] = {}
+    registers: dict[int, ir.Value | list[int]] = {}
+    reciprocals: dict[str, ir.Value] = {}
 
-    def value(register: int) -> Any:
+    def value(register: int) -> ir.Value:
         # An input is read at each use. Kept in a register, it would only be spilled to the stack.
         held = registers[register]
         return builder.get(function.args[held[0]], held[1]) if isinstance(held, list) else held

@@ -7,7 +7,7 @@ is read as if it had no rule.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +16,17 @@ from pyomo.common import Executable
 from pyomo.core.base.initializer import IndexedCallInitializer, Initializer
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.dae import DerivativeVar
+from pyomo.opt import SolverResults
 from pyomo.version import version
 
 from ..errors import ModelError
+from ..hints import Block, Component, Member, Node, Rule
 
 
-def _get(owner: Any, name: str) -> Any:
+def _get(owner: object, name: str) -> Any:
     try:
         return getattr(owner, name)
     except AttributeError:
@@ -32,47 +36,47 @@ def _get(owner: Any, name: str) -> Any:
         ) from None
 
 
-def _set(owner: Any, name: str, value: Any) -> None:
+def _set(owner: object, name: str, value: object) -> None:
     _get(owner, name)  # Setting an attribute that Pyomo no longer reads would pass in silence.
     object.__setattr__(owner, name, value)
 
 
-def stored_members(component: Any) -> dict[Any, Any]:
+def stored_members(component: Component) -> dict[Hashable, Member]:
     """The members that exist, by index. Unlike Pyomo's own access, this creates none."""
     return _get(component, "_data")
 
 
-def own_index(member: Any) -> Any:
+def own_index(member: Member) -> Hashable:
     """The member's index, even after another has taken its place."""
     return _get(member, "_index")
 
 
-def store_value(member: Any, value: Any) -> None:
+def store_value(member: Member, value: object) -> None:
     """Give a Var or a mutable Param any object as its value, with no conversion or check."""
     _set(member, "_value", value)
 
 
-def intercept_new_members(component: Any, create: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def intercept_new_members(component: Component, create: Callable[[Hashable], Member]) -> Callable[[Hashable], Member]:
     """Have `create(index)` supply the members that the component lacks. Returns Pyomo's own way to."""
     own = _get(component, "_getitem_when_not_present")
     _set(component, "_getitem_when_not_present", create)
     return own
 
 
-def _rule_attribute(component: Any) -> str:
+def _rule_attribute(component: Component) -> str:
     return "_rule_init" if isinstance(component, pyo.Var) else "_rule"
 
 
-def _function(initializer: Any) -> Any:
+def _function(initializer: object) -> Rule | None:
     return _get(initializer, "_fcn") if isinstance(initializer, IndexedCallInitializer) else None
 
 
-def rule_of(component: Any) -> Any:
+def rule_of(component: Component) -> Rule | None:
     """The function of the index that builds the members, or gives their values; None if there is none."""
     return _function(_get(component, _rule_attribute(component)))
 
 
-def replace_rule(component: Any, function: Callable[..., Any] | None) -> None:
+def replace_rule(component: Component, function: Callable[..., object] | None) -> None:
     """For a component that has a `rule_of`."""
     initializer = None if function is None else copy.copy(_get(component, _rule_attribute(component)))
     if initializer is not None:
@@ -80,18 +84,18 @@ def replace_rule(component: Any, function: Callable[..., Any] | None) -> None:
     _set(component, _rule_attribute(component), initializer)
 
 
-def has_one_initial_value(param: Any) -> bool:
+def has_one_initial_value(param: pyo.Param) -> bool:
     initializer = _get(param, "_rule")
     return initializer is not None and initializer.constant()
 
 
-def default_rule_of(param: Any) -> Any:
+def default_rule_of(param: pyo.Param) -> Rule | None:
     """Pyomo 6.9 returns the user's function, and later releases wrap it."""
     default = param.default()
     return None if default is pyo.Param.NoValue else _function(Initializer(default))
 
 
-def take_bounds_rule(variable: Any) -> Any:
+def take_bounds_rule(variable: pyo.Var) -> Rule | None:
     """The function of the index that gives the bounds, if there is one. The Var no longer calls it."""
     bounds = _get(variable, "_rule_bounds")
     function = None if bounds is None else _function(_get(bounds, "_initializer"))
@@ -100,7 +104,7 @@ def take_bounds_rule(variable: Any) -> Any:
     return function
 
 
-def rewrite_rules(component: Any, rewrite: Callable[[Any], Any]) -> None:
+def rewrite_rules(component: Component, rewrite: Callable[[Rule], Rule]) -> None:
     """Replace each function from which the component builds new members. Only for a copy of the user's model."""
     if (rule := rule_of(component)) is not None:
         replace_rule(component, rewrite(rule))
@@ -117,35 +121,35 @@ def rewrite_rules(component: Any, rewrite: Callable[[Any], Any]) -> None:
         _set(component, "_expr", rewrite(_get(component, "_expr")))  # the formula of a derivative in space
 
 
-def make_picklable(model: Any) -> None:
+def make_picklable(model: Block) -> None:
     """Drop the weak references from states to their derivatives, which only discretising needs. For a copy."""
     for component in model.component_objects((pyo.Var, DerivativeVar)):
         if isinstance(component, DerivativeVar):
             _set(component.get_state_var(), "_derivative", {})
 
 
-def new_param_member(param: Any, index: Any) -> Any:
+def new_param_member(param: pyo.Param, index: Hashable) -> ParamData:
     """A member of a mutable Param that the Param does not list as its own."""
     member = ParamData(param)
     _set(member, "_index", index)
     return member
 
 
-def is_unit(node: Any) -> bool:
+def is_unit(node: Node) -> bool:
     return isinstance(node, _PyomoUnit)
 
 
-def is_pyomos_operation(node: Any) -> bool:
+def is_pyomos_operation(node: Node) -> bool:
     """False for a subclass of an expression that computes something of its own."""
     return str(_get(type(node), "_apply_operation").__module__).startswith("pyomo.")
 
 
-def called_function(node: Any) -> Any:
+def called_function(node: Node) -> pyo.ExternalFunction:
     """The ExternalFunction of a call."""
     return _get(node, "_fcn")
 
 
-def library_entry(function: Any) -> tuple[str, str]:
+def library_entry(function: pyo.ExternalFunction) -> tuple[str, str]:
     """The library of an AMPL external function, and its name there."""
     return _get(function, "_library"), _get(function, "_function")
 
@@ -154,22 +158,22 @@ def library_entry(function: Any) -> tuple[str, str]:
 class Callbacks:
     """What the user gave a Python ExternalFunction: `fgh`, or else `value` and perhaps its derivatives."""
 
-    value: Any
-    gradient: Any
-    hessian: Any
-    fgh: Any
+    value: Callable[..., float] | None
+    gradient: Callable[..., Sequence[float]] | None
+    hessian: Callable[..., Sequence[float]] | None
+    fgh: Callable[..., Sequence[object]] | None
 
 
-def callbacks_of(function: Any) -> Callbacks:
+def callbacks_of(function: pyo.ExternalFunction) -> Callbacks:
     return Callbacks(*(_get(function, name) for name in ("_fcn", "_grad", "_hess", "_fgh")))
 
 
-def evaluate_with(function: Any, evaluate: Callable[[list[float], Any, int], Any]) -> None:
+def evaluate_with(function: pyo.ExternalFunction, evaluate: Callable[[list[float], object, int], object]) -> None:
     """Have an external function get its value, gradient and Hessian from `evaluate(arguments, fixed, order)`."""
     _set(function, "_evaluate", evaluate)
 
 
-def make_mutable(param: Any) -> None:
+def make_mutable(param: pyo.Param) -> None:
     """For a Param that is not yet constructed."""
     _set(param, "_mutable", True)
 
@@ -178,15 +182,15 @@ def has_path_override(executable: str) -> bool:
     return bool(_get(Executable(executable), "_path_override"))
 
 
-def attach_symbols(results: Any, symbols: Any) -> None:
+def attach_symbols(results: SolverResults, symbols: SymbolMap) -> None:
     """What `model.solutions.load_from` needs, and refuses to go without."""
     results._smap = symbols
 
 
-def symbols_of(results: Any) -> Any:
+def symbols_of(results: SolverResults) -> SymbolMap:
     return _get(results, "_smap")
 
 
-def perturbed_pairs(toolbox: Any) -> list[tuple[Any, Any]]:
+def perturbed_pairs(toolbox: Any) -> list[tuple[VarData, ParamData]]:
     """The Var and the Param that stand for each parameter in a SensitivityInterface."""
     return [(variable, param) for variable, param, *_ in _get(toolbox.block, "_sens_data_list")]

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
+import pyomo.environ as pyo
 from pyomo.core import Param
 from pyomo.core.base.component_namer import index_repr
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet
 
+from ..hints import Block, Component, Index, Member
 from .internals import own_index, stored_members
 
 #: From the top block down: (local name, index as a tuple, with `...` where the time stands).
-Path = tuple[tuple[str, tuple[Any, ...]], ...]
+Path: TypeAlias = tuple[tuple[str, Index], ...]
 
 
-def as_tuple(index: Any) -> tuple[Any, ...]:
+def as_tuple(index: Hashable) -> Index:
     return () if index is None else index if isinstance(index, tuple) else (index,)
 
 
-def time_position(component: Any, time: Any) -> int | None:
+def time_position(component: Component, time: ContinuousSet | None) -> int | None:
     """Where `time` stands in the component's own index."""
     position = 0
     for subset in component.index_set().subsets() if component.is_indexed() else ():
@@ -28,9 +32,10 @@ def time_position(component: Any, time: Any) -> int | None:
     return None
 
 
-def open_at(data: Any, sets: Sequence[Any]) -> tuple[Path, list[Any]]:
+def open_at(data: NumericValue, sets: Sequence[ContinuousSet | None]) -> tuple[Path, list[Hashable]]:
     """The path of a component's member with these sets left open, and its point in each; None where it has none."""
-    steps, points = [], [None] * len(sets)
+    steps = []
+    points: list[Hashable] = [None] * len(sets)
     while hasattr(data, "parent_block") and data.parent_block() is not None:
         component = data.parent_component()
         index = as_tuple(own_index(data)) if component.is_indexed() else ()
@@ -42,19 +47,23 @@ def open_at(data: Any, sets: Sequence[Any]) -> tuple[Path, list[Any]]:
     return tuple(reversed(steps)), points
 
 
-def timeless(data: Any, time: Any) -> tuple[Path, float | None]:
+def timeless(data: NumericValue, time: ContinuousSet | None) -> tuple[Path, float | None]:
     """The path of a component's member, and its time, which may come from a block that holds it."""
     path, (moment,) = open_at(data, [time])
-    # A member that a rule created on demand has that rule's Clock as its index.
-    return path, getattr(moment, "number", moment)
+    return path, None if moment is None else moment_of(moment)
 
 
-def index_at(index: tuple[Any, ...], moment: Any) -> Any:
+def moment_of(part: Any) -> float:
+    """The time in an index. A member that a rule created on demand has that rule's Clock there."""
+    return getattr(part, "number", part)
+
+
+def index_at(index: Index, moment: Hashable) -> Hashable:
     filled = tuple(moment if part is ... else part for part in index)
     return None if not filled else filled[0] if len(filled) == 1 else filled
 
 
-def locate(model: Any, path: Path, moment: float | None = None) -> Any:
+def locate(model: Block, path: Path, moment: float | None = None) -> Member | None:
     """The member at `moment`, or None if it does not exist. Nothing is created on the way."""
     for name, index in path:
         component = model.component(name)
@@ -71,6 +80,13 @@ def locate(model: Any, path: Path, moment: float | None = None) -> Any:
     return model
 
 
+def existing(model: Block, path: Path, moment: float | None = None) -> Member:
+    """Like `locate`, for a member that is known to exist."""
+    member = locate(model, path, moment)
+    assert member is not None
+    return member
+
+
 def label(path: Path, moment: float | None = None) -> str:
     """Pyomo's name for the member at `moment`, or that name without the time."""
     parts = []
@@ -80,12 +96,12 @@ def label(path: Path, moment: float | None = None) -> str:
     return ".".join(parts)
 
 
-def domain_of(member: Any) -> Any:
+def domain_of(member: NumericValue) -> pyo.Set | None:
     """The set of values of a Var or of a mutable Param; None for anything else."""
     if member.is_variable_type():
         return member.domain
     return member.parent_component().domain if member.is_parameter_type() else None
 
 
-def is_discretised(continuous: Any) -> bool:
+def is_discretised(continuous: ContinuousSet) -> bool:
     return "scheme" in continuous.get_discretization_info()

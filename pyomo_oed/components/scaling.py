@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core.base.suffix import SuffixFinder
 
 from ..arrays import Array
+from ..hints import Member
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Scaling:
     least_factor: float = 1e-8
 
 
-def factors_of(components: Sequence[Any]) -> Array:
+def factors_of(components: Sequence[Member]) -> Array:
     """From the `scaling_factor` Suffixes; NaN where there is none, or it is zero."""
     finder = SuffixFinder("scaling_factor")
     return np.abs([np.nan if (factor := finder.find(c)) is None else float(factor) or np.nan for c in components])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
@@ -15,6 +14,7 @@ from pyomo.mpec import Complementarity
 from pyomo.network import Arc, Port
 
 from ..errors import ModelError, listing
+from ..hints import Block, Component, Member
 
 #: These are read, or act only through the expressions that use them, or have no bearing on a solution.
 _UNDERSTOOD = (
@@ -34,7 +34,7 @@ _ADVICE = {
 _OTHERWISE = "is of a kind that cannot be read. Write it with Constraints in ordinary Blocks, or deactivate it"
 
 
-def refuse_unsupported(block: Any, apart_from: Sequence[type] = ()) -> None:
+def refuse_unsupported(block: Block, apart_from: Sequence[type] = ()) -> None:
     found: dict[type, list[str]] = {}
     for component in block.component_objects(active=True):
         if component.ctype not in (*_UNDERSTOOD, *apart_from) and not _is_alias(component):
@@ -46,12 +46,12 @@ def refuse_unsupported(block: Any, apart_from: Sequence[type] = ()) -> None:
         raise ModelError(f"The {kind.__name__} {listing(found[kind])} {_ADVICE.get(kind, _OTHERWISE)}.")
 
 
-def _is_alias(component: Any) -> bool:
+def _is_alias(component: Component) -> bool:
     """A Reference without a type only gives other names to members, which are judged where they are."""
     return component.is_reference() and component.ctype not in _ADVICE
 
 
-def _is_idle(member: Any) -> bool:
+def _is_idle(member: Member) -> bool:
     """Can it be shown to impose nothing?"""
     if member.ctype is Disjunct and member.indicator_var.fixed and not member.indicator_var.value:
         return True

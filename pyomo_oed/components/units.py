@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from ..errors import InputError
+from ..hints import Level
 
 
-def units_of(component: Any, of_expressions: bool = False) -> str | None:
+def units_of(component: NumericValue, of_expressions: bool = False) -> str | None:
     """The component's units as text. Finding an expression's is slow, so it is done on request only."""
     if hasattr(component.parent_component() if hasattr(component, "parent_component") else None, "get_units"):
         units = component.parent_component().get_units()
@@ -18,11 +18,11 @@ def units_of(component: Any, of_expressions: bool = False) -> str | None:
     return None if units is None or str(units) == "dimensionless" else str(units)
 
 
-def is_quantity(value: Any) -> bool:
+def is_quantity(value: Level) -> bool:
     return hasattr(value, "is_expression_type") or hasattr(value, "magnitude")
 
 
-def magnitude(value: Any, units: str | None, name: str, difference: bool = False) -> Any:
+def magnitude(value: Level, units: str | None, name: str, difference: bool = False) -> Level:
     """`value` in `units` if it is a quantity, else unchanged. A `difference` ignores offsets, as of °C."""
     if not is_quantity(value):
         return value

@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, finite_array
+from ..arrays import Array, Rows, finite_array
 from ..errors import InputError, listing
-from .base import BuiltIn, bind
+from .base import BuiltIn, Criterion, bind
 from .estimation import Estimation
 from .minorant import Local, Minorant
 from .names import as_criteria
-from .objective import Leaf, Objective
+from .objective import Leaf, Objective, Values
 
 
 class Average(BuiltIn):
-    """The mean of several criteria, or their sum with the given `weights`, which are not rescaled."""
+    """Several aims, traded off: the weighted sum of some criteria.
 
-    def __init__(self, criteria: Sequence[Any], weights: Any = None) -> None:
+    Parameters
+    ----------
+    criteria : list of str or Criterion
+        The members, such as ``["D", "A"]``. They may be composites themselves.
+    weights : list of float, optional
+        A factor for each member, which is not rescaled. By default, each gets an equal share of one.
+
+    Raises
+    ------
+    InputError
+        If there is no member or an unknown one, or if the weights are negative, all zero or too few.
+    """
+
+    def __init__(self, criteria: Sequence[str | Criterion], weights: ArrayLike | None = None) -> None:
         self.criteria = as_criteria(criteria)
         count = len(self.criteria)
         self.weights = np.full(count, 1 / count) if weights is None else finite_array(weights, "weights=")
@@ -42,7 +57,7 @@ class Composite(Objective):
     def leaves(self) -> list[Leaf]:
         return [leaf for part in self.parts for leaf in part.leaves()]
 
-    def _locals(self, rows: Array, weights: Array, smoothings: Array) -> list[Local] | None:
+    def _locals(self, rows: Rows, weights: Array, smoothings: Array) -> list[Local] | None:
         found = [part.local(rows, weights, smoothing) for part, smoothing in zip(self.parts, smoothings)]
         finite = [local for local in found if local is not None]
         return finite if len(finite) == len(found) else None
@@ -53,13 +68,13 @@ class Sum(Composite):
         self.parts, self._factors, self._offset = parts, factors, offset
         self.smooth = all(part.smooth for part in parts)
 
-    def _total(self, terms: Sequence[Any]) -> Any:
-        return sum(factor * term for factor, term in zip(self._factors, terms))
+    def _total(self, terms: Sequence[Values]) -> Values:
+        return reduce(operator.add, (factor * term for factor, term in zip(self._factors, terms)))
 
-    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+    def fold(self, of_leaf: Callable[[Leaf], Values]) -> Values:
         return self._offset + self._total([part.fold(of_leaf) for part in self.parts])
 
-    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+    def local(self, rows: Rows, weights: Array, smoothing: float = 0.0) -> Local | None:
         parts = self._locals(rows, weights, smoothing / self._factors)
         if parts is None:
             return None

@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Array, moment_products, transformed
 from .base import BuiltIn
 from .estimation import Estimation
-from .labels import described, independent_targets
+from .labels import Targets, described, independent_targets
 from .objective import Leaf, Shape, inversion_curvature
 
 
 class DOptimal(BuiltIn):
-    """The smallest joint confidence region. `of` lists parameter names, or is the matrix Q."""
+    """The smallest joint confidence region of the parameters: Ψ = ln det M⁻¹.
 
-    def __init__(self, of: Any = None) -> None:
+    The usual choice, and the same as ``"D"``. It does not depend on the parameters' units.
+
+    Parameters
+    ----------
+    of : list of str or matrix, optional
+        The parameters that matter, by name; an indexed name stands for all its members. Or a matrix Q, with a row for
+        each parameter, for the functions Qᵀθ. The others are still estimated, but their errors do not count, and they
+        need not be identifiable. By default, all parameters.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, of: Targets = None) -> None:
         self.of = of
 
     def _bind(self, estimation: Estimation) -> Leaf:

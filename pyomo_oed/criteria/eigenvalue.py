@@ -6,22 +6,34 @@ only the right mixture Z of its eigenvectors closes the gap.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Array, moments, transformed
 from .base import BuiltIn
 from .estimation import Estimation
-from .labels import described, target_matrix
+from .labels import Targets, described, target_matrix
 from .objective import Leaf, Shape, inversion_curvature
 from .smoothing import smooth_maximum
 
 
 class EOptimal(BuiltIn):
-    """The shortest longest axis of the confidence region."""
+    """The least variance in the worst direction: Ψ = λmax(M⁻¹). The same as ``"E"``.
 
-    def __init__(self, of: Any = None) -> None:
+    It depends on the parameters' units, so the model is usually declared with ``relative=True``.
+
+    Parameters
+    ----------
+    of : list of str or matrix, optional
+        The parameters that matter, by name; an indexed name stands for all its members. Or a matrix Q, with a row for
+        each parameter, for the functions Qᵀθ. The others are still estimated, but their errors do not count, and they
+        need not be identifiable. By default, all parameters.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, of: Targets = None) -> None:
         self.of = of
 
     def _bind(self, estimation: Estimation) -> Leaf:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
@@ -11,14 +9,37 @@ from ..arrays import Array, moments, transformed
 from ..errors import InputError, real_number
 from .base import BuiltIn
 from .estimation import Estimation
-from .labels import described, independent_targets
+from .labels import Targets, described, independent_targets
 from .objective import Leaf, Shape, inversion_curvature
 
 
 class Kiefer(BuiltIn):
-    """The scale of criteria from D (p → 0) through A (p = 1) to E (p → ∞)."""
+    """The scale of criteria from D (p → 0) through A (p = 1) to E (p → ∞): Ψ = (tr M⁻ᵖ)^(1/p).
 
-    def __init__(self, p: float, of: Any = None, power: bool = False) -> None:
+    It depends on the parameters' units, so the model is usually declared with ``relative=True``.
+
+    Parameters
+    ----------
+    p : float
+        A positive number. The larger it is, the more the worst-known direction counts.
+    of : list of str or matrix, optional
+        The parameters that matter, by name; an indexed name stands for all its members. Or a matrix Q, with a row for
+        each parameter, for the functions Qᵀθ. The others are still estimated, but their errors do not count, and they
+        need not be identifiable. By default, all parameters.
+    power : bool, default False
+        Leave out the exponent 1/p. That changes the value, but not the optimal design.
+
+    Raises
+    ------
+    InputError
+        If ``p`` is not positive.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, p: float, of: Targets = None, power: bool = False) -> None:
         self.p, self.of, self.power = real_number(p, "Kiefer's p"), of, power
         if self.p <= 0:
             raise InputError(f'Kiefer\'s p must be positive, not {p}. The limit p → 0 is the criterion "D".')
@@ -47,7 +68,7 @@ class _Kiefer(Leaf):
             advice = "Use power=False" if power else 'Use power=True, or "D"'
             raise InputError(f"Kiefer({p:g}) leaves the range of floating point on this problem. {advice}.")
 
-    def _log_value(self, logs: Array) -> Any:
+    def _log_value(self, logs: Array) -> Array:
         return self._exponent * np.logaddexp.reduce(self._p * logs, axis=-1)
 
     def shape(self, inverse_root: Array, smoothing: float) -> Shape | None:

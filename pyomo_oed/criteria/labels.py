@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, finite_array
 from ..errors import InputError, listing
+from ..hints import ByParameter
+
+#: What `of=` takes: None for all parameters, their names, or the matrix Q of the functions Qᵀθ.
+Targets: TypeAlias = str | Iterable[str] | ByParameter | None
 
 
-def positions(labels: Iterable[Any], names: Sequence[str], what: str) -> list[int]:
+def positions(labels: Iterable[Hashable], names: Sequence[str], what: str) -> list[int]:
     """Where each label stands among `names`."""
     given = [str(label) for label in labels]
     unknown = [label for label in given if label not in names]
@@ -22,11 +28,11 @@ def positions(labels: Iterable[Any], names: Sequence[str], what: str) -> list[in
     return [list(names).index(label) for label in given]
 
 
-def by_parameter(values: Any, names: Sequence[str], what: str) -> Array:
+def by_parameter(values: ByParameter, names: Sequence[str], what: str) -> Array:
     """A vector or matrix with one row for each name. Names that labels leave out get zeros."""
     if isinstance(values, Mapping):
         labels, values = list(values), list(values.values())
-    elif hasattr(values, "iloc") and values.index.dtype.kind not in "iu":
+    elif isinstance(values, (pd.Series, pd.DataFrame)) and values.index.dtype.kind not in "iu":
         labels = list(values.index)
     else:
         array = finite_array(values, what)
@@ -39,10 +45,10 @@ def by_parameter(values: Any, names: Sequence[str], what: str) -> Array:
     return array
 
 
-def square_by_parameter(matrix: Any, names: Sequence[str], what: str) -> Array:
+def square_by_parameter(matrix: ArrayLike | pd.DataFrame, names: Sequence[str], what: str) -> Array:
     """A square matrix in the order of `names`; a DataFrame is matched by its labels."""
     array = finite_array(matrix, what)
-    if hasattr(matrix, "columns") and matrix.columns.dtype.kind not in "iu":
+    if isinstance(matrix, pd.DataFrame) and matrix.columns.dtype.kind not in "iu":
         labels = matrix.columns if matrix.index.dtype.kind in "iu" else matrix.index
         rows, columns = positions(labels, names, what), positions(matrix.columns, names, what)
         missing = [name for i, name in enumerate(names) if i not in rows or i not in columns]
@@ -54,7 +60,7 @@ def square_by_parameter(matrix: Any, names: Sequence[str], what: str) -> Array:
     return array
 
 
-def _named(of: Any) -> list[str] | None:
+def _named(of: Targets) -> list[str] | None:
     if isinstance(of, str):
         return [of]
     if isinstance(of, Mapping) or hasattr(of, "columns") or not isinstance(of, Iterable):
@@ -63,7 +69,7 @@ def _named(of: Any) -> list[str] | None:
     return [str(item) for item in items] if all(isinstance(item, str) for item in items) else None
 
 
-def _members(of: Any, names: Sequence[str]) -> list[str] | None:
+def _members(of: Targets, names: Sequence[str]) -> list[str] | None:
     """The names in `of`, where that of an indexed parameter stands for all its members."""
     chosen = _named(of)
     if chosen is None:
@@ -72,12 +78,12 @@ def _members(of: Any, names: Sequence[str]) -> list[str] | None:
     return [name for item, group in zip(chosen, groups) for name in group or [item]]
 
 
-def target_names(of: Any, names: Sequence[str], count: int) -> list[str]:
+def target_names(of: Targets, names: Sequence[str], count: int) -> list[str]:
     """Labels for the `count` columns of Q."""
     return list(names) if of is None else _members(of, names) or [str(c) for c in getattr(of, "columns", range(count))]
 
 
-def target_matrix(of: Any, names: Sequence[str]) -> Array:
+def target_matrix(of: Targets, names: Sequence[str]) -> Array:
     """Q, from `of`: None for all parameters, their names, or the matrix itself."""
     if of is None:
         return np.eye(len(names))
@@ -91,7 +97,7 @@ def target_matrix(of: Any, names: Sequence[str]) -> Array:
     return matrix
 
 
-def independent_targets(of: Any, names: Sequence[str]) -> Array:
+def independent_targets(of: Targets, names: Sequence[str]) -> Array:
     """Q, for criteria that need its columns to be linearly independent."""
     matrix = scaled = target_matrix(of, names)
     for axis in (1, 0):
@@ -102,6 +108,6 @@ def independent_targets(of: Any, names: Sequence[str]) -> Array:
     return matrix
 
 
-def described(name: str, of: Any) -> str:
+def described(name: str, of: Targets) -> str:
     """A criterion's name with its targets, for summaries."""
     return name if of is None else f"{name} for {listing(_named(of) or ['functions of the parameters'])}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, squared_norms
+from ..arrays import Array, Rows, squared_norms
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Minorant:
     constant: float
     roots: dict[int, Array]
 
-    def slopes(self, rows: Array) -> Array:
+    def slopes(self, rows: Rows) -> Array:
         """φ at each point."""
         return sum((squared_norms(rows[:, s], root) for s, root in self.roots.items()), np.zeros(len(rows)))
 

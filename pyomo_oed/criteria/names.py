@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from ..errors import InputError
 from .base import Criterion
@@ -14,7 +13,7 @@ from .trace import AOptimal
 _BY_LETTER: dict[str, Callable[[], Criterion]] = {"D": DOptimal, "A": AOptimal, "E": EOptimal}
 
 
-def as_criterion(criterion: Any) -> Criterion:
+def as_criterion(criterion: str | Criterion) -> Criterion:
     if isinstance(criterion, Criterion):
         return criterion
     if isinstance(criterion, str) and criterion.upper() in _BY_LETTER:
@@ -24,7 +23,7 @@ def as_criterion(criterion: Any) -> Criterion:
     )
 
 
-def as_criteria(criteria: Any) -> list[Criterion]:
+def as_criteria(criteria: Iterable[str | Criterion]) -> list[Criterion]:
     members = [as_criterion(member) for member in criteria] if isinstance(criteria, Iterable) else []
     if not members:
         raise InputError('Give a list of at least one criterion, such as ["D", "A"].')

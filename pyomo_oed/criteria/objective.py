@@ -8,14 +8,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array, moment_products, moments, squared_norms, stacked, transformed
+from ..arrays import Array, Rows, moment_products, moments, squared_norms, stacked, transformed
 from .estimation import Estimation
 from .minorant import Local, Minorant
+
+#: The value of one design, or those of many.
+Values = TypeVar("Values", float, Array)
 
 
 class Objective(ABC):
@@ -24,26 +27,26 @@ class Objective(ABC):
     smooth: bool
 
     @abstractmethod
-    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+    def local(self, rows: Rows, weights: Array, smoothing: float = 0.0) -> Local | None:
         """The objective near `weights`; None where it is infinite."""
 
     @abstractmethod
-    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+    def fold(self, of_leaf: Callable[[Leaf], Values]) -> Values:
         """The objective's value from the values of its leaves, which may be arrays."""
 
     @abstractmethod
     def leaves(self) -> list[Leaf]:
         """The simple criteria that this one is made of."""
 
-    def value(self, rows: Array, weights: Array, times: float = 1.0) -> float:
+    def value(self, rows: Rows, weights: Array, times: float = 1.0) -> float:
         """Ψ, with all information multiplied by `times`."""
         return float(self.fold(lambda leaf: leaf.own_value(rows, weights, times)))
 
-    def gap_for(self, rows: Array, weights: Array, efficiency: float) -> float:
+    def gap_for(self, rows: Rows, weights: Array, efficiency: float) -> float:
         """The gap that proves `efficiency`."""
         return self.value(rows, weights) - self.value(rows, weights, 1 / efficiency)
 
-    def efficiency(self, rows: Array, weights: Array, best: float) -> float:
+    def efficiency(self, rows: Rows, weights: Array, best: float) -> float:
         """The e for which 1/e times this design's information reaches the value `best`.
 
         This is the usual D-, A- or E-efficiency, and is defined for any other criterion too.
@@ -104,7 +107,7 @@ class Leaf(Objective):
     def values(self, matrices: Array) -> Array:
         """Ψ of a stack of whitened, positive definite matrices."""
 
-    def whiten(self, rows: Array) -> Array:
+    def whiten(self, rows: Rows) -> Array:
         return transformed(rows[:, self.scenario], self.transform)
 
     def _inverse_root(self, whitened: Array, weights: Array) -> Array | None:
@@ -122,12 +125,12 @@ class Leaf(Objective):
             return None
         return span / lengths[kept]
 
-    def own_value(self, rows: Array, weights: Array, times: float) -> float:
+    def own_value(self, rows: Rows, weights: Array, times: float) -> float:
         root = self._inverse_root(self.whiten(rows), weights)
         shape = None if root is None else self.shape(root / np.sqrt(times), 0.0)
         return np.inf if shape is None else shape.value
 
-    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+    def local(self, rows: Rows, weights: Array, smoothing: float = 0.0) -> Local | None:
         whitened = self.whiten(rows)
         root = self._inverse_root(whitened, weights)
         shape = None if root is None else self.shape(root, smoothing)
@@ -154,7 +157,7 @@ class Leaf(Objective):
             singular=root.shape[1] < root.shape[0],
         )
 
-    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+    def fold(self, of_leaf: Callable[[Leaf], Values]) -> Values:
         return of_leaf(self)
 
     def leaves(self) -> list[Leaf]:

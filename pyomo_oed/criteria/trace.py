@@ -3,22 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, matrix_root
 from ..errors import InputError
+from ..hints import ByParameter, TableLike
 from .base import BuiltIn
 from .estimation import Estimation
-from .labels import by_parameter, described, square_by_parameter, target_matrix, target_names
+from .labels import Targets, by_parameter, described, square_by_parameter, target_matrix, target_names
 from .objective import Leaf, Shape, inversion_curvature
 
 
 class AOptimal(BuiltIn):
-    """The least sum of variances. `weights` is the matrix W of tr(W M⁻), or its diagonal."""
+    """The least sum of the parameters' variances: Ψ = tr M⁻¹. The same as ``"A"``.
 
-    def __init__(self, of: Any = None, weights: Any = None) -> None:
+    It depends on the parameters' units, so the model is usually declared with ``relative=True``.
+
+    Parameters
+    ----------
+    of : list of str or matrix, optional
+        The parameters that matter, by name; an indexed name stands for all its members. Or a matrix Q, with a row for
+        each parameter, for the functions Qᵀθ. The others are still estimated, but their errors do not count, and they
+        need not be identifiable. By default, all parameters.
+    weights : dict, vector or matrix, optional
+        How much each variance counts, by name or in order; names that are left out count nothing. A matrix W gives
+        tr(W M⁻¹). With ``of``, the weights refer to its targets.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, of: Targets = None, weights: ByParameter | None = None) -> None:
         self.of, self.weights = of, weights
 
     def _bind(self, estimation: Estimation) -> Leaf:
@@ -39,9 +56,22 @@ class AOptimal(BuiltIn):
 
 
 class COptimal(BuiltIn):
-    """The least variance of cᵀθ. `c` is a vector, or a dict by parameter name."""
+    """The least variance of one combination of the parameters, cᵀθ.
 
-    def __init__(self, c: Any) -> None:
+    The optimal design often estimates that combination and nothing else.
+
+    Parameters
+    ----------
+    c : dict or vector
+        The factor of each parameter, by name or in order; names that are left out get zero. In a ``relative`` model,
+        multiply each factor by its parameter's nominal value.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, c: ByParameter) -> None:
         self.c = c
 
     def _bind(self, estimation: Estimation) -> Leaf:
@@ -55,9 +85,21 @@ class COptimal(BuiltIn):
 
 
 class IOptimal(BuiltIn):
-    """The least prediction variance, summed over the outputs and averaged over `points`."""
+    """The most precise predictions: their variance, summed over the outputs and averaged over some points.
 
-    def __init__(self, points: Any) -> None:
+    Parameters
+    ----------
+    points : DataFrame or dict of columns
+        The inputs at which the model is to predict well, a row each. They may lie outside the space.
+
+    Notes
+    -----
+    The outputs are summed in their own units. The criterion needs a model, so its `value` and `gradient` cannot be
+    applied to a bare matrix. Using it raises `InputError` if the points do not fit the model, and `ModelError` if the
+    model cannot be solved at one.
+    """
+
+    def __init__(self, points: TableLike) -> None:
         self.points = points
 
     def _bind(self, estimation: Estimation) -> Leaf:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import matrix_root
 from ..errors import InputError, real_number
-from .base import BuiltIn, bind
+from .base import BuiltIn, Criterion, bind
 from .estimation import Estimation
 from .labels import square_by_parameter
 from .names import as_criterion
@@ -14,9 +15,31 @@ from .objective import Objective
 
 
 class TwoStage(BuiltIn):
-    """`information` is M⁰ per run, scaled like the model's; a DataFrame is matched by its labels."""
+    """A criterion for runs that add to what is already known: Ψ(α M⁰ + (1 − α) M).
 
-    def __init__(self, criterion: Any, information: Any, alpha: float) -> None:
+    If you have the earlier runs themselves, ``previous=`` of `DesignProblem.solve` and `exact` is simpler.
+
+    Parameters
+    ----------
+    criterion : str or Criterion
+        Ψ.
+    information : DataFrame or matrix
+        M⁰, the mean information of one earlier run, on the scale of the model's ``information``. A DataFrame is matched
+        by its labels, and a matrix is in the parameters' order.
+    alpha : float
+        The earlier runs' share of all runs: n₀ / (n₀ + n) for n₀ earlier and n new ones.
+
+    Raises
+    ------
+    InputError
+        If ``alpha`` is not at least 0 and below 1, or the criterion is unknown.
+
+    Notes
+    -----
+    Names and shapes are checked when the criterion is used, which raises `InputError` if they do not fit the model.
+    """
+
+    def __init__(self, criterion: str | Criterion, information: ArrayLike | pd.DataFrame, alpha: float) -> None:
         self.criterion, self.information = as_criterion(criterion), information
         self.alpha = real_number(alpha, "alpha")
         if not 0 <= self.alpha < 1:

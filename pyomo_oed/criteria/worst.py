@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from ..errors import listing
 from .average import Composite
-from .base import BuiltIn, bind
+from .base import BuiltIn, Criterion, bind
 from .estimation import Estimation
 from .minorant import Local, Minorant
 from .names import as_criteria
-from .objective import Leaf, Objective
+from .objective import Leaf, Objective, Values
 from .smoothing import smooth_maximum
 
 
 class Worst(BuiltIn):
-    """The largest of several criteria, each on its own scale."""
+    """Several aims, none neglected: the largest of some criteria.
 
-    def __init__(self, criteria: Sequence[Any]) -> None:
+    The members are compared by their values, so they should be on one scale, such as the relative variances of
+    different parameters.
+
+    Parameters
+    ----------
+    criteria : list of str or Criterion
+        The members, such as ``["D", "A"]``. They may be composites themselves.
+
+    Raises
+    ------
+    InputError
+        If there is no member, or an unknown one.
+    """
+
+    def __init__(self, criteria: Sequence[str | Criterion]) -> None:
         self.criteria = as_criteria(criteria)
 
     def _bind(self, estimation: Estimation) -> Objective:
@@ -37,10 +50,10 @@ class Maximum(Composite):
     def __init__(self, parts: Sequence[Objective]) -> None:
         self.parts = parts
 
-    def fold(self, of_leaf: Callable[[Leaf], Any]) -> Any:
+    def fold(self, of_leaf: Callable[[Leaf], Values]) -> Values:
         return np.max([part.fold(of_leaf) for part in self.parts], axis=0)
 
-    def local(self, rows: Array, weights: Array, smoothing: float = 0.0) -> Local | None:
+    def local(self, rows: Rows, weights: Array, smoothing: float = 0.0) -> Local | None:
         parts = self._locals(rows, weights, np.full(len(self.parts), smoothing))
         if parts is None:
             return None

@@ -8,7 +8,6 @@ p is the inputs and parameters, and q those unknowns of the initial system that 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import casadi as ca
 
@@ -19,19 +18,19 @@ from ..steady.square import Limit, SquareSystem
 @dataclass
 class Segment:
     start: float
-    rates: Any
+    rates: ca.SX
     #: g and z. Its constants are (x, t, p, q).
     algebraic: SquareSystem
-    observed: Any
+    observed: ca.SX
     #: For each limit along the trajectory: its value and its bound.
-    watched: Any
-    bounds: Any
+    watched: ca.SX
+    bounds: ca.SX
 
     @property
     def equations(self) -> ca.SX:
         return column([self.rates, self.algebraic.residuals])
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[ca.SX]:
         """Those that shape the solution, and then those that limit it."""
         algebraic = self.algebraic
         return [
@@ -58,21 +57,21 @@ class Segment:
 
 @dataclass
 class Dae:
-    time: Any
+    time: ca.SX
     end: float
-    states: Any
+    states: ca.SX
     #: Its constants are p, and its outputs (x(t₀), q).
     initial: SquareSystem
-    statics: Any
+    statics: ca.SX
     segments: list[Segment]
     watch_reasons: list[str]
     #: After the limits, each segment watches this many surfaces from both sides, at which its equations may jump.
     surfaces: int
     #: Observations at fixed times: their symbols, and (position among the observed, time) for each.
-    samples: Any
+    samples: ca.SX
     sampled: list[tuple[int, float]]
     #: For each output, its position among the observed if it is read at the candidate's time, else −1.
     moving: list[int]
     #: The outputs, zero for the moving ones, and the limits at fixed times, in terms of (samples, p, q).
-    outputs: Any
+    outputs: ca.SX
     limits: list[Limit]

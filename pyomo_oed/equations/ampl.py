@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import CFUNCTYPE, POINTER, c_char, c_char_p, c_double, c_int, c_long, c_size_t, c_ulong, c_void_p
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 from pyomo.common.fileutils import find_library
+
+#: Of an external function: a number, text, or for a Python callback any object.
+Argument: TypeAlias = Any
 
 
 class EvaluationError(ArithmeticError):
@@ -57,9 +60,9 @@ _DATE = 20160307
 class Library:
     def __init__(self, path: str) -> None:
         #: By name: the function, its number of arguments, and the pointer that it wants passed back.
-        self.functions: dict[str, tuple[Any, int, int | None]] = {}
+        self.functions: dict[str, tuple[Callable[..., float], int, int | None]] = {}
         #: By call under way: the memory that it has asked for.
-        self._loans: dict[int | None, list[Any]] = {}
+        self._loans: dict[int | None, list[object]] = {}
         self._services = {
             "Addfunc": CFUNCTYPE(None, c_char_p, c_void_p, c_int, c_int, c_void_p, c_void_p)(self._register),
             "Tempmem": CFUNCTYPE(c_void_p, c_void_p, c_size_t)(self._lend),
@@ -77,7 +80,7 @@ class Library:
         self._code = ctypes.CDLL(path)
         CFUNCTYPE(None, POINTER(_Exports))(("funcadd_ASL", self._code))(ctypes.byref(self._exports))
 
-    def _register(self, name: bytes, address: int, kind: int, count: int, info: int | None, exports: Any) -> None:
+    def _register(self, name: bytes, address: int, kind: int, count: int, info: int | None, exports: object) -> None:
         self.functions[name.decode()] = _Function(address), count, info
 
     def _lend(self, call: int | None, size: int) -> int:
@@ -89,7 +92,9 @@ class Library:
         wanted = self.functions[name][1]
         return count == wanted if wanted >= 0 else count >= -(wanted + 1)
 
-    def call(self, name: str, arguments: Sequence[Any], constant: Sequence[bool], order: int) -> Any:
+    def call(
+        self, name: str, arguments: Sequence[Argument], constant: Sequence[bool], order: int
+    ) -> float | list[float]:
         """The value, or the gradient or the packed Hessian in the arguments that are not text."""
         function, _, info = self.functions[name]
         reals: list[float] = []

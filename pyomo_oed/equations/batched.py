@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -21,18 +20,18 @@ INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
 class Batched:
     """Maps arrays (n, size of input) to arrays (n, nonzeros of output)."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(self, inputs: Sequence[ca.SX | ca.MX], outputs: Sequence[ca.SX | ca.MX]) -> None:
         self.function = ca.Function("batched", list(inputs), list(outputs))
         self._sizes = [self.function.nnz_out(i) for i in range(len(outputs))]
         # A long function is called in short runs: building a map takes time in proportion to both lengths.
         self._longest = int(np.clip(2**17 // (sum(self._sizes) + 1), 1, 1024))
-        self._maps: dict[int, Any] = {}
-        self._idle: dict[int, list[tuple[Any, Any]]] = {}
+        self._maps: dict[int, ca.Function] = {}
+        self._idle: dict[int, list[tuple[ca.FunctionBuffer, Callable[[], None]]]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_maps": {}, "_idle": {}}
 
-    def _buffer(self, block: int) -> tuple[Any, Any]:
+    def _buffer(self, block: int) -> tuple[ca.FunctionBuffer, Callable[[], None]]:
         """Work space for `block` evaluations that no other thread is using."""
         try:
             return self._idle.setdefault(block, []).pop()

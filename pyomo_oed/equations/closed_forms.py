@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import casadi as ca
 
 from .cubic import ROOTS, with_derivatives
+from .symbolic import Symbolic
 
 
-def _cube_root(x: Any) -> Any:
+def _cube_root(x: Symbolic) -> Symbolic:
     tiny = ca.fabs(ca.SX(x)) < 1e-30  # A straight line there keeps the slope finite.
     return ca.if_else(tiny, 1e20 * x, ca.sign(x) * ca.fabs(ca.if_else(tiny, 1.0, x)) ** (1 / 3))
 
 
-def _x_over_exp_x_minus_one(x: Any) -> Any:
+def _x_over_exp_x_minus_one(x: Symbolic) -> Symbolic:
     small = ca.fabs(ca.SX(x)) < 0.05
     far = ca.if_else(small, 1.0, x)
     decay = ca.exp(-ca.fabs(far))  # so that nothing overflows
@@ -24,7 +24,7 @@ def _x_over_exp_x_minus_one(x: Any) -> Any:
 
 
 #: By name in the library, and number of arguments.
-CLOSED_FORMS: dict[tuple[str, int], Callable[..., Any]] = {
+CLOSED_FORMS: dict[tuple[str, int], Callable[..., Symbolic]] = {
     **{(name, 3): formula for name, formula in ROOTS.items()},
     ("cbrt", 1): _cube_root,
     ("x_over_exp_x_minus_one", 1): _x_over_exp_x_minus_one,

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from .symbolic import Symbolic
 
-def cubic_root(name: str, b: Any, c: Any, d: Any) -> Any:
+
+def cubic_root(name: str, b: Symbolic, c: Symbolic, d: Symbolic) -> ca.SX:
     """The root as a CasADi expression, by Viète's formula or Cardano's."""
     b, c, d = ca.SX(b), ca.SX(c), ca.SX(d)
     q = (b * b - 3 * c) / 9
@@ -33,14 +34,16 @@ def cubic_root(name: str, b: Any, c: Any, d: Any) -> Any:
 
 
 @cache
-def _function(formula: Callable[..., Any], count: int) -> Any:
+def _function(formula: Callable[..., ca.SX], count: int) -> ca.Function:
     arguments = ca.SX.sym("arguments", count)
     value = formula(*ca.vertsplit(arguments))
     hessian, gradient = ca.hessian(value, arguments)
     return ca.Function("closed_form", [arguments], [value, gradient, hessian])
 
 
-def with_derivatives(formula: Callable[..., Any], arguments: Sequence[float]) -> tuple[float, list[float], list[float]]:
+def with_derivatives(
+    formula: Callable[..., ca.SX], arguments: Sequence[float]
+) -> tuple[float, list[float], list[float]]:
     value, gradient, hessian = _function(formula, len(arguments))(list(arguments))
     return float(value), gradient.full().ravel().tolist(), hessian.full()[np.tril_indices(len(arguments))].tolist()
 
@@ -54,5 +57,5 @@ class CubicRoot:
 
     name: str
 
-    def __call__(self, arguments: Sequence[float], order: int, fixed: Any) -> tuple[float, Any, Any]:
+    def __call__(self, arguments: Sequence[float], order: int, fixed: object) -> tuple[float, list[float], list[float]]:
         return with_derivatives(ROOTS[self.name], arguments)

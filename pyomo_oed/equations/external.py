@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
-from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant
+from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, NumericValue
 
 from ..arrays import EPSILON, Array
 from ..components import internals
 from ..components.paths import domain_of
 from ..errors import ModelError
+from ..hints import Node
 from ..sensitivities.finite_difference import one_sided_slopes, slopes_at
 from . import ampl
+from .ampl import Argument
 from .closed_forms import CLOSED_FORMS
 from .cubic import CubicRoot
+from .symbolic import Symbolic
 
 #: Stand in a call's layout for the arguments that vary. One with an integer domain is passed as an int.
 _REAL, _WHOLE = object(), object()
@@ -30,7 +32,7 @@ class ExternalCalls:
     """Translates calls, and keeps their callbacks alive, which CasADi does not."""
 
     def __init__(self) -> None:
-        self.callbacks: dict[tuple[Any, ...], _Derivative] = {}
+        self.callbacks: dict[tuple[object, ...], _Derivative] = {}
         #: The latest failure of any of them, for the user to read.
         self.failure: str | None = None
 
@@ -38,7 +40,7 @@ class ExternalCalls:
     def names(self) -> list[str]:
         return sorted({callback.external.name for callback in self.callbacks.values()})
 
-    def call(self, node: Any, *arguments: Any) -> Any:
+    def call(self, node: NumericValue, *arguments: Symbolic | Argument) -> Symbolic:
         """`arguments` are translated, but for the literal ones."""
         function = internals.called_function(node)
         if isinstance(function, PythonCallbackFunction):
@@ -63,12 +65,12 @@ class ExternalCalls:
         return self.callbacks[key](ca.vertcat(*varying))
 
 
-def is_literal(argument: Any) -> bool:
+def is_literal(argument: object) -> bool:
     """Is this argument of a call a Python object, bare or in Pyomo's wrapping?"""
     return type(argument) in native_types or isinstance(argument, (NonNumericValue, NumericConstant))
 
 
-def _slot(argument: Any, source: Any) -> Any:
+def _slot(argument: Symbolic | Argument, source: Node) -> Argument:
     """A constant as Pyomo would pass it, or the mark of an argument that varies."""
     if is_literal(source):
         return argument
@@ -87,7 +89,7 @@ def _slot(argument: Any, source: Any) -> Any:
 class _Call:
     """The value, gradient or Hessian of an external function in the arguments that vary; NaN where it fails."""
 
-    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+    def __init__(self, function: pyo.ExternalFunction, layout: Sequence[Argument], owner: ExternalCalls) -> None:
         # Holding the function keeps its id, which is in the key, from being used again.
         self._function, self._layout, self._owner, self.name = function, layout, owner, function.name
         self.varying = [i for i, slot in enumerate(layout) if slot is _REAL or slot is _WHOLE]
@@ -97,7 +99,7 @@ class _Call:
         self._real = np.flatnonzero([layout[i] is _REAL for i in self.varying])
         self._places = np.flatnonzero(np.logical_not(self._constant))
 
-    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+    def _evaluate(self, arguments: list[Argument], order: int) -> object:
         """The function's own answer. Raises NoDerivative where it has none of this order."""
         raise NotImplementedError
 
@@ -109,7 +111,7 @@ class _Call:
         answer[np.ix_(*[self._real] * order)] = self._in_reals(arguments, order)
         return answer
 
-    def _in_reals(self, arguments: list[Any], order: int) -> Array:
+    def _in_reals(self, arguments: list[Argument], order: int) -> Array:
         try:
             return self._picked(np.array(self._evaluate(list(arguments), order), dtype=float), order)
         except ampl.NoDerivative:
@@ -120,7 +122,7 @@ class _Call:
             self._owner.failure = f"the external function {self.name}({shown}) failed: {cause}"
             return np.full((len(self._real),) * order, np.nan)
 
-    def _differenced(self, arguments: list[Any], order: int) -> Array:
+    def _differenced(self, arguments: list[Argument], order: int) -> Array:
         positions = [self.varying[i] for i in self._real]
 
         def lower_order(point: Array) -> Array:
@@ -140,15 +142,16 @@ class _Call:
 
 
 class _PythonCall(_Call):
-    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+    def __init__(self, function: pyo.ExternalFunction, layout: Sequence[Argument], owner: ExternalCalls) -> None:
         super().__init__(function, layout, owner)
         self._callbacks = internals.callbacks_of(function)
 
-    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+    def _evaluate(self, arguments: list[Argument], order: int) -> object:
         given, fixed = self._callbacks, list(self._constant)
         if given.fgh is not None:
             answer = given.fgh(arguments, order, fixed)[order]
         elif order == 0:
+            assert given.value is not None
             answer = given.value(*arguments)
         else:
             derivative = given.gradient if order == 1 else given.hessian
@@ -159,7 +162,7 @@ class _PythonCall(_Call):
 
 
 class _AmplCall(_Call):
-    def __init__(self, function: Any, layout: Sequence[Any], owner: ExternalCalls) -> None:
+    def __init__(self, function: pyo.ExternalFunction, layout: Sequence[Argument], owner: ExternalCalls) -> None:
         super().__init__(function, layout, owner)
         path, self._entry = internals.library_entry(function)
         try:
@@ -178,7 +181,7 @@ class _AmplCall(_Call):
         # Text has no place in its gradient.
         self._places = np.cumsum([not isinstance(slot, (str, bytes)) for slot in layout], dtype=int)[self._places] - 1
 
-    def _evaluate(self, arguments: list[Any], order: int) -> Any:
+    def _evaluate(self, arguments: list[Argument], order: int) -> object:
         return self._library.call(self._entry, arguments, self._constant, order)
 
 
@@ -193,16 +196,16 @@ class _Derivative(ca.Callback):
         self._last: tuple[bytes | None, Array] = None, np.zeros(0)
         self.construct("external", {})
 
-    def get_sparsity_in(self, i: int) -> Any:
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
         return ca.Sparsity.dense(self._size, 1)
 
-    def get_sparsity_out(self, i: int) -> Any:
+    def get_sparsity_out(self, i: int) -> ca.Sparsity:
         return ca.Sparsity.dense(self._size**self._order, 1)
 
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+    def eval_buffer(self, arguments: Sequence[memoryview], results: Sequence[memoryview]) -> int:
         point = bytes(arguments[0]) if arguments[0] else bytes(8 * self._size)
         if point != self._last[0]:
             self._last = point, self.external(np.frombuffer(point), self._order).ravel()
@@ -213,7 +216,7 @@ class _Derivative(ca.Callback):
     def has_jacobian(self) -> bool:
         return True
 
-    def get_jacobian(self, name: str, inames: Any, onames: Any, options: Any) -> Any:
+    def get_jacobian(self, name: str, inames: list[str], onames: list[str], options: dict[str, object]) -> ca.Function:
         rows = self._size**self._order
         point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", rows)
         # On its way to a second derivative, CasADi builds a third that it never uses.

@@ -3,45 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
 
+#: An expression, or a plain number that stands for one.
+Symbolic: TypeAlias = ca.SX | float
 
-def column(entries: Sequence[Any]) -> Any:
+
+def column(entries: Sequence[Symbolic]) -> ca.SX:
     """A dense symbolic column, which may be empty."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
 
 
-def by_rows(matrix: Any) -> Any:
+def by_rows(matrix: ca.SX) -> ca.SX:
     """A matrix as a column whose values reshape to it in NumPy's order."""
     return ca.densify(ca.vec(matrix.T))
 
 
-def depends(expression: Any, symbols: Any) -> Array:
+def depends(expression: ca.SX, symbols: ca.SX) -> Array:
     """For each symbol, whether `expression` holds it."""
     if not symbols.numel() or not expression.numel():
         return np.zeros(symbols.numel(), bool)
     return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
-def which_depend(expressions: Any, symbols: Any) -> Array:
+def which_depend(expressions: ca.SX, symbols: ca.SX) -> Array:
     """For each of `expressions`, whether it holds any of the symbols."""
     if not symbols.numel() or not expressions.numel():
         return np.zeros(expressions.numel(), bool)
     return np.array(ca.which_depends(expressions, symbols, 1, True), dtype=bool)
 
 
-def operations(expression: Any) -> tuple[Any, list[int]]:
+def operations(expression: ca.SX) -> tuple[ca.Function, list[int]]:
     """A function that computes `expression`, and the operation of each of its instructions."""
     function = ca.Function("whole", [column(ca.symvar(expression))], [expression])
     return function, [function.instruction_id(k) for k in range(function.n_instructions())]
 
 
-def directional(expression: Any, symbols: Any, seeds: Any) -> Any:
+def directional(expression: ca.SX, symbols: ca.SX, seeds: ca.SX) -> ca.SX:
     """∂expression/∂symbols · seeds."""
     if not min(expression.numel(), *seeds.shape):
         return ca.SX(expression.numel(), seeds.shape[1])
@@ -49,7 +52,7 @@ def directional(expression: Any, symbols: Any, seeds: Any) -> Any:
     return ca.mtimes(ca.jacobian(expression, symbols), seeds)
 
 
-def beyond_error(expression: Any, symbols: Any, seeds: Any, error: float) -> Any:
+def beyond_error(expression: ca.SX, symbols: ca.SX, seeds: ca.SX, error: float) -> ca.SX:
     """Like `directional`, but zero where its terms cancel to within their relative `error`."""
     slopes = directional(expression, symbols, seeds)
     if not slopes.nnz():
@@ -61,7 +64,7 @@ def beyond_error(expression: Any, symbols: Any, seeds: Any, error: float) -> Any
     return slopes
 
 
-def without_repeats(expression: Any) -> Any:
+def without_repeats(expression: ca.SX) -> ca.SX:
     """With equal subexpressions shared.
 
     CasADi's `cse` tells symbols apart by name, so where a·(b/b) simplifies it may return a namesake of a.
@@ -71,17 +74,17 @@ def without_repeats(expression: Any) -> Any:
     return ca.substitute(ca.cse(ca.substitute(expression, symbols, distinct)), distinct, symbols)
 
 
-def confuses_namesakes(expression: Any) -> bool:
+def confuses_namesakes(expression: ca.SX) -> bool:
     """Would `cse` alone get it wrong?"""
     return not same_operations(ca.cse(expression), without_repeats(expression))
 
 
-def same_operations(first: Any, second: Any) -> bool:
+def same_operations(first: ca.SX, second: ca.SX) -> bool:
     """Do the two compute alike, step by step, from the same symbols?"""
     symbols = column(ca.symvar(ca.vertcat(first, second)))
     return len({fingerprint(ca.Function("side", [symbols], [side])) for side in (first, second)}) == 1
 
 
-def fingerprint(*functions: Any) -> bytes:
+def fingerprint(*functions: ca.Function) -> bytes:
     """Equal only for functions with the same operations and constants."""
     return "".join(function.serialize() for function in functions).encode()

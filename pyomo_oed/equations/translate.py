@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import casadi as ca
 import pyomo.environ as pyo
@@ -13,12 +13,15 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
 from pyomo.core.expr.boolean_value import BooleanConstant
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import Integral
 
 from ..components import internals
 from ..components.paths import is_discretised
 from ..errors import ModelError
+from ..hints import Member, Node
 from .external import ExternalCalls, is_literal
+from .symbolic import Symbolic
 
 _UNARY = {
     name: getattr(ca, f"OP_{'FABS' if name == 'abs' else name.upper()}")
@@ -28,19 +31,19 @@ _UNARY = {
 _binary, _apply = ca.SX.binary, ca.SX.unary
 
 
-def _symbolic(value: Any) -> Any:
+def _symbolic(value: Symbolic) -> ca.SX:
     return value if type(value) is ca.SX else ca.SX(value)
 
 
-def _plus(a: Any, b: Any) -> Any:
+def _plus(a: Symbolic, b: Symbolic) -> Symbolic:
     return a + b if type(a) is type(b) is float else _binary(ca.OP_ADD, a, b)
 
 
-def _times(node: Any, a: Any, b: Any) -> Any:
+def _times(node: NumericValue, a: Symbolic, b: Symbolic) -> Symbolic:
     return a * b if type(a) is type(b) is float else _binary(ca.OP_MUL, a, b)
 
 
-def _unary(node: Any, argument: Any) -> Any:
+def _unary(node: NumericValue, argument: Symbolic) -> Symbolic:
     if node.getname() == "log10":
         return ca.log10(argument)
     if node.getname() not in _UNARY:
@@ -48,11 +51,11 @@ def _unary(node: Any, argument: Any) -> Any:
     return _apply(_UNARY[node.getname()], argument)
 
 
-def _less(strict: bool, left: Any, right: Any) -> Any:
+def _less(strict: bool, left: Symbolic, right: Symbolic) -> Symbolic:
     return ca.SX(left) < right if strict else ca.SX(left) <= right
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     exponent = _symbolic(exponent)
     if exponent.is_constant():
         return _binary(ca.OP_POW, base, exponent)
@@ -61,7 +64,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return ca.if_else(vanishing, base * (exponent == 1), ca.if_else(vanishing, 1.0, base) ** exponent)
 
 
-_OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
+_OPERATIONS: list[tuple[type, Callable[..., Symbolic]]] = [
     (nodes.SumExpression, lambda node, *terms: reduce(_plus, terms) if terms else 0.0),
     (nodes.ProductExpression, _times),
     (nodes.DivisionExpression, lambda node, a, b: _binary(ca.OP_DIV, a, b)),
@@ -80,14 +83,14 @@ _OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
 ]
 
 
-def _unknown(node: Any) -> ModelError:
+def _unknown(node: NumericValue) -> ModelError:
     return ModelError(
         f"The model holds {node}, an expression of a kind that cannot be read: {type(node).__name__}. Write it with "
         "Pyomo's arithmetic, its functions and Expr_if, or as an ExternalFunction."
     )
 
 
-def known_value(component: Any) -> float:
+def known_value(component: Member) -> float:
     """The value of a fixed Var or a Param."""
     if not (component.is_variable_type() or component.is_parameter_type()):
         raise _unknown(component)
@@ -97,29 +100,37 @@ def known_value(component: Any) -> float:
     return float(value)
 
 
+class Jump(NamedTuple):
+    """A place where an expression's value may jump."""
+
+    node: NumericValue
+    #: The condition, or the argument of a rounding.
+    condition: ca.SX
+    size: ca.SX
+
+
 class Translator(nodes.StreamBasedExpressionVisitor):
     """`resolve` gives the symbol or number that stands for a Var or a Param."""
 
-    def __init__(self, resolve: Callable[[Any], Any], external: ExternalCalls | None = None) -> None:
+    def __init__(self, resolve: Callable[[Node], Symbolic], external: ExternalCalls | None = None) -> None:
         super().__init__()
         self._resolve = resolve
         self.external = external or ExternalCalls()
         # Each entry holds its node, so that no id is used again while it is a key.
-        self._done: dict[int, tuple[Any, Any]] = {}
-        #: For each place where the value may jump: the node, the condition or argument, and the jump.
-        self.switches: list[tuple[Any, Any, Any]] = []
-        self._operations: dict[type, Callable[..., Any]] = {}
+        self._done: dict[int, tuple[Node, Symbolic]] = {}
+        self.switches: list[Jump] = []
+        self._operations: dict[type, Callable[..., Symbolic]] = {}
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Node) -> ca.SX:
         return _symbolic(self.walk_expression(expression))
 
-    def has_translated(self, node: Any) -> bool:
+    def has_translated(self, node: Node) -> bool:
         return id(node) in self._done
 
-    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+    def initializeWalker(self, expression: Node) -> tuple[bool, object]:
         return self.beforeChild(None, expression, 0)
 
-    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
+    def beforeChild(self, node: NumericValue | None, child: NumericValue, index: int) -> tuple[bool, object]:
         if isinstance(node, nodes.ExternalFunctionExpression) and is_literal(child):
             return False, child if type(child) in native_types else child.value
         if type(child) in native_types:
@@ -132,7 +143,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
             self._done[id(child)] = child, self._leaf(child)
         return False, self._done[id(child)][1]
 
-    def _leaf(self, leaf: Any) -> Any:
+    def _leaf(self, leaf: NumericValue) -> Symbolic:
         if internals.is_unit(leaf):
             return 1.0  # Pyomo writes conversion factors into the expression itself.
         if leaf.is_logical_type() and leaf.is_variable_type():
@@ -143,19 +154,19 @@ class Translator(nodes.StreamBasedExpressionVisitor):
             raise _unknown(leaf)
         return leaf() if leaf.is_constant() else self._resolve(leaf)
 
-    def exitNode(self, node: Any, arguments: list[Any]) -> Any:
+    def exitNode(self, node: NumericValue, arguments: list[Symbolic]) -> Symbolic:
         kind = type(node)
         if kind not in self._operations:
             self._operations[kind] = self._operation(node)
         result = self._operations[kind](node, *arguments)
         if isinstance(node, nodes.Expr_ifExpression):
-            self.switches.append((node, ca.SX(arguments[0]), ca.SX(arguments[1]) - arguments[2]))
+            self.switches.append(Jump(node, ca.SX(arguments[0]), ca.SX(arguments[1]) - arguments[2]))
         elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
-            self.switches.append((node, ca.SX(arguments[0]), ca.SX(1)))
+            self.switches.append(Jump(node, ca.SX(arguments[0]), ca.SX(1)))
         self._done[id(node)] = node, result
         return result
 
-    def _operation(self, node: Any) -> Callable[..., Any]:
+    def _operation(self, node: NumericValue) -> Callable[..., Symbolic]:
         if node.is_named_expression_type():
             return _named
         if not internals.is_pyomos_operation(node):
@@ -168,7 +179,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         raise _unknown(node)
 
 
-def _named(node: Any, value: Any) -> Any:
+def _named(node: NumericValue, value: Symbolic) -> Symbolic:
     if getattr(node, "ctype", None) is Integral and not is_discretised(node.parent_component().get_continuousset()):
         raise ModelError(
             f"The Integral {node.name} is a trapezoid over a set that is not discretised. Discretise the "

@@ -7,15 +7,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..equations.batched import INTERRUPTED, QUIET_NLPSOL
 from ..errors import InputError
 from .nlp import Program
+from .options import Option
 
 #: Ipopt's return codes, by CasADi's names for them.
 CODES = {
@@ -72,11 +73,11 @@ def version(backend: str) -> tuple[int, ...]:
     return (*map(int, found.groups()), 0) if found else (3, 14, 0, 0)  # the series in every wheel of CasADi 3.7 on
 
 
-def _refused(name: str, value: Any) -> InputError:
+def _refused(name: str, value: Option) -> InputError:
     return InputError(f"Ipopt does not accept the option {name}={value!r}. Check its name and its value.")
 
 
-def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
+def by_cyipopt(program: Program, options: dict[str, Option]) -> Answer:
     import cyipopt
 
     program.differentiate()
@@ -101,7 +102,7 @@ def by_cyipopt(program: Program, options: dict[str, Any]) -> Answer:
     return Answer(info["status"], x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
 
 
-def by_casadi(program: Program, options: dict[str, Any]) -> Answer:
+def by_casadi(program: Program, options: dict[str, Option]) -> Answer:
     settings = {**QUIET_NLPSOL, "ipopt": options, "inputs_check": False}
     failures: list[BaseException] = []
     problem = {"x": program.x, "f": ca.densify(program.f), "g": program.g}
@@ -136,9 +137,9 @@ class _Callback(ca.Callback):
 
     def __init__(
         self,
-        function: Callable[..., Sequence[Any]],
+        function: Callable[..., Sequence[ArrayLike]],
         sizes: list[int],
-        outputs: list[Any],
+        outputs: list[ca.Sparsity],
         failures: list[BaseException],
     ) -> None:
         ca.Callback.__init__(self)
@@ -151,18 +152,18 @@ class _Callback(ca.Callback):
     def get_n_out(self) -> int:
         return len(self._outputs)
 
-    def get_sparsity_in(self, i: int) -> Any:
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
         return ca.Sparsity.dense(self._sizes[i], 1)
 
-    def get_sparsity_out(self, i: int) -> Any:
+    def get_sparsity_out(self, i: int) -> ca.Sparsity:
         return self._outputs[i]
 
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+    def eval_buffer(self, arguments: Sequence[memoryview], results: Sequence[memoryview]) -> int:
         inputs = [np.array(np.frombuffer(a)) if a else np.zeros(size) for a, size in zip(arguments, self._sizes)]
-        values: Sequence[Any] = [np.nan] * len(results)
+        values: Sequence[ArrayLike] = [np.nan] * len(results)
         if not self._failures:
             try:
                 values = self._function(*inputs)
@@ -174,7 +175,7 @@ class _Callback(ca.Callback):
         return 0
 
 
-def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Any, Callable[[Array], Array]]:
+def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[ca.Sparsity, Callable[[Array], Array]]:
     """CasADi's sparsity for these entries, and the map of their values to its nonzeros."""
     keys, slots = np.unique(columns * shape[0] + rows, return_inverse=True)
     starts = np.searchsorted(keys, shape[0] * np.arange(shape[1] + 1))
@@ -182,7 +183,9 @@ def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Any, 
     return sparsity, lambda values: np.bincount(slots, values, len(keys))
 
 
-def _callbacks(program: Program, failures: list[BaseException]) -> tuple[dict[str, Any], dict[str, Any], Any]:
+def _callbacks(
+    program: Program, failures: list[BaseException]
+) -> tuple[dict[str, ca.MX], dict[str, _Callback], object]:
     program.differentiate()
     n, m = len(program.start), len(program.row_lower)
     scalar, gradient, rows = (ca.Sparsity.dense(size, 1) for size in (1, n, m))

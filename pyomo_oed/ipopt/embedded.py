@@ -5,14 +5,16 @@ from __future__ import annotations
 import importlib.abc
 import importlib.machinery
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.fileutils import find_executable, find_library
 from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.opt import SolverResults
 
 from ..components import internals
 from ..equations import closed_forms
@@ -49,7 +51,7 @@ def embedded_ipopt() -> Iterator[None]:
             stack.callback(_unregister_own)
         _supply_small_functions(stack)
         # Importing these just in case would be slow, and would reconfigure logging.
-        supplies: dict[str, Callable[[Any, ExitStack], None]] = {
+        supplies: dict[str, Callable[[ModuleType, ExitStack], None]] = {
             "idaes.models.properties.modular_properties.eos.ceos_common": _supply_cubic_roots,
             "watertap_solvers": _supply_watertaps_solver,
         }
@@ -61,7 +63,7 @@ def embedded_ipopt() -> Iterator[None]:
         yield
 
 
-def _replace(target: Any, name: str, value: Any, stack: ExitStack) -> None:
+def _replace(target: object, name: str, value: object, stack: ExitStack) -> None:
     if name in vars(target):
         stack.callback(setattr, target, name, vars(target)[name])
     else:
@@ -75,7 +77,7 @@ def _has_executable() -> bool:
 
 
 class _Fallback:
-    def __init__(self, original: Any, writer: dict[str, Any]) -> None:
+    def __init__(self, original: Any, writer: dict[str, bool]) -> None:
         self._original, self._writer = original, writer
 
     def __call__(self, **options: Any) -> Any:
@@ -91,11 +93,11 @@ def _unregister_own() -> None:
         pyo.SolverFactory.unregister(WaterTapIpopt.name)
 
 
-def _supply_watertaps_solver(module: Any, stack: ExitStack) -> None:
+def _supply_watertaps_solver(module: ModuleType, stack: ExitStack) -> None:
     """Through its class, since many of WaterTAP's modules make a solver as they are imported."""
     theirs = module.IpoptWaterTAP.solve
 
-    def solve(solver: Any, *arguments: Any, **options: Any) -> Any:
+    def solve(solver: Any, *arguments: Any, **options: Any) -> SolverResults:
         from pyomo.contrib.pynumero.asl import AmplInterface
 
         if _has_executable() and AmplInterface.available():
@@ -108,7 +110,7 @@ def _supply_watertaps_solver(module: Any, stack: ExitStack) -> None:
 def _supply_small_functions(stack: ExitStack) -> None:
     declare = AMPLExternalFunction.__init__
 
-    def declare_or_supply(function: Any, /, *arguments: Any, **options: Any) -> None:
+    def declare_or_supply(function: AMPLExternalFunction, /, *arguments: object, **options: Any) -> None:
         library, name = options.get("library"), options.get("function")
         missing = any(name == known for known, _ in closed_forms.CLOSED_FORMS) and not (
             library and find_library(library)
@@ -120,7 +122,9 @@ def _supply_small_functions(stack: ExitStack) -> None:
     _replace(AMPLExternalFunction, "__init__", declare_or_supply, stack)
 
 
-def _in_closed_form(name: str, arguments: list[float], fixed: Any, order: int) -> Any:
+def _in_closed_form(
+    name: str, arguments: list[float], fixed: object, order: int
+) -> tuple[float, list[float], list[float]]:
     return closed_forms.value_and_derivatives(name, arguments)
 
 
@@ -130,12 +134,12 @@ class _ClosedForm:
     def __init__(self, original: Any) -> None:
         self._original = original
 
-    def kwargs(self) -> dict[str, Any]:
+    def kwargs(self) -> dict[str, object]:
         spec = self._original
         return {"fgh": CubicRoot(spec.func), "units": spec.units, "arg_units": spec.arg_units}
 
 
-def _supply_cubic_roots(module: Any, stack: ExitStack) -> None:
+def _supply_cubic_roots(module: ModuleType, stack: ExitStack) -> None:
     if module.cubic_roots_available():
         return
     owner = module.CubicThermoExpressions
@@ -145,15 +149,17 @@ def _supply_cubic_roots(module: Any, stack: ExitStack) -> None:
 
 
 class _ImportWatcher(importlib.abc.MetaPathFinder):
-    def __init__(self, supplies: dict[str, Callable[[Any, ExitStack], None]], stack: ExitStack) -> None:
+    def __init__(self, supplies: dict[str, Callable[[ModuleType, ExitStack], None]], stack: ExitStack) -> None:
         self._supplies, self._stack = supplies, stack
 
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> importlib.machinery.ModuleSpec | None:
         spec = importlib.machinery.PathFinder.find_spec(name, path) if name in self._supplies else None
         if spec is not None and spec.loader is not None:
             loader, execute = spec.loader, spec.loader.exec_module
 
-            def execute_and_supply(module: Any) -> None:
+            def execute_and_supply(module: ModuleType) -> None:
                 del loader.exec_module
                 execute(module)
                 self._supplies[name](module, self._stack)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
+from pyomo.core.base.var import VarData
 
 from ..arrays import Array
+from ..hints import Block
 
 
 class GreyBox:
     """Its rows are the box's equations, then its outputs less their variables."""
 
-    def __init__(self, block: Any, position: Callable[[Any], int]) -> None:
+    def __init__(self, block: Block, position: Callable[[VarData], int]) -> None:
         self._model = model = block.get_external_model()
         self._inputs = np.array([position(variable) for variable in block.inputs.values()], dtype=int)
         self._outputs = np.array([position(variable) for variable in block.outputs.values()], dtype=int)
@@ -37,7 +39,7 @@ class GreyBox:
         first, second = (self._inputs[side] for side in np.nonzero(self._lower))
         self.hessian_entries = np.array([np.maximum(first, second), np.minimum(first, second)])
 
-    def _at(self, x: Array) -> Any:
+    def _at(self, x: Array) -> ExternalGreyBoxModel:
         self._model.set_input_values(x[self._inputs])
         return self._model
 

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.network import Arc
 
 from ..arrays import Array
 from ..components.scaling import Scaling, factors_of
 from ..components.supported import refuse_unsupported
 from ..equations.batched import Batched
-from ..equations.symbolic import column, without_repeats
+from ..equations.symbolic import Symbolic, column, without_repeats
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
+from ..hints import Block, Member
 from .grey_box import GreyBox
 from .presolve import Presolved, presolve
 
 
-def _bounds(items: Sequence[Any]) -> tuple[Array, Array]:
+def _bounds(items: Sequence[VarData | ConstraintData]) -> tuple[Array, Array]:
     lower = np.array([-np.inf if item.lb is None else item.lb for item in items], dtype=float)
     return lower, np.array([np.inf if item.ub is None else item.ub for item in items], dtype=float)
 
@@ -30,7 +33,7 @@ def _bounds(items: Sequence[Any]) -> tuple[Array, Array]:
 class Program:
     """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
 
-    def __init__(self, block: Any, linear_presolve: bool, scaling: Scaling) -> None:
+    def __init__(self, block: Block, linear_presolve: bool, scaling: Scaling) -> None:
         refuse_unsupported(block, apart_from=(Arc, ExternalGreyBoxBlock))
         objectives = list(block.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
@@ -40,9 +43,9 @@ class Program:
         self.presolved = (presolve(block) if linear_presolve and not boxes else None) or Presolved(
             list(block.component_data_objects(pyo.Constraint, active=True))
         )
-        self.variables: list[Any] = []
+        self.variables: list[VarData] = []
         self._positions: dict[int, int] = {}
-        self._symbols: list[Any] = []
+        self._symbols: list[ca.SX] = []
         self._translate = Translator(self._resolve)
         self.f = self.sense * self._translate(objectives[0].expr) if objectives else ca.SX(0)
         self.rows, bodies = [], []
@@ -74,7 +77,7 @@ class Program:
         if scaling != Scaling() and not self.boxes and self.variables:
             self._scale(scaling, objectives)
 
-    def _scale(self, scaling: Scaling, objectives: list[Any]) -> None:
+    def _scale(self, scaling: Scaling, objectives: list[Member]) -> None:
         """The program itself is scaled, since CasADi's Ipopt cannot be handed any factors."""
         if scaling.variables:
             self.x_scale = np.nan_to_num(factors_of(self.variables), nan=1.0)
@@ -97,10 +100,10 @@ class Program:
         self.start, self.lower, self.upper = (self.x_scale * part for part in (self.start, self.lower, self.upper))
         self.row_lower, self.row_upper = self.row_scale * self.row_lower, self.row_scale * self.row_upper
 
-    def warm_start(self, suffixes: dict[str, Any]) -> None:
+    def warm_start(self, suffixes: dict[str, pyo.Suffix]) -> None:
         """From the multipliers in exported Suffixes, which have AMPL's signs."""
 
-        def read(name: str, members: Sequence[Any]) -> Array:
+        def read(name: str, members: Sequence[Member]) -> Array:
             values = [suffixes[name].get(member, 0.0) if name in suffixes else 0.0 for member in members]
             return self.sense * self.f_scale * np.array(values, dtype=float)
 
@@ -114,7 +117,7 @@ class Program:
             near = [np.abs(self.start - b) < push * np.maximum(1, np.abs(b)) for b in (self.lower, self.upper)]
         return bool(((near[0] | near[1]) & (self.lower < self.upper)).any())
 
-    def _position(self, variable: Any) -> int:
+    def _position(self, variable: VarData) -> int:
         if id(variable) not in self._positions:
             if not variable.fixed and not variable.is_continuous():
                 raise ModelError(f"Ipopt cannot solve for the discrete variable {variable.name}. Fix it.")
@@ -123,7 +126,7 @@ class Program:
             self._symbols.append(ca.SX.sym("x"))
         return self._positions[id(variable)]
 
-    def _resolve(self, leaf: Any) -> Any:
+    def _resolve(self, leaf: NumericValue) -> Symbolic:
         if not leaf.is_variable_type() or leaf.fixed:
             return known_value(leaf)
         if id(leaf) in self.presolved.eliminated:

@@ -6,10 +6,12 @@ import contextlib
 import logging
 import re
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..errors import InputError
+from ..hints import FilePath
 
 logger = logging.getLogger(__name__)
 
@@ -23,18 +25,22 @@ _INTEGER = re.compile(
     r"|mumps_(mem_percent|permuting_scaling|pivot_order|scaling|mpi_communicator)"
 )
 _FILE_NAMES = ("output_file", "option_file_name")
+#: The value of one option, in whatever type the user gave it.
+Option: TypeAlias = Any
+#: By name, or as text such as "tol=1e-8 max_iter=50".
+GivenOptions: TypeAlias = Mapping[str, Option] | str | None
 
 
-def as_dict(options: Any) -> dict[str, Any]:
+def as_dict(options: GivenOptions) -> dict[str, Option]:
     if isinstance(options, str):
         return dict(pair.split("=", 1) for pair in options.split())
     return dict((options or {}).items())
 
 
-def ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:
+def ipopt_options(given: dict[str, Option], tee: bool) -> dict[str, Option]:
     """As with the executable, an options file overrides `given`. It is read here, so that it is sifted alike."""
     in_file = _read(given.get("option_file_name", "ipopt.opt"))
-    options: dict[str, Any] = {"sb": "yes", "print_level": 5, "honor_original_bounds": "yes"}
+    options: dict[str, Option] = {"sb": "yes", "print_level": 5, "honor_original_bounds": "yes"}
     for name, value in {**given, **in_file, "option_file_name": ""}.items():
         name, value = name.removeprefix("OF_"), value.value() if hasattr(value, "value") else value
         if value is None or _FOREIGN.fullmatch(name) or _HSL.fullmatch(str(value)):
@@ -46,7 +52,7 @@ def ipopt_options(given: dict[str, Any], tee: bool) -> dict[str, Any]:
     return options if tee else {**options, "print_level": 0}
 
 
-def _typed(name: str, value: Any) -> Any:
+def _typed(name: str, value: Option) -> Option:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if name in _FILE_NAMES:
@@ -61,7 +67,7 @@ def _typed(name: str, value: Any) -> Any:
     return int(value)
 
 
-def _read(path: Any) -> dict[str, str]:
+def _read(path: FilePath) -> dict[str, str]:
     if not path or not Path(path).is_file():
         return {}
     lexer = shlex.shlex(Path(path).read_text("utf-8-sig", "replace"), posix=True)

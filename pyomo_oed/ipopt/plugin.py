@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from ..components.internals import attach_symbols
 from ..components.scaling import Scaling
 from ..errors import InputError
+from ..hints import Block
 from . import backends
 from .backends import Answer
 from .nlp import Program
-from .options import as_dict, ipopt_options
+from .options import GivenOptions, Option, as_dict, ipopt_options
 
 NAME = "oed.ipopt"
 
@@ -47,7 +48,9 @@ class EmbeddedIpopt:
 
     name = NAME
 
-    def __init__(self, options: Any = None, writer_config: Any = None, backend: str | None = None, **_: Any) -> None:
+    def __init__(
+        self, options: GivenOptions = None, writer_config: GivenOptions = None, backend: str | None = None, **_: object
+    ) -> None:
         if backend not in (None, "cyipopt", "casadi"):
             raise InputError(f'backend must be "cyipopt" or "casadi", not {backend!r}.')
         self.backend = backend or backends.default_backend()
@@ -59,7 +62,7 @@ class EmbeddedIpopt:
     def __enter__(self) -> EmbeddedIpopt:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         return None
 
     def available(self, exception_flag: bool = False) -> bool:
@@ -72,18 +75,18 @@ class EmbeddedIpopt:
         """That of the Ipopt in use."""
         return backends.version(self.backend)
 
-    def set_options(self, options: Any) -> None:
+    def set_options(self, options: GivenOptions) -> None:
         self.options.update(as_dict(options))
 
     def solve(
         self,
-        model: Any,
+        model: Block,
         tee: bool = False,
         load_solutions: bool = True,
-        options: Any = None,
+        options: GivenOptions = None,
         timelimit: float | None = None,
-        **others: Any,
-    ) -> Any:
+        **others: Option,
+    ) -> SolverResults:
         """Options for the files that an executable would exchange, such as `keepfiles`, have no effect."""
         started = time.perf_counter()
         suffixes = dict(active_import_suffix_generator(model))
@@ -111,12 +114,12 @@ class EmbeddedIpopt:
             _attach(results, program, answer, values)
         return results
 
-    def _scaling(self, given: dict[str, Any]) -> Scaling:
+    def _scaling(self, given: dict[str, Option]) -> Scaling:
         """May take from the options those that are not Ipopt's."""
         scaled = bool(self.config.writer_config.get("scale_model")) or given.get("nlp_scaling_method") == "user-scaling"
         return Scaling(scaled, scaled)
 
-    def _answer(self, program: Program, options: dict[str, Any]) -> Answer:
+    def _answer(self, program: Program, options: dict[str, Option]) -> Answer:
         nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
         if program.contradiction or (program.lower > program.upper + 1e-8).any():
             return Answer(2, program.start, np.nan, *nothing)
@@ -134,7 +137,7 @@ class EmbeddedIpopt:
         return next((again for again in retries if again.code in _SOLVED), answer)
 
 
-def _other_settings(program: Program, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _other_settings(program: Program, options: dict[str, Option]) -> Iterator[dict[str, Option]]:
     """For further tries. Code that was tuned on the HSL solvers can fail by a hair with MUMPS."""
     push = options.get("bound_push", 1e-2)
     if push > _SMALL_PUSH and program.is_near_a_bound(push):
@@ -154,7 +157,7 @@ def _unscaled(answer: Answer, program: Program) -> Answer:
     )
 
 
-def _results(program: Program, answer: Answer, seconds: float) -> Any:
+def _results(program: Program, answer: Answer, seconds: float) -> SolverResults:
     results = SolverResults()
     failed = (SolverStatus.error, TerminationCondition.internalSolverError)
     results.solver.name = NAME
@@ -168,7 +171,7 @@ def _results(program: Program, answer: Answer, seconds: float) -> Any:
     return results
 
 
-def _values(program: Program, answer: Answer) -> list[tuple[Any, float]]:
+def _values(program: Program, answer: Answer) -> list[tuple[VarData, float]]:
     if not np.isfinite(answer.x).all():
         return []
     found = {id(variable): value for variable, value in zip(program.variables, answer.x.tolist())}
@@ -178,7 +181,7 @@ def _values(program: Program, answer: Answer) -> list[tuple[Any, float]]:
     return values
 
 
-def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, Any]) -> None:
+def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, pyo.Suffix]) -> None:
     """With AMPL's signs: a multiplier is the objective's slope in the bound."""
     if "dual" in suffixes:
         suffixes["dual"].update(zip(program.rows, (-program.sense * answer.multipliers).tolist()))
@@ -187,7 +190,7 @@ def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, Any]
             suffixes[name].update(zip(program.variables, (-program.sense * part(answer.bound_multipliers, 0)).tolist()))
 
 
-def _attach(results: Any, program: Program, answer: Answer, values: list[tuple[Any, float]]) -> None:
+def _attach(results: SolverResults, program: Program, answer: Answer, values: list[tuple[VarData, float]]) -> None:
     """Put the solution in `results`, for `model.solutions.load_from`."""
     solution, symbols = Solution(), SymbolMap()
     optimal = results.solver.status == SolverStatus.ok

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import io
 from dataclasses import dataclass, field
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.repn import generate_standard_repn
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ..arrays import Array
+from ..hints import Block
 
 
 @dataclass
 class Presolved:
-    constraints: list[Any]
+    constraints: list[ConstraintData]
     #: By id: (variable, source, slope, offset), for variable = slope · source + offset.
-    eliminated: dict[int, tuple[Any, Any, float, float]] = field(default_factory=dict)
+    eliminated: dict[int, tuple[VarData, VarData | None, float, float]] = field(default_factory=dict)
 
     def tightened(self, positions: dict[int, int], lower: Array, upper: Array) -> tuple[Array, Array]:
         """The bounds of the remaining variables, with those of the eliminated ones carried over."""
@@ -34,7 +36,7 @@ class Presolved:
         return lower, upper
 
 
-def presolve(block: Any) -> Presolved | None:
+def presolve(block: Block) -> Presolved | None:
     """What the writer keeps and eliminates. None if it finds no solution, which Ipopt then reports."""
     try:
         info = NLWriter().write(block, io.StringIO(), linear_presolve=True, scale_model=False)

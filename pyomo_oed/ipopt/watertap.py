@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..components.scaling import Scaling
 from .backends import stand_in_backend
+from .options import GivenOptions, Option
 from .plugin import EmbeddedIpopt
 
 _DEFAULTS = {
@@ -21,10 +20,10 @@ _DEFAULTS = {
 class WaterTapIpopt(EmbeddedIpopt):
     name = "ipopt-watertap"
 
-    def __init__(self, options: Any = None, backend: str | None = None, **others: Any) -> None:
+    def __init__(self, options: GivenOptions = None, backend: str | None = None, **others: Option) -> None:
         super().__init__(options, backend=backend or stand_in_backend(), **others)
 
-    def _scaling(self, given: dict[str, Any]) -> Scaling:
+    def _scaling(self, given: dict[str, Option]) -> Scaling:
         given.update({**_DEFAULTS, **given})
         own_variables, own_rows = (
             not given.pop(f"ignore_{part}_scaling", False) for part in ("variable", "constraint")

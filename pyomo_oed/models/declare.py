@@ -6,7 +6,6 @@ import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
@@ -17,6 +16,7 @@ from pyomo.dae import ContinuousSet
 from ..components.paths import as_tuple, index_at, label, timeless
 from ..components.roles import Output
 from ..errors import ModelError, listing
+from ..hints import Block, Component, Declared, Index, Member, Memo
 from .mutable import local_name
 
 
@@ -26,40 +26,37 @@ class Entry:
 
     key: str | None
     #: (index, member) in index order.
-    members: list[tuple[tuple[Any, ...], Any]]
+    members: list[tuple[Index, Member]]
     indexed: bool
     #: The key of the entry that this one is a part of.
     whole: str | None = None
 
-    def copied(self, memo: dict[Any, Any]) -> Entry:
+    def copied(self, memo: Memo) -> Entry:
         """The same on the clone whose memo this is."""
         return Entry(self.key, copy.deepcopy(self.members, memo), self.indexed)
 
-    def name(self, index: tuple[Any, ...], member: Any, fallback: str = "") -> str:
+    def name(self, index: Index, member: Member, fallback: str = "") -> str:
         if self.key is None:
             return str(member.name) if hasattr(member, "parent_block") else fallback
         return self.key if len(self.members) == 1 else self.key + index_repr(index_at(index, None))
 
 
-def entries(block: Any, declared: Any, role: str) -> list[Entry]:
-    if isinstance(declared, pyo.Suffix) or type(declared).__name__ == "ComponentMap":
-        declared = list(declared)
-    if isinstance(declared, Mapping):
+def entries(block: Block, declared: Declared, role: str) -> list[Entry]:
+    items: list[tuple[str | None, object]]
+    is_keyed_by_components = isinstance(declared, pyo.Suffix) or type(declared).__name__ == "ComponentMap"
+    is_one_item = isinstance(declared, (str, IndexedComponent_slice)) or hasattr(declared, "is_indexed")
+    if isinstance(declared, Mapping) and not is_keyed_by_components:
         items = [(str(key), item) for key, item in declared.items()]
-    elif (
-        isinstance(declared, Iterable)
-        and not isinstance(declared, (str, IndexedComponent_slice))
-        and not hasattr(declared, "is_indexed")
-    ):
-        items = [(None, item) for item in declared]  # type: ignore[misc]
+    elif isinstance(declared, Iterable) and (is_keyed_by_components or not is_one_item):
+        items = [(None, item) for item in declared]
     else:
-        items = [] if declared is None else [(None, declared)]  # type: ignore[list-item]
+        items = [] if declared is None else [(None, declared)]
     if not items and role != "input":
         raise ModelError(f"{role}s= is empty. Give at least one {role}.")
     return [_entry(block, key, item, role) for key, item in items]
 
 
-def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
+def _entry(block: Block, key: str | None, item: Component, role: str) -> Entry:
     if isinstance(item, Entry):
         return item
     if isinstance(item, (str, pyo.ComponentUID)):
@@ -69,7 +66,7 @@ def _entry(block: Any, key: str | None, item: Any, role: str) -> Entry:
         item = found
     if isinstance(item, IndexedComponent_slice):
         item = pyo.Reference(item)
-    members: list[tuple[tuple[Any, ...], Any]]
+    members: list[tuple[Index, Member]]
     if isinstance(item, ContinuousSet):
         members, indexed = [((), item)], False
     elif isinstance(item, (list, tuple)):
@@ -97,7 +94,7 @@ def _immutable(name: str, role: str) -> ModelError:
     )
 
 
-def _check(block: Any, member: Any, key: str | None, role: str) -> None:
+def _check(block: Block, member: Member, key: str | None, role: str) -> None:
     if type(member) in native_numeric_types:
         raise ModelError(
             f"The {role} {key or member} is a plain number. A member of an immutable Param is one: declare "
@@ -120,7 +117,7 @@ def _check(block: Any, member: Any, key: str | None, role: str) -> None:
         raise _immutable(member.name, role)
 
 
-def constants(found: Sequence[Entry], as_profile: bool) -> list[tuple[str, list[Any]]]:
+def constants(found: Sequence[Entry], as_profile: bool) -> list[tuple[str, list[Member]]]:
     """Names with the members that each stands for. With `as_profile`, a key stands for all of its members."""
     result = []
     for entry in found:
@@ -137,11 +134,11 @@ def require_distinct(names: Iterable[str], what: str) -> None:
         raise ModelError(f"{listing(repeated)} is declared twice among {what}.")
 
 
-def outputs(found: Sequence[Entry], time: Any, sample_times: Sequence[float] | None) -> list[Output]:
+def outputs(found: Sequence[Entry], time: ContinuousSet | None, sample_times: Sequence[float] | None) -> list[Output]:
     """With `time`, an output that is indexed by it is read at the candidate's time or at `sample_times`."""
     result: list[Output] = []
     for entry in found:
-        families: dict[Any, list[tuple[tuple[Any, ...], Any]]] = {}
+        families: dict[Member, list[tuple[Index, Member]]] = {}
         for number, (index, member) in enumerate(entry.members):
             path, moment = timeless(member, time) if time is not None and entry.indexed else ((), None)
             families.setdefault(number if moment is None else path, []).append((index, member))
@@ -160,6 +157,6 @@ def outputs(found: Sequence[Entry], time: Any, sample_times: Sequence[float] | N
     return result
 
 
-def _aliases(entry: Entry, member: Any) -> list[str]:
+def _aliases(entry: Entry, member: Member) -> list[str]:
     own = [member.name, member.parent_component().name] if hasattr(member, "parent_block") else []
     return [*own[:1], *([entry.key] if entry.key else []), *own[1:], *([entry.whole] if entry.whole else [])]

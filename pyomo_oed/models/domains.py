@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,6 +13,7 @@ from pyomo.core.base.range import AnyRange, NumericRange
 from ..arrays import Array
 from ..components.paths import domain_of
 from ..errors import InputError
+from ..hints import Member
 
 _MOST_LEVELS = 10_000
 
@@ -71,9 +71,10 @@ class Domain:
         return levels
 
 
-def domains_of(members: Sequence[Any]) -> list[Domain]:
+def domains_of(members: Sequence[Member]) -> list[Domain]:
     """Those of the members that one input stands for. A continuous Var's is among its bounds already."""
-    sets = {id(s): s for m in members if not (m.is_variable_type() and m.is_continuous()) for s in [domain_of(m)]}
+    found = [domain_of(m) for m in members if not (m.is_variable_type() and m.is_continuous())]
+    sets = {id(domain): domain for domain in found if domain is not None}
     return [
         Domain(domain.name, tuple(_plain(part) for part in domain.ranges() if isinstance(part, NumericRange)))
         for domain in sets.values()
@@ -81,6 +82,6 @@ def domains_of(members: Sequence[Any]) -> list[Domain]:
     ]
 
 
-def _plain(part: Any) -> _Range:
+def _plain(part: NumericRange) -> _Range:
     low, high, closed = part.normalize_bounds()
     return _Range(float(low), float(high), tuple(closed), float(part.start), abs(float(part.step)))

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..components.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
-from ..hints import Block
+from ..hints import Block, Component, Declared, Member, Memo
 from . import declare
 from .mutable import declared_mutable, local_name
 
 _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
+#: What a Suffix holds for a component: a number, an expression, a dict by index, or anything else.
+Label: TypeAlias = Any
 
 
 class Experiment(Protocol):
@@ -27,7 +29,7 @@ class Experiment(Protocol):
 
 def labelled_declaration(
     experiment: Experiment | Block, overrides: Mapping[str, Any]
-) -> tuple[Any, Any, dict[str, Any]]:
+) -> tuple[Block, Block, dict[str, Any]]:
     """The labelled block or a copy of it, the model that must be kept alive for it, and the keywords."""
     if unknown := set(overrides) - set(_KEYWORDS):
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
@@ -58,7 +60,7 @@ def labelled_declaration(
     return _as_labelled(block, keywords)
 
 
-def _local_names(declared: Any) -> set[str]:
+def _local_names(declared: Component) -> set[str]:
     """Of the components that an override names."""
     if isinstance(declared, (dict, list, tuple)):
         return set().union(*map(_local_names, declared.values() if isinstance(declared, dict) else declared))
@@ -67,7 +69,7 @@ def _local_names(declared: Any) -> set[str]:
     return {declared.parent_component().local_name} if hasattr(type(declared), "parent_component") else set()
 
 
-def _as_labelled(block: Any, keywords: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+def _as_labelled(block: Block, keywords: dict[str, Any]) -> tuple[Block, Block, dict[str, Any]]:
     """Gives parameters their labelled values, and fixes what is labelled but overridden away; on a copy if need be."""
     declared = {id(member) for role in ("input", "parameter") for member in _members(block, keywords[f"{role}s"], role)}
     labelled = [key for name in ("experiment_inputs", "unknown_parameters") for key in _labels(block, name)]
@@ -77,7 +79,7 @@ def _as_labelled(block: Any, keywords: dict[str, Any]) -> tuple[Any, Any, dict[s
     loose = [m for m in members if id(m) not in declared and m.is_variable_type() and not m.fixed]
     if not moved and not loose:
         return block, block.model(), keywords
-    memo: dict[Any, Any] = {}
+    memo: Memo = {}
     top = block.model().clone(memo)
     for member in moved:
         memo[id(member)].value = values[id(member)]
@@ -89,18 +91,18 @@ def _as_labelled(block: Any, keywords: dict[str, Any]) -> tuple[Any, Any, dict[s
     return memo[id(block)], top, keywords
 
 
-def _members(block: Any, declared: Any, role: str) -> list[Any]:
+def _members(block: Block, declared: Declared, role: str) -> list[Member]:
     return [member for entry in declare.entries(block, declared, role) for _, member in entry.members]
 
 
-def _labels(block: Any, name: str) -> Any:
+def _labels(block: Block, name: str) -> Mapping[Component, Label]:
     suffix = block.component(name)
     return suffix if isinstance(suffix, pyo.Suffix) else {}
 
 
-def _by_member(labels: Any) -> dict[int, Any]:
+def _by_member(labels: Mapping[Component, Label]) -> dict[int, Label]:
     """Labels by the id of each member. One on a member overrides one on its whole component."""
-    found: dict[int, Any] = {}
+    found: dict[int, Label] = {}
     for key, value in labels.items():
         if isinstance(key, tuple):
             found[0] = key  # a covariance, which `_noise` refuses to ignore
@@ -112,7 +114,7 @@ def _by_member(labels: Any) -> dict[int, Any]:
     return found
 
 
-def _on(block: Any, declared: Any) -> Any:
+def _on(block: Block, declared: Component) -> Declared:
     """Many experiments build a new model at each call, so components of an earlier one go by their names."""
     if isinstance(declared, dict):
         return {key: _on(block, item) for key, item in declared.items()}
@@ -122,7 +124,7 @@ def _on(block: Any, declared: Any) -> Any:
     return declared.name if elsewhere and block.model().find_component(declared.name) is not None else declared
 
 
-def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
+def _time(block: Block, keywords: Mapping[str, Any]) -> ContinuousSet | None:
     """The set along which the outputs are to be read, if the overrides ask for that."""
     for entry in declare.entries(block, keywords["inputs"], "input"):
         if isinstance(entry.members[0][1], ContinuousSet):
@@ -136,7 +138,7 @@ def _time(block: Any, keywords: Mapping[str, Any]) -> Any:
     return sets[0] if len(sets) == 1 else None
 
 
-def _families(block: Any, outputs: Any, time: Any) -> dict[str, Any]:
+def _families(block: Block, outputs: Declared, time: ContinuousSet) -> dict[str, list[Member]]:
     """Outputs that are labelled at some times, as the whole trajectories."""
     families = {}
     for entry in declare.entries(block, outputs, "output"):
@@ -147,14 +149,16 @@ def _families(block: Any, outputs: Any, time: Any) -> dict[str, Any]:
     return families
 
 
-def _noise(block: Any, outputs: Any, errors: dict[int, Any], time: Any) -> dict[str, float]:
+def _noise(block: Block, outputs: Declared, errors: dict[int, Label], time: ContinuousSet | None) -> dict[str, float]:
     if 0 in errors:
         raise ModelError("measurement_error holds covariances. Pass them as noise=Noise(covariance=...).")
     found = declare.entries(block, outputs, "output")
     noise, missing = {}, []
     for output in declare.outputs(found, time, None):
         members = (
-            [output.member] if output.path is None else [locate(block.model(), output.path, point) for point in time]
+            [output.member]
+            if output.path is None
+            else [locate(block.model(), output.path, point) for point in time or ()]
         )
         given = {pyo.value(errors[id(member)]) for member in members if errors.get(id(member)) is not None}
         if len(given) == 1:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -13,6 +12,7 @@ from pyomo.core.base.param import ParamData
 
 from ..components.internals import make_mutable
 from ..errors import InputError, ModelError, listing
+from ..hints import Member
 
 
 @contextmanager
@@ -41,7 +41,7 @@ def mutable_params(*names: str) -> Iterator[None]:
 
     Examples
     --------
-    >>> with mutable_params("k"):
+    >>> with oed.mutable_params("k"):
     ...     m = pyo.ConcreteModel()
     ...     m.k = pyo.Param(initialize=0.4)
     >>> m.k.mutable
@@ -70,7 +70,7 @@ def declared_mutable(names: Collection[str]) -> Iterator[set[str]]:
     construct, evaluate, seen = pyo.Param.construct, ParamData.__call__, set()
     changed, under_way, derived = ComponentSet(), [], ComponentMap()
 
-    def construct_mutable(param: Any, *arguments: Any, **options: Any) -> Any:
+    def construct_mutable(param: pyo.Param, *arguments: object, **options: object) -> object:
         if not param.is_constructed():
             seen.add(param.local_name)
             if param.local_name in names and not param.mutable:
@@ -82,7 +82,7 @@ def declared_mutable(names: Collection[str]) -> Iterator[set[str]]:
         finally:
             under_way.pop()
 
-    def evaluate_and_note(member: Any, *arguments: Any, **options: Any) -> Any:
+    def evaluate_and_note(member: Member, *arguments: object, **options: object) -> object:
         if under_way and member.parent_component() in changed:
             derived[under_way[-1]] = member.parent_component()
         return evaluate(member, *arguments, **options)

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 from pyomo.core.base.component_namer import index_repr
+from pyomo.dae import ContinuousSet
 
 from ..components.paths import Path, index_at, label, open_at
 from ..components.roles import Output
 from ..errors import ModelError
+from ..hints import Index, Member
 from .declare import Entry, outputs
 
 
 def outputs_by_place(
-    found: Sequence[Entry], time: Any, places: Sequence[Any], sample_times: Sequence[float] | None
+    found: Sequence[Entry],
+    time: ContinuousSet | None,
+    places: Sequence[ContinuousSet],
+    sample_times: Sequence[float] | None,
 ) -> list[list[Output]]:
     """The same outputs for each combination of the places' points, the last place varying fastest."""
     if not places:
@@ -36,16 +41,18 @@ def outputs_by_place(
     return result
 
 
-_ByPlace = dict[tuple[Any, ...], list[tuple[tuple[Any, ...], Any]]]
+_ByPlace: TypeAlias = dict[Index, list[tuple[Index, Member]]]
 
 
-def _families(entry: Entry, time: Any, places: Sequence[Any]) -> list[tuple[str | None, Entry, _ByPlace]]:
+def _families(
+    entry: Entry, time: ContinuousSet | None, places: Sequence[ContinuousSet]
+) -> list[tuple[str | None, Entry, _ByPlace]]:
     """Each output of the entry with its name, and its members over time for each place."""
     anywhere = (None,) * len(places)
     if not entry.indexed:
         return [(entry.key, entry, {anywhere: entry.members})]
     families: dict[Path, _ByPlace] = {}
-    indices: dict[Path, list[tuple[Any, ...]]] = {}
+    indices: dict[Path, list[tuple[Hashable, ...]]] = {}
     for index, member in entry.members:
         path, (moment, *where) = open_at(member, [time, *places])
         families.setdefault(path, {}).setdefault(tuple(where), []).append(((moment,), member))
@@ -63,7 +70,7 @@ def _families(entry: Entry, time: Any, places: Sequence[Any]) -> list[tuple[str 
     return found
 
 
-def _members_at(key: str | None, by_place: _ByPlace, point: tuple[Any, ...]) -> list[tuple[tuple[Any, ...], Any]]:
+def _members_at(key: str | None, by_place: _ByPlace, point: tuple[float, ...]) -> list[tuple[Index, Member]]:
     pattern = next(iter(by_place))
     where = tuple(None if own is None else part for own, part in zip(pattern, point))
     if where not in by_place:

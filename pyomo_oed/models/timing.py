@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..components.paths import is_discretised, timeless
 from ..errors import ModelError, listing
+from ..hints import Block
 from .declare import Entry
 
 
-def undiscretised_set(block: Any, time: Any) -> Any:
+def undiscretised_set(block: Block, time: ContinuousSet | None) -> ContinuousSet | None:
     """The set to integrate over, if there is one."""
     derivatives = block.component_objects(DerivativeVar, active=True)
     sets = [s for derivative in derivatives for s in derivative.get_continuousset_list()]
@@ -29,8 +29,8 @@ def undiscretised_set(block: Any, time: Any) -> Any:
 
 
 def choose_time(
-    block: Any, inputs: dict[str, Any], outputs: Sequence[Entry], sample_times: Any
-) -> tuple[str | None, Any]:
+    block: Block, inputs: dict[str, ContinuousSet], outputs: Sequence[Entry], sample_times: object
+) -> tuple[str | None, ContinuousSet | None]:
     """The input that is the time, if one is, and the set along which the outputs are read. Other sets are places."""
     if sample_times is not None:
         name, time = None, _sampled_set(block, outputs, list(inputs.values()))
@@ -45,7 +45,7 @@ def choose_time(
     return name, time
 
 
-def _sampled_set(block: Any, outputs: Sequence[Entry], inputs: list[Any]) -> Any:
+def _sampled_set(block: Block, outputs: Sequence[Entry], inputs: list[ContinuousSet]) -> ContinuousSet:
     """The ContinuousSet that `sample_times` refers to: the one, besides the inputs, along which the outputs vary."""
     sets = [
         candidate

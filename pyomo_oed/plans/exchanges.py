@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, largest, moments
+from ..arrays import EPSILON, Array, Ids, Rows, largest, moments
 from ..criteria.objective import Leaf, Objective
 
 #: Overspending, then how much cannot be estimated, then the value. The lower the better, in that order.
@@ -34,7 +34,7 @@ class _Trials:
 class Plans:
     """A plan is an array with the number of runs at each candidate of the pool."""
 
-    def __init__(self, objective: Objective, rows: Array, costs: Array, runs: int, most: int) -> None:
+    def __init__(self, objective: Objective, rows: Rows, costs: Array, runs: int, most: int) -> None:
         self._objective, self._rows, self._costs, self._runs, self._most = objective, rows, costs, runs, most
         self._leaves = objective.leaves()
         self._bases = [leaf.prior.T @ leaf.prior for leaf in self._leaves]
@@ -120,7 +120,7 @@ class Plans:
         local = self._objective.local(self._rows, counts / self._runs) if rank[:2] == (0, 0) else None
         return None if local is None else local.slopes
 
-    def _completions(self, rest: Array, *entering: Array) -> _Trials:
+    def _completions(self, rest: Array, *entering: Ids) -> _Trials:
         """The plans that add to `rest` one run from each of `entering`, which are alike in length."""
         used = np.flatnonzero(rest)
         matrices = [
@@ -137,7 +137,7 @@ class Plans:
 
         return _Trials(matrices, spent, plans)
 
-    def _swaps(self, counts: Array, leaving: int, entering: Array) -> _Trials:
+    def _swaps(self, counts: Array, leaving: int, entering: Ids) -> _Trials:
         return self._completions(counts - np.bincount([leaving], minlength=len(counts)), entering)
 
     def improved(self, counts: Array) -> tuple[Array, Rank]:
@@ -157,7 +157,7 @@ class Plans:
                     slopes, changed = self._slopes(counts, rank), True
         return counts, rank
 
-    def improved_in_pairs(self, counts: Array, rank: Rank, favourites: Array) -> tuple[Array, Rank]:
+    def improved_in_pairs(self, counts: Array, rank: Rank, favourites: Ids) -> tuple[Array, Rank]:
         """Swaps two runs at once for `favourites`: under a budget, a dearer run needs a cheaper one beside it."""
         while True:
             before = counts, rank

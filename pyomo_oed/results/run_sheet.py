@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import pandas as pd
 from ..errors import InputError
 from ..files import write_for_user
 from ..hints import FilePath
-from ..tables.cells import FORMULA
+from ..tables.cells import FORMULA, Cell
 from .record import Record, facts_of
 
 
@@ -44,7 +43,7 @@ def write_sheet(sheet: pd.DataFrame, path: FilePath) -> None:
     write_for_user(path, writers[Path(path).suffix.lower()](rows))
 
 
-def _as_csv(rows: list[list[Any]]) -> bytes:
+def _as_csv(rows: list[list[Cell]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(
         ["'" + cell if isinstance(cell, str) and FORMULA.match(cell) else cell for cell in row] for row in rows
@@ -52,7 +51,7 @@ def _as_csv(rows: list[list[Any]]) -> bytes:
     return text.getvalue().encode("utf-8-sig")  # Without the mark, Excel assumes a code page.
 
 
-def _as_excel(rows: list[list[Any]]) -> bytes:
+def _as_excel(rows: list[list[Cell]]) -> bytes:
     import openpyxl
 
     book = openpyxl.Workbook()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files import read_for_user, write_for_user
-from ..hints import FilePath
+from ..hints import FilePath, Json
 from .record import Facts, Record, facts_of
 
 KIND = "pyomo_oed result"
@@ -22,7 +23,7 @@ _SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations"
 _TABLES = ("design", "information", "history", "excluded")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     """`value` in strict JSON, which has no NaN, infinity, tuples or dates."""
     if isinstance(value, (pd.Timestamp, pd.Timedelta)):
         return {type(value).__name__: value.isoformat()}
@@ -41,13 +42,13 @@ def _plain(value: Any) -> Any:
     raise InputError(f"The value {value!r} cannot be saved as JSON. Use numbers or text as the inputs' levels.")
 
 
-def _restored(value: Any) -> Any:
+def _restored(value: Json) -> Any:
     if isinstance(value, list):
         return [_restored(item) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
-    readers: dict[str, Any] = {
+    readers: dict[str, Callable[[Json], object]] = {
         "float": float,
         "tuple": tuple,
         "dict": dict,
@@ -57,7 +58,7 @@ def _restored(value: Any) -> Any:
     return readers[tag](_restored(content))
 
 
-def _column(values: Any) -> dict[str, Any]:
+def _column(values: pd.Series | pd.Index) -> dict[str, Json]:
     items = values.tolist()
     finite = values.dtype.kind in "biuf" and isinstance(values.dtype, np.dtype) and np.isfinite(values).all()
     column = {"name": _plain(values.name), "type": str(values.dtype), "values": items if finite else _plain(items)}
@@ -66,14 +67,14 @@ def _column(values: Any) -> dict[str, Any]:
     return column
 
 
-def _series(column: dict[str, Any]) -> pd.Series:
+def _series(column: dict[str, Json]) -> pd.Series:
     kind = column["type"]
     if "categories" in column:
         kind = pd.CategoricalDtype(_series(column["categories"]), column["ordered"])
     return pd.Series(_restored(column["values"]), dtype=kind, name=_restored(column["name"]))
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
+def _table(frame: pd.DataFrame) -> dict[str, Json]:
     numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.equals(pd.RangeIndex(len(frame)))
     return {
         "index": None if numbered else _column(frame.index),
@@ -81,7 +82,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _frame(table: dict[str, Any]) -> pd.DataFrame:
+def _frame(table: dict[str, Json]) -> pd.DataFrame:
     frame = pd.concat([_series(column) for column in table["columns"]], axis=1)
     return frame if table["index"] is None else frame.set_axis(pd.Index(_series(table["index"])))
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
+from ..arrays import Array, Mask, Rows
 from ..criteria.objective import Objective
 from ..weights.limits import Limits
 from ..weights.newton import settle
 from .climb import Cube, pinned, stencil
 
 #: Maps points to their rows, and to whether each is allowed.
-RowsAt = Callable[[Array], tuple[Array, Array]]
+RowsAt: TypeAlias = Callable[[Array], tuple[Rows, Mask]]
 
 
 def merged(cube: Cube, points: Array, weights: Array, radius: float) -> tuple[Array, Array]:

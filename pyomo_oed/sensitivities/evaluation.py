@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class Evaluation:
             np.empty(count, object),
         )
 
-    def exclude(self, which: Any, status: Status, reason: str) -> None:
+    def exclude(self, which: Mask, status: Status, reason: str) -> None:
         """Mark the candidates in the mask `which`. The first reason stands."""
         new = which & (self.status == Status.ALLOWED)
         self.status[new], self.reasons[new] = status, reason

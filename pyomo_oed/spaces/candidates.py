@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from .grid import level_array
 
 
@@ -18,7 +18,7 @@ class Candidates(ABC):
     columns: list[str]
 
     @abstractmethod
-    def frame(self, ids: Array) -> pd.DataFrame:
+    def frame(self, ids: Ids) -> pd.DataFrame:
         """These candidates, a row each."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class GridCandidates(Candidates):
         self.size = math.prod(self._shape)
         self._times = len(levels[time]) if time in levels and time is not None else 1
 
-    def frame(self, ids: Array) -> pd.DataFrame:
+    def frame(self, ids: Ids) -> pd.DataFrame:
         positions = dict(zip(self._axes, np.unravel_index(ids, self._shape)))
         return pd.DataFrame({name: self._levels[name][positions[name]] for name in self.columns})
 
@@ -82,7 +82,7 @@ class TableCandidates(Candidates):
         self.table, self._shared = table.reset_index(drop=True), shared
         self.size, self.columns = len(table), list(table.columns)
 
-    def frame(self, ids: Array) -> pd.DataFrame:
+    def frame(self, ids: Ids) -> pd.DataFrame:
         return self.table.iloc[ids].reset_index(drop=True)
 
     def find(self, points: pd.DataFrame) -> list[list[int]]:

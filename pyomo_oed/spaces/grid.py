@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
+from ..hints import Level
 
 
-def level_array(name: str, values: Any) -> Array:
+def level_array(name: str, values: Iterable[Level] | Level) -> Array:
     """One input's levels, without repeats, and sorted if they are numbers."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
@@ -31,12 +31,29 @@ def level_array(name: str, values: Any) -> Array:
 
 
 class Grid:
-    """Every combination of the inputs' values. It is never expanded whole.
+    """Candidate experiments: every combination of some values of each input.
 
-    `Grid({})` is the one experiment of a model without inputs.
+    On a Grid, a design can be certified. It is never expanded whole, so it may have many millions of candidates;
+    ``len(grid)`` counts them.
+
+    Parameters
+    ----------
+    levels : dict
+        For each input's name, a list of its values, or a single one. They are in the model's units, unless they carry
+        their own. ``Grid({})`` is the one experiment of a model without inputs.
+
+    Raises
+    ------
+    InputError
+        If an input has no values, or one that is NaN or infinite.
+
+    Examples
+    --------
+    >>> len(oed.Grid({"T": np.linspace(300, 350, 51), "feed": [1, 2]}))
+    102
     """
 
-    def __init__(self, levels: Mapping[str, Any]) -> None:
+    def __init__(self, levels: Mapping[str, Iterable[Level] | Level]) -> None:
         if not isinstance(levels, Mapping):
             raise InputError('A Grid takes values by input name: Grid({"T": [300, 350]}).')
         self.levels = {name: level_array(name, values) for name, values in levels.items()}

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError, listing
 from ..hints import RowFunction
 
@@ -63,27 +63,27 @@ class _Perhaps:
 
     __array_ufunc__, __pandas_priority__ = None, 10_000  # so that NumPy and pandas leave the operators to this class
 
-    def __init__(self, certain: Any, possible: Any) -> None:
+    def __init__(self, certain: Mask | np.bool_, possible: Mask | np.bool_) -> None:
         self.certain, self.possible = certain, possible
 
     @staticmethod
-    def of(mask: Any) -> _Perhaps:
+    def of(mask: object) -> _Perhaps:
         if isinstance(mask, _Perhaps):
             return mask
         if np.asarray(mask).dtype != bool or (isinstance(mask, pd.Series) and not mask.index.is_monotonic_increasing):
             raise TypeError
         return _Perhaps(np.asarray(mask), np.asarray(mask))
 
-    def __and__(self, other: Any) -> _Perhaps:
+    def __and__(self, other: object) -> _Perhaps:
         return _Perhaps(self.certain & _Perhaps.of(other).certain, self.possible & _Perhaps.of(other).possible)
 
-    def __or__(self, other: Any) -> _Perhaps:
+    def __or__(self, other: object) -> _Perhaps:
         return ~(~self & ~_Perhaps.of(other))
 
     def __invert__(self) -> _Perhaps:
         return _Perhaps(~self.possible, ~self.certain)
 
-    def _refuse(self, *_: Any, **__: Any) -> Any:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError
 
     __rand__, __ror__ = __and__, __or__
@@ -95,10 +95,10 @@ class _Unknown:
 
     __array_ufunc__, __pandas_priority__ = None, 10_000
 
-    def _same(self, *_: Any) -> _Unknown:
+    def _same(self, *_: object) -> _Unknown:
         return self
 
-    def between(self, *_: Any, **__: Any) -> Any:
+    def between(self, *_: object, **__: object) -> Any:  # It serves as __eq__ too, which must return bool.
         return _Perhaps(np.False_, np.True_)
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _same
@@ -113,7 +113,7 @@ class _InputsOnly:
     def __init__(self, frame: pd.DataFrame, inputs: Sequence[str]) -> None:
         self._frame, self._inputs = frame, inputs
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: object) -> pd.Series | _Unknown:
         if not isinstance(name, str):
             raise TypeError
         return self._frame[name].copy() if name in self._inputs else _Unknown()
@@ -124,7 +124,7 @@ class _InputsOnly:
 def surely_ruled_out(where: RowFunction, frame: pd.DataFrame, inputs: Sequence[str]) -> Array:
     """The rows that `where` refuses whatever their outputs are, which therefore need no solution."""
 
-    def possible(part: pd.DataFrame) -> Any:
+    def possible(part: pd.DataFrame) -> Mask | np.bool_:
         return _Perhaps.of(where(_InputsOnly(part.reset_index(drop=True), inputs))).possible
 
     try:

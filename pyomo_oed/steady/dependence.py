@@ -7,13 +7,12 @@ follow from the others. That choice is then checked at every candidate.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..arrays import Array
 from ..equations.batched import Batched
@@ -31,11 +30,11 @@ _NEGLIGIBLE = 1e-7
 @dataclass(frozen=True)
 class _Linearised:
     #: With rows and columns scaled to order one.
-    matrix: Any
+    matrix: sparse.csc_matrix
     residuals: Array
     column_scale: Array
 
-    def augmented(self, damping: float) -> Any:
+    def augmented(self, damping: float) -> SuperLU:
         """The factors of [δ J; Jᵀ −δ], which is regular whatever J is."""
         rows, columns = (damping * sparse.identity(size) for size in self.matrix.shape)
         return splu(sparse.bmat([[rows, self.matrix], [self.matrix.T, -columns]], format="csc"))
@@ -44,7 +43,7 @@ class _Linearised:
 class _Equations:
     """Any number of them, in any number of unknowns."""
 
-    def __init__(self, residuals: Any, unknowns: Any, constants: Any) -> None:
+    def __init__(self, residuals: ca.SX, unknowns: ca.SX, constants: ca.SX) -> None:
         jacobian = ca.jacobian(residuals, unknowns)
         self._function = Batched([unknowns, constants], [residuals, jacobian])
         self._rows, self._columns = (np.array(side, dtype=int) for side in jacobian.sparsity().get_triplet())
@@ -142,7 +141,7 @@ class RedundancyCheck:
         scale, move = ca.fabs(z) + SMALL, ca.SX.sym("move", z.numel())
         spare, felt = system.redundancy.spare, system.felt
 
-        def size(expression: Any) -> Any:
+        def size(expression: ca.SX) -> ca.SX:
             terms = ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(z, p))), ca.vertcat(scale, ca.fabs(p)))
             return ca.densify(terms)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -20,7 +19,7 @@ class LinearSolver:
     It fills in like AᵀA, however, so SuperLU takes the patterns with long rows or much fill.
     """
 
-    def __init__(self, pattern: Any) -> None:
+    def __init__(self, pattern: ca.Sparsity) -> None:
         self._pattern, room = pattern, 40 * pattern.nnz() + 10_000
         longest = np.bincount(np.array(pattern.row(), dtype=int), minlength=1).max()
         self._by_qr = bool(
@@ -28,7 +27,7 @@ class LinearSolver:
         )
         self._functions: dict[int, Batched] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_functions": {}}
 
     def _function(self, width: int) -> Batched:

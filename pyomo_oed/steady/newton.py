@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -25,7 +24,7 @@ _UNDERSHOOT = 1e-4
 class _Work(threading.local):
     steps = 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Work, ()
 
 
@@ -50,7 +49,7 @@ class Newton:
         self._row_sums = sparse.csr_matrix((np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries))
 
     @property
-    def residual_function(self) -> Any:
+    def residual_function(self) -> ca.Function:
         return self._residuals.function
 
     @property

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet
 
 from ..arrays import Array
-from ..components.paths import timeless
+from ..components.paths import Path, timeless
 from ..components.roles import Roles
 from ..components.scaling import factors_of
 from ..equations.symbolic import column, depends
 from ..errors import ModelError, listing
-from ..hints import Node
+from ..hints import Block, Node
 from . import slack
 from .branches import follow
 from .dependence import RedundancyCheck, squared
@@ -53,7 +55,7 @@ def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[Squ
     return system, roots
 
 
-def _without_slack_variables(reader: SquareReader, measured: Any) -> list[int]:
+def _without_slack_variables(reader: SquareReader, measured: ca.SX) -> list[int]:
     """Takes from the limits the free variables that are nowhere else. Returns the positions of the others."""
     used = depends(column([measured, *(residual for _, residual in reader.equations)]), column(reader.symbols))
     for j in np.flatnonzero(~used).tolist():
@@ -64,15 +66,15 @@ def _without_slack_variables(reader: SquareReader, measured: Any) -> list[int]:
     return np.flatnonzero(used).tolist()
 
 
-def _scales(variables: list[Any]) -> Array | None:
+def _scales(variables: list[VarData]) -> Array | None:
     factors = factors_of(variables)
     usable = np.isfinite(factors) & (factors > 0)
     return 1 / np.where(usable, factors, 1.0) if usable.any() else None
 
 
-def _trajectories(block: Any, variables: list[Any]) -> Array | None:
+def _trajectories(block: Block, variables: list[VarData]) -> Array | None:
     sets = [s for s in block.model().component_objects(ContinuousSet) if "ncp" in s.get_discretization_info()]
-    numbers: dict[Any, int] = {}
+    numbers: dict[Path, int] = {}
     found = np.full(len(variables), -1)
     for j, variable in enumerate(variables if sets else ()):
         places = (timeless(variable, along) for along in sets if variable.lower is not None)
@@ -109,7 +111,7 @@ def _tidied(system: SquareSystem, home: Array) -> tuple[tuple[SquareSystem, Root
         return (tidy, roots), bool(check.is_felt(z, p).any()) or check.is_felt_afar(z, p)
 
 
-def _undetermined(system: SquareSystem, variables: list[Any], constraints: list[Any]) -> ModelError:
+def _undetermined(system: SquareSystem, variables: list[VarData], constraints: list[ConstraintData]) -> ModelError:
     found = system.redundancy
     assert found is not None
     names = [system.names[j] for j in likeliest_first(found.movable, system.names, variables, constraints)]

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..equations.batched import BUILDING
 from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, at_bound, endings, follow
 from .newton import Newton
@@ -82,11 +82,11 @@ class RootSweep:
     def _open(self) -> Array:
         return np.flatnonzero(self.found < self._final)
 
-    def _nearest(self, ids: Array, sources: Array) -> tuple[Array, Array]:
+    def _nearest(self, ids: Ids, sources: Ids) -> tuple[Array, Array]:
         distances, positions = KDTree(self._places[sources]).query(self._places[ids])
         return distances, sources[positions]
 
-    def _accept(self, ids: Array, roots: Array, solved: Array, is_jump: bool = False) -> bool:
+    def _accept(self, ids: Ids, roots: Array, solved: Array, is_jump: bool = False) -> bool:
         """Says whether a root within the bounds is new."""
         rank = np.where(solved, np.where(self._newton.violated(roots, self._p[ids]) < 0, ROOT, OUTSIDE_BOUNDS), NO_ROOT)
         better = rank > self.found[ids]
@@ -185,7 +185,7 @@ class RootSweep:
             if not any(self._try_last_resort(i) for i in hopeful[:1]):
                 return
 
-    def _try_other_starts(self, ids: Array) -> bool:
+    def _try_other_starts(self, ids: Ids) -> bool:
         gained = False
         if (self.found == ROOT).any():
             sources = self._nearest(ids, np.flatnonzero(self.found == ROOT))[1]
@@ -225,7 +225,7 @@ class RootSweep:
                 self._follow_directly(rooted, np.inf)
                 return
 
-    def _follow_directly(self, ids: Array, until: float) -> bool:
+    def _follow_directly(self, ids: Ids, until: float) -> bool:
         """Says whether any root was replaced."""
         reference = np.full(len(ids), self._count)
         walk = follow(self._newton, self.z[reference], self._p[reference], self._p[ids], until=until)

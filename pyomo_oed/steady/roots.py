@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
@@ -30,10 +28,10 @@ class RootFinder:
         self.newton, self._start, self._home = Newton(system), system.start, home
         self._scales = system.scales
         self._reference: tuple[Array, Array] | None = None
-        self._ipopt: Any = None
+        self._ipopt: ca.Function | None = None
         self.candidates = self.last_resorts = 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_ipopt": None}
 
     def reference(self) -> tuple[Array, Array]:

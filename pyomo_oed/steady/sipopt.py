@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.fileutils import find_executable
 from pyomo.contrib.sensitivity_toolbox.sens import SensitivityInterface
+from pyomo.opt import OptSolver
 
 from ..arrays import Array
 from ..components.internals import perturbed_pairs
 from ..components.roles import Roles
 from ..errors import ModelError
+from ..hints import Memo
 from ..sensitivities.evaluation import Evaluation, Status
 from .roots import RootFinder
 from .solver import SteadySolver
 from .square import SquareSystem, sides
 
 
-def _solver() -> Any:
+def _solver() -> OptSolver:
     executable = find_executable("ipopt_sens")
     if executable:
         return pyo.SolverFactory("ipopt_sens", solver_io="nl", executable=executable)
@@ -46,7 +46,7 @@ class SipoptSolver(SteadySolver):
             )
         if system.redundancy is not None:
             raise ModelError('sIPOPT needs equations that are independent and leave nothing free. Use "kkt".')
-        memo: dict[Any, Any] = {}
+        memo: Memo = {}
         self._model = model = block.model().clone(memo)
         self._given = [[memo[id(member)] for member in members] for members in roles.constants]
         self._unknowns = [model.find_component(name) for name in system.names]
@@ -87,7 +87,7 @@ class SipoptSolver(SteadySolver):
                 result.jacobians[i] = self.chain(z[[i]], p[[i]], slopes[None])[0]
         return result
 
-    def _slopes(self, solver: Any, z: Array, p: Array) -> Array | None:
+    def _slopes(self, solver: OptSolver, z: Array, p: Array) -> Array | None:
         """dz/dθ. The answer to a change of θ is linear in it, so a large change loses fewest digits."""
         model, theta = self._model, p[-self._parameters :]
         for members, value in zip(self._given, p.tolist()):

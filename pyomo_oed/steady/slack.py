@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 
@@ -14,14 +13,14 @@ _MOST_PAIRS = 1000
 _OR = ", or else "
 
 
-def without(symbol: Any, limits: Sequence[Limit]) -> list[Limit] | None:
+def without(symbol: ca.SX, limits: Sequence[Limit]) -> list[Limit] | None:
     """The limits that remain when `symbol` may take any value, by the elimination of Fourier and Motzkin.
 
     None unless it enters each of them linearly, with a constant factor.
     """
     kept = []
-    floors: list[tuple[Any, Limit]] = []
-    ceilings: list[tuple[Any, Limit]] = []
+    floors: list[tuple[ca.SX, Limit]] = []
+    ceilings: list[tuple[ca.SX, Limit]] = []
     for limit in limits:
         slack = limit.value - limit.bound
         if not ca.depends_on(slack, symbol):

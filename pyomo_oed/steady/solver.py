@@ -123,8 +123,8 @@ class SteadySolver:
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         result, z, p = self.solve(points, theta)
         with np.errstate(all="ignore"):
-            singular = np.isnan(self.roots.newton.back_solve(z, p, np.ones((*z.shape, 1)))).any(axis=(1, 2))
-        result.exclude(singular, Status.UNSOLVED, "could not be solved: the equations are singular")
+            singular = np.isnan(self.roots.newton.back_solve(z, p, np.ones((*z.shape, 1)))[:, :, 0]).any(axis=1)
+        result.exclude(np.asarray(singular), Status.UNSOLVED, "could not be solved: the equations are singular")
 
         def respond(rows: Array, thetas: Array) -> Array:
             moved = np.hstack([points[rows], thetas])

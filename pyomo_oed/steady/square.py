@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from ..arrays import Array
 from ..equations.external import ExternalCalls
-from ..equations.symbolic import column
+from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
+from ..hints import Member, Node
 from .structure import require_square
 
 
@@ -21,8 +23,8 @@ from .structure import require_square
 class Limit:
     """`value ≥ bound`. A candidate that breaks it is left out, with `reason`."""
 
-    value: Any
-    bound: Any
+    value: ca.SX
+    bound: ca.SX
     reason: str
 
 
@@ -41,7 +43,7 @@ class Redundancy:
     """What was changed to make a system regular."""
 
     #: The equations that follow from the others.
-    spare: Any
+    spare: ca.SX
     spare_names: list[str]
     #: The unknowns that the last equations hold at a value, and all that could move with them.
     pinned: list[int]
@@ -50,16 +52,16 @@ class Redundancy:
 
 @dataclass
 class SquareSystem:
-    unknowns: Any
-    constants: Any
-    residuals: Any
+    unknowns: ca.SX
+    constants: ca.SX
+    residuals: ca.SX
     #: Bounds of the unknowns, which may depend on the constants.
-    lower: Any
-    upper: Any
+    lower: ca.SX
+    upper: ca.SX
     #: The model's own values; NaN where it has none.
     start: Array
     names: list[str]
-    outputs: Any
+    outputs: ca.SX
     limits: list[Limit] = field(default_factory=list)
     #: The callbacks that the expressions need alive.
     external: ExternalCalls = field(default_factory=ExternalCalls)
@@ -72,19 +74,19 @@ class SquareSystem:
     redundancy: Redundancy | None = None
 
     @property
-    def felt(self) -> Any:
+    def felt(self) -> ca.SX:
         """What no freedom may move: the outputs, and the slack of each limit."""
         return column([self.outputs, *(limit.value - limit.bound for limit in self.limits)])
 
 
-def sides(constraint: Any) -> tuple[Any, Any, Any, bool]:
+def sides(constraint: ConstraintData) -> tuple[Node | None, Node, Node | None, bool]:
     """Lower bound, body and upper bound, and whether the constraint is an equation."""
     lower, body, upper = constraint.to_bounded_expression()
     numbers = all(isinstance(side, (int, float)) for side in (lower, upper))
     return lower, body, upper, constraint.equality or (numbers and lower == upper)
 
 
-def _give(variable: Any) -> float:
+def _give(variable: VarData) -> float:
     """A factor for the lower bound, which is 1 unless that is only a guard against zero.
 
     Ipopt cannot see a bound below 1e-8, so it accepts a trace just under one, and leaves the variable on the bound.
@@ -93,7 +95,9 @@ def _give(variable: Any) -> float:
     return 1e-3 if isinstance(bound, float) and value is not None and 0 < value <= bound <= 1e-8 else 1.0
 
 
-def limits_of(translate: Translator, value: Any, lower: Any, upper: Any, name: str, of_variable: bool) -> list[Limit]:
+def limits_of(
+    translate: Translator, value: ca.SX, lower: Node | None, upper: Node | None, name: str, of_variable: bool
+) -> list[Limit]:
     limits = []
     for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
         bound = None if bound is None else translate(bound)
@@ -107,32 +111,32 @@ def limits_of(translate: Translator, value: Any, lower: Any, upper: Any, name: s
 class SquareReader:
     """Collects unknowns as it meets them, so that Vars which no active constraint uses do not count."""
 
-    def __init__(self, given: Sequence[Sequence[Any]], input_count: int) -> None:
+    def __init__(self, given: Sequence[Sequence[Member]], input_count: int) -> None:
         """Each member of `given` lists the components that one constant stands for."""
         self.constants = ca.SX.sym("p", len(given))
         self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
         #: Numbers that stand for members in place of their own values, by id.
         self.preset: dict[int, float] = {}
         self._given = given
-        self.variables: list[Any] = []
-        self.symbols: list[Any] = []
+        self.variables: list[VarData] = []
+        self.symbols: list[ca.SX] = []
         self.translate = Translator(self._resolve)
-        self.equations: list[tuple[Any, Any]] = []
+        self.equations: list[tuple[ConstraintData, ca.SX]] = []
         self.limits: list[Limit] = []
         for member in (member for members in given[:input_count] for member in members):
             if member.is_variable_type():
                 value = self.declared[id(member)]
                 self.limits += limits_of(self.translate, value, member.lower, member.upper, member.name, True)
 
-    def members(self) -> list[tuple[Any, Any]]:
+    def members(self) -> list[tuple[ca.SX, Member]]:
         """Each symbol, with a component that it stands for."""
         constants = [(self.constants[i], members[0]) for i, members in enumerate(self._given)]
         return [*constants, *zip(self.symbols, self.variables)]
 
-    def is_known(self, member: Any) -> bool:
+    def is_known(self, member: Member) -> bool:
         return id(member) in self.declared or id(member) in self.preset or not member.is_variable_type() or member.fixed
 
-    def _resolve(self, leaf: Any) -> Any:
+    def _resolve(self, leaf: Member) -> Symbolic:
         if id(leaf) in self.preset:
             return self.preset[id(leaf)]
         if id(leaf) in self.declared:
@@ -145,7 +149,7 @@ class SquareReader:
         self.symbols.append(ca.SX.sym("z"))
         return self.symbols[-1]
 
-    def add(self, constraint: Any) -> None:
+    def add(self, constraint: ConstraintData) -> None:
         lower, body, upper, equation = sides(constraint)
         value = self.translate(body)
         if not equation:
@@ -157,7 +161,11 @@ class SquareReader:
             self.equations.append((constraint, value - bound))
 
     def system(
-        self, outputs: Any, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None, check: bool = True
+        self,
+        outputs: ca.SX,
+        rows: Sequence[int] | None = None,
+        columns: Sequence[int] | None = None,
+        check: bool = True,
     ) -> SquareSystem:
         """The system of the chosen equations and unknowns; by default, of all."""
         equations = self.equations if rows is None else [self.equations[i] for i in rows]

@@ -6,10 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
@@ -19,19 +20,19 @@ from ..equations.symbolic import depends
 from ..errors import ModelError, listing
 
 
-def incidence(residuals: Any, unknowns: Any) -> Any:
+def incidence(residuals: ca.SX, unknowns: ca.SX) -> sparse.csr_matrix:
     shape = residuals.numel(), unknowns.numel()
     rows, columns = ca.jacobian_sparsity(residuals, unknowns).get_triplet() if min(shape) else ([], [])
     return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
-def _blocks(matrix: Any) -> tuple[Array, Array]:
+def _blocks(matrix: sparse.csr_matrix) -> tuple[Array, Array]:
     """For each unknown of a square system: its equation, and the number of the block that it must be solved in."""
     equation_of = maximum_bipartite_matching(matrix, perm_type="row")
     return equation_of, connected_components(matrix[equation_of], connection="strong")[1]
 
 
-def ordered_blocks(matrix: Any) -> list[tuple[list[int], list[int]]]:
+def ordered_blocks(matrix: sparse.csr_matrix) -> list[tuple[list[int], list[int]]]:
     """Equations and unknowns of each block of a square system, after the blocks that it needs."""
     equation_of, labels = _blocks(matrix)
     needs = matrix[equation_of].tocoo()
@@ -45,7 +46,7 @@ def ordered_blocks(matrix: Any) -> list[tuple[list[int], list[int]]]:
     return [(equation_of[members[block]].tolist(), members[block]) for block in order.static_order()]
 
 
-def nonlinear_unknowns(jacobian: Any, unknowns: Any) -> Array:
+def nonlinear_unknowns(jacobian: ca.SX, unknowns: ca.SX) -> Array:
     """The unknowns whose block is not linear in its own unknowns."""
     if not unknowns.numel():
         return np.zeros(0, bool)
@@ -56,7 +57,7 @@ def nonlinear_unknowns(jacobian: Any, unknowns: Any) -> Array:
     return np.isin(labels, block[(block == labels[columns[curved.row]]) & (block == labels[curved.col])])
 
 
-def partition(matrix: Any) -> tuple[list[int], list[int], list[int], list[int]]:
+def partition(matrix: sparse.csr_matrix) -> tuple[list[int], list[int], list[int], list[int]]:
     """Unknowns that no equation is left for, and those that depend on them; the same for surplus equations."""
     if not min(matrix.shape):
         return list(range(matrix.shape[1])), [], list(range(matrix.shape[0])), []
@@ -69,7 +70,10 @@ def partition(matrix: Any) -> tuple[list[int], list[int], list[int], list[int]]:
 
 
 def likeliest_first(
-    unknowns: Sequence[int], names: Sequence[str], variables: Sequence[Any] | None, constraints: Sequence[Any]
+    unknowns: Sequence[int],
+    names: Sequence[str],
+    variables: Sequence[VarData] | None,
+    constraints: Sequence[ConstraintData],
 ) -> list[int]:
     """Any of them could be the one that was left free.
 
@@ -89,7 +93,7 @@ def likeliest_first(
     return sorted(unknowns, key=lambda j: (solved[j], id(variables[j]) in defined, sizes[family[j]]))
 
 
-def _felt_part(matrix: Any, loose: list[int], felt: Array) -> list[int]:
+def _felt_part(matrix: sparse.csr_matrix, loose: list[int], felt: Array) -> list[int]:
     """Of the `loose` unknowns, those that equations link to one that is `felt`."""
     part = matrix[:, loose]
     labels = connected_components(part.T @ part, directed=False)[1]
@@ -97,13 +101,13 @@ def _felt_part(matrix: Any, loose: list[int], felt: Array) -> list[int]:
 
 
 def require_square(
-    residuals: Any,
-    unknowns: Any,
-    constraints: Sequence[Any],
+    residuals: ca.SX,
+    unknowns: ca.SX,
+    constraints: Sequence[ConstraintData],
     names: Sequence[str],
     note: str = "",
-    variables: Sequence[Any] | None = None,
-    felt: Any = None,
+    variables: Sequence[VarData] | None = None,
+    felt: ca.SX | None = None,
 ) -> None:
     """With the `variables`, and the outputs and limits as `felt`, the message is more to the point."""
     matrix = incidence(residuals, unknowns)

@@ -15,7 +15,6 @@ import os
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError, OEDError
 from ..files import write_atomically
+from ..hints import FilePath, Json
 from .table import Chunk
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class OnDisk:
 
 
 class Cache:
-    def __init__(self, folder: Any, fingerprint: bytes) -> None:
+    def __init__(self, folder: FilePath, fingerprint: bytes) -> None:
         self._digest = hashlib.sha256(f"{FORMAT} {METHODS} ".encode() + fingerprint).digest()
         try:
             self.folder = Path(folder).expanduser().absolute()
@@ -110,7 +110,7 @@ class Cache:
         logger.info("the cache file %s is damaged and will be recomputed", self._path(key))
         return None
 
-    def _chunk(self, header: dict[str, Any], offset: int, status: Array) -> Chunk:
+    def _chunk(self, header: dict[str, Json], offset: int, status: Array) -> Chunk:
         stored = OnDisk(self._path(header["key"]), offset, tuple(header["shape"]), header["output_count"])
         return Chunk(0, stored, status, header["outputs"], [header["texts"][i] for i in header["reasons"]])
 

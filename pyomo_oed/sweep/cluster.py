@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import cloudpickle
-from distributed import KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, as_completed
 
 from ..arrays import Array
 from ..errors import OEDError
 from .job import Job
 from .table import Chunk, Table
+
+T = TypeVar("T")
 
 
 class _Shipped:
@@ -22,7 +24,7 @@ class _Shipped:
         self.payload = payload
         self._idle: list[Job] = []
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Shipped, (self.payload,)
 
     def chunk(self, number: int) -> Chunk:
@@ -46,25 +48,25 @@ class _Held:
         return int(self.chunk.rows.nbytes)
 
 
-def _apply(function: bytes, held: _Held) -> Any:
+def _apply(function: bytes, held: _Held) -> object:
     call, arguments = cloudpickle.loads(function)
     return call(held.chunk, *arguments)
 
 
 class ClusterTable(Table):
-    def __init__(self, client: Any, futures: Sequence[Any], edges: Array, shipped: Any) -> None:
+    def __init__(self, client: Client, futures: Sequence[Future], edges: Array, shipped: Future) -> None:
         super().__init__(futures, edges)
         # Holding `shipped` keeps the model on the workers, for chunks that must be recomputed.
         self._client, self._shipped = client, shipped
 
-    def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterator[Any]:
+    def _run(self, function: Callable[..., T], calls: list[tuple[object, ...]]) -> Iterator[T]:
         if self._client.status != "running":
             raise OEDError("The Dask client that holds the sensitivities is closed. Solve before closing it.")
         packed = [cloudpickle.dumps((function, call[1:])) for call in calls]
         return iter(self._client.gather(self._client.map(_apply, packed, [call[0] for call in calls], pure=False)))
 
 
-def sweep_on_cluster(client: Any, payload: bytes, edges: Array, advance: Callable[[int], Any]) -> Table:
+def sweep_on_cluster(client: Client, payload: bytes, edges: Array, advance: Callable[[int], object]) -> Table:
     # Tasks, not scattered data, so that Dask can rebuild the model and the chunks when a worker dies.
     pieces = [client.submit(bytes, payload[i : i + 2**22], pure=False) for i in range(0, len(payload), 2**22)]
     shipped = client.submit(_Shipped, client.submit(b"".join, pieces, pure=False), pure=False)

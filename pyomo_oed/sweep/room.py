@@ -6,12 +6,12 @@ import contextlib
 import math
 import shutil
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import psutil
 
 from ..errors import InputError
-from .workers import is_client
+from .cache import Cache
+from .workers import Workers, is_client
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -42,7 +42,7 @@ def _limit_files() -> list[Path]:
     return files
 
 
-def require_room(size: int, floats: int, workers: Any, cache: Any) -> None:
+def require_room(size: int, floats: int, workers: Workers, cache: Cache | None) -> None:
     """Refuse `size` candidates of `floats` numbers each if they cannot be held."""
     needed, memory = size * (8 * floats + 2), usable_memory()
     room: float

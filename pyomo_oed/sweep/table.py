@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Ids, Mask, Rows
 from ..sensitivities.evaluation import Status
+
+T = TypeVar("T")
 
 
 class Stored(Protocol):
     """A chunk's large arrays, in memory or on disk."""
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Rows:
         """(candidates, scenarios, outputs, d); zero where a candidate has no numbers."""
 
     @property
@@ -26,7 +28,7 @@ class Stored(Protocol):
 
 @dataclass(frozen=True)
 class InMemory:
-    rows: Array
+    rows: Rows
     outputs: Array
 
 
@@ -42,15 +44,15 @@ class Chunk:
     reused: bool = False
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Rows:
         return self.stored.rows
 
     @property
-    def allowed(self) -> Array:
+    def allowed(self) -> Mask:
         return self.status == Status.ALLOWED
 
 
-def _take(chunk: Chunk, ids: Array) -> Array:
+def _take(chunk: Chunk, ids: Ids) -> Array:
     first, last = np.searchsorted(ids, [chunk.start, chunk.start + len(chunk.status)])
     return np.asarray(chunk.rows[ids[first:last] - chunk.start])
 
@@ -71,7 +73,7 @@ class Table:
         self.size, self.chunk_count = int(edges[-1]), len(chunks)
 
     @staticmethod
-    def of_arrays(rows: Array, outputs: Array | None = None, names: Sequence[str] = ()) -> Table:
+    def of_arrays(rows: Rows, outputs: Array | None = None, names: Sequence[str] = ()) -> Table:
         """A table of allowed candidates, as views of `rows`."""
         outputs = np.zeros((len(rows), 0)) if outputs is None else outputs
         edges = np.append(np.arange(0, len(rows), 32768), len(rows))
@@ -83,21 +85,21 @@ class Table:
 
     def map(
         self,
-        function: Callable[..., Any],
-        *arguments: Any,
+        function: Callable[..., T],
+        *arguments: object,
         each: Array | None = None,
         chunks: Sequence[int] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Iterator[T]:
         calls = [
             (self.chunks[i], *arguments, *([] if each is None else [each[self.edges[i] : self.edges[i + 1]]]))
             for i in (range(self.chunk_count) if chunks is None else chunks)
         ]
         return self._run(function, calls)
 
-    def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterator[Any]:
+    def _run(self, function: Callable[..., T], calls: list[tuple[object, ...]]) -> Iterator[T]:
         return (function(*call) for call in calls)
 
-    def rows(self, ids: Array) -> Array:
+    def rows(self, ids: Ids) -> Rows:
         unique, back = np.unique(ids, return_inverse=True)
         # For no ids, the first chunk gives the empty array its shape.
         needed = np.unique(np.searchsorted(self.edges, unique, side="right") - 1).tolist() or [0]

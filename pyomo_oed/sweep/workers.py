@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import cloudpickle
 
@@ -33,7 +33,7 @@ _worker_job: Job | None = None
 Workers: TypeAlias = "int | Client | None"
 
 
-def is_client(workers: Workers) -> bool:
+def is_client(workers: Workers) -> TypeGuard[Client]:
     return hasattr(workers, "submit") and hasattr(workers, "scheduler_info")
 
 

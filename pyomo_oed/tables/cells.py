@@ -9,13 +9,18 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from ..errors import InputError, listing
 from .numbers import is_number
 
+#: Text, a number, a date or a time; None where it is empty.
+Cell: TypeAlias = Any
 #: Each row with its line number in the file.
-Lines = list[tuple[int, list[Any]]]
+Lines: TypeAlias = list[tuple[int, list[Cell]]]
 
 #: Text that a spreadsheet would run as a formula. In CSV it gets a leading apostrophe, which the reader removes.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -142,7 +147,7 @@ def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Lines:
     return pages[with_numbers[0]] if with_numbers else []
 
 
-def _page_rows(page: Any, formulas: Any) -> Lines:
+def _page_rows(page: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet) -> Lines:
     page.reset_dimensions()  # Some programs write a wrong extent, which would cut the table short.
     formulas.reset_dimensions()
     rows = []

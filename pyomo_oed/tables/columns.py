@@ -5,21 +5,22 @@ from __future__ import annotations
 import difflib
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..hints import Level, TableLike
 from .numbers import is_number, number
 
 #: Columns of designs and run sheets that are never inputs.
 RESERVED = ("weight", "runs")
 
 
-def as_frame(table: Any, what: str) -> pd.DataFrame:
+def as_frame(table: TableLike | ArrayLike, what: str) -> pd.DataFrame:
     """A DataFrame from one, from a result, from a list of points, or from a dict of columns or of numbers."""
     table = getattr(table, "design", table) if not isinstance(table, pd.DataFrame) else table
     try:
@@ -38,11 +39,11 @@ def as_frame(table: Any, what: str) -> pd.DataFrame:
     return frame
 
 
-def _folded(name: Any) -> str:
+def _folded(name: Hashable) -> str:
     return " ".join(str(name).split()).casefold()
 
 
-def renaming(columns: Iterable[Any], names: Sequence[Any], what: str) -> dict[Any, Any]:
+def renaming(columns: Iterable[Hashable], names: Sequence[Hashable], what: str) -> dict[Hashable, Hashable]:
     """The name that each column stands for, ignoring letter case and spaces where that is unambiguous."""
     columns = list(columns)
     result = {column: column for column in columns if column in names}
@@ -55,7 +56,7 @@ def renaming(columns: Iterable[Any], names: Sequence[Any], what: str) -> dict[An
     return result
 
 
-def unknown_name(name: Any, inputs: Sequence[str], what: str) -> InputError:
+def unknown_name(name: Hashable, inputs: Sequence[str], what: str) -> InputError:
     close = difflib.get_close_matches(str(name), [str(known) for known in inputs], 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"{what} names {name!r}, which is not an input.{hint} The inputs are {listing(inputs, 30)}.")
@@ -91,7 +92,7 @@ def aligned(
     return frame
 
 
-def place(frame: pd.DataFrame, column: Any, position: int) -> str:
+def place(frame: pd.DataFrame, column: Hashable, position: int) -> str:
     """Where a value stands: its cell, if the table came from a file."""
     label, source = frame.index[position], frame.attrs.get("source")
     if isinstance(source, dict) and source.get("rows") == len(frame) and label == position:
@@ -102,7 +103,7 @@ def place(frame: pd.DataFrame, column: Any, position: int) -> str:
     return f"column {column!r}, row {label}"
 
 
-def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
+def numeric_column(frame: pd.DataFrame, column: Hashable, what: str) -> Array:
     """The column as finite floats."""
     series = frame[column]
     if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
@@ -121,12 +122,12 @@ def numeric_column(frame: pd.DataFrame, column: Any, what: str) -> Array:
     return values
 
 
-def like_levels(frame: pd.DataFrame, column: Any, levels: Array, what: str) -> Any:
+def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str) -> pd.Series | Array:
     """The column in the types of the space's own levels, which a file forgets: "01" reads as 1, and False as text."""
     if levels.dtype.kind in "iuf":
         return frame[column] if frame[column].dtype.kind in "iuf" else numeric_column(frame, column, what)
 
-    def spelling(value: Any) -> Any:
+    def spelling(value: Level) -> str | float:
         text = _folded(int(value) if isinstance(value, (bool, np.bool_)) else value)
         text = {"true": "1", "false": "0"}.get(text, text)
         parsed = number(text, ".")

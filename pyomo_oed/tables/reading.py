@@ -7,13 +7,13 @@ import json
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..errors import InputError
 from ..files import read_for_user
-from .cells import FORMULA, Lines, excel_rows, text_rows
+from ..hints import FilePath
+from .cells import FORMULA, Cell, Lines, excel_rows, text_rows
 from .numbers import evidence, is_number, number
 
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
@@ -23,9 +23,35 @@ _UNITS = re.compile(r"([µumckM]?(K|°?C|Pa|bar|s|min|h|g|mol|[lL]|m|W|J|M)\^?[2
 
 
 def read_table(
-    path: Any, *, sheet: str | int | None = None, decimal: str | None = None, encoding: str | None = None
+    path: FilePath, *, sheet: str | int | None = None, decimal: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
-    """The table in a CSV or .xlsx file. The options are needed only where the file is ambiguous."""
+    """Read a table of candidates or of runs from a CSV or Excel file, as people save them.
+
+    The separator, the decimal mark, the encoding and a title above the header are recognised. Where the file is
+    ambiguous, an error names the option that settles it.
+
+    Parameters
+    ----------
+    path : str or Path
+        A text file, or an ``.xlsx`` workbook.
+    sheet : str or int, optional
+        The sheet's name, or its position from 0. It is needed if several hold tables.
+    decimal : {".", ","}, optional
+        The decimal mark. It is needed if the file has only numbers such as ``1,250``.
+    encoding : str, optional
+        The code page of a text file, such as ``"cp1251"``, if it is neither Unicode nor Windows-1252.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Ready to serve as a space, as ``previous=``, or as a design to evaluate. It remembers where its cells came from,
+        so that later errors can name them.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or could be read in more than one way. The message names the line or the cell.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
     content, name = read_for_user(path), Path(path).name
@@ -89,7 +115,7 @@ def _letter(position: int) -> str:
     return (_letter(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
 
 
-def _tidy(cell: Any, from_text: bool) -> Any:
+def _tidy(cell: Cell, from_text: bool) -> Cell:
     if not isinstance(cell, str):
         return cell
     cell = cell.strip().strip("\u200b\ufeff\0")
@@ -98,11 +124,11 @@ def _tidy(cell: Any, from_text: bool) -> Any:
     return cell or None
 
 
-def _is_value(cell: Any) -> bool:
+def _is_value(cell: Cell) -> bool:
     return isinstance(cell, (int, float, datetime.date, datetime.time)) or (isinstance(cell, str) and is_number(cell))
 
 
-def _is_comment(row: list[Any]) -> bool:
+def _is_comment(row: list[Cell]) -> bool:
     return (
         isinstance(row[0], str)
         and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|```", row[0]))
@@ -110,7 +136,7 @@ def _is_comment(row: list[Any]) -> bool:
     )
 
 
-def _is_heading(cell: Any) -> bool:
+def _is_heading(cell: Cell) -> bool:
     """Not a number, a unit in brackets, a spreadsheet's error or a remark such as "about 300"."""
     if _is_value(cell) or str(cell).lower() in (*_MISSING, "inf"):
         return False
@@ -146,7 +172,7 @@ def _from_header(rows: Lines, name: str) -> Lines:
     return rows[fitting[0] :]
 
 
-def _require_aligned(header: list[Any], body: Lines, separator: str, name: str) -> None:
+def _require_aligned(header: list[Cell], body: Lines, separator: str, name: str) -> None:
     """A row with too many cells may have shifted its values into the wrong columns."""
     hint = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points." * (
         separator == ","
@@ -163,13 +189,13 @@ def _require_aligned(header: list[Any], body: Lines, separator: str, name: str) 
             )
 
 
-def _numeric(column: list[Any]) -> bool:
+def _numeric(column: list[Cell]) -> bool:
     return all(
         cell is None or not isinstance(cell, str) or cell.lower() in _MISSING or is_number(cell) for cell in column
     )
 
 
-def _column(column: list[Any], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
+def _column(column: list[Cell], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
     """Numbers if every cell is one or is empty; else the cells as they are."""
     words = [position for position, cell in enumerate(column) if isinstance(cell, str) and not is_number(cell)]
     if words and words[0] >= max(1, len(column) - 3) and all(_SUMMARY.fullmatch(column[i]) for i in words):

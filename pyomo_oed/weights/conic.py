@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, moments
+from ..arrays import Rows, moments
 from ..criteria.eigenvalue import LargestEigenvalue
 from ..criteria.minorant import Minorant
 from .design import Certificate
@@ -17,7 +17,7 @@ from .newton import Interior
 MOST_PARAMETERS = 12
 
 
-def conic_weights(leaf: LargestEigenvalue, rows: Array, limits: Limits) -> Interior | None:
+def conic_weights(leaf: LargestEigenvalue, rows: Rows, limits: Limits) -> Interior | None:
     """Clarabel's weights with the certificate from its dual solution, or None if it gave none."""
     size, count = leaf.basis.rank, len(rows)
     lower = np.tri(size, dtype=bool)

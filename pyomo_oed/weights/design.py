@@ -26,7 +26,7 @@ class Certificate:
     minorant: Minorant
     prices: Array
 
-    def scores(self, rows: Array, limits: Limits) -> Array:
+    def scores(self, rows: Rows, limits: Limits) -> Array:
         """Each point's slope, less the price of what it spends."""
         return self.minorant.slopes(rows) - self.prices @ limits.costs
 

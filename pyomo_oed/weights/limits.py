@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.optimize import linprog
 
-from ..arrays import Array, largest
+from ..arrays import Array, Ids, Mask, largest
 
 #: Limits are widened by this much where they leave no room inside, which Newton's method needs.
 WIDENING = 1e-11
@@ -56,7 +56,7 @@ class Limits:
     def least_support(self) -> int:
         return int(np.ceil(1 / self.cap - 1e-9)) if self.capped else 1
 
-    def on(self, ids: Array) -> Limits:
+    def on(self, ids: Ids) -> Limits:
         return replace(self, costs=self.costs[:, ids], anchor=None if self.anchor is None else self.anchor[ids])
 
     def penalty(self, prices: Array) -> Array | None:
@@ -110,7 +110,7 @@ def reach(values: Array, changes: Array, fraction: float) -> float:
     return float(np.min(-fraction * values[falling] / changes[falling], initial=1.0))
 
 
-def roomiest(limits: Limits, allowed: Array) -> tuple[Array, float]:
+def roomiest(limits: Limits, allowed: Mask) -> tuple[Array, float]:
     """Weights that leave the most room in the tightest budget, and that room, which may be negative.
 
     The linear program is solved by column generation, since it may have millions of columns.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..arrays import EPSILON, Array
+from ..arrays import EPSILON, Array, Rows
 from ..criteria.minorant import Local
 from ..criteria.objective import Objective
 from .design import Certificate
@@ -61,7 +61,7 @@ class _NewtonSystem:
 
 
 def follow_path(
-    objective: Objective, rows: Array, limits: Limits, weights: Array, distance: float, tolerance: float
+    objective: Objective, rows: Rows, limits: Limits, weights: Array, distance: float, tolerance: float
 ) -> Interior | None:
     """A primal-dual barrier method, from `weights` whose relative gap is about `distance`.
 
@@ -131,7 +131,7 @@ def _barrier_step(system: _NewtonSystem, local: Local, limits: Limits, forces: A
 
 def _line_search(
     objective: Objective,
-    rows: Array,
+    rows: Rows,
     local: Local,
     weights: Array,
     step: Array,
@@ -154,7 +154,7 @@ def _line_search(
     return None
 
 
-def settle(objective: Objective, rows: Array, limits: Limits, weights: Array, active: Array) -> Array | None:
+def settle(objective: Objective, rows: Rows, limits: Limits, weights: Array, active: Array) -> Array | None:
     """Newton steps on the support, with the active limits as equations. None if they break a limit.
 
     At a kink, the weights are only moved back onto those equations.

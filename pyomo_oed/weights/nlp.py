@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy.sparse import coo_matrix
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from ..components.internals import symbols_of
 from ..criteria.minorant import Local
 from ..criteria.objective import Objective
+from ..hints import Block
 from ..ipopt import plugin
 from .limits import Limits
 
@@ -20,7 +19,7 @@ from .limits import Limits
 class _CriterionBox(ExternalGreyBoxModel):
     """Ψ of the weights with exact derivatives, shifted and scaled to be near one at `start`."""
 
-    def __init__(self, objective: Objective, rows: Array, start: Local) -> None:
+    def __init__(self, objective: Objective, rows: Rows, start: Local) -> None:
         self._objective, self._rows = objective, rows
         self._shift, self._unit = start.value, start.scale or 1.0
         self._lower = np.tril_indices(len(rows))
@@ -41,16 +40,16 @@ class _CriterionBox(ExternalGreyBoxModel):
     def evaluate_objective(self) -> float:
         return np.inf if self._local is None else (self._local.value - self._shift) / self._unit
 
-    def evaluate_grad_objective(self, out: Any = None) -> Array:
+    def evaluate_grad_objective(self, out: Array | None = None) -> Array:
         return np.full(len(self._rows), np.nan) if self._local is None else -self._local.slopes / self._unit
 
-    def evaluate_hessian_objective(self) -> Any:
+    def evaluate_hessian_objective(self) -> coo_matrix:
         size = len(self._rows)
         hessian = np.full((size, size), np.nan) if self._local is None else self._local.hessian()
         return coo_matrix((hessian[self._lower] / self._unit, self._lower), shape=(size, size))
 
 
-def weight_model(objective: Objective, rows: Array, limits: Limits, start: Array, local: Local) -> Any:
+def weight_model(objective: Objective, rows: Rows, limits: Limits, start: Array, local: Local) -> Block:
     model = pyo.ConcreteModel("weights")
     points = range(len(rows))
     cap = limits.cap * (1 + limits.widening) if limits.capped else None
@@ -64,7 +63,7 @@ def weight_model(objective: Objective, rows: Array, limits: Limits, start: Array
     return model
 
 
-def ipopt_weights(objective: Objective, rows: Array, limits: Limits, start: Array, tolerance: float) -> Array | None:
+def ipopt_weights(objective: Objective, rows: Rows, limits: Limits, start: Array, tolerance: float) -> Array | None:
     """Ipopt's weights, or None if it did not converge."""
     local = objective.local(rows, start)
     if local is None:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import qr
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.table import Table
 from .violators import all_scores, scan
 
 
-def completed(ids: Array, objective: Objective, table: Table, weakest: float) -> Array:
+def completed(ids: Ids, objective: Objective, table: Table, weakest: float) -> Array:
     """`ids`, and further candidates until no direction has less information than `weakest`.
 
     The candidates' mean has information one in each direction, so some candidate can supply any.

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import null_space
 
-from ..arrays import Array, moments
+from ..arrays import Array, Rows, moments
 from ..criteria.objective import Objective
 from .limits import Limits
 
 
-def reduced(objective: Objective, rows: Array, limits: Limits, weights: Array) -> Array:
+def reduced(objective: Objective, rows: Rows, limits: Limits, weights: Array) -> Array:
     """Weights on linearly independent information matrices: at most d(d+1)/2 of them, without limits."""
     free = np.flatnonzero((weights > 0) & (weights < limits.cap * (1 - 1e-6)))
     if len(free) < 2:

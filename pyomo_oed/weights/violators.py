@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, largest, transformed
+from ..arrays import Array, Ids, Rows, largest, transformed
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.table import Chunk, Table
@@ -21,7 +21,7 @@ _BLOCK_FLOATS = 60_000
 class Scan:
     """High-scoring candidates, best first. If `complete`, the best of all is among them."""
 
-    ids: Array
+    ids: Ids
     scores: Array
     complete: bool
     scanned: int
@@ -80,7 +80,7 @@ def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: f
     return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)
 
 
-def diverse(objective: Objective, rows: Array, violations: Array, count: int) -> Array:
+def diverse(objective: Objective, rows: Rows, violations: Array, count: int) -> Array:
     """Up to `count` violators, the worst first, passing over those that resemble one already taken."""
     leaves = {leaf.scenario: leaf for leaf in objective.leaves()}
     flat = np.hstack([transformed(rows[:, s], leaf.basis.forward).reshape(len(rows), -1) for s, leaf in leaves.items()])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from ..criteria.eigenvalue import LargestEigenvalue
 from ..criteria.minorant import Local
 from ..criteria.objective import Objective
@@ -36,7 +36,7 @@ class Weights:
 
 
 def solve_weights(
-    objective: Objective, rows: Array, limits: Limits, solver: str, acceptable: float, loose: bool = False
+    objective: Objective, rows: Rows, limits: Limits, solver: str, acceptable: float, loose: bool = False
 ) -> Weights:
     """Weights whose gap on `rows` is at most `acceptable`, as far as floating point allows.
 
@@ -62,7 +62,7 @@ def solve_weights(
 
 
 def _attempts(
-    objective: Objective, rows: Array, limits: Limits, solver: str, centre: Array, tolerance: float
+    objective: Objective, rows: Rows, limits: Limits, solver: str, centre: Array, tolerance: float
 ) -> Iterator[Interior | None]:
     if solver == "ipopt" and objective.smooth:
         rough = max(tolerance, 1e-8)
@@ -94,7 +94,7 @@ def _supports(limits: Limits, interior: Interior) -> Iterator[Array]:
         count = count + 1 if count < 4 else 2 * count
 
 
-def _cleared(objective: Objective, rows: Array, limits: Limits, interior: Interior, acceptable: float) -> Weights:
+def _cleared(objective: Objective, rows: Rows, limits: Limits, interior: Interior, acceptable: float) -> Weights:
     for support in _supports(limits, interior):
         thinned = reduced(objective, rows, limits, np.where(support, interior.weights, 0.0))
         for weights in (settle(objective, rows, limits, thinned, interior.active), thinned / thinned.sum()):

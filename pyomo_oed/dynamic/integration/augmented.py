@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 
@@ -18,16 +17,16 @@ GLOBAL_ERROR = 1e-7
 class Augmented:
     """Each vector holds the plain quantities, and then their sensitivities row by row."""
 
-    time: Any
-    states: Any
-    algebraic: Any
+    time: ca.SX
+    states: ca.SX
+    algebraic: ca.SX
     #: p, q and the sensitivities of q.
-    constants: Any
-    rates: Any
-    residuals: Any
-    observed: Any
+    constants: ca.SX
+    rates: ca.SX
+    residuals: ca.SX
+    observed: ca.SX
     #: The slack of each limit, and then minus the size of each. Their running minima are kept.
-    watched: Any
+    watched: ca.SX
 
 
 def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> Augmented:
@@ -36,7 +35,7 @@ def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> A
     dx, dz, dq = (ca.SX.sym("s", v.numel(), parameters) for v in (x, z, q))
     seeds = ca.vertcat(dx, dz, ca.SX.eye(p.numel())[:, p.numel() - parameters :], dq) if parameters else ca.SX(0, 0)
 
-    def both(expression: Any) -> Any:
+    def both(expression: ca.SX) -> ca.SX:
         return ca.densify(ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds))))
 
     slopes = beyond_error(segment.observed, ca.vertcat(x, z, p, q), seeds, GLOBAL_ERROR)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -49,12 +48,12 @@ class SundialsIntegrator:
             [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span)],
             [ca.vertcat(span * rates / scales, 0), residuals],
         )
-        self._integrators: dict[tuple[tuple[float, ...], float], Any] = {}
+        self._integrators: dict[tuple[tuple[float, ...], float], ca.Function] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_integrators": {}}
 
-    def _integrator(self, grid: tuple[float, ...], tolerance: float) -> Any:
+    def _integrator(self, grid: tuple[float, ...], tolerance: float) -> ca.Function:
         if (grid, tolerance) not in self._integrators:
             if len(self._integrators) > _MOST_KEPT:
                 self._integrators.pop(next(iter(self._integrators)))

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyomo.environ as pyo
 
 from ...components.paths import Path, locate
+from ...hints import Block, Member
 from .tracing import Tracer
 from .trajectory import by_time
 
@@ -25,7 +24,7 @@ def carry_over_deactivations(tracer: Tracer) -> set[Path]:
     return switched_off
 
 
-def _members(block: Any) -> list[Any]:
+def _members(block: Block) -> list[Member]:
     return list(block.component_data_objects((pyo.Constraint, pyo.Block)))
 
 

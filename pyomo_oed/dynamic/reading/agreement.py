@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -41,17 +40,17 @@ def seeded_states(typical: Array, gentle: bool) -> Array:
 
 
 class Comparison:
-    def __init__(self, time: Any, typical: Mapping[int, float], gentle: bool) -> None:
+    def __init__(self, time: ca.SX, typical: Mapping[int, float], gentle: bool) -> None:
         """`typical` has the model's own values, by the `element_hash` of their symbols."""
         self._time, self._typical, self._gentle = time, typical, gentle
 
-    def _sampled(self, first: Any, second: Any, moment: float) -> tuple[Batched, Array]:
+    def _sampled(self, first: ca.SX, second: ca.SX, moment: float) -> tuple[Batched, Array]:
         symbols = [self._time, *(s for s in ca.symvar(ca.vertcat(first, second)) if not ca.is_equal(s, self._time))]
         states = seeded_states(np.array([self._typical.get(s.element_hash(), np.nan) for s in symbols]), self._gentle)
         states[:, 0] = moment
         return Batched([column(symbols)], [first, second]), states
 
-    def agree(self, first: Sequence[Any], second: Sequence[Any], freedoms: Sequence[int], moment: float) -> Array:
+    def agree(self, first: Sequence[ca.SX], second: Sequence[ca.SX], freedoms: Sequence[int], moment: float) -> Array:
         """For each pair of expressions."""
         if not first:
             return np.zeros(0, bool)
@@ -68,10 +67,10 @@ class Comparison:
             same[i] = self._identical(first[i], second[i], moment)
         return same
 
-    def _identical(self, first: Any, second: Any, moment: float) -> bool:
+    def _identical(self, first: ca.SX, second: ca.SX, moment: float) -> bool:
         return same_operations(*ca.substitute([first, second], [self._time], [ca.SX(moment)]))
 
-    def is_below(self, first: Any, second: Any, moment: float) -> bool:
+    def is_below(self, first: ca.SX, second: ca.SX, moment: float) -> bool:
         function, states = self._sampled(first, second, moment)
         one, other = function(states[:_STATES_OF_A_KIND])
         return bool((one <= other).all())

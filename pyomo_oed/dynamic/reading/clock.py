@@ -11,9 +11,9 @@ import bisect
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -25,13 +25,14 @@ from ...errors import ModelError
 
 #: Functions of `math` that a Clock goes through, by their names there.
 SMOOTH = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt")
-_UFUNCS: dict[str, Callable[..., Any]] = {
+_UFUNCS: dict[str, Callable[..., object]] = {
     "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
     "power": operator.pow, "remainder": operator.mod, "floor_divide": operator.floordiv, "negative": operator.neg,
     "absolute": abs, "fabs": abs, "less": operator.lt, "less_equal": operator.le, "greater": operator.gt,
     "greater_equal": operator.ge, "equal": operator.eq, "not_equal": operator.ne, "minimum": min, "maximum": max,
     "floor": math.floor, "ceil": math.ceil, "square": lambda a: a * a,
 }  # fmt: skip
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -39,14 +40,14 @@ class Trace:
     """What the rules have asked of the time at one probe."""
 
     #: Comparisons that hold wherever the rules take the same branches.
-    conditions: list[Any] = field(default_factory=list)
+    conditions: list[ca.SX] = field(default_factory=list)
     #: Tests for equality, all false at the probe. They single out instants.
-    equalities: list[Any] = field(default_factory=list)
+    equalities: list[ca.SX] = field(default_factory=list)
     #: Set when the time was refused to a function, since a rule may catch the error and carry on.
     refusal: ModelError | None = None
 
 
-def _plain(other: Any) -> Any:
+def _plain(other: object) -> Clock | float | None:
     """A number or a Clock; None for anything that Pyomo must handle."""
     if isinstance(other, (Clock, numbers.Real)):
         return other if isinstance(other, Clock) else float(other)
@@ -54,8 +55,8 @@ def _plain(other: Any) -> Any:
     return float(pyo.value(other)) if constant else None
 
 
-def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = False) -> Any:
-    def method(self: Clock, other: Any) -> Any:
+def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = False) -> Callable[[Clock, object], Any]:
+    def method(self: Clock, other: object) -> object:
         plain = _plain(other)
         if plain is None:
             return getattr(NumericValue, name)(self, other)
@@ -69,7 +70,7 @@ def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = F
     return method
 
 
-def call_at(rule: Callable[[], Any], time: Any) -> Any:
+def call_at(rule: Callable[[], T], time: Time) -> T:
     """Runs a rule that was given `time`, and raises a refusal of the time even if the rule has caught it."""
     if not isinstance(time, Clock):
         return rule()
@@ -97,7 +98,7 @@ class _Given(NumericValue):
 
 
 class Clock(_Given):
-    def __init__(self, number: float, symbol: Any, trace: Trace) -> None:
+    def __init__(self, number: float, symbol: ca.SX, trace: Trace) -> None:
         self.number, self.symbol, self.trace = number, symbol, trace
 
     __add__ = _operator("__add__", operator.add)
@@ -116,7 +117,7 @@ class Clock(_Given):
     __ge__ = _operator("__ge__", operator.ge, compares=True)
     __iadd__, __isub__, __imul__, __itruediv__ = __add__, __sub__, __mul__, __truediv__
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> bool | NumericValue:
         plain = _plain(other)
         if plain is None:
             return isinstance(other, NumericValue) and NumericValue.__eq__(self, other)
@@ -127,7 +128,7 @@ class Clock(_Given):
             self.trace.equalities.append(self.symbol == symbol)
         return self.number == number
 
-    def __ne__(self, other: Any) -> bool:
+    def __ne__(self, other: object) -> bool:
         return not self == other
 
     def __hash__(self) -> int:
@@ -153,10 +154,10 @@ class Clock(_Given):
     def __round__(self, digits: int = 0) -> float:
         return math.floor(self + 0.5) if digits == 0 else math.floor(self * 10**digits + 0.5) / 10**digits
 
-    def __floordiv__(self, other: Any) -> float:
+    def __floordiv__(self, other: Clock | float) -> float:
         return float(math.floor(self / other))
 
-    def __mod__(self, other: Any) -> Any:
+    def __mod__(self, other: Clock | float) -> Clock:
         return self - other * (self // other)
 
     def __bool__(self) -> bool:
@@ -176,7 +177,7 @@ class Clock(_Given):
     def through(self, name: str) -> Clock:
         return Clock(getattr(math, name)(self.number), getattr(ca, name)(self.symbol), self.trace)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: object, **options: object) -> object:
         name = ufunc.__name__.replace("arc", "a")
         if name in SMOOTH:
             return self.through(name)
@@ -184,7 +185,9 @@ class Clock(_Given):
             return float(self)
         return _UFUNCS[name](*(a.item() if isinstance(a, (np.generic, np.ndarray)) else a for a in arguments))
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: object, types: object, arguments: Any, options: Mapping[str, object]
+    ) -> object:
         if function is np.searchsorted:
             return (bisect.bisect_right if options.get("side") == "right" else bisect.bisect_left)(
                 list(arguments[0]), self
@@ -211,7 +214,13 @@ class Doubt(_Given):
     def __init__(self, error: ModelError) -> None:
         self.error = error
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: object, **__: object) -> NoReturn:
         raise self.error
 
     __call__ = __bool__ = __float__ = __int__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
+
+
+#: What a rule is given for the time.
+Time: TypeAlias = Clock | float
+#: Of a profile between the set's points.
+Value: TypeAlias = Clock | Doubt | float

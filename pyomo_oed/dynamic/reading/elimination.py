@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 
@@ -13,7 +12,7 @@ from ...steady.structure import incidence, ordered_blocks
 _LARGEST_BLOCK = 8
 
 
-def eliminate(residuals: Any, unknowns: Any, expressions: Sequence[Any]) -> tuple[list[int], Any, list[Any]]:
+def eliminate(residuals: ca.SX, unknowns: ca.SX, expressions: Sequence[ca.SX]) -> tuple[list[int], ca.SX, list[ca.SX]]:
     """The unknowns that remain, their equations, and `expressions` without the others."""
     if not unknowns.numel():
         return [], residuals, list(expressions)
@@ -34,12 +33,12 @@ def eliminate(residuals: Any, unknowns: Any, expressions: Sequence[Any]) -> tupl
     return kept, ca.densify(results[0]), [ca.densify(result) for result in results[1:]]
 
 
-def _substituted(expressions: list[Any], symbols: list[Any], definitions: list[Any]) -> list[Any]:
+def _substituted(expressions: list[ca.SX], symbols: list[ca.SX], definitions: list[ca.SX]) -> list[ca.SX]:
     """Each definition may hold the symbols before it."""
     if ca.OP_CALL not in operations(column([*expressions, *definitions]))[1]:
         return list(ca.substitute_inplace(symbols, definitions, expressions, False)[1])
     # That function garbles calls of external functions without a word, or crashes.
-    resolved: list[Any] = []
+    resolved: list[ca.SX] = []
     for count, definition in enumerate(definitions):
         resolved.append(ca.substitute(definition, column(symbols[:count]), column(resolved)))
     return list(ca.substitute(expressions, [column(symbols)], [column(resolved)]))

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import ContinuousSet
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from ...components.paths import Path, locate, timeless
+from ...components.paths import Path, existing, locate, timeless
 from ...components.roles import Output, Roles
 from ...equations.symbolic import column, depends
 from ...equations.translate import Translator
 from ...errors import ModelError, listing
+from ...hints import Block, Member
 from ...steady.square import Limit, SquareReader, SquareSystem, limits_of, sides
 from ...steady.structure import incidence, partition
 from ..dae import Dae, Segment
@@ -32,16 +33,16 @@ class _FixedTimes:
     def __init__(self, reader: TrajectoryReader) -> None:
         self._reader = reader
         self.observed: dict[Path, int] = {}
-        self.symbols: dict[tuple[int, float], Any] = {}
+        self.symbols: dict[tuple[int, float], ca.SX] = {}
         self.translate = Translator(self._resolve, reader.initial.translate.external)
 
     def position(self, path: Path) -> int:
         return self.observed.setdefault(path, len(self.observed))
 
-    def sample(self, path: Path, moment: float) -> Any:
+    def sample(self, path: Path, moment: float) -> ca.SX:
         return self.symbols.setdefault((self.position(path), float(moment)), ca.SX.sym("sample"))
 
-    def _resolve(self, leaf: Any) -> Any:
+    def _resolve(self, leaf: Member) -> ca.SX:
         path, moment = timeless(leaf, self._reader.time)
         if moment is None or self._reader.initial.is_known(leaf):
             return self._reader.initial.translate(leaf)
@@ -137,7 +138,7 @@ def _preset_steps(reader: TrajectoryReader) -> None:
             raise ModelError(f"{steps.suffix} has a profile for {steps.component}, which is a state. Leave it out.")
         for point in reader.points:
             member = locate(reader.tracer.original, path, point)
-            if id(member) in reader.initial.declared:
+            if member is not None and id(member) in reader.initial.declared:
                 raise ModelError(
                     f"{member.name} is an input or a parameter, and also has a profile in {steps.suffix}. Choose one."
                 )
@@ -161,7 +162,7 @@ def _require_passed(reader: TrajectoryReader, others: Mapping[Path, Steps], prov
             raise unpassed(steps)
 
 
-def _own_constraints(block: Any, reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
+def _own_constraints(block: Block, reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
     """Sorts the constraints that the trajectory's do not cover: into the initial system, or the limits it returns."""
     limits, first, initial = [], reader.points[0], reader.initial
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
@@ -186,14 +187,14 @@ def _own_constraints(block: Any, reader: TrajectoryReader, proven: Reading, fixe
     return limits
 
 
-def _unstepped(constraint: Any) -> ModelError:
+def _unstepped(constraint: ConstraintData) -> ModelError:
     return ModelError(
         f"{constraint.name} holds a profile's stored value as a plain number, so it cannot follow varying_inputs. "
         "Declare that Param with mutable=True, and use it without value()."
     )
 
 
-def _require_sound_start(proven: Reading, conditions: list[Any]) -> None:
+def _require_sound_start(proven: Reading, conditions: list[ConstraintData]) -> None:
     """`conditions` are the constraints that determine the initial state."""
     for constraint in conditions:
         if id(constraint) in proven.unstepped:
@@ -206,13 +207,15 @@ def _require_sound_start(proven: Reading, conditions: list[Any]) -> None:
 def _point_bounds(reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
     limits = []
     for path, point, kind in proven.point_bounds:
-        member = locate(reader.tracer.original, path, point)
+        member = existing(reader.tracer.original, path, point)
         lower, upper = (member.lower, None) if kind == BOUNDS[0] else (None, member.upper)
         limits += limits_of(reader.initial.translate, fixed.sample(path, point), lower, upper, member.name, True)
     return limits
 
 
-def _initial_system(initial: SquareReader, outputs: Any, time: Any) -> tuple[SquareSystem, list[Any]]:
+def _initial_system(
+    initial: SquareReader, outputs: ca.SX, time: ContinuousSet
+) -> tuple[SquareSystem, list[ConstraintData]]:
     """The part of the equations at t₀ that `outputs` depend on, and its constraints. The rest may be incomplete."""
     unknowns = column(initial.symbols)
     matrix = incidence(column([residual for _, residual in initial.equations]), unknowns)

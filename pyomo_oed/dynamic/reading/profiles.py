@@ -8,19 +8,23 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet
 
 from ...components import internals
-from ...components.paths import Path, as_tuple, index_at, label, locate, timeless
+from ...components.paths import Path, as_tuple, index_at, label, locate, moment_of, timeless
+from ...equations.symbolic import Symbolic
 from ...equations.translate import Translator, known_value
 from ...errors import ModelError
-from .clock import Clock, Doubt, Trace, call_at
+from ...hints import Component, Member, Node, Rule
+from .clock import Clock, Doubt, Time, Trace, Value, call_at
 from .steps import Steps, units_factor
 
 
@@ -32,29 +36,39 @@ class Probe:
     #: The point of the set whose values are held.
     held: float
     #: What the rules are given: a Clock, or the moment as a plain number.
-    time: Any
+    time: Time
+
+    @property
+    def trace(self) -> Trace:
+        assert isinstance(self.time, Clock)
+        return self.time.trace
 
 
 class Profiles:
     """Gives the clone's new members their values and bounds, as Pyomo creates them."""
 
     def __init__(
-        self, time: Any, declared: set[int], states: set[Path], steps: Mapping[Path, Steps], probes: dict[float, Probe]
+        self,
+        time: ContinuousSet,
+        declared: set[int],
+        states: set[Path],
+        steps: Mapping[Path, Steps],
+        probes: dict[float, Probe],
     ) -> None:
         """`time` is the user's own set, and `declared` holds the ids of the inputs and parameters."""
         self._time, self._original, self._points = time, time.model(), sorted(time)
         self._declared, self._states, self._steps, self._probes = declared, states, steps, probes
         #: The input or parameter that a member of the clone stands for, by its id.
-        self.stands_for: dict[int, Any] = {}
+        self.stands_for: dict[int, Member] = {}
         #: What was supplied for each profile, by moment.
-        self.supplied: dict[Path, dict[float, Any]] = {}
+        self.supplied: dict[Path, dict[float, Value]] = {}
         #: Whether members that are built again at the set's own points follow the steps.
         self.steps_at_points = False
-        self._known: dict[Path, dict[float, Any]] = {}
+        self._known: dict[Path, dict[float, Member | float]] = {}
         self._verdicts: dict[tuple[Path, bool], bool | Doubt] = {}
-        self._param_members: dict[tuple[Path, float], Any] = {}
+        self._param_members: dict[tuple[Path, float], Member | Value] = {}
 
-    def attach(self, component: Any, position: int, clone_time: Any) -> None:
+    def attach(self, component: Component, position: int, clone_time: ContinuousSet) -> None:
         parent, rule = timeless(component.parent_block(), clone_time)[0], internals.rule_of(component)
         if component.ctype is pyo.Param:
             make = partial(self._param_member, rule, internals.default_rule_of(component))
@@ -63,15 +77,15 @@ class Profiles:
                 internals.replace_rule(component, None)
             make = partial(self._var_member, rule, internals.take_bounds_rule(component))
 
-        def create(index: Any) -> Any:
+        def create(index: Hashable) -> Member | Value:
             parts = as_tuple(index)
             pattern = (*parts[:position], ..., *parts[position + 1 :])
-            moment = getattr(parts[position], "number", parts[position])
+            moment = moment_of(parts[position])
             return make(component, (*parent, (component.local_name, pattern)), moment, own)
 
         own = internals.intercept_new_members(component, create)
 
-    def known(self, path: Path) -> dict[float, Any]:
+    def known(self, path: Path) -> dict[float, Member | float]:
         """The user's members that have a given value, by time. An immutable Param's are numbers."""
         if path not in self._known:
             members = {point: self._stored(path, point) for point in self._points}
@@ -82,15 +96,15 @@ class Profiles:
             }
         return self._known[path]
 
-    def _stored(self, path: Path, point: float) -> Any:
+    def _stored(self, path: Path, point: float) -> Member | None:
         parent = locate(self._original, path[:-1], point)
         component = None if parent is None else parent.component(path[-1][0])
         return None if component is None else internals.stored_members(component).get(index_at(path[-1][1], point))
 
-    def is_declared(self, member: Any) -> bool:
+    def is_declared(self, member: object) -> bool:
         return id(member) in self._declared
 
-    def held(self, path: Path, point: float) -> Any:
+    def held(self, path: Path, point: float) -> Member | float | None:
         """The last known member up to `point`, if there is one."""
         known = self.known(path)
         return next((known[earlier] for earlier in reversed(known) if earlier <= point), None)
@@ -103,7 +117,15 @@ class Profiles:
     def step_at(self, path: Path, probe: Probe) -> float:
         return self._steps[path].at(max(probe.moment, probe.held))
 
-    def _param_member(self, rule: Any, default: Any, param: Any, path: Path, moment: float, own: Any) -> Any:
+    def _param_member(
+        self,
+        rule: Rule | None,
+        default: Rule | None,
+        param: pyo.Param,
+        path: Path,
+        moment: float,
+        own: Callable[[Hashable], Member],
+    ) -> Member | Value:
         """Kept apart from the Param's own members, so that `t in param` says what it does in Pyomo."""
         index, probe = index_at(path[-1][1], moment), self._probes.get(moment)
         if probe is None:
@@ -117,7 +139,9 @@ class Profiles:
             self._param_members[path, moment] = value if member is None else member
         return self._param_members[path, moment]
 
-    def _param_source(self, param: Any, rule: Any, default_rule: Any, path: Path, probe: Probe) -> Any:
+    def _param_source(
+        self, param: pyo.Param, rule: Rule | None, default_rule: Rule | None, path: Path, probe: Probe
+    ) -> Member | Value | None:
         if path in self._steps:
             return self.step_at(path, probe)
         if (value := self._by_rule(rule, param, path, probe)) is not None:
@@ -139,7 +163,7 @@ class Profiles:
             return self._ambiguous(param)
         return held
 
-    def _ambiguous(self, param: Any) -> Doubt:
+    def _ambiguous(self, param: pyo.Param) -> Doubt:
         return Doubt(
             ModelError(
                 f"{param.name} has both values at the points of {self._time.name} and a default, so its value between "
@@ -147,7 +171,15 @@ class Profiles:
             )
         )
 
-    def _var_member(self, rule: Any, bounds_rule: Any, variable: Any, path: Path, moment: float, own: Any) -> Any:
+    def _var_member(
+        self,
+        rule: Rule | None,
+        bounds_rule: Rule | None,
+        variable: pyo.Var,
+        path: Path,
+        moment: float,
+        own: Callable[[Hashable], Member],
+    ) -> VarData:
         member, probe = own(index_at(path[-1][1], moment)), self._probes.get(moment)
         if bounds_rule is not None:
             self._bound(member, bounds_rule, path, moment if probe is None else probe.time)
@@ -163,19 +195,19 @@ class Profiles:
             internals.store_value(member, self._guess(rule, variable, path, probe))
         return member
 
-    def _copy_state(self, member: Any, path: Path, point: float) -> None:
+    def _copy_state(self, member: Member, path: Path, point: float) -> None:
         if (original := self._stored(path, point)) is not None:
             member.fixed, stepped = original.fixed, self.steps_at_points and path in self._steps
             internals.store_value(member, self._steps[path].at(point) if stepped else original.value)
 
-    def _bound(self, member: Any, rule: Any, path: Path, time: Any) -> None:
+    def _bound(self, member: Member, rule: Rule, path: Path, time: Time) -> None:
         try:
             bounds = _call(rule, member.parent_component(), path, time)
             member.bounds = bounds if isinstance(bounds, (tuple, list)) else (bounds, bounds)
         except Exception as error:
             member.bounds = (self._unknown(f"bounds of {label(path)}", error),) * 2
 
-    def _guess(self, rule: Any, variable: Any, path: Path, probe: Probe) -> float | None:
+    def _guess(self, rule: Rule, variable: pyo.Var, path: Path, probe: Probe) -> float | None:
         """A free Var's initial value, which does not concern the probe's trace."""
         for time in (_apart(probe), probe.moment):
             try:
@@ -185,7 +217,7 @@ class Profiles:
             return value.number if isinstance(value, Clock) else value
         return None
 
-    def _supply(self, member: Any, source: Any, path: Path, moment: float) -> Any:
+    def _supply(self, member: Member | None, source: Member, path: Path, moment: float) -> Value:
         """`source` is a value, or the user's member that holds one."""
         value = source
         if hasattr(source, "parent_component"):
@@ -199,7 +231,9 @@ class Profiles:
         self.supplied.setdefault(path, {})[moment] = value
         return value
 
-    def _by_rule(self, rule: Any, component: Any, path: Path, probe: Probe, is_default: bool = False) -> Any:
+    def _by_rule(
+        self, rule: Rule | None, component: Component, path: Path, probe: Probe, is_default: bool = False
+    ) -> Value | None:
         """The rule's value at the probe, or a Doubt. None if the rule has no say between the points."""
         if rule is None or any(map(self.is_declared, self.known(path).values())):
             return None
@@ -216,7 +250,7 @@ class Profiles:
         return verdict if isinstance(verdict, Doubt) else value if verdict else None
 
     def _verdict(
-        self, value_at: Callable[[Any], Any], component: Any, path: Path, probe: Probe, is_default: bool
+        self, value_at: Callable[[Time], Value | None], component: Component, path: Path, probe: Probe, is_default: bool
     ) -> bool | Doubt:
         """Is the rule to be followed? Not if it is a mere initial value that has since been replaced."""
         stored = {point: pyo.value(member, exception=False) for point, member in self.known(path).items()}
@@ -256,12 +290,12 @@ def _apart(probe: Probe) -> Clock:
     return Clock(probe.moment, probe.time.symbol if isinstance(probe.time, Clock) else ca.SX.sym("t"), Trace())
 
 
-def _call(rule: Any, component: Any, path: Path, time: Any) -> Any:
+def _call(rule: Rule, component: Component, path: Path, time: Time) -> Any:
     index = (time if part is ... else part for part in path[-1][1])
     return call_at(partial(rule, component.parent_block(), *index), time)
 
 
-def _value_of(rule: Any, component: Any, path: Path, time: Any) -> Any:
+def _value_of(rule: Rule, component: Component, path: Path, time: Time) -> Value | None:
     """As Pyomo would store it, no longer tied to what it was computed from. Only a Var's units are converted."""
     value = _call(rule, component, path, time)
     if value is None or value is pyo.Param.NoValue or value is pyo.Param.Skip:
@@ -270,7 +304,7 @@ def _value_of(rule: Any, component: Any, path: Path, time: Any) -> Any:
         return value
     clocks: list[Clock] = []
 
-    def resolve(leaf: Any) -> Any:
+    def resolve(leaf: Node) -> Symbolic:
         own = leaf if isinstance(leaf, (Clock, Doubt)) else pyo.value(leaf, exception=False)
         clocks.extend([own] if isinstance(own, Clock) else [])
         return symbolic_value(leaf)
@@ -284,7 +318,7 @@ def _value_of(rule: Any, component: Any, path: Path, time: Any) -> Any:
     return Clock(float(ca.evalf(at_moment)), symbol, trace)
 
 
-def symbolic_value(leaf: Any) -> Any:
+def symbolic_value(leaf: Node) -> Symbolic:
     """Of a Clock, or of a Param or a fixed Var of the clone, whose value may be one."""
     value = leaf if isinstance(leaf, (Clock, Doubt)) else pyo.value(leaf, exception=False)
     if isinstance(value, Doubt):
@@ -292,7 +326,7 @@ def symbolic_value(leaf: Any) -> Any:
     return value.symbol if isinstance(value, Clock) else known_value(leaf)
 
 
-def _reads_a_table(value_at: Callable[[Any], Any], moment: float) -> bool:
+def _reads_a_table(value_at: Callable[[Time], Value | None], moment: float) -> bool:
     """Does the rule look the time up, in a table that has the set's points only?"""
     try:
         value_at(moment)
@@ -301,7 +335,7 @@ def _reads_a_table(value_at: Callable[[Any], Any], moment: float) -> bool:
     return False
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     if isinstance(first, numbers.Real) and isinstance(second, numbers.Real):
         return math.isclose(first, second, rel_tol=1e-12)
     return isinstance(first, str) and first == second

@@ -13,15 +13,16 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.dae import DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ...components.internals import rewrite_rules
 from ...components.paths import time_position
+from ...hints import Block, Component, Memo
 from .clock import SMOOTH, Clock
 
 
-def _aware(function: Callable[..., Any], for_clock: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: Any, **options: Any) -> Any:
+def _aware(function: Callable[..., object], for_clock: Callable[..., object]) -> Callable[..., object]:
+    def call(*arguments: object, **options: object) -> object:
         clocked = any(isinstance(argument, Clock) for argument in arguments)
         return for_clock(*arguments) if clocked else function(*arguments, **options)
 
@@ -32,7 +33,7 @@ def _through(name: str) -> Callable[[Clock], Clock]:
     return lambda clock: clock.through(name)
 
 
-_STAND_INS: dict[int, Any] = {
+_STAND_INS: dict[int, Callable[..., object]] = {
     **{id(f): _aware(f, _through(name)) for name in SMOOTH for f in (getattr(math, name), getattr(pyo, name))},
     **{
         id(f): _aware(f, same)
@@ -46,10 +47,10 @@ _CACHED = type(functools.cache(abs))
 
 
 class _Module:
-    def __init__(self, module: Any) -> None:
+    def __init__(self, module: types.ModuleType) -> None:
         self._module = module
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         value = getattr(self._module, name)
         return _STAND_INS.get(id(value), value)
 
@@ -58,14 +59,14 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
 
 
-def timed_components(model: Any, time: Any) -> list[tuple[Any, int]]:
+def timed_components(model: Block, time: ContinuousSet) -> list[tuple[Component, int]]:
     """Those that gain members with a new time, and where the time stands in their index."""
     kinds = (pyo.Constraint, pyo.Expression, pyo.Block, pyo.Param, pyo.Var, DerivativeVar)
     found = [(component, time_position(component, time)) for component in model.component_objects(kinds)]
     return [(c, position) for c, position in found if position is not None and not c.is_reference()]
 
 
-def rebind_rules(clone: Any, time: Any, memo: dict[Any, Any], for_clocks: bool) -> None:
+def rebind_rules(clone: Block, time: ContinuousSet, memo: Memo, for_clocks: bool) -> None:
     """`time` is the clone's set, and `memo` maps the id of each of the user's components to its copy."""
     rebind = _Rebinder(memo, for_clocks)
     for component, _ in timed_components(clone, time):
@@ -73,9 +74,9 @@ def rebind_rules(clone: Any, time: Any, memo: dict[Any, Any], for_clocks: bool) 
 
 
 class _Rebinder:
-    def __init__(self, memo: dict[Any, Any], for_clocks: bool) -> None:
+    def __init__(self, memo: Memo, for_clocks: bool) -> None:
         self._memo, self._for_clocks = memo, for_clocks
-        self._done: dict[int, tuple[Any, Any]] = {}
+        self._done: dict[int, tuple[object, object]] = {}
 
     def __call__(self, value: Any) -> Any:
         if id(value) in _STAND_INS:
@@ -104,7 +105,7 @@ class _Rebinder:
         self._done[id(value)] = value, result
         return result
 
-    def _container(self, value: Any) -> Any:
+    def _container(self, value: Any) -> object:
         """A copy if it holds parts of the model or could serve as a memory, else the very same object."""
         if type(value) in (list, tuple, dict) and len(value) < 10_000:
             old = list(value.values() if isinstance(value, dict) else value)

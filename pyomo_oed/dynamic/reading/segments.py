@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
 
 from ...components.paths import Path, label
 from ...equations.symbolic import column, depends
@@ -27,7 +27,7 @@ class _Shown:
     """A constraint as an error message names it: without the probe's time."""
 
     name: str
-    expr: Any
+    expr: NumericValue
 
 
 class SegmentBuilder:
@@ -120,7 +120,7 @@ class SegmentBuilder:
         )
         return Segment(piece.span.start, rates, algebraic, observed, values, floors)
 
-    def _square(self, piece: Piece, found: Slice, parts: list[Any]) -> tuple[list[Path], Any, Any, list[Any]]:
+    def _square(self, piece: Piece, found: Slice, parts: list[ca.SX]) -> tuple[list[Path], ca.SX, ca.SX, list[ca.SX]]:
         """The unknowns, the symbols that nothing determines, the residuals, and `parts` with held values in place."""
         reader = self._reader
         equations = {key.path: term for key, term in found.terms.items() if key.kind == EQUATION}
@@ -165,7 +165,7 @@ def _limits(found: Slice) -> dict[tuple[Key, str], Limit]:
     return {(key, term.limit.reason): term.limit for key, term in found.terms.items() if term.limit is not None}
 
 
-def watch_surfaces(segments: list[Segment], moving: Any) -> int:
+def watch_surfaces(segments: list[Segment], moving: ca.SX) -> int:
     """Has each segment watch, from both sides, the surfaces at which its equations may jump. Returns their number."""
     found = [jump_surfaces(segment.equations, moving) for segment in segments]
     count = max(map(len, found))

@@ -7,12 +7,14 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet
 
 from ...components.paths import Path, as_tuple, time_position, timeless
 from ...errors import ModelError
+from ...hints import Block, Component, Node
 
 #: Pyomo.DoE and parmest keep measurements and their errors under these names, which may be tables by time too.
 _LABELS = ("experiment_inputs", "experiment_outputs", "measurement_error", "unknown_parameters")
@@ -30,13 +32,13 @@ class Steps:
     def at(self, moment: float) -> float:
         return self.values[bisect.bisect_right(self.times, moment) - 1]
 
-    def hold(self, value: Any, start: float, end: float) -> bool:
+    def hold(self, value: object, start: float, end: float) -> bool:
         """Do they have this value from `start` up to `end`?"""
         moments = [start, *(time for time in self.times if start < time < end)]
         return isinstance(value, numbers.Real) and all(self.at(moment) == value for moment in moments)
 
 
-def read_steps(given: Any, time: Any) -> dict[Path, Steps]:
+def read_steps(given: Mapping[Component, object], time: ContinuousSet) -> dict[Path, Steps]:
     """By the path of each variable or Param that `given` has a profile for."""
     if not isinstance(given, Mapping):
         raise ModelError(
@@ -55,7 +57,7 @@ def read_steps(given: Any, time: Any) -> dict[Path, Steps]:
     return found
 
 
-def unpassed_steps(block: Any, time: Any, given: Any) -> dict[Path, Steps]:
+def unpassed_steps(block: Block, time: ContinuousSet, given: Mapping[Component, object] | None) -> dict[Path, Steps]:
     """What looks like a Simulator's profile in the model's other Suffixes. An empty `given` says that none is one."""
     found: dict[Path, Steps] = {}
     for suffix in block.model().component_objects(pyo.Suffix, active=True) if given is None or len(given) else ():
@@ -77,7 +79,7 @@ def unpassed(steps: Steps) -> ModelError:
     )
 
 
-def _steps(suffix: str, component: Any, table: Any, time: Any) -> Steps:
+def _steps(suffix: str, component: Component, table: object, time: ContinuousSet) -> Steps:
     name = getattr(component, "name", component)
     is_profile = isinstance(component, (pyo.Var, pyo.Param)) and component.model() is time.model()
     if not is_profile or time_position(component, time) is None:
@@ -90,7 +92,7 @@ def _steps(suffix: str, component: Any, table: Any, time: Any) -> Steps:
     return Steps(suffix, name, tuple(float(moment) for moment, _ in pairs), tuple(map(float, values)))
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: NumericValue) -> bool:
     """With or without units, but free of components, which might be inputs or parameters."""
     if isinstance(value, numbers.Real):
         return math.isfinite(value)
@@ -99,7 +101,7 @@ def _is_number(value: Any) -> bool:
     return not value.is_expression_type() or all(map(_is_number, value.args))
 
 
-def units_factor(value: Any, component: Any) -> float:
+def units_factor(value: Node, component: Component) -> float:
     """What Pyomo multiplies `value` by when it stores it in the Var or Param."""
     units = next(iter(component.values())).get_units() if component.is_reference() else component.get_units()
     if units is None or isinstance(value, numbers.Real):
@@ -107,7 +109,7 @@ def units_factor(value: Any, component: Any) -> float:
     return float(pyo.units.convert_value(1.0, pyo.units.get_units(value), units))
 
 
-def _paths(component: Any, time: Any) -> list[Path]:
+def _paths(component: Component, time: ContinuousSet) -> list[Path]:
     if component.is_reference():
         return [timeless(member, time)[0] for member in component.values()]
     parent, position = timeless(component.parent_block(), time)[0], time_position(component, time) or 0

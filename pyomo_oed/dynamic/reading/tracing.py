@@ -14,14 +14,16 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.dae import ContinuousSet
 from pyomo.dae.misc import expand_components
 
 from ...arrays import Array
 from ...components import internals
-from ...components.paths import Path, as_tuple, index_at, locate
+from ...components.paths import Path, as_tuple, existing, index_at, moment_of
 from ...equations.batched import Batched
 from ...equations.symbolic import column
 from ...errors import ModelError, OEDError
+from ...hints import Block, Memo, Rule
 from ..switching.switches import switch_of
 from .clock import Clock, Trace, call_at
 from .profiles import Probe, Profiles
@@ -44,10 +46,10 @@ class Span:
 
 class Tracer:
     def __init__(
-        self, block: Any, time: Any, declared: set[int], states: set[Path], steps: Mapping[Path, Steps]
+        self, block: Block, time: ContinuousSet, declared: set[int], states: set[Path], steps: Mapping[Path, Steps]
     ) -> None:
         self.original, self._steps = block.model(), steps
-        memo: dict[Any, Any] = {}
+        memo: Memo = {}
         self.clone = self.original.clone(memo)
         self.block, self.time = memo[id(block)], memo[id(time)]
         self.points = sorted(time)
@@ -65,9 +67,9 @@ class Tracer:
             elif (rule := internals.rule_of(component)) is not None:
                 internals.replace_rule(component, self._clocked(rule, position, component.name))
 
-    def _clocked(self, rule: Any, position: int, name: str) -> Callable[..., Any]:
-        def at_probe(parent: Any, *index: Any, **options: Any) -> Any:
-            moment = getattr(index[position], "number", index[position])
+    def _clocked(self, rule: Rule, position: int, name: str) -> Callable[..., object]:
+        def at_probe(parent: Block, *index: Any, **options: object) -> object:
+            moment = moment_of(index[position])
             time = self.probes[moment].time if moment in self.probes else moment
             try:
                 return call_at(partial(rule, parent, *index[:position], time, *index[position + 1 :], **options), time)
@@ -119,7 +121,7 @@ class Tracer:
         return sorted(found, key=lambda span: span.start)
 
     def _span(self, probe: Probe, low: float, high: float) -> Span:
-        changes = np.concatenate([[low, high], *map(self._changes_of, probe.time.trace.conditions)])
+        changes = np.concatenate([[low, high], *map(self._changes_of, probe.trace.conditions)])
         start, end = float(changes[changes <= probe.moment].max()), float(changes[changes > probe.moment].min())
         # A branch for one instant, such as `if t > 0`, does not affect the solution.
         return Span(low if self._is_instant(low, start) else start, high if self._is_instant(end, high) else end, probe)
@@ -128,7 +130,7 @@ class Tracer:
         """Or so short that it is the rounding of one."""
         return bool(end - start <= max(256 * np.spacing(abs(end)), 1e-30 * (self.points[-1] - self.points[0])))
 
-    def _changes_of(self, condition: Any) -> Array:
+    def _changes_of(self, condition: ca.SX) -> Array:
         """All times at which it changes. Many rules and probes share a condition."""
         while condition.is_op(ca.OP_NOT):
             condition = condition.dep(0)
@@ -141,7 +143,7 @@ class Tracer:
 
     def singles_out(self, probe: Probe, point: float) -> bool:
         """Does a comparison of the time come out otherwise at `point` than at the probe?"""
-        trace = probe.time.trace
+        trace = probe.trace
         held, equal = Batched([self.symbol], [column(trace.conditions), column(trace.equalities)])(np.array([[point]]))
         return bool(not held.all() or equal.any())
 
@@ -164,7 +166,7 @@ class Tracer:
 
     def _step_param(self, path: Path, steps: Steps, points: Sequence[float]) -> None:
         for point in points:
-            param, index = locate(self.clone, path[:-1], point).component(path[-1][0]), index_at(path[-1][1], point)
+            param, index = existing(self.clone, path[:-1], point).component(path[-1][0]), index_at(path[-1][1], point)
             if param.ctype is pyo.Param and param.mutable:
                 internals.store_value(param[index], steps.at(point))
             elif param.ctype is pyo.Param:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.dae import DerivativeVar
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ...components.paths import Path, label, locate, timeless
-from ...equations.translate import Translator
+from ...equations.symbolic import Symbolic
+from ...equations.translate import Jump, Translator
 from ...errors import ModelError
+from ...hints import Block, Component, Member, Node
 from ...steady.square import Limit, SquareReader, limits_of, sides
 from .clock import Clock, Doubt
 from .profiles import Probe, symbolic_value
@@ -33,9 +37,9 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Term:
-    member: Any
+    member: Member
     #: A residual, a value, or the slack of a limit.
-    expression: Any
+    expression: ca.SX
     limit: Limit | None = None
 
 
@@ -43,56 +47,63 @@ class Term:
 class Slice:
     """The model at one time."""
 
-    translate: Any = None
+    translate: Translator
     terms: dict[Key, Term] = field(default_factory=dict)
     #: What each Var and Param of that time became.
-    values: dict[Path, Any] = field(default_factory=dict)
+    values: dict[Path, Symbolic] = field(default_factory=dict)
     #: The members of those that became symbols.
-    free: dict[Path, Any] = field(default_factory=dict)
-    switches: list[tuple[Any, Any, Any]] = field(default_factory=list)
+    free: dict[Path, Member] = field(default_factory=dict)
+    switches: list[Jump] = field(default_factory=list)
     #: For variables that are inputs at some points only: the value to hold, if no equation determines them.
-    optional_holds: dict[Path, Any] = field(default_factory=dict)
+    optional_holds: dict[Path, ca.SX] = field(default_factory=dict)
 
 
-def _is_rate(component: Any, time: Any) -> bool:
+def _is_rate(component: Component, time: ContinuousSet) -> bool:
     return isinstance(component, DerivativeVar) and any(s is time for s in component.get_continuousset_list())
 
 
-def by_time(members: Any, time: Any) -> dict[float | None, dict[Path, Any]]:
-    found: dict[float | None, dict[Path, Any]] = defaultdict(dict)
+def by_time(members: Iterable[Member], time: ContinuousSet) -> dict[float | None, dict[Path, Member]]:
+    found: dict[float | None, dict[Path, Member]] = defaultdict(dict)
     for member in members:
         path, moment = timeless(member, time)
         found[moment][path] = member
     return found
 
 
-def active_constraints(block: Any, time: Any) -> dict[float | None, dict[Path, Any]]:
+def active_constraints(block: Block, time: ContinuousSet) -> dict[float | None, dict[Path, ConstraintData]]:
     return by_time(block.component_data_objects(pyo.Constraint, active=True), time)
 
 
 class TrajectoryReader:
     def __init__(
-        self, block: Any, time: Any, initial: SquareReader, steps: Mapping[Path, Steps], observed: Sequence[Path]
+        self,
+        block: Block,
+        time: ContinuousSet,
+        initial: SquareReader,
+        steps: Mapping[Path, Steps],
+        observed: Sequence[Path],
     ) -> None:
         self.block, self.time, self.initial, self.steps, self.observed = block, time, initial, steps, observed
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
         self.states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
         self.tracer = Tracer(block, time, set(initial.declared), self.states, steps)
         self.points, self.profiles = self.tracer.points, self.tracer.profiles
-        self.symbols: dict[Path, Any] = {}
+        self.symbols: dict[Path, ca.SX] = {}
         #: A member at a probe for each variable that changes along the trajectory.
-        self.varying: dict[Path, Any] = {}
+        self.varying: dict[Path, Member] = {}
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
         #: By point: the variables that equations use at that fixed time, such as x[0], and what they are there.
-        self.pinned: dict[float, dict[Path, Any]] = defaultdict(dict)
+        self.pinned: dict[float, dict[Path, ca.SX]] = defaultdict(dict)
         self._set_by_block: dict[Path, bool] = {}
 
-    def first_member(self, path: Path) -> Any:
+    def first_member(self, path: Path) -> Member:
         member = locate(self.tracer.original, path, self.points[0])
         return self.varying[path] if member is None else member
 
-    def at_probe(self, probe: Probe, constraints: Mapping[Path, Any], expressions: Mapping[Path, Any]) -> Slice:
+    def at_probe(
+        self, probe: Probe, constraints: Mapping[Path, ConstraintData], expressions: Mapping[Path, Member]
+    ) -> Slice:
         """The traced slice, from the clone's active constraints and its Expressions at the probe."""
         found = self._constraints(constraints, probe.moment, partial(self._at_probe, probe))
         found.switches = list(found.translate.switches)
@@ -105,21 +116,27 @@ class TrajectoryReader:
         self._add_bounds(found, dict(found.free))
         return found
 
-    def at_plain_probe(self, probe: Probe, constraints: Mapping[Path, Any], traced: Slice) -> Slice:
+    def at_plain_probe(self, probe: Probe, constraints: Mapping[Path, ConstraintData], traced: Slice) -> Slice:
         found = self._constraints(constraints, probe.moment, partial(self._at_probe, probe))
         return self._completed(found, traced, self.tracer.clone, probe.moment)
 
-    def at_point(self, model: Any, point: float, constraints: Mapping[Path, Any], traced: Slice) -> Slice:
+    def at_point(self, model: Block, point: float, constraints: Mapping[Path, ConstraintData], traced: Slice) -> Slice:
         """From the user's model, or from the clone once that is rebuilt."""
         found = self._constraints(constraints, point, partial(self._at_point, point, traced), strict=False)
         return self._completed(found, traced, model, point)
 
     def _constraints(
-        self, constraints: Mapping[Path, Any], moment: float, own: Callable[..., Any], strict: bool = True
+        self,
+        constraints: Mapping[Path, ConstraintData],
+        moment: float,
+        own: Callable[..., Symbolic],
+        strict: bool = True,
     ) -> Slice:
-        found = Slice()
-        resolve = partial(self._resolve, moment, partial(own, found), strict)
-        translate = found.translate = Translator(resolve, self.initial.translate.external)
+        def resolve(leaf: Member) -> Symbolic:
+            return self._resolve(moment, partial(own, found), strict, leaf)
+
+        translate = Translator(resolve, self.initial.translate.external)
+        found = Slice(translate)
         for path, constraint in constraints.items():
             lower, body, upper, equation = sides(constraint)
             if equation:
@@ -128,18 +145,24 @@ class TrajectoryReader:
                 self._add_limits(found, path, constraint, translate(body), (lower, upper), INEQUALITIES)
         return found
 
-    def _add_bounds(self, found: Slice, members: Mapping[Path, Any]) -> None:
+    def _add_bounds(self, found: Slice, members: Mapping[Path, Member]) -> None:
         for path, member in members.items():
             self._add_limits(found, path, member, self.symbols[path], (member.lower, member.upper), BOUNDS)
 
     def _add_limits(
-        self, found: Slice, path: Path, member: Any, value: Any, bounds: tuple[Any, Any], kinds: tuple[str, str]
+        self,
+        found: Slice,
+        path: Path,
+        member: Member,
+        value: ca.SX,
+        bounds: tuple[Node | None, Node | None],
+        kinds: tuple[str, str],
     ) -> None:
         for kind, one_side in zip(kinds, ((bounds[0], None), (None, bounds[1]))):
             for limit in limits_of(found.translate, value, *one_side, label(path), kinds is BOUNDS):
                 found.terms[Key(path, kind)] = Term(member, limit.value - limit.bound, limit)
 
-    def _completed(self, found: Slice, traced: Slice, model: Any, moment: float) -> Slice:
+    def _completed(self, found: Slice, traced: Slice, model: Block, moment: float) -> Slice:
         """With the values and bounds that `traced` has. Where the model lacks the member, they stay as they are."""
         for key, term in traced.terms.items():
             member = locate(model, key.path, moment) if key.kind in (VALUE, *BOUNDS) else False
@@ -151,12 +174,12 @@ class TrajectoryReader:
         self._add_bounds(found, {path: member for path, member in members.items() if member is not None})
         return found
 
-    def observe(self, found: Slice, path: Path, probe: Probe) -> Any:
+    def observe(self, found: Slice, path: Path, probe: Probe) -> ca.SX:
         """A variable or an Expression along the trajectory."""
         term = found.terms.get(Key(path, VALUE))
         return found.translate(self._member(path, probe.moment)) if term is None else term.expression
 
-    def _member(self, path: Path, moment: float) -> Any:
+    def _member(self, path: Path, moment: float) -> Member:
         parent = locate(self.tracer.clone, path[:-1], moment)
         component = None if parent is None else parent.component(path[-1][0])
         if component is not None and component.ctype is pyo.Param and ... in path[-1][1]:
@@ -167,7 +190,7 @@ class TrajectoryReader:
             )
         return member
 
-    def _resolve(self, moment: float, own: Callable[[Any, Path], Any], strict: bool, leaf: Any) -> Any:
+    def _resolve(self, moment: float, own: Callable[[Member, Path], Symbolic], strict: bool, leaf: Member) -> Symbolic:
         if isinstance(leaf, (Clock, Doubt)) or not hasattr(leaf, "parent_block"):
             return symbolic_value(leaf)
         path, at = timeless(leaf, self.time if leaf.model() is self.tracer.original else self.tracer.time)
@@ -188,7 +211,7 @@ class TrajectoryReader:
             "problem. Discretise the model."
         )
 
-    def _at_point(self, point: float, traced: Slice, found: Slice, leaf: Any, path: Path) -> Any:
+    def _at_point(self, point: float, traced: Slice, found: Slice, leaf: Member, path: Path) -> Symbolic:
         if path in self.steps:
             return self.steps[path].at(point)
         original = locate(self.tracer.original, path, point)
@@ -201,12 +224,12 @@ class TrajectoryReader:
             return self.symbols.setdefault(path, ca.SX.sym("v"))
         return self.initial.translate(member) if member is original else symbolic_value(member)
 
-    def _at_probe(self, probe: Probe, found: Slice, leaf: Any, path: Path) -> Any:
+    def _at_probe(self, probe: Probe, found: Slice, leaf: Member, path: Path) -> Symbolic:
         given = self._given(probe, leaf, path)
         found.values[path] = self._unknown(probe, found, leaf, path) if given is None else given
         return found.values[path]
 
-    def _given(self, probe: Probe, leaf: Any, path: Path) -> Any:
+    def _given(self, probe: Probe, leaf: Member, path: Path) -> Symbolic | None:
         """The value of a profile; None for a variable that the equations are to determine."""
         profiles, has_value = self.profiles, self.initial.is_known(leaf)
         if path in self.steps:
@@ -243,13 +266,13 @@ class TrajectoryReader:
             self._set_by_block[path] = decides
         return self._set_by_block[path]
 
-    def _setting(self, member: Any) -> Any:
+    def _setting(self, member: Member | None) -> Hashable:
         if member is None or not self.initial.is_known(member):
             return "absent" if member is None else "free"
         value = pyo.value(member, exception=False)
         return id(value) if isinstance(value, (Clock, Doubt)) else value
 
-    def _unknown(self, probe: Probe, found: Slice, leaf: Any, path: Path) -> Any:
+    def _unknown(self, probe: Probe, found: Slice, leaf: Member, path: Path) -> ca.SX:
         known, is_state = self.profiles.known(path), path in self.states
         if is_state and set(known) - {self.points[0]}:
             raise ModelError(
@@ -269,7 +292,7 @@ class TrajectoryReader:
             self._add_state(probe, found, leaf, path)
         return symbol
 
-    def _add_state(self, probe: Probe, found: Slice, derivative: Any, path: Path) -> None:
+    def _add_state(self, probe: Probe, found: Slice, derivative: VarData, path: Path) -> None:
         component = derivative.parent_component()
         if len(component.get_continuousset_list()) > 1:
             raise ModelError(

@@ -14,16 +14,19 @@ from __future__ import annotations
 
 import bisect
 import numbers
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.dae import ContinuousSet
 
 from ...components import internals
-from ...components.paths import Path, label, locate
+from ...components.paths import Path, existing, label, locate
 from ...errors import ModelError
+from ...hints import Block
 from .activity import carry_over_deactivations
 from .agreement import EXACTLY, UP_TO_FACTOR, UP_TO_SIZE, Comparison
 from .profiles import Probe
@@ -55,7 +58,7 @@ class Reading:
     #: Bounds that hold at single points: the variable, the point, and the bound's kind.
     point_bounds: list[tuple[Path, float, str]] = field(default_factory=list)
     #: Equations at the first time that their rules did not build. They must serve as initial conditions.
-    replaced: list[Any] = field(default_factory=list)
+    replaced: list[ConstraintData] = field(default_factory=list)
     #: The ids of constraints that hold a profile's stored value as a number, and not its step.
     unstepped: set[int] = field(default_factory=set)
 
@@ -115,7 +118,7 @@ class _Witness:
     def _piece(self, point: float, before: bool = False) -> Piece:
         return self._pieces[max((bisect.bisect_left if before else bisect.bisect_right)(self._starts, point) - 1, 0)]
 
-    def _differences(self, one: Slice, other: Slice, moment: float, among: Any = None) -> list[Key]:
+    def _differences(self, one: Slice, other: Slice, moment: float, among: Collection[Key] | None = None) -> list[Key]:
         """Expressions first, since an edit of one shows in the constraints that use it."""
         keys = [key for key in {**one.terms, **other.terms} if among is None or key in among]
         shared = [key for key in keys if key in one.terms and key in other.terms]
@@ -132,7 +135,7 @@ class _Witness:
         agreeing = {key for key, same in zip(shared, self._comparison.agree(first, second, freedoms, moment)) if same}
         return sorted((key for key in keys if key not in agreeing), key=lambda key: key.kind != VALUE)
 
-    def check_fresh(self, piece: Piece, probe: Probe, constraints: dict[Path, Any]) -> None:
+    def check_fresh(self, piece: Piece, probe: Probe, constraints: dict[Path, ConstraintData]) -> None:
         plain = self._reader.at_plain_probe(probe, constraints, piece.traced)
         if keys := self._differences(piece.traced, plain, probe.moment):
             raise self._unfollowed(keys[0])
@@ -145,7 +148,7 @@ class _Witness:
             "rule is given, or discretise the model."
         )
 
-    def _slices(self, model: Any, block: Any, time: Any, points: list[float]) -> dict[float, Slice]:
+    def _slices(self, model: Block, block: Block, time: ContinuousSet, points: list[float]) -> dict[float, Slice]:
         constraints = active_constraints(block, time)
         return {p: self._reader.at_point(model, p, constraints[p], self._piece(p).traced) for p in points}
 
@@ -236,9 +239,9 @@ class _Witness:
 
     def _has_rule(self, path: Path) -> bool:
         depth = max(n for n, (_, index) in enumerate(path) if ... in index)
-        return internals.rule_of(locate(self._tracer.original, path[:depth]).component(path[depth][0])) is not None
+        return internals.rule_of(existing(self._tracer.original, path[:depth]).component(path[depth][0])) is not None
 
-    def _has_other_variables(self, key: Key, expression: Any) -> bool:
+    def _has_other_variables(self, key: Key, expression: ca.SX) -> bool:
         traced = self._pieces[0].traced.terms.get(key)
         if traced is None:
             return True
@@ -294,7 +297,7 @@ def _stays(key: Key, keys: list[Key], built: Slice) -> bool:
     )
 
 
-def _compared(found: Slice, key: Key) -> Any:
+def _compared(found: Slice, key: Key) -> ca.SX:
     term = found.terms[key]
     return term.limit.bound if key.kind in BOUNDS and term.limit is not None else term.expression
 

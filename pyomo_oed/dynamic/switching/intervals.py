@@ -18,7 +18,9 @@ def _hull(*values: Array) -> Interval:
     return np.fmin.reduce(np.broadcast_arrays(*values)), np.fmax.reduce(np.broadcast_arrays(*values))
 
 
-def _rising(function: Any, least: float = -np.inf, most: float = np.inf) -> Callable[[Interval], Interval]:
+def _rising(
+    function: Callable[[Array], Array], least: float = -np.inf, most: float = np.inf
+) -> Callable[[Interval], Interval]:
     """For a function that never falls, and is defined from `least` to `most`."""
 
     def enclose(a: Interval) -> Interval:
@@ -62,7 +64,7 @@ def _passes(a: Interval, phase: float, period: float) -> Array:
     return np.asarray(np.ceil((a[0] - phase) / period) <= np.floor((a[1] - phase) / period))
 
 
-def _wave(function: Any, crest: float) -> Callable[[Interval], Interval]:
+def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
     def enclose(a: Interval) -> Interval:
         low, high = _hull(function(a[0]), function(a[1]))
         return np.where(_passes(a, crest + np.pi, 2 * np.pi), -1.0, low), np.where(
@@ -149,9 +151,9 @@ _OPERATIONS = {**_ROUNDED, **_EXACT, **_STEPPED}
 class Enclosure:
     """Of a scalar expression in a scalar `variable` and in `constants`."""
 
-    def __init__(self, expression: Any, variable: Any, constants: Any) -> None:
+    def __init__(self, expression: ca.SX, variable: ca.SX, constants: ca.SX) -> None:
         function = ca.Function("enclosed", [variable, constants], [ca.densify(expression)])
-        self._program: list[tuple[int, Any, Any]] = []
+        self._program: list[tuple[int, list[int], Any]] = []
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
             arguments = function.instruction_constant(k) if code == ca.OP_CONST else function.instruction_input(k)

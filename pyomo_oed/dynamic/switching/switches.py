@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...equations.batched import Batched
 from ...equations.symbolic import column, depends, operations, which_depend
+from ...equations.translate import Jump
 from ...errors import ModelError
 from .zeros import Switch
 
@@ -21,21 +21,21 @@ _SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
 _MOST_HUMPS = 100
 
 
-def _nodes(expression: Any, kinds: Sequence[int]) -> list[Any]:
+def _nodes(expression: ca.SX, kinds: Sequence[int]) -> list[ca.SX]:
     function, codes = operations(expression)
     places = [k for k, code in enumerate(codes) if code in kinds]
     nodes = function.instructions_sx() if places else []
     return [nodes[k] for k in places]
 
 
-def _argument(node: Any) -> Any:
+def _argument(node: ca.SX) -> ca.SX:
     """What is zero, or for a rounding whole, where the node switches."""
     if node.n_dep() == 2:
         return node.dep(0) - node.dep(1)
     return -node.dep(0) if node.is_op(ca.OP_CEIL) else node.dep(0)
 
 
-def switch_of(node: Any, time: Any, constants: Any) -> Switch:
+def switch_of(node: ca.SX, time: ca.SX, constants: ca.SX) -> Switch:
     kind = ca.OP_FLOOR if node.op() in _ROUNDINGS else ca.OP_LE if node.is_op(ca.OP_LE) else ca.OP_LT
     argument = ca.jacobian(node.dep(0), time) if node.op() in (ca.OP_EXP, ca.OP_COSH) else _argument(node)
     return Switch(kind, ca.densify(argument), time, constants)
@@ -44,7 +44,7 @@ def switch_of(node: Any, time: Any, constants: Any) -> Switch:
 class Stops:
     """The times in a segment at which the integration must stop, so as not to step over a pulse."""
 
-    def __init__(self, expression: Any, time: Any, constants: Any, start: float, end: float) -> None:
+    def __init__(self, expression: ca.SX, time: ca.SX, constants: ca.SX, start: float, end: float) -> None:
         """Only switches that depend on nothing but the time and the `constants` can be foreseen."""
         self._start, self._end = start, end
         timed = end > start and ca.depends_on(expression, time)
@@ -88,7 +88,7 @@ class Stops:
         return stops[:, ((stops > self._start) & (stops < self._end)).any(axis=0)]
 
 
-def _only_zero(node: Any, time: Any) -> Any:
+def _only_zero(node: ca.SX, time: ca.SX) -> ca.SX | None:
     """The time at which the node switches, if its argument is a straight line."""
     argument = _argument(node)
     slope = ca.jacobian(argument, time)
@@ -99,7 +99,7 @@ def _only_zero(node: Any, time: Any) -> Any:
     return -ca.substitute(argument, time, ca.SX(0)) / slope
 
 
-def _distances(condition: Any) -> Iterator[Any]:
+def _distances(condition: ca.SX) -> Iterator[ca.SX]:
     """Expressions that are zero where the condition changes."""
     if condition.is_op(ca.OP_AND) or condition.is_op(ca.OP_NOT):
         for i in range(condition.n_dep()):
@@ -110,7 +110,7 @@ def _distances(condition: Any) -> Iterator[Any]:
         yield condition
 
 
-def require_continuity(switches: Sequence[tuple[Any, Any, Any]], moving: Any) -> None:
+def require_continuity(switches: Sequence[Jump], moving: ca.SX) -> None:
     """Forward sensitivities miss the effect of a jump whose time depends on any of `moving`."""
     for node, condition, jump in switches:
         for distance in _distances(condition):
@@ -122,7 +122,7 @@ def require_continuity(switches: Sequence[tuple[Any, Any, Any]], moving: Any) ->
                 )
 
 
-def _vanishes_with(jump: Any, distance: Any) -> bool:
+def _vanishes_with(jump: ca.SX, distance: ca.SX) -> bool:
     """Is `jump` zero at random points that Newton's method has moved to where `distance` is?"""
     symbols = column(ca.symvar(ca.vertcat(jump, distance)))
     function = Batched([symbols], [ca.densify(jump)])
@@ -134,7 +134,7 @@ def _vanishes_with(jump: Any, distance: Any) -> bool:
         return bool(usable.any() and (np.abs(jumps) <= 1e-5 * np.nan_to_num(nearby) + 1e-12)[usable].all())
 
 
-def _on_surface(distance: Any, symbols: Any, sizes: Array) -> tuple[Array, Array]:
+def _on_surface(distance: ca.SX, symbols: ca.SX, sizes: Array) -> tuple[Array, Array]:
     """Random points of about these sizes at which `distance` is zero, and its gradient there."""
     function = Batched([symbols], [distance, ca.densify(ca.gradient(distance, symbols))])
     points = sizes[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, (len(sizes), symbols.numel()))
@@ -149,7 +149,7 @@ def _on_surface(distance: Any, symbols: Any, sizes: Array) -> tuple[Array, Array
     return points[found], slopes[found]
 
 
-def jump_surfaces(equations: Any, moving: Any) -> list[Any]:
+def jump_surfaces(equations: ca.SX, moving: ca.SX) -> list[ca.SX]:
     """Expressions in `moving` at whose zeros the equations may jump, however that is written: z/|z|, for one.
 
     Exact sensitivities hold for a trajectory only as long as none of them changes sign.
@@ -165,13 +165,13 @@ def jump_surfaces(equations: Any, moving: Any) -> list[Any]:
         return [distance for distance in distances if _jumps_across(function, distance, symbols)]
 
 
-def _pole(node: Any) -> Any:
+def _pole(node: ca.SX) -> ca.SX | None:
     """A step can be written as atan(1/z)."""
     inner = node.dep(0)
     return inner.dep(inner.n_dep() - 1) if inner.op() in (ca.OP_DIV, ca.OP_INV) else None
 
 
-def _jumps_across(function: Batched, distance: Any, symbols: Any) -> bool:
+def _jumps_across(function: Batched, distance: ca.SX, symbols: ca.SX) -> bool:
     """A jump keeps its size as two points close in on it. At a kink the change shrinks, and at a pole it grows."""
     # A rate law may underflow to zero at any one magnitude.
     sizes = np.ones(4) if ca.OP_CALL in operations(distance)[1] else np.repeat([1e-3, 1.0, 300.0, 1e5], 2)

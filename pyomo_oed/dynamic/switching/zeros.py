@@ -7,7 +7,6 @@ nothing changes in it, or that the expression is monotonic there, and bisection 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -31,7 +30,7 @@ _MOST_BOXES = 3_000_000
 class Switch:
     """Where `argument < 0`, `argument ≤ 0` or `floor(argument)` changes, as `kind` says."""
 
-    def __init__(self, kind: int, argument: Any, time: Any, constants: Any) -> None:
+    def __init__(self, kind: int, argument: ca.SX, time: ca.SX, constants: ca.SX) -> None:
         if not Enclosure.covers(operations(argument)[1]):
             raise ModelError(
                 "A condition on the time goes through an external function, so the times at which it switches cannot "
