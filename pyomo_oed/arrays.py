@@ -19,6 +19,8 @@ Ids: TypeAlias = Array
 Mask: TypeAlias = Array
 
 EPSILON = float(np.finfo(float).eps)
+#: What a user's matrix, scaled to a unit diagonal, may be off by: it was perhaps typed, or inverted.
+_ASYMMETRY, _INDEFINITE = 1e-6, 1e-9
 
 
 def finite_array(values: object, name: str) -> Array:
@@ -39,10 +41,10 @@ def matrix_root(matrix: Array, name: str) -> Array:
     scale[scale == 0] = 1.0
     # With a unit diagonal, the tests below do not depend on the parameters' units.
     scaled = matrix / scale / scale[:, None]
-    if np.abs(scaled - scaled.T).max() > 1e-6:
+    if np.abs(scaled - scaled.T).max() > _ASYMMETRY:
         raise InputError(f"{name} must be symmetric.")
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
-    if values[0] < -1e-9:
+    if values[0] < -_INDEFINITE:
         raise InputError(f"{name} must be positive semidefinite, but it has a negative eigenvalue.")
     kept = values > 8 * len(values) * EPSILON
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale * (np.diag(matrix) != 0)

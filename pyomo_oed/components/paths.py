@@ -24,8 +24,10 @@ def as_tuple(index: Hashable) -> Index:
 
 def time_position(component: Component, time: ContinuousSet | None) -> int | None:
     """Where `time` stands in the component's own index."""
+    if not component.is_indexed():
+        return None
     position = 0
-    for subset in component.index_set().subsets() if component.is_indexed() else ():
+    for subset in component.index_set().subsets():
         if subset is time:
             return position
         position += subset.dimen or 1

@@ -37,4 +37,4 @@ def magnitude(value: Level, units: str | None, name: str, difference: bool = Fal
         zero, converted = (quantity(n, given).to(units or "dimensionless").magnitude for n in (0.0, number))
     except PintError:
         raise InputError(f"{name} is given in {given}, but the model has it in {units or 'no units'}.") from None
-    return converted - zero * difference
+    return converted - zero if difference else converted

@@ -13,6 +13,10 @@ import numpy as np
 from ..arrays import EPSILON, Array
 from ..errors import UnidentifiableError, listing
 
+#: The range of a whitened row's assumed error. With less, rounding would pass for information in a singular design;
+#: with more, the small weights of a sound design would pass for none.
+_LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-7
+
 
 class Basis:
     """Whitens the information RᵀR. Singular values below `accuracy`, relatively, count as zero."""
@@ -32,9 +36,9 @@ class Basis:
         #: The relative rounding error of a whitened row.
         self.rounding = float(EPSILON * (condition + 32 * size))
         #: Below this, a part of a whitened row may be the sensitivities' own error.
-        self.noise = float(np.clip(max(10 * self.rounding, accuracy), 1e-11, 1e-7))
+        self.noise = float(np.clip(max(10 * self.rounding, accuracy), _LEAST_NOISE, _MOST_NOISE))
         self.null_space = vectors[~kept]
-        self._threshold = max(1e-7, 100 * accuracy)
+        self._threshold = max(_MOST_NOISE, 100 * accuracy)
 
     def obstacles(self, targets: Array) -> Array:
         """For each parameter and each column q of `targets`: does it keep qᵀθ from being estimated?"""

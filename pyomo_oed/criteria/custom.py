@@ -14,6 +14,13 @@ from ..errors import InputError
 from .estimation import Estimation
 from .objective import Leaf, Shape
 
+#: The criterion is tested at this many random matrices.
+_SPOT_CHECKS = 8
+#: Relative errors beyond those of differences: of a slope, and of a value below a tangent.
+_WRONG_SLOPE, _NOT_CONVEX = 1e-5, 1e-6
+#: Where the root of M is worse conditioned, a fault may be the user's rounding, and is not held against them.
+_TRUSTED_CONDITION = 1e3
+
 
 class MatrixFunction(Protocol):
     """What a user's subclass of Criterion defines."""
@@ -50,9 +57,9 @@ class CustomLeaf(Leaf):
     def _check(self) -> None:
         frame, random = self.basis.backward, np.random.default_rng(0)
         size = len(frame)
-        factors = random.normal(size=(8, size, 2 * size))
+        factors = random.normal(size=(_SPOT_CHECKS, size, 2 * size))
         matrices = (factors @ factors.transpose(0, 2, 1) / (2 * size) + 0.2 * np.eye(size)) * np.exp(
-            random.normal(size=(8, 1, 1))
+            random.normal(size=(_SPOT_CHECKS, 1, 1))
         )
         values = self.values(matrices)
         if not np.isfinite(values).all():
@@ -64,13 +71,13 @@ class CustomLeaf(Leaf):
             ahead, behind = self.values(np.array([matrix + step * change, matrix - step * change]))
             slack = 100 * self._step**2 * unit + self._error * abs(values[number]) / step
             measured, claimed = (ahead - behind) / (2 * step), np.sum(gradient * change)
-            if abs(measured - claimed) > 1e-5 * unit + slack:
+            if abs(measured - claimed) > _WRONG_SLOPE * unit + slack:
                 raise InputError(
                     f"{self._criterion}.gradient is not the derivative of its value: along a test direction "
                     f"it gives {claimed:.6g}, and differences give {measured:.6g}. Return ∂Ψ/∂M."
                 )
             tangent = values[number] + np.tensordot(matrices - matrix, gradient, 2)
-            if (values < tangent - 1e-6 * unit - slack).any():
+            if (values < tangent - _NOT_CONVEX * unit - slack).any():
                 raise self._not_convex()
 
     def _not_convex(self) -> InputError:
@@ -89,7 +96,7 @@ class CustomLeaf(Leaf):
             return None
         slopes, vectors = np.linalg.eigh(-self._gradient(frame, identity))
         if slopes[0] < -max(1e-6, self._error) * np.abs(slopes).max():
-            if np.linalg.cond(inverse_root) > 1e3:
+            if np.linalg.cond(inverse_root) > _TRUSTED_CONDITION:
                 return None  # So close to a singular M, the user's arithmetic has broken down.
             raise InputError(
                 f"{self._criterion} rises when information is added. Criteria are minimised: check the sign."
@@ -104,7 +111,10 @@ class CustomLeaf(Leaf):
                 difference = self._gradient(frame, identity + change) - self._gradient(frame, identity - change)
                 columns.append((difference * (2 - identity))[first, second] / (2 * self._step))
             curvatures, axes = np.linalg.eigh((np.array(columns) + np.array(columns).T) / 2)
-            if curvatures[0] < -0.01 * np.abs(slopes).sum() and np.linalg.cond(frame / self.basis.scale) < 1e3:
+            if (
+                curvatures[0] < -0.01 * np.abs(slopes).sum()
+                and np.linalg.cond(frame / self.basis.scale) < _TRUSTED_CONDITION
+            ):
                 raise self._not_convex()
             flat = moments(points)[:, first, second] @ (axes * np.sqrt(np.maximum(curvatures, 0)))
             return flat @ flat.T

@@ -12,6 +12,9 @@ from .estimation import Estimation
 from .labels import Targets, described, independent_targets
 from .objective import Leaf, Shape, inversion_curvature
 
+#: Logarithms of the value: the most for a typical design, which leaves room for worse ones; and where it overflows.
+_LARGEST_LOG, _OVERFLOW = 600, 690
+
 
 class Kiefer(BuiltIn):
     """The scale of criteria from D (p → 0) through A (p = 1) to E (p → ∞): Ψ = (tr M⁻ᵖ)^(1/p).
@@ -64,7 +67,7 @@ class _Kiefer(Leaf):
     def __init__(self, estimation: Estimation, targets: Array, p: float, power: bool) -> None:
         super().__init__(estimation, targets)
         self._p, self._exponent = p, 1.0 if power else 1 / p
-        if abs(self._log_value(_spectrum(self.targets)[0])) > 600:
+        if abs(self._log_value(_spectrum(self.targets)[0])) > _LARGEST_LOG:
             advice = "Use power=False" if power else 'Use power=True, or "D"'
             raise InputError(f"Kiefer({p:g}) leaves the range of floating point on this problem. {advice}.")
 
@@ -75,7 +78,7 @@ class _Kiefer(Leaf):
         p = self._p
         logs, vectors = _spectrum(inverse_root.T @ self.targets)
         log_value = self._log_value(logs)
-        if log_value > 690:
+        if log_value > _OVERFLOW:
             return None
         value = float(np.exp(log_value))
         shares = np.exp(p * logs - log_value / self._exponent)

@@ -19,6 +19,8 @@ from .minorant import Local, Minorant
 
 #: The value of one design, or those of many.
 Values = TypeVar("Values", float, Array)
+#: Above this ratio of its eigenvalues, M itself keeps twelve digits, and the slower SVD is not needed.
+_WELL_CONDITIONED = 1e-4
 
 
 class Objective(ABC):
@@ -114,7 +116,7 @@ class Leaf(Objective):
         """R with RRᵀ = M⁻, or None if the targets lie outside the range of M."""
         tall = np.vstack([stacked(whitened, weights), self.prior])
         values, vectors = np.linalg.eigh(tall.T @ tall)
-        if values[0] > 1e-4 * values[-1]:
+        if values[0] > _WELL_CONDITIONED * values[-1]:
             return vectors / np.sqrt(values)
         # Forming M would square the condition number.
         _, lengths, vectors = np.linalg.svd(tall, full_matrices=False)

@@ -51,7 +51,7 @@ class DynamicSolver:
     noise = 1e-12
 
     def __init__(self, dae: Dae, home: Array, parameters: int, exact: bool, to_the_last_digit: bool) -> None:
-        self._parameters, self._directions = parameters, parameters * exact
+        self._parameters, self._directions = parameters, parameters if exact else 0
         self._initial = SteadySolver(dae.initial, RootFinder(dae.initial, home), parameters)
         self.horizon = Horizon(dae, self._directions, to_the_last_digit)
         self.external = dae.initial.external

@@ -15,6 +15,8 @@ BUILDING = threading.RLock()
 QUIET_NLPSOL = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 #: CasADi catches Ctrl-C inside Ipopt, and reports it only as one of these.
 INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
+#: A long function is called in short runs: building a map takes time in proportion to both lengths.
+_MOST_NUMBERS, _MOST_CALLS = 2**17, 1024
 
 
 class Batched:
@@ -23,8 +25,7 @@ class Batched:
     def __init__(self, inputs: Sequence[ca.SX | ca.MX], outputs: Sequence[ca.SX | ca.MX]) -> None:
         self.function = ca.Function("batched", list(inputs), list(outputs))
         self._sizes = [self.function.nnz_out(i) for i in range(len(outputs))]
-        # A long function is called in short runs: building a map takes time in proportion to both lengths.
-        self._longest = int(np.clip(2**17 // (sum(self._sizes) + 1), 1, 1024))
+        self._longest = int(np.clip(_MOST_NUMBERS // (sum(self._sizes) + 1), 1, _MOST_CALLS))
         self._maps: dict[int, ca.Function] = {}
         self._idle: dict[int, list[tuple[ca.FunctionBuffer, Callable[[], None]]]] = {}
 

@@ -26,7 +26,7 @@ class GreyBox:
             if count
         ]
         self.rows = self._equations + len(self._outputs)
-        curved = self._parts + ["objective"] * model.has_objective()
+        curved = [*self._parts, "objective"] if model.has_objective() else self._parts
         self.has_hessian = all(hasattr(model, f"evaluate_hessian_{part}") for part in curved)
         rows = np.arange(self.rows)
         self.jacobian_entries = np.array(

@@ -24,6 +24,9 @@ from ..hints import Block, Member
 from .grey_box import GreyBox
 from .presolve import Presolved, presolve
 
+#: By how much a constraint among fixed values, or a pair of bounds, may be off: Ipopt's own default tolerance.
+FEASIBLE = 1e-8
+
 
 def _bounds(items: Sequence[VarData | ConstraintData]) -> tuple[Array, Array]:
     lower = np.array([-np.inf if item.lb is None else item.lb for item in items], dtype=float)
@@ -48,15 +51,10 @@ class Program:
         self._symbols: list[ca.SX] = []
         self._translate = Translator(self._resolve)
         self.f = self.sense * self._translate(objectives[0].expr) if objectives else ca.SX(0)
-        self.rows, bodies = [], []
+        self.rows: list[ConstraintData] = []
+        #: The name of a constraint among fixed values that does not hold.
         self.contradiction: str | None = None
-        for constraint in self.presolved.constraints:
-            body = self._translate(constraint.body)
-            if not body.is_constant():
-                self.rows.append(constraint)
-                bodies.append(body)
-            elif not _bounds([constraint])[0][0] - 1e-8 <= float(body) <= _bounds([constraint])[1][0] + 1e-8:
-                self.contradiction = constraint.name
+        bodies = self._read_rows()
         for _, source, _, _ in self.presolved.eliminated.values():
             if source is not None:
                 self._translate(source)
@@ -76,6 +74,20 @@ class Program:
         self._derivatives = False
         if scaling != Scaling() and not self.boxes and self.variables:
             self._scale(scaling, objectives)
+
+    def _read_rows(self) -> list[ca.SX]:
+        """The bodies of the constraints that hold a variable."""
+        bodies = []
+        for constraint in self.presolved.constraints:
+            body = self._translate(constraint.body)
+            if not body.is_constant():
+                self.rows.append(constraint)
+                bodies.append(body)
+                continue
+            (lower,), (upper,) = _bounds([constraint])
+            if not lower - FEASIBLE <= float(body) <= upper + FEASIBLE:
+                self.contradiction = constraint.name
+        return bodies
 
     def _scale(self, scaling: Scaling, objectives: list[Member]) -> None:
         """The program itself is scaled, since CasADi's Ipopt cannot be handed any factors."""

@@ -20,12 +20,15 @@ from ..errors import InputError
 from ..hints import Block
 from . import backends
 from .backends import Answer
-from .nlp import Program
+from .nlp import FEASIBLE, Program
 from .options import GivenOptions, Option, as_dict, ipopt_options
 
 NAME = "oed.ipopt"
 
-_SOLVED, _SMALL_PUSH = (0, 1, 6), 1e-8
+#: Ipopt's codes for a solution.
+_SOLVED = (0, 1, 6)
+#: A `bound_push` that leaves a trace concentration where it is.
+_SMALL_PUSH = 1e-8
 #: Solved, stopped by the user or the clock, or not a valid problem.
 _FINAL = (*_SOLVED, 5, -4, -5, -10, -11, -12)
 _OUTCOMES = {
@@ -121,7 +124,7 @@ class EmbeddedIpopt:
 
     def _answer(self, program: Program, options: dict[str, Option]) -> Answer:
         nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
-        if program.contradiction or (program.lower > program.upper + 1e-8).any():
+        if program.contradiction or (program.lower > program.upper + FEASIBLE).any():
             return Answer(2, program.start, np.nan, *nothing)
         if not program.variables:
             return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)

@@ -15,6 +15,7 @@ from ..components.paths import domain_of
 from ..errors import InputError
 from ..hints import Member
 
+#: A search tries every level of an input, at each of its starts.
 _MOST_LEVELS = 10_000
 
 

@@ -16,6 +16,8 @@ from . import declare
 from .mutable import declared_mutable, local_name
 
 _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
+#: No member has this id. It marks a label on a pair of members, which must not be ignored.
+_COVARIANCE = 0
 _KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
 #: What a Suffix holds for a component: a number, an expression, a dict by index, or anything else.
 Label: TypeAlias = Any
@@ -105,7 +107,7 @@ def _by_member(labels: Mapping[Component, Label]) -> dict[int, Label]:
     found: dict[int, Label] = {}
     for key, value in labels.items():
         if isinstance(key, tuple):
-            found[0] = key  # a covariance, which `_noise` refuses to ignore
+            found[_COVARIANCE] = key
         elif key.is_indexed():
             for index, member in key.items():
                 found.setdefault(id(member), value.get(index) if isinstance(value, Mapping) else value)
@@ -150,7 +152,7 @@ def _families(block: Block, outputs: Declared, time: ContinuousSet) -> dict[str,
 
 
 def _noise(block: Block, outputs: Declared, errors: dict[int, Label], time: ContinuousSet | None) -> dict[str, float]:
-    if 0 in errors:
+    if _COVARIANCE in errors:
         raise ModelError("measurement_error holds covariances. Pass them as noise=Noise(covariance=...).")
     found = declare.entries(block, outputs, "output")
     noise, missing = {}, []

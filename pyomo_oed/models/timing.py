@@ -37,10 +37,10 @@ def choose_time(
     else:
         order = sorted(inputs.items(), key=lambda item: is_discretised(item[1]))
         name, time = order[0] if order else (None, None)
-    for place in (along for along in inputs.values() if along is not time and not is_discretised(along)):
+    if continuous := [along for along in inputs.values() if along is not time and not is_discretised(along)]:
         raise ModelError(
             "Outputs can be read along only one set that is not discretised, as an input or at sample_times=. "
-            f"Discretise {place.name}, or pick its points in the outputs, as in m.c[0.5, :]."
+            f"Discretise {continuous[0].name}, or pick its points in the outputs, as in m.c[0.5, :]."
         )
     return name, time
 

@@ -17,6 +17,18 @@ Rank = tuple[float, float, float]
 
 #: Added to whitened matrices, so that singular plans can be compared and improved.
 _RIDGE = 1e-12
+#: A plan must gain this share of the value, or rounding could make the exchanges cycle.
+_IMPROVEMENT = 1e-11
+#: For each run, a scaled excess of the cost that is more than rounding.
+_OVERSPENT = 1e-13
+#: A regular plan leaves about the ridge's share of its targets unestimated, and a singular one a whole direction.
+_NOTHING_MISSING = 1e-6
+#: In units of one small plan that is judged among many: the cost of a call, and of judging one plan exactly.
+_OVERHEAD, _WORK_WITHOUT_RIDGE = 300, 30
+#: Swaps in pairs take runs from this many points at most, since the pairs grow with the square.
+_MOST_LEAVING = 12
+#: For each point of a plan, this many candidates are kept from all for the next exchanges.
+_RUNNERS_UP = 100
 
 
 @dataclass(frozen=True)
@@ -56,10 +68,10 @@ class Plans:
     def beats(rank: Rank, other: Rank) -> bool:
         if rank[:2] != other[:2] or not np.isfinite(other[2]):
             return rank < other
-        return rank[2] < other[2] - 1e-11 * abs(other[2]) - 1e-300
+        return rank[2] < other[2] - _IMPROVEMENT * abs(other[2]) - 1e-300
 
     def _values(self, matrices: list[Array]) -> Array:
-        self.work += (300 + len(matrices[0]) * max(1, matrices[0].shape[1] ** 2 // 36)) * len(matrices)
+        self.work += (_OVERHEAD + len(matrices[0]) * max(1, matrices[0].shape[1] ** 2 // 36)) * len(matrices)
         by_leaf = {id(leaf): _with_ridge(stack)[0] for leaf, stack in zip(self._leaves, matrices)}
         with np.errstate(all="ignore"):
             return np.nan_to_num(
@@ -68,11 +80,11 @@ class Plans:
 
     def _missing(self, matrices: list[Array]) -> Array:
         total = sum(_unestimated(leaf, stack) for leaf, stack in zip(self._leaves, matrices))
-        return np.where(np.asarray(total) < 1e-6, 0.0, np.ceil(np.asarray(total) * 1e3 - 1e-3).clip(1))
+        return np.where(np.asarray(total) < _NOTHING_MISSING, 0.0, np.ceil(np.asarray(total) * 1e3 - 1e-3).clip(1))
 
     def _best(self, trials: _Trials, rival: Rank) -> tuple[int | None, Rank]:
         """The best of some plans, if it beats `rival`."""
-        over = np.round(np.where(trials.spent > 1e-13 * self._runs, trials.spent + 1e-12, 0.0).sum(axis=0), 12)
+        over = np.round(np.where(trials.spent > _OVERSPENT * self._runs, trials.spent + 1e-12, 0.0).sum(axis=0), 12)
         if not len(over) or over.min() > rival[0]:
             return None, rival
         ids = np.flatnonzero(over == over.min())
@@ -107,7 +119,7 @@ class Plans:
         for i in order[sound[order]].tolist():
             if floors[i] >= ceiling:
                 break
-            self.work += 30 * len(self._leaves)
+            self.work += _WORK_WITHOUT_RIDGE * len(self._leaves)
             value = self._objective.value(self._rows[used[i]], weights[i])
             best, ceiling = (i, value) if value < ceiling else (best, ceiling)
         return best, ceiling
@@ -163,7 +175,7 @@ class Plans:
             before = counts, rank
             options = np.union1d(favourites, np.flatnonzero(counts))
             first, second = (options[side] for side in np.triu_indices(len(options)))
-            for pair in itertools.combinations_with_replacement(np.flatnonzero(counts)[:12], 2):
+            for pair in itertools.combinations_with_replacement(np.flatnonzero(counts)[:_MOST_LEAVING], 2):
                 rest = counts - np.bincount(pair, minlength=len(counts))
                 if rest.min() < 0:
                     continue
@@ -190,8 +202,10 @@ class Plans:
                 found.append(entering[[position]])
             if slopes is not None and len(entering):
                 # The runners-up matter once other runs have moved.
-                affordable = trials.spent.max(axis=0, initial=0.0) <= 1e-13 * self._runs
-                found.append(entering[largest(np.where(affordable, -self._values(trials.matrices), -np.inf), 100)])
+                affordable = trials.spent.max(axis=0, initial=0.0) <= _OVERSPENT * self._runs
+                found.append(
+                    entering[largest(np.where(affordable, -self._values(trials.matrices), -np.inf), _RUNNERS_UP)]
+                )
         return np.concatenate(found)
 
 

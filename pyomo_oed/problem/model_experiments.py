@@ -15,8 +15,8 @@ from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, evaluate
 from ..search.space import BoxSpace
 from ..sensitivities.evaluation import Status
-from ..spaces.box import UnitBox
 from ..spaces.candidates import Candidates, TableCandidates
+from ..spaces.unit_box import UnitBox
 from ..sweep.audit import Audit
 from ..sweep.cache import Cache
 from ..sweep.job import Job, compute, with_outputs

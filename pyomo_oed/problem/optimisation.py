@@ -78,7 +78,8 @@ class Optimisation:
     def mismatch(self, *designs: Design[pd.DataFrame]) -> str | None:
         """What the audit finds wrong with the sensitivities that these designs rest on."""
         used = [(design.support, design.rows) for design in designs]
-        used += [] if self.earlier is None else [(self.earlier.points, self.earlier.rows)]
+        if self.earlier is not None:
+            used.append((self.earlier.points, self.earlier.rows))
         return self.experiments.mismatch(self.space, self.thetas, used)
 
     def value(self, rows: Rows, weights: Array) -> float:

@@ -12,9 +12,10 @@ from ..arrays import Array, Ids
 from ..errors import InputError, listing
 from ..hints import TableLike
 from ..models.inputs import Inputs
-from ..spaces.box import Box, UnitBox
+from ..spaces.box import Box
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
 from ..spaces.grid import Grid, level_array
+from ..spaces.unit_box import UnitBox
 from ..tables.columns import RESERVED, aligned, as_frame, unknown_name
 
 Space: TypeAlias = Grid | Box | pd.DataFrame

@@ -11,7 +11,8 @@ from ..arrays import Array, Ids, largest
 from ..weights.design import Design, Proof
 from ..weights.problem import WeightProblem
 from ..weights.violators import all_scores
-from .climb import Cube, along_axes, climb
+from .climb import along_axes, climb
+from .cube import Cube
 from .pool import Pool
 from .problem import BoxProblem
 

@@ -9,13 +9,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, Ids, Mask, Rows, distinct_rows
-from ..spaces.box import UnitBox
 from ..spaces.budget import Budget, costs_of
 from ..spaces.candidates import TableCandidates
+from ..spaces.unit_box import UnitBox
 from ..sweep.job import Job, with_outputs
 from ..sweep.swept import Swept
 from ..sweep.table import Chunk, Table
-from .climb import Cube
+from .cube import Cube
 
 #: Points of the unit cube that lie closer than this are one.
 _SAME_POINT = 1e-13

@@ -7,7 +7,7 @@ import pandas as pd
 from ..arrays import Array
 from ..criteria.objective import Objective
 from ..finite.options import Options
-from ..spaces.box import UnitBox
+from ..spaces.unit_box import UnitBox
 from ..sweep.job import Job
 from ..sweep.swept import Swept
 from ..weights.design import Design

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..finite.whole_runs import whole_runs
 from ..weights.design import Design
-from .climb import Cube
+from .cube import Cube
 from .positions import merged, moved
 from .problem import BoxProblem
 from .rounds import BoxSearch

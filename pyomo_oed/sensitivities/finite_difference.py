@@ -12,10 +12,16 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Ids, Mask
 from .evaluation import Evaluation, Response, Status
 
-_GOAL = 1e-9
+#: Relative errors of a slope: what is aimed at, what is accepted, and what is hardly an estimate at all.
+_GOAL, _ACCEPTABLE, _ROUGH = 1e-9, 1e-3, 0.01
+#: Factors of the step, and how often each is applied. Shortening reaches 1e-12 of the first step, and lengthening
+#: 1e19 times it, as for a parameter whose nominal zero says nothing of its scale.
+_SHORTER, _MOST_SHORTENINGS = 16, 10
+_LONGER_FOR_NOISE, _MOST_FOR_NOISE = 8, 2
+_LONGER_FOR_ROUNDING, _MOST_FOR_ROUNDING = 256, 8
 #: In standard deviations of a measurement.
 _UNMEASURABLE = 1e-9
 
@@ -40,9 +46,15 @@ class _Estimate:
     def too_curved(self) -> Array:
         return ~(self.truncation <= np.maximum(_GOAL * np.abs(self.slope), 10 * self.rounding))
 
+    def faint(self, noise: float) -> Mask:
+        """For each candidate: does rounding drown a slope?"""
+        seen = np.abs(self.slope) > self.rounding
+        drowned = self.rounding > max(_GOAL, 1e4 * noise) * np.abs(self.slope)
+        return (drowned & (self.slope != 0)).any(axis=1) | (~seen.any(axis=1) & self.rounding.any(axis=1))
+
     def unsettled(self) -> Array:
         largest = np.abs(self.slope).max(axis=1, keepdims=True)
-        return np.asarray(self.truncation > np.maximum(1e-3 * largest, 1e4 * self.rounding))
+        return np.asarray(self.truncation > np.maximum(_ACCEPTABLE * largest, 1e4 * self.rounding))
 
 
 #: Maps positions among the solved candidates, and a step, to their estimates.
@@ -50,7 +62,7 @@ _Estimator = Callable[[Array, float], _Estimate]
 
 
 def first_step(noise: float) -> float:
-    """As a share of the parameter."""
+    """As a share of the parameter. Noisier outputs, such as integrated ones, need a longer step."""
     return 2e-4 if noise < 1e-13 else 1e-3
 
 
@@ -64,8 +76,10 @@ def differentiate(
     """Fill in `result.jacobians`. `noise` is the outputs' relative error, and `deviations` that of measuring them."""
     theta = np.array(list(parameters.values()))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
+    if not len(solved):
+        return result
     with np.errstate(all="ignore"):
-        for index, name in enumerate(parameters if len(solved) else ()):
+        for index, name in enumerate(parameters):
             estimate = partial(_estimate, result.outputs, solved, respond, theta, index, noise)
             size = abs(theta[index]) or 1.0
             best = _column(estimate, len(solved), size * first_step(noise), noise)
@@ -88,7 +102,9 @@ def slopes_at(function: Callable[[Array], Array], point: Array, noise: float) ->
 
     slopes = np.full((len(point), outputs.size), np.nan)
     with np.errstate(all="ignore"):
-        for index, value in enumerate(np.abs(point).tolist() if np.isfinite(outputs + point.sum()).all() else ()):
+        for index, value in enumerate(np.abs(point).tolist()):
+            if not (np.isfinite(outputs).all() and np.isfinite(point).all()):
+                break
             estimate = partial(_estimate, outputs, np.zeros(1, int), respond, point, index, noise)
             best = _column(estimate, 1, (value if value > 1e-200 else 1.0) * first_step(noise), noise)
             # An argument such as x − x₀ may be mere rounding, which says nothing of its scale.
@@ -148,47 +164,49 @@ def _see_through_rounding(best: _Estimate, estimate: _Estimator, size: float, de
 
 
 def _column(estimate: _Estimator, count: int, first: float, noise: float) -> _Estimate:
+    """One parameter's slopes at `count` candidates, each from its best step."""
     best = estimate(np.arange(count), first)
     curved = best.too_curved().any(axis=1)
+    _shorten(best, estimate, np.flatnonzero(curved), first)
+    _lengthen_for_noise(best, estimate, np.flatnonzero(best.too_curved().any(axis=1)), first)
+    _lengthen_for_rounding(best, estimate, np.flatnonzero(~curved & best.faint(noise)), first, noise)
+    return best
 
-    rows, step = np.flatnonzero(curved), first
-    for _ in range(10):
+
+def _shorten(best: _Estimate, estimate: _Estimator, rows: Ids, step: float) -> None:
+    for _ in range(_MOST_SHORTENINGS):
         if not len(rows):
             break
-        step /= 16
+        step /= _SHORTER
         old, new = best.part(rows), estimate(rows, step)
         # At a kink the error stays as it is while rounding grows, which must not pass for settling.
-        settles = (old.relative_error > 0.01) & ~(new.rounding > 1e-5 * old.truncation)
+        settles = (old.relative_error > _ROUGH) & ~(new.rounding > 1e-5 * old.truncation)
         better = old.too_curved() & ((new.relative_error < 0.9 * old.relative_error) | settles)
         best.update(rows, new, better)
         rows = rows[(better & new.too_curved()).any(axis=1)]
 
-    # Where shorter steps did not help, the model is noisy and not curved: longer ones may.
-    rows, step = np.flatnonzero(best.too_curved().any(axis=1)), first
-    for _ in range(2):
+
+def _lengthen_for_noise(best: _Estimate, estimate: _Estimator, rows: Ids, step: float) -> None:
+    """Where shorter steps did not help, the model is noisy and not curved: longer ones may."""
+    for _ in range(_MOST_FOR_NOISE):
         if not len(rows):
             break
-        step *= 8
+        step *= _LONGER_FOR_NOISE
         old, new = best.part(rows), estimate(rows, step)
-        better = old.too_curved() & (new.relative_error < old.relative_error) & (old.relative_error < 0.01)
+        better = old.too_curved() & (new.relative_error < old.relative_error) & (old.relative_error < _ROUGH)
         best.update(rows, new, better)
         rows = rows[better.any(axis=1)]
 
-    def faint(estimates: _Estimate) -> Array:
-        seen = np.abs(estimates.slope) > estimates.rounding
-        drowned = estimates.rounding > max(_GOAL, 1e4 * noise) * np.abs(estimates.slope)
-        return (drowned & (estimates.slope != 0)).any(axis=1) | (~seen.any(axis=1) & estimates.rounding.any(axis=1))
 
-    rows, step = np.flatnonzero(~curved & faint(best)), first
-    for _ in range(8):
+def _lengthen_for_rounding(best: _Estimate, estimate: _Estimator, rows: Ids, step: float, noise: float) -> None:
+    for _ in range(_MOST_FOR_ROUNDING):
         if not len(rows):
             break
-        step *= 256
+        step *= _LONGER_FOR_ROUNDING
         old, new = best.part(rows), estimate(rows, step)
         error = old.truncation + old.rounding
         better = (new.truncation + new.rounding < error) & (np.abs(new.slope - old.slope) <= 3 * error)
         # A longer step that meets curvature where the short one saw nothing has left the neighbourhood.
-        better &= new.truncation <= 1e-3 * np.abs(new.slope) + new.rounding
+        better &= new.truncation <= _ACCEPTABLE * np.abs(new.slope) + new.rounding
         best.update(rows, new, better)
-        rows = rows[better.any(axis=1) & faint(best.part(rows)) & (better | (old.slope == 0)).all(axis=1)]
-    return best
+        rows = rows[better.any(axis=1) & best.part(rows).faint(noise) & (better | (old.slope == 0)).all(axis=1)]

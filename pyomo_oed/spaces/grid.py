@@ -22,7 +22,7 @@ def level_array(name: str, values: Iterable[Level] | Level) -> Array:
         raise InputError(f"The values of {name!r} must be a flat list, not an array of shape {items.shape}.")
     if not len(items):
         raise InputError(f"The space is empty: {name!r} has no values.")
-    if any(hasattr(item, "is_expression_type") for item in items[:1]):  # quantities with units
+    if hasattr(items[0], "is_expression_type"):  # quantities with units
         return np.fromiter(items, object, len(items))
     array = pd.Series(items).to_numpy()
     if pd.isna(array).any() or (array.dtype.kind == "f" and np.isinf(array).any()):

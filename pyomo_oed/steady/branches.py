@@ -9,12 +9,24 @@ import numpy as np
 from ..arrays import Array
 from .newton import Newton
 
-#: The shortest stride, as a share of the way: for one or two tries, as a rule, and to pin down an end.
-HASTY, USUAL, FINE = 0.2, 1e-3, 1e-5
+#: The shortest stride, as a share of the way: for a try or two, as a rule, to pin down an end, as a last resort.
+HASTY, USUAL, FINE, FINEST = 0.2, 1e-3, 1e-5, 1e-8
 #: An end lies within this many of the last strides from where the steps stall.
 _REACH = 32
 #: From this relative slope on, a root may lie on a fold.
 _STEEP = 1e6
+#: A stride that needs more Newton steps is too long. It then shrinks faster than it grows after a success.
+_STEPS_A_STRIDE, _LONGER, _SHORTER = 14, 2.0, 0.25
+#: The shortest stride once a bound is crossed, where there is no end to pin down.
+_BEYOND_A_BOUND = 0.05
+#: A regular root survives this relative change of the constants, within these steps.
+_NUDGE, _STEPS_AFTER_A_NUDGE = 1e-9, 12
+#: Near a fold, Newton's method converges only linearly.
+_STEPS_NEAR_A_FOLD = 25
+#: The cosine below which two branches run in opposite ways.
+_OPPOSED = -0.9
+#: An unknown has all but reached a bound when this share of its first distance is left.
+_ALL_BUT_REACHED = 0.05
 _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 
@@ -50,15 +62,15 @@ def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float =
         aim = np.minimum(walk.reached[live] + stride[live], 1.0)
         p = walk.at(live, aim)
         ahead = (aim - walk.reached[live])[:, None]
-        roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, 14, strict=True)
+        roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, _STEPS_A_STRIDE, strict=True)
         secants[live] = np.where(solved[:, None], (roots - walk.z[live]) / ahead, secants[live])
         walk.z[live[solved]], walk.reached[live[solved]] = roots[solved], aim[solved]
         if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):
             walk.crossed[live[new]] = newton.violated(roots[new], p[new])
-        stride[live] *= np.where(solved, 2.0, 0.25)
-        # Beyond a bound there is no end to pin down.
+        stride[live] *= np.where(solved, _LONGER, _SHORTER)
         live = live[
-            (walk.reached[live] < 1) & (stride[live] > np.where(walk.crossed[live] < 0, shortest, max(shortest, 0.05)))
+            (walk.reached[live] < 1)
+            & (stride[live] > np.where(walk.crossed[live] < 0, shortest, max(shortest, _BEYOND_A_BOUND)))
         ]
     return walk
 
@@ -121,8 +133,8 @@ def on_a_fold(newton: Newton, z: Array, p: Array, slopes: Array) -> dict[int, st
     if not len(suspects):
         return {}
     shift = np.zeros((len(suspects), p.shape[1]))
-    shift[:, -count:] = 1e-9 * sizes[suspects] * np.random.default_rng(0).uniform(0.5, 1.5, count)
-    kept = [newton.iterate(z[suspects], p[suspects] + sign * shift, 12)[1] for sign in (1, -1)]
+    shift[:, -count:] = _NUDGE * sizes[suspects] * np.random.default_rng(0).uniform(0.5, 1.5, count)
+    kept = [newton.iterate(z[suspects], p[suspects] + sign * shift, _STEPS_AFTER_A_NUDGE)[1] for sign in (1, -1)]
     reason = "lies just where the model's branch turns back, so {} has no finite slope"
     return {i: reason.format(newton.names[steepness[i].argmax()]) for i in suspects[~(kept[0] & kept[1])].tolist()}
 
@@ -140,9 +152,9 @@ def _turns_back(newton: Newton, walk: Walk, lanes: Array, tangents: Array) -> Ar
     z, p = walk.z[lanes], walk.at(lanes, walk.reached[lanes])
     scale = np.abs(walk.first[lanes]) + np.abs(z) + newton.floors
     leap = _REACH * walk.shortest * tangents
-    other, solved = newton.iterate(z + leap, p, 25)
+    other, solved = newton.iterate(z + leap, p, _STEPS_NEAR_A_FOLD)
     one, two = tangents / scale, _tangents(newton, walk, lanes, other) / scale
-    opposed = np.sum(one * two, axis=1) < -0.9 * np.linalg.norm(one, axis=1) * np.linalg.norm(two, axis=1)
+    opposed = np.sum(one * two, axis=1) < _OPPOSED * np.linalg.norm(one, axis=1) * np.linalg.norm(two, axis=1)
     apart = (other - z) / scale
     between = (np.sum(apart * one, axis=1) > 0) & (np.linalg.norm(apart, axis=1) < np.linalg.norm(leap / scale, axis=1))
     return np.asarray(solved & opposed & between)
@@ -156,5 +168,5 @@ def _bound_ahead(newton: Newton, first: Array, z: Array, ahead: Array, p: Array)
     lower, upper = newton.bounds(p)
     room, at_first = np.hstack([z - lower, upper - z]), np.hstack([first - lower, upper - first])
     closing = np.hstack([-ahead, ahead])
-    share = np.where((closing > 0) & (room < 0.05 * at_first), room / closing, np.inf)
+    share = np.where((closing > 0) & (room < _ALL_BUT_REACHED * at_first), room / closing, np.inf)
     return np.where(share.min(axis=1) <= 1, share.argmin(axis=1), -1)

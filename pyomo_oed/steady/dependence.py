@@ -25,6 +25,10 @@ from .square import Redundancy, SquareSystem
 _NULL = 1e-10
 #: By this share of its terms may a spare equation be off, or an output move with the freedom.
 _NEGLIGIBLE = 1e-7
+#: Steps of Gauss and Newton, which converge slowly on dependent equations; and the scaled residual that ends them.
+_MOST_STEPS, _MET = 60, 1e-11
+#: An unknown takes part in the freedom if it has more than this share in the null space.
+_MOVABLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,8 @@ class _Equations:
     def root(self, z: Array, p: Array) -> Array | None:
         """By the shortest steps of Gauss and Newton, each halved until the equations are defined."""
         here = self.at(z, p)
-        for _ in range(60):
-            if here is None or np.abs(here.residuals).max(initial=0.0) < 1e-11:
+        for _ in range(_MOST_STEPS):
+            if here is None or np.abs(here.residuals).max(initial=0.0) < _MET:
                 break
             side = np.append(-here.residuals, np.zeros(len(z)))
             step = here.augmented(10 * _NULL).solve(side)[len(here.residuals) :] * here.column_scale
@@ -125,7 +129,7 @@ def squared(system: SquareSystem, home: Array) -> SquareSystem | None:
             column([system.residuals[i] for i in spare]),
             [system.equations[i] for i in spare],
             pinned,
-            np.flatnonzero(np.linalg.norm(moves, axis=1) > 1e-6).tolist(),
+            np.flatnonzero(np.linalg.norm(moves, axis=1) > _MOVABLE).tolist(),
         ),
     )
 

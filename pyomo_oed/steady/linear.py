@@ -12,6 +12,9 @@ from scipy.sparse.linalg import splu
 from ..arrays import Array
 from ..equations.batched import BUILDING, Batched
 
+#: QR is used while its factors have at most this many times the matrix's entries, or are this small anyway.
+_MOST_FILL, _SMALL_FACTOR = 40, 10_000
+
 
 class LinearSolver:
     """CasADi's sparse QR needs no pivoting, so it analyses the pattern once: five times SuperLU's speed on flowsheets.
@@ -20,7 +23,7 @@ class LinearSolver:
     """
 
     def __init__(self, pattern: ca.Sparsity) -> None:
-        self._pattern, room = pattern, 40 * pattern.nnz() + 10_000
+        self._pattern, room = pattern, _MOST_FILL * pattern.nnz() + _SMALL_FACTOR
         longest = np.bincount(np.array(pattern.row(), dtype=int), minlength=1).max()
         self._by_qr = bool(
             pattern.nnz() and longest**2 < room and sum(f.nnz() for f in pattern.qr_sparse(True)[:2]) < room

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import threading
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..equations.batched import Batched
 from ..interrupt import checkpoint
 from .linear import LinearSolver
@@ -19,6 +20,22 @@ from .structure import nonlinear_unknowns
 SMALL = 1e-4
 #: A collocation polynomial may dip below zero by this share of its trajectory's largest value.
 _UNDERSHOOT = 1e-4
+#: Convergence is quadratic, so after a step below this share of its unknown, the root is exact to rounding.
+_SETTLED = 1e-9
+#: Steps that stall below this share of an unknown's scale are rounding. Above `_MOST_NOISE` times it, they never are.
+_TINY_STEP, _MOST_NOISE = 1e-7, 1e6
+#: Near a root, each step is shorter than this share of the last. Relative steps below the second need not be.
+_SHRINKING, _SHORT_STEP = 0.7, 1e-2
+#: A residual counts as met below this share of its row's scale, and of its own terms.
+_BALANCED, _BALANCED_BY_TERMS = 1e-7, 1e-6
+#: A root further than this outside a bound needs no estimate of its rounding, which costs a factorisation.
+_MAYBE_ROUNDING = 1e-6
+#: A change in the last three digits of a double.
+_LAST_DIGITS = 1e-13
+#: Beyond this condition number, a solution keeps hardly two digits.
+_SINGULAR = 1e14
+#: A step that must be cut to a millionth leads nowhere.
+_MOST_HALVINGS = 20
 
 
 class _Work(threading.local):
@@ -26,6 +43,14 @@ class _Work(threading.local):
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Work, ()
+
+
+class _Scaled(NamedTuple):
+    residuals: Array
+    #: The Jacobian's nonzeros, with its rows and columns brought to order one by these scales.
+    entries: Array
+    row_scale: Array
+    column_scale: Array
 
 
 class Newton:
@@ -90,9 +115,9 @@ class Newton:
         """
         lower, upper = self._limits(z, p)
         with np.errstate(all="ignore"):
-            below, above = lower - 1e-9 * np.abs(lower) - z, z - upper - 1e-9 * np.abs(upper)
+            below, above = lower - _SETTLED * np.abs(lower) - z, z - upper - _SETTLED * np.abs(upper)
             excess, allowed = np.maximum(below, above), np.zeros(z.shape)
-            close = np.flatnonzero(((excess > 0) & (excess < 1e-6)).any(axis=1))
+            close = np.flatnonzero(((excess > 0) & (excess < _MAYBE_ROUNDING)).any(axis=1))
             if len(close):
                 allowed[close] = self._rounding(z[close], p[close], 4.0)
         return below > allowed, above > allowed
@@ -102,25 +127,27 @@ class Newton:
         residuals, entries, row_scale, _ = self._scaled(z, p)
         random, sides = np.random.default_rng(0), [steps * residuals]
         for _ in range(2):
-            moved = self._residuals(z, p * (1 + 1e-13 * random.normal(size=p.shape[1])))[0]
-            sides += [moved - residuals, 1e-13 * random.normal(size=self.size) * self._terms(entries, z, row_scale)]
+            moved = self._residuals(z, p * (1 + _LAST_DIGITS * random.normal(size=p.shape[1])))[0]
+            sides += [
+                moved - residuals,
+                _LAST_DIGITS * random.normal(size=self.size) * self._terms(entries, z, row_scale),
+            ]
         shifts = np.nan_to_num(np.abs(self.back_solve(z, p, np.stack(sides, axis=2))).max(axis=2))
         # Fixed values that should cancel leave no trace in those terms. With one root, that is harmless.
-        return shifts + 1e-15 * (~self.nonlinear & (shifts < 1e-9 * np.abs(z)))
+        return shifts + 1e-15 * (~self.nonlinear & (shifts < _SETTLED * np.abs(z)))
 
     def _terms(self, entries: Array, z: Array, row_scale: Array) -> Array:
         """Σ |∂g/∂z · z| for each equation."""
         shares = (np.abs(z) / (np.abs(z) + self.floors))[:, self._columns]
         return np.asarray(row_scale * (self._row_sums @ (np.abs(entries) * shares).T).T)
 
-    def _scaled(self, z: Array, p: Array) -> tuple[Array, Array, Array, Array]:
-        """Residuals and the Jacobian's entries, and the scales that bring its rows and columns to order one."""
+    def _scaled(self, z: Array, p: Array) -> _Scaled:
         residuals, entries = self._linearise(z, p)
         column_scale = np.abs(z) + self.floors
         entries *= column_scale[:, self._columns]
         row_scale = (self._row_sums @ np.abs(entries).T).T
         entries /= row_scale[:, self._rows]
-        return residuals, entries, row_scale, column_scale
+        return _Scaled(residuals, entries, row_scale, column_scale)
 
     def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
         """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
@@ -136,7 +163,7 @@ class Newton:
         probe = np.broadcast_to(np.sin(1.0 + np.arange(self.size) ** 2)[:, None], (len(z), self.size, 1))
         solutions = self._solve(entries, np.concatenate([sides / row_scale[:, :, None], probe], axis=2))
         condition = np.abs(solutions[:, :, -1]).max(axis=1)
-        solutions[~(condition < 1e14)] = np.nan
+        solutions[~(condition < _SINGULAR)] = np.nan
         return solutions[:, :, :-1] * column_scale[:, :, None], condition
 
     def iterate(
@@ -156,59 +183,60 @@ class Newton:
                 break
             checkpoint()
             self.charge(len(live))
-            here = z[live]
-            residuals, entries, row_scale, column_scale = self._scaled(here, p[live])
-            step = -self._solve(entries, (residuals / row_scale)[:, :, None])[:, :, 0] * column_scale
+            here, constants = z[live], p[live]
+            local = self._scaled(here, constants)
+            step = -self._solve(local.entries, (local.residuals / local.row_scale)[:, :, None])[:, :, 0]
+            step *= local.column_scale
             size = np.abs(step)
-            # A step is small by its own variable's size. Where rounding forbids that, as for a root at
-            # zero, it must be tiny, have stopped shrinking, and leave no residual.
-            unsettled = np.where(size <= 1e-9 * np.abs(here) + 1e-30, 0.0, size)
-            noise = (unsettled / (1e-7 * (np.abs(here) + self.floors))).max(axis=1)
-            stalled = (noise <= 1e6) & (noise > 0.7 * last_noise[live])
-            # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
-            coarse = np.flatnonzero(stalled & (noise > 1))
-            if len(coarse):
-                floors = 1e-7 * (np.abs(here[coarse]) + self.floors) + self._rounding(
-                    here[coarse], p[live[coarse]], 0.0
-                )
-                stalled[coarse] = (size[coarse] <= floors).all(axis=1)
-            done = (noise == 0) | stalled
-            if done.any():
-                done[done] = self._balanced(residuals[done], entries[done], here[done], row_scale[done])
-            length = np.linalg.norm((step / (column_scale + size))[:, self.nonlinear], axis=1)
+            done, last_noise[live] = self._converged(here, constants, size, local, last_noise[live])
             going = np.isfinite(size.sum(axis=1)) & ~done
             if strict:
-                going &= (length <= 0.7 * last_length[live]) | (length < 1e-2)
-            last_noise[live], last_length[live] = noise, length
+                length = np.linalg.norm((step / (local.column_scale + size))[:, self.nonlinear], axis=1)
+                going &= (length <= _SHRINKING * last_length[live]) | (length < _SHORT_STEP)
+                last_length[live] = length
             z[live[done]] += step[done]
             solved[live[done]] = True
-            live, here, step = live[going], here[going], step[going]
+            live, here, step, scale = live[going], here[going], step[going], local.row_scale[going]
             if strict:
                 z[live] = here + step
             else:
-                scale = row_scale[going]
-                worst = (
-                    np.linalg.norm(residuals[going] / scale, axis=1) + 1e-9 if damped else np.full(len(live), np.inf)
-                )
-                z[live] = self._safe_step(here, step, p[live], bounded, scale, worst)
+                worst = np.linalg.norm(local.residuals[going] / scale, axis=1) + 1e-9 if damped else np.inf
+                z[live] = self._safe_step(here, step, p[live], bounded, scale, np.broadcast_to(worst, len(live)))
         if bounded:
             solved &= ~np.logical_or(*self.outside(z, p)).any(axis=1)
         return z, solved
 
+    def _converged(self, z: Array, p: Array, steps: Array, local: _Scaled, last_noise: Array) -> tuple[Mask, Array]:
+        """From the sizes of the next `steps`. Also returns the noise: the largest unsettled step, in units of tiny.
+
+        A step is small by its own variable's size. Where rounding forbids that, as for a root at zero, it must be
+        tiny, have stopped shrinking, and leave no residual.
+        """
+        tiny = _TINY_STEP * (np.abs(z) + self.floors)
+        noise = (np.where(steps <= _SETTLED * np.abs(z) + 1e-30, 0.0, steps) / tiny).max(axis=1)
+        stalled = (noise <= _MOST_NOISE) & (noise > _SHRINKING * last_noise)
+        # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
+        if len(coarse := np.flatnonzero(stalled & (noise > 1))):
+            stalled[coarse] = (steps[coarse] <= tiny[coarse] + self._rounding(z[coarse], p[coarse], 0.0)).all(axis=1)
+        done = (noise == 0) | stalled
+        if done.any():
+            done[done] = self._balanced(local.residuals[done], local.entries[done], z[done], local.row_scale[done])
+        return done, noise
+
     def _balanced(self, residuals: Array, entries: Array, z: Array, row_scale: Array) -> Array:
         """Is each residual small beside its own terms? An infinite slope makes any step look small."""
-        good = np.asarray((np.abs(residuals) <= 1e-7 * row_scale).all(axis=1))
-        large = np.flatnonzero(good & (np.abs(residuals) > 1e-7).any(axis=1))
+        good = np.asarray((np.abs(residuals) <= _BALANCED * row_scale).all(axis=1))
+        large = np.flatnonzero(good & (np.abs(residuals) > _BALANCED).any(axis=1))
         if len(large):
             terms = self._terms(entries[large], z[large], row_scale[large])
-            good[large] = (np.abs(residuals[large]) <= 1e-6 * terms + 1e-7).all(axis=1)
+            good[large] = (np.abs(residuals[large]) <= _BALANCED_BY_TERMS * terms + _BALANCED).all(axis=1)
         return good
 
     def _safe_step(self, z: Array, step: Array, p: Array, bounded: bool, scale: Array, worst: Array) -> Array:
         """Halves each step until its residual is finite and below `worst`."""
         lower, upper = self._limits(z, p)
         moved, todo = np.full(z.shape, np.nan), np.arange(len(z))
-        for halving in range(20):
+        for halving in range(_MOST_HALVINGS):
             trial = z[todo] + step[todo] / 2**halving
             if bounded:
                 trial = np.where(broken(trial, lower[todo]), 0.01 * z[todo] + 0.99 * lower[todo], trial)

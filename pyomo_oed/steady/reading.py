@@ -62,7 +62,10 @@ def _without_slack_variables(reader: SquareReader, measured: ca.SX) -> list[int]
         variable, symbol = reader.variables[j], reader.symbols[j]
         bounds = limits_of(reader.translate, symbol, variable.lower, variable.upper, variable.name, True)
         limits = slack.without(symbol, [*reader.limits, *bounds])
-        used[j], reader.limits = limits is None, reader.limits if limits is None else limits
+        if limits is None:
+            used[j] = True
+        else:
+            reader.limits = limits
     return np.flatnonzero(used).tolist()
 
 
@@ -74,9 +77,11 @@ def _scales(variables: list[VarData]) -> Array | None:
 
 def _trajectories(block: Block, variables: list[VarData]) -> Array | None:
     sets = [s for s in block.model().component_objects(ContinuousSet) if "ncp" in s.get_discretization_info()]
+    if not sets:
+        return None
     numbers: dict[Path, int] = {}
     found = np.full(len(variables), -1)
-    for j, variable in enumerate(variables if sets else ()):
+    for j, variable in enumerate(variables):
         places = (timeless(variable, along) for along in sets if variable.lower is not None)
         if (path := next((path for path, moment in places if moment is not None), None)) is not None:
             found[j] = numbers.setdefault(path, len(numbers))

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Ids
 from ..equations.batched import BUILDING
-from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, at_bound, endings, follow
+from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow
 from .newton import Newton
 
 #: What was found for a candidate.
@@ -24,6 +24,14 @@ _PATIENCE, _LEAST_PATIENCE = 64, 4
 _SMALL_SYSTEM = 30
 #: The check of the branch may cost this share of the sweep, or this many Newton steps times unknowns.
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
+#: It takes one root in so many, or for small systems this many unknowns in all; and a way takes about that many steps.
+_ONE_IN_ROOTS, _CHECKED, _STEPS_OF_A_WAY = 40, 10_000, 50
+#: Two roots are one within this relative and this absolute distance.
+_SAME_ROOT = 1e-5, 1e-7
+#: Other branches are sought at one explained candidate in so many, or in a small system at this many.
+_ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
+#: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
+_STEPS = 15
 
 
 class Fallbacks(Protocol):
@@ -58,7 +66,7 @@ class RootSweep:
 
     def run(self, guess: Array | None) -> None:
         if guess is not None:
-            self._accept(np.arange(self._count), *self._newton.iterate(guess, self._p[: self._count], 15))
+            self._accept(np.arange(self._count), *self._newton.iterate(guess, self._p[: self._count], _STEPS))
         self._in_waves()
         if len(self._open()):
             self._advance_frontier()
@@ -106,8 +114,9 @@ class RootSweep:
                 self._accept(wave, *self._fallbacks.from_scratch(self._p[wave]))
                 continue
             distances, sources = self._nearest(wave, np.flatnonzero(self.found))
-            hopeless = (wave >= _SCOUTS) & (wave % _SCOUTS > 0)
-            hopeless &= self._nearest(wave, failed)[0] < distances if len(failed) else False
+            hopeless = np.zeros(len(wave), bool)
+            if len(failed):
+                hopeless = (wave >= _SCOUTS) & (wave % _SCOUTS > 0) & (self._nearest(wave, failed)[0] < distances)
             for part, shortest in ((~hopeless, USUAL), (hopeless, HASTY)):
                 if part.any():
                     walk = follow(
@@ -138,16 +147,20 @@ class RootSweep:
             self._source[ids] = sources
             walk = follow(self._newton, self.z[sources], self._p[sources], self._p[ids], FINE)
             self._accept(ids, walk.z, walk.arrived)
-            short, astray = np.flatnonzero(~walk.arrived), np.flatnonzero(walk.arrived & (self.found[ids] < ROOT))
-            self._endings.update(zip(ids[short].tolist(), endings(self._newton, walk, short)))
-            stuck = short[walk.reached[short] == 0].tolist()
-            self._dead_ends.update(int(sources[i]) for i in stuck if not self._endings[ids[i]].explained)
-            sides = self._newton.violated(walk.z[astray], self._p[ids[astray]])
-            self._endings.update({i: at_bound(self._newton, s) for i, s in zip(ids[astray].tolist(), sides.tolist())})
+            self._note_endings(ids, sources, walk)
             # Another branch may carry on where this one ends.
             left = self.found[ids] < self._final
-            jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], 15, bounded=True)
+            jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
             self._accept(ids[left], *jumps, is_jump=True)
+
+    def _note_endings(self, ids: Ids, sources: Ids, walk: Walk) -> None:
+        """Why the walks to `ids` fell short, or arrived outside the bounds."""
+        short, astray = np.flatnonzero(~walk.arrived), np.flatnonzero(walk.arrived & (self.found[ids] < ROOT))
+        self._endings.update(zip(ids[short].tolist(), endings(self._newton, walk, short)))
+        stuck = short[walk.reached[short] == 0].tolist()
+        self._dead_ends.update(int(sources[i]) for i in stuck if not self._endings[ids[i]].explained)
+        sides = self._newton.violated(walk.z[astray], self._p[ids[astray]])
+        self._endings.update({i: at_bound(self._newton, s) for i, s in zip(ids[astray].tolist(), sides.tolist())})
 
     def _open_where(self, explained: bool) -> Array:
         found = self.endings()
@@ -176,20 +189,20 @@ class RootSweep:
         """Behind the end of a branch there may be another. Samples look for it, for as long as they find any."""
         small, tried = self._newton.size <= _SMALL_SYSTEM, np.zeros(0, int)
         while len(ids := np.setdiff1d(self._open_where(True), tried)):
-            sample = ids[: max(2, len(ids) // 32, 64 * small)]
+            sample = ids[: max(2, len(ids) // _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL if small else 0)]
             tried = np.append(tried, sample)
             if self._try_other_starts(sample):
                 continue
             found = self.endings()
             hopeful = [i for i in sample.tolist() if self.found[i] < ROOT and (small or found[i].turns_back)]
-            if not any(self._try_last_resort(i) for i in hopeful[:1]):
+            if not hopeful or not self._try_last_resort(hopeful[0]):
                 return
 
     def _try_other_starts(self, ids: Ids) -> bool:
         gained = False
         if (self.found == ROOT).any():
             sources = self._nearest(ids, np.flatnonzero(self.found == ROOT))[1]
-            gained = self._accept(ids, *self._newton.iterate(self.z[sources], self._p[ids], 15, bounded=True), True)
+            gained = self._accept(ids, *self._newton.iterate(self.z[sources], self._p[ids], _STEPS, bounded=True), True)
         ids = ids[self.found[ids] < self._final]
         gained |= self._accept(
             ids, *self._fallbacks.from_scratch(self._p[ids], self._newton.size <= _SMALL_SYSTEM), True
@@ -215,11 +228,10 @@ class RootSweep:
         """
         newton, rooted = self._newton, np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
         until = newton.work + max(_CHECK_SHARE * (newton.work - self._work_before), _CHECK_FLOOR / newton.size)
-        wanted = len(rooted) if self._jumped else max(2, len(rooted) // 40, 10_000 // newton.size)
+        wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
         done = 0
         while done < min(wanted, len(rooted)) and newton.work < until:
-            # A direct way takes some tens of Newton steps.
-            batch = rooted[done : min(wanted, done + max(2, int(until - newton.work) // 50))]
+            batch = rooted[done : min(wanted, done + max(2, int(until - newton.work) // _STEPS_OF_A_WAY))]
             done += len(batch)
             if self._follow_directly(batch, until):
                 self._follow_directly(rooted, np.inf)
@@ -230,6 +242,6 @@ class RootSweep:
         reference = np.full(len(ids), self._count)
         walk = follow(self._newton, self.z[reference], self._p[reference], self._p[ids], until=until)
         inside = walk.arrived & (self._newton.violated(walk.z, self._p[ids]) < 0)
-        differs = inside & ~np.isclose(walk.z, self.z[ids], 1e-5, 1e-7).all(axis=1)
+        differs = inside & ~np.isclose(walk.z, self.z[ids], *_SAME_ROOT).all(axis=1)
         self.z[ids[differs]] = walk.z[differs]
         return bool(differs.any())

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL
 from ..equations.symbolic import column
-from .branches import Ending, follow
+from .branches import FINEST, Ending, follow
 from .newton import SMALL, Newton
 from .root_sweep import ROOT, RootSweep
 from .square import SquareSystem
@@ -16,6 +16,15 @@ from .structure import incidence, ordered_blocks
 
 #: Above this condition number, the user's scaling factors are tried.
 _ILL_CONDITIONED = 1e8
+#: Searches from scratch, in turn: the numbers of their starts (0 is the model's own values), and whether to damp.
+_FROM_OWN_VALUES: list[tuple[tuple[int, ...], bool]] = [((0,), False), ((0,), True)]
+_FROM_SEEDED_VALUES: list[tuple[tuple[int, ...], bool]] = [((1, 3, 5), False), ((2, 4, 6), True)]
+#: The starts of the last resort. A system of this many unknowns gets two only, since random starts seldom solve it.
+_LAST_ATTEMPTS, _LARGE_SYSTEM = range(7, 23), 200
+#: Newton steps: the worse the start, the longer the approach before convergence turns quadratic.
+_POLISHING_STEPS, _STEPS, _STEPS_FROM_SCRATCH, _LAST_STEPS = 10, 30, 40, 100
+#: Ipopt gets this many steps, each of which costs about that many of Newton's.
+_IPOPT_STEPS, _COST_OF_IPOPT = 300, 10
 
 
 class RootFinder:
@@ -38,7 +47,7 @@ class RootFinder:
         """The root at the model's own inputs and its constants, as arrays of one row or of none."""
         with BUILDING, np.errstate(all="ignore"):
             if self._reference is None:
-                p = self._home[None][: int(np.isfinite(self._home).all())]
+                p = self._home[None] if np.isfinite(self._home).all() else np.zeros((0, len(self._home)))
                 z, solved = self._with_best_scales(p)
                 if len(p) and not solved[0]:
                     z[0], solved[0] = self._block_by_block(p[0])
@@ -95,19 +104,19 @@ class RootFinder:
     def from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]:
         """Within the bounds: from the model's own values, and if `thorough` from seeded ones too."""
         z, solved = np.full((len(p), self.newton.size), np.nan), np.zeros(len(p), bool)
-        for attempts, damped in [((0,), False), ((0,), True), ((1, 3, 5), False), ((2, 4, 6), True)][
-            : 2 + 2 * thorough
-        ]:
+        for attempts, damped in _FROM_OWN_VALUES + (_FROM_SEEDED_VALUES if thorough else []):
             if len(todo := np.flatnonzero(~solved)):
                 starts = np.vstack([self._starts(p[todo], attempt) for attempt in attempts])
-                roots, good = self.newton.iterate(starts, np.tile(p[todo], (len(attempts), 1)), 40, True, damped=damped)
+                roots, good = self.newton.iterate(
+                    starts, np.tile(p[todo], (len(attempts), 1)), _STEPS_FROM_SCRATCH, True, damped=damped
+                )
                 first = good.reshape(len(attempts), -1).argmax(axis=0) * len(todo) + np.arange(len(todo))
                 z[todo], solved[todo] = roots[first], good[first]
         return z, solved
 
     def from_own_values(self, p: Array) -> tuple[Array, Array]:
         """Whatever the bounds."""
-        return self.newton.iterate(self._starts(p), p, 30)
+        return self.newton.iterate(self._starts(p), p, _STEPS)
 
     def _block_by_block(self, p: Array) -> tuple[Array, bool]:
         """For a flowsheet that was never initialised: each block alone, from upstream down."""
@@ -116,7 +125,9 @@ class RootFinder:
         matrix, z = incidence(residuals, unknowns), self._starts(p[None])[0]
         lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
         blocks = ordered_blocks(matrix)
-        for rows, own in blocks if len(blocks) > 1 else []:
+        if len(blocks) == 1:
+            return z, False
+        for rows, own in blocks:
             known = np.setdiff1d(matrix[rows].indices, own).tolist()
             given = ca.vertcat(column([unknowns[j] for j in known]), constants)
             part = SquareSystem(
@@ -126,33 +137,43 @@ class RootFinder:
             if not len(roots):
                 return z, False
             z[own] = roots[0]
-        roots, solved = self.newton.iterate(z[None], p[None], 10 * (len(blocks) > 1), bounded=True)
+        roots, solved = self.newton.iterate(z[None], p[None], _POLISHING_STEPS, bounded=True)
         return roots[0], bool(solved[0])
 
     def last_resort(self, p: Array, near_z: Array, near_p: Array) -> tuple[Array, bool]:
         """Fine continuation from a neighbour, Ipopt from there and from the model's values, then other starts."""
         self.last_resorts += 1
         if len(near_z):
-            walk = follow(self.newton, near_z, near_p, p[None], shortest=1e-8)
+            walk = follow(self.newton, near_z, near_p, p[None], shortest=FINEST)
             if walk.arrived[0] and self.newton.violated(walk.z, p[None])[0] < 0:
                 return walk.z[0], True
-        if self._ipopt is None:
-            unknowns, constants = self.newton.residual_function.sx_in()
-            problem = {"x": unknowns, "p": constants, "f": 0, "g": self.newton.residual_function(unknowns, constants)}
-            options = {"print_level": 0, "sb": "yes", "max_iter": 300, "honor_original_bounds": "yes"}
-            options["option_file_name"] = ""  # An ipopt.opt in the working folder is meant for the user's own solves.
-            self._ipopt = ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})
-        lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
-        for start in [*near_z, self._starts(p[None])[0]] if (lower <= upper).all() else []:
-            rough = self._ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
-            if self._ipopt.stats()["return_status"] in INTERRUPTED:
-                raise KeyboardInterrupt
-            self.newton.charge(10 * self._ipopt.stats()["iter_count"])  # One of its steps costs about that many.
-            z, solved = self.newton.iterate(rough, p[None], 30, bounded=True)
-            if solved[0]:
-                return z[0], True
-        starts = np.vstack(
-            [self._starts(p[None], attempt) for attempt in range(7, 23 if self.newton.size < 200 else 9)]
-        )
-        z, solved = self.newton.iterate(starts, np.tile(p, (len(starts), 1)), 100, bounded=True)
+        for start in [*near_z, self._starts(p[None])[0]]:
+            if (root := self._by_ipopt(start, p)) is not None:
+                return root, True
+        attempts = _LAST_ATTEMPTS if self.newton.size < _LARGE_SYSTEM else _LAST_ATTEMPTS[:2]
+        starts = np.vstack([self._starts(p[None], attempt) for attempt in attempts])
+        z, solved = self.newton.iterate(starts, np.tile(p, (len(starts), 1)), _LAST_STEPS, bounded=True)
         return z[solved.argmax()], bool(solved.any())
+
+    def _by_ipopt(self, start: Array, p: Array) -> Array | None:
+        """Ipopt's root, polished by Newton's method."""
+        lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
+        if not (lower <= upper).all():
+            return None
+        if self._ipopt is None:
+            self._ipopt = _ipopt_for(self.newton.residual_function)
+        ipopt = self._ipopt
+        rough = ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
+        if ipopt.stats()["return_status"] in INTERRUPTED:
+            raise KeyboardInterrupt
+        self.newton.charge(_COST_OF_IPOPT * ipopt.stats()["iter_count"])
+        z, solved = self.newton.iterate(rough, p[None], _STEPS, bounded=True)
+        return z[0] if solved[0] else None
+
+
+def _ipopt_for(residuals: ca.Function) -> ca.Function:
+    unknowns, constants = residuals.sx_in()
+    problem = {"x": unknowns, "p": constants, "f": 0, "g": residuals(unknowns, constants)}
+    options = {"print_level": 0, "sb": "yes", "max_iter": _IPOPT_STEPS, "honor_original_bounds": "yes"}
+    options["option_file_name"] = ""  # An ipopt.opt in the working folder is meant for the user's own solves.
+    return ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})

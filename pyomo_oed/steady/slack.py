@@ -9,6 +9,7 @@ import casadi as ca
 
 from .square import Limit
 
+#: Each elimination can square the number of limits.
 _MOST_PAIRS = 1000
 _OR = ", or else "
 

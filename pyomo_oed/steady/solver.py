@@ -22,6 +22,8 @@ from .square import SquareSystem, broken, sides_of
 _UNKNOWNS_A_CHUNK, _LEAST_CHUNK, _LARGEST_CHUNK = 300_000, 32, 4096
 #: Threads pay only while less than this share of the candidates needs Ipopt.
 _FEW_LAST_RESORTS = 0.005
+#: Newton steps to the root for slightly other parameters.
+_STEPS_AFTER_A_CHANGE = 20
 
 
 class SteadySolver:
@@ -128,7 +130,7 @@ class SteadySolver:
 
         def respond(rows: Array, thetas: Array) -> Array:
             moved = np.hstack([points[rows], thetas])
-            roots, solved = self.roots.newton.iterate(z[rows], moved, 20)
+            roots, solved = self.roots.newton.iterate(z[rows], moved, _STEPS_AFTER_A_CHANGE)
             return np.where(solved[:, None], self._outputs(roots, moved)[0], np.nan)
 
         return result, respond

@@ -18,6 +18,11 @@ from ..errors import ModelError
 from ..hints import Member, Node
 from .structure import require_square
 
+#: How far a solved value may be off: relatively, and where it is zero.
+_ROUNDING, _ROUNDING_AT_ZERO = 1e-9, 1e-12
+#: A lower bound up to the first is a guard against zero, and a root may go down to the second times it.
+_GUARD, _UNDER_A_GUARD = 1e-8, 1e-3
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -35,7 +40,7 @@ def sides_of(limits: Sequence[Limit]) -> list[ca.SX]:
 
 def broken(values: Array, bounds: Array) -> Array:
     """Where `values` fall below `bounds` by more than the solution's rounding."""
-    return ~(values >= bounds - np.where(bounds == 0, 1e-12, 1e-9 * np.abs(bounds)))
+    return ~(values >= bounds - np.where(bounds == 0, _ROUNDING_AT_ZERO, _ROUNDING * np.abs(bounds)))
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ def _give(variable: VarData) -> float:
     Ipopt cannot see a bound below 1e-8, so it accepts a trace just under one, and leaves the variable on the bound.
     """
     bound, value = variable.lower, variable.value
-    return 1e-3 if isinstance(bound, float) and value is not None and 0 < value <= bound <= 1e-8 else 1.0
+    return _UNDER_A_GUARD if isinstance(bound, float) and value is not None and 0 < value <= bound <= _GUARD else 1.0
 
 
 def limits_of(
@@ -156,7 +161,11 @@ class SquareReader:
             self.limits += limits_of(self.translate, value, lower, upper, constraint.name, False)
             return
         bound = self.translate(upper)
-        idle = value.is_constant() and bound.is_constant() and np.isclose(float(value), float(bound), 1e-9, 1e-12)
+        idle = (
+            value.is_constant()
+            and bound.is_constant()
+            and np.isclose(float(value), float(bound), _ROUNDING, _ROUNDING_AT_ZERO)
+        )
         if not idle:  # An equation among fixed values that holds says nothing about any candidate.
             self.equations.append((constraint, value - bound))
 

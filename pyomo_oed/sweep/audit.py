@@ -84,7 +84,9 @@ class Audit:
             return verdicts
         # With more outputs than parameters, the table keeps only the information, and the Jacobians are needed.
         whole = rows.shape[1] == len(predictor.names)
-        cleared = self._along_a_direction(predictor, solved, rows[solved], largest) if whole else solved < 0
+        cleared = np.zeros(len(solved), bool)
+        if whole:
+            cleared = self._along_a_direction(predictor, solved, rows[solved], largest)
         for i in solved[cleared]:
             verdicts[i] = _Verdict(None, np.ones(len(theta), bool))
         if len(rest := solved[~cleared]):

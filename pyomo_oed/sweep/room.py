@@ -14,6 +14,8 @@ from .cache import Cache
 from .workers import Workers, is_client
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+#: The table may take this share of the memory. The rest is for the scans, the model and the system.
+_USABLE = 0.8
 
 
 def usable_memory() -> int:
@@ -53,7 +55,7 @@ def require_room(size: int, floats: int, workers: Workers, cache: Cache | None) 
         limits = [worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()]
         room, place = sum(limits) or math.inf, "memory on the cluster"
     else:
-        room, place = 0.8 * memory, "usable memory"
+        room, place = _USABLE * memory, "usable memory"
     # Some bytes for each candidate stay in this process in every case.
     if needed > room or 4 * size > memory:
         if needed <= room:

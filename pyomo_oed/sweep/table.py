@@ -12,6 +12,8 @@ from ..arrays import Array, Ids, Mask, Rows
 from ..sensitivities.evaluation import Status
 
 T = TypeVar("T")
+#: Candidates in a chunk of an array. A search for any violator stops after a chunk.
+_CHUNK = 32768
 
 
 class Stored(Protocol):
@@ -76,7 +78,7 @@ class Table:
     def of_arrays(rows: Rows, outputs: Array | None = None, names: Sequence[str] = ()) -> Table:
         """A table of allowed candidates, as views of `rows`."""
         outputs = np.zeros((len(rows), 0)) if outputs is None else outputs
-        edges = np.append(np.arange(0, len(rows), 32768), len(rows))
+        edges = np.append(np.arange(0, len(rows), _CHUNK), len(rows))
         chunks = [
             Chunk(int(a), InMemory(rows[a:b], outputs[a:b]), np.zeros(b - a, np.int8), names)
             for a, b in zip(edges, edges[1:])

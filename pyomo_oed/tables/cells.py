@@ -29,6 +29,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 ]  # fmt: skip
 _MOST_UNPACKED = 2**30
+#: The separator is judged from this many characters. Commas count less, since they may be decimal marks.
+_SAMPLE, _COMMAS_COUNT = 200_000, 0.8
 
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
@@ -71,7 +73,7 @@ def _is_punctuation(mark: str, by_comma: list[list[str]]) -> bool:
 
 def _separator(text: str) -> str:
     """The one that cuts the most lines into equally many cells. Commas may be decimal marks, so they lose ties."""
-    sample, best = text[:200_000], (0.0, ",")
+    sample, best = text[:_SAMPLE], (0.0, ",")
     split = {
         separator: [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
         for separator in ("\t", ";", "|", ",")
@@ -80,7 +82,7 @@ def _separator(text: str) -> str:
         if separator != "," and _is_punctuation(separator, split[","]):
             continue
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        score = (sum(widths.values()) + max(widths.values(), default=0)) * (0.8 if separator == "," else 1.0)
+        score = (sum(widths.values()) + max(widths.values(), default=0)) * (_COMMAS_COUNT if separator == "," else 1.0)
         if score > best[0] and (
             separator == "," or 2 * sum(widths.values()) > len(rows) or len(widths) and len(rows[-1]) > 1
         ):

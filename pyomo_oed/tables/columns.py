@@ -18,6 +18,9 @@ from .numbers import is_number, number
 
 #: Columns of designs and run sheets that are never inputs.
 RESERVED = ("weight", "runs")
+_COUNT_OF_RUNS = re.compile(r"(n|no|num|number)?(of)?(runs|repeats|replicates|repetitions)")
+#: Names that are this alike, by difflib's ratio, may be one name misspelt.
+_MISSPELT = 0.75
 
 
 def as_frame(table: TableLike | ArrayLike, what: str) -> pd.DataFrame:
@@ -83,7 +86,7 @@ def aligned(
         if column in inputs or column in harmless or _folded(column) in (*RESERVED, "run"):
             continue
         numeric = pd.api.types.is_numeric_dtype(frame[column]) and frame[column].notna().any()
-        similar = difflib.get_close_matches(_folded(column), [_folded(name) for name in missing], 1, 0.75)
+        similar = difflib.get_close_matches(_folded(column), [_folded(name) for name in missing], 1, _MISSPELT)
         if similar or (numeric and any(name in missing for name in expected)):
             error = unknown_name(column, inputs, what)
             raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.")
@@ -149,11 +152,9 @@ def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str)
 def counts_of(frame: pd.DataFrame, what: str) -> tuple[Array, bool]:
     """How much each row counts, and whether that is a number of runs."""
     column = "runs" if "runs" in frame else "weight" if "weight" in frame else None
-    for name in frame if column is None else ():
-        if re.fullmatch(
-            r"(n|no|num|number)?(of)?(runs|repeats|replicates|repetitions)", re.sub(r"[\W_]", "", _folded(name))
-        ):
-            raise InputError(f"{what} has a column {name!r}. If it counts the runs, call it 'runs'; otherwise drop it.")
+    alike = [name for name in frame if _COUNT_OF_RUNS.fullmatch(re.sub(r"[\W_]", "", _folded(name)))]
+    if column is None and alike:
+        raise InputError(f"{what} has a column {alike[0]!r}. If it counts the runs, call it 'runs'; otherwise drop it.")
     counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
     wrong = (counts < 0) | ((counts % 1 != 0) & (column == "runs"))
     if wrong.any():

@@ -6,6 +6,7 @@ import datetime
 import json
 import re
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +21,8 @@ _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
 
 _SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std|stdev|std dev)[.:]?", re.IGNORECASE)
 _UNITS = re.compile(r"([µumckM]?(K|°?C|Pa|bar|s|min|h|g|mol|[lL]|m|W|J|M)\^?[23²³]?[/*· ]?)+|%|1/\w+")
+#: The header is sought among this many first rows.
+_HEADER_WITHIN = 500
 
 
 def read_table(
@@ -54,54 +57,56 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
-    content, name = read_for_user(path), Path(path).name
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
-    rows, separator = (
-        (excel_rows(content, sheet, name), None)
-        if content.startswith(b"PK\x03\x04")
-        else text_rows(content, encoding, name)
-    )
-    cleaned = [(line, [_tidy(cell, separator is not None) for cell in row]) for line, row in rows]
-    (header_line, header), *body = _from_header(
-        [(line, row) for line, row in cleaned if any(c is not None for c in row)], name
-    )
+    name = Path(path).name
+    lines, separator = _lines(read_for_user(path), sheet, encoding, name)
+    (header_line, header), *body = _from_header(lines, name)
     body = [(line, row) for line, row in body if row != header and not _is_comment(row)]
     if separator is not None:
         _require_aligned(header, body, separator, name)
     width = max(len(row) for _, row in [(0, header), *body])
-    header = [*header, *[None] * (width - len(header))]
-    lines = tuple(line for line, _ in body)
+    header, numbers = [*header, *[None] * (width - len(header))], [line for line, _ in body]
     cells = [[row[i] if i < len(row) else None for _, row in body] for i in range(width)]
-    marks = (
-        {decimal}
-        if decimal
-        else evidence(c for column in cells if _numeric(column) for c in column if isinstance(c, str))
-    )
+    texts = (cell for column in cells if _numeric(column) for cell in column if isinstance(cell, str))
+    marks = {decimal} if decimal else evidence(texts)
     columns: dict[str, pd.Series] = {}
     letters: dict[str, str] = {}
-    for position, (title, column) in enumerate(zip(header, cells)):
-        letter = _letter(position)
-        if title is None and all(cell is None for cell in column):
+    for position, (heading, column) in enumerate(zip(header, cells)):
+        if heading is None and all(cell is None for cell in column):
             continue
-        title = f"column {letter}" if title is None else " ".join(str(title).split())
-        if title in columns and not any(map(_is_value, [*column, *columns[title].dropna()])):
-            title = f"{title} ({letter})"  # a second column of notes
+        letter = _letter(position)
+        title = _title(heading, letter, column, columns)
         if title in columns:
             raise InputError(
                 f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and "
                 f"{letter}{header_line}. Rename one."
             )
-        letters[title] = letter
         try:
-            columns[title] = _column(column, marks, decimal, separator)
+            letters[title], columns[title] = letter, _column(column, marks, decimal, separator)
         except _Doubt as doubt:
-            position, cause = doubt.args
-            raise InputError(
-                f"Cell {letter}{lines[position]} of {name}, in column {title!r}, holds {column[position]!r}, {cause}"
-            ) from None
-    frame = pd.DataFrame(columns)
-    # So that a later error can point at a cell. Small and plain, since pandas copies and stores attrs.
+            row, cause = doubt.args
+            cell = f"Cell {letter}{numbers[row]} of {name}"
+            raise InputError(f"{cell}, in column {title!r}, holds {column[row]!r}, {cause}") from None
+    return _with_source(pd.DataFrame(columns), name, letters, numbers)
+
+
+def _lines(content: bytes, sheet: str | int | None, encoding: str | None, name: str) -> tuple[Lines, str | None]:
+    """The lines that hold anything, tidied; and the separator of a text file."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
+    is_workbook = content.startswith(b"PK\x03\x04")
+    lines, separator = (excel_rows(content, sheet, name), None) if is_workbook else text_rows(content, encoding, name)
+    tidied = [(line, [_tidy(cell, not is_workbook) for cell in row]) for line, row in lines]
+    return [(line, row) for line, row in tidied if any(cell is not None for cell in row)], separator
+
+
+def _title(heading: Cell, letter: str, column: list[Cell], earlier: Mapping[str, pd.Series]) -> str:
+    title = f"column {letter}" if heading is None else " ".join(str(heading).split())
+    is_second_column_of_notes = title in earlier and not any(map(_is_value, [*column, *earlier[title].dropna()]))
+    return f"{title} ({letter})" if is_second_column_of_notes else title
+
+
+def _with_source(frame: pd.DataFrame, name: str, letters: dict[str, str], lines: list[int]) -> pd.DataFrame:
+    """So that a later error can point at a cell. Small and plain, since pandas copies and stores attrs."""
     jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
     frame.attrs["source"] = {"name": name, "letters": letters, "rows": len(lines), "lines": json.dumps(jumps)}
     return frame
@@ -147,7 +152,7 @@ def _from_header(rows: Lines, name: str) -> Lines:
     """Drops a title. The header is the widest row of words above the numbers."""
     if not rows:
         raise InputError(f"{name} is empty.")
-    sample = [[cell for cell in row if cell is not None] for _, row in rows[:500]]
+    sample = [[cell for cell in row if cell is not None] for _, row in rows[:_HEADER_WITHIN]]
     usual = Counter(len(row) for row in sample[len(sample) // 2 :]).most_common(1)[0][0]
     numbers = [sum(map(_is_value, row)) for row in sample]
     worded = [i for i, row in enumerate(sample) if 2 * numbers[i] < len(row) and not _is_comment(rows[i][1])]
@@ -174,9 +179,8 @@ def _from_header(rows: Lines, name: str) -> Lines:
 
 def _require_aligned(header: list[Cell], body: Lines, separator: str, name: str) -> None:
     """A row with too many cells may have shifted its values into the wrong columns."""
-    hint = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points." * (
-        separator == ","
-    )
+    cure = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points."
+    hint = cure if separator == "," else ""
     regular = any(len(row) == len(header) for _, row in body)
     for line, row in body:
         # Among regular rows, even an empty extra cell shows that a comma has pushed the values along.

@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Rows, moments
+from ..arrays import Array, Mask, Rows, moments
 from ..criteria.eigenvalue import LargestEigenvalue
 from ..criteria.minorant import Minorant
 from .design import Certificate
@@ -15,13 +15,38 @@ from .newton import Interior
 
 #: Above this many parameters the dense cone makes Clarabel slower than Newton's method.
 MOST_PARAMETERS = 12
+#: About the least that Clarabel reaches.
+_TOLERANCE = 1e-11
 
 
 def conic_weights(leaf: LargestEigenvalue, rows: Rows, limits: Limits) -> Interior | None:
     """Clarabel's weights with the certificate from its dual solution, or None if it gave none."""
-    size, count = leaf.basis.rank, len(rows)
+    primal, dual = _solved(leaf, rows, limits)
+    if not (np.isfinite(primal).all() and np.isfinite(dual).all() and primal[-1] > 0):
+        return None
+    weights = limits.inside(np.maximum(primal[:-1], 1e-16))
+    local = leaf.local(rows, weights)
+    if local is None:
+        return None
+
+    inequalities = len(limits.slacks(weights))
+    minorant, stretch = _minorant(leaf, dual[1 + inequalities :], local.value)
+    duals = np.maximum(dual[1 : 1 + inequalities], 0) * stretch
+    certificate = Certificate(minorant, limits.split(duals)[1])
+    bound = certificate.bound(certificate.scores(rows, limits), limits)
+    return Interior(weights, local, certificate, bound, limits.slacks(weights) * local.scale < duals)
+
+
+def _triangle(size: int) -> tuple[Mask, Array]:
+    """How Clarabel packs a symmetric matrix: which entries, and their factors."""
     lower = np.tri(size, dtype=bool)
-    packing = np.where(np.eye(size, dtype=bool), 1.0, np.sqrt(2))[lower]
+    return lower, np.where(np.eye(size, dtype=bool), 1.0, np.sqrt(2))[lower]
+
+
+def _solved(leaf: LargestEigenvalue, rows: Rows, limits: Limits) -> tuple[Array, Array]:
+    """The weights and then t; and the duals of their sum, of the limits and of the cone."""
+    size, count = leaf.basis.rank, len(rows)
+    lower, packing = _triangle(size)
     unit = np.linalg.norm(leaf.targets, 2) ** 2
     target = leaf.targets @ leaf.targets.T / unit
     room = limits.slacks(np.zeros(count))
@@ -35,7 +60,7 @@ def conic_weights(leaf: LargestEigenvalue, rows: Rows, limits: Limits) -> Interi
     )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
     answer = clarabel.DefaultSolver(
         sparse.csc_matrix((count + 1, count + 1)),
         np.append(np.zeros(count), -1.0),
@@ -44,23 +69,20 @@ def conic_weights(leaf: LargestEigenvalue, rows: Rows, limits: Limits) -> Interi
         [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(room)), clarabel.PSDTriangleConeT(size)],
         settings,
     ).solve()
-    primal, dual = np.array(answer.x), np.array(answer.z)
-    if not (np.isfinite(primal).all() and np.isfinite(dual).all() and primal[-1] > 0):
-        return None
-    weights = limits.inside(np.maximum(primal[:-1], 1e-16))
-    local = leaf.local(rows, weights)
-    if local is None:
-        return None
+    return np.array(answer.x), np.array(answer.z)
 
-    # For any Z = LLᵀ, Ψ ≥ τ / tr(ZM) with τ = tr(Z KKᵀ); the tangent of that at tr(ZM) = τ/Ψ follows.
-    mixture = np.zeros((size, size))
-    mixture[lower] = dual[1 + len(room) :] / packing
+
+def _minorant(leaf: LargestEigenvalue, dual: Array, value: float) -> tuple[Minorant, float]:
+    """From the cone's dual Z; and the factor that scales all duals to the criterion.
+
+    For any Z = LLᵀ, Ψ ≥ τ / tr(ZM) with τ = tr(Z KKᵀ). The minorant is the tangent of that at tr(ZM) = τ/Ψ.
+    """
+    size = leaf.basis.rank
+    (lower, packing), mixture = _triangle(size), np.zeros((size, size))
+    mixture[lower] = dual / packing
     values, vectors = np.linalg.eigh(mixture)
     root = vectors * np.sqrt(np.maximum(values, 0))
-    stretch = local.value**2 / np.sum((leaf.targets.T @ root) ** 2)
+    stretch = value**2 / np.sum((leaf.targets.T @ root) ** 2)
     root *= np.sqrt(stretch)
-    constant = 2 * local.value - np.sum((leaf.prior @ root) ** 2)
-    duals = np.maximum(dual[1 : 1 + len(room)], 0) * stretch
-    certificate = Certificate(Minorant(constant, {leaf.scenario: leaf.transform @ root}), limits.split(duals)[1])
-    bound = certificate.bound(certificate.scores(rows, limits), limits)
-    return Interior(weights, local, certificate, bound, limits.slacks(weights) * local.scale < duals)
+    constant = 2 * value - np.sum((leaf.prior @ root) ** 2)
+    return Minorant(constant, {leaf.scenario: leaf.transform @ root}), stretch

@@ -11,6 +11,8 @@ from ..arrays import Array, Ids, Mask, largest
 
 #: Limits are widened by this much where they leave no room inside, which Newton's method needs.
 WIDENING = 1e-11
+#: A slack may be this far below zero by rounding.
+SLACK_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,24 @@ from ..arrays import EPSILON, Array, Rows
 from ..criteria.minorant import Local
 from ..criteria.objective import Objective
 from .design import Certificate
-from .limits import Limits, reach
+from .limits import SLACK_ROUNDING, Limits, reach
+
+#: Duplicate candidates make the Hessian singular. These are added in turn until it factorises.
+_RIDGES = (4 * EPSILON, 1e-13, 1e-10, 1e-6, 1.0)
+#: The barrier falls once Newton's decrease is below so many times it, and by that factor. Smoothed kinks change with
+#: the barrier, so there the path is followed more closely.
+_IF_SMOOTH, _AT_KINKS = (20.0, 0.04), (0.5, 0.1)
+#: A path takes some tens of steps. At its end, this many further certificates are tried, and the best is kept.
+_MOST_STEPS, _MOST_PROOFS = 400, 8
+#: The usual safeguards of a primal-dual method: a step uses at most this share of any slack, and the duals stay within
+#: these factors of their central values.
+_TO_THE_BOUNDARY, _CENTRAL = 0.995, (1e-3, 1e3)
+#: Armijo's rule: a step must gain this share of its promise, or is cut by that factor, at most so often.
+_SUFFICIENT, _CUT, _MOST_CUTS = 0.01, 0.4, 25
+#: On the support, convergence is quadratic: after a relative step this small, the weights are exact.
+_SETTLING_STEPS, _SETTLED = 8, 1e-7
+#: This much curvature holds still those weights that the criterion does not care about.
+_HOLD = 1e-10
 
 
 @dataclass(frozen=True)
@@ -37,8 +54,7 @@ class _NewtonSystem:
         diagonal = np.diag(hessian)
         self._unit = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300))
         scaled = hessian * self._unit * self._unit[:, None]
-        # Duplicate candidates make the Hessian singular.
-        for ridge in (4 * EPSILON, 1e-13, 1e-10, 1e-6, 1.0):
+        for ridge in _RIDGES:
             np.fill_diagonal(scaled, 1 + ridge)
             try:
                 self._factor = np.linalg.cholesky(scaled)
@@ -73,38 +89,25 @@ def follow_path(
         return None
     slacks = limits.slacks(weights)
     slacks[slacks <= 0] = EPSILON  # rounding, in limits that leave almost no room
-    count = len(slacks) + (0 if objective.smooth else sum(leaf.basis.rank for leaf in objective.leaves()))
-    last = tolerance / (4 * count)
-    level = max(distance / count, last)
-    barrier = level * (local.scale or 1.0)
-    local = objective.local(rows, weights, barrier) or local
-    duals = barrier / slacks
+    barrier = _Barrier(objective, len(slacks), distance, tolerance, local)
+    local = objective.local(rows, weights, barrier.value) or local
+    duals = barrier.value / slacks
     best: Interior | None = None
-    patience = 8
+    patience = _MOST_PROOFS
 
-    for remaining in range(400, -1, -1):
-        on_weights, on_budgets, on_caps = limits.split(duals / slacks)
-        hessian = local.hessian()
-        if len(on_budgets):
-            hessian += (limits.costs.T * on_budgets) @ limits.costs
-        hessian[np.diag_indices_from(hessian)] += on_weights + on_caps
-        system = _NewtonSystem(hessian, np.ones((1, len(weights))))
-        step, decrease = _barrier_step(system, local, limits, barrier / slacks)
-        unit = local.scale or 1.0
-        # The scale of a steep criterion falls by orders on the way, and the barrier must follow.
-        outdated = barrier > 10 * level * unit
-        if outdated or (decrease < (20 if objective.smooth else 0.5) * barrier and level > last):
-            level = level if outdated else max(level * (0.04 if objective.smooth else 0.1), last)
-            barrier = level * unit
+    for remaining in range(_MOST_STEPS, -1, -1):
+        system, unit = _barrier_system(local, limits, duals / slacks), local.scale or 1.0
+        step, decrease = _barrier_step(system, local, limits, barrier.value / slacks)
+        if barrier.lower(decrease, unit):
             if not objective.smooth:
-                local = objective.local(rows, weights, barrier) or local
+                local = objective.local(rows, weights, barrier.value) or local
                 continue
-            step, decrease = _barrier_step(system, local, limits, barrier / slacks)
-        changes = limits.slack_changes(step)
-        dual_step = (barrier - duals * changes) / slacks - duals
+            step, decrease = _barrier_step(system, local, limits, barrier.value / slacks)
+        mu, changes = barrier.value, limits.slack_changes(step)
+        dual_step = (mu - duals * changes) / slacks - duals
 
-        moved = _line_search(objective, rows, local, weights, step, slacks, changes, barrier, decrease)
-        if (level <= last and decrease < barrier) or moved is None or remaining < 8:
+        moved = _line_search(objective, rows, local, weights, step, slacks, changes, mu, decrease)
+        if (barrier.is_last and decrease < mu) or moved is None or remaining < _MOST_PROOFS:
             certificate = Certificate(local.minorant(step), np.maximum(limits.split(duals + dual_step)[1], 0))
             bound = certificate.bound(certificate.scores(rows, limits), limits)
             if best is None or local.value - bound < best.gap:
@@ -116,9 +119,44 @@ def follow_path(
             break
         length, local = moved
         weights, slacks = weights + length * step, slacks + length * changes
-        duals = duals + reach(duals, dual_step, 0.995) * dual_step
-        duals = np.clip(duals, 1e-3 * barrier / slacks, 1e3 * barrier / slacks)
+        duals = duals + reach(duals, dual_step, _TO_THE_BOUNDARY) * dual_step
+        duals = np.clip(duals, _CENTRAL[0] * mu / slacks, _CENTRAL[1] * mu / slacks)
     return best
+
+
+class _Barrier:
+    """The barrier parameter. On the central path, the gap is its value times the number of inequalities."""
+
+    def __init__(self, objective: Objective, slacks: int, distance: float, tolerance: float, start: Local) -> None:
+        count = slacks + (0 if objective.smooth else sum(leaf.basis.rank for leaf in objective.leaves()))
+        self._centred, self._factor = _IF_SMOOTH if objective.smooth else _AT_KINKS
+        #: Relative to the objective's scale.
+        self._last = tolerance / (4 * count)
+        self._level = max(distance / count, self._last)
+        self.value = self._level * (start.scale or 1.0)
+
+    @property
+    def is_last(self) -> bool:
+        return self._level <= self._last
+
+    def lower(self, decrease: float, unit: float) -> bool:
+        """Lowers it once Newton's `decrease` shows that the path is near. Says whether it did."""
+        # The scale of a steep criterion falls by orders on the way, and the barrier must follow.
+        if not self.value > 10 * self._level * unit:
+            if self.is_last or not decrease < self._centred * self.value:
+                return False
+            self._level = max(self._level * self._factor, self._last)
+        self.value = self._level * unit
+        return True
+
+
+def _barrier_system(local: Local, limits: Limits, stiffness: Array) -> _NewtonSystem:
+    on_weights, on_budgets, on_caps = limits.split(stiffness)
+    hessian = local.hessian()
+    if len(on_budgets):
+        hessian += (limits.costs.T * on_budgets) @ limits.costs
+    hessian[np.diag_indices_from(hessian)] += on_weights + on_caps
+    return _NewtonSystem(hessian, np.ones((1, len(hessian))))
 
 
 def _barrier_step(system: _NewtonSystem, local: Local, limits: Limits, forces: Array) -> tuple[Array, float]:
@@ -140,17 +178,17 @@ def _line_search(
     barrier: float,
     decrease: float,
 ) -> tuple[float, Local] | None:
-    length = reach(slacks, changes, 0.995)
+    length = reach(slacks, changes, _TO_THE_BOUNDARY)
     rounding = 1e-13 * (abs(local.value) + local.scale)
-    for _ in range(25):
+    for _ in range(_MOST_CUTS):
         trial = objective.local(rows, weights + length * step, barrier)
         if trial is not None:
             rise = trial.smoothed - local.smoothed - barrier * np.log1p(length * changes / slacks).sum()
             # Near the solution values drown in rounding, but slopes still show progress.
             descending = trial.slopes @ step + barrier * np.sum(changes / (slacks + length * changes))
-            if rise <= -0.01 * length * decrease + rounding or descending >= -0.5 * decrease > -1e4 * rounding:
+            if rise <= -_SUFFICIENT * length * decrease + rounding or descending >= -0.5 * decrease > -1e4 * rounding:
                 return length, trial
-        length *= 0.4
+        length *= _CUT
     return None
 
 
@@ -163,7 +201,7 @@ def settle(objective: Objective, rows: Rows, limits: Limits, weights: Array, act
     weights = np.where((full > 0) & (weights > 0), limits.cap, weights)
     equalities = np.vstack([np.ones(len(weights)), limits.costs[spent > 0]])
     goal = np.eye(len(equalities))[0]
-    for _ in range(8):
+    for _ in range(_SETTLING_STEPS):
         support = weights > 0
         free = support & (full == 0)
         if not free.any():
@@ -174,16 +212,15 @@ def settle(objective: Objective, rows: Rows, limits: Limits, weights: Array, act
         hessian, gradient = np.diag(1 / weights[free]), np.zeros(free.sum())
         if objective.smooth and local.scale > 0:
             inner = free[support]
-            # The small extra term holds still those weights that the criterion does not care about.
-            hessian = local.hessian()[np.ix_(inner, inner)] / local.scale + 1e-10 * hessian
+            hessian = local.hessian()[np.ix_(inner, inner)] / local.scale + _HOLD * hessian
             gradient = -local.slopes[inner] / local.scale
         step = _NewtonSystem(hessian, equalities[:, free]).step(gradient, goal - equalities @ weights)
         length = reach(weights[free], step, 1.0)
         before = weights[free]
         weights[free] = np.where(before + length * step > 1e-12 * before, before + length * step, 0.0)
-        if length == 1 and np.abs(step / before).max() < 1e-7:
+        if length == 1 and np.abs(step / before).max() < _SETTLED:
             break
     if abs(weights.sum() - 1) > 1e-9:
         return None
     weights /= weights.sum()
-    return weights if limits.slacks(weights).min() >= -1e-12 else None
+    return weights if limits.slacks(weights).min() >= -SLACK_ROUNDING else None

@@ -11,6 +11,11 @@ from ..criteria.objective import Objective
 from ..sweep.table import Table
 from .violators import all_scores, scan
 
+#: A whitened direction counts as missing below this length.
+_MISSING = 1e-6
+#: A candidate supplies a missing direction if that holds more than this share of its information.
+_SOME_SHARE = 1e-10
+
 
 def completed(ids: Ids, objective: Objective, table: Table, weakest: float) -> Array:
     """`ids`, and further candidates until no direction has less information than `weakest`.
@@ -44,15 +49,17 @@ def fewest_runs(objective: Objective, table: Table, costs: Array | None = None) 
                 break
             known = np.vstack([leaf.whiten(rows).reshape(-1, size), leaf.prior, np.zeros((size, size))])
             _, lengths, vectors = np.linalg.svd(known, full_matrices=False)
-            missing = leaf.transform @ vectors[lengths <= 1e-6 * lengths[0]].T
+            missing = leaf.transform @ vectors[lengths <= _MISSING * lengths[0]].T
             minorant = Minorant(0.0, {leaf.scenario: missing})
             if costs is not None:
                 # Judged by its own size, since a cheap run may be far weaker than the rest.
                 sizes = all_scores(table, Minorant(0.0, {leaf.scenario: leaf.transform}))
-                choice = int(np.where(all_scores(table, minorant) > 1e-10 * sizes.clip(0), costs, np.inf).argmin())
+                choice = int(
+                    np.where(all_scores(table, minorant) > _SOME_SHARE * sizes.clip(0), costs, np.inf).argmin()
+                )
             else:
                 found = scan(table, minorant).ids
                 supply = np.linalg.svd(table.rows(found)[:, leaf.scenario] @ missing, compute_uv=False)
-                choice = found[(supply > 1e-6).sum(axis=1).argmax()]
+                choice = found[(supply > _MISSING).sum(axis=1).argmax()]
             ids = np.union1d(ids, [choice])
     return ids

@@ -14,7 +14,10 @@ from ..sweep.table import Chunk, Table
 #: A scan returns the best of each of about this many stretches of the table. The plain top of a
 #: fine grid would be neighbours of one peak.
 STRETCHES = 4096
+#: Rows are scored in blocks of this many numbers, so that the products stay in the processor's cache.
 _BLOCK_FLOATS = 60_000
+#: A search for any violator sees one chunk at a time, so its stretches must be short to yield a batch.
+_SHORT_STRETCH = 16
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Scan:
 
 def chunk_scores(chunk: Chunk, minorant: Minorant, penalty: Array | None = None) -> Array:
     rows = chunk.rows
-    block = max(1, _BLOCK_FLOATS // rows[0].size)  # so that the products stay in the processor's cache
+    block = max(1, _BLOCK_FLOATS // rows[0].size)
     scores = np.concatenate([minorant.slopes(rows[i : i + block]) for i in range(0, len(rows), block)])
     if penalty is not None:
         scores -= penalty
@@ -74,7 +77,9 @@ def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: f
     parts: list[tuple[Array, Array, int]] = []
     for count in range(1, table.chunk_count + 1):
         chunk = (first + count - 1) % table.chunk_count
-        parts += table.map(_leaders, minorant, min(16, -(-table.size // STRETCHES)), 0, each=penalty, chunks=[chunk])
+        parts += table.map(
+            _leaders, minorant, min(_SHORT_STRETCH, -(-table.size // STRETCHES)), 0, each=penalty, chunks=[chunk]
+        )
         if (parts[-1][1] > level).any():
             break
     return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)

@@ -14,7 +14,7 @@ from ..criteria.objective import Objective
 from ..errors import InputError
 from . import conic
 from .design import Certificate
-from .limits import Limits
+from .limits import SLACK_ROUNDING, Limits
 from .newton import Interior, follow_path, settle
 from .nlp import ipopt_weights
 from .support import reduced
@@ -22,6 +22,12 @@ from .support import reduced
 #: Gaps relative to the objective's scale: what is aimed at by default, and the least that is tried.
 USUAL_GAP = 1e-9
 LEAST_GAP = 1e-13
+#: The largest that a tolerance of the user's may allow; and the least that Ipopt is asked for, before Newton's steps.
+_LOOSEST_GAP, _IPOPTS_GAP = 1e-2, 1e-8
+#: The first guess at the support leaves out weights below this, which are mostly the barrier's.
+_SMALL_WEIGHT = 1e-5
+#: A design with a smaller weight than this is all but singular, and its own gradient is a poor certificate.
+_TRACE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ def solve_weights(
             "experiments to estimate the parameters; otherwise pass other points as initial=."
         )
     tolerance = 0.3 * acceptable / (start.scale or 1.0)
-    tolerance = float(np.clip(tolerance, LEAST_GAP, 1e-2 if loose else USUAL_GAP))
+    tolerance = float(np.clip(tolerance, LEAST_GAP, _LOOSEST_GAP if loose else USUAL_GAP))
     best: Interior | None = None
     for attempt in _attempts(objective, rows, limits, solver, centre, tolerance):
         if attempt is not None and (best is None or attempt.gap < best.gap):
@@ -65,7 +71,7 @@ def _attempts(
     objective: Objective, rows: Rows, limits: Limits, solver: str, centre: Array, tolerance: float
 ) -> Iterator[Interior | None]:
     if solver == "ipopt" and objective.smooth:
-        rough = max(tolerance, 1e-8)
+        rough = max(tolerance, _IPOPTS_GAP)
         weights = ipopt_weights(objective, rows, limits, centre, rough)
         if weights is not None:
             yield follow_path(objective, rows, limits, limits.inside(weights), rough, tolerance)
@@ -83,8 +89,8 @@ def _supports(limits: Limits, interior: Interior) -> Iterator[Array]:
     """Ever larger guesses at the support. Small weights may be what keeps M from being singular."""
     weights = interior.weights
     kept = ~limits.split(interior.active)[0] | (weights == weights.max())
-    if (kept & (weights < 1e-5)).any():
-        yield kept & (weights >= 1e-5)
+    if (kept & (weights < _SMALL_WEIGHT)).any():
+        yield kept & (weights >= _SMALL_WEIGHT)
     yield kept
     rest = np.flatnonzero(~kept)
     rest = rest[np.argsort(-weights[rest])]
@@ -98,7 +104,7 @@ def _cleared(objective: Objective, rows: Rows, limits: Limits, interior: Interio
     for support in _supports(limits, interior):
         thinned = reduced(objective, rows, limits, np.where(support, interior.weights, 0.0))
         for weights in (settle(objective, rows, limits, thinned, interior.active), thinned / thinned.sum()):
-            if weights is None or limits.slacks(weights).min() < -1e-12:
+            if weights is None or limits.slacks(weights).min() < -SLACK_ROUNDING:
                 continue
             local = objective.local(rows, weights)
             if local is None:
@@ -108,7 +114,7 @@ def _cleared(objective: Objective, rows: Rows, limits: Limits, interior: Interio
                 gap = local.value - own.bound(own.scores(rows, limits), limits)
                 if gap <= acceptable:
                     return Weights(weights, local, own, gap, not limits.binding)
-                if weights[weights > 0].min() > 1e-7 and not support.all() and not limits.binding:
+                if weights[weights > 0].min() > _TRACE and not support.all() and not limits.binding:
                     continue  # a regular design should pass its own test, which anyone can recompute
             if local.value - interior.bound <= acceptable:
                 return Weights(weights, local, interior.certificate, local.value - interior.bound, False)

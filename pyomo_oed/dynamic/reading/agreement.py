@@ -14,7 +14,9 @@ from ...equations.symbolic import column, same_operations
 #: By what the two may differ: nothing, a positive factor as inequalities may, or any factor as equations may.
 EXACTLY, UP_TO_SIZE, UP_TO_FACTOR = 0, 1, 2
 
+#: There are seven kinds of state, so a branch that a tenth of them take is all but sure to be met.
 _STATES_OF_A_KIND = 12
+#: Relatively: far above the rounding of a reordered sum, and far below any edit that matters.
 _TOLERANCE = 1e-10
 #: Moving the states by this share shows how much rounding the terms carry, with a margin of some hundred times.
 _NUDGE = 1e-13

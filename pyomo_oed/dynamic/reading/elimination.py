@@ -9,6 +9,7 @@ import casadi as ca
 from ...equations.symbolic import column, operations
 from ...steady.structure import incidence, ordered_blocks
 
+#: A larger linear block is left to the integrator, since its symbolic solution has no pivoting and grows fast.
 _LARGEST_BLOCK = 8
 
 

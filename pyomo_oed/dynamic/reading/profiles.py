@@ -306,7 +306,8 @@ def _value_of(rule: Rule, component: Component, path: Path, time: Time) -> Value
 
     def resolve(leaf: Node) -> Symbolic:
         own = leaf if isinstance(leaf, (Clock, Doubt)) else pyo.value(leaf, exception=False)
-        clocks.extend([own] if isinstance(own, Clock) else [])
+        if isinstance(own, Clock):
+            clocks.append(own)
         return symbolic_value(leaf)
 
     symbol = Translator(resolve)(value) * (1.0 if component.ctype is pyo.Param else units_factor(value, component))

@@ -53,7 +53,8 @@ class SegmentBuilder:
             instant = self._instant(piece, proven.instants[start]) if start in proven.instants else None
             if piece is proven.pieces[-1]:  # It holds for no time.
                 segment = segment if instant is None or instant.reads_like(segment) else instant
-                segments += [] if segment.is_like(segments[-1]) else [segment]
+                if not segment.is_like(segments[-1]):
+                    segments.append(segment)
             elif instant is None or instant.reads_like(segment):
                 segments.append(segment)
             else:
@@ -153,7 +154,9 @@ class SegmentBuilder:
 
     def _require_free(self, piece: Piece, unknowns: list[Path]) -> None:
         point = piece.span.start
-        for path in unknowns if point != self._reader.points[0] else ():
+        if point == self._reader.points[0]:
+            return
+        for path in unknowns:
             if point in self._reader.profiles.known(path) and not self._reader.is_set_by_block(path):
                 raise ModelError(
                     f"{label(path, point)} is fixed, but the equations determine {label(path)}, so this is not an "
@@ -169,7 +172,9 @@ def watch_surfaces(segments: list[Segment], moving: ca.SX) -> int:
     """Has each segment watch, from both sides, the surfaces at which its equations may jump. Returns their number."""
     found = [jump_surfaces(segment.equations, moving) for segment in segments]
     count = max(map(len, found))
-    for segment, surfaces in zip(segments, found) if count else ():
+    if not count:
+        return 0
+    for segment, surfaces in zip(segments, found):
         sides = [sign * surface for surface in surfaces for sign in (1, -1)]
         segment.watched = column([segment.watched, *sides, ca.SX.ones(2 * count - len(sides))])
         segment.bounds = column([segment.bounds, ca.SX.zeros(2 * count)])

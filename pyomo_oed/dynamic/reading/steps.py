@@ -60,8 +60,12 @@ def read_steps(given: Mapping[Component, object], time: ContinuousSet) -> dict[P
 def unpassed_steps(block: Block, time: ContinuousSet, given: Mapping[Component, object] | None) -> dict[Path, Steps]:
     """What looks like a Simulator's profile in the model's other Suffixes. An empty `given` says that none is one."""
     found: dict[Path, Steps] = {}
-    for suffix in block.model().component_objects(pyo.Suffix, active=True) if given is None or len(given) else ():
-        for component, table in suffix.items() if suffix is not given and suffix.local_name not in _LABELS else ():
+    if given is not None and not len(given):
+        return found
+    for suffix in block.model().component_objects(pyo.Suffix, active=True):
+        if suffix is given or suffix.local_name in _LABELS:
+            continue
+        for component, table in suffix.items():
             if isinstance(table, Mapping):
                 try:
                     steps = _steps(suffix.name, component, table, time)

@@ -30,6 +30,7 @@ from .profiles import Probe, Profiles
 from .rebind import rebind_rules, timed_components
 from .steps import Steps
 
+#: Each span is traced and compiled, so a model with more would never be ready.
 _MOST_SPANS = 2000
 #: No rule singles out a time at this share of a range.
 _GOLDEN = 0.6180339887498949
@@ -160,8 +161,9 @@ class Tracer:
                 members = internals.stored_members(component)
                 for index in [index for index in members if as_tuple(index)[position] in points]:
                     del members[index]
-        for path, steps in self._steps.items() if with_steps else ():
-            self._step_param(path, steps, self.points)
+        if with_steps:
+            for path, steps in self._steps.items():
+                self._step_param(path, steps, self.points)
         self.expand()
 
     def _step_param(self, path: Path, steps: Steps, points: Sequence[float]) -> None:

@@ -206,7 +206,9 @@ class _Witness:
 
     def _require_clear_switch_off(self) -> None:
         """With two points, an inequality that is off at the second may be off there only, or from the start on."""
-        for path, kind in self._real[self._points[0]].terms if len(self._points) == 2 else ():
+        if len(self._points) != 2:
+            return
+        for path, kind in self._real[self._points[0]].terms:
             if kind in INEQUALITIES and any(path[: n + 1] in self._switched_off for n in range(len(path))):
                 raise self._partly_off(path, self._points[1])
 
@@ -254,7 +256,8 @@ class _Witness:
         if not any(self._differences(self._real[p], last, p, {key}) for p in self._points):
             for piece in self._pieces:
                 piece.traced.terms.pop(key, None)
-                piece.traced.terms.update({key: last.terms[key]} if key in last.terms else {})
+                if key in last.terms:
+                    piece.traced.terms[key] = last.terms[key]
             return
         ruled, term = self._pieces[0].traced, self._pieces[0].traced.terms.get(key)
         moves = term is not None and ca.depends_on(term.expression, self._tracer.symbol)

@@ -18,6 +18,7 @@ _COMPARISONS, _ROUNDINGS = (ca.OP_LT, ca.OP_LE), (ca.OP_FLOOR, ca.OP_CEIL)
 _KINKS = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX)
 #: A smooth pulse or ramp is written with these, and lies where their argument is zero, or for the last two, turns.
 _SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
+#: With more, the function oscillates, which keeps the steps short by itself.
 _MOST_HUMPS = 100
 
 

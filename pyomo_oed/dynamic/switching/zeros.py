@@ -23,7 +23,9 @@ _LEVELS: dict[int, Callable[[Array], Array]] = {
     ca.OP_LE: lambda g: 1.0 * (g <= 0),
     ca.OP_FLOOR: np.floor,
 }
+#: An undecided range is cut into this many, since NumPy does a wide round about as fast as a narrow one.
 _PARTS = 8
+#: More undecided ranges at once would take gigabytes.
 _MOST_BOXES = 3_000_000
 
 

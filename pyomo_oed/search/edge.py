@@ -1,0 +1,53 @@
+"""Climbing along the edge of the allowed region, where there are no gradients."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .cube import Cube, Function
+
+#: Trials in a generation, and the most generations: a base, and so many more for each input.
+_BROOD, _BROOD_AN_INPUT, _GENERATIONS, _GENERATIONS_AN_INPUT = 8, 4, 60, 40
+#: The first cloud's size, as a share of the natural length.
+_FIRST_CLOUD = 0.03
+#: By this share a cloud flattens against refusals, and stretches along a gain.
+_LEARNING = 0.3
+#: It grows after a gain and shrinks otherwise, so that it holds its size when two generations in three gain.
+_GROWTH, _SHRINKAGE = 1.1, 0.8
+#: A climb ends after this many generations in which no trial differs from it by the tolerance.
+_CALM = 4
+
+
+def along_edge(cube: Cube, function: Function, points: Array, values: Array, tolerance: float) -> tuple[Array, Array]:
+    """An evolution strategy, for an edge that is known only by yes or no.
+
+    Its cloud flattens in the directions that are refused, after Arnold and Hansen (2012), and so comes
+    to lie along the edge.
+    """
+    size, random = cube.dimension, np.random.default_rng(0)
+    brood = _BROOD + _BROOD_AN_INPUT * size
+    clouds = np.eye(size) * _FIRST_CLOUD * cube.sizes(points)[:, None, :]
+    live, calm = np.arange(len(points)), np.zeros(len(points), int)
+    for _ in range(_GENERATIONS + _GENERATIONS_AN_INPUT * size):
+        draws = random.normal(size=(len(live), brood, size))
+        trials = np.repeat(points[live, None], brood, axis=1)
+        trials[:, :, :size] = np.clip(trials[:, :, :size] + draws @ clouds[live].transpose(0, 2, 1), 0, 1)
+        gains = function(trials.reshape(-1, points.shape[1])).reshape(len(live), brood) - values[live, None]
+        refused, best, every = ~np.isfinite(gains), gains.argmax(axis=1), np.arange(len(live))
+        gained = gains[every, best] > 0
+        points[live[gained]] = trials[every, best][gained]
+        values[live[gained]] += gains[every, best][gained]
+        normals = np.sum(draws * refused[:, :, None], axis=1)
+        for vectors, factors in (
+            (normals, -_LEARNING * np.minimum(1, 3 * refused.mean(axis=1))),
+            (draws[every, best], _LEARNING * gained),
+        ):
+            units = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+            clouds[live] += factors[:, None, None] * (clouds[live] @ units[:, :, None]) * units[:, None, :]
+        clouds[live] *= np.where(gained, _GROWTH, _SHRINKAGE)[:, None, None]
+        calm[live] = np.where(np.abs(np.where(refused, 0, gains)).max(axis=1) < tolerance, calm[live] + 1, 0)
+        live = live[calm[live] < _CALM]
+        if not len(live):
+            break
+    return points, values

@@ -1,0 +1,96 @@
+"""A Box's map from the unit cube, and its first samples."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError
+
+#: Samples for each range, and the most in all. Where the time is an input they are trajectories, and so fewer.
+_SAMPLES, _TRAJECTORIES = (1024, 4096), (128, 1024)
+#: Each combination of levels gets this many samples, up to that many in all.
+_A_COMBINATION, _MOST_FOR_LEVELS = 4, 8192
+#: More corners than this are sampled.
+_MOST_CORNERS = 1024
+#: Readings along each trajectory, and where the time is the only range.
+_TIMES, _TIMES_ALONE = 32, 1024
+#: A range whose low end is below this share of its high end is sampled by decades too, down to that share.
+_DECADES, _LOWEST_DECADE = 0.01, 1e-7
+
+
+class UnitBox:
+    """A point holds a coordinate in [0, 1] for each range, and then a level's number for each other input."""
+
+    def __init__(self, ranges: Mapping[str, Array], levels: Mapping[str, Array], time: str | None) -> None:
+        self.ranges, self.levels, self._time = dict(ranges), dict(levels), time
+        self.columns = [*ranges, *levels]
+        self.low, self.high = np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T
+        self.level_counts = np.array([len(values) for values in levels.values()], dtype=int)
+
+    def frame(self, points: Array) -> pd.DataFrame:
+        shares = points[:, : len(self.low)]
+        values = np.where(shares >= 1, self.high, np.minimum(self.low + shares * (self.high - self.low), self.high))
+        chosen = [
+            levels[numbers.astype(int)] for levels, numbers in zip(self.levels.values(), points[:, len(self.low) :].T)
+        ]
+        return pd.DataFrame(dict(zip(self.columns, [*values.T, *chosen])))
+
+    def points(self, frame: pd.DataFrame, what: str) -> Array:
+        shares = (frame[list(self.ranges)].to_numpy(float) - self.low) / (self.high - self.low)
+        numbers = np.array([pd.Index(levels).get_indexer(frame[name]) for name, levels in self.levels.items()])
+        if (np.abs(shares - 0.5) > 0.5 + 1e-12).any() or (numbers < 0).any():
+            raise InputError(f"{what} has a point outside the Box.")
+        return np.column_stack([np.clip(shares, 0, 1), *numbers])
+
+    def samples(self, times_more: int = 1) -> Array:
+        """Seeded, space-filling points, with extra ones on the faces, where optimal points tend to lie."""
+        random = np.random.default_rng(0)
+        points = np.vstack([self._corners(random), self._spread(self._count(times_more))])
+        return np.unique(self._along_time(points, random) if self._time in self.columns else points, axis=0)
+
+    def _ranges_besides_time(self) -> int:
+        return len(set(self.ranges) - {self._time})
+
+    def _count(self, times_more: int) -> int:
+        each, most = _TRAJECTORIES if self._time in self.columns else _SAMPLES
+        combinations = math.prod(self.level_counts.tolist())
+        count = min(each * self._ranges_besides_time(), most) * min(combinations, _A_COMBINATION) * times_more
+        return max(count, min(combinations * _A_COMBINATION, _MOST_FOR_LEVELS), 1)
+
+    def _spread(self, count: int) -> Array:
+        from scipy.stats import qmc
+
+        size = len(self.low)
+        unit = qmc.Sobol(len(self.columns), seed=0).random_base2(math.ceil(math.log2(count)))
+        # Each quarter of the sequence fills the space by itself.
+        faces, low_end = unit[len(unit) // 2 :, :size], unit[: len(unit) // 4, :size]
+        faces[...] = np.clip(1.5 * faces - 0.25, 0, 1)
+        # Over a range of decades, even spacing would leave all but the top one unexplored.
+        decades = (self.low >= 0) & (self.low < _DECADES * self.high)
+        low_end[:, decades] = np.maximum(self.low[decades] / self.high[decades], _LOWEST_DECADE) ** low_end[:, decades]
+        unit[:, size:] = np.floor(unit[:, size:] * self.level_counts)
+        return unit
+
+    def _corners(self, random: np.random.Generator) -> Array:
+        sides = [2] * len(self.low) + self.level_counts.tolist()
+        if math.prod(sides) <= _MOST_CORNERS:
+            return np.array(list(itertools.product(*map(range, sides))), dtype=float)
+        return random.integers(0, sides, (_MOST_CORNERS, len(sides))).astype(float)
+
+    def _along_time(self, points: Array, random: np.random.Generator) -> Array:
+        """Each point at many times, since more readings of a trajectory cost almost nothing."""
+        time, repeats = str(self._time), _TIMES if self._ranges_besides_time() else _TIMES_ALONE
+        spread = (np.arange(repeats) + random.random((len(points), 1))) / repeats
+        spread[:, 1::4] **= 6  # A quarter crowd towards the start, where fast transients are.
+        spread[:, 0], spread[:, -1] = 0.0, 1.0
+        points, times = np.repeat(points, repeats, axis=0), spread.ravel()
+        points[:, self.columns.index(time)] = (
+            times if time in self.ranges else np.round(times * (len(self.levels[time]) - 1))
+        )
+        return points
