@@ -7,7 +7,7 @@ import sys
 import time
 from pathlib import Path
 
-sys.path[:0] = [str(Path(__file__).parent.parent / folder) for folder in ("examples", "tests")]
+sys.path[:0] = [str(Path(__file__).parent.parent / folder) for folder in ("examples", "tests/support")]
 
 
 def timed(function, *arguments, **options):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
@@ -56,7 +56,7 @@ class OEDWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the user's line, however deep the cause lies."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pyomo_oed."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, OEDWarning, stacklevel=level)

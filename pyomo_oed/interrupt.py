@@ -11,6 +11,8 @@ from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from typing import TypeVar
 
+import psutil
+
 _current: ContextVar[Stop | None] = ContextVar("stop", default=None)
 T = TypeVar("T")
 
@@ -40,8 +42,6 @@ def checkpoint() -> None:
 
 def leave_to_parent() -> None:
     """In a worker process: ignore Ctrl-C, which the parent handles, and exit if the parent is killed."""
-    import psutil
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = psutil.Process().parent()
 

@@ -143,7 +143,7 @@ def _supply_cubic_roots(module: ModuleType, stack: ExitStack) -> None:
     if module.cubic_roots_available():
         return
     owner = module.CubicThermoExpressions
-    stand_ins = {name: _ClosedForm(spec) for name, spec in owner._external.items()}
+    stand_ins = {name: _ClosedForm(spec) for name, spec in owner._external.items()}  # noqa: SLF001
     _replace(module, "cubic_so_path", "closed form", stack)
     _replace(owner, "_external", stand_ins, stack)
 

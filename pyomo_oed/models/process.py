@@ -69,7 +69,7 @@ class ProcessModel(Model):
     >>> m.k = pyo.Param(initialize=0.5, mutable=True)
     >>> m.balance = pyo.Constraint(expr=1 - m.c == m.k * m.tau * m.c)
     >>> model = oed.ProcessModel(m, inputs=[m.tau], parameters=[m.k], outputs=[m.c], noise=0.01)
-    >>> model.predict({"tau": 6}).to_dict()
+    >>> model.predict({"tau": 6}).round(6).to_dict()
     {'c': 0.25}
     """
 

@@ -124,7 +124,7 @@ class DesignProblem:
             If the shapes do not fit, or a value is not finite.
         """
         problem = cls.__new__(cls)
-        problem._begin(ArrayExperiments(candidates, jacobians, parameters), None)
+        cls._begin(problem, ArrayExperiments(candidates, jacobians, parameters), None)
         return problem
 
     def _begin(self, experiments: Experiments, scenarios: Scenarios | None) -> None:

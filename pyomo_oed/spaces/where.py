@@ -58,6 +58,10 @@ def allowed_by(where: RowFunction, frame: pd.DataFrame, in_parts: bool = False) 
     return mask
 
 
+def _refuse(*_: object, **__: object) -> NoReturn:
+    raise TypeError
+
+
 class _Perhaps:
     """For each row: is a condition certainly true, and is it possibly true?"""
 
@@ -83,9 +87,6 @@ class _Perhaps:
     def __invert__(self) -> _Perhaps:
         return _Perhaps(~self.possible, ~self.certain)
 
-    def _refuse(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError
-
     __rand__, __ror__ = __and__, __or__
     __bool__ = __array__ = __eq__ = __ne__ = _refuse
 
@@ -104,7 +105,7 @@ class _Unknown:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _same
     __pow__ = __neg__ = __abs__ = abs = _same
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = between
-    __bool__ = __array__ = __iter__ = _Perhaps._refuse
+    __bool__ = __array__ = __iter__ = _refuse
 
 
 class _InputsOnly:

@@ -1,14 +1,16 @@
 """External functions, in Python and in a compiled AMPL library, against closed forms."""
 
 import math
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from test_dynamic import declare, one_state
+from small_odes import declare, one_state
 
 import pyomo_oed as oed
 from pyomo_oed.equations.cubic import CubicRoot
@@ -20,7 +22,7 @@ HEADERS = Path("/usr/include/ampl-netlib-solvers")
 def library(tmp_path_factory):
     if not (shutil.which("cc") and HEADERS.exists()):
         pytest.skip("needs a C compiler and Debian's libamplsolver-dev")
-    path, source = tmp_path_factory.mktemp("ampl") / "functions.so", Path(__file__).parent / "data" / "functions.c"
+    path, source = tmp_path_factory.mktemp("ampl") / "functions.so", Path(__file__).parents[1] / "data" / "functions.c"
     subprocess.run(["cc", "-shared", "-fPIC", f"-I{HEADERS}", "-o", path, source, "-lm"], check=True)
     return lambda name: pyo.ExternalFunction(library=str(path), function=name)
 
@@ -157,3 +159,26 @@ def test_small_functions_of_idaes_need_no_library(name, function):
         assert slope(model, x=x) == pytest.approx(
             (function(x * (1 + 1e-5)) - function(x * (1 - 1e-5))) / 2e-5, rel=1e-6
         )
+
+
+def with_external(function):
+    m = pyo.ConcreteModel()
+    m.x, m.k, m.y = pyo.Var(initialize=1), pyo.Var(initialize=0.5), pyo.Var(initialize=1)
+    m.f = function
+    m.law = pyo.Constraint(expr=m.f(m.y, m.k, *([0] if function._function == "cubic_root_h" else [])) == m.x)
+    return oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.y])
+
+
+@pytest.mark.parametrize("gradient", [None, lambda a, fixed: [math.exp(a[1]), a[0] * math.exp(a[1])]])
+def test_external_function_through_its_callbacks(gradient):
+    model = with_external(pyo.ExternalFunction(function=lambda y, k: y * math.exp(k), gradient=gradient))
+    for copy in (model, pickle.loads(cloudpickle.dumps(model))):
+        assert copy.jacobian({"x": 3}).iloc[0, 0] == pytest.approx(-3 * math.exp(-0.5), rel=1e-9)
+
+
+def test_external_library_that_does_not_load_is_named():
+    with pytest.raises(oed.ModelError, match=r"f \(enthalpy\) cannot be loaded from absent.so"):
+        with_external(pyo.ExternalFunction(library="absent.so", function="enthalpy"))
+    # The highest root of z³ + y z² + k z is x where y = −x − k/x.
+    model = with_external(pyo.ExternalFunction(library="absent.so", function="cubic_root_h"))
+    assert model.jacobian({"x": 2}).iloc[0, 0] == pytest.approx(-0.5)

@@ -10,7 +10,7 @@ import pytest
 from helpers import snapshot
 from pyomo.core.base.initializer import IndexedCallInitializer
 from pyomo.dae import Simulator
-from test_dynamic import declare, one_state
+from small_odes import declare, one_state
 
 import pyomo_oed as oed
 

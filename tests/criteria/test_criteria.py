@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows, slope_along
-from test_dynamic import decay, declare, one_state
+from small_odes import decay, declare, one_state
 
 import pyomo_oed as oed
 from pyomo_oed.criteria.base import bind

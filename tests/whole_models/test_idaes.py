@@ -1,5 +1,4 @@
-import subprocess
-import sys
+"""IDAES flowsheets, against differences of whole solves."""
 
 import flowsheets
 import nrtl_flash
@@ -8,13 +7,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 import recycle
-from idaes.core.solvers import get_solver
-from idaes.models.properties.modular_properties.eos import ceos_common
 from pyomo.network import Arc
 
 import pyomo_oed as oed
-from pyomo_oed.equations.cubic import CubicRoot
-from pyomo_oed.ipopt.plugin import EmbeddedIpopt
 
 POINTS = {
     "cstr": {"T": 310, "flow": 2e-3},
@@ -82,57 +77,6 @@ def test_arc_that_is_not_expanded_is_named():
     m.fs.bypass = Arc(source=m.fs.splitter.product, destination=m.fs.mixer.feed)
     with pytest.raises(oed.ModelError, match="Arc fs.bypass is not expanded"):
         recycle.declare(m)
-
-
-def test_embedded_ipopt_restores_everything(monkeypatch, tmp_path):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    before = (
-        [pyo.SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")],
-        ceos_common.cubic_so_path,
-        list(sys.meta_path),
-    )
-    with pytest.raises(ZeroDivisionError), oed.embedded_ipopt():
-        with oed.embedded_ipopt():
-            assert get_solver("ipopt_v2").config.writer_config["linear_presolve"]
-        assert isinstance(get_solver(), EmbeddedIpopt) and ceos_common.cubic_roots_available()
-        raise ZeroDivisionError
-    assert before == (
-        [pyo.SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")],
-        ceos_common.cubic_so_path,
-        sys.meta_path,
-    )
-
-
-def test_the_users_own_binaries_keep_their_place(monkeypatch, tmp_path):
-    executable = tmp_path / "ipopt"
-    executable.write_text("#!/bin/sh\n")
-    executable.chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr(ceos_common, "cubic_so_path", "theirs.so")
-    with oed.embedded_ipopt():
-        assert type(pyo.SolverFactory("ipopt")).__name__ == "IPOPT" and ceos_common.cubic_so_path == "theirs.so"
-
-
-def test_idaes_may_be_imported_inside_the_block():
-    script = f"""
-import sys, pyomo_oed as oed
-with oed.embedded_ipopt():
-    assert "idaes" not in sys.modules
-    import {ceos_common.__name__} as common
-    assert common.cubic_roots_available()
-assert common.cubic_so_path != "closed form"
-"""
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_cubic_roots_match_numpy():
-    for b, c, d in np.random.default_rng(0).normal(size=(200, 3)) * [2, 1, 0.2]:
-        roots = np.roots([1, b, c, d])
-        real = roots[np.abs(roots.imag) < 1e-12].real
-        for name, expected in (("cubic_root_l", real.min()), ("cubic_root_h", real.max())):
-            root, gradient, hessian = CubicRoot(name)([b, c, d], 2, None)
-            assert root == pytest.approx(expected, rel=1e-10) and np.isfinite(hessian).all()
-            assert gradient == pytest.approx(-np.array([root**2, root, 1]) / (3 * root**2 + 2 * b * root + c), rel=1e-8)
 
 
 def test_flowsheet_that_was_never_initialised():

@@ -10,6 +10,7 @@ from helpers import snapshot
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from small_odes import decay, declare, one_state
 
 import pyomo_oed as oed
 from pyomo_oed.dynamic.integration.native import NativeIntegrator
@@ -21,26 +22,6 @@ def integrator(request, monkeypatch):
     if request.param == "sundials":
         monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     return request.param
-
-
-def one_state(rate, points=(0, 10), start=2.0, **bounds):
-    m = pyo.ConcreteModel()
-    m.t = ContinuousSet(initialize=points)
-    m.k, m.u = pyo.Param(initialize=0.5, mutable=True), pyo.Var(initialize=1.0)
-    m.x = pyo.Var(m.t, **bounds)
-    m.dx = DerivativeVar(m.x)
-    m.x[points[0]].fix(start)
-    if rate:
-        m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == rate(m, t))
-    return m
-
-
-def declare(m, **options):
-    return oed.ProcessModel(m, **{"inputs": {"u": m.u, "t": m.t}, "parameters": [m.k], "outputs": [m.x], **options})
-
-
-def decay(m, t):
-    return -m.k * m.u * m.x[t]
 
 
 def complex_step(function, theta):

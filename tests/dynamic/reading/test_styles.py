@@ -1,6 +1,6 @@
 """Random models in many styles are refused for a reason, or agree with their closed forms.
 
-OED_STYLES=4000 python -m pytest tests/test_styles.py runs that many.
+OED_STYLES=4000 python -m pytest tests/dynamic/reading/test_styles.py runs that many.
 """
 
 import os

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from test_process_model import decay, declare
+from small_models import decay, declare
 
 import pyomo_oed as oed
 from pyomo_oed.models.model import evaluator_of

@@ -1,4 +1,4 @@
-"""Ordinary algebraic models, and the ways in which they can be wrong."""
+"""Declaring a Pyomo model and its space."""
 
 import benzene
 import numpy as np
@@ -7,23 +7,11 @@ import pyomo.environ as pyo
 import pytest
 from helpers import snapshot
 from pyomo.environ import units
+from small_models import GRID, decay, declare
 
 import pyomo_oed as oed
 
 METHODS = ["kkt", "finite_difference"]
-GRID = oed.Grid({"x": np.linspace(0, 4, 41)})
-
-
-def decay(a=2.0, k=0.5, **y):
-    m = pyo.ConcreteModel()
-    m.x = pyo.Param(initialize=1.0, mutable=True)
-    m.a, m.k, m.y = pyo.Var(initialize=a), pyo.Var(initialize=k), pyo.Var(**y)
-    m.law = pyo.Constraint(expr=m.y == m.a * pyo.exp(-m.k * m.x))
-    return m
-
-
-def declare(m, **options):
-    return oed.ProcessModel(m, **{"inputs": [m.x], "parameters": [m.a, m.k], "outputs": [m.y], **options})
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -74,16 +62,6 @@ def test_units():
         model.predict({"x": 3 * units.m})
 
 
-@pytest.mark.parametrize("start", [None, 0.0, 1.0, 1e6])
-def test_poor_starting_values(start):
-    m = benzene.build()
-    for variable in m.component_data_objects(pyo.Var):
-        variable.set_value(start, skip_validation=True)
-    grid = oed.Grid({"feed": [60, 65, 70], "volume": [10, 15, 20]})
-    result = oed.DesignProblem(benzene.declare(m), grid).solve()
-    assert result.value == pytest.approx(-0.687309, abs=1e-6) and result.excluded.empty
-
-
 def test_param_in_a_constraints_bound_and_a_variables():
     m = pyo.ConcreteModel()
     m.x, m.a = pyo.Param(initialize=1, mutable=True), pyo.Param(initialize=2, mutable=True)
@@ -112,37 +90,6 @@ def test_bounds_and_inequalities_exclude_with_a_reason(method):
     assert reasons[0.4] == "breaks the inequality cap" and reasons[2.8] == "breaks the lower bound of y"
     assert reasons[1.0] == reasons[2.5] == "ruled out by where="
     assert result.certified and result.design["x"].tolist() == pytest.approx([0.5, 2.4])
-
-
-def test_the_root_inside_the_bounds_is_used():
-    m = decay(bounds=(0, None), initialize=-3)
-    m.law.set_value((m.y - m.a * m.x + m.k) * (m.y + m.a * m.x - 3 * m.k) == 0)
-    model = declare(m)
-    # Below x = 0.25 only the second root is positive, and above 0.75 only the first.
-    assert model.predict({"x": 0.1}).item() == pytest.approx(1.3)
-    assert model.predict({"x": 3}).item() == pytest.approx(5.5)
-    assert oed.DesignProblem(model, GRID).solve().excluded.empty
-
-
-def test_unsolved_candidates_warn_and_void_the_certificate():
-    m = decay(initialize=1)
-    m.law.set_value(m.y == m.x * pyo.sqrt(m.a - m.k * m.x**2) + m.a)
-    grid = oed.Grid({"x": [0, 1, 1.5, 3, 4]})
-    with pytest.warns(oed.OEDWarning, match="2 candidate.*law is undefined"):
-        result = oed.DesignProblem(declare(m), grid).solve()
-    assert result.converged and not result.certified and result.excluded["x"].tolist() == [3, 4]
-    assert oed.DesignProblem(declare(m), grid, where=lambda df: (df.x < 2) & (df.y > 0)).solve().certified
-    with pytest.raises(oed.ModelError, match="x=3 could not be solved"):
-        declare(m).predict({"x": 3})
-
-
-def test_redundant_equations_are_not_mistaken_for_a_solution():
-    m = decay()
-    m.z = pyo.Var(initialize=1)
-    m.law.set_value(m.y + 3 * m.z == m.a * m.x + m.k)
-    m.again = pyo.Constraint(expr=0.1 * m.y + 0.3 * m.z == 0.1 * (m.a * m.x + m.k))
-    with pytest.raises(oed.ModelError, match="could not be solved"):
-        oed.DesignProblem(declare(m), oed.Grid({"x": [1, 2]}))
 
 
 def test_order_of_candidates_has_no_effect():
@@ -228,25 +175,6 @@ def test_bad_spaces(space, options, message):
         oed.DesignProblem(declare(decay()), space(), **options)
 
 
-def test_tiny_root_of_the_wrong_sign_is_not_taken_for_rounding():
-    m = decay(a=1e-14, k=1, bounds=(0, None), initialize=1e-13)
-    m.x = -0.1
-    m.k.fix()
-    m.law.set_value(m.y**2 == m.k * m.x * m.y + m.a)  # the hydrogen ions of a strong acid or base
-    acid = np.linspace(-0.1, 0.1, 20)
-    problem = oed.DesignProblem(declare(m, parameters=[m.a]), oed.Grid({"x": acid}), where=lambda df: df["y"] > 1e-7)
-    assert problem.solve().excluded["x"].tolist() == acid[:10].tolist()
-    assert declare(m).predict({"x": 0.1}).item() == pytest.approx(0.1)
-
-
-def test_rounding_at_a_bound_is_forgiven_at_any_scale():
-    for size in (1e-9, 1.0, 1e7):
-        m = decay(a=0.3 * size, k=0.1 * size, bounds=(0, None))
-        m.law.set_value(m.y == m.a - m.k * m.x)
-        result = oed.DesignProblem(declare(m), oed.Grid({"x": [0, 3, 3.000001]})).solve()
-        assert result.excluded["x"].tolist() == [3.000001]
-
-
 @pytest.mark.parametrize(
     "where",
     [
@@ -266,12 +194,3 @@ def test_rounding_alone_is_no_information():
     m.law.set_value(m.y == m.x / (1 + m.k * m.x) + m.k * m.x**2 / (1 + m.k * m.x))
     with pytest.raises(oed.UnidentifiableError):
         oed.DesignProblem(declare(m, parameters=[m.k]), GRID).solve()
-
-
-def test_several_steady_states_do_not_mix():
-    m = decay(a=1.0, k=3.0, initialize=-2)
-    m.x = -3
-    m.law.set_value(m.a * m.y**3 - m.k * m.y == m.x)  # three roots for |x| < 2; the lower branch ends at x = 2
-    grid = np.linspace(-3, 4, 300)
-    result = oed.DesignProblem(declare(m), oed.Grid({"x": grid}), where=lambda df: df["y"] < 0).solve()
-    assert result.excluded["x"].tolist() == grid[grid > 2].tolist()

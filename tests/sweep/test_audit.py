@@ -8,7 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.integrate import solve_ivp
-from test_dynamic import decay, declare, one_state
+from small_odes import decay, declare, one_state
 
 import pyomo_oed as oed
 

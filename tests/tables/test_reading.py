@@ -1,19 +1,19 @@
+"""Tables as people save them, and as runs of a problem."""
+
 import io
-import json
-import pickle
-from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import polynomial
+from text_levels import problem
 
 import pyomo_oed as oed
 
 CLEAN = "feed,Größe,note\n60.5,10,first\n1250.75,20,\n62,0.125,°C\n"
+
+
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-SAVED = Path(__file__).parent / "data"
 
 
 def read(tmp_path, content, **options):
@@ -33,6 +33,8 @@ def workbook(**sheets):
 
 
 ROWS = [["feed", "Größe", "note"], [60.5, 10, "first"], [1250.75, 20, None], [62, 0.125, "°C"]]
+
+
 VARIANTS = {
     **{
         encoding: CLEAN.encode(encoding)
@@ -99,16 +101,6 @@ def test_options_settle_the_ambiguity(tmp_path):
     assert len(read(tmp_path, workbook(one=ROWS, two=ROWS[:2]), sheet="two")) == 1
 
 
-def problem(kinds=("=1+1", "'=x", "plain")):
-    def f(x, theta):
-        return {"rate": theta["a"] + theta["b"] * x["Temp"], "side": theta["c"] * len(x["kind"])}
-
-    model = oed.FunctionModel(f, inputs=["Temp", "kind"], parameters={"a": 1, "b": 2, "c": 3})
-    return oed.DesignProblem(
-        model, oed.Grid({"Temp": np.linspace(0.1, 1 / 3, 4), "kind": kinds}), where=lambda df: df["kind"] != "plain"
-    )
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -124,26 +116,6 @@ def test_bad_cells_are_named_where_they_matter(tmp_path, content, message):
         problem().evaluate(read(tmp_path, content))
 
 
-@pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx"])
-@pytest.mark.parametrize("kind", ["=1+1", "'=x"])
-def test_run_sheet_reads_back_as_previous(tmp_path, name, kind):
-    design_problem = problem([kind])
-    plan = design_problem.exact(6)
-    sheet = plan.run_sheet(tmp_path / name, seed=3)
-    assert list(sheet) == ["run", "Temp", "kind", "rate", "side"] and sheet["rate"].isna().all()
-    assert sheet.equals(plan.run_sheet(seed=3)) and not sheet.equals(plan.run_sheet(seed=4))
-    if name.endswith("xlsx"):
-        assert openpyxl.load_workbook(tmp_path / name).active["C2"].data_type == "s"
-    else:
-        assert ",=" not in (tmp_path / name).read_text("utf-8")
-    table = oed.read_table(tmp_path / name)
-    pd.testing.assert_frame_equal(table, sheet, rtol=1e-15)
-    filled = table.assign(rate=1.0, side="below limit")
-    assert design_problem.exact(2, previous=filled).value == pytest.approx(
-        design_problem.exact(2, previous=plan.design).value
-    )
-
-
 @pytest.mark.parametrize("runs", [1, 4, 6, 50])
 @pytest.mark.parametrize("note", ["T in K; tau in min", "T in K; tau in min; c in mol/m**3", "cloudy | redo"])
 @pytest.mark.parametrize("title", ["", "Campaign 3\r\n"])
@@ -153,71 +125,6 @@ def test_other_separators_in_a_column_of_text_do_not_split_it(tmp_path, runs, no
     table = read(tmp_path, text.encode("utf-8-sig"))
     expected = pd.DataFrame({"run": range(runs), "T": 300, "tau": 1.5, "c": np.nan, "units": note})
     pd.testing.assert_frame_equal(table, expected)
-
-
-def assert_same(first, second):
-    for name in ("design", "information", "history", "excluded"):
-        pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name), check_exact=True)
-    for name in ("value", "gap", "efficiency", "converged", "certified", "iterations"):
-        assert getattr(first, name) == getattr(second, name)
-    assert str(first) == str(second) and first.precision(5).equals(second.precision(5))
-
-
-def test_save_and_load_round_trip(tmp_path):
-    model = oed.FunctionModel(lambda x, p: np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"k": 1})
-    robust = oed.DesignProblem(
-        model, oed.Grid({"t": range(5)}), scenarios=pd.DataFrame({"k": [1, 2]}, index=["slow", "fast"])
-    )
-    results = [
-        problem().exact(5),
-        polynomial(2).solve("E"),
-        polynomial(2).evaluate({"x": [0]}),
-        robust.solve(robust="worst"),
-    ]
-    for result in results:
-        result.save(tmp_path / "result.json")
-        json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
-        assert_same(result, oed.load(tmp_path / "result.json"))
-        assert_same(result, pickle.loads(pickle.dumps(result)))
-    assert [path.name for path in tmp_path.iterdir()] == ["result.json"]
-
-
-def test_result_of_format_1_still_loads():
-    """The file was written by the first release. It must never be regenerated."""
-    plan = oed.load(SAVED / "result_format_1.json")
-    assert plan.design["runs"].tolist() == [3, 3] and plan.certified and len(plan.excluded) == 4
-    assert plan.precision()["standard_error"]["c"] == pytest.approx(1 / 4 / 6**0.5)
-    assert len(plan.run_sheet()) == 6 and "Plan of 6 runs" in str(plan)
-
-
-def test_failed_save_keeps_the_old_file_and_bad_files_are_refused(tmp_path, monkeypatch):
-    path = tmp_path / "result.json"
-    polynomial(1).solve().save(path)
-    text = path.read_text()
-    with monkeypatch.context() as patch, pytest.raises(oed.InputError, match="No space"):
-        patch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError(28, "No space left on device")))
-        polynomial(2).solve().save(path)
-    assert path.read_text() == text and len(list(tmp_path.iterdir())) == 1
-    for content, message in (
-        (text[:99], "cut short"),
-        ("[]", "not a result"),
-        (text.replace('"version": 1', '"version": 2'), "Upgrade"),
-        (text.replace('"design"', '"x"'), "damaged"),
-    ):
-        path.write_text(content)
-        with pytest.raises(oed.InputError, match=message):
-            oed.load(path)
-
-
-@pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx"])
-@pytest.mark.parametrize("levels", [[False, True], ["01", "02"]])
-def test_levels_keep_their_type_through_a_run_sheet(tmp_path, name, levels):
-    model = oed.FunctionModel(
-        lambda x, p: p["a"] + p["b"] * (x["kind"] == levels[1]), inputs=["kind"], parameters={"a": 1, "b": 1}
-    )
-    design_problem = oed.DesignProblem(model, oed.Grid({"kind": levels}))
-    design_problem.exact(4).run_sheet(tmp_path / name)
-    assert design_problem.evaluate(oed.read_table(tmp_path / name)).efficiency == pytest.approx(1)
 
 
 def test_rows_and_columns_that_only_look_like_the_design(tmp_path):

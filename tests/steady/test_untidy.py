@@ -1,13 +1,11 @@
-"""Models that are sound but untidy get the right Jacobian, and those that leave an output open are refused."""
+"""Models that are sound but untidy."""
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from helpers import snapshot
-from pyomo.contrib.parmest.examples.reaction_kinetics import simple_reaction_parmest_example as kinetics
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from test_process_model import GRID, decay, declare
+from small_models import GRID, decay, declare
 
 import pyomo_oed as oed
 
@@ -135,95 +133,6 @@ def test_integral_over_a_discretised_set():
     m.area = Integral(m.t, wrt=m.t, rule=lambda m, t: m.n[0, t])
     model = oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.area])
     assert model.jacobian().iloc[0, 0] == pytest.approx(5 * np.exp(-4) - 1, rel=1e-3)
-
-
-def test_model_without_inputs_judges_one_experiment():
-    m = decay()
-    function = oed.FunctionModel(lambda x, p: p["k"] ** 2, inputs=[], parameters={"k": 3}, noise=2)
-    m.a.fix()
-    for model, expected in ((declare(m, inputs=[], parameters=[m.k]), 4 / np.e), (function, 9)):
-        assert model.information().iloc[0, 0] == pytest.approx(expected)
-        plan = oed.DesignProblem(model, oed.Grid({})).exact(4)
-        assert plan.certified and "Plan of 4 runs" in str(plan) and len(plan.run_sheet()) == 4
-        assert plan.precision()["standard_error"].item() == pytest.approx((4 * expected) ** -0.5)
-    with pytest.raises(oed.InputError, match="space is empty"):
-        oed.DesignProblem(declare(decay()), oed.Grid({}))
-
-
-def field(along):
-    """c[species] = exp(−species · k z t)."""
-    m = pyo.ConcreteModel()
-    m.t, m.z, m.k = ContinuousSet(bounds=(0, 2)), ContinuousSet(bounds=(0, 1)), pyo.Param(initialize=2, mutable=True)
-    m.c = pyo.Var(m.z, [1, 2], m.t, initialize=1)
-    if along == "z":
-        m.dc = DerivativeVar(m.c, wrt=m.t)
-        m.law = pyo.Constraint(m.z, [1, 2], m.t, rule=lambda m, z, s, t: m.dc[z, s, t] == -s * m.k * z * m.c[z, s, t])
-    else:
-        m.law = pyo.Constraint(m.z, [1, 2], m.t, rule=lambda m, z, s, t: m.c[z, s, t] == pyo.exp(-s * m.k * z * t))
-    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4, **({"wrt": m.z} if along == "z" else {}))
-    if along == "z":
-        m.c[:, :, 0].fix(1)
-    return m
-
-
-@pytest.mark.parametrize("along", ["z", "both"])
-def test_place_and_time_are_both_inputs(along):
-    m = field(along)
-    model = oed.ProcessModel(m, inputs=[m.z, m.t], parameters=[m.k], outputs=[m.c], noise={"c": 1})
-    expected = pd.DataFrame({"k": [-0.375 * np.exp(-0.75), -0.75 * np.exp(-1.5)]}, ["c[1]", "c[2]"])
-    pd.testing.assert_frame_equal(model.jacobian({"z": 0.25, "t": 1.5}), expected, rtol=1e-6)
-    model = oed.ProcessModel(m, inputs={"t": m.t, "z": m.z}, parameters=[m.k], outputs={"y": m.c[:, 1, :]})
-    for space in (oed.Grid({"t": [0.5, 1, 2], "z": [0.25, 0.75]}), oed.Box({"t": (0, 2), "z": (0, 1)})):
-        design = oed.DesignProblem(model, space).solve().design
-        assert (design["t"] * design["z"]).tolist() == pytest.approx([0.5] * len(design), rel=1e-3)
-    with pytest.raises(oed.InputError, match="nearest valid places are 0.25 and 0.5"):
-        oed.DesignProblem(model, oed.Grid({"t": [1], "z": [0.3]}))
-    probe = oed.ProcessModel(m, inputs=[m.z], parameters=[m.k], outputs={"y": m.c[:, 1, :]}, sample_times=[1, 2])
-    assert probe.predict({"z": 0.5}).to_dict() == pytest.approx({"y[1]": np.exp(-1), "y[2]": np.exp(-2)})
-
-
-def build_immutable():
-    m = pyo.ConcreteModel()
-    m.x, m.unit = pyo.Var(initialize=3), pyo.Block()
-    m.unit.k, m.unit.order = pyo.Param(["A"], initialize=2, mutable=False), pyo.Param(initialize=2)
-    m.y = pyo.Expression(expr=m.unit.k["A"] * m.x**m.unit.order)
-    return m
-
-
-def test_params_of_someone_elses_model_become_mutable():
-    construct = pyo.Param.construct
-    with oed.mutable_params("k"):
-        m = build_immutable()
-    assert oed.ProcessModel(m, inputs=[m.x], parameters=[m.unit.k], outputs=[m.y]).jacobian().iloc[0, 0] == 9
-    with pytest.raises(oed.ModelError, match=r'oed.mutable_params\("order"\)'):
-        oed.ProcessModel(m, inputs=[m.x], parameters=[m.unit.order], outputs=[m.y])
-    with (
-        pytest.raises(oed.InputError, match=r"No Param called unit.k\[A\].*Did you mean k"),
-        oed.mutable_params("unit.k[A]"),
-    ):
-        build_immutable()
-    assert pyo.Param.construct is construct and not build_immutable().unit.k.mutable
-
-
-def test_experiment_whose_inputs_are_immutable_params():
-    experiment = kinetics.SimpleReactionExperimentK2Variable({"x1": 0.1, "x2": 200, "y": 0.5})
-    model = oed.ProcessModel.from_experiment(experiment, inputs=["x1", "x2"], outputs=["y"], noise=0.01)
-    rate = 0.2 * np.exp(-1200 / 250)
-    expected = np.exp(-750 * rate) * np.array([[-rate, 750 * rate / 250]])
-    np.testing.assert_allclose(model.jacobian({"x1": 0.2, "x2": 250}), expected)
-    labelled = oed.ProcessModel.from_experiment(experiment, inputs=["x1", "x2"], noise=0.01)
-    assert oed.DesignProblem(labelled, oed.Grid({"x1": [0.05, 0.1, 0.5], "x2": [100, 200, 300]})).solve().certified
-
-
-def test_param_that_is_computed_from_a_changed_one_is_refused():
-    def build():
-        m = build_immutable()
-        m.twice = pyo.Param(initialize=2 * m.unit.k["A"])
-
-    with pytest.raises(oed.ModelError, match=r"twice is computed from unit.k once"), oed.mutable_params("k"):
-        build()
-    with oed.mutable_params("k", "twice"):
-        build()
 
 
 @pytest.mark.parametrize("term", [lambda s, u: s * u, lambda s, u: s**2 + 0 * u, lambda s, u: (s - u) ** 3])

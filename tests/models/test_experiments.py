@@ -1,15 +1,7 @@
-"""The experiments that ship with Pyomo, imported unmodified; external functions; and sIPOPT."""
+"""Pyomo.DoE and parmest experiments."""
 
-import math
-import pathlib
-import pickle
-import sys
-
-import benzene
-import cloudpickle
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 import pytest
 from flowsheets import by_ipopt
 from helpers import snapshot
@@ -21,8 +13,6 @@ from pyomo.contrib.parmest.parmest import Estimator
 from references import doe_reactor
 
 import pyomo_oed as oed
-from pyomo_oed.models.model import evaluator_of
-from pyomo_oed.steady import sipopt
 
 from_experiment = oed.ProcessModel.from_experiment
 
@@ -105,59 +95,6 @@ def test_parmest_estimates_without_executables():
     with oed.embedded_ipopt():
         _, theta = Estimator([rooney_biegler(*point) for point in data], obj_function="SSE").theta_est()
     assert dict(theta) == pytest.approx({"asymptote": 19.1426, "rate_constant": 0.5311}, abs=1e-4)  # Bates and Watts
-
-
-def with_external(function):
-    m = pyo.ConcreteModel()
-    m.x, m.k, m.y = pyo.Var(initialize=1), pyo.Var(initialize=0.5), pyo.Var(initialize=1)
-    m.f = function
-    m.law = pyo.Constraint(expr=m.f(m.y, m.k, *([0] if function._function == "cubic_root_h" else [])) == m.x)
-    return oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.y])
-
-
-@pytest.mark.parametrize("gradient", [None, lambda a, fixed: [math.exp(a[1]), a[0] * math.exp(a[1])]])
-def test_external_function_through_its_callbacks(gradient):
-    model = with_external(pyo.ExternalFunction(function=lambda y, k: y * math.exp(k), gradient=gradient))
-    for copy in (model, pickle.loads(cloudpickle.dumps(model))):
-        assert copy.jacobian({"x": 3}).iloc[0, 0] == pytest.approx(-3 * math.exp(-0.5), rel=1e-9)
-
-
-def test_external_library_that_does_not_load_is_named():
-    with pytest.raises(oed.ModelError, match=r"f \(enthalpy\) cannot be loaded from absent.so"):
-        with_external(pyo.ExternalFunction(library="absent.so", function="enthalpy"))
-    # The highest root of z³ + y z² + k z is x where y = −x − k/x.
-    model = with_external(pyo.ExternalFunction(library="absent.so", function="cubic_root_h"))
-    assert model.jacobian({"x": 2}).iloc[0, 0] == pytest.approx(-0.5)
-
-
-def test_sipopt_at_an_active_bound():
-    point = {"feed": 60, "volume": 20}
-    exact, theirs = (
-        benzene.declare(benzene.build(), sensitivities=method).jacobian(point) for method in ("kkt", "sipopt")
-    )
-    np.testing.assert_allclose(theirs, exact, rtol=1e-5)
-
-
-def test_empty_answer_from_sipopt_is_an_error():
-    model = benzene.declare(benzene.build(), sensitivities="sipopt")
-    for name in ("sens_state_0", "sens_state_1", "sens_init_constr"):
-        evaluator_of(model).solver._model.component(name).datatype = pyo.Suffix.FLOAT
-    with pytest.raises(oed.ModelError, match="returned no sensitivities"):
-        model.jacobian()
-
-
-def test_ipopt_sens_comes_first_and_its_absence_is_explained(monkeypatch, tmp_path):
-    import pounce
-
-    port = next(pathlib.Path(pounce.__file__).parent.glob("bin/pounce*"))
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setitem(sys.modules, "pyomo_pounce", None)
-    with pytest.raises(oed.ModelError, match="pip install pyomo-pounce"):
-        benzene.declare(benzene.build(), sensitivities="sipopt")
-    (tmp_path / "ipopt_sens").symlink_to(port)  # The port speaks the same protocol.
-    assert str(tmp_path) in sipopt._solver().executable()
-    jacobian = benzene.declare(benzene.build(), sensitivities="sipopt").jacobian({"feed": 60, "volume": 20})
-    assert jacobian.iloc[0, 0] == pytest.approx(-0.58925311)
 
 
 def test_labelled_inputs_that_an_override_leaves_out_keep_their_values():

@@ -1,0 +1,78 @@
+"""Which root is found, and which candidates are left out."""
+
+import benzene
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from small_models import GRID, decay, declare
+
+import pyomo_oed as oed
+
+
+@pytest.mark.parametrize("start", [None, 0.0, 1.0, 1e6])
+def test_poor_starting_values(start):
+    m = benzene.build()
+    for variable in m.component_data_objects(pyo.Var):
+        variable.set_value(start, skip_validation=True)
+    grid = oed.Grid({"feed": [60, 65, 70], "volume": [10, 15, 20]})
+    result = oed.DesignProblem(benzene.declare(m), grid).solve()
+    assert result.value == pytest.approx(-0.687309, abs=1e-6) and result.excluded.empty
+
+
+def test_the_root_inside_the_bounds_is_used():
+    m = decay(bounds=(0, None), initialize=-3)
+    m.law.set_value((m.y - m.a * m.x + m.k) * (m.y + m.a * m.x - 3 * m.k) == 0)
+    model = declare(m)
+    # Below x = 0.25 only the second root is positive, and above 0.75 only the first.
+    assert model.predict({"x": 0.1}).item() == pytest.approx(1.3)
+    assert model.predict({"x": 3}).item() == pytest.approx(5.5)
+    assert oed.DesignProblem(model, GRID).solve().excluded.empty
+
+
+def test_unsolved_candidates_warn_and_void_the_certificate():
+    m = decay(initialize=1)
+    m.law.set_value(m.y == m.x * pyo.sqrt(m.a - m.k * m.x**2) + m.a)
+    grid = oed.Grid({"x": [0, 1, 1.5, 3, 4]})
+    with pytest.warns(oed.OEDWarning, match="2 candidate.*law is undefined"):
+        result = oed.DesignProblem(declare(m), grid).solve()
+    assert result.converged and not result.certified and result.excluded["x"].tolist() == [3, 4]
+    assert oed.DesignProblem(declare(m), grid, where=lambda df: (df.x < 2) & (df.y > 0)).solve().certified
+    with pytest.raises(oed.ModelError, match="x=3 could not be solved"):
+        declare(m).predict({"x": 3})
+
+
+def test_redundant_equations_are_not_mistaken_for_a_solution():
+    m = decay()
+    m.z = pyo.Var(initialize=1)
+    m.law.set_value(m.y + 3 * m.z == m.a * m.x + m.k)
+    m.again = pyo.Constraint(expr=0.1 * m.y + 0.3 * m.z == 0.1 * (m.a * m.x + m.k))
+    with pytest.raises(oed.ModelError, match="could not be solved"):
+        oed.DesignProblem(declare(m), oed.Grid({"x": [1, 2]}))
+
+
+def test_tiny_root_of_the_wrong_sign_is_not_taken_for_rounding():
+    m = decay(a=1e-14, k=1, bounds=(0, None), initialize=1e-13)
+    m.x = -0.1
+    m.k.fix()
+    m.law.set_value(m.y**2 == m.k * m.x * m.y + m.a)  # the hydrogen ions of a strong acid or base
+    acid = np.linspace(-0.1, 0.1, 20)
+    problem = oed.DesignProblem(declare(m, parameters=[m.a]), oed.Grid({"x": acid}), where=lambda df: df["y"] > 1e-7)
+    assert problem.solve().excluded["x"].tolist() == acid[:10].tolist()
+    assert declare(m).predict({"x": 0.1}).item() == pytest.approx(0.1)
+
+
+def test_rounding_at_a_bound_is_forgiven_at_any_scale():
+    for size in (1e-9, 1.0, 1e7):
+        m = decay(a=0.3 * size, k=0.1 * size, bounds=(0, None))
+        m.law.set_value(m.y == m.a - m.k * m.x)
+        result = oed.DesignProblem(declare(m), oed.Grid({"x": [0, 3, 3.000001]})).solve()
+        assert result.excluded["x"].tolist() == [3.000001]
+
+
+def test_several_steady_states_do_not_mix():
+    m = decay(a=1.0, k=3.0, initialize=-2)
+    m.x = -3
+    m.law.set_value(m.a * m.y**3 - m.k * m.y == m.x)  # three roots for |x| < 2; the lower branch ends at x = 2
+    grid = np.linspace(-3, 4, 300)
+    result = oed.DesignProblem(declare(m), oed.Grid({"x": grid}), where=lambda df: df["y"] < 0).solve()
+    assert result.excluded["x"].tolist() == grid[grid > 2].tolist()

@@ -1,0 +1,116 @@
+"""Threads, processes and clusters, and what an interruption leaves."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import benzene
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from sweeps import cases, chunks, same
+
+import pyomo_oed as oed
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("case", range(5))
+def test_results_do_not_depend_on_the_workers(case, client):
+    model, space, where = list(cases())[case]
+    alone = oed.DesignProblem(model, space, where=where, workers=1).solve()
+    for workers in (2, client):
+        same(alone, oed.DesignProblem(model, space, where=where, workers=workers).solve())
+
+
+def test_jacobians_stay_on_the_cluster(client):
+    problem, alone = (oed.DesignProblem(benzene.declare(benzene.build()), benzene.GRID, workers=w) for w in (client, 1))
+    assert all(type(chunk).__name__ == "Future" for chunk in problem._space.swept.table.chunks)
+    budgets = [oed.Budget("fraction[C]", mean=0.04)]
+    same(problem.exact(3, budgets=budgets), alone.exact(3, budgets=budgets))
+
+
+def test_killed_dask_worker_costs_only_its_chunks(client, tmp_path):
+    marker, parent = tmp_path / "killed", os.getpid()
+
+    def f(x, p):
+        if x["t"] > 1.5 and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return p["a"] * np.exp(-p["k"] * x["t"])
+
+    model, grid = (
+        oed.FunctionModel(f, inputs=["t"], parameters={"a": 1, "k": 1}),
+        oed.Grid({"t": np.linspace(0, 3, 200)}),
+    )
+    same(oed.DesignProblem(model, grid, workers=client).solve(), oed.DesignProblem(model, grid, workers=1).solve())
+    assert marker.exists()
+    client.wait_for_workers(2)
+
+
+def test_model_that_cannot_be_sent():
+    lock = threading.Lock()
+    model = oed.FunctionModel(lambda x, p: p["k"] * x["t"] + lock.locked(), inputs=["t"], parameters={"k": 1})
+    with pytest.raises(oed.ModelError, match="workers=1"):
+        oed.DesignProblem(model, oed.Grid({"t": range(100)}), workers=2)
+
+
+#: No main guard, and a lambda.
+SCRIPT = """
+import signal, sys, time
+import numpy as np
+import pyomo_oed as oed
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # as in a terminal; a background job ignores it
+folder, pause, workers = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
+f = lambda x, p: time.sleep(pause) or p["a"] * np.exp(-p["k"] * x["t"])
+model = oed.FunctionModel(f, inputs=["t"], parameters={"a": 1, "k": 1})
+grid = oed.Grid({"t": np.linspace(0, 4, 401)})
+problem = oed.DesignProblem(model, grid, workers=workers, cache=folder, cache_key="1")
+print(problem.solve().design["t"].tolist())
+"""
+
+
+def start(tmp_path, pause, workers):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    command = [sys.executable, tmp_path / "script.py", tmp_path / "cache", str(pause), str(workers)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_interrupted_sweep_leaves_no_worker_and_resumes(tmp_path, how):
+    with start(tmp_path, 0.005, 2) as process:
+        while len(chunks(tmp_path / "cache")) < 3 and process.poll() is None:
+            time.sleep(0.02)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(how)
+        process.communicate(timeout=60)  # The pipes close only when the workers have ended too.
+    assert len(children) >= 2 and process.returncode != 0
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, timeout=3)[1])
+    before = chunks(tmp_path / "cache")
+    assert 3 <= len(before) < 51
+    with start(tmp_path, 0, 1) as first, start(tmp_path, 0, 1) as second:  # sharing the folder
+        assert first.communicate() == second.communicate() == ("[0.0, 1.0]\n", "")
+    assert before.items() <= chunks(tmp_path / "cache").items()
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_daemon_process_sweeps_by_itself(monkeypatch, workers):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    monkeypatch.setattr(oed.sweep.workers, "_WORTH_PROCESSES", 0.0)
+    design = oed.DesignProblem(list(cases())[1][0], oed.Grid({"t": np.linspace(0, 4, 101)}), workers=workers).solve()
+    assert design.design["t"].tolist() == [0, 1]
