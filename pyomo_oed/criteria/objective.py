@@ -67,6 +67,15 @@ class Objective(ABC):
                 return float(np.exp(-brentq(excess, 0.0, upper, xtol=1e-16, rtol=1e-14, disp=False)))
         return 0.0
 
+    def advantage(self, rows: Rows, weights: Array, best: float) -> float:
+        """The same e for a design that beats `best`, where it is above 1."""
+
+        def excess(log_times: float) -> float:
+            return self.value(rows, weights, float(np.exp(-log_times))) - best
+
+        upper = next((upper for upper in (1.0, 5.0, 50.0) if excess(upper) >= 0), None)
+        return np.inf if upper is None else float(np.exp(brentq(excess, 0.0, upper, rtol=1e-14, disp=False)))
+
     @property
     def rounding(self) -> float:
         """The relative rounding error of a slope."""

@@ -45,7 +45,8 @@ class ProcessModel(Model):
         How the derivatives are found. ``"kkt"`` is exact and fastest; the others serve as independent checks.
     sample_times : list of float, optional
         Times at which every run measures the outputs that are indexed by time. To have the time of a single sample
-        chosen for you, pass the ContinuousSet among the inputs instead.
+        chosen for you, pass the ContinuousSet among the inputs instead. With neither, a run measures at every
+        point of the set.
     varying_inputs : Suffix or str, optional
         The Suffix of steps that pyomo.dae's Simulator takes, or its name. ``{}`` says that none is to be followed.
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 def axes_for(ax: Axes | None) -> Axes:
     if ax is not None:
+        if not hasattr(ax, "figure") or not hasattr(ax, "plot"):
+            raise InputError(f"ax= takes one Axes of matplotlib, as plt.subplots()[1] is, not a {type(ax).__name__}.")
         return ax
     import matplotlib.pyplot as plt
 

@@ -23,7 +23,7 @@ _OVERLAP = 0.07
 def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw where the runs lie: over one input or two, with a third as colour.
 
-    The area of a marker, and its label, give the runs or the weight there.
+    The area of a marker, and its label, give the runs or the weight there. With one input, a stem's height does.
 
     Parameters
     ----------

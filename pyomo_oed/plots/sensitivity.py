@@ -34,7 +34,7 @@ def plot_sensitivity(
     Parameters
     ----------
     result : Result
-        From `DesignProblem.solve`, `exact` or `evaluate`. A loaded result has no model, and cannot be drawn.
+        From `DesignProblem.solve`, `exact` or `evaluate`. A loaded, pickled or copied one has no model to draw.
     inputs : str or list of str, optional
         One or two inputs. By default, the first two that vary and are not in ``at``.
     at : dict, optional
@@ -55,7 +55,10 @@ def plot_sensitivity(
     require_result(result)
     function = sensitivity_of(result)
     if function is None:
-        raise InputError("A loaded result has no model to evaluate. Plot problem.evaluate(result.design) in its place.")
+        raise InputError(
+            "A loaded result has no model to evaluate, nor has a pickled or copied one. "
+            "Plot problem.evaluate(result.design) in its place."
+        )
     levels, design = function.levels(), result.design
     free = [name for name in chosen_inputs(result, None, len(levels)) if name not in (at or {})]
     names = chosen_inputs(result, inputs or free[:2], 2)

@@ -45,7 +45,8 @@ class DesignProblem:
         The model, with its inputs, parameters, outputs and noise.
     space : Grid, Box or DataFrame
         The experiments to choose from. A DataFrame has a row for each, and a column for each input; other columns,
-        such as costs, are carried along. Inputs that the space leaves out keep their values in the model.
+        such as costs, are carried along. Inputs that the space leaves out keep their values in a Pyomo model; a
+        `FunctionModel` needs them all.
     where : callable, optional
         Maps a DataFrame of inputs and predicted outputs to True for each allowed row, as in
         ``lambda df: df["T"] < 400``. It gets a chunk at a time, so it must judge each row by itself.
@@ -59,7 +60,8 @@ class DesignProblem:
         interrupted one resumes.
     cache_key : str, optional
         Stands in the cache for Python code and external functions, which cannot be hashed. Models that have such code
-        need it. Change it whenever the code changes.
+        need it. Change it whenever the code changes: what is read from the cache is trusted, so an old key gives a
+        certified design for the old code.
 
     Raises
     ------
@@ -169,8 +171,8 @@ class DesignProblem:
         algorithm : AdaptiveDiscretization or VertexDirection, optional
             The algorithm with its options, such as a time limit. By default, ``AdaptiveDiscretization()``.
         previous : DataFrame, optional
-            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space. The new
-            runs are chosen to add most to them.
+            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space and break
+            an inequality, but not a variable's bound. The new runs are chosen to add most to them.
         runs : int, optional
             The number of new runs. ``previous`` and ``Budget(total=...)`` need it, and `Result.precision` uses it.
         budgets : list of Budget, optional
@@ -236,8 +238,8 @@ class DesignProblem:
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
         previous : DataFrame, optional
-            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space. The new
-            runs are chosen to add most to them.
+            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space and break
+            an inequality, but not a variable's bound. The new runs are chosen to add most to them.
         budgets : list of Budget, optional
             Limits on what the new runs may cost.
         max_repeats : int, optional
@@ -280,7 +282,8 @@ class DesignProblem:
         ----------
         design : DataFrame, dict of columns, or Result
             Experiments, which need not be candidates, with a column for each input that the space varies. Each row is
-            one run, unless there is a ``runs`` or a ``weight`` column.
+            one run, unless there is a ``runs`` or a ``weight`` column. Of a Result, only its ``design`` counts, without
+            the runs that were ``previous`` to it.
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
@@ -293,6 +296,7 @@ class DesignProblem:
         Result
             With the design's ``efficiency`` against the optimal shares, and the `Result.precision` that it gives. It
             is ``certified`` only if it is optimal. Runs that cannot estimate the parameters have an efficiency of 0.
+            Runs outside the space can beat the optimum: the efficiency then stops at 1, and `compare` gives it in full.
 
         Raises
         ------
@@ -302,7 +306,16 @@ class DesignProblem:
             If the model cannot be solved for a run.
         UnidentifiableError
             If no design on these candidates can estimate what the criterion asks for. `estimability` shows why.
+
+        Warns
+        -----
+        OEDWarning
+            If some candidates could not be solved, or the sensitivities fail their audit.
         """
+        return self._judged(design, criterion, robust)[0]
+
+    def _judged(self, design: TableLike, criterion: str | Criterion, robust: str | None) -> tuple[Result, float]:
+        """With the efficiency that goes above 1 where runs outside the space beat the optimum."""
         points = self._experiments.runs(design, "the design")
         counts, whole = counts_of(points, "the design")
         if not counts.any():
@@ -313,7 +326,10 @@ class DesignProblem:
         optimum = self._optimum(call, criterion, robust)
         value = call.value(rows, weights)
         given = Design(points, rows, weights, value, optimum.proof, counts.astype(int) if whole else None)
-        return as_result(call, given, self._scenarios is not None, optimum)
+        result = as_result(call, given, self._scenarios is not None, optimum)
+        if value < optimum.proof.bound:
+            return result, call.objective.advantage(rows, weights, optimum.value)
+        return result, result.efficiency
 
     def _optimum(self, call: Optimisation, criterion: str | Criterion, robust: str | None) -> Design[pd.DataFrame]:
         if not isinstance(criterion, str):  # An object may have been changed since it was last seen.
@@ -341,7 +357,7 @@ class DesignProblem:
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
         runs : int, optional
             The number of optimal runs that ``equivalent_runs`` is to match. By default, as many as the first design
-            with whole runs has.
+            with whole runs has, or else 1.
         robust : {"average", "worst"}, optional
             Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
             By default, only the nominal parameters count.
@@ -351,25 +367,29 @@ class DesignProblem:
         pandas.DataFrame
             A row for each design, and one for the optimal weights. It has the criterion's ``value`` for one run, the
             ``efficiency``, the number of different ``points`` and of ``runs``, and ``equivalent_runs``: how many runs
-            in that design's proportions tell as much as the optimal ones.
+            in that design's proportions tell as much as the optimal ones. An efficiency above 1 means that a design
+            beats all that the space offers, by runs outside it.
 
         Raises
         ------
         InputError
-            If ``designs`` is not a dict, or for any of the causes of `evaluate`.
+            If ``designs`` is not a dict, or one of them cannot be read or breaks a limit of the model.
+        ModelError, UnidentifiableError
+            As for `evaluate`.
         """
         if not isinstance(designs, Mapping) or not designs:
             raise InputError('compare takes designs by name, as in {"factorial": df, "current": df}.')
-        results = {name: self.evaluate(design, criterion, robust=robust) for name, design in designs.items()}
-        results.setdefault("optimal weights", self.solve(criterion, algorithm=Options().algorithm, robust=robust))
+        judged = {name: self._judged(design, criterion, robust) for name, design in designs.items()}
+        best = self.solve(criterion, algorithm=Options().algorithm, robust=robust)
+        judged.setdefault("optimal weights", (best, best.efficiency))
         rows = {
             name: {
                 "value": result.value,
-                "efficiency": result.efficiency,
+                "efficiency": efficiency,
                 "points": len(result.design.filter(self._experiments.inputs).drop_duplicates()),
                 "runs": facts_of(result).runs or np.nan,
             }
-            for name, result in results.items()
+            for name, (result, efficiency) in judged.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index")
         reference = next(iter(table["runs"].dropna()), 1) if runs is None else whole_number(runs, "runs")
@@ -384,7 +404,8 @@ class DesignProblem:
             A row for each parameter. ``effect`` is what a change of 100 % does to the outputs of an average candidate,
             in standard deviations of the noise; for a nominal value of zero or none, the change is 1. ``own_effect``
             is the part that no parameter above it can mimic. ``estimable`` says whether any design can pin it down. If
-            the parameters above can mimic it wholly, ``confounded_with`` gives that combination.
+            the parameters above can mimic it wholly, ``confounded_with`` gives that combination: ``+1 A`` says that
+            raising it by some percent acts like raising ``A`` by as many. ``A`` is then not ``estimable`` either.
         """
         parameters = self._experiments.parameters
         sizes = np.abs(parameters.nominal)

@@ -23,7 +23,7 @@ class Result(Record):
     """A design, with the proof of how good it is. Printing it gives a summary in words.
 
     `DesignProblem.solve`, `DesignProblem.exact`, `DesignProblem.evaluate` and `load` return one; it is not created
-    directly, and cannot be changed.
+    directly. Its attributes cannot be set; copy a table before you edit it, since the methods read it.
 
     Attributes
     ----------
@@ -31,20 +31,22 @@ class Result(Record):
         A row for each experiment to run: its inputs, its share ``weight`` of the new runs, and for a plan its ``runs``.
     efficiency : float
         A lower bound, from 0 to 1, against the optimal shares. At 0.8, the optimal design would tell as much from 80 %
-        of the runs.
+        of the runs. For a robust design it is against the robust optimum; see ``scenario_efficiency``.
     certified : bool
         The bounds are proven: the algorithm converged, every candidate of a finite space was solved and scanned, and
-        the sensitivities passed their audit. On a `Box` it is never true.
+        the sensitivities passed their audit, a comparison with differences of the predictions. Those from a cache
+        passed it when they were stored. On a `Box` it is never true.
     converged : bool
         The stopping rule was met. For an evaluated design: it is optimal to an efficiency of 0.999999.
     criterion : str
         The criterion's name.
     value : float
-        The criterion Ψ of ``information``; lower is better. For a robust design it covers all scenarios.
+        The criterion's score of ``information``; lower is better. For a robust design it covers all scenarios.
     gap : float
         An upper bound on the distance of ``value`` from the least that any design reaches.
     information : pandas.DataFrame
-        The mean Fisher information of one run, at the nominal parameters. It includes earlier runs.
+        The mean Fisher information of one run, at the nominal parameters. It includes earlier runs. Its inverse,
+        divided by the number of runs, is the covariance matrix of the fitted parameters.
     excluded : pandas.DataFrame
         The candidates that were left out, each with its ``reason``. On a `Box`, those among its first samples.
     scenario_efficiency : pandas.Series or None
@@ -150,7 +152,7 @@ class Result(Record):
         Raises
         ------
         InputError
-            If the design has shares and no whole runs, or the file cannot be written.
+            If the design has no whole runs, the seed is negative or no integer, or the file cannot be written.
         """
         sheet = sheet_of(self, seed)
         if path is not None:

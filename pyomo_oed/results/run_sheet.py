@@ -20,7 +20,11 @@ def sheet_of(record: Record, seed: int) -> pd.DataFrame:
     design, facts = record.design, facts_of(record)
     if "runs" not in design:
         raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
-    order = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(design)), design["runs"]))
+    try:
+        generator = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
+    order = generator.permutation(np.repeat(np.arange(len(design)), design["runs"]))
     sheet = design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
     if "run" not in sheet:
         sheet.insert(0, "run", np.arange(len(sheet)) + 1 + facts.previous_runs)

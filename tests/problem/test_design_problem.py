@@ -59,3 +59,21 @@ def test_ranking_names_what_cannot_be_estimated():
     ).estimability()
     assert list(table.index) == ["b", "c", "a", "d"] and table["estimable"].tolist() == [False, True, False, False]
     assert table["confounded_with"].tolist() == ["", "", "+0.5 b", "no effect"]
+
+
+@pytest.mark.parametrize(("criterion", "efficiency"), [("D", 10.0), (oed.COptimal([0, 1]), 100.0)])
+def test_compare_credits_runs_that_beat_the_space(criterion, efficiency):
+    line = oed.FunctionModel(lambda x, p: p["a"] + p["b"] * x["x"], inputs=["x"], parameters={"a": 1, "b": 2})
+    problem = oed.DesignProblem(line, oed.Grid({"x": [0, 0.5, 1]}))
+    wide = problem.compare({"wide": {"x": [0, 10]}}, criterion).loc["wide"]
+    assert wide["efficiency"] == pytest.approx(efficiency, rel=1e-5)
+    assert wide["equivalent_runs"] == pytest.approx(2 / efficiency, rel=1e-5)
+
+
+def test_a_bad_seed_or_axes_is_named():
+    plan = oed.DesignProblem.from_jacobians(pd.DataFrame({"x": [0, 1]}), np.eye(2)).exact(2)
+    for seed in (-1, "a"):
+        with pytest.raises(oed.InputError, match="seed must be"):
+            plan.run_sheet(seed=seed)
+    with pytest.raises(oed.InputError, match="one Axes"):
+        oed.plot_design(plan, ax=3)
