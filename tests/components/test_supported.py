@@ -4,12 +4,18 @@ import math
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numeric_expr import ProductExpression, UnaryFunctionExpression
 from pyomo.gdp import Disjunct
 from stages import declare, stages
 
 import pyomo_oed as oed
+
+
+@declare_custom_block("Unit", new_ctype=True)
+class UnitData(BlockData):
+    pass
 
 
 class Rule(ActiveComponent):
