@@ -30,7 +30,7 @@ def time_position(component: Component, time: ContinuousSet | None) -> int | Non
     for subset in component.index_set().subsets():
         if subset is time:
             return position
-        position += subset.dimen or 1
+        position += subset.dimen if isinstance(subset.dimen, int) else 1  # An empty set has no known dimension.
     return None
 
 
