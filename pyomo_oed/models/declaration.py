@@ -59,7 +59,8 @@ def read_declaration(
     samples = None if time is None or sample_times is None else Axis(time).samples(sample_times)
     by_place = outputs_by_place(measured, time, [along for name, along in sets.items() if name != time_name], samples)
     _require_usable(by_place[0], time, list(given), settings)
-    units = {output.names[0]: units_of(output.member, noise.has_units) for output in by_place[0]}
+    has_units = noise.has_units
+    units = {output.names[0]: units_of(output.member, has_units) for output in by_place[0]}
     weighting = Weighting(noise, [output.names for output in by_place[0]], list(units.values()))
 
     chosen = Inputs(
