@@ -4,39 +4,68 @@ from __future__ import annotations
 
 import logging
 import threading
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache
+from typing import TypeVar
 
 from llvmlite import binding
 
+from .ir import Module
+
 logger = logging.getLogger(__name__)
 
-_LLVM = threading.Lock()
+_LLVM = threading.RLock()
+T = TypeVar("T")
 
 
-@lru_cache(maxsize=64)
-def compiled(source: str) -> binding.ExecutionEngine | None:
-    """The engine that owns the code; None if this system cannot run generated code."""
+@cache
+def _features() -> str:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return str(binding.get_host_cpu_features().flatten())
+
+
+def has_fused_multiply_add() -> bool:
+    """Every 64-bit processor has it, but for x86 ones from before 2013."""
+    with _LLVM:
+        return "-fma" not in _features().split(",")
+
+
+def can_compile() -> bool:
     with _LLVM:
         try:
-            binding.initialize_native_target()
-            binding.initialize_native_asmprinter()
+            _features()
             binding.check_jit_execution()
-            features = binding.get_host_cpu_features().flatten()
-            machine = binding.Target.from_default_triple().create_target_machine(
-                binding.get_host_cpu_name(), features, opt=2, jit=True
-            )
-            module = binding.parse_assembly(source, binding.create_context())
-            engine = binding.create_mcjit_compiler(module, machine)
-            # LLVM would abort the process over a function of the C library that it cannot find.
-            for function in module.functions:
-                if (
-                    function.is_declaration
-                    and not function.name.startswith("llvm.")
-                    and not binding.address_of_symbol(function.name)
-                ):
-                    raise OSError(f"{function.name} is not loaded")
-            engine.finalize_object()
         except (OSError, RuntimeError) as error:
-            logger.info("integrating with CVODES, since generated code cannot run here: %s", error)
-            return None
-    return engine
+            logger.info("integrating with SUNDIALS, since generated code cannot run here: %s", error)
+            return False
+    return True
+
+
+class MachineCode:
+    """It lives as long as this object does."""
+
+    def __init__(self, module: Module) -> None:
+        source = str(module)
+        with _LLVM:
+            features, processor = _features(), binding.get_host_cpu_name()
+            machine = binding.Target.from_default_triple().create_target_machine(processor, features, opt=2, jit=True)
+            self._engine = binding.create_mcjit_compiler(
+                binding.parse_assembly(source, binding.create_context()), machine
+            )
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        with _LLVM:
+            return int(self._engine.get_function_address(name))
+
+
+def once(build: Callable[[], T]) -> Callable[[], T]:
+    """Like `functools.cache`, but a second thread waits for the first."""
+    cached, lock = cache(build), threading.Lock()
+
+    def get() -> T:
+        with lock:
+            return cached()
+
+    return get

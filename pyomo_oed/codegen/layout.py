@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from .vectors import LANES
+from .ir import LANES
 
 
 def room_for(count: int, blocks: int = 1) -> Array:

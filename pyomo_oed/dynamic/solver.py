@@ -20,6 +20,8 @@ from .integration.horizon import Horizon
 
 #: Trajectories in a chunk. Compiled code needs many to repay the overhead of a call; SUNDIALS takes long over few.
 _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
+#: A large model gets fewer, so that the cores share even a small grid: at most this many states with sensitivities.
+_STATES_A_CHUNK = 2**16
 #: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
 _FEW_SLOW_LANES = 0.01
 #: A limit whose terms are all zero may still be broken by this much.
@@ -74,7 +76,10 @@ class DynamicSolver:
 
     @property
     def chunk_size(self) -> int:
-        return _COMPILED_CHUNK if self.horizon.compiled else _SUNDIALS_CHUNK
+        size = _COMPILED_CHUNK if self.horizon.compiled else _SUNDIALS_CHUNK
+        while size > _SUNDIALS_CHUNK and size * self._states * (1 + self._parameters) > _STATES_A_CHUNK:
+            size //= 2
+        return size
 
     @property
     def threaded(self) -> bool:

@@ -32,6 +32,8 @@ from .spaces import Space, in_own_order, read_points, read_space
 _ENOUGH_SAMPLES, _DENSER = 100, 16
 #: A range of a Box is drawn at this many values.
 _DRAWN_LEVELS = 201
+#: The trajectories in a chunk of caches that earlier releases wrote. A sweep goes on with the size that it finds.
+_EARLIER_CHUNKS = (1024, 32)
 
 
 class ModelExperiments:
@@ -71,9 +73,12 @@ class ModelExperiments:
     def _job(self, candidates: Candidates, thetas: Array) -> Job:
         model, size, outputs = self._model, thetas.shape[1], len(self._model.outputs) or 1
         require_room(candidates.size, len(thetas) * min(outputs, size) * size + outputs, self._workers, self._cache)
-        return Job(
-            model, thetas, candidates, candidates.edges(model.chunk_size(candidates.size)), self._where, self._cache
+        jobs = (
+            Job(model, thetas, candidates, candidates.edges(size), self._where, self._cache)
+            for size in (model.chunk_size(candidates.size), *_EARLIER_CHUNKS)
         )
+        usual = next(jobs)
+        return usual if self._cache is None or usual.is_begun() else next(filter(Job.is_begun, jobs), usual)
 
     def _swept(self, job: Job) -> Swept:
         swept = Swept(job.candidates, sweep(job, self._workers), job.thetas.shape[1], self._model.inputs.with_defaults)

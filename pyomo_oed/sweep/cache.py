@@ -95,6 +95,9 @@ class Cache:
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.chunk"
 
+    def holds(self, key: str) -> bool:
+        return self._path(key).exists()
+
     def load(self, key: str) -> Chunk | None:
         """The chunk, or None if it is missing or damaged."""
         try:

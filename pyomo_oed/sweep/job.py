@@ -80,23 +80,34 @@ class Job:
     where: RowFunction | None = None
     cache: Cache | None = None
 
+    def _frame(self, number: int) -> pd.DataFrame:
+        return self.candidates.frame(np.arange(self.edges[number], self.edges[number + 1]))
+
     def chunk(self, number: int) -> Chunk:
-        start, stop = int(self.edges[number]), int(self.edges[number + 1])
-        frame = self.candidates.frame(np.arange(start, stop))
-        return replace(self.on(frame, in_parts=len(self.edges) > 2), start=start)
+        return replace(self.on(self._frame(number), in_parts=len(self.edges) > 2), start=int(self.edges[number]))
+
+    def is_begun(self) -> bool:
+        """Is the first chunk in the cache?"""
+        frame = self._frame(0)
+        return self.cache is not None and self.cache.holds(self._key(frame, self._wanted(frame)))
+
+    def _wanted(self, frame: pd.DataFrame) -> Mask:
+        if self.where is None:
+            return np.ones(len(frame), bool)
+        return ~surely_ruled_out(self.where, self.model.inputs.with_defaults(frame), self.model.inputs.names)
+
+    def _key(self, frame: pd.DataFrame, wanted: Mask) -> str:
+        return self.cache.key(self.thetas, self.model.inputs.of(frame), wanted) if self.cache else ""
 
     def on(self, frame: pd.DataFrame, in_parts: bool = False) -> Chunk:
-        shown = self.model.inputs.with_defaults(frame) if self.where else frame
-        wanted = np.ones(len(frame), bool)
-        if self.where is not None:
-            wanted = ~surely_ruled_out(self.where, shown, self.model.inputs.names)
-        key = self.cache.key(self.thetas, self.model.inputs.of(frame), wanted) if self.cache else ""
+        wanted = self._wanted(frame)
+        key = self._key(frame, wanted)
         chunk = self.cache.load(key) if self.cache else None
         if chunk is None:
             chunk = compute(self.model, self.thetas, frame, wanted)
             chunk = self.cache.store(key, chunk) if self.cache else chunk
         if self.where is not None:
-            chunk = self._filtered(chunk, self.where, shown, in_parts)
+            chunk = self._filtered(chunk, self.where, self.model.inputs.with_defaults(frame), in_parts)
         noiseless = chunk.status[~chunk.allowed] == Status.NOISELESS
         if noiseless.any():
             point = self.model.inputs.describe(frame.iloc[[int((chunk.status == Status.NOISELESS).argmax())]])

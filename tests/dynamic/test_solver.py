@@ -17,8 +17,10 @@ from pyomo_oed.dynamic.integration.native import NativeIntegrator
 from pyomo_oed.models.model import evaluator_of
 
 
-@pytest.fixture(params=["generated", "sundials"])
+@pytest.fixture(params=["generated", "implicit", "sundials"])
 def integrator(request, monkeypatch):
+    if request.param == "implicit":
+        monkeypatch.setattr(NativeIntegrator, "explicit", lambda self, leg: self.implicit(leg, np.zeros(0, int)))
     if request.param == "sundials":
         monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     return request.param
@@ -201,7 +203,7 @@ def test_generated_code_cvodes_and_scipy_agree(name, monkeypatch):
     rates, start, horizon, nominal = NETWORKS[name]
     model = network(*NETWORKS[name])
     fast = model.jacobian({"t": horizon}).to_numpy()
-    assert (evaluator_of(model).solver.horizon.slow_lanes > 0) == (name == "Robertson")  # only the stiff one falls back
+    assert evaluator_of(model).solver.horizon.slow_lanes == 0
     monkeypatch.setattr(NativeIntegrator, "of", lambda system: None)
     slow = network(*NETWORKS[name]).jacobian({"t": horizon}).to_numpy()
 

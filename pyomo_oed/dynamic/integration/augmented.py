@@ -1,53 +1,51 @@
-"""One segment of a DAE together with its forward sensitivity equations."""
+"""A family's equations together with their forward sensitivities."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 
-from ...equations.symbolic import beyond_error, by_rows, directional, without_repeats
-from ..dae import Dae, Segment
+from ...equations.symbolic import beyond_error, by_rows, column, directional, without_repeats
+from .families import Family
 
 #: The relative error to expect of an integrated quantity.
 GLOBAL_ERROR = 1e-7
 
 
-@dataclass
 class Augmented:
     """Each vector holds the plain quantities, and then their sensitivities row by row."""
 
-    time: ca.SX
-    states: ca.SX
-    algebraic: ca.SX
-    #: p, q and the sensitivities of q.
-    constants: ca.SX
-    rates: ca.SX
-    residuals: ca.SX
-    observed: ca.SX
-    #: The slack of each limit, and then minus the size of each. Their running minima are kept.
-    watched: ca.SX
+    def __init__(self, family: Family, parameters: int, with_states: bool) -> None:
+        """`parameters` is how many of the last of p to differentiate by. `with_states` observes the states too."""
+        self.family, self.plain = family, family.parts()
+        plain, end = self.plain, family.statics_from
+        x, z, constants = plain.states, plain.algebraic, plain.constants
+        dx, dz, dq = (ca.SX.sym("s", count, parameters) for count in (x.numel(), z.numel(), constants.numel() - end))
+        self.time, self.states, self.algebraic = plain.time, ca.vertcat(x, by_rows(dx)), ca.vertcat(z, by_rows(dz))
+        #: The family's constants, and the sensitivities of q.
+        self.constants = ca.vertcat(constants, by_rows(dq))
+        #: The same unknowns as a matrix: x above z, with a column for them and one for each parameter.
+        self.by_column = ca.horzcat(ca.vertcat(x, z), ca.vertcat(dx, dz)) if parameters else ca.vertcat(x, z)
+        self._symbols = ca.vertcat(x, z, constants)
+        self._of_constants = ca.vertcat(ca.SX.eye(end)[:, end - parameters :], dq) if parameters else ca.SX(0, 0)
+        self._seeds = ca.vertcat(dx, dz, self._of_constants) if parameters else ca.SX(0, 0)
+        slopes = beyond_error(plain.observed, self._symbols, self._seeds, GLOBAL_ERROR)
+        self.observed = column([plain.observed, by_rows(slopes), *([x] if with_states else [])])
+        #: The slack of each limit, and then minus the size of each. Their running minima are kept.
+        self.watched = column([plain.watched - plain.bounds, -ca.fabs(plain.watched) - ca.fabs(plain.bounds)])
 
+    def _with_sensitivities(self, expression: ca.SX) -> ca.SX:
+        return column([expression, by_rows(directional(expression, self._symbols, self._seeds))])
 
-def augment(dae: Dae, segment: Segment, parameters: int, with_states: bool) -> Augmented:
-    """`parameters` is how many of the last constants to differentiate by. `with_states` observes the states too."""
-    x, z, p, q = dae.states, segment.algebraic.unknowns, dae.initial.constants, dae.statics
-    dx, dz, dq = (ca.SX.sym("s", v.numel(), parameters) for v in (x, z, q))
-    seeds = ca.vertcat(dx, dz, ca.SX.eye(p.numel())[:, p.numel() - parameters :], dq) if parameters else ca.SX(0, 0)
+    @cached_property
+    def rates(self) -> ca.SX:
+        return without_repeats(self._with_sensitivities(self.plain.rates))
 
-    def both(expression: ca.SX) -> ca.SX:
-        return ca.densify(ca.vertcat(expression, by_rows(directional(expression, ca.vertcat(x, z, p, q), seeds))))
+    @cached_property
+    def residuals(self) -> ca.SX:
+        return self._with_sensitivities(self.plain.residuals)
 
-    slopes = beyond_error(segment.observed, ca.vertcat(x, z, p, q), seeds, GLOBAL_ERROR)
-    observed = ca.vertcat(segment.observed, by_rows(slopes))
-    watched = ca.vertcat(segment.watched - segment.bounds, -ca.fabs(segment.watched) - ca.fabs(segment.bounds))
-    return Augmented(
-        dae.time,
-        ca.vertcat(x, by_rows(dx)),
-        ca.vertcat(z, by_rows(dz)),
-        ca.vertcat(p, q, by_rows(dq)),
-        without_repeats(both(segment.rates)),
-        both(segment.algebraic.residuals),
-        ca.vertcat(observed, x) if with_states else observed,
-        ca.densify(watched),
-    )
+    def forcing(self, expression: ca.SX) -> ca.SX:
+        """Its slopes in the parameters, at fixed unknowns."""
+        return directional(expression, self.plain.constants, self._of_constants)

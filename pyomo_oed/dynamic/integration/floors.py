@@ -28,7 +28,8 @@ class Floors:
         first = np.abs(states)
         largest = first.max(axis=1, keepdims=True, initial=0.0)
         guess = np.where(first > 0, first, _IF_ZERO * np.where(largest > 0, largest, 1.0))
-        self.values = self._with_sensitivities(_GUESS * guess)
+        self.guess = self._with_sensitivities(_GUESS * guess)
+        self.values = self.guess.copy()
 
     def _with_sensitivities(self, sizes: Array) -> Array:
         return np.hstack([sizes, (sizes[:, :, None] * self._per_parameter[:, None, :]).reshape(len(sizes), -1)])
@@ -41,10 +42,15 @@ class Floors:
             peaks = np.minimum(peaks, self._with_sensitivities(sizes))
         return np.where(peaks > 0, np.maximum(peaks, _FAINTEST_SENSITIVITY * self._with_sensitivities(sizes)), np.inf)
 
-    def lower_to(self, magnitudes: Array) -> Ids:
-        """Returns the lanes whose floors were too high, and which must therefore be integrated again."""
+    def too_high_for(self, magnitudes: Array) -> tuple[Ids, Array]:
+        """The lanes that must be integrated again, and their floors for that."""
         too_high = (self.values > _TOO_HIGH * magnitudes).any(axis=1)
         lanes = np.flatnonzero(too_high & (self.values.min(axis=1, initial=1.0) > _LOWEST))
         share = _LOWERED_FOR_DIGITS if self._fine else _LOWERED
-        self.values[lanes] = np.minimum(self.values[lanes], share * magnitudes[lanes])
-        return lanes
+        return lanes, np.minimum(self.values[lanes], share * magnitudes[lanes])
+
+    def lower_like(self, scouts: Floors) -> bool:
+        """By the factors that a typical scout needed. Says whether there were any."""
+        factors = np.median(scouts.values / scouts.guess, axis=0)
+        self.values *= factors
+        return bool((factors < 1).any())

@@ -8,16 +8,33 @@ import numpy as np
 
 from ...arrays import Array, Ids, Mask
 from ..dae import Dae
+from .choice import Memory
 from .floors import Floors
-from .passage import Leg, Passage
-from .stage import Guesses, Stage, Tolerance
+from .passage import Leg, Passage, Tolerance
+from .stage import stages_of
 
 #: For exact sensitivities; and for differences, which need far more digits of the states.
-_WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 1e-10), Tolerance(1e-12, 1e-13)
+_WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 2e-6, 1e-10), Tolerance(1e-12, 1e-9, 1e-13)
 #: For differences of equations that have sensitivities, whose rounding SUNDIALS cannot be told to ignore.
-_FOR_AUDITS = Tolerance(1e-12, 1e-12, of_sensitivities=False)
+_FOR_AUDITS = Tolerance(1e-12, 1e-9, 1e-12, of_sensitivities=False)
+#: Of a batch of at least this many lanes, a few go ahead, to learn the magnitudes and whether it is stiff.
+_WORTH_SCOUTS, _SCOUTS = 64, 8
+#: The implicit method costs about as much as this many explicit steps, and that many more for each stop.
+_STEPS_OF_A_STIFF_RUN, _STEPS_OF_A_STOP = 500, 3
 #: Each pass can reveal a yet smaller magnitude.
 _MOST_REPEATS = 4
+
+
+class _Batch(NamedTuple):
+    states: Array
+    constants: Array
+    times: Array
+    #: Which lanes are known to need the implicit method. Integrating adds to it.
+    stiff: Mask
+    tolerance: Tolerance
+
+    def part(self, lanes: Ids) -> _Batch:
+        return _Batch(self.states[lanes], self.constants[lanes], self.times[lanes], self.stiff[lanes], self.tolerance)
 
 
 class _Trajectories(NamedTuple):
@@ -31,15 +48,15 @@ class _Trajectories(NamedTuple):
 class Horizon:
     def __init__(self, dae: Dae, parameters: int, to_the_last_digit: bool) -> None:
         """`to_the_last_digit` keeps the relative accuracy of states that decay, as purely relative noise needs."""
-        self._starts = np.array([segment.start for segment in dae.segments])
+        self._stages = stages_of(dae, parameters, to_the_last_digit)
+        self._starts = np.array([stage.start for stage in self._stages])
         self._states, self._parameters, self._fine = dae.states.numel(), parameters, to_the_last_digit
-        ends = [*self._starts[1:], dae.end]
-        self._stages = [Stage(dae, s, end, parameters, to_the_last_digit) for s, end in zip(dae.segments, ends)]
-        self._observed, self._watched = self._stages[-1].observed, self._stages[-1].watched
+        self._observed = dae.segments[0].observed.numel() * (1 + parameters) + (self._states if self._fine else 0)
+        self._watched = 2 * dae.segments[0].watched.numel()
         self._constants = dae.initial.constants.numel()
         self._plain_constants = self._constants + dae.statics.numel()
-        self.has_stops = any(stage.stops.exist for stage in self._stages)
-        self.compiled = all(stage.compiled for stage in self._stages)
+        self.has_stops = any(stage.stops is not None for stage in self._stages)
+        self.compiled = all(stage.generated for stage in self._stages)
         #: Lanes that were integrated, and those of them that SUNDIALS had to do. Audits do not count.
         self.lanes = self.slow_lanes = 0
 
@@ -61,21 +78,43 @@ class Horizon:
         return readings, reached
 
     def _controlled(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> tuple[Array, Mask]:
+        """Scouts spare most lanes a try with the wrong method, and one with the wrong floors."""
+        count = len(states)
+        batch = _Batch(states, constants, times, np.zeros(count, bool), tolerance)
+        self.lanes += count if tolerance.of_sensitivities else 0
+        floors = self._floors(batch)
+        if count < _WORTH_SCOUTS or not self.compiled:
+            return self._repeated(batch, floors)
+        scouts = batch.part(np.linspace(0, count - 1, _SCOUTS).astype(int))
+        learnt = self._floors(scouts)
+        self._repeated(scouts, learnt)
+        batch.stiff[:] = scouts.stiff.all()
+        is_lowered = floors.lower_like(learnt)
+        readings, reached = self._repeated(batch, floors)
+        if is_lowered and len(failed := np.flatnonzero(~reached[:, -1])):  # The scouts' floors may be to blame.
+            again = batch.part(failed)
+            readings[failed], reached[failed] = self._repeated(again, self._floors(again))
+        return readings, reached
+
+    def _floors(self, batch: _Batch) -> Floors:
+        thetas = batch.constants[:, self._constants - self._parameters : self._constants]
+        return Floors(batch.states[:, : self._states], thetas, self._fine)
+
+    def _repeated(self, batch: _Batch, floors: Floors) -> tuple[Array, Mask]:
         """Lanes whose magnitudes turn out far below their floors go again."""
-        self.lanes += len(states) if tolerance.of_sensitivities else 0
-        thetas = constants[:, self._constants - self._parameters : self._constants]
-        floors = Floors(states[:, : self._states], thetas, self._fine)
-        readings, reached, peaks = self._across(states, constants, floors.values, times, tolerance)
+        readings, reached, peaks = self._across(batch, floors.values)
         for _ in range(_MOST_REPEATS):
             magnitudes = floors.magnitudes(peaks, self._least_states(readings, reached) if self._fine else None)
-            if not tolerance.of_sensitivities:
+            if not batch.tolerance.of_sensitivities:
                 magnitudes[:, self._states :] = np.inf
-            if not len(again := floors.lower_to(magnitudes)):
+            again, lowered = floors.too_high_for(magnitudes)
+            if not len(again):
                 break
-            new = self._across(states[again], constants[again], floors.values[again], times[again], tolerance)
+            new = self._across(batch.part(again), lowered)
             # A lane that fails only now is chasing rounding errors, and keeps what it had.
             kept = new.reached.sum(axis=1) >= reached[again].sum(axis=1)
             readings[again[kept]], reached[again[kept]] = new.readings[kept], new.reached[kept]
+            floors.values[again[kept]] = lowered[kept]
             peaks = np.where(np.isinf(magnitudes), 0.0, magnitudes)
             peaks[again] = np.where(kept[:, None], new.peaks, 0.0)
         return readings, reached
@@ -85,36 +124,47 @@ class Horizon:
         seen = np.abs(readings[:, :, self._observed - self._states : self._observed])
         return np.asarray(np.where(reached[:, :, None] & (seen > 0), seen, np.inf).min(axis=1))
 
-    def _across(
-        self, states: Array, constants: Array, floors: Array, times: Array, tolerance: Tolerance
-    ) -> _Trajectories:
-        """Each lane goes from segment to segment until its last time, or until it fails."""
-        owners, count = np.searchsorted(self._starts, times, side="right") - 1, len(states)
+    def _across(self, batch: _Batch, floors: Array) -> _Trajectories:
+        """Each lane goes from stage to stage until its last time, or until it fails."""
+        times, states, count = batch.times, batch.states.copy(), len(batch.states)
+        owners = np.searchsorted(self._starts, times, side="right") - 1
         readings, reached = np.empty((*times.shape, self._observed + self._watched)), np.zeros(times.shape, bool)
-        found, states = _Trajectories(readings, reached, np.abs(states)), states.copy()
-        lanes, least, guesses = np.arange(count), np.full((count, self._watched), np.inf), Guesses(count)
+        found, memory = _Trajectories(readings, reached, np.abs(states)), Memory(batch.stiff)
+        lanes, least = np.arange(count), np.full((count, self._watched), np.inf)
+        steps = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self._stages))
+        short_step = float(times[:, -1].max() - self._starts[0]) / steps
         for number, stage in enumerate(self._stages):
             if not len(lanes := lanes[owners[lanes, -1] >= number]):
                 break
-            wanted = owners[lanes] == number
-            stops, order = self._stops(number, times[lanes], wanted, constants[lanes])
-            start, has_switches = float(self._starts[number]), order is not None
-            leg = Leg(start, states[lanes], constants[lanes], floors[lanes], stops, has_switches)
-            passage, slow = stage.integrate(leg, tolerance, lanes, guesses)
-            self.slow_lanes += slow if tolerance.of_sensitivities else 0
+            wanted, constants = owners[lanes] == number, batch.constants[lanes]
+            stops, order = self._stops(number, times[lanes], wanted, constants)
+            leg = Leg(
+                states=states[lanes],
+                algebraic=np.zeros((len(lanes), 0)),
+                constants=np.hstack([np.tile(stage.numbers, (len(lanes), 1)), constants]),
+                floors=floors[lanes],
+                stops=stops,
+                start=stage.start,
+                has_switches=order is not None,
+                longest_step=stage.longest_step,
+                short_step=short_step,
+                tolerance=batch.tolerance,
+            )
+            passage = stage.integrators.integrate(leg, lanes, memory, stage.generated)
             minima = passage.readings[:, :, self._observed :]
             if number:
                 np.minimum(minima, least[lanes, None], out=minima)
             _enter(found, passage, lanes, wanted, order)
             states[lanes], least[lanes] = passage.states, minima[:, -1]
             lanes = lanes[passage.reached[:, -1]]
+        self.slow_lanes += memory.fallbacks if batch.tolerance.of_sensitivities else 0
         return found
 
     def _stops(self, number: int, times: Array, wanted: Mask, constants: Array) -> tuple[Array, Array | None]:
-        """A segment's wanted times, its switches and its end, sorted; and if there are switches, the sorting order."""
-        ends = np.minimum(times[:, -1:], np.append(self._starts, np.inf)[number + 1])
-        switches = self._stages[number].stops(constants[:, : self._plain_constants])
-        stops = np.clip(np.hstack([times[:, wanted.any(axis=0)], switches, ends]), self._starts[number], ends)
+        """A stage's wanted times, its switches and its end, sorted; and if there are switches, the sorting order."""
+        ends, stage = np.minimum(times[:, -1:], np.append(self._starts, np.inf)[number + 1]), self._stages[number]
+        switches = times[:, :0] if stage.stops is None else stage.stops(constants[:, : self._plain_constants])
+        stops = np.clip(np.hstack([times[:, wanted.any(axis=0)], switches, ends]), stage.start, ends)
         if not switches.size:
             return stops, None
         order = np.argsort(stops, axis=1, kind="stable")

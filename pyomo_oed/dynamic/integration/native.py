@@ -1,31 +1,119 @@
-"""The fast path: an explicit ODE, compiled in this process, with no C compiler."""
+"""The fast path: an explicit and an implicit method in generated code, with no C compiler."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, Ids
+from ...equations.batched import BUILDING
+from ...equations.symbolic import column
+from ..switching.switches import has_kinks
 from .augmented import Augmented
 from .passage import Leg, Passage
 
 if TYPE_CHECKING:
-    from ...codegen.ode import CompiledOde
+    from ...codegen.methods import Explicit, Implicit, Lanes
+
+#: The first step, as a share of the longest. The control soon corrects it.
+_FIRST_STEP = 1e-4
+#: At a kink the implicit method loses its order, and its error is as large as the estimate. It must be tighter by this.
+_AT_KINKS = 0.02
 
 
 class NativeIntegrator:
-    def __init__(self, ode: CompiledOde) -> None:
-        self._ode = ode
+    """Each method is made when it is first needed."""
+
+    def __init__(self, system: Augmented) -> None:
+        self._system, plain = system, system.plain
+        self._explicit: Explicit | None = None
+        self._implicit: Implicit | None = None
+        self._states, self._algebraic, self._columns = (
+            plain.states.numel(),
+            plain.algebraic.numel(),
+            system.by_column.shape[1],
+        )
+        self._has_kinks = has_kinks(ca.vertcat(plain.rates, plain.residuals), ca.vertcat(plain.states, plain.algebraic))
+        #: Where each of the implicit method's unknowns stands among the states and then the algebraic variables.
+        self._order = _by_column(self._states, self._algebraic, self._columns - 1)
 
     @staticmethod
     def of(system: Augmented) -> NativeIntegrator | None:
-        """None where the system has implicit equations or callbacks, or is too large."""
-        from ...codegen.ode import CompiledOde
+        """None where the system has callbacks, or generated code cannot run."""
+        from ...codegen.jit import can_compile
+        from ...codegen.program import is_supported
 
-        if system.algebraic.numel():
-            return None
-        ode = CompiledOde.of(
-            system.states, system.time, system.constants, [system.rates, system.observed, system.watched]
+        return NativeIntegrator(system) if is_supported(system.family.function) and can_compile() else None
+
+    def explicit(self, leg: Leg) -> Passage:
+        from ...codegen.methods import Explicit
+
+        system, floors = self._system, leg.floors
+        with BUILDING:
+            self._explicit = self._explicit or Explicit(
+                system.time,
+                system.constants,
+                system.states,
+                self._states,
+                system.rates,
+                system.observed,
+                system.watched,
+            )
+        if not leg.tolerance.of_sensitivities:
+            floors = np.where(np.arange(floors.shape[1]) < self._states, floors, np.inf)
+        states, *rest = self._explicit(_lanes(leg, leg.states, floors, leg.tolerance.explicit))
+        return Passage(states, leg.algebraic, *rest)
+
+    def implicit(self, leg: Leg, pivots: Ids) -> Passage:
+        with BUILDING:
+            self._implicit = self._implicit or _implicit(self._system)
+        size, end = leg.states.shape[1], self._system.family.statics_from
+        thetas = np.abs(leg.constants[:, end - (self._columns - 1) : end])
+        unknowns = np.hstack([leg.states, leg.algebraic])[:, self._order]
+        floors = np.hstack([leg.floors, np.zeros(leg.algebraic.shape)])[:, self._order]
+        tighten = self._has_kinks and self._columns > 1 and leg.tolerance.of_sensitivities
+        lanes = _lanes(leg, unknowns, floors, leg.tolerance.implicit * (_AT_KINKS if tighten else 1.0))
+        found = self._implicit(lanes, np.where(thetas > 0, thetas, 1.0), pivots, leg.tolerance.of_sensitivities)
+        back = np.argsort(self._order)
+        states, algebraic = back[:size], back[size : size + self._algebraic]
+        return Passage(
+            found.states[:, states], found.states[:, algebraic], found.readings, found.peaks[:, states], found.reached
         )
-        return None if ode is None else NativeIntegrator(ode)
 
-    def __call__(self, leg: Leg, longest: float, tolerance: float) -> Passage:
-        return Passage(*self._ode(leg.states, leg.constants, leg.floors, leg.start, leg.stops, longest, tolerance))
+
+def _implicit(system: Augmented) -> Implicit:
+    from ...codegen.methods import Implicit, ImplicitSystem
+
+    plain = system.plain
+    equations = column([plain.rates, plain.residuals])
+    return Implicit(
+        ImplicitSystem(
+            system.time,
+            system.constants,
+            system.by_column,
+            plain.states.numel(),
+            equations,
+            system.forcing(equations),
+            system.observed,
+            system.watched,
+        )
+    )
+
+
+def _lanes(leg: Leg, unknowns: Array, floors: Array, tolerance: float) -> Lanes:
+    from ...codegen.driver import Settings
+    from ...codegen.methods import Lanes
+
+    settings = Settings(leg.start, _FIRST_STEP * leg.longest_step, leg.longest_step, tolerance, leg.short_step)
+    return Lanes(unknowns, leg.constants, floors, leg.stops, leg.has_switches, settings)
+
+
+def _by_column(states: int, algebraic: int, parameters: int) -> Ids:
+    parts, first = [], 0
+    for count in (states, algebraic):
+        sensitivities = count + np.arange(count * parameters).reshape(count, parameters)
+        parts.append(first + np.column_stack([np.arange(count), sensitivities]))
+        first += count * (1 + parameters)
+    return np.vstack(parts).T.ravel()

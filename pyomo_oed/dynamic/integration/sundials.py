@@ -1,4 +1,4 @@
-"""One trajectory at a time by SUNDIALS: CVODES for stiff equations, and IDAS for implicit ones."""
+"""The fallback: one trajectory at a time by SUNDIALS' CVODES, or by IDAS where there are algebraic equations."""
 
 from __future__ import annotations
 
@@ -11,9 +11,6 @@ import numpy as np
 from ...arrays import Array
 from ...equations.batched import BUILDING, Batched
 from ...interrupt import checkpoint
-from ...steady.root_sweep import NO_ROOT
-from ...steady.roots import RootFinder
-from ...steady.square import SquareSystem
 from .augmented import Augmented
 from .passage import Leg, Passage
 
@@ -28,13 +25,10 @@ _MOST_KEPT = 16
 
 
 class SundialsIntegrator:
-    def __init__(self, system: Augmented, algebraic: SquareSystem, states: int) -> None:
+    def __init__(self, system: Augmented) -> None:
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
-        self._residuals = Batched([x, z, c, t], [system.residuals])
-        self._roots = RootFinder(algebraic, np.full(algebraic.constants.numel(), np.nan)) if z.numel() else None
-        self._states, self._plain = states, algebraic.constants.numel() - states - 1
-        self.names, self._watching = algebraic.names, system.watched.numel() > 0
+        self._algebraic, self._watching = system.plain.algebraic.numel(), system.watched.numel() > 0
         self._timed = ca.depends_on(ca.vertcat(system.rates, system.residuals), t)
         # In scaled time and states, one integrator serves every span and every absolute tolerance.
         clock, start, span = (ca.SX.sym(name) for name in ("clock", "start", "span"))
@@ -50,9 +44,6 @@ class SundialsIntegrator:
         )
         self._integrators: dict[tuple[tuple[float, ...], float], ca.Function] = {}
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_integrators": {}}
-
     def _integrator(self, grid: tuple[float, ...], tolerance: float) -> ca.Function:
         if (grid, tolerance) not in self._integrators:
             if len(self._integrators) > _MOST_KEPT:
@@ -65,57 +56,36 @@ class SundialsIntegrator:
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
                 **({"max_step_size": _LONGEST_STEP_IF_TIMED} if self._timed else {}),
-                **({"suppress_algebraic": True, "first_time": 1.0} if self._roots else {}),
+                **({"suppress_algebraic": True, "first_time": 1.0} if self._algebraic else {}),
             }
             symbols = self._problem.sx_in()
             problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
             self._integrators[grid, tolerance] = ca.integrator(
-                "lane", "idas" if self._roots else "cvodes", problem, 0.0, list(grid), options
+                "lane", "idas" if self._algebraic else "cvodes", problem, 0.0, list(grid), options
             )
         return self._integrators[grid, tolerance]
 
-    def _consistent(self, states: Array, constants: Array, start: float, guess: Array | None) -> Array:
-        """The algebraic variables and their sensitivities at the start; NaN where there are none."""
-        if self._roots is None:
-            return np.zeros((len(states), 0))
-        times, size = np.full((len(states), 1), start), self._roots.newton.size
-        known = np.hstack([states[:, : self._states], times, constants[:, : self._plain]])
-        z, found, _ = self._roots.solve(known, guess)
-        z[found == NO_ROOT] = np.nan
-        augmented = np.zeros((len(z), self._problem.nnz_in(2)))
-        augmented[:, :size] = z
-        if augmented.shape[1] > size:
-            forcing = self._residuals(states, augmented, constants, times)[0][:, size:].reshape(len(z), size, -1)
-            augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(len(z), -1)
-        return augmented
-
-    def __call__(self, leg: Leg, guess: Array | None, tolerance: float) -> tuple[Passage, Array]:
-        """Also returns the last algebraic variables."""
-        start, states, constants, floors, stops = leg.start, leg.states, leg.constants, leg.floors, leg.stops
-        z = self._consistent(states, constants, start, guess)
+    def __call__(self, leg: Leg) -> Passage:
         width = self._read.function.nnz_out(0) + self._read.function.nnz_out(1)
-        result = Passage(
-            states.copy(), np.full((*stops.shape, width), np.nan), np.abs(states), np.zeros(stops.shape, bool)
-        )
-        for lane in np.flatnonzero(np.isfinite(z).all(axis=1) & np.isfinite(states).all(axis=1)):
+        result = Passage.not_begun(leg, self._algebraic, width)
+        for lane, (stops, constants) in enumerate(zip(leg.stops, leg.constants)):
             checkpoint()
-            checks = np.linspace(start, stops[lane, -1], _CHECKS + 1) if self._watching else np.zeros(0)
-            times = np.unique([start, *stops[lane], *checks])
-            x, algebraic = self._lane(
-                states[lane], z[lane], constants[lane], floors[lane], times, leg.has_switches, tolerance
-            )
-            observed, watched = self._read(x, algebraic, np.tile(constants[lane], (len(x), 1)), times[: len(x), None])
-            rows = np.searchsorted(times, stops[lane])
+            checks = np.linspace(leg.start, stops[-1], _CHECKS + 1) if self._watching else np.zeros(0)
+            times = np.unique([leg.start, *stops, *checks])
+            x, z = self._lane(leg, lane, times)
+            observed, watched = self._read(x, z, np.tile(constants, (len(x), 1)), times[: len(x), None])
+            rows = np.searchsorted(times, stops)
             result.reached[lane] = reached = rows < len(x)
             result.readings[lane, reached] = np.hstack([observed, np.minimum.accumulate(watched)])[rows[reached]]
-            result.states[lane], result.peaks[lane], z[lane] = x[-1], np.abs(x).max(axis=0), algebraic[-1]
-        return result, z[:, : len(self.names)]
+            result.states[lane], result.algebraic[lane] = x[-1], z[-1, : self._algebraic]
+            result.peaks[lane] = np.abs(x).max(axis=0)
+        return result
 
-    def _lane(
-        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, restart: bool, tolerance: float
-    ) -> tuple[Array, Array]:
-        """States and algebraic variables at `times`, as far as they are reached. With `restart`, no step passes one."""
-        whole = None if restart or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
+    def _lane(self, leg: Leg, lane: int, times: Array) -> tuple[Array, Array]:
+        """States and algebraic variables at `times`, as far as they are reached."""
+        x, z, constants, floors = leg.states[lane], leg.algebraic[lane], leg.constants[lane], leg.floors[lane]
+        tolerance = leg.tolerance.sundials
+        whole = None if leg.has_switches or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
         if whole is not None:
             return np.vstack([x, whole[0]]), np.vstack([z[None], whole[1]])
         # A failure loses all that the call has found, so go again from one time to the next.

@@ -187,3 +187,9 @@ def _jumps_across(function: Batched, distance: ca.SX, symbols: ca.SX) -> bool:
     sides = [[function(points + sign * gap * normals)[0] for sign in (1, -1)] for gap in (1e-6, 1e-9)]
     wide, narrow = (np.abs(above - below) for above, below in sides)
     return bool(((narrow > 0.5 * wide) & (narrow < 2 * wide) & (narrow > 1e-12 * np.abs(sides[1][0]))).any())
+
+
+def has_kinks(equations: ca.SX, unknowns: ca.SX) -> bool:
+    """Do they switch at times that only the trajectory shows?"""
+    arguments = [_argument(node) for node in _nodes(equations, (*_COMPARISONS, *_ROUNDINGS, *_KINKS))]
+    return bool(which_depend(column(arguments), unknowns).any())

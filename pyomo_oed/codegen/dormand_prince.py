@@ -1,0 +1,103 @@
+"""The explicit method of Dormand and Prince, of order 5. A lane that turns out to be stiff gives up early."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .driver import Driver
+from .ir import Value, weighted_sum
+from .jit import once
+from .kernel import Kernel
+
+#: Their coefficients: the rows of A, the last of which gives the step; the nodes; and the error's weights.
+_A = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_ERROR = (-71 / 57600, 0, 71 / 16695, -71 / 1920, 17253 / 339200, -22 / 525, 1 / 40)
+#: The slopes of the seven stages, and two trial states.
+WORK_PER_UNKNOWN = len(_ERROR) + 2
+
+#: Accuracy alone keeps h|λ| near 0.2. Above this, a mode that has died out is what holds the step back.
+_STIFF = 0.8
+#: A lane gives up after this many such steps in a row that are also short.
+_STIFF_STEPS = 8
+#: Bounds on the factor of the step.
+_LEAST_FACTOR, _LARGEST_FACTOR = 0.2, 8.0
+
+
+class _DormandPrince(Driver):
+    def __init__(self) -> None:
+        super().__init__()
+        (self._plain,), (work,) = self.kernel.integers("plain"), self.kernel.vectors("work")
+        *self._slopes, self._sixth, self._trial = (work + self.size * i for i in range(WORK_PER_UNKNOWN))
+
+    def begin(self, block: Value) -> None:
+        self._last_error, self._stiff_steps = self.code.variable(1.0), self.code.variable(0.0)
+
+    def restart(self, time: Value) -> None:
+        self.rates(self.states, time, self._slopes[0])
+
+    def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
+        code = self.code
+        for stage, (row, node) in enumerate(zip(_A, _NODES), start=1):
+            trial = self._sixth if stage == len(_A) - 1 else self._trial
+            for i in code.range(0, self.size):
+                trial[i] = self.states[i] + step * self._combination(row, i)
+            self.rates(trial, self.time_within(step, node), self._slopes[stage])
+        error = self._squared_error(step)
+        accepted = active & (error <= 1)
+        for i in code.range(0, self.size):
+            self.states[i] = state = accepted.choose(self._trial[i], self.states[i])
+            self._slopes[0][i] = accepted.choose(self._slopes[-1][i], self._slopes[0][i])
+            self.peaks[i] = abs(state).at_least(self.peaks[i])
+        self._give_up_if_stiff(step, accepted)
+        return accepted, self._next_step(step, error, accepted)
+
+    def _combination(self, factors: Sequence[float], i: Value) -> Value:
+        used = [(factor, slope) for factor, slope in zip(factors, self._slopes) if factor]
+        return weighted_sum((factor for factor, _ in used), (slope[i] for _, slope in used))
+
+    def _squared_error(self, step: Value) -> Value:
+        """Summed, in units of the tolerance."""
+        total = self.code.variable(0.0)
+        for i in self.code.range(0, self.size):
+            part = self._combination(_ERROR, i) / (abs(self._trial[i]) + self.floors[i])
+            total += part * part
+        ratio = step / self.tolerance
+        return total * (ratio * ratio)
+
+    def _give_up_if_stiff(self, step: Value, accepted: Value) -> None:
+        """Shampine's test: the last two stages have one time, so their slopes differ by about λ times their states."""
+        code, is_short = self.code, accepted & (self.wanted < self.short_step)
+        with code.when(is_short.any()):
+            slopes, states = code.variable(0.0), code.variable(0.0)
+            for i in code.range(0, self._plain):
+                weight = 1 / (abs(self._trial[i]) + self.floors[i])
+                for total, change in (
+                    (slopes, (self._slopes[-1][i] - self._slopes[-2][i]) * weight),
+                    (states, (self._trial[i] - self._sixth[i]) * weight),
+                ):
+                    total += change * change
+            is_stiff = is_short & (step * step * slopes > _STIFF**2 * states)
+            self._stiff_steps.set_where(accepted, is_stiff.choose(self._stiff_steps + 1, 0.0))
+            self.alive.set(self.alive & (self._stiff_steps < _STIFF_STEPS))
+
+    def _next_step(self, step: Value, squared_error: Value, accepted: Value) -> Value:
+        """PI control, with exponents that square roots can make: 0.9 · error^(−3/16) · last^(1/16)."""
+        root = squared_error + 1e-20
+        for _ in range(5):
+            root = root.sqrt()
+        factor = self._last_error * 0.9 / (root * root * root)
+        self._last_error.set_where(accepted, root.at_least(0.6))
+        return step * factor.at_least(_LEAST_FACTOR).at_most(_LARGEST_FACTOR)
+
+
+@once
+def dormand_prince() -> Kernel:
+    return _DormandPrince().compiled()

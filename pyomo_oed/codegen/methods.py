@@ -1,0 +1,166 @@
+"""A system of equations, made ready for one of the two kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, Ids, Mask
+from ..interrupt import checkpoint
+from .dormand_prince import WORK_PER_UNKNOWN, dormand_prince
+from .driver import Settings
+from .ir import LANES
+from .kernel import Kernel
+from .layout import by_block, by_lane, room_for
+from .pattern import Pattern, pattern_of
+from .program import program_of
+from .radau import STAGES, radau
+from .routine import Routine
+from .sparse_lu import WIDTH
+
+#: About how often a block of lanes takes a step, which tells when compiling a routine will pay.
+_USUAL_STEPS = 120
+#: Lanes times unknowns in one call of a kernel. Between calls, Ctrl-C is noticed, and routines that are now compiled.
+_WORK_AT_ONCE = 2**15
+#: The explicit method averages the error over at most this many states.
+_MOST_AVERAGED = 100
+
+
+class Lanes(NamedTuple):
+    """Each array has a row for each lane."""
+
+    states: Array
+    constants: Array
+    floors: Array
+    stops: Array
+    has_switches: bool
+    settings: Settings
+
+
+class Integrated(NamedTuple):
+    states: Array
+    readings: Array
+    peaks: Array
+    reached: Mask
+
+
+class _Method:
+    def __init__(self, time: ca.SX, constants: ca.SX, unknowns: ca.SX, results: Mapping[str, ca.SX]) -> None:
+        """`results` holds the expressions of each routine, by its name in the kernel."""
+        self._size, self._observed, self._watched = (
+            part.numel() for part in (unknowns, results["observe"], results["watch"])
+        )
+        self._routines = {name: Routine(program_of(unknowns, time, constants, e)) for name, e in results.items()}
+
+    def _integrate(
+        self, kernel: Kernel, lanes: Lanes, calls: Mapping[str, int], own: Mapping[str, Array | int], **by_lanes: Array
+    ) -> Integrated:
+        """`calls` counts each routine's in a step. `own` and `by_lanes` are the kernel's further arguments."""
+        count, stops = lanes.stops.shape
+        given = {"states": lanes.states, "constants": lanes.constants, "floors": lanes.floors, "stops": lanes.stops}
+        blocks = {name: by_block(array) for name, array in {**given, **by_lanes}.items()}
+        total = len(blocks["stops"])
+        blocks.update(peaks=np.abs(blocks["states"], out=room_for(self._size, total)), reached=room_for(stops, total))
+        blocks["readings"] = np.empty((total, LANES, stops, self._observed + self._watched))
+        settings = room_for(len(lanes.settings))
+        settings[0] = np.array(lanes.settings)[:, None]
+        arguments = {
+            **own,
+            "size": self._size,
+            "observed": self._observed,
+            "watched": self._watched,
+            "stop_count": stops,
+            "constant_count": lanes.constants.shape[1],
+            "has_switches": int(lanes.has_switches),
+            "settings": settings,
+            "results": room_for(self._observed + 2 * self._watched),
+        }
+        at_once = max(1, _WORK_AT_ONCE // (LANES * max(self._size, 1)))
+        for first in range(0, total, at_once):
+            checkpoint()
+            arguments.update({name: array[first:] for name, array in blocks.items()})
+            arguments["blocks"] = now = min(at_once, total - first)
+            for name, routine in self._routines.items():
+                expected = calls[name] * _USUAL_STEPS if name in calls else stops
+                arguments.update(routine.arguments(name, now * expected))
+            kernel(arguments)
+        states, peaks, reached = (by_lane(blocks[name], count) for name in ("states", "peaks", "reached"))
+        return Integrated(states, blocks["readings"].reshape(total * LANES, stops, -1)[:count], peaks, reached > 0)
+
+
+class Explicit(_Method):
+    """For y′ = `rates`. The first `plain` states are the model's own, and the rest their sensitivities."""
+
+    def __init__(
+        self, time: ca.SX, constants: ca.SX, states: ca.SX, plain: int, rates: ca.SX, observed: ca.SX, watched: ca.SX
+    ) -> None:
+        super().__init__(time, constants, states, {"rates": rates, "observe": observed, "watch": watched})
+        self._plain = plain
+
+    def __call__(self, lanes: Lanes) -> Integrated:
+        # The error is a root mean square, but among very many states, one alone could then stray too far.
+        summed = lanes.settings.tolerance * min(max(self._size, 1), _MOST_AVERAGED) ** 0.5
+        lanes = lanes._replace(settings=lanes.settings._replace(tolerance=summed))
+        own: dict[str, Array | int] = {"plain": self._plain, "work": room_for(WORK_PER_UNKNOWN * self._size)}
+        return self._integrate(dormand_prince(), lanes, {"rates": 6, "watch": 1}, own)
+
+
+@dataclass(frozen=True)
+class ImplicitSystem:
+    """M y′ = `equations`. The first `plain` unknowns are states, and the others algebraic."""
+
+    time: ca.SX
+    constants: ca.SX
+    #: A column for y, and one for its sensitivities to each parameter.
+    unknowns: ca.SX
+    plain: int
+    equations: ca.SX
+    #: ∂equations/∂θ.
+    forcing: ca.SX
+    observed: ca.SX
+    watched: ca.SX
+
+
+class Implicit(_Method):
+    def __init__(self, system: ImplicitSystem) -> None:
+        y, (self._count, self._columns), self._plain = system.unknowns[:, 0], system.unknowns.shape, system.plain
+        by_rows, forcing = ca.jacobian(system.equations, y).T, system.forcing
+        entries = ca.vertcat(*by_rows.nonzeros(), *forcing.nonzeros(), ca.SX(0))
+        results = {
+            "rates": system.equations,
+            "differentiate": entries,
+            "observe": system.observed,
+            "watch": system.watched,
+        }
+        super().__init__(system.time, system.constants, ca.vec(system.unknowns), results)
+        shape = self._count, self._count
+        self._jacobian = sparse.csr_matrix((np.ones(by_rows.nnz()), by_rows.row(), by_rows.colind()), shape)
+        self._derivative_count = entries.numel()
+        #: Where each entry of the forcing stands among the derivatives, whose last is zero.
+        self._forcing = np.full(forcing.numel(), entries.numel() - 1, dtype=np.int64)
+        self._forcing[forcing.sparsity().find()] = by_rows.nnz() + np.arange(forcing.nnz())
+        self._patterns: dict[bytes, Pattern] = {}
+
+    def __call__(self, lanes: Lanes, parameter_sizes: Array, pivots: Ids, with_sensitivities: bool) -> Integrated:
+        """`pivots` has the algebraic equation that each algebraic variable is eliminated with."""
+        if (key := pivots.tobytes()) not in self._patterns:
+            self._patterns[key] = pattern_of(self._jacobian, np.append(np.arange(self._plain), self._plain + pivots))
+        pattern, count, columns = self._patterns[key], self._count, self._columns if with_sensitivities else 1
+        room = {
+            **dict.fromkeys(("stages", "past"), STAGES * count * columns),
+            **dict.fromkeys(("scales", "weights", "reach"), count),
+            **dict.fromkeys(("pivots", "row_work", "stage_rates"), STAGES * count),
+            "stage_derivatives": STAGES * self._derivative_count,
+            "factors": WIDTH * len(pattern.factor_columns),
+        }
+        own: dict[str, Array | int] = {**vars(pattern), **{name: room_for(size) for name, size in room.items()}}
+        own.update(plain=self._plain, count=count, columns=columns, derivative_count=self._derivative_count)
+        own["forcing"] = self._forcing
+        sizes = np.column_stack([np.ones(len(parameter_sizes)), parameter_sizes])[:, :columns]
+        calls = {"rates": 3 * STAGES, "differentiate": 1 + STAGES if columns > 1 else 1, "watch": STAGES}
+        return self._integrate(radau(), lanes, calls, own, parameter_sizes=sizes)

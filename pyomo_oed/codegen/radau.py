@@ -1,0 +1,322 @@
+"""Radau IIA with three stages, of order 5, for M y′ = f(t, y) and its sensitivities.
+
+It follows Hairer and Wanner, *Solving Ordinary Differential Equations II*, IV.8. A step solves for the stages by
+simplified Newton, and then for each parameter's sensitivities with the same factors. The unknowns are stored by
+column: the states and algebraic variables, and then their sensitivities to each parameter in turn.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .driver import Driver
+from .ir import INTEGER, Value, weighted_sum
+from .jit import once
+from .kernel import Kernel
+from .routine import Call
+from .sparse_lu import Row, SparseLu, Triple
+
+STAGES = 3
+_NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
+#: Column k holds the polynomial that is one at node k, and zero at the other nodes and at the start.
+_BASIS = np.linalg.inv(np.vander(np.append(0, _NODES), increasing=True))[:, 1:]
+#: Maps the stages, less the start, to h y′ at the start and then at each node. The last three rows are A⁻¹.
+_SLOPES = np.vander(np.append(0, _NODES), STAGES, increasing=True) @ (_BASIS[1:] * np.arange(1, STAGES + 1)[:, None])
+#: The last step's polynomial, less its end, passes through these: its start and first nodes, in steps from its end.
+_PAST = np.append(0, _NODES[:-1]) - 1
+#: Row n has the factors of those three values in that polynomial's term of degree n + 1.
+_EXTRAPOLATION = np.linalg.inv(np.vander(_PAST, STAGES + 1, increasing=True)[:, 1:])
+
+
+def _decoupled() -> tuple[Array, Array, Array]:
+    """A⁻¹ has one real and one complex eigenvalue: those in three parts, the map to them, and the map back."""
+    values, vectors = np.linalg.eig(_SLOPES[1:])
+    real, complex_ = np.abs(values.imag).argmin(), values.imag.argmax()
+    to, back = np.linalg.inv(vectors), vectors.T
+    return (
+        np.array([values[real].real, values[complex_].real, values[complex_].imag]),
+        np.array([to[real].real, to[complex_].real, to[complex_].imag]),
+        np.array([back[real].real, 2 * back[complex_].real, -2 * back[complex_].imag]).T,
+    )
+
+
+_EIGENVALUES, _TO_MODES, _FROM_MODES = _decoupled()
+
+#: Newton's method must leave less than this share of the tolerance, which is for an estimate of order 3 only.
+_NEWTON_SHARE = 2e-3
+#: A correction within this factor of that ends it too, since it may be mere rounding.
+_ROUNDING_FACTOR = 3
+#: If it needs more iterations, or contracts less than this, a shorter step is cheaper.
+_MOST_ITERATIONS, _SLOWEST_CONTRACTION = 7, 0.8
+#: The step's factor: its bounds, and after Newton's method has failed.
+_LEAST_FACTOR, _LARGEST_FACTOR, _AFTER_FAILURE = 0.1, 6.0, 0.35
+#: After this many rejections in a row, no step will do.
+_MOST_REJECTIONS = 40
+#: Beyond this many of the last steps, only a straight line is extrapolated, since the cubic term would be noise.
+_FURTHEST_EXTRAPOLATION = 10.0
+#: A step below this share of the wanted one, between two close stops, leaves a polynomial that is all rounding.
+_NEGLIGIBLE_STEP = 1e-7
+#: Shorter steps would overflow the complex pivots.
+_LEAST_STEP = 1e-100
+#: A thousand times the rounding of an algebraic equation's terms.
+_NOISE = 1e-13
+#: By this share may an algebraic variable differ from its prediction.
+_MOST_SURPRISE = 0.02
+#: The inner stages are less accurate than the ends. A limit counts there only if broken by this many tolerances.
+_STAGE_ERROR = 30
+
+
+class _Column(NamedTuple):
+    """Pointers to the parts of the unknowns, or of one parameter's sensitivities."""
+
+    start: Value
+    floors: Value
+    peaks: Value
+    stages: list[Value]
+    past: list[Value]
+
+
+class _Radau(Driver):
+    def __init__(self) -> None:
+        super().__init__()
+        kernel = self.kernel
+        #: `columns` may leave out the sensitivities. The derivatives are those of f by y, and then by the parameters.
+        self._plain, self._count, self._columns, self._derivative_count = kernel.integers(
+            "plain", "count", "columns", "derivative_count"
+        )
+        self._stages, self._past, self._scales, self._weights, rates, derivatives, self._all_sizes = kernel.vectors(
+            "stages", "past", "scales", "weights", "stage_rates", "stage_derivatives", "parameter_sizes"
+        )
+        self._rates = [rates + self._count * stage for stage in range(STAGES)]
+        self._derivatives = [derivatives + self._derivative_count * stage for stage in range(STAGES)]
+        (self._forcing,) = kernel.tables("forcing")
+        self._lu, self._differentiate = SparseLu(kernel, self._count, self._plain), Call(kernel, "differentiate")
+        self.calls.append(self._differentiate)
+        self._newton_tolerance = self.tolerance * _NEWTON_SHARE
+
+    def _column(self, number: Value) -> _Column:
+        offset = number * self._count
+        stages, past = (
+            [a + (offset * STAGES + self._count * i) for i in range(STAGES)] for a in (self._stages, self._past)
+        )
+        return _Column(self.states + offset, self.floors + offset, self.peaks + offset, stages, past)
+
+    def _own_column(self) -> _Column:
+        return self._column(self.code.number(0, INTEGER))
+
+    def begin(self, block: Value) -> None:
+        self._last_step, self._rejections = self.code.variable(1.0), self.code.variable(0.0)
+        #: Has the lane taken no step since its restart?
+        self._fresh = self.code.variable(self.code.mask(True))
+        self._parameter_sizes = self._all_sizes + block * self._columns
+
+    def restart(self, time: Value) -> None:
+        """The last step becomes a straight line with the true slope."""
+        code = self.code
+        self._last_step.set(self.wanted)
+        self._fresh.set(code.mask(True))
+        self.rates(self.states, time, self._rates[0])
+        self._differentiate(self.states, time, self._derivatives[0])
+        for number in code.range(0, self._columns):
+            column = self._column(number)
+            for i in code.range(0, self._count):
+                slope = code.variable(self._rates[0][i])
+                with code.when(number > 0):
+                    slope.set(self._sensitivity_rates(number, i, [column.start])[0])
+                for past, node in zip(column.past, _PAST):
+                    past[i] = (i < self._plain).choose(slope * self.wanted * node, 0.0)
+
+    def _sensitivity_rates(self, number: Value, equation: Value, stages: Sequence[Value]) -> Sequence[Value]:
+        """J S + ∂f/∂θ of one equation, at each stage."""
+        forcing = self._forcing[(number - 1) * self._count + equation]
+        totals = [self.code.variable(derivatives[forcing]) for derivatives in self._derivatives[: len(stages)]]
+        for entry in self._lu.entries(equation):
+            unknown = self._lu.entry_unknowns[entry]
+            for total, derivatives, stage in zip(totals, self._derivatives, stages):
+                total += derivatives[entry] * stage[unknown]
+        return totals
+
+    def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
+        code, own = self.code, self._own_column()
+        self._times, self._inverse = [self.time_within(step, node) for node in _NODES], 1 / step.at_least(_LEAST_STEP)
+        self._extrapolation = self._extrapolation_factors(step)
+        self._solvable, self._error = code.variable(active), code.variable(0.0)
+
+        self._predict(own)
+        self._differentiate(own.stages[1], self._times[1], self._derivatives[0])
+        safe = self._lu.factorise(self._derivatives[0], [self._inverse * value for value in _EIGENVALUES], self._scales)
+        self._solvable.set(active & safe)
+        with code.when(self._plain < self._count):
+            self._find_algebraic_floors(own)
+        self._newton(own, lambda row: [rates[row.equation] for rates in self._rates], partial(self._evaluate, own))
+        self._add_error(own)
+        self._keep_to_the_root(own)
+
+        with code.when((self._columns > 1) & (self._solvable & self._is_accurate()).any()):
+            for stage, time, derivatives in zip(own.stages, self._times, self._derivatives):
+                self._differentiate(stage, time, derivatives)
+            for number in code.range(1, self._columns):
+                self._solve_sensitivities(number, own)
+
+        accepted = self._solvable & self._is_accurate()
+        self._watch_stages(own, accepted)
+        self._accept(accepted, step)
+        return accepted, self._next_step(step, active, accepted)
+
+    def _extrapolation_factors(self, step: Value) -> list[list[Value]]:
+        """For each stage, the factors of the three past values."""
+        ratio, factors = step / self._last_step, []
+        curvature = (ratio <= _FURTHEST_EXTRAPOLATION).choose(1.0, 0.0)
+        for node in _NODES:
+            s = ratio * node
+            factors.append([s * (a + curvature * s * (b + s * c)) for a, b, c in _EXTRAPOLATION.T.tolist()])
+        return factors
+
+    def _predict(self, column: _Column) -> None:
+        """The stages from the last step's polynomial; and the scales by which errors count."""
+        for i in self.code.range(0, self._count):
+            start, past = column.start[i], [values[i] for values in column.past]
+            for stage, factors in zip(column.stages, self._extrapolation):
+                stage[i] = start + weighted_sum(factors, past)
+            self._scales[i] = scale = abs(start) + column.floors[i]
+            self._weights[i] = 1 / scale
+
+    def _evaluate(self, own: _Column) -> None:
+        for stage, time, rates in zip(own.stages, self._times, self._rates):
+            self.rates(stage, time, rates)
+
+    def _find_algebraic_floors(self, own: _Column) -> None:
+        """An algebraic variable, such as [H⁺], may range over many decades, so its errors count relatively.
+
+        Its floor is how far rounding in its equation's terms can move it; and at first, how far it must move.
+        """
+        code, share = self.code, _NOISE / self._newton_tolerance
+        with code.when(self._fresh.any()):
+            self.rates(own.stages[-1], self._times[-1], self._rates[0])
+
+        def side(row: Row) -> Triple:
+            terms = code.variable(0.0)
+            for entry in self._lu.entries(row.equation):
+                terms += abs(self._derivatives[0][entry]) * self._scales[self._lu.entry_unknowns[entry]]
+            residual = self._fresh.choose(abs(self._rates[0][row.equation]), 0.0)
+            return [(row.unknown < self._plain).choose(0.0, terms * share + residual)]
+
+        def use(row: Row, solution: Triple) -> None:
+            with code.when(row.unknown >= self._plain):
+                own.floors[row.unknown] = floor = abs(solution[0]).at_least(_LEAST_STEP).at_most(1 / _LEAST_STEP)
+                self._weights[row.unknown] = 1 / (abs(own.start[row.unknown]) + floor)
+
+        self._lu.solve(side, use)
+
+    def _keep_to_the_root(self, own: _Column) -> None:
+        """An algebraic variable that ends far from its prediction may have jumped to another root."""
+        for i in self.code.range(self._plain, self._count):
+            start, end = own.start[i], own.stages[-1][i]
+            surprise = abs(end - start - weighted_sum(self._extrapolation[-1], [values[i] for values in own.past]))
+            is_close = surprise <= (abs(start) + abs(end)) * _MOST_SURPRISE + own.floors[i]
+            self._solvable.set(self._solvable & (is_close | self._fresh))
+
+    def _solve_sensitivities(self, number: Value, own: _Column) -> None:
+        column = self._column(number)
+        for i in self.code.range(self._plain, self._count):
+            column.floors[i] = (abs(own.start[i]) + own.floors[i]) / self._parameter_sizes[number]
+        self._predict(column)
+        self._newton(column, lambda row: self._sensitivity_rates(number, row.equation, column.stages), lambda: None)
+        self._add_error(column)
+
+    def _newton(self, column: _Column, rates: Callable[[Row], Triple], evaluate: Callable[[], None]) -> None:
+        """Corrects the stages. Lanes in which that fails are no longer solvable."""
+        code, unsettled = self.code, self.code.variable(self._solvable)
+        last, iterations = code.variable(math.nan), code.variable(0.0)
+
+        def side(row: Row) -> Triple:
+            start, mass = column.start[row.unknown], (row.unknown < self._plain).choose(self._inverse, 0.0)
+            changes = [stage[row.unknown] - start for stage in column.stages]
+            residuals = [f - mass * weighted_sum(a, changes) for f, a in zip(rates(row), _SLOPES[1:].tolist())]
+            return [weighted_sum(factors, residuals) for factors in _TO_MODES.tolist()]
+
+        def correct(row: Row, modes: Triple) -> None:
+            changes = [weighted_sum(factors, modes) for factors in _FROM_MODES.tolist()]
+            for stage, change in zip(column.stages, changes):
+                stage[row.unknown] = stage[row.unknown] + change
+            weighted = [change * self._weights[row.unknown] for change in changes[1:]]
+            squares.set(squares + weighted_sum(weighted, weighted))
+
+        with code.while_(unsettled.any):
+            evaluate()
+            squares = code.variable(0.0)
+            self._lu.solve(side, correct)
+            norm = squares.sqrt()
+            contraction = norm / last
+            remaining = norm * contraction <= self._newton_tolerance * (1 - contraction)
+            settled = remaining | (norm <= self._newton_tolerance * _ROUNDING_FACTOR)
+            iterations += 1
+            failing = (contraction > _SLOWEST_CONTRACTION) | ~(norm < math.inf) | (iterations >= _MOST_ITERATIONS)
+            self._solvable.set(self._solvable & ~(unsettled & failing & ~settled))
+            unsettled.set(unsettled & ~settled & ~failing)
+            last.set(norm)
+
+    def _add_error(self, column: _Column) -> None:
+        """The jump in slope from the last step's polynomial to this one's, filtered so that stiff modes count little.
+
+        Fourth powers are summed, so that one unknown among many cannot stray far.
+        """
+        past_inverse = 1 / self._last_step
+
+        def side(row: Row) -> Triple:
+            start = column.start[row.unknown]
+            before = weighted_sum(_EXTRAPOLATION[0].tolist(), [values[row.unknown] for values in column.past])
+            after = weighted_sum(_SLOPES[0].tolist(), [stage[row.unknown] - start for stage in column.stages])
+            return [(row.unknown < self._plain).choose(before * past_inverse - after * self._inverse, 0.0)]
+
+        def add(row: Row, error: Triple) -> None:
+            part = error[0] * self._weights[row.unknown]
+            square = part * part
+            self._error += square * square
+
+        self._lu.solve(side, add)
+
+    def _is_accurate(self) -> Value:
+        return self._error.sqrt().sqrt() <= self.tolerance
+
+    def _watch_stages(self, own: _Column, accepted: Value) -> None:
+        """Steps can be long, so the limits are checked inside them too. `current` holds slacks, and then sizes."""
+        code, limits = self.code, self.watched >> 1
+        for stage, time in zip(own.stages[:-1], self._times):
+            self.watch(stage, time, self.current)
+            for i in code.range(0, limits):
+                size = self.current[i + limits].at_most(self.least[i + limits])
+                slack = self.current[i] - size * (self.tolerance * _STAGE_ERROR)
+                self.least[i] = (accepted & (slack < self.least[i])).choose(slack, self.least[i])
+
+    def _accept(self, accepted: Value, step: Value) -> None:
+        code, remembered = self.code, accepted & (step > self.wanted * _NEGLIGIBLE_STEP)
+        self._last_step.set_where(remembered, step)
+        self._fresh.set(self._fresh & ~remembered)
+        for number in code.range(0, self._columns):
+            column = self._column(number)
+            for i in code.range(0, self._count):
+                *earlier, end = (values[i] for values in (column.start, *column.stages))
+                for past, value in zip(column.past, earlier):
+                    past[i] = remembered.choose(value - end, past[i])
+                column.start[i] = new = accepted.choose(end, earlier[0])
+                column.peaks[i] = abs(new).at_least(column.peaks[i])
+
+    def _next_step(self, step: Value, active: Value, accepted: Value) -> Value:
+        """The estimate grows like h⁴. Right after a rejection, the step does not grow."""
+        factor = 0.9 * (self.tolerance / self._error.sqrt().sqrt()).sqrt().sqrt()
+        factor = factor.at_least(_LEAST_FACTOR).at_most((self._rejections > 0).choose(1.0, _LARGEST_FACTOR))
+        self._rejections.set_where(active, accepted.choose(0.0, self._rejections + 1))
+        self.alive.set(self.alive & (self._rejections < _MOST_REJECTIONS))
+        return step * self._solvable.choose(factor, _AFTER_FAILURE)
+
+
+@once
+def radau() -> Kernel:
+    return _Radau().compiled()

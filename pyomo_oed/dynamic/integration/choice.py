@@ -1,0 +1,110 @@
+"""A family's integrators, and the choice among them: the cheapest that gets a lane through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...arrays import Array, Ids, Mask
+from ...equations.batched import BUILDING
+from .algebraic import AlgebraicStart
+from .augmented import Augmented
+from .families import Family
+from .native import NativeIntegrator
+from .passage import Leg, Passage
+from .sundials import SundialsIntegrator
+
+
+class Memory:
+    """What lanes carry from one segment to the next, besides their states."""
+
+    def __init__(self, stiff: Mask) -> None:
+        #: These need the implicit method, and do not try the explicit one again.
+        self.stiff = stiff
+        #: How often a lane has gone to SUNDIALS.
+        self.fallbacks = 0
+        self._algebraic: dict[str, Array] = {}
+
+    def guess(self, names: Sequence[str], lanes: Ids) -> Array | None:
+        """The latest values of these algebraic variables."""
+        known = all(name in self._algebraic for name in names)
+        return np.column_stack([self._algebraic[name][lanes] for name in names]) if known else None
+
+    def remember(self, names: Sequence[str], lanes: Ids, values: Array) -> None:
+        for name, latest in zip(names, values.T):
+            self._algebraic.setdefault(name, np.full(len(self.stiff), np.nan))[lanes] = latest
+
+
+class _Built:
+    """What is derived from a family's equations. It holds loose expressions, so each process makes its own."""
+
+    def __init__(self, system: Augmented) -> None:
+        self.system, self.native = system, NativeIntegrator.of(system)
+        self.start = AlgebraicStart(system) if system.family.names else None
+        self.width = system.observed.numel() + system.watched.numel()
+        self.sundials: SundialsIntegrator | None = None
+
+
+class Integrators:
+    def __init__(self, family: Family, parameters: int, with_states: bool) -> None:
+        self._family, self._parameters, self._with_states = family, parameters, with_states
+        self._built: _Built | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_built": None}
+
+    def integrate(self, leg: Leg, lanes: Ids, memory: Memory, generated: bool) -> Passage:
+        """`lanes` are those of `leg` in the `memory`. Without `generated`, SUNDIALS does them all."""
+        with BUILDING:
+            built = self._built = self._built or _Built(Augmented(self._family, self._parameters, self._with_states))
+        names = self._family.names
+        if built.start is not None:
+            leg = replace(leg, algebraic=built.start.solve(leg, memory.guess(names, lanes)))
+        tries = _Tries(leg, len(names), built.width)
+        if generated and built.native is not None:
+            if built.start is None:
+                tries.by(built.native.explicit, ~memory.stiff[lanes])
+            by_radau = tries.by(partial(_implicit, built.native, built.start))
+            memory.stiff[lanes[by_radau[~tries.open[by_radau]]]] = True
+        memory.fallbacks += len(tries.by(partial(_sundials, built)))
+        passage = tries.passage()
+        memory.remember(names, lanes, passage.algebraic)
+        return passage
+
+
+def _implicit(native: NativeIntegrator, start: AlgebraicStart | None, leg: Leg) -> Passage:
+    return native.implicit(leg, np.zeros(0, int) if start is None else start.pivots(leg))
+
+
+def _sundials(built: _Built, leg: Leg) -> Passage:
+    with BUILDING:
+        built.sundials = built.sundials or SundialsIntegrator(built.system)
+    return built.sundials(leg)
+
+
+class _Tries:
+    """Lanes that one method leaves open go to the next together. Whichever gets furthest stands, as at a blow-up."""
+
+    def __init__(self, leg: Leg, algebraic: int, width: int) -> None:
+        self._leg, self._not_begun = leg, partial(Passage.not_begun, leg, algebraic, width)
+        self._passage: Passage | None = None
+        self.open: Mask = np.asarray(np.isfinite(leg.algebraic).all(axis=1) & np.isfinite(leg.states).all(axis=1))
+
+    def by(self, method: Callable[[Leg], Passage], among: Mask | bool = True) -> Ids:
+        """Returns the lanes that it was tried on."""
+        lanes = np.flatnonzero(self.open & among)
+        if len(lanes):
+            found = method(self._leg[lanes])
+            if self._passage is None and len(lanes) == len(self.open):
+                self._passage = found
+            else:
+                self.passage().adopt_further(lanes, found)
+            self.open[lanes] = ~found.reached[:, -1]
+        return lanes
+
+    def passage(self) -> Passage:
+        self._passage = self._passage or self._not_begun()
+        return self._passage
