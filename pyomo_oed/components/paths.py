@@ -55,30 +55,47 @@ def timeless(data: NumericValue, time: ContinuousSet | None) -> tuple[Path, floa
     return path, None if moment is None else moment_of(moment)
 
 
+class Timeless:
+    """`timeless`, for many members. It remembers what those of one component share."""
+
+    def __init__(self, time: ContinuousSet | None) -> None:
+        self._time = time
+        self._components: dict[int, tuple[Component, Path, float | None, int | None]] = {}
+
+    def __call__(self, data: NumericValue) -> tuple[Path, float | None]:
+        component = data.parent_component()
+        if id(component) not in self._components:
+            if data.parent_block() is None:
+                return (), None
+            above = timeless(data.parent_block(), self._time)
+            self._components[id(component)] = component, *above, time_position(component, self._time)
+        _, path, moment, position = self._components[id(component)]
+        index = as_tuple(own_index(data)) if component.is_indexed() else ()
+        if position is not None:
+            moment = moment_of(index[position]) if moment is None else moment
+            index = (*index[:position], ..., *index[position + 1 :])
+        return (*path, (component.local_name, index)), moment
+
+
 def moment_of(part: Any) -> float:
     """The time in an index. A member that a rule created on demand has that rule's Clock there."""
     return getattr(part, "number", part)
 
 
 def index_at(index: Index, moment: Hashable) -> Hashable:
-    filled = tuple(moment if part is ... else part for part in index)
+    filled = tuple([moment if part is ... else part for part in index])
     return None if not filled else filled[0] if len(filled) == 1 else filled
 
 
 def locate(model: Block, path: Path, moment: float | None = None) -> Member | None:
     """The member at `moment`, or None if it does not exist. Nothing is created on the way."""
     for name, index in path:
-        component = model.component(name)
-        if component is None or (index and index_at(index, moment) not in component):
+        component, key = model.component(name), index_at(index, moment)
+        if component is None or (index and key not in component):
             return None
-        if (
-            index
-            and component.ctype is Param
-            and component.mutable
-            and index_at(index, moment) not in stored_members(component)
-        ):
+        if index and component.ctype is Param and component.mutable and key not in stored_members(component):
             return None  # It has only a default so far, and reading that would create it.
-        model = component[index_at(index, moment)] if index else component
+        model = component[key] if index else component
     return model
 
 

@@ -47,10 +47,10 @@ class Comparison:
         self._time, self._typical, self._gentle = time, typical, gentle
 
     def _sampled(self, first: ca.SX, second: ca.SX, moment: float) -> tuple[Batched, Array]:
-        symbols = [self._time, *(s for s in ca.symvar(ca.vertcat(first, second)) if not ca.is_equal(s, self._time))]
-        states = seeded_states(np.array([self._typical.get(s.element_hash(), np.nan) for s in symbols]), self._gentle)
+        symbols = {s.element_hash(): s for s in [self._time, *ca.symvar(ca.vertcat(first, second))]}
+        states = seeded_states(np.array([self._typical.get(key, np.nan) for key in symbols]), self._gentle)
         states[:, 0] = moment
-        return Batched([column(symbols)], [first, second]), states
+        return Batched([column(list(symbols.values()))], [first, second]), states
 
     def agree(self, first: Sequence[ca.SX], second: Sequence[ca.SX], freedoms: Sequence[int], moment: float) -> Array:
         """For each pair of expressions."""

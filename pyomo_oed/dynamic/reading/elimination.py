@@ -3,17 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import casadi as ca
 
-from ...equations.symbolic import column, operations
+from ...equations.symbolic import column, operations, same_operations
 from ...steady.structure import incidence, ordered_blocks
 
 #: A larger linear block is left to the integrator, since its symbolic solution has no pivoting and grows fast.
 _LARGEST_BLOCK = 8
 
 
-def eliminate(residuals: ca.SX, unknowns: ca.SX, expressions: Sequence[ca.SX]) -> tuple[list[int], ca.SX, list[ca.SX]]:
+Eliminated: TypeAlias = tuple[list[int], ca.SX, list[ca.SX]]
+
+
+class Eliminator:
+    """Remembers its last answer, since the next span of time often has the same equations."""
+
+    def __init__(self) -> None:
+        self._last: tuple[ca.SX, Eliminated] | None = None
+
+    def __call__(self, residuals: ca.SX, unknowns: ca.SX, expressions: Sequence[ca.SX]) -> Eliminated:
+        question = column([residuals, unknowns, *expressions])
+        if self._last is None or not same_operations(question, self._last[0]):
+            self._last = question, eliminate(residuals, unknowns, expressions)
+        return self._last[1]
+
+
+def eliminate(residuals: ca.SX, unknowns: ca.SX, expressions: Sequence[ca.SX]) -> Eliminated:
     """The unknowns that remain, their equations, and `expressions` without the others."""
     if not unknowns.numel():
         return [], residuals, list(expressions)

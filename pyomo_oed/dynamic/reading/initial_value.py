@@ -11,7 +11,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import ContinuousSet
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from ...components.paths import Path, existing, locate, timeless
+from ...components.paths import Path, Timeless, existing, locate, timeless
 from ...components.roles import Output, Roles
 from ...equations.symbolic import column, depends
 from ...equations.translate import Translator
@@ -21,10 +21,11 @@ from ...steady.square import Limit, SquareReader, SquareSystem, limits_of, sides
 from ...steady.structure import incidence, partition
 from ..dae import Dae, Segment
 from ..switching.switches import require_continuity
+from .pieces import read_trajectory
 from .segments import SegmentBuilder, watch_surfaces
 from .steps import Steps, read_steps, unpassed, unpassed_steps
 from .trajectory import BOUNDS, TrajectoryReader
-from .witness import Reading, edited, read_trajectory
+from .witness import Reading, edited
 
 
 class _FixedTimes:
@@ -165,10 +166,10 @@ def _require_passed(reader: TrajectoryReader, others: Mapping[Path, Steps], prov
 def _own_constraints(block: Block, reader: TrajectoryReader, proven: Reading, fixed: _FixedTimes) -> list[Limit]:
     """Sorts the constraints that the trajectory's do not cover: into the initial system, or the limits it returns."""
     limits, first, initial = [], reader.points[0], reader.initial
+    place_of = Timeless(reader.time)
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
-        moment = timeless(constraint, reader.time)[1]
+        moment, unstepped = place_of(constraint)[1], id(constraint) in proven.unstepped
         lower, body, upper, equation = sides(constraint)
-        unstepped = id(constraint) in proven.unstepped
         if id(constraint) in proven.covered and (moment != first or (unstepped and not equation)):
             continue
         if not equation:

@@ -114,6 +114,24 @@ class Profiles:
         known = list(self.known(path))
         return known == self._points or (len(known) > 1 and known == self._points[:-1] and path not in self._states)
 
+    def are_constant(self, symbols: Mapping[int, ca.SX]) -> bool:
+        """Is each profile that has been met so far one value throughout? `symbols` are the declared ones, by id."""
+
+        def setting(member: Member | float) -> Hashable:
+            if self.is_declared(member):
+                return "declared", symbols[id(member)].element_hash()
+            return pyo.value(member, exception=False)
+
+        for path, known in self._known.items():
+            is_initial = set(known) <= {self._points[0]} and not any(map(self.is_declared, known.values()))
+            is_one_value = list(known) == self._points and len(set(map(setting, known.values()))) == 1
+            if not (is_initial or is_one_value or path in self._states):
+                return False
+        return all(
+            len({value for value in values.values() if not isinstance(value, Clock)}) <= 1
+            for values in self.supplied.values()
+        )
+
     def step_at(self, path: Path, probe: Probe) -> float:
         return self._steps[path].at(max(probe.moment, probe.held))
 

@@ -16,7 +16,7 @@ from ...steady.square import Limit, SquareSystem
 from ...steady.structure import require_square
 from ..dae import Segment
 from ..switching.switches import jump_surfaces
-from .elimination import eliminate
+from .elimination import Eliminator
 from .steps import Steps, unpassed
 from .trajectory import BOUNDS, EQUATION, Key, Slice, TrajectoryReader
 from .witness import Piece, Reading
@@ -38,6 +38,7 @@ class SegmentBuilder:
         self.states = column([reader.symbols[path] for path in self.state_paths])
         #: A limit is watched under its key and its reason, since that may name a bound which changes.
         self._watched: list[tuple[Key, str]] = []
+        self._eliminate = Eliminator()
 
     @property
     def reasons(self) -> list[str]:
@@ -48,8 +49,11 @@ class SegmentBuilder:
         watched = dict.fromkeys(name for found in slices for name in _limits(found))
         self._watched = sorted(watched, key=lambda name: name[0].kind in BOUNDS)
         segments: list[Segment] = []
+        built: dict[int, Segment] = {}
         for piece in proven.pieces:
-            start, segment = piece.span.start, self._segment(piece, piece.traced)
+            if id(piece.traced) not in built:
+                built[id(piece.traced)] = self._segment(piece, piece.traced)
+            start, segment = piece.span.start, replace(built[id(piece.traced)], start=piece.span.start)
             instant = self._instant(piece, proven.instants[start]) if start in proven.instants else None
             if piece is proven.pieces[-1]:  # It holds for no time.
                 segment = segment if instant is None or instant.reads_like(segment) else instant
@@ -106,7 +110,7 @@ class SegmentBuilder:
                 )
             expressions[2][i], expressions[3][i] = 1, 0
         unknowns = column([reader.symbols[path] for path in paths])
-        kept, residuals, (rates, observed, values, floors) = eliminate(residuals, unknowns, expressions)
+        kept, residuals, (rates, observed, values, floors) = self._eliminate(residuals, unknowns, expressions)
         members, translate = [reader.first_member(paths[j]) for j in kept], reader.initial.translate
         algebraic = SquareSystem(
             unknowns[kept] if kept else column([]),

@@ -30,7 +30,7 @@ from .profiles import Probe, Profiles
 from .rebind import rebind_rules, timed_components
 from .steps import Steps
 
-#: Each span is traced and compiled, so a model with more would never be ready.
+#: Each span is traced, so a model with more would never be ready.
 _MOST_SPANS = 2000
 #: No rule singles out a time at this share of a range.
 _GOLDEN = 0.6180339887498949

@@ -14,7 +14,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from ...components.paths import Path, label, locate, timeless
+from ...components.paths import Path, Timeless, label, locate
 from ...equations.symbolic import Symbolic
 from ...equations.translate import Jump, Translator
 from ...errors import ModelError
@@ -64,8 +64,9 @@ def _is_rate(component: Component, time: ContinuousSet) -> bool:
 
 def by_time(members: Iterable[Member], time: ContinuousSet) -> dict[float | None, dict[Path, Member]]:
     found: dict[float | None, dict[Path, Member]] = defaultdict(dict)
+    place_of = Timeless(time)
     for member in members:
-        path, moment = timeless(member, time)
+        path, moment = place_of(member)
         found[moment][path] = member
     return found
 
@@ -85,8 +86,10 @@ class TrajectoryReader:
     ) -> None:
         self.block, self.time, self.initial, self.steps, self.observed = block, time, initial, steps, observed
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
-        self.states = {timeless(member, time)[0] for rate in rates for member in rate.get_state_var().values()}
+        self._in_original = Timeless(time)
+        self.states = {self._in_original(member)[0] for rate in rates for member in rate.get_state_var().values()}
         self.tracer = Tracer(block, time, set(initial.declared), self.states, steps)
+        self._in_clone = Timeless(self.tracer.time)
         self.points, self.profiles = self.tracer.points, self.tracer.profiles
         self.symbols: dict[Path, ca.SX] = {}
         #: A member at a probe for each variable that changes along the trajectory.
@@ -193,7 +196,7 @@ class TrajectoryReader:
     def _resolve(self, moment: float, own: Callable[[Member, Path], Symbolic], strict: bool, leaf: Member) -> Symbolic:
         if isinstance(leaf, (Clock, Doubt)) or not hasattr(leaf, "parent_block"):
             return symbolic_value(leaf)
-        path, at = timeless(leaf, self.time if leaf.model() is self.tracer.original else self.tracer.time)
+        path, at = (self._in_original if leaf.model() is self.tracer.original else self._in_clone)(leaf)
         if at == moment:
             return own(leaf, path)
         original = locate(self.tracer.original, path, at)
@@ -221,8 +224,13 @@ class TrajectoryReader:
         if path in traced.free or not self.initial.is_known(member):
             if path not in traced.free and path in traced.values and point == self.points[-1]:
                 return traced.values[path]
-            return self.symbols.setdefault(path, ca.SX.sym("v"))
+            return self._symbol(path)
         return self.initial.translate(member) if member is original else symbolic_value(member)
+
+    def _symbol(self, path: Path) -> ca.SX:
+        if path not in self.symbols:
+            self.symbols[path] = ca.SX.sym("v")
+        return self.symbols[path]
 
     def _at_probe(self, probe: Probe, found: Slice, leaf: Member, path: Path) -> Symbolic:
         given = self._given(probe, leaf, path)
@@ -285,7 +293,7 @@ class TrajectoryReader:
                 raise ModelError(f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input.")
             self.varying[path] = leaf
         found.free[path] = leaf
-        symbol, held = self.symbols.setdefault(path, ca.SX.sym("v")), self.profiles.held(path, probe.held)
+        symbol, held = self._symbol(path), self.profiles.held(path, probe.held)
         if held is not None and not is_state and (len(known) > 1 or self.profiles.is_declared(held)):
             found.optional_holds[path] = self.initial.translate(held)
         if _is_rate(leaf.parent_component(), self.tracer.time):
@@ -300,7 +308,7 @@ class TrajectoryReader:
                 "the model."
             )
         state = component.get_state_var()[derivative.index()]
-        state_path = timeless(state, self.tracer.time)[0]
+        state_path = self._in_clone(state)[0]
         self._at_probe(probe, found, state, state_path)
         if state_path not in found.free:
             raise ModelError(

@@ -16,9 +16,9 @@ import bisect
 import numbers
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import ContinuousSet
@@ -27,16 +27,12 @@ from ...components import internals
 from ...components.paths import Path, existing, label, locate
 from ...errors import ModelError
 from ...hints import Block
-from .activity import carry_over_deactivations
 from .agreement import EXACTLY, UP_TO_FACTOR, UP_TO_SIZE, Comparison
 from .profiles import Probe
 from .tracing import Span
-from .trajectory import BOUNDS, EQUATION, INEQUALITIES, VALUE, Key, Slice, TrajectoryReader, active_constraints, by_time
+from .trajectory import BOUNDS, EQUATION, INEQUALITIES, VALUE, Key, Slice, TrajectoryReader, active_constraints
 
-#: Where in a span the fresh times lie: near the ends, where a misplaced switch shows, and then spread ever finer.
-_FRESH_SHARES = (0.000731, 0.999173, *((0.2719 + 0.6180339887 * np.arange(30)) % 1).tolist())
-#: Beyond two to a span, fresh times are added while the constraints to build at them are fewer than this.
-_FEW_MEMBERS = 64
+ByTime: TypeAlias = dict[float | None, dict[Path, ConstraintData]]
 
 
 @dataclass
@@ -71,39 +67,7 @@ def edited(name: str, how: str = "differs from what its rule gives") -> ModelErr
     )
 
 
-def read_trajectory(reader: TrajectoryReader) -> Reading:
-    tracer = reader.tracer
-    spans = tracer.spans()
-    last, end = spans[-1], float(tracer.points[-1])
-    spans.append(Span(end, end, tracer.add_probe(last.start + 0.4513 * (last.end - last.start), tracer.points[-1])))
-    size = (len(spans) - 1) * len(active_constraints(reader.block, reader.time)[end])
-    fresh = [_fresh_probes(reader, span, max(2, _FEW_MEMBERS // max(size, 1))) for span in spans]
-    tracer.expand()
-    switched_off = carry_over_deactivations(tracer)
-    constraints = active_constraints(tracer.block, tracer.time)
-    expressions = by_time(tracer.clone.component_data_objects(pyo.Expression), tracer.time)
-    pieces = [
-        Piece(span, reader.at_probe(span.probe, constraints[span.probe.moment], expressions[span.probe.moment]))
-        for span in spans
-    ]
-    witness = _Witness(reader, pieces, switched_off)
-    for piece, probes in zip(pieces, fresh):
-        for probe in probes:
-            witness.check_fresh(piece, probe, constraints[probe.moment])
-    witness.check_members()
-    return witness.reading
-
-
-def _fresh_probes(reader: TrajectoryReader, span: Span, count: int) -> list[Probe]:
-    margin = 1024 * np.spacing(abs(span.end))  # Within this, rounding decides the branch.
-    moments = {span.start + share * (span.end - span.start) for share in _FRESH_SHARES[:count]}
-    inside = [
-        m for m in sorted(moments) if span.start + margin < m < span.end - margin and m not in reader.tracer.probes
-    ]
-    return [reader.tracer.add_probe(moment, span.probe.held, plain=True) for moment in inside]
-
-
-class _Witness:
+class Witness:
     def __init__(self, reader: TrajectoryReader, pieces: list[Piece], switched_off: set[Path]) -> None:
         self._reader, self._tracer, self._switched_off = reader, reader.tracer, switched_off
         self.reading, self._points, self._pieces = Reading(pieces), reader.points, pieces
@@ -135,10 +99,13 @@ class _Witness:
         agreeing = {key for key, same in zip(shared, self._comparison.agree(first, second, freedoms, moment)) if same}
         return sorted((key for key in keys if key not in agreeing), key=lambda key: key.kind != VALUE)
 
-    def check_fresh(self, piece: Piece, probe: Probe, constraints: dict[Path, ConstraintData]) -> None:
-        plain = self._reader.at_plain_probe(probe, constraints, piece.traced)
-        if keys := self._differences(piece.traced, plain, probe.moment):
-            raise self._unfollowed(keys[0])
+    def check_fresh(self, probes: list[list[Probe]], constraints: ByTime) -> None:
+        """`probes` has a list for each piece."""
+        for piece, own in zip(self._pieces, probes):
+            for probe in own:
+                plain = self._reader.at_plain_probe(probe, constraints[probe.moment], piece.traced)
+                if keys := self._differences(piece.traced, plain, probe.moment):
+                    raise self._unfollowed(keys[0])
 
     def _unfollowed(self, key: Key) -> ModelError:
         return ModelError(
@@ -158,13 +125,16 @@ class _Witness:
         self._tracer.rebuild(with_steps)
         return self._slices(self._tracer.clone, self._tracer.block, self._tracer.time, points)
 
-    def check_members(self) -> None:
+    def differing_members(self) -> dict[float, list[Key]]:
         reader, first = self._reader, self._points[0]
         self._real = real = self._slices(self._tracer.original, reader.block, reader.time, self._points)
         self._require_clear_switch_off()
         differing = {p: self._differences(real[p], self._piece(p).traced, p) for p in self._points}
         differing[first] = [key for key in differing[first] if not self._is_free_at_the_start(key)]
+        return differing
 
+    def check_members(self, differing: dict[float, list[Key]]) -> None:
+        reader, real = self._reader, self._real
         # What differs from its own rule at that point was edited. The rest, the rule itself singles out.
         built = self._rebuilt([p for p in self._points if differing[p] or reader.steps])
         edits = {p: self._differences(real[p], built[p], p, set(differing[p])) for p in built}
