@@ -25,8 +25,10 @@ WORK_PER_UNKNOWN = len(_ERROR) + 2
 
 #: Accuracy alone keeps h|λ| near 0.2. Above this, a mode that has died out is what holds the step back.
 _STIFF = 0.8
-#: A lane gives up after this many such steps in a row that are also short.
-_STIFF_STEPS = 8
+#: At a tight tolerance that happens sooner: once the mode is this many times faster than the solution.
+_STIFF_RATIO = 15
+#: A lane gives up after this many such steps that are also short. Any other step shrinks the count by that factor.
+_STIFF_STEPS, _FORGETTING = 8, 0.9
 #: Bounds on the factor of the step.
 _LEAST_FACTOR, _LARGEST_FACTOR = 0.2, 8.0
 
@@ -76,16 +78,23 @@ class _DormandPrince(Driver):
         """Shampine's test: the last two stages have one time, so their slopes differ by about λ times their states."""
         code, is_short = self.code, accepted & (self.wanted < self.short_step)
         with code.when(is_short.any()):
-            slopes, states = code.variable(0.0), code.variable(0.0)
+            sums = [code.variable(0.0) for _ in range(4)]
             for i in code.range(0, self._plain):
-                weight = 1 / (abs(self._trial[i]) + self.floors[i])
-                for total, change in (
-                    (slopes, (self._slopes[-1][i] - self._slopes[-2][i]) * weight),
-                    (states, (self._trial[i] - self._sixth[i]) * weight),
-                ):
-                    total += change * change
-            is_stiff = is_short & (step * step * slopes > _STIFF**2 * states)
-            self._stiff_steps.set_where(accepted, is_stiff.choose(self._stiff_steps + 1, 0.0))
+                weight, slope = 1 / (abs(self._trial[i]) + self.floors[i]), self._slopes[-1][i]
+                changes = (
+                    slope - self._slopes[-2][i],
+                    self._trial[i] - self._sixth[i],
+                    slope - self._slopes[1][i],
+                    slope,
+                )
+                for total, change in zip(sums, changes):
+                    total += (change * weight) * (change * weight)
+            # The squares of h times the fastest mode's rate, and of h times the rate at which the solution bends.
+            fastest, bending = step * step * sums[0] / sums[1], sums[2] / sums[3]
+            is_stiff = is_short & ((fastest > _STIFF**2) | (fastest > _STIFF_RATIO**2 * bending))
+            self._stiff_steps.set_where(
+                accepted, is_stiff.choose(self._stiff_steps + 1, self._stiff_steps * _FORGETTING)
+            )
             self.alive.set(self.alive & (self._stiff_steps < _STIFF_STEPS))
 
     def _next_step(self, step: Value, squared_error: Value, accepted: Value) -> Value:

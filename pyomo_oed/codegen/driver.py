@@ -47,6 +47,7 @@ class Driver:
         self._constants, self._stops, self._reached, self._results, settings = kernel.vectors(
             "constants", "stops", "reached", "results", "settings"
         )
+        (self._tally,) = kernel.tables("tally")
         self._readings = kernel.argument("readings", DOUBLES)
         self._start, self._first_step, self._longest, self.tolerance, self.short_step = (
             settings[i] for i in range(len(Settings.__annotations__))
@@ -67,6 +68,11 @@ class Driver:
     def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
         """Moves the states of the lanes whose step it accepts. Returns those, and the step to try next."""
         raise NotImplementedError
+
+    def plan(self, left: Value) -> tuple[Value, Value]:
+        """Does the next step reach the stop? And if not, its length. Equal steps spare a last short one."""
+        count = self.code.intrinsic("ceil", left / (self.wanted * _STRETCH))
+        return count <= 1, left / count
 
     def time_within(self, step: Value, share: float) -> Value:
         """Of a stage. It stays short of a switch, whose own time belongs to what follows."""
@@ -99,10 +105,8 @@ class Driver:
         steps = code.variable(0.0)
         with code.while_(lambda: (self.alive & (self.time < end)).any()):
             active, left = self.alive & (self.time < end), end - self.time
-            # Equal steps to the stop, since a last short one would be wasted.
-            count = code.intrinsic("ceil", left / (self.wanted * _STRETCH))
-            landing = count <= 1
-            step = active.choose(landing.choose(left, left / count), self.wanted)
+            landing, step = self.plan(left)
+            step = active.choose(landing.choose(left, step), self.wanted)
             accepted, proposed = self.attempt(step, active)
             self.time.set_where(accepted, landing.choose(end, self.time + step))
             self.watch(self.states, self.time, self.current)
@@ -112,6 +116,7 @@ class Driver:
             proposed = (accepted & landing).choose(proposed.at_least(self.wanted), proposed)
             self.wanted.set_where(active, proposed.at_most(self._longest))
             steps += 1
+            self._tally[0] = self._tally[0] + 1
             hopeless = (steps > MOST_STEPS) | ~accepted & (self.wanted < abs(self.time) * _SHORTEST_STEP)
             self.alive.set(self.alive & ~(active & hopeless))
 

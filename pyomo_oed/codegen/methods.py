@@ -23,7 +23,7 @@ from .radau import STAGES, radau
 from .routine import Routine
 from .sparse_lu import WIDTH
 
-#: About how often a block of lanes takes a step, which tells when compiling a routine will pay.
+#: A first guess of how often a block of lanes takes a step, which tells when compiling a routine will pay.
 _USUAL_STEPS = 120
 #: Lanes times unknowns in one call of a kernel. Between calls, Ctrl-C is noticed, and routines that are now compiled.
 _WORK_AT_ONCE = 2**15
@@ -56,6 +56,7 @@ class _Method:
             part.numel() for part in (unknowns, results["observe"], results["watch"])
         )
         self._routines = {name: Routine(program_of(unknowns, time, constants, e)) for name, e in results.items()}
+        self._steps = _USUAL_STEPS
 
     def _integrate(
         self, kernel: Kernel, lanes: Lanes, calls: Mapping[str, int], own: Mapping[str, Array | int], **by_lanes: Array
@@ -86,9 +87,11 @@ class _Method:
             arguments.update({name: array[first:] for name, array in blocks.items()})
             arguments["blocks"] = now = min(at_once, total - first)
             for name, routine in self._routines.items():
-                expected = calls[name] * _USUAL_STEPS if name in calls else stops
+                expected = calls[name] * self._steps if name in calls else stops
                 arguments.update(routine.arguments(name, now * expected))
+            arguments["tally"] = tally = np.zeros(1, np.int64)
             kernel(arguments)
+            self._steps = int(tally[0]) // now
         states, peaks, reached = (by_lane(blocks[name], count) for name in ("states", "peaks", "reached"))
         return Integrated(states, blocks["readings"].reshape(total * LANES, stops, -1)[:count], peaks, reached > 0)
 

@@ -56,6 +56,8 @@ _ROUNDING_FACTOR = 3
 _MOST_ITERATIONS, _SLOWEST_CONTRACTION = 7, 0.8
 #: The step's factor: its bounds, and after Newton's method has failed.
 _LEAST_FACTOR, _LARGEST_FACTOR, _AFTER_FAILURE = 0.1, 6.0, 0.35
+#: The step onto a stop is about this share of the others, and at most that.
+_LAST_STEP, _LONGEST_LAST_STEP = 0.2, 0.35
 #: After this many rejections in a row, no step will do.
 _MOST_REJECTIONS = 40
 #: Beyond this many of the last steps, only a straight line is extrapolated, since the cubic term would be noise.
@@ -131,6 +133,10 @@ class _Radau(Driver):
                     slope.set(self._sensitivity_rates(number, i, [column.start])[0])
                 for past, node in zip(column.past, _PAST):
                     past[i] = (i < self._plain).choose(slope * self.wanted * node, 0.0)
+
+    def plan(self, left: Value) -> tuple[Value, Value]:
+        """The error of a fast mode is of low order, but the next step wipes it out. So only the last must be short."""
+        return left <= self.wanted * _LONGEST_LAST_STEP, super().plan(left - self.wanted * _LAST_STEP)[1]
 
     def _sensitivity_rates(self, number: Value, equation: Value, stages: Sequence[Value]) -> Sequence[Value]:
         """J S + ∂f/∂θ of one equation, at each stage."""

@@ -36,15 +36,13 @@ class _Body:
         self._address = runtime().address("oed_interpret")
 
     def address(self, calls: int) -> int:
-        """For about that many further calls. While one thread compiles, the others go on interpreting."""
-        self._calls += calls
-        if self._code is None and self._calls >= _CALLS_THAT_REPAY and self._lock.acquire(blocking=False):
-            try:
-                self._code = self._code or _compiled(self._instructions)
+        """For about that many further calls."""
+        with self._lock:
+            self._calls += calls
+            if self._code is None and self._calls >= _CALLS_THAT_REPAY:
+                self._code = _compiled(self._instructions)
                 self._address = self._code.address("routine")
-            finally:
-                self._lock.release()
-        return self._address
+            return self._address
 
 
 _BODIES: weakref.WeakValueDictionary[tuple[Instruction, ...], _Body] = weakref.WeakValueDictionary()

@@ -21,7 +21,7 @@ from .integration.horizon import Horizon
 #: Trajectories in a chunk. Compiled code needs many to repay the overhead of a call; SUNDIALS takes long over few.
 _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
 #: A large model gets fewer, so that the cores share even a small grid: at most this many states with sensitivities.
-_STATES_A_CHUNK = 2**16
+_STATES_A_CHUNK = 2**17
 #: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
 _FEW_SLOW_LANES = 0.01
 #: A limit whose terms are all zero may still be broken by this much.

@@ -32,6 +32,8 @@ _SAME_ROOT = 1e-5, 1e-7
 _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
 #: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
 _STEPS = 15
+#: One to the root, one to mend its rounding, and one to confirm it.
+_STEPS_IF_LINEAR = 3
 
 
 class Fallbacks(Protocol):
@@ -67,6 +69,10 @@ class RootSweep:
     def run(self, guess: Array | None) -> None:
         if guess is not None:
             self._accept(np.arange(self._count), *self._newton.iterate(guess, self._p[: self._count], _STEPS))
+        elif self._final < ROOT and len(self._p) > self._count:
+            # Linear equations need no neighbours, and each wave has a fixed cost.
+            own = np.repeat(self.z[self._count :], self._count, axis=0)
+            self._accept(np.arange(self._count), *self._newton.iterate(own, self._p[: self._count], _STEPS_IF_LINEAR))
         self._in_waves()
         if len(self._open()):
             self._advance_frontier()
@@ -110,6 +116,8 @@ class RootSweep:
             wave = np.arange(first, min(self._count, 3 * first + 1))
             failed = np.flatnonzero(self.found[:first] == NO_ROOT)
             first, wave = wave[-1] + 1, wave[self.found[wave] == NO_ROOT]
+            if not len(wave):
+                continue
             if not self.found.any():
                 self._accept(wave, *self._fallbacks.from_scratch(self._p[wave]))
                 continue

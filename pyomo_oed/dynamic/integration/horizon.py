@@ -14,11 +14,14 @@ from .passage import Leg, Passage, Tolerance
 from .stage import stages_of
 
 #: For exact sensitivities; and for differences, which need far more digits of the states.
-_WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 2e-6, 1e-10), Tolerance(1e-12, 1e-9, 1e-13)
+_WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 1e-6, 1e-10), Tolerance(1e-12, 1e-9, 1e-13)
 #: For differences of equations that have sensitivities, whose rounding SUNDIALS cannot be told to ignore.
 _FOR_AUDITS = Tolerance(1e-12, 1e-9, 1e-12, of_sensitivities=False)
 #: Of a batch of at least this many lanes, a few go ahead, to learn the magnitudes and whether it is stiff.
 _WORTH_SCOUTS, _SCOUTS = 64, 8
+#: The implicit method's error is mostly far below its estimate. It gets the first of these tolerances at which the
+#: scouts' readings change by less than the share beside it. A long step's error varies more from lane to lane.
+_LOOSER = {3e-5: 3e-7, 1e-5: 3e-7, 4e-6: 8e-7}
 #: The implicit method costs about as much as this many explicit steps, and that many more for each stop.
 _STEPS_OF_A_STIFF_RUN, _STEPS_OF_A_STOP = 500, 3
 #: Each pass can reveal a yet smaller magnitude.
@@ -59,6 +62,8 @@ class Horizon:
         self.compiled = all(stage.generated for stage in self._stages)
         #: Lanes that were integrated, and those of them that SUNDIALS had to do. Audits do not count.
         self.lanes = self.slow_lanes = 0
+        #: At the tolerance of an audit, the explicit method is slow to notice what a sweep has found already.
+        self._is_stiff = False
 
     def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> tuple[Array, Mask]:
         """Readings (lanes, times, ·) at `times`, which are sorted in each lane; and which were reached.
@@ -80,21 +85,40 @@ class Horizon:
     def _controlled(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> tuple[Array, Mask]:
         """Scouts spare most lanes a try with the wrong method, and one with the wrong floors."""
         count = len(states)
-        batch = _Batch(states, constants, times, np.zeros(count, bool), tolerance)
+        batch = _Batch(states, constants, times, np.full(count, self._is_stiff and tolerance == _FOR_AUDITS), tolerance)
         self.lanes += count if tolerance.of_sensitivities else 0
         floors = self._floors(batch)
         if count < _WORTH_SCOUTS or not self.compiled:
             return self._repeated(batch, floors)
         scouts = batch.part(np.linspace(0, count - 1, _SCOUTS).astype(int))
         learnt = self._floors(scouts)
-        self._repeated(scouts, learnt)
+        careful = self._repeated(scouts, learnt)
         batch.stiff[:] = scouts.stiff.all()
+        self._is_stiff |= bool(scouts.stiff.all())
+        if tolerance == _WITH_SENSITIVITIES and scouts.stiff.all():
+            batch = batch._replace(tolerance=self._loosest(scouts, learnt, *careful))
         is_lowered = floors.lower_like(learnt)
         readings, reached = self._repeated(batch, floors)
-        if is_lowered and len(failed := np.flatnonzero(~reached[:, -1])):  # The scouts' floors may be to blame.
-            again = batch.part(failed)
+        is_adapted = is_lowered or batch.tolerance != tolerance
+        if is_adapted and len(failed := np.flatnonzero(~reached[:, -1])):  # What the scouts chose may be to blame.
+            again = batch.part(failed)._replace(tolerance=tolerance)
             readings[failed], reached[failed] = self._repeated(again, self._floors(again))
         return readings, reached
+
+    def _loosest(self, scouts: _Batch, floors: Floors, careful: Array, reached: Mask) -> Tolerance:
+        """`careful` are the scouts' readings at their own tolerance."""
+        if not reached.all():
+            return scouts.tolerance
+        compared = self._observed + self._watched // 2
+        sizes = np.abs(careful if self._fine else np.abs(careful).max(axis=1, keepdims=True))
+        # A limit's slack counts by the size of its terms.
+        sizes = np.concatenate([sizes[:, :, : self._observed], sizes[:, :, compared:]], axis=2)
+        for implicit, share in _LOOSER.items():
+            tolerance = scouts.tolerance._replace(implicit=implicit)
+            trial = self._across(scouts._replace(tolerance=tolerance), floors.values)
+            if trial.reached.all() and (np.abs(trial.readings - careful)[:, :, :compared] <= share * sizes).all():
+                return tolerance
+        return scouts.tolerance
 
     def _floors(self, batch: _Batch) -> Floors:
         thetas = batch.constants[:, self._constants - self._parameters : self._constants]
