@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_oed as oed
+from pyomo_oed.models.evaluator import evaluate
+from pyomo_oed.models.model import evaluator_of
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class System:
         options = {"reltol": tolerance, "abstol": tolerance * floor, "max_num_steps": 10**6, "linear_solver": "csparse"}
         if self.algebraic:
             problem.update(z=ca.vec(all_[states:, :]), alg=ca.vec(both[states:, :]))
-            options.update(suppress_algebraic=True, calc_ic=False, step0=1e-10)
+            options.update(suppress_algebraic=True, calc_ic=False, step0=0.01 * tolerance * floor**2)
             implicit = {"x": problem["z"], "p": ca.vertcat(problem["x"], u), "g": problem["alg"]}
             root = ca.rootfinder("start", "newton", implicit, {"abstol": 1e-13, "line_search": False})
         integrator = ca.integrator("loop", "idas" if self.algebraic else "cvodes", problem, 0, self.times, options)
@@ -233,6 +236,14 @@ SYSTEMS = {
     "acid equilibrium": ACID,
     "bed of 40 cells": bed(40),
 }
+
+
+def swept_jacobians(system, model, inputs):
+    """(trajectories, times, outputs, parameters), from one batch as in a sweep."""
+    table = pd.DataFrame([(*point, time) for point in inputs for time in system.times], columns=["u0", "u1", "t"])
+    evaluator = evaluator_of(model)
+    jacobians = evaluate(evaluator, table, evaluator.parameters.nominal).jacobians
+    return jacobians.reshape(len(inputs), len(system.times), len(system.outputs), -1)
 
 
 def errors(found, reference):
