@@ -1,0 +1,55 @@
+"""From a Pyomo model to its first Jacobian, beside the time that Pyomo takes to build the model."""
+
+from common import report, timed  # isort: split
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import pyomo_oed as oed
+
+
+def cascade(points, stages=30):
+    m = pyo.ConcreteModel()
+    m.t, m.i = ContinuousSet(initialize=np.linspace(0, 50, points + 1).tolist()), pyo.RangeSet(stages)
+    m.k = pyo.Param([0, 1], initialize={0: 2.0, 1: 0.4}, mutable=True)
+    m.u, m.x, m.y = pyo.Var(m.t, initialize=0.5), pyo.Var(m.i, m.t, initialize=0.1), pyo.Var(m.i, m.t)
+    m.dx = DerivativeVar(m.x, wrt=m.t)
+    m.x[:, 0].fix(0.1)
+    m.isotherm = pyo.Constraint(m.i, m.t, rule=lambda m, i, t: m.y[i, t] == m.k[0] * m.x[i, t] / (1 + m.x[i, t]))
+
+    @m.Constraint(m.i, m.t)
+    def balance(m, i, t):
+        liquid, gas = m.x[i - 1, t] if i > 1 else 1, m.y[i + 1, t] if i < stages else 0
+        return m.k[1] * m.dx[i, t] == liquid - m.x[i, t] + m.u[t] * (gas - m.y[i, t])
+
+    return m, m.x[stages, :]
+
+
+def fed_tank(steps):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(initialize=np.linspace(0, 50, steps + 1).tolist())
+    m.k, m.u = pyo.Param(initialize=0.5, mutable=True), pyo.Param(initialize=1, mutable=True)
+    m.feed, m.x = pyo.Param(m.t, initialize={t: 2 + np.sin(t) for t in m.t}), pyo.Var(m.t)
+    m.dx = DerivativeVar(m.x)
+    m.x[0].fix(0)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.feed[t] - m.u * m.k * m.x[t])
+    return m, m.x
+
+
+def first_jacobian(m, output):
+    model = oed.ProcessModel(m, inputs={"u": m.u, "t": m.t}, parameters=[m.k], outputs={"x": output})
+    return model.jacobian({"u": 0.5, "t": 50})
+
+
+if __name__ == "__main__":
+    for what, build, count in (("30 states, {} time points", cascade, 50), ("one state, {} steps", fed_tank, 70)):
+        seconds = []
+        for size in (count, 10 * count):
+            parts, building = timed(build, size)
+            seconds.append(timed(first_jacobian, *parts)[1])
+            report(
+                f"{what.format(size)}: {seconds[-1]:.2f} s; building {building:.3f} s",
+                f"{seconds[-1] / building:.0f} times",
+            )
+        report("  ten times as many cost", f"{seconds[1] / seconds[0]:.1f} times", "at most 10")

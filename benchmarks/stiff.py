@@ -1,0 +1,107 @@
+"""Stiff systems and DAEs, cold, against a one-core loop over CVODES or IDAS; and pydiffsol, if it is installed.
+
+python benchmarks/stiff.py [levels of each input]
+"""
+
+import importlib.util
+import json
+import sys
+
+from common import in_new_process, peak_megabytes, report, timed  # isort: split
+
+import casadi as ca
+import numpy as np
+from stiff_models import SYSTEMS, errors, swept_jacobians
+
+import pyomo_oed as oed
+
+LEVELS, LEVELS_OF_THE_BED, REPEATS = 201, 64, 3
+#: It is reported, but is not one of the five that have a target.
+EXTRA = "acid equilibrium"
+
+
+def one_run(name, levels):
+    system = SYSTEMS[name]
+    m = system.build()
+    result, seconds = timed(lambda: oed.DesignProblem(system.declare(m), system.grid(int(levels))).solve())
+    assert result.certified
+    print(json.dumps({"seconds": seconds, "lost": len(result.excluded), "memory": peak_megabytes()}))
+
+
+def diffsol_loop(system):
+    """Like `System.sundials`. The inputs are constants of its own, which it differentiates by too."""
+    import pydiffsol
+
+    size, count = len(system.equations), len(system.nominal)
+    y, k, u = (ca.vertcat(*(ca.SX.sym(f"{n}{i}") for i in range(c))) for n, c in (("y", size), ("k", count), ("p", 2)))
+    inputs = ", ".join(f"{symbol} = 1" for symbol in ca.vertsplit(ca.vertcat(k, u)))
+    starts = [*map(ca.SX, system.start(u)), *map(ca.SX, system.algebraic)]
+    code = f"in_i {{ {inputs} }}\nu_i {{ {', '.join(f'y{i} = {as_text(s)}' for i, s in enumerate(starts))} }}\n"
+    if system.algebraic:
+        code += f"dudt_i {{ {', '.join(f'd{i} = 0' for i in range(size))} }}\n"
+        code += f"M_i {{ {', '.join(f'd{i}' if i < system.states else '0' for i in range(size))} }}\n"
+    code += f"F_i {{ {', '.join(as_text(equation(y, k * system.nominal, u)) for equation in system.equations)} }}"
+    ode = pydiffsol.Ode(code, matrix_type=pydiffsol.faer_sparse if size > 20 else pydiffsol.nalgebra_dense)
+    ode.rtol = ode.atol = ode.sens_rtol = ode.sens_atol = 1e-8
+
+    def jacobians(point):
+        slopes = ode.solve_fwd_sens(np.append(np.ones(count), point), system.times).sens
+        return np.array(slopes)[:count, system.outputs].transpose(2, 1, 0)
+
+    return jacobians
+
+
+def as_text(expression):
+    if expression.is_leaf():
+        return f"({float(expression)!r})" if expression.is_constant() else str(expression)
+    forms = {ca.OP_ADD: "({} + {})", ca.OP_SUB: "({} - {})", ca.OP_MUL: "({} * {})", ca.OP_DIV: "({} / {})"}
+    forms |= {ca.OP_NEG: "(-{})", ca.OP_SQ: "({0} * {0})", ca.OP_SQRT: "sqrt({})", ca.OP_TWICE: "(2 * {})"}
+    return forms[expression.op()].format(*(as_text(expression.dep(i)) for i in range(expression.n_dep())))
+
+
+def seconds_each(loop, sample):
+    loop(sample[0])
+    return timed(lambda: [loop(point) for point in sample])[1] / len(sample)
+
+
+def compare(name, levels):
+    """Each run stands between two timings of the baseline, since a shared machine changes its pace."""
+    system = SYSTEMS[name]
+    sample, loop = system.sample(4 if "bed" in name else 300), system.sundials(1e-8)
+    paces, runs = [seconds_each(loop, sample)], []
+    for _ in range(REPEATS):
+        runs.append(in_new_process(__file__, name, levels))
+        paces.append(seconds_each(loop, sample))
+    pace, seconds = np.median(paces), np.median([run["seconds"] for run in runs])
+    ratio, target = pace * levels**2 / seconds, "" if name == EXTRA else "at least 20"
+    report(
+        f"{name}, {levels**2:,} trajectories: {seconds:.2f} s against {pace * levels**2:.0f} s",
+        f"{ratio:.0f} times",
+        target,
+    )
+    report("  candidates lost", str(runs[0]["lost"]), "none")
+    report("  peak memory", f"{max(run['memory'] for run in runs):.0f} MB", "under 1,000")
+
+    exact, checked = system.sundials(1e-12, floor=1e-3), sample[:24]
+    reference = np.array([exact(point) for point in checked])
+    own = swept_jacobians(system, system.declare(), system.sample(128))[: len(checked)]
+    report("  largest error, against SUNDIALS at 1e-12", f"{errors(own, reference).max():.1e}", "at most 1e-6")
+    report("  the loop's own", f"{errors(np.array([loop(point) for point in checked]), reference).max():.1e}")
+    if importlib.util.find_spec("pydiffsol"):
+        try:
+            peer = diffsol_loop(system)
+            error = errors(np.array([peer(point) for point in checked]), reference).max()
+            report(f"  a loop over pydiffsol, error {error:.1e}", f"{pace / seconds_each(peer, sample):.1f} times")
+        except RuntimeError as failure:
+            report(f"  pydiffsol fails: {failure}", "")
+    return ratio
+
+
+def main(levels=LEVELS):
+    ratios = {name: compare(name, LEVELS_OF_THE_BED if "bed" in name else int(levels)) for name in SYSTEMS}
+    mean = np.exp(np.mean(np.log([ratio for name, ratio in ratios.items() if name != EXTRA])))
+    report(f"geometric mean, without the {EXTRA}", f"{mean:.0f} times", "at least 40; goal 100")
+
+
+if __name__ == "__main__":
+    one_run(*sys.argv[1:]) if len(sys.argv) > 2 else main(*sys.argv[1:])
