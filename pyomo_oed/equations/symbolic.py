@@ -16,7 +16,8 @@ Symbolic: TypeAlias = ca.SX | float
 
 def column(entries: Sequence[Symbolic]) -> ca.SX:
     """A dense symbolic column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+    stacked = ca.vcat([ca.SX(0, 1), *entries])
+    return stacked if stacked.is_dense() else ca.densify(stacked)
 
 
 def by_rows(matrix: ca.SX) -> ca.SX:

@@ -21,7 +21,7 @@ _FOR_AUDITS = Tolerance(1e-12, 1e-9, 1e-12, of_sensitivities=False)
 _WORTH_SCOUTS, _SCOUTS = 64, 8
 #: The implicit method's error is mostly far below its estimate. It gets the first of these tolerances at which the
 #: scouts' readings change by less than the share beside it. A long step's error varies more from lane to lane.
-_LOOSER = {3e-5: 3e-7, 1e-5: 3e-7, 4e-6: 8e-7}
+_LOOSER = {3e-5: 2e-7, 1e-5: 2e-7, 4e-6: 7e-7}
 #: The implicit method costs about as much as this many explicit steps, and that many more for each stop.
 _STEPS_OF_A_STIFF_RUN, _STEPS_OF_A_STOP = 500, 3
 #: Each pass can reveal a yet smaller magnitude.

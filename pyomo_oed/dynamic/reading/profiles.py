@@ -107,12 +107,15 @@ class Profiles:
     def held(self, path: Path, point: float) -> Member | float | None:
         """The last known member up to `point`, if there is one."""
         known = self.known(path)
+        if point in known:
+            return known[point]
         return next((known[earlier] for earlier in reversed(known) if earlier <= point), None)
 
     def is_given_throughout(self, path: Path) -> bool:
         """A control may well be free at the last point, where its value holds for no time."""
-        known = list(self.known(path))
-        return known == self._points or (len(known) > 1 and known == self._points[:-1] and path not in self._states)
+        known, missing = self.known(path), len(self._points) - len(self.known(path))
+        but_for_the_last = missing == 1 and self._points[-1] not in known
+        return not missing or (but_for_the_last and len(known) > 1 and path not in self._states)
 
     def are_constant(self, symbols: Mapping[int, ca.SX]) -> bool:
         """Is each profile that has been met so far one value throughout? `symbols` are the declared ones, by id."""

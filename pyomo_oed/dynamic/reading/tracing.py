@@ -5,6 +5,7 @@ On a clone, probe times are added to the set, as discretising would, and the rul
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -105,7 +106,7 @@ class Tracer:
     def spans(self) -> list[Span]:
         """In order. They cover the horizon, but for instants."""
         edges = sorted({*map(float, self.points), *(time for steps in self._steps.values() for time in steps.times)})
-        todo = [(a, b, max(point for point in self.points if point <= a)) for a, b in zip(edges, edges[1:])]
+        todo = [(a, b, self.points[bisect.bisect_right(self.points, a) - 1]) for a, b in zip(edges, edges[1:])]
         found: list[Span] = []
         while todo:
             if len(found) + len(todo) > max(_MOST_SPANS, len(edges)):

@@ -282,7 +282,7 @@ class TrajectoryReader:
 
     def _unknown(self, probe: Probe, found: Slice, leaf: Member, path: Path) -> ca.SX:
         known, is_state = self.profiles.known(path), path in self.states
-        if is_state and set(known) - {self.points[0]}:
+        if is_state and any(point != self.points[0] for point in known):
             raise ModelError(
                 f"The state {label(path)} is fixed at a later time, so this is not an initial-value problem. Unfix it "
                 "there, or discretise the model."
