@@ -155,7 +155,8 @@ class Horizon:
         readings, reached = np.empty((*times.shape, self._observed + self._watched)), np.zeros(times.shape, bool)
         found, memory = _Trajectories(readings, reached, np.abs(states)), Memory(batch.stiff)
         lanes, least = np.arange(count), np.full((count, self._watched), np.inf)
-        steps = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self._stages))
+        steps: float = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self._stages))
+        steps *= max(1.0, _WITH_SENSITIVITIES.implicit / batch.tolerance.implicit) ** 0.25  # by its estimate's order
         short_step = float(times[:, -1].max() - self._starts[0]) / steps
         for number, stage in enumerate(self._stages):
             if not len(lanes := lanes[owners[lanes, -1] >= number]):
