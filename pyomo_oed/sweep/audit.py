@@ -132,8 +132,8 @@ class Audit:
         for i, column in zip(*np.nonzero(stale)):
             parameter, point = model.parameters.names[column], model.inputs.describe(inputs.iloc[[ids[i]]])
             verdicts[ids[i]] = _Verdict(
-                f"the stored sensitivity to {parameter} at {point} is not what the model gives now, so its cache is "
-                "out of date, its answers change from call to call, or it has several solutions there",
+                f"the stored sensitivity to {parameter} at {point} is not what the model gives now: it has several "
+                "solutions there, its answers change from call to call, or, if you use a cache, that is out of date",
                 everything,
             )
         doubtful = ~stale.any(axis=1)

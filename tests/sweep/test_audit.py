@@ -88,7 +88,7 @@ def test_wrong_gradient_of_an_external_function(dynamic):
 def test_cache_that_is_out_of_date(tmp_path):
     oed.DesignProblem(given(slopes), GRID, cache=tmp_path, cache_key="1")
     changed = given(lambda x, p: 3 * slopes(x, p), lambda x, p: 3 * curve(x, p))
-    with pytest.warns(oed.OEDWarning, match="cache is out of date"):
+    with pytest.warns(oed.OEDWarning, match="cache, that is out of date"):
         assert not oed.DesignProblem(changed, GRID, cache=tmp_path, cache_key="1").solve().certified
 
 

@@ -95,13 +95,8 @@ class Tracer:
                 expand_components(self.clone)
         except Exception as error:
             rule = f"The rule of {self._failure[1]}" if self._failure and self._failure[0] is error else "A rule"
-            cause = (
-                str(error)
-                if isinstance(error, OEDError)
-                else f"{type(error).__name__}: {str(error).rstrip('.')}. Write each time-indexed component with a rule "
-                "that works for any time, or discretise the model."
-            )
-            raise ModelError(f"{rule} cannot be run between the points of {self.time.name}. {cause}") from error
+            message = f"{rule} cannot be run between the points of {self.time.name}. {_cause(error)}"
+            raise ModelError(message) from error
 
     def spans(self) -> list[Span]:
         """In order. They cover the horizon, but for instants."""
@@ -174,3 +169,17 @@ class Tracer:
                 internals.store_value(param[index], steps.at(point))
             elif param.ctype is pyo.Param:
                 internals.stored_members(param)[index] = steps.at(point)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OEDError):
+        return str(error)
+    if "is a fixed but not constant value" in str(error):  # Pyomo wants a plain number for the time in a slice.
+        return (
+            "It takes a slice at that time, as in sum(m.c[:, t]). Write sum(m.c[i, t] for i in m.species) instead, or "
+            "discretise the model."
+        )
+    return (
+        f"{type(error).__name__}: {str(error).rstrip('.')}. Write each time-indexed component with a rule that works "
+        "for any time, or discretise the model."
+    )

@@ -320,3 +320,12 @@ def test_equation_may_use_its_own_initial_value(fixed):
         m.x[0].unfix()
         m.start = pyo.Constraint(expr=m.x[0] == 2)
     assert integral(m, t=2) == pytest.approx(8 / np.e)
+
+
+def test_slice_at_the_time_is_refused_with_its_cure():
+    m = one_state(None)
+    m.z = pyo.Var([1, 2], m.t)
+    m.law = pyo.Constraint([1, 2], m.t, rule=lambda m, i, t: m.z[i, t] == i * m.x[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.u * sum(m.z[:, t]))
+    with pytest.raises(oed.ModelError, match=r"ode .* takes a slice"):
+        declare(m)
