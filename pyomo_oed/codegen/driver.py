@@ -11,8 +11,6 @@ from .ir import DOUBLES, LANES, Value
 from .kernel import Kernel, KernelWriter
 from .routine import Call
 
-#: A lane that needs more steps than this between two stops is left to the next method.
-MOST_STEPS = 5000
 #: A lane gives up when its step falls below this share of its time, as it does at a blow-up.
 _SHORTEST_STEP = 1e-15
 #: A step may be this much longer than wanted, if that spares another.
@@ -34,6 +32,9 @@ class Settings(NamedTuple):
 
 class Driver:
     """Writes the kernel. A subclass is a method: it supplies `begin`, `restart` and `attempt`."""
+
+    #: A lane that needs more steps than this between two stops is left to the next method.
+    most_steps = 5000
 
     def __init__(self) -> None:
         self.kernel = kernel = KernelWriter()
@@ -117,7 +118,7 @@ class Driver:
             self.wanted.set_where(active, proposed.at_most(self._longest))
             steps += 1
             self._tally[0] = self._tally[0] + 1
-            hopeless = (steps > MOST_STEPS) | ~accepted & (self.wanted < abs(self.time) * _SHORTEST_STEP)
+            hopeless = (steps > self.most_steps) | ~accepted & (self.wanted < abs(self.time) * _SHORTEST_STEP)
             self.alive.set(self.alive & ~(active & hopeless))
 
     def _read(self, block: Value, stop: Value) -> None:

@@ -20,6 +20,7 @@ from .layout import by_block, by_lane, room_for
 from .pattern import Pattern, pattern_of
 from .program import program_of
 from .radau import STAGES, radau
+from .radau_dae import radau_for_daes
 from .routine import Routine
 from .sparse_lu import WIDTH
 
@@ -127,6 +128,11 @@ class ImplicitSystem:
     forcing: ca.SX
     observed: ca.SX
     watched: ca.SX
+    #: No step may change the sign of a pole, nor of the determinant of a block of algebraic variables,
+    poles: ca.SX
+    blocks: list[list[int]]
+    #: unless it is shorter than this share of its time.
+    instant: float
 
 
 class Implicit(_Method):
@@ -139,6 +145,7 @@ class Implicit(_Method):
             "differentiate": entries,
             "observe": system.observed,
             "watch": system.watched,
+            **({"poles": system.poles} if self._plain < self._count else {}),
         }
         super().__init__(system.time, system.constants, ca.vec(system.unknowns), results)
         shape = self._count, self._count
@@ -148,6 +155,11 @@ class Implicit(_Method):
         self._forcing = np.full(forcing.numel(), entries.numel() - 1, dtype=np.int64)
         self._forcing[forcing.sparsity().find()] = by_rows.nnz() + np.arange(forcing.nnz())
         self._patterns: dict[bytes, Pattern] = {}
+        self._poles, self._instant = system.poles.numel(), system.instant
+        self._sides = self._poles + len(system.blocks)
+        self._side_of = np.full(self._count, self._sides, dtype=np.int64)
+        for side, block in enumerate(system.blocks, start=self._poles):
+            self._side_of[self._plain + np.array(block)] = side
 
     def __call__(self, lanes: Lanes, parameter_sizes: Array, pivots: Ids, with_sensitivities: bool) -> Integrated:
         """`pivots` has the algebraic equation that each algebraic variable is eliminated with."""
@@ -166,4 +178,10 @@ class Implicit(_Method):
         own["forcing"] = self._forcing
         sizes = np.column_stack([np.ones(len(parameter_sizes)), parameter_sizes])[:, :columns]
         calls = {"rates": 3 * STAGES, "differentiate": 1 + STAGES if columns > 1 else 1, "watch": STAGES}
-        return self._integrate(radau(), lanes, calls, own, parameter_sizes=sizes)
+        if self._plain == count:
+            return self._integrate(radau(), lanes, calls, own, parameter_sizes=sizes)
+        own.update(pole_count=self._poles, side_count=self._sides, side_of=self._side_of)
+        own.update(sides=room_for(self._sides + 1), new_sides=room_for(self._sides + 1))
+        own["instant"] = instant = room_for(1)
+        instant[...] = self._instant
+        return self._integrate(radau_for_daes(), lanes, {**calls, "poles": 1}, own, parameter_sizes=sizes)

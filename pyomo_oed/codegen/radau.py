@@ -65,16 +65,12 @@ _FURTHEST_EXTRAPOLATION = 10.0
 #: A step below this share of the wanted one, between two close stops, leaves a polynomial that is all rounding.
 _NEGLIGIBLE_STEP = 1e-7
 #: Shorter steps would overflow the complex pivots.
-_LEAST_STEP = 1e-100
-#: A thousand times the rounding of an algebraic equation's terms.
-_NOISE = 1e-13
-#: By this share may an algebraic variable differ from its prediction.
-_MOST_SURPRISE = 0.02
+LEAST_STEP = 1e-100
 #: The inner stages are less accurate than the ends. A limit counts there only if broken by this many tolerances.
 _STAGE_ERROR = 30
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     """Pointers to the parts of the unknowns, or of one parameter's sensitivities."""
 
     start: Value
@@ -84,7 +80,12 @@ class _Column(NamedTuple):
     past: list[Value]
 
 
-class _Radau(Driver):
+class Radau(Driver):
+    """For differential equations alone. Algebraic ones need the further care of its subclass."""
+
+    #: A steep front takes some for each cell that it passes, and the next method is a hundred times as slow.
+    most_steps = 50_000
+
     def __init__(self) -> None:
         super().__init__()
         kernel = self.kernel
@@ -102,14 +103,14 @@ class _Radau(Driver):
         self.calls.append(self._differentiate)
         self._newton_tolerance = self.tolerance * _NEWTON_SHARE
 
-    def _column(self, number: Value) -> _Column:
+    def _column(self, number: Value) -> Column:
         offset = number * self._count
         stages, past = (
             [a + (offset * STAGES + self._count * i) for i in range(STAGES)] for a in (self._stages, self._past)
         )
-        return _Column(self.states + offset, self.floors + offset, self.peaks + offset, stages, past)
+        return Column(self.states + offset, self.floors + offset, self.peaks + offset, stages, past)
 
-    def _own_column(self) -> _Column:
+    def _own_column(self) -> Column:
         return self._column(self.code.number(0, INTEGER))
 
     def begin(self, block: Value) -> None:
@@ -131,6 +132,8 @@ class _Radau(Driver):
                 slope = code.variable(self._rates[0][i])
                 with code.when(number > 0):
                     slope.set(self._sensitivity_rates(number, i, [column.start])[0])
+                # The root of a state that starts at zero has an infinite slope.
+                slope.set((abs(slope) < math.inf).choose(slope, 0.0))
                 for past, node in zip(column.past, _PAST):
                     past[i] = (i < self._plain).choose(slope * self.wanted * node, 0.0)
 
@@ -150,7 +153,7 @@ class _Radau(Driver):
 
     def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
         code, own = self.code, self._own_column()
-        self._times, self._inverse = [self.time_within(step, node) for node in _NODES], 1 / step.at_least(_LEAST_STEP)
+        self._times, self._inverse = [self.time_within(step, node) for node in _NODES], 1 / step.at_least(LEAST_STEP)
         self._extrapolation = self._extrapolation_factors(step)
         self._solvable, self._error = code.variable(active), code.variable(0.0)
 
@@ -158,18 +161,17 @@ class _Radau(Driver):
         self._differentiate(own.stages[1], self._times[1], self._derivatives[0])
         safe = self._lu.factorise(self._derivatives[0], [self._inverse * value for value in _EIGENVALUES], self._scales)
         self._solvable.set(active & safe)
-        with code.when(self._plain < self._count):
-            self._find_algebraic_floors(own)
+        self._prepare(own)
         self._newton(own, lambda row: [rates[row.equation] for rates in self._rates], partial(self._evaluate, own))
         self._add_error(own)
-        self._keep_to_the_root(own)
 
         with code.when((self._columns > 1) & (self._solvable & self._is_accurate()).any()):
             for stage, time, derivatives in zip(own.stages, self._times, self._derivatives):
                 self._differentiate(stage, time, derivatives)
             for number in code.range(1, self._columns):
-                self._solve_sensitivities(number, own)
+                self._solve_sensitivities(number)
 
+        self._confirm(own, step)
         accepted = self._solvable & self._is_accurate()
         self._watch_stages(own, accepted)
         self._accept(accepted, step)
@@ -184,7 +186,7 @@ class _Radau(Driver):
             factors.append([s * (a + curvature * s * (b + s * c)) for a, b, c in _EXTRAPOLATION.T.tolist()])
         return factors
 
-    def _predict(self, column: _Column) -> None:
+    def _predict(self, column: Column) -> None:
         """The stages from the last step's polynomial; and the scales by which errors count."""
         for i in self.code.range(0, self._count):
             start, past = column.start[i], [values[i] for values in column.past]
@@ -193,50 +195,23 @@ class _Radau(Driver):
             self._scales[i] = scale = abs(start) + column.floors[i]
             self._weights[i] = 1 / scale
 
-    def _evaluate(self, own: _Column) -> None:
+    def _evaluate(self, own: Column) -> None:
         for stage, time, rates in zip(own.stages, self._times, self._rates):
             self.rates(stage, time, rates)
 
-    def _find_algebraic_floors(self, own: _Column) -> None:
-        """An algebraic variable, such as [H⁺], may range over many decades, so its errors count relatively.
+    def _prepare(self, own: Column) -> None:
+        """After the factors are known, and before Newton's method."""
 
-        Its floor is how far rounding in its equation's terms can move it; and at first, how far it must move.
-        """
-        code, share = self.code, _NOISE / self._newton_tolerance
-        with code.when(self._fresh.any()):
-            self.rates(own.stages[-1], self._times[-1], self._rates[0])
+    def _confirm(self, own: Column, step: Value) -> None:
+        """A last chance to find lanes unsolvable. The factors and the derivatives are no longer needed."""
 
-        def side(row: Row) -> Triple:
-            terms = code.variable(0.0)
-            for entry in self._lu.entries(row.equation):
-                terms += abs(self._derivatives[0][entry]) * self._scales[self._lu.entry_unknowns[entry]]
-            residual = self._fresh.choose(abs(self._rates[0][row.equation]), 0.0)
-            return [(row.unknown < self._plain).choose(0.0, terms * share + residual)]
-
-        def use(row: Row, solution: Triple) -> None:
-            with code.when(row.unknown >= self._plain):
-                own.floors[row.unknown] = floor = abs(solution[0]).at_least(_LEAST_STEP).at_most(1 / _LEAST_STEP)
-                self._weights[row.unknown] = 1 / (abs(own.start[row.unknown]) + floor)
-
-        self._lu.solve(side, use)
-
-    def _keep_to_the_root(self, own: _Column) -> None:
-        """An algebraic variable that ends far from its prediction may have jumped to another root."""
-        for i in self.code.range(self._plain, self._count):
-            start, end = own.start[i], own.stages[-1][i]
-            surprise = abs(end - start - weighted_sum(self._extrapolation[-1], [values[i] for values in own.past]))
-            is_close = surprise <= (abs(start) + abs(end)) * _MOST_SURPRISE + own.floors[i]
-            self._solvable.set(self._solvable & (is_close | self._fresh))
-
-    def _solve_sensitivities(self, number: Value, own: _Column) -> None:
+    def _solve_sensitivities(self, number: Value) -> None:
         column = self._column(number)
-        for i in self.code.range(self._plain, self._count):
-            column.floors[i] = (abs(own.start[i]) + own.floors[i]) / self._parameter_sizes[number]
         self._predict(column)
         self._newton(column, lambda row: self._sensitivity_rates(number, row.equation, column.stages), lambda: None)
         self._add_error(column)
 
-    def _newton(self, column: _Column, rates: Callable[[Row], Triple], evaluate: Callable[[], None]) -> None:
+    def _newton(self, column: Column, rates: Callable[[Row], Triple], evaluate: Callable[[], None]) -> None:
         """Corrects the stages. Lanes in which that fails are no longer solvable."""
         code, unsettled = self.code, self.code.variable(self._solvable)
         last, iterations = code.variable(math.nan), code.variable(0.0)
@@ -268,7 +243,7 @@ class _Radau(Driver):
             unsettled.set(unsettled & ~settled & ~failing)
             last.set(norm)
 
-    def _add_error(self, column: _Column) -> None:
+    def _add_error(self, column: Column) -> None:
         """The jump in slope from the last step's polynomial to this one's, filtered so that stiff modes count little.
 
         Fourth powers are summed, so that one unknown among many cannot stray far.
@@ -291,7 +266,7 @@ class _Radau(Driver):
     def _is_accurate(self) -> Value:
         return self._error.sqrt().sqrt() <= self.tolerance
 
-    def _watch_stages(self, own: _Column, accepted: Value) -> None:
+    def _watch_stages(self, own: Column, accepted: Value) -> None:
         """Steps can be long, so the limits are checked inside them too. `current` holds slacks, and then sizes."""
         code, limits = self.code, self.watched >> 1
         for stage, time in zip(own.stages[:-1], self._times):
@@ -325,4 +300,4 @@ class _Radau(Driver):
 
 @once
 def radau() -> Kernel:
-    return _Radau().compiled()
+    return Radau().compiled()

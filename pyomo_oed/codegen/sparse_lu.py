@@ -100,6 +100,10 @@ class SparseLu:
             safe.set(safe & (growth <= size * _MOST_GROWTH))
         return safe
 
+    def inverse_pivot(self, number: Value) -> tuple[Value, Value]:
+        """A row's unknown, and the inverse of its real pivot."""
+        return self._unknowns[number], load(self._pivots, number, 1)[0]
+
     def _scatter(self, row: Row, jacobian: Value, shifts: Triple, scales: Value) -> Value:
         """Puts a row of the matrix into the work space. Returns its size."""
         code, work = self._code, self._work

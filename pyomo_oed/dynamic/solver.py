@@ -13,7 +13,8 @@ from ..equations.symbolic import beyond_error, by_rows, column, confuses_namesak
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..steady.roots import RootFinder
 from ..steady.solver import SteadySolver
-from ..steady.square import broken, sides_of
+from ..steady.square import SquareSystem, broken, sides_of
+from ..steady.structure import nonlinear_unknowns
 from .dae import Dae
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
@@ -127,7 +128,7 @@ class DynamicSolver:
         )
         got = reached.sum(axis=1)[lanes]
         self._judge_path(result, readings, lanes, np.minimum(last, got - 1))
-        failure = "could not be solved: the trajectory blows up or cannot be integrated this far"
+        failure = "could not be solved: before then the trajectory blows up, or needs a root that does not exist"
         result.exclude(last >= got, Status.UNSOLVED, failure)
         for reason, value, bound in zip(self._limit_reasons, fixed.values.T, fixed.bounds.T):
             result.exclude(broken(value + GLOBAL_ERROR * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
@@ -208,7 +209,7 @@ def _fixed_function(dae: Dae, directions: int) -> Batched:
 
 
 def _description(dae: Dae, has_stops: bool) -> bytes:
-    """For the cache. The two marks set apart the models whose numbers a correction has changed."""
+    """For the cache. The marks set apart the models whose numbers a correction has changed."""
     starts, reasons = [segment.start for segment in dae.segments], [limit.reason for limit in dae.limits]
     described = repr((starts, dae.end, dae.sampled, dae.moving, dae.watch_reasons, reasons)).encode()
     described += b"".join(segment.fingerprint() for segment in dae.segments)
@@ -216,4 +217,10 @@ def _description(dae: Dae, has_stops: bool) -> bytes:
         described += b"stops at the zeros of conditions"
     if any(confuses_namesakes(segment.rates) for segment in dae.segments):
         described += b"namesakes kept apart"
+    if any(_has_several_roots(segment.algebraic) for segment in dae.segments):
+        described += b"kept to one root"
     return described
+
+
+def _has_several_roots(system: SquareSystem) -> bool:
+    return bool(nonlinear_unknowns(ca.jacobian(system.residuals, system.unknowns), system.unknowns).any())

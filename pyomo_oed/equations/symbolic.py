@@ -45,12 +45,38 @@ def operations(expression: ca.SX) -> tuple[ca.Function, list[int]]:
     return function, [function.instruction_id(k) for k in range(function.n_instructions())]
 
 
+def nodes_of(expression: ca.SX, kinds: Sequence[int]) -> list[ca.SX]:
+    """The subexpressions whose operation is one of `kinds`."""
+    function, codes = operations(expression)
+    places = [k for k, code in enumerate(codes) if code in kinds]
+    nodes = function.instructions_sx() if places else []
+    return [nodes[k] for k in places]
+
+
 def directional(expression: ca.SX, symbols: ca.SX, seeds: ca.SX) -> ca.SX:
     """∂expression/∂symbols · seeds."""
     if not min(expression.numel(), *seeds.shape):
         return ca.SX(expression.numel(), seeds.shape[1])
-    # The Jacobian is sparse, so an infinite slope in a symbol whose seed is zero does no harm.
+    # The Jacobian is sparse, so an infinite slope in a symbol that has no seed does no harm.
     return ca.mtimes(ca.jacobian(expression, symbols), seeds)
+
+
+def directional_from_zero(expression: ca.SX, symbols: ca.SX, seeds: ca.SX) -> ca.SX:
+    """Like `directional`. Where a root of zero has an infinite slope, it counts for nothing if its seed is zero."""
+    powers = nodes_of(expression, (ca.OP_POW, ca.OP_CONSTPOW))
+    roots = [node for node in powers if node.dep(1).is_constant() and 0 < float(node.dep(1)) < 1]
+    under_roots = depends(column([*roots, *nodes_of(expression, (ca.OP_SQRT,))]), symbols)
+    if not under_roots.any() or not seeds.numel():
+        return directional(expression, symbols, seeds)
+    jacobian, steep = ca.jacobian(expression, symbols), np.flatnonzero(under_roots).tolist()
+    others = np.flatnonzero(~under_roots).tolist()
+    total = ca.mtimes(jacobian[:, others], seeds[others, :])
+    for i in steep:
+        terms = ca.mtimes(jacobian[:, i], seeds[i, :])
+        infinite = (1 - (ca.fabs(jacobian[:, i]) < np.inf)) * ca.SX(jacobian[:, i].sparsity(), 1)
+        idle = ca.project(ca.mtimes(infinite, seeds[i, :] == 0), terms.sparsity())
+        total += ca.if_else(idle, ca.SX(*terms.shape), terms)
+    return total
 
 
 def beyond_error(expression: ca.SX, symbols: ca.SX, seeds: ca.SX, error: float) -> ca.SX:

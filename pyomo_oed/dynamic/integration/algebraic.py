@@ -1,4 +1,4 @@
-"""The algebraic variables at the start of a segment, from which either integrator sets out."""
+"""The algebraic variables for given states: at the start of a segment, and at the readings of IDAS."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from .passage import Leg
 _SAMPLE = 8
 #: An entry that is zero for now counts as this, so that every pivot that could ever serve is possible.
 _VANISHING = 1e-200
+#: From far above a small root, Newton's method only halves its distance.
+_POLISHING_STEPS = 40
 
 
 class AlgebraicStart:
@@ -38,27 +40,40 @@ class AlgebraicStart:
         jacobian = ca.jacobian(plain.residuals, plain.algebraic)
         self._jacobian, self._entries = Batched([plain.algebraic, known], [jacobian]), jacobian.sparsity().get_triplet()
 
-    def _known(self, leg: Leg) -> Array:
-        times = np.full((len(leg.states), 1), leg.start)
-        return np.hstack([leg.states[:, : self._states], times, leg.constants[:, : self._constants]])
+    def _known(self, states: Array, constants: Array, times: Array | float) -> Array:
+        return np.column_stack(
+            [states[:, : self._states], np.broadcast_to(times, len(states)), constants[:, : self._constants]]
+        )
 
     def solve(self, leg: Leg, guess: Array | None) -> Array:
         """With their sensitivities; NaN where there are none."""
-        known, size, count = self._known(leg), self._roots.newton.size, len(leg.states)
-        z, found, _ = self._roots.solve(known, guess)
+        z, found, _ = self._roots.solve(self._known(leg.states, leg.constants, leg.start), guess)
         z[found == NO_ROOT] = np.nan
+        return self._with_sensitivities(z, leg.states, leg.constants, np.full(len(z), leg.start))
+
+    def polished(self, rough: Array, states: Array, constants: Array, times: Array) -> Array:
+        """IDAS controls the error of the states alone. Where Newton's method fails, its values stay."""
+        newton = self._roots.newton
+        z, solved = newton.iterate(rough[:, : newton.size], self._known(states, constants, times), _POLISHING_STEPS)
+        exact = self._with_sensitivities(z, states, constants, times)
+        return np.where((solved & np.isfinite(exact).all(axis=1))[:, None], exact, rough)
+
+    def _with_sensitivities(self, z: Array, states: Array, constants: Array, times: Array) -> Array:
+        count, size = z.shape
         augmented = np.zeros((count, self._width))
         augmented[:, :size] = z
         if self._width > size:
-            residuals = self._residuals(leg.states, augmented, leg.constants, np.full((count, 1), leg.start))[0]
-            forcing = residuals[:, size:].reshape(count, size, -1)
+            residuals = self._residuals(states, augmented, constants, times[:, None])[0]
+            forcing, known = residuals[:, size:].reshape(count, size, -1), self._known(states, constants, times)
             augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(count, -1)
         return augmented
 
     def pivots(self, leg: Leg) -> Ids:
         """The equation for each variable, such that the product of their slopes is largest."""
         size, sample = self._roots.newton.size, leg[np.linspace(0, len(leg.states) - 1, _SAMPLE).astype(int)]
-        slopes = np.abs(self._jacobian(sample.algebraic[:, :size], self._known(sample))[0])
+        slopes = np.abs(
+            self._jacobian(sample.algebraic[:, :size], self._known(sample.states, sample.constants, leg.start))[0]
+        )
         logarithms = np.log(np.nan_to_num(slopes).clip(_VANISHING)).mean(axis=0)
         equations, variables = self._entries
         costs = sparse.csr_matrix((logarithms.max() + 1 - logarithms, (variables, equations)), (size, size))

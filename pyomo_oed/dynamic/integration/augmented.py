@@ -6,8 +6,9 @@ from functools import cached_property
 
 import casadi as ca
 
-from ...equations.symbolic import beyond_error, by_rows, column, directional, without_repeats
+from ...equations.symbolic import beyond_error, by_rows, column, directional, directional_from_zero, without_repeats
 from .families import Family
+from .sides import Sides
 
 #: The relative error to expect of an integrated quantity.
 GLOBAL_ERROR = 1e-7
@@ -36,7 +37,7 @@ class Augmented:
         self.watched = column([plain.watched - plain.bounds, -ca.fabs(plain.watched) - ca.fabs(plain.bounds)])
 
     def _with_sensitivities(self, expression: ca.SX) -> ca.SX:
-        return column([expression, by_rows(directional(expression, self._symbols, self._seeds))])
+        return column([expression, by_rows(directional_from_zero(expression, self._symbols, self._seeds))])
 
     @cached_property
     def rates(self) -> ca.SX:
@@ -45,6 +46,10 @@ class Augmented:
     @cached_property
     def residuals(self) -> ca.SX:
         return self._with_sensitivities(self.plain.residuals)
+
+    @cached_property
+    def sides(self) -> Sides:
+        return Sides(self.plain)
 
     def forcing(self, expression: ca.SX) -> ca.SX:
         """Its slopes in the parameters, at fixed unknowns."""

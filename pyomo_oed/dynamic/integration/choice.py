@@ -81,7 +81,7 @@ def _implicit(native: NativeIntegrator, start: AlgebraicStart | None, leg: Leg) 
 
 def _sundials(built: _Built, leg: Leg) -> Passage:
     with BUILDING:
-        built.sundials = built.sundials or SundialsIntegrator(built.system)
+        built.sundials = built.sundials or SundialsIntegrator(built.system, built.start)
     return built.sundials(leg)
 
 

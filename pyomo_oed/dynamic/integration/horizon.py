@@ -89,7 +89,9 @@ class Horizon:
         self.lanes += count if tolerance.of_sensitivities else 0
         floors = self._floors(batch)
         if count < _WORTH_SCOUTS or not self.compiled:
-            return self._repeated(batch, floors)
+            found = self._repeated(batch, floors)
+            self._is_stiff |= bool(batch.stiff.all())
+            return found
         scouts = batch.part(np.linspace(0, count - 1, _SCOUTS).astype(int))
         learnt = self._floors(scouts)
         careful = self._repeated(scouts, learnt)

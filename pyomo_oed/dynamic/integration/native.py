@@ -13,6 +13,7 @@ from ...equations.symbolic import column
 from ..switching.switches import has_kinks
 from .augmented import Augmented
 from .passage import Leg, Passage
+from .sides import INSTANT
 
 if TYPE_CHECKING:
     from ...codegen.methods import Explicit, Implicit, Lanes
@@ -98,6 +99,9 @@ def _implicit(system: Augmented) -> Implicit:
             system.forcing(equations),
             system.observed,
             system.watched,
+            system.sides.poles,
+            system.sides.blocks,
+            INSTANT,
         )
     )
 

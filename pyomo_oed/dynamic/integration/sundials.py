@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from ...arrays import Array
 from ...equations.batched import BUILDING, Batched
 from ...interrupt import checkpoint
+from .algebraic import AlgebraicStart
 from .augmented import Augmented
 from .passage import Leg, Passage
+from .sides import INSTANT
 
 #: Limits are checked at this many times across a segment, besides the stops.
 _CHECKS = 64
@@ -22,10 +25,25 @@ _MOST_STEPS = 20_000
 _LONGEST_STEP_IF_TIMED = 0.005
 #: Each set of times needs an integrator of its own, and in a Box those seldom come again.
 _MOST_KEPT = 16
+#: Between two stops, on the way past points where roots nearly meet. A piece that changes sides shrinks by that factor.
+_MOST_PIECES, _SHORTER = 1000, 4
+#: So does one that fails, but only this often, since the cause may be a blow-up.
+_MOST_FAILURES = 12
+#: As a last resort, the sensitivities of algebraic variables get an absolute tolerance this much larger.
+_NOISY_SENSITIVITIES = 1e4
+
+
+class _Path(NamedTuple):
+    """One lane. Each array has a row for each time."""
+
+    times: Array
+    states: Array
+    algebraic: Array
 
 
 class SundialsIntegrator:
-    def __init__(self, system: Augmented) -> None:
+    def __init__(self, system: Augmented, roots: AlgebraicStart | None) -> None:
+        self._roots, self._sides = roots, system.sides
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._algebraic, self._watching = system.plain.algebraic.numel(), system.watched.numel() > 0
@@ -72,7 +90,7 @@ class SundialsIntegrator:
             checkpoint()
             checks = np.linspace(leg.start, stops[-1], _CHECKS + 1) if self._watching else np.zeros(0)
             times = np.unique([leg.start, *stops, *checks])
-            x, z = self._lane(leg, lane, times)
+            _, x, z = self._lane(leg, lane, times)
             observed, watched = self._read(x, z, np.tile(constants, (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops)
             result.reached[lane] = reached = rows < len(x)
@@ -81,26 +99,74 @@ class SundialsIntegrator:
             result.peaks[lane] = np.abs(x).max(axis=0)
         return result
 
-    def _lane(self, leg: Leg, lane: int, times: Array) -> tuple[Array, Array]:
-        """States and algebraic variables at `times`, as far as they are reached."""
-        x, z, constants, floors = leg.states[lane], leg.algebraic[lane], leg.constants[lane], leg.floors[lane]
-        tolerance = leg.tolerance.sundials
-        whole = None if leg.has_switches or len(times) < 3 else self._run(x, z, constants, floors, times, tolerance)
-        if whole is not None:
-            return np.vstack([x, whole[0]]), np.vstack([z[None], whole[1]])
+    def _lane(self, leg: Leg, lane: int, times: Array) -> _Path:
+        """At `times`, as far as they are reached."""
+        found = [_Path(times[:1], leg.states[lane : lane + 1], leg.algebraic[lane : lane + 1])]
+        whole = None if leg.has_switches or len(times) < 3 else self._onward(leg, lane, found[0], times[1:])
+        if whole is not None and not self._changes_sides(leg, lane, found[0], whole):
+            return _joined(found[0], whole)
         # A failure loses all that the call has found, so go again from one time to the next.
-        found = [(x[None], z[None])]
-        for i in range(len(times) - 1):
-            part = self._run(found[-1][0][-1], found[-1][1][-1], constants, floors, times[i : i + 2], tolerance)
-            if part is None:
+        for time in times[1:].tolist():
+            if (part := self._on_one_root(leg, lane, found[-1], time)) is None:
                 break
             found.append(part)
-        return np.vstack([part[0] for part in found]), np.vstack([part[1] for part in found])
+        return _joined(*found)
+
+    def _on_one_root(self, leg: Leg, lane: int, here: _Path, end: float) -> _Path | None:
+        """To `end`, in pieces so short that none changes sides."""
+        length = end - float(here.times[-1])
+        instant, failures = INSTANT * max(abs(end), length), 0
+        for _ in range(_MOST_PIECES):
+            target = here.times[-1] + length
+            piece = self._onward(leg, lane, here, np.array([end if target > end - instant else target]))
+            if piece is None:
+                if (failures := failures + 1) > (_MOST_FAILURES if self._sides.blocks else 0):
+                    break
+                length /= _SHORTER
+            elif length > instant and self._changes_sides(leg, lane, here, piece):
+                length /= _SHORTER
+            elif piece.times[-1] == end:
+                return piece
+            else:
+                here, length = piece, 2 * length
+        return None
+
+    def _changes_sides(self, leg: Leg, lane: int, first: _Path, then: _Path) -> bool:
+        if not self._sides.blocks:
+            return False
+        times, states, algebraic = _joined(first, then)
+        signs = self._sides(states, algebraic, np.tile(leg.constants[lane], (len(times), 1)), times)
+        return bool((signs[1:] * signs[:-1] < 0).any())
+
+    def _sizes(self, z: Array) -> list[Array]:
+        """Those to try in turn, which scale the absolute tolerances of the algebraic variables.
+
+        A small root, such as [H⁺], needs its own size. But rounding may forbid that, above all in sensitivities.
+        """
+        usual = np.maximum(np.abs(z), 1.0)
+        if not self._sides.blocks:
+            return [usual]
+        fine, coarse = usual.copy(), usual.copy()
+        nonlinear = np.flatnonzero(self._sides.nonlinear & (z[: self._algebraic] != 0))
+        fine[nonlinear] = np.abs(z[nonlinear])
+        coarse[self._algebraic :] *= _NOISY_SENSITIVITIES
+        return [fine, *(sizes for sizes in (usual, coarse) if not np.array_equal(sizes, fine))]
+
+    def _onward(self, leg: Leg, lane: int, here: _Path, times: Array) -> _Path | None:
+        x, z, constants, floors = here.states[-1], here.algebraic[-1], leg.constants[lane], leg.floors[lane]
+        grid = np.append(here.times[-1], times)
+        for sizes in self._sizes(z):
+            if (found := self._run(x, z, constants, floors, sizes, grid, leg.tolerance.sundials)) is not None:
+                states, algebraic = found
+                if self._roots is not None:
+                    algebraic = self._roots.polished(algebraic, states, np.tile(constants, (len(times), 1)), times)
+                return _Path(times, states, algebraic)
+        return None
 
     def _run(
-        self, x: Array, z: Array, constants: Array, floors: Array, times: Array, tolerance: float
+        self, x: Array, z: Array, constants: Array, floors: Array, sizes: Array, times: Array, tolerance: float
     ) -> tuple[Array, Array] | None:
-        span, sizes = times[-1] - times[0], np.maximum(np.abs(z), 1.0)
+        span = times[-1] - times[0]
         arguments = {
             "x0": np.append(x / floors, 0),
             "z0": z / sizes,
@@ -123,3 +189,7 @@ class SundialsIntegrator:
         return (
             (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes) if np.isfinite(states).all() else None
         )
+
+
+def _joined(*paths: _Path) -> _Path:
+    return _Path(*map(np.concatenate, zip(*paths)))

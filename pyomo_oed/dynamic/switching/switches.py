@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...equations.batched import Batched
-from ...equations.symbolic import column, depends, operations, which_depend
+from ...equations.symbolic import column, depends, nodes_of, operations, which_depend
 from ...equations.translate import Jump
 from ...errors import ModelError
 from .zeros import Switch
@@ -20,13 +20,6 @@ _KINKS = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX)
 _SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
 #: With more, the function oscillates, which keeps the steps short by itself.
 _MOST_HUMPS = 100
-
-
-def _nodes(expression: ca.SX, kinds: Sequence[int]) -> list[ca.SX]:
-    function, codes = operations(expression)
-    places = [k for k, code in enumerate(codes) if code in kinds]
-    nodes = function.instructions_sx() if places else []
-    return [nodes[k] for k in places]
 
 
 def _argument(node: ca.SX) -> ca.SX:
@@ -49,7 +42,7 @@ class Stops:
         """Only switches that depend on nothing but the time and the `constants` can be foreseen."""
         self._start, self._end = start, end
         timed = end > start and ca.depends_on(expression, time)
-        nodes = _nodes(expression, (*_COMPARISONS, *_ROUNDINGS, *_KINKS, *_SMOOTH)) if timed else []
+        nodes = nodes_of(expression, (*_COMPARISONS, *_ROUNDINGS, *_KINKS, *_SMOOTH)) if timed else []
         arguments = column([_argument(node) for node in nodes])
         known = {symbol.element_hash() for symbol in ca.symvar(ca.vertcat(time, constants))}
         others = column([symbol for symbol in ca.symvar(arguments) if symbol.element_hash() not in known])
@@ -95,7 +88,7 @@ def _only_zero(node: ca.SX, time: ca.SX) -> ca.SX | None:
     slope = ca.jacobian(argument, time)
     if node.op() in _ROUNDINGS or not slope.nnz() or ca.depends_on(slope, time):
         return None
-    if which_depend(column(_nodes(argument, (*_COMPARISONS, *_ROUNDINGS))), time).any():  # A sawtooth.
+    if which_depend(column(nodes_of(argument, (*_COMPARISONS, *_ROUNDINGS))), time).any():  # A sawtooth.
         return None
     return -ca.substitute(argument, time, ca.SX(0)) / slope
 
@@ -155,7 +148,7 @@ def jump_surfaces(equations: ca.SX, moving: ca.SX) -> list[ca.SX]:
 
     Exact sensitivities hold for a trajectory only as long as none of them changes sign.
     """
-    nodes = _nodes(equations, (*_COMPARISONS, *_KINKS, ca.OP_ATAN, ca.OP_TANH))
+    nodes = nodes_of(equations, (*_COMPARISONS, *_KINKS, ca.OP_ATAN, ca.OP_TANH))
     distances = [d for node in nodes if (d := _pole(node) if node.op() in _SMOOTH else _argument(node)) is not None]
     distances = [d for d, moves in zip(distances, which_depend(column(distances), moving)) if moves]
     if not distances:
@@ -191,5 +184,5 @@ def _jumps_across(function: Batched, distance: ca.SX, symbols: ca.SX) -> bool:
 
 def has_kinks(equations: ca.SX, unknowns: ca.SX) -> bool:
     """Do they switch at times that only the trajectory shows?"""
-    arguments = [_argument(node) for node in _nodes(equations, (*_COMPARISONS, *_ROUNDINGS, *_KINKS))]
+    arguments = [_argument(node) for node in nodes_of(equations, (*_COMPARISONS, *_ROUNDINGS, *_KINKS))]
     return bool(which_depend(column(arguments), unknowns).any())

@@ -1,0 +1,98 @@
+"""What Radau's method needs besides for algebraic variables: their tolerances, and that they keep to their root."""
+
+from __future__ import annotations
+
+from .ir import Value, weighted_sum
+from .jit import once
+from .kernel import Kernel
+from .radau import LEAST_STEP, Column, Radau
+from .routine import Call
+from .sparse_lu import Row, Triple
+
+#: A thousand times the rounding of an algebraic equation's terms.
+_NOISE = 1e-13
+#: By this share may an algebraic variable differ from its prediction.
+_MOST_SURPRISE = 0.02
+
+
+class _RadauForDaes(Radau):
+    """A side is a number whose sign tells roots apart: first the poles, and then each block's determinant."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        kernel = self.kernel
+        self._pole_count, self._side_count = kernel.integers("pole_count", "side_count")
+        self._sides, self._new_sides, self._instant = kernel.vectors("sides", "new_sides", "instant")
+        #: For each unknown, the side that its pivot is a factor of; or one past the last.
+        (self._side_of,) = kernel.tables("side_of")
+        self._poles = Call(kernel, "poles")
+        self.calls.append(self._poles)
+
+    def restart(self, time: Value) -> None:
+        super().restart(time)
+        with self.code.when(self._side_count > 0):
+            self._find_sides(self.states, time, self._sides)
+
+    def _prepare(self, own: Column) -> None:
+        """An algebraic variable, such as [H⁺], may range over many decades, so its errors count relatively.
+
+        Its floor is how far rounding in its equation's terms can move it; and at first, how far it must move.
+        """
+        code, share = self.code, _NOISE / self._newton_tolerance
+        with code.when(self._fresh.any()):
+            self.rates(own.stages[-1], self._times[-1], self._rates[0])
+
+        def side(row: Row) -> Triple:
+            terms = code.variable(0.0)
+            for entry in self._lu.entries(row.equation):
+                terms += abs(self._derivatives[0][entry]) * self._scales[self._lu.entry_unknowns[entry]]
+            residual = self._fresh.choose(abs(self._rates[0][row.equation]), 0.0)
+            return [(row.unknown < self._plain).choose(0.0, terms * share + residual)]
+
+        def use(row: Row, solution: Triple) -> None:
+            with code.when(row.unknown >= self._plain):
+                own.floors[row.unknown] = floor = abs(solution[0]).at_least(LEAST_STEP).at_most(1 / LEAST_STEP)
+                self._weights[row.unknown] = 1 / (abs(own.start[row.unknown]) + floor)
+
+        self._lu.solve(side, use)
+
+    def _solve_sensitivities(self, number: Value) -> None:
+        own, column = self._own_column(), self._column(number)
+        for i in self.code.range(self._plain, self._count):
+            column.floors[i] = (abs(own.start[i]) + own.floors[i]) / self._parameter_sizes[number]
+        super()._solve_sensitivities(number)
+
+    def _confirm(self, own: Column, step: Value) -> None:
+        """An algebraic variable that ends far from its prediction, or on another side, has jumped to another root."""
+        code = self.code
+        for i in code.range(self._plain, self._count):
+            start, end = own.start[i], own.stages[-1][i]
+            surprise = abs(end - start - weighted_sum(self._extrapolation[-1], [values[i] for values in own.past]))
+            is_close = surprise <= (abs(start) + abs(end)) * _MOST_SURPRISE + own.floors[i]
+            self._solvable.set(self._solvable & (is_close | self._fresh))
+        with code.when((self._side_count > 0) & (self._solvable & self._is_accurate()).any()):
+            self._find_sides(own.stages[-1], self._times[-1], self._new_sides)
+            may_cross = step <= abs(self.time) * self._instant[0]
+            for i in code.range(0, self._side_count):
+                self._solvable.set(self._solvable & (may_cross | ~(self._sides[i] * self._new_sides[i] < 0)))
+            accepted = self._solvable & self._is_accurate()
+            for i in code.range(0, self._side_count):
+                self._sides[i] = accepted.choose(self._new_sides[i], self._sides[i])
+
+    def _find_sides(self, unknowns: Value, time: Value, sides: Value) -> None:
+        """For a step of no length, the algebraic variables' pivots are those of their own equations alone."""
+        code = self.code
+        self._poles(unknowns, time, sides)
+        self._differentiate(unknowns, time, self._derivatives[0])
+        self._lu.factorise(self._derivatives[0], [code.number(1 / LEAST_STEP)] * 3, self._scales)
+        for i in code.range(self._pole_count, self._side_count):
+            sides[i] = 1.0
+        for number in code.range(0, self._count):
+            unknown, inverse = self._lu.inverse_pivot(number)
+            i = self._side_of[unknown]
+            sides[i] = (inverse < 0).choose(-sides[i], sides[i])
+
+
+@once
+def radau_for_daes() -> Kernel:
+    return _RadauForDaes().compiled()
