@@ -127,7 +127,7 @@ class DynamicSolver:
             schedule.slots * (self._moving >= 0).any(), schedule.sample_slots.max(axis=1, initial=0)[lanes]
         )
         got = reached.sum(axis=1)[lanes]
-        self._judge_path(result, readings, lanes, np.minimum(last, got - 1))
+        self._judge_path(result, readings, lanes, last)
         failure = "could not be solved: before then the trajectory blows up, or needs a root that does not exist"
         result.exclude(last >= got, Status.UNSOLVED, failure)
         for reason, value, bound in zip(self._limit_reasons, fixed.values.T, fixed.bounds.T):

@@ -482,3 +482,22 @@ def test_ratio_of_equal_terms_leaves_its_factor_alone(integrator):
     m.second = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == -2 * m.k * (m.y[t] * ratio(m.x[t])))
     model = declare(m, outputs=[m.x, m.y])
     np.testing.assert_allclose(model.jacobian({"t": 2}).to_numpy().ravel(), [-4 / np.e, -20 / np.e**2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("points", [(0, 10), (0, 0.5, 3, 10)])
+@pytest.mark.parametrize(
+    ("rate", "bounds", "lasts"),
+    [
+        (lambda x: x**2, (None, 10), 0.8),  # x = 2 / (1 − t)
+        (lambda x: -pyo.sqrt(x) - 1e-3, (0.1, None), 4.38),
+    ],
+    ids=["runaway", "running dry"],
+)
+def test_bound_that_is_broken_before_a_failure_keeps_the_certificate(integrator, rate, bounds, lasts, points):
+    m = one_state(None, points, bounds=bounds)
+    m.marker = pyo.Param(m.t, initialize={t: 1 + 1e-9 * t for t in points})
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.k * m.u * m.marker[t] * rate(m.x[t]))
+    times = np.array([0.2, 0.7, 2, 4, 8])
+    result = oed.DesignProblem(declare(m), oed.Grid({"u": [1.0], "t": times})).solve()
+    assert result.certified and result.excluded.t.tolist() == times[times > lasts].tolist()
+    assert result.excluded.reason.str.contains("bound").all()

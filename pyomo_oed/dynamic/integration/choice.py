@@ -44,7 +44,7 @@ class _Built:
     def __init__(self, system: Augmented) -> None:
         self.system, self.native = system, NativeIntegrator.of(system)
         self.start = AlgebraicStart(system) if system.family.names else None
-        self.width = system.observed.numel() + system.watched.numel()
+        self.observed, self.watched = system.observed.numel(), system.watched.numel()
         self.sundials: SundialsIntegrator | None = None
 
 
@@ -63,7 +63,7 @@ class Integrators:
         names = self._family.names
         if built.start is not None:
             leg = replace(leg, algebraic=built.start.solve(leg, memory.guess(names, lanes)))
-        tries = _Tries(leg, len(names), built.width)
+        tries = _Tries(leg, len(names), built.observed, built.watched)
         if generated and built.native is not None:
             if built.start is None:
                 tries.by(built.native.explicit, ~memory.stiff[lanes])
@@ -88,8 +88,9 @@ def _sundials(built: _Built, leg: Leg) -> Passage:
 class _Tries:
     """Lanes that one method leaves open go to the next together. Whichever gets furthest stands, as at a blow-up."""
 
-    def __init__(self, leg: Leg, algebraic: int, width: int) -> None:
-        self._leg, self._not_begun = leg, partial(Passage.not_begun, leg, algebraic, width)
+    def __init__(self, leg: Leg, algebraic: int, observed: int, watched: int) -> None:
+        self._leg, self._observed = leg, observed
+        self._not_begun = partial(Passage.not_begun, leg, algebraic, observed + watched)
         self._passage: Passage | None = None
         self.open: Mask = np.asarray(np.isfinite(leg.algebraic).all(axis=1) & np.isfinite(leg.states).all(axis=1))
 
@@ -101,7 +102,7 @@ class _Tries:
             if self._passage is None and len(lanes) == len(self.open):
                 self._passage = found
             else:
-                self.passage().adopt_further(lanes, found)
+                self.passage().adopt_further(lanes, found, self._observed)
             self.open[lanes] = ~found.reached[:, -1]
         return lanes
 

@@ -68,18 +68,20 @@ class Horizon:
     def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> tuple[Array, Mask]:
         """Readings (lanes, times, ·) at `times`, which are sorted in each lane; and which were reached.
 
-        The others are NaN. With `differencing`, the values have more digits, but their sensitivities are unusable.
+        The others are NaN, but for the minima of the watched, which hold as far as the lane got. With `differencing`,
+        the values have more digits, but their sensitivities are unusable.
         """
         tolerance = _FOR_DIFFERENCES if not self._parameters else _FOR_AUDITS if differencing else _WITH_SENSITIVITIES
         started = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
         if started.all():
             readings, reached = self._controlled(states, constants, times, tolerance)
         else:
-            readings, reached = np.empty((*times.shape, self._observed + self._watched)), np.zeros(times.shape, bool)
+            readings = np.full((*times.shape, self._observed + self._watched), np.nan)
+            reached = np.zeros(times.shape, bool)
             if started.any():
                 found = self._controlled(states[started], constants[started], times[started], tolerance)
                 readings[started], reached[started] = found
-        readings[~reached] = np.nan
+        readings[~reached, : self._observed] = np.nan
         return readings, reached
 
     def _controlled(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> tuple[Array, Mask]:
@@ -180,10 +182,12 @@ class Horizon:
             passage = stage.integrators.integrate(leg, lanes, memory, stage.generated)
             minima = passage.readings[:, :, self._observed :]
             if number:
-                np.minimum(minima, least[lanes, None], out=minima)
+                np.fmin(minima, least[lanes, None], out=minima)
             _enter(found, passage, lanes, wanted, order)
             states[lanes], least[lanes] = passage.states, minima[:, -1]
             lanes = lanes[passage.reached[:, -1]]
+        failed, times_missed = np.nonzero(~reached)
+        readings[failed, times_missed, self._observed :] = least[failed]
         self.slow_lanes += memory.fallbacks if batch.tolerance.of_sensitivities else 0
         return found
 

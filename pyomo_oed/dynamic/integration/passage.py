@@ -54,7 +54,8 @@ class Passage:
     states: Array
     #: Without their sensitivities.
     algebraic: Array
-    #: (lanes, stops, observed and then the minima of the watched)
+    #: (lanes, stops, observed and then the minima of the watched). At a last stop that was not reached, the minima
+    #: hold as far as the lane got.
     readings: Array
     #: The largest magnitude that each state has had.
     peaks: Array
@@ -66,8 +67,11 @@ class Passage:
         readings, reached = np.full((*leg.stops.shape, width), np.nan), np.zeros(leg.stops.shape, bool)
         return Passage(leg.states.copy(), leg.algebraic[:, :algebraic].copy(), readings, np.abs(leg.states), reached)
 
-    def adopt_further(self, lanes: Ids, other: Passage) -> None:
-        """Takes `other`, a further try at `lanes`, where it got at least as far."""
+    def adopt_further(self, lanes: Ids, other: Passage, observed: int) -> None:
+        """Takes `other`, a further try at `lanes`, where it got at least as far. Where both fail, all minima count."""
+        least = np.fmin(self.readings[lanes, -1, observed:], other.readings[:, -1, observed:])
         better = other.reached.sum(axis=1) >= self.reached[lanes].sum(axis=1)
         for name, own in vars(self).items():
             own[lanes[better]] = vars(other)[name][better]
+        failed = ~self.reached[lanes, -1]
+        self.readings[lanes[failed], -1, observed:] = least[failed]

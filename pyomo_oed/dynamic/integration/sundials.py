@@ -95,6 +95,7 @@ class SundialsIntegrator:
             rows = np.searchsorted(times, stops)
             result.reached[lane] = reached = rows < len(x)
             result.readings[lane, reached] = np.hstack([observed, np.minimum.accumulate(watched)])[rows[reached]]
+            result.readings[lane, ~reached, observed.shape[1] :] = watched.min(axis=0)
             result.states[lane], result.algebraic[lane] = x[-1], z[-1, : self._algebraic]
             result.peaks[lane] = np.abs(x).max(axis=0)
         return result
