@@ -22,6 +22,10 @@ _WORTH_SCOUTS, _SCOUTS = 64, 8
 #: The implicit method's error is mostly far below its estimate. It gets the first of these tolerances at which the
 #: scouts' readings change by less than the share beside it. A long step's error varies more from lane to lane.
 _LOOSER = {3e-5: 2e-7, 1e-5: 2e-7, 4e-6: 7e-7}
+#: Where none will do, errors pile up, as in an oscillation. It is then tightened in proportion, by at most this.
+_MOST_TIGHTER = 30
+#: A reading that changes by this share is a zero with its rounding, which no tolerance would settle.
+_ALL_ROUNDING = 1e-3
 #: The implicit method costs about as much as this many explicit steps, and that many more for each stop.
 _STEPS_OF_A_STIFF_RUN, _STEPS_OF_A_STOP = 500, 3
 #: Each pass can reveal a yet smaller magnitude.
@@ -100,7 +104,7 @@ class Horizon:
         batch.stiff[:] = scouts.stiff.all()
         self._is_stiff |= bool(scouts.stiff.all())
         if tolerance == _WITH_SENSITIVITIES and scouts.stiff.all():
-            batch = batch._replace(tolerance=self._loosest(scouts, learnt, *careful))
+            batch = batch._replace(tolerance=self._sufficient(scouts, learnt, *careful))
         is_lowered = floors.lower_like(learnt)
         readings, reached = self._repeated(batch, floors)
         is_adapted = is_lowered or batch.tolerance != tolerance
@@ -109,7 +113,7 @@ class Horizon:
             readings[failed], reached[failed] = self._repeated(again, self._floors(again))
         return readings, reached
 
-    def _loosest(self, scouts: _Batch, floors: Floors, careful: Array, reached: Mask) -> Tolerance:
+    def _sufficient(self, scouts: _Batch, floors: Floors, careful: Array, reached: Mask) -> Tolerance:
         """`careful` are the scouts' readings at their own tolerance."""
         if not reached.all():
             return scouts.tolerance
@@ -120,9 +124,12 @@ class Horizon:
         for implicit, share in _LOOSER.items():
             tolerance = scouts.tolerance._replace(implicit=implicit)
             trial = self._across(scouts._replace(tolerance=tolerance), floors.values)
-            if trial.reached.all() and (np.abs(trial.readings - careful)[:, :, :compared] <= share * sizes).all():
+            changes = np.abs(trial.readings - careful)[:, :, :compared]
+            if trial.reached.all() and (changes <= share * sizes).all():
                 return tolerance
-        return scouts.tolerance
+        shares = changes / sizes.max(axis=1, keepdims=True)
+        excess = shares[shares < _ALL_ROUNDING].max(initial=share) / share if trial.reached.all() else 1.0
+        return scouts.tolerance._replace(implicit=scouts.tolerance.implicit / min(float(excess), _MOST_TIGHTER))
 
     def _floors(self, batch: _Batch) -> Floors:
         thetas = batch.constants[:, self._constants - self._parameters : self._constants]
