@@ -1,6 +1,9 @@
-"""From a Pyomo model to its first Jacobian, beside the time that Pyomo takes to build the model."""
+"""From a Pyomo model to its first Jacobian, cold, beside the time that Pyomo takes to build the model."""
 
-from common import report, timed  # isort: split
+import json
+import sys
+
+from common import in_new_process, report, timed  # isort: split
 
 import numpy as np
 import pyomo.environ as pyo
@@ -42,14 +45,24 @@ def first_jacobian(m, output):
     return model.jacobian({"u": 0.5, "t": 50})
 
 
-if __name__ == "__main__":
-    for what, build, count in (("30 states, {} time points", cascade, 50), ("one state, {} steps", fed_tank, 70)):
-        seconds = []
-        for size in (count, 10 * count):
-            parts, building = timed(build, size)
-            seconds.append(timed(first_jacobian, *parts)[1])
+MODELS = {"30 states, {} time points": (cascade, 50), "one state, {} steps": (fed_tank, 70)}
+
+
+def one_run(what, size):
+    parts, building = timed(MODELS[what][0], int(size))
+    print(json.dumps([timed(first_jacobian, *parts)[1], building]))
+
+
+def main():
+    for what, (_, count) in MODELS.items():
+        sizes = count, 10 * count
+        medians = np.median([[in_new_process(__file__, what, size) for size in sizes] for _ in range(3)], axis=0)
+        for size, (seconds, building) in zip(sizes, medians):
             report(
-                f"{what.format(size)}: {seconds[-1]:.2f} s; building {building:.3f} s",
-                f"{seconds[-1] / building:.0f} times",
+                f"{what.format(size)}: {seconds:.2f} s; building {building:.3f} s", f"{seconds / building:.0f} times"
             )
-        report("  ten times as many cost", f"{seconds[1] / seconds[0]:.1f} times", "at most 10")
+        report("  ten times as many cost", f"{medians[1, 0] / medians[0, 0]:.1f} times", "at most 10")
+
+
+if __name__ == "__main__":
+    one_run(*sys.argv[1:]) if sys.argv[1:] else main()

@@ -223,4 +223,5 @@ def _description(dae: Dae, has_stops: bool) -> bytes:
 
 
 def _has_several_roots(system: SquareSystem) -> bool:
-    return bool(nonlinear_unknowns(ca.jacobian(system.residuals, system.unknowns), system.unknowns).any())
+    z = system.unknowns
+    return z.numel() > 0 and bool(nonlinear_unknowns(ca.jacobian(system.residuals, z), z).any())
