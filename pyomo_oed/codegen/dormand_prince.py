@@ -20,13 +20,13 @@ _A = (
 )
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
 _ERROR = (-71 / 57600, 0, 71 / 16695, -71 / 1920, 17253 / 339200, -22 / 525, 1 / 40)
-#: The slopes of the seven stages, and two trial states.
-WORK_PER_UNKNOWN = len(_ERROR) + 2
+#: The slopes of six stages, and two trial states.
+WORK_PER_UNKNOWN = len(_A) + 2
 
 #: Accuracy alone keeps h|λ| near 0.2. Above this, a mode that has died out is what holds the step back.
 _STIFF = 0.8
 #: At a tight tolerance that happens sooner: once the mode is this many times faster than the solution.
-_STIFF_RATIO = 15
+_STIFF_RATIO = 17
 #: A lane gives up after this many such steps that are also short. Any other step shrinks the count by that factor.
 _STIFF_STEPS, _FORGETTING = 8, 0.9
 #: Bounds on the factor of the step.
@@ -37,7 +37,9 @@ class _DormandPrince(Driver):
     def __init__(self) -> None:
         super().__init__()
         (self._plain,), (work,) = self.kernel.integers("plain"), self.kernel.vectors("work")
-        *self._slopes, self._sixth, self._trial = (work + self.size * i for i in range(WORK_PER_UNKNOWN))
+        *slopes, self._trial, self._sixth = (work + self.size * i for i in range(WORK_PER_UNKNOWN))
+        # The second slope is spent by the time of the seventh. The fewer arrays, the more stays in the fastest cache.
+        self._slopes = [*slopes, slopes[1]]
 
     def begin(self, block: Value) -> None:
         self._last_error, self._stiff_steps = self.code.variable(1.0), self.code.variable(0.0)
@@ -48,10 +50,13 @@ class _DormandPrince(Driver):
     def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
         code = self.code
         for stage, (row, node) in enumerate(zip(_A, _NODES), start=1):
-            trial = self._sixth if stage == len(_A) - 1 else self._trial
+            if stage == len(_A):
+                for i in code.range(0, self._plain):
+                    self._sixth[i] = self._trial[i]
+            terms = [(step * factor, slope) for factor, slope in zip(row, self._slopes) if factor]
             for i in code.range(0, self.size):
-                trial[i] = self.states[i] + step * self._combination(row, i)
-            self.rates(trial, self.time_within(step, node), self._slopes[stage])
+                self._trial[i] = sum((factor * slope[i] for factor, slope in terms), self.states[i])
+            self.rates(self._trial, self.time_within(step, node), self._slopes[stage])
         error = self._squared_error(step)
         accepted = active & (error <= 1)
         for i in code.range(0, self.size):
@@ -84,7 +89,7 @@ class _DormandPrince(Driver):
                 changes = (
                     slope - self._slopes[-2][i],
                     self._trial[i] - self._sixth[i],
-                    slope - self._slopes[1][i],
+                    slope - self._slopes[2][i],
                     slope,
                 )
                 for total, change in zip(sums, changes):
