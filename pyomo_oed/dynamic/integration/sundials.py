@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+from enum import Enum, auto
 from typing import NamedTuple
 
 import casadi as ca
@@ -27,10 +28,12 @@ _LONGEST_STEP_IF_TIMED = 0.005
 _MOST_KEPT = 16
 #: Between two stops, on the way past points where roots nearly meet. A piece that changes sides shrinks by that factor.
 _MOST_PIECES, _SHORTER = 1000, 4
-#: So does one that fails, but only this often, since the cause may be a blow-up.
+#: So does one that fails quickly, but only this often.
 _MOST_FAILURES = 12
 #: As a last resort, the sensitivities of algebraic variables get an absolute tolerance this much larger.
 _NOISY_SENSITIVITIES = 1e4
+#: How IDAS reports that Newton's method has failed.
+_OF_NEWTON = ("IDA_CONV_FAIL", "IDA_LINESEARCH_FAIL")
 
 
 class _Path(NamedTuple):
@@ -39,6 +42,13 @@ class _Path(NamedTuple):
     times: Array
     states: Array
     algebraic: Array
+
+
+class _Failure(Enum):
+    #: Newton's method failed at once, which a shorter piece or another tolerance may cure.
+    QUICK = auto()
+    #: The steps ran into something, such as a blow-up, and each further try would take as long.
+    SLOW = auto()
 
 
 class SundialsIntegrator:
@@ -103,9 +113,10 @@ class SundialsIntegrator:
     def _lane(self, leg: Leg, lane: int, times: Array) -> _Path:
         """At `times`, as far as they are reached."""
         found = [_Path(times[:1], leg.states[lane : lane + 1], leg.algebraic[lane : lane + 1])]
-        whole = None if leg.has_switches or len(times) < 3 else self._onward(leg, lane, found[0], times[1:])
-        if whole is not None and not self._changes_sides(leg, lane, found[0], whole):
-            return _joined(found[0], whole)
+        if not leg.has_switches and len(times) > 2:
+            whole = self._run(leg, lane, found[0], times[1:], self._sizes(leg.algebraic[lane])[0])
+            if isinstance(whole, _Path) and not self._changes_sides(leg, lane, found[0], whole):
+                return _joined(found[0], whole)
         # A failure loses all that the call has found, so go again from one time to the next.
         for time in times[1:].tolist():
             if (part := self._on_one_root(leg, lane, found[-1], time)) is None:
@@ -120,8 +131,9 @@ class SundialsIntegrator:
         for _ in range(_MOST_PIECES):
             target = here.times[-1] + length
             piece = self._onward(leg, lane, here, np.array([end if target > end - instant else target]))
-            if piece is None:
-                if (failures := failures + 1) > (_MOST_FAILURES if self._sides.blocks else 0):
+            if isinstance(piece, _Failure):
+                failures += 1
+                if piece is _Failure.SLOW or failures > _MOST_FAILURES or not self._sides.blocks:
                     break
                 length /= _SHORTER
             elif length > instant and self._changes_sides(leg, lane, here, piece):
@@ -153,29 +165,24 @@ class SundialsIntegrator:
         coarse[self._algebraic :] *= _NOISY_SENSITIVITIES
         return [fine, *(sizes for sizes in (usual, coarse) if not np.array_equal(sizes, fine))]
 
-    def _onward(self, leg: Leg, lane: int, here: _Path, times: Array) -> _Path | None:
-        x, z, constants, floors = here.states[-1], here.algebraic[-1], leg.constants[lane], leg.floors[lane]
-        grid = np.append(here.times[-1], times)
-        for sizes in self._sizes(z):
-            if (found := self._run(x, z, constants, floors, sizes, grid, leg.tolerance.sundials)) is not None:
-                states, algebraic = found
-                if self._roots is not None:
-                    algebraic = self._roots.polished(algebraic, states, np.tile(constants, (len(times), 1)), times)
-                return _Path(times, states, algebraic)
-        return None
+    def _onward(self, leg: Leg, lane: int, here: _Path, times: Array) -> _Path | _Failure:
+        untried = self._sizes(here.algebraic[-1])
+        while isinstance(found := self._run(leg, lane, here, times, untried.pop(0)), _Failure) and untried:
+            untried = untried[-1:] if found is _Failure.SLOW else untried
+        return found
 
-    def _run(
-        self, x: Array, z: Array, constants: Array, floors: Array, sizes: Array, times: Array, tolerance: float
-    ) -> tuple[Array, Array] | None:
-        span = times[-1] - times[0]
+    def _run(self, leg: Leg, lane: int, here: _Path, times: Array, sizes: Array) -> _Path | _Failure:
+        """One call of SUNDIALS, from the end of `here` to each of `times`."""
+        constants, floors, start = leg.constants[lane], leg.floors[lane], here.times[-1]
+        span = times[-1] - start
         arguments = {
-            "x0": np.append(x / floors, 0),
-            "z0": z / sizes,
-            "p": np.concatenate([constants, floors, sizes, [times[0], span]]),
+            "x0": np.append(here.states[-1] / floors, 0),
+            "z0": here.algebraic[-1] / sizes,
+            "p": np.concatenate([constants, floors, sizes, [start, span]]),
         }
         # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
         with BUILDING, contextlib.redirect_stderr(io.StringIO()) as reports:
-            integrator = self._integrator(tuple(((times[1:] - times[0]) / span).tolist()), tolerance)
+            integrator = self._integrator(tuple(((times - start) / span).tolist()), leg.tolerance.sundials)
             try:
                 answer = integrator(**arguments)
             except RuntimeError as error:
@@ -185,11 +192,14 @@ class SundialsIntegrator:
         if "KeyboardInterrupt" in reports.getvalue():
             raise KeyboardInterrupt
         if answer is None:
-            return None
+            return _Failure.QUICK if any(flag in reports.getvalue() for flag in _OF_NEWTON) else _Failure.SLOW
         states = answer["xf"].full().T[:, :-1] * floors
-        return (
-            (states, answer["zf"].full().T.reshape(len(states), len(z)) * sizes) if np.isfinite(states).all() else None
-        )
+        if not np.isfinite(states).all():
+            return _Failure.SLOW
+        algebraic = answer["zf"].full().T.reshape(len(times), len(sizes)) * sizes
+        if self._roots is not None:
+            algebraic = self._roots.polished(algebraic, states, np.tile(constants, (len(times), 1)), times)
+        return _Path(times, states, algebraic)
 
 
 def _joined(*paths: _Path) -> _Path:
