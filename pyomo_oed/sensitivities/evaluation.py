@@ -58,7 +58,9 @@ class Evaluation:
         with np.errstate(all="ignore"):
             flat = self.jacobians.reshape(len(self.status), -1)
             self.exclude(
-                ~np.isfinite(self.outputs.sum(axis=1)), Status.UNSOLVED, "could not be solved: an output is not finite"
+                ~np.isfinite(self.outputs.sum(axis=1)),
+                Status.UNSOLVED,
+                "could not be solved: an output is not finite, as when a logarithm's argument lacks a lower bound",
             )
             self.exclude(
                 ~np.isfinite(np.einsum("ij,ij->i", flat, flat)),
