@@ -18,6 +18,7 @@ from ..steady.structure import nonlinear_unknowns
 from .dae import Dae
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
+from .integration.stage import Home
 
 #: Trajectories in a chunk. Compiled code needs many to repay the overhead of a call; SUNDIALS takes long over few.
 _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
@@ -56,7 +57,7 @@ class DynamicSolver:
     def __init__(self, dae: Dae, home: Array, parameters: int, exact: bool, to_the_last_digit: bool) -> None:
         self._parameters, self._directions = parameters, parameters if exact else 0
         self._initial = SteadySolver(dae.initial, RootFinder(dae.initial, home), parameters)
-        self.horizon = Horizon(dae, self._directions, to_the_last_digit)
+        self.horizon = Horizon(dae, self._directions, to_the_last_digit, self._own_start(dae, home))
         self.external = dae.initial.external
         self._inputs, self._states = len(home) - parameters, dae.states.numel()
         self._observed, self._moving = dae.segments[0].observed.numel(), np.array(dae.moving)
@@ -74,6 +75,14 @@ class DynamicSolver:
         self.reaches = self._initial.reaches | depends(column([*equations, dae.outputs]), p)
         self.matters = self.reaches | self._initial.matters | depends(column([*checks, *sides_of(dae.limits)]), p)
         self._described = _description(dae, self.horizon.has_stops)
+
+    def _own_start(self, dae: Dae, home: Array) -> Home | None:
+        """Where it is known, and needed to choose among the roots of the algebraic equations."""
+        if not np.isfinite(home).all() or not _has_several_roots(dae.segments[0].algebraic):
+            return None
+        inputs, theta = np.split(home, [len(home) - self._parameters])
+        states, statics = np.split(self._initial.solve(inputs[None], theta)[0].outputs[0], [dae.states.numel()])
+        return Home(states, np.append(home, statics))
 
     @property
     def chunk_size(self) -> int:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from .newton import Newton
+from .sides import INSTANT, Sides
 
 #: The shortest stride, as a share of the way: for a try or two, as a rule, to pin down an end, as a last resort.
 HASTY, USUAL, FINE, FINEST = 0.2, 1e-3, 1e-5, 1e-8
@@ -27,6 +28,8 @@ _STEPS_NEAR_A_FOLD = 25
 _OPPOSED = -0.9
 #: An unknown has all but reached a bound when this share of its first distance is left.
 _ALL_BUT_REACHED = 0.05
+#: Two roots are one within this relative and this absolute distance.
+_SAME_ROOT = 1e-5, 1e-7
 _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 
@@ -52,8 +55,23 @@ class Walk:
         return np.asarray(self.end[lanes] + (1 - shares[:, None]) * (self.start[lanes] - self.end[lanes]))
 
 
-def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:
-    """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`."""
+def is_same_root(one: Array, other: Array) -> Mask:
+    return np.asarray(np.isclose(one, other, *_SAME_ROOT).all(axis=1))
+
+
+def follow(
+    newton: Newton,
+    z: Array,
+    start: Array,
+    end: Array,
+    shortest: float = USUAL,
+    until: float = np.inf,
+    sides: Sides | None = None,
+) -> Walk:
+    """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`.
+
+    With `sides`, only the shortest strides may change one of their signs.
+    """
     walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), shortest)
     stride, live, secants = np.ones(len(z)), np.arange(len(z)), np.zeros(z.shape)
     for _ in range(int(8 * np.log10(shortest) ** 2)):
@@ -63,6 +81,9 @@ def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float =
         p = walk.at(live, aim)
         ahead = (aim - walk.reached[live])[:, None]
         roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, _STEPS_A_STRIDE, strict=True)
+        if sides is not None:
+            before = sides(walk.z[live], walk.at(live, walk.reached[live]))
+            solved &= (stride[live] < INSTANT) | ~(before * sides(roots, p) < 0).any(axis=1)
         secants[live] = np.where(solved[:, None], (roots - walk.z[live]) / ahead, secants[live])
         walk.z[live[solved]], walk.reached[live[solved]] = roots[solved], aim[solved]
         if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):

@@ -12,34 +12,31 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array
-from ...equations.batched import Batched
-from ...equations.symbolic import column, nodes_of, which_depend
-from ...steady.structure import incidence, nonlinear_unknowns, ordered_blocks
-from .families import Parts
+from ..arrays import Array
+from ..equations.batched import Batched
+from ..equations.symbolic import column, nodes_of, which_depend
+from .structure import incidence, nonlinear_unknowns, ordered_blocks
 
-#: A sign that changes within this share of the time does so along the root itself, as in sin(z)/z.
+#: A sign that changes within this share of the time, or of a way, does so along the root itself, as in sin(z)/z.
 INSTANT = 1e-10
 
 
 class Sides:
-    def __init__(self, plain: Parts) -> None:
-        z, residuals = plain.algebraic, plain.residuals
+    def __init__(self, z: ca.SX, constants: ca.SX, residuals: ca.SX, largest_block: float = np.inf) -> None:
         jacobian = ca.jacobian(residuals, z)
-        #: Only these algebraic variables can have several roots.
+        #: Only these unknowns can have several roots.
         self.nonlinear = nonlinear_unknowns(jacobian, z)
         found = ordered_blocks(incidence(residuals, z)) if self.nonlinear.any() else []
-        curved = [(equations, own) for equations, own in found if self.nonlinear[own[0]]]
-        #: The variables of each block that must be solved together.
+        curved = [(equations, own) for equations, own in found if self.nonlinear[own[0]] and len(own) <= largest_block]
+        #: The unknowns of each block that must be solved together.
         self.blocks = [own for _, own in curved]
         self.poles = _denominators(residuals, column([z[i] for own in self.blocks for i in own]))
         matrices = [ca.densify(jacobian[equations, own]) for equations, own in curved]
-        self._values = Batched([plain.states, z, plain.constants, plain.time], [self.poles, *matrices])
+        self._values = Batched([z, constants], [self.poles, *matrices])
 
-    def __call__(self, states: Array, algebraic: Array, constants: Array, times: Array) -> Array:
-        """A row of signs for each of `times`. The rows of the others may go on with sensitivities."""
-        parts = (part[:, : self._values.function.nnz_in(i)] for i, part in enumerate((states, algebraic, constants)))
-        poles, *matrices = self._values(*parts, times[:, None])
+    def __call__(self, z: Array, p: Array) -> Array:
+        """A row of signs for each root."""
+        poles, *matrices = self._values(z, p)
         squares = (matrix.reshape(-1, len(own), len(own)) for matrix, own in zip(matrices, self.blocks))
         return np.column_stack([np.sign(poles), *(np.linalg.slogdet(square)[0] for square in squares)])
 

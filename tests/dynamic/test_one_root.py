@@ -45,6 +45,11 @@ def protons(excess):
     return value, value / root
 
 
+def complexed(x, kd):
+    """The physical root of (1 − c)(x − c) = kd c."""
+    return 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x))
+
+
 TITRATIONS = {
     "with a pole": ([lambda x, h: x + h - 1e-14 / h - 1], [1.0]),
     "with a power": ([lambda x, h: x + h - 1e-14 * h**-1 - 1], [1.0]),
@@ -79,7 +84,36 @@ def test_tight_binding_saturates(integrator, law, kd):
     m = dosed([law], [0.0])
     u, t, found = swept(declare(m, outputs=[m.z[0, :]]), [0.37, 0.83])
     x = 0.5 * u * t
-    np.testing.assert_allclose(found.outputs[:, 0], 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x)), 1e-6)
+    np.testing.assert_allclose(found.outputs[:, 0], complexed(x, kd), 1e-6)
+
+
+@pytest.mark.parametrize("levels", [np.linspace(0.1, 5, 80), [2.0, 9.0]], ids=["across", "beyond"])
+@pytest.mark.parametrize("kd", [1e-3, 1e-8])
+def test_every_run_starts_on_the_branch_of_the_models_own_values(kd, levels):
+    """A dose u of a ligand decays. From the model's values, a large dose leads to a negative root."""
+    m = one_state(lambda m, t: -m.k * m.x[t])
+    m.u.set_value(0.3)
+    m.x[0].unfix()
+    m.dose = pyo.Constraint(expr=m.x[0] == m.u)
+    m.c = pyo.Var(m.t, initialize=0.3)
+    m.h = pyo.Var(m.t, initialize=0.7)
+    m.binding = pyo.Constraint(m.t, rule=lambda m, t: m.h[t] * (m.x[t] - 1 + m.h[t]) == kd * m.c[t])
+    m.receptor = pyo.Constraint(m.t, rule=lambda m, t: m.h[t] + m.c[t] == 1)
+    u, t, found = swept(declare(m, outputs=[m.c]), levels)
+    x = u * np.exp(-0.5 * t)
+    np.testing.assert_allclose(found.outputs[:, 0], complexed(x, kd), 1e-6)
+
+
+@pytest.mark.parametrize("values", [None, 1.0])
+def test_branch_is_kept_across_a_step_in_the_algebraic_equations(values):
+    m = one_state(lambda m, t: m.k * m.u, points=(0, 4.5, 10), start=0.1)
+    m.free, m.empty, m.c = (pyo.Var(m.t, initialize=values) for _ in range(3))
+    m.ligand = pyo.Constraint(m.t, rule=lambda m, t: m.free[t] + m.c[t] == (0.2 if t < 4.5 else 7) * m.x[t])
+    m.receptor = pyo.Constraint(m.t, rule=lambda m, t: m.empty[t] + m.c[t] == 1)
+    m.binding = pyo.Constraint(m.t, rule=lambda m, t: m.free[t] * m.empty[t] == 1e-6 * m.c[t])
+    u, t, found = swept(declare(m, outputs=[m.c]), np.linspace(0.01, 3, 40))
+    x = np.where(t < 4.5, 0.2, 7) * (0.1 + 0.5 * u * t)
+    np.testing.assert_allclose(found.outputs[:, 0], complexed(x, 1e-6), 1e-6)
 
 
 def test_denominator_may_pass_through_zero_along_the_root(integrator):

@@ -25,36 +25,49 @@ _POLISHING_STEPS = 40
 
 
 class AlgebraicStart:
-    def __init__(self, system: Augmented) -> None:
+    def __init__(self, system: Augmented, home: Array | None) -> None:
+        """`home` holds the constants of the algebraic equations as the model's own run starts."""
         plain, family = system.plain, system.family
         self._states, self._constants, self._width = (
             part.numel() for part in (plain.states, plain.constants, system.algebraic)
         )
-        known = ca.vertcat(plain.states, plain.time, plain.constants)
+        known = plain.known
         square = SquareSystem(
             plain.algebraic, known, plain.residuals, plain.lower, plain.upper, family.start, family.names, column([]),
             equations=[f"for {name}" for name in family.names],
         )  # fmt: skip
         self._roots = RootFinder(square, np.full(known.numel(), np.nan))
+        self._anchor = None if home is None else self._own_root(family.start[None], home[None])
         self._residuals = Batched([system.states, system.algebraic, system.constants, system.time], [system.residuals])
         jacobian = ca.jacobian(plain.residuals, plain.algebraic)
         self._jacobian, self._entries = Batched([plain.algebraic, known], [jacobian]), jacobian.sparsity().get_triplet()
 
-    def _known(self, states: Array, constants: Array, times: Array | float) -> Array:
+    def _own_root(self, values: Array, home: Array) -> tuple[Array, Array] | None:
+        """None unless it is like the model's own `values`, which need not have been meant for its own inputs."""
+        if (sides := self._roots.sides()) is None:
+            return None
+        with np.errstate(all="ignore"):
+            root, solved = self._roots.from_scratch(home)
+            is_across = np.isfinite(values).all() and (sides(root, home) * sides(values, home) < 0).any()
+        turned_negative = ((root < 0) & ~(values < 0) & sides.nonlinear).any()
+        return (root, home) if solved[0] and not is_across and not turned_negative else None
+
+    def known(self, states: Array, constants: Array, times: Array | float) -> Array:
+        """The constants of the algebraic equations, from rows that may go on with sensitivities."""
         return np.column_stack(
             [states[:, : self._states], np.broadcast_to(times, len(states)), constants[:, : self._constants]]
         )
 
     def solve(self, leg: Leg, guess: Array | None) -> Array:
         """With their sensitivities; NaN where there are none."""
-        z, found, _ = self._roots.solve(self._known(leg.states, leg.constants, leg.start), guess)
+        z, found, _ = self._roots.solve(self.known(leg.states, leg.constants, leg.start), guess, self._anchor)
         z[found == NO_ROOT] = np.nan
         return self._with_sensitivities(z, leg.states, leg.constants, np.full(len(z), leg.start))
 
     def polished(self, rough: Array, states: Array, constants: Array, times: Array) -> Array:
         """IDAS controls the error of the states alone. Where Newton's method fails, its values stay."""
         newton = self._roots.newton
-        z, solved = newton.iterate(rough[:, : newton.size], self._known(states, constants, times), _POLISHING_STEPS)
+        z, solved = newton.iterate(rough[:, : newton.size], self.known(states, constants, times), _POLISHING_STEPS)
         exact = self._with_sensitivities(z, states, constants, times)
         return np.where((solved & np.isfinite(exact).all(axis=1))[:, None], exact, rough)
 
@@ -64,7 +77,7 @@ class AlgebraicStart:
         augmented[:, :size] = z
         if self._width > size:
             residuals = self._residuals(states, augmented, constants, times[:, None])[0]
-            forcing, known = residuals[:, size:].reshape(count, size, -1), self._known(states, constants, times)
+            forcing, known = residuals[:, size:].reshape(count, size, -1), self.known(states, constants, times)
             augmented[:, size:] = -self._roots.newton.back_solve(z, known, forcing).reshape(count, -1)
         return augmented
 
@@ -72,7 +85,7 @@ class AlgebraicStart:
         """The equation for each variable, such that the product of their slopes is largest."""
         size, sample = self._roots.newton.size, leg[np.linspace(0, len(leg.states) - 1, _SAMPLE).astype(int)]
         slopes = np.abs(
-            self._jacobian(sample.algebraic[:, :size], self._known(sample.states, sample.constants, leg.start))[0]
+            self._jacobian(sample.algebraic[:, :size], self.known(sample.states, sample.constants, leg.start))[0]
         )
         logarithms = np.log(np.nan_to_num(slopes).clip(_VANISHING)).mean(axis=0)
         equations, variables = self._entries

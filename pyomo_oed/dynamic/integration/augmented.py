@@ -7,8 +7,8 @@ from functools import cached_property
 import casadi as ca
 
 from ...equations.symbolic import beyond_error, by_rows, column, directional, directional_from_zero, without_repeats
+from ...steady.sides import Sides
 from .families import Family
-from .sides import Sides
 
 #: The relative error to expect of an integrated quantity.
 GLOBAL_ERROR = 1e-7
@@ -49,7 +49,7 @@ class Augmented:
 
     @cached_property
     def sides(self) -> Sides:
-        return Sides(self.plain)
+        return Sides(self.plain.algebraic, self.plain.known, self.plain.residuals)
 
     def forcing(self, expression: ca.SX) -> ca.SX:
         """Its slopes in the parameters, at fixed unknowns."""

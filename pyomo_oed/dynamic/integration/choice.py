@@ -41,16 +41,16 @@ class Memory:
 class _Built:
     """What is derived from a family's equations. It holds loose expressions, so each process makes its own."""
 
-    def __init__(self, system: Augmented) -> None:
+    def __init__(self, system: Augmented, home: Array | None) -> None:
         self.system, self.native = system, NativeIntegrator.of(system)
-        self.start = AlgebraicStart(system) if system.family.names else None
+        self.start = AlgebraicStart(system, home) if system.family.names else None
         self.observed, self.watched = system.observed.numel(), system.watched.numel()
         self.sundials: SundialsIntegrator | None = None
 
 
 class Integrators:
-    def __init__(self, family: Family, parameters: int, with_states: bool) -> None:
-        self._family, self._parameters, self._with_states = family, parameters, with_states
+    def __init__(self, family: Family, parameters: int, with_states: bool, home: Array | None) -> None:
+        self._family, self._parameters, self._with_states, self._home = family, parameters, with_states, home
         self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -59,7 +59,8 @@ class Integrators:
     def integrate(self, leg: Leg, lanes: Ids, memory: Memory, generated: bool) -> Passage:
         """`lanes` are those of `leg` in the `memory`. Without `generated`, SUNDIALS does them all."""
         with BUILDING:
-            built = self._built = self._built or _Built(Augmented(self._family, self._parameters, self._with_states))
+            if (built := self._built) is None:
+                built = self._built = _Built(Augmented(self._family, self._parameters, self._with_states), self._home)
         names = self._family.names
         if built.start is not None:
             leg = replace(leg, algebraic=built.start.solve(leg, memory.guess(names, lanes)))

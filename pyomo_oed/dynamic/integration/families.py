@@ -32,6 +32,11 @@ class Parts(NamedTuple):
     lower: ca.SX
     upper: ca.SX
 
+    @property
+    def known(self) -> ca.SX:
+        """The constants of the algebraic equations."""
+        return ca.vertcat(self.states, self.time, self.constants)
+
 
 @dataclass(frozen=True, eq=False)
 class Family:

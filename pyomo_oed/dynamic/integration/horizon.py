@@ -11,7 +11,7 @@ from ..dae import Dae
 from .choice import Memory
 from .floors import Floors
 from .passage import Leg, Passage, Tolerance
-from .stage import stages_of
+from .stage import Home, stages_of
 
 #: For exact sensitivities; and for differences, which need far more digits of the states.
 _WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 1e-6, 1e-10), Tolerance(1e-12, 1e-9, 1e-13)
@@ -53,9 +53,9 @@ class _Trajectories(NamedTuple):
 
 
 class Horizon:
-    def __init__(self, dae: Dae, parameters: int, to_the_last_digit: bool) -> None:
+    def __init__(self, dae: Dae, parameters: int, to_the_last_digit: bool, home: Home | None) -> None:
         """`to_the_last_digit` keeps the relative accuracy of states that decay, as purely relative noise needs."""
-        self._stages = stages_of(dae, parameters, to_the_last_digit)
+        self._stages = stages_of(dae, parameters, to_the_last_digit, home)
         self._starts = np.array([stage.start for stage in self._stages])
         self._states, self._parameters, self._fine = dae.states.numel(), parameters, to_the_last_digit
         self._observed = dae.segments[0].observed.numel() * (1 + parameters) + (self._states if self._fine else 0)

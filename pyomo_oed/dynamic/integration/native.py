@@ -10,10 +10,10 @@ import numpy as np
 from ...arrays import Array, Ids
 from ...equations.batched import BUILDING
 from ...equations.symbolic import column
+from ...steady.sides import INSTANT
 from ..switching.switches import has_kinks
 from .augmented import Augmented
 from .passage import Leg, Passage
-from .sides import INSTANT
 
 if TYPE_CHECKING:
     from ...codegen.methods import Explicit, Implicit, Lanes

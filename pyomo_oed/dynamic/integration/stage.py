@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ...arrays import Array
 from ...equations.symbolic import column
@@ -15,6 +17,13 @@ from .families import Family, families_of
 
 #: Where the time is explicit, there are at least this many steps across the horizon, or one could pass over a pulse.
 _STEPS_IF_TIMED = 200
+
+
+class Home(NamedTuple):
+    """The start of the run at the model's own inputs: x(t₀), and (p, q)."""
+
+    states: Array
+    constants: Array
 
 
 @dataclass(frozen=True)
@@ -29,13 +38,14 @@ class Stage:
     generated: bool
 
 
-def stages_of(dae: Dae, parameters: int, with_states: bool) -> list[Stage]:
+def stages_of(dae: Dae, parameters: int, with_states: bool, home: Home | None) -> list[Stage]:
     stages: list[Stage] = []
     shared: dict[Family, Integrators] = {}
     span, constants = dae.end - dae.segments[0].start, ca.vertcat(dae.initial.constants, dae.statics)
     ends = [*(segment.start for segment in dae.segments[1:]), dae.end]
     for segment, end, (family, numbers) in zip(dae.segments, ends, families_of(dae)):
-        integrators = shared.setdefault(family, Integrators(family, parameters, with_states))
+        known = None if home is None or stages else np.hstack([home.states, segment.start, numbers, home.constants])
+        integrators = shared.setdefault(family, Integrators(family, parameters, with_states, known))
         switching = column([segment.equations, segment.watched, segment.bounds])
         is_timed = ca.depends_on(switching, dae.time)
         is_repeat = bool(stages) and stages[-1].integrators is integrators and (stages[-1].numbers == numbers).all()

@@ -13,10 +13,10 @@ import numpy as np
 from ...arrays import Array
 from ...equations.batched import BUILDING, Batched
 from ...interrupt import checkpoint
+from ...steady.sides import INSTANT
 from .algebraic import AlgebraicStart
 from .augmented import Augmented
 from .passage import Leg, Passage
-from .sides import INSTANT
 
 #: Limits are checked at this many times across a segment, besides the stops.
 _CHECKS = 64
@@ -145,10 +145,11 @@ class SundialsIntegrator:
         return None
 
     def _changes_sides(self, leg: Leg, lane: int, first: _Path, then: _Path) -> bool:
-        if not self._sides.blocks:
+        if self._roots is None or not self._sides.blocks:
             return False
         times, states, algebraic = _joined(first, then)
-        signs = self._sides(states, algebraic, np.tile(leg.constants[lane], (len(times), 1)), times)
+        known = self._roots.known(states, np.tile(leg.constants[lane], (len(times), 1)), times)
+        signs = self._sides(algebraic[:, : self._algebraic], known)
         return bool((signs[1:] * signs[:-1] < 0).any())
 
     def _sizes(self, z: Array) -> list[Array]:
