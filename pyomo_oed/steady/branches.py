@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Ids, Mask
 from .newton import Newton
-from .sides import INSTANT, Sides
+from .sides import INSTANT
 
 #: The shortest stride, as a share of the way: for a try or two, as a rule, to pin down an end, as a last resort.
 HASTY, USUAL, FINE, FINEST = 0.2, 1e-3, 1e-5, 1e-8
+#: With care, a stride gets short enough to pass a sign that changes along the root, and many near misses can be passed.
+_SHORTEST_WITH_CARE, _STRIDES_WITH_CARE = INSTANT / 100, 5000
+#: Signs that change more often than this on one way are noise.
+_MOST_CROSSINGS = 8
 #: An end lies within this many of the last strides from where the steps stall.
 _REACH = 32
 #: From this relative slope on, a root may lie on a fold.
@@ -31,6 +37,9 @@ _ALL_BUT_REACHED = 0.05
 #: Two roots are one within this relative and this absolute distance.
 _SAME_ROOT = 1e-5, 1e-7
 _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
+
+#: Maps roots and their constants to a row of signs each.
+Signs: TypeAlias = Callable[[Array, Array], Array]
 
 
 @dataclass
@@ -59,40 +68,53 @@ def is_same_root(one: Array, other: Array) -> Mask:
     return np.asarray(np.isclose(one, other, *_SAME_ROOT).all(axis=1))
 
 
-def follow(
-    newton: Newton,
-    z: Array,
-    start: Array,
-    end: Array,
-    shortest: float = USUAL,
-    until: float = np.inf,
-    sides: Sides | None = None,
-) -> Walk:
-    """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`.
-
-    With `sides`, only the shortest strides may change one of their signs.
-    """
+def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:
+    """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`."""
     walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), shortest)
-    stride, live, secants = np.ones(len(z)), np.arange(len(z)), np.zeros(z.shape)
-    for _ in range(int(8 * np.log10(shortest) ** 2)):
+    return _walked(newton, walk, int(8 * np.log10(shortest) ** 2), until)
+
+
+def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: Signs) -> Walk:
+    """Like `follow`, but only the very shortest strides may change one of the `signs`."""
+    walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), _SHORTEST_WITH_CARE)
+    held, crossings = signs(z, start), np.zeros(len(z), int)
+
+    def allows(lanes: Ids, roots: Array, p: Array, strides: Array) -> Mask:
+        new = signs(roots, p)
+        changes = (held[lanes] * new < 0).any(axis=1)
+        allowed = ~changes | (strides < INSTANT) & (crossings[lanes] < _MOST_CROSSINGS)
+        crossings[lanes] += allowed & changes
+        held[lanes] = np.where(allowed[:, None] & (new != 0), new, held[lanes])
+        return np.asarray(allowed)
+
+    return _walked(newton, walk, _STRIDES_WITH_CARE, np.inf, allows)
+
+
+def _walked(
+    newton: Newton,
+    walk: Walk,
+    most: int,
+    until: float,
+    allows: Callable[[Ids, Array, Array, Array], Mask] | None = None,
+) -> Walk:
+    """By at most `most` strides. `allows` may refuse some of those that find a root."""
+    stride, live, secants = np.ones(len(walk.z)), np.arange(len(walk.z)), np.zeros(walk.z.shape)
+    for _ in range(most):
         if not len(live) or newton.work > until:
             break
         aim = np.minimum(walk.reached[live] + stride[live], 1.0)
         p = walk.at(live, aim)
         ahead = (aim - walk.reached[live])[:, None]
         roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, _STEPS_A_STRIDE, strict=True)
-        if sides is not None:
-            before = sides(walk.z[live], walk.at(live, walk.reached[live]))
-            solved &= (stride[live] < INSTANT) | ~(before * sides(roots, p) < 0).any(axis=1)
+        if allows is not None and solved.any():
+            solved[solved] = allows(live[solved], roots[solved], p[solved], stride[live[solved]])
         secants[live] = np.where(solved[:, None], (roots - walk.z[live]) / ahead, secants[live])
         walk.z[live[solved]], walk.reached[live[solved]] = roots[solved], aim[solved]
         if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):
             walk.crossed[live[new]] = newton.violated(roots[new], p[new])
         stride[live] *= np.where(solved, _LONGER, _SHORTER)
-        live = live[
-            (walk.reached[live] < 1)
-            & (stride[live] > np.where(walk.crossed[live] < 0, shortest, max(shortest, _BEYOND_A_BOUND)))
-        ]
+        shortest = np.where(walk.crossed[live] < 0, walk.shortest, max(walk.shortest, _BEYOND_A_BOUND))
+        live = live[(walk.reached[live] < 1) & (stride[live] > shortest)]
     return walk
 
 

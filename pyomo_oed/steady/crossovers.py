@@ -2,43 +2,96 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import Array, Ids
-from .branches import follow
+from ..arrays import Array, Ids, Mask
+from ..equations.batched import BUILDING
+from .branches import follow_with_care
 from .newton import Newton
-from .sides import INSTANT, Sides
+from .sides import Sides
 
+#: Crossovers are sought in systems up to this size, and determinants taken of blocks up to that.
+_LARGEST_SYSTEM, _LARGEST_BLOCK = 2000, 30
 #: So many roots are tried for each way in which the signs differ, and at most that many in all.
 _SAMPLE, _MOST_SAMPLED = 4, 32
-#: Short enough to pass a sign that changes along the root itself.
-_SHORTEST_STRIDE = INSTANT / 100
+#: In a large system the sample holds at most this many unknowns, or else one root.
+_UNKNOWNS_SAMPLED = 400
+#: An unknown is positive, and not a zero with its noise, from this multiple of its rounding on.
+_FIRMLY_POSITIVE = 100
 
 
-def without_crossovers(newton: Newton, sides: Sides, z: Array, p: Array, anchor: tuple[Array, Array]) -> Array:
-    """The roots `z` for the constants `p`, kept to the branch of the `anchor`, which is one root and its constants.
+class Roots(NamedTuple):
+    z: Array
+    p: Array
 
-    Those on other sides than the anchor are followed again, with care. That takes a hundred strides, so a sample goes
-    first, and the rest only if that changes any.
-    """
-    differences = sides(z, p) * sides(*anchor) < 0
-    if not len(suspects := np.flatnonzero(differences.any(axis=1))):
-        return z
-    z, p, last = np.vstack([z, anchor[0]]), np.vstack([p, anchor[1]]), len(z)
+    def rows(self, which: Ids | Mask) -> Roots:
+        return Roots(self.z[which], self.p[which])
 
-    def mend(ids: Ids, sources: Ids) -> Ids:
-        walk = follow(newton, z[sources], p[sources], p[ids], _SHORTEST_STRIDE, sides=sides)
-        better = walk.arrived & (newton.violated(walk.z, p[ids]) < 0)
-        better &= (sides(walk.z, p[ids]) * sides(z[ids], p[ids]) < 0).any(axis=1)
-        z[ids[better]] = walk.z[better]
-        return np.asarray(ids[better])
 
-    kinds = np.unique(differences[suspects], axis=0, return_inverse=True)[1].ravel()
-    sample = np.sort(np.concatenate([suspects[kinds == kind][:_SAMPLE] for kind in np.unique(kinds)]))[:_MOST_SAMPLED]
-    if len(mended := mend(sample, np.full(len(sample), last))):
-        rest, trusted = np.setdiff1d(suspects, sample), np.append(np.setdiff1d(np.arange(len(z)), suspects), mended)
-        spread = np.ptp(p, axis=0)
-        places = p / np.where(spread > 0, spread, 1.0)
-        mend(rest, trusted[KDTree(places[trusted]).query(places[rest])[1]])
-    return z[:last]
+class Crossovers:
+    """Besides the `Sides`, it watches positive unknowns that no bound keeps so, since a determinant can flip twice."""
+
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+        self._sides: Sides | None = None
+        self.can_occur = bool(newton.size <= _LARGEST_SYSTEM and newton.nonlinear.any())
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_sides": None}
+
+    def sides(self, z: Array, p: Array) -> Array:
+        if self._sides is None:
+            with BUILDING:
+                residuals = self._newton.residual_function
+                unknowns, constants = residuals.sx_in()
+                self._sides = Sides(unknowns, constants, residuals(unknowns, constants), _LARGEST_BLOCK)
+        return self._sides(z, p)
+
+    def _signs(self, watched: Mask, z: Array, p: Array) -> Array:
+        return np.hstack([self.sides(z, p), np.sign(z) * watched])
+
+    def _watched(self, sources: Roots, reached: Roots) -> Mask:
+        newton = self._newton
+        unbounded = newton.nonlinear & (newton.bounds(sources.p[:1])[0][0] < 0)
+        if not len(turned := np.flatnonzero(((sources.z > 0) & (reached.z < 0) & unbounded).any(axis=1))):
+            return np.zeros(newton.size, bool)
+        z, p = sources.rows(turned[:_SAMPLE] % len(sources.z))
+        return np.asarray(unbounded & (z > _FIRMLY_POSITIVE * newton.rounding(z, p)).any(axis=0))
+
+    def retraced(
+        self, sources: Roots, reached: Roots, ends: Array, sound: set[bytes] | None = None
+    ) -> tuple[Array, Mask]:
+        """Roots for the constants `ends`, and which of them lie within the bounds and on other sides than `reached`.
+
+        Walks from the `sources`, of which one may serve all, have `reached` some roots. Those that changed sides are
+        taken again, with care. That is a hundred strides, so a sample goes first, and the rest only if it gains any.
+        The changes for which it gained nothing are added to `sound`, and not tried again.
+        """
+        z, better, sound = reached.z.copy(), np.zeros(len(ends), bool), set() if sound is None else sound
+        if not self.can_occur or not len(ends):
+            return z, better
+        signs = partial(self._signs, self._watched(sources, reached))
+        doubtful = signs(*reached)
+        changes = doubtful * signs(*sources) < 0
+        by_kind: dict[bytes, list[int]] = {}
+        for i in np.flatnonzero(changes.any(axis=1)).tolist():
+            if (kind := changes[i].tobytes()) not in sound:
+                by_kind.setdefault(kind, []).append(i)
+        if not by_kind:
+            return z, better
+
+        def retrace(ids: Ids) -> None:
+            walk = follow_with_care(self._newton, *sources.rows(ids % len(sources.z)), ends[ids], signs)
+            inside = walk.arrived & (self._newton.violated(walk.z, ends[ids]) < 0)
+            z[ids], better[ids] = walk.z, inside & (signs(walk.z, ends[ids]) * doubtful[ids] < 0).any(axis=1)
+
+        in_turn = [ids[rank] for rank in range(_SAMPLE) for ids in by_kind.values() if rank < len(ids)]
+        retrace(sample := np.array(in_turn[: np.clip(_UNKNOWNS_SAMPLED // self._newton.size, 1, _MOST_SAMPLED)]))
+        if better.any():
+            retrace(np.setdiff1d(np.concatenate(list(by_kind.values())), sample))
+        else:
+            sound.update(by_kind)
+        return z, better

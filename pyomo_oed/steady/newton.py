@@ -119,10 +119,10 @@ class Newton:
             excess, allowed = np.maximum(below, above), np.zeros(z.shape)
             close = np.flatnonzero(((excess > 0) & (excess < _MAYBE_ROUNDING)).any(axis=1))
             if len(close):
-                allowed[close] = self._rounding(z[close], p[close], 4.0)
+                allowed[close] = self.rounding(z[close], p[close], 4.0)
         return below > allowed, above > allowed
 
-    def _rounding(self, z: Array, p: Array, steps: float) -> Array:
+    def rounding(self, z: Array, p: Array, steps: float = 0.0) -> Array:
         """How far each unknown moves when every term changes in its last three digits, or by `steps` Newton steps."""
         residuals, entries, row_scale, _ = self._scaled(z, p)
         random, sides = np.random.default_rng(0), [steps * residuals]
@@ -217,7 +217,7 @@ class Newton:
         stalled = (noise <= _MOST_NOISE) & (noise > _SHRINKING * last_noise)
         # A zero that is the difference of large terms, such as an energy's accumulation, is noisier still.
         if len(coarse := np.flatnonzero(stalled & (noise > 1))):
-            stalled[coarse] = (steps[coarse] <= tiny[coarse] + self._rounding(z[coarse], p[coarse], 0.0)).all(axis=1)
+            stalled[coarse] = (steps[coarse] <= tiny[coarse] + self.rounding(z[coarse], p[coarse])).all(axis=1)
         done = (noise == 0) | stalled
         if done.any():
             done[done] = self._balanced(local.residuals[done], local.entries[done], z[done], local.row_scale[done])

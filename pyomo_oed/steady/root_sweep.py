@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, Ids
 from ..equations.batched import BUILDING
 from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow, is_same_root
+from .crossovers import Crossovers, Roots
 from .newton import Newton
 
 #: What was found for a candidate.
@@ -47,7 +48,9 @@ class Fallbacks(Protocol):
 class RootSweep:
     """The candidates come first in each array, in a shuffled order, and then the reference if there is one."""
 
-    def __init__(self, newton: Newton, fallbacks: Fallbacks, p: Array, reference: tuple[Array, Array]) -> None:
+    def __init__(
+        self, newton: Newton, fallbacks: Fallbacks, crossovers: Crossovers, p: Array, reference: tuple[Array, Array]
+    ) -> None:
         self._newton, self._fallbacks, self._count = newton, fallbacks, len(p)
         self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference[0]])
         self._p = np.vstack([p, reference[1]])
@@ -63,6 +66,8 @@ class RootSweep:
         self._dead_ends: set[int] = set()
         self._jumped, self._work_before = False, newton.work
         self._neighbours: Array | None = None
+        self._crossovers = crossovers
+        self._sound_changes: set[bytes] = set()
 
     def run(self, guess: Array | None) -> None:
         if guess is not None:
@@ -158,6 +163,14 @@ class RootSweep:
             left = self.found[ids] < self._final
             jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
             self._accept(ids[left], *jumps, is_jump=True)
+            self._retrace_crossings(ids, walk)
+
+    def _retrace_crossings(self, ids: Ids, walk: Walk) -> None:
+        """A walk may have left the bounds only by slipping onto another branch."""
+        lanes = np.flatnonzero((self.found[ids] < self._final) & (walk.arrived | (walk.crossed >= 0)))
+        sources = Roots(walk.first, walk.start).rows(lanes)
+        reached = Roots(walk.z[lanes], walk.at(lanes, walk.reached[lanes]))
+        self._accept(ids[lanes], *self._crossovers.retraced(sources, reached, walk.end[lanes], self._sound_changes))
 
     def _note_endings(self, ids: Ids, sources: Ids, walk: Walk) -> None:
         """Why the walks to `ids` fell short, or arrived outside the bounds."""

@@ -8,11 +8,10 @@ import numpy as np
 from ..arrays import Array
 from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL
 from ..equations.symbolic import column
-from .branches import FINEST, Ending, follow, is_same_root
-from .crossovers import without_crossovers
+from .branches import FINEST, Ending, follow
+from .crossovers import Crossovers, Roots
 from .newton import SMALL, Newton
 from .root_sweep import ROOT, RootSweep
-from .sides import Sides
 from .square import SquareSystem
 from .structure import incidence, ordered_blocks
 
@@ -27,8 +26,6 @@ _LAST_ATTEMPTS, _LARGE_SYSTEM = range(7, 23), 200
 _POLISHING_STEPS, _STEPS, _STEPS_FROM_SCRATCH, _LAST_STEPS = 10, 30, 40, 100
 #: Ipopt gets this many steps, each of which costs about that many of Newton's.
 _IPOPT_STEPS, _COST_OF_IPOPT = 300, 10
-#: Crossovers are sought in systems and in blocks up to these sizes, beyond which the signs would cost too much.
-_LARGEST_WITH_SIDES, _LARGEST_BLOCK = 2000, 30
 
 
 class RootFinder:
@@ -42,11 +39,11 @@ class RootFinder:
         self._scales = system.scales
         self._reference: tuple[Array, Array] | None = None
         self._ipopt: ca.Function | None = None
-        self._sides: Sides | None = None
+        self.crossovers = Crossovers(self.newton)
         self.candidates = self.last_resorts = 0
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_ipopt": None, "_sides": None}
+        return {**vars(self), "_ipopt": None}
 
     def reference(self) -> tuple[Array, Array]:
         """The root at the model's own inputs and its constants, as arrays of one row or of none."""
@@ -76,11 +73,11 @@ class RootFinder:
         return plain
 
     def solve(
-        self, p: Array, guess: Array | None = None, anchor: tuple[Array, Array] | None = None
+        self, p: Array, guess: Array | None = None, anchor: Roots | None = None
     ) -> tuple[Array, Array, dict[int, Ending]]:
         """The roots for the constants `p`; what was found for each; and why, for each that has none in the bounds.
 
-        `anchor` stands in for the reference, only to tell the branch from one that it nearly meets.
+        Without a `guess`, `anchor` stands in for the reference, only to tell the branch from one that it nearly meets.
         """
         if not self.newton.size:
             return np.zeros((len(p), 0)), np.full(len(p), ROOT), {}
@@ -88,35 +85,23 @@ class RootFinder:
         # Sorted and then shuffled by a fixed seed: the caller's order has no effect, and each wave of
         # candidates is spread evenly among those already solved.
         order = np.lexsort(p.T)[np.random.default_rng(0).permutation(len(p))]
-        sweep = RootSweep(self.newton, self, p[order], self.reference())
-        guess = None if guess is None else guess[order]
+        sweep = RootSweep(self.newton, self, self.crossovers, p[order], self.reference())
         with np.errstate(all="ignore"):
-            sweep.run(guess)
-            self._mend_crossovers(sweep.z, p[order], sweep.found, guess, anchor or self.reference())
+            sweep.run(None if guess is None else guess[order])
+            if guess is None:
+                self._mend_crossovers(sweep.z, p[order], sweep.found[: len(p)], anchor or Roots(*self.reference()))
             ends = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
         return sweep.z[back], sweep.found[back], ends
 
-    def _mend_crossovers(
-        self, z: Array, p: Array, found: Array, guess: Array | None, anchor: tuple[Array, Array]
-    ) -> None:
-        """In place. A guess that was a root already stays; and without an anchor, so does the root found first."""
-        doubtful = found[: len(p)] == ROOT
-        if guess is not None:
-            doubtful &= ~is_same_root(z[: len(p)], guess) & bool(len(anchor[0]))
-        if len(ids := np.flatnonzero(doubtful)) and (sides := self.sides()) is not None:
-            anchor = anchor if len(anchor[0]) else (z[ids[:1]], p[ids[:1]])
-            z[ids] = without_crossovers(self.newton, sides, z[ids], p[ids], anchor)
-
-    def sides(self) -> Sides | None:
-        """None where there are no roots to tell apart, or that would cost too much."""
-        if self.newton.size > _LARGEST_WITH_SIDES or not self.newton.nonlinear.any():
-            return None
-        if self._sides is None:
-            with BUILDING:
-                z, p = self.newton.residual_function.sx_in()
-                self._sides = Sides(z, p, self.newton.residual_function(z, p), _LARGEST_BLOCK)
-        return self._sides if self._sides.blocks else None
+    def _mend_crossovers(self, z: Array, p: Array, found: Array, anchor: Roots) -> None:
+        """In place. Without an anchor, the root that was found first serves."""
+        ids = np.flatnonzero(found == ROOT) if self.crossovers.can_occur else np.zeros(0, int)
+        reached = Roots(z, p).rows(ids)
+        roots, better = self.crossovers.retraced(
+            anchor if len(anchor.z) else Roots(z, p).rows(ids[:1]), reached, p[ids]
+        )
+        z[ids[better]] = roots[better]
 
     def _starts(self, p: Array, attempt: int = 0) -> Array:
         """The model's own values, moved inside the bounds; for later attempts, seeded points within them."""

@@ -1,5 +1,7 @@
 """Algebraic variables keep to their root where two nearly meet; and roots of states that start at zero."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -114,6 +116,20 @@ def test_branch_is_kept_across_a_step_in_the_algebraic_equations(values):
     u, t, found = swept(declare(m, outputs=[m.c]), np.linspace(0.01, 3, 40))
     x = np.where(t < 4.5, 0.2, 7) * (0.1 + 0.5 * u * t)
     np.testing.assert_allclose(found.outputs[:, 0], complexed(x, 1e-6), 1e-6)
+
+
+def test_branch_is_kept_where_an_input_steps_past_the_other_root():
+    """Both roots are positive, so no bound tells them apart."""
+    m = one_state(lambda m, t: -0.2 * m.k * m.x[t], points=(0, 3, 6, 9), start=1.0)
+    m.ligand = pyo.Var(m.t, initialize=0.2)
+    m.ligand.fix()
+    m.c = pyo.Var(m.t, initialize=0.2, bounds=(0, None))
+    m.binding = pyo.Constraint(m.t, rule=lambda m, t: (m.ligand[t] - m.c[t]) * (m.x[t] - m.c[t]) == 1e-3 * m.c[t])
+    model = declare(m, inputs={"a": m.ligand[3], "b": m.ligand[6]}, outputs=[m.c], sample_times=[5, 8])
+    table = pd.DataFrame(itertools.product(np.geomspace(0.01, 10, 9), repeat=2), columns=["a", "b"])
+    found = evaluate(evaluator_of(model), table, evaluator_of(model).parameters.nominal)
+    receptor = np.exp(-0.1 * np.array([5, 8]))
+    np.testing.assert_allclose(found.outputs, receptor * complexed(table.to_numpy() / receptor, 1e-3 / receptor), 1e-6)
 
 
 def test_denominator_may_pass_through_zero_along_the_root(integrator):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import brentq
 from small_models import GRID, decay, declare
 
 import pyomo_oed as oed
@@ -117,3 +118,45 @@ def test_determinant_may_change_its_sign_along_the_branch():
     x = np.linspace(0, 3, 50)
     y = swept(declare(m), x)
     np.testing.assert_allclose(y + y**3, pyo.value(m.a) * x + pyo.value(m.k), rtol=1e-9)
+
+
+def free_receptor(x, inhibitor, k):
+    return brentq(lambda r: r + x * r / (k[0] + r) + inhibitor * r / (k[1] + r) - 10, 0, 10, xtol=1e-300, rtol=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_branch_is_kept_where_the_determinant_flips_twice(seed):
+    """Two ligands compete for a receptor, and nothing is bounded."""
+    random = np.random.default_rng(seed)
+    k, inhibitor = 10 ** random.uniform(-5, 0, 2), random.uniform(0.5, 5)
+    r = free_receptor(1, inhibitor, k)
+    m = pyo.ConcreteModel()
+    m.x, m.total = pyo.Var(initialize=1), pyo.Param(initialize=10, mutable=True)
+    m.r, totals = pyo.Var(initialize=r), [m.x, inhibitor]
+    m.c = pyo.Var([0, 1], initialize=lambda m, i: pyo.value(totals[i]) * r / (k[i] + r))
+    m.law = pyo.Constraint([0, 1], rule=lambda m, i: m.r * (totals[i] - m.c[i]) == k[i] * m.c[i])
+    m.receptor = pyo.Constraint(expr=m.r + m.c[0] + m.c[1] == m.total)
+    x = np.geomspace(0.1, 1e3, 40)
+    found = swept(oed.ProcessModel(m, inputs=[m.x], parameters=[m.total], outputs=[m.r]), x)
+    np.testing.assert_allclose(found, [free_receptor(value, inhibitor, k) for value in x], rtol=1e-7)
+
+
+def test_slip_onto_a_branch_outside_the_bounds_excludes_nothing():
+    """A base x meets each of twenty amounts of an acid: too many unknowns for the search from random starts."""
+    acid = np.linspace(0.013, 0.1, 20)
+
+    def protons(x, total):
+        def charge(power):
+            return 10**power + x - 1e-14 / 10**power - total * 2e-5 / (2e-5 + 10**power)
+
+        return 10 ** brentq(charge, -15, 0, xtol=1e-13)
+
+    m, each = pyo.ConcreteModel(), range(len(acid))
+    m.x, m.k = pyo.Var(initialize=0.02), pyo.Param(initialize=2e-5, mutable=True)
+    m.h = pyo.Var(each, bounds=(0, None), initialize=5e-13)
+    m.a = pyo.Var(each, bounds=(0, None), initialize=0)
+    m.law = pyo.Constraint(each, rule=lambda m, i: m.a[i] * m.h[i] == m.k * (acid[i] - m.a[i]))
+    m.charge = pyo.Constraint(each, rule=lambda m, i: m.h[i] + m.x == 1e-14 / m.h[i] + m.a[i])
+    x = [0.001, 0.01, 0.02, 0.05, 0.08, 0.12]
+    found = swept(oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.h[8]]), x)
+    np.testing.assert_allclose(found, [protons(value, acid[8]) for value in x], rtol=1e-7)

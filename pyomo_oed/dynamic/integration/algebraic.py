@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from ...arrays import Array, Ids
-from ...equations.batched import Batched
+from ...equations.batched import BUILDING, Batched
 from ...equations.symbolic import column
+from ...steady.branches import is_same_root
+from ...steady.crossovers import Roots
 from ...steady.root_sweep import NO_ROOT
 from ...steady.roots import RootFinder
 from ...steady.square import SquareSystem
 from .augmented import Augmented
+from .families import Family
+from .handover import Handover
 from .passage import Leg
 
 #: The pivots are chosen from this many lanes.
@@ -22,6 +28,14 @@ _SAMPLE = 8
 _VANISHING = 1e-200
 #: From far above a small root, Newton's method only halves its distance.
 _POLISHING_STEPS = 40
+
+
+class Before(NamedTuple):
+    """The lanes' latest algebraic variables, and the family and constants of their last segment."""
+
+    algebraic: Array
+    family: Family
+    constants: Array
 
 
 class AlgebraicStart:
@@ -38,19 +52,22 @@ class AlgebraicStart:
         )  # fmt: skip
         self._roots = RootFinder(square, np.full(known.numel(), np.nan))
         self._anchor = None if home is None else self._own_root(family.start[None], home[None])
+        self._family = family
+        self._handovers: dict[Family, Handover] = {}
         self._residuals = Batched([system.states, system.algebraic, system.constants, system.time], [system.residuals])
         jacobian = ca.jacobian(plain.residuals, plain.algebraic)
         self._jacobian, self._entries = Batched([plain.algebraic, known], [jacobian]), jacobian.sparsity().get_triplet()
 
-    def _own_root(self, values: Array, home: Array) -> tuple[Array, Array] | None:
+    def _own_root(self, values: Array, home: Array) -> Roots | None:
         """None unless it is like the model's own `values`, which need not have been meant for its own inputs."""
-        if (sides := self._roots.sides()) is None:
+        if not self._roots.crossovers.can_occur:
             return None
+        sides = self._roots.crossovers.sides
         with np.errstate(all="ignore"):
             root, solved = self._roots.from_scratch(home)
             is_across = np.isfinite(values).all() and (sides(root, home) * sides(values, home) < 0).any()
-        turned_negative = ((root < 0) & ~(values < 0) & sides.nonlinear).any()
-        return (root, home) if solved[0] and not is_across and not turned_negative else None
+        turned_negative = ((root < 0) & ~(values < 0) & self._roots.newton.nonlinear).any()
+        return Roots(root, home) if solved[0] and not is_across and not turned_negative else None
 
     def known(self, states: Array, constants: Array, times: Array | float) -> Array:
         """The constants of the algebraic equations, from rows that may go on with sensitivities."""
@@ -58,11 +75,21 @@ class AlgebraicStart:
             [states[:, : self._states], np.broadcast_to(times, len(states)), constants[:, : self._constants]]
         )
 
-    def solve(self, leg: Leg, guess: Array | None) -> Array:
+    def solve(self, leg: Leg, before: Before | None) -> Array:
         """With their sensitivities; NaN where there are none."""
-        z, found, _ = self._roots.solve(self.known(leg.states, leg.constants, leg.start), guess, self._anchor)
+        known = self.known(leg.states, leg.constants, leg.start)
+        z, found, _ = self._roots.solve(known, None if before is None else before.algebraic, self._anchor)
         z[found == NO_ROOT] = np.nan
+        if before is not None and self._may_cross_over(before, z):
+            with BUILDING:
+                if before.family not in self._handovers:
+                    self._handovers[before.family] = Handover(before.family, self._family)
+            z = self._handovers[before.family](before.algebraic, before.constants, Roots(z, known))
         return self._with_sensitivities(z, leg.states, leg.constants, np.full(len(z), leg.start))
+
+    def _may_cross_over(self, before: Before, z: Array) -> bool:
+        is_comparable = self._roots.crossovers.can_occur and before.family.names == self._family.names
+        return is_comparable and not is_same_root(before.algebraic, z).all()
 
     def polished(self, rough: Array, states: Array, constants: Array, times: Array) -> Array:
         """IDAS controls the error of the states alone. Where Newton's method fails, its values stay."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Ids, Mask
 from ...equations.batched import BUILDING
-from .algebraic import AlgebraicStart
+from .algebraic import AlgebraicStart, Before
 from .augmented import Augmented
 from .families import Family
 from .native import NativeIntegrator
@@ -27,14 +27,19 @@ class Memory:
         #: How often a lane has gone to SUNDIALS.
         self.fallbacks = 0
         self._algebraic: dict[str, Array] = {}
+        self._last: tuple[Family, Ids, Array] | None = None
 
-    def guess(self, names: Sequence[str], lanes: Ids) -> Array | None:
-        """The latest values of these algebraic variables."""
-        known = all(name in self._algebraic for name in names)
-        return np.column_stack([self._algebraic[name][lanes] for name in names]) if known else None
+    def before(self, names: Sequence[str], lanes: Ids) -> Before | None:
+        """None unless all these algebraic variables have had values."""
+        if self._last is None or not all(name in self._algebraic for name in names):
+            return None
+        family, earlier, constants = self._last
+        values = np.column_stack([self._algebraic[name][lanes] for name in names])
+        return Before(values, family, constants[np.searchsorted(earlier, lanes)])
 
-    def remember(self, names: Sequence[str], lanes: Ids, values: Array) -> None:
-        for name, latest in zip(names, values.T):
+    def remember(self, family: Family, lanes: Ids, constants: Array, values: Array) -> None:
+        self._last = family, lanes, constants
+        for name, latest in zip(family.names, values.T):
             self._algebraic.setdefault(name, np.full(len(self.stiff), np.nan))[lanes] = latest
 
 
@@ -63,7 +68,7 @@ class Integrators:
                 built = self._built = _Built(Augmented(self._family, self._parameters, self._with_states), self._home)
         names = self._family.names
         if built.start is not None:
-            leg = replace(leg, algebraic=built.start.solve(leg, memory.guess(names, lanes)))
+            leg = replace(leg, algebraic=built.start.solve(leg, memory.before(names, lanes)))
         tries = _Tries(leg, len(names), built.observed, built.watched)
         if generated and built.native is not None:
             if built.start is None:
@@ -72,7 +77,7 @@ class Integrators:
             memory.stiff[lanes[by_radau[~tries.open[by_radau]]]] = True
         memory.fallbacks += len(tries.by(partial(_sundials, built)))
         passage = tries.passage()
-        memory.remember(names, lanes, passage.algebraic)
+        memory.remember(self._family, lanes, leg.constants, passage.algebraic)
         return passage
 
 

@@ -50,8 +50,10 @@ class Family:
     has_callbacks: bool
 
     def parts(self) -> Parts:
-        symbols = self.function.sx_in()
-        return Parts(*symbols, *self.function.call(symbols))
+        return self.parts_at(*self.function.sx_in())
+
+    def parts_at(self, *symbols: ca.SX) -> Parts:
+        return Parts(*symbols, *self.function.call(list(symbols)))
 
 
 #: An instruction's operation, and the registers that it sets and reads.
