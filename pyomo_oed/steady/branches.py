@@ -74,7 +74,7 @@ def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float =
     return _walked(newton, walk, int(8 * np.log10(shortest) ** 2), until)
 
 
-def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: Signs) -> Walk:
+def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: Signs, until: float) -> Walk:
     """Like `follow`, but only the very shortest strides may change one of the `signs`."""
     walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), _SHORTEST_WITH_CARE)
     held, crossings = signs(z, start), np.zeros(len(z), int)
@@ -87,7 +87,7 @@ def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: 
         held[lanes] = np.where(allowed[:, None] & (new != 0), new, held[lanes])
         return np.asarray(allowed)
 
-    return _walked(newton, walk, _STRIDES_WITH_CARE, np.inf, allows)
+    return _walked(newton, walk, _STRIDES_WITH_CARE, until, allows)
 
 
 def _walked(

@@ -17,8 +17,8 @@ from .sides import Sides
 _LARGEST_SYSTEM, _LARGEST_BLOCK = 2000, 30
 #: So many roots are tried for each way in which the signs differ, and at most that many in all.
 _SAMPLE, _MOST_SAMPLED = 4, 32
-#: In a large system the sample holds at most this many unknowns, or else one root.
-_UNKNOWNS_SAMPLED = 400
+#: The sample is kept so small that each way may take this many Newton steps.
+_STEPS_OF_A_WAY = 2500
 #: An unknown is positive, and not a zero with its noise, from this multiple of its rounding on.
 _FIRMLY_POSITIVE = 100
 
@@ -61,16 +61,14 @@ class Crossovers:
         z, p = sources.rows(turned[:_SAMPLE] % len(sources.z))
         return np.asarray(unbounded & (z > _FIRMLY_POSITIVE * newton.rounding(z, p)).any(axis=0))
 
-    def retraced(
-        self, sources: Roots, reached: Roots, ends: Array, sound: set[bytes] | None = None
-    ) -> tuple[Array, Mask]:
+    def retraced(self, sources: Roots, reached: Roots, ends: Array, allowance: float = np.inf) -> tuple[Array, Mask]:
         """Roots for the constants `ends`, and which of them lie within the bounds and on other sides than `reached`.
 
         Walks from the `sources`, of which one may serve all, have `reached` some roots. Those that changed sides are
         taken again, with care. That is a hundred strides, so a sample goes first, and the rest only if it gains any.
-        The changes for which it gained nothing are added to `sound`, and not tried again.
+        The sample may take `allowance` Newton steps.
         """
-        z, better, sound = reached.z.copy(), np.zeros(len(ends), bool), set() if sound is None else sound
+        z, better = reached.z.copy(), np.zeros(len(ends), bool)
         if not self.can_occur or not len(ends):
             return z, better
         signs = partial(self._signs, self._watched(sources, reached))
@@ -78,20 +76,18 @@ class Crossovers:
         changes = doubtful * signs(*sources) < 0
         by_kind: dict[bytes, list[int]] = {}
         for i in np.flatnonzero(changes.any(axis=1)).tolist():
-            if (kind := changes[i].tobytes()) not in sound:
-                by_kind.setdefault(kind, []).append(i)
+            by_kind.setdefault(changes[i].tobytes(), []).append(i)
         if not by_kind:
             return z, better
 
-        def retrace(ids: Ids) -> None:
-            walk = follow_with_care(self._newton, *sources.rows(ids % len(sources.z)), ends[ids], signs)
+        def retrace(ids: Ids, until: float) -> None:
+            walk = follow_with_care(self._newton, *sources.rows(ids % len(sources.z)), ends[ids], signs, until)
             inside = walk.arrived & (self._newton.violated(walk.z, ends[ids]) < 0)
             z[ids], better[ids] = walk.z, inside & (signs(walk.z, ends[ids]) * doubtful[ids] < 0).any(axis=1)
 
         in_turn = [ids[rank] for rank in range(_SAMPLE) for ids in by_kind.values() if rank < len(ids)]
-        retrace(sample := np.array(in_turn[: np.clip(_UNKNOWNS_SAMPLED // self._newton.size, 1, _MOST_SAMPLED)]))
+        sample = np.array(in_turn[: int(np.clip(allowance / _STEPS_OF_A_WAY, 1, _MOST_SAMPLED))])
+        retrace(sample, self._newton.work + allowance)
         if better.any():
-            retrace(np.setdiff1d(np.concatenate(list(by_kind.values())), sample))
-        else:
-            sound.update(by_kind)
+            retrace(np.flatnonzero(changes.any(axis=1) & ~better), np.inf)
         return z, better

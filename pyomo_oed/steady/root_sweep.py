@@ -67,7 +67,8 @@ class RootSweep:
         self._jumped, self._work_before = False, newton.work
         self._neighbours: Array | None = None
         self._crossovers = crossovers
-        self._sound_changes: set[bytes] = set()
+        #: The last root, and its constants, of each walk to a candidate that may have left the bounds.
+        self._beyond_bounds: dict[int, tuple[Array, Array]] = {}
 
     def run(self, guess: Array | None) -> None:
         if guess is not None:
@@ -81,6 +82,7 @@ class RootSweep:
             self._advance_frontier()
             self._search_unexplained()
             self._search_other_branches()
+            self._retrace_crossings()
         if len(self._p) > self._count and self._final == ROOT:
             self._keep_to_branch()
 
@@ -163,14 +165,23 @@ class RootSweep:
             left = self.found[ids] < self._final
             jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
             self._accept(ids[left], *jumps, is_jump=True)
-            self._retrace_crossings(ids, walk)
+            for i in np.flatnonzero(walk.arrived | (walk.crossed >= 0)).tolist():
+                self._beyond_bounds[int(ids[i])] = walk.z[i], walk.at(np.array([i]), walk.reached[[i]])[0]
 
-    def _retrace_crossings(self, ids: Ids, walk: Walk) -> None:
+    def _retrace_crossings(self) -> None:
         """A walk may have left the bounds only by slipping onto another branch."""
-        lanes = np.flatnonzero((self.found[ids] < self._final) & (walk.arrived | (walk.crossed >= 0)))
-        sources = Roots(walk.first, walk.start).rows(lanes)
-        reached = Roots(walk.z[lanes], walk.at(lanes, walk.reached[lanes]))
-        self._accept(ids[lanes], *self._crossovers.retraced(sources, reached, walk.end[lanes], self._sound_changes))
+        while ids := [i for i in self._beyond_bounds if self.found[i] < self._final]:
+            reached = Roots(*map(np.array, zip(*(self._beyond_bounds[i] for i in ids))))
+            self._beyond_bounds.clear()
+            sources = Roots(self.z, self._p).rows(self._source[ids])
+            if self._accept(
+                np.array(ids), *self._crossovers.retraced(sources, reached, self._p[ids], self.allowance())
+            ):
+                self._advance_frontier()
+
+    def allowance(self) -> float:
+        """The Newton steps that a check of the branch may take."""
+        return max(_CHECK_SHARE * (self._newton.work - self._work_before), _CHECK_FLOOR / self._newton.size)
 
     def _note_endings(self, ids: Ids, sources: Ids, walk: Walk) -> None:
         """Why the walks to `ids` fell short, or arrived outside the bounds."""
@@ -246,7 +257,7 @@ class RootSweep:
         Only if one of them differs are all of them followed.
         """
         newton, rooted = self._newton, np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
-        until = newton.work + max(_CHECK_SHARE * (newton.work - self._work_before), _CHECK_FLOOR / newton.size)
+        until = newton.work + self.allowance()
         wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
         done = 0
         while done < min(wanted, len(rooted)) and newton.work < until:

@@ -88,20 +88,19 @@ class RootFinder:
         sweep = RootSweep(self.newton, self, self.crossovers, p[order], self.reference())
         with np.errstate(all="ignore"):
             sweep.run(None if guess is None else guess[order])
-            if guess is None:
-                self._mend_crossovers(sweep.z, p[order], sweep.found[: len(p)], anchor or Roots(*self.reference()))
+            if guess is None and self.crossovers.can_occur:
+                self._mend_crossovers(sweep, p[order], anchor or Roots(*self.reference()))
             ends = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
         return sweep.z[back], sweep.found[back], ends
 
-    def _mend_crossovers(self, z: Array, p: Array, found: Array, anchor: Roots) -> None:
-        """In place. Without an anchor, the root that was found first serves."""
-        ids = np.flatnonzero(found == ROOT) if self.crossovers.can_occur else np.zeros(0, int)
-        reached = Roots(z, p).rows(ids)
-        roots, better = self.crossovers.retraced(
-            anchor if len(anchor.z) else Roots(z, p).rows(ids[:1]), reached, p[ids]
-        )
-        z[ids[better]] = roots[better]
+    def _mend_crossovers(self, sweep: RootSweep, p: Array, anchor: Roots) -> None:
+        """Without an anchor, the root that was found first serves."""
+        ids = np.flatnonzero(sweep.found[: len(p)] == ROOT)
+        reached = Roots(sweep.z, p).rows(ids)
+        sources = anchor if len(anchor.z) else Roots(sweep.z, p).rows(ids[:1])
+        roots, better = self.crossovers.retraced(sources, reached, reached.p, sweep.allowance())
+        sweep.z[ids[better]] = roots[better]
 
     def _starts(self, p: Array, attempt: int = 0) -> Array:
         """The model's own values, moved inside the bounds; for later attempts, seeded points within them."""
