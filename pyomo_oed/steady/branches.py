@@ -34,8 +34,6 @@ _STEPS_NEAR_A_FOLD = 25
 _OPPOSED = -0.9
 #: An unknown has all but reached a bound when this share of its first distance is left.
 _ALL_BUT_REACHED = 0.05
-#: Two roots are one within this relative and this absolute distance.
-_SAME_ROOT = 1e-5, 1e-7
 _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 #: Maps roots and their constants to a row of signs each.
@@ -62,10 +60,6 @@ class Walk:
 
     def at(self, lanes: Array, shares: Array) -> Array:
         return np.asarray(self.end[lanes] + (1 - shares[:, None]) * (self.start[lanes] - self.end[lanes]))
-
-
-def is_same_root(one: Array, other: Array) -> Mask:
-    return np.asarray(np.isclose(one, other, *_SAME_ROOT).all(axis=1))
 
 
 def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Ids
 from ..equations.batched import BUILDING
-from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow, is_same_root
+from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow
 from .crossovers import Crossovers, Roots
 from .newton import Newton
 
@@ -27,6 +27,8 @@ _SMALL_SYSTEM = 30
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
 #: It takes one root in so many, or for small systems this many unknowns in all; and a way takes about that many steps.
 _ONE_IN_ROOTS, _CHECKED, _STEPS_OF_A_WAY = 40, 10_000, 50
+#: Two roots are one within this relative and this absolute distance.
+_SAME_ROOT = 1e-5, 1e-7
 #: Other branches are sought at one explained candidate in so many, or in a small system at this many.
 _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
 #: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
@@ -272,6 +274,6 @@ class RootSweep:
         reference = np.full(len(ids), self._count)
         walk = follow(self._newton, self.z[reference], self._p[reference], self._p[ids], until=until)
         inside = walk.arrived & (self._newton.violated(walk.z, self._p[ids]) < 0)
-        differs = inside & ~is_same_root(walk.z, self.z[ids])
+        differs = inside & ~np.isclose(walk.z, self.z[ids], *_SAME_ROOT).all(axis=1)
         self.z[ids[differs]] = walk.z[differs]
         return bool(differs.any())

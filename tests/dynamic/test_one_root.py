@@ -118,18 +118,20 @@ def test_branch_is_kept_across_a_step_in_the_algebraic_equations(values):
     np.testing.assert_allclose(found.outputs[:, 0], complexed(x, 1e-6), 1e-6)
 
 
-def test_branch_is_kept_where_an_input_steps_past_the_other_root():
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_branch_is_kept_where_an_input_steps_past_the_other_root(unit):
     """Both roots are positive, so no bound tells them apart."""
-    m = one_state(lambda m, t: -0.2 * m.k * m.x[t], points=(0, 3, 6, 9), start=1.0)
-    m.ligand = pyo.Var(m.t, initialize=0.2)
+    m = one_state(lambda m, t: -0.2 * m.k * m.x[t], points=(0, 3, 6, 9), start=unit)
+    m.ligand = pyo.Var(m.t, initialize=0.2 * unit)
     m.ligand.fix()
-    m.c = pyo.Var(m.t, initialize=0.2, bounds=(0, None))
-    m.binding = pyo.Constraint(m.t, rule=lambda m, t: (m.ligand[t] - m.c[t]) * (m.x[t] - m.c[t]) == 1e-3 * m.c[t])
+    m.c = pyo.Var(m.t, initialize=0.2 * unit, bounds=(0, None))
+    kd = 1e-3 * unit
+    m.binding = pyo.Constraint(m.t, rule=lambda m, t: (m.ligand[t] - m.c[t]) * (m.x[t] - m.c[t]) == kd * m.c[t])
     model = declare(m, inputs={"a": m.ligand[3], "b": m.ligand[6]}, outputs=[m.c], sample_times=[5, 8])
-    table = pd.DataFrame(itertools.product(np.geomspace(0.01, 10, 9), repeat=2), columns=["a", "b"])
+    table = pd.DataFrame(itertools.product(unit * np.geomspace(0.01, 10, 9), repeat=2), columns=["a", "b"])
     found = evaluate(evaluator_of(model), table, evaluator_of(model).parameters.nominal)
-    receptor = np.exp(-0.1 * np.array([5, 8]))
-    np.testing.assert_allclose(found.outputs, receptor * complexed(table.to_numpy() / receptor, 1e-3 / receptor), 1e-6)
+    receptor = unit * np.exp(-0.1 * np.array([5, 8]))
+    np.testing.assert_allclose(found.outputs, receptor * complexed(table.to_numpy() / receptor, kd / receptor), 1e-6)
 
 
 def test_denominator_may_pass_through_zero_along_the_root(integrator):

@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from ...arrays import Array, Ids
 from ...equations.batched import BUILDING, Batched
 from ...equations.symbolic import column
-from ...steady.branches import is_same_root
 from ...steady.crossovers import Roots
 from ...steady.root_sweep import NO_ROOT
 from ...steady.roots import RootFinder
@@ -28,6 +27,8 @@ _SAMPLE = 8
 _VANISHING = 1e-200
 #: From far above a small root, Newton's method only halves its distance.
 _POLISHING_STEPS = 40
+#: A root that moves by this share between two segments has jumped. No absolute distance would suit all units.
+_JUMP = 1e-5
 
 
 class Before(NamedTuple):
@@ -80,16 +81,19 @@ class AlgebraicStart:
         known = self.known(leg.states, leg.constants, leg.start)
         z, found, _ = self._roots.solve(known, None if before is None else before.algebraic, self._anchor)
         z[found == NO_ROOT] = np.nan
-        if before is not None and self._may_cross_over(before, z):
-            with BUILDING:
-                if before.family not in self._handovers:
-                    self._handovers[before.family] = Handover(before.family, self._family)
-            z = self._handovers[before.family](before.algebraic, before.constants, Roots(z, known))
+        if before is not None and self._roots.crossovers.can_occur and before.family.names == self._family.names:
+            jumps = np.abs(z - before.algebraic)
+            jumped = np.isfinite(jumps).all(axis=1) & (jumps > _JUMP * np.abs(z)).any(axis=1)
+            if jumped.any():
+                handover = self._handover_from(before.family)
+                z[jumped] = handover(before.algebraic[jumped], before.constants[jumped], Roots(z, known).rows(jumped))
         return self._with_sensitivities(z, leg.states, leg.constants, np.full(len(z), leg.start))
 
-    def _may_cross_over(self, before: Before, z: Array) -> bool:
-        is_comparable = self._roots.crossovers.can_occur and before.family.names == self._family.names
-        return is_comparable and not is_same_root(before.algebraic, z).all()
+    def _handover_from(self, family: Family) -> Handover:
+        with BUILDING:
+            if family not in self._handovers:
+                self._handovers[family] = Handover(family, self._family)
+            return self._handovers[family]
 
     def polished(self, rough: Array, states: Array, constants: Array, times: Array) -> Array:
         """IDAS controls the error of the states alone. Where Newton's method fails, its values stay."""

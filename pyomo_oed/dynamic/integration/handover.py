@@ -7,7 +7,6 @@ import numpy as np
 
 from ...arrays import Array
 from ...equations.symbolic import column
-from ...steady.branches import is_same_root
 from ...steady.crossovers import Crossovers, Roots
 from ...steady.newton import Newton
 from ...steady.square import SquareSystem
@@ -31,11 +30,8 @@ class Handover:
 
     def __call__(self, before: Array, old_constants: Array, after: Roots) -> Array:
         """`before` are the old roots, and `after` new ones that Newton's method found from there."""
-        z = after.z.copy()
-        moved = np.flatnonzero(np.isfinite(before + z).all(axis=1) & ~is_same_root(before, z))
-        both = np.hstack([after.p, old_constants[:, : self._old_constants]])[moved]
-        start, end = (np.column_stack([both, np.full(len(moved), share)]) for share in (0.0, 1.0))
+        both = np.hstack([after.p, old_constants[:, : self._old_constants]])
+        start, end = (np.column_stack([both, np.full(len(both), share)]) for share in (0.0, 1.0))
         with np.errstate(all="ignore"):
-            roots, better = self._crossovers.retraced(Roots(before[moved], start), Roots(z[moved], end), end)
-        z[moved[better]] = roots[better]
-        return z
+            roots, better = self._crossovers.retraced(Roots(before, start), Roots(after.z, end), end)
+        return np.where(better[:, None], roots, after.z)
