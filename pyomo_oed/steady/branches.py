@@ -54,6 +54,10 @@ class Walk:
     crossed: Array
     shortest: float
 
+    @staticmethod
+    def begun(z: Array, start: Array, end: Array, shortest: float) -> Walk:
+        return Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), shortest)
+
     @property
     def arrived(self) -> Array:
         return np.asarray(self.reached == 1)
@@ -64,13 +68,11 @@ class Walk:
 
 def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:
     """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`."""
-    walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), shortest)
-    return _walked(newton, walk, int(8 * np.log10(shortest) ** 2), until)
+    return _walked(newton, Walk.begun(z, start, end, shortest), int(8 * np.log10(shortest) ** 2), until)
 
 
 def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: Signs, until: float) -> Walk:
     """Like `follow`, but only the very shortest strides may change one of the `signs`."""
-    walk = Walk(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), -1), _SHORTEST_WITH_CARE)
     held, crossings = signs(z, start), np.zeros(len(z), int)
 
     def allows(lanes: Ids, roots: Array, p: Array, strides: Array) -> Mask:
@@ -81,7 +83,7 @@ def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: 
         held[lanes] = np.where(allowed[:, None] & (new != 0), new, held[lanes])
         return np.asarray(allowed)
 
-    return _walked(newton, walk, _STRIDES_WITH_CARE, until, allows)
+    return _walked(newton, Walk.begun(z, start, end, _SHORTEST_WITH_CARE), _STRIDES_WITH_CARE, until, allows)
 
 
 def _walked(

@@ -51,12 +51,12 @@ class RootSweep:
     """The candidates come first in each array, in a shuffled order, and then the reference if there is one."""
 
     def __init__(
-        self, newton: Newton, fallbacks: Fallbacks, crossovers: Crossovers, p: Array, reference: tuple[Array, Array]
+        self, newton: Newton, fallbacks: Fallbacks, crossovers: Crossovers, p: Array, reference: Roots
     ) -> None:
         self._newton, self._fallbacks, self._count = newton, fallbacks, len(p)
-        self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference[0]])
-        self._p = np.vstack([p, reference[1]])
-        self.found = np.append(np.full(len(p), NO_ROOT), np.full(len(reference[1]), ROOT))
+        self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference.z])
+        self._p = np.vstack([p, reference.p])
+        self.found = np.append(np.full(len(p), NO_ROOT), np.full(len(reference.p), ROOT))
         spread = np.ptp(self._p, axis=0)
         self._places = self._p / np.where(spread > 0, spread, 1.0)
         #: Where the root is unique, one outside the bounds ends the search too.
@@ -72,7 +72,7 @@ class RootSweep:
         #: The last root, and its constants, of each walk to a candidate that may have left the bounds.
         self._beyond_bounds: dict[int, tuple[Array, Array]] = {}
 
-    def run(self, guess: Array | None) -> None:
+    def run(self, guess: Array | None, anchor: Roots | None) -> None:
         if guess is not None:
             self._accept(np.arange(self._count), *self._newton.iterate(guess, self._p[: self._count], _STEPS))
         elif self._final < ROOT and len(self._p) > self._count:
@@ -87,6 +87,8 @@ class RootSweep:
             self._retrace_crossings()
         if len(self._p) > self._count and self._final == ROOT:
             self._keep_to_branch()
+        if guess is None and self._crossovers.can_occur:
+            self._mend_crossovers(anchor)
 
     def endings(self) -> dict[int, Ending]:
         """For each candidate without a root in the bounds. One that was not traced shares the nearest one's."""
@@ -167,8 +169,8 @@ class RootSweep:
             left = self.found[ids] < self._final
             jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
             self._accept(ids[left], *jumps, is_jump=True)
-            for i in np.flatnonzero(walk.arrived | (walk.crossed >= 0)).tolist():
-                self._beyond_bounds[int(ids[i])] = walk.z[i], walk.at(np.array([i]), walk.reached[[i]])[0]
+            out = np.flatnonzero(left & (walk.arrived | (walk.crossed >= 0)))
+            self._beyond_bounds.update(zip(ids[out].tolist(), zip(walk.z[out], walk.at(out, walk.reached[out]))))
 
     def _retrace_crossings(self) -> None:
         """A walk may have left the bounds only by slipping onto another branch."""
@@ -177,11 +179,18 @@ class RootSweep:
             self._beyond_bounds.clear()
             sources = Roots(self.z, self._p).rows(self._source[ids])
             if self._accept(
-                np.array(ids), *self._crossovers.retraced(sources, reached, self._p[ids], self.allowance())
+                np.array(ids), *self._crossovers.retraced(sources, reached, self._p[ids], self._allowance())
             ):
                 self._advance_frontier()
 
-    def allowance(self) -> float:
+    def _mend_crossovers(self, anchor: Roots | None) -> None:
+        """Roots are held to the sides of the `anchor`, or else of the reference, or else of the first of them."""
+        every, ids = Roots(self.z, self._p), np.flatnonzero(self.found[: self._count] == ROOT)
+        source = anchor or every.rows(np.array([self._count]) if len(self._p) > self._count else ids[:1])
+        roots, better = self._crossovers.retraced(source, every.rows(ids), self._p[ids], self._allowance())
+        self.z[ids[better]] = roots[better]
+
+    def _allowance(self) -> float:
         """The Newton steps that a check of the branch may take."""
         return max(_CHECK_SHARE * (self._newton.work - self._work_before), _CHECK_FLOOR / self._newton.size)
 
@@ -259,7 +268,7 @@ class RootSweep:
         Only if one of them differs are all of them followed.
         """
         newton, rooted = self._newton, np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
-        until = newton.work + self.allowance()
+        until = newton.work + self._allowance()
         wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
         done = 0
         while done < min(wanted, len(rooted)) and newton.work < until:

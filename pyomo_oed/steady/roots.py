@@ -37,7 +37,7 @@ class RootFinder:
     def __init__(self, system: SquareSystem, home: Array) -> None:
         self.newton, self._start, self._home = Newton(system), system.start, home
         self._scales = system.scales
-        self._reference: tuple[Array, Array] | None = None
+        self._reference: Roots | None = None
         self._ipopt: ca.Function | None = None
         self.crossovers = Crossovers(self.newton)
         self.candidates = self.last_resorts = 0
@@ -45,7 +45,7 @@ class RootFinder:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_ipopt": None}
 
-    def reference(self) -> tuple[Array, Array]:
+    def reference(self) -> Roots:
         """The root at the model's own inputs and its constants, as arrays of one row or of none."""
         with BUILDING, np.errstate(all="ignore"):
             if self._reference is None:
@@ -55,7 +55,7 @@ class RootFinder:
                     z[0], solved[0] = self._block_by_block(p[0])
                 if len(p) and not solved[0]:
                     z[0], solved[0] = self.last_resort(p[0], z[:0], p[:0])
-                self._reference = z[solved], p[solved]
+                self._reference = Roots(z, p).rows(solved)
         return self._reference
 
     def _with_best_scales(self, p: Array) -> tuple[Array, Array]:
@@ -87,20 +87,10 @@ class RootFinder:
         order = np.lexsort(p.T)[np.random.default_rng(0).permutation(len(p))]
         sweep = RootSweep(self.newton, self, self.crossovers, p[order], self.reference())
         with np.errstate(all="ignore"):
-            sweep.run(None if guess is None else guess[order])
-            if guess is None and self.crossovers.can_occur:
-                self._mend_crossovers(sweep, p[order], anchor or Roots(*self.reference()))
+            sweep.run(None if guess is None else guess[order], anchor)
             ends = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
         return sweep.z[back], sweep.found[back], ends
-
-    def _mend_crossovers(self, sweep: RootSweep, p: Array, anchor: Roots) -> None:
-        """Without an anchor, the root that was found first serves."""
-        ids = np.flatnonzero(sweep.found[: len(p)] == ROOT)
-        reached = Roots(sweep.z, p).rows(ids)
-        sources = anchor if len(anchor.z) else Roots(sweep.z, p).rows(ids[:1])
-        roots, better = self.crossovers.retraced(sources, reached, reached.p, sweep.allowance())
-        sweep.z[ids[better]] = roots[better]
 
     def _starts(self, p: Array, attempt: int = 0) -> Array:
         """The model's own values, moved inside the bounds; for later attempts, seeded points within them."""
@@ -150,7 +140,7 @@ class RootFinder:
             part = SquareSystem(
                 unknowns[own], given, residuals[rows], ca.SX(lower[own]), ca.SX(upper[own]), z[own], [], None
             )
-            roots = RootFinder(part, np.append(z[known], p)).reference()[0]
+            roots = RootFinder(part, np.append(z[known], p)).reference().z
             if not len(roots):
                 return z, False
             z[own] = roots[0]

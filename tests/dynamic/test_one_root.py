@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import DerivativeVar
 from scipy.integrate import quad, solve_ivp
+from small_models import complexed
 from small_odes import declare, one_state
 
 import pyomo_oed as oed
@@ -45,11 +46,6 @@ def protons(excess):
     root = np.sqrt(excess**2 + 4e-14)
     value = np.where(excess > 0, (excess + root) / 2, 2e-14 / (root - np.minimum(excess, 0)))
     return value, value / root
-
-
-def complexed(x, kd):
-    """The physical root of (1 − c)(x − c) = kd c."""
-    return 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x))
 
 
 TITRATIONS = {

@@ -6,7 +6,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import brentq
-from small_models import GRID, decay, declare
+from small_models import GRID, complexed, decay, declare
 
 import pyomo_oed as oed
 from pyomo_oed.models.evaluator import evaluate
@@ -108,7 +108,7 @@ def binding(kd, limited):
 @pytest.mark.parametrize("x", [np.linspace(0.1, 5, 300), np.array([2.0, 9.0])], ids=["across", "beyond"])
 def test_branch_is_kept_where_another_nearly_meets_it(kd, limited, x):
     found = swept(binding(kd, limited), x)
-    np.testing.assert_allclose(found, 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x)), rtol=1e-8)
+    np.testing.assert_allclose(found, complexed(x, kd), rtol=1e-8)
 
 
 def test_determinant_may_change_its_sign_along_the_branch():

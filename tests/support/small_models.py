@@ -18,3 +18,8 @@ def decay(a=2.0, k=0.5, **y):
 
 def declare(m, **options):
     return oed.ProcessModel(m, **{"inputs": [m.x], "parameters": [m.a, m.k], "outputs": [m.y], **options})
+
+
+def complexed(x, kd):
+    """The physical root of (1 − c)(x − c) = kd c."""
+    return 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x))
