@@ -62,6 +62,8 @@ class Dae:
     states: ca.SX
     #: Its constants are p, and its outputs (x(t₀), q).
     initial: SquareSystem
+    #: How many of p are inputs.
+    inputs: int
     statics: ca.SX
     segments: list[Segment]
     watch_reasons: list[str]

@@ -1,4 +1,4 @@
-"""Segments that differ only in their numbers, as the steps of a profile do, as one set of equations.
+"""Segments that differ only in their numbers and inputs, as the steps of a profile do, as one set of equations.
 
 All that is derived from the equations is then derived once.
 """
@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeAlias
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array, Mask
-from ...equations.symbolic import column
+from ...arrays import Array, Ids, Mask
+from ...equations.symbolic import column, depends
 from ..dae import Dae
 
 
 class Parts(NamedTuple):
-    """ẋ = rates and 0 = residuals. The `constants` are the family's own numbers, p and q."""
+    """ẋ = rates and 0 = residuals. The `constants` are the family's own numbers, the inputs that it uses, θ and q."""
 
     time: ca.SX
     states: ca.SX
@@ -56,30 +56,41 @@ class Family:
         return Parts(*symbols, *self.function.call(list(symbols)))
 
 
+class Membership(NamedTuple):
+    """A segment as one of a family."""
+
+    family: Family
+    numbers: Array
+    #: Which of (p, q) follow the numbers among the family's constants.
+    used: Ids
+
+
 #: An instruction's operation, and the registers that it sets and reads.
 _Step: TypeAlias = tuple[int, tuple[int, ...], tuple[int, ...]]
 
 
-def families_of(dae: Dae) -> list[tuple[Family, Array]]:
-    """For each segment, its family and its own numbers."""
+def families_of(dae: Dae) -> list[Membership]:
+    """One for each segment."""
     constants = ca.vertcat(dae.initial.constants, dae.statics)
-    groups: dict[Hashable, list[tuple[int, ca.Function, list[float]]]] = {}
+    groups: dict[Hashable, list[tuple[int, ca.Function, list[float], Ids]]] = {}
     for number, segment in enumerate(dae.segments):
-        symbols = [dae.time, dae.states, segment.algebraic.unknowns, constants]
-        function = ca.Function("segment", symbols, [ca.densify(part) for part in segment.expressions()])
+        expressions = [ca.densify(part) for part in segment.expressions()]
+        used = np.flatnonzero(depends(column(expressions), constants) | (np.arange(constants.numel()) >= dae.inputs))
+        symbols = [dae.time, dae.states, segment.algebraic.unknowns, constants[used.tolist()]]
+        function = ca.Function("segment", symbols, expressions)
         steps, numbers = _steps(function)
-        shape: Hashable = (
-            number if ca.OP_CALL in (step[0] for step in steps) else (steps, tuple(segment.algebraic.names))
-        )
-        groups.setdefault(shape, []).append((number, function, numbers))
+        has_calls = ca.OP_CALL in (step[0] for step in steps)
+        shape: Hashable = number if has_calls else (steps, len(used), tuple(segment.algebraic.names))
+        groups.setdefault(shape, []).append((number, function, numbers, used))
     found = {}
     for shape, members in groups.items():
-        (first, function, _), table = members[0], np.array([numbers for *_, numbers in members])
+        (first, function, _, used), table = members[0], np.array([member[2] for member in members])
         varies, algebraic = (table != table[0]).any(axis=0), dae.segments[first].algebraic
         function = _with_symbols(function, varies) if varies.any() else function
-        statics_from = int(varies.sum()) + dae.initial.constants.numel()
+        statics_from = int(varies.sum()) + len(used) - dae.statics.numel()
         family = Family(function, algebraic.names, algebraic.start, statics_from, isinstance(shape, int))
-        found.update({number: (family, own[varies]) for (number, *_), own in zip(members, table)})
+        for (number, *_, used), own in zip(members, table):
+            found[number] = Membership(family, own[varies], used)
     return [found[number] for number in range(len(dae.segments))]
 
 

@@ -177,7 +177,7 @@ class Horizon:
             leg = Leg(
                 states=states[lanes],
                 algebraic=np.zeros((len(lanes), 0)),
-                constants=np.hstack([np.tile(stage.numbers, (len(lanes), 1)), constants]),
+                constants=stage.constants(constants, self._plain_constants),
                 floors=floors[lanes],
                 stops=stops,
                 start=stage.start,

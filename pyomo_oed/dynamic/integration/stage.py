@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Ids
 from ...equations.symbolic import column
 from ..dae import Dae
 from ..switching.switches import Stops
@@ -30,12 +30,17 @@ class Home(NamedTuple):
 class Stage:
     start: float
     integrators: Integrators
-    #: Its own values of its family's constants.
+    #: Its family's constants are these numbers, and then those of (p, q) that it has `used`.
     numbers: Array
+    used: Ids
     stops: Stops | None
     longest_step: float
     #: Can generated code do it?
     generated: bool
+
+    def constants(self, of_lanes: Array, count: int) -> Array:
+        """The family's, from rows that hold the `count` values of (p, q), and may go on with sensitivities."""
+        return np.hstack([np.tile(self.numbers, (len(of_lanes), 1)), of_lanes[:, self.used], of_lanes[:, count:]])
 
 
 def stages_of(dae: Dae, parameters: int, with_states: bool, home: Home | None) -> list[Stage]:
@@ -43,18 +48,19 @@ def stages_of(dae: Dae, parameters: int, with_states: bool, home: Home | None) -
     shared: dict[Family, Integrators] = {}
     span, constants = dae.end - dae.segments[0].start, ca.vertcat(dae.initial.constants, dae.statics)
     ends = [*(segment.start for segment in dae.segments[1:]), dae.end]
-    for segment, end, (family, numbers) in zip(dae.segments, ends, families_of(dae)):
-        known = None if home is None or stages else np.hstack([home.states, segment.start, numbers, home.constants])
+    for segment, end, (family, numbers, used) in zip(dae.segments, ends, families_of(dae)):
+        known = np.hstack([home.states, segment.start, numbers, home.constants[used]]) if home and not stages else None
         integrators = shared.setdefault(family, Integrators(family, parameters, with_states, known))
         switching = column([segment.equations, segment.watched, segment.bounds])
         is_timed = ca.depends_on(switching, dae.time)
-        is_repeat = bool(stages) and stages[-1].integrators is integrators and (stages[-1].numbers == numbers).all()
-        if is_repeat and not is_timed:
+        last = stages[-1] if stages and stages[-1].integrators is integrators else None
+        if last is not None and (last.numbers == numbers).all() and (last.used == used).all() and not is_timed:
             continue
         stops = Stops(switching, dae.time, constants, segment.start, end) if is_timed else None
         stops = stops if stops is not None and stops.exist else None
         # An algebraic variable may jump at a switch, and Radau's method has no value for it just after.
         jumps = stops is not None and Stops(segment.algebraic.residuals, dae.time, constants, segment.start, end).exist
         longest = span / _STEPS_IF_TIMED if ca.depends_on(segment.equations, dae.time) else span
-        stages.append(Stage(segment.start, integrators, numbers, stops, longest, not (family.has_callbacks or jumps)))
+        generated = not (family.has_callbacks or jumps)
+        stages.append(Stage(segment.start, integrators, numbers, used, stops, longest, generated))
     return stages

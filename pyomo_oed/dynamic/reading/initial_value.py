@@ -83,6 +83,7 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
         end=float(reader.points[-1]),
         states=builder.states,
         initial=system,
+        inputs=roles.input_count,
         statics=statics,
         segments=segments,
         watch_reasons=builder.reasons,
