@@ -23,6 +23,7 @@ from .models.function import FunctionModel
 from .models.mutable import mutable_params
 from .models.noise import Noise
 from .models.process import ProcessModel
+from .models.profile import Profile
 from .plots.convergence import plot_convergence
 from .plots.design import plot_design
 from .plots.ellipses import plot_ellipses
@@ -57,6 +58,7 @@ __all__ = [
     "OEDError",
     "OEDWarning",
     "ProcessModel",
+    "Profile",
     "Result",
     "TwoStage",
     "UnidentifiableError",

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyomo.dae import ContinuousSet
 
 from ..hints import Block, Component, Member, Node
+from .controls import Control
 from .paths import Path
 
 
@@ -34,3 +35,5 @@ class Roles:
     varying_inputs: Mapping[Component, object] | None
     #: Keeps a copy of the model alive, since a block refers to its parent only weakly.
     top: Block | None = None
+    #: The inputs of each stand for one member apiece in `constants`, but set all of its members.
+    controls: list[Control] = field(default_factory=list)

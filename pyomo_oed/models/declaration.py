@@ -10,14 +10,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
+from ..components.controls import Control
 from ..components.roles import Output, Roles
 from ..components.units import units_of
 from ..errors import ModelError
 from ..hints import Block, Component, Declared, Member
 from . import declare
 from .axis import Axis
+from .controls import control_of, inputs_of
 from .domains import domains_of
-from .inputs import Inputs
+from .inputs import Course, Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
 from .places import outputs_by_place
@@ -48,7 +50,7 @@ def read_declaration(
     sample_times: Iterable[float] | float | None,
     varying_inputs: Mapping[Component, object] | str | None,
 ) -> Declaration:
-    given, unknown = _constants(block, inputs, parameters)
+    given, unknown, controls = _constants(block, inputs, parameters)
     nominal = np.array([_nominal(name, members[0]) for name, members in unknown.items()], dtype=float)
     estimated = Parameters(list(unknown), nominal, bool(relative), _units(unknown))
 
@@ -70,19 +72,38 @@ def read_declaration(
         units=_units(settings),
         domains={name: found for name, members in settings.items() if (found := domains_of(members))},
         axes={name: Axis(along, "time" if name == time_name else "place") for name, along in sets.items()},
+        courses={control.name: _course(control, list(settings)) for control in controls},
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
-    roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs))
+    roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
     return Declaration(roles, chosen, estimated, units, weighting)
 
 
-def _constants(block: Block, inputs: Declared, parameters: Declared) -> tuple[_Named, _Named]:
-    given = declare.constants(declare.entries(block, inputs, "input"), as_profile=True)
-    unknown = declare.constants(declare.entries(block, parameters, "parameter"), as_profile=False)
-    declare.require_distinct((m.name for _, members in given + unknown for m in members), "the inputs and parameters")
+def _constants(block: Block, inputs: Declared, parameters: Declared) -> tuple[_Named, _Named, list[Control]]:
+    given: list[tuple[str, list[Member]]] = []
+    controls, settings = [], declare.entries(block, inputs, "input")
+    for entry in settings:
+        if entry.profile is None:
+            given += declare.constants([entry], as_profile=True)
+        else:
+            first = sum(not isinstance(members[0], ContinuousSet) for _, members in given)
+            controls.append(control_of(block, entry, first))
+            given += inputs_of(controls[-1])
+    estimated = declare.entries(block, parameters, "parameter")
+    unknown = declare.constants(estimated, as_profile=False)
+    members = (member.name for entry in settings + estimated for _, member in entry.members)
+    declare.require_distinct(members, "the inputs and parameters")
     declare.require_distinct((name for name, _ in given), "the inputs' names")
     declare.require_distinct((name for name, _ in unknown), "the parameters' names")
-    return dict(given), dict(unknown)
+    return dict(given), dict(unknown), controls
+
+
+def _course(control: Control, settings: list[str]) -> Course:
+    end, along = float(control.members[-1][0]), control.along
+    if along is None and not control.ramps:  # The last member of a plain index is a whole step too.
+        end += end - control.members[-2][0]
+    names = [settings[position] for position in control.positions]
+    return Course(names, control.times, control.ramps, end, "index" if along is None else along.name)
 
 
 def _require_usable(outputs: list[Output], time: ContinuousSet | None, inputs: list[str], settings: _Named) -> None:

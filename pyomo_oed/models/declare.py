@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
@@ -18,6 +18,7 @@ from ..components.roles import Output
 from ..errors import ModelError, listing
 from ..hints import Block, Component, Declared, Index, Member, Memo
 from .mutable import local_name
+from .profile import Profile
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,11 @@ class Entry:
     indexed: bool
     #: The key of the entry that this one is a part of.
     whole: str | None = None
+    profile: Profile | None = None
 
     def copied(self, memo: Memo) -> Entry:
         """The same on the clone whose memo this is."""
-        return Entry(self.key, copy.deepcopy(self.members, memo), self.indexed)
+        return Entry(self.key, copy.deepcopy(self.members, memo), self.indexed, profile=self.profile)
 
     def name(self, index: Index, member: Member, fallback: str = "") -> str:
         if self.key is None:
@@ -59,6 +61,10 @@ def entries(block: Block, declared: Declared, role: str) -> list[Entry]:
 def _entry(block: Block, key: str | None, item: Component, role: str) -> Entry:
     if isinstance(item, Entry):
         return item
+    if isinstance(item, Profile):
+        if role != "input":
+            raise ModelError(f"A Profile is for inputs. Among the {role}s, give the component itself.")
+        return replace(_entry(block, key, item.component, role), profile=item)
     if isinstance(item, (str, pyo.ComponentUID)):
         found = block.find_component(item)
         if found is None and (found := block.model().find_component(item)) is None:

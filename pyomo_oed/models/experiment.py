@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import pyomo.environ as pyo
@@ -14,6 +15,7 @@ from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared, Member, Memo
 from . import declare
 from .mutable import declared_mutable, local_name
+from .profile import Profile
 
 _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", "outputs": "experiment_outputs"}
 #: No member has this id. It marks a label on a pair of members, which must not be ignored.
@@ -66,6 +68,8 @@ def _local_names(declared: Component) -> set[str]:
     """Of the components that an override names."""
     if isinstance(declared, (dict, list, tuple)):
         return set().union(*map(_local_names, declared.values() if isinstance(declared, dict) else declared))
+    if isinstance(declared, Profile):
+        return _local_names(declared.component)
     if isinstance(declared, (str, pyo.ComponentUID)):
         return {local_name(str(declared))}
     return {declared.parent_component().local_name} if hasattr(type(declared), "parent_component") else set()
@@ -122,6 +126,8 @@ def _on(block: Block, declared: Component) -> Declared:
         return {key: _on(block, item) for key, item in declared.items()}
     if isinstance(declared, (list, tuple)):
         return [_on(block, item) for item in declared]
+    if isinstance(declared, Profile):
+        return replace(declared, component=_on(block, declared.component))
     elsewhere = hasattr(type(declared), "parent_block") and declared.model() is not block.model()
     return declared.name if elsewhere and block.model().find_component(declared.name) is not None else declared
 

@@ -5,15 +5,29 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..components.units import magnitude
 from ..errors import InputError, ModelError, listing
-from ..hints import Point
+from ..hints import Level, Point
 from ..tables.columns import RESERVED, numeric_column, place, unknown_name
+from ..tables.families import by_member, families_of
 from .axis import Axis
 from .domains import Domain
+
+
+@dataclass(frozen=True)
+class Course:
+    """A Profile as plain data."""
+
+    inputs: list[str]
+    times: list[float]
+    ramps: bool
+    #: Where the horizon ends, and its name.
+    end: float
+    along: str
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,8 @@ class Inputs:
     domains: dict[str, list[Domain]] = field(default_factory=dict)
     #: For the time and the places of measurement.
     axes: dict[str, Axis] = field(default_factory=dict)
+    #: By the name of each Profile. A model that an earlier release pickled has only the class's own.
+    courses: Mapping[str, Course] | None = None
 
     def __post_init__(self) -> None:
         if taken := [name for name in self.names if name in RESERVED]:
@@ -39,10 +55,23 @@ class Inputs:
         point = {} if point is None else point
         if not isinstance(point, (Mapping, pd.Series)):
             raise InputError(f"A point is a dict from input name to value, not {type(point).__name__}.")
-        for name in dict(point):
+        point = self._by_member(dict(point))
+        for name in point:
             if name not in self.names and name not in RESERVED:
                 raise unknown_name(name, self.names, "The point")
         return self.cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+
+    def _by_member(self, point: dict[str, Level]) -> dict[str, Level]:
+        """A family may have one value for all its members, or a list with one for each."""
+        spread: dict[str, Level] = {}
+        for family, members in families_of(self.names).items():
+            if family in point and isinstance(point[family], (list, tuple, np.ndarray, pd.Series)):
+                if len(values := list(point.pop(family))) != len(members):
+                    raise InputError(
+                        f"{family} has {len(members)} members, {listing(members)}, but {len(values)} values."
+                    )
+                spread.update(zip(members, values))
+        return {**spread, **by_member(point, self.names)}
 
     def cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
         """`frame` with its inputs checked, and as numbers in the model's units. It is called `what` in errors."""

@@ -31,7 +31,8 @@ class ProcessModel(Model):
         The model, or one block of it.
     inputs : list or dict
         What you set in an experiment: Vars, fixed or not, and mutable Params. An indexed component under a key of a
-        dict is one input for all its members. A ContinuousSet stands for the time, or the place, of measurement.
+        dict is one input for all its members, and a `Profile` is one for each of its times. A ContinuousSet stands for
+        the time, or the place, of measurement.
     parameters : list or dict
         What is to be estimated: Vars or mutable Params. Their current values are the nominal ones, your best guess.
     outputs : list or dict

@@ -61,7 +61,7 @@ class PyomoEvaluator:
             raise ModelError('sensitivities="sipopt" needs a discretised model. Discretise it, or use "kkt".')
         self.accuracy = Accuracy(error, method == "finite_difference")
         self.solver = self._compiled(roles)
-        self._require_effect()
+        self._require_effect(roles)
         # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
         self._copy = _copied(roles) if self.solver.external.names else None
 
@@ -92,9 +92,11 @@ class PyomoEvaluator:
 
         return SipoptSolver(system, roots, self._home, roles)
 
-    def _require_effect(self) -> None:
-        reached = self.solver.reaches[len(self._settings) :]
-        idle = [f"input {name}" for name, used in zip(self._settings, self.solver.matters) if not used]
+    def _require_effect(self, roles: Roles) -> None:
+        reached, matters = self.solver.reaches[len(self._settings) :], self.solver.matters.copy()
+        for control in roles.controls:  # Its first or last value may well hold for no time.
+            matters[control.positions] = matters[control.positions].any()
+        idle = [f"input {name}" for name, used in zip(self._settings, matters) if not used]
         idle += [f"parameter {name}" for name, used in zip(self.parameters.names, reached) if not used]
         if idle:
             raise ModelError(

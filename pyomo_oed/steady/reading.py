@@ -32,7 +32,7 @@ _SUSPECT = 1e10
 
 def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[SquareSystem, RootFinder]:
     """`home` holds the model's own inputs and parameters."""
-    block, reader = roles.block, SquareReader(roles.constants, roles.input_count)
+    block, reader = roles.block, SquareReader(roles)
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
         reader.add(constraint)
     measured = column([reader.translate(output) for output in outputs])

@@ -49,6 +49,7 @@ class SipoptSolver(SteadySolver):
         memo: Memo = {}
         self._model = model = block.model().clone(memo)
         self._given = [[memo[id(member)] for member in members] for members in roles.constants]
+        self._controls = [(c, [(at, memo[id(member)]) for at, member in c.members]) for c in roles.controls]
         self._unknowns = [model.find_component(name) for name in system.names]
         own = {id(memo[id(c)]) for c in block.component_data_objects(pyo.Constraint, active=True) if sides(c)[3]}
         # The sweep has checked the bounds and inequalities. Here their barrier would only distort the slopes.
@@ -63,6 +64,8 @@ class SipoptSolver(SteadySolver):
             for member in members:
                 if member.is_variable_type():
                     member.fix(value)
+        for member in (member for _, members in self._controls for _, member in members if member.is_variable_type()):
+            member.fix(0.0)
         model.add_component("_oed_objective", pyo.Objective(expr=0))
         self._toolbox = SensitivityInterface(model, clone_model=False)
         self._toolbox.setup_sensitivity([members[0] for members in self._given[-parameters:]])
@@ -93,6 +96,9 @@ class SipoptSolver(SteadySolver):
         for members, value in zip(self._given, p.tolist()):
             for member in members:
                 member.set_value(value)
+        for control, timed in self._controls:
+            for moment, member in timed:
+                member.set_value(float(control.at(p, moment)))
         for (variable, param), value in zip(perturbed_pairs(self._toolbox), theta.tolist()):
             variable.set_value(value)
             param.set_value(value)

@@ -9,8 +9,11 @@ import casadi as ca
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import identify_variables
 
 from ..arrays import Array
+from ..components.controls import Control
+from ..components.roles import Roles
 from ..equations.external import ExternalCalls
 from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
@@ -116,8 +119,8 @@ def limits_of(
 class SquareReader:
     """Collects unknowns as it meets them, so that Vars which no active constraint uses do not count."""
 
-    def __init__(self, given: Sequence[Sequence[Member]], input_count: int) -> None:
-        """Each member of `given` lists the components that one constant stands for."""
+    def __init__(self, roles: Roles) -> None:
+        given = roles.constants
         self.constants = ca.SX.sym("p", len(given))
         self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
         #: Numbers that stand for members in place of their own values, by id.
@@ -128,10 +131,20 @@ class SquareReader:
         self.translate = Translator(self._resolve)
         self.equations: list[tuple[ConstraintData, ca.SX]] = []
         self.limits: list[Limit] = []
-        for member in (member for members in given[:input_count] for member in members):
+        #: For each member that a Profile sets, by id.
+        self._control_of = {id(member): control for control in roles.controls for _, member in control.members}
+        for control in roles.controls:
+            self.declared.update({id(member): control.at(self.constants, at) for at, member in control.members})
+        bounded = [(self.constants[i], member) for i in range(roles.input_count) for member in given[i]]
+        for value, member in [*bounded, *(pair for control in roles.controls for pair in self._own_bounds(control))]:
             if member.is_variable_type():
-                value = self.declared[id(member)]
                 self.limits += limits_of(self.translate, value, member.lower, member.upper, member.name, True)
+
+    def _own_bounds(self, control: Control) -> list[tuple[ca.SX, Member]]:
+        """Its members with their values, unless all have the bounds that its inputs have already."""
+        members = [member for _, member in control.members if member.is_variable_type()]
+        is_alike = len({(str(member.lower), str(member.upper)) for member in members}) == 1
+        return [] if is_alike else [(self.declared[id(member)], member) for member in members]
 
     def members(self) -> list[tuple[ca.SX, Member]]:
         """Each symbol, with a component that it stands for."""
@@ -166,8 +179,20 @@ class SquareReader:
             and bound.is_constant()
             and np.isclose(float(value), float(bound), _ROUNDING, _ROUNDING_AT_ZERO)
         )
+        if not idle and self._control_of:
+            self._refuse_tied_profile(constraint)
         if not idle:  # An equation among fixed values that holds says nothing about any candidate.
             self.equations.append((constraint, value - bound))
+
+    def _refuse_tied_profile(self, constraint: ConstraintData) -> None:
+        variables = list(identify_variables(constraint.expr))
+        if len(variables) > 1 and all(id(variable) in self._control_of for variable in variables):
+            name = self._control_of[id(variables[0])].name
+            raise ModelError(
+                f"{constraint.name} ties members of {name} together in another way than its Profile does. Deactivate "
+                f"{constraint.parent_component().name}, or leave out the reduce_collocation_points that made it, "
+                "since the Profile sets every member. A condition on the inputs goes in Box(constraints=)."
+            )
 
     def system(
         self,

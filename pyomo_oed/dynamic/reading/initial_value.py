@@ -21,6 +21,7 @@ from ...steady.square import Limit, SquareReader, SquareSystem, limits_of, sides
 from ...steady.structure import incidence, partition
 from ..dae import Dae, Segment
 from ..switching.switches import require_continuity
+from .controls import with_controls
 from .pieces import read_trajectory
 from .segments import SegmentBuilder, watch_surfaces
 from .steps import Steps, read_steps, unpassed, unpassed_steps
@@ -68,7 +69,7 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
 
     # A square system for each span of time, and one for the start.
     builder = SegmentBuilder(reader, list(fixed.observed), unfollowed)
-    segments = builder.segments(proven)
+    segments = with_controls(builder.segments(proven), reader)
     starts = _first_values(reader, builder.state_paths)
     statics = _statics(reader.initial, outputs, limits, segments)
     for segment in segments:
@@ -97,10 +98,10 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
 
 
 def _reader(roles: Roles, time: ContinuousSet) -> TrajectoryReader:
-    initial = SquareReader(roles.constants, roles.input_count)
+    initial = SquareReader(roles)
     steps = {} if roles.varying_inputs is None else read_steps(roles.varying_inputs, time)
     observed = [output.path for output in roles.outputs if output.path is not None]
-    reader = TrajectoryReader(roles.block, time, initial, steps, observed)
+    reader = TrajectoryReader(roles.block, time, initial, steps, observed, roles.controls)
     _preset_steps(reader)
     return reader
 

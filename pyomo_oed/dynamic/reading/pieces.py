@@ -54,7 +54,7 @@ def _traced(reader: TrajectoryReader, spans: list[Span], constraints: ByTime, al
         return Piece(span, reader.at_probe(span.probe, constraints[span.probe.moment], expressions[span.probe.moment]))
 
     pieces, branches = [own(spans[0])], any(span.probe.trace.conditions for span in spans)
-    if branches or reader.steps or not reader.profiles.are_constant(reader.initial.declared):
+    if branches or reader.steps or not reader.profiles.are_constant(reader.declared_symbols()):
         alike = set()
     for i, span in enumerate(spans[1:], start=1):
         last = pieces[-1]

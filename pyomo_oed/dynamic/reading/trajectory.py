@@ -14,6 +14,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
+from ...components.controls import Control
 from ...components.paths import Path, Timeless, label, locate
 from ...equations.symbolic import Symbolic
 from ...equations.translate import Jump, Translator
@@ -83,11 +84,21 @@ class TrajectoryReader:
         initial: SquareReader,
         steps: Mapping[Path, Steps],
         observed: Sequence[Path],
+        controls: Sequence[Control],
     ) -> None:
         self.block, self.time, self.initial, self.steps, self.observed = block, time, initial, steps, observed
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
         self._in_original = Timeless(time)
         self.states = {self._in_original(member)[0] for rate in rates for member in rate.get_state_var().values()}
+        #: For each Profile along the time: a symbol for its present value, until the segments are cut at its times.
+        self.controls = {
+            self._in_original(c.members[0][1])[0]: (ca.SX.sym("u"), c) for c in controls if c.along is time
+        }
+        if controlled := [path for path in self.controls if path in self.states]:
+            raise ModelError(
+                f"{label(controlled[0])} has a derivative, so it is a state and cannot follow a Profile. Give the "
+                "Profile to its derivative, or drop that and limit the ramps with Box(constraints=)."
+            )
         self.tracer = Tracer(block, time, set(initial.declared), self.states, steps)
         self._in_clone = Timeless(self.tracer.time)
         self.points, self.profiles = self.tracer.points, self.tracer.profiles
@@ -99,6 +110,15 @@ class TrajectoryReader:
         #: By point: the variables that equations use at that fixed time, such as x[0], and what they are there.
         self.pinned: dict[float, dict[Path, ca.SX]] = defaultdict(dict)
         self._set_by_block: dict[Path, bool] = {}
+
+    def present_symbols(self) -> dict[Path, ca.SX]:
+        """Of the variables and the Profiles, at an equation's own time."""
+        return {**self.symbols, **{path: symbol for path, (symbol, _) in self.controls.items()}}
+
+    def declared_symbols(self) -> dict[int, ca.SX]:
+        """By the id of each member that is an input or a parameter. All those of a Profile share one."""
+        shared = {id(member): symbol for symbol, control in self.controls.values() for _, member in control.members}
+        return {**self.initial.declared, **shared}
 
     def first_member(self, path: Path) -> Member:
         member = locate(self.tracer.original, path, self.points[0])
@@ -215,6 +235,8 @@ class TrajectoryReader:
         )
 
     def _at_point(self, point: float, traced: Slice, found: Slice, leaf: Member, path: Path) -> Symbolic:
+        if path in self.controls:
+            return self.controls[path][0]
         if path in self.steps:
             return self.steps[path].at(point)
         original = locate(self.tracer.original, path, point)
@@ -240,6 +262,8 @@ class TrajectoryReader:
     def _given(self, probe: Probe, leaf: Member, path: Path) -> Symbolic | None:
         """The value of a profile; None for a variable that the equations are to determine."""
         profiles, has_value = self.profiles, self.initial.is_known(leaf)
+        if path in self.controls:
+            return self.controls[path][0]
         if path in self.steps:
             return profiles.step_at(path, probe)
         if id(leaf) in profiles.stands_for:

@@ -74,6 +74,7 @@ class Witness:
         self._starts = [piece.span.start for piece in pieces]
         self._traced_keys = {key for piece in pieces for key in piece.traced.terms}
         members = [(reader.symbols[path], reader.first_member(path)) for path in reader.varying]
+        members += [(symbol, control.members[0][1]) for symbol, control in reader.controls.values()]
         values = [(s, pyo.value(m, exception=False)) for s, m in [*members, *reader.initial.members()]]
         typical = {symbol.element_hash(): float(value) for symbol, value in values if isinstance(value, numbers.Real)}
         self._comparison = Comparison(self._tracer.symbol, typical, bool(reader.initial.translate.external.callbacks))
@@ -91,8 +92,9 @@ class Witness:
         ]
         first, second = ([_compared(side, key) for key in shared] for side in (one, other))
         # At its own time, x[0] in an equation is also x[t].
-        if pinned := {p: v for p, v in self._reader.pinned.get(moment, {}).items() if p in self._reader.symbols}:
-            symbols = [self._reader.symbols[path] for path in pinned]
+        present = self._reader.present_symbols() if moment in self._reader.pinned else {}
+        if pinned := {p: v for p, v in self._reader.pinned.get(moment, {}).items() if p in present}:
+            symbols = [present[path] for path in pinned]
             first, second = (
                 ca.substitute(side, symbols, list(pinned.values())) if side else [] for side in (first, second)
             )

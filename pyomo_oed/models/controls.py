@@ -1,0 +1,77 @@
+"""A declared Profile, checked against the model: its times, and the members that each of its inputs sets."""
+
+from __future__ import annotations
+
+import bisect
+import numbers
+
+import numpy as np
+from pyomo.dae import ContinuousSet
+
+from ..arrays import Array
+from ..components.controls import Control
+from ..components.paths import label, timeless
+from ..errors import InputError, ModelError
+from ..hints import Block, Member
+from .axis import Axis
+from .declare import Entry
+from .domains import domains_of
+
+#: A time within this share of the horizon from a point of the set is that point, computed in another way.
+_SAME_TIME = 1e-12
+
+
+def control_of(block: Block, entry: Entry, first: int) -> Control:
+    """`first` is the number of inputs before it."""
+    assert entry.profile is not None
+    along, members = _by_time(block, entry)
+    points, member = np.array([moment for moment, _ in members], dtype=float), members[0][1]
+    name = entry.key or (member.parent_component().name if along is None else label(timeless(member, along)[0]))
+    if along is not None and len(points) < len(along):
+        raise ModelError(f"The Profile {name} needs a member at every point of {along.name}. Pass the whole component.")
+    times = points if entry.profile.at is None else _snapped(np.array(entry.profile.at), points, along, name)
+    if times[0] != points[0]:
+        raise InputError(
+            f"The Profile {name} is not set before {times[0]:g}. Begin at= with the first time, {points[0]:g}."
+        )
+    ramps = entry.profile.shape == "ramps"
+    if ramps and any(domain.discrete for domain in domains_of([member])):
+        raise ModelError(f'{name} takes only separate values, so its Profile cannot have ramps. Use shape="steps".')
+    return Control(name, first, times.tolist(), ramps, members, along)
+
+
+def _by_time(block: Block, entry: Entry) -> tuple[ContinuousSet | None, list[tuple[float, Member]]]:
+    members = [member for _, member in entry.members]
+    for along in block.model().component_objects(ContinuousSet):
+        paths, moments = zip(*(timeless(member, along) for member in members))
+        if len(members) > 1 and len(set(paths)) == 1 and None not in moments:
+            return along, sorted(zip(moments, members), key=lambda pair: pair[0])
+    indices = [index[0] for index, _ in entry.members if len(index) == 1 and isinstance(index[0], numbers.Real)]
+    if len(members) > 1 and len(indices) == len(members):
+        return None, sorted(zip(map(float, indices), members), key=lambda pair: pair[0])
+    raise ModelError(
+        f"A Profile needs a component with one member at each time, which {members[0].parent_component().name} is "
+        'not. Index it by the time, and pick any further index by a slice, as in m.feed[:, "A"].'
+    )
+
+
+def _snapped(times: Array, points: Array, along: ContinuousSet | None, name: str) -> Array:
+    if along is not None:
+        times = Axis(along).snapped(times)
+    nearest = points[np.abs(times[:, None] - points).argmin(axis=1)]
+    is_point = np.abs(nearest - times) <= _SAME_TIME * np.ptp(points)
+    if along is None and not is_point.all():
+        raise InputError(f"The Profile {name} has no member at {times[~is_point][0]:g}. Choose at= among its indices.")
+    times = np.where(is_point, nearest, times)
+    if (np.diff(times) <= _SAME_TIME * np.ptp(points)).any():
+        raise InputError(f"at= of the Profile {name} lists a time twice.")
+    return times
+
+
+def inputs_of(control: Control) -> list[tuple[str, list[Member]]]:
+    """Each input's name, and the member at or before its time, whose value, units and bounds it has."""
+    moments = [moment for moment, _ in control.members]
+    return [
+        (f"{control.name}[{time:.12g}]", [control.members[bisect.bisect_right(moments, time) - 1][1]])
+        for time in control.times
+    ]

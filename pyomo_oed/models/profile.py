@@ -1,0 +1,65 @@
+"""A time-indexed component as several inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import finite_array
+from ..errors import InputError
+from ..hints import Component, Member
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A course over time to be chosen, such as a temperature programme, for ``inputs=`` of a `ProcessModel`.
+
+    Under the key ``"T"``, with ``at=[0, 2, 5]``, it gives the inputs ``T[0]``, ``T[2]`` and ``T[5]``. In a `Box`,
+    one range for ``"T"`` covers them all. The component may be fixed or free, and the model discretised or not.
+
+    Parameters
+    ----------
+    component : Var, mutable Param, slice or str
+        With one member at each time, as ``m.T`` or ``m.feed[:, "A"]``. The time is a ContinuousSet, or else the
+        component's only index, which must be a number.
+    at : list of float, optional
+        The rising times at which it is set, from the first time on. In a discretised model they must be points of the
+        grid. By default, all points of the set.
+    shape : {"steps", "ramps"}, default "steps"
+        With steps, each value holds until the next time. With ramps, the values are joined by lines, and the last holds.
+
+    Raises
+    ------
+    InputError
+        If the times do not rise, or the shape is unknown.
+
+    Examples
+    --------
+    >>> from pyomo.dae import ContinuousSet, DerivativeVar
+    >>> m = pyo.ConcreteModel()
+    >>> m.t, m.k = ContinuousSet(bounds=(0, 10)), pyo.Param(initialize=2, mutable=True)
+    >>> m.feed, m.level = pyo.Var(m.t), pyo.Var(m.t)
+    >>> m.rise = DerivativeVar(m.level)
+    >>> m.level[0].fix(0)
+    >>> m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.rise[t] == m.k * m.feed[t])
+    >>> feed = oed.Profile(m.feed, at=[0, 4], shape="ramps")
+    >>> model = oed.ProcessModel(m, inputs={"feed": feed}, parameters=[m.k], outputs=[m.level[10]])
+    >>> model.predict({"feed[0]": 0, "feed[4]": 1}).round(6).to_dict()
+    {'level[10]': 16.0}
+    """
+
+    component: Component | Member | str
+    at: Iterable[float] | None = None
+    shape: str = "steps"
+
+    def __post_init__(self) -> None:
+        if self.shape not in ("steps", "ramps"):
+            raise InputError(f'The shape of a Profile is "steps" or "ramps", not {self.shape!r}.')
+        if self.at is None:
+            return
+        times = finite_array(list(self.at), "at= of a Profile") if np.iterable(self.at) else np.zeros(0)
+        if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
+            raise InputError("at= of a Profile must be a list of rising times, each given once, such as [0, 2, 5].")
+        object.__setattr__(self, "at", times.tolist())

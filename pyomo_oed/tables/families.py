@@ -1,0 +1,40 @@
+"""Names such as T[0], T[2] and T[5] as the members of one family, T."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+_MEMBER = re.compile(r"(.+)\[([^\[\]]+)\]")
+
+
+def index_of(name: str) -> float | None:
+    """The number in a member's brackets, if that is all they hold."""
+    found = _MEMBER.fullmatch(str(name))
+    try:
+        return float(found[2]) if found else None
+    except ValueError:
+        return None
+
+
+def families_of(names: Iterable[str]) -> dict[str, list[str]]:
+    """The members of each: by rising index where that is a number, and else as they come."""
+    names, families = list(dict.fromkeys(names)), dict[str, list[str]]()
+    for name in names:
+        if (found := _MEMBER.fullmatch(str(name))) and found[1] not in names:
+            families.setdefault(found[1], []).append(name)
+    for members in families.values():
+        if None not in map(index_of, members):
+            members.sort(key=lambda member: index_of(member) or 0.0)
+    return families
+
+
+def by_member(given: Mapping[str, T], names: Sequence[str], apart_from: Iterable[str] = ()) -> dict[str, T]:
+    """A family's entry goes to those of its members that have none of their own, here or in `apart_from`."""
+    families, own, spread = families_of(names), {*given, *apart_from}, {}
+    for name, value in given.items():
+        members = [member for member in families[name] if member not in own] if name in families else [name]
+        spread.update(dict.fromkeys(members, value))
+    return spread
