@@ -33,9 +33,8 @@ class Control:
         here = inputs[self.first + i]
         if not self.ramps or i + 1 == len(self.times):
             return here
-        return here + (inputs[self.first + i + 1] - here) * (
-            (time - self.times[i]) / (self.times[i + 1] - self.times[i])
-        )
+        share = (time - self.times[i]) / (self.times[i + 1] - self.times[i])
+        return here + (inputs[self.first + i + 1] - here) * share
 
     def at(self, inputs: Any, moment: float) -> Any:
         return self.piece(inputs, moment, moment)

@@ -19,6 +19,7 @@ from .dae import Dae
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
 from .integration.stage import Home
+from .tracking.tracker import DynamicTracker, Readout
 
 #: Trajectories in a chunk. Compiled code needs many to repay the overhead of a call; SUNDIALS takes long over few.
 _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
@@ -68,6 +69,9 @@ class DynamicSolver:
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
         self._fixed = _fixed_function(dae, self._directions)
+        symbols = [dae.samples, dae.initial.constants, dae.statics]
+        function = ca.Function("readout", symbols, [dae.outputs, *sides_of(dae.limits)])
+        self._readout = Readout(function, self._sampled, self._sample_times[self._sample_slots], self._moving, dae.end)
 
         equations = [e for segment in dae.segments for e in segment.expressions()[:3]]
         checks = [e for segment in dae.segments for e in segment.expressions()[3:]]
@@ -100,6 +104,11 @@ class DynamicSolver:
 
     def fingerprint(self) -> bytes:
         return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
+
+    def tracker(self) -> DynamicTracker | None:
+        if not self._directions or self._surfaces:
+            return None
+        return DynamicTracker(self._initial.tracker(), self.horizon, self._readout, len(self._watch_reasons))
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         distinct, lanes = distinct_rows(points[:, : self._inputs])

@@ -46,9 +46,9 @@ def _by_time(block: Block, entry: Entry) -> tuple[ContinuousSet | None, list[tup
         paths, moments = zip(*(timeless(member, along) for member in members))
         if len(members) > 1 and len(set(paths)) == 1 and None not in moments:
             return along, sorted(zip(moments, members), key=lambda pair: pair[0])
-    indices = [index[0] for index, _ in entry.members if len(index) == 1 and isinstance(index[0], numbers.Real)]
+    indices = [float(index[0]) for index, _ in entry.members if len(index) == 1 and isinstance(index[0], numbers.Real)]
     if len(members) > 1 and len(indices) == len(members):
-        return None, sorted(zip(map(float, indices), members), key=lambda pair: pair[0])
+        return None, sorted(zip(indices, members), key=lambda pair: pair[0])
     raise ModelError(
         f"A Profile needs a component with one member at each time, which {members[0].parent_component().name} is "
         'not. Index it by the time, and pick any further index by a slice, as in m.feed[:, "A"].'

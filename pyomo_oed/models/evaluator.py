@@ -15,6 +15,7 @@ from ..sensitivities.evaluation import Evaluation, Status
 from .inputs import Inputs
 from .noise import Weighting
 from .parameters import Parameters
+from .tracking import TableTracker
 
 #: The relative error of a sensitivity that passes the audit. Differences may settle to 1e-3 only.
 _AUDIT_TOLERANCE, _AUDIT_TOLERANCE_OF_DIFFERENCES = 3e-4, 3e-3
@@ -52,6 +53,9 @@ class Evaluator(Protocol):
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
         """The outputs alone, for any parameters near `theta`."""
+
+    def tracker(self) -> TableTracker | None:
+        """A new one, for the slopes in the inputs; None where only differences can give those."""
 
     def weighting(self, names: Sequence[str]) -> Weighting:
         """The noise of these outputs."""

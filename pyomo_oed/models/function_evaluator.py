@@ -170,6 +170,9 @@ class FunctionEvaluator:
 
         return Predictor(theta, result.names, result.outputs, self._deviations(result), respond_if_possible, _NOISE)
 
+    def tracker(self) -> None:
+        return None
+
     def weighting(self, names: Sequence[str]) -> Weighting:
         return Weighting(self._noise, [[name] for name in names])
 

@@ -43,8 +43,8 @@ class Inputs:
     domains: dict[str, list[Domain]] = field(default_factory=dict)
     #: For the time and the places of measurement.
     axes: dict[str, Axis] = field(default_factory=dict)
-    #: By the name of each Profile. A model that an earlier release pickled has only the class's own.
-    courses: Mapping[str, Course] | None = None
+    #: By the name of each Profile.
+    courses: dict[str, Course] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if taken := [name for name in self.names if name in RESERVED]:

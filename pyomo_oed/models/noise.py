@@ -170,3 +170,13 @@ class Weighting:
             )
         factors = np.linalg.cholesky(self.covariance + deviations[:, :, None] ** 2 * np.eye(len(self.names)))
         return np.linalg.inv(factors) @ jacobians, np.zeros(outputs.shape, bool)
+
+    def pull(self, outputs: Array, jacobians: Array, of_rows: Array) -> tuple[Array, Array]:
+        """The slopes of a function of FᵀF in the outputs and in the Jacobians, from those in F."""
+        deviations = np.hypot(self.absolute, self.relative * outputs)[:, :, None]
+        if self.covariance is None:
+            of_jacobians, precise = of_rows / deviations, jacobians / deviations**2
+        else:
+            inverses = np.linalg.inv(np.linalg.cholesky(self.covariance + deviations**2 * np.eye(len(self.names))))
+            of_jacobians, precise = inverses.swapaxes(1, 2) @ of_rows, inverses.swapaxes(1, 2) @ inverses @ jacobians
+        return -np.sum(of_jacobians * precise, axis=2) * self.relative**2 * outputs, of_jacobians

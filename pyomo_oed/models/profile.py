@@ -28,7 +28,7 @@ class Profile:
         The rising times at which it is set, from the first time on. In a discretised model they must be points of the
         grid. By default, all points of the set.
     shape : {"steps", "ramps"}, default "steps"
-        With steps, each value holds until the next time. With ramps, the values are joined by lines, and the last holds.
+        With steps, each value holds until the next time. With ramps, lines join the values, and the last one holds.
 
     Raises
     ------

@@ -30,6 +30,7 @@ from .declaration import Declaration
 from .evaluator import Accuracy
 from .noise import Weighting
 from .timing import undiscretised_set
+from .tracking import TableTracker
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
 ERROR_BY_METHOD = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
@@ -136,6 +137,12 @@ class PyomoEvaluator:
 
         deviations = self._noise.deviations(outputs)
         return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise)
+
+    def tracker(self) -> TableTracker | None:
+        if self.accuracy.differenced and self.solver.external.names:  # Their derivatives may be why.
+            return None
+        tracker, relative = self.solver.tracker(), self.parameters.relative
+        return None if tracker is None else TableTracker(tracker, self._solves, self._settings, self._noise, relative)
 
     def _differentiated(self, points: Array, theta: Array) -> Evaluation:
         external = self.solver.external

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from ..arrays import Array, Mask
 from .evaluation import Evaluation, Response
+from .tracking import Tracker
 
 
 class ExternalFunctions(Protocol):
@@ -41,5 +42,8 @@ class Solver(Protocol):
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """The outputs alone, and the means to get them for other parameters."""
+
+    def tracker(self) -> Tracker | None:
+        """A new one; None where there are no exact sensitivities to differentiate."""
 
     def fingerprint(self) -> bytes: ...

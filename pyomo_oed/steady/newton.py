@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import threading
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Ids, Mask
 from ..equations.batched import Batched
 from ..interrupt import checkpoint
 from .linear import LinearSolver
@@ -103,6 +104,10 @@ class Newton:
             lower[:, members] = np.where(np.abs(own) <= slack, own - slack, own)
         return lower, upper
 
+    def undershoot(self, z: Array, p: Array) -> Array:
+        """How far each unknown may lie below its lower bound."""
+        return np.nan_to_num(self.bounds(p)[0] - self._limits(z, p)[0])
+
     def violated(self, z: Array, p: Array) -> Array:
         """For each root, the first bound that it breaks, counting the lower ones and then the upper; −1 if none."""
         sides = np.hstack(self.outside(z, p))
@@ -152,6 +157,19 @@ class Newton:
     def back_solve(self, z: Array, p: Array, sides: Array) -> Array:
         """(∂g/∂z)⁻¹ `sides`; NaN where the matrix is singular to working precision."""
         return self._back_solve(z, p, sides)[0] if self.size else sides
+
+    @cached_property
+    def _transposed(self) -> tuple[LinearSolver, Ids]:
+        """With the order of the nonzeros in the transposed matrix."""
+        pattern = ca.Sparsity.triplet(self.size, self.size, self._columns.tolist(), self._rows.tolist())
+        return LinearSolver(pattern), np.lexsort((self._columns, self._rows))
+
+    def transposed_solve(self, z: Array, p: Array, sides: Array) -> Array:
+        """(∂g/∂z)⁻ᵀ `sides`."""
+        if not self.size:
+            return sides
+        (solve, order), (_, entries, row_scale, column_scale) = self._transposed, self._scaled(z, p)
+        return solve(entries[:, order], sides * column_scale[:, :, None]) / row_scale[:, :, None]
 
     def condition(self, z: Array, p: Array) -> Array:
         """An estimate for the scaled Jacobian; infinite where that is singular."""

@@ -17,6 +17,7 @@ from .dependence import RedundancyCheck
 from .root_sweep import ROOT
 from .roots import RootFinder
 from .square import SquareSystem, broken, sides_of
+from .tracker import SteadyTracker
 
 #: A chunk's Jacobians should stay in the processor's cache, yet it must hold enough neighbours to start from.
 _UNKNOWNS_A_CHUNK, _LEAST_CHUNK, _LARGEST_CHUNK = 300_000, 32, 4096
@@ -121,6 +122,9 @@ class SteadySolver:
                 for i, reason in on_a_fold(self.roots.newton, z, p, slopes).items():
                     result.exclude(np.arange(len(points)) == solved[i], Status.OUTSIDE_BOUNDS, reason)
         return result
+
+    def tracker(self) -> SteadyTracker:
+        return SteadyTracker(self.roots, self._outputs.function, self._parameters)
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         result, z, p = self.solve(points, theta)

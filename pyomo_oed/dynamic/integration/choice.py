@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+import casadi as ca
 import numpy as np
 
 from ...arrays import Array, Ids, Mask
 from ...equations.batched import BUILDING
+from ...equations.symbolic import column
 from .algebraic import AlgebraicStart, Before
 from .augmented import Augmented
 from .families import Family
@@ -55,18 +57,26 @@ class _Built:
 
 class Integrators:
     def __init__(self, family: Family, parameters: int, with_states: bool, home: Array | None) -> None:
-        self._family, self._parameters, self._with_states, self._home = family, parameters, with_states, home
+        self.family, self._parameters, self._with_states, self._home = family, parameters, with_states, home
         self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_built": None}
 
+    def of_unknowns(self, algebraic: int) -> Integrators:
+        """The same, but observing the states and so many `algebraic` variables, and watching nothing."""
+        parts, nothing = self.family.parts(), column([])
+        observed = column([parts.states, parts.algebraic, *[0.0] * (algebraic - len(self.family.names))])
+        parts = parts._replace(observed=observed, watched=nothing, bounds=nothing)
+        family = replace(self.family, function=ca.Function("family", list(parts[:4]), list(parts[4:])))
+        return Integrators(family, self._parameters, self._with_states, self._home)
+
     def integrate(self, leg: Leg, lanes: Ids, memory: Memory, generated: bool) -> Passage:
         """`lanes` are those of `leg` in the `memory`. Without `generated`, SUNDIALS does them all."""
         with BUILDING:
             if (built := self._built) is None:
-                built = self._built = _Built(Augmented(self._family, self._parameters, self._with_states), self._home)
-        names = self._family.names
+                built = self._built = _Built(Augmented(self.family, self._parameters, self._with_states), self._home)
+        names = self.family.names
         if built.start is not None:
             leg = replace(leg, algebraic=built.start.solve(leg, memory.before(names, lanes)))
         tries = _Tries(leg, len(names), built.observed, built.watched)
@@ -77,7 +87,7 @@ class Integrators:
             memory.stiff[lanes[by_radau[~tries.open[by_radau]]]] = True
         memory.fallbacks += len(tries.by(partial(_sundials, built)))
         passage = tries.passage()
-        memory.remember(self._family, lanes, leg.constants, passage.algebraic)
+        memory.remember(self.family, lanes, leg.constants, passage.algebraic)
         return passage
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,19 +57,29 @@ class _Trajectories(NamedTuple):
 class Horizon:
     def __init__(self, dae: Dae, parameters: int, to_the_last_digit: bool, home: Home | None) -> None:
         """`to_the_last_digit` keeps the relative accuracy of states that decay, as purely relative noise needs."""
-        self._stages = stages_of(dae, parameters, to_the_last_digit, home)
-        self._starts = np.array([stage.start for stage in self._stages])
+        self.stages = stages_of(dae, parameters, to_the_last_digit, home)
+        self._starts = np.array([stage.start for stage in self.stages])
         self._states, self._parameters, self._fine = dae.states.numel(), parameters, to_the_last_digit
         self._observed = dae.segments[0].observed.numel() * (1 + parameters) + (self._states if self._fine else 0)
         self._watched = 2 * dae.segments[0].watched.numel()
         self._constants = dae.initial.constants.numel()
         self._plain_constants = self._constants + dae.statics.numel()
-        self.has_stops = any(stage.stops is not None for stage in self._stages)
-        self.compiled = all(stage.generated for stage in self._stages)
+        self.has_stops = any(stage.stops is not None for stage in self.stages)
+        self.compiled = all(stage.generated for stage in self.stages)
         #: Lanes that were integrated, and those of them that SUNDIALS had to do. Audits do not count.
         self.lanes = self.slow_lanes = 0
         #: At the tolerance of an audit, the explicit method is slow to notice what a sweep has found already.
         self._is_stiff = False
+
+    def of_unknowns(self) -> Horizon:
+        """The same, but its readings are the states and the algebraic variables, filled up with zeros."""
+        own = dict.fromkeys(stage.integrators for stage in self.stages)
+        algebraic = max(len(integrators.family.names) for integrators in own)
+        others, twin = {integrators: integrators.of_unknowns(algebraic) for integrators in own}, copy.copy(self)
+        stages = [replace(stage, integrators=others[stage.integrators]) for stage in self.stages]
+        observed = (self._states + algebraic) * (1 + self._parameters) + (self._states if self._fine else 0)
+        vars(twin).update(stages=stages, _observed=observed, _watched=0)
+        return twin
 
     def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> tuple[Array, Mask]:
         """Readings (lanes, times, ·) at `times`, which are sorted in each lane; and which were reached.
@@ -166,10 +178,10 @@ class Horizon:
         readings, reached = np.empty((*times.shape, self._observed + self._watched)), np.zeros(times.shape, bool)
         found, memory = _Trajectories(readings, reached, np.abs(states)), Memory(batch.stiff)
         lanes, least = np.arange(count), np.full((count, self._watched), np.inf)
-        steps: float = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self._stages))
+        steps: float = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self.stages))
         steps *= max(1.0, _WITH_SENSITIVITIES.implicit / batch.tolerance.implicit) ** 0.25  # by its estimate's order
         short_step = float(times[:, -1].max() - self._starts[0]) / steps
-        for number, stage in enumerate(self._stages):
+        for number, stage in enumerate(self.stages):
             if not len(lanes := lanes[owners[lanes, -1] >= number]):
                 break
             wanted, constants = owners[lanes] == number, batch.constants[lanes]
@@ -200,7 +212,7 @@ class Horizon:
 
     def _stops(self, number: int, times: Array, wanted: Mask, constants: Array) -> tuple[Array, Array | None]:
         """A stage's wanted times, its switches and its end, sorted; and if there are switches, the sorting order."""
-        ends, stage = np.minimum(times[:, -1:], np.append(self._starts, np.inf)[number + 1]), self._stages[number]
+        ends, stage = np.minimum(times[:, -1:], np.append(self._starts, np.inf)[number + 1]), self.stages[number]
         switches = times[:, :0] if stage.stops is None else stage.stops(constants[:, : self._plain_constants])
         stops = np.clip(np.hstack([times[:, wanted.any(axis=0)], switches, ends]), stage.start, ends)
         if not switches.size:

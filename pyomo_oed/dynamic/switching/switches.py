@@ -59,8 +59,8 @@ class Stops:
         self._formulas = Batched([constants], [column([f for f in formulas if not f.is_constant()])])
         any_constants = np.zeros((1, constants.numel()))
         fixed = [t for s, most, moves in switches if not moves for t in self._times(s, most, any_constants)[0].tolist()]
-        self._fixed = sorted({t for t in [*fixed, *(float(f) for f in formulas if f.is_constant())] if start < t < end})
-        self.exist = bool(self._fixed or self._switches or self._formulas.function.nnz_out(0))
+        self.fixed = sorted({t for t in [*fixed, *(float(f) for f in formulas if f.is_constant())] if start < t < end})
+        self.exist = bool(self.fixed or self._switches or self._formulas.function.nnz_out(0))
 
     def _times(self, switch: Switch, most: int | None, constants: Array) -> Array:
         """None at all if there are more than `most` for a row: an oscillation keeps the steps short by itself."""
@@ -77,7 +77,7 @@ class Stops:
 
     def __call__(self, constants: Array) -> Array:
         """A row for each row of `constants`, filled up with the start."""
-        parts = [np.tile(self._fixed, (len(constants), 1)), np.nan_to_num(self._formulas(constants)[0])]
+        parts = [np.tile(self.fixed, (len(constants), 1)), np.nan_to_num(self._formulas(constants)[0])]
         stops = np.hstack([*parts, *(self._times(switch, most, constants) for switch, most in self._switches)])
         return stops[:, ((stops > self._start) & (stops < self._end)).any(axis=0)]
 

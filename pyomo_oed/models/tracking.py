@@ -1,0 +1,60 @@
+"""A solver's Tracker in a search's terms: runs as a table, and Jacobians weighted by the noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..sensitivities.tracking import Tracked, Tracker
+from .noise import Weighting
+
+
+class TableTracker:
+    def __init__(
+        self,
+        tracker: Tracker,
+        solves: Callable[[pd.DataFrame], tuple[Array, Ids, Array]],
+        settings: list[str],
+        noise: Weighting,
+        relative: bool,
+    ) -> None:
+        """`solves` gives the solver's points, and for each run which is its own and where its outputs stand."""
+        self.tracker, self._solves, self._noise, self._relative = tracker, solves, noise, relative
+        #: The inputs in which it has slopes: all but the times and places of measurement.
+        self.settings = settings
+
+    def __call__(self, table: pd.DataFrame, theta: Array, anew: bool) -> TrackedRows:
+        points, own, columns = self._solves(table)
+        scales = theta if self._relative else np.ones(len(theta))
+        return TrackedRows(self.tracker(points[own], theta, anew), columns, self._noise, scales)
+
+
+class TrackedRows:
+    def __init__(self, tracked: Tracked, columns: Array, noise: Weighting, scales: Array) -> None:
+        self._tracked, self._noise, self._scales = tracked, noise, scales
+        self._own = np.arange(len(columns))[:, None], columns
+        outputs, jacobians = tracked.outputs[self._own], tracked.jacobians[self._own] * scales
+        self.defined = np.isfinite(outputs.sum(axis=1) + jacobians.sum(axis=(1, 2))) & ~np.isnan(tracked.slack).any(1)
+        self.defined &= (noise.deviations(outputs) > 0).all(axis=1)
+        #: Where they are not defined, the outputs are ones and the rows zeros.
+        self.outputs = np.where(self.defined[:, None], outputs, 1.0)
+        self._jacobians = np.where(self.defined[:, None, None], jacobians, 0.0)
+        self.rows = noise.apply(self.outputs, self._jacobians)[0]
+        self.slack, self.telling = tracked.slack, tracked.telling
+
+    def pull(self, of_rows: Array, of_outputs: Array) -> Array:
+        """The slopes in the settings of a function of the information and the outputs."""
+        by_noise, of_own = self._noise.pull(self.outputs, self._jacobians, of_rows)
+        of_all, of_jacobians = np.zeros(self._tracked.outputs.shape), np.zeros(self._tracked.jacobians.shape)
+        of_all[self._own], of_jacobians[self._own] = of_outputs + by_noise, of_own * self._scales
+        return self._tracked.pull(of_all, of_jacobians)
+
+    def push(self, outputs: Ids, limits: Ids) -> Array:
+        """The slopes in the settings of these outputs, and then of the slack of these limits."""
+        runs, columns = self._own
+        needed, back = np.unique(columns[:, outputs], return_inverse=True)
+        slopes = self._tracked.push(needed, limits)
+        return np.concatenate([slopes[runs, back.reshape(len(runs), len(outputs))], slopes[:, len(needed) :]], axis=1)
