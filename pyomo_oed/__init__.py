@@ -27,6 +27,7 @@ from .models.profile import Profile
 from .plots.convergence import plot_convergence
 from .plots.design import plot_design
 from .plots.ellipses import plot_ellipses
+from .plots.profiles import plot_profiles
 from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
 from .results.result import Result, load
@@ -70,6 +71,7 @@ __all__ = [
     "plot_convergence",
     "plot_design",
     "plot_ellipses",
+    "plot_profiles",
     "plot_sensitivity",
     "read_table",
 ]

@@ -30,6 +30,9 @@ class DesignSpace(Protocol):
 
     def best_plan(self, objective: Objective, options: Options) -> Design[pd.DataFrame]: ...
 
+    def seeks_weights(self, runs: int) -> bool:
+        """Does a plan of so many runs come with the optimal weights, as its bound?"""
+
 
 class FiniteSpace:
     searched = False
@@ -45,6 +48,9 @@ class FiniteSpace:
 
     def best_plan(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return self._labelled(whole_runs(self.swept, objective, options))
+
+    def seeks_weights(self, runs: int) -> bool:
+        return True
 
     def _labelled(self, design: Design[Ids]) -> Design[pd.DataFrame]:
         return design.at(self.swept.candidates.frame(design.support))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import numbers
+from typing import Any
 
 import numpy as np
 from pyomo.dae import ContinuousSet
@@ -46,9 +47,9 @@ def _by_time(block: Block, entry: Entry) -> tuple[ContinuousSet | None, list[tup
         paths, moments = zip(*(timeless(member, along) for member in members))
         if len(members) > 1 and len(set(paths)) == 1 and None not in moments:
             return along, sorted(zip(moments, members), key=lambda pair: pair[0])
-    indices = [float(index[0]) for index, _ in entry.members if len(index) == 1 and isinstance(index[0], numbers.Real)]
-    if len(members) > 1 and len(indices) == len(members):
-        return None, sorted(zip(indices, members), key=lambda pair: pair[0])
+    indices: list[Any] = [index[0] if len(index) == 1 else None for index, _ in entry.members]
+    if len(members) > 1 and all(isinstance(index, numbers.Real) for index in indices):
+        return None, sorted(zip(map(float, indices), members), key=lambda pair: pair[0])
     raise ModelError(
         f"A Profile needs a component with one member at each time, which {members[0].parent_component().name} is "
         'not. Index it by the time, and pick any further index by a slice, as in m.feed[:, "A"].'

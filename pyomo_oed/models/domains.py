@@ -50,6 +50,16 @@ class Domain:
     def discrete(self) -> bool:
         return all(part.step or part.low == part.high for part in self.ranges)
 
+    @property
+    def is_whole_numbers(self) -> bool:
+        """All of them, between its ends."""
+        steps, starts = {part.step for part in self.ranges}, {part.origin % 1 for part in self.ranges}
+        return steps == {1} and starts == {0} and (len(self.ranges) == 1 or all(p.origin == 0 for p in self.ranges))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return min(part.low for part in self.ranges), max(part.high for part in self.ranges)
+
     def holds(self, values: Array) -> Array:
         return np.asarray(np.any([np.zeros(len(values), bool), *(part.holds(values) for part in self.ranges)], axis=0))
 

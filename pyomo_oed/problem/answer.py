@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, fields, replace
+from dataclasses import asdict, astuple, fields, replace
 from functools import partial
 
 import numpy as np
@@ -61,12 +61,19 @@ def as_result(
         excluded=excluded.copy(deep=len(excluded) < _MOST_COPIED),
         criterion=_criterion_name(call, has_scenarios),
         scenario_efficiency=None if call.robustness is None else call.robustness.efficiencies(design),
-        _facts=_facts(call, kind, root, shortfall, mismatch),
+        _facts=_facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts),
         _sensitivity=SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels),
     )
 
 
-def _facts(call: Optimisation, kind: str, root: Array, shortfall: str | None, mismatch: str | None) -> Facts:
+def _facts(
+    call: Optimisation,
+    kind: str,
+    root: Array,
+    shortfall: str | None,
+    mismatch: str | None,
+    starts: tuple[int, int] | None,
+) -> Facts:
     experiments, swept = call.experiments, call.space.swept
     return Facts(
         kind=kind,
@@ -83,6 +90,8 @@ def _facts(call: Optimisation, kind: str, root: Array, shortfall: str | None, mi
         outputs=list(swept.output_names),
         root=root.tolist(),
         mismatch=mismatch,
+        starts=starts,
+        courses={name: asdict(course) for name, course in experiments.courses.items()} or None,
     )
 
 

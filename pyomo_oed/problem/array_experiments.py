@@ -12,6 +12,7 @@ from ..arrays import Array, Rows, finite_array
 from ..errors import InputError, listing
 from ..finite.space import DesignSpace, FiniteSpace
 from ..hints import TableLike
+from ..models.inputs import Course
 from ..models.parameters import Parameters
 from ..spaces.candidates import TableCandidates
 from ..sweep.swept import Swept
@@ -33,6 +34,7 @@ class ArrayExperiments:
         names = _names(getattr(jacobians, "columns", None) if names is None else names, size)
         self.inputs, self.parameters = list(frame.columns), Parameters(names, np.full(size, np.nan), relative=False)
         self.units: dict[str, str] = {}
+        self.courses: dict[str, Course] = {}
         # A copy, or the caller's later changes would falsify what has been derived from it.
         table = Table.of_arrays(np.array(array.reshape(len(array), 1, -1, size), order="C"))
         self._swept = Swept(TableCandidates(frame), table, size, lambda points: points)

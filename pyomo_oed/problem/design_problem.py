@@ -272,7 +272,7 @@ class DesignProblem:
         """
         repeats = None if max_repeats is None else whole_number(max_repeats, "max_repeats")
         options = Options(budgets=as_budgets(budgets), runs=whole_number(runs, "runs"), max_repeats=repeats)
-        call = self._optimisation(criterion, options, previous, robust)
+        call = self._optimisation(criterion, options, previous, robust, is_plan=True)
         return as_result(call, call.best_plan(), self._scenarios is not None)
 
     def evaluate(self, design: TableLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
@@ -413,7 +413,12 @@ class DesignProblem:
         return ranking(self._space.root(0), units, parameters.names, self._experiments.accuracy)
 
     def _optimisation(
-        self, criterion: str | Criterion, options: Options, previous: TableLike | None, robust: str | None
+        self,
+        criterion: str | Criterion,
+        options: Options,
+        previous: TableLike | None,
+        robust: str | None,
+        is_plan: bool = False,
     ) -> Optimisation:
         if robust is None:
             return Optimisation(self._experiments, self._space, as_criterion(criterion), options, previous, None)
@@ -425,5 +430,5 @@ class DesignProblem:
             )
         space = self._robust_space = self._robust_space or self._experiments.space(self._scenarios.thetas)
         return Optimisation(
-            self._experiments, space, as_criterion(criterion), options, previous, (robust, self._scenarios)
+            self._experiments, space, as_criterion(criterion), options, previous, (robust, self._scenarios), is_plan
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Array, Mask, Rows
 from ..finite.space import DesignSpace
 from ..hints import TableLike
+from ..models.inputs import Course
 from ..models.parameters import Parameters
 
 
@@ -29,6 +30,8 @@ class Experiments(Protocol):
     accuracy: float
     #: Of the outputs, parameters and inputs that have any.
     units: dict[str, str]
+    #: Of each Profile.
+    courses: dict[str, Course]
 
     def space(self, thetas: Array) -> DesignSpace:
         """Those that may be chosen, with their sensitivities."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, evaluate
 from ..search.space import BoxSpace
 from ..sensitivities.evaluation import Status
+from ..spaces.box import Box
 from ..spaces.candidates import Candidates, TableCandidates
 from ..spaces.unit_box import UnitBox
 from ..sweep.audit import Audit
@@ -24,12 +25,11 @@ from ..sweep.room import require_room
 from ..sweep.swept import Swept
 from ..sweep.workers import Workers, sweep
 from ..tables.columns import like_levels
+from .boxes import read_box
 from .cancelled import disregard_cancelled
 from .experiments import Probed
-from .spaces import Space, in_own_order, read_points, read_space
+from .spaces import Space, in_own_order, read_candidates, read_points
 
-#: Where fewer than this many samples of a Box are allowed, it is sampled again, that many times as densely.
-_ENOUGH_SAMPLES, _DENSER = 100, 16
 #: A range of a Box is drawn at this many values.
 _DRAWN_LEVELS = 201
 #: The trajectories in a chunk of caches that earlier releases wrote. A sweep goes on with the size that it finds.
@@ -44,37 +44,36 @@ class ModelExperiments:
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
         of_outputs = {name: units for name, units in model.outputs.items() if units}
         self.units = {**of_outputs, **model.parameters.units, **model.inputs.units}
-        self._outputs = list(model.outputs)
-        self._space = read_space(space, model.inputs, self._outputs)
+        self._outputs, self.courses = list(model.outputs), model.inputs.courses
+        self._space = (
+            read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self._outputs)
+        )
+        self._constraints = self._space.constraints if isinstance(self._space, UnitBox) else None
         #: The inputs that the space gives values for.
         self._columns = [name for name in self._space.columns if name in self.inputs]
         self._audit = Audit(model)
 
     def space(self, thetas: Array) -> DesignSpace:
         if isinstance(self._space, UnitBox):
-            return self._box_space(self._space, thetas)
+            job = self._any_points(thetas)
+            return BoxSpace(self._space, job, partial(self._swept_points, self._space, thetas))
         return FiniteSpace(self._swept(self._job(self._space, thetas)))
 
-    def _box_space(self, box: UnitBox, thetas: Array) -> BoxSpace:
-        is_enough = False
-        with contextlib.suppress(InputError):  # No sample may have been allowed.
-            points, swept, job = self._sampled(box, thetas, 1)
-            is_enough = swept.count >= _ENOUGH_SAMPLES or swept.count == len(points)
-        if not is_enough:
-            points, swept, job = self._sampled(box, thetas, _DENSER)
-        return BoxSpace(box, points, swept, job)
-
-    def _sampled(self, box: UnitBox, thetas: Array, density: int) -> tuple[Array, Swept, Job]:
-        points = box.samples(density)
+    def _swept_points(self, box: UnitBox, thetas: Array, points: Array) -> tuple[Array, Swept]:
+        """In the order in which they were swept."""
         candidates, order = in_own_order(box.frame(points), self._model.inputs)
-        job = self._job(candidates, thetas)
-        return points[order], self._swept(job), job
+        return points[order], self._swept(self._job(candidates, thetas))
+
+    def _any_points(self, thetas: Array) -> Job:
+        return Job(
+            self._model, thetas, TableCandidates(pd.DataFrame()), np.zeros(2), self._where, None, self._constraints
+        )
 
     def _job(self, candidates: Candidates, thetas: Array) -> Job:
         model, size, outputs = self._model, thetas.shape[1], len(self._model.outputs) or 1
         require_room(candidates.size, len(thetas) * min(outputs, size) * size + outputs, self._workers, self._cache)
         jobs = (
-            Job(model, thetas, candidates, candidates.edges(size), self._where, self._cache)
+            Job(model, thetas, candidates, candidates.edges(size), self._where, self._cache, self._constraints)
             for size in (model.chunk_size(candidates.size), *_EARLIER_CHUNKS)
         )
         usual = next(jobs)
@@ -114,7 +113,7 @@ class ModelExperiments:
         return chunk.rows
 
     def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
-        chunk = Job(self._model, thetas, TableCandidates(points), np.zeros(2), self._where).on(points)
+        chunk = self._any_points(thetas).on(points)
         frame = with_outputs(self._model.inputs.with_defaults(points), chunk.stored.outputs, chunk.output_names)
         return Probed(chunk.rows, chunk.allowed, frame)
 

@@ -37,6 +37,7 @@ class Optimisation:
         options: Options,
         previous: TableLike | None,
         robust: tuple[str, Scenarios] | None,
+        is_plan: bool = False,
     ) -> None:
         self.experiments, self.space, self.criterion, self.options = experiments, space, criterion, options
         self.thetas = experiments.parameters.nominal[None] if robust is None else robust[1].thetas
@@ -44,7 +45,7 @@ class Optimisation:
         self.robustness: Robustness | None = None
         if robust is not None:
             parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
-            self.robustness = Robustness(*robust, parts, space, options)
+            self.robustness = Robustness(*robust, parts, space, options, is_plan)
             self.options = options.tightened(_SHARE_BESIDE_DOUBT) if robust[0] == "worst" else options
         self.objective = self._objective_in(0) if self.robustness is None else self.robustness.objective
 

@@ -23,7 +23,13 @@ _OPTIMA_OF_A_TABLE, _OPTIMA_OF_A_BOX = 0.002, 0.1
 
 class Robustness:
     def __init__(
-        self, kind: str, scenarios: Scenarios, parts: Sequence[Objective], space: DesignSpace, options: Options
+        self,
+        kind: str,
+        scenarios: Scenarios,
+        parts: Sequence[Objective],
+        space: DesignSpace,
+        options: Options,
+        is_plan: bool,
     ) -> None:
         """`kind` is "average" or "worst", and `parts` holds the criterion in each scenario."""
         self.kind, self._labels, self._parts = kind, scenarios.labels, parts
@@ -31,7 +37,10 @@ class Robustness:
             budgets=options.budgets, runs=options.runs, max_weight=options.max_weight, max_repeats=options.max_repeats
         )
         tight = alike.tightened(_OPTIMA_OF_A_BOX if space.searched else _OPTIMA_OF_A_TABLE)
-        self._optima = [space.optimal_weights(part, tight) for part in parts]
+        if is_plan and not space.seeks_weights(options.runs or 1):  # Each scenario's best plan is then its optimum.
+            self._optima = [plan.with_bound(plan.value) for plan in (space.best_plan(part, alike) for part in parts)]
+        else:
+            self._optima = [space.optimal_weights(part, tight) for part in parts]
         #: `doubt` is how far the gaps of those optima can move the objective.
         self.objective, self.doubt = (
             (Sum(parts, scenarios.probabilities), 0.0) if kind == "average" else _least_efficiency(parts, self._optima)

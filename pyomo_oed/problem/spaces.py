@@ -1,4 +1,4 @@
-"""The user's Grid, Box or table, checked against a model's inputs."""
+"""The user's Grid or table, checked against a model's inputs."""
 
 from __future__ import annotations
 
@@ -15,15 +15,13 @@ from ..models.inputs import Inputs
 from ..spaces.box import Box
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
 from ..spaces.grid import Grid, level_array
-from ..spaces.unit_box import UnitBox
 from ..tables.columns import RESERVED, aligned, as_frame, unknown_name
+from ..tables.families import by_member
 
 Space: TypeAlias = Grid | Box | pd.DataFrame
 
 
-def read_space(space: Space, inputs: Inputs, outputs: Sequence[str]) -> UnitBox | Candidates:
-    if isinstance(space, Box):
-        return _unit_box(space, inputs)
+def read_candidates(space: Space, inputs: Inputs, outputs: Sequence[str]) -> Candidates:
     if isinstance(space, Grid):
         return _grid(space, inputs)
     if isinstance(space, pd.DataFrame):
@@ -41,7 +39,7 @@ def read_points(
     return inputs.cleaned(aligned(as_frame(table, what), inputs.names, expected, [*outputs, "reason"], what), what)
 
 
-def _levels(levels: Mapping[str, Array], inputs: Inputs, others: Sequence[str] = ()) -> dict[str, Array]:
+def checked_levels(levels: Mapping[str, Array], inputs: Inputs, others: Sequence[str] = ()) -> dict[str, Array]:
     """In the model's units. `others` are the space's remaining inputs."""
     for name in [*levels, *others]:
         if name not in inputs.names:
@@ -55,34 +53,9 @@ def _levels(levels: Mapping[str, Array], inputs: Inputs, others: Sequence[str] =
     return checked
 
 
-def _unit_box(space: Box, inputs: Inputs) -> UnitBox:
-    ranges, levels = {}, _levels(space.levels, inputs, list(space.ranges))
-    for name, ends in space.ranges.items():
-        column = pd.DataFrame({name: np.fromiter(ends, object, 2)})
-        low, high = inputs.cleaned(column, "the space", complete=False)[name].to_numpy(float)
-        if low > high:
-            raise InputError(f"The range of {name!r} is empty: {low:g} is above {high:g}.")
-        if (few := _only_levels(name, low, high, inputs)) is None:
-            ranges[name] = np.array([low, high])
-        else:
-            levels[name] = few
-    return UnitBox(ranges, levels, inputs.time)
-
-
-def _only_levels(name: str, low: float, high: float, inputs: Inputs) -> Array | None:
-    """The values in a range that an input can take; None if it can take any."""
-    if name in inputs.axes and inputs.axes[name].discretised:
-        grid = inputs.axes[name].points
-        return level_array(name, grid[(grid >= low) & (grid <= high)])
-    if discrete := [domain for domain in inputs.domains.get(name, ()) if domain.discrete]:
-        return discrete[0].levels(name, low, high)
-    inputs.check_levels(name, np.array([low, high]))
-    return np.array([low]) if low == high else None
-
-
 def _grid(space: Grid, inputs: Inputs) -> Candidates:
     if space.levels:
-        return GridCandidates(_levels(space.levels, inputs), inputs.names, inputs.time)
+        return GridCandidates(checked_levels(by_member(space.levels, inputs.names), inputs), inputs.names, inputs.time)
     if inputs.names:
         raise InputError(f"The space is empty. Give the Grid values of {listing(inputs.names)}.")
     return TableCandidates(pd.DataFrame(index=[0]))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..arrays import Array
+from ..hints import Json
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Facts:
     root: list[list[float]]
     #: What the audit of the sensitivities found wrong.
     mismatch: str | None = None
+    #: For a plan from a search with many starts: how many of them led to it, and their number.
+    starts: tuple[int, int] | None = None
+    #: The fields of each Profile's Course, by its name.
+    courses: dict[str, dict[str, Json]] | None = None
 
     @property
     def all_runs(self) -> int:

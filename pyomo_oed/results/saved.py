@@ -21,6 +21,8 @@ VERSION = 1
 
 _SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations", "criterion")
 _TABLES = ("design", "information", "history", "excluded")
+#: Facts that a file of version 1 may lack, and that its readers may pass over.
+_OPTIONAL = ("mismatch", "starts", "courses")
 
 
 def _plain(value: object) -> Json:
@@ -95,7 +97,7 @@ def write_record(result: Record, path: FilePath) -> None:
         **{name: _plain(getattr(result, name)) for name in _SCALARS},
         **{name: _table(getattr(result, name)) for name in _TABLES},
         "scenario_efficiency": None if scenarios is None else _table(scenarios.to_frame()),
-        "mismatch": setting.pop("mismatch"),  # An optional key, which readers of version 1 may pass over.
+        **{name: _plain(setting.pop(name)) for name in _OPTIONAL},
         "setting": {name: _plain(value) for name, value in setting.items()},
     }
     write_for_user(path, json.dumps(content, allow_nan=False).encode() + b"\n")
@@ -121,7 +123,7 @@ def read_record(path: FilePath) -> Record:
             scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
             _facts=Facts(
                 **{name: _restored(value) for name, value in content["setting"].items()},
-                mismatch=content.get("mismatch"),
+                **{name: _restored(content.get(name)) for name in _OPTIONAL},
             ),
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:

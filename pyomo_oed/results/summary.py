@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 import math
 import textwrap
 from collections import Counter
@@ -10,8 +11,13 @@ from collections import Counter
 import pandas as pd
 
 from ..errors import listing
+from ..tables.families import families_of
 from .record import Record, facts_of
 
+#: A design with more columns than this, and at most that many rows, is shown on its side.
+_MOST_COLUMNS, _MOST_TURNED = 14, 8
+#: Below this efficiency, a plan of few runs gets a word on why.
+_LOOKS_LOW = 0.95
 _AIMS = {
     "D": "the smallest joint confidence region of the parameters",
     "A": "the least sum of the parameters' variances",
@@ -37,7 +43,24 @@ def _heading(result: Record) -> str:
 
 def _table(result: Record) -> pd.DataFrame:
     units = facts_of(result).units
-    return result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
+    table = result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
+    return _turned(result.design, units) if table.shape[1] > _MOST_COLUMNS and len(table) <= _MOST_TURNED else table
+
+
+def _turned(design: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
+    """A column for each experiment, and one row for neighbours in a family that are alike."""
+    family_of = {member: name for name, members in families_of(design).items() for member in members}
+    shown = {name: tuple(map(_number, column.tolist())) for name, column in design.items()}
+    rows = []
+    for (_, values), alike in itertools.groupby(design, lambda name: (family_of.get(name, name), shown[name])):
+        first, *others = alike
+        label = f"{first} … {others[-1]}" if others else first
+        rows.append([f"{label} [{units[first]}]" if first in units else label, *values])
+    return pd.DataFrame(rows, columns=["experiment", *map(str, range(1, len(design) + 1))])
+
+
+def _number(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _verdict(result: Record) -> str:
@@ -59,8 +82,14 @@ def _verdict(result: Record) -> str:
 def _notes(result: Record) -> list[str]:
     best = "the best possible design" if facts_of(result).kind == "weights" else "the optimal weights"
     notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
+    why = ""
+    if (starts := facts_of(result).starts) is not None:
+        doubt = " So rare a find may not be the very best." if starts[0] == 1 else ""
+        notes.append(f"Search: {starts[0]} of {starts[1]} starts reached this plan, and none a better one.{doubt}")
+        if result.efficiency < _LOOKS_LOW:
+            why = " Those mix many experiments, which few runs cannot, so this bound says little about the plan."
     notes += [
-        f"Efficiency: at least {_percent(result.efficiency)} of {best}.",
+        f"Efficiency: at least {_percent(result.efficiency)} of {best}.{why}",
         f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",
         _verdict(result),
     ]
@@ -76,11 +105,11 @@ def _notes(result: Record) -> list[str]:
 
 
 def as_text(result: Record) -> str:
-    table = _table(result).to_string(index=False, max_rows=40, float_format=lambda value: f"{value:.6g}")
+    table = _table(result).to_string(index=False, max_rows=40, float_format=_number)
     notes = "\n".join(textwrap.fill(note, 110, subsequent_indent="  ") for note in _notes(result))
     return f"{_heading(result)}\n\n{textwrap.indent(table, '  ')}\n\n{notes}"
 
 
 def as_html(result: Record) -> str:
-    table = _table(result).to_html(index=False, max_rows=60, float_format=lambda value: f"{value:.6g}")
+    table = _table(result).to_html(index=False, max_rows=60, float_format=_number)
     return f"<p><b>{html.escape(_heading(result))}</b></p>{table}<p>{'<br>'.join(map(html.escape, _notes(result)))}</p>"

@@ -1,48 +1,105 @@
-"""Local maximisation in the unit cube, from many starts side by side so that the model solves batches."""
+"""Local maximisation in a landscape, from many starts side by side so that the model solves batches."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from .cube import Cube, Function
+from ..arrays import Array, Ids, Mask
 from .edge import along_edge
+from .landscape import Landscape
+from .lattice import among_settings, on_steps
+from .projection import restored
 from .quasi_newton import quasi_newton
+from .scouting import scout
+from .sqp import sqp
 
 #: A climb is resumed at most this often after a change of levels.
 _MOST_SWITCHES = 5
 #: An axis is scanned at this many places. A hill within just over one of their steps is the point's own.
 _PLACES_ON_AN_AXIS, _OWN_HILL = 9, 0.13
+#: The distances to keep inside a limit of the model, tried in turn until its solver agrees that the limit is met.
+_MARGINS = (1e-10, 1e-8, 1e-6, 1e-4, 3e-3)
+#: Steps that bring a start inside the limits and find a length for SLSQP's first, and their own first length.
+_APPROACH = 3, 0.1
 
 
-def climb(cube: Cube, function: Function, starts: Array, tolerance: float) -> tuple[Array, Array]:
-    """Local maxima and their values. `tolerance` is the gain that is not worth another step."""
-    points, values = starts.copy(), function(starts)
-    live = np.flatnonzero(np.isfinite(values))
-    for _ in range(_MOST_SWITCHES):
-        if cube.dimension and len(live):
-            points[live], values[live], blocked = quasi_newton(cube, function, points[live], tolerance)
-            edge = live[blocked]
-            if len(edge):
-                points[edge], values[edge] = along_edge(cube, function, points[edge], values[edge], tolerance)
-        live = _switch_levels(cube, function, points, values, live, tolerance)
+def climb(
+    land: Landscape, starts: Array, tolerance: float, lengths: Array | None = None, rough: Landscape | None = None
+) -> tuple[Array, Array]:
+    """Local maxima and their true values. `tolerance` is the gain that is not worth another step.
+
+    `lengths` are steps that suit the starts, if those have been scouted. `rough` has the kinks well rounded.
+    """
+    plans, live = land.snapped(starts), np.arange(len(starts))
+    values = land(plans)
+    for number in range(_MOST_SWITCHES):
+        if land.cube.dimension and len(live):
+            tops, lengths = (plans[live], None) if number else (starts, lengths)
+            for stage in [land] if rough is None or rough is land else [rough, land]:
+                tops, blocked = _tops(stage, tops, tolerance, lengths)
+            _keep_better(plans, values, live, *settled(land, tops))
+            edge = live[blocked & np.isfinite(values[live])]
+            if len(edge) and land.goal.runs == 1:
+                plans[edge], values[edge] = along_edge(land, plans[edge], values[edge], tolerance)
+            if land.steps.any():
+                own = plans[live], values[live]
+                among_settings(land, *own, tolerance)
+                plans[live], values[live] = own
+        live = _switch_levels(land, plans, values, live[np.isfinite(values[live])], tolerance)
         if not len(live):
             break
-    return points, values
+    return plans, values
 
 
-def along_axes(cube: Cube, function: Function, points: Array) -> Array:
+def _keep_better(plans: Array, values: Array, lanes: Ids, new_plans: Array, new_values: Array) -> None:
+    better = new_values > values[lanes]
+    plans[lanes[better]], values[lanes[better]] = new_plans[better], new_values[better]
+
+
+def _tops(land: Landscape, starts: Array, tolerance: float, lengths: Array | None) -> tuple[Array, Mask]:
+    """By slopes, with all inputs continuous. Also says which met an edge that has no slopes."""
+    tops, blocked = starts.copy(), np.ones(len(starts), bool)
+    if not land.is_limited:
+        tops, _, blocked = quasi_newton(land, tops, tolerance)
+        land.slopes.follow_limits()
+        lengths = None
+    if blocked.any() and (land.is_limited or land.slopes.knows_limits):
+        lanes = np.flatnonzero(blocked)
+        if lengths is None:
+            tops[lanes], _, lengths, _ = scout(land, tops[lanes], *_APPROACH, tolerance)
+        tops[lanes], blocked[lanes] = sqp(land, tops[lanes], lengths, tolerance)
+    return tops, blocked
+
+
+def settled(land: Landscape, plans: Array) -> tuple[Array, Array]:
+    """The nearest plans that can be set and are allowed, with their true values; −∞ where none is found."""
+    if not land.is_limited:
+        plans = land.snapped(plans)
+        return plans, land(plans)
+    found, values, todo = plans.copy(), np.full(len(plans), -np.inf), np.arange(len(plans))
+    for margin in _MARGINS:
+        land.watch()
+        found[todo] = on_steps(land.limits, plans[todo], land.steps, margin)
+        values[todo], allowed = land.judged(found[todo])
+        if not len(todo := todo[~allowed]):
+            break
+    return found, values
+
+
+def along_axes(land: Landscape, points: Array) -> Array:
     """For each point, the two best other hills on the lines through it along the axes.
 
     With many inputs, samples lie too thinly to find a peak that differs from a known one in a single input.
     """
-    size, places = cube.dimension, np.linspace(0, 1, _PLACES_ON_AN_AXIS)
+    size, places = land.cube.dimension, np.linspace(0, 1, _PLACES_ON_AN_AXIS)
     if size < 3:
         return points[:0]
     trials = np.tile(points[:, None, None], (1, size, len(places), 1))
     for axis in range(size):
         trials[:, axis, :, axis] = places
-    values = function(trials.reshape(-1, points.shape[1])).reshape(trials.shape[:3])
+    flat = trials.reshape(-1, points.shape[1])
+    flat[...] = land.snapped(restored(land.limits_on_inputs, flat))
+    values = land(flat).reshape(trials.shape[:3])
     padded = np.pad(values, ((0, 0), (0, 0), (1, 1)), constant_values=-np.inf)
     hills = (
         (values >= padded[:, :, :-2])
@@ -54,18 +111,19 @@ def along_axes(cube: Cube, function: Function, points: Array) -> Array:
     return trials.reshape(len(points), -1, points.shape[1])[every, best][np.isfinite(heights[every, best])]
 
 
-def _switch_levels(
-    cube: Cube, function: Function, points: Array, values: Array, live: Array, tolerance: float
-) -> Array:
-    """Moves each point to its best level of each discrete input, in place. Returns those that moved."""
+def _switch_levels(land: Landscape, plans: Array, values: Array, live: Ids, tolerance: float) -> Ids:
+    """Moves each plan to its best level of each discrete input, in place. Returns those that moved."""
     moved = np.zeros(len(live), bool)
     if not len(live):
         return live
-    for axis, count in enumerate(cube.level_counts, start=cube.dimension):
-        trials = np.repeat(points[live], count, axis=0)
+    for axis, count in enumerate(land.cube.level_counts, start=land.cube.dimension):
+        if count == 1:
+            continue
+        trials = np.repeat(plans[live], count, axis=0)
         trials[:, axis] = np.tile(np.arange(count), len(live))
-        found = function(trials).reshape(len(live), count)
-        better = found.max(axis=1) > values[live] + tolerance
-        points[live[better], axis], values[live[better]] = (found.argmax(axis=1)[better], found.max(axis=1)[better])
+        trials = restored(land.limits_on_inputs, trials, land.steps == 0)
+        found = land(trials).reshape(len(live), count)
+        better, best = found.max(axis=1) > values[live] + tolerance, count * np.arange(len(live)) + found.argmax(axis=1)
+        plans[live[better]], values[live[better]] = trials[best[better]], found.max(axis=1)[better]
         moved |= better
     return live[moved]

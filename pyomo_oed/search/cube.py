@@ -1,20 +1,16 @@
-"""The unit cube in which a Box is searched, and gradients in it.
+"""The unit cube in which a Box is searched, and differences in it.
 
 A point's first `dimension` coordinates are continuous; any others are level numbers.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array
-
-#: Maps points to values, which are −∞ for points that are not allowed.
-Function: TypeAlias = Callable[[Array], Array]
+from ..arrays import Array, Ids, Mask
+from ..spaces.unit_box import UnitBox
 
 #: The step of a central difference, as a share of the natural length: about the cube root of the rounding error.
 _STEP = 1e-5
@@ -38,29 +34,37 @@ class Cube:
             np.abs(self.origins + points[:, : self.dimension]), _SHORTEST + _AROUND_ZERO * (self.origins < 0), 1.0
         )
 
+    def strides(self, points: Array) -> Array:
+        """Like `sizes`, for methods that take long steps: short only well inside the lowest decades."""
+        return np.where(points[:, : self.dimension] < 1e-9, 1.0, np.minimum(30 * self.sizes(points), 1.0))
 
-def stencil(cube: Cube, points: Array, wanted: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
-    """The points at which to evaluate for gradients in the `wanted` coordinates, and how to use the values.
 
-    That gives each point's value, its gradient, and whether a neighbour was not allowed.
-    """
-    rows, axes = np.nonzero(wanted)
-    centre, step = points[rows, axes], _STEP * cube.sizes(points)[rows, axes]
-    ends = np.array([np.minimum(centre + step, 1.0), np.maximum(centre - step, 0.0)])
-    moved = np.array([points[rows], points[rows]])
-    moved[:, np.arange(len(rows)), axes] = ends
+def cube_of(box: UnitBox) -> Cube:
+    origins = box.low / (box.high - box.low)
+    for sequence in box.sequences:  # A feed that is off is not a tiny one.
+        origins[sequence] = np.maximum(origins[sequence], 1.0)
+    return Cube(origins, box.level_counts)
 
-    def use(values: Array) -> tuple[Array, Array, Array]:
-        own, sides = values[: len(points)], values[len(points) :].reshape(2, -1)
-        barred = ~np.isfinite(sides)
-        sides, places = np.where(barred, own[rows], sides), np.where(barred, centre, ends)
-        gradient, blocked = np.zeros(wanted.shape), np.zeros(len(points), bool)
-        with np.errstate(invalid="ignore"):
-            gradient[rows, axes] = np.nan_to_num((sides[0] - sides[1]) / (places[0] - places[1]))
-        blocked[rows[barred.any(axis=0)]] = True
-        return own, gradient, blocked
 
-    return np.vstack([points, *moved]), use
+class Stencil:
+    """The points on both sides of the `wanted` ones along some axes, within the cube."""
+
+    def __init__(self, cube: Cube, points: Array, axes: Ids, wanted: Mask) -> None:
+        self._shape, self._wanted = (2, int(wanted.sum()), len(axes)), wanted
+        sides, owners, along = np.indices(self._shape).reshape(3, -1)
+        self.owners, self.axes = np.flatnonzero(wanted)[owners], axes[along]
+        centres = points[self.owners, self.axes]
+        ends = np.clip(centres + (1 - 2 * sides) * _STEP * cube.sizes(points)[self.owners, self.axes], 0, 1)
+        self.points, self.shifts = points[self.owners], ends - centres
+        self.points[np.arange(len(ends)), self.axes] = ends
+
+    def slopes(self, own: Array, beside: Array, defined: Mask) -> Array:
+        """(points, ·, axes), from values (·, ·) at both kinds of point. One side serves where the other has none."""
+        changes = np.where(defined[:, None], beside - own[self.owners], 0.0).reshape(*self._shape, own.shape[1])
+        shifts, slopes = (self.shifts * defined).reshape(*self._shape, 1), np.zeros((*own.shape, self._shape[2]))
+        widths = shifts[0] - shifts[1]
+        slopes[self._wanted] = ((changes[0] - changes[1]) / np.where(widths > 0, widths, np.inf)).swapaxes(1, 2)
+        return slopes
 
 
 def pinned(places: Array, gradient: Array) -> Array:

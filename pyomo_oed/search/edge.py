@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from .cube import Cube, Function
+from .landscape import Landscape
+from .projection import restored
 
 #: Trials in a generation, and the most generations: a base, and so many more for each input.
 _BROOD, _BROOD_AN_INPUT, _GENERATIONS, _GENERATIONS_AN_INPUT = 8, 4, 60, 40
+#: Further inputs add no more trials, or the time would grow with their square.
+_MOST_INPUTS = 10
 #: The first cloud's size, as a share of the natural length.
 _FIRST_CLOUD = 0.03
 #: By this share a cloud flattens against refusals, and stretches along a gain.
@@ -19,21 +22,24 @@ _GROWTH, _SHRINKAGE = 1.1, 0.8
 _CALM = 4
 
 
-def along_edge(cube: Cube, function: Function, points: Array, values: Array, tolerance: float) -> tuple[Array, Array]:
+def along_edge(land: Landscape, points: Array, values: Array, tolerance: float) -> tuple[Array, Array]:
     """An evolution strategy, for an edge that is known only by yes or no.
 
     Its cloud flattens in the directions that are refused, after Arnold and Hansen (2012), and so comes
     to lie along the edge.
     """
-    size, random = cube.dimension, np.random.default_rng(0)
-    brood = _BROOD + _BROOD_AN_INPUT * size
+    cube, random = land.cube, np.random.default_rng(0)
+    size, counted = cube.dimension, min(cube.dimension, _MOST_INPUTS)
+    brood = _BROOD + _BROOD_AN_INPUT * counted
     clouds = np.eye(size) * _FIRST_CLOUD * cube.sizes(points)[:, None, :]
     live, calm = np.arange(len(points)), np.zeros(len(points), int)
-    for _ in range(_GENERATIONS + _GENERATIONS_AN_INPUT * size):
+    for _ in range(_GENERATIONS + _GENERATIONS_AN_INPUT * counted):
         draws = random.normal(size=(len(live), brood, size))
         trials = np.repeat(points[live, None], brood, axis=1)
         trials[:, :, :size] = np.clip(trials[:, :, :size] + draws @ clouds[live].transpose(0, 2, 1), 0, 1)
-        gains = function(trials.reshape(-1, points.shape[1])).reshape(len(live), brood) - values[live, None]
+        flat = trials.reshape(-1, points.shape[1])
+        flat[...] = land.snapped(restored(land.limits_on_inputs, flat))
+        gains = land(flat).reshape(len(live), brood) - values[live, None]
         refused, best, every = ~np.isfinite(gains), gains.argmax(axis=1), np.arange(len(live))
         gained = gains[every, best] > 0
         points[live[gained]] = trials[every, best][gained]

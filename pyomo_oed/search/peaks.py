@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -13,6 +11,8 @@ from ..weights.problem import WeightProblem
 from ..weights.violators import all_scores
 from .climb import along_axes, climb
 from .cube import Cube
+from .goals import Score, Spending
+from .landscape import Landscape
 from .pool import Pool
 from .problem import BoxProblem
 
@@ -29,19 +29,20 @@ def highest_peaks(
 ) -> tuple[Array, Array]:
     """The peaks and their scores: from the support, the `known` peaks, and the samples that top their neighbours."""
     cube, certificate = problem.model.cube, design.proof.certificate
-    score = partial(_scores, problem, design.proof)
+    land = scores_of(problem, design.proof)
     scores = all_scores(on_pool.table, certificate.minorant) - certificate.prices @ on_pool.limits.costs
     tops = np.flatnonzero(scores[: len(problem.neighbours)] >= scores[problem.neighbours].max(axis=1))
     tops = tops[largest(scores[tops], _STARTS + _STARTS_AN_INPUT * pool.points.shape[1] + len(design.support))]
     support = pool.points[design.support]
-    starts = np.vstack([support, known, pool.points[[scores.argmax(), *tops]], along_axes(cube, score, support)])
-    return climb(cube, score, _apart(cube, starts, len(support)), _SHARE_OF_EPS * eps)
+    starts = np.vstack([support, known, pool.points[[scores.argmax(), *tops]], along_axes(land, support)])
+    return climb(land, _apart(cube, starts, len(support)), _SHARE_OF_EPS * eps)
 
 
-def _scores(problem: BoxProblem, proof: Proof, points: Array) -> Array:
-    at, allowed = problem.model.evaluate(points)
-    excess = proof.cost_scale.excess(problem.model.costs(problem.options.budgets, at, allowed))
-    return np.where(allowed, proof.certificate.minorant.slopes(at.rows) - proof.certificate.prices @ excess, -np.inf)
+def scores_of(problem: BoxProblem, proof: Proof) -> Landscape:
+    """The gain from a run, less the price of what it spends."""
+    prices = proof.certificate.prices / proof.cost_scale.units
+    goal = Score(proof.certificate.minorant, offset=float(prices @ proof.cost_scale.offsets))
+    return Landscape(problem.model, problem.slopes, goal, Spending(problem.options.budgets, prices))
 
 
 def _apart(cube: Cube, starts: Array, kept: int) -> Array:

@@ -11,11 +11,14 @@ from scipy.spatial import KDTree
 from ..arrays import Array, Ids, Mask, Rows, distinct_rows
 from ..spaces.budget import Budget, costs_of
 from ..spaces.candidates import TableCandidates
+from ..spaces.constraints import Constraints
 from ..spaces.unit_box import UnitBox
 from ..sweep.job import Job, with_outputs
 from ..sweep.swept import Swept
 from ..sweep.table import Chunk, Table
-from .cube import Cube
+from .cube import cube_of
+from .limits import Limits, input_limits
+from .slopes import Slopes
 
 #: Points of the unit cube that lie closer than this are one.
 _SAME_POINT = 1e-13
@@ -52,18 +55,33 @@ def _allowed_part(chunk: Chunk, names: Sequence[str]) -> tuple[Rows, Array]:
 class BoxModel:
     """The model as a function on the unit cube."""
 
-    def __init__(self, box: UnitBox, points: Array, swept: Swept, job: Job) -> None:
-        """`swept` holds the space-filling `points`, and `job` evaluates any others."""
-        self.box, self.cube = box, Cube(box.low / (box.high - box.low), box.level_counts)
-        self._job, self._swept, self._names = replace(job, cache=None), swept, swept.output_names
+    def __init__(self, box: UnitBox, job: Job, outputs: Sequence[str]) -> None:
+        """`job` evaluates any points."""
+        self.box, self.cube, self.job, self._names = box, cube_of(box), replace(job, cache=None), list(outputs)
+        self._complete, self._parameters = job.model.inputs.with_defaults, job.thetas.shape[1]
+        #: The comparisons of `where`, if they are known; and whether any sample breaks a limit of the model.
+        self.edges: Constraints | None = None
+        self.meets_limits = False
+
+    def slopes(self) -> Slopes:
+        """For one search. Each begins afresh, so that no result depends on earlier calls."""
+        slopes = Slopes(self.box, self.job, self._names, self.edges)
+        if self.meets_limits:
+            slopes.expect_limits()
+        return slopes
+
+    def allowed_of(self, points: Array, swept: Swept) -> Pool:
+        """`swept` holds the `points`."""
         rows, outputs = zip(*(part for part in swept.table.map(_allowed_part, self._names) if len(part[0])))
-        self.samples = Pool(points[swept.allowed], np.concatenate(rows), np.concatenate(outputs))
+        return Pool(points[swept.allowed], np.concatenate(rows), np.concatenate(outputs))
 
     def evaluate(self, points: Array) -> tuple[Pool, Mask]:
         """The points with their numbers, and which are allowed. The numbers of the others are zero."""
         distinct, back = distinct_rows(points)
-        chunk = self._job.on(self.box.frame(distinct), in_parts=True)
-        rows = np.zeros((len(distinct), *self.samples.rows.shape[1:]))
+        chunk = self.job.on(self.box.frame(distinct), in_parts=True)
+        rows = np.zeros(
+            (len(distinct), len(self.job.thetas), min(len(self._names), self._parameters), self._parameters)
+        )
         outputs = np.zeros((len(distinct), len(self._names)))
         if chunk.allowed.any():
             rows[chunk.allowed], outputs[chunk.allowed] = _allowed_part(chunk, self._names)
@@ -78,15 +96,25 @@ class BoxModel:
         pool, allowed = self.evaluate(points)
         return pool.rows, allowed
 
+    def limits_on_inputs(self, points: Array) -> Limits:
+        """The Box's constraints that need no model."""
+        if (constraints := self.box.constraints) is None:
+            return Limits.none(len(points), self.cube.dimension)
+        limits, own = (
+            input_limits(self.box, constraints, self._complete(self.box.frame(points)))[0],
+            ~constraints.of_outputs,
+        )
+        return Limits(limits.slack[:, own], limits.normals[:, own], limits.equal[own], limits.inexact[own])
+
     def as_swept(self, pool: Pool) -> Swept:
         """The pool as a finite space."""
         table = Table.of_arrays(pool.rows, pool.outputs, self._names)
-        return Swept(TableCandidates(self.box.frame(pool.points)), table, self._swept.parameters, self._swept.complete)
+        return Swept(TableCandidates(self.box.frame(pool.points)), table, self._parameters, self._complete)
 
     def costs(self, budgets: Sequence[Budget], pool: Pool, allowed: Mask) -> Array:
         """A row for each budget; zero for points that are not allowed."""
         costs = np.zeros((len(budgets), len(allowed)))
         if len(costs) and allowed.any():
-            frame = with_outputs(self._swept.complete(self.box.frame(pool.points)), pool.outputs, self._names)
+            frame = with_outputs(self._complete(self.box.frame(pool.points)), pool.outputs, self._names)
             costs[:, allowed] = [costs_of(budget, frame[allowed], True) for budget in budgets]
         return costs

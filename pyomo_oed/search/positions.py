@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
@@ -12,9 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, Mask, Rows
 from ..criteria.objective import Objective
-from ..weights.limits import Limits
-from ..weights.newton import settle
-from .cube import Cube, pinned, stencil
+from .cube import Cube, pinned
+from .goals import Merit
+from .landscape import Landscape
+from .problem import BoxProblem
+from .sqp import sqp
+from .surroundings import Surroundings
 
 #: Maps points to their rows, and to whether each is allowed.
 RowsAt: TypeAlias = Callable[[Array], tuple[Rows, Mask]]
@@ -24,6 +26,8 @@ _UNIT_MOVE = 0.03
 _PENALTY = 0.1
 #: Each evaluation solves the model, and the next round carries on, so few are allowed.
 _BRIEFLY = {"maxfun": 40, "maxls": 6, "ftol": 1e-13, "gtol": 1e-9, "maxcor": 20}
+#: SLSQP's matrices are dense, so more coordinates than this are left to the climbs of single points.
+_MOST_WITHIN_LIMITS = 120
 #: Points that miss the targets by more than this share need more than a nudge.
 _NEARLY_ESTIMABLE = 1e-2
 
@@ -42,58 +46,39 @@ def merged(cube: Cube, points: Array, weights: Array, radius: float) -> tuple[Ar
     return firsts, totals
 
 
-def moved(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array, weights: Array, reweigh: bool) -> Array:
-    """Minimises Ψ over the positions of all points together. ∂Ψ/∂xᵢ is −wᵢ ∇φ(xᵢ)."""
-    size, measure = cube.dimension, partial(_slopes, cube, objective, rows_at, weights, reweigh)
-    first = measure(points, np.ones((len(points), size), bool))
-    if first is None:
-        return points
-    free = ~pinned(points[:, :size], first.gradient) & ~first.blocked[:, None]
-    if not free.any():
+def moved(problem: BoxProblem, points: Array, weights: Array) -> Array:
+    """Minimises Ψ over the positions of all points together, with the best weights for each."""
+    land = Landscape(problem.model, problem.slopes, Merit(problem.objective, problem.typical, weights, reweigh=True))
+    plan, size = land.plans_of(points), problem.model.cube.dimension
+    if land.is_limited:
+        if land.cube.dimension > _MOST_WITHIN_LIMITS:
+            return points
+        return land.runs_of(sqp(land, plan, np.full(1, _UNIT_MOVE), 1e-13)[0])
+    first = land.measure(plan, anew=True)
+    blocked = (
+        Surroundings(problem.slopes, points, False, None).blocked() if first.blocked[0] else np.zeros(len(points), bool)
+    )
+    free = ~pinned(plan[0, : land.cube.dimension], first.gradient[0]) & np.repeat(~blocked, size)
+    if not np.isfinite(first.values[0]) or not free.any():
         return points
     # The curvature in a point's position grows with its weight.
-    stretch = (_UNIT_MOVE * cube.sizes(points) / np.sqrt(weights[:, None] + 1e-3))[free]
-    lowest, best = 0.0, points
+    axes, best = np.flatnonzero(free), plan
+    stretch, lowest = (_UNIT_MOVE * land.cube.sizes(plan)[0] / np.repeat(np.sqrt(weights + 1e-3), size))[free], 0.0
 
     def relative_value(scaled: Array) -> tuple[float, Array]:
         nonlocal lowest, best
-        at = points.copy()
-        at[:, :size][free] = np.where(scaled >= 1 / stretch, 1.0, scaled * stretch)
-        found = measure(at, free)
-        if found is None:
+        at = plan.copy()
+        at[0, axes] = np.where(scaled >= 1 / stretch, 1.0, scaled * stretch)
+        found = land.measure(at)
+        if not np.isfinite(value := first.values[0] - found.values[0]) or land.is_limited:
             return _PENALTY, np.zeros(len(scaled))
-        value = (found.value - first.value) / first.scale
         if value < lowest:
             lowest, best = value, at
-        return value, -found.gradient[free] * stretch / first.scale
+        return value, -found.gradient[0, axes] * stretch
 
-    start, bounds = points[:, :size][free] / stretch, list(zip(np.zeros(len(stretch)), 1 / stretch))
-    minimize(relative_value, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_BRIEFLY)
-    return best
-
-
-class _Slopes(NamedTuple):
-    value: float
-    scale: float
-    #: −∂Ψ/∂x for each point, and whether it lies next to one that is not allowed.
-    gradient: Array
-    blocked: Mask
-
-
-def _slopes(
-    cube: Cube, objective: Objective, rows_at: RowsAt, weights: Array, reweigh: bool, points: Array, wanted: Mask
-) -> _Slopes | None:
-    """None where a point is not allowed, or the design is singular."""
-    (trials, use), count = stencil(cube, points, wanted), len(points)
-    rows, allowed = rows_at(trials)
-    if not allowed[:count].all():
-        return None
-    shares = settle(objective, rows[:count], Limits.none(count), weights, np.zeros(count, bool)) if reweigh else weights
-    local = None if shares is None else objective.local(rows[:count], shares)
-    if local is None or shares is None or local.singular or not local.scale:
-        return None
-    _, gradient, blocked = use(np.where(allowed, local.minorant(None).slopes(rows), -np.inf))
-    return _Slopes(local.value, local.scale, gradient * shares[:, None], blocked)
+    bounds = list(zip(np.zeros(len(stretch)), 1 / stretch))
+    minimize(relative_value, plan[0, axes] / stretch, jac=True, method="L-BFGS-B", bounds=bounds, options=_BRIEFLY)
+    return land.runs_of(best)
 
 
 def onto_targets(cube: Cube, objective: Objective, rows_at: RowsAt, points: Array) -> Array:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, Ids, Mask
-from .cube import Cube, Function, pinned, stencil
+from .cube import pinned
+from .landscape import Landscape
 
 #: BFGS needs some steps for each input to learn the curvature.
-_ITERATIONS, _ITERATIONS_AN_INPUT = 20, 6
+_ITERATIONS, _ITERATIONS_AN_INPUT, _MOST_ITERATIONS = 20, 6, 200
 #: The first step covers this share of the natural length.
 _FIRST_STEP = 0.1
 #: A step that gains nothing is cut by this factor, at most that often, which leaves 1e-7 of it.
@@ -19,10 +20,10 @@ _PATIENCE_AT_AN_EDGE = 3
 _NO_MOVE = 1e-13
 
 
-def quasi_newton(cube: Cube, function: Function, points: Array, tolerance: float) -> tuple[Array, Array, Mask]:
+def quasi_newton(land: Landscape, points: Array, tolerance: float) -> tuple[Array, Array, Mask]:
     """Projected BFGS. Also says which points were stopped by the edge of the allowed region."""
-    size, ascent, live = cube.dimension, _Ascent(cube, function, points, tolerance), np.arange(len(points))
-    for iteration in range(_ITERATIONS + _ITERATIONS_AN_INPUT * size):
+    size, ascent, live = land.cube.dimension, _Ascent(land, points, tolerance), np.arange(len(points))
+    for iteration in range(min(_ITERATIONS + _ITERATIONS_AN_INPUT * size, _MOST_ITERATIONS)):
         live, direction = ascent.directions(live)
         step = ascent.line_search(live, direction)
         is_stuck = ascent.blocked[live] & (iteration > _PATIENCE_AT_AN_EDGE)
@@ -36,17 +37,17 @@ def quasi_newton(cube: Cube, function: Function, points: Array, tolerance: float
 class _Ascent:
     """The state of BFGS from each start. `live` holds the starts that are still climbing."""
 
-    def __init__(self, cube: Cube, function: Function, points: Array, tolerance: float) -> None:
-        self._cube, self._function, self._tolerance, self._size = cube, function, tolerance, cube.dimension
+    def __init__(self, land: Landscape, points: Array, tolerance: float) -> None:
+        self._land, self._tolerance, self._size = land, tolerance, land.cube.dimension
         self.points = points
-        self.values, self._gradient, self.blocked = self._measure(points)
-        lengths, free = cube.sizes(points), ~pinned(points[:, : self._size], self._gradient)
+        self.values, self._gradient, self.blocked = self._measure(points, anew=True)
+        lengths, free = land.cube.sizes(points), ~pinned(points[:, : self._size], self._gradient)
         steepness = np.maximum(np.linalg.norm(self._gradient * lengths * free, axis=1), 10 * tolerance + 1e-300)
         self._curvature = np.eye(self._size) * (steepness[:, None] / (_FIRST_STEP * lengths**2))[:, None, :]
 
-    def _measure(self, points: Array) -> tuple[Array, Array, Mask]:
-        trials, use = stencil(self._cube, points, np.ones((len(points), self._size), bool))
-        return use(self._function(trials))
+    def _measure(self, points: Array, anew: bool = False) -> tuple[Array, Array, Mask]:
+        found = self._land.measure(points, anew)
+        return found.values, found.gradient, found.blocked
 
     def directions(self, live: Ids) -> tuple[Ids, Array]:
         """Those that can still gain, and their quasi-Newton steps, cut to the length of the cube."""
@@ -65,7 +66,7 @@ class _Ascent:
                 break
             trials = before[todo]
             trials[:, :size] = np.clip(trials[:, :size] + direction[todo], 0, 1)
-            found = self._function(trials)
+            found = self._land.measure(trials, with_slopes=False).values
             self.blocked[live[todo[~np.isfinite(found)]]] = True
             good = found > self.values[live[todo]]
             self.points[live[todo[good]]], self.values[live[todo[good]]] = trials[good], found[good]

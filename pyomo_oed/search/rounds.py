@@ -17,6 +17,7 @@ from ..weights.safeguards import Allowance
 from .peaks import highest_peaks
 from .pool import Pool
 from .problem import BoxProblem
+from .round_levels import with_round_levels
 from .samples import with_cheapest
 from .tidy import tidied
 
@@ -76,7 +77,7 @@ class BoxSearch:
         start = None
         if self._asked.initial is not None:
             start = self._join(self._model.pool(self._model.box.points(self._asked.initial, "initial=")))
-        self.pool = with_cheapest(self._model, self.pool, self._problem.options)
+        self.pool = with_cheapest(self._problem, self.pool)
         return start
 
     def _join(self, new: Pool) -> Ids:
@@ -115,4 +116,5 @@ class BoxSearch:
         if (tidy := tidied(self._problem, self.pool, design, worst, move=False)) is not None:
             self.pool += tidy[0]
             points, design = tidy[0].points, replace(tidy[1], proof=proof)
-        return design.at(points[design.support]).with_bound(min(proof.bound, design.value))
+        design = with_round_levels(self._problem, design.at(points[design.support]), proof.bound + eps)
+        return design.with_bound(min(proof.bound, design.value))

@@ -7,11 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, Ids
+from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..errors import InputError
 from ..finite.shares import optimal_weights, weight_problem
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.design import Design
+from .climb import settled
+from .goals import Score
+from .landscape import Landscape
 from .pool import Pool
 from .positions import merged, moved, onto_targets
 from .problem import BoxProblem
@@ -48,11 +52,17 @@ def tidied(
 def _placed(problem: BoxProblem, centres: Array, weights: Array, move: bool) -> Pool:
     model, objective = problem.model, problem.objective
     if move and objective.smooth and not problem.options.budgets and model.cube.dimension:
-        centres = moved(model.cube, objective, model.rows_at, centres, weights, reweigh=True)
-    small = model.pool(centres)
+        centres = moved(problem, centres, weights)
+    small = model.pool(_allowed(problem, centres))
     if len(small) and not _estimates(objective, small):
-        return model.pool(onto_targets(model.cube, objective, model.rows_at, centres))
+        return model.pool(model.box.snapped(onto_targets(model.cube, objective, model.rows_at, centres)))
     return small
+
+
+def _allowed(problem: BoxProblem, points: Array) -> Array:
+    """The centre of two allowed points need not be allowed itself."""
+    land = Landscape(problem.model, problem.slopes, Score(Minorant(0.0, {})))
+    return settled(land, points)[0] if land.is_limited else land.snapped(points)
 
 
 def _estimates(objective: Objective, pool: Pool) -> bool:

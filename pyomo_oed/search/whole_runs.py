@@ -1,4 +1,4 @@
-"""Whole runs in a Box: the best plan on a pool, alternating with moves of its runs."""
+"""Whole runs in a Box: moves of the runs themselves, alternating with exchanges among all points met so far."""
 
 from __future__ import annotations
 
@@ -6,71 +6,127 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, distinct_rows, largest
+from ..errors import InputError
+from ..finite.shares import optimal_weights, weight_problem
 from ..finite.whole_runs import whole_runs
-from ..weights.design import Design
-from .cube import Cube
-from .positions import merged, moved
+from ..weights.design import Design, Proof
+from .climb import settled
+from .landscape import Landscape
+from .peaks import scores_of
+from .pool import Pool
+from .positions import merged
 from .problem import BoxProblem
+from .round_levels import with_round_levels
 from .rounds import BoxSearch
+from .runs import Found, landscapes, polished, sought, starts_for
+from .samples import with_cheapest
+from .scouting import Race, scout
 
 #: Each round costs a whole search for a plan.
 _MOST_ROUNDS = 8
-#: The rounds end when one closes less than this share of the gap to the optimal weights.
-_WORTHWHILE = 1e-3
-#: Where slopes cannot be used, this many random points around each run join the pool.
-_SCATTERED = 40
-#: Runs this close, as a share of their natural length, become repeats if that costs less than this share of the gap.
-_REPEAT_RADIUS, _HARMLESS = 1e-3, 1e-6
+#: The rounds end when one gains less than this share of efficiency.
+_WORTHWHILE = 1e-6
+#: Runs this close, as a share of their natural length, become repeats if that costs less than this share.
+_REPEAT_RADIUS, _HARMLESS = 1e-3, 1e-8
 
 
-def whole_runs_in_box(problem: BoxProblem) -> Design[Array]:
-    """The support is given in the unit cube."""
-    model, search = problem.model, BoxSearch(problem)
-    optimum = search.run()
-    pool = search.pool
-    plan: Design[Array] | None = None
-    for _ in range(_MOST_ROUNDS):
-        on_pool = whole_runs(model.as_swept(pool), problem.objective, problem.options)
-        trial = on_pool.at(pool.points[on_pool.support])
-        if plan is not None and trial.value > plan.value - _WORTHWHILE * (plan.value - optimum.proof.bound):
-            plan = trial if trial.value < plan.value else plan
-            break
-        if not model.cube.dimension:
-            plan = trial
-            break
-        plan, new_points = _moved_runs(problem, trial, seed=len(pool))
-        pool += model.pool(new_points)
-    assert plan is not None
-    return replace(plan, proof=optimum.proof).with_bound(min(optimum.proof.bound, plan.value))
+def plan_with_weights(problem: BoxProblem, is_few: bool) -> Design[Array]:
+    """The support is given in the unit cube. The optimal weights give the bound, and points to begin with."""
+    found = sought(problem, problem.samples) if is_few else None
+    search = BoxSearch(problem)
+    proof = search.run().proof
+    plan = _Plans(problem, search.pool, proof).best(found, exchange=True)
+    return plan.with_bound(min(proof.bound, plan.value))
 
 
-def _moved_runs(problem: BoxProblem, plan: Design[Array], seed: int) -> tuple[Design[Array], Array]:
-    """The plan at better places, if those are sure to keep to the limits; and points for the next pool."""
-    model, options = problem.model, problem.options
-    points = model.box.points(model.box.frame(plan.support), "The plan")  # rounded as the model saw them
-    better = moved(model.cube, problem.objective, model.rows_at, points, plan.weights, reweigh=False)
-    if options.budgets or not problem.objective.smooth:  # Gradients alone overspend, or stall at a kink.
-        return plan, np.vstack([better, _scattered(model.cube, points, seed)])
-    return plan if options.max_repeats is not None else _plan_at(problem, plan, better), better
+def plan_without_weights(problem: BoxProblem) -> Design[Array]:
+    """The bound comes from one scan of the Box, for the best weights on the points that the search has met."""
+    pool = with_cheapest(problem, problem.samples)
+    found = sought(problem, pool)
+    if len(found.others):
+        pool += problem.model.pool(found.others)
+    proof = _rough_proof(problem, pool, found.others)
+    plan = _Plans(problem, pool, proof).best(found, exchange=problem.options.runs != 1)
+    return plan.with_bound(min(proof.bound, plan.value))
 
 
-def _scattered(cube: Cube, points: Array, seed: int) -> Array:
-    """Around each point, at distances from a thousandth to a tenth of its natural length."""
-    spread, random, size = np.repeat(points, _SCATTERED, axis=0), np.random.default_rng(seed), cube.dimension
-    shifts = random.normal(size=(len(spread), size)) * 10 ** random.uniform(-3, -1, (len(spread), 1))
-    spread[:, :size] = np.clip(spread[:, :size] + shifts * cube.sizes(spread), 0, 1)
-    return spread
+def _rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> Proof:
+    options = replace(problem.options, efficiency=0.999, max_repeats=None)
+    try:
+        design = optimal_weights(weight_problem(problem.model.as_swept(pool), problem.objective, options), options)
+    except InputError:  # What would do for whole runs is the more useful answer.
+        whole_runs(problem.model.as_swept(pool), problem.objective, problem.options)
+        raise
+    land, proof = scores_of(problem, design.proof), design.proof
+    scale = problem.objective.gap_for(design.rows, design.weights, np.exp(-1))
+    highest = highest_score(
+        land, np.vstack([pool.points[design.support], tops[:4], starts_for(land, pool, 0, 0.5)]), scale
+    )
+    return replace(proof, bound=min(proof.bound, proof.certificate.minorant.constant - highest))
 
 
-def _plan_at(problem: BoxProblem, plan: Design[Array], points: Array) -> Design[Array]:
-    """The plan with its runs at `points`, near-duplicates as repeats, if that is no worse."""
-    runs = problem.options.runs or 1
-    for radius in (_REPEAT_RADIUS, 0.0):
-        centres, weights = merged(problem.model.cube, points, plan.weights, radius)
-        rows, allowed = problem.model.rows_at(centres)
-        counts = np.round(weights * runs).astype(int)
-        value = problem.objective.value(rows, counts / runs) if allowed.all() else np.inf
-        if value <= plan.value + _HARMLESS * plan.gap:
-            return Design(centres, rows, counts / runs, value, plan.proof, counts)
-    return plan
+def highest_score(land: Landscape, starts: Array, scale: float) -> float:
+    """Of the relaxed Box, and with each climb's last gain once more, since those are cut short."""
+    first = scout(land, starts, 6, 1.0, 1e-3 * scale, Race(1, 0.6))
+    best = largest(first.values, 6)
+    second = scout(land, first.plans[best], 8, first.lengths[best], 1e-3 * scale)
+    return float(
+        np.max(
+            2 * second.values - np.minimum(first.values[best], second.values),
+            where=np.isfinite(second.values),
+            initial=-np.inf,
+        )
+    )
+
+
+class _Plans:
+    def __init__(self, problem: BoxProblem, pool: Pool, proof: Proof) -> None:
+        self._problem, self._model, self._pool, self._proof = problem, problem.model, pool, proof
+        self._runs = problem.options.runs or 1
+        self._land = landscapes(problem, np.full(self._runs, 1 / self._runs))[0]
+
+    def _merit(self, runs: Array | None) -> float:
+        return -np.inf if runs is None else float(self._land(self._land.plans_of(runs))[0])
+
+    def best(self, found: Found | None, exchange: bool) -> Design[Array]:
+        runs, starts = (None, None) if found is None else (found.runs, found.starts)
+        if found is not None and len(found.others):
+            self._pool += self._model.pool(found.others)
+        merit = self._merit(runs)
+        for _ in range(_MOST_ROUNDS if exchange or not np.isfinite(merit) else 0):
+            try:
+                on_pool = whole_runs(self._model.as_swept(self._pool), self._problem.objective, self._problem.options)
+            except InputError:
+                if np.isfinite(merit):
+                    break
+                raise
+            trial = np.repeat(self._pool.points[on_pool.support], np.asarray(on_pool.counts), axis=0)
+            if runs is not None and abs(self._merit(trial) - merit) <= _WORTHWHILE and _ > 0:
+                break
+            better = polished(self._problem, trial) if self._model.cube.dimension else trial
+            own, trial = max((self._merit(trial), trial), (self._merit(better), better), key=lambda pair: pair[0])
+            gain = own - merit if np.isfinite(merit) else np.inf
+            if gain > 0:
+                runs, merit = trial, own
+            if gain > 1e-3 and starts is not None:  # No start had led here.
+                starts = 1, starts[1] + 1
+            if gain <= _WORTHWHILE or not self._model.cube.dimension:
+                break
+            self._pool += self._model.pool(better)
+        assert runs is not None
+        plan = self._design(runs, replace(self._proof, starts=starts))
+        return with_round_levels(self._problem, plan, np.inf)
+
+    def _design(self, runs: Array, proof: Proof) -> Design[Array]:
+        """With near-duplicates as repeats, if that is no worse."""
+        centres, weights = merged(self._model.cube, runs, np.full(len(runs), 1 / len(runs)), _REPEAT_RADIUS)
+        repeated = np.repeat(self._model.box.snapped(centres), np.round(weights * len(runs)).astype(int), axis=0)
+        if len(centres) < len(runs):
+            plans, values = settled(self._land, self._land.plans_of(repeated))
+            for trial, merit in ((self._land.runs_of(plans), values[0]), (repeated, self._merit(repeated))):
+                runs = trial if merit >= self._merit(runs) - _HARMLESS else runs
+        points, back = distinct_rows(runs)
+        counts, rows = np.bincount(back), self._model.rows_at(points)[0]
+        weights = counts / len(runs)
+        return Design(points, rows, weights, self._problem.objective.value(rows, weights), proof, counts)

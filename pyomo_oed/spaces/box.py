@@ -10,6 +10,7 @@ from ..components.units import is_quantity
 from ..errors import InputError, listing, real_number
 from ..hints import Level
 from .grid import level_array
+from .relations import Relations
 
 
 class Box:
@@ -22,22 +23,36 @@ class Box:
     ----------
     ranges : dict
         For each continuous input's name, its ``(low, high)``, in the model's units unless they carry their own. An
-        integer input takes the whole values of its range, and a discretised time the points of its grid.
+        integer input takes the whole values of its range, and a discretised time the points of its grid. A family's
+        name, such as ``"T"``, stands for all its members ``T[0]``, ``T[2]``, … that have no entry of their own.
     levels : dict, optional
         For inputs that have a few values only: a list of those.
+    constraints : callable, optional
+        Returns the Pyomo relations that each run must meet: equalities and inequalities. Its argument maps the name of
+        each input and predicted output to a Pyomo variable, and a family's name to the list of its members, in order.
+        Numbers are in the model's units. The search follows these with their slopes.
+    resolution : dict, optional
+        For inputs or families with a range: the step in which they can be set. Their values are multiples of it.
 
     Raises
     ------
     InputError
-        If there is no input, a range is not a pair or is empty, or an input has both a range and levels.
+        If there is no input, a range is not a pair or is empty, an input has both a range and levels, or a
+        resolution is not positive.
 
     Examples
     --------
-    >>> box = oed.Box({"T": (300, 400)}, levels={"catalyst": ["Pt", "Pd"]})
+    >>> box = oed.Box({"T": (300, 400)}, levels={"catalyst": ["Pt", "Pd"]}, resolution={"T": 0.5})
+    >>> blend = oed.Box({"a": (0, 1), "b": (0, 1), "c": (0, 1)}, constraints=lambda x: x["a"] + x["b"] + x["c"] == 1)
     """
 
     def __init__(
-        self, ranges: Mapping[str, Iterable[Level]], levels: Mapping[str, Iterable[Level] | Level] | None = None
+        self,
+        ranges: Mapping[str, Iterable[Level]],
+        levels: Mapping[str, Iterable[Level] | Level] | None = None,
+        *,
+        constraints: Relations | None = None,
+        resolution: Mapping[str, Level] | None = None,
     ) -> None:
         if not isinstance(ranges, Mapping) or not (ranges or levels):
             raise InputError('The space is empty. A Box takes ranges by input name: Box({"T": (300, 400)}).')
@@ -54,6 +69,16 @@ class Box:
                 if pair[0] > pair[1]:
                     raise InputError(f"The range of {name!r} is empty: {pair[0]:g} is above {pair[1]:g}.")
             self.ranges[name] = pair[0], pair[1]
+        if constraints is not None and not callable(constraints):
+            raise InputError('constraints= must be a function, such as lambda x: [x["a"] + x["b"] <= 1].')
+        if not isinstance(resolution, Mapping | None):
+            raise InputError('resolution= takes a step by input name, such as {"T": 0.5}.')
+        self.constraints, self.resolution = constraints, dict(resolution or {})
+        for name, step in self.resolution.items():
+            if not is_quantity(step) and real_number(step, f"The resolution of {name!r}") <= 0:
+                raise InputError(f"The resolution of {name!r} must be positive, not {step}.")
 
     def __repr__(self) -> str:
-        return f"Box({self.ranges}, levels={ {name: list(values) for name, values in self.levels.items()} })"
+        levels = {name: list(values) for name, values in self.levels.items()}
+        steps = f", resolution={self.resolution}" if self.resolution else ""
+        return f"Box({self.ranges}, levels={levels}{', constraints=…' if self.constraints else ''}{steps})"

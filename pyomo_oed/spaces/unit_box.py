@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array, Mask
 from ..errors import InputError
+from ..tables.families import families_of
+from .constraints import Constraints
 
 #: Samples for each range, and the most in all. Where the time is an input they are trajectories, and so fewer.
 _SAMPLES, _TRAJECTORIES = (1024, 4096), (128, 1024)
@@ -22,20 +25,59 @@ _MOST_CORNERS = 1024
 _TIMES, _TIMES_ALONE = 32, 1024
 #: A range whose low end is below this share of its high end is sampled by decades too, down to that share.
 _DECADES, _LOWEST_DECADE = 0.01, 1e-7
+#: A level that a decimal of so many digits meets but for rounding is that decimal.
+_DIGITS = 10
+#: So many inputs with one stem in their names, as T0, T1 and T2, are taken for a course in time.
+_SHORTEST_SEQUENCE = 3
 
 
 class UnitBox:
     """A point holds a coordinate in [0, 1] for each range, and then a level's number for each other input."""
 
-    def __init__(self, ranges: Mapping[str, Array], levels: Mapping[str, Array], time: str | None) -> None:
+    def __init__(
+        self,
+        ranges: Mapping[str, Array],
+        levels: Mapping[str, Array],
+        time: str | None,
+        steps: Mapping[str, float],
+        constraints: Constraints | None,
+    ) -> None:
+        """A range that has `steps` begins and ends on one."""
+        self.constraints = constraints
         self.ranges, self.levels, self._time = dict(ranges), dict(levels), time
         self.columns = [*ranges, *levels]
         self.low, self.high = np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T
         self.level_counts = np.array([len(values) for values in levels.values()], dtype=int)
+        #: In each coordinate; zero where an input can be set to any value.
+        self.steps = np.array([steps.get(name, 0.0) for name in ranges]) / (self.high - self.low)
+        #: The coordinates of each course in time, in order. They only guide the search.
+        self.sequences = [np.array([self.columns.index(name) for name in names]) for names in _sequences(self.ranges)]
+
+    @property
+    def spans_decades(self) -> Mask:
+        return (self.low >= 0) & (self.low < _DECADES * self.high)
+
+    def spans(self, inputs: Sequence[str]) -> dict[str, float]:
+        """The width of each input's range; zero for those that have none."""
+        return {name: float(np.ptp(self.ranges.get(name, 0.0))) for name in inputs}
+
+    def snapped(self, points: Array) -> Array:
+        """With each input at the nearest value to which it can be set."""
+        stepped, points = np.flatnonzero(self.steps), points.copy()
+        counts = np.round(1 / self.steps[stepped])
+        points[:, stepped] = np.round(points[:, stepped] * counts) / counts
+        return points
+
+    def values(self, points: Array) -> Array:
+        """Of the inputs that have ranges."""
+        shares = points[:, : len(self.low)]
+        values = _without_rounding(self.low + shares * (self.high - self.low), np.abs(self.low))
+        return np.where(shares >= 1, self.high, np.where(shares <= 0, self.low, values.clip(self.low, self.high)))
 
     def frame(self, points: Array) -> pd.DataFrame:
-        shares = points[:, : len(self.low)]
-        values = np.where(shares >= 1, self.high, np.minimum(self.low + shares * (self.high - self.low), self.high))
+        values = self.values(points)
+        if not self.levels:
+            return pd.DataFrame(values, columns=self.columns)
         chosen = [
             levels[numbers.astype(int)] for levels, numbers in zip(self.levels.values(), points[:, len(self.low) :].T)
         ]
@@ -72,7 +114,7 @@ class UnitBox:
         faces, low_end = unit[len(unit) // 2 :, :size], unit[: len(unit) // 4, :size]
         faces[...] = np.clip(1.5 * faces - 0.25, 0, 1)
         # Over a range of decades, even spacing would leave all but the top one unexplored.
-        decades = (self.low >= 0) & (self.low < _DECADES * self.high)
+        decades = self.spans_decades
         low_end[:, decades] = np.maximum(self.low[decades] / self.high[decades], _LOWEST_DECADE) ** low_end[:, decades]
         unit[:, size:] = np.floor(unit[:, size:] * self.level_counts)
         return unit
@@ -94,3 +136,19 @@ class UnitBox:
             times if time in self.ranges else np.round(times * (len(self.levels[time]) - 1))
         )
         return points
+
+
+def _without_rounding(values: Array, origins: Array) -> Array:
+    """0.3 for 0.30000000000000004. The rounding is that of the larger of a value and its range's origin."""
+    sizes = np.maximum(np.abs(values), origins).clip(1e-200)
+    scales = 10 ** (_DIGITS - np.ceil(np.log10(sizes))).clip(0, 22)
+    decimals = np.round(values * scales) / scales + 0.0
+    return np.where(np.abs(decimals - values) <= 8 * EPSILON * sizes, decimals, values)
+
+
+def _sequences(ranges: Mapping[str, Array]) -> list[list[str]]:
+    found = families_of(ranges)
+    members = {name for names in found.values() for name in names}
+    for name in (name for name in ranges if name not in members):
+        found.setdefault(re.sub(r"[\d.]+", "#", str(name)), []).append(name)
+    return [names for names in found.values() if len(names) >= _SHORTEST_SEQUENCE]

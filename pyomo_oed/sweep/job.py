@@ -14,11 +14,12 @@ from ..hints import RowFunction
 from ..models.evaluator import Evaluator, evaluate, weighted_by_noise
 from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.candidates import Candidates
+from ..spaces.constraints import Constraints
 from ..spaces.where import allowed_by, surely_ruled_out
 from .cache import Cache
 from .table import Chunk, InMemory
 
-RULED_OUT = "ruled out by where="
+RULED_OUT, BREAKS_CONSTRAINTS = "ruled out by where=", "breaks constraints="
 
 
 def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> pd.DataFrame:
@@ -79,6 +80,7 @@ class Job:
     edges: Array
     where: RowFunction | None = None
     cache: Cache | None = None
+    constraints: Constraints | None = None
 
     def _frame(self, number: int) -> pd.DataFrame:
         return self.candidates.frame(np.arange(self.edges[number], self.edges[number + 1]))
@@ -92,9 +94,12 @@ class Job:
         return self.cache is not None and self.cache.holds(self._key(frame, self._wanted(frame)))
 
     def _wanted(self, frame: pd.DataFrame) -> Mask:
-        if self.where is None:
-            return np.ones(len(frame), bool)
-        return ~surely_ruled_out(self.where, self.model.inputs.with_defaults(frame), self.model.inputs.names)
+        wanted, inputs = np.ones(len(frame), bool), self.model.inputs
+        if self.constraints is not None:
+            wanted &= self.constraints.hold(inputs.with_defaults(frame), with_outputs=False)
+        if self.where is not None:
+            wanted &= ~surely_ruled_out(self.where, inputs.with_defaults(frame), inputs.names)
+        return wanted
 
     def _key(self, frame: pd.DataFrame, wanted: Mask) -> str:
         return self.cache.key(self.thetas, self.model.inputs.of(frame), wanted) if self.cache else ""
@@ -106,8 +111,8 @@ class Job:
         if chunk is None:
             chunk = compute(self.model, self.thetas, frame, wanted)
             chunk = self.cache.store(key, chunk) if self.cache else chunk
-        if self.where is not None:
-            chunk = self._filtered(chunk, self.where, self.model.inputs.with_defaults(frame), in_parts)
+        if self.where is not None or self.constraints is not None:
+            chunk = self._filtered(chunk, self.model.inputs.with_defaults(frame), in_parts)
         noiseless = chunk.status[~chunk.allowed] == Status.NOISELESS
         if noiseless.any():
             point = self.model.inputs.describe(frame.iloc[[int((chunk.status == Status.NOISELESS).argmax())]])
@@ -117,12 +122,15 @@ class Job:
             )
         return chunk
 
-    def _filtered(self, chunk: Chunk, where: RowFunction, frame: pd.DataFrame, in_parts: bool) -> Chunk:
+    def _filtered(self, chunk: Chunk, frame: pd.DataFrame, in_parts: bool) -> Chunk:
         status, reasons = chunk.status.copy(), np.empty(len(frame), object)
         reasons[~chunk.allowed] = chunk.reasons
-        barred, solved = np.zeros(len(frame), bool), chunk.allowed | (status == Status.NOISELESS)
-        if solved.any():
-            full = with_outputs(frame, chunk.stored.outputs, chunk.output_names)
-            barred[solved] = ~allowed_by(where, full[solved], in_parts)
-        status[barred], reasons[barred] = Status.RULED_OUT, RULED_OUT
+        solved = chunk.allowed | (status == Status.NOISELESS)
+        full = with_outputs(frame, chunk.stored.outputs, chunk.output_names) if solved.any() else frame
+        if self.constraints is not None:
+            broken = np.where(solved, ~self.constraints.hold(full), ~self.constraints.hold(frame, with_outputs=False))
+            status[broken], reasons[broken], solved = Status.RULED_OUT, BREAKS_CONSTRAINTS, solved & ~broken
+        if self.where is not None and solved.any():
+            barred = np.flatnonzero(solved)[~allowed_by(self.where, full[solved], in_parts)]
+            status[barred], reasons[barred] = Status.RULED_OUT, RULED_OUT
         return replace(chunk, status=status, reasons=reasons[status != Status.ALLOWED].tolist())

@@ -82,6 +82,8 @@ class Proof:
     working: Ids
     #: Why the algorithm stopped short, or None if it met its stopping rule.
     shortfall: str | None = None
+    #: For a plan from a search with many starts: how many of them led to it, and their number.
+    starts: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

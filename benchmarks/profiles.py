@@ -1,0 +1,104 @@
+"""The best next runs with an input profile: against Pyomo.DoE's `run_doe`, and against local solves by Ipopt.
+
+python benchmarks/profiles.py [reactor] [heater]
+"""
+
+import json
+import logging
+import sys
+
+from common import in_new_process, report, timed  # isort: split
+
+import casadi as ca
+import heater
+import numpy as np
+from pyomo.contrib.doe import DesignOfExperiments
+from references import doe_reactor
+
+import pyomo_oed as oed
+
+BOX = oed.Box({"CA": (1, 5), "T": (300, 700)})
+OPTIONS = {"D": "determinant", "A": "trace"}
+
+
+def score(criterion, information):
+    return np.log10(np.linalg.det(information)) if criterion == "D" else np.trace(np.linalg.inv(information))
+
+
+def our_runs(criterion, runs):
+    model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
+    plan = oed.DesignProblem(model, BOX).exact(runs, criterion)
+    return plan.design.loc[plan.design.index.repeat(plan.design["runs"])].iloc[:, :-2].to_numpy()
+
+
+def their_runs(criterion, runs):
+    """One at a time, each with the information of those before it as its prior."""
+    found, prior = [], None
+    with oed.embedded_ipopt():
+        for _ in range(runs):
+            options = {"objective_option": OPTIONS[criterion], "scale_nominal_param_value": True, "prior_FIM": prior}
+            (doe := DesignOfExperiments(doe_reactor(), **options)).run_doe()
+            found.append(doe.results["Experiment Design"])
+            prior = np.array(doe.results["FIM"])
+    return np.array(found)
+
+
+def reactor():
+    """Each side runs cold, from the experiment to its answer. One model then judges both answers."""
+    model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
+    for criterion, runs in (("D", 1), ("A", 1), ("D", 2), ("D", 3)):
+        figures = {}
+        for side in ("their_runs", "our_runs"):
+            tries = [in_new_process(__file__, side, criterion, runs) for _ in range(5 if runs == 1 else 1)]
+            points = np.clip(tries[0][0], [1, *[300] * 9], [5, *[700] * 9])
+            information = sum(model.information({"CA": point[0], "T": point[1:]}) for point in points)
+            figures[side] = score(criterion, information), np.median([seconds for _, seconds in tries])
+        (theirs, slow), (ours, fast) = figures.values()
+        name = "log10 det M" if criterion == "D" else "tr 1/M"
+        report(f"Reactor, {runs} run(s), {name}: run_doe has {theirs:.7g} in {slow:.2f} s", f"{ours:.7g}", "as good")
+        report(f"  our {fast:.2f} s, as a share of that", f"{fast / slow:.2f}", "at most 0.5" * (runs == 1))
+
+
+def heater_plan(steps, integrated):
+    plan = oed.DesignProblem(heater.heater(steps, integrated), oed.Box({"u": (0, 1)})).exact(1)
+    return plan.design.iloc[0, :-2].to_numpy(float)
+
+
+def local_solves(slopes, core):
+    """By Ipopt with exact Hessians, on the closed form."""
+    power, matrix = ca.MX.sym("power", len(core)), ca.SX.sym("matrix", 3, 3)
+    rows = ca.horzcat(*(ca.DM(slopes[:, j]) @ power for j in range(3)))
+    loss = ca.Function("loss", [matrix], [-ca.log(ca.det(matrix))])(rows.T @ rows)
+    problem = {"x": power, "f": loss, "g": ca.sparsify(ca.DM(core)) @ power}
+    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}
+    solve = ca.nlpsol("local", "ipopt", problem, {"print_time": False, "ipopt": options})
+    starts = np.random.default_rng(0).random((20, len(core)))
+    return max(-float(solve(x0=start, lbx=0, ubx=1, ubg=heater.CAP)["f"]) for start in starts)
+
+
+def heaters():
+    for integrated in (True, False):
+        times = []
+        for steps in (15, 150):
+            power, seconds = in_new_process(__file__, "heater_plan", steps, int(integrated))
+            slopes, core = heater.responses(steps, integrated)
+            best, slow = timed(local_solves, slopes, core)
+            kind = "integrated" if integrated else "as a recursion"
+            ours = f"{heater.log_det(slopes, np.array(power)):.6f}"
+            report(f"Heater, {kind}, {steps} steps: ln det M in {seconds:.1f} s", ours, "within 60 s")
+            report(f"  the best of 20 solves by Ipopt, in {slow:.1f} s", f"{best:.6f}", "no higher")
+            report("  the core's highest temperature", f"{(core @ power).max():.7f}", f"at most {heater.CAP:g}")
+            times.append(seconds)
+        report("  ten times the steps cost", f"{times[1] / times[0]:.1f} times", "at most about 20")
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    jobs = {job.__name__: job for job in (our_runs, their_runs, heater_plan)}
+    if len(sys.argv) > 1 and sys.argv[1] in jobs:
+        answer, seconds = timed(jobs[sys.argv[1]], *(int(word) if word.isdigit() else word for word in sys.argv[2:]))
+        print(json.dumps([answer.tolist(), seconds]))
+    else:
+        for name, benchmark in (("reactor", reactor), ("heater", heaters)):
+            if name in sys.argv or len(sys.argv) == 1:
+                benchmark()

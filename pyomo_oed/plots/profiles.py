@@ -1,0 +1,94 @@
+"""The inputs of each run over time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, listing
+from ..models.inputs import Course
+from ..results.record import facts_of
+from ..results.result import Result
+from ..tables.families import families_of, index_of
+from .common import axes_for, require_result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: More experiments than this get no legend, since the colours repeat.
+_MOST_LABELLED = 10
+
+
+def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the course of each `Profile` over time, with a line for each experiment.
+
+    Other inputs that are numbered by time, such as Pyomo.DoE's ``T[0]``, ``T[0.125]``, …, are drawn as steps.
+
+    Parameters
+    ----------
+    result : Result
+        The design to draw.
+    input : str, optional
+        The name of one profile, such as ``"T"``. By default all, one above the other; with ``ax``, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        That of the first profile. Save the figure with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``result`` is not a result, or has no such profile.
+    """
+    require_result(result)
+    courses = _courses(result)
+    if not courses:
+        raise InputError("The design has no profile: no inputs such as T[0], T[2], T[5]. Use plot_design.")
+    if input is not None and (not isinstance(input, str) or input not in courses):
+        raise InputError(f"Choose one of the profiles {listing(courses)}, not {input!r}.")
+    names = [input] if input is not None else list(courses)
+    axes = [axes_for(ax)] if ax is not None or len(names) == 1 else _stacked_axes(len(names))
+    for own, name in zip(axes, names):
+        _draw(own, result, name, courses[name])
+    axes[0].set_title(f"Profiles by criterion {result.criterion}")
+    axes[-1].set_xlabel(courses[names[len(axes) - 1]].along)
+    if 1 < len(result.design) <= _MOST_LABELLED:
+        axes[0].legend(fontsize="small")
+    return axes[0]
+
+
+def _stacked_axes(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    return list(plt.subplots(count, sharex=True, layout="constrained", figsize=(6.4, 1.2 + 2 * count))[1])
+
+
+def _courses(result: Result) -> dict[str, Course]:
+    """Those that the design sets at two times or more."""
+    declared: dict[str, Any] = facts_of(result).courses or {}
+    courses = {name: Course(**own) for name, own in declared.items() if set(own["inputs"]) <= set(result.design)}
+    for name, members in families_of(result.design).items():
+        times = [time for member in members if (time := index_of(member)) is not None]
+        if name not in courses and len(times) == len(members) > 1:
+            courses[name] = Course(members, times, False, 2 * times[-1] - times[-2], "time")
+    return courses
+
+
+def _draw(ax: Axes, result: Result, name: str, course: Course) -> None:
+    design, times = result.design, [*course.times, course.end]
+    for number, values in enumerate(design[course.inputs].to_numpy().tolist()):
+        amount = (
+            f"{design['runs'].iloc[number]} ×" if "runs" in design else f"weight {design['weight'].iloc[number]:.2g}"
+        )
+        if not course.ramps and times[-2] == times[-1] and len(values) > 1:  # The last value holds for no time.
+            values[-1] = values[-2]
+        # Each line is thinner than the one before, so that it shows where they coincide.
+        width = 1.5 + 2.5 * (1 - (number + 1) / len(design))
+        style = "default" if course.ramps else "steps-post"
+        ax.plot(
+            times, [*values, values[-1]], drawstyle=style, linewidth=width, label=f"experiment {number + 1}: {amount}"
+        )
+    units = facts_of(result).units.get(course.inputs[0])
+    ax.set_ylabel(f"{name} [{units}]" if units else name)

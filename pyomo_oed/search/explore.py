@@ -1,0 +1,135 @@
+"""The highest of many hills: varied starts, a few steps from each, variations of the best, and full climbs at last."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Ids
+from ..progress import progress
+from .climb import climb
+from .landscape import Landscape
+from .scouting import Race, scout
+from .shapes import shifts, variation
+
+#: The steps and their first length: from a new start, and from a variation.
+_FROM_A_START, _FROM_A_VARIATION = (6, 1.0), (3, 3.0)
+#: A variation shows its worth after one step, since it begins near a top.
+_OF_STARTS, _OF_VARIATIONS = Race(3, 0.6), Race(1, 0.4)
+#: With up to so many coordinates, every start is climbed to its top.
+_FEW_COORDINATES = 8
+#: Each generation has so many variations of its leaders, who are fewer each time, down to that many.
+_VARIATIONS, _LEADERS, _LAST_LEADERS = 32, 8, 2
+#: Generations end after so many in a row that gain less than this share of efficiency.
+_PATIENCE, _WORTHWHILE = 3, 2e-5
+#: Plans lie on different hills if their coordinates differ by this much on average.
+_APART = 0.06
+#: A start has reached the best plan if it falls short by less than this share of efficiency.
+_AS_GOOD = 1e-3
+
+
+class Explored(NamedTuple):
+    #: The allowed tops, best first, with their true values.
+    plans: Array
+    values: Array
+    #: The number of starts that led to the best, and of all.
+    reached: int
+    starts: int
+
+
+class _Population:
+    """Each plan remembers the start that it descends from."""
+
+    def __init__(self, land: Landscape, starts: Array, tolerance: float) -> None:
+        self._land, self._tolerance = land, tolerance
+        race = _OF_STARTS if land.cube.dimension > _FEW_COORDINATES else None
+        self.plans, self.values, self.lengths, _ = scout(land, starts, *_FROM_A_START, tolerance, race)
+        self.origins = np.arange(len(starts))
+
+    def leaders(self, count: int) -> Ids:
+        """The best that are unlike each other. The order of a plan's runs does not count."""
+        runs = self._land.runs_of(self.plans).reshape(len(self.plans), self._land.goal.runs, -1)
+        profiles, chosen = np.sort(runs, axis=1).reshape(len(runs), -1), list[int]()
+        left = np.isfinite(self.values)
+        while left.any() and len(chosen) < count:
+            chosen.append(int(np.where(left, self.values, -np.inf).argmax()))
+            left &= np.abs(profiles - profiles[chosen[-1]]).mean(axis=1) > _APART
+        return np.array(chosen, dtype=int)
+
+    def add(self, plans: Array, parents: Ids, onward: Ids) -> None:
+        """Scouts from variations of the `parents`, and further from the plans in `onward`."""
+        lengths = np.append(np.full(len(plans), _FROM_A_VARIATION[1]), self.lengths[onward])
+        found = scout(
+            self._land,
+            np.vstack([plans, self.plans[onward]]),
+            _FROM_A_VARIATION[0],
+            lengths,
+            self._tolerance,
+            _OF_VARIATIONS,
+        )
+        self.plans, self.origins = (
+            np.vstack([self.plans, found.plans]),
+            np.concatenate([self.origins, self.origins[parents], self.origins[onward]]),
+        )
+        self.values, self.lengths = np.append(self.values, found.values), np.append(self.lengths, found.lengths)
+
+
+def _with_run(land: Landscape, plan: Array, which: int, runs: Array) -> Array:
+    """The plan with each of `runs` in the place of one of its own."""
+    plans = np.tile(land.runs_of(plan[None]), (len(runs), 1, 1))
+    plans[:, which] = runs
+    return land.plans_of(plans.reshape(-1, runs.shape[1]))
+
+
+def _evolve(land: Landscape, found: _Population, generations: int) -> None:
+    box, random, idle = land.slopes.box, np.random.default_rng(0), 0
+    with progress(generations, "varying the best runs", "generations") as advance:
+        for generation in range(generations):
+            leaders, best = found.leaders(max(_LEADERS - generation, _LAST_LEADERS)), found.values.max()
+            if not len(leaders):
+                return
+            parents, others, plans = np.resize(leaders, _VARIATIONS), land.runs_of(found.plans[leaders]), []
+            for parent in found.plans[parents]:
+                which = int(random.integers(land.goal.runs))
+                run = variation(box, land.runs_of(parent[None])[which], random.choice(others), random)
+                plans.append(_with_run(land, parent, which, run[None]))
+            found.add(np.vstack(plans), parents, leaders)
+            idle = idle + 1 if found.values.max() < best + _WORTHWHILE else 0
+            advance(1)
+            if idle >= _PATIENCE:
+                break
+
+
+def _shift_switches(land: Landscape, found: _Population, rounds: int) -> None:
+    """Slopes cannot move a switch by a whole step, since half a step is worse than either."""
+    for _ in range(rounds):
+        best, runs = found.leaders(1), land.goal.runs
+        before, plan = found.values[best[0]], found.plans[best[0]]
+        moved = [shifts(land.slopes.box, run, 2 * _VARIATIONS // runs) for run in land.runs_of(plan[None])]
+        plans = np.vstack([_with_run(land, plan, which, own) for which, own in enumerate(moved)])
+        found.add(plans, np.repeat(best, len(plans)), best)
+        if found.values.max() < before + 1e-3 * _WORTHWHILE:
+            break
+
+
+def explore(land: Landscape, rough: Landscape, starts: Array, generations: int, tolerance: float) -> Explored:
+    """`rough` is the same landscape with its kinks well rounded."""
+    found = _Population(rough, starts, 0.1 * _WORTHWHILE)
+    _evolve(rough, found, generations)
+    if generations > 1 and land.slopes.box.sequences and np.isfinite(found.values).any():
+        _shift_switches(rough, found, generations // 2)
+    size = land.cube.dimension
+    finalists = np.arange(len(starts)) if size <= _FEW_COORDINATES else np.zeros(0, int)
+    finalists = np.union1d(finalists, found.leaders(int(np.clip(480 // max(size, 1), 3, 6))))
+    plans, values = climb(land, found.plans[finalists], tolerance, found.lengths[finalists], rough)
+    order = np.argsort(-values, kind="stable")[: np.count_nonzero(np.isfinite(values))]
+    if not len(order):
+        return Explored(plans[:0], values[:0], 0, len(starts))
+    # With steps, a start that reaches the same top before it is rounded has reached the plan.
+    level = found.values[finalists[order[0]]] if land.steps.any() else values[order[0]]
+    reached = {
+        *found.origins[finalists[values >= values.max() - _AS_GOOD]],
+        *found.origins[found.values >= level - _AS_GOOD],
+    }
+    return Explored(plans[order], values[order], len(reached), len(starts))

@@ -1,0 +1,113 @@
+"""The nearest point of the cube that keeps to some limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..equations.batched import BUILDING, Batched
+from .limits import Limits
+
+#: Distances in the cube. A limit is met within the first; an equality is that thick, so that repeats do no harm.
+_MET, _THICKNESS = 2e-13, 5e-14
+#: A limit that rests on the model's numbers can be met only to their error.
+_MET_IF_INEXACT = 1e-9
+#: The slopes of a limit that nothing moves are zero, or rounding of about this size.
+_FLAT = 1e-13
+#: Newton's method needs few steps, unless a limit is strongly curved.
+_MOST_STEPS = 12
+#: Points are taken so many at a time that their normals have this many numbers.
+_NUMBERS_AT_ONCE = 4e6
+
+
+@lru_cache(maxsize=32)
+def _projector(size: int, rows: int) -> Batched:
+    """Maps an aim, the normals, their bounds and those of the step to the step nearest to that aim. It uses DAQP."""
+    with BUILDING:
+        shapes = {"h": ca.Sparsity.diag(size), "a": ca.Sparsity.dense(rows, size)}
+        solve = ca.conic("nearest", "daqp", shapes, {"error_on_fail": False, "daqp": {"primal_tol": _THICKNESS}})
+        aim, low, high = (ca.MX.sym("step", size) for _ in range(3))
+        normals, least, most = ca.MX.sym("normals", size, rows), ca.MX.sym("least", rows), ca.MX.sym("most", rows)
+        step = solve(h=ca.DM.eye(size), g=-aim, a=normals.T, lba=least, uba=most, lbx=low, ubx=high)["x"]
+        return Batched([aim, normals, least, most, low, high], [step])
+
+
+def as_distances(limits: Limits) -> Limits:
+    """With normals of length one. A limit that has none is far off, on whichever side it lies."""
+    lengths = np.linalg.norm(limits.normals, axis=2)
+    flat, slack = lengths <= _FLAT, limits.slack
+    broken = np.where(limits.equal, np.abs(slack), -slack) > 10 * _FLAT
+    lengths = np.where(flat, np.inf, lengths)
+    with np.errstate(invalid="ignore"):
+        slack = np.where(flat & ~np.isnan(slack), np.where(broken, -1.0, 1.0 * ~limits.equal), slack / lengths)
+    return limits._replace(slack=slack, normals=limits.normals / lengths[:, :, None])
+
+
+def shortfalls(distances: Limits) -> Array:
+    """How far each point lies outside each limit; infinitely far where that is unknown."""
+    outside = np.where(distances.equal, np.abs(distances.slack), -distances.slack)
+    return np.nan_to_num(outside.clip(0), nan=np.inf, posinf=np.inf)
+
+
+def stepped(points: Array, aims: Array, distances: Limits, scales: Array, free: Mask | bool = True) -> Array:
+    """Each point after the step nearest to its aim, in units of `scales`, that meets the linearised limits.
+
+    Where none does, it makes up a part of what it lacks; NaN where even that fails.
+    """
+    size, moved = aims.shape[1], points.copy()
+    low, high = -points[:, :size] / scales * free, (1 - points[:, :size]) / scales * free
+    steps, todo = np.clip(aims / scales, low, high), np.arange(len(points))
+    normals, slack = distances.normals * scales[:, None], distances.slack
+    for share in (1.0, 0.3) if slack.shape[1] else ():
+        todo = todo[~_meets(steps[todo], normals[todo], slack[todo], distances.equal, _THICKNESS)]
+        steps[todo], todo = np.nan, todo[np.isfinite(slack[todo]).all(axis=1)]
+        if not len(todo):
+            break
+        own = np.where((slack[todo] < 0) | distances.equal, share * slack[todo], slack[todo])
+        least, most = -own - _THICKNESS * distances.equal, np.where(distances.equal, _THICKNESS - own, np.inf)
+        flat = normals[todo].reshape(len(todo), -1)
+        found = _projector(size, slack.shape[1])((aims / scales)[todo], flat, least, most, low[todo], high[todo])[0]
+        found = np.clip(found, low[todo], high[todo])
+        good = _meets(found, normals[todo], own, distances.equal, 1e-7)
+        steps[todo[good]], todo = found[good], todo[~good]
+    places = points[:, :size] + steps * scales
+    moved[:, :size] = np.where(places < _THICKNESS, 0.0, np.where(places > 1 - _THICKNESS, 1.0, places))
+    return moved
+
+
+def _meets(steps: Array, normals: Array, slack: Array, equal: Mask, tolerance: float) -> Mask:
+    after = slack + (normals @ steps[:, :, None])[:, :, 0]
+    return np.asarray((np.where(equal, np.abs(after), -after) <= tolerance).all(axis=1))
+
+
+def restored(
+    limits_at: Callable[[Array], Limits], points: Array, free: Mask | bool = True, margin: float = 0.0
+) -> Array:
+    """By Newton's method, in the `free` coordinates. A point that cannot be brought inside stays as it is.
+
+    It keeps `margin` inside the inequalities that are inexact.
+    """
+    if not len(points):
+        return points
+    points, todo = points.copy(), np.arange(min(len(points), 64))
+    first, found = 0, points.copy()
+    while len(todo):
+        first, width = todo[-1] + 1, 1
+        for _ in range(_MOST_STEPS):
+            distances = as_distances(limits_at(found[todo]))
+            slack, width = distances.slack - margin * (distances.inexact & ~distances.equal), distances.normals[0].size
+            distances = distances._replace(slack=slack)
+            loose = np.where(distances.equal, _MET_IF_INEXACT, max(margin / 2, _MET))
+            met = np.asarray((shortfalls(distances) <= np.where(distances.inexact, loose, _MET)).all(axis=1))
+            points[todo[met]], todo, distances = found[todo[met]], todo[~met], distances.of(~met)
+            if len(todo) and (size := distances.normals.shape[2]):
+                still = np.zeros((len(todo), size))
+                found[todo] = stepped(found[todo], still, distances, still + 1, free)
+            if not len(todo := todo[np.isfinite(found[todo]).all(axis=1)]):
+                break
+        todo = np.arange(first, min(len(points), first + 1 + int(_NUMBERS_AT_ONCE // (width + 1))))
+    return points

@@ -1,0 +1,70 @@
+"""Levels that are round to within the search's accuracy, made round: 0 for −1.7e-08."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, Mask, distinct_rows
+from ..spaces.budget import per_run
+from ..weights.design import Design
+from .problem import BoxProblem
+from .projection import restored
+
+#: A level may move by this share of its natural length, or failing that by the next.
+_ACCURACIES = (1e-3, 1e-4, 1e-6, 1e-8)
+#: It must lie this close to a round number, as a share of that number's last digit, or it does so by chance.
+_NO_CHANCE = 2e-3
+#: The share of efficiency that it may cost.
+_HARMLESS = 1e-8
+
+
+def _rounded(problem: BoxProblem, points: Array, accuracy: float) -> Array:
+    """Each level as the roundest number in reach; and else as an earlier one of the same input."""
+    box, size = problem.model.box, problem.model.cube.dimension
+    values, spans = box.values(points), box.high - box.low
+    reach, rounded = accuracy * problem.model.cube.sizes(points) * spans, values.copy()
+    is_round: Mask = (points[:, :size] <= 0) | (points[:, :size] >= 1) | (box.steps > 0)
+    for digits in range(-1, 8):
+        unit = 10 ** (np.floor(np.log10(spans)) - digits)
+        for nearest in (box.low + 0 * values, box.high + 0 * values, np.round(values / unit) * unit):
+            fits = ~is_round & (np.abs(nearest - values) <= np.minimum(reach, _NO_CHANCE * unit))
+            fits &= (nearest >= box.low) & (nearest <= box.high)
+            rounded, is_round = np.where(fits, nearest, rounded), is_round | fits
+    alike = (np.abs(values[:, None] - values) <= 1e-2 * reach[:, None]).argmax(axis=1)
+    rounded = np.where(is_round, rounded, np.take_along_axis(rounded, alike, axis=0))
+    shares = np.where(rounded == values, points[:, :size], np.clip((rounded - box.low) / spans, 0, 1))
+    return np.hstack([shares, points[:, size:]])
+
+
+def with_round_levels(problem: BoxProblem, design: Design[Array], worst: float) -> Design[Array]:
+    """If all limits still hold, and the value stays below `worst`."""
+    model, objective, options = problem.model, problem.objective, problem.options
+    if not model.cube.dimension:
+        return design
+    worst = min(max(worst, design.value), design.value + objective.gap_for(design.rows, design.weights, 1 - _HARMLESS))
+    limits = np.array([per_run(budget, options.runs) for budget in options.budgets])
+    trials = [_rounded(problem, design.support, accuracy) for accuracy in _ACCURACIES]
+    # Under an equality, the levels that are not round must make up for those that are.
+    trials = [
+        np.vstack(
+            [
+                restored(model.limits_on_inputs, new[None], (new == old)[: model.cube.dimension])
+                for new, old in zip(trial, design.support)
+            ]
+        )
+        if model.box.constraints is not None
+        else trial
+        for trial in trials
+    ]
+    if all(np.array_equal(trial, design.support) for trial in trials):
+        return design
+    pool, allowed = model.evaluate(np.vstack(trials))
+    costs = model.costs(options.budgets, pool, allowed)
+    for own in np.split(np.arange(len(pool)), len(trials)):
+        is_affordable = (costs[:, own] @ design.weights <= limits + 1e-14 * np.abs(limits)).all()
+        is_sound = allowed[own].all() and is_affordable and len(distinct_rows(pool.points[own])[0]) == len(own)
+        if is_sound and (value := objective.value(pool.rows[own], design.weights)) <= worst:
+            return replace(design, support=pool.points[own], rows=pool.rows[own], value=value)
+    return design

@@ -1,0 +1,93 @@
+"""A few long steps uphill from each start, projected on the limits: enough to see which hills are high.
+
+The best profiles tend to lie in corners of the allowed region, which such steps reach at once.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Mask, largest
+from .cube import pinned
+from .landscape import Landscape, Measured
+from .projection import as_distances, shortfalls, stepped
+
+#: A step grows by the first factor after a gain, and shrinks by the second otherwise.
+_LONGER, _SHORTER = 3.0, 0.2
+#: In lengths of the cube, for the coordinate with the steepest slope. What a step overshoots is projected back.
+_LONGEST = 300.0
+#: A start that lies this far outside a limit takes its next step, whatever that gains.
+_ASTRAY = 1e-3
+#: So many go on to the end of a race.
+_LAST_IN_A_RACE = 6
+
+
+class Race(NamedTuple):
+    """After so many steps, only the best share of the starts takes each further one."""
+
+    after: int
+    share: float
+
+
+class Scouted(NamedTuple):
+    plans: Array
+    #: Less what it would cost to meet the limits.
+    values: Array
+    #: The length of each one's next step.
+    lengths: Array
+    blocked: Mask
+
+
+def _merits(found: Measured) -> tuple[Array, Array]:
+    """With how far outside the limits each plan lies."""
+    outside = shortfalls(as_distances(found.limits)).max(axis=1, initial=0.0).clip(max=1e3)
+    return found.values - outside * np.linalg.norm(found.gradient, axis=1) - outside * (outside > _ASTRAY), outside
+
+
+def scout(
+    land: Landscape, starts: Array, steps: int, length: float | Array, tolerance: float, race: Race | None = None
+) -> Scouted:
+    plans, size, live = starts.copy(), land.cube.dimension, np.arange(len(starts))
+    lengths, here = np.broadcast_to(length, len(plans)).copy(), land.measure(plans, anew=True)
+    values, blocked = _merits(here)[0], np.zeros(len(plans), bool)
+    for step in range(steps if size else 0):
+        if land.watch():
+            here = land.measure(plans[live])
+            values[live] = _merits(here)[0]
+        usable = np.isfinite(here.values)
+        if race is not None and step >= race.after:
+            going_on = max(round(len(starts) * race.share ** (1 + step - race.after)), _LAST_IN_A_RACE)
+            usable &= np.isin(np.arange(len(live)), largest(values[live], going_on))
+        if not len(live := live[usable]):
+            break
+        here, scales = _part(here, usable), land.cube.strides(plans[live])
+        slopes = here.gradient * scales
+        steepest = np.abs(slopes * ~pinned(plans[live, :size], slopes)).max(axis=1, keepdims=True)
+        aims = lengths[live, None] * scales * np.clip(slopes / np.maximum(steepest, 1e-300), -1e3, 1e3)
+        trials = stepped(plans[live], aims, as_distances(here.limits), scales)
+        trials = np.where(np.isnan(trials), plans[live], trials)
+        going = np.abs(trials - plans[live]).max(axis=1) > 1e-9
+        live, trials, here = live[going], trials[going], _part(here, going)
+        if not len(live):
+            break
+        there = land.measure(trials)
+        if land.watch():
+            here, there = land.measure(plans[live]), land.measure(trials)
+        (before, was_outside), (merits, outside) = _merits(here), _merits(there)
+        better = (merits > before) | (np.isfinite(merits) & (was_outside > _ASTRAY) & (outside < was_outside / 2))
+        settled = better & (np.abs(merits - before) < tolerance)
+        blocked[live] |= there.blocked | ~np.isfinite(there.values)
+        plans[live[better]], values[live] = trials[better], np.where(better, merits, before)
+        lengths[live] = np.minimum(lengths[live] * np.where(better, _LONGER, _SHORTER), _LONGEST)
+        for own, new in zip((*here[:2], *here.limits[:2]), (*there[:2], *there.limits[:2])):
+            own[better] = new[better]
+        live, here = live[~settled], _part(here, ~settled)
+        if not len(live):
+            break
+    return Scouted(plans, values, lengths, blocked)
+
+
+def _part(found: Measured, which: Mask) -> Measured:
+    return Measured(found.values[which], found.gradient[which], found.limits.of(which), found.blocked[which])

@@ -1,0 +1,120 @@
+"""Reading the Pyomo relations that a Box's `constraints` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.core import expr as nodes
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from ..components.internals import is_unit
+from ..equations.translate import Translator
+from ..errors import InputError, ModelError, OEDError, listing
+from ..hints import Node
+from ..tables.families import families_of
+from .constraints import Constraints
+
+#: Maps the variables by name to one relation, or to any nesting of lists of them.
+Relations: TypeAlias = Callable[[Mapping[str, Any]], Any]
+
+
+class _Variables(Mapping[str, Any]):
+    """The `x` that the user's function gets."""
+
+    def __init__(self, names: Sequence[str], words: Sequence[str]) -> None:
+        self._model, self._families, self._words = pyo.ConcreteModel(), families_of(names), words
+        self._model.x = pyo.Var(list(dict.fromkeys(names)))
+
+    def __getitem__(self, name: str) -> VarData | list[VarData]:
+        if name in self._families:
+            return [self[member] for member in self._families[name]]
+        if name in self._words:
+            raise InputError(f"constraints= uses {name}, whose levels are not numbers. Put that condition in where=.")
+        if not isinstance(name, str) or name not in self._model.x:
+            known = listing([*self._families, *self._model.x], 30)
+            raise InputError(f"constraints= uses {name!r}, which is no input, output or family. There are {known}.")
+        return self._model.x[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._families or name in self._model.x
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._model.x)
+
+    def __len__(self) -> int:
+        return len(self._model.x)
+
+    def name_of(self, leaf: Any) -> str:
+        if getattr(leaf, "parent_component", lambda: None)() is not self._model.x:
+            raise InputError(f'constraints= uses {leaf} of a Pyomo model. Use its own x["name"], and plain numbers.')
+        return str(leaf.index())
+
+
+def read_constraints(
+    relations: Relations, spans: Mapping[str, float], words: Sequence[str], outputs: Sequence[str]
+) -> Constraints | None:
+    """`spans` has the width of each input's range, and `words` are the inputs whose levels are not numbers."""
+    variables = _Variables([*spans, *outputs], words)
+    symbols = {name: ca.SX.sym("x") for name in variables}
+    translate, slack, equal = Translator(lambda leaf: symbols[variables.name_of(leaf)]), [], []
+    for relation in _called(relations, variables):
+        _refuse_units(relation)
+        try:
+            sides = [translate(side) for side in relation.args]
+        except ModelError as error:
+            raise InputError(f"constraints= cannot be read. {error}") from None
+        slack += [upper - lower for lower, upper in zip(sides, sides[1:])]
+        is_range_of_one = len(sides) == 3 and (sides[2] - sides[0]).is_zero()
+        equal += [isinstance(relation, nodes.EqualityExpression) or is_range_of_one] * (len(sides) - 1)
+    return Constraints(symbols, slack, equal, spans) if slack else None
+
+
+def _called(relations: Relations, variables: _Variables) -> list[Any]:
+    try:
+        return list(_flattened(relations(variables)))
+    except OEDError:
+        raise
+    except PyomoException as error:
+        raise InputError(
+            "constraints= takes the truth of a relation, as `a <= x <= b`, `and`, `if`, min and max do. Return a list "
+            "of relations, and write pyo.inequality(a, x, b) for two bounds."
+        ) from error
+    except (TypeError, AttributeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"constraints= failed with {type(error).__name__}: {str(error).splitlines()[0].rstrip('.')}. Its x maps "
+            'each name to a Pyomo variable, and a family\'s name to a list of them: write x["a"], pyo.exp(x["a"]) or '
+            '[v <= 5 for v in x["T"]].'
+        ) from error
+
+
+def _flattened(answer: Any) -> Iterator[Any]:
+    if isinstance(answer, (nodes.EqualityExpression, nodes.InequalityExpression, nodes.RangedExpression)):
+        yield answer
+    elif isinstance(answer, Iterable) and not isinstance(answer, str):
+        for item in answer.values() if isinstance(answer, Mapping) else answer:
+            yield from _flattened(item)
+    elif isinstance(answer, (bool, np.bool_)):
+        # A list that is compared with a number gives one, as would a relation that was meant to hold a variable.
+        raise InputError(
+            f"constraints= returned {answer}, a comparison without any variable. A family is a list, so compare its "
+            'members: [v == 5 for v in x["T"]].'
+        )
+    elif answer is not pyo.Constraint.Skip and answer is not pyo.Constraint.Feasible:
+        raise InputError(f'constraints= must return relations, such as [x["a"] + x["b"] <= 1], not {answer}.')
+
+
+def _refuse_units(relation: Node) -> None:
+    """The variables have no units, so a quantity would count as its bare number."""
+
+    def before(_: Node, child: Any, __: int) -> tuple[bool, None]:
+        if is_unit(child):
+            raise InputError(f"constraints= holds the unit {child}. Write plain numbers, in the model's units.")
+        return hasattr(child, "is_expression_type") and child.is_expression_type(), None
+
+    StreamBasedExpressionVisitor(beforeChild=before).walk_expression(relation)
