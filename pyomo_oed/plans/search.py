@@ -1,4 +1,4 @@
-"""Whole runs: efficient rounding, exchanges from many starts, and enumeration where that is affordable.
+"""Whole runs: efficient rounding, exchanges from many starts, rebuilding, and enumeration where that is affordable.
 
 Two minorants keep the work small. The optimal weights' one shows which candidates can be part of a
 better plan, and the current plan's own shows which swaps can improve it.
@@ -17,6 +17,7 @@ from ..weights.design import Design
 from ..weights.problem import WeightProblem
 from ..weights.violators import all_scores, diverse, scan
 from .exchanges import Plans, Rank
+from .rebuilding import Rebuilding
 from .rounding import efficient_rounding
 
 #: The restarts work on about this many candidates. Only the last exchanges see all of them.
@@ -31,6 +32,12 @@ _FEW_RESTARTS, _MANY_RESTARTS = 4, 200
 _MOST_REDRAWN = 12
 #: Swaps of two runs at once try all pairs of this many candidates.
 _FAVOURITES = 40
+#: Plans are also built run by run where they have at most so many readings for each parameter.
+_NEARLY_SATURATED = 3
+#: A candidate whose score is within this share of the highest is as good. Two are alike from that cosine on.
+_AS_GOOD, _ALIKE = 1e-3, 0.95
+#: That scans up to so many candidates, up to that often, but for no more than about that many multiplications.
+_REBUILT_FROM, _MOST_SCANS, _MOST_PRODUCTS = 2**16, 3000, 1e10
 #: Plans and candidates that are judged at once, which bounds the memory.
 _PLANS_AT_ONCE, _CANDIDATES_AT_ONCE = 4096, 20_000
 
@@ -80,7 +87,8 @@ class _PlanSearch:
             best = self._restarts(pool, attempts)
             if self._proven(best.rank) or self._enumerate(best):
                 return best
-        while self._exchange_with_all(best):
+        self._rebuild(best)
+        while not self._proven(best.rank) and self._exchange_with_all(best):
             pass
         return best
 
@@ -136,9 +144,39 @@ class _PlanSearch:
         constant = self._minorant.constant
         return self._runs * (constant - best.rank[2] - 1e-9 * (abs(constant) + abs(best.rank[2])))
 
+    def _hopeful(self, best: _Best) -> Ids:
+        """The candidates that can be part of a better plan."""
+        return np.flatnonzero(self._scores > self._needed_total(best) - (self._runs - 1) * self._scores.max())
+
+    def _is_crowded(self) -> bool:
+        """Are more unlike candidates as good as the best than a pool can hold, as among the corners of many factors?"""
+        top, problem = self._scores.max(), self._relaxation
+        tied = np.random.default_rng(0).permutation(np.flatnonzero(self._scores >= top - _AS_GOOD * abs(top)))[:_POOL]
+        flat = problem.objective.leaves()[0].whiten(problem.table.rows(tied)).reshape(len(tied), -1)
+        flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
+        return np.count_nonzero(np.abs(np.tril(flat @ flat.T, -1)).max(axis=1) < _ALIKE) > _POOL // 4
+
+    def _rebuild(self, best: _Best) -> None:
+        problem = self._relaxation
+        _, _, outputs, size = problem.table.rows(best.ids).shape
+        is_nearly_saturated = 1 < self._runs <= _NEARLY_SATURATED * size / outputs
+        if self._penalty is not None or not is_nearly_saturated or not self._is_crowded():
+            return
+        ids = self._hopeful(best)
+        ids = np.union1d(best.ids, ids[largest(self._scores[ids], _REBUILT_FROM)])
+        rows = problem.table.rows(ids)
+        scans = int(np.clip(_MOST_PRODUCTS / (rows.size * size), 2 * self._runs, _MOST_SCANS))
+        for plan in Rebuilding(problem.objective, rows, self._runs, self._most).plans(scans):
+            own, counts = np.unique(ids[plan], return_counts=True)
+            position, rank = self._plans(own).best_of(counts[None], best.rank)
+            if position is not None:
+                best.ids, best.counts, best.rank = own, counts, rank
+            if self._proven(best.rank):
+                return
+
     def _enumerate(self, best: _Best) -> bool:
         """Judge every plan that could be better, if there are few. Says whether it did."""
-        ids = np.flatnonzero(self._scores > self._needed_total(best) - (self._runs - 1) * self._scores.max())
+        ids = self._hopeful(best)
         size, runs = len(ids), self._runs
         if (
             not size

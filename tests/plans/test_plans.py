@@ -98,3 +98,15 @@ def test_plan_that_can_afford_weak_runs_only(last, size, runs, total, enumeratin
     matrices = [rows[list(p)].T @ rows[list(p)] / runs for p in plans if sum(p) <= total and len(set(p)) >= size]
     best = min(-np.linalg.slogdet(m)[1] if criterion == "D" else np.trace(np.linalg.inv(m)) for m in matrices)
     assert plan.value == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize(("factors", "runs", "criterion"), [(11, 12, "D"), (11, 12, "A"), (15, 16, "D")])
+def test_orthogonal_plans_of_two_level_factors(factors, runs, criterion):
+    corners = np.array(list(itertools.product([-1.0, 1.0], repeat=factors)))
+    problem = oed.DesignProblem.from_jacobians(
+        pd.DataFrame(corners).add_prefix("x"), np.c_[np.ones(len(corners)), corners]
+    )
+    plan = problem.exact(runs, criterion)
+    levels = np.c_[np.ones(runs), plan.design.iloc[:, :factors]]
+    np.testing.assert_array_equal(levels.T @ levels, runs * np.eye(runs))
+    assert plan.certified and plan.efficiency > 0.99999
