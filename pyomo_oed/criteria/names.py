@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 
 from ..errors import InputError
@@ -11,6 +12,7 @@ from .eigenvalue import EOptimal
 from .trace import AOptimal
 
 _BY_LETTER: dict[str, Callable[[], Criterion]] = {"D": DOptimal, "A": AOptimal, "E": EOptimal}
+_RATIO_OF_EIGENVALUES = ("me", "modifiede", "conditionnumber")
 
 
 def as_criterion(criterion: str | Criterion) -> Criterion:
@@ -18,6 +20,11 @@ def as_criterion(criterion: str | Criterion) -> Criterion:
         return criterion
     if isinstance(criterion, str) and criterion.upper() in _BY_LETTER:
         return _BY_LETTER[criterion.upper()]()
+    if isinstance(criterion, str) and re.sub(r"[\W_]", "", criterion.lower()) in _RATIO_OF_EIGENVALUES:
+        raise InputError(
+            "Modified E, the ratio of the largest to the least eigenvalue, is not offered: it is not convex, and a run "
+            'that tells less can lower it. Use "E" with relative=True, which shrinks the worst direction.'
+        )
     raise InputError(
         f'Unknown criterion {criterion!r}. Use "D", "A", "E" or an instance such as Kiefer(2) or COptimal(c).'
     )

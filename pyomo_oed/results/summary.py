@@ -36,7 +36,8 @@ def _percent(efficiency: float) -> str:
 def _heading(result: Record) -> str:
     facts = facts_of(result)
     after = f", after {facts.previous_runs} earlier runs" if facts.previous_runs else ""
-    what = {"weights": "Design", "plan": f"Plan of {facts.runs} runs", "given": "Given design"}[facts.kind]
+    plan = "Plan of 1 run" if facts.runs == 1 else f"Plan of {facts.runs} runs"
+    what = {"weights": "Design", "plan": plan, "given": "Given design"}[facts.kind]
     aim = _AIMS.get(result.criterion.split(",")[0])
     return f"{what}{after}, by criterion {result.criterion}" + (f": {aim}" if aim else "")
 

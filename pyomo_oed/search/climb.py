@@ -28,7 +28,8 @@ def climb(
 ) -> tuple[Array, Array]:
     """Local maxima and their true values. `tolerance` is the gain that is not worth another step.
 
-    `lengths` are steps that suit the starts, if those have been scouted. `rough` has the kinks well rounded.
+    `lengths` are steps that suit the starts, if those have been scouted; only the best top then matters.
+    `rough` has the kinks well rounded.
     """
     plans, live = land.snapped(starts), np.arange(len(starts))
     values = land(plans)
@@ -59,15 +60,18 @@ def _keep_better(plans: Array, values: Array, lanes: Ids, new_plans: Array, new_
 def _tops(land: Landscape, starts: Array, tolerance: float, lengths: Array | None) -> tuple[Array, Mask]:
     """By slopes, with all inputs continuous. Also says which met an edge that has no slopes."""
     tops, blocked = starts.copy(), np.ones(len(starts), bool)
-    if not land.is_limited:
+    # BFGS serves many starts at once for little. From a few that were scouted, SLSQP needs fewer steps.
+    by_sqp = land.is_limited or (lengths is not None and not land.slopes.has_blind_edges)
+    if not by_sqp:
         tops, _, blocked = quasi_newton(land, tops, tolerance)
         land.slopes.follow_limits()
         lengths = None
-    if blocked.any() and (land.is_limited or land.slopes.knows_limits):
+    if blocked.any() and (by_sqp or land.is_limited or land.slopes.knows_limits):
         lanes = np.flatnonzero(blocked)
+        is_race = lengths is not None
         if lengths is None:
             tops[lanes], _, lengths, _ = scout(land, tops[lanes], *_APPROACH, tolerance)
-        tops[lanes], blocked[lanes] = sqp(land, tops[lanes], lengths, tolerance)
+        tops[lanes], blocked[lanes] = sqp(land, tops[lanes], lengths, tolerance, is_race)
     return tops, blocked
 
 

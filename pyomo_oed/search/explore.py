@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Ids
+from ..arrays import Array, Ids, largest
 from ..progress import progress
 from .climb import climb
 from .landscape import Landscape
@@ -23,8 +23,11 @@ _FEW_COORDINATES = 8
 _VARIATIONS, _LEADERS, _LAST_LEADERS = 32, 8, 2
 #: Generations end after so many in a row that gain less than this share of efficiency.
 _PATIENCE, _WORTHWHILE = 3, 2e-5
-#: Plans lie on different hills if their coordinates differ by this much on average.
-_APART = 0.06
+#: Plans lie on different hills if their coordinates differ by this share of how far those of the best lie
+#: from their mean, and on one if all differ by less than that.
+_APART, _SAME_HILL = 0.2, 0.1
+#: The least and the most that are climbed to their tops, and how many coordinates they should have in all.
+_FINALISTS, _FINALISTS_COORDINATES = (3, 10), 480
 #: A start has reached the best plan if it falls short by less than this share of efficiency.
 _AS_GOOD = 1e-3
 
@@ -46,33 +49,33 @@ class _Population:
         race = _OF_STARTS if land.cube.dimension > _FEW_COORDINATES else None
         self.plans, self.values, self.lengths, _ = scout(land, starts, *_FROM_A_START, tolerance, race)
         self.origins = np.arange(len(starts))
+        best = self.plans[largest(self.values, _LEADERS)]
+        self._apart = _APART * max(float(np.abs(best - best.mean(axis=0)).mean()), _SAME_HILL / best.shape[1])
+
+    def distances(self, plan: Array) -> Array:
+        """Of each plan from this one, in each coordinate. The order of a plan's runs does not count."""
+        land = self._land
+        own, other = (
+            np.sort(land.runs_of(p).reshape(len(p), land.goal.runs, -1), axis=1) for p in (self.plans, plan[None])
+        )
+        return np.abs(own - other).reshape(len(own), -1)
 
     def leaders(self, count: int) -> Ids:
-        """The best that are unlike each other. The order of a plan's runs does not count."""
-        runs = self._land.runs_of(self.plans).reshape(len(self.plans), self._land.goal.runs, -1)
-        profiles, chosen = np.sort(runs, axis=1).reshape(len(runs), -1), list[int]()
-        left = np.isfinite(self.values)
+        """The best that are unlike each other."""
+        left, chosen = np.isfinite(self.values), list[int]()
         while left.any() and len(chosen) < count:
             chosen.append(int(np.where(left, self.values, -np.inf).argmax()))
-            left &= np.abs(profiles - profiles[chosen[-1]]).mean(axis=1) > _APART
+            left &= self.distances(self.plans[chosen[-1]]).mean(axis=1) > self._apart
         return np.array(chosen, dtype=int)
 
     def add(self, plans: Array, parents: Ids, onward: Ids) -> None:
         """Scouts from variations of the `parents`, and further from the plans in `onward`."""
-        lengths = np.append(np.full(len(plans), _FROM_A_VARIATION[1]), self.lengths[onward])
-        found = scout(
-            self._land,
-            np.vstack([plans, self.plans[onward]]),
-            _FROM_A_VARIATION[0],
-            lengths,
-            self._tolerance,
-            _OF_VARIATIONS,
-        )
-        self.plans, self.origins = (
-            np.vstack([self.plans, found.plans]),
-            np.concatenate([self.origins, self.origins[parents], self.origins[onward]]),
-        )
-        self.values, self.lengths = np.append(self.values, found.values), np.append(self.lengths, found.lengths)
+        (steps, length), starts = _FROM_A_VARIATION, np.vstack([plans, self.plans[onward]])
+        lengths = np.append(np.full(len(plans), length), self.lengths[onward])
+        found = scout(self._land, starts, steps, lengths, self._tolerance, _OF_VARIATIONS)
+        self.plans, self.values = np.vstack([self.plans, found.plans]), np.append(self.values, found.values)
+        self.origins = np.append(self.origins, self.origins[np.append(parents, onward)])
+        self.lengths = np.append(self.lengths, found.lengths)
 
 
 def _with_run(land: Landscape, plan: Array, which: int, runs: Array) -> Array:
@@ -121,15 +124,13 @@ def explore(land: Landscape, rough: Landscape, starts: Array, generations: int, 
         _shift_switches(rough, found, generations // 2)
     size = land.cube.dimension
     finalists = np.arange(len(starts)) if size <= _FEW_COORDINATES else np.zeros(0, int)
-    finalists = np.union1d(finalists, found.leaders(int(np.clip(480 // max(size, 1), 3, 6))))
+    finalists = np.union1d(finalists, found.leaders(int(np.clip(_FINALISTS_COORDINATES // max(size, 1), *_FINALISTS))))
     plans, values = climb(land, found.plans[finalists], tolerance, found.lengths[finalists], rough)
     order = np.argsort(-values, kind="stable")[: np.count_nonzero(np.isfinite(values))]
     if not len(order):
         return Explored(plans[:0], values[:0], 0, len(starts))
-    # With steps, a start that reaches the same top before it is rounded has reached the plan.
-    level = found.values[finalists[order[0]]] if land.steps.any() else values[order[0]]
-    reached = {
-        *found.origins[finalists[values >= values.max() - _AS_GOOD]],
-        *found.origins[found.values >= level - _AS_GOOD],
-    }
+    # Of those on one hill, only the highest was climbed to its top.
+    is_beside = found.distances(found.plans[finalists[order[0]]]).max(axis=1) < _SAME_HILL
+    is_as_high = found.values >= max(found.values[finalists[order[0]]], values.max()) - _AS_GOOD
+    reached = {*found.origins[finalists[values >= values.max() - _AS_GOOD]], *found.origins[is_beside | is_as_high]}
     return Explored(plans[order], values[order], len(reached), len(starts))

@@ -55,7 +55,7 @@ def _stacked(minorant: Minorant, scenarios: int, parameters: int) -> Array:
 
 @dataclass(frozen=True)
 class Score:
-    """φ of one run, plus an offset, in some unit; or its logarithm."""
+    """φ of one run, plus an offset; or its logarithm."""
 
     minorant: Minorant
     offset: float = 0.0

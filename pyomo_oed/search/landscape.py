@@ -144,12 +144,8 @@ class Landscape:
         if spending.limits is not None:
             every = np.ones(len(spending.limits), bool)
             limits.append(Limits(spending.limits - self._spent(costs).sum(axis=2), -spent, ~every, every))
-        return Measured(
-            self._priced(values, costs),
-            gradient,
-            Limits.joined(limits),
-            np.asarray(self._by_plan(near.blocked()).any(axis=1)),
-        )
+        blocked = np.asarray(self._by_plan(near.blocked()).any(axis=1))
+        return Measured(self._priced(values, costs), gradient, Limits.joined(limits), blocked)
 
     def _of_plans(self, limits: Limits) -> Limits:
         runs, (count, rows) = self._runs, limits.slack.shape

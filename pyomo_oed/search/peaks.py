@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, Ids, largest
+from ..criteria.minorant import Minorant
 from ..weights.design import Design, Proof
 from ..weights.problem import WeightProblem
 from ..weights.violators import all_scores
@@ -38,10 +39,13 @@ def highest_peaks(
     return climb(land, _apart(cube, starts, len(support)), _SHARE_OF_EPS * eps)
 
 
-def scores_of(problem: BoxProblem, proof: Proof) -> Landscape:
+def scores_of(problem: BoxProblem, proof: Proof, unit: float = 1.0) -> Landscape:
     """The gain from a run, less the price of what it spends."""
-    prices = proof.certificate.prices / proof.cost_scale.units
-    goal = Score(proof.certificate.minorant, offset=float(prices @ proof.cost_scale.offsets))
+    prices = proof.certificate.prices / proof.cost_scale.units / unit
+    goal = Score(
+        Minorant.mix([proof.certificate.minorant], np.full(1, 1 / unit)),
+        offset=float(prices @ proof.cost_scale.offsets),
+    )
     return Landscape(problem.model, problem.slopes, goal, Spending(problem.options.budgets, prices))
 
 

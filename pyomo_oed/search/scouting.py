@@ -64,8 +64,7 @@ def scout(
             break
         here, scales = _part(here, usable), land.cube.strides(plans[live])
         slopes = here.gradient * scales
-        steepest = np.abs(slopes * ~pinned(plans[live, :size], slopes)).max(axis=1, keepdims=True)
-        aims = lengths[live, None] * scales * np.clip(slopes / np.maximum(steepest, 1e-300), -1e3, 1e3)
+        aims = lengths[live, None] * scales * np.clip(slopes / _steepest(plans[live], slopes)[:, None], -1e3, 1e3)
         trials = stepped(plans[live], aims, as_distances(here.limits), scales)
         trials = np.where(np.isnan(trials), plans[live], trials)
         going = np.abs(trials - plans[live]).max(axis=1) > 1e-9
@@ -79,14 +78,34 @@ def scout(
         better = (merits > before) | (np.isfinite(merits) & (was_outside > _ASTRAY) & (outside < was_outside / 2))
         settled = better & (np.abs(merits - before) < tolerance)
         blocked[live] |= there.blocked | ~np.isfinite(there.values)
+        lengths[live] = _next_lengths(land, (plans[live], trials), (here, there), better, lengths[live])
         plans[live[better]], values[live] = trials[better], np.where(better, merits, before)
-        lengths[live] = np.minimum(lengths[live] * np.where(better, _LONGER, _SHORTER), _LONGEST)
         for own, new in zip((*here[:2], *here.limits[:2]), (*there[:2], *there.limits[:2])):
             own[better] = new[better]
         live, here = live[~settled], _part(here, ~settled)
         if not len(live):
             break
     return Scouted(plans, values, lengths, blocked)
+
+
+def _steepest(plans: Array, slopes: Array) -> Array:
+    free = np.abs(slopes * ~pinned(plans[:, : slopes.shape[1]], slopes)).max(axis=1)
+    return np.maximum(free, 1e-9 * np.abs(slopes).max(axis=1) + 1e-300)
+
+
+def _next_lengths(
+    land: Landscape, plans: tuple[Array, Array], found: tuple[Measured, Measured], better: Mask, lengths: Array
+) -> Array:
+    """Where the way curved downward, the step of Barzilai and Borwein; and else by a fixed factor."""
+    moves, scales = (plans[1] - plans[0])[:, : land.cube.dimension], land.cube.strides(plans[0])
+    curvature = np.sum(moves * (found[0].gradient - found[1].gradient), axis=1)
+    steepest = np.where(better, *(_steepest(plans[i], found[i].gradient * scales) for i in (1, 0)))
+    is_curved, taken = (curvature > 0) & np.isfinite(found[1].values), np.abs(moves / scales).max(axis=1)
+    fitting = np.where(is_curved, steepest * np.sum((moves / scales) ** 2, axis=1) / curvature.clip(1e-100), np.inf)
+    shorter = np.where(
+        is_curved, np.clip(fitting, 0.05 * taken, 0.5 * lengths), _SHORTER * np.minimum(lengths, 2 * taken)
+    )
+    return np.minimum(np.where(better, np.minimum(fitting, _LONGER * lengths), shorter), _LONGEST)
 
 
 def _part(found: Measured, which: Mask) -> Measured:

@@ -84,11 +84,13 @@ class Slopes:
                 logger.info("The exact slopes in the inputs do not fit the model, as at a jump. Using differences.")
                 self._tracker, self.exact = tracker if needed or self._needs_slack else None, {}
 
-    def follow_limits(self) -> None:
-        """From now on, if a run has broken a limit of the model. Only a Tracker knows their slack."""
-        if self._needs_slack and not self._has_asked:
-            self._has_asked = True
-            self._adopt_tracker(needed=True)
+    def follow_limits(self) -> bool:
+        """From now on, if a run has broken a limit of the model. Says whether that has just become possible."""
+        if not self._needs_slack or self._has_asked or self._tracker is not None:
+            return False
+        self._has_asked = True
+        self._adopt_tracker(needed=True)
+        return self._tracker is not None
 
     def expect_limits(self) -> None:
         self._needs_slack = True

@@ -28,7 +28,7 @@ from .whole_runs import plan_with_weights, plan_without_weights
 #: With so many ranges, the optimal weights cost more than a plan of up to that many runs; with the last, than any.
 _MANY_RANGES, _FEW_RUNS, _VERY_MANY_RANGES = 5, 6, 16
 #: Such a Box is first seen at this many runs. Evenly spread samples follow only if the weights are sought.
-_FIRST_LOOK = 192
+_FIRST_LOOK = 128
 
 
 class _View(NamedTuple):

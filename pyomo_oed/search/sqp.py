@@ -24,6 +24,10 @@ _ITERATIONS, _ITERATIONS_AN_INPUT, _MOST_ITERATIONS = 30, 4, 120
 _MOST_ROUNDS = 6
 #: Its line search may ask this often in a row without a gain.
 _PATIENCE = 25
+#: A shorter move that gains nothing shows that only rounding is left.
+_NO_MOVE = 1e-7
+#: A climb is behind if so many times its gain over that many points would not bring it that close to the leader.
+_CATCHING_UP, _LATELY, _CLOSE = 5, 4, 1e-3
 
 
 class _Point(NamedTuple):
@@ -39,29 +43,30 @@ class _Stalled(Exception):
     pass
 
 
-def sqp(land: Landscape, starts: Array, lengths: Array, tolerance: float) -> tuple[Array, Mask]:
+def sqp(land: Landscape, starts: Array, lengths: Array, tolerance: float, is_race: bool = False) -> tuple[Array, Mask]:
     """Local maxima, perhaps a hair outside the limits; and which met plans without a value.
 
-    `lengths` are steps that suit each start, as `scout` leaves them.
+    `lengths` are steps that suit each start, as `scout` leaves them. In a race, a climb that falls behind gives up.
     """
     plans, blocked = starts.copy(), np.zeros(len(starts), bool)
     for _ in range(_MOST_ROUNDS):
+        land.slopes.follow_limits()
         land.watch()
-        climbs = _Climbs(land, plans, lengths, tolerance)
+        climbs = _Climbs(land, plans, lengths, tolerance, is_race)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             in_lockstep([partial(climbs.run, lane) for lane in range(len(plans))], climbs.answer)
         plans, blocked = climbs.best, blocked | climbs.blocked
-        if not land.watch():
+        if not land.watch() and not (blocked.any() and land.slopes.follow_limits()):
             break
     return plans, blocked
 
 
 class _Climbs:
-    def __init__(self, land: Landscape, starts: Array, lengths: Array, tolerance: float) -> None:
+    def __init__(self, land: Landscape, starts: Array, lengths: Array, tolerance: float, is_race: bool) -> None:
         self._land, self._lengths, self._tolerance, self._size = land, lengths, tolerance, land.cube.dimension
         self.best, self.blocked, self._scales = starts.copy(), np.zeros(len(starts), bool), land.cube.strides(starts)
-        self._equal = np.zeros(0, bool)
+        self._equal, self._is_race, self._leader = np.zeros(0, bool), is_race, -np.inf
 
     def answer(self, lanes: list[int], places: list[Array]) -> list[_Point]:
         plans = self.best[lanes]
@@ -72,6 +77,13 @@ class _Climbs:
         outside = shortfalls(as_distances(found.limits)).max(axis=1, initial=0.0)
         normals = found.limits.normals * scales[:, None]
         return list(map(_Point, found.values, found.gradient * scales, found.limits.slack, normals, outside))
+
+    def _is_behind(self, record: list[float]) -> bool:
+        """`record` holds a climb's best value after each of its points."""
+        self._leader = max(self._leader, record[-1])
+        if not self._is_race or len(record) <= _LATELY:
+            return False
+        return record[-1] + _CATCHING_UP * (record[-1] - record[-1 - _LATELY]) + _CLOSE < self._leader
 
     def run(self, lane: int, ask: Callable[[Array], _Point]) -> None:
         scales = self._scales[lane]
@@ -89,6 +101,8 @@ class _Climbs:
         moves = (lengths > 1e-13) | (np.abs(first.slack) > 1e-12)
         known, best, idle = (start.copy(), first), first.value - price * first.outside, 0
 
+        record: list[float] = []
+
         def at(place: Array) -> _Point:
             nonlocal known, best, idle
             if not np.array_equal(place, known[0]):
@@ -99,7 +113,8 @@ class _Climbs:
                 idle = 0 if merit > best + self._tolerance else idle + 1
                 if merit > best:
                     best, self.best[lane, : self._size] = merit, np.clip(place * scales, 0, 1)
-                if idle > _PATIENCE:
+                record.append(best)
+                if self._is_behind(record) or idle > (_PATIENCE if np.abs(place - known[0]).max() > _NO_MOVE else 1):
                     raise _Stalled
                 known = place.copy(), point
             return known[1]

@@ -12,6 +12,7 @@ from ..finite.shares import optimal_weights, weight_problem
 from ..finite.whole_runs import whole_runs
 from ..weights.design import Design, Proof
 from .climb import settled
+from .explore import explore
 from .landscape import Landscape
 from .peaks import scores_of
 from .pool import Pool
@@ -29,6 +30,11 @@ _MOST_ROUNDS = 8
 _WORTHWHILE = 1e-6
 #: Runs this close, as a share of their natural length, become repeats if that costs less than this share.
 _REPEAT_RADIUS, _HARMLESS = 1e-3, 1e-8
+#: Shares of efficiency. The scan for a bound stops at gains below the first. Where its bound is closer than the
+#: second, a missed peak would matter, so a whole search follows.
+_ROUGHLY, _TIGHT = 2e-3, 0.1
+#: With so many inputs, no search finds the highest of all peaks, and the bound is widened by that share instead.
+_COUNTLESS_PEAKS, _ALLOWANCE = 16, 0.05
 
 
 def plan_with_weights(problem: BoxProblem, is_few: bool) -> Design[Array]:
@@ -58,26 +64,27 @@ def _rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> Proof:
     except InputError:  # What would do for whole runs is the more useful answer.
         whole_runs(problem.model.as_swept(pool), problem.objective, problem.options)
         raise
-    land, proof = scores_of(problem, design.proof), design.proof
-    scale = problem.objective.gap_for(design.rows, design.weights, np.exp(-1))
-    highest = highest_score(
-        land, np.vstack([pool.points[design.support], tops[:4], starts_for(land, pool, 0, 0.5)]), scale
-    )
-    return replace(proof, bound=min(proof.bound, proof.certificate.minorant.constant - highest))
+    proof, scale = design.proof, problem.objective.gap_for(design.rows, design.weights, np.exp(-1))
+    land, constant = scores_of(problem, proof, scale), proof.certificate.minorant.constant / scale
+    known = np.vstack([pool.points[design.support], tops[:4]])
+    highest = _scanned(land, np.vstack([known, starts_for(land, pool, 0, 0.5)]))
+    if land.cube.dimension >= _COUNTLESS_PEAKS:
+        highest += _ALLOWANCE
+    elif highest - (constant - design.value / scale) < _TIGHT:
+        found = explore(land, land, np.vstack([known, starts_for(land, pool, 1)]), 1, 1e-8)
+        highest = found.values.max(initial=highest)
+    return replace(proof, bound=min(proof.bound, scale * (constant - highest)))
 
 
-def highest_score(land: Landscape, starts: Array, scale: float) -> float:
-    """Of the relaxed Box, and with each climb's last gain once more, since those are cut short."""
-    first = scout(land, starts, 6, 1.0, 1e-3 * scale, Race(1, 0.6))
+def _scanned(land: Landscape, starts: Array) -> float:
+    """The highest value, with each climb's last gain once more, since those are cut short."""
+    first = scout(land, starts, 4, 1.0, _ROUGHLY, Race(1, 0.6))
     best = largest(first.values, 6)
-    second = scout(land, first.plans[best], 8, first.lengths[best], 1e-3 * scale)
-    return float(
-        np.max(
-            2 * second.values - np.minimum(first.values[best], second.values),
-            where=np.isfinite(second.values),
-            initial=-np.inf,
-        )
-    )
+    best = best[np.isfinite(first.values[best])]
+    if not len(best):
+        return -np.inf
+    values = scout(land, first.plans[best], 3, first.lengths[best], _ROUGHLY).values
+    return float(np.max(values + (values - first.values[best]).clip(0)))
 
 
 class _Plans:
