@@ -1,24 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from linear_models import linear_model, powers
 from references import doe_reactor
 
 import pyomo_oed as oed
-
-
-def linear_model(features, inputs):
-    size = len(features(dict.fromkeys(inputs, 1.0)))
-    parameters = {f"p{i}": 1.0 for i in range(size)}
-    return oed.FunctionModel(
-        lambda x, p: float(np.dot(features(x), list(p.values()))),
-        inputs=inputs,
-        parameters=parameters,
-        jacobian=lambda x, p: features(x),
-    )
-
-
-def powers(degree):
-    return linear_model(lambda x: [x["x"] ** k for k in range(degree + 1)], ["x"])
 
 
 def test_support_moves_to_the_legendre_points_repeatably():

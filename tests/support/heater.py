@@ -11,12 +11,13 @@ import pyomo_oed as oed
 THETA, HORIZON, CAP = np.array([0.15, 0.6, 1.0]), 60.0, 4.0
 
 
-def heater(steps, integrated=True, cap=CAP):
+def heater(steps, integrated=True, cap=CAP, probe_cap=None, only_the_gain=False):
     """The input u is the power in each step. The probe is read at the end of each, and the core has a cap."""
     m, times = pyo.ConcreteModel(), np.linspace(0, HORIZON, steps + 1).tolist()
     m.p = pyo.Param(range(3), initialize=dict(enumerate(THETA)), mutable=True)
     m.t = ContinuousSet(bounds=(0, HORIZON)) if integrated else pyo.RangeSet(0, steps - 1)
     m.u, m.core, m.probe = pyo.Var(m.t, initialize=0.1), pyo.Var(m.t, bounds=(None, cap)), pyo.Var(m.t)
+    m.probe.setub(probe_cap)
     if integrated:
         m.dcore, m.dprobe = DerivativeVar(m.core), DerivativeVar(m.probe)
         m.core[0].fix(0)
@@ -29,15 +30,17 @@ def heater(steps, integrated=True, cap=CAP):
     m.heat = pyo.Constraint(m.t, rule=lambda m, t: rate("core", t) == m.p[2] * m.u[t] - m.p[0] * m.core[t])
     m.lag = pyo.Constraint(m.t, rule=lambda m, t: rate("probe", t) == m.p[1] * (m.core[t] - m.probe[t]))
     profile, samples = (oed.Profile(m.u, times[:-1]), times[1:]) if integrated else (oed.Profile(m.u), None)
+    if only_the_gain:
+        return oed.ProcessModel(m, inputs={"u": profile}, parameters=[m.p[2]], outputs=[m.probe[m.t.last()]])
     return oed.ProcessModel(
         m, inputs={"u": profile}, parameters=[m.p], outputs=[m.probe], sample_times=samples, relative=True
     )
 
 
-def responses(steps, integrated=True):
+def responses(steps, integrated=True, theta=None):
     """To each step alone: the probe's relative sensitivities (times, parameters, steps), and the core."""
     length, slopes = HORIZON / steps, []
-    for loss, speed, gain in THETA * (1 + 1e-20j * np.eye(3)):
+    for loss, speed, gain in (THETA if theta is None else theta) * (1 + 1e-20j * np.eye(3)):
         rates = length * np.array([[-loss, 0, gain], [speed, -speed, 0], [0, 0, 0]])
         step = expm(rates) if integrated else np.linalg.inv(np.eye(3) - rates)
         pulse = np.array([np.linalg.matrix_power(step[:2, :2], k) @ step[:2, 2] for k in range(steps)])
