@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from ..errors import InputError, listing
 from ..models.inputs import Course
 from ..results.record import facts_of
@@ -79,16 +81,23 @@ def _courses(result: Result) -> dict[str, Course]:
 def _draw(ax: Axes, result: Result, name: str, course: Course) -> None:
     design, times = result.design, [*course.times, course.end]
     for number, values in enumerate(design[course.inputs].to_numpy().tolist()):
-        amount = (
-            f"{design['runs'].iloc[number]} ×" if "runs" in design else f"weight {design['weight'].iloc[number]:.2g}"
-        )
         if not course.ramps and times[-2] == times[-1] and len(values) > 1:  # The last value holds for no time.
             values[-1] = values[-2]
         # Each line is thinner than the one before, so that it shows where they coincide.
         width = 1.5 + 2.5 * (1 - (number + 1) / len(design))
         style = "default" if course.ramps else "steps-post"
         ax.plot(
-            times, [*values, values[-1]], drawstyle=style, linewidth=width, label=f"experiment {number + 1}: {amount}"
+            times,
+            [*values, values[-1]],
+            drawstyle=style,
+            linewidth=width,
+            label=f"experiment {number + 1}: {_amount(design, number)}",
         )
     units = facts_of(result).units.get(course.inputs[0])
     ax.set_ylabel(f"{name} [{units}]" if units else name)
+
+
+def _amount(design: pd.DataFrame, row: int) -> str:
+    if "runs" not in design:
+        return f"weight {design['weight'].iloc[row]:.2g}"
+    return "1 run" if design["runs"].iloc[row] == 1 else f"{design['runs'].iloc[row]} runs"

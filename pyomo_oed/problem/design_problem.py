@@ -230,6 +230,9 @@ class DesignProblem:
         The plan's efficiency is proven against the optimal shares of `solve`, which no plan can beat. Even the best
         plan usually falls short of those, since runs cannot be split.
 
+        On a `Box`, a few runs are sought directly from many starts, and the summary says how many of those reached the
+        plan. That says more of one or two runs than the efficiency does.
+
         Parameters
         ----------
         runs : int

@@ -12,8 +12,8 @@ from ..arrays import Array, Mask
 from ..equations.batched import BUILDING, Batched
 from .limits import Limits
 
-#: Distances in the cube. A limit is met within the first; an equality is that thick, so that repeats do no harm.
-_MET, _THICKNESS = 2e-13, 5e-14
+#: Distances in the cube: a limit is met within the first, and a step meets its linearisation within the second.
+_MET, _ROUNDING = 2e-13, 5e-14
 #: A limit that rests on the model's numbers can be met only to their error.
 _MET_IF_INEXACT = 1e-9
 #: The slopes of a limit that nothing moves are zero, or rounding of about this size.
@@ -26,14 +26,14 @@ _NUMBERS_AT_ONCE = 4e6
 
 @lru_cache(maxsize=32)
 def _projector(size: int, rows: int) -> Batched:
-    """Maps an aim, the normals, their bounds and those of the step to the step nearest to that aim. It uses DAQP."""
+    """Maps an aim, the normals, their lower bounds and the step's bounds to the nearest step, by DAQP."""
     with BUILDING:
         shapes = {"h": ca.Sparsity.diag(size), "a": ca.Sparsity.dense(rows, size)}
-        solve = ca.conic("nearest", "daqp", shapes, {"error_on_fail": False, "daqp": {"primal_tol": _THICKNESS}})
+        solve = ca.conic("nearest", "daqp", shapes, {"error_on_fail": False, "daqp": {"primal_tol": _ROUNDING}})
         aim, low, high = (ca.MX.sym("step", size) for _ in range(3))
-        normals, least, most = ca.MX.sym("normals", size, rows), ca.MX.sym("least", rows), ca.MX.sym("most", rows)
-        step = solve(h=ca.DM.eye(size), g=-aim, a=normals.T, lba=least, uba=most, lbx=low, ubx=high)["x"]
-        return Batched([aim, normals, least, most, low, high], [step])
+        normals, least = ca.MX.sym("normals", size, rows), ca.MX.sym("least", rows)
+        step = solve(h=ca.DM.eye(size), g=-aim, a=normals.T, lba=least, uba=np.inf, lbx=low, ubx=high)["x"]
+        return Batched([aim, normals, least, low, high], [step])
 
 
 def as_distances(limits: Limits) -> Limits:
@@ -61,27 +61,27 @@ def stepped(points: Array, aims: Array, distances: Limits, scales: Array, free: 
     size, moved = aims.shape[1], points.copy()
     low, high = -points[:, :size] / scales * free, (1 - points[:, :size]) / scales * free
     steps, todo = np.clip(aims / scales, low, high), np.arange(len(points))
-    normals, slack = distances.normals * scales[:, None], distances.slack
-    for share in (1.0, 0.3) if slack.shape[1] else ():
-        todo = todo[~_meets(steps[todo], normals[todo], slack[todo], distances.equal, _THICKNESS)]
-        steps[todo], todo = np.nan, todo[np.isfinite(slack[todo]).all(axis=1)]
+    # As two inequalities each, since DAQP fails on equalities that follow from each other.
+    normals = np.concatenate([distances.normals, -distances.normals[:, distances.equal]], axis=1) * scales[:, None]
+    for share in (1.0, 0.3) if normals.shape[1] else ():
+        slack = np.where((distances.slack < 0) | distances.equal, share * distances.slack, distances.slack)
+        slack = np.hstack([slack, -slack[:, distances.equal]])
+        todo = todo[~_meets(steps[todo], normals[todo], slack[todo], _ROUNDING)]
+        steps[todo], todo = np.nan, todo[~np.isnan(slack[todo]).any(axis=1)]
         if not len(todo):
             break
-        own = np.where((slack[todo] < 0) | distances.equal, share * slack[todo], slack[todo])
-        least, most = -own - _THICKNESS * distances.equal, np.where(distances.equal, _THICKNESS - own, np.inf)
         flat = normals[todo].reshape(len(todo), -1)
-        found = _projector(size, slack.shape[1])((aims / scales)[todo], flat, least, most, low[todo], high[todo])[0]
+        found = _projector(size, slack.shape[1])((aims / scales)[todo], flat, -slack[todo], low[todo], high[todo])[0]
         found = np.clip(found, low[todo], high[todo])
-        good = _meets(found, normals[todo], own, distances.equal, 1e-7)
+        good = _meets(found, normals[todo], slack[todo], 1e-7)
         steps[todo[good]], todo = found[good], todo[~good]
     places = points[:, :size] + steps * scales
-    moved[:, :size] = np.where(places < _THICKNESS, 0.0, np.where(places > 1 - _THICKNESS, 1.0, places))
+    moved[:, :size] = np.where(places < _ROUNDING, 0.0, np.where(places > 1 - _ROUNDING, 1.0, places))
     return moved
 
 
-def _meets(steps: Array, normals: Array, slack: Array, equal: Mask, tolerance: float) -> Mask:
-    after = slack + (normals @ steps[:, :, None])[:, :, 0]
-    return np.asarray((np.where(equal, np.abs(after), -after) <= tolerance).all(axis=1))
+def _meets(steps: Array, normals: Array, slack: Array, tolerance: float) -> Mask:
+    return np.asarray((slack + (normals @ steps[:, :, None])[:, :, 0] >= -tolerance).all(axis=1))
 
 
 def restored(

@@ -57,7 +57,7 @@ def sampled(box: UnitBox, job: Job, sweeper: Sweeper, draw: Callable[[int], Arra
     if _count(found) < enough and has_limits and len(moved := _within_limits(box, job, points)):
         points = np.vstack([points, moved])
         enough, found = min(enough, _MOVED / 4), _tried(sweeper, distinct_rows(points)[0])
-    if _count(found) < enough:
+    if _count(found) < enough and (job.where is not None or box.constraints is None):
         found = _tried(sweeper, distinct_rows(np.vstack([points, _on_constraints(blind, draw(_DENSER))]))[0])
     if isinstance(found, InputError):
         if RULED_OUT in str(found):

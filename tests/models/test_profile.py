@@ -18,7 +18,7 @@ def tank(kind="free", points=(0, 10)):
     elif kind == "block":
         m.valve = pyo.Block(m.t, rule=lambda b, t: setattr(b, "u", pyo.Var(["A", "B"], initialize=0.5)))
     else:
-        m.u = pyo.Var(m.t, initialize=0.5, bounds=(0, 2))
+        m.u = pyo.Var(m.t, initialize=None if kind == "unset" else 0.5, bounds=(0, 2))
     if kind == "fixed":
         m.u.fix()
 
@@ -55,7 +55,7 @@ def declared(m, profile, **options):
 
 
 @pytest.mark.parametrize("shape", ["steps", "ramps"])
-@pytest.mark.parametrize("kind", ["free", "fixed", "param", "block"])
+@pytest.mark.parametrize("kind", ["free", "fixed", "unset", "param", "block"])
 @pytest.mark.parametrize("points", [(0, 10), (0, 1.5, 3, 4, 5, 6, 8, 9, 10)])
 def test_undiscretised_against_scipy(shape, kind, points):
     m = tank(kind, points)

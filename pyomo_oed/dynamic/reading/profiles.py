@@ -131,7 +131,7 @@ class Profiles:
             if not (is_initial or is_one_value or path in self._states):
                 return False
         return all(
-            len({value for value in values.values() if not isinstance(value, Clock)}) <= 1
+            len({value for value in values.values() if not isinstance(value, (Clock, Doubt))}) <= 1
             for values in self.supplied.values()
         )
 
