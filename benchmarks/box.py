@@ -1,4 +1,4 @@
-"""Continuous spaces: Williams-Otto against its grid, and Pyomo.DoE's reactor against `run_doe`."""
+"""Optimal weights on continuous spaces: Williams-Otto against its grid, and ten inputs of Pyomo.DoE's reactor."""
 
 import logging
 
@@ -6,7 +6,6 @@ from common import report, timed  # isort: split
 
 import numpy as np
 import williams_otto
-from pyomo.contrib.doe import DesignOfExperiments
 from references import doe_reactor
 
 import pyomo_oed as oed
@@ -23,18 +22,9 @@ def main():
     report(f"Williams-Otto: D in {seconds:.1f} s", f"{result.value:.6f}", f"at most the grid's {on_grid:.6f}")
     report("  trajectories", trajectories, "under 4,040")
 
-    box = oed.Box({"CA[0]": (1, 5), **{f"T[{k / 8:g}]": (300, 700) for k in range(9)}})
     model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
-    result, ours = timed(lambda: oed.DesignProblem(model, box).solve())
-    with oed.embedded_ipopt():
-        doe = DesignOfExperiments(doe_reactor(), objective_option="determinant", scale_nominal_param_value=True)
-        _, theirs = timed(doe.run_doe)
-    point = dict(zip(box.ranges, doe.results["Experiment Design"]))
-    report(
-        f"DoE reactor, log10 det M a run: run_doe in {theirs:.1f} s",
-        f"{np.log10(np.linalg.det(model.information(point))):.4f}",
-    )
-    report(f"  the design on the Box, in {ours:.1f} s", f"{-result.value / np.log(10):.4f}", "at least run_doe's")
+    result, seconds = timed(lambda: oed.DesignProblem(model, oed.Box({"CA": (1, 5), "T": (300, 700)})).solve())
+    report(f"DoE reactor, optimal weights in {seconds:.1f} s: log10 det M a run", f"{-result.value / np.log(10):.4f}")
 
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ class _PlanSearch:
         tied = np.random.default_rng(0).permutation(np.flatnonzero(self._scores >= top - _AS_GOOD * abs(top)))[:_POOL]
         flat = problem.objective.leaves()[0].whiten(problem.table.rows(tied)).reshape(len(tied), -1)
         flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
-        return np.count_nonzero(np.abs(np.tril(flat @ flat.T, -1)).max(axis=1) < _ALIKE) > _POOL // 4
+        return int(np.count_nonzero(np.abs(np.tril(flat @ flat.T, -1)).max(axis=1) < _ALIKE)) > _POOL // 4
 
     def _rebuild(self, best: _Best) -> None:
         problem = self._relaxation

@@ -86,13 +86,8 @@ def _draw(ax: Axes, result: Result, name: str, course: Course) -> None:
         # Each line is thinner than the one before, so that it shows where they coincide.
         width = 1.5 + 2.5 * (1 - (number + 1) / len(design))
         style = "default" if course.ramps else "steps-post"
-        ax.plot(
-            times,
-            [*values, values[-1]],
-            drawstyle=style,
-            linewidth=width,
-            label=f"experiment {number + 1}: {_amount(design, number)}",
-        )
+        label = f"experiment {number + 1}: {_amount(design, number)}"
+        ax.plot(times, [*values, values[-1]], drawstyle=style, linewidth=width, label=label)
     units = facts_of(result).units.get(course.inputs[0])
     ax.set_ylabel(f"{name} [{units}]" if units else name)
 

@@ -30,11 +30,8 @@ _TRIES = 64
 
 def read_box(space: Box, model: Evaluator) -> UnitBox:
     inputs = model.inputs
-    ends, listed = (
-        by_member(space.ranges, inputs.names, space.levels),
-        by_member(space.levels, inputs.names, space.ranges),
-    )
-    ranges, levels = {}, checked_levels(listed, inputs, list(ends))
+    ends = by_member(space.ranges, inputs.names, space.levels)
+    ranges, levels = {}, checked_levels(by_member(space.levels, inputs.names, space.ranges), inputs, list(ends))
     steps = _steps(space.resolution, ends, inputs)
     numbers = inputs.cleaned(
         pd.DataFrame({name: np.fromiter(pair, object, 2) for name, pair in ends.items()}), "the space", complete=False

@@ -29,7 +29,7 @@ _APART, _SAME_HILL = 0.2, 0.1
 #: The least and the most that are climbed to their tops, and how many coordinates they should have in all.
 _FINALISTS, _FINALISTS_COORDINATES = (3, 10), 480
 #: A start has reached the best plan if it falls short by less than this share of efficiency.
-_AS_GOOD = 1e-3
+AS_GOOD = 1e-3
 
 
 class Explored(NamedTuple):
@@ -131,6 +131,6 @@ def explore(land: Landscape, rough: Landscape, starts: Array, generations: int, 
         return Explored(plans[:0], values[:0], 0, len(starts))
     # Of those on one hill, only the highest was climbed to its top.
     is_beside = found.distances(found.plans[finalists[order[0]]]).max(axis=1) < _SAME_HILL
-    is_as_high = found.values >= max(found.values[finalists[order[0]]], values.max()) - _AS_GOOD
-    reached = {*found.origins[finalists[values >= values.max() - _AS_GOOD]], *found.origins[is_beside | is_as_high]}
+    is_as_high = found.values >= max(found.values[finalists[order[0]]], values.max()) - AS_GOOD
+    reached = {*found.origins[finalists[values >= values.max() - AS_GOOD]], *found.origins[is_beside | is_as_high]}
     return Explored(plans[order], values[order], len(reached), len(starts))

@@ -38,33 +38,48 @@ def _rounded(problem: BoxProblem, points: Array, accuracy: float) -> Array:
     return np.hstack([shares, points[:, size:]])
 
 
-def with_round_levels(problem: BoxProblem, design: Design[Array], worst: float) -> Design[Array]:
-    """If all limits still hold, and the value stays below `worst`."""
-    model, objective, options = problem.model, problem.objective, problem.options
-    if not model.cube.dimension:
+def _like_neighbours(problem: BoxProblem, points: Array) -> list[Array]:
+    """With an end of each course like the value beside it. Such an end may hold for no time, and be anything."""
+    box, found = problem.model.box, []
+    for end, beside in (pair for own in box.sequences for pair in ((own[-1], own[-2]), (own[0], own[1]))):
+        if (box.low[end], box.high[end], box.steps[end]) == (box.low[beside], box.high[beside], box.steps[beside]):
+            found.append(points.copy())
+            found[-1][:, end] = points[:, beside]
+    return found
+
+
+def _on_constraints(problem: BoxProblem, rounded: Array, points: Array) -> Array:
+    """Under an equality, the levels that are not round must make up for those that are."""
+    model = problem.model
+    if model.box.constraints is None:
+        return rounded
+    free = (rounded == points)[:, : model.cube.dimension] & (model.box.steps == 0)
+    return np.vstack([restored(model.limits_on_inputs, point[None], own) for point, own in zip(rounded, free)])
+
+
+def _first_sound(problem: BoxProblem, design: Design[Array], trials: list[Array], worst: float) -> Design[Array]:
+    model, options = problem.model, problem.options
+    if not trials or np.array_equal(trials[0], design.support):
         return design
-    worst = min(max(worst, design.value), design.value + objective.gap_for(design.rows, design.weights, 1 - _HARMLESS))
     limits = np.array([per_run(budget, options.runs) for budget in options.budgets])
-    trials = [_rounded(problem, design.support, accuracy) for accuracy in _ACCURACIES]
-    # Under an equality, the levels that are not round must make up for those that are.
-    trials = [
-        np.vstack(
-            [
-                restored(model.limits_on_inputs, new[None], (new == old)[: model.cube.dimension])
-                for new, old in zip(trial, design.support)
-            ]
-        )
-        if model.box.constraints is not None
-        else trial
-        for trial in trials
-    ]
-    if all(np.array_equal(trial, design.support) for trial in trials):
-        return design
     pool, allowed = model.evaluate(np.vstack(trials))
     costs = model.costs(options.budgets, pool, allowed)
     for own in np.split(np.arange(len(pool)), len(trials)):
         is_affordable = (costs[:, own] @ design.weights <= limits + 1e-14 * np.abs(limits)).all()
         is_sound = allowed[own].all() and is_affordable and len(distinct_rows(pool.points[own])[0]) == len(own)
-        if is_sound and (value := objective.value(pool.rows[own], design.weights)) <= worst:
+        if is_sound and (value := problem.objective.value(pool.rows[own], design.weights)) <= worst:
             return replace(design, support=pool.points[own], rows=pool.rows[own], value=value)
+    return design
+
+
+def with_round_levels(problem: BoxProblem, design: Design[Array], worst: float) -> Design[Array]:
+    """If all limits still hold, and the value stays below `worst`."""
+    if not problem.model.cube.dimension:
+        return design
+    harmless = problem.objective.gap_for(design.rows, design.weights, 1 - _HARMLESS)
+    worst, points = min(max(worst, design.value), design.value + harmless), design.support
+    trials = [_on_constraints(problem, _rounded(problem, points, accuracy), points) for accuracy in _ACCURACIES]
+    design = _first_sound(problem, design, trials, worst)
+    for number in range(len(_like_neighbours(problem, points))):
+        design = _first_sound(problem, design, _like_neighbours(problem, design.support)[number : number + 1], worst)
     return design

@@ -19,12 +19,16 @@ from .shapes import pulses, varied
 
 #: All runs are sought together up to this many coordinates, and climbed together up to that many.
 _SOUGHT_TOGETHER, _CLIMBED_TOGETHER = 64, 160
+#: Where they are sought one at a time, up to so many are then sought again, beside all the others.
+_SOUGHT_TWICE = 3
 #: The starts of a search: the best of so many plans of samples, varied plans, and single pulses.
 _DRAWN, _BEST_SAMPLES, _VARIED, _PULSES = 400, 10, 18, 12
 #: Generations of variations: one for so many coordinates, and at most that many.
 _COORDINATES_A_GENERATION, _MOST_GENERATIONS = 6, 12
 #: A climb ends when it gains less than this share of efficiency.
 _TOLERANCE = 1e-11
+#: The first step from a plan that is near its top, as a share of the cube.
+_FIRST_STEP = 0.05
 #: While the hills are sought, a kink is rounded off over this share of the criterion.
 _ROUGH = 3e-3
 
@@ -39,15 +43,19 @@ class Found(NamedTuple):
 
 
 def landscapes(
-    problem: BoxProblem, weights: Array, fixed: Pool | None = None, missing: int = 0
+    problem: BoxProblem, weights: Array, fixed: tuple[Array, Array] | None = None, missing: float = 0.0
 ) -> tuple[Landscape, Landscape]:
-    """For runs with these weights, beside `fixed` ones and `missing` typical ones; and the same, roughly."""
-    options, model, share = problem.options, problem.model, 1 / (problem.options.runs or 1)
-    limits = np.array([per_run(budget, options.runs) for budget in options.budgets]) * (1 - missing * share)
-    others = [(problem.typical, np.full(1, missing * share))] if missing else []
-    if fixed is not None and len(fixed):
-        others.append((fixed.rows, np.full(len(fixed), share)))
-        limits -= share * model.costs(options.budgets, fixed, np.ones(len(fixed), bool)).sum(axis=1)
+    """For runs with these weights; and the same, roughly.
+
+    `fixed` holds further points and their weights, and `missing` is the weight of runs that count as typical ones.
+    """
+    options, model = problem.options, problem.model
+    limits = np.array([per_run(budget, options.runs) for budget in options.budgets]) * (1 - missing)
+    others = [(problem.typical, np.full(1, missing))] if missing else []
+    if fixed is not None and len(fixed[0]):
+        pool, allowed = model.evaluate(fixed[0])
+        others.append((pool.rows, fixed[1]))
+        limits -= model.costs(options.budgets, pool, allowed) @ fixed[1]
     goal = Merit(problem.objective, problem.typical, weights, others)
     spending = Spending(options.budgets, limits=limits, shares=weights) if options.budgets else None
     land = Landscape(model, problem.slopes, goal, spending, options.max_repeats)
@@ -66,7 +74,7 @@ def starts_for(land: Landscape, pool: Pool, seed: int, share: float = 1.0) -> Ar
     return land.plans_of(np.vstack([best, shaped, pulsed]))
 
 
-def _explored(lands: tuple[Landscape, Landscape], starts: Array, effort: float = 1.0) -> Explored:
+def explored(lands: tuple[Landscape, Landscape], starts: Array, effort: float = 1.0) -> Explored:
     size = lands[0].cube.dimension + len(lands[0].cube.level_counts)
     generations = round(effort * min(size // _COORDINATES_A_GENERATION, _MOST_GENERATIONS))
     return explore(*lands, starts, generations, _TOLERANCE)
@@ -78,20 +86,20 @@ def sought(problem: BoxProblem, pool: Pool) -> Found:
     if runs > 1 and runs * pool.points.shape[1] > _SOUGHT_TOGETHER:
         return _one_by_one(problem, pool, runs)
     lands = landscapes(problem, np.full(runs, 1 / runs))
-    found = _explored(lands, starts_for(lands[0], pool, seed=1))
+    found = explored(lands, starts_for(lands[0], pool, seed=1))
     tops = lands[0].runs_of(found.plans)
     return Found(tops[:runs] if len(tops) else None, tops, (found.reached, found.starts))
 
 
 def _one_by_one(problem: BoxProblem, pool: Pool, runs: int) -> Found:
-    """Each run is sought beside those before it, and typical ones for those to come; a few are then sought again."""
+    """Each run is sought beside those before it, and typical ones for those to come."""
     chosen, others, counts = list[Array](), [pool.points[:0]], []
-    for number in range(runs + (runs if runs <= 3 else 0)):
-        own, fixed = chosen[number % runs : number % runs + 1], chosen[: number % runs] + chosen[number % runs + 1 :]
-        fixed_pool = problem.model.evaluate(np.array(fixed))[0] if fixed else None
-        lands = landscapes(problem, np.full(1, 1 / runs), fixed_pool, runs - 1 - len(fixed))
-        starts = np.vstack([*own, *chosen, starts_for(lands[0], pool, number + 1, 0.5)])
-        found = _explored(lands, starts, 1 / runs)
+    for number in range(2 * runs if runs <= _SOUGHT_TWICE else runs):
+        fixed = np.array([run for i, run in enumerate(chosen) if i != number % runs])
+        shares = np.full(len(fixed), 1 / runs)
+        lands = landscapes(problem, np.full(1, 1 / runs), (fixed, shares), (runs - 1 - len(fixed)) / runs)
+        starts = np.vstack([*chosen, starts_for(lands[0], pool, number + 1, 0.5)])
+        found = explored(lands, starts, 1 / runs)
         if not len(found.plans):
             return Found(None, np.vstack(others), (0, found.starts))
         chosen[number % runs : number % runs + 1] = [found.plans[0]]
@@ -100,17 +108,16 @@ def _one_by_one(problem: BoxProblem, pool: Pool, runs: int) -> Found:
     return Found(np.array(chosen), np.vstack(others), min(counts[-runs:]))
 
 
-def polished(problem: BoxProblem, runs: Array) -> Array:
-    """The top of the plan's own hill."""
-    count = len(runs)
-    is_together = count * problem.model.cube.dimension <= _CLIMBED_TOGETHER
-    if is_together or count == 1:
-        land, rough = landscapes(problem, np.full(count, 1 / count))
-        runs = land.runs_of(climb(land, land.plans_of(runs), _TOLERANCE, rough=rough)[0])
-    if count > 1 and (not is_together or problem.slopes.has_blind_edges):
-        runs = runs.copy()
-        for number in range(count):
-            fixed = problem.model.evaluate(np.delete(runs, number, axis=0))[0]
-            land, rough = landscapes(problem, np.full(1, 1 / count), fixed)
-            runs[number] = climb(land, runs[[number]], 1e3 * _TOLERANCE, rough=rough)[0][0]
-    return runs
+def polished(problem: BoxProblem, points: Array, counts: Array) -> Array:
+    """The top of the plan's own hill. The runs at a point move together."""
+    weights = counts / counts.sum()
+    is_together = len(points) == 1 or len(points) * problem.model.cube.dimension <= _CLIMBED_TOGETHER
+    if is_together:
+        land, rough = landscapes(problem, weights)
+        points = land.runs_of(climb(land, land.plans_of(points), _TOLERANCE, np.full(1, _FIRST_STEP), rough)[0])
+    if len(points) > 1 and (not is_together or problem.slopes.has_blind_edges):
+        points = points.copy()
+        for own in np.eye(len(points), dtype=bool):
+            land, rough = landscapes(problem, weights[own], (points[~own], weights[~own]))
+            points[own] = climb(land, points[own], 1e3 * _TOLERANCE, np.full(1, _FIRST_STEP), rough)[0]
+    return points

@@ -108,27 +108,23 @@ class Slopes:
     @property
     def runs_at_once(self) -> int:
         size = 1 if self._tracker is None else self._tracker.tracker.size * len(self._job.thetas)
-        return max(1, int(_NUMBERS_AT_ONCE // size))
+        return max(1, int(_NUMBERS_AT_ONCE // (size * (1 + 2 * (self.cube.dimension - len(self.exact))))))
 
     def _are_right(self, tracker: TableTracker) -> bool:
         """For the leverage of some runs, along a random direction."""
         random, axes, counts = np.random.default_rng(0), list(self.exact), self.cube.level_counts
-        points = np.hstack(
-            [
-                random.uniform(0.1, 0.9, (_CHECKED, self.cube.dimension)),
-                random.integers(0, counts, (_CHECKED, len(counts))),
-            ]
-        )
+        places = random.uniform(0.1, 0.9, (_CHECKED, self.cube.dimension))
+        points = np.hstack([places, random.integers(0, counts, (_CHECKED, len(counts)))])
         shift = np.zeros(points.shape)
         shift[:, axes] = _CHECK_STEP * random.choice([-1, 1], (_CHECKED, len(axes)))
         frame = self.inputs.of(self.box.frame(np.vstack([points, points + shift, points - shift])))
         found = tracker(frame, self._job.thetas[0], anew=True)
-        if not (defined := found.defined.reshape(3, -1).all(axis=0)).any():
+        if not (defined := found.defined.reshape(3, -1).all(axis=0)).any() or not found.rows.any():
             return True
         tall = found.rows.reshape(-1, found.rows.shape[2])
-        scales = np.linalg.norm(tall, axis=0) + 1e-300
+        scales = np.abs(tall).max(axis=0).clip(1e-100)
         _, lengths, vectors = np.linalg.svd(tall / scales, full_matrices=False)
-        root = vectors.T / np.maximum(lengths, 1e-3 * lengths[0] + 1e-300) / scales[:, None]
+        root = vectors.T / np.maximum(lengths, 1e-3 * max(lengths[0], 1.0)) / scales[:, None]
         _, ahead, behind = np.sum((found.rows @ root) ** 2, axis=(1, 2)).reshape(3, -1)
         slopes = found.pull(2 * found.rows @ root @ root.T, 0 * found.outputs)[:_CHECKED, list(self.exact.values())]
         terms = slopes * (shift[:, : self.cube.dimension] * (self.box.high - self.box.low))[:, axes]

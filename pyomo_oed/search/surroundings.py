@@ -62,10 +62,11 @@ class Surroundings:
                 if scenario == 0 or roots[:, scenario].any()
             )
             exact = np.sum(list(pulled), axis=0)[:, None]
-        own = scores(numbers.rows, roots)[:, None]
-        return self._completed(exact, own, lambda beside: scores(beside.rows, roots[self._stencil.owners])[:, None])[
-            :, 0
-        ]
+
+        def nearby_scores(beside: Numbers) -> Array:
+            return scores(beside.rows, roots[self._stencil.owners])[:, None]
+
+        return self._completed(exact, scores(numbers.rows, roots)[:, None], nearby_scores)[:, 0]
 
     def _pushed(self, outputs: Ids, limits: Ids) -> Array:
         """The slopes of these outputs, and then of the slack of these limits of the model."""
@@ -89,11 +90,8 @@ class Surroundings:
         slopes, names = self._slopes, self._slopes.output_names
         outputs = sorted({names.index(name) for given in slopes.constraints for name in given.outputs})
         of_outputs, of_watched = np.split(self._pushed(np.array(outputs, dtype=int), watched), [len(outputs)], axis=1)
-        parts = [
-            Limits(
-                self.numbers.slack[:, watched], of_watched, np.zeros(len(watched), bool), np.ones(len(watched), bool)
-            )
-        ]
+        every = np.ones(len(watched), bool)
+        parts = [Limits(self.numbers.slack[:, watched], of_watched, ~every, every)]
         for given in slopes.constraints:
             limits, by_output = input_limits(slopes.box, given, self.runs if given.outputs else self.numbers.frame)
             through = of_outputs[:, [outputs.index(names.index(name)) for name in given.outputs]]
@@ -107,9 +105,8 @@ class Surroundings:
         stencil = Stencil(slopes.cube, self._points, np.arange(self._size), self.numbers.defined)
         changes = self._pushed(np.arange(outputs.shape[1]), np.zeros(0, int))[stencil.owners, :, stencil.axes]
         frame = slopes.inputs.with_defaults(slopes.box.frame(stencil.points))
-        return stencil, with_outputs(
-            frame, outputs[stencil.owners] + changes * stencil.shifts[:, None], slopes.output_names
-        )
+        predicted = outputs[stencil.owners] + changes * stencil.shifts[:, None]
+        return stencil, with_outputs(frame, predicted, slopes.output_names)
 
     def costs(self, budgets: Sequence[Budget]) -> Array:
         """(runs, budgets)"""

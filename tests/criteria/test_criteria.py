@@ -256,3 +256,9 @@ def test_design_beyond_the_span_of_the_candidates_is_not_flattered():
     problem = oed.DesignProblem(line(), oed.Grid({"x": [0]}))
     with pytest.raises(oed.InputError, match="Widen the space"):
         problem.evaluate({"x": [1.0]}, oed.DOptimal(of=["a"]))
+
+
+@pytest.mark.parametrize("name", ["ME", "modified E", "condition_number"])
+def test_modified_e_says_what_to_use(name):
+    with pytest.raises(oed.InputError, match='not convex.*Use "E"'):
+        oed.Average([name])

@@ -31,7 +31,8 @@ def test_values_outside_a_domain_are_named():
         model.predict({"n": 2.5})
     with pytest.raises(oed.InputError, match="no value from 2.2 to 2.8"):
         oed.DesignProblem(model, oed.Box({"n": (2.2, 2.8)}))
+    even = declare(stages(pyo.Var(within=pyo.RangeSet(0, None, 2), initialize=2)))
     with pytest.raises(oed.InputError, match="levels="):
-        oed.DesignProblem(model, oed.Box({"n": (0, 1e9)}))
+        oed.DesignProblem(even, oed.Box({"n": (0, 1e9)}))
     with pytest.raises(oed.ModelError, match="PositiveReals"):
         declare(stages(pyo.Param(within=pyo.PositiveReals, initialize=1, mutable=True))).predict({"n": 0})

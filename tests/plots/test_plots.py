@@ -1,6 +1,7 @@
 import laboratory_loop
 import matplotlib.pyplot as plt
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import williams_otto
 from helpers import polynomial
@@ -48,3 +49,20 @@ def test_the_whole_laboratory_loop(tmp_path):
     # Three standard errors of a standard deviation from 60 samples.
     np.testing.assert_allclose(precision["refitted"], precision["standard_error"], rtol=3 / (2 * 60) ** 0.5)
     assert oed.plot_design(plan).get_xlabel() == "temperature [K]"
+
+
+def test_profiles_are_drawn_with_their_shapes_even_after_saving(tmp_path):
+    m = pyo.ConcreteModel()
+    m.k, m.u, m.v = pyo.Param(initialize=1, mutable=True), pyo.Var(range(5)), pyo.Var(range(5), units=pyo.units.K)
+    inputs = [oed.Profile(m.u, [0, 2]), oed.Profile(m.v, [0, 3], "ramps")]
+    model = oed.ProcessModel(
+        m, inputs=inputs, parameters=[m.k], outputs=[m.k * (m.u[4] - m.u[0] + m.v[0] - m.v[3] + 9)]
+    )
+    oed.DesignProblem(model, oed.Grid({"u": [0, 1], "v": [2, 3]})).exact(1).save(tmp_path / "plan.json")
+    steps, ramps = oed.plot_profiles(plan := oed.load(tmp_path / "plan.json")).figure.axes
+    assert steps.lines[0].get_xydata().tolist() == [[0, 0], [2, 1], [5, 1]] and ramps.get_ylabel() == "v [K]"
+    assert ramps.lines[0].get_xydata().tolist() == [[0, 3], [3, 2], [4, 2]]
+    assert [axes.lines[0].get_drawstyle() for axes in (steps, ramps)] == ["steps-post", "default"]
+    with pytest.raises(oed.InputError, match="profiles u, v"):
+        oed.plot_profiles(plan, "w")
+    plt.close("all")

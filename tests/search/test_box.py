@@ -1,6 +1,9 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+from heater import heater, responses
 from linear_models import linear_model, powers
 from references import doe_reactor
 
@@ -94,3 +97,35 @@ def test_narrow_peak_between_the_samples():
         f, inputs=["x"], parameters={"a": 1, "b": 1}, jacobian=lambda x, p: [1, f(x, {"a": 0, "b": 1})]
     )
     assert oed.DesignProblem(model, oed.Box({"x": (-1, 1)})).solve().value == pytest.approx(np.log(4), abs=1e-5)
+
+
+def test_a_family_takes_one_range_and_a_member_its_own():
+    model = linear_model(
+        lambda x: [x["T[0]"] + x["T[2]"] + x["T[10]"] + x["q[A]"] + x["q[B]"]],
+        ["T[10]", "T[0]", "T[2]", "q[A]", "q[B]"],
+    )
+    seen = []
+    box = oed.Box(
+        {"T": (0, 7.3), "T[2]": (0, 1)},
+        {"q": [0, 1], "q[B]": [2]},
+        resolution={"T": 1, "T[10]": 0.25},
+        constraints=lambda x: seen.extend(map(str, x["T"])) or x["T"][0] <= 5.5,
+    )
+    best = {"T[0]": 5, "T[2]": 1, "T[10]": 7.25, "q[A]": 1, "q[B]": 2, "weight": 1, "runs": 1}
+    assert oed.DesignProblem(model, box).exact(1).design.iloc[0].to_dict() == best
+    assert [name[name.index("T") :].rstrip("']") for name in seen] == ["T[0", "T[2", "T[10"]
+    assert oed.DesignProblem(model, oed.Grid({"T": [0, 1], "q": [3]})).solve().value == pytest.approx(-2 * np.log(9))
+
+
+def test_weights_on_a_profile_match_those_on_all_corners():
+    """Information is convex in the steps, so the optimal weights lie on the corners."""
+    corners, slopes = np.array(list(itertools.product([0.0, 1.0], repeat=16))), responses(16, False)[0]
+    rows = np.einsum("tps,ns->ntp", slopes, corners)
+    best = oed.DesignProblem.from_jacobians(pd.DataFrame(corners).add_prefix("u"), rows).solve("A").value
+    result = oed.DesignProblem(heater(16, False, cap=None), oed.Box({"u": (0, 1)})).solve("A")
+    assert result.value == pytest.approx(best, rel=2e-6)
+
+
+def test_many_runs_move_as_their_points():
+    plan = oed.DesignProblem(powers(3), oed.Box({"x": (-1, 1)})).exact(401)
+    assert len(plan.design) == 4 and plan.efficiency > 0.9999

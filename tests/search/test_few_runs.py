@@ -139,3 +139,12 @@ def test_models_without_exact_slopes_get_differences(kind):
     model = oed.ProcessModel(m, inputs=inputs, parameters=[m.k], outputs=[m.x[4]], sensitivities=method)
     plan = oed.DesignProblem(model, oed.Box({"u": (0, 1), "off": (2, 3)})).exact(1)
     assert plan.value == pytest.approx(-2 * np.log(2.5**2 / 2), abs=1e-6)
+
+
+def test_a_last_step_that_holds_for_no_time_repeats_the_one_before():
+    m = pyo.ConcreteModel()
+    m.k, m.u = pyo.Param(initialize=1, mutable=True), pyo.Var(range(5))
+    output = m.k * sum(m.u[i] * pyo.exp(-m.u[i] / (i + 1.5)) for i in range(4))
+    model = oed.ProcessModel(m, inputs=[oed.Profile(m.u)], parameters=[m.k], outputs=[output])
+    plan = oed.DesignProblem(model, oed.Box({"u": (0, 9)})).exact(1)
+    assert plan.design.iloc[0, :5].tolist() == [1.5, 2.5, 3.5, 4.5, 4.5]

@@ -1,0 +1,55 @@
+"""A bound on all designs in a Box, from the best weights on a pool and one search for peaks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, largest
+from ..errors import InputError
+from ..finite.shares import optimal_weights, weight_problem
+from ..finite.whole_runs import whole_runs
+from ..weights.design import Proof
+from .landscape import Landscape
+from .peaks import COUNTLESS_PEAKS, explored_peaks, scores_of, unit_of
+from .pool import Pool
+from .problem import BoxProblem
+from .runs import starts_for
+from .scouting import Race, scout
+
+#: Shares of efficiency. The scan for a bound stops at gains below the first. Where its bound is closer than the
+#: second, a missed peak would matter, so a whole search follows.
+_ROUGHLY, _TIGHT = 2e-3, 0.1
+#: Among countless peaks, one search is likely to miss the highest, so the bound is widened by this share.
+_ALLOWANCE = 0.05
+
+
+def rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> tuple[Proof, Array]:
+    """`tops` are good runs, the best first. Also returns any peaks that were climbed, which may serve a plan."""
+    options = replace(problem.options, efficiency=0.999, max_repeats=None)
+    try:
+        design = optimal_weights(weight_problem(problem.model.as_swept(pool), problem.objective, options), options)
+    except InputError:  # What would do for whole runs is the more useful answer.
+        whole_runs(problem.model.as_swept(pool), problem.objective, problem.options)
+        raise
+    proof, unit = design.proof, unit_of(problem, design)
+    land, constant = scores_of(problem, proof, unit), proof.certificate.minorant.constant
+    known, peaks = np.vstack([pool.points[design.support], tops[:4]]), tops[:0]
+    highest = unit * _scanned(land, np.vstack([known, starts_for(land, pool, 0, 0.5)]))
+    is_countless, is_tight = land.cube.dimension >= COUNTLESS_PEAKS, design.value - constant + highest < _TIGHT * unit
+    if is_tight and not (is_countless and options.runs == 1):
+        peaks, scores = explored_peaks(problem, pool, design, known)
+        highest = scores.max(initial=highest)
+    return replace(proof, bound=min(proof.bound, constant - highest) - _ALLOWANCE * unit * is_countless), peaks
+
+
+def _scanned(land: Landscape, starts: Array) -> float:
+    """The highest value, with each climb's last gain once more, since those are cut short."""
+    first = scout(land, starts, 4, 1.0, _ROUGHLY, Race(1, 0.6))
+    best = largest(first.values, 6)
+    best = best[np.isfinite(first.values[best])]
+    if not len(best):
+        return -np.inf
+    values = scout(land, first.plans[best], 3, first.lengths[best], _ROUGHLY).values
+    return float(np.max(values + (values - first.values[best]).clip(0)))
