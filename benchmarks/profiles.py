@@ -1,6 +1,6 @@
 """The best next runs with an input profile: against Pyomo.DoE's `run_doe`, and against local solves by Ipopt.
 
-python benchmarks/profiles.py [reactor] [heater]
+python benchmarks/profiles.py [reactor] [slopes] [heater]
 """
 
 import json
@@ -12,10 +12,12 @@ from common import in_new_process, report, timed  # isort: split
 import casadi as ca
 import heater
 import numpy as np
+import pandas as pd
 from pyomo.contrib.doe import DesignOfExperiments
 from references import doe_reactor
 
 import pyomo_oed as oed
+from pyomo_oed.models.model import evaluator_of
 
 BOX = oed.Box({"CA": (1, 5), "T": (300, 700)})
 OPTIONS = {"D": "determinant", "A": "trace"}
@@ -59,6 +61,26 @@ def reactor():
         report(f"  our {fast:.2f} s, as a share of that", f"{fast / slow:.2f}", "at most 0.5" * (runs == 1))
 
 
+def slopes():
+    """Of a score at 32 runs, on one horizon with 150 readings however many inputs there are."""
+    for integrated in (True, False):
+        for inputs in (15, 150):
+            model = evaluator_of(heater.heater(150, integrated, cap=None, every=150 // inputs))
+            runs = pd.DataFrame(np.random.default_rng(0).random((32, inputs)), columns=model.inputs.names)
+            tracker, theta = model.tracker(), model.parameters.nominal
+
+            def adjoint(runs=runs, tracker=tracker, theta=theta):
+                tracked = tracker(runs, theta, anew=False)
+                return tracked.pull(2 * tracked.rows, 0 * tracked.outputs)
+
+            tracker(runs, theta, anew=True)
+            exact = min(timed(adjoint, 0.99 * runs)[1] for _ in range(3))
+            moved = pd.concat([runs.assign(**{name: runs[name] + step}) for name in runs for step in (-1e-5, 1e-5)])
+            differenced = timed(model.simulate, moved, theta)[1]
+            kind = "integrated" if integrated else "as a recursion"
+            report(f"Slopes, {kind}, {inputs} inputs: differences take {differenced:.2f} s", f"{exact:.3f} s")
+
+
 def heater_plan(steps, integrated):
     plan = oed.DesignProblem(heater.heater(steps, integrated), oed.Box({"u": (0, 1)})).exact(1)
     return plan.design.iloc[0, :-2].to_numpy(float)
@@ -99,6 +121,6 @@ if __name__ == "__main__":
         answer, seconds = timed(jobs[sys.argv[1]], *(int(word) if word.isdigit() else word for word in sys.argv[2:]))
         print(json.dumps([answer.tolist(), seconds]))
     else:
-        for name, benchmark in (("reactor", reactor), ("heater", heaters)):
+        for name, benchmark in (("reactor", reactor), ("slopes", slopes), ("heater", heaters)):
             if name in sys.argv or len(sys.argv) == 1:
                 benchmark()

@@ -50,9 +50,10 @@ def _by_time(block: Block, entry: Entry) -> tuple[ContinuousSet | None, list[tup
     indices: list[Any] = [index[0] if len(index) == 1 else None for index, _ in entry.members]
     if len(members) > 1 and all(isinstance(index, numbers.Real) for index in indices):
         return None, sorted(zip(map(float, indices), members), key=lambda pair: pair[0])
+    name = members[0].name if len(members) == 1 else members[0].parent_component().name
     raise ModelError(
-        f"A Profile needs a component with one member at each time, which {members[0].parent_component().name} is "
-        'not. Index it by the time, and pick any further index by a slice, as in m.feed[:, "A"].'
+        f"A Profile needs a component with one member at each time, which {name} is not. Pass the whole of one that "
+        'is indexed by the time, and pick any further index by a slice, as in m.feed[:, "A"].'
     )
 
 

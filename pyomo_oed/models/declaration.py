@@ -103,7 +103,7 @@ def _course(control: Control, settings: list[str]) -> Course:
     if along is None and not control.ramps:  # The last member of a plain index is a whole step too.
         end += end - control.members[-2][0]
     names = [settings[position] for position in control.positions]
-    return Course(names, control.times, control.ramps, end, "index" if along is None else along.name)
+    return Course(names, control.times, control.ramps, end, "index" if along is None else along.local_name.strip("_"))
 
 
 def _require_usable(outputs: list[Output], time: ContinuousSet | None, inputs: list[str], settings: _Named) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import finite_array
+from ..components.units import is_quantity
 from ..errors import InputError
 from ..hints import Component, Member
 
@@ -59,7 +60,10 @@ class Profile:
             raise InputError(f'The shape of a Profile is "steps" or "ramps", not {self.shape!r}.')
         if self.at is None:
             return
-        times = finite_array(list(self.at), "at= of a Profile") if np.iterable(self.at) else np.zeros(0)
+        given = list(self.at) if np.iterable(self.at) else []
+        if any(map(is_quantity, given)):
+            raise InputError("at= of a Profile takes plain numbers, in the units of the model's time.")
+        times = finite_array(given, "at= of a Profile")
         if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
             raise InputError("at= of a Profile must be a list of rising times, each given once, such as [0, 2, 5].")
         object.__setattr__(self, "at", times.tolist())

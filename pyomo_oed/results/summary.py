@@ -88,7 +88,7 @@ def _notes(result: Record) -> list[str]:
         doubt = " So rare a find may not be the very best." if starts[0] == 1 else ""
         notes.append(f"Search: {starts[0]} of {starts[1]} starts reached this plan, and none a better one.{doubt}")
         if result.efficiency < _LOOKS_LOW:
-            why = " Those mix many experiments, which few runs cannot, so this bound says little about the plan."
+            why = " Few runs cannot match those, and the bound is loose, so it says little about the plan."
     notes += [
         f"Efficiency: at least {_percent(result.efficiency)} of {best}.{why}",
         f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",

@@ -10,8 +10,9 @@ from ..arrays import Array, Ids, largest
 from ..progress import progress
 from .climb import climb
 from .landscape import Landscape
+from .lattice import evolved_on_steps
 from .scouting import Race, scout
-from .shapes import shifts, variation
+from .variations import shifts, variations
 
 #: The steps and their first length: from a new start, and from a variation.
 _FROM_A_START, _FROM_A_VARIATION = (6, 1.0), (3, 3.0)
@@ -78,26 +79,15 @@ class _Population:
         self.lengths = np.append(self.lengths, found.lengths)
 
 
-def _with_run(land: Landscape, plan: Array, which: int, runs: Array) -> Array:
-    """The plan with each of `runs` in the place of one of its own."""
-    plans = np.tile(land.runs_of(plan[None]), (len(runs), 1, 1))
-    plans[:, which] = runs
-    return land.plans_of(plans.reshape(-1, runs.shape[1]))
-
-
 def _evolve(land: Landscape, found: _Population, generations: int) -> None:
-    box, random, idle = land.slopes.box, np.random.default_rng(0), 0
+    random, idle = np.random.default_rng(0), 0
     with progress(generations, "varying the best runs", "generations") as advance:
         for generation in range(generations):
             leaders, best = found.leaders(max(_LEADERS - generation, _LAST_LEADERS)), found.values.max()
             if not len(leaders):
                 return
-            parents, others, plans = np.resize(leaders, _VARIATIONS), land.runs_of(found.plans[leaders]), []
-            for parent in found.plans[parents]:
-                which = int(random.integers(land.goal.runs))
-                run = variation(box, land.runs_of(parent[None])[which], random.choice(others), random)
-                plans.append(_with_run(land, parent, which, run[None]))
-            found.add(np.vstack(plans), parents, leaders)
+            parents = np.resize(leaders, _VARIATIONS)
+            found.add(variations(land, found.plans[parents], random), parents, leaders)
             idle = idle + 1 if found.values.max() < best + _WORTHWHILE else 0
             advance(1)
             if idle >= _PATIENCE:
@@ -107,10 +97,8 @@ def _evolve(land: Landscape, found: _Population, generations: int) -> None:
 def _shift_switches(land: Landscape, found: _Population, rounds: int) -> None:
     """Slopes cannot move a switch by a whole step, since half a step is worse than either."""
     for _ in range(rounds):
-        best, runs = found.leaders(1), land.goal.runs
-        before, plan = found.values[best[0]], found.plans[best[0]]
-        moved = [shifts(land.slopes.box, run, 2 * _VARIATIONS // runs) for run in land.runs_of(plan[None])]
-        plans = np.vstack([_with_run(land, plan, which, own) for which, own in enumerate(moved)])
+        best = found.leaders(1)
+        before, plans = found.values[best[0]], shifts(land, found.plans[best[0]], 2 * _VARIATIONS)
         found.add(plans, np.repeat(best, len(plans)), best)
         if found.values.max() < before + 1e-3 * _WORTHWHILE:
             break
@@ -126,11 +114,17 @@ def explore(land: Landscape, rough: Landscape, starts: Array, generations: int, 
     finalists = np.arange(len(starts)) if size <= _FEW_COORDINATES else np.zeros(0, int)
     finalists = np.union1d(finalists, found.leaders(int(np.clip(_FINALISTS_COORDINATES // max(size, 1), *_FINALISTS))))
     plans, values = climb(land, found.plans[finalists], tolerance, found.lengths[finalists], rough)
+    origins, nearby = found.origins[finalists], set[int]()
+    if np.isfinite(values).any():
+        # Of those on one hill, only the highest was climbed to its top.
+        best = finalists[values.argmax()]
+        is_beside = found.distances(found.plans[best]).max(axis=1) < _SAME_HILL
+        nearby = {*found.origins[is_beside | (np.abs(found.values - found.values[best]) <= AS_GOOD)]}
+    if land.steps.any():  # With coarse steps, the hills between the settings are a poor guide.
+        known, before = np.vstack([plans, land.snapped(starts)]), values.max(initial=-np.inf)
+        plans, values, parents = evolved_on_steps(land, known, tolerance)
+        origins = np.append(origins, np.arange(len(starts)))[parents]
+        nearby = nearby if values.max(initial=-np.inf) <= before + AS_GOOD else set()
     order = np.argsort(-values, kind="stable")[: np.count_nonzero(np.isfinite(values))]
-    if not len(order):
-        return Explored(plans[:0], values[:0], 0, len(starts))
-    # Of those on one hill, only the highest was climbed to its top.
-    is_beside = found.distances(found.plans[finalists[order[0]]]).max(axis=1) < _SAME_HILL
-    is_as_high = found.values >= max(found.values[finalists[order[0]]], values.max()) - AS_GOOD
-    reached = {*found.origins[finalists[values >= values.max() - AS_GOOD]], *found.origins[is_beside | is_as_high]}
+    reached = {*nearby, *origins[order[values[order] >= values.max(initial=-np.inf) - AS_GOOD]]}
     return Explored(plans[order], values[order], len(reached), len(starts))

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from ..arrays import Array, largest
+from ..arrays import Array, Ids, largest
 from .landscape import Landscape
 from .limits import Limits
 from .projection import as_distances, restored, shortfalls
+from .variations import shifts, variations
 
 #: To meet the limits, an input may go this many steps beyond its nearest setting.
 _REACH = 3
@@ -23,6 +24,8 @@ _MOST_TRIES = 3
 _ALL_PAIRS = 12
 #: The moves end after this many runs have been judged, or rounds made.
 _MOST_JUDGED, _MOST_ROUNDS = 40_000, 40
+#: A generation has so many variations of that many plans. They end after so many in a row without gain, or in all.
+_VARIATIONS, _KEPT, _PATIENCE, _MOST_GENERATIONS = 192, 12, 4, 24
 
 
 def on_steps(
@@ -123,3 +126,27 @@ def _values(land: Landscape, trials: Array, moves: Array) -> Array:
     if not land.steps.all():
         flat[...] = restored(land.limits_on_inputs, flat, land.steps == 0)
     return land(flat).reshape(trials.shape[:2])
+
+
+def evolved_on_steps(land: Landscape, plans: Array, tolerance: float) -> tuple[Array, Array, Ids]:
+    """The best that variations among the settings lead to, their values, and the plans that they descend from."""
+    values, parents, random, idle = land(plans), np.arange(len(plans)), np.random.default_rng(0), 0
+    for _ in range(_MOST_GENERATIONS):
+        # Plans of equal value are mostly one plan, and would crowd out the others.
+        kept = np.unique(np.round(-values, 9), return_index=True)[1][:_KEPT]
+        kept = kept[np.isfinite(values[kept])]
+        if not len(kept) or idle >= _PATIENCE:
+            break
+        chosen, best = np.resize(kept, _VARIATIONS), values[kept[0]]
+        trials = variations(land, plans[chosen], random)
+        trials[::2] = variations(land, trials[::2], random)  # A limit may forbid each of two changes alone.
+        if land.slopes.box.sequences:
+            trials = np.vstack([trials, shifts(land, plans[kept[0]], _VARIATIONS // 4)])
+        trials = restored(land.limits_on_inputs, land.snapped(trials), land.steps == 0)
+        plans, values = np.vstack([plans, trials]), np.append(values, land(trials))
+        parents = np.append(parents, parents[np.append(chosen, np.full(len(trials) - len(chosen), kept[0]))])
+        idle = idle + 1 if values.max() <= best + tolerance else 0
+    best = largest(values, _KEPT)
+    plans, values = plans[best], values[best]
+    among_settings(land, plans[:2], values[:2], tolerance)
+    return plans, values, parents[best]

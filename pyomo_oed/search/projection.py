@@ -91,7 +91,7 @@ def restored(
 
     It keeps `margin` inside the inequalities that are inexact.
     """
-    if not len(points):
+    if not len(points) or not np.any(free):
         return points
     points, todo = points.copy(), np.arange(min(len(points), 64))
     first, found = 0, points.copy()

@@ -36,9 +36,11 @@ def rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> tuple[Proof, Ar
     proof, unit = design.proof, unit_of(problem, design)
     land, constant = scores_of(problem, proof, unit), proof.certificate.minorant.constant
     known, peaks = np.vstack([pool.points[design.support], tops[:4]]), tops[:0]
-    highest = unit * _scanned(land, np.vstack([known, starts_for(land, pool, 0, 0.5)]))
-    is_countless, is_tight = land.cube.dimension >= COUNTLESS_PEAKS, design.value - constant + highest < _TIGHT * unit
-    if is_tight and not (is_countless and options.runs == 1):
+    # Between coarse steps the score may be far higher than at any setting, and the scan sees only that.
+    has_steps, is_countless = land.steps.any(), land.cube.dimension >= COUNTLESS_PEAKS
+    highest = -np.inf if has_steps else unit * _scanned(land, np.vstack([known, starts_for(land, pool, 0, 0.5)]))
+    is_tight = design.value - constant + highest < _TIGHT * unit
+    if has_steps or (is_tight and not (is_countless and options.runs == 1)):
         peaks, scores = explored_peaks(problem, pool, design, known)
         highest = scores.max(initial=highest)
     return replace(proof, bound=min(proof.bound, constant - highest) - _ALLOWANCE * unit * is_countless), peaks

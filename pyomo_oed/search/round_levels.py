@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Mask, distinct_rows
 from ..spaces.budget import per_run
+from ..tables.families import index_of
 from ..weights.design import Design
 from .problem import BoxProblem
 from .projection import restored
@@ -39,12 +40,21 @@ def _rounded(problem: BoxProblem, points: Array, accuracy: float) -> Array:
 
 
 def _like_neighbours(problem: BoxProblem, points: Array) -> list[Array]:
-    """With an end of each course like the value beside it. Such an end may hold for no time, and be anything."""
+    """With values that may hold for no time, and so be anything, like the value beside them.
+
+    Those are the ends of a course, and all that follow the time of measurement.
+    """
     box, found = problem.model.box, []
-    for end, beside in (pair for own in box.sequences for pair in ((own[-1], own[-2]), (own[0], own[1]))):
-        if (box.low[end], box.high[end], box.steps[end]) == (box.low[beside], box.high[beside], box.steps[beside]):
+    time, settings = problem.slopes.inputs.time, np.array([box.low, box.high, box.steps])
+    for sequence in (own for own in box.sequences if not np.ptp(settings[:, own], axis=1).any()):
+        places, times = np.arange(len(sequence)), [index_of(box.columns[axis]) for axis in sequence]
+        sources = [np.minimum(places, len(places) - 2), np.maximum(places, 1)]
+        if time in box.columns and None not in times:
+            last = np.searchsorted(np.array(times), box.frame(points)[[time]].to_numpy(float), "right") - 1
+            sources = [np.minimum(places, last.clip(0) + beyond) for beyond in (1, 0)] + sources
+        for source in sources:
             found.append(points.copy())
-            found[-1][:, end] = points[:, beside]
+            found[-1][:, sequence] = points[np.arange(len(points))[:, None], sequence[source]]
     return found
 
 

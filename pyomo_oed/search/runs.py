@@ -66,6 +66,7 @@ def starts_for(land: Landscape, pool: Pool, seed: int, share: float = 1.0) -> Ar
     """`share` of the usual number."""
     box, runs, random = land.slopes.box, land.goal.runs, np.random.default_rng(seed)
     ids = random.integers(len(pool), size=(_DRAWN, runs)) if runs > 1 else random.permutation(len(pool))[:_DRAWN, None]
+    ids[::4] = ids[::4, :1]  # Repeats of one run.
     best = pool.points[ids[largest(land.goal.local(pool.rows[ids])[0], round(share * _BEST_SAMPLES))].ravel()]
     shaped = random.permutation(varied(box, round(share * _VARIED) * runs, random))
     single = pulses(box, best[0], round(share * _PULSES))

@@ -65,7 +65,7 @@ def sampled(box: UnitBox, job: Job, sweeper: Sweeper, draw: Callable[[int], Arra
         if BREAKS_CONSTRAINTS in str(found):
             raise InputError(
                 f"No run was found that meets constraints= within the ranges{' and steps' if box.steps.any() else ''} "
-                f"of the Box. {str(found).split('. Check')[0]}. Check that they do not contradict each other."
+                f"of the Box. {str(found).split('. Check')[0]}. {_advice(box)}"
             ) from None
         raise found
     points, swept = found
@@ -75,6 +75,12 @@ def sampled(box: UnitBox, job: Job, sweeper: Sweeper, draw: Callable[[int], Arra
         _require_volume(model, points[swept.allowed])
         _learn_edges(model, swept)
     return Samples(points, swept, model)
+
+
+def _advice(box: UnitBox) -> str:
+    if box.steps.any() and box.constraints is not None and box.constraints.equal.any():
+        return "Settings in steps seldom meet an equality, least of all on an output: allow a band around it."
+    return "Check that they do not contradict each other."
 
 
 def _tried(sweeper: Sweeper, points: Array) -> tuple[Array, Swept] | InputError:

@@ -88,8 +88,7 @@ class BoxSpace:
 
     def best_plan(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         if self.seeks_weights(options.runs or 1):
-            problem = self._problem(self._whole, objective, options)
-            return self._labelled(plan_with_weights(problem, is_few=(options.runs or 1) <= _FEW_RUNS))
+            return self._labelled(plan_with_weights(self._problem(self._whole, objective, options)))
         return self._labelled(plan_without_weights(self._problem(self._first, objective, options)))
 
     def _problem(self, view: _View, objective: Objective, options: Options) -> BoxProblem:

@@ -23,6 +23,8 @@ from .rounds import BoxSearch
 from .runs import Found, landscapes, polished, sought
 from .samples import with_cheapest
 
+#: Up to so many runs are sought directly even beside the weights, whose points say little of them.
+_SOUGHT_AS_WELL = 3
 #: Each round costs a whole search for a plan.
 _MOST_ROUNDS = 8
 #: The rounds end when one gains less than this share of efficiency.
@@ -31,9 +33,9 @@ _WORTHWHILE = 1e-6
 _REPEAT_RADIUS, _HARMLESS = 1e-3, 1e-8
 
 
-def plan_with_weights(problem: BoxProblem, is_few: bool) -> Design[Array]:
+def plan_with_weights(problem: BoxProblem) -> Design[Array]:
     """The support is given in the unit cube. The optimal weights give the bound, and points to begin with."""
-    found = sought(problem, problem.samples) if is_few else None
+    found = sought(problem, problem.samples) if (problem.options.runs or 1) <= _SOUGHT_AS_WELL else None
     search = BoxSearch(problem)
     proof = search.run().proof
     pool = search.pool if found is None else _with(problem, search.pool, found.others)
@@ -46,7 +48,9 @@ def plan_without_weights(problem: BoxProblem) -> Design[Array]:
     found = sought(problem, pool)
     pool = _with(problem, pool, found.others)
     proof, peaks = rough_proof(problem, pool, found.others)
-    return _best(problem, _with(problem, pool, peaks), found, proof, exchange=problem.options.runs != 1)
+    return _best(
+        problem, _with(problem, pool, peaks), found, proof, exchange=problem.options.runs != 1 or len(peaks) > 0
+    )
 
 
 def _with(problem: BoxProblem, pool: Pool, points: Array) -> Pool:
@@ -95,7 +99,8 @@ def _exchanged(problem: BoxProblem, pool: Pool, best: _Plan | None) -> _Plan:
                 raise
             break
         trial = _judged(problem, np.repeat(pool.points[on_pool.support], np.asarray(on_pool.counts), axis=0))
-        if number and best is not None and trial.merit <= best.merit + _WORTHWHILE:
+        gain = np.inf if best is None or best.merit == -np.inf else trial.merit - best.merit
+        if gain <= _WORTHWHILE and (number or gain >= -_WORTHWHILE):  # At first, another plan may lead higher.
             break
         points = polished(problem, trial.points, trial.counts) if model.cube.dimension else trial.points
         trial = max(trial, _judged(problem, np.repeat(points, trial.counts, axis=0)), key=attrgetter("merit"))

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from heater import CAP, heater, log_det, responses
@@ -8,6 +9,7 @@ from linear_models import blend, linear_model, powers
 from scipy.optimize import linprog
 
 import pyomo_oed as oed
+from pyomo_oed.spaces.where_edges import edges_of
 
 SIMPLEX = dict.fromkeys("abc", (0, 1))
 LATTICE = sorted([a / 2, b / 2, 1 - a / 2 - b / 2] for a in range(3) for b in range(3 - a))
@@ -148,6 +150,28 @@ def test_where_without_volume_points_to_constraints(where):
 def test_where_with_little_volume_or_no_slopes(where, ends):
     plan = oed.DesignProblem(powers(1), oed.Box({"x": (0, 1)}), where=where).exact(2)
     assert plan.design["x"].tolist() == pytest.approx(ends, abs=1e-6) and where(plan.design).all()
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        lambda d: (d.a <= 0.2) | (d.a >= 0.7),
+        lambda d: ~(d.a.between(0.2, 0.7) & (d.b * d.c > 0.1)) & (d[["b", "c"]].sum(axis=1) < 1.5),
+        lambda d: np.exp(d.a) - (d.b - 1).abs() > 1 / (1 + d.c),
+    ],
+)
+def test_the_edges_of_where_are_read_as_inequalities(where):
+    first, second = (pd.DataFrame(np.random.default_rng(seed).random((500, 3)), columns=list("abc")) for seed in (0, 1))
+    edges = edges_of(where, first, where(first).to_numpy(), dict.fromkeys("abc", 1.0))
+    np.testing.assert_array_equal(edges.hold(second), where(second))
+
+
+def test_a_where_that_looks_at_its_numbers_has_no_edges():
+    def where(d):
+        return d.a.map(lambda a: a > 0.5 if isinstance(a, float) else a > 0.4)
+
+    runs = pd.DataFrame({"a": np.linspace(0, 1, 50)})
+    assert edges_of(where, runs, where(runs).to_numpy(), {"a": 1.0}) is None
 
 
 def foreign(x):

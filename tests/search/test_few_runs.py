@@ -148,3 +148,16 @@ def test_a_last_step_that_holds_for_no_time_repeats_the_one_before():
     model = oed.ProcessModel(m, inputs=[oed.Profile(m.u)], parameters=[m.k], outputs=[output])
     plan = oed.DesignProblem(model, oed.Box({"u": (0, 9)})).exact(1)
     assert plan.design.iloc[0, :5].tolist() == [1.5, 2.5, 3.5, 4.5, 4.5]
+
+
+def test_steps_after_the_time_of_measurement_repeat_the_last_that_counts():
+    """x = (1 − exp(−k ∫u)) exp(−t), so the run is short, and at full rate."""
+    m = pyo.ConcreteModel()
+    m.t, m.k = ContinuousSet(bounds=(0, 8)), pyo.Param(initialize=0.3, mutable=True)
+    m.u, m.x = pyo.Var(m.t), pyo.Var(m.t)
+    m.dx, m.seen = DerivativeVar(m.x), pyo.Expression(m.t, rule=lambda m, t: m.x[t] * pyo.exp(-t))
+    m.x[0].fix(0)
+    m.rate = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.k * m.u[t] * (1 - m.x[t]))
+    model = oed.ProcessModel(m, inputs=[oed.Profile(m.u, [0, 0.5, 2, 4, 6]), m.t], parameters=[m.k], outputs=[m.seen])
+    plan = oed.DesignProblem(model, oed.Box({"u": (0, 1), "t": (0, 8)})).exact(1)
+    assert plan.design.iloc[0, :6].tolist() == pytest.approx([1, 1, 1, 1, 1, 1 / 1.3], abs=1e-4)

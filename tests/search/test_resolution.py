@@ -41,6 +41,21 @@ def test_a_profile_in_steps_under_a_cap_against_enumeration():
     assert log_det(slopes, power) == pytest.approx(np.linalg.slogdet(rows.swapaxes(1, 2) @ rows)[1].max(), abs=1e-9)
 
 
+@pytest.mark.parametrize("runs", [1, 2])
+def test_an_on_off_valve_with_few_switches_against_enumeration(runs):
+    every = np.array(list(itertools.product([0.0, 1.0], repeat=16)))
+    every = every[np.abs(np.diff(every)).sum(axis=1) <= 3]
+    rows = np.einsum("tps,ns->ntp", responses(16, False)[0], every)
+    listed = oed.DesignProblem.from_jacobians(pd.DataFrame(every).add_prefix("u"), rows)
+    box = oed.Box(
+        {"u": (0, 1)},
+        constraints=lambda x: sum(abs(b - a) for a, b in itertools.pairwise(x["u"])) <= 3,
+        resolution={"u": 1},
+    )
+    plan = oed.DesignProblem(heater(16, False, cap=None), box).exact(runs, "A")
+    assert plan.value <= listed.exact(runs, "A").value * (1 + 1e-9) and plan.value - plan.gap <= listed.solve("A").value
+
+
 @pytest.mark.parametrize("most", [20, 50_000])
 def test_integer_inputs(most):
     m = pyo.ConcreteModel()

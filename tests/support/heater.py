@@ -11,7 +11,7 @@ import pyomo_oed as oed
 THETA, HORIZON, CAP = np.array([0.15, 0.6, 1.0]), 60.0, 4.0
 
 
-def heater(steps, integrated=True, cap=CAP, probe_cap=None, only_the_gain=False):
+def heater(steps, integrated=True, cap=CAP, probe_cap=None, only_the_gain=False, every=1):
     """The input u is the power in each step. The probe is read at the end of each, and the core has a cap."""
     m, times = pyo.ConcreteModel(), np.linspace(0, HORIZON, steps + 1).tolist()
     m.p = pyo.Param(range(3), initialize=dict(enumerate(THETA)), mutable=True)
@@ -29,7 +29,8 @@ def heater(steps, integrated=True, cap=CAP, probe_cap=None, only_the_gain=False)
 
     m.heat = pyo.Constraint(m.t, rule=lambda m, t: rate("core", t) == m.p[2] * m.u[t] - m.p[0] * m.core[t])
     m.lag = pyo.Constraint(m.t, rule=lambda m, t: rate("probe", t) == m.p[1] * (m.core[t] - m.probe[t]))
-    profile, samples = (oed.Profile(m.u, times[:-1]), times[1:]) if integrated else (oed.Profile(m.u), None)
+    profile = oed.Profile(m.u, times[:-1:every] if integrated else range(0, steps, every))
+    samples = times[1:] if integrated else None
     if only_the_gain:
         return oed.ProcessModel(m, inputs={"u": profile}, parameters=[m.p[2]], outputs=[m.probe[m.t.last()]])
     return oed.ProcessModel(
