@@ -45,20 +45,27 @@ def their_runs(criterion, runs):
     return np.array(found)
 
 
+def in_turn(first, second):
+    """Each job five times, cold: its answer and its median time; and the median ratio of neighbours in time."""
+    pairs = [[in_new_process(__file__, *job) for job in (first, second)] for _ in range(5)]
+    seconds = np.array([[own[1] for own in pair] for pair in pairs])
+    return [np.array(own[0]) for own in pairs[0]], np.median(seconds, axis=0), np.median(seconds[:, 1] / seconds[:, 0])
+
+
 def reactor():
-    """Each side runs cold, from the experiment to its answer. One model then judges both answers."""
+    """Each side goes from the experiment to its answer. One model then judges both answers."""
     model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
+
+    def judged(criterion, points):
+        points = np.clip(points, [1, *[300] * 9], [5, *[700] * 9])
+        return score(criterion, sum(model.information({"CA": point[0], "T": point[1:]}) for point in points))
+
     for criterion, runs in (("D", 1), ("A", 1), ("D", 2), ("D", 3)):
-        figures = {}
-        for side in ("their_runs", "our_runs"):
-            tries = [in_new_process(__file__, side, criterion, runs) for _ in range(5 if runs == 1 else 1)]
-            points = np.clip(tries[0][0], [1, *[300] * 9], [5, *[700] * 9])
-            information = sum(model.information({"CA": point[0], "T": point[1:]}) for point in points)
-            figures[side] = score(criterion, information), np.median([seconds for _, seconds in tries])
-        (theirs, slow), (ours, fast) = figures.values()
+        answers, (slow, fast), ratio = in_turn(("their_runs", criterion, runs), ("our_runs", criterion, runs))
+        theirs, ours = (judged(criterion, points) for points in answers)
         name = "log10 det M" if criterion == "D" else "tr 1/M"
         report(f"Reactor, {runs} run(s), {name}: run_doe has {theirs:.7g} in {slow:.2f} s", f"{ours:.7g}", "as good")
-        report(f"  our {fast:.2f} s, as a share of that", f"{fast / slow:.2f}", "at most 0.5" * (runs == 1))
+        report(f"  our {fast:.2f} s, as a share of that", f"{ratio:.2f}", "at most 0.5" * (runs == 1))
 
 
 def slopes():
@@ -100,18 +107,17 @@ def local_solves(slopes, core):
 
 def heaters():
     for integrated in (True, False):
-        times = []
-        for steps in (15, 150):
-            power, seconds = in_new_process(__file__, "heater_plan", steps, int(integrated))
+        powers, times, ratio = in_turn(*(("heater_plan", steps, int(integrated)) for steps in (15, 150)))
+        for power, seconds in zip(powers, times):
+            steps = len(power)
             slopes, core = heater.responses(steps, integrated)
             best, slow = timed(local_solves, slopes, core)
             kind = "integrated" if integrated else "as a recursion"
-            ours = f"{heater.log_det(slopes, np.array(power)):.6f}"
+            ours = f"{heater.log_det(slopes, power):.6f}"
             report(f"Heater, {kind}, {steps} steps: ln det M in {seconds:.1f} s", ours, "within 60 s")
             report(f"  the best of 20 solves by Ipopt, in {slow:.1f} s", f"{best:.6f}", "no higher")
             report("  the core's highest temperature", f"{(core @ power).max():.7f}", f"at most {heater.CAP:g}")
-            times.append(seconds)
-        report("  ten times the steps cost", f"{times[1] / times[0]:.1f} times", "at most about 20")
+        report("  ten times the steps cost", f"{ratio:.1f} times", "at most about 20")
 
 
 if __name__ == "__main__":

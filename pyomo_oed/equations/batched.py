@@ -17,8 +17,8 @@ QUIET_NLPSOL = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": 
 INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
 #: A long function is called in short runs: building a map takes time in proportion to both lengths.
 _MOST_NUMBERS, _MOST_CALLS = 2**17, 1024
-#: With so many outputs, a batch below that size goes in runs of the last, since a search's batches vary all the time.
-_LONG_FUNCTION, _SMALL_BATCH, _SHORT_RUN = 200, 64, 4
+#: With so many outputs, a batch below that size goes in runs of few sizes, since a search's batches vary all the time.
+_LONG_FUNCTION, _SMALL_BATCH, _SHORT_RUNS = 200, 64, (16, 4, 1)
 
 
 class Batched:
@@ -55,7 +55,7 @@ class Batched:
             grain = 1 << max(left.bit_length() - 3, 0)
             block = min(-(-left // grain) * grain, count) if done else left // grain * grain
             if count < _SMALL_BATCH and sum(self._sizes) > _LONG_FUNCTION:
-                block = _SHORT_RUN if left >= _SHORT_RUN else 1
+                block = next(run for run in _SHORT_RUNS if run <= left)
             done = min(done, count - block)
             buffer, run = self._buffer(block)
             for position, array in enumerate(inputs):

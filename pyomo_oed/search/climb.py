@@ -70,23 +70,23 @@ def _tops(land: Landscape, starts: Array, tolerance: float, lengths: Array | Non
         lanes = np.flatnonzero(blocked)
         is_race = lengths is not None
         if lengths is None:
-            tops[lanes], _, lengths, _ = scout(land, tops[lanes], *_APPROACH, tolerance)
+            tops[lanes], _, lengths = scout(land, tops[lanes], *_APPROACH, tolerance)
         tops[lanes], blocked[lanes] = sqp(land, tops[lanes], lengths, tolerance, is_race)
     return tops, blocked
 
 
 def settled(land: Landscape, plans: Array) -> tuple[Array, Array]:
     """The nearest plans that can be set and are allowed, with their true values; −∞ where none is found."""
-    if not land.is_limited:
-        plans = land.snapped(plans)
-        return plans, land(plans)
-    found, values, todo = plans.copy(), np.full(len(plans), -np.inf), np.arange(len(plans))
+    found = land.snapped(plans)
+    values, allowed = land.judged(found)
+    todo = np.flatnonzero(~allowed & land.is_limited)
     for margin in _MARGINS:
+        if not len(todo):
+            break
         land.watch()
         found[todo] = on_steps(land.limits, plans[todo], land.steps, margin)
         values[todo], allowed = land.judged(found[todo])
-        if not len(todo := todo[~allowed]):
-            break
+        todo = todo[~allowed]
     return found, values
 
 

@@ -17,7 +17,7 @@ from .variations import shifts, variations
 #: The steps and their first length: from a new start, and from a variation.
 _FROM_A_START, _FROM_A_VARIATION = (6, 1.0), (3, 3.0)
 #: A variation shows its worth after one step, since it begins near a top.
-_OF_STARTS, _OF_VARIATIONS = Race(3, 0.6), Race(1, 0.4)
+_OF_STARTS, _OF_VARIATIONS = Race(2, 0.6), Race(1, 0.4)
 #: With up to so many coordinates, every start is climbed to its top.
 _FEW_COORDINATES = 8
 #: Each generation has so many variations of its leaders, who are fewer each time, down to that many.
@@ -48,7 +48,7 @@ class _Population:
     def __init__(self, land: Landscape, starts: Array, tolerance: float) -> None:
         self._land, self._tolerance = land, tolerance
         race = _OF_STARTS if land.cube.dimension > _FEW_COORDINATES else None
-        self.plans, self.values, self.lengths, _ = scout(land, starts, *_FROM_A_START, tolerance, race)
+        self.plans, self.values, self.lengths = scout(land, starts, *_FROM_A_START, tolerance, race)
         self.origins = np.arange(len(starts))
         best = self.plans[largest(self.values, _LEADERS)]
         self._apart = _APART * max(float(np.abs(best - best.mean(axis=0)).mean()), _SAME_HILL / best.shape[1])

@@ -44,7 +44,7 @@ class Landscape:
         self.cube = Cube(np.tile(one.origins, self._runs), np.tile(one.level_counts, self._runs))
         #: In each continuous coordinate; zero where it has none.
         self.steps = np.tile(slopes.box.steps, self._runs)
-        #: The model's limits that `measure` gives. They change only in `watch`.
+        #: The model's limits that `measure` gives. They change only on request.
         self._watched: Ids = slopes.watched
 
     def with_goal(self, goal: Goal) -> Landscape:
@@ -107,10 +107,13 @@ class Landscape:
             values[allowed] = self.goal.values(self._by_plan(pool.rows)[allowed])
         return self._priced(values, costs), allowed
 
-    def measure(self, plans: Array, anew: bool = False, with_slopes: bool = True) -> Measured:
-        """Without slopes, a plan that breaks a limit of the model has no value."""
+    def measure(self, plans: Array, anew: bool = False, with_slopes: bool = True, watch: bool = False) -> Measured:
+        """Without slopes, a plan that breaks a limit of the model has no value. With `watch`, that limit joins."""
         step = max(1, self.slopes.runs_at_once // self._runs)
-        parts = [self._measure(plans[first : first + step], anew, with_slopes) for first in range(0, len(plans), step)]
+        batches = [plans[first : first + step] for first in range(0, len(plans), step)]
+        parts = [self._measure(batch, anew, with_slopes, watch and len(batches) == 1) for batch in batches]
+        if watch and self.watch():  # The batches must agree on their limits.
+            return self.measure(plans, with_slopes=with_slopes)
         if len(parts) == 1:
             return parts[0]
         values, gradient, limits, blocked = zip(*parts)
@@ -122,9 +125,11 @@ class Landscape:
             np.concatenate(blocked),
         )
 
-    def _measure(self, plans: Array, anew: bool, with_slopes: bool) -> Measured:
+    def _measure(self, plans: Array, anew: bool, with_slopes: bool, watch: bool) -> Measured:
         count, size, spending = len(plans), self.cube.dimension, self.spending
         near = Surroundings(self.slopes, self.runs_of(plans), anew, self.goal.scenarios)
+        if watch:
+            self.watch()
         defined, rows = self._by_plan(near.numbers.defined).all(axis=1), self._by_plan(near.numbers.rows)
         values, gradient, costs = np.full(count, -np.inf), np.zeros((count, size)), near.costs(spending.budgets)
         if not with_slopes:

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, largest
+from ..arrays import Array, Ids, largest
+from ..criteria.custom import CustomLeaf
+from ..criteria.objective import Leaf, Objective
 from ..errors import InputError
 from ..finite.shares import optimal_weights, weight_problem
 from ..finite.whole_runs import whole_runs
-from ..weights.design import Proof
+from ..weights.design import Design, Proof
 from .landscape import Landscape
 from .peaks import COUNTLESS_PEAKS, explored_peaks, scores_of, unit_of
 from .pool import Pool
@@ -43,7 +45,26 @@ def rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> tuple[Proof, Ar
     if has_steps or (is_tight and not (is_countless and options.runs == 1)):
         peaks, scores = explored_peaks(problem, pool, design, known)
         highest = scores.max(initial=highest)
-    return replace(proof, bound=min(proof.bound, constant - highest) - _ALLOWANCE * unit * is_countless), peaks
+    return replace(
+        proof,
+        bound=min(proof.bound, _bound(problem.objective, design, constant, highest)) - _ALLOWANCE * unit * is_countless,
+    ), peaks
+
+
+def _bound(objective: Objective, design: Design[Ids], constant: float, highest: float) -> float:
+    """Ψ(sM) ≥ constant − s · highest for every s > 0. Where Ψ(sM) follows from Ψ(M), as for D and A, the best s counts.
+
+    Far from the optimum, s = 1 is much weaker: for A it can be negative.
+    """
+    plain = constant - highest
+    if not isinstance(objective, Leaf) or isinstance(objective, CustomLeaf) or objective.prior.any() or highest <= 0:
+        return plain
+    once, twice, fourfold = (objective.value(design.rows, design.weights, times) for times in (1, 2, 4))
+    if np.isclose(once - twice, twice - fourfold, rtol=1e-9, atol=0):
+        degree = (once - twice) / np.log(2)
+        return float(max(plain, constant - degree + degree * np.log(degree / highest)))
+    degree = np.log2(once / twice)
+    return float(max(plain, constant / (degree + 1) * (degree * constant / ((degree + 1) * highest)) ** degree))
 
 
 def _scanned(land: Landscape, starts: Array) -> float:

@@ -37,7 +37,6 @@ class Scouted(NamedTuple):
     values: Array
     #: The length of each one's next step.
     lengths: Array
-    blocked: Mask
 
 
 def _merits(found: Measured) -> tuple[Array, Array]:
@@ -50,12 +49,9 @@ def scout(
     land: Landscape, starts: Array, steps: int, length: float | Array, tolerance: float, race: Race | None = None
 ) -> Scouted:
     plans, size, live = starts.copy(), land.cube.dimension, np.arange(len(starts))
-    lengths, here = np.broadcast_to(length, len(plans)).copy(), land.measure(plans, anew=True)
-    values, blocked = _merits(here)[0], np.zeros(len(plans), bool)
+    lengths, here = np.broadcast_to(length, len(plans)).copy(), land.measure(plans, anew=True, watch=True)
+    values = _merits(here)[0]
     for step in range(steps if size else 0):
-        if land.watch():
-            here = land.measure(plans[live])
-            values[live] = _merits(here)[0]
         usable = np.isfinite(here.values)
         if race is not None and step >= race.after:
             going_on = max(round(len(starts) * race.share ** (1 + step - race.after)), _LAST_IN_A_RACE)
@@ -71,21 +67,21 @@ def scout(
         live, trials, here = live[going], trials[going], _part(here, going)
         if not len(live):
             break
-        there = land.measure(trials)
-        if land.watch():
-            here, there = land.measure(plans[live]), land.measure(trials)
+        there = land.measure(trials, watch=True)
         (before, was_outside), (merits, outside) = _merits(here), _merits(there)
         better = (merits > before) | (np.isfinite(merits) & (was_outside > _ASTRAY) & (outside < was_outside / 2))
         settled = better & (np.abs(merits - before) < tolerance)
-        blocked[live] |= there.blocked | ~np.isfinite(there.values)
         lengths[live] = _next_lengths(land, (plans[live], trials), (here, there), better, lengths[live])
         plans[live[better]], values[live] = trials[better], np.where(better, merits, before)
-        for own, new in zip((*here[:2], *here.limits[:2]), (*there[:2], *there.limits[:2])):
-            own[better] = new[better]
-        live, here = live[~settled], _part(here, ~settled)
+        if not better.all():
+            is_stale = there.limits.slack.shape[1] != here.limits.slack.shape[1]
+            kept = land.measure(plans[live[~better]]) if is_stale else _part(here, ~better)
+            for own, old in zip((*there[:2], *there.limits[:2]), (*kept[:2], *kept.limits[:2])):
+                own[~better] = old
+        live, here = live[~settled], _part(there, ~settled)
         if not len(live):
             break
-    return Scouted(plans, values, lengths, blocked)
+    return Scouted(plans, values, lengths)
 
 
 def _steepest(plans: Array, slopes: Array) -> Array:

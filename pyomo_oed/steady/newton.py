@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -164,12 +165,20 @@ class Newton:
         pattern = ca.Sparsity.triplet(self.size, self.size, self._columns.tolist(), self._rows.tolist())
         return LinearSolver(pattern), np.lexsort((self._columns, self._rows))
 
-    def transposed_solve(self, z: Array, p: Array, sides: Array) -> Array:
-        """(∂g/∂z)⁻ᵀ `sides`."""
+    def solver_at(self, z: Array, p: Array) -> Callable[[Array, bool], Array]:
+        """Maps sides to (∂g/∂z)⁻¹ times them, or if told so to (∂g/∂z)⁻ᵀ times them. It checks no condition."""
         if not self.size:
-            return sides
-        (solve, order), (_, entries, row_scale, column_scale) = self._transposed, self._scaled(z, p)
-        return solve(entries[:, order], sides * column_scale[:, :, None]) / row_scale[:, :, None]
+            return lambda sides, transposed: sides
+        _, entries, row_scale, column_scale = self._scaled(z, p)
+        rows, columns = row_scale[:, :, None], column_scale[:, :, None]
+
+        def solve(sides: Array, transposed: bool) -> Array:
+            if not transposed:
+                return self._solve(entries, sides / rows) * columns
+            solver, order = self._transposed
+            return solver(entries[:, order], sides * columns) / rows
+
+        return solve
 
     def condition(self, z: Array, p: Array) -> Array:
         """An estimate for the scaled Jacobian; infinite where that is singular."""

@@ -73,7 +73,7 @@ class TrackedRoots:
         (count, size), inputs = z.shape, tracker.inputs
         self._w, parameters = np.hstack([z, p[:, inputs:], p[:, :inputs]]), p.shape[1] - inputs
         values, self._jacobians = tracker.curved.sparse(self._w, p[:, :0])
-        self._of_outputs = slice(size, size + tracker.outputs)
+        self._of_outputs, self._solve = slice(size, size + tracker.outputs), self._newton.solver_at(z, p)
         seeds = np.broadcast_to(np.eye(parameters + inputs, parameters), (count, parameters + inputs, parameters))
         slopes, totals = self._totals(seeds)
         self._slopes = np.concatenate([finite(slopes), seeds[:, :parameters]], axis=1)
@@ -88,29 +88,35 @@ class TrackedRoots:
     def _totals(self, seeds: Array) -> tuple[Array, Array]:
         """The changes of the unknowns and of all expressions, for these changes of the constants."""
         still = np.zeros((*self._z.shape, seeds.shape[2]))
-        slopes = -self._newton.back_solve(self._z, self._p, self._jacobians.times(still, seeds)[:, : still.shape[1]])
+        slopes = -self._solve(self._jacobians.times(still, seeds)[:, : still.shape[1]], False)
         return slopes, self._jacobians.times(finite(slopes), seeds)
 
-    def _stationary(self, of_outputs: Array, of_symbols: Array) -> Array:
-        """The weights of all expressions with which the slopes in the unknowns cancel."""
+    def _stationary(self, rows: Ids | slice, given: Array, of_symbols: Array | float = 0.0) -> Array:
+        """The weights of all expressions with which the slopes in the unknowns cancel. Some `rows` have theirs."""
         size = self._z.shape[1]
-        weights = np.zeros((len(self._z), self._tracker.curved.shape[0], of_outputs.shape[2]))
-        weights[:, self._of_outputs] = of_outputs
-        left = (self._jacobians.transposed_times(weights) + of_symbols)[:, :size]
-        weights[:, :size] = -finite(self._newton.transposed_solve(self._z, self._p, left))
+        weights = np.zeros((len(self._z), self._tracker.curved.shape[0], given.shape[2]))
+        weights[:, rows] = given
+        weights[:, :size] = -finite(
+            self._solve((self._jacobians.transposed_times(weights) + of_symbols)[:, :size], True)
+        )
         return weights
 
     def pull(self, of_outputs: Array, of_jacobians: Array) -> Array:
         with np.errstate(all="ignore"):
-            weights = self._stationary(of_jacobians, np.zeros(1))
+            weights = self._stationary(self._of_outputs, of_jacobians)
             bent = self._tracker.curved.bend(self._w, self._p[:, :0], self._slopes, weights)[:, :, None]
-            total = bent + self._jacobians.transposed_times(self._stationary(of_outputs[:, :, None], bent))
-        return total[:, self._slopes.shape[1] :, 0]
+            weights = self._stationary(self._of_outputs, of_outputs[:, :, None], bent)
+        return (bent + self._jacobians.transposed_times(weights))[:, self._slopes.shape[1] :, 0]
 
     def push(self, outputs: Ids, limits: Ids) -> Array:
-        constants, inputs = self._p.shape[1], self._tracker.inputs
-        seeds = np.broadcast_to(np.eye(constants)[:, constants - inputs :], (len(self._p), constants, inputs))
+        """Backward for few rows, and else forward for each input."""
+        (count, constants), inputs = self._p.shape, self._tracker.inputs
+        rows = np.append(self._of_outputs.start + outputs, self._of_outputs.stop + limits)
+        if not len(rows) or not inputs:
+            return np.zeros((count, len(rows), inputs))
         with np.errstate(all="ignore"):
-            return self._totals(seeds)[1][
-                :, np.append(self._of_outputs.start + outputs, self._of_outputs.stop + limits)
-            ]
+            if 2 * len(rows) < inputs:
+                weights = self._stationary(rows, np.eye(len(rows))[None])
+                return self._jacobians.transposed_times(weights)[:, self._slopes.shape[1] :].swapaxes(1, 2)
+            seeds = np.broadcast_to(np.eye(constants)[:, constants - inputs :], (count, constants, inputs))
+            return self._totals(seeds)[1][:, rows]

@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ from references import doe_reactor
 from scipy.optimize import minimize
 
 import pyomo_oed as oed
+from pyomo_oed.criteria.base import bind
+from pyomo_oed.criteria.estimation import Estimation
+from pyomo_oed.criteria.names import as_criterion
+from pyomo_oed.search.rough_bound import _bound
 from pyomo_oed.search.rounds import BoxSearch
 
 STEPS = 7
@@ -161,3 +166,18 @@ def test_steps_after_the_time_of_measurement_repeat_the_last_that_counts():
     model = oed.ProcessModel(m, inputs=[oed.Profile(m.u, [0, 0.5, 2, 4, 6]), m.t], parameters=[m.k], outputs=[m.seen])
     plan = oed.DesignProblem(model, oed.Box({"u": (0, 1), "t": (0, 8)})).exact(1)
     assert plan.design.iloc[0, :6].tolist() == pytest.approx([1, 1, 1, 1, 1, 1 / 1.3], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "criterion", ["D", "A", "E", oed.Kiefer(2, power=True), oed.DOptimal(of=["theta[1]"])], ids=str
+)
+def test_the_scaled_bound_holds_from_any_design_and_is_tighter(criterion):
+    rows = np.random.default_rng(0).normal(size=(40, 1, 2, 3)) * np.geomspace(1, 4, 40)[:, None, None, None]
+    root = rows.reshape(-1, 3) / np.sqrt(40)
+    objective = bind(as_criterion(criterion), Estimation([f"theta[{i}]" for i in range(3)], root, 1e-12, root[:0]))
+    best = oed.DesignProblem.from_jacobians(pd.DataFrame({"x": range(40)}), rows[:, 0]).solve(criterion).value
+    for size in (3, 10, 40):
+        design = SimpleNamespace(rows=rows[:size], weights=np.full(size, 1 / size))
+        minorant = objective.local(design.rows, design.weights).minorant(None)
+        highest = minorant.slopes(rows).max()
+        assert minorant.constant - highest < _bound(objective, design, minorant.constant, highest) <= best
