@@ -11,6 +11,7 @@ from ..progress import progress
 from .climb import climb
 from .landscape import Landscape
 from .lattice import evolved_on_steps
+from .projection import as_distances
 from .scouting import Race, scout
 from .variations import shifts, variations
 
@@ -20,6 +21,8 @@ _FROM_A_START, _FROM_A_VARIATION = (6, 1.0), (3, 3.0)
 _OF_STARTS, _OF_VARIATIONS = Race(2, 0.6), Race(1, 0.4)
 #: With up to so many coordinates, every start is climbed to its top.
 _FEW_COORDINATES = 8
+#: From so many coordinates on there are many corners, and many hills of any kind. A limit this close is met.
+_MANY_CORNERS, _MANY_HILLS, _ON_A_LIMIT = 5, 12, 1e-3
 #: Each generation has so many variations of its leaders, who are fewer each time, down to that many.
 _VARIATIONS, _LEADERS, _LAST_LEADERS = 32, 8, 2
 #: Generations end after so many in a row that gain less than this share of efficiency.
@@ -69,6 +72,15 @@ class _Population:
             left &= self.distances(self.plans[chosen[-1]]).mean(axis=1) > self._apart
         return np.array(chosen, dtype=int)
 
+    def needs_variations(self) -> bool:
+        """With few coordinates the starts cover the hills; unless those are corners, of which there are very many."""
+        land, best = self._land, self.plans[self.leaders(1)]
+        size = land.cube.dimension
+        if not _MANY_CORNERS <= best.shape[1] < _MANY_HILLS or not len(best):
+            return best.shape[1] >= _MANY_HILLS
+        met = np.abs(as_distances(land.measure(best).limits).slack) < _ON_A_LIMIT
+        return bool(met.any() or np.count_nonzero(best[:, :size] % 1 == 0) == size)
+
     def add(self, plans: Array, parents: Ids, onward: Ids) -> None:
         """Scouts from variations of the `parents`, and further from the plans in `onward`."""
         (steps, length), starts = _FROM_A_VARIATION, np.vstack([plans, self.plans[onward]])
@@ -107,6 +119,7 @@ def _shift_switches(land: Landscape, found: _Population, rounds: int) -> None:
 def explore(land: Landscape, rough: Landscape, starts: Array, generations: int, tolerance: float) -> Explored:
     """`rough` is the same landscape with its kinks well rounded."""
     found = _Population(rough, starts, 0.1 * _WORTHWHILE)
+    generations *= found.needs_variations()
     _evolve(rough, found, generations)
     if generations > 1 and land.slopes.box.sequences and np.isfinite(found.values).any():
         _shift_switches(rough, found, generations // 2)

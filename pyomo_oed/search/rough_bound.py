@@ -45,10 +45,8 @@ def rough_proof(problem: BoxProblem, pool: Pool, tops: Array) -> tuple[Proof, Ar
     if has_steps or (is_tight and not (is_countless and options.runs == 1)):
         peaks, scores = explored_peaks(problem, pool, design, known)
         highest = scores.max(initial=highest)
-    return replace(
-        proof,
-        bound=min(proof.bound, _bound(problem.objective, design, constant, highest)) - _ALLOWANCE * unit * is_countless,
-    ), peaks
+    bound = min(proof.bound, _bound(problem.objective, design, constant, highest))
+    return replace(proof, bound=bound - _ALLOWANCE * unit * is_countless), peaks
 
 
 def _bound(objective: Objective, design: Design[Ids], constant: float, highest: float) -> float:

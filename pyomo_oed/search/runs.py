@@ -23,9 +23,8 @@ _SOUGHT_TOGETHER, _CLIMBED_TOGETHER = 64, 160
 _SOUGHT_TWICE = 3
 #: The starts of a search: the best of so many plans of samples, varied plans, and single pulses.
 _DRAWN, _BEST_SAMPLES, _VARIED, _PULSES = 400, 10, 18, 12
-#: Generations of variations: one for so many coordinates, and at most that many. With fewer coordinates than the last,
-#: the starts cover the hills by themselves.
-_COORDINATES_A_GENERATION, _MOST_GENERATIONS, _WORTH_VARYING = 6, 12, 12
+#: Generations of variations: one for so many coordinates, within these limits.
+_COORDINATES_A_GENERATION, _GENERATIONS = 6, (3, 12)
 #: A climb ends when it gains less than this share of efficiency.
 _TOLERANCE = 1e-11
 #: The first step from a plan that is near its top, as a share of the cube.
@@ -78,7 +77,7 @@ def starts_for(land: Landscape, pool: Pool, seed: int, share: float = 1.0) -> Ar
 
 def explored(lands: tuple[Landscape, Landscape], starts: Array, effort: float = 1.0) -> Explored:
     size = lands[0].cube.dimension + len(lands[0].cube.level_counts)
-    generations = round(effort * min(size // _COORDINATES_A_GENERATION, _MOST_GENERATIONS)) * (size >= _WORTH_VARYING)
+    generations = round(effort * float(np.clip(size // _COORDINATES_A_GENERATION, *_GENERATIONS)))
     return explore(*lands, starts, generations, _TOLERANCE)
 
 

@@ -181,3 +181,15 @@ def test_the_scaled_bound_holds_from_any_design_and_is_tighter(criterion):
         minorant = objective.local(design.rows, design.weights).minorant(None)
         highest = minorant.slopes(rows).max()
         assert minorant.constant - highest < _bound(objective, design, minorant.constant, highest) <= best
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_corner_under_a_cap_is_better(seed):
+    """Each step is off, or as high as the cap allows."""
+    steps, cap = 9 + seed % 3, np.random.default_rng(seed).uniform(1.5, 4)
+    slopes, core = responses(steps, False)
+    powers = np.array(list(itertools.product([0.0, 1.0], repeat=steps)))
+    for i in range(steps):
+        powers[:, i] *= np.minimum((cap - powers[:, :i] @ core[i, :i]) / core[i, i], 1)
+    plan = oed.DesignProblem(heater(steps, False, cap), oed.Box({"u": (0, 1)})).exact(1)
+    assert plan.value <= value("D", information(slopes, powers)).min() + 1e-6
