@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..hints import Member
 
 #: A search tries every level of an input, at each of its starts.
-_MOST_LEVELS = 10_000
+MOST_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Domain:
             step = part.step or 1.0
             first = math.ceil((max(low, part.low) - part.origin) / step - 1e-12)
             last = math.floor((min(high, part.high) - part.origin) / step + 1e-12)
-            if last - first >= _MOST_LEVELS:
+            if last - first >= MOST_LEVELS:
                 raise InputError(
-                    f"The input {name} is in {self.name}, and its range holds more than {_MOST_LEVELS:,} such values. "
+                    f"The input {name} is in {self.name}, and its range holds more than {MOST_LEVELS:,} such values. "
                     "List those to choose from in levels=, or give it a continuous domain."
                 )
             found.append(part.origin + step * np.arange(first, last + 1))

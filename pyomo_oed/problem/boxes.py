@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..components.units import magnitude
 from ..errors import InputError, ModelError
 from ..hints import Level
+from ..models.domains import MOST_LEVELS
 from ..models.evaluator import Evaluator, evaluate
 from ..models.inputs import Inputs
 from ..spaces.box import Box
@@ -22,8 +23,6 @@ from ..tables.columns import unknown_name
 from ..tables.families import by_member
 from .spaces import checked_levels
 
-#: Up to so many whole values of an input are all tried. More are searched as a range with a step of one.
-_FEW_WHOLE_VALUES = 32
 #: A function shows its outputs only by running. It gets so many tries.
 _TRIES = 64
 
@@ -41,8 +40,9 @@ def read_box(space: Box, model: Evaluator) -> UnitBox:
         if low > high:
             raise InputError(f"The range of {name!r} is empty: {low:g} is above {high:g}.")
         if (whole := _whole_range(name, low, high, inputs)) is not None:
+            # All values of a lone integer are tried. Others are searched as a range with a step of one.
             is_alone = space.constraints is None and name in space.ranges and name not in steps
-            if not (is_alone and whole[1] - whole[0] < _FEW_WHOLE_VALUES):
+            if not (is_alone and whole[1] - whole[0] < MOST_LEVELS - 1):
                 (low, high), steps[name] = whole, _whole_step(name, steps.get(name, 1.0))
         if name in steps:
             low, high = _on_steps(name, low, high, steps[name])

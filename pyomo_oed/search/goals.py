@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -99,9 +99,6 @@ class Merit:
     @property
     def scenarios(self) -> Collection[int]:
         return {leaf.scenario for leaf in self.objective.leaves()}
-
-    def smoothed(self, smoothing: float) -> Merit:
-        return replace(self, smoothing=smoothing)
 
     def _transformed(self, value: float) -> tuple[float, float]:
         """The merit for a value of the criterion, and how steeply it falls with that."""

@@ -14,13 +14,11 @@ from .cube import Cube
 from .goals import Goal, Spending
 from .limits import Limits
 from .pool import BoxModel
-from .slopes import Slopes
+from .slopes import BROKEN, Slopes
 from .surroundings import Surroundings
 
 #: Costs may exceed their limit by this share, which is the rounding of their sum.
 _ROUNDING = 1e-15
-#: A slack below this is broken, where no slopes say how far.
-_BROKEN = -1e-12
 
 
 class Measured(NamedTuple):
@@ -133,7 +131,7 @@ class Landscape:
         defined, rows = self._by_plan(near.numbers.defined).all(axis=1), self._by_plan(near.numbers.rows)
         values, gradient, costs = np.full(count, -np.inf), np.zeros((count, size)), near.costs(spending.budgets)
         if not with_slopes:
-            defined &= self._by_plan(near.numbers.slack[:, self.slopes.watched] >= _BROKEN).all(axis=(1, 2))
+            defined &= self._by_plan(near.numbers.slack[:, self.slopes.watched] >= BROKEN).all(axis=(1, 2))
         if defined.any():
             values[defined], found = self.goal.local(rows[defined])
         if not with_slopes:

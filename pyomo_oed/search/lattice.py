@@ -96,11 +96,8 @@ def _moves(steps: Array, in_pairs: bool) -> Array:
 def among_settings(land: Landscape, plans: Array, values: Array, tolerance: float) -> None:
     """Moves each plan to better settings nearby for as long as there are any, in place."""
     has_steps = land.steps > 0
-    moves, live, judged = (
-        _moves(land.steps, land.is_limited or has_steps.sum() <= _ALL_PAIRS),
-        np.flatnonzero(np.isfinite(values)),
-        0,
-    )
+    moves = _moves(land.steps, land.is_limited or has_steps.sum() <= _ALL_PAIRS)
+    live, judged = np.flatnonzero(np.isfinite(values)), 0
     for _ in range(_MOST_ROUNDS):
         if not len(live) or judged > _MOST_JUDGED:
             break

@@ -31,6 +31,8 @@ _ENOUGH_SHARE, _ENOUGH = 0.125, 100
 _MOVED, _DENSER = 64, 16
 #: They go this far inside, in the cube, so that the model's solver agrees.
 _MARGIN = 1e-6
+#: The way inside may meet further limits, and is then taken up again, this often in all.
+_MOST_ROUNDS = 3
 #: `where` has volume if, beside one of so many allowed samples, that share of so many points is allowed too.
 _TESTED, _SHARE_BESIDE, _BESIDE = 32, 0.4, 16
 #: How far beside: ten times the tolerance of np.isclose, as a share of each natural length.
@@ -129,7 +131,7 @@ def _within_limits(box: UnitBox, job: Job, points: Array) -> Array:
     land.measure(some, anew=True, with_slopes=False)
     if not land.is_limited:
         return some[:0]
-    for _ in range(3):  # The way inside may meet further limits.
+    for _ in range(_MOST_ROUNDS):
         land.watch()
         some = restored(land.limits, some, margin=_MARGIN)
         if not land.watch():
@@ -138,15 +140,19 @@ def _within_limits(box: UnitBox, job: Job, points: Array) -> Array:
 
 
 def _require_volume(model: BoxModel, allowed: Array) -> None:
-    size, random = model.cube.dimension, np.random.default_rng(0)
-    if not size:
+    size, random, box = model.cube.dimension, np.random.default_rng(0), model.box
+    # An integer has no values between its own, so a condition may well single some out.
+    is_free = np.array(
+        [not (step and name in model.job.model.inputs.domains) for name, step in zip(box.ranges, box.steps)]
+    )
+    if not is_free.any():
         return
     inner = np.minimum(allowed[:, :size], 1 - allowed[:, :size]).min(axis=1)
     trials = np.repeat(allowed[largest(inner, _TESTED)], _BESIDE, axis=0)
-    moved = trials[:, :size] + _NEARBY * model.cube.sizes(trials) * random.normal(size=(len(trials), size))
-    trials[:, :size] = 1 - np.abs(1 - np.abs(moved))
+    moved = trials[:, :size] + _NEARBY * model.cube.sizes(trials) * random.normal(size=(len(trials), size)) * is_free
+    trials[:, :size] = np.where(is_free, 1 - np.abs(1 - np.abs(moved)), moved)
     job = replace(model.job, constraints=None)
-    chunk = job.on(model.box.frame(restored(model.limits_on_inputs, trials)))
+    chunk = job.on(model.box.frame(restored(model.limits_on_inputs, trials, is_free)))
     if (chunk.status != Status.RULED_OUT).reshape(-1, _BESIDE).mean(axis=1).max() < _SHARE_BESIDE:
         raise InputError(f"where= leaves the Box no volume: it allows single points, but none around them. {_POINTER}")
 

@@ -26,7 +26,7 @@ from .cube import Cube, cube_of
 logger = logging.getLogger(__name__)
 
 #: A slack below this is more than rounding.
-_BROKEN = -1e-12
+BROKEN = -1e-12
 #: Exact slopes are put to differences at so many points, over this share of the cube, and may be off by that share.
 _CHECKED, _CHECK_STEP, _WRONG = 4, 1e-4, 3e-3
 #: A Tracker gets as many runs at once as hold this many numbers.
@@ -147,7 +147,7 @@ class Slopes:
         broken = np.zeros(slack.shape[1:], bool)
         for scenario, found in tracked.items():
             rows[defined, scenario], slack[defined, scenario] = found.rows[defined], found.slack[defined]
-            broken[scenario] = ((found.slack < _BROKEN) & found.telling)[defined].any(axis=0)
+            broken[scenario] = ((found.slack < BROKEN) & found.telling)[defined].any(axis=0)
         self.watched = np.union1d(self.watched, np.flatnonzero(broken))
         self._needs_slack |= bool(broken.any())
         return Numbers(frame, rows, nominal.outputs, defined, slack.reshape(len(points), broken.size), tracked)

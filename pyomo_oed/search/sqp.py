@@ -100,7 +100,6 @@ class _Climbs:
         units, price = np.where(lengths > 1e-13, lengths, 1.0), 2 * np.linalg.norm(first.gradient / scales)
         moves = (lengths > 1e-13) | (np.abs(first.slack) > 1e-12)
         known, best, idle = (start.copy(), first), first.value - price * first.outside, 0
-
         record: list[float] = []
 
         def at(place: Array) -> _Point:
@@ -126,7 +125,7 @@ class _Climbs:
                 "jac": lambda place: (at(place).normals / units[:, None])[rows],
             }
 
-        kinds = {"eq": independent(first.normals, self._equal & moves), "ineq": ~self._equal & moves}
+        kinds = {"eq": _independent(first.normals, self._equal & moves), "ineq": ~self._equal & moves}
         iterations = min(_ITERATIONS + _ITERATIONS_AN_INPUT * self._size, _MOST_ITERATIONS)
         with contextlib.suppress(_Stalled):
             minimize(
@@ -140,7 +139,7 @@ class _Climbs:
             )
 
 
-def independent(normals: Array, rows: Mask) -> Mask:
+def _independent(normals: Array, rows: Mask) -> Mask:
     """Of these equalities, those that do not follow from the others, which SLSQP cannot bear."""
     kept = np.zeros(len(rows), bool)
     if rows.any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class Box:
     >>> box = oed.Box({"T": (300, 400)}, levels={"catalyst": ["Pt", "Pd"]}, resolution={"T": 0.5})
     >>> blend = oed.Box({"a": (0, 1), "b": (0, 1), "c": (0, 1)}, constraints=lambda x: x["a"] + x["b"] + x["c"] == 1)
     """
+
+    # For a Box that an earlier release pickled.
+    constraints: Relations | None = None
+    resolution: Mapping[str, Level] = MappingProxyType({})
 
     def __init__(
         self,

@@ -75,6 +75,14 @@ def test_integers_that_share_a_total():
     assert oed.DesignProblem(model, box).exact(1).design.iloc[0, :2].tolist() == [4, 7]
 
 
+def test_where_may_single_out_integers():
+    m = pyo.ConcreteModel()
+    m.n, m.k = pyo.Var("ab", domain=pyo.Integers, initialize=1), pyo.Param(initialize=1, mutable=True)
+    model = oed.ProcessModel(m, inputs=[m.n], parameters=[m.k], outputs={"y": m.k * m.n["a"] * m.n["b"]})
+    problem = oed.DesignProblem(model, oed.Box({"n": (0, 50)}), where=lambda df: df["n[a]"] % 7 == 0)
+    assert problem.exact(1).design.iloc[0, :2].tolist() == [49, 50]
+
+
 def test_a_function_that_is_flat_between_its_steps():
     model = oed.FunctionModel(
         lambda x, p: np.exp(-p["k"] * round(x["n"])) * x["f"], inputs=["n", "f"], parameters={"k": 1 / 137}
