@@ -44,6 +44,11 @@ class Objective(ABC):
         """Ψ, with all information multiplied by `times`."""
         return float(self.fold(lambda leaf: leaf.own_value(rows, weights, times)))
 
+    def rounded_off(self, rows: Rows, weights: Array, share: float) -> Local | None:
+        """Like `local`, with any kink smoothed over this share of the objective's scale."""
+        local = self.local(rows, weights)
+        return local if local is None or self.smooth else self.local(rows, weights, share * local.scale)
+
     def gap_for(self, rows: Rows, weights: Array, efficiency: float) -> float:
         """The gap that proves `efficiency`."""
         return self.value(rows, weights) - self.value(rows, weights, 1 / efficiency)

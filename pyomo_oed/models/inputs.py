@@ -59,7 +59,7 @@ class Inputs:
         for name in point:
             if name not in self.names and name not in RESERVED:
                 raise unknown_name(name, self.names, "The point")
-        return self.cleaned(pd.DataFrame([dict(point)], index=[0]), "the point")
+        return self.cleaned(pd.DataFrame([point], index=[0]), "the point")
 
     def _by_member(self, point: dict[str, Level]) -> dict[str, Level]:
         """A family may have one value for all its members, or a list with one for each."""

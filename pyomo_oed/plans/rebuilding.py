@@ -42,9 +42,7 @@ class Rebuilding:
 
     def _local(self, plan: Ids) -> Local | None:
         """A kink is rounded off broadly, or a run would serve one weak direction alone."""
-        design = self._design(plan)
-        local = self._objective.local(*design)
-        return local if local is None or self._objective.smooth else self._objective.local(*design, local.scale)
+        return self._objective.rounded_off(*self._design(plan), 1.0)
 
     def _completed(self, plan: Ids, barred: Ids) -> Ids | None:
         while len(plan) < self._runs:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array, Rows
-from ..criteria.minorant import Local, Minorant
+from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..spaces.budget import Budget
 from ..weights.limits import Limits
@@ -76,6 +76,10 @@ class Score:
         return values, factors[:, None, None, None, None] * roots
 
 
+#: For a landscape of which only the limits or the costs matter.
+FLAT = Score(Minorant(0.0, {}))
+
+
 @dataclass(frozen=True)
 class Merit:
     """Of runs with these weights: the logarithm of their efficiency, up to a constant, for D, A and the like."""
@@ -131,18 +135,13 @@ class Merit:
         values = [np.inf if design is None else self.objective.value(*design) for design in designs]
         return np.array([self._transformed(value)[0] if np.isfinite(value) else -np.inf for value in values])
 
-    def _local(self, rows: Rows, weights: Array) -> Local | None:
-        local = self.objective.local(rows, weights)
-        if local is None or self.objective.smooth:
-            return local
-        return self.objective.local(rows, weights, self.smoothing * local.scale)
-
     def local(self, rows: Rows) -> tuple[Array, Array]:
         count, runs, scenarios, _, parameters = rows.shape
         values, found = np.full(count, -np.inf), {}
         for number, plan in enumerate(rows):
             design = self._designed(plan, _RIDGE)
-            if design is None or (local := self._local(*design)) is None or (self.reweigh and local.singular):
+            local = None if design is None else self.objective.rounded_off(*design, self.smoothing)
+            if design is None or local is None or (self.reweigh and local.singular):
                 continue
             values[number], steepness = self._transformed(local.smoothed)
             factors = np.sqrt(steepness * design[1][:runs])[:, None, None, None]

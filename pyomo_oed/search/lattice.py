@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ..arrays import Array, Ids, largest
+from ..spaces.unit_box import nearest_steps
 from .landscape import Landscape
 from .limits import Limits
 from .projection import as_distances, restored, shortfalls
@@ -36,7 +37,7 @@ def on_steps(
     if not has_steps.any():
         return restored(limits_at, plans, margin=margin)
     rounded = plans.copy()
-    rounded[:, :size] = _snapped(plans[:, :size], steps)
+    rounded[:, :size] = nearest_steps(plans[:, :size], steps)
     rounded, todo = restored(limits_at, rounded, ~has_steps, margin), np.arange(len(plans))[:most]
     for _ in range(_MOST_TRIES):
         if not len(todo):
@@ -51,11 +52,6 @@ def on_steps(
             rounded[i, :size] = _nearest(rounded[i, :size], plans[i, :size], steps, limits)
         rounded[todo] = restored(limits_at, rounded[todo], ~has_steps, margin)
     return rounded
-
-
-def _snapped(places: Array, steps: Array) -> Array:
-    counts = np.round(1 / np.where(steps > 0, steps, 1.0))
-    return np.where(steps > 0, np.round(places * counts) / counts, places)
 
 
 def _nearest(place: Array, aim: Array, steps: Array, limits: LinearConstraint) -> Array:
@@ -77,7 +73,7 @@ def _nearest(place: Array, aim: Array, steps: Array, limits: LinearConstraint) -
     )
     if found.x is None:
         return place
-    return _snapped(np.clip(place + (found.x[: len(place)] - found.x[len(place) :]) * units, 0, 1), steps)
+    return nearest_steps(np.clip(place + (found.x[: len(place)] - found.x[len(place) :]) * units, 0, 1), steps)
 
 
 def _moves(steps: Array, in_pairs: bool) -> Array:
@@ -119,7 +115,7 @@ def among_settings(land: Landscape, plans: Array, values: Array, tolerance: floa
 def _values(land: Landscape, trials: Array, moves: Array) -> Array:
     """Makes the moves in `trials` (plans, moves, ·). Inputs without steps follow where constraints need that."""
     size, flat = land.cube.dimension, trials.reshape(-1, trials.shape[2])
-    trials[:, :, :size] = _snapped(np.clip(trials[:, :, :size] + moves, 0, 1), land.steps)
+    trials[:, :, :size] = nearest_steps(np.clip(trials[:, :, :size] + moves, 0, 1), land.steps)
     if not land.steps.all():
         flat[...] = restored(land.limits_on_inputs, flat, land.steps == 0)
     return land(flat).reshape(trials.shape[:2])

@@ -9,7 +9,7 @@ from ..criteria.basis import Basis
 from ..criteria.minorant import Minorant
 from ..spaces.budget import per_run
 from .climb import climb
-from .goals import Score, Spending
+from .goals import FLAT, Score, Spending
 from .landscape import Landscape
 from .pool import BoxModel, Pool
 from .problem import BoxProblem
@@ -56,6 +56,6 @@ def with_cheapest(problem: BoxProblem, pool: Pool) -> Pool:
         costs = model.costs([budget], pool, np.ones(len(pool), bool))[0]
         if costs.min() >= per_run(budget, options.runs):
             starts = pool.points[largest(-costs, _STARTS)]
-            saving = Landscape(model, problem.slopes, Score(Minorant(0.0, {})), Spending([budget], np.ones(1)))
+            saving = Landscape(model, problem.slopes, FLAT, Spending([budget], np.ones(1)))
             pool += model.pool(climb(saving, starts, 1e-12 * np.ptp(costs))[0])
     return pool

@@ -9,14 +9,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import Array, distinct_rows, largest
-from ..criteria.minorant import Minorant
 from ..errors import InputError
 from ..sensitivities.evaluation import Status
 from ..spaces.unit_box import UnitBox
 from ..spaces.where_edges import edges_of
 from ..sweep.job import BREAKS_CONSTRAINTS, RULED_OUT, Job, compute, with_outputs
 from ..sweep.swept import Swept
-from .goals import Score
+from .goals import FLAT
 from .landscape import Landscape
 from .lattice import on_steps
 from .pool import BoxModel
@@ -96,11 +95,6 @@ def _count(found: tuple[Array, Swept] | InputError) -> int:
     return 0 if isinstance(found, InputError) else found[1].count
 
 
-def _nowhere(model: BoxModel) -> Landscape:
-    """For its limits alone."""
-    return Landscape(model, model.slopes(), Score(Minorant(0.0, {})))
-
-
 def _on_constraints(model: BoxModel, points: Array) -> Array:
     """On the steps, and on the constraints among the inputs. Only if none gets there are the others kept."""
     box = model.box
@@ -127,7 +121,7 @@ def _within_limits(box: UnitBox, job: Job, points: Array) -> Array:
         return some[:0]
     model = BoxModel(box, job, names)
     model.meets_limits = True
-    land = _nowhere(model)
+    land = Landscape(model, model.slopes(), FLAT)
     land.measure(some, anew=True, with_slopes=False)
     if not land.is_limited:
         return some[:0]

@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, Ids
-from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..errors import InputError
 from ..finite.shares import optimal_weights, weight_problem
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.design import Design
 from .climb import settled
-from .goals import Score
+from .goals import FLAT
 from .landscape import Landscape
 from .pool import Pool
 from .positions import merged, moved, onto_targets
@@ -61,7 +60,7 @@ def _placed(problem: BoxProblem, centres: Array, weights: Array, move: bool) -> 
 
 def _allowed(problem: BoxProblem, points: Array) -> Array:
     """The centre of two allowed points need not be allowed itself."""
-    land = Landscape(problem.model, problem.slopes, Score(Minorant(0.0, {})))
+    land = Landscape(problem.model, problem.slopes, FLAT)
     return settled(land, points)[0] if land.is_limited else land.snapped(points)
 
 

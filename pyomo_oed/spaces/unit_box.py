@@ -63,10 +63,8 @@ class UnitBox:
 
     def snapped(self, points: Array) -> Array:
         """With each input at the nearest value to which it can be set."""
-        stepped, points = np.flatnonzero(self.steps), points.copy()
-        counts = np.round(1 / self.steps[stepped])
-        points[:, stepped] = np.round(points[:, stepped] * counts) / counts
-        return points
+        size = len(self.steps)
+        return np.hstack([nearest_steps(points[:, :size], self.steps), points[:, size:]])
 
     def values(self, points: Array) -> Array:
         """Of the inputs that have ranges."""
@@ -136,6 +134,12 @@ class UnitBox:
             times if time in self.ranges else np.round(times * (len(self.levels[time]) - 1))
         )
         return points
+
+
+def nearest_steps(places: Array, steps: Array) -> Array:
+    """Coordinates in the cube, each at its nearest step. Those whose step is zero stay."""
+    counts = np.round(1 / np.where(steps > 0, steps, 1.0))
+    return np.where(steps > 0, np.round(places * counts) / counts, places)
 
 
 def _without_rounding(values: Array, origins: Array) -> Array:
