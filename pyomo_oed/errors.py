@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
 
+import numpy as np
+
 
 class OEDError(Exception):
     """The base of every error that this package raises on purpose.
@@ -81,3 +83,10 @@ def real_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < float("inf"):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
+
+
+def generator_of(seed: int) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None

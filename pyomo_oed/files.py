@@ -1,19 +1,25 @@
-"""Writing a file so that readers see the old content or the new, never a part."""
+"""Reading a file within a limit; and writing one so that readers see the old content or the new, never a part."""
 
 from __future__ import annotations
 
 import os
+import stat
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
 from .hints import FilePath
+
+_PIECE = 2**20
 
 
 def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
+            _inherit_access(path, temporary)
             file.write(content)
             if durable:
                 file.flush()
@@ -21,6 +27,17 @@ def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """Before anything is written, so that a private file's content is never open to others."""
+    with suppress(FileNotFoundError):
+        status = old.stat()
+        for owner, group in [(-1, status.st_gid), (status.st_uid, -1)] if hasattr(os, "chown") else []:
+            with suppress(OSError):  # Only root may give a file away.
+                os.chown(new, owner, group)
+        with suppress(OSError):  # Some file systems have no permissions.
+            new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def write_for_user(path: FilePath, content: bytes) -> None:
@@ -33,8 +50,32 @@ def write_for_user(path: FilePath, content: bytes) -> None:
         ) from None
 
 
-def read_for_user(path: FilePath) -> bytes:
+def read_for_user(path: FilePath, most: int, cure: str) -> bytes:
+    """At most `most` bytes. Pipes and devices have no size, so the limit also holds while reading."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise InputError(f"The path of a file is needed, not a {type(path).__name__}.")
     try:
-        return Path(path).expanduser().read_bytes()
+        with open(Path(path).expanduser(), "rb") as file:
+            size, pieces = os.fstat(file.fileno()).st_size, []
+            if size <= most:
+                pieces = [file.read(size + 1)]
+                size = len(pieces[0])
+            while size <= most and (piece := file.read(_PIECE)):
+                pieces.append(piece)
+                size += len(piece)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if size > most:
+        raise InputError(f"{path} is larger than the limit of {most / 2**20:,.0f} MiB. {cure}")
+    return b"".join(pieces)
+
+
+@contextmanager
+def within_memory(path: FilePath) -> Iterator[None]:
+    """For a file within the limits, on a machine with less room than they assume."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{path} is too large for the memory that is free. Free some, or use a smaller file."
+        ) from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,9 +11,11 @@ import pandas as pd
 from ..arrays import Array
 from ..components.units import magnitude
 from ..errors import InputError, ModelError, listing
-from ..hints import Level, Point
-from ..tables.columns import RESERVED, numeric_column, place, unknown_name
+from ..hints import Level, Point, TableLike
+from ..tables.columns import RESERVED, aligned, as_frame, numeric_column, unknown_name
 from ..tables.families import by_member, families_of
+from ..tables.headings import in_model_units, named_by
+from ..tables.source import place
 from .axis import Axis
 from .domains import Domain
 
@@ -72,6 +74,20 @@ class Inputs:
                     )
                 spread.update(zip(members, values))
         return {**spread, **by_member(point, self.names)}
+
+    def read(
+        self,
+        table: TableLike,
+        expected: Sequence[str],
+        outputs: Sequence[str],
+        what: str,
+        measured: Mapping[str, str | None] | None = None,
+    ) -> pd.DataFrame:
+        """A user's table, which should have the `expected` inputs. Of its outputs, only the `measured` are read."""
+        units = {**(measured or {}), **{name: self.units.get(name) for name in self.names}}
+        frame = in_model_units(as_frame(table, what), units, outputs, what)
+        with_units = [c for c in frame.columns if c not in outputs and (found := named_by(c, outputs)) and found[1]]
+        return self.cleaned(aligned(frame, self.names, expected, [*outputs, *with_units, "reason"], what), what)
 
     def cleaned(self, frame: pd.DataFrame, what: str, complete: bool = True) -> pd.DataFrame:
         """`frame` with its inputs checked, and as numbers in the model's units. It is called `what` in errors."""

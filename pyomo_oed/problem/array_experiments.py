@@ -17,7 +17,7 @@ from ..models.parameters import Parameters
 from ..spaces.candidates import TableCandidates
 from ..sweep.swept import Swept
 from ..sweep.table import Table
-from ..tables.columns import RESERVED, as_frame, renaming
+from ..tables.columns import RESERVED, RUN_COUNT, as_frame, renaming
 from .experiments import Probed
 
 
@@ -33,6 +33,7 @@ class ArrayExperiments:
         size = array.shape[-1]
         names = _names(getattr(jacobians, "columns", None) if names is None else names, size)
         self.inputs, self.parameters = list(frame.columns), Parameters(names, np.full(size, np.nan), relative=False)
+        self.outputs: list[str] = []
         self.units: dict[str, str] = {}
         self.courses: dict[str, Course] = {}
         # A copy, or the caller's later changes would falsify what has been derived from it.
@@ -44,7 +45,7 @@ class ArrayExperiments:
 
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
         frame = as_frame(table, what)
-        frame = frame.rename(columns=renaming(frame.columns, [*self.inputs, *RESERVED], what))
+        frame = frame.rename(columns=renaming(frame.columns, [*self.inputs, *RESERVED, RUN_COUNT], what))
         if not any(name in frame for name in self.inputs):
             raise InputError(f"{what} has none of the candidates' columns {listing(self.inputs)}.")
         return frame

@@ -21,7 +21,7 @@ from ..results.result import Result
 from ..spaces.budget import Budget, as_budgets
 from ..sweep.cache import Cache
 from ..sweep.workers import Workers, check_workers
-from ..tables.columns import counts_of
+from ..tables.counts import counts_of
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.design import Design
 from .answer import as_result
@@ -320,7 +320,7 @@ class DesignProblem:
     def _judged(self, design: TableLike, criterion: str | Criterion, robust: str | None) -> tuple[Result, float]:
         """With the efficiency that goes above 1 where runs outside the space beat the optimum."""
         points = self._experiments.runs(design, "the design")
-        counts, whole = counts_of(points, "the design")
+        counts, whole = counts_of(points, [*self._experiments.inputs, *self._experiments.outputs], "the design")
         if not counts.any():
             raise InputError("The design is empty: it has no runs.")
         points, counts = points[counts > 0], counts[counts > 0]

@@ -9,7 +9,7 @@ import pandas as pd
 from ..arrays import Array, Rows, compressed, stacked
 from ..errors import InputError
 from ..hints import TableLike
-from ..tables.columns import counts_of
+from ..tables.counts import counts_of
 from .experiments import Experiments
 
 
@@ -30,7 +30,7 @@ class EarlierRuns:
         if isinstance(table, pd.DataFrame) and not len(table):
             return None
         points = experiments.runs(table, "previous=")
-        counts, whole = counts_of(points, "previous=")
+        counts, whole = counts_of(points, [*experiments.inputs, *experiments.outputs], "previous=")
         if not whole:
             raise InputError(
                 "previous= has weights, which do not say how many runs were made. Give a row for each run, or "

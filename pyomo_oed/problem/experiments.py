@@ -25,6 +25,7 @@ class Experiments(Protocol):
     """`thetas` has the nominal parameters and then any scenarios, a row each. `what` names a table in errors."""
 
     inputs: list[str]
+    outputs: list[str]
     parameters: Parameters
     #: The relative error of the sensitivities.
     accuracy: float

@@ -28,7 +28,7 @@ from ..tables.columns import like_levels
 from .boxes import read_box
 from .cancelled import disregard_cancelled
 from .experiments import Probed
-from .spaces import Space, in_own_order, read_candidates, read_points
+from .spaces import Space, in_own_order, read_candidates
 
 #: A range of a Box is drawn at this many values.
 _DRAWN_LEVELS = 201
@@ -44,9 +44,9 @@ class ModelExperiments:
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
         of_outputs = {name: units for name, units in model.outputs.items() if units}
         self.units = {**of_outputs, **model.parameters.units, **model.inputs.units}
-        self._outputs, self.courses = list(model.outputs), model.inputs.courses
+        self.outputs, self.courses = list(model.outputs), model.inputs.courses
         self._space = (
-            read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self._outputs)
+            read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self.outputs)
         )
         self._constraints = self._space.constraints if isinstance(self._space, UnitBox) else None
         #: The inputs that the space gives values for.
@@ -81,13 +81,13 @@ class ModelExperiments:
 
     def _swept(self, job: Job) -> Swept:
         swept = Swept(job.candidates, sweep(job, self._workers), job.thetas.shape[1], self._model.inputs.with_defaults)
-        self._outputs = swept.output_names
+        self.outputs = swept.output_names
         for scenario, theta in enumerate(job.thetas):
             disregard_cancelled(swept, self._model, scenario, theta)
         return swept
 
     def _points(self, table: TableLike, what: str) -> pd.DataFrame:
-        return read_points(table, self._model.inputs, self._columns, self._outputs, what)
+        return self._model.inputs.read(table, self._columns, self.outputs, what)
 
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
         points, numeric = self._points(table, what), self._model.inputs.numeric

@@ -12,6 +12,7 @@ from ..errors import InputError, listing
 from ..hints import TableLike
 from ..models.parameters import Parameters
 from ..tables.columns import as_frame, numeric_column, renaming
+from ..tables.headings import in_model_units
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Scenarios:
     @staticmethod
     def read(table: TableLike, parameters: Parameters) -> Scenarios:
         frame, names = as_frame(table, "scenarios="), parameters.names
+        frame = in_model_units(frame, {name: parameters.units.get(name) for name in names}, ["weight"], "scenarios=")
         frame = frame.rename(columns=renaming(frame.columns, [*names, "weight"], "scenarios="))
         unknown = [column for column in frame if column not in names and column != "weight"]
         if unknown or not len(frame) or not set(names) & set(frame):

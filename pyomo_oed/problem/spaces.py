@@ -10,12 +10,11 @@ import pandas as pd
 
 from ..arrays import Array, Ids
 from ..errors import InputError, listing
-from ..hints import TableLike
 from ..models.inputs import Inputs
 from ..spaces.box import Box
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
 from ..spaces.grid import Grid, level_array
-from ..tables.columns import RESERVED, aligned, as_frame, unknown_name
+from ..tables.columns import RESERVED, unknown_name
 from ..tables.families import by_member
 
 Space: TypeAlias = Grid | Box | pd.DataFrame
@@ -30,13 +29,6 @@ def read_candidates(space: Space, inputs: Inputs, outputs: Sequence[str]) -> Can
         f"The space must be a Grid, a Box or a DataFrame of candidates, not {type(space).__name__}. "
         "For a dict of levels write Grid(levels), and for a file read_table(path)."
     )
-
-
-def read_points(
-    table: TableLike, inputs: Inputs, expected: Sequence[str], outputs: Sequence[str], what: str
-) -> pd.DataFrame:
-    """A user's table of experiments, which should have the `expected` inputs, and may have outputs too."""
-    return inputs.cleaned(aligned(as_frame(table, what), inputs.names, expected, [*outputs, "reason"], what), what)
 
 
 def checked_levels(levels: Mapping[str, Array], inputs: Inputs, others: Sequence[str] = ()) -> dict[str, Array]:
@@ -64,7 +56,7 @@ def _grid(space: Grid, inputs: Inputs) -> Candidates:
 def _table(space: pd.DataFrame, inputs: Inputs, outputs: Sequence[str]) -> Candidates:
     if not len(space):
         raise InputError("The space is empty: the table of candidates has no rows.")
-    table = read_points(space, inputs, inputs.names, outputs, "the table of candidates")
+    table = inputs.read(space, inputs.names, outputs, "the table of candidates")
     table = table.drop(columns=[name for name in RESERVED if name in table])
     try:
         table = table.drop_duplicates()

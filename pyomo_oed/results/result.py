@@ -15,7 +15,7 @@ from .analysis import covariance_after
 from .record import Record
 from .run_sheet import sheet_of, write_sheet
 from .saved import read_record, write_record
-from .summary import as_html, as_text
+from .summary import summary_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,10 +175,10 @@ class Result(Record):
         write_record(self, path)
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return summary_of(self).text()
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return summary_of(self).html()
 
 
 def load(path: FilePath) -> Result:
@@ -197,6 +197,6 @@ def load(path: FilePath) -> Result:
     Raises
     ------
     InputError
-        If the file cannot be read, is damaged, or comes from a later release.
+        If the file cannot be read, is damaged, is larger than 4 GiB, or comes from a later release.
     """
     return Result(**vars(read_record(path)))

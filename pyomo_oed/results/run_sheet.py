@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, generator_of
 from ..files import write_for_user
 from ..hints import FilePath
 from ..tables.cells import FORMULA, Cell
+from ..tables.statements import UNITS, statement
 from .record import Record, facts_of
 
 
@@ -20,19 +21,15 @@ def sheet_of(record: Record, seed: int) -> pd.DataFrame:
     design, facts = record.design, facts_of(record)
     if "runs" not in design:
         raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
-    try:
-        generator = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
-    order = generator.permutation(np.repeat(np.arange(len(design)), design["runs"]))
+    order = generator_of(seed).permutation(np.repeat(np.arange(len(design)), design["runs"]))
     sheet = design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
     if "run" not in sheet:
         sheet.insert(0, "run", np.arange(len(sheet)) + 1 + facts.previous_runs)
     empty = pd.DataFrame(np.nan, sheet.index, [name for name in facts.outputs if name not in sheet])
     sheet = pd.concat([sheet, empty], axis=1)
-    units = "; ".join(f"{name} in {unit}" for name, unit in facts.units.items() if name in sheet)
-    if units and "units" not in sheet:
-        sheet["units"] = units
+    units = statement({name: unit for name, unit in facts.units.items() if name in sheet})
+    if units and UNITS not in sheet:
+        sheet[UNITS] = units
     return sheet
 
 

@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..files import read_for_user, write_for_user
+from ..files import read_for_user, within_memory, write_for_user
 from ..hints import FilePath, Json
 from .record import Facts, Record, facts_of
+from .soundness import require_sound
 
 KIND = "pyomo_oed result"
 VERSION = 1
+#: Room for some thirty million excluded candidates, which are what makes a file large.
+_MOST_BYTES = 2**32
 
 _SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations", "criterion")
 _TABLES = ("design", "information", "history", "excluded")
@@ -100,24 +103,36 @@ def write_record(result: Record, path: FilePath) -> None:
         **{name: _plain(setting.pop(name)) for name in _OPTIONAL},
         "setting": {name: _plain(value) for name, value in setting.items()},
     }
-    write_for_user(path, json.dumps(content, allow_nan=False).encode() + b"\n")
+    text = json.dumps(content, allow_nan=False).encode() + b"\n"
+    if len(text) > _MOST_BYTES:
+        raise InputError(
+            f"The result lists {len(result.excluded):,} excluded candidates, more than a file can hold. Narrow the "
+            "space, or save result.design alone."
+        )
+    write_for_user(path, text)
 
 
 def read_record(path: FilePath) -> Record:
-    raw = read_for_user(path)
+    with within_memory(path):
+        return _record(read_for_user(path, _MOST_BYTES, "Result.save did not write it."), path)
+
+
+def _record(raw: bytes, path: FilePath) -> Record:
     try:
         content = json.loads(raw)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a saved result, or is cut short: it is not valid JSON ({error}).") from None
     if not isinstance(content, dict) or content.get("format") != KIND:
         raise InputError(f"{path} is not a result that Result.save wrote.")
-    if content.get("version") != VERSION:
+    if type(content.get("version")) is not int:
+        raise InputError(f"{path} is damaged: it has no format version. Restore it, or solve again.")
+    if content["version"] != VERSION:
         raise InputError(
             f"{path} has format version {content.get('version')}, and this release reads {VERSION}. Upgrade pyomo_oed."
         )
     try:
         scenarios = content["scenario_efficiency"]
-        return Record(
+        record = Record(
             **{name: _restored(content[name]) for name in _SCALARS},
             **{name: _frame(content[name]) for name in _TABLES},
             scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
@@ -126,5 +141,8 @@ def read_record(path: FilePath) -> Record:
                 **{name: _restored(content.get(name)) for name in _OPTIONAL},
             ),
         )
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}. Restore it, or solve again.") from None
+        require_sound(record)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
+        cause = f"{type(error).__name__}: {error}"[:200]
+        raise InputError(f"{path} is damaged: {cause}. Restore it, or solve again.") from None
+    return record

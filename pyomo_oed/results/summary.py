@@ -1,16 +1,15 @@
-"""A result in words, for the terminal and for notebooks."""
+"""A result in words."""
 
 from __future__ import annotations
 
-import html
 import itertools
 import math
-import textwrap
 from collections import Counter
 
 import pandas as pd
 
 from ..errors import listing
+from ..summary import Summary, shown
 from ..tables.families import families_of
 from .record import Record, facts_of
 
@@ -51,17 +50,13 @@ def _table(result: Record) -> pd.DataFrame:
 def _turned(design: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
     """A column for each experiment, and one row for neighbours in a family that are alike."""
     family_of = {member: name for name, members in families_of(design).items() for member in members}
-    shown = {name: tuple(map(_number, column.tolist())) for name, column in design.items()}
+    texts = {name: tuple(map(shown, column.tolist())) for name, column in design.items()}
     rows = []
-    for (_, values), alike in itertools.groupby(design, lambda name: (family_of.get(name, name), shown[name])):
+    for (_, values), alike in itertools.groupby(design, lambda name: (family_of.get(name, name), texts[name])):
         first, *others = alike
         label = f"{first} … {others[-1]}" if others else first
         rows.append([f"{label} [{units[first]}]" if first in units else label, *values])
     return pd.DataFrame(rows, columns=["experiment", *map(str, range(1, len(design) + 1))])
-
-
-def _number(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _verdict(result: Record) -> str:
@@ -105,12 +100,5 @@ def _notes(result: Record) -> list[str]:
     return notes
 
 
-def as_text(result: Record) -> str:
-    table = _table(result).to_string(index=False, max_rows=40, float_format=_number)
-    notes = "\n".join(textwrap.fill(note, 110, subsequent_indent="  ") for note in _notes(result))
-    return f"{_heading(result)}\n\n{textwrap.indent(table, '  ')}\n\n{notes}"
-
-
-def as_html(result: Record) -> str:
-    table = _table(result).to_html(index=False, max_rows=60, float_format=_number)
-    return f"<p><b>{html.escape(_heading(result))}</b></p>{table}<p>{'<br>'.join(map(html.escape, _notes(result)))}</p>"
+def summary_of(result: Record) -> Summary:
+    return Summary(_heading(result), _table(result), _notes(result))

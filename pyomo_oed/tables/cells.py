@@ -1,20 +1,17 @@
-"""A CSV or Excel file as rows of cells."""
+"""A text file as rows of cells, and the limits on any table's size."""
 
 from __future__ import annotations
 
 import codecs
 import csv
+import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
-if TYPE_CHECKING:
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
-
-from ..errors import InputError, listing
+from ..errors import InputError
 from .numbers import is_number
 
 #: Text, a number, a date or a time; None where it is empty.
@@ -28,9 +25,44 @@ _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 ]  # fmt: skip
-_MOST_UNPACKED = 2**30
+#: Twice the rows of an Excel sheet, and its columns. A table at these limits takes about 3 GB to read.
+MOST_BYTES, _MOST_ROWS, _MOST_COLUMNS, _MOST_CELLS = 2**28, 2_100_000, 16_384, 25_000_000
+TOO_LARGE = "Read so large a table with pandas, or give its candidates as a Grid."
+_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+#: An open quotation mark swallows the rows after it without an error, and so this last one too.
+_PROBE = "\n\n."
 #: The separator is judged from this many characters. Commas count less, since they may be decimal marks.
 _SAMPLE, _COMMAS_COUNT = 200_000, 0.8
+
+
+@dataclass
+class Page:
+    lines: Lines
+    #: Of a text file.
+    separator: str | None = None
+    #: The positions of the columns in which one number is merged over several rows.
+    merged: set[int] = field(default_factory=set)
+    #: For each line with a formula that sums up the cells above it: that cell's position.
+    totals: dict[int, int] = field(default_factory=dict)
+
+
+def is_value(cell: Cell) -> bool:
+    return isinstance(cell, (int, float, datetime.date, datetime.time)) or (isinstance(cell, str) and is_number(cell))
+
+
+def is_gap(cell: Cell) -> bool:
+    return cell is None or (isinstance(cell, str) and cell.lower() in _MISSING)
+
+
+def letter_of(position: int) -> str:
+    return (letter_of(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
+
+
+def require_size(name: str, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+    limits = {"rows": (rows, _MOST_ROWS), "columns": (columns, _MOST_COLUMNS), "cells": (cells, _MOST_CELLS)}
+    for what, (count, most) in limits.items():
+        if count > most:
+            raise InputError(f"{name} has more than the limit of {most:,} {what}. {TOO_LARGE}")
 
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
@@ -95,8 +127,7 @@ def _separator(text: str) -> str:
     return best[1]
 
 
-def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Lines, str]:
-    """The rows, and the separator."""
+def text_page(content: bytes, encoding: str | None, name: str) -> Page:
     text = decoded(content, encoding, name).rstrip("\x1a\0")
     text = text.replace("\0", "") if 100 * text.count("\0") < len(text) + 200 else text  # padding of old exports
     if "\0" in text:
@@ -105,59 +136,13 @@ def text_rows(content: bytes, encoding: str | None, name: str) -> tuple[Lines, s
     text = text[declared.end() :] if declared else text
     try:
         separator = declared[1] if declared else _separator(text)
-        rows = _split(text, separator)
+        count = max(text.count("\n"), text.count("\r"))
+        require_size(name, rows=count, cells=count + text.count(separator))
+        rows = _split(text + _PROBE, separator)
     except csv.Error as error:
         raise InputError(
             f"{name} cannot be read as CSV: {error}. Look for a quotation mark that is not closed."
         ) from None
-    # An open quotation mark swallows the rows after it without an error.
-    if rows and '"' in text and _split(text + "\n\n.", separator)[-1][1] != ["."]:
+    if rows[-1][1] != ["."]:
         raise InputError(f"A quotation mark in line {rows[-1][0]} of {name} is never closed.")
-    return rows, separator
-
-
-def excel_rows(content: bytes, sheet: str | int | None, name: str) -> Lines:
-    import openpyxl
-
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MOST_UNPACKED:
-            raise InputError(f"{name} unpacks to more than 1 GiB. Save the table as CSV.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
-            )
-            pages = {page.title: _page_rows(page, formulas[page.title]) for page in values.worksheets}
-            visible = [page.title for page in values.worksheets if page.sheet_state == "visible"]
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{name} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV.") from None
-    if sheet is not None:
-        title = list(pages)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(pages) else sheet
-        if title not in pages:
-            raise InputError(f"{name} has no sheet {sheet!r}; its sheets are {listing(pages)}.")
-        return pages[title]
-    filled = [title for title in visible if pages[title]]
-    with_numbers = [
-        t for t in filled if any(isinstance(cell, (int, float)) for _, row in pages[t] for cell in row)
-    ] or filled
-    if len(with_numbers) > 1:
-        raise InputError(
-            f"{name} has tables on the sheets {listing(with_numbers)}. Choose one, as in sheet={with_numbers[0]!r}."
-        )
-    return pages[with_numbers[0]] if with_numbers else []
-
-
-def _page_rows(page: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet) -> Lines:
-    page.reset_dimensions()  # Some programs write a wrong extent, which would cut the table short.
-    formulas.reset_dimensions()
-    rows = []
-    for line, (values, written) in enumerate(
-        zip(page.iter_rows(values_only=True), formulas.iter_rows(values_only=True)), start=1
-    ):
-        # A formula that was never calculated has no value. As text, it is refused wherever a number is needed.
-        row = [formula if value is None else value for value, formula in zip(values, written)]
-        if any(cell is not None for cell in row):
-            rows.append((line, row))
-    return rows
+    return Page(rows[:-1], separator)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import json
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
@@ -14,11 +13,19 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..hints import Level, TableLike
+from .cells import Cell, is_gap
 from .numbers import is_number, number
+from .source import folded, place
 
 #: Columns of designs and run sheets that are never inputs.
 RESERVED = ("weight", "runs")
-_COUNT_OF_RUNS = re.compile(r"(n|no|num|number)?(of)?(runs|repeats|replicates|repetitions)")
+#: The heading under which a file's numbers surely count the runs.
+RUN_COUNT = "run count"
+_BEYOND_A_LIMIT = re.compile(
+    r"[<>≤≥]|(n\.? ?d|b\.?d\.?l|lod|loq|bql|blq)\b|below|above|not detected|trace", re.IGNORECASE
+)
+#: From so many letters on, a name is known by its beginning.
+_STEM = 4
 #: Names that are this alike, by difflib's ratio, may be one name misspelt.
 _MISSPELT = 0.75
 
@@ -42,16 +49,12 @@ def as_frame(table: TableLike | ArrayLike, what: str) -> pd.DataFrame:
     return frame
 
 
-def _folded(name: Hashable) -> str:
-    return " ".join(str(name).split()).casefold()
-
-
 def renaming(columns: Iterable[Hashable], names: Sequence[Hashable], what: str) -> dict[Hashable, Hashable]:
     """The name that each column stands for, ignoring letter case and spaces where that is unambiguous."""
     columns = list(columns)
     result = {column: column for column in columns if column in names}
     for column in (column for column in columns if column not in result):
-        fits = [name for name in names if _folded(name) == _folded(column) and name not in columns]
+        fits = [name for name in names if folded(name) == folded(column) and name not in columns]
         if len(fits) > 1 or (fits and fits[0] in result.values()):
             raise InputError(f"The column {column!r} of {what} is ambiguous: spell it as one of {listing(fits)}, once.")
         if fits:
@@ -71,9 +74,9 @@ def aligned(
     """`frame` with the inputs' own spelling. Other columns stay, unless they may be a misspelt input.
 
     That is the case when one of the `expected` inputs is missing and an unknown column holds numbers,
-    or when a column's name is close to that of any missing input.
+    or when a column's name resembles that of any missing input.
     """
-    names = renaming(frame.columns, [*inputs, *harmless, *RESERVED], what)
+    names = renaming(frame.columns, [*inputs, *harmless, *RESERVED, RUN_COUNT], what)
     for column in (column for column, name in names.items() if name == "weight" != column):
         if not np.isclose(pd.to_numeric(frame[column], errors="coerce").sum(), 1, atol=0.01):
             raise InputError(
@@ -82,32 +85,44 @@ def aligned(
             )
     frame = frame.rename(columns=names)
     missing = [name for name in inputs if name not in frame]
-    for column in frame.columns:
-        if column in inputs or column in harmless or _folded(column) in (*RESERVED, "run"):
+    for column in frame.columns if missing else []:
+        if column in inputs or column in harmless or folded(column) in (*RESERVED, RUN_COUNT, "run"):
             continue
-        numeric = pd.api.types.is_numeric_dtype(frame[column]) and frame[column].notna().any()
-        similar = difflib.get_close_matches(_folded(column), [_folded(name) for name in missing], 1, _MISSPELT)
-        if similar or (numeric and any(name in missing for name in expected)):
+        if resembling(column, missing) or (any(name in missing for name in expected) and holds_numbers(frame[column])):
             error = unknown_name(column, inputs, what)
             raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.")
-    if len(missing) == len(inputs):
+    if inputs and len(missing) == len(inputs):
         raise InputError(f"{what} has none of the inputs {listing(inputs)}; its columns are {listing(frame.columns)}.")
     return frame
 
 
-def place(frame: pd.DataFrame, column: Hashable, position: int) -> str:
-    """Where a value stands: its cell, if the table came from a file."""
-    label, source = frame.index[position], frame.attrs.get("source")
-    if isinstance(source, dict) and source.get("rows") == len(frame) and label == position:
-        letters = {_folded(name): letter for name, letter in source["letters"].items()}
-        row, line = max(jump for jump in json.loads(source["lines"]) if jump[0] <= position)
-        if _folded(column) in letters:
-            return f"column {column!r}, cell {letters[_folded(column)]}{line + position - row} of {source['name']}"
-    return f"column {column!r}, row {label}"
+def resembling(column: Hashable, names: Sequence[str]) -> list[str]:
+    """The names that a heading may be meant as: misspelt, cut short, or with something added."""
+    heading = folded(column)
+    close = difflib.get_close_matches(heading, [folded(name) for name in names], 1, _MISSPELT)
+
+    def is_part(name: str) -> bool:
+        if min(len(name), len(heading)) >= _STEM and (heading.startswith(name.casefold()) or name.startswith(heading)):
+            return True
+        return (
+            re.search(rf"(?<![^\W\d_]){re.escape(name)}(?![^\W\d_])|^(?i:{re.escape(name)})(?![^\W\d_])", str(column))
+            is not None
+        )
+
+    return [name for name in names if folded(name) in close or is_part(name)]
 
 
-def numeric_column(frame: pd.DataFrame, column: Hashable, what: str) -> Array:
-    """The column as finite floats."""
+def holds_numbers(series: pd.Series) -> bool:
+    """In most of its cells, perhaps with a unit or a remark."""
+    cells = series.dropna()
+    if pd.api.types.is_numeric_dtype(cells) or not len(cells):
+        return bool(len(cells))
+    is_quantity = cells.iloc[:1000].astype(str).str.fullmatch(r"\s*[~<>]?[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*[^\d\s-]*\??")
+    return bool(is_quantity.mean() >= 0.5)
+
+
+def numeric_column(frame: pd.DataFrame, column: Hashable, what: str, gaps: bool = False) -> Array:
+    """The column as finite floats; with `gaps`, NaN where a cell is empty."""
     series = frame[column]
     if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
         values = series.to_numpy(float)
@@ -115,14 +130,29 @@ def numeric_column(frame: pd.DataFrame, column: Hashable, what: str) -> Array:
         values = np.full(len(series), np.nan)
     else:
         values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    if not np.isfinite(values).all():
+    wrong = np.flatnonzero(~np.isfinite(values))
+    if gaps and series.dtype == float:
+        wrong = wrong[np.isinf(values[wrong])]
+    elif gaps:
+        wrong = wrong[series.iloc[wrong].notna().to_numpy()]
+        wrong = wrong[[str(cell).strip() != "" and not is_gap(str(cell).strip()) for cell in series.iloc[wrong]]]
+    if len(wrong):
         # In a column that one word has kept as text, blame the word and not a decimal comma.
-        wrong = np.flatnonzero(~np.isfinite(values))
         position = int(next((i for i in wrong if not is_number(str(series.iloc[i]))), wrong[0]))
-        cell = series.iloc[position]
-        shown = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}, which is not a finite number"
-        raise InputError(f"In {what}, {place(frame, column, position)} {shown}. Correct it, or drop the row.")
+        raise InputError(f"In {what}, {place(frame, column, position)} {_fault(series.iloc[position], gaps)}")
     return values
+
+
+def _fault(cell: Cell, gaps: bool) -> str:
+    if pd.isna(cell):
+        return "is empty or NaN. Correct it, or drop the row."
+    if gaps and _BEYOND_A_LIMIT.match(str(cell).strip()):
+        return (
+            f"holds {str(cell)!r}, which is a limit and no measured value. Put in the instrument's raw reading; or "
+            "empty the cell to leave it out, though that biases a fit if many are."
+        )
+    cure = "empty the cell if it was not measured" if gaps else "drop the row"
+    return f"holds {str(cell)!r}, which is not a finite number. Correct it, or {cure}."
 
 
 def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str) -> pd.Series | Array:
@@ -131,7 +161,7 @@ def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str)
         return frame[column] if frame[column].dtype.kind in "iuf" else numeric_column(frame, column, what)
 
     def spelling(value: Level) -> str | float:
-        text = _folded(int(value) if isinstance(value, (bool, np.bool_)) else value)
+        text = folded(int(value) if isinstance(value, (bool, np.bool_)) else value)
         text = {"true": "1", "false": "0"}.get(text, text)
         parsed = number(text, ".")
         return text if parsed is None else parsed
@@ -147,17 +177,3 @@ def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str)
             )
         values.append(fits[0] if fits else value)
     return pd.Series(values, frame.index)
-
-
-def counts_of(frame: pd.DataFrame, what: str) -> tuple[Array, bool]:
-    """How much each row counts, and whether that is a number of runs."""
-    column = "runs" if "runs" in frame else "weight" if "weight" in frame else None
-    alike = [name for name in frame if _COUNT_OF_RUNS.fullmatch(re.sub(r"[\W_]", "", _folded(name)))]
-    if column is None and alike:
-        raise InputError(f"{what} has a column {alike[0]!r}. If it counts the runs, call it 'runs'; otherwise drop it.")
-    counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
-    wrong = (counts < 0) | ((counts % 1 != 0) & (column == "runs"))
-    if wrong.any():
-        kind = "a whole number, not negative" if column == "runs" else "zero or more"
-        raise InputError(f"In {what}, {place(frame, column, int(wrong.argmax()))} must be {kind}.")
-    return counts, column != "weight"

@@ -31,6 +31,18 @@ def families_of(names: Iterable[str]) -> dict[str, list[str]]:
     return families
 
 
+def by_stem(names: Iterable[str]) -> dict[str, list[str]]:
+    """Names that differ only in a number in their brackets, as c[A,1] and c[A,2] do, under what they share."""
+    stems: dict[str, list[str]] = {}
+    for name in names:
+        found = _MEMBER.fullmatch(name)
+        words = [part for part in found[2].split(",") if index_of(f"_[{part}]") is None] if found else []
+        stems.setdefault(name if not found else f"{found[1]}[{','.join(words)}]" if words else found[1], []).append(
+            name
+        )
+    return {stem if len(members) > 1 else members[0]: members for stem, members in stems.items()}
+
+
 def by_member(given: Mapping[str, T], names: Sequence[str], apart_from: Iterable[str] = ()) -> dict[str, T]:
     """A family's entry goes to those of its members that have none of their own, here or in `apart_from`."""
     families, own, spread = families_of(names), {*given, *apart_from}, {}

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-import datetime
-import json
-import re
-from collections import Counter
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from ..errors import InputError
-from ..files import read_for_user
+from ..files import read_for_user, within_memory
 from ..hints import FilePath
-from .cells import FORMULA, Cell, Lines, excel_rows, text_rows
+from .cells import (
+    FORMULA,
+    MOST_BYTES,
+    TOO_LARGE,
+    Cell,
+    Lines,
+    Page,
+    is_gap,
+    is_value,
+    letter_of,
+    require_size,
+    text_page,
+)
+from .layout import Layout, layout_of
 from .numbers import evidence, is_number, number
+from .source import Source
+from .statements import UNITS, stated_units, statement
+from .summaries import summary_row
+from .workbook import workbook_page
 
-_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
-
-_SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std|stdev|std dev)[.:]?", re.IGNORECASE)
-_UNITS = re.compile(r"([µumckM]?(K|°?C|Pa|bar|s|min|h|g|mol|[lL]|m|W|J|M)\^?[23²³]?[/*· ]?)+|%|1/\w+")
-#: The header is sought among this many first rows.
-_HEADER_WITHIN = 500
+_logger = logging.getLogger(__name__)
 
 
 def read_table(
@@ -30,8 +39,11 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table of candidates or of runs from a CSV or Excel file, as people save them.
 
-    The separator, the decimal mark, the encoding and a title above the header are recognised. Where the file is
-    ambiguous, an error names the option that settles it.
+    The separator, the decimal mark, the encoding, a title above the header, notes below the table and merged cells are
+    recognised. Where the file is ambiguous, an error names the option that settles it.
+
+    The numbers stay as they are written. They are converted to a model's units when the table is used with one, by the
+    units in the headings, such as ``T (°C)``, or in the column ``units``. A row of units becomes that column.
 
     Parameters
     ----------
@@ -47,77 +59,120 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        Ready to serve as a space, as ``previous=``, or as a design to evaluate. It remembers where its cells came from,
-        so that later errors can name them.
+        Ready to serve as data for `fit`, as a space, as ``previous=``, or as a design to evaluate. It remembers where
+        its cells came from, so that later errors can name them.
 
     Raises
     ------
     InputError
-        If the file cannot be read, or could be read in more than one way. The message names the line or the cell.
+        If the file cannot be read, or could be read in more than one way, or has a row that sums up the others. The
+        message names the line or the cell. Also beyond 256 MiB, 2.1 million rows or 25 million cells.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
-    name = Path(path).name
-    lines, separator = _lines(read_for_user(path), sheet, encoding, name)
-    (header_line, header), *body = _from_header(lines, name)
-    body = [(line, row) for line, row in body if row != header and not _is_comment(row)]
+    with within_memory(path):
+        content, name = read_for_user(path, MOST_BYTES, TOO_LARGE), Path(path).name
+        page = _page(content, sheet, encoding, name)
+        layout = layout_of(page.lines, name)
+        for line, _ in layout.notes:
+            _logger.info("Line %d of %s is a note, and no part of the table.", line, name)
+        frame, positions = _frame(page, layout, decimal, name)
+    lines = [line for line, _ in layout.body]
+    _refuse_summaries(frame, positions, lines, page, name)
+    units = {title: layout.units[position] for title, position in positions.items() if position in layout.units}
+    letters = {title: letter_of(position) for title, position in positions.items()}
+    merged = [title for title, position in positions.items() if position in page.merged]
+    frame = _with_units(frame, units, name)
+    return Source(name, letters, lines, merged, _units_throughout(frame)).attached_to(frame)
+
+
+def _frame(page: Page, layout: Layout, decimal: str | None, name: str) -> tuple[pd.DataFrame, dict[str, int]]:
+    """With the position of each column in the file."""
+    (header_line, header), body, separator = layout.header, layout.body, page.separator
     if separator is not None:
         _require_aligned(header, body, separator, name)
     width = max(len(row) for _, row in [(0, header), *body])
-    header, numbers = [*header, *[None] * (width - len(header))], [line for line, _ in body]
+    require_size(name, columns=width, cells=width * len(body))
+    header = [*header, *[None] * (width - len(header))]
     cells = [[row[i] if i < len(row) else None for _, row in body] for i in range(width)]
     texts = (cell for column in cells if _numeric(column) for cell in column if isinstance(cell, str))
     marks = {decimal} if decimal else evidence(texts)
     columns: dict[str, pd.Series] = {}
-    letters: dict[str, str] = {}
+    positions: dict[str, int] = {}
     for position, (heading, column) in enumerate(zip(header, cells)):
         if heading is None and all(cell is None for cell in column):
             continue
-        letter = _letter(position)
+        letter = letter_of(position)
         title = _title(heading, letter, column, columns)
         if title in columns:
             raise InputError(
-                f"The heading {title!r} stands twice in {name}, in cells {letters[title]}{header_line} and "
-                f"{letter}{header_line}. Rename one."
+                f"The heading {title!r} stands twice in {name}, in cells {letter_of(positions[title])}{header_line} "
+                f"and {letter}{header_line}. Rename one."
             )
         try:
-            letters[title], columns[title] = letter, _column(column, marks, decimal, separator)
+            positions[title], columns[title] = position, _column(column, marks, decimal, separator)
         except _Doubt as doubt:
             row, cause = doubt.args
-            cell = f"Cell {letter}{numbers[row]} of {name}"
+            cell = f"Cell {letter}{body[row][0]} of {name}"
             raise InputError(f"{cell}, in column {title!r}, holds {column[row]!r}, {cause}") from None
-    return _with_source(pd.DataFrame(columns), name, letters, numbers)
+    return pd.DataFrame(columns), positions
 
 
-def _lines(content: bytes, sheet: str | int | None, encoding: str | None, name: str) -> tuple[Lines, str | None]:
-    """The lines that hold anything, tidied; and the separator of a text file."""
+def _page(content: bytes, sheet: str | int | None, encoding: str | None, name: str) -> Page:
+    """With only the lines that hold anything, tidied."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
     is_workbook = content.startswith(b"PK\x03\x04")
-    lines, separator = (excel_rows(content, sheet, name), None) if is_workbook else text_rows(content, encoding, name)
-    tidied = [(line, [_tidy(cell, not is_workbook) for cell in row]) for line, row in lines]
-    return [(line, row) for line, row in tidied if any(cell is not None for cell in row)], separator
+    page = workbook_page(content, sheet, name) if is_workbook else text_page(content, encoding, name)
+    for _, row in page.lines:
+        row[:] = [_tidy(cell, not is_workbook) for cell in row]
+    page.lines = [(line, row) for line, row in page.lines if any(cell is not None for cell in row)]
+    return page
+
+
+def _refuse_summaries(frame: pd.DataFrame, positions: dict[str, int], lines: list[int], page: Page, name: str) -> None:
+    for line in sorted(page.totals.keys() & set(lines)):
+        raise InputError(
+            f"Cell {letter_of(page.totals[line])}{line} of {name} has a formula over the cells above it, so its row "
+            "seems to sum up the others, and is no run. Delete it."
+        )
+    if (found := summary_row(frame, lines)) is not None:
+        row, title = found
+        cell = f"Cell {letter_of(positions[title])}{lines[row]} of {name}, in column {title!r},"
+        label = frame[title].iloc[row]
+        if not isinstance(label, str):
+            raise InputError(
+                f"Line {lines[row]} of {name} stands apart, and holds the means or the sums of the rows above it. "
+                "Delete it if it sums up the runs. If it is a run, write it like the others, right below them."
+            )
+        raise InputError(f"{cell} holds {label!r}, so its row seems to sum up the others, and is no run. Delete it.")
+
+
+def _with_units(frame: pd.DataFrame, units: dict[str, str], name: str) -> pd.DataFrame:
+    """In a column as a run sheet has, which stays with its rows when tables are joined."""
+    own = frame[UNITS].dropna().unique().tolist() if UNITS in frame else []
+    is_stated = all(stated_units(cell) is not None for cell in own)
+    if units and not (is_stated and len(own) <= 1):
+        raise InputError(f"{name} has both a row of units and a column {UNITS!r}. Keep one of them.")
+    # One statement holds for the whole file, also for rows that were added below it.
+    if units or (is_stated and len(own) == 1 and frame[UNITS].isna().any()):
+        frame[UNITS] = "; ".join([*own, *([statement(units)] if units else [])])
+    return frame
+
+
+def _units_throughout(frame: pd.DataFrame) -> dict[str, str]:
+    cells = frame[UNITS].unique() if UNITS in frame else []
+    return dict(stated_units(cells[0]) or []) if len(cells) == 1 else {}
 
 
 def _title(heading: Cell, letter: str, column: list[Cell], earlier: Mapping[str, pd.Series]) -> str:
     title = f"column {letter}" if heading is None else " ".join(str(heading).split())
-    is_second_column_of_notes = title in earlier and not any(map(_is_value, [*column, *earlier[title].dropna()]))
+    is_second_column_of_notes = title in earlier and not any(map(is_value, [*column, *earlier[title].dropna()]))
     return f"{title} ({letter})" if is_second_column_of_notes else title
-
-
-def _with_source(frame: pd.DataFrame, name: str, letters: dict[str, str], lines: list[int]) -> pd.DataFrame:
-    """So that a later error can point at a cell. Small and plain, since pandas copies and stores attrs."""
-    jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
-    frame.attrs["source"] = {"name": name, "letters": letters, "rows": len(lines), "lines": json.dumps(jumps)}
-    return frame
 
 
 class _Doubt(Exception):
     """The position of a cell that could be misread, and why."""
-
-
-def _letter(position: int) -> str:
-    return (_letter(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
 
 
 def _tidy(cell: Cell, from_text: bool) -> Cell:
@@ -127,54 +182,6 @@ def _tidy(cell: Cell, from_text: bool) -> Cell:
     if from_text and cell.startswith("'") and FORMULA.match(cell):
         cell = cell[1:]
     return cell or None
-
-
-def _is_value(cell: Cell) -> bool:
-    return isinstance(cell, (int, float, datetime.date, datetime.time)) or (isinstance(cell, str) and is_number(cell))
-
-
-def _is_comment(row: list[Cell]) -> bool:
-    return (
-        isinstance(row[0], str)
-        and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|```", row[0]))
-        and all(cell is None for cell in row[1:])
-    )
-
-
-def _is_heading(cell: Cell) -> bool:
-    """Not a number, a unit in brackets, a spreadsheet's error or a remark such as "about 300"."""
-    if _is_value(cell) or str(cell).lower() in (*_MISSING, "inf"):
-        return False
-    return not re.match(r"[\[(]|#[A-Z]|.* [-+]?\d[\d.,]*$", str(cell))
-
-
-def _from_header(rows: Lines, name: str) -> Lines:
-    """Drops a title. The header is the widest row of words above the numbers."""
-    if not rows:
-        raise InputError(f"{name} is empty.")
-    sample = [[cell for cell in row if cell is not None] for _, row in rows[:_HEADER_WITHIN]]
-    usual = Counter(len(row) for row in sample[len(sample) // 2 :]).most_common(1)[0][0]
-    numbers = [sum(map(_is_value, row)) for row in sample]
-    worded = [i for i, row in enumerate(sample) if 2 * numbers[i] < len(row) and not _is_comment(rows[i][1])]
-    # A title's line such as "Batch, 7" may look like data, but no full row of words follows real data.
-    first = next((i for i in worded if not numbers[i] and len(sample[i]) >= usual), 0)
-    if any(2 * count >= usual and count > 1 for count in numbers[:first]):
-        first = 0
-    data = next((i for i in range(first, len(sample)) if numbers[i]), None)
-    if data is not None and data in worded and data == first and not any(numbers[data + 1 :]):
-        data = None
-    above = [i for i in worded if data is None or i < data]
-    widest = max((len(sample[i]) for i in above), default=0)
-    if not above or 2 * widest < usual:
-        raise InputError(
-            f"{name} has no header: line {rows[data or 0][0]} holds numbers. Put the columns' names above it."
-        )
-    fitting = [i for i in above if len(sample[i]) >= (min(widest, usual) if data is None else widest)]
-    if data is not None:  # A title can be as wide as the table, and so is a row of units.
-        headings = [i for i in fitting if all(map(_is_heading, sample[i]))]
-        units = [i for i in headings if i - 1 in fitting and all(_UNITS.fullmatch(str(c)) for c in sample[i])]
-        fitting = [i for i in headings if i not in units][-1:] or fitting
-    return rows[fitting[0] :]
 
 
 def _require_aligned(header: list[Cell], body: Lines, separator: str, name: str) -> None:
@@ -188,25 +195,21 @@ def _require_aligned(header: list[Cell], body: Lines, separator: str, name: str)
             len(row) > len(header) and regular and separator == ","
         ):
             raise InputError(
-                f"Line {line} of {name} has {len(row)} cells, up to cell {_letter(len(row) - 1)}{line}, but the "
+                f"Line {line} of {name} has {len(row)} cells, up to cell {letter_of(len(row) - 1)}{line}, but the "
                 f"header has {len(header)}.{hint}"
             )
 
 
 def _numeric(column: list[Cell]) -> bool:
-    return all(
-        cell is None or not isinstance(cell, str) or cell.lower() in _MISSING or is_number(cell) for cell in column
-    )
+    return all(not isinstance(cell, str) or is_gap(cell) or is_number(cell) for cell in column)
 
 
 def _column(column: list[Cell], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
     """Numbers if every cell is one or is empty; else the cells as they are."""
-    words = [position for position, cell in enumerate(column) if isinstance(cell, str) and not is_number(cell)]
-    if words and words[0] >= max(1, len(column) - 3) and all(_SUMMARY.fullmatch(column[i]) for i in words):
-        raise _Doubt(words[0], "so its row seems to sum up the others, and would count as a run. Delete it.")
-    if words and all(str(cell).lower() in ("true", "false") for cell in column):
+    has_text = any(isinstance(cell, str) for cell in column)
+    if has_text and all(str(cell).lower() in ("true", "false") for cell in column):
         return pd.Series([str(cell).lower() == "true" for cell in column])
-    if not any(map(_is_value, column)) or not _numeric(column):
+    if not any(map(is_value, column)) or not _numeric(column):
         return pd.Series(column, dtype=None if any(cell is not None for cell in column) else float)
     texts = [cell for cell in column if isinstance(cell, str)]
     seen = {decimal} if decimal else evidence(texts)
@@ -216,7 +219,7 @@ def _column(column: list[Cell], marks: set[str], decimal: str | None, separator:
         own = {"."}  # Where commas separate, a point is never a mark of thousands.
     values = []
     for position, cell in enumerate(column):
-        if not isinstance(cell, str) or cell.lower() in _MISSING:
+        if not isinstance(cell, str) or is_gap(cell):
             values.append(float("nan") if cell is None or isinstance(cell, str) else cell)
             continue
         readings = {number(cell, mark) for mark in own or ".,"} - {None}

@@ -1,11 +1,9 @@
 """Tables as people save them, and as runs of a problem."""
 
-import io
-
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
+from files import read, workbook
 from text_levels import problem
 
 import pyomo_oed as oed
@@ -14,22 +12,6 @@ CLEAN = "feed,Größe,note\n60.5,10,first\n1250.75,20,\n62,0.125,°C\n"
 
 
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def read(tmp_path, content, **options):
-    (tmp_path / "runs.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return oed.read_table(tmp_path / "runs.csv", **options)
-
-
-def workbook(**sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        page = book.create_sheet(title)
-        for row in rows:
-            page.append(row)
-    book.save(content)
-    return content.getvalue()
 
 
 ROWS = [["feed", "Größe", "note"], [60.5, 10, "first"], [1250.75, 20, None], [62, 0.125, "°C"]]
@@ -133,4 +115,8 @@ def test_rows_and_columns_that_only_look_like_the_design(tmp_path):
     with pytest.raises(oed.InputError, match="may be a measurement"):
         problem().evaluate(read(tmp_path, "Temp,kind,Weight\n1,a,12.5\n2,a,3\n"))
     assert list(read(tmp_path, "Operator,Ann,Lab B\nT,Note,Note\n300,a,b\n")) == ["T", "Note", "Note (C)"]
-    assert list(read(tmp_path, "T,P\nK,bar\n300,1\n")) == ["T", "P"]
+    assert read(tmp_path, "T,P\nK,bar\n300,1\n").to_dict("list") == {
+        "T": [300],
+        "P": [1],
+        "units": ["T in K; P in bar"],
+    }

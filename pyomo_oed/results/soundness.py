@@ -1,0 +1,97 @@
+"""Whether a record that was read from a file is one that a problem could have given."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..models.inputs import Course
+from .record import Record, facts_of
+
+_Test = Callable[[object], bool]
+
+
+def _of_type(*types: type) -> _Test:
+    return lambda value: type(value) in types
+
+
+def _between(low: float, high: float) -> _Test:
+    return lambda value: isinstance(value, (int, float)) and not isinstance(value, bool) and low <= value <= high
+
+
+def _optional(test: _Test) -> _Test:
+    return lambda value: value is None or test(value)
+
+
+def _list_of(test: _Test) -> _Test:
+    return lambda value: isinstance(value, (list, tuple)) and all(map(test, value))
+
+
+def _dict_of(test: _Test) -> _Test:
+    return lambda value: isinstance(value, dict) and all(_TEXT(key) and test(item) for key, item in value.items())
+
+
+def _is_count(value: object) -> bool:
+    return type(value) is int and 0 <= value < 2**63
+
+
+def _is_number(value: object) -> bool:
+    return type(value) is float or type(value) is int and abs(value) < 2**63
+
+
+def _is_course(fields: object) -> bool:
+    course = Course(**fields)  # type: ignore[arg-type]
+    is_typed = _list_of(_TEXT)(course.inputs) and _list_of(_NUMBER)([*course.times, course.end])
+    return is_typed and len(course.inputs) == len(course.times) and _FLAG(course.ramps) and _TEXT(course.along)
+
+
+_TEXT, _FLAG, _NUMBER = _of_type(str), _of_type(bool), _is_number
+_FIELDS: dict[str, _Test] = {
+    **dict.fromkeys(["value", "gap"], _NUMBER),
+    **dict.fromkeys(["efficiency", "accuracy"], _between(0, 1)),
+    **dict.fromkeys(["converged", "certified", "searched", "relative"], _FLAG),
+    **dict.fromkeys(["iterations", "candidates", "unsolved", "previous_runs"], _is_count),
+    **dict.fromkeys(["shortfall", "mismatch"], _optional(_TEXT)),
+    "criterion": _TEXT,
+    "kind": lambda value: value in ("weights", "plan", "given"),
+    "runs": _optional(_is_count),
+    "nominal": _list_of(_NUMBER),
+    "units": _dict_of(_TEXT),
+    "outputs": _list_of(_TEXT),
+    "root": _list_of(_list_of(lambda value: _NUMBER(value) and math.isfinite(value))),  # type: ignore[arg-type]
+    "starts": _optional(lambda value: _list_of(_is_count)(value) and len(value) == 2),  # type: ignore[arg-type]
+    "courses": _optional(_dict_of(_is_course)),
+}
+
+
+def _are_amounts(values: pd.Series, kinds: str = "iuf") -> bool:
+    return values.dtype.kind in kinds and bool((np.isfinite(values) & (values >= 0)).all())
+
+
+def require_sound(record: Record) -> None:
+    """Raises a ValueError that names the first field that is not."""
+    facts, design, information = facts_of(record), record.design, record.information
+    fields = {**vars(record), **vars(facts)}
+    for name, test in _FIELDS.items():
+        if not test(fields[name]):
+            raise ValueError(f"{name} cannot be {fields[name]!r:.40}")
+    size, scenarios = len(facts.nominal), record.scenario_efficiency
+    tables = {
+        "design": _are_amounts(design["weight"])
+        and math.isclose(design["weight"].sum(), 1, rel_tol=1e-6)
+        and ("runs" not in design or _are_amounts(design["runs"], "iu") and design["runs"].sum() == facts.runs)
+        and not design.columns.has_duplicates,
+        "information": information.shape == (size, size)
+        and list(information.index) == list(information.columns)
+        and bool(np.isfinite(information.to_numpy(float)).all()),
+        "root": np.shape(facts.root)[1:] == (size,),
+        "excluded": pd.api.types.is_string_dtype(record.excluded["reason"]) and record.excluded["reason"].notna().all(),
+        "history": len(record.history) == record.iterations,
+        "scenario_efficiency": scenarios is None or _are_amounts(scenarios),
+    }
+    for name, is_sound in tables.items():
+        if not is_sound:
+            raise ValueError(f"the table {name} does not fit the rest")

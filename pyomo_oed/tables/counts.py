@@ -1,0 +1,76 @@
+"""How many runs each row of a table stands for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError
+from .columns import RUN_COUNT, numeric_column
+from .source import folded, letter_in_file, place
+
+_NUMBER_OF = r"(n|no|nr|num|number)?(of)?"
+_COUNT_OF_RUNS = re.compile(rf"{_NUMBER_OF}(runs|repeats|replicates|repetitions)")
+#: In a file, people have more words for it.
+_COUNT_IN_A_FILE = re.compile(
+    rf"{_NUMBER_OF}(runs|reps|repeats|replicates|replicas|replications|repetitions|trials|experiments|batches|times)"
+    r"(made|done|each|n)?|(n|num|numberof|noof)(run|rep|exp)|(run|rep|repeat|replicate)?counts?|n|"
+    r"multiplicity|timesrun|anzahl|wiederholungen"
+)
+
+
+def counts_of(frame: pd.DataFrame, names: Collection[str], what: str) -> tuple[Array, bool]:
+    """How much each row counts, and whether that is a number of runs. `names` are the model's own."""
+    column = next((name for name in ("runs", RUN_COUNT, "weight") if name in frame), None)
+    if column is None:
+        _refuse_other_names(frame, names, what)
+    counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
+    wrong = (counts < 0) | ((counts % 1 != 0) & (column != "weight"))
+    if wrong.any():
+        kind = "zero or more" if column == "weight" else "a whole number, not negative"
+        raise InputError(f"In {what}, {place(frame, column, int(wrong.argmax()))} must be {kind}.")
+    if column == "runs" and letter_in_file(frame, column) and _may_be_numbering(frame, counts):
+        raise InputError(
+            f"In {what}, does the column 'runs' number the runs, or count how often each was made? Call it 'run' if "
+            f"it numbers them, and {RUN_COUNT!r} if it counts them."
+        )
+    return counts, column != "weight"
+
+
+def _refuse_other_names(frame: pd.DataFrame, names: Collection[str], what: str) -> None:
+    for column in (column for column in frame.columns if column not in names):
+        word = re.sub(r"[\W_]", "", folded(column))
+        if _COUNT_OF_RUNS.fullmatch(word) or _COUNT_IN_A_FILE.fullmatch(word) and _may_count(frame, column):
+            name = RUN_COUNT if letter_in_file(frame, column) else "runs"
+            raise InputError(
+                f"In {what}, does the column {column!r} count how often each run was made? If it counts the runs, call "
+                f"it {name!r}; if it numbers them, call it 'run'; otherwise drop it."
+            )
+
+
+def _may_count(frame: pd.DataFrame, column: Hashable) -> bool:
+    values = pd.to_numeric(frame[column].astype(str).str.strip("x× "), errors="coerce").dropna()
+    return letter_in_file(frame, column) is not None and bool((values % 1 == 0).all() and (values != 1).any())
+
+
+def _may_be_numbering(frame: pd.DataFrame, counts: Array) -> bool:
+    """Consecutive numbers anywhere; or, where a numbering usually stands, any that rise or that never repeat."""
+    if len(distinct := np.unique(counts)) < 2:
+        return False
+    if "weight" in frame and np.allclose(
+        pd.to_numeric(frame["weight"], errors="coerce"), counts / counts.sum(), atol=1e-3
+    ):
+        return False
+    rises, is_unique = bool((np.diff(counts) >= 0).all()), len(distinct) == len(counts)
+    is_consecutive = distinct[-1] - distinct[0] == len(distinct) - 1
+    if is_consecutive and (
+        is_unique and len(counts) > 2 or rises and distinct[0] == 1 and (is_unique or len(distinct) > 2)
+    ):
+        return True
+    before = frame.columns[: frame.columns.get_loc("runs")]
+    leads = not any(frame[column].dtype.kind in "iuf" for column in before)
+    return leads and (rises or is_unique and len(counts) > 2) or is_unique and len(counts) > 4

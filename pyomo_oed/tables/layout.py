@@ -1,0 +1,184 @@
+"""The parts of a page: a title, the header, a row of units, the table's body, and notes below it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ..errors import InputError
+from .cells import Cell, Lines, is_gap, is_value
+from .notes import APPROXIMATE, first_note
+from .spelling import bare, is_bracketed, is_no_unit, is_unit, may_be_name, trailing_unit
+
+#: The header is sought among this many first rows.
+_HEADER_WITHIN = 500
+_UNITS_LABEL = re.compile(r"(units?|einheit(en)?|uom):?", re.IGNORECASE)
+
+
+class Layout(NamedTuple):
+    header: tuple[int, list[Cell]]
+    #: By the position of their column.
+    units: dict[int, str]
+    body: Lines
+    notes: Lines
+
+
+def layout_of(lines: Lines, name: str) -> Layout:
+    if not lines:
+        raise InputError(f"{name} is empty.")
+    head = [row for _, row in lines[:_HEADER_WITHIN]]
+    numeric = _numeric_columns(head)
+    first = _header_position(head, numeric, lines, name)
+    header, repeated = head[first], [head[first]]
+    stated = [_units_above(row, header, numeric) for row in head[:first]]
+    if first + 1 < len(head) and _is_units(head[first + 1], header, numeric):
+        repeated.append(head[first + 1])
+        stated.append(_units_in(head[first + 1], header))
+    body = [(line, row) for line, row in lines[first + 1 :] if row not in repeated and not _is_comment(row)]
+    end = first_note(body, len(_filled(header)), numeric)
+    remarks = [*lines[:first], *body[end:], *(line for line in lines[first + 1 :] if _is_comment(line[1]))]
+    stated += [_units_in_words(row, header) for _, row in remarks]
+    return Layout(lines[first], _agreed(stated, header, name), body[:end], body[end:])
+
+
+def _filled(row: list[Cell]) -> list[Cell]:
+    return [cell for cell in row if cell is not None]
+
+
+def _numeric_columns(rows: list[list[Cell]]) -> set[int]:
+    """Those that are mostly numbers, in the rows that have any."""
+    balance: Counter[int] = Counter()
+    for row in (row for row in rows if any(map(is_value, row))):
+        for position, cell in enumerate(row):
+            if not is_gap(cell):
+                balance[position] += 1 if is_value(cell) else -1
+    return {position for position, excess in balance.items() if excess >= 0}
+
+
+def _is_comment(row: list[Cell]) -> bool:
+    return (
+        isinstance(row[0], str)
+        and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|```", row[0]))
+        and all(cell is None for cell in row[1:])
+    )
+
+
+def _is_heading(cell: Cell) -> bool:
+    """Not a number, a unit in brackets, a spreadsheet's error or a remark such as "about 300"."""
+    if is_value(cell) or is_gap(cell) or str(cell).lower() == "inf":
+        return False
+    return not (re.match(r"#[A-Z]", str(cell)) or is_bracketed(cell) and is_unit(cell) or APPROXIMATE.match(str(cell)))
+
+
+def _units_in(row: list[Cell], header: list[Cell]) -> dict[int, str]:
+    """The cells of a row of units. A heading that is merged over both rows is none, and nor is the row's label."""
+    return {
+        position: bare(str(cell))
+        for position, cell in enumerate(row)
+        if not (is_gap(cell) or is_no_unit(cell) or _UNITS_LABEL.fullmatch(str(cell)))
+        and [cell] != header[position : position + 1]
+    }
+
+
+def _is_units(row: list[Cell], header: list[Cell], numeric: set[int], is_above: bool = False) -> bool:
+    """Judged over the columns of numbers. Single letters prove little: "t, C" is a header, and "Batch, C" a title."""
+    cells = [row[i] for i in _units_in(row, header) if i in numeric or not numeric]
+    units = [cell for cell in cells if is_unit(cell) or is_bracketed(cell)]
+    if any(map(is_value, cells)) or not units:
+        return False
+    if any(_UNITS_LABEL.fullmatch(str(cell)) for cell in row[:1]):
+        return True
+    is_sure = any(len(cell) > 1 or cell in "K%" or is_above and cell in "hs" for cell in units)
+    if len(units) == len(cells):
+        return is_sure or not any(map(may_be_name, units))
+    return 2 * len(units) >= len(cells) and (is_sure or is_above and cells[0] == units[0] == "C")
+
+
+def _units_above(row: list[Cell], header: list[Cell], numeric: set[int]) -> dict[int, str]:
+    """A row of units, or of longer headings that end in theirs."""
+    if _is_units(row, header, numeric, is_above=True):
+        return _units_in(row, header)
+    if any(map(is_value, row)) or len(_filled(row)) == 1 and row[0] is not None and len(_filled(header)) > 1:
+        return {}
+    is_wide = len(_filled(row)) >= max(3, len(_filled(header)))
+    found = {
+        i: bare(c) if is_wide and is_unit(c) and not may_be_name(c) else trailing_unit(c) for i, c in enumerate(row)
+    }
+    return {i: unit for i, unit in found.items() if unit and [row[i]] != header[i : i + 1]}
+
+
+def _units_in_words(row: list[Cell], header: list[Cell]) -> dict[int, str]:
+    """From a title or a note such as "All at 1 bar; tau in hours"."""
+    text, units = " ".join(str(cell) for cell in _filled(row)), {}
+    for position, heading in enumerate(header if " in " in text else []):
+        found = re.search(rf"(?<!\w){re.escape(str(heading))} (?:is |are )?(?:given )?in ([^\s,;]+)", text)
+        if found and is_unit(unit := found[1].rstrip(".").removesuffix(")" * ("(" not in found[1]))):
+            units[position] = unit
+    return units
+
+
+def _agreed(stated: list[dict[int, str]], header: list[Cell], name: str) -> dict[int, str]:
+    units: dict[int, str] = {}
+    for position, unit in (item for some in stated for item in some.items()):
+        if units.setdefault(position, unit) != unit and position < len(header):
+            raise InputError(
+                f"{name} gives two units for the column {header[position]!r}: {units[position]} and {unit}. Keep one."
+            )
+    return units
+
+
+def _header_position(head: list[list[Cell]], numeric: set[int], lines: Lines, name: str) -> int:
+    """The header is the widest row of words above the numbers."""
+    sample = [_filled(row) for row in head]
+    is_units = [i > 0 and _is_units(row, head[i - 1], numeric) for i, row in enumerate(head)]
+    numbers = [0 if units else sum(map(is_value, row)) for row, units in zip(sample, is_units)]
+    usual = _usual_width(sample, numbers)
+    worded = [i for i, row in enumerate(sample) if 2 * numbers[i] < len(row) and not _is_comment(head[i])]
+    # A title's line such as "Batch, 7" may look like data, but no full row of words follows real data.
+    first = next((i for i in worded if not numbers[i] and len(sample[i]) >= usual), 0)
+    if any(2 * count >= usual and count > 1 for count in numbers[:first]):
+        first = 0
+    data = next((i for i in range(first, len(sample)) if numbers[i]), None)
+    if data is not None and data in worded and data == first and not any(numbers[data + 1 :]):
+        data = None
+    above = [i for i in worded if data is None or i < data]
+    widest = max((len(sample[i]) for i in above), default=0)
+    if (numbered := _numbered_header(head, data, usual, has_other=widest >= usual)) is not None:
+        return numbered
+    if not above or 2 * widest < usual:
+        raise InputError(
+            f"{name} has no header: line {lines[data or 0][0]} holds numbers. Put the columns' names above it."
+        )
+    if data is None:
+        return next(i for i in above if len(sample[i]) >= min(widest, usual))
+    # A title can be as wide as the table, and so is a row of units.
+    fitting = [i for i in above if len(sample[i]) >= widest or is_units[i + 1] and len(sample[i]) >= usual]
+    headings = [i for i in fitting if all(map(_is_heading, sample[i]))]
+    return next((i for i in reversed(headings) if not (is_units[i] and i - 1 in fitting)), fitting[0])
+
+
+def _usual_width(sample: list[list[Cell]], numbers: list[int]) -> int:
+    """In the latter half, less the notes below the last full row of numbers."""
+    widths, most = [len(row) for row in sample], max(numbers)
+    last = max(i for i, count in enumerate(numbers) if 2 * count > most or not most)
+    is_in_title = most == 1 and max(widths[:last], default=0) < max(widths[last:])
+    widths = widths if is_in_title or not last else widths[: last + 1]
+    return Counter(widths[len(widths) // 2 :]).most_common(1)[0][0]
+
+
+def _numbered_header(head: list[list[Cell]], data: int | None, usual: int, has_other: bool) -> int | None:
+    """One with wavelengths or times among its headings. Its first cells are names, with only numbers below them."""
+    if data is None:
+        return None
+    i = next((i for i in range(data, len(head)) if len(_filled(head[i])) >= usual), data)
+    cells, below = _filled(head[i]), [row for row in head[i + 1 :] if any(map(is_value, row))]
+    names = [position for position, cell in enumerate(head[i]) if cell is not None and not is_value(cell)]
+    over_numbers = [p for p in names if below and all(p < len(row) and is_value(row[p]) for row in below)]
+    is_header = (
+        len(over_numbers) >= 1 + has_other
+        and not is_value(cells[0])
+        and all(_is_heading(head[i][position]) for position in names)
+        and len(set(cells)) == len(cells) > len(names)
+    )
+    return i if is_header else None

@@ -1,0 +1,66 @@
+"""What a table remembers of its file, so that a later error can point at a cell."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+def folded(name: Hashable) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    #: Of each column.
+    letters: dict[str, str]
+    #: Of each row.
+    lines: list[int]
+    #: The columns in which one number stood for several cells.
+    merged: list[str]
+    #: What the column of units said when the file was read.
+    units: dict[str, str]
+
+    def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Small and plain, since pandas copies and stores attrs."""
+        lines = self.lines
+        jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
+        frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": json.dumps(jumps)}
+        return frame
+
+
+def source_of(frame: pd.DataFrame) -> dict[str, Any]:
+    """Empty where the table came from no file."""
+    source = frame.attrs.get("source")
+    return source if isinstance(source, dict) and "letters" in source else {}
+
+
+def letter_in_file(frame: pd.DataFrame, column: Hashable) -> str | None:
+    letters = source_of(frame).get("letters", {})
+    return letters.get(column) or {folded(name): letter for name, letter in letters.items()}.get(folded(column))
+
+
+def line_in_file(frame: pd.DataFrame, position: int) -> int | None:
+    source = source_of(frame)
+    if source.get("rows") != len(frame) or frame.index[position] != position:
+        return None
+    row, line = max(jump for jump in json.loads(source["lines"]) if jump[0] <= position)
+    return int(line + position - row)
+
+
+def row_name(frame: pd.DataFrame, position: int) -> str:
+    line = line_in_file(frame, position)
+    return f"row {frame.index[position]}" if line is None else f"line {line} of {source_of(frame)['name']}"
+
+
+def place(frame: pd.DataFrame, column: Hashable, position: int) -> str:
+    """Where a value stands: its cell, if the table came from a file."""
+    letter, line = letter_in_file(frame, column), line_in_file(frame, position)
+    if letter is None or line is None:
+        return f"column {column!r}, row {frame.index[position]}"
+    return f"column {column!r}, cell {letter}{line} of {source_of(frame)['name']}"

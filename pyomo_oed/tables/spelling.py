@@ -1,0 +1,82 @@
+"""Units as people write them: telling them from names without a model, and spelling them for pint."""
+
+from __future__ import annotations
+
+import re
+
+from .cells import Cell
+
+_SIGNS = str.maketrans(
+    {"℃": "°C", "℉": "°F", "º": "°", "˚": "°", "K": "K", "μ": "µ", "−": "-", "–": "-", "—": "-", "\xa0": " "}
+    | dict.fromkeys("·⋅∙×", "*")
+    | dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-"))
+)
+#: Patterns, in any letter case, and what pint calls them.
+_SYNONYMS = {
+    r"(°|o|deg\.?|degrees?|grad)[ _]?c(elsius)?|celsius|centigrade": "degC",
+    r"(°|o|deg\.?|degrees?)[ _]?f(ahrenheit)?|fahrenheit": "degF",
+    r"(°|deg\.?|degrees?)[ _]?k(elvin)?|kelvins?": "K",
+    r"hrs?\.?|hours?": "h",
+    r"mins?\.?|minutes?": "min",
+    r"secs?\.?|seconds?": "s",
+    r"bara|bar ?\(a(bs)?\)|bar abs\.?": "bar",
+    r"psia|psi ?\(a\)": "psi",
+    r"(wt|w|mass|mol|mole|vol|v)[. -]*%|% ?\(?(wt|mol|vol|w/w|v/v|m/m)\)?|%": "percent",
+    r"cc": "cm3",
+    r"torr": "torr",
+    r"mm ?hg": "mmHg",
+}
+_SYNONYM = [(re.compile(rf"(?<![^\W\d])(?:{old})(?![^\W\d])", re.IGNORECASE), new) for old, new in _SYNONYMS.items()]
+_SYMBOLS = "K|Pa|bar|s|g|mol|l|L|m|M|W|Wh|J|N|V|A|Hz|cal|S|P"
+_WORDS = (
+    "degC|degF|degR|min|h|percent|ppm|ppb|atm|psi|psig|barg|torr|mmHg|rpm|sccm|slm|lb|ft|gal|gpm|btu|days?|weeks?|"
+    "(milli|micro|centi|kilo|mega)?(lit(er|re)|met(er|re)|gram|mole|molar|pascal|watt|joule|bar|second)s?"
+)
+_FACTOR = rf"(?:[nµumcdhkMG]?(?:{_SYMBOLS})|(?i:{_WORDS})|[CFdt])(?:\*\*-?\d)?"
+_UNIT = re.compile(rf"(?:1/)?\(?{_FACTOR}(?:[*/ ]\(?{_FACTOR}\)?)*")
+#: Single letters that head columns more often than they are units.
+_NAMES = re.compile(r"[PSNVAFdt]")
+_BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")
+_LONGEST = 40
+
+
+def bare(text: str) -> str:
+    """Without brackets around it, or an "in" before it."""
+    found = _BRACKETED.fullmatch(text.strip())
+    inner = next(part for part in found.groups() if part is not None) if found else text
+    is_one_pair = found is not None and not re.match(r"[^(]*\)", inner)
+    return re.sub(r"^(in\s+|/\s*(?=°))", "", (inner if is_one_pair else text).strip())
+
+
+def for_pint(text: str) -> str:
+    text = bare(text).translate(_SIGNS)
+    for pattern, name in _SYNONYM:
+        text = pattern.sub(name, text)
+    text = re.sub(r"(?<=[^\W\d]|\))(?:\^|\s*\*\*\s*)?(-?\d)(?!\d)", r"**\1", text)
+    text = re.sub(r"(?<=\w)\.(?=[^\W\d])", "*", re.sub(r"\s*(/|\*+)\s*", r"\1", re.sub(r"\bper\b", "/", text)))
+    return f"1{text}" if text.startswith("/") else text
+
+
+def is_no_unit(text: Cell) -> bool:
+    """Does it say that a quantity has none?"""
+    return bare(str(text)).translate(_SIGNS).lower() in ("", "-", "--", "1", "dimensionless", "none", "fraction")
+
+
+def is_unit(cell: Cell) -> bool:
+    """From a short list, since nearly any name is some unit to pint."""
+    return isinstance(cell, str) and len(cell) <= _LONGEST and _UNIT.fullmatch(for_pint(cell)) is not None
+
+
+def may_be_name(cell: str) -> bool:
+    return _NAMES.fullmatch(cell) is not None
+
+
+def is_bracketed(cell: Cell) -> bool:
+    return isinstance(cell, str) and _BRACKETED.fullmatch(cell) is not None
+
+
+def trailing_unit(cell: Cell) -> str | None:
+    """The unit at the end of a heading such as "Temperature (°C)"."""
+    found = re.fullmatch(r".+?\s*(?:\[(.+)\]|\((.+)\)|(?: /| in )(.+))", cell[:200]) if isinstance(cell, str) else None
+    unit = next(part for part in found.groups() if part).strip() if found else None
+    return unit if unit and is_unit(unit) and not may_be_name(unit) else None

@@ -1,0 +1,101 @@
+"""Rows that sum up the others, and must never count as runs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from .cells import is_gap, is_value
+from .notes import follows_a_gap
+
+_CLEAR = (
+    r"averages?|avg|ave|av|means?|median|(sub|grand )?totals?|sum|std|stde?v|st(d|andard)?\.? ?dev(iation)?|s\.?d|"
+    r"std\.? ?err(or)?|standard error|s\.?e\.?m|%? ?rsd|variance|mittel(wert)?|mw|summe|gesamt|stabw|"
+    r"standardabweichung|moyenne|somme|media|promedio|gemiddelde|ø|⌀|σ|x̄"
+)
+#: These also name levels, and "Std 1" a sample.
+_VAGUE = r"min(imum)?|max(imum)?|n|count|range|se|%? ?cv|var"
+_BEFORE, _AFTER = r"((overall|grand|group|daily|batch|sample) )?", r"\.?( ?[(\[].*[)\]]| ?%| ?(±|\+/?-).*| values?)?:?"
+_SURELY, _PERHAPS = (re.compile(rf"{_BEFORE}({words}){_AFTER}", re.I) for words in (_CLEAR, f"{_CLEAR}|{_VAGUE}"))
+_WITHIN = re.compile(r"(?<![^\W_])(average|avg|mean|median|total|sum|stdev|sd|mittelwert)(?![^\W_])", re.I)
+_LEVEL = re.compile(r"low|high|small|large|slow|fast|mid|medium|below|above|poor|good|sample|blank|partial|none", re.I)
+_Statistic = Callable[..., Any]
+_MEAN_OR_SUM: list[_Statistic] = [np.nanmean, np.nansum]
+_USUAL: list[_Statistic] = [*_MEAN_OR_SUM, np.nanmedian, partial(np.nanstd, ddof=1)]
+#: A summary is rounded for show. Without a label, it must be close enough to be no chance.
+_ROUNDED, _EXACT = 2e-2, 2e-3
+#: A summary may be of a group: the last rows above it, up to so many.
+_LARGEST_GROUP = 12
+
+
+def summary_row(frame: pd.DataFrame, lines: Sequence[int]) -> tuple[int, str] | None:
+    """The first one's position, and the column that shows it. `lines` are those of the rows in their file."""
+    numbers = frame.select_dtypes("number").to_numpy(float)
+    found = [(row, title) for title in frame if (row := _labelled(frame, title, numbers)) is not None]
+    if not found and (row := _unlabelled(frame, numbers, lines)) is not None:
+        return row, frame.columns[0]
+    return min(found, default=None)
+
+
+def _labelled(frame: pd.DataFrame, title: str, numbers: Array) -> int | None:
+    column = frame[title]
+    cells = [] if column.dtype.kind in "biufmM" else [cell for cell in column.dropna().unique() if not is_gap(cell)]
+    labels = {cell for cell in cells if isinstance(cell, str) and (_PERHAPS.fullmatch(cell) or _WITHIN.search(cell))}
+    if not labels:
+        return None
+    others, rows = [cell for cell in cells if cell not in labels], np.flatnonzero(column.isin(labels))
+    among_numbers = bool(others) and 2 * sum(map(is_value, others)) > len(others)
+    names_levels = len(rows) == len(frame) or any(_LEVEL.fullmatch(str(cell)) for cell in others)
+    names_runs = title == frame.columns[0] and not names_levels
+    for row in rows[(rows > 0) & (len(rows) < len(frame))][:_LARGEST_GROUP].tolist():
+        label = column.iloc[row]
+        is_short, is_clear = _PERHAPS.fullmatch(label), _SURELY.fullmatch(label)
+        if (
+            among_numbers
+            and (is_short or names_runs)
+            or names_runs
+            and is_clear
+            and rows[0] > 1
+            and _are_last(rows, frame)
+        ):
+            return row
+        extremes: list[_Statistic] = [np.nanmin, np.nanmax] if names_runs and row > 2 else []
+        statistics = _USUAL if is_clear or not is_short else extremes
+        groups = [slice(0, row), *(slice(row - size, row) for size in range(2, min(row, _LARGEST_GROUP)))]
+        tolerance = _ROUNDED if is_short and not names_levels else _EXACT
+        if any(_sums_up(numbers[row], numbers[group], statistics, tolerance, 1) for group in groups):
+            return row
+    return None
+
+
+def _are_last(rows: Array, frame: pd.DataFrame) -> bool:
+    return bool(rows[-1] == len(frame) - 1)
+
+
+def _unlabelled(frame: pd.DataFrame, numbers: Array, lines: Sequence[int]) -> int | None:
+    """Near the end, after an empty line or without the name that every run has. A centre point has neither."""
+    for row in range(max(2, len(frame) - _LARGEST_GROUP), len(frame)):
+        names = frame.iloc[: row + 1, 0].isna()
+        is_nameless = names.iloc[-1] and not names.iloc[:-1].any()
+        is_apart = follows_a_gap(list(lines[row - 2 : row + 1]))
+        if (is_nameless or is_apart) and _sums_up(numbers[row], numbers[:row], _MEAN_OR_SUM, _EXACT, 2 - is_nameless):
+            return row
+    return None
+
+
+def _sums_up(row: Array, block: Array, statistics: list[_Statistic], tolerance: float, least: int) -> bool:
+    """In all the columns that it fills and that vary, of which there must be at `least` so many."""
+    usable = np.isfinite(row) & (np.isfinite(block).sum(axis=0) > 1)
+    row, block = row[usable], block[:, usable]
+    if not block.size or (varied := np.nanmax(block, axis=0) > np.nanmin(block, axis=0)).sum() < least:
+        return False
+    row, block = row[varied], block[:, varied]
+    spread = np.nanmax(block, axis=0) - np.nanmin(block, axis=0)
+    # Against the spread, since 2 % of a temperature in kelvin is no match.
+    return any((np.abs(row - of(block, axis=0)) <= tolerance * spread).all() for of in statistics)
