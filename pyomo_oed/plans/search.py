@@ -102,7 +102,7 @@ class _PlanSearch:
             return allowed
         found = scan(problem.table, self._minorant, self._penalty)
         merit = found.scores - found.scores.min() + 1e-9 * np.ptp(found.scores) + 1e-300
-        unlike = diverse(problem.objective, problem.table.rows(found.ids), (merit / merit.max()) ** 4, _POOL // 2)
+        unlike = diverse(problem.objective, problem.table, found.ids, (merit / merit.max()) ** 4, _POOL // 2)
         best = largest(self._scores, _POOL // 4 + self._runs // self._most)
         drawn = np.random.default_rng(0).choice(allowed, _POOL // 4)
         known = [self._optimum.support, problem.start, problem.spanning, self._suggestion]

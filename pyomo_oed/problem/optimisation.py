@@ -45,8 +45,9 @@ class Optimisation:
         self.robustness: Robustness | None = None
         if robust is not None:
             parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
-            self.robustness = Robustness(*robust, parts, space, options, is_plan)
-            self.options = options.tightened(_SHARE_BESIDE_DOUBT) if robust[0] == "worst" else options
+            self.robustness = Robustness(*robust, parts, space, options, is_plan, experiments.inputs)
+            tight = options.tightened(_SHARE_BESIDE_DOUBT) if robust[0] == "worst" else options
+            self.options = self.robustness.warmed(tight)
         self.objective = self._objective_in(0) if self.robustness is None else self.robustness.objective
 
     def _objective_in(self, scenario: int) -> Objective:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,15 @@ from ..criteria.worst import Maximum
 from ..errors import InputError
 from ..finite.options import Options
 from ..finite.space import DesignSpace
+from ..hints import Level
 from ..weights.design import Design
 from .scenarios import Scenarios
 
 #: Each scenario's optimum is found to this share of the usual gap, since its error enters the robust bound. In a Box
 #: that costs solves of the model.
 _OPTIMA_OF_A_TABLE, _OPTIMA_OF_A_BOX = 0.002, 0.1
+#: From so many scenarios on, each starts from up to that many support points of the others.
+_MANY, _WARM_POINTS = 8, 60
 
 
 class Robustness:
@@ -30,9 +35,13 @@ class Robustness:
         space: DesignSpace,
         options: Options,
         is_plan: bool,
+        inputs: Sequence[str],
     ) -> None:
         """`kind` is "average" or "worst", and `parts` holds the criterion in each scenario."""
         self.kind, self._labels, self._parts = kind, scenarios.labels, parts
+        self._is_warm = len(parts) >= _MANY and not space.searched
+        #: The support points of the scenarios' optima, and how many of those have each.
+        self._supports: Counter[tuple[Level, ...]] = Counter()
         alike = Options(
             budgets=options.budgets, runs=options.runs, max_weight=options.max_weight, max_repeats=options.max_repeats
         )
@@ -40,11 +49,26 @@ class Robustness:
         if is_plan and not space.seeks_weights(options.runs or 1):  # Each scenario's best plan is then its optimum.
             self._optima = [plan.with_bound(plan.value) for plan in (space.best_plan(part, alike) for part in parts)]
         else:
-            self._optima = [space.optimal_weights(part, tight) for part in parts]
+            self._optima = []
+            for part in parts:
+                self._optima.append(space.optimal_weights(part, self.warmed(tight)))
+                self._note(self._optima[-1].support, inputs)
         #: `doubt` is how far the gaps of those optima can move the objective.
         self.objective, self.doubt = (
             (Sum(parts, scenarios.probabilities), 0.0) if kind == "average" else _least_efficiency(parts, self._optima)
         )
+
+    def _note(self, support: pd.DataFrame, inputs: Sequence[str]) -> None:
+        self._columns = [name for name in support if name in inputs]
+        if self._is_warm and all(support[name].dtype.kind in "biuf" for name in self._columns):
+            self._supports.update(support[self._columns].itertuples(index=False, name=None))
+
+    def warmed(self, options: Options) -> Options:
+        """Starting from the commonest support points so far, among which the next optimum mostly lies."""
+        if options.initial is not None or not self._supports:
+            return options
+        points = [point for point, _ in self._supports.most_common(_WARM_POINTS)]
+        return replace(options, initial=pd.DataFrame(points, columns=self._columns))
 
     def efficiencies(self, design: Design[pd.DataFrame]) -> pd.Series:
         pairs = zip(self._parts, self._optima)

@@ -25,6 +25,8 @@ _STALE = 1e-2
 _INFORMATIVE = 0.1
 #: The sample is a quarter of the candidates within these limits: enough to span the space, at a trifle of its cost.
 _LEAST_SAMPLE, _LARGEST_SAMPLE = 12, 32
+#: All points are audited in so many scenarios, the nominal one among them.
+_WHOLE_SCENARIOS = 8
 
 
 def sample_of(allowed: Mask) -> Ids:
@@ -33,6 +35,14 @@ def sample_of(allowed: Mask) -> Ids:
     count = min(total, int(np.clip(total // 4, _LEAST_SAMPLE, _LARGEST_SAMPLE)))
     ranks = np.unique(((np.arange(count) + np.random.default_rng(0).random(count)) * total / count).astype(int))
     return ranks if total == len(allowed) else np.flatnonzero(allowed)[ranks]
+
+
+def _share_of(points: int, scenario: int, scenarios: int) -> list[int]:
+    """The first scenarios get all points. The others take turns, so that together they get as many again."""
+    if scenario < _WHOLE_SCENARIOS:
+        return list(range(points))
+    count = min(points, -(-points * _WHOLE_SCENARIOS // (scenarios - _WHOLE_SCENARIOS)))
+    return sorted((scenario + i * points // count) % points for i in range(count))
 
 
 @dataclass(frozen=True)
@@ -54,22 +64,21 @@ class Audit:
         inputs = self._model.inputs.of(points)
         names = [repr(point) for point in inputs.to_numpy(object).tolist()]
         for scenario, theta in enumerate(thetas):
-            keys = [(theta.tobytes(), name) for name in names]
-            new = list({key: i for i, key in enumerate(keys) if key not in self._verdicts}.values())
-            if new:
+            own = _share_of(len(names), scenario, len(thetas))
+            keys = {(theta.tobytes(), names[i]): i for i in own}
+            if new := [key for key in keys if key not in self._verdicts]:
                 absolute = rows[:, scenario] / (theta if self._model.parameters.relative else 1.0)
-                largest = np.linalg.norm(absolute, axis=1).max(axis=0)
-                verdicts = self._judge(inputs.iloc[new], absolute[new], largest, theta)
-                self._verdicts.update(zip([keys[i] for i in new], verdicts))
-            if (found := self._summary([self._verdicts[key] for key in keys])) is not None:
+                largest, ids = np.linalg.norm(absolute, axis=1).max(axis=0), [keys[key] for key in new]
+                self._verdicts.update(zip(new, self._judge(inputs.iloc[ids], absolute[ids], largest, theta)))
+            if (found := self._summary([self._verdicts[key] for key in keys], len(own) == len(names))) is not None:
                 return found + (f", in scenario {scenario}" if scenario else "")
         return None
 
-    def _summary(self, verdicts: list[_Verdict]) -> str | None:
+    def _summary(self, verdicts: list[_Verdict], is_whole: bool) -> str | None:
         if found := [verdict.mismatch for verdict in verdicts if verdict.mismatch is not None]:
             return found[0]
         tested = np.any([verdict.tested for verdict in verdicts], axis=0)
-        if untested := [name for name, done in zip(self._model.parameters.names, tested) if not done]:
+        if untested := [name for name, done in zip(self._model.parameters.names, tested) if is_whole and not done]:
             return (
                 f"the sensitivities to {listing(untested)} cannot be checked, since the model fails, or is too noisy, "
                 "when that is changed a little"

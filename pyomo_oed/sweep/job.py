@@ -52,7 +52,8 @@ def compute(model: Evaluator, thetas: Array, frame: pd.DataFrame, wanted: Mask |
         if everything and len(thetas) == 1:
             rows = weighted[:, None]  # a view, which spares the usual case a copy
         else:
-            rows = np.zeros((count, len(thetas), *weighted.shape[1:])) if scenario == 0 else rows
+            # Each scenario lies together in memory, since it is scanned by itself.
+            rows = np.zeros((len(thetas), count, *weighted.shape[1:])).swapaxes(0, 1) if scenario == 0 else rows
             rows[live, scenario] = weighted
         _note_exclusions(status, reasons, live, result, scenario)
         # A run that only breaks a limit keeps valid numbers, for it may have been made already.

@@ -54,9 +54,9 @@ class Chunk:
         return self.status == Status.ALLOWED
 
 
-def _take(chunk: Chunk, ids: Ids) -> Array:
+def _take(chunk: Chunk, ids: Ids, scenarios: slice) -> Array:
     first, last = np.searchsorted(ids, [chunk.start, chunk.start + len(chunk.status)])
-    return np.asarray(chunk.rows[ids[first:last] - chunk.start])
+    return np.asarray(chunk.rows[ids[first:last] - chunk.start, scenarios])
 
 
 def _gram(chunk: Chunk, scenario: int, transform: Array | None) -> Array:
@@ -101,11 +101,15 @@ class Table:
     def _run(self, function: Callable[..., T], calls: list[tuple[object, ...]]) -> Iterator[T]:
         return (function(*call) for call in calls)
 
-    def rows(self, ids: Ids) -> Rows:
+    def rows(self, ids: Ids, scenarios: slice = slice(None)) -> Rows:
         unique, back = np.unique(ids, return_inverse=True)
         # For no ids, the first chunk gives the empty array its shape.
         needed = np.unique(np.searchsorted(self.edges, unique, side="right") - 1).tolist() or [0]
-        return np.concatenate(list(self.map(_take, unique, chunks=needed)))[back]
+        return np.concatenate(list(self.map(_take, unique, scenarios, chunks=needed)))[back]
+
+    def rows_in(self, scenario: int, ids: Ids) -> Array:
+        """Without copying those of all other scenarios."""
+        return self.rows(ids, slice(scenario, scenario + 1))[:, 0]
 
     def gram(self, scenario: int, transform: Array) -> Array:
         """Tᵀ (Σ m) T over the allowed candidates."""

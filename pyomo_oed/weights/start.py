@@ -25,13 +25,15 @@ def completed(ids: Ids, objective: Objective, table: Table, weakest: float) -> A
     for leaf in objective.leaves():
         size = leaf.basis.rank
         for _ in range(size):
-            known = np.vstack([leaf.whiten(table.rows(ids)).reshape(-1, size), leaf.prior])
+            known = np.vstack(
+                [table.rows_in(leaf.scenario, ids).reshape(-1, len(leaf.transform)) @ leaf.transform, leaf.prior]
+            )
             values, vectors = np.linalg.eigh(known.T @ known)
             missing = leaf.transform @ vectors[:, values < weakest]
             if not missing.size:
                 break
             found = scan(table, Minorant(0.0, {leaf.scenario: missing})).ids
-            supply = table.rows(found)[:, leaf.scenario] @ missing
+            supply = table.rows_in(leaf.scenario, found) @ missing
             triangle, order = qr(supply.reshape(-1, missing.shape[1]).T, mode="r", pivoting=True)
             useful = order[: max(1, int(np.sum(np.diag(triangle) ** 2 > weakest)))]
             ids = np.union1d(ids, found[useful // supply.shape[1]])
@@ -59,7 +61,7 @@ def fewest_runs(objective: Objective, table: Table, costs: Array | None = None) 
                 )
             else:
                 found = scan(table, minorant).ids
-                supply = np.linalg.svd(table.rows(found)[:, leaf.scenario] @ missing, compute_uv=False)
+                supply = np.linalg.svd(table.rows_in(leaf.scenario, found) @ missing, compute_uv=False)
                 choice = found[(supply > _MISSING).sum(axis=1).argmax()]
             ids = np.union1d(ids, [choice])
     return ids

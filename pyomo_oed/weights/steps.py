@@ -101,7 +101,7 @@ class Steps:
         ids = leaders.ids[new]
         if self._batch == 1 or len(ids) <= self._batch or problem.limits.capped:
             return ids[: self._batch]
-        return ids[diverse(problem.objective, problem.table.rows(ids), leaders.scores[new] - level, self._batch)]
+        return ids[diverse(problem.objective, problem.table, ids, leaders.scores[new] - level, self._batch)]
 
     def support(self, iterate: Iterate) -> Ids:
         """supp ξᵏ, and whatever else the next weight problem needs to be well posed."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Ids, Rows, largest, transformed
+from ..arrays import Array, Ids, largest, transformed
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.table import Chunk, Table
@@ -18,6 +18,8 @@ STRETCHES = 4096
 _BLOCK_FLOATS = 60_000
 #: A search for any violator sees one chunk at a time, so its stretches must be short to yield a batch.
 _SHORT_STRETCH = 16
+#: So many scenarios suffice to tell which candidates are alike.
+_TELLING_SCENARIOS = 16
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Scan:
 
 def chunk_scores(chunk: Chunk, minorant: Minorant, penalty: Array | None = None) -> Array:
     rows = chunk.rows
-    block = max(1, _BLOCK_FLOATS // rows[0].size)
+    block = max(1, _BLOCK_FLOATS // rows[0, 0].size)
     scores = np.concatenate([minorant.slopes(rows[i : i + block]) for i in range(0, len(rows), block)])
     if penalty is not None:
         scores -= penalty
@@ -85,14 +87,15 @@ def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: f
     return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)
 
 
-def diverse(objective: Objective, rows: Rows, violations: Array, count: int) -> Array:
-    """Up to `count` violators, the worst first, passing over those that resemble one already taken."""
-    leaves = {leaf.scenario: leaf for leaf in objective.leaves()}
-    flat = np.hstack([transformed(rows[:, s], leaf.basis.forward).reshape(len(rows), -1) for s, leaf in leaves.items()])
+def diverse(objective: Objective, table: Table, ids: Ids, violations: Array, count: int) -> Array:
+    """The positions of up to `count` violators, the worst first, passing over those that resemble one already taken."""
+    leaves = list({leaf.scenario: leaf for leaf in objective.leaves()}.values())[:_TELLING_SCENARIOS]
+    parts = (transformed(table.rows_in(leaf.scenario, ids), leaf.basis.forward) for leaf in leaves)
+    flat = np.hstack([part.reshape(len(ids), -1) for part in parts])
     flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
-    novelty = np.ones(len(rows))
+    novelty = np.ones(len(ids))
     chosen: list[int] = []
-    while len(chosen) < min(count, len(rows)):
+    while len(chosen) < min(count, len(ids)):
         best = int((violations * novelty).argmax())
         if novelty[best] <= 0:
             break
