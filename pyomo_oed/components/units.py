@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..errors import InputError
 from ..hints import Level
@@ -16,6 +21,30 @@ def units_of(component: NumericValue, of_expressions: bool = False) -> str | Non
     else:
         units = pyo.units.get_units(component) if of_expressions else None
     return None if units is None or str(units) == "dimensionless" else str(units)
+
+
+def implied_units(members: Mapping[str, NumericValue]) -> dict[str, str]:
+    """Of those that are expressions whose terms have units."""
+    found = {}
+    for name, member in members.items() if "pint" in sys.modules else ():  # Else nothing has any, and pint is slow.
+        with suppress(Exception):  # Units that do not add up must not keep a model from being used.
+            if units := units_of(member, of_expressions=True):
+                found[name] = units
+    return found
+
+
+def units_along(along: ContinuousSet) -> str | None:
+    """A ContinuousSet has no units of its own, but a state and its derivative may show them."""
+    found = set()
+    for derivative in along.model().component_objects((DerivativeVar, pyo.Var)):
+        if isinstance(derivative, DerivativeVar) and [*map(id, derivative.get_continuousset_list())] == [id(along)]:
+            state, rate = derivative.get_state_var().get_units(), derivative.get_units()
+            if state is not None and rate is not None:
+                with suppress(Exception):  # as with the offset of °C
+                    found.add(str(pyo.units.get_units(state / rate)))
+    found -= {"dimensionless", "None"}
+    units = found.pop() if len(found) == 1 else None
+    return units if units and units.isalpha() else None
 
 
 def is_quantity(value: Level) -> bool:

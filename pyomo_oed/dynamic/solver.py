@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -115,6 +117,9 @@ class DynamicSolver:
         return self._run(
             self._initial.exact(distinct, theta), distinct, np.tile(theta, (len(distinct), 1)), lanes, points, False
         )
+
+    def follower(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
+        return partial(self.exact, points)
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         distinct, lanes = distinct_rows(points[:, : self._inputs])

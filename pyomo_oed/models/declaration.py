@@ -12,13 +12,13 @@ from pyomo.dae import ContinuousSet
 
 from ..components.controls import Control
 from ..components.roles import Output, Roles
-from ..components.units import units_of
+from ..components.units import implied_units, units_along, units_of
 from ..errors import ModelError
 from ..hints import Block, Component, Declared, Member
 from . import declare
 from .axis import Axis
 from .controls import control_of, inputs_of
-from .domains import domains_of
+from .domains import bounds_of, domains_of
 from .inputs import Course, Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
@@ -36,6 +36,7 @@ class Declaration:
     parameters: Parameters
     #: The units of each output, by name.
     outputs: dict[str, str | None]
+    implied_units: dict[str, str]
     noise: Weighting
 
 
@@ -52,7 +53,8 @@ def read_declaration(
 ) -> Declaration:
     given, unknown, controls = _constants(block, inputs, parameters)
     nominal = np.array([_nominal(name, members[0]) for name, members in unknown.items()], dtype=float)
-    estimated = Parameters(list(unknown), nominal, bool(relative), _units(unknown))
+    bounds = np.array([bounds_of(members[0]) for members in unknown.values()], dtype=float).reshape(-1, 2).T
+    estimated = Parameters(list(unknown), nominal, bool(relative), _units(unknown), bounds)
 
     measured = declare.entries(block, outputs, "output")
     sets = {name: members[0] for name, members in given.items() if isinstance(members[0], ContinuousSet)}
@@ -69,14 +71,15 @@ def read_declaration(
         list(given),
         time=time_name,
         defaults=_defaults(settings),
-        units=_units(settings),
+        units={**_units(settings), **{name: u for name, along in sets.items() if (u := units_along(along))}},
         domains={name: found for name, members in settings.items() if (found := domains_of(members))},
         axes={name: Axis(along, "time" if name == time_name else "place") for name, along in sets.items()},
         courses={control.name: _course(control, list(settings)) for control in controls},
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
     roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
-    return Declaration(roles, chosen, estimated, units, weighting)
+    unstated = {output.names[0]: output.member for output in by_place[0] if units[output.names[0]] is None}
+    return Declaration(roles, chosen, estimated, units, implied_units(unstated), weighting)
 
 
 def _constants(block: Block, inputs: Declared, parameters: Declared) -> tuple[_Named, _Named, list[Control]]:

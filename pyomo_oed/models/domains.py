@@ -93,6 +93,16 @@ def domains_of(members: Sequence[Member]) -> list[Domain]:
     ]
 
 
+def bounds_of(member: Member) -> tuple[float, float]:
+    """Of a Var, or of a Param's domain; infinite where there is none."""
+    domain = domain_of(member)
+    try:
+        low, high = member.bounds if member.is_variable_type() else (None, None) if domain is None else domain.bounds()
+    except ValueError:  # A bound that is a Param without a value.
+        low, high = None, None
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+
+
 def _plain(part: NumericRange) -> _Range:
     low, high, closed = part.normalize_bounds()
     return _Range(float(low), float(high), tuple(closed), float(part.start), abs(float(part.step)))

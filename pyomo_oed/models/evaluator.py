@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -42,14 +42,25 @@ class Evaluator(Protocol):
     parameters: Parameters
     #: The units of each output, by name. Empty where only running the model shows the outputs.
     outputs: dict[str, str | None]
+    #: Of the outputs that are expressions, as far as their terms have any. They serve only to read measurements.
+    implied_units: dict[str, str]
     accuracy: Accuracy
 
     @property
     def threaded(self) -> bool:
         """Does the work run in compiled code that threads can share?"""
 
+    def at(self, parameters: Parameters, noise_scale: float = 1.0) -> Evaluator:
+        """The same compiled model with other nominal values, and with its noise multiplied by a factor."""
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         """Outputs, with their names, and absolute sensitivities."""
+
+    def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
+        """A quicker `simulate` for one `theta` after another. It may judge no limits, and stray from the branch.
+
+        If it `searches_first`, it at least begins on the branch that `simulate` finds.
+        """
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
         """The outputs alone, for any parameters near `theta`."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +37,7 @@ _CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 64, 8, 4096
 
 class FunctionEvaluator:
     threaded = False
+    _noise_scale = 1.0
 
     def __init__(
         self, f: ModelFunction, jacobian: ModelFunction | None, inputs: Inputs, parameters: Parameters, noise: Noise
@@ -42,6 +45,7 @@ class FunctionEvaluator:
         self._f, self._jacobian, self._noise, self.inputs, self.parameters = f, jacobian, noise, inputs, parameters
         self.accuracy = Accuracy(_ERROR_OF_DIFFERENCES if jacobian is None else _ERROR_OF_FORMULAS, jacobian is None)
         self.outputs: dict[str, str | None] = {}
+        self.implied_units: dict[str, str] = {}
         self._seen_outputs: list[str] = []
         self._stem = "output" if "y" in inputs.names else "y"
 
@@ -144,8 +148,19 @@ class FunctionEvaluator:
     def _deviations(self, result: Evaluation) -> Array:
         return self.weighting(result.names).deviations(result.outputs) if result.names else result.outputs
 
+    def at(self, parameters: Parameters, noise_scale: float = 1.0) -> FunctionEvaluator:
+        twin = copy.copy(self)
+        vars(twin).update(parameters=parameters, _noise_scale=self._noise_scale * noise_scale)
+        return twin
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        points, nominal = _records(table), theta.tolist()
+        return self._differentiated(_records(table), theta)
+
+    def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
+        return partial(self._differentiated, _records(table))
+
+    def _differentiated(self, points: list[dict[str, Level]], theta: Array) -> Evaluation:
+        nominal = theta.tolist()
         result, respond = self._predicted(points, theta)
         if self._jacobian is None:
             return differentiate(
@@ -174,7 +189,7 @@ class FunctionEvaluator:
         return None
 
     def weighting(self, names: Sequence[str]) -> Weighting:
-        return Weighting(self._noise, [[name] for name in names])
+        return Weighting(self._noise, [[name] for name in names]).scaled(self._noise_scale)
 
     def chunk_size(self, candidates: int) -> int:
         return int(np.clip(candidates // _CHUNKS, 1 if candidates < _CHUNKS else _LEAST_CHUNK, _LARGEST_CHUNK))
@@ -189,6 +204,7 @@ class FunctionEvaluator:
             part.to_dict() if hasattr(part, "to_dict") else part.tolist() if hasattr(part, "tolist") else part
             for part in vars(self._noise).values()
         ]
+        noise += [self._noise_scale] * (self._noise_scale != 1)  # Only then, so that other models keep their caches.
         return repr(
             (key, self.inputs.names, self.parameters.names, self.parameters.relative, self._jacobian is None, noise)
         ).encode()

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, ModelError
-from ..hints import Point
+from ..hints import Level, Point, TableLike
 from ..sensitivities.check import check
 from ..sensitivities.evaluation import Evaluation, Status
 from .evaluator import Evaluator, evaluate, weighted_by_noise
+from .simulation import simulated
+
+_Kind = TypeVar("_Kind", bound="Model")
 
 
 class Model:
@@ -39,7 +46,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result = self._at(point, need_jacobian=False)
+        result = self._solved(point, need_jacobian=False)
         return pd.Series(result.outputs[0], index=list(result.names))
 
     def jacobian(self, point: Point | None = None) -> pd.DataFrame:
@@ -64,7 +71,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result = self._at(point)
+        result = self._solved(point)
         return pd.DataFrame(result.jacobians[0], index=list(result.names), columns=self._evaluator.parameters.names)
 
     def information(self, point: Point | None = None) -> pd.DataFrame:
@@ -89,7 +96,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result, names = self._at(point), self._evaluator.parameters.names
+        result, names = self._solved(point), self._evaluator.parameters.names
         rows = weighted_by_noise(self._evaluator, result)[0]
         if result.status[0] != Status.ALLOWED:
             raise InputError(f"At {point}, {result.reasons[0]}. Give the noise an absolute part.")
@@ -120,7 +127,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        model, result = self._evaluator, self._at(point)
+        model, result = self._evaluator, self._solved(point)
         parameters, tolerance = model.parameters, model.accuracy.audit_tolerance
         predictor = model.predictor(model.inputs.of(model.inputs.frame(point)), parameters.nominal)
         scale = parameters.nominal if parameters.relative else np.ones(len(parameters.names))
@@ -136,7 +143,63 @@ class Model:
         index = pd.MultiIndex.from_product([predictor.names, parameters.names], names=["output", "parameter"])
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
-    def _at(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
+    def at(self: _Kind, parameters: Mapping[str, Level] | pd.Series) -> _Kind:
+        """Get the same model with other nominal parameters.
+
+        Nothing is read or compiled again, and this model stays as it is.
+
+        Parameters
+        ----------
+        parameters : dict or Series
+            Values by parameter name, as numbers in the model's units or as quantities with units. Those that are left
+            out keep theirs.
+
+        Returns
+        -------
+        ProcessModel or FunctionModel
+            Of the same kind as this one.
+
+        Raises
+        ------
+        InputError
+            If a name is not a parameter, or a value is not a finite number.
+        ModelError
+            If a value is zero in a ``relative`` model.
+
+        Examples
+        --------
+        >>> model = oed.FunctionModel(lambda x, p: p["k"] * x["t"], inputs=["t"], parameters={"k": 1.0})
+        >>> model.at({"k": 0.4}).predict({"t": 5}).to_dict()
+        {'y': 2.0}
+        """
+        return with_evaluator(self, self._evaluator.at(self._evaluator.parameters.at(parameters)))
+
+    def simulate(self, runs: TableLike, *, seed: int = 0) -> pd.DataFrame:
+        """Make up the data of some runs: the predictions at the nominal parameters, plus random noise.
+
+        Parameters
+        ----------
+        runs : DataFrame, dict of columns, or Result
+            A plan, a run sheet, or any table with a column for each input. Each row is one run, unless there is a
+            ``runs`` column.
+        seed : int, default 0
+            The same seed gives the same noise.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run, with its inputs and its noisy outputs in the model's units: data that `fit` takes.
+
+        Raises
+        ------
+        InputError
+            If the table cannot be read as runs, or has weights only.
+        ModelError
+            If the model cannot be solved for a run.
+        """
+        return simulated(self._evaluator, runs, seed)
+
+    def _solved(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
         model = self._evaluator
         frame = model.inputs.frame(point)
         result = evaluate(model, frame, model.parameters.nominal)
@@ -153,3 +216,9 @@ def evaluator_of(model: Model) -> Evaluator:
             f"The model must be a ProcessModel or a FunctionModel, not {type(model).__name__}. Wrap it in one."
         )
     return model._evaluator  # noqa: SLF001
+
+
+def with_evaluator(model: _Kind, evaluator: Evaluator) -> _Kind:
+    twin = copy.copy(model)
+    twin._evaluator = evaluator  # noqa: SLF001
+    return twin

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, finite_array
+from ..arrays import Array, Mask, finite_array
 from ..components.units import is_quantity, magnitude
 from ..errors import InputError, listing, real_number
 from ..hints import Level
@@ -151,6 +152,12 @@ class Weighting:
         """Is some output measured to a fraction of its value, however small that is?"""
         return self.covariance is None and bool((self.absolute == 0).any())
 
+    def scaled(self, factor: float) -> Weighting:
+        twin = copy.copy(self)
+        twin.absolute, twin.relative = factor * self.absolute, factor * self.relative
+        twin.covariance = None if self.covariance is None else factor**2 * self.covariance
+        return twin
+
     def fingerprint(self) -> bytes:
         parts = (self.absolute, self.relative, np.zeros(0) if self.covariance is None else self.covariance)
         return b"".join(part.tobytes() for part in parts)
@@ -159,6 +166,26 @@ class Weighting:
         """The standard deviation of each of `outputs`."""
         shared = 0.0 if self.covariance is None else np.diag(self.covariance)
         return np.hypot(np.sqrt(self.absolute**2 + shared), self.relative * outputs)
+
+    def _covariances(self, outputs: Array) -> Array:
+        own = (self.absolute**2 + (self.relative * outputs) ** 2)[:, :, None] * np.eye(len(self.names))
+        return own if self.covariance is None else own + self.covariance
+
+    def drawn(self, outputs: Array, random: np.random.Generator) -> Array:
+        """Errors of measuring `outputs`."""
+        normal = random.standard_normal(outputs.shape)
+        if self.covariance is None:
+            return self.deviations(outputs) * normal
+        return np.einsum("nij,nj->ni", np.linalg.cholesky(self._covariances(outputs)), normal)
+
+    def whitening(self, outputs: Array, measured: Mask) -> Array:
+        """What makes the errors of the `measured` outputs standard and independent: factors, or a matrix a run."""
+        if self.covariance is None:
+            return 1 / np.where(measured, self.deviations(outputs), np.inf)
+        # An output that was not measured leaves the covariance before it is inverted, not after.
+        both = measured[:, :, None] & measured[:, None, :]
+        kept = np.where(both, self._covariances(outputs), np.eye(len(self.names)))
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(kept)) * both)
 
     def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:
         """F with FᵀF = JᵀΣ⁻¹J, and where an output has no noise. `outputs` must be finite."""

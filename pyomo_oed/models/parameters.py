@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
 
 from ..arrays import Array
-from ..errors import ModelError, listing
+from ..components.units import magnitude
+from ..errors import InputError, ModelError, listing, real_number
+from ..hints import Level
+from ..tables.families import by_member
 
 
 @dataclass(frozen=True)
@@ -15,6 +21,8 @@ class Parameters:
     #: Are the sensitivities multiplied by the parameters' values?
     relative: bool
     units: dict[str, str] = field(default_factory=dict)
+    #: The lower and the upper bounds that the model declares, as two rows.
+    bounds: Array | None = None
 
     def __post_init__(self) -> None:
         if not self.names:
@@ -28,3 +36,27 @@ class Parameters:
                 f"relative=True scales each parameter by its nominal value, but that of {listing(zero)} is zero. "
                 "Give it a nonzero value, or use relative=False."
             )
+
+    def position(self, name: object, what: str) -> int:
+        """`name` may also be the component."""
+        name = getattr(name, "name", name)
+        if name not in self.names:
+            raise InputError(f"{what} names {name!r}, but the parameters are {listing(self.names, 30)}.")
+        return self.names.index(str(name))
+
+    def by_position(self, given: Mapping[str, Level] | pd.Series, what: str, example: str) -> dict[int, Level]:
+        """A user's dict, in which a family's name stands for all its members."""
+        if not hasattr(given, "items") or isinstance(given, pd.DataFrame):
+            raise InputError(f"{what} takes a dict by parameter name, as in {example}, not a {type(given).__name__}.")
+        named = by_member({getattr(key, "name", key): value for key, value in given.items()}, self.names)
+        return {self.position(name, what): value for name, value in named.items()}
+
+    def number(self, position: int, value: Level) -> Level:
+        """In the parameter's own units."""
+        return magnitude(value, self.units.get(self.names[position]), self.names[position])
+
+    def at(self, values: Mapping[str, Level] | pd.Series) -> Parameters:
+        nominal = self.nominal.copy()
+        for position, value in self.by_position(values, "at()", '{"k": 0.4}').items():
+            nominal[position] = real_number(self.number(position, value), f"The parameter {self.names[position]}")
+        return replace(self, nominal=nominal)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from .axis import Axis
 from .declaration import Declaration
 from .evaluator import Accuracy
 from .noise import Weighting
+from .parameters import Parameters
 from .timing import undiscretised_set
 from .tracking import TableTracker
 
@@ -49,6 +51,7 @@ class _Solves(NamedTuple):
 class PyomoEvaluator:
     def __init__(self, declared: Declaration, method: str) -> None:
         self.inputs, self.parameters, self.outputs = declared.inputs, declared.parameters, declared.outputs
+        self.implied_units = declared.implied_units
         self._method, self._noise, roles = method, declared.noise, declared.roles
         self._settings = [name for name in self.inputs.names if name not in self.inputs.axes]
         self._places = {name: axis for name, axis in self.inputs.axes.items() if name != self.inputs.time}
@@ -118,9 +121,25 @@ class PyomoEvaluator:
         slot = np.ravel_multi_index(slots, [len(axis.points) for axis in axes.values()])
         return _Solves(*distinct_rows(points), slot[:, None] * len(columns) + columns)
 
+    def at(self, parameters: Parameters, noise_scale: float = 1.0) -> PyomoEvaluator:
+        # Not by `copy`, whose way through `__setstate__` would compile a model with callbacks again.
+        twin = object.__new__(PyomoEvaluator)
+        vars(twin).update(vars(self), parameters=parameters, _noise=self._noise.scaled(noise_scale))
+        return twin
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        points, own, columns = self._solves(table)
-        result = self._differentiated(points, theta)
+        solves = self._solves(table)
+        return self._picked(self._differentiated(solves.points, theta), solves)
+
+    def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
+        if self._method != "kkt":
+            return partial(self.simulate, table)
+        solves = self._solves(table)
+        exact = self.solver.follower(solves.points, searches_first)
+        return lambda theta: self._picked(self._mended(exact(theta), solves.points, theta), solves)
+
+    def _picked(self, result: Evaluation, solves: _Solves) -> Evaluation:
+        _, own, columns = solves
         if self._places or (self.inputs.time is not None and not self._integrates):
             picked = result.outputs[own[:, None], columns], result.jacobians[own[:, None], columns]
             result = Evaluation(*picked, result.status[own], result.reasons[own])
@@ -156,7 +175,10 @@ class PyomoEvaluator:
     def _by_method(self, points: Array, theta: Array) -> Evaluation:
         if self.accuracy.differenced:
             return self._by_differences(points, theta)
-        result = self.solver.exact(points, theta)
+        return self._mended(self.solver.exact(points, theta), points, theta)
+
+    def _mended(self, result: Evaluation, points: Array, theta: Array) -> Evaluation:
+        """With differences where the exact sensitivities miss a jump."""
         if result.jumped is not None and result.jumped.any():
             again = self._by_differences(points[result.jumped], theta)
             result.overwrite(result.jumped, again)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 from ..arrays import Array, Mask
@@ -39,6 +40,9 @@ class Solver(Protocol):
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """The outputs with their exact sensitivities."""
+
+    def follower(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
+        """Like `exact`, for one set of parameters after another. It may judge no limits, and stray from the branch."""
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """The outputs alone, and the means to get them for other parameters."""

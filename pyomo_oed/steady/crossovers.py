@@ -34,8 +34,9 @@ class Roots(NamedTuple):
 class Crossovers:
     """Besides the `Sides`, it watches positive unknowns that no bound keeps so, since a determinant can flip twice."""
 
-    def __init__(self, newton: Newton) -> None:
-        self._newton = newton
+    def __init__(self, newton: Newton, rates: Mask | None = None) -> None:
+        """The `rates` of a discretised model change their signs all the time, and are not watched."""
+        self._newton, self._amounts = newton, newton.nonlinear if rates is None else newton.nonlinear & ~rates
         self._sides: Sides | None = None
         self.can_occur = bool(newton.size <= _LARGEST_SYSTEM and newton.nonlinear.any())
 
@@ -45,9 +46,10 @@ class Crossovers:
     def sides(self, z: Array, p: Array) -> Array:
         if self._sides is None:
             with BUILDING:
-                residuals = self._newton.residual_function
-                unknowns, constants = residuals.sx_in()
-                self._sides = Sides(unknowns, constants, residuals(unknowns, constants), _LARGEST_BLOCK)
+                linearisation = self._newton.linearisation
+                unknowns, constants = linearisation.sx_in()
+                residuals, jacobian = linearisation(unknowns, constants)
+                self._sides = Sides(unknowns, constants, residuals, _LARGEST_BLOCK, jacobian)
         return self._sides(z, p)
 
     def _signs(self, watched: Mask, z: Array, p: Array) -> Array:
@@ -55,7 +57,7 @@ class Crossovers:
 
     def _watched(self, sources: Roots, reached: Roots) -> Mask:
         newton = self._newton
-        unbounded = newton.nonlinear & (newton.bounds(sources.p[:1])[0][0] < 0)
+        unbounded = self._amounts & (newton.bounds(sources.p[:1])[0][0] < 0)
         if not len(turned := np.flatnonzero(((sources.z > 0) & (reached.z < 0) & unbounded).any(axis=1))):
             return np.zeros(newton.size, bool)
         z, p = sources.rows(turned[:_SAMPLE] % len(sources.z))

@@ -76,6 +76,11 @@ class Newton:
         self._row_sums = sparse.csr_matrix((np.ones(entries), (self._rows, np.arange(entries))), (self.size, entries))
 
     @property
+    def linearisation(self) -> ca.Function:
+        """Gives the residuals and their Jacobian."""
+        return self._linearise.function
+
+    @property
     def residual_function(self) -> ca.Function:
         return self._residuals.function
 
@@ -232,6 +237,22 @@ class Newton:
         if bounded:
             solved &= ~np.logical_or(*self.outside(z, p)).any(axis=1)
         return z, solved
+
+    def approach(self, z: Array, p: Array, most: int, near: float) -> Array:
+        """Plain steps, until one is below the share `near`; NaN where they do not shrink. No root is confirmed."""
+        z, live, last = z.copy(), np.arange(len(z)), np.full(len(z), np.inf)
+        for _ in range(most):
+            if not len(live):
+                break
+            checkpoint()
+            local = self._scaled(z[live], p[live])
+            step = -self._solve(local.entries, (local.residuals / local.row_scale)[:, :, None])[:, :, 0]
+            length = np.linalg.norm((step / (1 + np.abs(step)))[:, self.nonlinear], axis=1)
+            shrinks = (length <= _SHRINKING * last[live]) | (length < _SHORT_STEP)
+            z[live] += np.where(shrinks[:, None], step * local.column_scale, np.nan)
+            last[live] = length
+            live = live[shrinks & (np.abs(step[:, self.nonlinear]).max(axis=1, initial=0.0) > near)]
+        return z
 
     def _converged(self, z: Array, p: Array, steps: Array, local: _Scaled, last_noise: Array) -> tuple[Mask, Array]:
         """From the sizes of the next `steps`. Also returns the noise: the largest unsettled step, in units of tiny.

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..arrays import Array
 from ..components.paths import Path, timeless
@@ -39,7 +39,8 @@ def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[Squ
     columns = _without_slack_variables(reader, measured)
     variables, constraints = [reader.variables[j] for j in columns], [constraint for constraint, _ in reader.equations]
     system = reader.system(measured, columns=columns, check=False)
-    system = replace(system, scales=_scales(variables), trajectories=_trajectories(block, variables))
+    rates = np.array([isinstance(variable.parent_component(), DerivativeVar) for variable in variables], dtype=bool)
+    system = replace(system, scales=_scales(variables), trajectories=_trajectories(block, variables), rates=rates)
 
     is_square = not any(partition(incidence(system.residuals, system.unknowns)))
     roots = RootFinder(system, home) if is_square else None

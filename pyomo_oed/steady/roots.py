@@ -39,7 +39,7 @@ class RootFinder:
         self._scales = system.scales
         self._reference: Roots | None = None
         self._ipopt: ca.Function | None = None
-        self.crossovers = Crossovers(self.newton)
+        self.crossovers = Crossovers(self.newton, system.rates)
         self.candidates = self.last_resorts = 0
 
     def __getstate__(self) -> dict[str, object]:

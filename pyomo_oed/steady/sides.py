@@ -22,8 +22,10 @@ INSTANT = 1e-10
 
 
 class Sides:
-    def __init__(self, z: ca.SX, constants: ca.SX, residuals: ca.SX, largest_block: float = np.inf) -> None:
-        jacobian = ca.jacobian(residuals, z)
+    def __init__(
+        self, z: ca.SX, constants: ca.SX, residuals: ca.SX, largest_block: float = np.inf, jacobian: ca.SX | None = None
+    ) -> None:
+        jacobian = ca.jacobian(residuals, z) if jacobian is None else jacobian
         #: Only these unknowns can have several roots.
         self.nonlinear = nonlinear_unknowns(jacobian, z)
         found = ordered_blocks(incidence(residuals, z)) if self.nonlinear.any() else []

@@ -14,6 +14,7 @@ from ..equations.symbolic import by_rows, column, depends, directional, fingerpr
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from .branches import Ending, on_a_fold
 from .dependence import RedundancyCheck
+from .follower import Equations, Follower
 from .root_sweep import ROOT
 from .roots import RootFinder
 from .square import SquareSystem, broken, sides_of
@@ -115,13 +116,23 @@ class SteadySolver:
         solved = np.flatnonzero(~np.isnan(z).any(axis=1))
         if len(solved):
             z, p = z[solved], p[solved]
-            forcing = self._forcing(z, p)[0].reshape(len(z), self.size, self._parameters)
             with np.errstate(all="ignore"):
-                slopes = -self.roots.newton.back_solve(z, p, forcing)
+                slopes = -self.roots.newton.back_solve(z, p, self._forcing_at(z, p))
                 result.jacobians[solved] = self.chain(z, p, slopes)
                 for i, reason in on_a_fold(self.roots.newton, z, p, slopes).items():
                     result.exclude(np.arange(len(points)) == solved[i], Status.OUTSIDE_BOUNDS, reason)
         return result
+
+    def _forcing_at(self, z: Array, p: Array) -> Array:
+        return self._forcing(z, p)[0].reshape(len(z), self.size, self._parameters)
+
+    def follower(self, points: Array, searches_first: bool) -> Follower:
+        equations = Equations(lambda theta: self.solve(points, theta)[:2], self._forcing_at, self._read)
+        return Follower(self.roots, equations, points, searches_first)
+
+    def _read(self, z: Array, p: Array, slopes: Array) -> Evaluation:
+        outputs = self._outputs(z, p)[0]
+        return Evaluation(outputs, self.chain(z, p, slopes), np.zeros(len(z), np.int8), np.empty(len(z), object))
 
     def tracker(self) -> SteadyTracker:
         return SteadyTracker(self.roots, self._outputs.function, self._parameters)

@@ -80,6 +80,8 @@ class SquareSystem:
     #: For each unknown, the number of the collocated trajectory that it lies on, or −1.
     trajectories: Array | None = None
     redundancy: Redundancy | None = None
+    #: Which unknowns are the derivatives of a discretised model.
+    rates: Array | None = None
 
     @property
     def felt(self) -> ca.SX:
@@ -133,6 +135,7 @@ class SquareReader:
         self.limits: list[Limit] = []
         #: For each member that a Profile sets, by id.
         self._control_of = {id(member): control for control in roles.controls for _, member in control.members}
+        self._has_variable_profile = any(m.is_variable_type() for c in roles.controls for _, m in c.members)
         for control in roles.controls:
             self.declared.update({id(member): control.at(self.constants, at) for at, member in control.members})
         bounded = [(self.constants[i], member) for i in range(roles.input_count) for member in given[i]]
@@ -179,10 +182,10 @@ class SquareReader:
             and bound.is_constant()
             and np.isclose(float(value), float(bound), _ROUNDING, _ROUNDING_AT_ZERO)
         )
-        if not idle and self._control_of:
+        if not idle and self._has_variable_profile:
             self._refuse_tied_profile(constraint)
         if not idle:  # An equation among fixed values that holds says nothing about any candidate.
-            self.equations.append((constraint, value - bound))
+            self.equations.append((constraint, ca.SX.binary(ca.OP_SUB, value, bound)))
 
     def _refuse_tied_profile(self, constraint: ConstraintData) -> None:
         variables = list(identify_variables(constraint.expr))

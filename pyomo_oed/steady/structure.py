@@ -52,7 +52,7 @@ def nonlinear_unknowns(jacobian: ca.SX, unknowns: ca.SX) -> Array:
         return np.zeros(0, bool)
     rows, columns = (np.array(side, dtype=int) for side in jacobian.sparsity().get_triplet())
     equation_of, labels = _blocks(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape))
-    curved = incidence(ca.vertcat(*jacobian.nonzeros()), unknowns).tocoo()
+    curved = incidence(ca.vec(jacobian.nz[:]), unknowns).tocoo()
     block = labels[np.argsort(equation_of)[rows[curved.row]]]
     return np.isin(labels, block[(block == labels[columns[curved.row]]) & (block == labels[curved.col])])
 
