@@ -4,6 +4,7 @@
 2. Say which experiments you could run: a `Grid`, a `Box`, or a DataFrame.
 3. Put both into a `DesignProblem`, and ask for a plan: ``problem.exact(12)``.
 4. Print the `Result`, look at its ``precision()``, and take its ``run_sheet()`` to the laboratory.
+5. `fit` the same model to the measurements, and plan the next runs from the `Fit`'s ``model``.
 
 The examples in these docstrings assume ``import pyomo_oed as oed``, ``import pyomo.environ as pyo`` and
 ``import numpy as np``.
@@ -18,6 +19,8 @@ from .criteria.trace import AOptimal, COptimal, IOptimal
 from .criteria.two_stage import TwoStage
 from .criteria.worst import Worst
 from .errors import InputError, ModelError, OEDError, OEDWarning, UnidentifiableError
+from .fitting.fit import fit
+from .fitting.result import Fit
 from .ipopt.embedded import embedded_ipopt
 from .models.function import FunctionModel
 from .models.mutable import mutable_params
@@ -27,7 +30,9 @@ from .models.profile import Profile
 from .plots.convergence import plot_convergence
 from .plots.design import plot_design
 from .plots.ellipses import plot_ellipses
+from .plots.fit import plot_fit
 from .plots.profiles import plot_profiles
+from .plots.residuals import plot_residuals
 from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
 from .results.result import Result, load
@@ -49,6 +54,7 @@ __all__ = [
     "DOptimal",
     "DesignProblem",
     "EOptimal",
+    "Fit",
     "FunctionModel",
     "Grid",
     "IOptimal",
@@ -66,12 +72,15 @@ __all__ = [
     "VertexDirection",
     "Worst",
     "embedded_ipopt",
+    "fit",
     "load",
     "mutable_params",
     "plot_convergence",
     "plot_design",
     "plot_ellipses",
+    "plot_fit",
     "plot_profiles",
+    "plot_residuals",
     "plot_sensitivity",
     "read_table",
 ]

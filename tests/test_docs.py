@@ -57,14 +57,22 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 def test_reference_covers_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    owners = (oed.DesignProblem, oed.Result, oed.ProcessModel)
+    owners = (oed.DesignProblem, oed.Result, oed.ProcessModel, oed.Fit)
     members = [name for owner in owners for name in dir(owner) if not name.startswith("_")]
     assert [name for name in [*oed.__all__, *members] if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 PUBLIC = {name: getattr(oed, name) for name in oed.__all__} | {
     f"{owner.__name__}.{name}": method
-    for owner in (oed.DesignProblem, oed.Result, oed.ProcessModel, oed.FunctionModel, oed.Criterion, oed.DOptimal)
+    for owner in (
+        oed.DesignProblem,
+        oed.Result,
+        oed.ProcessModel,
+        oed.FunctionModel,
+        oed.Criterion,
+        oed.DOptimal,
+        oed.Fit,
+    )
     for name, method in inspect.getmembers(owner, callable)
     if not name.startswith("_")
 }
@@ -81,6 +89,9 @@ def test_help_describes_every_argument_and_its_examples_run(name):
     item, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     if item is oed.Result:
         assert set(described(text, "Attributes")) == {a for a in inspect.signature(item).parameters if a[0] != "_"}
+    elif item is oed.Fit:
+        fit = oed.fit(oed.FunctionModel(lambda x, p: p["a"], inputs=[], parameters={"a": 1}), {"y": [1, 2]})
+        assert set(described(text, "Attributes")) == {name for name in vars(fit) if name[0] != "_"}
     elif inspect.isclass(item) and not inspect.isfunction(item.__init__):
         assert vars(item)["__doc__"]
     else:

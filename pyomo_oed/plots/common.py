@@ -32,7 +32,10 @@ def require_result(result: object) -> None:
 
 
 def axis_label(result: Result, name: str) -> str:
-    units = facts_of(result).units.get(name)
+    return with_units(name, facts_of(result).units.get(name))
+
+
+def with_units(name: str, units: str | None) -> str:
     return f"{name} [{units}]" if units else name
 
 

@@ -1,0 +1,144 @@
+"""From one trial down to the nearest minimum: SciPy's trust region, and then plain Gauss-Newton steps.
+
+The trust region measures steps against the parameters' own sizes. Measured by the slopes, as is usual, a parameter
+with little effect takes long steps to where it has none.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..arrays import Array
+from .bounds import Bounds
+from .linearised import Linearised
+from .misfit import Misfit, Trial
+
+#: The sizes are taken anew after so many solves. A long curved valley needs many such rounds.
+_SOLVES_A_ROUND, MOST_ROUNDS = 100, 40
+#: A round that takes less than this share of one squared residual off the squares has stalled.
+_LEAST_GAIN = 1e-4
+#: Changes of the squares below this share of their error's bound cannot guide a trust region.
+_BELOW_NOISE = 1e-3
+#: Within this share of a standard error, another round is not worth its solves.
+_CLOSE_ENOUGH = 1e-4
+_LAST_STEPS = 12
+#: A logarithmic chart turns linear at this share of a parameter's value, so that it can still reach zero.
+_KNEE = 1e-2
+_AT_ORIGIN = float(np.arcsinh(1 / _KNEE))
+#: SciPy needs this much room to start strictly within the bounds.
+_NARROWEST = 1e-9
+
+
+class _Arrived(Exception):
+    """Ends SciPy's loop, whose own tests depend on the units."""
+
+
+def descend(misfit: Misfit, start: Trial, bounds: Bounds, rounds: int = MOST_ROUNDS) -> Linearised:
+    best, stalls = Linearised(misfit, start, bounds), 0
+    if best.distance < best.scatter:  # as after new weights, when plain steps suffice
+        best = _finished(misfit, best)
+    for number in range(rounds):
+        if best.is_precise:
+            break
+        chart = _Chart.around(best, logs=number % 2 == 0 and not stalls, by_slopes=stalls > 0)
+        before, best = best, _finished(misfit, _Round(misfit, best, chart, is_first=not number).run())
+        stalls += before.trial.squares - best.trial.squares <= _LEAST_GAIN * best.scatter**2
+        if best.distance <= _CLOSE_ENOUGH * best.scatter or stalls > (not best.is_stationary):
+            break
+    return best
+
+
+def _noise_of_squares(local: Linearised) -> float:
+    return float(local.error * np.sqrt(local.trial.squares))
+
+
+class _Chart(NamedTuple):
+    """Coordinates that are one at the `origin`, so that SciPy's first radius is about one size of each parameter."""
+
+    origin: Array
+    scale: Array
+    #: Where this is not zero, the chart is logarithmic down to about that value, and linear below it.
+    knee: Array
+
+    @staticmethod
+    def around(local: Linearised, logs: bool, by_slopes: bool) -> _Chart:
+        """Logarithms straighten the valley of a rate constant and its energy. Slopes serve where a size is no guide."""
+        origin, slopes = local.trial.theta, np.linalg.norm(local.jacobian, axis=0)
+        reach = np.where(slopes > 0, np.sqrt(local.trial.squares) / np.where(slopes > 0, slopes, 1.0), local.sizes)
+        knee = _KNEE * origin * (logs & (local.bounds.lower >= 0))
+        return _Chart(origin, np.where(by_slopes | (origin == 0), reach, np.abs(origin)), knee)
+
+    def parameters(self, u: Array) -> Array:
+        bent = self.knee * np.sinh(_AT_ORIGIN + u - 1)
+        return np.where((self.knee > 0) & (u != 1), bent, self.origin + self.scale * (u - 1))
+
+    def slopes(self, u: Array) -> Array:
+        return np.where(self.knee > 0, self.knee * np.cosh(_AT_ORIGIN + u - 1), self.scale)
+
+    def coordinates(self, theta: Array) -> Array:
+        bent = np.arcsinh(theta / self.knee) - _AT_ORIGIN
+        return 1 + np.where((self.knee > 0) & (theta != self.origin), bent, (theta - self.origin) / self.scale)
+
+
+class _Round:
+    def __init__(self, misfit: Misfit, start: Linearised, chart: _Chart, is_first: bool) -> None:
+        self._misfit, self._best, self._last, self._chart = misfit, start, start.trial, chart
+        # Only the first round hands over early: in a curved valley, plain steps fail however near the minimum is.
+        self._too_small, self._unit = _BELOW_NOISE * is_first, start.scatter
+        # Those that a bound holds would only slow a method that keeps off the bounds.
+        self._moving = start.jacobian.any(axis=0) & ~(start.on_bound & (start.step == 0))
+        self._moving |= start.silent & (start.trial.jacobian == 0).all(axis=0)  # Another's step may wake it.
+
+    def run(self) -> Linearised:
+        with suppress(_Arrived), np.errstate(all="ignore"):
+            lower, upper = map(self._chart.coordinates, self._best.bounds)
+            self._moving &= (lower <= 1) & (upper >= 1) & (upper - lower > _NARROWEST)
+            if self._moving.any():
+                sides = lower[self._moving], upper[self._moving]
+                options = {"ftol": 1e-14, "xtol": 1e-11, "gtol": 1e-15, "max_nfev": _SOLVES_A_ROUND}
+                least_squares(self._residuals, np.ones(len(sides[0])), self._jacobian, sides, **options)
+        return self._best
+
+    def _whole(self, u: Array) -> Array:
+        whole = np.ones(len(self._moving))
+        whole[self._moving] = u
+        return whole
+
+    def _residuals(self, u: Array) -> Array:
+        best = self._best
+        theta = best.bounds.clip(self._chart.parameters(self._whole(u)))
+        trial = best.trial if np.array_equal(theta, best.trial.theta) else self._misfit.at(theta)
+        if trial is None:
+            if not np.isfinite(u).all() or np.allclose(u, 1, rtol=0, atol=1e-9):
+                raise _Arrived
+            return np.full(len(best.trial.residuals), np.inf)
+        self._last = trial
+        if trial.squares < best.trial.squares:
+            self._best = best = Linearised(self._misfit, trial, best.bounds)
+            if best.is_precise or best.distance**2 <= self._too_small * _noise_of_squares(best):
+                raise _Arrived
+        return np.asarray(trial.residuals / self._unit)
+
+    def _jacobian(self, u: Array) -> Array:
+        """SciPy asks for it only where it has just asked for the residuals."""
+        return np.asarray((self._last.jacobian * self._chart.slopes(self._whole(u)))[:, self._moving] / self._unit)
+
+
+def _finished(misfit: Misfit, best: Linearised) -> Linearised:
+    """These steps reach a bound exactly, and go on where the squares are too noisy to show a gain."""
+    for _ in range(_LAST_STEPS):
+        if best.is_precise and not (best.on_bound & (best.step != 0)).any():
+            break
+        if (trial := misfit.at(best.stepped)) is None:
+            break
+        new = Linearised(misfit, trial, best.bounds)
+        if trial.squares > best.trial.squares + _noise_of_squares(best) or new.distance >= best.distance:
+            break
+        if (new.silent & ~best.silent).any() and not new.on_bound.any():
+            break
+        best = new
+    return best

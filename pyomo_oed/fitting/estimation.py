@@ -1,0 +1,189 @@
+"""The least-squares estimate: descents from one start or several, with weights that are renewed until they settle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ModelError, listing
+from ..models.evaluator import Evaluator
+from ..sensitivities.evaluation import Status
+from ..sweep.audit import Audit, sample_of
+from ..sweep.job import compute
+from .bounds import Bounds
+from .descent import descend
+from .linearised import Linearised
+from .measurements import Measurements
+from .misfit import Care, Misfit, Trial
+from .surroundings import awakened, probed
+
+#: Seeded starts that are tried unasked where the first finds no minimum, or cannot be solved; and their rounds.
+RESCUES, _ROUNDS_OF_A_RESCUE = 8, 3
+#: Where parameters cannot be told apart, a shake by this share shows whether only a symmetric start made them so.
+_SHAKE = 0.2
+#: Minima are one if their squares differ by less than this share of one squared residual.
+_SAME_MINIMUM = 1e-3
+#: The weights have settled once no standard deviation moves by this share.
+_SETTLED, _MOST_REWEIGHINGS = 1e-6, 100
+_MOST_SADDLES = 5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    local: Linearised
+    #: The outputs whose noise gave the weights.
+    weighed_at: Array
+    #: Why this is no minimum; None if it is one. Do the slopes here still give standard errors?
+    shortfall: str | None
+    has_errors: bool
+    #: How many of the starts led to it, and their number.
+    starts: tuple[int, int]
+    #: The first row whose run breaks a limit of the model at the estimates, and how.
+    broken_limit: tuple[int, str] | None = None
+    #: What it took to keep to the model's own roots.
+    care: Care = Care.NONE
+
+
+def estimate(
+    model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object]
+) -> Estimate:
+    """Following the roots from solve to solve is quick. The result counts only if the usual search finds the same."""
+    for care in Care:
+        misfit = Misfit(model, data, care, tick)
+        found = _Search(misfit, bounds).run(starts)
+        ended = found.local.trial
+        result = model.simulate(data.experiments, ended.theta)
+        again = misfit.judged(ended.theta, result)
+        if again is not None and np.linalg.norm(again.residuals - ended.residuals) <= 100 * found.local.error:
+            break
+    found = replace(found, care=care)
+    if len(broken := np.flatnonzero(result.status[data.own] == Status.BREAKS_LIMIT)):
+        return replace(found, broken_limit=(int(broken[0]), result.reasons[data.own[broken[0]]]))
+    return found
+
+
+class _Search:
+    def __init__(self, misfit: Misfit, bounds: Bounds) -> None:
+        self._misfit, self._bounds, self._parameters = misfit, bounds, misfit.model.parameters
+        #: The most directions that the data have determined anywhere.
+        self._rank = 0
+        self._latest: Linearised | None = None
+
+    def run(self, starts: int) -> Estimate:
+        nominal = self._bounds.clip(self._parameters.nominal)
+        seeded = self._bounds.starts(nominal, starts - 1)
+        ends = [self._descent(trial) for trial in self._trials([nominal, *seeded])]
+        best = self._rescued(self._best(ends) if ends else None, nominal)
+        reached = max(1, sum(_are_alike(end, best) for end in ends))
+        best, is_settled, in_doubt = self._settled(best)
+        mismatch = self._mismatch(best.trial.theta) if in_doubt else None
+        shortfall = mismatch or self._shortfall(best) or (None if is_settled else "the relative noise does not settle")
+        has_errors = best.is_stationary and is_settled and mismatch is None
+        return Estimate(best, self._misfit.weighed_at, shortfall, has_errors, (reached, starts))
+
+    def _trials(self, thetas: list[Array] | Array) -> Iterator[Trial]:
+        for theta in thetas:
+            self._misfit.restart()
+            if (trial := self._misfit.at(theta)) is not None:
+                yield trial
+
+    def _descent(self, start: Trial, **budget: int) -> Linearised:
+        first = Linearised(self._misfit, start, self._bounds)
+        end = self._latest = descend(self._misfit, start, self._bounds, **budget)
+        self._rank = max(self._rank, first.basis.rank, end.basis.rank)
+        return end
+
+    def _is_sound(self, local: Linearised) -> bool:
+        """Slopes also vanish where a parameter has run off to where it has no effect, unless a bound took that away."""
+        return local.is_stationary and (local.basis.rank >= self._rank or bool(local.on_bound.any()))
+
+    def _best(self, ends: list[Linearised]) -> Linearised:
+        """Among equals, a sound one, and then the first."""
+        least = min(ends, key=lambda end: end.trial.squares)
+        return min((end for end in ends if _are_alike(end, least)), key=lambda end: not self._is_sound(end))
+
+    def _rescued(self, best: Linearised | None, nominal: Array) -> Linearised:
+        seeded = self._trials(self._bounds.starts(nominal, RESCUES))
+        if best is None:
+            near = self._trials([self._shaken(nominal, 1e-3)])
+            if (start := next(near, None) or next(seeded, None)) is None:
+                raise self._unsolvable(nominal)
+            best = self._descent(start)
+        if best.undetermined.any():
+            starts = [*awakened(self._misfit, best), *self._trials([self._shaken(best.trial.theta, _SHAKE)])]
+            best = self._best([best, *(self._descent(start, rounds=_ROUNDS_OF_A_RESCUE) for start in starts)])
+        while not self._is_sound(best) and (start := next(seeded, None)) is not None:
+            best = self._best([best, self._descent(start, rounds=_ROUNDS_OF_A_RESCUE)])
+        if best is not self._latest:
+            self._misfit.restart()
+        return best if best.is_stationary else self._descent(best.trial)
+
+    def _shaken(self, theta: Array, share: float) -> Array:
+        shift = share * np.random.default_rng(0).uniform(0.2, 1, len(theta)) * np.where(theta == 0, 1.0, np.abs(theta))
+        return self._bounds.clip(np.where(theta + shift <= self._bounds.upper, theta + shift, theta - shift))
+
+    def _unsolvable(self, nominal: Array) -> ModelError:
+        misfit, model = self._misfit, self._misfit.model
+        with np.errstate(all="ignore"):
+            misfit.judged(nominal, model.simulate(misfit.data.experiments, nominal))
+        row, reason = misfit.failure
+        return ModelError(
+            f"The fit cannot start. At the nominal parameters, the run in {misfit.data.where(row)}, at "
+            f"{model.inputs.describe(misfit.data.settings(row))}, {reason}. Other starts failed too. Check that row "
+            "and its units, or start from better values with model.at({...})."
+        )
+
+    def _settled(self, best: Linearised) -> tuple[Linearised, bool, bool]:
+        """Off any saddle. Also says whether the weights have settled, and whether the slopes are in doubt."""
+        for _ in range(_MOST_SADDLES):
+            best, is_settled = self._reweighed(best)
+            lower, in_doubt = probed(self._misfit, best)
+            if lower is None:
+                break
+            best = self._descent(lower)
+        return best, is_settled, in_doubt
+
+    def _reweighed(self, best: Linearised) -> tuple[Linearised, bool]:
+        """Minimising over weights that move with the parameters would be biased, so they move only between descents."""
+        misfit, share, last = self._misfit, 1.0, np.inf
+        for _ in range(_MOST_REWEIGHINGS if misfit.noise.relative.any() else 0):
+            trial, old = best.trial, np.abs(misfit.weighed_at)
+            before, after = (misfit.noise.deviations(outputs)[misfit.data.measured] for outputs in (old, trial.outputs))
+            if (change := np.abs(after / before - 1).max()) <= _SETTLED:
+                break
+            share, last = share / 2 if change >= last else share, change  # They swing to and fro.
+            misfit.reweigh(old + share * (np.abs(trial.outputs) - old))
+            best = self._descent(misfit.trial(trial.theta, trial.outputs, trial.sensitivities))
+        else:
+            return best, not misfit.noise.relative.any() or last <= np.sqrt(_SETTLED)
+        return best, True
+
+    def _mismatch(self, theta: Array) -> str | None:
+        model = self._misfit.model.at(replace(self._parameters, nominal=theta, relative=False))
+        experiments = self._misfit.data.experiments
+        points = experiments.iloc[sample_of(np.ones(len(experiments), bool))]
+        return Audit(model).mismatch(points, compute(model, theta[None], points).rows, theta[None])
+
+    def _shortfall(self, best: Linearised) -> str | None:
+        names = np.array(self._parameters.names)
+        if self._is_sound(best):
+            return None
+        if best.is_stationary:
+            return f"{listing(names[best.undetermined])} ran off to where the data say nothing more; give bounds="
+        moves = np.abs(best.step) / np.maximum(np.abs(best.trial.theta), 1e-6 * best.sizes)
+        restless = listing(names[moves >= 0.1 * moves.max()])
+        if self._misfit.at(best.bounds.clip(best.trial.theta + 1e-3 * best.step / max(moves.max(), 1.0))) is None:
+            row, reason = self._misfit.failure
+            return f"a better fit needs other values of {restless}, at which {self._misfit.data.where(row)} {reason}"
+        return (
+            f"the search stalled while {restless} still moved. The data may not determine so many parameters: hold "
+            "one with bounds=, or try starts=20"
+        )
+
+
+def _are_alike(one: Linearised, other: Linearised) -> bool:
+    allowed = _SAME_MINIMUM * min(one.scatter, other.scatter) ** 2 + one.error**2
+    return bool(abs(one.trial.squares - other.trial.squares) <= allowed)

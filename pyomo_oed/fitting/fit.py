@@ -1,0 +1,91 @@
+"""The public call."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError, warn, whole_number
+from ..hints import TableLike
+from ..models.model import Model, evaluator_of
+from ..progress import progress
+from .bounds import Bounds, BoundsLike
+from .estimation import RESCUES, estimate
+from .inference import Inference
+from .measurements import read_measurements
+from .result import Fit
+
+
+def fit(
+    model: Model,
+    data: TableLike,
+    *,
+    bounds: BoundsLike | None = None,
+    starts: int | None = None,
+    estimate_noise: bool = False,
+) -> Fit:
+    """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
+
+    The search begins at the nominal parameters. Where it finds no minimum from there, it tries a few other starts.
+
+    Parameters
+    ----------
+    model : ProcessModel or FunctionModel
+        The same model that plans the runs. It is not changed.
+    data : DataFrame or dict of columns
+        A row for each run, or for each sample where time is an input, with the inputs and the measured outputs as
+        columns. An empty cell, or an output without a column, was not measured. Units in the headings or in a column
+        ``units`` are converted. With a ``runs`` column, each row is the mean of so many runs.
+    bounds : dict, optional
+        A pair of a lower and an upper bound by parameter name, with None for no bound. Equal bounds hold a parameter at
+        that value. Those that are left out keep the bounds of their Var, or of their Param's domain.
+    starts : int, optional
+        The number of starting points, for a model with several minima. The first is the nominal one. The others are
+        seeded: between the bounds, or without those within a factor of ten.
+    estimate_noise : bool, default False
+        Scale the model's noise to the residuals, where you do not know its size. The ratios among outputs stay.
+
+    Returns
+    -------
+    Fit
+        Print it for a summary. Its ``model`` is ready to plan the next runs.
+
+    Raises
+    ------
+    InputError
+        If the data or an argument cannot be used, or there are fewer measurements than parameters. The message names
+        the cell, such as one that holds ``<0.01``.
+    ModelError
+        If the model cannot be solved for the data at any start.
+
+    Warns
+    -----
+    OEDWarning
+        If no minimum was reached. The result is then not ``converged``.
+
+    Examples
+    --------
+    >>> def demand(x, theta):
+    ...     return theta["a"] * (1 - np.exp(-theta["k"] * x["t"]))
+    >>> model = oed.FunctionModel(demand, inputs=["t"], parameters={"a": 15, "k": 0.5})
+    >>> data = {"t": [1, 2, 3, 4, 5, 7], "y": [8.3, 10.3, 19, 16, 15.6, 19.8]}
+    >>> oed.fit(model, data, estimate_noise=True).parameters.round(3)
+       estimate  standard_error   lower   upper
+    a    19.143           2.496  12.213  26.072
+    k     0.531           0.203  -0.033   1.095
+    """
+    evaluator = evaluator_of(model)
+    ranges, count = Bounds.read(bounds, evaluator.parameters), 1 if starts is None else whole_number(starts, "starts")
+    if not isinstance(estimate_noise, (bool, np.bool_)):
+        raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
+    nominal = ranges.clip(evaluator.parameters.nominal)
+    measurements = read_measurements(evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)])
+    if measurements.count < (needed := int(ranges.movable.sum())):
+        raise InputError(
+            f"{needed} parameters need at least as many measurements, and the data have {measurements.count}. Add "
+            "runs, or hold some parameters with equal bounds=."
+        )
+    with progress(None, "Fitting", "solves") as tick:
+        found = estimate(evaluator, measurements, ranges, count, tick)
+    if found.shortfall is not None:
+        warn(f"The fit has not converged: {found.shortfall}.")
+    return Fit(model, Inference(evaluator, measurements, found, bool(estimate_noise)))

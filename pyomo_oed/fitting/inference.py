@@ -1,0 +1,104 @@
+"""From an estimate to its uncertainty, and to a test of the fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..errors import InputError
+from ..models.evaluator import Evaluator
+from .estimation import Estimate
+from .measurements import Measurements
+from .misfit import Misfit
+
+
+class Inference:
+    def __init__(self, model: Evaluator, data: Measurements, estimate: Estimate, estimates_noise: bool) -> None:
+        """`model` has the stated noise and the nominal parameters from which the fit began."""
+        self.model, self.data, self.estimate, self.estimates_noise = model, data, estimate, estimates_noise
+        self.local, self.theta, self.squares = estimate.local, estimate.local.trial.theta, estimate.local.trial.squares
+        self.freedom = data.count - self.local.free.rank
+        if estimates_noise and not self.freedom:
+            raise InputError(
+                f"estimate_noise=True needs more measurements than parameters, and there are {data.count} of each. "
+                "Add runs, or state the noise."
+            )
+        self.noise_scale = float(np.sqrt(self.squares / self.freedom)) if estimates_noise else 1.0
+
+    @property
+    def units(self) -> dict[str, str]:
+        of_outputs = {name: units for name, units in self.model.outputs.items() if units}
+        return {**of_outputs, **self.model.parameters.units, **self.model.inputs.units}
+
+    def misfit(self) -> Misfit:
+        """With the weights of the estimate."""
+        misfit = Misfit(self.model, self.data, self.estimate.care)
+        misfit.reweigh(self.estimate.weighed_at)
+        return misfit
+
+    def quantile(self, confidence: float) -> float:
+        """So many standard errors, to either side."""
+        share = (1 + confidence) / 2
+        return float(special.stdtrit(self.freedom, share) if self.estimates_noise else special.ndtri(share))
+
+    @property
+    def root(self) -> Array:
+        """L with LLᵀ the covariance, in the directions that the data determine."""
+        return self.local.free.forward * (self.noise_scale if self.estimate.has_errors else np.nan)
+
+    @cached_property
+    def covariance(self) -> Array:
+        matrix, local = self.root @ self.root.T, self.local
+        lost = local.held | local.undetermined
+        matrix[lost], matrix[:, lost] = np.nan, np.nan
+        matrix[local.undetermined, local.undetermined] = np.inf
+        return matrix
+
+    def errors_of(self, slopes: Array) -> Array:
+        """The standard errors of quantities with these slopes, a row each; infinite where the data leave one open."""
+        is_open = self.local.free.obstacles((slopes * ~self.local.held).T).any(axis=0)
+        return np.where(is_open, np.inf, np.linalg.norm(slopes @ self.root, axis=1))
+
+    def deviations(self, outputs: Array) -> Array:
+        """Of one measurement, with the noise that the fit used."""
+        return self.noise_scale * self.model.weighting(self.data.names).deviations(outputs)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Measured less predicted, in standard deviations."""
+        outputs, data = self.local.trial.outputs, self.data
+        deviations = self.deviations(outputs) / np.sqrt(data.counts)[:, None]
+        return np.asarray((data.values - outputs) / np.where(deviations > 0, deviations, np.inf))
+
+    @cached_property
+    def p_value(self) -> float:
+        if not self.estimates_noise:
+            return float(special.chdtrc(self.freedom, self.squares)) if self.freedom else np.nan
+        pure, repeats = self.pure_error
+        if not 0 < repeats < self.freedom or pure <= self.local.error**2:
+            return np.nan
+        ratio = max(self.squares - pure, 0.0) / (self.freedom - repeats) / (pure / repeats)
+        return float(special.fdtrc(self.freedom - repeats, repeats, ratio))
+
+    @cached_property
+    def pure_error(self) -> tuple[float, int]:
+        """The squares that no model could take away, since replicates disagree; and their degrees of freedom."""
+        data = self.data
+        if len(data.experiments) == len(data.own):
+            return 0.0, 0
+        count, size = data.values.shape
+        # Each output's own column, so that the best mean of a group is a small least-squares problem.
+        whitened = np.zeros((count, size, size + 1))
+        columns = np.concatenate([np.broadcast_to(np.eye(size), (count, size, size)), data.values[:, :, None]], axis=2)
+        whitened[data.measured] = self.misfit().whitened(columns)
+        squares, repeats = 0.0, 0
+        for group in np.flatnonzero(np.bincount(data.own) > 1):
+            rows = data.own == group
+            seen, block = data.measured[rows], whitened[rows][data.measured[rows]]
+            means = np.linalg.qr(block[:, :-1][:, seen.any(axis=0)])[0]
+            squares += float(np.sum((block[:, -1] - means @ (means.T @ block[:, -1])) ** 2))
+            repeats += int(seen.sum() - seen.any(axis=0).sum())
+        return squares, repeats

@@ -1,0 +1,83 @@
+"""What the slopes at one trial say: how far the minimum is, and which parameters the data determine."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ..arrays import Array, Mask, compressed
+from ..criteria.basis import Basis
+from .bounds import Bounds
+from .misfit import Misfit, Trial
+
+#: An effect below this share of the measurements themselves is rounding.
+_FAINT = 1e-13
+#: Within this share of a standard error of the minimum, a fit has arrived. It aims at the second.
+_ARRIVED, _AIM = 1e-2, 1e-6
+
+
+class Linearised:
+    def __init__(self, misfit: Misfit, trial: Trial, bounds: Bounds) -> None:
+        self.trial, self.bounds, self._accuracy = trial, bounds, misfit.model.accuracy.error
+        nominal = np.abs(misfit.model.parameters.nominal)
+        #: Of each parameter, even if it now is zero.
+        self.sizes = np.maximum(np.abs(trial.theta), np.where(nominal > 0, nominal, 1.0))
+        is_felt = np.linalg.norm(trial.jacobian, axis=0) * self.sizes > _FAINT * misfit.signal
+        self.jacobian = trial.jacobian * (is_felt & bounds.movable)
+        self._root = compressed(self.jacobian)
+        self.basis = Basis(self._root, self._accuracy)
+        #: The scatter of the residuals, and the length of their own error. Neither rests on the stated noise's size.
+        self.scatter = np.sqrt(trial.squares / len(trial.residuals))
+        self.error = 10 * self._accuracy * misfit.signal
+        self.step, self.on_bound, self.distance = self._gauss_newton()
+
+    def _gauss_newton(self) -> tuple[Array, Mask, float]:
+        """The step within the bounds; who ends on one; and the root of what it would take off the squares."""
+        theta, (lower, upper), basis = self.trial.theta, self.bounds, self.basis
+        aim = -(self.jacobian @ basis.forward).T @ self.trial.residuals
+        step, ends, length = basis.forward @ aim, np.zeros(len(theta), bool), float(np.linalg.norm(aim))
+        if ((theta + step >= lower) & (theta + step <= upper)).all():
+            return step, ends, length
+        moving, scale = self.jacobian.any(axis=0), basis.scale / length
+        room = [(side - theta)[moving] * scale[moving] for side in (lower, upper)]
+        found = lsq_linear((basis.backward / basis.scale)[:, moving], aim / length, room, "bvls", tol=1e-14)
+        step[moving], ends[moving] = found.x / scale[moving], found.active_mask != 0
+        step[ends] = np.where(step + theta - lower < upper - step - theta, lower - theta, upper - theta)[ends]
+        gained = basis.backward @ step
+        return step, ends, float(np.sqrt(max(gained @ (2 * aim - gained), 0.0)))
+
+    @property
+    def stepped(self) -> Array:
+        """Exactly on a bound, where the step ends on one."""
+        theta, (lower, upper) = self.bounds.clip(self.trial.theta + self.step), self.bounds
+        return np.where(self.on_bound, np.where(theta - lower < upper - theta, lower, upper), theta)
+
+    @property
+    def is_precise(self) -> bool:
+        return bool(self.distance <= _AIM * self.scatter)
+
+    @property
+    def is_stationary(self) -> bool:
+        return bool(self.distance <= max(_ARRIVED * self.scatter, self.error))
+
+    @property
+    def silent(self) -> Mask:
+        """The parameters to which no measurement responds."""
+        return np.asarray(self.bounds.movable & ~self.jacobian.any(axis=0))
+
+    @cached_property
+    def undetermined(self) -> Mask:
+        """Also one on a bound, if others can stand in for it."""
+        return np.asarray(self.bounds.movable & self.basis.obstacles(np.eye(len(self.sizes))).any(axis=0))
+
+    @cached_property
+    def held(self) -> Mask:
+        """The parameters that a bound decides, and not the data."""
+        return np.asarray(~self.bounds.movable | self.on_bound & ~self.undetermined & self.is_stationary)
+
+    @cached_property
+    def free(self) -> Basis:
+        """Of the others."""
+        return Basis(self._root * ~self.held, self._accuracy)

@@ -1,0 +1,129 @@
+"""The user's data, checked against a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids, Mask
+from ..errors import InputError, ModelError, listing
+from ..hints import TableLike
+from ..models.evaluator import Evaluator
+from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
+from ..tables.counts import counts_of
+from ..tables.source import folded, row_name, source_of
+
+_WHAT = "the data"
+
+
+@dataclass(frozen=True)
+class Measurements:
+    #: The user's whole table, under the model's names and in its units; and the positions of its rows that count.
+    frame: pd.DataFrame
+    rows: Ids
+    names: list[str]
+    #: (rows, outputs); NaN where nothing was measured.
+    values: Array
+    #: Of how many runs each row is the mean.
+    counts: Array
+    #: The different experiments, with all inputs; and which of them each row repeats.
+    experiments: pd.DataFrame
+    own: Ids
+    #: Columns of numbers that are neither inputs nor outputs.
+    unused: list[str]
+
+    @property
+    def measured(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @property
+    def measured_names(self) -> list[str]:
+        return [name for name, column in zip(self.names, self.measured.T) if column.any()]
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.measured))
+
+    def where(self, row: int) -> str:
+        return row_name(self.frame, int(self.rows[row]))
+
+    def settings(self, row: int) -> pd.DataFrame:
+        return self.experiments.iloc[[int(self.own[row])]]
+
+
+def read_measurements(model: Evaluator, data: TableLike, thetas: Iterable[Array]) -> Measurements:
+    """`thetas` are tried in turn where only running the model shows its outputs."""
+    inputs, given = model.inputs, as_frame(data, "The data")
+    if not len(given):
+        raise InputError("The data have no rows.")
+    outputs = {name: units or model.implied_units.get(name) for name, units in model.outputs.items()}
+    outputs = outputs or dict.fromkeys(_discovered_outputs(model, given, thetas))
+    frame = inputs.read(given, inputs.names, list(outputs), _WHAT, measured=outputs)
+    counts, whole = counts_of(frame, [*inputs.names, *outputs], _WHAT)
+    if not whole:
+        raise InputError(
+            "The data have a column 'weight', which a fit does not use. Drop it; or call it 'runs' if each row is the "
+            "mean of so many runs. The outputs' precision is the model's noise=."
+        )
+    values = _values(frame, [name if name not in inputs.names else None for name in outputs])
+    known = {*inputs.names, *outputs, *RESERVED, RUN_COUNT}
+    others = [column for column in frame.columns if column not in known and folded(column) != "run"]
+    absent = [name for name, column in zip(outputs, values.T) if np.isnan(column).all() and name not in inputs.names]
+    unused = [str(column) for column in others if holds_numbers(frame[column])]
+    _refuse_lost_outputs(frame, unused, absent, outputs)
+    rows = np.flatnonzero((counts > 0) & ~np.isnan(values).all(axis=1))
+    if not len(rows):
+        raise InputError(
+            f"The data hold no measurement: they need numbers under at least one of the outputs {listing(outputs)}. "
+            f"Their columns are {listing(given.columns, 30)}."
+        )
+    table = inputs.of(frame).iloc[rows]
+    for name in inputs.names:
+        inputs.check_levels(name, table[name].to_numpy())
+    return Measurements(frame, rows, list(outputs), values[rows], counts[rows], *_experiments(table), unused)
+
+
+def _discovered_outputs(model: Evaluator, data: pd.DataFrame, thetas: Iterable[Array]) -> list[str]:
+    table = model.inputs.of(model.inputs.read(data, [], [], _WHAT))
+    for theta in thetas:
+        for part in (table.iloc[:1], table):
+            if names := model.predictor(part, theta).names:
+                return list(names)
+    reason = model.simulate(table.iloc[:1], model.parameters.nominal).reasons[0] or "has no finite output"
+    raise ModelError(f"No run of the data can be solved. The first, at {model.inputs.describe(table)}, {reason}.")
+
+
+def _values(frame: pd.DataFrame, names: list[str | None]) -> Array:
+    for name in set(names) & set(source_of(frame).get("merged", [])):
+        raise InputError(
+            f"In the data, a measurement of {name} is merged over several cells, and would count as often. Unmerge "
+            "it, and leave it in one cell."
+        )
+    gaps = np.full(len(frame), np.nan)
+    return np.column_stack([numeric_column(frame, name, _WHAT, gaps=True) if name in frame else gaps for name in names])
+
+
+def _refuse_lost_outputs(
+    frame: pd.DataFrame, unused: list[str], absent: list[str], outputs: Mapping[str, object]
+) -> None:
+    """An output that was not measured is usual. One that stands under another heading must not pass for that."""
+    for column in unused:
+        if alike := resembling(column, absent):
+            raise InputError(
+                f"The data have a column {column!r}, which is not an output, and no values of {listing(alike, 3)}. "
+                f"Rename or drop it. The outputs are {listing(outputs, 30)}; replicates take a row each."
+            )
+
+
+def _experiments(table: pd.DataFrame) -> tuple[pd.DataFrame, Ids]:
+    codes = np.zeros(len(table), int)
+    for _, column in table.items():
+        try:
+            own, levels = pd.factorize(column.to_numpy())
+        except TypeError:  # Cells that cannot be compared.
+            own, levels = np.arange(len(table)), column
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    return table.iloc[np.unique(codes, return_index=True)[1]], codes

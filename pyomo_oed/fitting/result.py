@@ -1,0 +1,185 @@
+"""A fit as the user sees it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, ModelError, UnidentifiableError, generator_of, listing, real_number, whole_number
+from ..hints import TableLike
+from ..models.model import Model, with_evaluator
+from ..spaces.grid import Grid
+from .bands import CONFIDENCE, predictions
+from .draws import drawn
+from .inference import Inference
+from .profile import profile_limits
+from .summary import summary_of
+
+
+class Fit:
+    """The estimates of a model's parameters, with their uncertainty and a test of the fit. `fit` returns it.
+
+    Print it for a summary with a verdict.
+
+    Attributes
+    ----------
+    parameters : pandas.DataFrame
+        A row for each parameter, in its own units: ``estimate``, ``standard_error``, and the 95 % limits ``lower`` and
+        ``upper`` of the linearised model. The error is NaN for a parameter that a bound holds, and infinite for one
+        that the data cannot determine.
+    covariance : pandas.DataFrame
+        Of the estimates, labelled by parameter on both sides.
+    residuals : pandas.DataFrame
+        Measured less predicted, in standard deviations of the noise used. It has the data's rows and a column for each
+        output, with NaN where nothing was measured.
+    chi_square : float
+        The least sum of squared residuals, in standard deviations of the stated noise.
+    p_value : float
+        The chance of so large a misfit if the model is right; below 0.01, it is not. The test is against the stated
+        noise, or against replicates where the noise is estimated. NaN if neither is possible.
+    noise_scale : float
+        The noise used, as a multiple of the stated one: 1 unless ``estimate_noise`` was set.
+    converged : bool
+        Whether the estimates are a minimum of the squares. It may be a local one.
+    """
+
+    def __init__(self, model: Model, inference: Inference) -> None:
+        self._model, self._inference = model, inference
+        names, theta, data = inference.model.parameters.names, inference.theta, inference.data
+        errors = np.sqrt(np.diag(inference.covariance))
+        reach = inference.quantile(CONFIDENCE) * errors
+        columns = {"estimate": theta, "standard_error": errors, "lower": theta - reach, "upper": theta + reach}
+        self.parameters = pd.DataFrame(columns, names, copy=True)
+        self.covariance = pd.DataFrame(inference.covariance, names, names, copy=True)
+        residuals = np.full((len(data.frame), len(data.names)), np.nan)
+        residuals[data.rows] = inference.residuals
+        self.residuals = pd.DataFrame(residuals, data.frame.index, data.names)
+        self.chi_square, self.p_value, self.noise_scale = inference.squares, inference.p_value, inference.noise_scale
+        self.converged = inference.estimate.shortfall is None
+
+    @cached_property
+    def model(self) -> Model:
+        """The model at the estimates, with the noise used: ready for `DesignProblem`."""
+        evaluator, theta = self._inference.model, self._inference.theta.copy()
+        if not self.noise_scale:
+            raise ModelError(
+                "The model meets the data exactly, so the estimated noise is zero. State the noise instead."
+            )
+        return with_evaluator(self._model, evaluator.at(replace(evaluator.parameters, nominal=theta), self.noise_scale))
+
+    def profile(self, name: str, confidence: float = CONFIDENCE) -> tuple[float, float]:
+        """Find the profile-likelihood limits of one parameter.
+
+        They lie where the fit gets significantly worse, though all other parameters are fitted again. Unlike ``lower``
+        and ``upper``, they follow the model's curvature and keep within the bounds.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        confidence : float, default 0.95
+            The chance that such limits hold the true value.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit. Where the data set none, it is the bound, which may be infinite.
+
+        Raises
+        ------
+        InputError
+            If there is no such parameter, or ``confidence`` is not between 0 and 1.
+        ModelError
+            If the fit did not reach a minimum, or a better one turns up on the way.
+
+        Warns
+        -----
+        OEDWarning
+            If the model fails before a limit is reached. That limit is NaN.
+        """
+        position = self._inference.model.parameters.position(name, "profile()")
+        if not 0 < real_number(confidence, "confidence") < 1:
+            raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}.")
+        self._require_errors("profile limits")
+        return profile_limits(self._inference, position, confidence)
+
+    def predict(self, points: TableLike | Grid) -> pd.DataFrame:
+        """Predict the outputs at the estimates, with 95 % bands from the linearised model.
+
+        Parameters
+        ----------
+        points : DataFrame, dict or Grid
+            Experiments, with a column for each input that the data vary. The others keep their values in the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, with its inputs. For an output ``c`` it has the prediction ``c``; the band of the
+            true value, from ``c_confidence_lower`` to ``c_confidence_upper``; and that of one new measurement, from
+            ``c_prediction_lower`` to ``c_prediction_upper``. A band is infinite where the data leave it open.
+
+        Raises
+        ------
+        InputError
+            If the points cannot be read.
+        ModelError
+            If the model cannot be solved at one of them.
+        """
+        return predictions(self._inference, points)
+
+    def scenarios(self, count: int, *, seed: int = 0) -> pd.DataFrame:
+        """Draw values that the parameters may have, for ``scenarios=`` of `DesignProblem`.
+
+        They are normal, with the fit's covariance, and cut off at the bounds. A parameter whose lower bound is zero or
+        more is normal in its logarithm. One that a bound holds stays there.
+
+        Parameters
+        ----------
+        count : int
+            The number of scenarios.
+        seed : int, default 0
+            The same seed gives the same ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario, and a column for each parameter.
+
+        Raises
+        ------
+        UnidentifiableError
+            If the data cannot determine some parameters.
+        ModelError
+            If the fit did not reach a minimum.
+        """
+        inference, names = self._inference, self._inference.model.parameters.names
+        count, random = whole_number(count, "count"), generator_of(seed)
+        if lost := [name for name, is_lost in zip(names, inference.local.undetermined) if is_lost]:
+            raise UnidentifiableError(
+                f"The data do not determine {listing(lost)}, so there is no distribution to draw from. Hold one with "
+                "bounds=, or write the scenarios yourself.",
+                lost,
+            )
+        self._require_errors("scenarios")
+        return pd.DataFrame(
+            drawn(inference.theta, inference.root, inference.local.bounds, count, random), columns=names
+        )
+
+    def _require_errors(self, what: str) -> None:
+        if not self._inference.estimate.has_errors:
+            raise ModelError(f"The fit has not converged, and so has no {what}: {self._inference.estimate.shortfall}.")
+
+    def __repr__(self) -> str:
+        return summary_of(self._inference, self.parameters).text()
+
+    def _repr_html_(self) -> str:
+        return summary_of(self._inference, self.parameters).html()
+
+
+def inference_of(fit: Fit) -> Inference:
+    if not isinstance(fit, Fit):
+        raise InputError(f"This plot takes what fit returns, not a {type(fit).__name__}.")
+    return fit._inference  # noqa: SLF001

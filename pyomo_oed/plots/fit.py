@@ -1,0 +1,170 @@
+"""The data beside the fitted model: curves with their bands, or a parity plot."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..fitting.bands import CONFIDENCE, bands_at
+from ..fitting.inference import Inference
+from ..fitting.result import Fit, inference_of
+from ..summary import shown
+from ..tables.families import by_stem, families_of
+from .common import axes_for, is_numeric, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: More curves than there are colours cannot be told apart. Unasked, each must have this many points on average.
+_MOST_CURVES, _LEAST_POINTS = 10, 2.5
+_DRAWN_LEVELS = 101
+#: A parity plot of positive values is logarithmic if they span this factor.
+_WIDE = 1e3
+#: Outputs share an axis only if each takes up more than one part in so many of it.
+_UNLIKE = 10
+
+
+def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the measurements with the fitted curves and their 95 % bands.
+
+    There is a curve for each output, and for each setting of the other inputs. The darker band is that of the true
+    curve, and the lighter that of a new measurement. Where that would take more than ten curves, or no input is varied
+    with the others held, the measurements are drawn against the predictions instead.
+
+    Parameters
+    ----------
+    fit : Fit
+        What `fit` returned.
+    input : str, optional
+        The input along the horizontal axis. By default, the time, or else the input that needs the fewest curves.
+    output : str, optional
+        The output to draw, or a family such as ``"c"`` for ``c[1]``, ``c[2]``, …. By default, all that were measured.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there is no such input or measured output, or the input is not a number.
+    """
+    inference = inference_of(fit)
+    columns = _chosen_outputs(inference, output)
+    rows = np.flatnonzero(inference.data.measured[:, columns].any(axis=1))
+    table = inference.data.experiments.iloc[inference.data.own[rows]]
+    if input is not None and (input not in table or not is_numeric(table[input])):
+        raise InputError(f"input= must be one of {listing(n for n in table if is_numeric(table[n]))}, not {input!r}.")
+    along = input or _best_input(inference, table, len(columns))
+    ax = axes_for(ax)
+    if along is None:
+        _parity(ax, inference, columns)
+    else:
+        _curves(ax, inference, table, rows, along, columns)
+    ax.legend(fontsize="small", loc="upper left" if along is None else "best")
+    return ax
+
+
+def _chosen_outputs(inference: Inference, output: str | None) -> list[int]:
+    names, measured = inference.data.names, inference.data.measured_names
+    chosen = measured if output is None else [output] if output in measured else families_of(measured).get(output)
+    if chosen is None:
+        raise InputError(f"output= must be one of the measured outputs {listing(measured)}, not {output!r}.")
+    return [names.index(name) for name in chosen]
+
+
+def _groups(table: pd.DataFrame, along: str) -> Ids:
+    """Rows that agree in all other inputs share a number."""
+    others = [repr(row) for row in table.drop(columns=along).to_numpy(object).tolist()]
+    return np.asarray(np.unique(others, return_inverse=True)[1])
+
+
+def _best_input(inference: Inference, table: pd.DataFrame, outputs: int) -> str | None:
+    varied = [name for name in table if is_numeric(table[name]) and table[name].nunique() > 1]
+    curves = {name: _groups(table, name).max() + 1 for name in varied}
+    different = len(table.astype(str).drop_duplicates())
+    serving = [
+        name
+        for name, count in curves.items()
+        if count * outputs <= _MOST_CURVES and (count == 1 or different >= _LEAST_POINTS * count)
+    ]
+    return min(serving, key=lambda name: (name != inference.model.inputs.time, curves[name]), default=None)
+
+
+def _levels(inference: Inference, along: str, values: Array) -> Array:
+    """Between the measured ones, where the model has values."""
+    inputs = inference.model.inputs
+    if along in inputs.axes and (axis := inputs.axes[along]).discretised:
+        measured = axis.snapped(values)
+        return np.asarray(axis.points[(axis.points >= measured.min()) & (axis.points <= measured.max())])
+    if any(domain.discrete for domain in inputs.domains.get(along, [])):
+        return np.unique(values)
+    return np.union1d(np.linspace(values.min(), values.max(), _DRAWN_LEVELS), values)
+
+
+def _curves(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, along: str, columns: list[int]) -> None:
+    data, groups, x = inference.data, _groups(table, along), table[along].to_numpy(float)
+    levels, others = _levels(inference, along, x), table.drop(columns=along)
+    differing = [name for name in others if others[name].astype(str).nunique() > 1]
+    firsts = np.sort(np.unique(groups, return_index=True)[1])
+    points = table.iloc[np.repeat(firsts, len(levels))].assign(**{along: np.tile(levels, len(firsts))})
+    bands = bands_at(inference, points)[0].reshape(len(firsts), len(levels), len(data.names), -1)
+    bands, drawn = np.where(np.isfinite(bands), bands, np.nan), 0
+    for first, own in zip(firsts, bands):
+        setting = [f"{name} = {shown(others[name].tolist()[first])}" for name in differing]
+        for column in columns:
+            values = np.where(groups == groups[first], data.values[rows, column], np.nan)
+            if np.isnan(values).all():
+                continue
+            colour, (curve, *ends) = f"C{drawn % 10}", own[:, column].T
+            label = listing([data.names[column]] * (len(columns) > 1) + setting, 4) or "measured"
+            ax.fill_between(levels, *ends[2:], color=colour, alpha=0.1, linewidth=0)
+            ax.fill_between(levels, *ends[:2], color=colour, alpha=0.25, linewidth=0)
+            ax.plot(levels, curve, color=colour)
+            ax.plot(x, values, "o", color=colour, markersize=4, label=label if drawn < _MOST_CURVES else None)
+            drawn += 1
+    ax.set(xlabel=with_units(along, inference.units.get(along)), ylabel=listing(_labelled(inference, columns), 4))
+    ax.set_title("The fit, with 95 % bands of the curve and of a new measurement", fontsize="medium")
+
+
+def _labelled(inference: Inference, columns: list[int]) -> dict[str, list[int]]:
+    """Readings of one output at several times go together, under its name with its units."""
+    names, units = inference.data.names, inference.units
+    return {
+        with_units(stem, units.get(members[0])): [names.index(member) for member in members]
+        for stem, members in by_stem([names[column] for column in columns]).items()
+    }
+
+
+def _parity(ax: Axes, inference: Inference, columns: list[int]) -> None:
+    data, predicted = inference.data, inference.local.trial.outputs
+    errors = inference.quantile(CONFIDENCE) * inference.deviations(predicted) / np.sqrt(data.counts)[:, None]
+    groups = {
+        label: np.array([part[:, own][data.measured[:, own]] for part in (predicted, data.values, errors)])
+        for label, own in _labelled(inference, columns).items()
+    }
+    both = np.hstack([group[:2] for group in groups.values()])
+    spans = [np.ptp(group[:2]) + group[2].max() for group in groups.values()]
+    are_unlike = np.ptp(both) > _UNLIKE * min(spans) > 0
+    for number, ((label, (x, y, reach)), span) in enumerate(zip(groups.items(), spans)):
+        if are_unlike:
+            low = min(x.min(), y.min())
+            label, x, y, reach = (
+                f"{label}: {low:.4g} to {low + span:.4g}",
+                (x - low) / span,
+                (y - low) / span,
+                reach / span,
+            )
+        ax.errorbar(x, y, reach, fmt="o", markersize=4, elinewidth=0.8, label=label if number < _MOST_CURVES else None)
+    ends, scaled = ([0, 1], ", as a share of each output's range") if are_unlike else ([both.min(), both.max()], "")
+    ax.plot(ends, ends, color="0.5", linewidth=1, zorder=0)
+    if 0 < _WIDE * ends[0] < ends[1]:
+        ax.set(xscale="log", yscale="log")
+    ax.set(xlabel=f"predicted{scaled}", ylabel=f"measured{scaled}")
+    ax.set_title("Measured against predicted, with 95 % of the noise as bars", fontsize="medium")
