@@ -7,7 +7,7 @@ import json
 import logging
 import sys
 
-from common import in_new_process, report, timed  # isort: split
+from common import in_turn, report, timed  # isort: split
 
 import casadi as ca
 import heater
@@ -45,13 +45,6 @@ def their_runs(criterion, runs):
     return np.array(found)
 
 
-def in_turn(first, second):
-    """Each job five times, cold: its answer and its median time; and the median ratio of neighbours in time."""
-    pairs = [[in_new_process(__file__, *job) for job in (first, second)] for _ in range(5)]
-    seconds = np.array([[own[1] for own in pair] for pair in pairs])
-    return [np.array(own[0]) for own in pairs[0]], np.median(seconds, axis=0), np.median(seconds[:, 1] / seconds[:, 0])
-
-
 def reactor():
     """Each side goes from the experiment to its answer. One model then judges both answers."""
     model = oed.ProcessModel.from_experiment(doe_reactor(), relative=True)
@@ -61,7 +54,7 @@ def reactor():
         return score(criterion, sum(model.information({"CA": point[0], "T": point[1:]}) for point in points))
 
     for criterion, runs in (("D", 1), ("A", 1), ("D", 2), ("D", 3)):
-        answers, (slow, fast), ratio = in_turn(("their_runs", criterion, runs), ("our_runs", criterion, runs))
+        answers, (slow, fast), ratio = in_turn(__file__, ("their_runs", criterion, runs), ("our_runs", criterion, runs))
         theirs, ours = (judged(criterion, points) for points in answers)
         name = "log10 det M" if criterion == "D" else "tr 1/M"
         report(f"Reactor, {runs} run(s), {name}: run_doe has {theirs:.7g} in {slow:.2f} s", f"{ours:.7g}", "as good")
@@ -107,7 +100,7 @@ def local_solves(slopes, core):
 
 def heaters():
     for integrated in (True, False):
-        powers, times, ratio = in_turn(*(("heater_plan", steps, int(integrated)) for steps in (15, 150)))
+        powers, times, ratio = in_turn(__file__, *(("heater_plan", steps, int(integrated)) for steps in (15, 150)))
         for power, seconds in zip(powers, times):
             steps = len(power)
             slopes, core = heater.responses(steps, integrated)

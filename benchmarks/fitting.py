@@ -1,0 +1,161 @@
+"""`fit` against parmest with the same Ipopt; the cost of a robust design; and how often the limits hold the truth.
+
+python benchmarks/fitting.py [parmest] [scenarios] [coverage]
+"""
+
+import json
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+from common import in_turn, report, timed  # isort: split
+
+import numpy as np
+import pandas as pd
+import parmest_examples
+import pyomo.environ as pyo
+from pyomo.contrib.parmest.experiment import Experiment
+from pyomo.contrib.parmest.parmest import Estimator
+from tank import stirred_tank
+
+import pyomo_oed as oed
+
+FLASH_NOISE = {"x": 0.002, "y": 0.002, "vapour": 0.02}
+
+
+def initialised_flash():
+    import nrtl_flash
+
+    m = nrtl_flash.build()
+    with oed.embedded_ipopt():
+        m.fs.flash.initialize(outlvl=logging.ERROR)
+    return m
+
+
+class FlashRun(Experiment):
+    """Built and initialised once, however often parmest asks for it."""
+
+    def __init__(self, run):
+        self.run, self.model = run, None
+
+    def get_labeled_model(self):
+        if self.model is None:
+            m = self.model = initialised_flash()
+            flash, tau = m.fs.flash, m.fs.properties.tau
+            flash.inlet.temperature.fix(self.run["T"])
+            flash.inlet.pressure.fix(self.run["P"])
+            outputs = {
+                "x": flash.liq_outlet.mole_frac_comp[0, "benzene"],
+                "y": flash.vap_outlet.mole_frac_comp[0, "benzene"],
+                "vapour": flash.vap_outlet.flow_mol[0],
+            }
+            unknown = [tau["benzene", "toluene"], tau["toluene", "benzene"]]
+            for member in unknown:  # as in IDAES's own tutorial
+                member.bounds = -5, 5
+            labels = {
+                "experiment_outputs": [(member, self.run[name]) for name, member in outputs.items()],
+                "measurement_error": [(member, FLASH_NOISE[name]) for name, member in outputs.items()],
+                "unknown_parameters": [(member, pyo.ComponentUID(member)) for member in unknown],
+            }
+            for name, entries in labels.items():
+                m.add_component(name, pyo.Suffix(direction=pyo.Suffix.LOCAL))
+                m.component(name).update(entries)
+        return self.model
+
+
+def flash_model():
+    import nrtl_flash
+
+    return nrtl_flash.declare(initialised_flash())
+
+
+def flash_data():
+    """Fifty runs in the two-phase region, from other parameters than the nominal ones."""
+    truth, random = flash_model().at({"tau_bt": -0.7, "tau_tb": 1.1}), np.random.default_rng(0)
+    runs = truth.simulate({"T": random.uniform(360, 385, 600), "P": random.uniform(0.8e5, 1.6e5, 600)})
+    return runs[runs["vapour"].between(0.15, 0.85)].iloc[:50]
+
+
+def ours(case, data):
+    model = flash_model() if case == "flash" else parmest_examples.semibatch_model()
+    return oed.fit(model, data).parameters["estimate"].tolist()
+
+
+def theirs(case, data):
+    if case == "flash":
+        estimator = Estimator([FlashRun(run) for run in data.to_dict("records")], obj_function="SSE_weighted")
+    else:
+        estimator = Estimator(parmest_examples.semibatch_experiments(data))
+    with oed.embedded_ipopt():
+        return [float(value) for value in dict(estimator.theta_est()[1]).values()]
+
+
+def parmest():
+    """From the data to the estimates, with the models' building. Only `fit` also gives their covariance."""
+    for case, data in {"semibatch": parmest_examples.semibatch_data, "flash": flash_data}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            data().to_csv(path := Path(folder) / "data.csv", index=False)
+            (own, other), seconds, ratio = in_turn(__file__, ("ours", case, path), ("theirs", case, path))
+        report(f"{case}: fit, and parmest", f"{seconds[0]:.2f}, {seconds[1]:.2f} s")
+        report("  times faster", f"{ratio:.1f}", "at least 20")
+        report("  largest relative difference of the estimates", f"{np.abs(own / other - 1).max():.0e}")
+
+
+def one_by_one(model, grid, drawn):
+    for _, row in drawn.iterrows():
+        oed.DesignProblem(model.at(row), grid)
+
+
+def robust_design(model, grid, drawn, robust):
+    return oed.DesignProblem(model, grid, scenarios=drawn).solve(robust=robust)
+
+
+def scenarios():
+    """The baseline sweeps the candidates for each scenario, and designs nothing."""
+    import williams_otto
+
+    cases = {
+        "stirred tank": (stirred_tank(), oed.Grid({"T": np.linspace(300, 350, 101), "tau": np.linspace(1, 30, 101)})),
+        "Williams-Otto": (williams_otto.declare(williams_otto.build(), noise=0.001), williams_otto.grid(51)),
+    }
+    for name, (model, grid) in cases.items():
+        fit = oed.fit(model, model.simulate(oed.DesignProblem(model, grid).exact(12)))
+        drawn = fit.scenarios(200)
+        for robust in ("average", "worst"):
+            sweeps = timed(one_by_one, fit.model, grid, drawn)[1]
+            seconds = timed(robust_design, fit.model, grid, drawn, robust)[1]
+            figure = f"{seconds:.1f} s, {200 * seconds / sweeps:.0f} sweeps"
+            report(f"{name}, {len(grid):,} candidates, {robust}", figure, "about 200")
+
+
+def coverage():
+    runs = pd.DataFrame([{"T": T, "tau": tau} for T in (300, 325, 350) for tau in (3, 10, 30)])
+    cases = {
+        "stated noise": (0.01, False),
+        "estimated noise": (0.01, True),
+        "relative noise, estimated": (oed.Noise(relative=0.03), True),
+    }
+    for name, (noise, estimated) in cases.items():
+        model = stirred_tank(noise=noise)
+        truth, linear, profile, rejected = pd.Series({"k": 0.06, "E": 6000}), [], [], []
+        for seed in range(2000):
+            fit = oed.fit(model, model.at(truth).simulate(runs, seed=seed), estimate_noise=estimated)
+            linear.append(truth.between(fit.parameters["lower"], fit.parameters["upper"]))
+            low, high = fit.profile("k")
+            profile.append(low <= truth["k"] <= high)
+            rejected.append(fit.p_value < 0.05)
+        shares = [*np.mean(linear, axis=0), np.mean(profile)]
+        report(f"{name}: k, E, and k's profile", ", ".join(f"{100 * share:.1f}" for share in shares), "95 ± 1 %")
+        if not estimated:
+            report("  right models with p < 0.05", f"{100 * np.mean(rejected):.1f}", "5 ± 1 %")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] in (["ours"], ["theirs"]):
+        if sys.argv[2] == "flash":
+            import nrtl_flash  # noqa: F401
+        print(json.dumps(timed(globals()[sys.argv[1]], sys.argv[2], pd.read_csv(sys.argv[3]))))
+    else:
+        for part in sys.argv[1:] or ["parmest", "scenarios", "coverage"]:
+            globals()[part]()
