@@ -13,6 +13,7 @@ from .spelling import bare, is_bracketed, is_no_unit, is_unit, may_be_name, trai
 
 #: The header is sought among this many first rows.
 _HEADER_WITHIN = 500
+_ALSO_HEADINGS = ("K", "h", "s", "min", "Min", "day", "Day")
 _UNITS_LABEL = re.compile(r"(units?|einheit(en)?|uom):?", re.IGNORECASE)
 
 
@@ -36,7 +37,7 @@ def layout_of(lines: Lines, name: str) -> Layout:
         repeated.append(head[first + 1])
         stated.append(_units_in(head[first + 1], header))
     body = [(line, row) for line, row in lines[first + 1 :] if row not in repeated and not _is_comment(row)]
-    end = first_note(body, len(_filled(header)), numeric)
+    end = first_note(body, len(_filled(header)), _numeric_columns([row for _, row in body[:_HEADER_WITHIN]]))
     remarks = [*lines[:first], *body[end:], *(line for line in lines[first + 1 :] if _is_comment(line[1]))]
     stated += [_units_in_words(row, header) for _, row in remarks]
     return Layout(lines[first], _agreed(stated, header, name), body[:end], body[end:])
@@ -83,16 +84,19 @@ def _units_in(row: list[Cell], header: list[Cell]) -> dict[int, str]:
 
 def _is_units(row: list[Cell], header: list[Cell], numeric: set[int], is_above: bool = False) -> bool:
     """Judged over the columns of numbers. Single letters prove little: "t, C" is a header, and "Batch, C" a title."""
-    cells = [row[i] for i in _units_in(row, header) if i in numeric or not numeric]
+    filled = _units_in(row, header)
+    cells = [row[i] for i in filled if i in numeric]
     units = [cell for cell in cells if is_unit(cell) or is_bracketed(cell)]
     if any(map(is_value, cells)) or not units:
         return False
-    if any(_UNITS_LABEL.fullmatch(str(cell)) for cell in row[:1]):
+    if _UNITS_LABEL.fullmatch(str(row[0])):
         return True
-    is_sure = any(len(cell) > 1 or cell in "K%" or is_above and cell in "hs" for cell in units)
+    # Above a header, a row that is passed over would be lost in silence. Below one, it would take the header's place.
+    sure = [unit for unit in units if (len(unit) > 1 or unit in "%Khs") and (is_above or unit not in _ALSO_HEADINGS)]
     if len(units) == len(cells):
-        return is_sure or not any(map(may_be_name, units))
-    return 2 * len(units) >= len(cells) and (is_sure or is_above and cells[0] == units[0] == "C")
+        has_names = any(map(may_be_name, units)) or not all(is_unit(row[i]) for i in filled)
+        return bool(sure) or not has_names
+    return 2 * len(units) >= len(cells) and (bool(sure) or is_above and cells[0] == units[0] == "C")
 
 
 def _units_above(row: list[Cell], header: list[Cell], numeric: set[int]) -> dict[int, str]:

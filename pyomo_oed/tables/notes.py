@@ -69,7 +69,8 @@ def _opens_notes(row: list[Cell], is_apart: bool, width: int, numeric: set[int])
     if _MARKED.match(cell) and (position in numeric or is_apart or len(numeric) > 1 or words >= _SENTENCE):
         return True
     if is_apart:
-        return len(numeric) > 1 or filled < width or position in numeric and words > 1
+        is_out_of_place = position in numeric and filled < width
+        return len(numeric) > 1 or is_out_of_place or words > 1 and (position in numeric or filled < width)
     if _numbers(row, numeric):
         return False
     return words >= (_SENTENCE if position not in numeric else 2 if len(numeric) > 1 else 3) and (

@@ -29,10 +29,10 @@ _SYNONYMS = {
 _SYNONYM = [(re.compile(rf"(?<![^\W\d])(?:{old})(?![^\W\d])", re.IGNORECASE), new) for old, new in _SYNONYMS.items()]
 _SYMBOLS = "K|Pa|bar|s|g|mol|l|L|m|M|W|Wh|J|N|V|A|Hz|cal|S|P"
 _WORDS = (
-    "degC|degF|degR|min|h|percent|ppm|ppb|atm|psi|psig|barg|torr|mmHg|rpm|sccm|slm|lb|ft|gal|gpm|btu|days?|weeks?|"
+    "degC|degF|degR|min|h|percent|ppm|ppb|atm|psi|psig|barg|torr|mmHg|rpm|sccm|slm|lb|ft|gal|gpm|btu|days?|weeks|"
     "(milli|micro|centi|kilo|mega)?(lit(er|re)|met(er|re)|gram|mole|molar|pascal|watt|joule|bar|second)s?"
 )
-_FACTOR = rf"(?:[nµumcdhkMG]?(?:{_SYMBOLS})|(?i:{_WORDS})|[CFdt])(?:\*\*-?\d)?"
+_FACTOR = rf"(?:[nµumcdhkMG]?(?:{_SYMBOLS})|(?i:{_WORDS})|[CFdt])(?:\*\*-\d|(?<![A-Z])\*\*[23])?"  # "A2" is a name
 _UNIT = re.compile(rf"(?:1/)?\(?{_FACTOR}(?:[*/ ]\(?{_FACTOR}\)?)*")
 #: Single letters that head columns more often than they are units.
 _NAMES = re.compile(r"[PSNVAFdt]")

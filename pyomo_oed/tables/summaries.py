@@ -47,35 +47,27 @@ def _labelled(frame: pd.DataFrame, title: str, numbers: Array) -> int | None:
     column = frame[title]
     cells = [] if column.dtype.kind in "biufmM" else [cell for cell in column.dropna().unique() if not is_gap(cell)]
     labels = {cell for cell in cells if isinstance(cell, str) and (_PERHAPS.fullmatch(cell) or _WITHIN.search(cell))}
+    if not any(map(is_value, cells)):  # A summary has two runs above it, so these are names or levels.
+        labels -= set(column.iloc[:2])
     if not labels:
         return None
     others, rows = [cell for cell in cells if cell not in labels], np.flatnonzero(column.isin(labels))
     among_numbers = bool(others) and 2 * sum(map(is_value, others)) > len(others)
-    names_levels = len(rows) == len(frame) or any(_LEVEL.fullmatch(str(cell)) for cell in others)
+    names_levels = any(_PERHAPS.fullmatch(str(cell)) or _LEVEL.fullmatch(str(cell)) for cell in others)
     names_runs = title == frame.columns[0] and not names_levels
-    for row in rows[(rows > 0) & (len(rows) < len(frame))][:_LARGEST_GROUP].tolist():
-        label = column.iloc[row]
-        is_short, is_clear = _PERHAPS.fullmatch(label), _SURELY.fullmatch(label)
-        if (
-            among_numbers
-            and (is_short or names_runs)
-            or names_runs
-            and is_clear
-            and rows[0] > 1
-            and _are_last(rows, frame)
-        ):
+    close_the_table = names_runs and rows[-1] == len(frame) - 1
+    for row in rows[:_LARGEST_GROUP].tolist():
+        is_bare, is_clear = _PERHAPS.fullmatch(column.iloc[row]), _SURELY.fullmatch(column.iloc[row])
+        if (among_numbers and (is_bare or names_runs)) or (close_the_table and is_clear):
             return row
+        # Otherwise the numbers must bear the label out, and the more so in a remark such as "total reflux".
         extremes: list[_Statistic] = [np.nanmin, np.nanmax] if names_runs and row > 2 else []
-        statistics = _USUAL if is_clear or not is_short else extremes
+        statistics = _USUAL if is_clear or not is_bare else extremes
+        tolerance, least = _ROUNDED if is_bare and not names_levels else _EXACT, 1 if is_bare or names_runs else 2
         groups = [slice(0, row), *(slice(row - size, row) for size in range(2, min(row, _LARGEST_GROUP)))]
-        tolerance = _ROUNDED if is_short and not names_levels else _EXACT
-        if any(_sums_up(numbers[row], numbers[group], statistics, tolerance, 1) for group in groups):
+        if any(_sums_up(numbers[row], numbers[group], statistics, tolerance, least) for group in groups):
             return row
     return None
-
-
-def _are_last(rows: Array, frame: pd.DataFrame) -> bool:
-    return bool(rows[-1] == len(frame) - 1)
 
 
 def _unlabelled(frame: pd.DataFrame, numbers: Array, lines: Sequence[int]) -> int | None:

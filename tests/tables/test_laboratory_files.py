@@ -48,6 +48,7 @@ RIGHT = {
     "numbered headings": "Project,Ester,Lab,North\n" + beside(PLAIN, last=["c 1,c 2", "1,2", "1,2", "1,2"]),
     "wavelengths": beside(PLAIN, last=["254,280,310", "1,2,3", "1,2,3", "1,2,3"]),
     "wavelengths under a title": "Project,Ester,Lab,North\n" + beside(PLAIN, last=["254,280", "1,2", "1,2", "1,2"]),
+    "a heading like a unit": "Project,Ester,Lab\n" + beside(PLAIN, last=["K", 1, 2, 3]),
     "title with a letter": "Batch,C\n" + PLAIN,
     **{
         f"note {i}": table + note
