@@ -47,7 +47,7 @@ def descend(misfit: Misfit, start: Trial, bounds: Bounds, rounds: int = MOST_ROU
         chart = _Chart.around(best, logs=number % 2 == 0 and not stalls, by_slopes=stalls > 0)
         before, best = best, _finished(misfit, _Round(misfit, best, chart, is_first=not number).run())
         stalls += before.trial.squares - best.trial.squares <= _LEAST_GAIN * best.scatter**2
-        if best.distance <= _CLOSE_ENOUGH * best.scatter or stalls > (not best.is_stationary):
+        if best.is_within(_CLOSE_ENOUGH) or stalls > (not best.is_stationary):
             break
     return best
 
@@ -119,7 +119,7 @@ class _Round:
         self._last = trial
         if trial.squares < best.trial.squares:
             self._best = best = Linearised(self._misfit, trial, best.bounds)
-            if best.is_precise or best.distance**2 <= self._too_small * _noise_of_squares(best):
+            if best.is_precise or best.distance**2 < self._too_small * _noise_of_squares(best):
                 raise _Arrived
         return np.asarray(trial.residuals / self._unit)
 

@@ -16,6 +16,8 @@ from .misfit import Misfit, Trial
 _FAINT = 1e-13
 #: Within this share of a standard error of the minimum, a fit has arrived. It aims at the second.
 _ARRIVED, _AIM = 1e-2, 1e-6
+#: Within this share of its size, a parameter is on its bound, where the model itself may fail.
+_TOUCHING = 1e-6
 
 
 class Linearised:
@@ -31,7 +33,8 @@ class Linearised:
         #: The scatter of the residuals, and the length of their own error. Neither rests on the stated noise's size.
         self.scatter = np.sqrt(trial.squares / len(trial.residuals))
         self.error = 10 * self._accuracy * misfit.signal
-        self.step, self.on_bound, self.distance = self._gauss_newton()
+        self.step, self.ends_on_bound, self.distance = self._gauss_newton()
+        self.on_bound = self.ends_on_bound & (np.abs(self.step) <= _TOUCHING * self.sizes)
 
     def _gauss_newton(self) -> tuple[Array, Mask, float]:
         """The step within the bounds; who ends on one; and the root of what it would take off the squares."""
@@ -52,15 +55,19 @@ class Linearised:
     def stepped(self) -> Array:
         """Exactly on a bound, where the step ends on one."""
         theta, (lower, upper) = self.bounds.clip(self.trial.theta + self.step), self.bounds
-        return np.where(self.on_bound, np.where(theta - lower < upper - theta, lower, upper), theta)
+        return np.where(self.ends_on_bound, np.where(theta - lower < upper - theta, lower, upper), theta)
+
+    def is_within(self, share: float) -> bool:
+        """Of a standard error from the minimum. A far bound that cuts the step short says nothing of that."""
+        return bool(self.distance <= share * self.scatter and (self.on_bound == self.ends_on_bound).all())
 
     @property
     def is_precise(self) -> bool:
-        return bool(self.distance <= _AIM * self.scatter)
+        return self.is_within(_AIM)
 
     @property
     def is_stationary(self) -> bool:
-        return bool(self.distance <= max(_ARRIVED * self.scatter, self.error))
+        return self.is_within(_ARRIVED) or self.distance <= self.error
 
     @property
     def silent(self) -> Mask:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq
 
+from ..arrays import Array, Mask
 from ..errors import ModelError, warn
 from .descent import descend
 from .inference import Inference
@@ -18,6 +19,8 @@ _MOST_HALVINGS = 20
 _ROUNDS = 10
 #: A refit that takes this share of a squared residual off the fit's own squares has found another minimum.
 _BETTER = 1e-2
+#: In standard errors: a root that misses the limit by more is a jump. Within that share of a step, it is at its end.
+_JUMP, _AT_THE_END = 1e-2, 1e-6
 
 
 class _Fails(Exception):
@@ -33,7 +36,8 @@ class _Side:
         self._inference, self._position, self._sign = inference, position, sign
         self._misfit, self._bounds = inference.misfit(), inference.local.bounds
         self._name, self._reach = inference.model.parameters.names[position], inference.quantile(confidence)
-        self._known: list[Trial] = [inference.local.trial]
+        #: The best refit at each value so far, the estimate first.
+        self._known = {float(inference.theta[position]): inference.local.trial}
 
     def limit(self) -> float:
         local, position = self._inference.local, self._position
@@ -45,8 +49,14 @@ class _Side:
             value = inside + self._sign * step
             value = bound if self._sign * (value - bound) > 0 else value
             try:
-                if self._excess(value) >= 0:
-                    return float(brentq(self._excess, inside, value, xtol=1e-7 * abs(value - inside), rtol=1e-7))
+                if self._excess(value) >= 0 and self._excess(value, thorough=True) >= 0:
+                    root = float(brentq(self._excess, inside, value, xtol=1e-9 * abs(value - inside), rtol=1e-7))
+                    if self._excess(root, thorough=True) < -_JUMP and abs(root - value) > _AT_THE_END * abs(step):
+                        # Only a poor refit lay beyond the limit here. The next ones start from this better one.
+                        inside, doublings = root, doublings + 1
+                        continue
+                    # A factor of exactly zero fits nothing, however well the smallest one does.
+                    return bound if value == bound and abs(root - value) <= _AT_THE_END * abs(step) else root
             except _Fails:
                 if (failures := failures + 1) > _MOST_HALVINGS:
                     return self._at_an_edge(inside, bound, step)
@@ -76,10 +86,10 @@ class _Side:
         )
         return np.nan
 
-    def _excess(self, value: float) -> float:
+    def _excess(self, value: float, thorough: bool = False) -> float:
         """In standard errors, beyond the limit. That is nearly linear in the value."""
         inference = self._inference
-        rise = self._refitted(value).squares - inference.squares
+        rise = self._refitted(value, thorough).squares - inference.squares
         if rise < -_BETTER * inference.local.scatter**2 - inference.local.error**2:
             raise ModelError(
                 f"The fit is not the best one: with {self._name} at {value:.6g}, the chi-square is lower by "
@@ -87,24 +97,32 @@ class _Side:
             )
         return float(np.sqrt(max(rise, 0.0)) / inference.noise_scale - self._reach)
 
-    def _refitted(self, value: float) -> Trial:
-        position, misfit = self._position, self._misfit
-        bounds, origin = self._bounds.holding(position, value), self._known[0].theta[position]
+    def _refitted(self, value: float, thorough: bool) -> Trial:
+        """From the best guess; if `thorough`, or if that leads nowhere, from the others too."""
+        misfit, bounds, origin = self._misfit, self._bounds.holding(self._position, value), next(iter(self._known))
+        if value == origin or value in self._known and not thorough:
+            return self._known[value]
         # From the inner side: a refit beyond the limit may have left the valley.
-        inner = [trial for trial in self._known if abs(trial.theta[position] - origin) <= abs(value - origin)]
-        near = min(inner, key=lambda trial: abs(trial.theta[position] - value))
-        if near.theta[position] == value:
-            return near
-        others = np.where(bounds.movable, near.jacobian, 0.0)
-        scale = np.where(others.any(axis=0), np.linalg.norm(others, axis=0), 1.0)
-        along = np.linalg.lstsq(others / scale, -near.jacobian[:, position], rcond=1e-8)[0] / scale
-        guesses = [near.theta, near.theta + along * (value - near.theta[position])]
+        inner = [own for own in self._known if self._sign * own < self._sign * value]
+        near = min(inner, key=lambda own: abs(own - value))
+        guesses = self._guesses(self._known[near], value, bounds.movable)
         starts = [trial for guess in guesses if (trial := misfit.at(bounds.clip(guess))) is not None]
-        if not starts:
+        ends = [self._known[value]] if value in self._known else []
+        for start in sorted(starts, key=lambda trial: trial.squares):
+            end = descend(misfit, start, bounds, _ROUNDS)
+            ends.append(end.trial)
+            if end.is_stationary and not thorough:
+                break
+        if not ends:
             raise _Fails
-        starts.sort(key=lambda trial: trial.squares)
-        ends = [descend(misfit, starts[0], bounds, _ROUNDS)]
-        if not ends[0].is_stationary or ends[0].undetermined.any():
-            ends += [descend(misfit, start, bounds, _ROUNDS) for start in starts[1:]]
-        self._known.append(min((end.trial for end in ends), key=lambda trial: trial.squares))
-        return self._known[-1]
+        self._known[value] = min(ends, key=lambda trial: trial.squares)
+        return self._known[value]
+
+    def _guesses(self, near: Trial, value: float, movable: Mask) -> list[Array]:
+        """The others held; moved along the valley's tangent; and the same in logarithms, which suit a product."""
+        theta, old, others = near.theta, near.theta[self._position], np.where(movable, near.jacobian, 0.0)
+        scale = np.where(others.any(axis=0), np.linalg.norm(others, axis=0), 1.0)
+        along = np.linalg.lstsq(others / scale, -near.jacobian[:, self._position], rcond=1e-8)[0] / scale
+        with np.errstate(all="ignore"):
+            bent = theta * (value / old) ** (along * old / theta)
+        return [theta, theta + along * (value - old), *([bent] if np.isfinite(bent).all() else [])]

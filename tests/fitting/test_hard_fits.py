@@ -67,6 +67,10 @@ def test_parameters_that_cannot_be_told_apart_are_named_and_the_rest_keep_their_
     assert "a, b cannot be told apart" in text(fit) and "No measurement responds to idle" in text(fit)
     np.testing.assert_allclose(fit.predict({"x": 2}), plain.predict({"x": 2}), rtol=1e-5)
     assert fit.profile("idle") == (-np.inf, np.inf)
+    if bounds:  # With a ≤ 1, b is at least the product.
+        assert fit.profile("a") == (0, 1) and fit.profile("b") == pytest.approx((plain.profile("c")[0], np.inf))
+    else:
+        assert fit.profile("a")[1] == np.inf and fit.profile("a")[0] < 1e-6
     with pytest.raises(oed.UnidentifiableError, match="a, b, idle"):
         fit.scenarios(5)
 
@@ -174,3 +178,16 @@ def test_roots_that_strayed_are_found_out(monkeypatch):
     )
     fit = oed.fit(binding(), {"x": X, "c": complexed(X, 0.3)})
     assert fit.converged and fit.parameters["estimate"]["kd"] == pytest.approx(0.3)
+
+
+def test_a_far_bound_across_a_flat_valley_holds_nothing():
+    """From this start, the Gauss-Newton step takes a to zero and gains next to nothing."""
+
+    def two_decays(x, a, k, b, h):
+        return a * np.exp(-k * x) + b * np.exp(-h * x)
+
+    x = np.linspace(0.2, 5, 5)
+    y = two_decays(x, 2.2, 3.1, 1.5, 1.16) + [0, 0, 0, 0.002, -0.004]
+    fit = fitted(two_decays, y, {"a": 15, "k": 14, "b": 1.8, "h": 1.2}, x, bounds=dict.fromkeys("akbh", (0, None)))
+    best = optimize.least_squares(lambda p: (two_decays(x, *p) - y) / 0.01, [2.2, 3.1, 1.5, 1.16], ftol=1e-13)
+    assert fit.chi_square == pytest.approx(2 * best.cost, rel=1e-5) and "bound" not in text(fit)
