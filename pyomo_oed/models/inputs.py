@@ -14,7 +14,8 @@ from ..errors import InputError, ModelError, listing
 from ..hints import Level, Point, TableLike
 from ..tables.columns import RESERVED, aligned, as_frame, numeric_column, unknown_name
 from ..tables.families import by_member, families_of
-from ..tables.headings import in_model_units, named_by
+from ..tables.headings import in_model_units
+from ..tables.naming import named_by
 from ..tables.source import place
 from .axis import Axis
 from .domains import Domain

@@ -10,7 +10,7 @@ from ..hints import TableLike
 from ..sensitivities.evaluation import Status
 from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
-from ..tables.headings import named_by
+from ..tables.naming import named_by
 from .evaluator import Evaluator, evaluate
 
 

@@ -44,6 +44,8 @@ class Page:
     merged: set[int] = field(default_factory=set)
     #: For each line with a formula that sums up the cells above it: that cell's position.
     totals: dict[int, int] = field(default_factory=dict)
+    #: By position: the unit that a column's number format shows.
+    units: dict[int, str] = field(default_factory=dict)
 
 
 def is_value(cell: Cell) -> bool:

@@ -90,7 +90,8 @@ def aligned(
             continue
         if resembling(column, missing) or (any(name in missing for name in expected) and holds_numbers(frame[column])):
             error = unknown_name(column, inputs, what)
-            raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.")
+            hint = " A unit goes in brackets, as in 'T (°C)'." if re.search(r"[_ ]\D", str(column)) else ""
+            raise InputError(f"{error} Rename or drop the column, or add the missing {listing(missing)}.{hint}")
     if inputs and len(missing) == len(inputs):
         raise InputError(f"{what} has none of the inputs {listing(inputs)}; its columns are {listing(frame.columns)}.")
     return frame
@@ -151,7 +152,7 @@ def _fault(cell: Cell, gaps: bool) -> str:
             f"holds {str(cell)!r}, which is a limit and no measured value. Put in the instrument's raw reading; or "
             "empty the cell to leave it out, though that biases a fit if many are."
         )
-    cure = "empty the cell if it was not measured" if gaps else "drop the row"
+    cure = "empty the cell if it is an output that was not measured" if gaps else "drop the row"
     return f"holds {str(cell)!r}, which is not a finite number. Correct it, or {cure}."
 
 

@@ -18,7 +18,7 @@ _COUNT_OF_RUNS = re.compile(rf"{_NUMBER_OF}(runs|repeats|replicates|repetitions)
 #: In a file, people have more words for it.
 _COUNT_IN_A_FILE = re.compile(
     rf"{_NUMBER_OF}(runs|reps|repeats|replicates|replicas|replications|repetitions|trials|experiments|batches|times)"
-    r"(made|done|each|n)?|(n|num|numberof|noof)(run|rep|exp)|(run|rep|repeat|replicate)?counts?|n|"
+    r"(made|done|each|n)?|(n|num|numberof|noof)(run|rep|exp|obs|meas)|(run|rep|repeat|replicate)?counts?|n|"
     r"multiplicity|timesrun|anzahl|wiederholungen"
 )
 
@@ -28,6 +28,9 @@ def counts_of(frame: pd.DataFrame, names: Collection[str], what: str) -> tuple[A
     column = next((name for name in ("runs", RUN_COUNT, "weight") if name in frame), None)
     if column is None:
         _refuse_other_names(frame, names, what)
+    if column in ("runs", RUN_COUNT) and frame[column].isna().any():
+        where = place(frame, column, int(frame[column].isna().argmax()))
+        raise InputError(f"In {what}, {where} is empty or NaN. Fill in how often that run was made, usually 1.")
     counts = np.ones(len(frame)) if column is None else numeric_column(frame, column, what)
     wrong = (counts < 0) | ((counts % 1 != 0) & (column != "weight"))
     if wrong.any():

@@ -2,41 +2,22 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
-from .columns import numeric_column
-from .source import folded, letter_in_file, place, source_of
-from .spelling import bare, is_unit
-from .statements import UNITS, stated_units
+from .columns import holds_numbers, numeric_column
+from .naming import named_by
+from .source import letter_in_file, place, source_of, verified
+from .spelling import trailing_unit
+from .stated import Stated
 from .units import conversion, converted
 
-_UNIT_AFTER_NAME = re.compile(r"\s*(\[.*\]|\(.*\)|\{.*\})|(?:\s*/|\s+in\s|\s*,)\s*(.+)|\s*([°º℃%].*)")
 #: Two columns hold the same quantity if they differ by no more than the rounding of one.
 _SAME = 1e-3
-
-
-def named_by(column: Hashable, names: Collection[str]) -> tuple[str, str | None] | None:
-    """The name that a heading stands for, and the unit after it. Letter case counts only where it must."""
-    if column in names:
-        return str(column), None
-    heading = " ".join(str(column).split())
-    for spelt in (str, str.casefold):
-        found: list[tuple[str, str | None]] = []
-        for name in (name for name in names if spelt(heading[: len(name)]) == spelt(name)):
-            if unit := _UNIT_AFTER_NAME.fullmatch(heading[len(name) :]):
-                found.append((name, bare(unit[unit.lastindex or 0])))
-            elif len(heading) == len(name):
-                found.append((name, None))
-        longest = [pair for pair in found if len(pair[0]) == max(len(name) for name, _ in found)]
-        if found:
-            return longest[0] if len(longest) == 1 else None
-    return None
 
 
 def in_model_units(
@@ -46,17 +27,19 @@ def in_model_units(
 
     Tables that were joined may have a name under several headings, each in its own rows.
     """
-    names, headed = {*units, *others}, dict[str, dict[Hashable, str | None]]()
-    for column in frame.columns:
-        if (found := named_by(column, names)) is not None and found[0] in units:
+    frame, names, headed = verified(frame), {*units, *others}, dict[str, dict[Hashable, str | None]]()
+    named = {column: named_by(column, names) for column in frame.columns}
+    for column, found in named.items():
+        if found is not None and found[0] in units:
             headed.setdefault(found[0], {})[column] = found[1]
-    stated, result = _Stated(frame, names, what), frame.copy(deep=False)
+    stated, result = Stated(frame, units, names, what), frame.copy(deep=False)
     letters, merged = dict(source_of(frame).get("letters", {})), list(source_of(frame).get("merged", []))
     for name, headings in headed.items():
         columns = _telling(frame, name, headings)
-        parts = {
-            c: _values(frame, c, headings[c], stated.of(c, name, units[name]), name, units[name], what) for c in columns
-        }
+        if len(name) == 1 and columns == [name.swapcase()]:
+            _refuse_namesake(frame, name, [column for column, found in named.items() if found is None], what)
+        by_row = {column: stated.of(column, name, headings[column] is not None) for column in columns}
+        parts = {c: _values(frame, c, headings[c], by_row[c], name, units[name], what) for c in columns}
         result = result.drop(columns=columns[1:]).rename(columns={columns[0]: name}) if columns != [name] else result
         if len(columns) > 1 or parts[columns[0]] is not None:
             result[name] = _joined(frame, parts, what)
@@ -65,21 +48,36 @@ def in_model_units(
         merged += [name] * any(column in merged for column in columns)
     result = result.drop(columns=stated.columns) if stated.columns else result
     if source_of(frame):
-        result.attrs = {
-            **frame.attrs,
-            "source": {**source_of(frame), "letters": letters, "merged": merged, "units": {}},
-        }
+        # It has served: the numbers and the headings are no longer the file's.
+        spent: dict[str, object] = {"units": {}, "remarks": [], "checks": {}}
+        result.attrs = {**frame.attrs, "source": {**source_of(frame), "letters": letters, "merged": merged, **spent}}
     return result
 
 
 def _telling(frame: pd.DataFrame, name: str, headings: Mapping[Hashable, str | None]) -> list[Hashable]:
-    """Beside a column "T" in the same rows, "T (measured)" is something else."""
-    columns = sorted(headings, key=lambda column: (column != name, headings[column] is not None))
-    if len(columns) == 1 or headings[columns[0]] is not None:
-        return columns
-    taken = frame[columns[0]].notna()
-    # A second plain spelling stays too, and is refused later.
-    return columns[:1] + [c for c in columns[1:] if frame[c].notna().any() and not (frame[c].notna() & taken).any()]
+    """Beside "T" in the same rows, "T (measured)" is something else. So is "t" beside "T (°C)"."""
+
+    def rank(column: Hashable) -> tuple[bool, bool]:
+        return not str(column).strip().startswith(name), headings[column] is not None
+
+    first, *rest = sorted(headings, key=rank)
+    taken = frame[first].notna()
+    return [first] + [
+        column
+        for column in rest
+        if (rank(column) == rank(first) or frame[column].notna().any() and not (frame[column].notna() & taken).any())
+    ]
+
+
+def _refuse_namesake(frame: pd.DataFrame, name: str, unknown: list[Hashable], what: str) -> None:
+    """T may be a temperature where the model's t is a time, which then stands under another heading."""
+    for column in unknown:
+        is_alike = str(column)[:1].lower() == name.lower() and len(str(column)) > 1 or trailing_unit(column)
+        if is_alike and holds_numbers(frame[column]):
+            raise InputError(
+                f"In {what}, is the model's {name} the column {name.swapcase()!r} or {column!r}? Call the one that it "
+                f"is {name!r}."
+            )
 
 
 def _values(
@@ -123,67 +121,3 @@ def _joined(frame: pd.DataFrame, parts: Mapping[Hashable, Array | None], what: s
             )
         joined = np.where(pd.isna(joined), values, joined)
     return pd.Series(joined).infer_objects().to_numpy()
-
-
-class _Stated:
-    """The units that other columns state: "units" for all, or "tau unit" for one."""
-
-    def __init__(self, frame: pd.DataFrame, names: set[str], what: str) -> None:
-        self._frame, self._what, self._names = frame, what, names
-        #: By heading: each unit, with the rows that are in it.
-        self._rows: dict[str, dict[str, Array]] = {}
-        self.columns: list[Hashable] = []
-        for column in (column for column in frame.columns if column not in names):
-            if found := re.fullmatch(r"(?:(.+?)[ _.(]+)?units?\)?", str(column), re.IGNORECASE):
-                self._read(column, found[1])
-        self._refuse_renamed()
-
-    def _read(self, column: Hashable, of: str | None) -> None:
-        codes, cells = pd.factorize(self._frame[column].astype(object))
-        if of is not None and named_by(of, self._names) is None:
-            return
-        statements = [stated_units(cell) if of is None else [(of, str(cell).strip())] for cell in cells]
-        is_telling = any(is_unit(unit) for pairs in statements for _, unit in pairs or [])
-        for code, (cell, pairs) in enumerate(zip(cells, statements)):
-            if (
-                pairs is None
-                and str(cell).strip()
-                and (is_telling or is_unit(cell) and len(cells) <= 3 and cell not in "ACFLMNPSV")
-            ):
-                raise InputError(
-                    f"In {self._what}, {place(self._frame, column, int((codes == code).argmax()))} holds {cell!r}, "
-                    'which does not say what is in which unit. Write it as "T in K; tau in min", or drop the column.'
-                )
-            for heading, unit in pairs or []:
-                own = self._rows.setdefault(heading, {})
-                own[unit] = own.get(unit, False) | (codes == code)
-        if any(statements):
-            self.columns.append(column)
-
-    def _refuse_renamed(self) -> None:
-        """The unit of a column that is gone may be that of one that has appeared."""
-        stated, present = set(map(folded, self._rows)), set(map(folded, self._frame.columns))
-        gone = [h for h in self._rows if folded(h) not in present and named_by(h, self._names) is None]
-        new = [c for c in self._frame.columns if c in self._names and folded(c) not in stated]
-        new = [c for c in new if letter_in_file(self._frame, c) is None]
-        if gone and new:
-            raise InputError(
-                f"In {self._what}, the units name a column {gone[0]!r}, which is not there. If it is now called "
-                f"{new[0]!r}, rename it in the column {UNITS!r} or in the file too. Otherwise put it back."
-            )
-
-    def of(self, column: Hashable, name: str, own: str | None) -> dict[str, Array]:
-        """The units of a column that stands for `name`."""
-        spellings = [column, *([] if name in self._frame and column != name else [name])]
-        for key in spellings:
-            same = [h for h in self._rows if h == key or folded(h) == folded(key) and h not in self._frame]
-            if same:
-                return self._rows[min(same, key=lambda heading: heading != key)]
-        lost = source_of(self._frame).get("units", {}).get(column) if UNITS not in self._frame else None
-        where = f"In {self._what}, the column {column!r}"
-        if lost is not None and own is not None and conversion(lost, name, own, where) != (1, 0):
-            raise InputError(
-                f"{where} was in {lost} in its file, and the model has it in {own}, but the column {UNITS!r} that says "
-                "so is gone. Keep that column; or, if you have converted the numbers, call table.attrs.clear()."
-            )
-        return {}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from .cells import Cell, Lines, is_gap, is_value
 from .notes import APPROXIMATE, first_note
+from .remarks import loose_units, units_by_column
 from .spelling import bare, is_bracketed, is_no_unit, is_unit, may_be_name, trailing_unit
 
 #: The header is sought among this many first rows.
@@ -23,6 +24,8 @@ class Layout(NamedTuple):
     units: dict[int, str]
     body: Lines
     notes: Lines
+    #: Each title or note that names a unit but no column, with that unit.
+    remarks: list[tuple[str, str]]
 
 
 def layout_of(lines: Lines, name: str) -> Layout:
@@ -38,9 +41,11 @@ def layout_of(lines: Lines, name: str) -> Layout:
         stated.append(_units_in(head[first + 1], header))
     body = [(line, row) for line, row in lines[first + 1 :] if row not in repeated and not _is_comment(row)]
     end = first_note(body, len(_filled(header)), _numeric_columns([row for _, row in body[:_HEADER_WITHIN]]))
-    remarks = [*lines[:first], *body[end:], *(line for line in lines[first + 1 :] if _is_comment(line[1]))]
-    stated += [_units_in_words(row, header) for _, row in remarks]
-    return Layout(lines[first], _agreed(stated, header, name), body[:end], body[end:])
+    comments = [line for line in lines[first + 1 :] if _is_comment(line[1])]
+    remarks = [row for _, row in [*lines[:first], *body[end:][:_HEADER_WITHIN], *comments[:_HEADER_WITHIN]]]
+    units = _agreed([*stated, *(units_by_column(row, header) for row in remarks)], header, name)
+    loose = [(text, unit) for row in remarks for text, unit in loose_units(row) if unit not in units.values()]
+    return Layout(lines[first], units, body[:end], body[end:], loose)
 
 
 def _filled(row: list[Cell]) -> list[Cell]:
@@ -101,6 +106,8 @@ def _is_units(row: list[Cell], header: list[Cell], numeric: set[int], is_above: 
 
 def _units_above(row: list[Cell], header: list[Cell], numeric: set[int]) -> dict[int, str]:
     """A row of units, or of longer headings that end in theirs."""
+    if re.search(r"\w\W+units?\b", str(row[0]), re.IGNORECASE):  # as in "Pressure unit, bar"
+        return {}
     if _is_units(row, header, numeric, is_above=True):
         return _units_in(row, header)
     if any(map(is_value, row)) or len(_filled(row)) == 1 and row[0] is not None and len(_filled(header)) > 1:
@@ -110,16 +117,6 @@ def _units_above(row: list[Cell], header: list[Cell], numeric: set[int]) -> dict
         i: bare(c) if is_wide and is_unit(c) and not may_be_name(c) else trailing_unit(c) for i, c in enumerate(row)
     }
     return {i: unit for i, unit in found.items() if unit and [row[i]] != header[i : i + 1]}
-
-
-def _units_in_words(row: list[Cell], header: list[Cell]) -> dict[int, str]:
-    """From a title or a note such as "All at 1 bar; tau in hours"."""
-    text, units = " ".join(str(cell) for cell in _filled(row)), {}
-    for position, heading in enumerate(header if " in " in text else []):
-        found = re.search(rf"(?<!\w){re.escape(str(heading))} (?:is |are )?(?:given )?in ([^\s,;]+)", text)
-        if found and is_unit(unit := found[1].rstrip(".").removesuffix(")" * ("(" not in found[1]))):
-            units[position] = unit
-    return units
 
 
 def _agreed(stated: list[dict[int, str]], header: list[Cell], name: str) -> dict[int, str]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 
@@ -18,6 +19,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_NOT_PLAIN = re.compile(r"[^-+0-9.,eE|]")
 _SIGNS = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", **dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-"))}
 )
@@ -25,7 +27,7 @@ _SIGNS = str.maketrans(
 
 def number(text: str, decimal: str) -> float | int | None:
     """`text` as a number with this decimal mark, or None."""
-    text = text.translate(_SIGNS)
+    text = text if text.isascii() else text.translate(_SIGNS)
     match = _PATTERNS[decimal].fullmatch(text)
     if match is None:
         return None
@@ -41,6 +43,22 @@ def evidence(texts: Iterable[str]) -> set[str]:
             fitting = [mark for mark in ".," if number(text, mark) is not None]
             marks.update(fitting if len(fitting) == 1 else ())
     return marks
+
+
+def plain_numbers(column: Sequence[object], decimal: str | None) -> tuple[list[float], set[str]] | None:
+    """A quick way for the usual column: digits, gaps, and a mark that is surely decimal. Also gives that mark."""
+    texts = [cell for cell in column if isinstance(cell, str)]
+    if not texts or len(texts) + column.count(None) < len(column) or _NOT_PLAIN.search(joined := "|".join(texts)):
+        return None
+    marks = {mark for mark in ".," if mark in joined}
+    if marks and not (len(marks) == 1 and (decimal in marks if decimal else any(evidence([text]) for text in texts))):
+        return None
+    is_whole = not marks and "e" not in joined.lower() and len(texts) == len(column) and max(map(len, texts)) < 19
+    read = int if is_whole else float
+    try:
+        return [read(cell.replace(",", ".")) if isinstance(cell, str) else math.nan for cell in column], marks
+    except ValueError:
+        return None
 
 
 def is_number(text: str) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from .cells import (
     text_page,
 )
 from .layout import Layout, layout_of
-from .numbers import evidence, is_number, number
+from .numbers import evidence, is_number, number, plain_numbers
 from .source import Source
 from .statements import UNITS, stated_units, statement
 from .summaries import summary_row
@@ -79,11 +80,13 @@ def read_table(
         frame, positions = _frame(page, layout, decimal, name)
     lines = [line for line, _ in layout.body]
     _refuse_summaries(frame, positions, lines, page, name)
-    units = {title: layout.units[position] for title, position in positions.items() if position in layout.units}
+    _refuse_commented_out(layout.body, name)
+    stated = {**page.units, **layout.units}
+    units = {title: stated[position] for title, position in positions.items() if position in stated}
     letters = {title: letter_of(position) for title, position in positions.items()}
     merged = [title for title, position in positions.items() if position in page.merged]
     frame = _with_units(frame, units, name)
-    return Source(name, letters, lines, merged, _units_throughout(frame)).attached_to(frame)
+    return Source(name, letters, lines, merged, _units_throughout(frame), layout.remarks).attached_to(frame)
 
 
 def _frame(page: Page, layout: Layout, decimal: str | None, name: str) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -91,12 +94,16 @@ def _frame(page: Page, layout: Layout, decimal: str | None, name: str) -> tuple[
     (header_line, header), body, separator = layout.header, layout.body, page.separator
     if separator is not None:
         _require_aligned(header, body, separator, name)
+    if len(header) == 1 and body and all(_is_spaced(row[0]) for _, row in body[:20]):
+        raise InputError(f"{name} has its columns parted by spaces. Save it with tabs, commas or semicolons.")
     width = max(len(row) for _, row in [(0, header), *body])
     require_size(name, columns=width, cells=width * len(body))
     header = [*header, *[None] * (width - len(header))]
     cells = [[row[i] if i < len(row) else None for _, row in body] for i in range(width)]
-    texts = (cell for column in cells if _numeric(column) for cell in column if isinstance(cell, str))
-    marks = {decimal} if decimal else evidence(texts)
+    plain = [plain_numbers(column, decimal) for column in cells]
+    others = (column for column, found in zip(cells, plain) if found is None and _numeric(column))
+    marks = evidence(cell for column in others for cell in column if isinstance(cell, str))
+    marks = {decimal} if decimal else marks.union(*(found[1] for found in plain if found is not None))
     columns: dict[str, pd.Series] = {}
     positions: dict[str, int] = {}
     for position, (heading, column) in enumerate(zip(header, cells)):
@@ -110,12 +117,17 @@ def _frame(page: Page, layout: Layout, decimal: str | None, name: str) -> tuple[
                 f"and {letter}{header_line}. Rename one."
             )
         try:
-            positions[title], columns[title] = position, _column(column, marks, decimal, separator)
+            positions[title], found = position, plain[position]
+            columns[title] = _column(column, marks, decimal, separator) if found is None else pd.Series(found[0])
         except _Doubt as doubt:
             row, cause = doubt.args
             cell = f"Cell {letter}{body[row][0]} of {name}"
             raise InputError(f"{cell}, in column {title!r}, holds {column[row]!r}, {cause}") from None
     return pd.DataFrame(columns), positions
+
+
+def _is_spaced(cell: Cell) -> bool:
+    return isinstance(cell, str) and not is_number(cell) and sum(map(is_number, cell.split())) > 1
 
 
 def _page(content: bytes, sheet: str | int | None, encoding: str | None, name: str) -> Page:
@@ -146,6 +158,13 @@ def _refuse_summaries(frame: pd.DataFrame, positions: dict[str, int], lines: lis
                 "Delete it if it sums up the runs. If it is a run, write it like the others, right below them."
             )
         raise InputError(f"{cell} holds {label!r}, so its row seems to sum up the others, and is no run. Delete it.")
+
+
+def _refuse_commented_out(body: Lines, name: str) -> None:
+    """Unless all runs are numbered that way."""
+    marked = [line for line, row in body if isinstance(row[0], str) and re.match(r"#\s*[\da-z]", row[0])]
+    if 0 < 2 * len(marked) < len(body):
+        raise InputError(f"Line {marked[0]} of {name} seems to be commented out. Delete it, or else its '#'.")
 
 
 def _with_units(frame: pd.DataFrame, units: dict[str, str], name: str) -> pd.DataFrame:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import json
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+
+#: About so many cells of a column show whether it is still as it was read.
+_CHECKED = 200
 
 
 def folded(name: Hashable) -> str:
@@ -25,13 +29,30 @@ class Source:
     merged: list[str]
     #: What the column of units said when the file was read.
     units: dict[str, str]
+    #: Each title or note that names a unit but no column, with that unit.
+    remarks: list[tuple[str, str]]
 
     def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Small and plain, since pandas copies and stores attrs."""
         lines = self.lines
         jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
-        frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": json.dumps(jumps)}
+        checks = {title: _check(column) for title, column in frame.items()}
+        frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": json.dumps(jumps), "checks": checks}
         return frame
+
+
+def _check(column: pd.Series) -> int:
+    return zlib.crc32(repr(column.iloc[:: len(column) // _CHECKED + 1].tolist()).encode())
+
+
+def verified(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without its lines if its rows may have been sorted since, which pandas does not tell."""
+    source = source_of(frame)
+    if all(_check(frame[title]) == check for title, check in source.get("checks", {}).items() if title in frame):
+        return frame
+    frame = frame.copy(deep=False)
+    frame.attrs = {**frame.attrs, "source": {**source, "rows": None}}
+    return frame
 
 
 def source_of(frame: pd.DataFrame) -> dict[str, Any]:

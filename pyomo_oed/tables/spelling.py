@@ -33,7 +33,7 @@ _WORDS = (
     "(milli|micro|centi|kilo|mega)?(lit(er|re)|met(er|re)|gram|mole|molar|pascal|watt|joule|bar|second)s?"
 )
 _FACTOR = rf"(?:[nµumcdhkMG]?(?:{_SYMBOLS})|(?i:{_WORDS})|[CFdt])(?:\*\*-\d|(?<![A-Z])\*\*[23])?"  # "A2" is a name
-_UNIT = re.compile(rf"(?:1/)?\(?{_FACTOR}(?:[*/ ]\(?{_FACTOR}\)?)*")
+_UNIT = re.compile(rf"(?:1/)?\(?{_FACTOR}(?:(?:/\(?|[* ]){_FACTOR}\)?)*")
 #: Single letters that head columns more often than they are units.
 _NAMES = re.compile(r"[PSNVAFdt]")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")

@@ -15,9 +15,10 @@ from .cells import is_gap, is_value
 from .notes import follows_a_gap
 
 _CLEAR = (
-    r"averages?|avg|ave|av|means?|median|(sub|grand )?totals?|sum|std|stde?v|st(d|andard)?\.? ?dev(iation)?|s\.?d|"
+    r"averages?|avg|ave|av|means?|median|(sub|grand )?totals?|overall|sum|std|stde?v|s\.?d|"
+    r"st(d|andard)?\.? ?dev(iation)?|"
     r"std\.? ?err(or)?|standard error|s\.?e\.?m|%? ?rsd|variance|mittel(wert)?|mw|summe|gesamt|stabw|"
-    r"standardabweichung|moyenne|somme|media|promedio|gemiddelde|ø|⌀|σ|x̄"
+    r"standardabweichung|moyenne|somme|media|promedio|gemiddelde|ø|⌀|σ|x̄|平均值?|合[计計]"
 )
 #: These also name levels, and "Std 1" a sample.
 _VAGUE = r"min(imum)?|max(imum)?|n|count|range|se|%? ?cv|var"

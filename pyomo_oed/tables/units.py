@@ -40,6 +40,8 @@ def conversion(given: str, name: str, own: str | None, where: str) -> tuple[floa
     if given == own or own is None and is_no_unit(given):
         return 1.0, 0.0
     opening, readings = f"{where} is in {given!r}", _readings(given)
+    if given.isdigit() and own is not None:
+        raise InputError(f"{where} seems to be one of several of {name}. Give each replicate a row of its own.")
     if own is None:
         if any(unit.dimensionless and np.isclose(unit.to("").magnitude, 1, rtol=1e-12) for unit in readings):
             return 1.0, 0.0
@@ -64,6 +66,14 @@ def conversion(given: str, name: str, own: str | None, where: str) -> tuple[floa
             f"added. Give it in {own}."
         )
     return float(f"{(far - offset) / 1e6:.15g}"), float(offset)
+
+
+def differs(given: str, own: str | None) -> bool | None:
+    """Would a number in the `given` units change in the model's `own`? None if they do not fit."""
+    try:
+        return None if own is None else conversion(given, "", own, "") != (1, 0)
+    except InputError:
+        return None
 
 
 def _readings(given: str) -> list[Quantity]:

@@ -18,6 +18,8 @@ from .cells import Cell, Lines, Page, is_value, letter_of, require_size
 from .spelling import is_unit, trailing_unit
 
 _MOST_UNPACKED, _PIECE = 2**30, 2**22
+#: A unit in a number format, as in 0.0 "s", is sought in so many first rows.
+_FORMATS_WITHIN = 100
 _MERGED = re.compile(rb"mergeCell\s+ref=[\"']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})[\"']")
 _STATISTIC = re.compile(
     r"(?:AVERAGE|SUM|SUBTOTAL|MEDIAN|STDEV|VAR|MIN|MAX|COUNT)[A-Z.]*\((?:\d+,)?([A-Z]+)(\d+):\1(\d+)\)"
@@ -101,7 +103,18 @@ def _page(values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet, name: str) -> 
             found = _STATISTIC.search(formula) if isinstance(formula, str) and formula.startswith("=") else None
             if found and found[1] == letter_of(position) and int(found[2]) < int(found[3]) < line:
                 page.totals[line] = position
+    page.units = _shown_units(values)
     return page
+
+
+def _shown_units(values: ReadOnlyWorksheet) -> dict[int, str]:
+    units = {}
+    for row in values.iter_rows(max_row=_FORMATS_WITHIN):
+        for position, cell in enumerate(row):
+            written = cell.number_format if isinstance(cell.value, (int, float)) else ""
+            if is_unit(text := re.sub(r'^[^"\\]*|["\\]|;.*', "", written).strip()):
+                units[position] = text
+    return units
 
 
 def _spread(page: Page, ranges: list[str]) -> None:

@@ -1,6 +1,9 @@
 """The same three runs in the forms that laboratories give them: each is read rightly, or refused for its cause."""
 
+import io
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from files import read, workbook
@@ -38,6 +41,16 @@ RIGHT = {
     "one for no unit": "run,T,tau\n1,K,h\n1,310,0.1\n2,320,0.5\n3,350,0.2\n",
     "units in a note": "T,tau\n" + HOURS + "\nNote: tau in hours.\n",
     "units in a title": "Campaign 3 (tau in h)\nT,tau\n" + HOURS,
+    **{
+        f"units in {text}": f"T,tau\n{HOURS}\n{text}\n"
+        for text in ["Units: T=K; tau=h", "tau [h]", "* residence time (tau) measured in hours", "tau/h"]
+    },
+    "a quantity in a note": PLAIN + "\nNote: the bath was at T = 25 °C for 2 h\n",
+    "a unit of something else": "Pressure unit,bar\n\n" + PLAIN,
+    "unit on the right": "T,Unit,tau,Unit\n36.85,°C,0.1,h\n320,K,0.5,h\n350,K,0.2,h\n",
+    "unit on the right, once": "T,tau,\n310,0.1,h\n320,0.5,\n350,0.2,\n",
+    "constants at the side": beside(PLAIN, last=["Constants", "V (mL)", "m (g)", ""]),
+    "the other case": "t,T (°C),tau\n1,36.85,6\n2,46.85,30\n3,76.85,12\n",
     "units column": beside("T,tau\n" + HOURS, last=["units", *["T in K; tau in h"] * 3]),
     "units column, once": beside("T,tau\n" + HOURS, last=["units", "tau in h", "", ""]),
     "units by row": "T,tau,units\n310,6,tau in min\n320,0.5,tau in h\n76.85,12,T in °C\n",
@@ -82,7 +95,15 @@ REFUSED = {
     "heading against row": ("T,tau [h]\nK,min\n" + HOURS, "units say min"),
     "two rows": ("K,h\nT,tau\nK,min\n" + HOURS, "two units"),
     "units change": ("T,tau\nK,min\n310,6\nK,h\n320,0.5\n", "cell A4"),
-    "bare unit": (beside("T,tau\n" + HOURS, last=["unit", "h", "h", "h"]), "what is in which unit"),
+    "bare unit": (beside("T,tau\n" + HOURS, first=["unit", "h", "h", "h"]), "what is in which unit"),
+    "blank unit": ("T,tau,tau unit\n310,6,min\n320,0.5,h\n350,0.2,\n", "cell C4 .* Fill in its unit"),
+    **{
+        f"loose {text}": (f"T,tau\n{HOURS}\n{text}\n", "Put its unit in the heading")
+        for text in ["All times in hours", "Time unit: h", "K,h"]
+    },
+    "namesake": ("t,Temperature,tau\n1,310,6\n2,320,30\n", "the column 't' or 'Temperature'"),
+    "commented out": (NUMBERED + "#4,330,5\n", "Line 5 .* commented out"),
+    "spaces": ("T  tau\n310  6\n320  30\n", "parted by spaces"),
     "two columns": ("T [K],T [°C],tau\n310,36.85,6\n320,50,30\n", "cell B3 .* disagrees"),
     "units in cells": ("T,tau\n310,6 min\n320,0.5 h\n", "cell B2"),
     "suffix": ("T,tau_h\n" + HOURS, "'tau_h', which is not an input"),
@@ -179,3 +200,17 @@ def test_candidates_and_scenarios_are_converted_too(tmp_path):
     problem = oed.DesignProblem(stirred_tank(), read(tmp_path, "T,tau [h]\n" + HOURS), scenarios=scenarios)
     robust, nominal = problem.solve(robust="average"), problem.solve()
     assert set(robust.design["tau"]) <= set(RUNS["tau"]) and np.isclose(robust.value, nominal.value)
+
+
+def test_a_unit_in_the_number_format_is_read(tmp_path, problem):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(runs=[["T", "tau"], *CELLS])))
+    for cell in book.active["B"]:
+        cell.number_format = '0.0\\ "h"'
+    book.save(tmp_path / "runs.xlsx")
+    assert problem.evaluate(oed.read_table(tmp_path / "runs.xlsx")).design["tau"].tolist() == RUNS["tau"]
+
+
+def test_a_sorted_table_names_no_line_of_its_file(tmp_path, problem):
+    table = read(tmp_path, "T,tau\n350,6\n320,x\n330,12\n").sort_values("T", ignore_index=True)
+    with pytest.raises(oed.InputError, match="column 'tau', row 0 holds"):
+        problem.evaluate(table)

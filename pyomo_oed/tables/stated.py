@@ -1,0 +1,135 @@
+"""The units that a table states apart from its headings, as far as they concern a model."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Mask
+from ..errors import InputError
+from .naming import named_by
+from .source import folded, letter_in_file, place, source_of
+from .spelling import is_unit, may_be_name
+from .statements import UNITS, stated_units
+from .units import conversion, differs
+
+_OF_ONE_COLUMN = re.compile(r"(.+?)[ _.(]+units?\)?", re.IGNORECASE)
+#: A column with more different cells than this holds no units.
+_MOST_UNITS = 8
+
+
+class Stated:
+    """By the column "units" for all; or for one, by "tau unit" or by a column of units to its right."""
+
+    def __init__(self, frame: pd.DataFrame, units: Mapping[str, str | None], names: Collection[str], what: str) -> None:
+        """`units` has the model's own for the names that are read, among all its `names`."""
+        self._frame, self._units, self._names, self._what = frame, units, names, what
+        #: By heading: each unit, with the rows that are in it.
+        self._rows: dict[Hashable, dict[str, Mask]] = {}
+        #: Those that hold nothing but units.
+        self.columns: list[Hashable] = []
+        for left, column in zip([None, *frame.columns], frame.columns):
+            if frame[column].dtype.kind not in "biufmM" and named_by(column, names) is None or self._owner(column):
+                self._read(column, left)
+        self._refuse_renamed()
+
+    def _owner(self, column: Hashable) -> str | None:
+        found = _OF_ONE_COLUMN.fullmatch(str(column)) if column not in self._names else None
+        return found[1] if found and named_by(found[1], self._names) else None
+
+    def _read(self, column: Hashable, left: Hashable) -> None:
+        try:
+            codes, cells = pd.factorize(self._frame[column].astype(object))
+        except TypeError:  # Cells that cannot be compared.
+            return
+        if folded(column) in ("unit", UNITS) and any(map(stated_units, cells)):
+            statements = [stated_units(cell) for cell in cells]
+            if not any(is_unit(unit) for pairs in statements for _, unit in pairs or []) and None in statements:
+                return
+        elif owner := self._owner(column) or self._neighbour(column, left, list(cells)):
+            statements = [[(str(owner), str(cell).strip())] for cell in cells]
+            # One unit, written once, holds for the column.
+            codes = np.zeros_like(codes) if len(cells) == 1 and self._is_one_file() else codes
+        else:
+            return
+        for code, pairs in enumerate(statements):
+            if pairs is None:
+                raise self._unclear(column, int((codes == code).argmax()))
+            for heading, unit in pairs:
+                own = self._rows.setdefault(heading, {})
+                own[unit] = own.get(unit, False) | (codes == code)
+        if len(cells) > 1 and self._is_one_file():
+            self._refuse_blanks(column, codes < 0, {heading for pairs in statements for heading, _ in pairs or []})
+        self.columns.append(column)
+
+    def _is_one_file(self) -> bool:
+        """In tables that were joined, the rows without a unit are those of another."""
+        return bool(source_of(self._frame))
+
+    def _neighbour(self, column: Hashable, left: Hashable, cells: list[str]) -> Hashable:
+        """The column on the left, if this one holds its units. Letters such as M and L may be levels."""
+        if not 0 < len(cells) <= _MOST_UNITS or not all(is_unit(cell) and not may_be_name(cell) for cell in cells):
+            return None
+        name, _ = named_by(left, self._names) or (None, None)
+        own = self._units.get(name or "")
+        if own is not None and all(differs(cell, own) is not None for cell in cells):
+            return left
+        is_sure = any(len(cell) > 1 or cell in "Ksh%" for cell in cells) and cells != ["min"]
+        if is_sure and (name in self._units or any(differs(c, own) for c in cells for own in self._units.values())):
+            raise self._unclear(column, int(self._frame[column].notna().argmax()))
+        return None
+
+    def _unclear(self, column: Hashable, row: int) -> InputError:
+        return InputError(
+            f"In {self._what}, {place(self._frame, column, row)} holds {self._frame[column].iloc[row]!r}, which does "
+            f'not say what is in which unit. Write it as "T in K; tau in min" under {UNITS!r}, or drop the column.'
+        )
+
+    def _refuse_blanks(self, column: Hashable, blank: Mask, headings: set[str]) -> None:
+        for heading in (heading for heading in headings if heading in self._frame):
+            own = self._units.get((named_by(heading, self._names) or [""])[0])
+            rows = blank & self._frame[heading].notna().to_numpy()
+            if rows.any() and any(differs(unit, own) for unit in self._rows[heading]):
+                raise InputError(
+                    f"In {self._what}, {place(self._frame, column, int(rows.argmax()))} is empty, and other rows give "
+                    f"{heading} in {' or '.join(self._rows[heading])}. Fill in its unit."
+                )
+
+    def _refuse_renamed(self) -> None:
+        """The unit of a column that is gone may be that of one that has appeared."""
+        stated, present = set(map(folded, self._rows)), set(map(folded, self._frame.columns))
+        gone = [h for h in self._rows if folded(h) not in present and named_by(h, self._names) is None]
+        new = [c for c in self._frame.columns if c in self._units and folded(c) not in stated]
+        new = [c for c in new if letter_in_file(self._frame, c) is None]
+        if gone and new:
+            raise InputError(
+                f"In {self._what}, the units name a column {gone[0]!r}, which is not there. If it is now called "
+                f"{new[0]!r}, rename it in the column {UNITS!r} or in the file too. Otherwise put it back."
+            )
+
+    def of(self, column: Hashable, name: str, has_heading: bool) -> dict[str, Mask]:
+        """The units of a column that stands for `name`, and perhaps has one in its heading."""
+        for key in [column, *([] if name in self._frame and column != name else [name])]:
+            if same := [h for h in self._rows if h == key or (folded(h) == folded(key) and h not in self._frame)]:
+                return self._rows[min(same, key=lambda heading: heading != key)]
+        if not has_heading and (own := self._units[name]) is not None:
+            self._refuse_lost(column, name, own)
+        return {}
+
+    def _refuse_lost(self, column: Hashable, name: str, own: str) -> None:
+        source, where = source_of(self._frame), f"In {self._what}, the column {column!r}"
+        lost = source.get("units", {}).get(column) if UNITS not in self._frame else None
+        if lost is not None and conversion(lost, name, own, where) != (1, 0):
+            raise InputError(
+                f"{where} was in {lost} in its file, and the model has it in {own}, but the column {UNITS!r} that says "
+                "so is gone. Keep that column; or, if you have converted the numbers, call table.attrs.clear()."
+            )
+        for text, unit in source.get("remarks", []) if lost is None else []:
+            if differs(unit, own):
+                raise InputError(
+                    f"{where} has no unit, but {source['name']} says {text!r}, and the model has {name} in {own}. "
+                    f"Put its unit in the heading, as in '{column} ({unit})' or '{column} ({own})'."
+                )
