@@ -7,9 +7,12 @@ from scipy import special
 
 from ..arrays import Array
 from .bounds import Bounds
+from .inference import Inference
 
 #: Sweeps of the Gibbs sampler. Without a bound in reach, the first is exact.
 _SWEEPS = 50
+#: So many draws are tried on the data. A typical one should worsen the fit by one square a parameter, not by that many.
+_TRIED, _ABSURD = 12, 20
 
 
 def drawn(theta: Array, root: Array, bounds: Bounds, count: int, random: np.random.Generator) -> Array:
@@ -20,6 +23,16 @@ def drawn(theta: Array, root: Array, bounds: Bounds, count: int, random: np.rand
         below, above = (np.where(logs, np.log(side / divisor), side - theta) for side in bounds)
     shifts = _truncated(root / divisor[:, None], below, above, count, random)
     return bounds.clip(np.where(logs, theta * np.exp(np.where(logs, shifts, 0.0)), theta + shifts))
+
+
+def miss_the_data(inference: Inference, thetas: Array) -> bool:
+    """As when they leave a curved valley, such as that of a pre-exponential factor and its energy."""
+    misfit, allowed = inference.misfit(), _ABSURD * len(inference.theta) * inference.noise_scale**2
+    trials = [misfit.at(theta) for theta in thetas[:_TRIED]]
+    misses = [
+        trial is None or trial.squares - inference.squares > allowed + inference.local.error**2 for trial in trials
+    ]
+    return 3 * sum(misses) > len(misses)
 
 
 def _truncated(root: Array, below: Array, above: Array, count: int, random: np.random.Generator) -> Array:

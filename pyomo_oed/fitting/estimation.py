@@ -17,7 +17,7 @@ from .bounds import Bounds
 from .descent import descend
 from .linearised import Linearised
 from .measurements import Measurements
-from .misfit import Care, Misfit, Trial
+from .misfit import Misfit, Trial
 from .surroundings import awakened, probed
 
 #: Seeded starts that are tried unasked where the first finds no minimum, or cannot be solved; and their rounds.
@@ -27,8 +27,11 @@ _SHAKE = 0.2
 #: Minima are one if their squares differ by less than this share of one squared residual.
 _SAME_MINIMUM = 1e-3
 #: The weights have settled once no standard deviation moves by this share.
-_SETTLED, _MOST_REWEIGHINGS = 1e-6, 100
+_SETTLED, _MOST_REWEIGHINGS = 1e-6, 40
 _MOST_SADDLES = 5
+#: Two solves have found the same roots if they differ by less than this share of one residual.
+_SAME_ROOTS = 1e-3
+_UNSETTLED = "the weights of the relative noise do not settle. Give it an absolute part, for readings near zero"
 
 
 @dataclass(frozen=True)
@@ -43,26 +46,38 @@ class Estimate:
     starts: tuple[int, int]
     #: The first row whose run breaks a limit of the model at the estimates, and how.
     broken_limit: tuple[int, str] | None = None
-    #: What it took to keep to the model's own roots.
-    care: Care = Care.NONE
+    #: Did it take the whole search at the start to keep to the model's own roots?
+    searches_first: bool = False
 
 
 def estimate(
     model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object]
 ) -> Estimate:
     """Following the roots from solve to solve is quick. The result counts only if the usual search finds the same."""
-    for care in Care:
-        misfit = Misfit(model, data, care, tick)
-        found = _Search(misfit, bounds).run(starts)
-        ended = found.local.trial
+    for searches_first in (False, True):
+        misfit = Misfit(model, data, searches_first, tick)
+        found = replace(_Search(misfit, bounds).run(starts), searches_first=searches_first)
+        local, ended = found.local, found.local.trial
         result = model.simulate(data.experiments, ended.theta)
         again = misfit.judged(ended.theta, result)
-        if again is not None and np.linalg.norm(again.residuals - ended.residuals) <= 100 * found.local.error:
+        if again and np.linalg.norm(again.residuals - ended.residuals) <= _SAME_ROOTS * local.scatter + local.error:
             break
-    found = replace(found, care=care)
+    else:
+        return replace(found, shortfall=_other_roots(misfit, ended, again), has_errors=False)
     if len(broken := np.flatnonzero(result.status[data.own] == Status.BREAKS_LIMIT)):
         return replace(found, broken_limit=(int(broken[0]), result.reasons[data.own[broken[0]]]))
     return found
+
+
+def _other_roots(misfit: Misfit, ended: Trial, again: Trial | None) -> str:
+    if again is None:
+        return f"at the estimates, the run in {misfit.data.where(misfit.failure[0])} {misfit.failure[1]}"
+    row = int((np.abs(again.outputs - ended.outputs) / misfit.noise.deviations(misfit.weighed_at)).max(axis=1).argmax())
+    return (
+        f"the model has several steady states for {misfit.data.where(row)}, and its own values lead to another than "
+        "the one that was fitted. Set the parameters and the variables of the Pyomo model near the estimates and the "
+        "measured state, and declare it again"
+    )
 
 
 class _Search:
@@ -80,7 +95,7 @@ class _Search:
         reached = max(1, sum(_are_alike(end, best) for end in ends))
         best, is_settled, in_doubt = self._settled(best)
         mismatch = self._mismatch(best.trial.theta) if in_doubt else None
-        shortfall = mismatch or self._shortfall(best) or (None if is_settled else "the relative noise does not settle")
+        shortfall = mismatch or self._shortfall(best) or (None if is_settled else _UNSETTLED)
         has_errors = best.is_stationary and is_settled and mismatch is None
         return Estimate(best, self._misfit.weighed_at, shortfall, has_errors, (reached, starts))
 
@@ -156,7 +171,9 @@ class _Search:
                 break
             share, last = share / 2 if change >= last else share, change  # They swing to and fro.
             misfit.reweigh(old + share * (np.abs(trial.outputs) - old))
-            best = self._descent(misfit.trial(trial.theta, trial.outputs, trial.sensitivities))
+            best = self._descent(
+                misfit.trial(trial.theta, trial.outputs, trial.sensitivities), rounds=_ROUNDS_OF_A_RESCUE
+            )
         else:
             return best, not misfit.noise.relative.any() or last <= np.sqrt(_SETTLED)
         return best, True

@@ -35,7 +35,7 @@ class Inference:
 
     def misfit(self) -> Misfit:
         """With the weights of the estimate."""
-        misfit = Misfit(self.model, self.data, self.estimate.care)
+        misfit = Misfit(self.model, self.data, self.estimate.searches_first)
         misfit.reweigh(self.estimate.weighed_at)
         return misfit
 

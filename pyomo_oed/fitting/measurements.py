@@ -14,6 +14,7 @@ from ..hints import TableLike
 from ..models.evaluator import Evaluator
 from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
 from ..tables.counts import counts_of
+from ..tables.families import families_of, index_of
 from ..tables.source import folded, row_name, source_of
 
 _WHAT = "the data"
@@ -111,10 +112,12 @@ def _refuse_lost_outputs(
 ) -> None:
     """An output that was not measured is usual. One that stands under another heading must not pass for that."""
     for column in unused:
-        if alike := resembling(column, absent):
+        if alike := resembling(column, absent) or families_of(absent).get(column):
+            is_course = index_of(alike[0]) is not None
+            hint = " For a row a sample, make the time an input in place of sample_times=." if is_course else ""
             raise InputError(
                 f"The data have a column {column!r}, which is not an output, and no values of {listing(alike, 3)}. "
-                f"Rename or drop it. The outputs are {listing(outputs, 30)}; replicates take a row each."
+                f"Rename or drop it. The outputs are {listing(outputs, 30)}; replicates take a row each.{hint}"
             )
 
 

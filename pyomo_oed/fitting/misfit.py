@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
-from functools import partial
 
 import numpy as np
 
@@ -33,20 +31,14 @@ class Trial:
         return float(self.residuals @ self.residuals)
 
 
-class Care(Enum):
-    """Which solves get the model's whole search for its roots. The others follow the roots of the last."""
-
-    NONE, FIRST, ALL = range(3)
-
-
 class Misfit:
     """The weights stand still until `reweigh` moves them."""
 
     def __init__(
-        self, model: Evaluator, data: Measurements, care: Care, tick: Callable[[int], object] | None = None
+        self, model: Evaluator, data: Measurements, searches_first: bool, tick: Callable[[int], object] | None = None
     ) -> None:
-        """`tick` hears of every solve."""
-        self.model, self.data, self._care, self._tick = model, data, care, tick
+        """Each solve follows the roots of the last. `tick` hears of every one."""
+        self.model, self.data, self._searches_first, self._tick = model, data, searches_first, tick
         self.noise, self._measured = model.weighting(data.names), data.measured
         #: The row of the data that failed last, and why.
         self.failure = 0, ""
@@ -55,10 +47,7 @@ class Misfit:
 
     def restart(self) -> None:
         """Forget the last solve, as for a start far from it."""
-        model, table, care = self.model, self.data.experiments, self._care
-        self._simulate = (
-            partial(model.simulate, table) if care is Care.ALL else model.follower(table, care is Care.FIRST)
-        )
+        self._simulate = self.model.follower(self.data.experiments, self._searches_first)
 
     def reweigh(self, outputs: Array) -> None:
         """By the noise that these `outputs` have."""

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, ModelError, UnidentifiableError, generator_of, listing, real_number, whole_number
+from ..errors import InputError, ModelError, UnidentifiableError, generator_of, listing, real_number, warn, whole_number
 from ..hints import TableLike
 from ..models.model import Model, with_evaluator
 from ..spaces.grid import Grid
 from .bands import CONFIDENCE, predictions
-from .draws import drawn
+from .draws import drawn, miss_the_data
 from .inference import Inference
 from .profile import profile_limits
 from .summary import summary_of
@@ -154,6 +154,11 @@ class Fit:
             If the data cannot determine some parameters.
         ModelError
             If the fit did not reach a minimum.
+
+        Warns
+        -----
+        OEDWarning
+            If the draws fit the data far worse than they should.
         """
         inference, names = self._inference, self._inference.model.parameters.names
         count, random = whole_number(count, "count"), generator_of(seed)
@@ -164,9 +169,14 @@ class Fit:
                 lost,
             )
         self._require_errors("scenarios")
-        return pd.DataFrame(
-            drawn(inference.theta, inference.root, inference.local.bounds, count, random), columns=names
-        )
+        thetas = drawn(inference.theta, inference.root, inference.local.bounds, count, random)
+        if miss_the_data(inference, thetas):
+            warn(
+                "Many of these scenarios fit the data far worse than the estimates do, since the model is too curved "
+                "for a normal distribution. Bound positive parameters below by zero, as in bounds={'k': (0, None)}, or "
+                "write a rate constant at a reference temperature."
+            )
+        return pd.DataFrame(thetas, columns=names)
 
     def _require_errors(self, what: str) -> None:
         if not self._inference.estimate.has_errors:

@@ -44,6 +44,8 @@ class Evaluator(Protocol):
     outputs: dict[str, str | None]
     #: Of the outputs that are expressions, as far as their terms have any. They serve only to read measurements.
     implied_units: dict[str, str]
+    #: Of the outputs that are read at a fixed time.
+    sample_times: dict[str, float]
     accuracy: Accuracy
 
     @property

@@ -46,6 +46,7 @@ class FunctionEvaluator:
         self.accuracy = Accuracy(_ERROR_OF_DIFFERENCES if jacobian is None else _ERROR_OF_FORMULAS, jacobian is None)
         self.outputs: dict[str, str | None] = {}
         self.implied_units: dict[str, str] = {}
+        self.sample_times: dict[str, float] = {}
         self._seen_outputs: list[str] = []
         self._stem = "output" if "y" in inputs.names else "y"
 

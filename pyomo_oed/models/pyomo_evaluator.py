@@ -52,6 +52,7 @@ class PyomoEvaluator:
     def __init__(self, declared: Declaration, method: str) -> None:
         self.inputs, self.parameters, self.outputs = declared.inputs, declared.parameters, declared.outputs
         self.implied_units = declared.implied_units
+        self.sample_times = {o.names[0]: o.moment for o in declared.roles.outputs if o.moment is not None}
         self._method, self._noise, roles = method, declared.noise, declared.roles
         self._settings = [name for name in self.inputs.names if name not in self.inputs.axes]
         self._places = {name: axis for name, axis in self.inputs.axes.items() if name != self.inputs.time}

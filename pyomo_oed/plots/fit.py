@@ -40,7 +40,8 @@ def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, a
     fit : Fit
         What `fit` returned.
     input : str, optional
-        The input along the horizontal axis. By default, the time, or else the input that needs the fewest curves.
+        The input along the horizontal axis. By default, the time, also of ``sample_times``; or else the
+        input that needs the fewest curves.
     output : str, optional
         The output to draw, or a family such as ``"c"`` for ``c[1]``, ``c[2]``, …. By default, all that were measured.
     ax : matplotlib.axes.Axes, optional
@@ -61,9 +62,12 @@ def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, a
     table = inference.data.experiments.iloc[inference.data.own[rows]]
     if input is not None and (input not in table or not is_numeric(table[input])):
         raise InputError(f"input= must be one of {listing(n for n in table if is_numeric(table[n]))}, not {input!r}.")
-    along = input or _best_input(inference, table, len(columns))
+    courses = None if input else _time_courses(inference, columns)
+    along = input or ("time" if courses else _best_input(inference, table, len(columns)))
     ax = axes_for(ax)
-    if along is None:
+    if courses:
+        _courses(ax, inference, courses)
+    elif along is None:
         _parity(ax, inference, columns)
     else:
         _curves(ax, inference, table, rows, along, columns)
@@ -115,22 +119,51 @@ def _curves(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, alon
     firsts = np.sort(np.unique(groups, return_index=True)[1])
     points = table.iloc[np.repeat(firsts, len(levels))].assign(**{along: np.tile(levels, len(firsts))})
     bands = bands_at(inference, points)[0].reshape(len(firsts), len(levels), len(data.names), -1)
-    bands, drawn = np.where(np.isfinite(bands), bands, np.nan), 0
+    drawn = 0
     for first, own in zip(firsts, bands):
         setting = [f"{name} = {shown(others[name].tolist()[first])}" for name in differing]
         for column in columns:
             values = np.where(groups == groups[first], data.values[rows, column], np.nan)
             if np.isnan(values).all():
                 continue
-            colour, (curve, *ends) = f"C{drawn % 10}", own[:, column].T
-            label = listing([data.names[column]] * (len(columns) > 1) + setting, 4) or "measured"
-            ax.fill_between(levels, *ends[2:], color=colour, alpha=0.1, linewidth=0)
-            ax.fill_between(levels, *ends[:2], color=colour, alpha=0.25, linewidth=0)
-            ax.plot(levels, curve, color=colour)
-            ax.plot(x, values, "o", color=colour, markersize=4, label=label if drawn < _MOST_CURVES else None)
+            label = listing([data.names[column]] * (len(columns) > 1) + setting, 4)
+            _draw(ax, drawn, label, (levels, own[:, column]), (x, values))
             drawn += 1
     ax.set(xlabel=with_units(along, inference.units.get(along)), ylabel=listing(_labelled(inference, columns), 4))
+
+
+def _draw(ax: Axes, number: int, label: str, fitted: tuple[Array, Array], measured: tuple[Array, Array]) -> None:
+    colour, levels, (curve, *ends) = f"C{number % 10}", fitted[0], np.where(np.isfinite(fitted[1]), fitted[1], np.nan).T
+    ax.fill_between(levels, *ends[2:], color=colour, alpha=0.1, linewidth=0)
+    ax.fill_between(levels, *ends[:2], color=colour, alpha=0.25, linewidth=0)
+    ax.plot(levels, curve, color=colour)
+    ax.plot(*measured, "o", color=colour, markersize=4, label=(label or "measured") if number < _MOST_CURVES else None)
     ax.set_title("The fit, with 95 % bands of the curve and of a new measurement", fontsize="medium")
+
+
+def _time_courses(inference: Inference, columns: list[int]) -> list[tuple[int, str, list[int]]]:
+    """Where outputs are read at fixed times: each experiment with each one that it measured, unless too many."""
+    data, stems = inference.data, _labelled(inference, columns)
+    if not all(
+        len(own) > 2 and all(data.names[i] in inference.model.sample_times for i in own) for own in stems.values()
+    ):
+        return []
+    seen = [(i, stem, own) for i in range(len(data.experiments)) for stem, own in stems.items()]
+    seen = [(i, stem, own) for i, stem, own in seen if data.measured[data.own == i][:, own].any()]
+    return seen if len(seen) <= _MOST_CURVES else []
+
+
+def _courses(ax: Axes, inference: Inference, courses: list[tuple[int, str, list[int]]]) -> None:
+    """The model has values only at its sampling times, so those are joined by lines."""
+    data, stems = inference.data, list(dict.fromkeys(stem for _, stem, _ in courses))
+    bands = bands_at(inference, data.experiments)[0]
+    for number, (i, stem, own) in enumerate(courses):
+        own = sorted(own, key=lambda column: inference.model.sample_times[data.names[column]])
+        times = np.array([inference.model.sample_times[data.names[column]] for column in own])
+        values, run = data.values[data.own == i][:, own], data.where(int((data.own == i).argmax()))
+        label = f"{stem}, {run}" if len(stems) > 1 else run
+        _draw(ax, number, label, (times, bands[i, own]), (np.tile(times, len(values)), values.ravel()))
+    ax.set(xlabel="time", ylabel=listing(stems, 4))
 
 
 def _labelled(inference: Inference, columns: list[int]) -> dict[str, list[int]]:

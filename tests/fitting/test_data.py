@@ -45,7 +45,7 @@ def test_the_loop(tmp_path):
         ("<0,01", "'<0,01', which is a limit"),
         ("n.d.", "'n.d.', which is a limit"),
         (">1", "which is a limit"),
-        ("spilt", "empty the cell if it was not measured"),
+        ("spilt", "an output that was not measured"),
         ("#DIV/0!", "not a finite number"),
         ("inf", "not a finite number"),
     ],

@@ -91,3 +91,13 @@ def test_the_audit_reaches_the_last_of_many_scenarios():
     problem = oed.DesignProblem(model, oed.Grid({"x": X + 1}), scenarios={"b": np.arange(1, 41)})
     with pytest.warns(oed.OEDWarning, match="in scenario 40"):
         assert not problem.solve(robust="average").certified
+
+
+def test_scenarios_that_leave_a_curved_valley_are_warned_of():
+    model = oed.FunctionModel(
+        lambda x, p: p["A"] * np.exp(-p["E"] / x["T"]), inputs=["T"], parameters={"A": 1e8, "E": 6000}, noise=0.03
+    )
+    data = model.simulate({"T": np.linspace(326, 334, 12)})
+    with pytest.warns(oed.OEDWarning, match="Bound positive parameters"):
+        oed.fit(model, data).scenarios(20)
+    assert len(oed.fit(model, data, bounds={"A": (0, None)}).scenarios(20)) == 20

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from matplotlib.figure import Figure
+from pyomo.dae import ContinuousSet, DerivativeVar
 from tank import stirred_tank, unreacted
 
 import pyomo_oed as oed
@@ -40,3 +42,16 @@ def test_scattered_runs_get_a_parity_plot_and_an_outlier_its_name():
     assert [text.get_text() for text in ax.texts] == ["row 7"]
     with pytest.raises(oed.InputError, match="what fit returns"):
         oed.plot_residuals(data)
+
+
+def test_readings_at_fixed_times_are_drawn_as_time_courses():
+    m = pyo.ConcreteModel()
+    m.t, m.k, m.c0 = ContinuousSet(bounds=(0, 4)), pyo.Var(initialize=0.5), pyo.Var(initialize=1)
+    m.c = pyo.Var(m.t)
+    m.rate = DerivativeVar(m.c)
+    m.start = pyo.Constraint(expr=m.c[0] == m.c0)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == -m.k * m.c[t])
+    model = oed.ProcessModel(m, inputs=[m.c0], parameters=[m.k], outputs=[m.c], noise=0.01, sample_times=[4, 1, 2])
+    fit = oed.fit(model, model.simulate({"c0": [1, 2]}))
+    t, c = oed.plot_fit(fit, ax=Figure().subplots()).lines[2].get_data()
+    assert t.tolist() == [1, 2, 4] and c == pytest.approx(2 * np.exp(-fit.parameters["estimate"]["k"] * t))
