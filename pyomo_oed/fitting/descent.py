@@ -1,4 +1,4 @@
-"""From one trial down to the nearest minimum: SciPy's trust region, and then plain Gauss-Newton steps.
+"""From one trial down to the nearest minimum: SciPy's trust region, and near the end plain Gauss-Newton steps.
 
 The trust region measures steps against the parameters' own sizes. Measured by the slopes, as is usual, a parameter
 with little effect takes long steps to where it has none.
@@ -6,6 +6,7 @@ with little effect takes long steps to where it has none.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ _BELOW_NOISE = 1e-3
 #: Within this share of a standard error, another round is not worth its solves.
 _CLOSE_ENOUGH = 1e-4
 _LAST_STEPS = 12
+#: Leaps begin where a step promises less than this share of the squares. They end after more than so many in a row that
+#: gain nothing, and move no parameter by more than that share.
+_NEAR, _MOST_MISSES, _LONGEST_LEAP = 0.25, 2, 0.7
 #: A logarithmic chart turns linear at this share of a parameter's value, so that it can still reach zero.
 _KNEE = 1e-2
 _AT_ORIGIN = float(np.arcsinh(1 / _KNEE))
@@ -39,17 +43,31 @@ class _Arrived(Exception):
 
 def descend(misfit: Misfit, start: Trial, bounds: Bounds, rounds: int = MOST_ROUNDS) -> Linearised:
     best, stalls = Linearised(misfit, start, bounds), 0
-    if best.distance < best.scatter:  # as after new weights, when plain steps suffice
-        best = _finished(misfit, best)
+    if not _is_near(best) and not best.is_precise:
+        best = _Round(misfit, best, _Chart.around(best, logs=True, by_slopes=False), until=_is_near).run()
+    best = _leapt(misfit, best)
     for number in range(rounds):
-        if best.is_precise:
-            break
-        chart = _Chart.around(best, logs=number % 2 == 0 and not stalls, by_slopes=stalls > 0)
-        before, best = best, _finished(misfit, _Round(misfit, best, chart, is_first=not number).run())
+        if best.is_within(_CLOSE_ENOUGH):
+            return _finished(misfit, best)
+        chart = _Chart.around(best, logs=number % 2 == 1 and not stalls, by_slopes=stalls > 0)
+        before, best = best, _Round(misfit, best, chart, until=_is_in_the_noise if not number else _is_precise).run()
+        best = _finished(misfit, _leapt(misfit, best))
         stalls += before.trial.squares - best.trial.squares <= _LEAST_GAIN * best.scatter**2
-        if best.is_within(_CLOSE_ENOUGH) or stalls > (not best.is_stationary):
+        if stalls > (not best.is_stationary):
             break
     return best
+
+
+def _is_precise(local: Linearised) -> bool:
+    return local.is_precise
+
+
+def _is_in_the_noise(local: Linearised) -> bool:
+    return local.is_precise or local.distance**2 < _BELOW_NOISE * _noise_of_squares(local)
+
+
+def _is_near(local: Linearised) -> bool:
+    return local.distance**2 < _NEAR * local.trial.squares or _is_in_the_noise(local)
 
 
 def _noise_of_squares(local: Linearised) -> float:
@@ -85,10 +103,9 @@ class _Chart(NamedTuple):
 
 
 class _Round:
-    def __init__(self, misfit: Misfit, start: Linearised, chart: _Chart, is_first: bool) -> None:
+    def __init__(self, misfit: Misfit, start: Linearised, chart: _Chart, until: Callable[[Linearised], bool]) -> None:
         self._misfit, self._best, self._last, self._chart = misfit, start, start.trial, chart
-        # Only the first round hands over early: in a curved valley, plain steps fail however near the minimum is.
-        self._too_small, self._unit = _BELOW_NOISE * is_first, start.scatter
+        self._until, self._unit = until, start.scatter
         # Those that a bound holds would only slow a method that keeps off the bounds.
         self._moving = start.jacobian.any(axis=0) & ~(start.on_bound & (start.step == 0))
         self._moving |= start.silent & (start.trial.jacobian == 0).all(axis=0)  # Another's step may wake it.
@@ -119,13 +136,32 @@ class _Round:
         self._last = trial
         if trial.squares < best.trial.squares:
             self._best = best = Linearised(self._misfit, trial, best.bounds)
-            if best.is_precise or best.distance**2 < self._too_small * _noise_of_squares(best):
+            if self._until(best):
                 raise _Arrived
         return np.asarray(trial.residuals / self._unit)
 
     def _jacobian(self, u: Array) -> Array:
         """SciPy asks for it only where it has just asked for the residuals."""
         return np.asarray((self._last.jacobian * self._chart.slopes(self._whole(u)))[:, self._moving] / self._unit)
+
+
+def _leapt(misfit: Misfit, best: Linearised) -> Linearised:
+    """Whole Gauss-Newton steps. One may climb the side of a curved valley, if the next comes down further along it."""
+    here, misses = best, 0
+    for _ in range(_LAST_STEPS if _is_near(best) else 0):
+        if best.is_precise or _is_in_the_noise(best) or misses > _MOST_MISSES:
+            break
+        chart, ones = _Chart.around(here, logs=True, by_slopes=False), np.ones(len(here.step))
+        with np.errstate(all="ignore"):
+            shift = here.step / chart.slopes(ones)
+            shift /= max(1.0, np.abs(shift).max() / _LONGEST_LEAP)
+            trial = misfit.at(here.bounds.clip(chart.parameters(1 + shift)))
+        if trial is None:
+            break
+        here, misses = Linearised(misfit, trial, here.bounds), misses + 1
+        if trial.squares < best.trial.squares and here.basis.rank >= best.basis.rank:
+            best, misses = here, 0
+    return best
 
 
 def _finished(misfit: Misfit, best: Linearised) -> Linearised:

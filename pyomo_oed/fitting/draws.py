@@ -12,7 +12,7 @@ from .inference import Inference
 #: Sweeps of the Gibbs sampler. Without a bound in reach, the first is exact.
 _SWEEPS = 50
 #: So many draws are tried on the data. A typical one should worsen the fit by one square a parameter, not by that many.
-_TRIED, _ABSURD = 12, 20
+_TRIED, _ABSURD = 12, 10
 
 
 def drawn(theta: Array, root: Array, bounds: Bounds, count: int, random: np.random.Generator) -> Array:
@@ -32,7 +32,7 @@ def miss_the_data(inference: Inference, thetas: Array) -> bool:
     misses = [
         trial is None or trial.squares - inference.squares > allowed + inference.local.error**2 for trial in trials
     ]
-    return 3 * sum(misses) > len(misses)
+    return 4 * sum(misses) > len(misses)
 
 
 def _truncated(root: Array, below: Array, above: Array, count: int, random: np.random.Generator) -> Array:

@@ -197,6 +197,12 @@ class SquareReader:
                 "since the Profile sets every member. A condition on the inputs goes in Box(constraints=)."
             )
 
+    def _bounds(self, bounds: list[Node]) -> ca.SX:
+        """Numbers go in at once, which is ten times as quick."""
+        if bounds and all(isinstance(bound, (int, float)) for bound in bounds):
+            return ca.SX(ca.DM(bounds))
+        return column([self.translate(bound) for bound in bounds])
+
     def system(
         self,
         outputs: ca.SX,
@@ -212,8 +218,9 @@ class SquareReader:
         names = [variable.name for variable in variables]
         if check:
             require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
-        lower = column([-np.inf if v.lower is None else _give(v) * self.translate(v.lower) for v in variables])
-        upper = column([np.inf if v.upper is None else self.translate(v.upper) for v in variables])
+        lower = self._bounds([-np.inf if v.lower is None else v.lower for v in variables])
+        lower *= ca.DM([_give(v) for v in variables]) if variables else 1
+        upper = self._bounds([np.inf if v.upper is None else v.upper for v in variables])
         start = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
         return SquareSystem(
             unknowns,
