@@ -88,7 +88,7 @@ def require_sound(record: Record) -> None:
         and list(information.index) == list(information.columns)
         and bool(np.isfinite(information.to_numpy(float)).all()),
         "root": np.shape(facts.root)[1:] == (size,),
-        "excluded": pd.api.types.is_string_dtype(record.excluded["reason"]) and record.excluded["reason"].notna().all(),
+        "excluded": all(isinstance(reason, str) for reason in record.excluded["reason"].unique()),
         "history": len(record.history) == record.iterations,
         "scenario_efficiency": scenarios is None or _are_amounts(scenarios),
     }
