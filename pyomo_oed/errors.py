@@ -29,6 +29,10 @@ class InputError(OEDError, ValueError):
     """An argument, a table or a file cannot be used. The message says which, and what would do."""
 
 
+class InfeasibleError(InputError):
+    """No design keeps to the limits and estimates the parameters. A search over sensors or runs goes on after it."""
+
+
 class UnidentifiableError(OEDError):
     """The experiments cannot estimate some parameters, however many runs are made.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -56,6 +57,11 @@ class Composite(Objective):
 
     def leaves(self) -> list[Leaf]:
         return [leaf for part in self.parts for leaf in part.leaves()]
+
+    def repeated(self, times: float) -> Objective:
+        twin = copy.copy(self)
+        twin.parts = [part.repeated(times) for part in self.parts]
+        return twin
 
     def _locals(self, rows: Rows, weights: Array, smoothings: Array) -> list[Local] | None:
         found = [part.local(rows, weights, smoothing) for part, smoothing in zip(self.parts, smoothings)]

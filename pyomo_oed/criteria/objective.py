@@ -5,6 +5,7 @@ A leaf is a simple criterion of one scenario's information, evaluated in the whi
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,6 +40,10 @@ class Objective(ABC):
     @abstractmethod
     def leaves(self) -> list[Leaf]:
         """The simple criteria that this one is made of."""
+
+    @abstractmethod
+    def repeated(self, times: float) -> Objective:
+        """For designs that are made so many times over. Earlier runs stay as they are."""
 
     def value(self, rows: Rows, weights: Array, times: float = 1.0) -> float:
         """Ψ, with all information multiplied by `times`."""
@@ -178,6 +183,11 @@ class Leaf(Objective):
 
     def leaves(self) -> list[Leaf]:
         return [self]
+
+    def repeated(self, times: float) -> Objective:
+        twin = copy.copy(self)
+        twin.transform = np.sqrt(times) * self.transform
+        return twin
 
     def covariances(self, matrices: Array) -> Array:
         """KᵀM⁻¹K for a stack of matrices."""

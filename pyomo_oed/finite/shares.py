@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..arrays import Ids
 from ..criteria.objective import Objective
-from ..errors import InputError
+from ..errors import InfeasibleError
 from ..sweep.swept import Swept
 from ..weights.design import Design
 from ..weights.problem import WeightProblem
@@ -16,7 +18,7 @@ from .options import Options
 
 #: The least information in any direction, beside the candidates' mean. Our own start is well conditioned; the
 #: user's is completed only where it is singular.
-_WELL_SPANNED, _BARELY_SPANNED = 1e-2, 1e-10
+WELL_SPANNED, _BARELY_SPANNED = 1e-2, 1e-10
 #: A smaller weight may exist only because the limits were widened.
 _TRACE = 1e-8
 
@@ -26,7 +28,7 @@ def weight_problem(swept: Swept, objective: Objective, options: Options, start: 
     limits = limits_for(swept, options)
     if start is None and options.initial is not None:
         start = np.array([i for match in swept.ids_of(options.initial, "initial=") for i in match], dtype=int)
-    spanning = completed(np.zeros(0, int), objective, swept.table, _WELL_SPANNED)
+    spanning = completed(np.zeros(0, int), objective, swept.table, WELL_SPANNED)
     if start is None:
         start = spanning
     else:
@@ -42,13 +44,14 @@ def weight_problem(swept: Swept, objective: Objective, options: Options, start: 
 
 
 def optimal_weights(problem: WeightProblem, options: Options) -> Design[Ids]:
-    design = options.algorithm(problem)
-    if problem.limits.widening and options.budgets:
-        # The widening leaves room for traces of runs that the budget does not.
-        real = np.where(design.weights > _TRACE, design.weights, 0.0)
-        if not np.isfinite(problem.objective.value(design.rows, real)):
-            needs = needed_limits(options, problem.limits.scale.offsets)
-            raise InputError(
-                f"The runs that the budget allows cannot estimate the parameters. Anything above {needs} would do."
-            )
-    return design
+    if not (problem.limits.widening and options.budgets):
+        return options.algorithm(problem)
+    # The widening leaves room for traces of runs that the budget does not.
+    with suppress(InfeasibleError):
+        design = options.algorithm(problem)
+        if np.isfinite(problem.objective.value(design.rows, np.where(design.weights > _TRACE, design.weights, 0.0))):
+            return design
+    needs = needed_limits(options, problem.limits.scale.offsets)
+    raise InfeasibleError(
+        f"The runs that the budget allows cannot estimate the parameters. Anything above {needs} would do."
+    )

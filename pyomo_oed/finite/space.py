@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Protocol
 
 import pandas as pd
 
 from ..arrays import Array, Ids
+from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.swept import Swept
 from ..weights.design import Design
+from ..weights.violators import scan
 from .options import Options
 from .shares import optimal_weights, weight_problem
 from .whole_runs import whole_runs
@@ -20,8 +23,10 @@ class DesignSpace(Protocol):
 
     #: Do its bounds rest on a search, and not on a scan of all candidates?
     searched: bool
-    #: All candidates, or the first samples of a Box.
-    swept: Swept
+
+    @property
+    def swept(self) -> Swept:
+        """All candidates, or the first samples of a Box."""
 
     def root(self, scenario: int) -> Array:
         """Rows R with RᵀR a typical experiment's information, which sets the basis of the criteria."""
@@ -32,6 +37,9 @@ class DesignSpace(Protocol):
 
     def seeks_weights(self, runs: int) -> bool:
         """Does a plan of so many runs come with the optimal weights, as its bound?"""
+
+    def highest(self, minorant: Minorant) -> float:
+        """The highest slope of any experiment; NaN where only a search could tell."""
 
 
 class FiniteSpace:
@@ -44,13 +52,18 @@ class FiniteSpace:
         return self.swept.root(scenario)
 
     def optimal_weights(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
-        return self._labelled(optimal_weights(weight_problem(self.swept, objective, options), options))
+        problem = weight_problem(self.swept, objective, options)
+        design = optimal_weights(problem, options)
+        return self._labelled(replace(design, spent=problem.limits.spent(design.support, design.weights)))
 
     def best_plan(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return self._labelled(whole_runs(self.swept, objective, options))
 
     def seeks_weights(self, runs: int) -> bool:
         return True
+
+    def highest(self, minorant: Minorant) -> float:
+        return float(scan(self.swept.table, minorant, top=1).scores[0])
 
     def _labelled(self, design: Design[Ids]) -> Design[pd.DataFrame]:
         return design.at(self.swept.candidates.frame(design.support))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Ids
 from ..criteria.objective import Objective
-from ..errors import InputError
+from ..errors import InfeasibleError
 from ..plans.search import PlanProblem, best_plan
 from ..spaces.budget import Budget, budget_label, limit_for, per_run
 from ..sweep.swept import Swept
@@ -26,7 +26,7 @@ def whole_runs(swept: Swept, objective: Objective, options: Options) -> Design[I
     try:
         relaxation = weight_problem(swept, objective, options)
         problem = PlanProblem(relaxation, optimal_weights(relaxation, options), runs, most)
-    except InputError:
+    except InfeasibleError:
         if len(options.budgets) == 1:
             _require_affordable(swept, objective, options.budgets[0], runs, most)
         raise
@@ -36,7 +36,7 @@ def whole_runs(swept: Swept, objective: Objective, options: Options) -> Design[I
     plan = best_plan(problem)
     if not np.isfinite(plan.value):
         raise _impossible(problem, options)
-    return plan
+    return replace(plan, spent=relaxation.limits.spent(plan.support, plan.weights))
 
 
 def _require_affordable(swept: Swept, objective: Objective, budget: Budget, runs: int, most: int) -> None:
@@ -45,7 +45,7 @@ def _require_affordable(swept: Swept, objective: Objective, budget: Budget, runs
     plan = _thrifty_plan(swept, objective, costs, runs, most)
     if len(plan) == runs and costs[plan].mean() > per_run(budget, runs):
         least = limit_for(budget, costs[plan].mean(), runs)
-        raise InputError(
+        raise InfeasibleError(
             f"No plan of {runs} runs meets {budget_label(budget)}: the least that would do is {least}."
         ) from None
 
@@ -68,20 +68,20 @@ def _without_limits(problem: PlanProblem, runs: int) -> Ids | None:
     return np.repeat(plan.support, plan.counts) if np.isfinite(plan.value) and plan.counts is not None else None
 
 
-def _impossible(problem: PlanProblem, options: Options) -> InputError:
+def _impossible(problem: PlanProblem, options: Options) -> InfeasibleError:
     runs, relaxation, thrifty = problem.runs, problem.relaxation, problem.suggestion
     needed = len(fewest_runs(relaxation.objective, relaxation.table))
     # Without budgets, the search has shown already that `runs` are too few.
     while needed > (runs if options.budgets else runs + 1) and _without_limits(problem, needed - 1) is not None:
         needed -= 1
     if needed > runs or not options.budgets:
-        return InputError(
+        return InfeasibleError(
             f"{runs} run(s) cannot estimate the parameters: at least {max(needed, runs + 1)} are needed. "
             "Plan more runs, measure more outputs in each, or choose fewer parameters with of=[...]."
         )
     plan, limits = thrifty if len(thrifty) == runs else _without_limits(problem, runs), relaxation.limits
     means = limits.scale.costs(limits.costs[:, thrifty if plan is None else plan].mean(axis=1))
-    return InputError(
+    return InfeasibleError(
         f"No plan of {runs} whole runs was found that meets the budget and estimates the parameters. "
         f"The least found to do is {needed_limits(options, np.maximum(means, limits.scale.offsets))}."
     )

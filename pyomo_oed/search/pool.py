@@ -79,9 +79,7 @@ class BoxModel:
         """The points with their numbers, and which are allowed. The numbers of the others are zero."""
         distinct, back = distinct_rows(points)
         chunk = self.job.on(self.box.frame(distinct), in_parts=True)
-        rows = np.zeros(
-            (len(distinct), len(self.job.thetas), min(len(self._names), self._parameters), self._parameters)
-        )
+        rows = np.zeros((len(distinct), len(self.job.thetas), self.job.height(self._names), self._parameters))
         outputs = np.zeros((len(distinct), len(self._names)))
         if chunk.allowed.any():
             rows[chunk.allowed], outputs[chunk.allowed] = _allowed_part(chunk, self._names)
@@ -118,3 +116,7 @@ class BoxModel:
             frame = with_outputs(self._complete(self.box.frame(pool.points)), pool.outputs, self._names)
             costs[:, allowed] = [costs_of(budget, frame[allowed], True) for budget in budgets]
         return costs
+
+    def spent(self, budgets: Sequence[Budget], points: Array, weights: Array) -> Array:
+        """The mean cost for each budget."""
+        return self.costs(budgets, *self.evaluate(points)) @ weights if budgets else np.zeros(0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..arrays import Array, distinct_rows
 from ..criteria.basis import Basis
+from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..finite.options import Options
 from ..spaces.unit_box import UnitBox
@@ -84,12 +86,12 @@ class BoxSpace:
         return len(self._box.low) < (_MANY_RANGES if runs <= _FEW_RUNS else _VERY_MANY_RANGES)
 
     def optimal_weights(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
-        return self._labelled(BoxSearch(self._problem(self._whole, objective, options)).run())
+        return self._labelled(BoxSearch(self._problem(self._whole, objective, options)).run(), options)
 
     def best_plan(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         if self.seeks_weights(options.runs or 1):
-            return self._labelled(plan_with_weights(self._problem(self._whole, objective, options)))
-        return self._labelled(plan_without_weights(self._problem(self._first, objective, options)))
+            return self._labelled(plan_with_weights(self._problem(self._whole, objective, options)), options)
+        return self._labelled(plan_without_weights(self._problem(self._first, objective, options)), options)
 
     def _problem(self, view: _View, objective: Objective, options: Options) -> BoxProblem:
         self.swept, roots = view.swept, self._first.roots
@@ -98,5 +100,9 @@ class BoxSpace:
             typical[0, scenario, : len(root)] = root
         return BoxProblem(view.model, view.model.slopes(), view.samples, typical, objective, options)
 
-    def _labelled(self, design: Design[Array]) -> Design[pd.DataFrame]:
+    def highest(self, minorant: Minorant) -> float:
+        return np.nan
+
+    def _labelled(self, design: Design[Array], options: Options) -> Design[pd.DataFrame]:
+        design = replace(design, spent=self._first.model.spent(options.budgets, design.support, design.weights))
         return design.at(self._box.frame(design.support))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,12 @@ class Budget:
     ----------
     cost : str or callable
         The cost of one run: the name of an input, a predicted output or another column of the candidates; or a
-        function that maps a DataFrame of those to a number for each row. It must judge each row by itself.
+        function that maps a DataFrame of those to a number for each row. It must judge each row by itself. With
+        `Sampling`, a row is a run at its last sample, and the column ``cost`` has its price.
     mean : float, optional
         The most that a run may cost on average.
     total : float, optional
-        The most that all runs may cost together. It needs a number of runs, as `DesignProblem.exact` has.
+        The most that all runs may cost together. It needs a number of runs, or ``exact(None)``, which chooses it.
 
     Raises
     ------
@@ -67,6 +68,11 @@ def per_run(budget: Budget, runs: int | None) -> float:
     return budget.total / runs
 
 
+def with_limit(budget: Budget, mean: float, runs: float) -> Budget:
+    """The same kind of budget, which allows this mean cost."""
+    return replace(budget, mean=mean) if budget.total is None else replace(budget, total=mean * runs)
+
+
 def limit_for(budget: Budget, mean: float, runs: int | None) -> str:
     """The limit that corresponds to `mean`, as the user would write it, rounded up."""
     name, value = ("mean", mean) if budget.total is None else ("total", mean * (runs or 1))
@@ -75,16 +81,18 @@ def limit_for(budget: Budget, mean: float, runs: int | None) -> str:
 
 
 def costs_of(budget: Budget, frame: pd.DataFrame, in_parts: bool) -> Array:
-    if isinstance(budget.cost, str):
-        matches = list(renaming(frame.columns, [budget.cost], "the candidates"))
+    return costs_by(budget.cost, frame, in_parts, "The Budget's cost")
+
+
+def costs_by(cost: str | RowFunction, frame: pd.DataFrame, in_parts: bool, what: str) -> Array:
+    if isinstance(cost, str):
+        matches = list(renaming(frame.columns, [cost], "the candidates"))
         if not matches:
-            raise InputError(
-                f"The Budget's cost {budget.cost!r} is not among the columns {listing(frame.columns, 30)}."
-            )
+            raise InputError(f"{what} {cost!r} is not among the columns {listing(frame.columns, 30)}.")
         return numeric_column(frame, matches[0], "the candidates")
-    costs = by_row(budget.cost, frame, "The Budget's cost function", in_parts)
+    costs = by_row(cost, frame, f"{what} function", in_parts)
     if costs.dtype.kind not in "biuf" or not np.isfinite(costs).all():
-        raise InputError("The Budget's cost function must return a finite number, not NaN, for each candidate.")
+        raise InputError(f"{what} function must return a finite number, not NaN, for each candidate.")
     return costs.astype(float)
 
 

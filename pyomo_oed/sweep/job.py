@@ -89,6 +89,10 @@ class Job:
     def chunk(self, number: int) -> Chunk:
         return replace(self.on(self._frame(number), in_parts=len(self.edges) > 2), start=int(self.edges[number]))
 
+    def height(self, outputs: Sequence[str]) -> int:
+        """How many rows a candidate has."""
+        return min(len(outputs), self.thetas.shape[1])
+
     def is_begun(self) -> bool:
         """Is the first chunk in the cache?"""
         frame = self._frame(0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,19 +94,24 @@ class Swept:
         """A chunk's first id, its outputs and their names."""
         return next(self.table.map(_predictions, chunks=[chunk]))
 
-    def costs(self, budgets: Sequence[Budget]) -> Array:
-        """A row for each budget; zero for candidates that are not allowed."""
-        costs = np.zeros((len(budgets), self.table.size))
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """The allowed candidates with their predictions, by id, in a few large parts."""
         batch: list[pd.DataFrame] = []
-        for number in range(self.table.chunk_count if budgets else 0):
+        for number in range(self.table.chunk_count):
             start, outputs, names = self.predictions(number)
             kept = np.flatnonzero(self.allowed[start : start + len(outputs)])
             if len(kept):
                 frame = with_outputs(self.complete(self.candidates.frame(start + kept)), outputs[kept], names)
                 batch.append(frame.set_axis(start + kept))
             if batch and (sum(map(len, batch)) >= _COSTS_AT_ONCE or number + 1 == self.table.chunk_count):
-                frame, batch = pd.concat(batch), []
-                costs[:, frame.index] = [costs_of(budget, frame, len(frame) < self.count) for budget in budgets]
+                yield pd.concat(batch)
+                batch = []
+
+    def costs(self, budgets: Sequence[Budget]) -> Array:
+        """A row for each budget; zero for candidates that are not allowed."""
+        costs = np.zeros((len(budgets), self.table.size))
+        for frame in self.frames() if budgets else ():
+            costs[:, frame.index] = [costs_of(budget, frame, len(frame) < self.count) for budget in budgets]
         return costs
 
     def ids_of(self, points: pd.DataFrame, what: str) -> list[list[int]]:

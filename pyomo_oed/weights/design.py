@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
+
+import numpy as np
 
 from ..arrays import Array, Ids, Rows
 from ..criteria.minorant import Minorant
+from ..sweep.swept import Swept
 from .limits import CostScale, Limits
 
 logger = logging.getLogger(__name__)
@@ -84,6 +87,8 @@ class Proof:
     shortfall: str | None = None
     #: For a plan from a search with many starts: how many of them led to it, and their number.
     starts: tuple[int, int] | None = None
+    #: Where runs have schedules: maps a certificate and swept trajectories to the score of each one's best protocol.
+    rescore: Callable[[Certificate, Swept], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,8 @@ class Design(Generic[Support]):
     value: float
     proof: Proof
     counts: Array | None = None
+    #: For each budget, the mean cost of a run. A space fills it in.
+    spent: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def gap(self) -> float:
@@ -104,7 +111,7 @@ class Design(Generic[Support]):
 
     def at(self, support: OtherSupport) -> Design[OtherSupport]:
         """The same points, given in another way."""
-        return Design(support, self.rows, self.weights, self.value, self.proof, self.counts)
+        return Design(support, self.rows, self.weights, self.value, self.proof, self.counts, self.spent)
 
     def with_bound(self, bound: float) -> Design[Support]:
         return replace(self, proof=replace(self.proof, bound=bound))

@@ -61,6 +61,10 @@ class Limits:
     def on(self, ids: Ids) -> Limits:
         return replace(self, costs=self.costs[:, ids], anchor=None if self.anchor is None else self.anchor[ids])
 
+    def spent(self, ids: Ids, weights: Array) -> Array:
+        """The mean cost for each budget, in the user's units."""
+        return self.scale.costs(self.costs[:, ids] @ weights)
+
     def penalty(self, prices: Array) -> Array | None:
         """What each point pays for its spending; None without budgets."""
         return prices @ self.costs if len(prices) else None
@@ -112,8 +116,8 @@ def reach(values: Array, changes: Array, fraction: float) -> float:
     return float(np.min(-fraction * values[falling] / changes[falling], initial=1.0))
 
 
-def roomiest(limits: Limits, allowed: Mask) -> tuple[Array, float]:
-    """Weights that leave the most room in the tightest budget, and that room, which may be negative.
+def roomiest(limits: Limits, allowed: Mask) -> tuple[Array, float, Array]:
+    """Weights that leave the most room in the tightest budget; that room, which may be negative; and the prices.
 
     The linear program is solved by column generation, since it may have millions of columns.
     """
@@ -131,10 +135,10 @@ def roomiest(limits: Limits, allowed: Mask) -> tuple[Array, float]:
             b_eq=[1.0],
             bounds=[(0, min(limits.cap, 1.0))] * len(ids) + [(None, None)],
         )
-        shares = np.maximum(answer.x[:-1], 0)
-        new = np.setdiff1d(limits.fill(barred + answer.ineqlin.marginals @ limits.costs)[0], ids)
+        shares, prices = np.maximum(answer.x[:-1], 0), -answer.ineqlin.marginals
+        new = np.setdiff1d(limits.fill(barred - prices @ limits.costs)[0], ids)
         if not len(new):
             break
         ids = np.concatenate([ids, new])
     weights[ids] = shares / shares.sum()
-    return weights, float(np.min(-limits.costs[:, ids] @ weights[ids], initial=np.inf))
+    return weights, float(np.min(-limits.costs[:, ids] @ weights[ids], initial=np.inf)), prices

@@ -9,6 +9,7 @@ from ..criteria.minorant import Local
 from ..criteria.objective import Objective
 from ..sweep.table import Table
 from .limits import Limits
+from .violators import Listed, Offer
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class WeightProblem:
     #: The stopping rule: this efficiency, or the absolute gap `eps` if that is given.
     efficiency: float
     eps: float | None = None
+    #: All candidates, if there are too many to list. The table and the limits then hold only the first of them.
+    unlisted: Offer | None = None
+
+    @property
+    def offer(self) -> Offer:
+        return self.unlisted or Listed(self.table, self.limits)
 
     def allowed_gap(self, rows: Rows, weights: Array) -> float:
         """ε for this design."""

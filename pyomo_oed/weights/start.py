@@ -9,7 +9,9 @@ from ..arrays import Array, Ids
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.table import Table
-from .violators import all_scores, scan
+from .design import Certificate
+from .limits import Limits
+from .violators import Listed, Offer, all_scores, scan
 
 #: A whitened direction counts as missing below this length.
 _MISSING = 1e-6
@@ -22,22 +24,26 @@ def completed(ids: Ids, objective: Objective, table: Table, weakest: float) -> A
 
     The candidates' mean has information one in each direction, so some candidate can supply any.
     """
+    offer = Listed(table, Limits.none(table.size))
     for leaf in objective.leaves():
-        size = leaf.basis.rank
-        for _ in range(size):
-            known = np.vstack(
-                [table.rows_in(leaf.scenario, ids).reshape(-1, len(leaf.transform)) @ leaf.transform, leaf.prior]
-            )
-            values, vectors = np.linalg.eigh(known.T @ known)
-            missing = leaf.transform @ vectors[:, values < weakest]
-            if not missing.size:
-                break
-            found = scan(table, Minorant(0.0, {leaf.scenario: missing})).ids
-            supply = table.rows_in(leaf.scenario, found) @ missing
-            triangle, order = qr(supply.reshape(-1, missing.shape[1]).T, mode="r", pivoting=True)
-            useful = order[: max(1, int(np.sum(np.diag(triangle) ** 2 > weakest)))]
-            ids = np.union1d(ids, found[useful // supply.shape[1]])
+        ids = spanned(ids, offer, leaf.scenario, leaf.transform, leaf.prior, weakest)
     return ids if len(ids) else scan(table, Minorant(0.0, {})).ids[:1]
+
+
+def spanned(ids: Ids, offer: Offer, scenario: int, transform: Array, prior: Array, weakest: float) -> Ids:
+    """The same in one scenario, whose rows `transform` whitens. `prior` is whitened already."""
+    for _ in range(transform.shape[1]):
+        known = np.vstack([offer.rows_in(scenario, ids).reshape(-1, len(transform)) @ transform, prior])
+        values, vectors = np.linalg.eigh(known.T @ known)
+        missing = transform @ vectors[:, values < weakest]
+        if not missing.size:
+            break
+        found = offer.scan(Certificate(Minorant(0.0, {scenario: missing}), np.zeros(0))).ids
+        supply = offer.rows_in(scenario, found) @ missing
+        triangle, order = qr(supply.reshape(-1, missing.shape[1]).T, mode="r", pivoting=True)
+        useful = order[: max(1, int(np.sum(np.diag(triangle) ** 2 > weakest)))]
+        ids = np.union1d(ids, found[useful // supply.shape[1]])
+    return ids
 
 
 def fewest_runs(objective: Objective, table: Table, costs: Array | None = None) -> Array:

@@ -10,7 +10,7 @@ from ..arrays import Array, Ids, Rows
 from ..errors import InputError
 from .problem import WeightProblem
 from .tolerances import Tolerances
-from .violators import Scan, diverse, scan, scan_until
+from .violators import Scan, diverse
 from .working_set import Weights, solve_weights
 
 #: The weights are solved to this share of ε, so that the rest of it is left for the other candidates.
@@ -56,7 +56,7 @@ class Steps:
 
     def optimal_weights(self, working: Ids, k: int) -> Iterate:
         problem, (weight_tolerance, violator_tolerance) = self._problem, self._tolerances
-        rows, limits = problem.table.rows(working), problem.limits.on(working)
+        rows, limits = problem.offer.rows(working), problem.offer.limits_on(working)
         eps = problem.allowed_gap(rows, limits.inside()) if self._eps is None else self._eps
         given, delta = weight_tolerance(k), violator_tolerance(k) if self._worst else 0.0
         if problem.eps is not None and not violator_tolerance.varies and delta > 0 and delta >= eps:
@@ -85,13 +85,13 @@ class Steps:
 
     def _scan(self, iterate: Iterate, thorough: bool) -> Scan:
         problem, optimum = self._problem, iterate.optimum
-        minorant, penalty = optimum.certificate.minorant, problem.limits.penalty(optimum.certificate.prices)
+        offer, certificate = problem.offer, optimum.certificate
         if problem.limits.capped:
-            return scan(problem.table, minorant, penalty, top=len(iterate.working) + self._batch)
+            return offer.scan(certificate, top=len(iterate.working) + self._batch)
         if self._worst or thorough:
-            return scan(problem.table, minorant, penalty)
-        level = minorant.constant - optimum.local.value + max(iterate.allowed_gap, optimum.gap)
-        return scan_until(problem.table, minorant, penalty, level + problem.rounding(optimum.local), self._next_chunk)
+            return offer.scan(certificate)
+        level = certificate.minorant.constant - optimum.local.value + max(iterate.allowed_gap, optimum.gap)
+        return offer.scan_until(certificate, level + problem.rounding(optimum.local), self._next_chunk)
 
     def violators(self, iterate: Iterate, search: Search) -> Ids:
         """Those to add: a batch of unlike candidates that beat the working set's marginal point."""
@@ -101,7 +101,7 @@ class Steps:
         ids = leaders.ids[new]
         if self._batch == 1 or len(ids) <= self._batch or problem.limits.capped:
             return ids[: self._batch]
-        return ids[diverse(problem.objective, problem.table, ids, leaders.scores[new] - level, self._batch)]
+        return ids[diverse(problem.objective, problem.offer, ids, leaders.scores[new] - level, self._batch)]
 
     def support(self, iterate: Iterate) -> Ids:
         """supp ξᵏ, and whatever else the next weight problem needs to be well posed."""
@@ -113,7 +113,7 @@ class Steps:
         return np.union1d(np.union1d(support, close), spanning)
 
     def _scores(self, iterate: Iterate) -> Array:
-        return iterate.optimum.certificate.scores(iterate.rows, self._problem.limits.on(iterate.working))
+        return iterate.optimum.certificate.scores(iterate.rows, self._problem.offer.limits_on(iterate.working))
 
 
 def _usual_batch(problem: WeightProblem) -> int:

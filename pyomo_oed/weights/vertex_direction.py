@@ -10,7 +10,6 @@ from ..arrays import Ids
 from ..errors import InputError, whole_number
 from .design import Certificate, Design, History, Proof
 from .problem import WeightProblem
-from .violators import scan
 
 
 @dataclass(frozen=True)
@@ -45,14 +44,14 @@ class VertexDirection:
                 "Use AdaptiveDiscretization."
             )
         history, ids = History(), problem.start
-        rows, weights = problem.table.rows(ids), np.full(len(ids), 1 / len(ids))
+        rows, weights = problem.offer.rows(ids), np.full(len(ids), 1 / len(ids))
         best: Design[Ids] | None = None
         for k in range(int(self.max_iterations)):
             local = problem.objective.local(rows, weights)
             if local is None:
                 raise InputError("The criterion is infinite on the starting points. Pass others as initial=.")
             certificate = Certificate(local.minorant(None), np.zeros(0))
-            worst = scan(problem.table, certificate.minorant, top=1)
+            worst = problem.offer.scan(certificate, top=1)
             gap = max(local.value - certificate.bound(worst.scores, problem.limits), 0.0) + problem.rounding(local)
             level = certificate.minorant.constant - local.value
             proof = Proof(local.value - gap, certificate, level, problem.limits.scale, history, ids)
@@ -63,7 +62,7 @@ class VertexDirection:
             best = design if best is None or design.value < best.value else best
             if worst.ids[0] not in ids:
                 ids, weights = np.append(ids, worst.ids), np.append(weights, 0.0)
-                rows = np.concatenate([rows, problem.table.rows(worst.ids)])
+                rows = np.concatenate([rows, problem.offer.rows(worst.ids)])
             weights = weights + ((ids == worst.ids[0]) - weights) / (k + 2)
         assert best is not None
         return best.stopped(f"it reached max_iterations={self.max_iterations}")

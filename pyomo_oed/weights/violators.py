@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, Ids, largest, transformed
+from ..arrays import Array, Ids, Rows, largest, transformed
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..sweep.table import Chunk, Table
+from .design import Certificate
+from .limits import Limits
 
 #: A scan returns the best of each of about this many stretches of the table. The plain top of a
 #: fine grid would be neighbours of one peak.
@@ -52,14 +55,19 @@ def _leaders(
     chunk: Chunk, minorant: Minorant, stretch: int, top: int, penalty: Array | None = None
 ) -> tuple[Array, Array, int]:
     scores = chunk_scores(chunk, minorant, penalty)
+    best = leading(scores, stretch, top)
+    return chunk.start + best, scores[best], len(scores)
+
+
+def leading(scores: Array, stretch: int, top: int) -> Ids:
+    """The positions of the `top` scores; or without that, of the highest in each stretch. None is −∞."""
     if top:
         best = largest(scores, top)
     else:
         stretch = min(stretch, len(scores))
         padded = np.append(scores, np.full(-len(scores) % stretch, -np.inf)).reshape(-1, stretch)
         best = padded.argmax(axis=1) + stretch * np.arange(len(padded))
-    best = best[scores[best] > -np.inf]
-    return chunk.start + best, scores[best], len(scores)
+    return best[scores[best] > -np.inf]
 
 
 def _gather(parts: list[tuple[Array, Array, int]], most: int, complete: bool, next_chunk: int = 0) -> Scan:
@@ -87,7 +95,45 @@ def scan_until(table: Table, minorant: Minorant, penalty: Array | None, level: f
     return _gather(parts, STRETCHES, count == table.chunk_count, chunk + 1)
 
 
-def diverse(objective: Objective, table: Table, ids: Ids, violations: Array, count: int) -> Array:
+class Offer(Protocol):
+    """Candidates by number, which need not be listed, and the search for the best of them."""
+
+    def rows(self, ids: Ids) -> Rows: ...
+
+    def rows_in(self, scenario: int, ids: Ids) -> Array: ...
+
+    def limits_on(self, ids: Ids) -> Limits: ...
+
+    def scan(self, certificate: Certificate, top: int = 0) -> Scan:
+        """Of all candidates. With `top`, exactly that many of the best."""
+
+    def scan_until(self, certificate: Certificate, level: float, first: int) -> Scan:
+        """It may stop at any score above `level`. `first` is the last scan's `next_chunk`."""
+
+
+class Listed:
+    """The candidates of a table."""
+
+    def __init__(self, table: Table, limits: Limits) -> None:
+        self._table, self._limits = table, limits
+
+    def rows(self, ids: Ids) -> Rows:
+        return self._table.rows(ids)
+
+    def rows_in(self, scenario: int, ids: Ids) -> Array:
+        return self._table.rows_in(scenario, ids)
+
+    def limits_on(self, ids: Ids) -> Limits:
+        return self._limits.on(ids)
+
+    def scan(self, certificate: Certificate, top: int = 0) -> Scan:
+        return scan(self._table, certificate.minorant, self._limits.penalty(certificate.prices), top)
+
+    def scan_until(self, certificate: Certificate, level: float, first: int) -> Scan:
+        return scan_until(self._table, certificate.minorant, self._limits.penalty(certificate.prices), level, first)
+
+
+def diverse(objective: Objective, table: Table | Offer, ids: Ids, violations: Array, count: int) -> Array:
     """The positions of up to `count` violators, the worst first, passing over those that resemble one already taken."""
     leaves = list({leaf.scenario: leaf for leaf in objective.leaves()}.values())[:_TELLING_SCENARIOS]
     parts = (transformed(table.rows_in(leaf.scenario, ids), leaf.basis.forward) for leaf in leaves)

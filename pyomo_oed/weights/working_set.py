@@ -11,7 +11,7 @@ from ..arrays import Array, Rows
 from ..criteria.eigenvalue import LargestEigenvalue
 from ..criteria.minorant import Local
 from ..criteria.objective import Objective
-from ..errors import InputError
+from ..errors import InfeasibleError, InputError
 from . import conic
 from .design import Certificate
 from .limits import SLACK_ROUNDING, Limits
@@ -51,7 +51,7 @@ def solve_weights(
     centre = limits.inside()
     start = objective.local(rows, centre)
     if start is None:
-        raise InputError(
+        raise (InfeasibleError if limits.widening else InputError)(
             "The criterion is infinite on the starting points. If there are budgets, they leave too few "
             "experiments to estimate the parameters; otherwise pass other points as initial=."
         )
