@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError, warn, whole_number
 from ..hints import TableLike
 from ..models.model import Model, evaluator_of
+from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
 from .bounds import Bounds, BoundsLike
 from .estimation import RESCUES, estimate
@@ -22,6 +23,7 @@ def fit(
     bounds: BoundsLike | None = None,
     starts: int | None = None,
     estimate_noise: bool = False,
+    sampling: Sampling | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
 
@@ -43,6 +45,9 @@ def fit(
         seeded: between the bounds, or without those within a factor of ten.
     estimate_noise : bool, default False
         Scale the model's noise to the residuals, where you do not know its size. The ratios among outputs stay.
+    sampling : Sampling, optional
+        The sensors that the data's column ``sensor`` names, each with its own noise. A run sheet needs none, since its
+        column ``reads`` states that noise.
 
     Returns
     -------
@@ -78,7 +83,9 @@ def fit(
     if not isinstance(estimate_noise, (bool, np.bool_)):
         raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
     nominal = ranges.clip(evaluator.parameters.nominal)
-    measurements = read_measurements(evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)])
+    measurements = read_measurements(
+        evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling)
+    )
     if measurements.count < (needed := int(ranges.movable.sum())):
         raise InputError(
             f"{needed} parameters need at least as many measurements, and the data have {measurements.count}. Add "

@@ -63,14 +63,19 @@ class Inference:
         return np.where(is_open, np.inf, np.linalg.norm(slopes @ self.root, axis=1))
 
     def deviations(self, outputs: Array) -> Array:
-        """Of one measurement, with the noise that the fit used."""
+        """Of one new measurement, with the model's noise as the fit scaled it."""
         return self.noise_scale * self.model.weighting(self.data.names).deviations(outputs)
+
+    @cached_property
+    def data_deviations(self) -> Array:
+        """Of each value in the data, with the noise that the fit used."""
+        deviations = self.data.noise(self.model).deviations(self.local.trial.outputs)
+        return np.asarray(self.noise_scale * deviations / np.sqrt(self.data.counts)[:, None])
 
     @cached_property
     def residuals(self) -> Array:
         """Measured less predicted, in standard deviations."""
-        outputs, data = self.local.trial.outputs, self.data
-        deviations = self.deviations(outputs) / np.sqrt(data.counts)[:, None]
+        outputs, data, deviations = self.local.trial.outputs, self.data, self.data_deviations
         return np.asarray((data.values - outputs) / np.where(deviations > 0, deviations, np.inf))
 
     @cached_property

@@ -12,10 +12,13 @@ from ..arrays import Array, Ids, Mask
 from ..errors import InputError, ModelError, listing
 from ..hints import TableLike
 from ..models.evaluator import Evaluator
+from ..models.noise import Weighting
+from ..models.readings import Readings, readings_of
+from ..models.sampling import Sampling
 from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
 from ..tables.counts import counts_of
 from ..tables.families import families_of, index_of
-from ..tables.source import folded, row_name, source_of
+from ..tables.source import folded, place, row_name, source_of
 
 _WHAT = "the data"
 
@@ -35,6 +38,12 @@ class Measurements:
     own: Ids
     #: Columns of numbers that are neither inputs nor outputs.
     unused: list[str]
+    #: The sensor of each row of the frame; and the noise of the rows that count, where sensors have their own.
+    readings: Readings | None = None
+    own_noise: Weighting | None = None
+
+    def noise(self, model: Evaluator) -> Weighting:
+        return self.own_noise or model.weighting(self.names)
 
     @property
     def measured(self) -> Mask:
@@ -55,7 +64,9 @@ class Measurements:
         return self.experiments.iloc[[int(self.own[row])]]
 
 
-def read_measurements(model: Evaluator, data: TableLike, thetas: Iterable[Array]) -> Measurements:
+def read_measurements(
+    model: Evaluator, data: TableLike, thetas: Iterable[Array], sampling: Sampling | None = None
+) -> Measurements:
     """`thetas` are tried in turn where only running the model shows its outputs."""
     inputs, given = model.inputs, as_frame(data, "The data")
     if not len(given):
@@ -84,7 +95,25 @@ def read_measurements(model: Evaluator, data: TableLike, thetas: Iterable[Array]
     table = inputs.of(frame).iloc[rows]
     for name in inputs.names:
         inputs.check_levels(name, table[name].to_numpy())
-    return Measurements(frame, rows, list(outputs), values[rows], counts[rows], *_experiments(table), unused)
+    readings, names = readings_of(frame, model, sampling, _WHAT), list(outputs)
+    noise, read = readings.noise(model, names, rows)
+    for row, column in np.argwhere(~read & ~np.isnan(values[rows]))[:1]:
+        raise InputError(
+            f"In the data, {place(frame, names[column], rows[row])} has a value, but the sensor of that row, "
+            f"{readings.sensors[readings.own[rows[row]]][0]}, does not read {names[column]}. Move it to the row of "
+            "the sensor that gave it."
+        )
+    return Measurements(
+        frame,
+        rows,
+        names,
+        values[rows],
+        counts[rows],
+        *distinct_settings(table),
+        unused,
+        readings,
+        noise if noise.absolute.ndim > 1 else None,
+    )
 
 
 def _discovered_outputs(model: Evaluator, data: pd.DataFrame, thetas: Iterable[Array]) -> list[str]:
@@ -121,7 +150,8 @@ def _refuse_lost_outputs(
             )
 
 
-def _experiments(table: pd.DataFrame) -> tuple[pd.DataFrame, Ids]:
+def distinct_settings(table: pd.DataFrame) -> tuple[pd.DataFrame, Ids]:
+    """The different rows, in the order in which they first come; and which of them each row is."""
     codes = np.zeros(len(table), int)
     for _, column in table.items():
         try:

@@ -39,7 +39,7 @@ class Misfit:
     ) -> None:
         """Each solve follows the roots of the last. `tick` hears of every one."""
         self.model, self.data, self._searches_first, self._tick = model, data, searches_first, tick
-        self.noise, self._measured = model.weighting(data.names), data.measured
+        self.noise, self._measured = data.noise(model), data.measured
         #: The row of the data that failed last, and why.
         self.failure = 0, ""
         self.restart()

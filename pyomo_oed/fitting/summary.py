@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..errors import listing
 from ..summary import Summary
+from ..tables.columns import SENSOR
 from .inference import Inference
 
 #: Chances below which a misfit is beyond doubt, and worth a word.
@@ -64,7 +65,8 @@ def _against_stated_noise(inference: Inference) -> str:
 def _against_replicates(inference: Inference) -> str:
     p, noise = inference.p_value, inference.model.weighting(inference.data.names)
     scaled = f"The noise is estimated as {inference.noise_scale:.3g} times the stated one"
-    if not noise.relative.any() and len(sizes := set(inference.deviations(inference.local.trial.outputs)[0])) == 1:
+    sizes = set(inference.deviations(inference.local.trial.outputs)[0])
+    if not noise.relative.any() and len(sizes) == 1 and inference.data.own_noise is None:
         scaled += f", a standard deviation of {sizes.pop():.3g}"
     if np.isnan(p):
         needed = "runs at more settings" if inference.pure_error[1] >= inference.freedom else "replicates that differ"
@@ -132,6 +134,10 @@ def _on_data(inference: Inference) -> list[str]:
         notes.append(f"Left out: {_counted(skipped, 'row')} without a measurement.")
     if (data.counts > 1).any():
         notes.append("Each row counts as the mean of as many measurements as it has runs.")
+    if data.own_noise is not None:
+        notes.append("Each row is weighted by the noise of its sensor.")
+    elif SENSOR in data.frame and SENSOR not in inputs.names and data.frame[SENSOR].astype(str).nunique() > 1:
+        notes.append("All sensors count with the model's noise. If they have their own, pass sampling=.")
     if data.unused:
         notes.append(f"Columns that are neither inputs nor outputs, and were not used: {listing(data.unused)}.")
     return notes

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Mask, finite_array
+from ..arrays import Array, Ids, Mask, compressed, finite_array
 from ..components.units import is_quantity, magnitude
 from ..errors import InputError, listing, real_number
 from ..hints import Level
 from ..tables.columns import RESERVED
+from ..tables.families import families_of
 
 #: Standard deviations, perhaps with units: one for all outputs, or by output name.
 Deviations: TypeAlias = Level | Mapping[str, Level] | pd.Series
@@ -78,6 +79,13 @@ class Noise:
     def has_units(self) -> bool:
         """Whether any absolute part is given with units."""
         return any(is_quantity(value) for value in (_by_name(self.absolute) or {"": self.absolute}).values())
+
+    def described(self) -> list[object]:
+        """With all digits, for a fingerprint."""
+        return [
+            {name: str(value) for name, value in (_by_name(part) or {"": part}).items()}
+            for part in (self.absolute, self.relative)
+        ] + [None if self.covariance is None else pd.DataFrame(self.covariance).to_dict()]
 
 
 NoiseLike: TypeAlias = Noise | Deviations
@@ -152,6 +160,52 @@ class Weighting:
         """Is some output measured to a fraction of its value, however small that is?"""
         return self.covariance is None and bool((self.absolute == 0).any())
 
+    @property
+    def blocks(self) -> list[int]:
+        """How many of the weighted rows each sensor has. A model by itself has one sensor."""
+        return [len(self.names)]
+
+    def shortened(self, rows: Array) -> Array:
+        """Weighted rows, with no more for any sensor than there are parameters."""
+        size = rows.shape[2]
+        if max(self.blocks) <= size:
+            return rows
+        parts = np.split(rows, np.cumsum(self.blocks)[:-1], axis=1)
+        parts = [compressed(part) if part.shape[1] > size else part for part in parts]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def positions(self, names: Sequence[str], what: str) -> Ids:
+        """Of the outputs that answer to these names."""
+        families, found = families_of(self.names), set[int]()
+        for name in names:
+            own = {i for i, known in enumerate(self._outputs) if name in known or known[0] in families.get(name, ())}
+            if not own:
+                raise InputError(f"{what} reads {name!r}, but the outputs are {listing(self.names, 30)}.")
+            found |= own
+        return np.array(sorted(found))
+
+    def of(self, ids: Ids) -> Weighting:
+        """For these outputs alone. They leave the covariance before it is inverted."""
+        twin = copy.copy(self)
+        twin.absolute, twin.relative = self.absolute[ids], self.relative[ids]
+        twin.covariance = None if self.covariance is None else self.covariance[np.ix_(ids, ids)]
+        vars(twin).update(names=[self.names[i] for i in ids], _outputs=[self._outputs[i] for i in ids])
+        return twin
+
+    def replaced(self, noise: Noise, units: Sequence[str | None]) -> Weighting:
+        return Weighting(noise, self._outputs, units)
+
+    def by_row(self, parts: Sequence[tuple[Ids, Weighting]], own: Ids) -> Weighting:
+        """For the rows of one table, of which each has its `own` among the `parts`. Not for `apply` or `pull`."""
+        shape, twin = (len(parts), len(self.names)), copy.copy(self)
+        absolute, relative, covariance = np.ones(shape), np.zeros(shape), np.zeros((*shape, shape[1]))
+        for number, (ids, noise) in enumerate(parts):
+            absolute[number, ids], relative[number, ids] = noise.absolute, noise.relative
+            covariance[number][np.ix_(ids, ids)] = 0 if noise.covariance is None else noise.covariance
+        twin.absolute, twin.relative = absolute[own], relative[own]
+        twin.covariance = covariance[own] if covariance.any() else None
+        return twin
+
     def scaled(self, factor: float) -> Weighting:
         twin = copy.copy(self)
         twin.absolute, twin.relative = factor * self.absolute, factor * self.relative
@@ -164,7 +218,7 @@ class Weighting:
 
     def deviations(self, outputs: Array) -> Array:
         """The standard deviation of each of `outputs`."""
-        shared = 0.0 if self.covariance is None else np.diag(self.covariance)
+        shared = 0.0 if self.covariance is None else np.diagonal(self.covariance, 0, -2, -1)
         return np.hypot(np.sqrt(self.absolute**2 + shared), self.relative * outputs)
 
     def _covariances(self, outputs: Array) -> Array:

@@ -12,6 +12,7 @@ from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
 from .evaluator import Evaluator, evaluate
+from .readings import readings_of
 
 
 def simulated(model: Evaluator, runs: TableLike, seed: int) -> pd.DataFrame:
@@ -29,7 +30,8 @@ def simulated(model: Evaluator, runs: TableLike, seed: int) -> pd.DataFrame:
         first = int(failed.argmax())
         raise ModelError(f"The run at {inputs.describe(frame.iloc[[first]])} {result.reasons[first]}.")
     rows = np.repeat(np.arange(len(frame)), counts)
-    outputs = result.outputs[rows] + model.weighting(result.names).drawn(result.outputs[rows], random)
+    noise, read = readings_of(frame, model, None, "the runs").noise(model, result.names, rows)
+    outputs = np.where(read, result.outputs[rows] + noise.drawn(result.outputs[rows], random), np.nan)
     measured = pd.DataFrame(outputs, columns=list(result.names)).drop(columns=inputs.names, errors="ignore")
     named = {column: named_by(column, [*inputs.names, *measured.columns]) for column in frame.columns}
     stale = [c for c, found in named.items() if c in (*RESERVED, RUN_COUNT) or found and found[0] in measured]

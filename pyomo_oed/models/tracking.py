@@ -26,6 +26,9 @@ class TableTracker:
         #: The inputs in which it has slopes: all but the times and places of measurement.
         self.settings = settings
 
+    def weighted_by(self, noise: Weighting) -> TableTracker:
+        return TableTracker(self.tracker, self._solves, self.settings, noise, self._relative)
+
     def __call__(self, table: pd.DataFrame, theta: Array, anew: bool) -> TrackedRows:
         points, own, columns = self._solves(table)
         scales = theta if self._relative else np.ones(len(theta))

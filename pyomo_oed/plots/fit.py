@@ -177,7 +177,7 @@ def _labelled(inference: Inference, columns: list[int]) -> dict[str, list[int]]:
 
 def _parity(ax: Axes, inference: Inference, columns: list[int]) -> None:
     data, predicted = inference.data, inference.local.trial.outputs
-    errors = inference.quantile(CONFIDENCE) * inference.deviations(predicted) / np.sqrt(data.counts)[:, None]
+    errors = inference.quantile(CONFIDENCE) * inference.data_deviations
     groups = {
         label: np.array([part[:, own][data.measured[:, own]] for part in (predicted, data.values, errors)])
         for label, own in _labelled(inference, columns).items()

@@ -33,6 +33,14 @@ class Candidates(ABC):
     def edges(self, trajectories: int) -> Array:
         """Chunk boundaries that keep together the candidates that differ only in time."""
 
+    @abstractmethod
+    def firsts(self) -> Ids:
+        """The first candidate of each trajectory."""
+
+    def column(self, name: str) -> Array:
+        """Its value for every candidate."""
+        return np.asarray(self.frame(np.arange(self.size))[name])
+
 
 def _level_numbers(levels: Array, values: Array) -> Array:
     """The position of each value among `levels`, which are sorted if numeric; −1 if it is not there."""
@@ -75,6 +83,13 @@ class GridCandidates(Candidates):
         step = self._times * max(1, min(trajectories, _MOST_IN_CHUNK // self._times))
         return np.append(np.arange(0, self.size, step), self.size)
 
+    def firsts(self) -> Ids:
+        return np.arange(0, self.size, self._times)
+
+    def column(self, name: str) -> Array:
+        along = [len(self._levels[name]) if axis == name else 1 for axis in self._axes]
+        return np.broadcast_to(self._levels[name].reshape(along), self._shape).ravel()
+
 
 class TableCandidates(Candidates):
     def __init__(self, table: pd.DataFrame, shared: Sequence[str] | None = None) -> None:
@@ -101,10 +116,13 @@ class TableCandidates(Candidates):
     def levels(self, name: str) -> Array:
         return level_array(name, self.table[name].to_numpy())
 
+    def firsts(self) -> Ids:
+        if self._shared is None:
+            return np.arange(self.size)
+        values = self.table[list(self._shared)].to_numpy()
+        return np.flatnonzero(np.append(True, (values[1:] != values[:-1]).any(axis=1)))
+
     def edges(self, trajectories: int) -> Array:
-        firsts = np.arange(self.size)
-        if self._shared is not None:
-            values = self.table[list(self._shared)].to_numpy()
-            firsts = np.flatnonzero(np.append(True, (values[1:] != values[:-1]).any(axis=1)))
+        firsts = self.firsts()
         step = max(1, min(trajectories, _MOST_IN_CHUNK * len(firsts) // self.size))
         return np.append(firsts[::step], self.size)

@@ -91,10 +91,8 @@ class Audit:
         solved = np.flatnonzero(np.isfinite(predictor.outputs + 1 / predictor.deviations.clip(1e-300)).all(axis=1))
         if not len(solved):
             return verdicts
-        # With more outputs than parameters, the table keeps only the information, and the Jacobians are needed.
-        whole = rows.shape[1] == len(predictor.names)
         cleared = np.zeros(len(solved), bool)
-        if whole:
+        if self._is_whole(rows, predictor):
             cleared = self._along_a_direction(predictor, solved, rows[solved], largest)
         for i in solved[cleared]:
             verdicts[i] = _Verdict(None, np.ones(len(theta), bool))
@@ -102,6 +100,10 @@ class Audit:
             for i, verdict in self._afresh(predictor, rest, inputs, rows, largest).items():
                 verdicts[i] = verdict
         return verdicts
+
+    def _is_whole(self, rows: Array, predictor: Predictor) -> bool:
+        """With more outputs than parameters, the table keeps only the information, and the Jacobians are needed."""
+        return bool(rows.shape[1] == sum(self._model.weighting(predictor.names).blocks))
 
     def _weighted(self, predictor: Predictor, ids: Array, columns: Array) -> Array:
         return self._model.weighting(predictor.names).apply(predictor.outputs[ids], columns)[0]
@@ -146,7 +148,7 @@ class Audit:
                 everything,
             )
         doubtful = ~stale.any(axis=1)
-        if rows.shape[1] != len(predictor.names):
+        if not self._is_whole(rows, predictor):
             doubtful &= ~self._along_a_direction(predictor, ids, weighted, largest)
         if doubtful.any():
             ids, jacobians = ids[doubtful], jacobians[doubtful]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, Rows, compressed
+from ..arrays import Array, Ids, Mask, Rows
 from ..errors import InputError
 from ..hints import RowFunction
 from ..models.evaluator import Evaluator, evaluate, weighted_by_noise
@@ -45,7 +45,7 @@ def compute(model: Evaluator, thetas: Array, frame: pd.DataFrame, wanted: Mask |
         everything = len(live) == count
         result = evaluate(model, frame if everything else frame.iloc[live], theta)
         weighted = weighted_by_noise(model, result)
-        weighted = compressed(weighted) if weighted.shape[1] > size else weighted
+        weighted = model.weighting(result.names).shortened(weighted) if result.names else weighted
         if scenario == 0:
             names, outputs = result.names, np.full((count, result.outputs.shape[1]), np.nan)
             outputs[live] = result.outputs

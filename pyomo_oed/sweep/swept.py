@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Mask, Rows, root_from_grams
+from ..arrays import Array, Ids, Mask, Rows, root_from_grams
 from ..errors import InputError, ModelError, listing
 from ..sensitivities.evaluation import Status
 from ..spaces.budget import Budget, costs_of
@@ -93,6 +93,15 @@ class Swept:
     def predictions(self, chunk: int) -> tuple[int, Array, Sequence[str]]:
         """A chunk's first id, its outputs and their names."""
         return next(self.table.map(_predictions, chunks=[chunk]))
+
+    def described(self, ids: Ids) -> pd.DataFrame:
+        """These allowed candidates with their predictions."""
+        chunks, parts = np.searchsorted(self.table.edges, ids, "right") - 1, []
+        for start, outputs, names in map(self.predictions, np.unique(chunks).tolist()):
+            own = np.flatnonzero((ids >= start) & (ids < start + len(outputs)))
+            frame = self.complete(self.candidates.frame(ids[own]))
+            parts.append(with_outputs(frame, outputs[ids[own] - start], names).set_axis(own))
+        return pd.concat(parts).sort_index()
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """The allowed candidates with their predictions, by id, in a few large parts."""

@@ -21,6 +21,9 @@ from .source import folded, place
 RESERVED = ("weight", "runs")
 #: The heading under which a file's numbers surely count the runs.
 RUN_COUNT = "run count"
+#: Columns of a table with a row for each sample; and what stands for the sensor where a sample reads every output.
+SAMPLE_COLUMNS = EXPERIMENT, SENSOR, READS = "experiment", "sensor", "reads"
+ALL_OUTPUTS = "all"
 _BEYOND_A_LIMIT = re.compile(
     r"[<>≤≥]|(n\.? ?d|b\.?d\.?l|lod|loq|bql|blq)\b|below|above|not detected|trace", re.IGNORECASE
 )
@@ -32,7 +35,8 @@ _MISSPELT = 0.75
 
 def as_frame(table: TableLike | ArrayLike, what: str) -> pd.DataFrame:
     """A DataFrame from one, from a result, from a list of points, or from a dict of columns or of numbers."""
-    table = getattr(table, "design", table) if not isinstance(table, pd.DataFrame) else table
+    if not isinstance(table, pd.DataFrame):  # A result with samples is more than its design.
+        table = getattr(table, "_as_table", lambda: getattr(table, "design", table))()
     try:
         if isinstance(table, (Mapping, pd.Series)) and not any(
             isinstance(v, Iterable) and not isinstance(v, str) for _, v in table.items()

@@ -1,0 +1,154 @@
+"""What the user says of the samples in a run, and of the instruments that read them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from ..components.units import is_quantity
+from ..errors import InputError, real_number, whole_number
+from ..hints import Level, RowFunction
+from ..tables.source import folded
+from .noise import NoiseLike, as_noise
+
+#: The sensors of a sample are the bits of one integer, beside the number of its time.
+_MOST_SENSORS = 40
+
+
+def _price(value: object, name: str) -> float:
+    if (price := real_number(value, name)) < 0:
+        raise InputError(f"{name} must not be negative, but is {value}.")
+    return price
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """An instrument or an analysis that a plan may use, for ``sensors=`` of `Sampling`.
+
+    Its errors are independent of those of other sensors, and from one reading to the next.
+
+    Parameters
+    ----------
+    outputs : str or list of str
+        The outputs that one reading gives. The name of an indexed component covers all its members.
+    noise : float, dict or Noise, optional
+        The noise of those outputs, as a model's ``noise=`` gives it. By default, the model's own.
+    install : float, default 0
+        Its price, which is paid once for the whole plan if any run uses it.
+    per_sample : float, default 0
+        The price of each reading.
+    online : bool, default False
+        In a run that uses it, it reads at every time of the space, free of ``per_run`` and ``spacing``. Otherwise it
+        reads samples that are taken by hand.
+
+    Raises
+    ------
+    InputError
+        If there is no output, or a price or the noise is negative or no number.
+
+    Examples
+    --------
+    >>> chromatograph = oed.Sensor(["A", "B"], noise=0.01, install=200, per_sample=400)
+    >>> probe = oed.Sensor("B", noise=oed.Noise(absolute=0.02, relative=0.05), install=2000, online=True)
+    """
+
+    outputs: Sequence[str]
+    _: KW_ONLY
+    noise: NoiseLike | None = None
+    install: float = 0.0
+    per_sample: float = 0.0
+    online: bool = False
+
+    def __post_init__(self) -> None:
+        is_list = isinstance(self.outputs, Iterable) and not isinstance(self.outputs, str)
+        outputs = tuple(self.outputs) if is_list else (self.outputs,)
+        if not outputs or not all(isinstance(name, str) for name in outputs):
+            raise InputError('A Sensor takes the names of the outputs that it reads, as in Sensor(["A", "B"]).')
+        if not isinstance(self.online, (bool, np.bool_)):
+            raise InputError(f"online= is True or False, not {self.online!r}.")
+        vars(self).update(
+            outputs=outputs,
+            noise=None if self.noise is None else as_noise(self.noise),
+            install=_price(self.install, "install"),
+            per_sample=_price(self.per_sample, "per_sample"),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Several samples from each run, and a choice of sensors, for ``sampling=`` of `DesignProblem`.
+
+    A run is then the other inputs, some of the space's times, and the sensors that read at each. The errors of its
+    samples count as independent, which overstates what dense samples tell.
+
+    Parameters
+    ----------
+    per_run : int, optional
+        The most times at which a run is sampled by hand. Several sensors may read one sample. By default, no limit.
+    spacing : float, default 0
+        The least time between two of those, in the model's units or with its own.
+    run_cost : float, str or callable, default 0
+        The price of a run without its readings: a number, or a column or function as for a `Budget`. That sees the run
+        at its last reading, so that the time is the run's length. ``Budget("cost", ...)`` limits the sum of all prices.
+    sensors : dict, optional
+        A `Sensor` by name. By default, a sample reads every output with the model's noise, for free.
+    time : str, optional
+        The input along which samples are taken. By default, the model's time, or else an input called ``t`` or
+        ``time``. A model without one is read once in each run.
+
+    Raises
+    ------
+    InputError
+        If an argument has a value that it cannot take.
+
+    Examples
+    --------
+    >>> def decay(x, theta):
+    ...     return theta["a"] * np.exp(-theta["k"] * x["t"])
+    >>> model = oed.FunctionModel(decay, inputs=["t"], parameters={"a": 2, "k": 0.5})
+    >>> problem = oed.DesignProblem(model, oed.Grid({"t": range(11)}), sampling=oed.Sampling(per_run=3, spacing=2))
+    >>> problem.exact(1).samples
+       experiment  t sensor
+    0           0  0    all
+    1           0  2    all
+    2           0  4    all
+    """
+
+    per_run: int | None = None
+    spacing: Level = 0.0
+    _: KW_ONLY
+    run_cost: float | str | RowFunction = 0.0
+    sensors: Mapping[str, Sensor] | None = None
+    time: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.per_run is not None:
+            vars(self)["per_run"] = whole_number(self.per_run, "per_run")
+        if not is_quantity(self.spacing):
+            _price(self.spacing, "spacing")
+        if not (isinstance(self.run_cost, str) or callable(self.run_cost)):
+            _price(self.run_cost, "run_cost")
+        if self.time is not None and not isinstance(self.time, str):
+            raise InputError('time= is the name of an input, as in time="t".')
+        if self.sensors is not None:
+            vars(self)["sensors"] = _checked(self.sensors)
+
+
+def _checked(sensors: object) -> dict[str, Sensor]:
+    if not isinstance(sensors, Mapping) or not sensors or not all(isinstance(s, Sensor) for s in sensors.values()):
+        raise InputError('sensors= has a Sensor for each name, as in {"GC": Sensor(["A", "B"])}.')
+    if not all(isinstance(name, str) and name.strip() for name in sensors):
+        raise InputError('Each sensor needs a name in text, such as "GC".')
+    if len(set(map(folded, sensors))) < len(sensors):
+        raise InputError("Two sensors have names that differ only in letter case or spaces. Rename one.")
+    if len(sensors) > _MOST_SENSORS:
+        raise InputError(f"There are {len(sensors)} sensors, and at most {_MOST_SENSORS} can be chosen among.")
+    return dict(sensors)
+
+
+def checked_sampling(sampling: object) -> Sampling | None:
+    if sampling is None or isinstance(sampling, Sampling):
+        return sampling
+    raise InputError(f"sampling= takes Sampling(per_run=..., ...), not {type(sampling).__name__}.")

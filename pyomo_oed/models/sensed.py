@@ -1,0 +1,143 @@
+"""A model as sensors see it: a block of rows for each sensor, along one input that serves as the time."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..sensitivities.evaluation import Evaluation, Status
+from ..tables.columns import SAMPLE_COLUMNS, unknown_name
+from .evaluator import Evaluator
+from .noise import Weighting, as_noise
+from .sampling import Sampling, Sensor
+from .tracking import TableTracker
+
+_USUAL_TIMES = ("t", "time", "Time")
+
+
+def time_of(model: Evaluator, sampling: Sampling) -> str | None:
+    inputs = model.inputs
+    if taken := [name for name in SAMPLE_COLUMNS if name in inputs.names or name in model.outputs]:
+        raise InputError(f"With sampling=, {taken[0]!r} is a column of the samples, so the model cannot use that name.")
+    if sampling.time is not None:
+        if sampling.time not in inputs.names:
+            raise unknown_name(sampling.time, inputs.names, "time=")
+        return sampling.time
+    usual = [name for name in _USUAL_TIMES if name in inputs.names]
+    if inputs.time is not None or len(usual) == 1:
+        return inputs.time or usual[0]
+    if (sampling.per_run or 1) > 1 or sampling.spacing:
+        cure = (
+            'Give the ContinuousSet among the inputs, as in inputs={"t": m.t}, in place of sample_times=.'
+            if model.sample_times
+            else f"If one of {listing(inputs.names) or 'them'} is the time, name it as Sampling(time=...)."
+        )
+        raise InputError(f"per_run and spacing need a time among the model's inputs. {cure} Else leave them out.")
+    return None
+
+
+def part_of(sensor: Sensor, name: str, noise: Weighting, units: Mapping[str, str | None]) -> tuple[Ids, Weighting]:
+    """The outputs that it reads among those of the model's `noise`, and their own noise."""
+    ids = noise.positions(sensor.outputs, f"The sensor {name}")
+    if sensor.noise is None:
+        return ids, noise.of(ids)
+    try:
+        return ids, noise.of(ids).replaced(as_noise(sensor.noise), [units.get(noise.names[i]) for i in ids])
+    except InputError as error:
+        raise InputError(f"For the sensor {name}: {error}") from None
+
+
+class SensorNoise(Weighting):
+    """Weights each sensor's outputs by themselves, and stacks the rows."""
+
+    def __init__(self, model: Weighting, parts: Sequence[tuple[Ids, Weighting]]) -> None:
+        vars(self).update(vars(model))
+        self.parts = parts
+
+    @property
+    def blocks(self) -> list[int]:
+        return [len(ids) for ids, _ in self.parts]
+
+    def deviations(self, outputs: Array) -> Array:
+        """Of the best sensor for each output; infinite where there is none."""
+        least = np.full(outputs.shape, np.inf)
+        for ids, noise in self.parts:
+            least[:, ids] = np.minimum(least[:, ids], noise.deviations(outputs[:, ids]))
+        return least
+
+    def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:
+        rows, noiseless = [], np.zeros(outputs.shape, bool)
+        for ids, noise in self.parts:
+            own, silent = noise.apply(outputs[:, ids], jacobians[:, ids])
+            rows.append(own)
+            noiseless[:, ids] |= silent
+        return np.concatenate(rows, axis=1), noiseless
+
+    def pull(self, outputs: Array, jacobians: Array, of_rows: Array) -> tuple[Array, Array]:
+        of_outputs, of_jacobians = np.zeros(outputs.shape), np.zeros(jacobians.shape)
+        for (ids, noise), own in zip(self.parts, np.split(of_rows, np.cumsum(self.blocks)[:-1], axis=1)):
+            by_noise, direct = noise.pull(outputs[:, ids], jacobians[:, ids], own)
+            of_outputs[:, ids] += by_noise
+            of_jacobians[:, ids] += direct
+        return of_outputs, of_jacobians
+
+
+class Sensed:
+    """An Evaluator. What it does not define is the model's."""
+
+    def __init__(
+        self,
+        model: Evaluator,
+        time: str | None,
+        sensors: Mapping[str, Sensor] | None,
+        only: Collection[str] | None = None,
+    ) -> None:
+        """Without `sensors`, all outputs are read at once. With `only`, no others were measured."""
+        self._model, self._sensors, self._only = model, sensors, only
+        self.inputs = replace(model.inputs, time=time)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # as while it is unpickled
+            raise AttributeError(name)
+        return getattr(self._model, name)
+
+    def weighting(self, names: Sequence[str]) -> Weighting:
+        noise = self._model.weighting(names)
+        if self._sensors is None and self._only is None:
+            return noise
+        parts = [part_of(sensor, name, noise, self._model.outputs) for name, sensor in (self._sensors or {}).items()]
+        parts = parts or [(np.arange(len(names)), noise)]
+        if self._only is not None:
+            kept = [np.flatnonzero([name in self._only for name in own.names]) for _, own in parts]
+            parts = [(ids[some], own.of(some)) for (ids, own), some in zip(parts, kept)]
+        return SensorNoise(noise, parts)
+
+    def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        result, time = self._model.simulate(table, theta), self.inputs.time
+        broken = np.isin(result.status, (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS))
+        # Along its own time, the model sees to this itself.
+        if time is not None and time != self._model.inputs.time and broken.any():
+            times, settings = table[time].to_numpy(float), [table[name].to_numpy() for name in table if name != time]
+            ends = pd.Series(np.where(broken, times, np.inf)).groupby([np.zeros(len(table)), *settings])
+            reason = f"breaks a limit at an earlier {time}"
+            result.exclude(times > ends.transform("min").to_numpy(), Status.BREAKS_LIMIT, reason)
+        return result
+
+    def tracker(self) -> TableTracker | None:
+        tracker = self._model.tracker()
+        return None if tracker is None else tracker.weighted_by(self.weighting(list(self._model.outputs)))
+
+    def fingerprint(self, key: str | None) -> bytes:
+        """The model's own where the rows are the same, so that they share a cache."""
+        sensors = [
+            (sensor.outputs, None if sensor.noise is None else as_noise(sensor.noise).described())
+            for sensor in (self._sensors or {}).values()
+        ]
+        is_plain = not sensors and self.inputs.time == self._model.inputs.time
+        return self._model.fingerprint(key) + (b"" if is_plain else repr((self.inputs.time, sensors)).encode())
