@@ -27,12 +27,15 @@ from .models.mutable import mutable_params
 from .models.noise import Noise
 from .models.process import ProcessModel
 from .models.profile import Profile
+from .models.sampling import Sampling, Sensor
+from .plots.budget import plot_budget
 from .plots.convergence import plot_convergence
 from .plots.design import plot_design
 from .plots.ellipses import plot_ellipses
 from .plots.fit import plot_fit
 from .plots.profiles import plot_profiles
 from .plots.residuals import plot_residuals
+from .plots.samples import plot_samples
 from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
 from .results.result import Result, load
@@ -67,6 +70,10 @@ __all__ = [
     "ProcessModel",
     "Profile",
     "Result",
+    "Sampling",
+    "Sensor",
+    "plot_budget",
+    "plot_samples",
     "TwoStage",
     "UnidentifiableError",
     "VertexDirection",

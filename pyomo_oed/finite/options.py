@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import pandas as pd
 
-from ..errors import InputError, real_number
-from ..spaces.budget import Budget
+from ..errors import InputError, real_number, whole_number
+from ..spaces.budget import Budget, as_budgets
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.vertex_direction import VertexDirection
 
@@ -44,3 +45,13 @@ class Options:
     def tightened(self, factor: float) -> Options:
         """The same with `factor` times the gap."""
         return replace(self, efficiency=self.efficiency**factor, eps=None if self.eps is None else self.eps * factor)
+
+
+def plan_options(runs: int | None, budgets: Iterable[Budget], max_repeats: int | None) -> Options:
+    repeats, budgets = None if max_repeats is None else whole_number(max_repeats, "max_repeats"), as_budgets(budgets)
+    if runs is None and all(budget.total is None for budget in budgets):
+        raise InputError(
+            "exact(None) chooses the number of runs for a total budget. Give one, as in "
+            'budgets=[Budget("cost", total=9000)], or give the number of runs.'
+        )
+    return Options(budgets=budgets, runs=None if runs is None else whole_number(runs, "runs"), max_repeats=repeats)

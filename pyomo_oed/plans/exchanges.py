@@ -152,6 +152,12 @@ class Plans:
     def _swaps(self, counts: Array, leaving: int, entering: Ids) -> _Trials:
         return self._completions(counts - np.bincount([leaving], minlength=len(counts)), entering)
 
+    def values_after_swaps(self, counts: Array, leaving: int) -> Array:
+        """With each candidate in place of one run; infinite where that overspends."""
+        trials = self._swaps(counts, leaving, np.arange(len(counts)))
+        affordable = trials.spent.max(axis=0, initial=0.0) <= _OVERSPENT * self._runs
+        return np.where(affordable, self._values(trials.matrices), np.inf)
+
     def improved(self, counts: Array) -> tuple[Array, Rank]:
         """Swap one run at a time for the best other, until no swap helps."""
         counts = counts.copy()

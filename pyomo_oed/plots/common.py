@@ -26,6 +26,21 @@ def axes_for(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def stacked_axes(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    size = 6.4, 1.2 + 2 * count
+    return list(plt.subplots(count, sharex=True, squeeze=False, layout="constrained", figsize=size)[1][:, 0])
+
+
+def experiment_label(result: Result, row: int) -> str:
+    """Samples name their experiments by the design's rows, which count from zero."""
+    design, name = result.design, f"experiment {row + (result.samples is None)}"
+    if "runs" not in design:
+        return f"{name}: weight {design['weight'].iloc[row]:.2g}"
+    return f"{name}: {design['runs'].iloc[row]} run{'s' * int(design['runs'].iloc[row] != 1)}"
+
+
 def require_result(result: object) -> None:
     if not isinstance(result, Result):
         raise InputError(f"Plots take what solve, exact or evaluate returns, not a {type(result).__name__}.")

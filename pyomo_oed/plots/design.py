@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..errors import InputError
 from ..results.result import Result
 from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_result
 
@@ -46,6 +47,8 @@ def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax
     """
     require_result(result)
     names, amount = chosen_inputs(result, inputs, 3), "runs" if "runs" in result.design else "weight"
+    if not names:
+        raise InputError("The design has no inputs but the time to draw along. plot_samples shows its samples.")
     names = names[:2] if len(names) == 3 and not is_numeric(result.design[names[2]]) else names
     points = (
         result.design.groupby(names, as_index=False, observed=True)[amount].sum().sort_values(amount, ascending=False)

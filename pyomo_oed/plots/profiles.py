@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from ..errors import InputError, listing
 from ..models.inputs import Course
 from ..results.record import facts_of
 from ..results.result import Result
 from ..tables.families import families_of, index_of
-from .common import axes_for, require_result
+from .common import axes_for, experiment_label, require_result, stacked_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +49,7 @@ def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None =
     if input is not None and (not isinstance(input, str) or input not in courses):
         raise InputError(f"Choose one of the profiles {listing(courses)}, not {input!r}.")
     names = [input] if input is not None else list(courses)
-    axes = [axes_for(ax)] if ax is not None or len(names) == 1 else _stacked_axes(len(names))
+    axes = [axes_for(ax)] if ax is not None or len(names) == 1 else stacked_axes(len(names))
     for own, name in zip(axes, names):
         _draw(own, result, name, courses[name])
     axes[0].set_title(f"Profiles by criterion {result.criterion}")
@@ -59,12 +57,6 @@ def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None =
     if 1 < len(result.design) <= _MOST_LABELLED:
         axes[0].legend(fontsize="small")
     return axes[0]
-
-
-def _stacked_axes(count: int) -> list[Axes]:
-    import matplotlib.pyplot as plt
-
-    return list(plt.subplots(count, sharex=True, layout="constrained", figsize=(6.4, 1.2 + 2 * count))[1])
 
 
 def _courses(result: Result) -> dict[str, Course]:
@@ -86,13 +78,7 @@ def _draw(ax: Axes, result: Result, name: str, course: Course) -> None:
         # Each line is thinner than the one before, so that it shows where they coincide.
         width = 1.5 + 2.5 * (1 - (number + 1) / len(design))
         style = "default" if course.ramps else "steps-post"
-        label = f"experiment {number + 1}: {_amount(design, number)}"
+        label = experiment_label(result, number)
         ax.plot(times, [*values, values[-1]], drawstyle=style, linewidth=width, label=label)
     units = facts_of(result).units.get(course.inputs[0])
     ax.set_ylabel(f"{name} [{units}]" if units else name)
-
-
-def _amount(design: pd.DataFrame, row: int) -> str:
-    if "runs" not in design:
-        return f"weight {design['weight'].iloc[row]:.2g}"
-    return "1 run" if design["runs"].iloc[row] == 1 else f"{design['runs'].iloc[row]} runs"

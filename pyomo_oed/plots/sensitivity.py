@@ -29,7 +29,8 @@ def plot_sensitivity(
     """Draw the gain from one more run, along one input or two.
 
     This is the picture of the proof: a design is optimal if the gain reaches its bound at the design's own experiments,
-    and exceeds it nowhere. For a plan, the function is that of the optimal shares.
+    and exceeds it nowhere. For a plan, the function is that of the optimal shares. With `Sampling`, it is the
+    gain from a run with its best samples.
 
     Parameters
     ----------
@@ -60,6 +61,8 @@ def plot_sensitivity(
             "Plot problem.evaluate(result.design) in its place."
         )
     levels, design = function.levels(), result.design
+    if not chosen_inputs(result, None, 1):
+        raise InputError("The design has no inputs but the time to draw along. plot_samples shows its samples.")
     free = [name for name in chosen_inputs(result, None, len(levels)) if name not in (at or {})]
     names = chosen_inputs(result, inputs or free[:2], 2)
     if unknown := set(at or {}) - set(design.columns):

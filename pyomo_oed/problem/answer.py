@@ -11,11 +11,14 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import listing, warn
 from ..finite.options import DEFAULT_EFFICIENCY
+from ..protocols.codes import PRICE, SAMPLES
 from ..results.record import Facts, SensitivityFunction
 from ..results.result import Result
+from ..tables.columns import RESERVED
 from ..weights.design import Certificate, Design, Iteration, Proof
-from ..weights.violators import scan
 from .optimisation import Optimisation
+from .sampled_experiments import SampledExperiments
+from .samples import curves, samples_of, sampling_facts
 
 #: Results share a longer table of excluded candidates, where a copy for each would fill the memory.
 _MOST_COPIED = 100_000
@@ -42,15 +45,24 @@ def as_result(
             f"The design is not certified, and may be wrong: {mismatch}. model.check(point) sets the Jacobian beside "
             "differences of the predictions."
         )
-    proof, gap = _own_proof(call, design) if given else (design.proof, design.gap)
+    value, gap = call.per_run(design, efficiency)
+    proof, gap = _own_proof(call, design) if given else (design.proof, gap)
     root, excluded = call.information_root(design), space.swept.excluded
     history = pd.DataFrame(
         [] if given else list(map(astuple, proof.history)), columns=[field.name for field in fields(Iteration)]
     )
     kind = "given" if given else "weights" if design.counts is None else "plan"
+    support = _support(design, call.experiments.inputs, sort=space.searched and not given)
+    table = support[[name for name in support if name in (*call.experiments.inputs, *RESERVED)]]
+    facts = _facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts)
+    function, samples = SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels), None
+    if isinstance(experiments := call.experiments, SampledExperiments):
+        samples = samples_of(support, experiments.rules.time)
+        facts = replace(facts, sampling=sampling_facts(experiments, space, support, support["weight"].to_numpy()))
+        function = replace(function, curves=partial(curves, experiments, table.copy(), samples.copy()))
     return Result(
-        design=_table(design, call.experiments.inputs, sort=space.searched and not given),
-        value=float(design.value),
+        design=table.copy(),
+        value=float(value),
         information=pd.DataFrame(root.T @ root, index=names, columns=names),
         gap=float(gap),
         efficiency=efficiency,
@@ -61,8 +73,9 @@ def as_result(
         excluded=excluded.copy(deep=len(excluded) < _MOST_COPIED),
         criterion=_criterion_name(call, has_scenarios),
         scenario_efficiency=None if call.robustness is None else call.robustness.efficiencies(design),
-        _facts=_facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts),
-        _sensitivity=SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels),
+        _facts=facts,
+        _sensitivity=function,
+        samples=samples,
     )
 
 
@@ -81,7 +94,7 @@ def _facts(
         candidates=swept.count,
         unsolved=swept.unsolved,
         shortfall=shortfall,
-        runs=call.options.runs,
+        runs=call.runs,
         previous_runs=0 if call.earlier is None else int(call.earlier.counts.sum()),
         nominal=experiments.parameters.nominal.tolist(),
         relative=experiments.parameters.relative,
@@ -102,13 +115,15 @@ def _criterion_name(call: Optimisation, has_scenarios: bool) -> str:
     return f"{call.criterion}{unused}"
 
 
-def _table(design: Design[pd.DataFrame], inputs: list[str], sort: bool) -> pd.DataFrame:
+def _support(design: Design[pd.DataFrame], inputs: list[str], sort: bool) -> pd.DataFrame:
+    """With its weights and runs, and without the other columns of the candidates or of the user's table."""
     columns = [name for name in design.support if name in inputs]
-    table = design.support[columns].assign(weight=design.weights)
+    table = design.support[columns + [name for name in (SAMPLES, PRICE) if name in design.support]]
+    table = table.assign(weight=design.weights if design.counts is None else design.counts / design.counts.sum())
     table.attrs = {}
     if design.counts is not None:
         table["runs"] = design.counts
-    return (table.sort_values(columns) if sort else table).reset_index(drop=True)
+    return (table.sort_values(columns, kind="stable") if sort else table).reset_index(drop=True)
 
 
 def _warn_of_unsolved(excluded: pd.DataFrame) -> None:
@@ -128,7 +143,7 @@ def _own_proof(call: Optimisation, design: Design[pd.DataFrame]) -> tuple[Proof,
         return design.proof, design.gap
     minorant, gap = local.minorant(None), design.gap
     if not call.space.searched:
-        highest = scan(call.space.swept.table, minorant, top=1).scores[0]
+        highest = call.space.highest(minorant)
         gap = max(gap, local.value - minorant.constant + highest + call.objective.rounding * local.scale)
     certificate = Certificate(minorant, np.zeros(0))
     return replace(design.proof, certificate=certificate, level=minorant.constant - local.value), gap

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
-from ..errors import InputError, whole_number
-from ..finite.options import DEFAULT_EFFICIENCY, Algorithm, Options
+from ..errors import InfeasibleError, InputError, whole_number
+from ..finite.options import DEFAULT_EFFICIENCY, Algorithm, Options, plan_options
 from ..finite.space import DesignSpace
 from ..hints import FilePath, RowFunction, TableLike
 from ..models.model import Model, evaluator_of
+from ..models.sampling import Sampling, checked_sampling
 from ..results.analysis import ranking
 from ..results.record import facts_of
 from ..results.result import Result
@@ -27,10 +28,13 @@ from ..weights.design import Design
 from .answer import as_result
 from .array_experiments import ArrayExperiments
 from .experiments import Experiments
+from .least_budget import least_budgets
 from .model_experiments import ModelExperiments
 from .optimisation import Optimisation
+from .sampled_experiments import SampledExperiments, sensed
 from .scenarios import Scenarios
 from .spaces import Space
+from .tradeoff import precision_by_budget
 
 
 class DesignProblem:
@@ -53,6 +57,9 @@ class DesignProblem:
     scenarios : DataFrame, optional
         Other values that the parameters may have, for ``robust=``: a row for each scenario, a column for each
         parameter that varies, and optionally a ``weight``.
+    sampling : Sampling, optional
+        Several samples from each run, and sensors to choose among. The space's times are then those at which a sample
+        may be taken, and a result has ``samples``.
     workers : int or dask.distributed.Client, optional
         The number of cores to use, or a cluster. By default, all cores of this machine.
     cache : str or Path, optional
@@ -66,7 +73,8 @@ class DesignProblem:
     Raises
     ------
     InputError
-        If the space does not fit the model's inputs, holds no allowed candidate, or is too large for the memory.
+        If the space does not fit the model's inputs, holds no allowed candidate, or is too large for the memory; or if
+        the samples of a run do not fit into its times.
     ModelError
         If no candidate can be solved, or the model cannot be sent to the workers.
 
@@ -87,6 +95,7 @@ class DesignProblem:
         *,
         where: RowFunction | None = None,
         scenarios: TableLike | None = None,
+        sampling: Sampling | None = None,
         workers: Workers = None,
         cache: FilePath | None = None,
         cache_key: str | None = None,
@@ -94,9 +103,13 @@ class DesignProblem:
         evaluator = evaluator_of(model)
         if where is not None and not callable(where):
             raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
-        store = None if cache is None else Cache(cache, evaluator.fingerprint(cache_key))
+        seen = evaluator if (sampling := checked_sampling(sampling)) is None else sensed(evaluator, sampling)
+        store = None if cache is None else Cache(cache, seen.fingerprint(cache_key))
         read = None if scenarios is None else Scenarios.read(scenarios, evaluator.parameters)
-        self._begin(ModelExperiments(evaluator, space, where, check_workers(workers), store), read)
+        if sampling is None:
+            self._begin(ModelExperiments(evaluator, space, where, check_workers(workers), store), read)
+        else:
+            self._begin(SampledExperiments(evaluator, sampling, space, where, check_workers(workers), store), read)
 
     @classmethod
     def from_jacobians(
@@ -212,12 +225,11 @@ class DesignProblem:
             max_weight=max_weight,
             runs=None if runs is None else whole_number(runs, "runs"),
         )
-        call = self._optimisation(criterion, options, previous, robust)
-        return as_result(call, call.optimal_weights(), self._scenarios is not None)
+        return as_result(*self._solved(criterion, options, previous, robust, False), self._scenarios is not None)
 
     def exact(
         self,
-        runs: int,
+        runs: int | None,
         criterion: str | Criterion = "D",
         *,
         previous: TableLike | None = None,
@@ -225,7 +237,7 @@ class DesignProblem:
         max_repeats: int | None = None,
         robust: str | None = None,
     ) -> Result:
-        """Plan a given number of whole runs.
+        """Plan whole runs: a given number, or as many as serve a total budget best.
 
         The plan's efficiency is proven against the optimal shares of `solve`, which no plan can beat. Even the best
         plan usually falls short of those, since runs cannot be split.
@@ -235,8 +247,9 @@ class DesignProblem:
 
         Parameters
         ----------
-        runs : int
-            The number of new runs.
+        runs : int or None
+            The number of new runs. With None, a ``Budget(total=...)`` sets it, and the efficiency is against the
+            optimal shares of any number of runs that it pays for.
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
@@ -273,10 +286,86 @@ class DesignProblem:
             If some candidates could not be solved, the sensitivities fail their audit, or the algorithm stops short.
             The result is then not ``certified``.
         """
-        repeats = None if max_repeats is None else whole_number(max_repeats, "max_repeats")
-        options = Options(budgets=as_budgets(budgets), runs=whole_number(runs, "runs"), max_repeats=repeats)
-        call = self._optimisation(criterion, options, previous, robust, is_plan=True)
-        return as_result(call, call.best_plan(), self._scenarios is not None)
+        options = plan_options(runs, budgets, max_repeats)
+        return as_result(*self._solved(criterion, options, previous, robust, True), self._scenarios is not None)
+
+    def precision_by_budget(
+        self,
+        totals: Iterable[float],
+        criterion: str | Criterion = "D",
+        *,
+        cost: str | RowFunction = "cost",
+        previous: TableLike | None = None,
+        budgets: Sequence[Budget] = (),
+        max_repeats: int | None = None,
+        robust: str | None = None,
+    ) -> pd.DataFrame:
+        """Show the precision that each of several budgets buys, and so where more money stops paying.
+
+        Each row is the plan of ``exact(None, budgets=[Budget(cost, total=...)])``. `plot_budget` draws the table.
+
+        Parameters
+        ----------
+        totals : list of float
+            The total budgets to compare.
+        criterion : str or Criterion, default "D"
+            As for `exact`.
+        cost : str or callable, default "cost"
+            What the totals limit, as for a `Budget`.
+        previous : DataFrame, optional
+            As for `exact`.
+        budgets : list of Budget, optional
+            Further limits, which hold for every total.
+        max_repeats : int, optional
+            As for `exact`.
+        robust : {"average", "worst"}, optional
+            As for `exact`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``budget``: what the plan has ``spent``, its ``runs``, with `Sampling` its ``samples`` by hand and its
+            ``sensors``, and its ``efficiency``. For a parameter ``k``, ``k_error`` is the standard error, and
+            ``k_relative_error`` that as a share of its value. A total that buys no plan has infinite errors.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or even the largest total buys no plan.
+        ModelError, UnidentifiableError
+            As for `exact`.
+        """
+
+        def plan_for(total: float, explains: bool) -> tuple[Result, float]:
+            options = plan_options(None, [Budget(cost, total=total), *as_budgets(budgets)], max_repeats)
+            call, plan = self._solved(criterion, options, previous, robust, True, explains)
+            return as_result(call, plan, self._scenarios is not None), float(
+                f"{plan.spent[0] * plan.weights.sum():.12g}"
+            )
+
+        return precision_by_budget(plan_for, totals, self._experiments.parameters.names)
+
+    def _solved(
+        self,
+        criterion: str | Criterion,
+        options: Options,
+        previous: TableLike | None,
+        robust: str | None,
+        is_plan: bool,
+        explains: bool = True,
+    ) -> tuple[Optimisation, Design[pd.DataFrame]]:
+        try:
+            call = self._optimisation(criterion, options, previous, robust, is_plan)
+            return call, call.best_plan() if is_plan else call.optimal_weights()
+        except InfeasibleError as error:
+            # For a given number of plain runs, the error says already what would do.
+            needs_tries = isinstance(self._experiments, SampledExperiments) or (is_plan and options.runs is None)
+            if not (options.budgets and needs_tries and explains):
+                raise
+            failure = error
+        raise least_budgets(
+            lambda own: self._solved(criterion, own, previous, robust, is_plan, False)[1], options, failure
+        )
 
     def evaluate(self, design: TableLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
         """Judge a design of your own against the best one.
@@ -286,7 +375,8 @@ class DesignProblem:
         design : DataFrame, dict of columns, or Result
             Experiments, which need not be candidates, with a column for each input that the space varies. Each row is
             one run, unless there is a ``runs`` or a ``weight`` column. Of a Result, only its ``design`` counts, without
-            the runs that were ``previous`` to it.
+            the runs that were ``previous`` to it. With `Sampling`, a row is a sample, and a column ``run`` numbers the
+            runs; or a row is a run, with a list of times.
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
@@ -389,7 +479,11 @@ class DesignProblem:
             name: {
                 "value": result.value,
                 "efficiency": efficiency,
-                "points": len(result.design.filter(self._experiments.inputs).drop_duplicates()),
+                "points": len(
+                    result.design.filter(self._experiments.inputs).drop_duplicates()
+                    if result.samples is None
+                    else result.design
+                ),
                 "runs": facts_of(result).runs or np.nan,
             }
             for name, (result, efficiency) in judged.items()
@@ -424,7 +518,9 @@ class DesignProblem:
         is_plan: bool = False,
     ) -> Optimisation:
         if robust is None:
-            return Optimisation(self._experiments, self._space, as_criterion(criterion), options, previous, None)
+            return Optimisation(
+                self._experiments, self._space, as_criterion(criterion), options, previous, None, is_plan
+            )
         if robust not in ("average", "worst"):
             raise InputError(f'robust= must be "average" or "worst", not {robust!r}.')
         if self._scenarios is None:

@@ -18,8 +18,6 @@ class EarlierRuns:
     points: pd.DataFrame
     rows: Rows
     counts: Array
-    #: Their share of all runs.
-    alpha: float
 
     @staticmethod
     def read(experiments: Experiments, thetas: Array, table: TableLike | None, runs: int | None) -> EarlierRuns | None:
@@ -39,7 +37,11 @@ class EarlierRuns:
         if not counts.any():
             return None
         rows = experiments.rows(points[counts > 0], thetas, "previous=", made=True)
-        return EarlierRuns(points[counts > 0], rows, counts[counts > 0], counts.sum() / (counts.sum() + runs))
+        return EarlierRuns(points[counts > 0], rows, counts[counts > 0])
+
+    def share(self, runs: int) -> float:
+        """Of all runs, beside so many new ones."""
+        return float(self.counts.sum() / (self.counts.sum() + runs))
 
     def root(self, scenario: int) -> Array:
         """Rows R with RᵀR the mean information of the earlier runs."""

@@ -13,6 +13,7 @@ from ..errors import InputError, ModelError, listing
 from ..finite.space import DesignSpace, FiniteSpace
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, evaluate
+from ..models.readings import has_statements
 from ..search.space import BoxSpace
 from ..sensitivities.evaluation import Status
 from ..spaces.box import Box
@@ -71,7 +72,8 @@ class ModelExperiments:
 
     def _job(self, candidates: Candidates, thetas: Array) -> Job:
         model, size, outputs = self._model, thetas.shape[1], len(self._model.outputs) or 1
-        require_room(candidates.size, len(thetas) * min(outputs, size) * size + outputs, self._workers, self._cache)
+        height = sum(min(rows, size) for rows in model.weighting(self.outputs).blocks) if model.outputs else 1
+        require_room(candidates.size, len(thetas) * height * size + outputs, self._workers, self._cache)
         jobs = (
             Job(model, thetas, candidates, candidates.edges(size), self._where, self._cache, self._constraints)
             for size in (model.chunk_size(candidates.size), *_EARLIER_CHUNKS)
@@ -89,8 +91,16 @@ class ModelExperiments:
     def _points(self, table: TableLike, what: str) -> pd.DataFrame:
         return self._model.inputs.read(table, self._columns, self.outputs, what)
 
+    def _refuse_sensors(self, frame: pd.DataFrame, what: str) -> None:
+        if has_statements(frame):
+            raise InputError(
+                f"In {what}, each row is a sample by one sensor, and would count as a run that measures everything. "
+                "Give the DesignProblem its sampling=."
+            )
+
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
         points, numeric = self._points(table, what), self._model.inputs.numeric
+        self._refuse_sensors(points, what)
         absent = [name for name in self._columns if name not in points]
         if not absent and numeric:
             return points
@@ -103,7 +113,10 @@ class ModelExperiments:
         return points.assign(**{name: levels[name][0] for name in absent})
 
     def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
-        chunk = compute(self._model, thetas, runs)
+        return self._checked_rows(self._model, runs, thetas, what, made)
+
+    def _checked_rows(self, model: Evaluator, runs: pd.DataFrame, thetas: Array, what: str, made: bool) -> Rows:
+        chunk = compute(model, thetas, runs)
         for position, reason in zip(np.flatnonzero(~chunk.allowed), chunk.reasons):
             status, has_numbers = chunk.status[position], np.isfinite(chunk.stored.outputs[position]).all()
             if not (made and status == Status.BREAKS_LIMIT and has_numbers):

@@ -12,14 +12,18 @@ from ..criteria.base import Criterion, bind
 from ..criteria.estimation import Estimation
 from ..criteria.objective import Objective
 from ..errors import InputError
+from ..finite.free_runs import FreeRuns
 from ..finite.options import Options
 from ..finite.space import DesignSpace
 from ..hints import TableLike
+from ..protocols.box import ProtocolBox
+from ..protocols.space import ProtocolSpace
 from ..spaces.budget import costs_of
 from ..weights.design import Design, Proof
 from .earlier import EarlierRuns
 from .experiments import Experiments
 from .robust import Robustness
+from .sampled_experiments import SampledExperiments
 from .scenarios import Scenarios
 
 #: Under robust="worst", the algorithm gets this share of the allowed gap. The rest is for the scenarios' own optima.
@@ -39,13 +43,18 @@ class Optimisation:
         robust: tuple[str, Scenarios] | None,
         is_plan: bool = False,
     ) -> None:
+        """A plan without a number of runs gets the best. Its weights then sum to that, as those of FreeRuns do."""
         self.experiments, self.space, self.criterion, self.options = experiments, space, criterion, options
+        self._free_runs = is_plan and options.runs is None
+        self._solver = _with_free_runs(space) if self._free_runs else space
+        #: The number of new runs for which the objective is written, and for which a design is.
+        self._unit, self.runs = 1 if self._free_runs else options.runs, options.runs
         self.thetas = experiments.parameters.nominal[None] if robust is None else robust[1].thetas
-        self.earlier = EarlierRuns.read(experiments, self.thetas, previous, options.runs)
+        self.earlier = EarlierRuns.read(experiments, self.thetas, previous, self._unit)
         self.robustness: Robustness | None = None
         if robust is not None:
             parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
-            self.robustness = Robustness(*robust, parts, space, options, is_plan, experiments.inputs)
+            self.robustness = Robustness(*robust, parts, self._solver, options, is_plan, experiments.inputs)
             tight = options.tightened(_SHARE_BESIDE_DOUBT) if robust[0] == "worst" else options
             self.options = self.robustness.warmed(tight)
         self.objective = self._objective_in(0) if self.robustness is None else self.robustness.objective
@@ -56,14 +65,28 @@ class Optimisation:
         names = experiments.parameters.names
         estimation = Estimation(names, root, experiments.accuracy, root[:0], scenario=scenario, jacobians=jacobians)
         if self.earlier is not None:
-            estimation = estimation.after(self.earlier.root(scenario), self.earlier.alpha)
-        return bind(self.criterion, estimation)
+            estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
+        objective = bind(self.criterion, estimation)
+        if self._free_runs and any(len(leaf.prior) > len(estimation.prior) for leaf in objective.leaves()):
+            raise InputError("TwoStage fixes the share of the new runs, which exact(None) leaves open. Use previous=.")
+        return objective
 
     def optimal_weights(self) -> Design[pd.DataFrame]:
-        return self._checked(self.space.optimal_weights(self.objective, self.options))
+        return self._checked(self._solver.optimal_weights(self.objective, self.options))
 
     def best_plan(self) -> Design[pd.DataFrame]:
-        return self._checked(self.space.best_plan(self.objective, self.options))
+        plan = self._checked(self._solver.best_plan(self.objective, self.options))
+        self.runs = int(np.sum(np.asarray(plan.counts)))
+        return plan
+
+    def per_run(self, design: Design[pd.DataFrame], efficiency: float) -> tuple[float, float]:
+        """The value and the gap, for the mean information of a run."""
+        if not self._free_runs or (self.robustness is not None and self.robustness.kind == "worst"):
+            return design.value, design.gap
+        earlier = 0 if self.earlier is None else self.earlier.counts.sum()
+        times = (earlier + 1) / (earlier + design.weights.sum())
+        value = self.objective.value(design.rows, design.weights, times)
+        return value, value - self.objective.value(design.rows, design.weights, times / max(efficiency, 1e-100))
 
     def _checked(self, design: Design[pd.DataFrame]) -> Design[pd.DataFrame]:
         """The last line of defence: no bound from any iteration may lie above a value that was reached."""
@@ -97,9 +120,9 @@ class Optimisation:
 
     def information_root(self, design: Design[pd.DataFrame]) -> Array:
         """Rows R with RᵀR the nominal information per run, of the old runs and the new together."""
-        tall = stacked(design.rows[:, 0], design.weights)
+        tall = stacked(design.rows[:, 0], design.weights / (self.runs or 1) if self._free_runs else design.weights)
         if self.earlier is not None:
-            alpha = self.earlier.alpha
+            alpha = self.earlier.share(self.runs or 0)
             tall = np.vstack([np.sqrt(alpha) * self.earlier.root(0), np.sqrt(1 - alpha) * tall])
         # A column that the sweep found to be mere rounding stays zero here too.
         real = self.space.root(0).any(axis=0) | (self.earlier is not None)
@@ -107,6 +130,9 @@ class Optimisation:
 
     def scores(self, proof: Proof, points: pd.DataFrame) -> Array:
         """The gain from a run at each point, less the price of what it spends; NaN where it is not allowed."""
+        if isinstance(self.experiments, SampledExperiments) and proof.rescore is not None:
+            scores = proof.rescore(proof.certificate, self.experiments.trajectories(points, self.thetas))
+            return np.where(np.isfinite(scores), scores, np.nan)
         rows, allowed, frame = self.experiments.probe(points, self.thetas)
         scores, scale = np.full(len(points), np.nan), proof.cost_scale
         if allowed.any():
@@ -115,3 +141,8 @@ class Optimisation:
             for budget, price, offset, unit in priced:
                 scores[allowed] -= price * (costs_of(budget, frame[allowed], False) - offset) / unit
         return scores
+
+
+def _with_free_runs(space: DesignSpace) -> DesignSpace:
+    """The best value is convex in the number of runs only for given sensors, so those are chosen outermost."""
+    return space.with_free_runs() if isinstance(space, (ProtocolSpace, ProtocolBox)) else FreeRuns(space)

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..finite.options import Options
 from ..finite.space import DesignSpace
 from ..hints import Level
+from ..protocols.codes import SAMPLES
 from ..weights.design import Design
 from .scenarios import Scenarios
 
@@ -40,6 +41,7 @@ class Robustness:
         """`kind` is "average" or "worst", and `parts` holds the criterion in each scenario."""
         self.kind, self._labels, self._parts = kind, scenarios.labels, parts
         self._is_warm = len(parts) >= _MANY and not space.searched
+        self._columns: list[str] = []
         #: The support points of the scenarios' optima, and how many of those have each.
         self._supports: Counter[tuple[Level, ...]] = Counter()
         alike = Options(
@@ -59,8 +61,8 @@ class Robustness:
         )
 
     def _note(self, support: pd.DataFrame, inputs: Sequence[str]) -> None:
-        self._columns = [name for name in support if name in inputs]
-        if self._is_warm and all(support[name].dtype.kind in "biuf" for name in self._columns):
+        self._columns = [name for name in support if name in (*inputs, SAMPLES)]
+        if self._is_warm and all(name == SAMPLES or support[name].dtype.kind in "biuf" for name in self._columns):
             self._supports.update(support[self._columns].itertuples(index=False, name=None))
 
     def warmed(self, options: Options) -> Options:

@@ -12,6 +12,25 @@ from ..hints import Json
 
 
 @dataclass(frozen=True)
+class SamplingFacts:
+    """Of a problem with Sampling. Plain data, whose names are those of the saved format."""
+
+    time: str | None
+    per_run: int | None
+    #: On a finite space: their number, and that of those with all `per_run` samples, or zero where that is not telling.
+    protocols: list[float] | None
+    #: For each sensor in use: its cell in a run sheet, and its outputs.
+    reads: dict[str, str]
+    outputs: dict[str, list[str]]
+    online: list[str]
+    unused: list[str]
+    #: The mean price of a run, and that of installing the sensors.
+    prices: list[float] | None
+    #: Does the model's noise correlate outputs that different sensors read?
+    decorrelated: bool
+
+
+@dataclass(frozen=True)
 class Facts:
     """What a result keeps of its problem. Plain data, whose names are those of the saved format."""
 
@@ -38,6 +57,8 @@ class Facts:
     starts: tuple[int, int] | None = None
     #: The fields of each Profile's Course, by its name.
     courses: dict[str, dict[str, Json]] | None = None
+    #: The fields of the SamplingFacts.
+    sampling: dict[str, Json] | None = None
 
     @property
     def all_runs(self) -> int:
@@ -54,6 +75,8 @@ class SensitivityFunction:
     bound: float
     #: Gives the values of each input at which to draw.
     levels: Callable[[], dict[str, Array]]
+    #: With samples: gives the ``experiment``, the time and the predicted outputs along each run.
+    curves: Callable[[], pd.DataFrame] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +97,7 @@ class Record:
     scenario_efficiency: pd.Series | None
     _facts: Facts
     _sensitivity: SensitivityFunction | None = None
+    samples: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sensitivity": None}
@@ -86,6 +110,11 @@ class Record:
 
 def facts_of(record: Record) -> Facts:
     return record._facts  # noqa: SLF001
+
+
+def sampling_of(record: Record) -> SamplingFacts | None:
+    fields = facts_of(record).sampling
+    return None if fields is None else SamplingFacts(**fields)
 
 
 def sensitivity_of(record: Record) -> SensitivityFunction | None:

@@ -13,7 +13,7 @@ from ..errors import InputError, UnidentifiableError, listing, real_number
 from ..hints import FilePath
 from .analysis import covariance_after
 from .record import Record
-from .run_sheet import sheet_of, write_sheet
+from .run_sheet import as_table, sheet_of, write_sheet
 from .saved import read_record, write_record
 from .summary import summary_of
 
@@ -29,6 +29,9 @@ class Result(Record):
     ----------
     design : pandas.DataFrame
         A row for each experiment to run: its inputs, its share ``weight`` of the new runs, and for a plan its ``runs``.
+    samples : pandas.DataFrame or None
+        With `Sampling`, a row for each sample: its ``experiment``, which is a row of ``design``, its time, and its
+        ``sensor``. The time is then no column of ``design``.
     efficiency : float
         A lower bound, from 0 to 1, against the optimal shares. At 0.8, the optimal design would tell as much from 80 %
         of the runs. For a robust design it is against the robust optimum; see ``scenario_efficiency``.
@@ -147,7 +150,8 @@ class Result(Record):
         -------
         pandas.DataFrame
             A row for each new run: its number ``run``, its inputs, an empty column for each output, and the ``units``
-            if the model has any.
+            if the model has any. With `Sampling`, a row for each sample, in the order of time within its run; and
+            with sensors, its ``sensor`` and what that ``reads``.
 
         Raises
         ------
@@ -174,6 +178,9 @@ class Result(Record):
         """
         write_record(self, path)
 
+    def _as_table(self) -> pd.DataFrame:
+        return as_table(self)
+
     def __repr__(self) -> str:
         return summary_of(self).text()
 
@@ -192,7 +199,7 @@ def load(path: FilePath) -> Result:
     Returns
     -------
     Result
-        It serves for everything but `plot_sensitivity`, which needs the model.
+        It serves for everything but `plot_sensitivity` and `plot_samples`, which need the model.
 
     Raises
     ------

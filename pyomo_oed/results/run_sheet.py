@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..arrays import Ids
 from ..errors import InputError, generator_of
 from ..files import write_for_user
 from ..hints import FilePath
 from ..tables.cells import FORMULA, Cell
+from ..tables.columns import EXPERIMENT, READS, RESERVED, SENSOR
 from ..tables.statements import UNITS, statement
-from .record import Record, facts_of
+from .record import Record, facts_of, sampling_of
 
 
 def sheet_of(record: Record, seed: int) -> pd.DataFrame:
@@ -22,15 +24,42 @@ def sheet_of(record: Record, seed: int) -> pd.DataFrame:
     if "runs" not in design:
         raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
     order = generator_of(seed).permutation(np.repeat(np.arange(len(design)), design["runs"]))
-    sheet = design.drop(columns=["weight", "runs"]).iloc[order].reset_index(drop=True)
-    if "run" not in sheet:
-        sheet.insert(0, "run", np.arange(len(sheet)) + 1 + facts.previous_runs)
+    sheet = _listed(record, order, "run", np.arange(len(order)) + 1 + facts.previous_runs)
     empty = pd.DataFrame(np.nan, sheet.index, [name for name in facts.outputs if name not in sheet])
     sheet = pd.concat([sheet, empty], axis=1)
     units = statement({name: unit for name, unit in facts.units.items() if name in sheet})
     if units and UNITS not in sheet:
         sheet[UNITS] = units
     return sheet
+
+
+def _listed(record: Record, order: Ids, column: str, numbers: Ids) -> pd.DataFrame:
+    """These experiments, under these numbers; with samples, a row for each of those."""
+    table = record.design.drop(columns=list(RESERVED), errors="ignore").iloc[order].reset_index(drop=True)
+    if column not in table:
+        table.insert(0, column, numbers)
+    if record.samples is None or (facts := sampling_of(record)) is None:
+        return table
+    own = [np.flatnonzero(record.samples[EXPERIMENT] == experiment) for experiment in range(len(record.design))]
+    places = record.samples.iloc[np.concatenate([own[experiment] for experiment in order])].reset_index(drop=True)
+    table = table.iloc[np.repeat(table.index, [len(own[experiment]) for experiment in order])].reset_index(drop=True)
+    if facts.time is not None:
+        table[facts.time] = places[facts.time]
+    if facts.reads:
+        table[SENSOR], table[READS] = places[SENSOR], places[SENSOR].map(facts.reads)
+    return table
+
+
+def as_table(record: Record) -> pd.DataFrame:
+    """What stands for a result where runs are asked for."""
+    design, every = record.design, np.arange(len(record.design))
+    if record.samples is None:
+        return design
+    if "runs" in design:
+        order = np.repeat(every, design["runs"])
+        return _listed(record, order, "run", np.arange(len(order)) + 1 + facts_of(record).previous_runs)
+    table = _listed(record, every, EXPERIMENT, every)
+    return table.assign(weight=design["weight"].to_numpy()[table[EXPERIMENT]])
 
 
 def write_sheet(sheet: pd.DataFrame, path: FilePath) -> None:

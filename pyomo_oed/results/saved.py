@@ -18,14 +18,14 @@ from .record import Facts, Record, facts_of
 from .soundness import require_sound
 
 KIND = "pyomo_oed result"
-VERSION = 1
+VERSION = 2
 #: Room for some thirty million excluded candidates, which are what makes a file large.
 _MOST_BYTES = 2**32
 
 _SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations", "criterion")
 _TABLES = ("design", "information", "history", "excluded")
-#: Facts that a file of version 1 may lack, and that its readers may pass over.
-_OPTIONAL = ("mismatch", "starts", "courses")
+#: Facts that stand beside the others, and may be null.
+_OPTIONAL = ("mismatch", "starts", "courses", "sampling")
 
 
 def _plain(value: object) -> Json:
@@ -100,6 +100,7 @@ def write_record(result: Record, path: FilePath) -> None:
         **{name: _plain(getattr(result, name)) for name in _SCALARS},
         **{name: _table(getattr(result, name)) for name in _TABLES},
         "scenario_efficiency": None if scenarios is None else _table(scenarios.to_frame()),
+        "samples": None if result.samples is None else _table(result.samples),
         **{name: _plain(setting.pop(name)) for name in _OPTIONAL},
         "setting": {name: _plain(value) for name, value in setting.items()},
     }
@@ -117,6 +118,11 @@ def read_record(path: FilePath) -> Record:
         return _record(read_for_user(path, _MOST_BYTES, "Result.save did not write it."), path)
 
 
+def _from_version_1(content: dict[str, Json]) -> dict[str, Json]:
+    """It has no samples, and may lack any of the optional facts."""
+    return {**dict.fromkeys(_OPTIONAL), **content, "version": 2, "samples": None, "sampling": None}
+
+
 def _record(raw: bytes, path: FilePath) -> Record:
     try:
         content = json.loads(raw)
@@ -126,9 +132,12 @@ def _record(raw: bytes, path: FilePath) -> Record:
         raise InputError(f"{path} is not a result that Result.save wrote.")
     if type(content.get("version")) is not int:
         raise InputError(f"{path} is damaged: it has no format version. Restore it, or solve again.")
+    if content["version"] == 1:
+        content = _from_version_1(content)
     if content["version"] != VERSION:
         raise InputError(
-            f"{path} has format version {content.get('version')}, and this release reads {VERSION}. Upgrade pyomo_oed."
+            f"{path} has format version {content['version']}, and this release reads up to {VERSION}. Upgrade "
+            "pyomo_oed."
         )
     try:
         scenarios = content["scenario_efficiency"]
@@ -136,9 +145,10 @@ def _record(raw: bytes, path: FilePath) -> Record:
             **{name: _restored(content[name]) for name in _SCALARS},
             **{name: _frame(content[name]) for name in _TABLES},
             scenario_efficiency=None if scenarios is None else _frame(scenarios).iloc[:, 0],
+            samples=None if content["samples"] is None else _frame(content["samples"]),
             _facts=Facts(
                 **{name: _restored(value) for name, value in content["setting"].items()},
-                **{name: _restored(content.get(name)) for name in _OPTIONAL},
+                **{name: _restored(content[name]) for name in _OPTIONAL},
             ),
         )
         require_sound(record)

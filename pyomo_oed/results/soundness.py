@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..models.inputs import Course
-from .record import Record, facts_of
+from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
+from .record import Record, SamplingFacts, facts_of, sampling_of
 
 _Test = Callable[[object], bool]
 
@@ -48,6 +49,20 @@ def _is_course(fields: object) -> bool:
     return is_typed and len(course.inputs) == len(course.times) and _FLAG(course.ramps) and _TEXT(course.along)
 
 
+def _is_sampling(fields: object) -> bool:
+    facts = SamplingFacts(**fields)  # type: ignore[arg-type]
+    pair = _optional(lambda value: _list_of(_between(0, math.inf))(value) and len(value) == 2)  # type: ignore[arg-type]
+    return (
+        _optional(_TEXT)(facts.time)
+        and _optional(_is_count)(facts.per_run)
+        and all(map(pair, [facts.protocols, facts.prices]))
+        and _dict_of(_TEXT)(facts.reads)
+        and _dict_of(_list_of(_TEXT))(facts.outputs)
+        and all(map(_list_of(_TEXT), [facts.online, facts.unused]))
+        and _FLAG(facts.decorrelated)
+    )
+
+
 _TEXT, _FLAG, _NUMBER = _of_type(str), _of_type(bool), _is_number
 _FIELDS: dict[str, _Test] = {
     **dict.fromkeys(["value", "gap"], _NUMBER),
@@ -64,11 +79,26 @@ _FIELDS: dict[str, _Test] = {
     "root": _list_of(_list_of(lambda value: _NUMBER(value) and math.isfinite(value))),  # type: ignore[arg-type]
     "starts": _optional(lambda value: _list_of(_is_count)(value) and len(value) == 2),  # type: ignore[arg-type]
     "courses": _optional(_dict_of(_is_course)),
+    "sampling": _optional(_is_sampling),
 }
 
 
 def _are_amounts(values: pd.Series, kinds: str = "iuf") -> bool:
     return values.dtype.kind in kinds and bool((np.isfinite(values) & (values >= 0)).all())
+
+
+def _samples_fit(record: Record) -> bool:
+    samples, facts = record.samples, sampling_of(record)
+    if samples is None or facts is None:
+        return samples is None and facts is None
+    times = [] if facts.time is None else [facts.time]
+    return (
+        list(samples.columns) == [EXPERIMENT, *times, SENSOR]
+        and _are_amounts(samples[EXPERIMENT], "iu")
+        and bool((samples[EXPERIMENT] < len(record.design)).all())
+        and all(samples[time].dtype.kind in "iuf" and np.isfinite(samples[time]).all() for time in times)
+        and set(samples[SENSOR]) <= {*facts.reads, ALL_OUTPUTS}
+    )
 
 
 def require_sound(record: Record) -> None:
@@ -89,6 +119,7 @@ def require_sound(record: Record) -> None:
         and bool(np.isfinite(information.to_numpy(float)).all()),
         "root": np.shape(facts.root)[1:] == (size,),
         "excluded": all(isinstance(reason, str) for reason in record.excluded["reason"].unique()),
+        "samples": _samples_fit(record),
         "history": len(record.history) == record.iterations,
         "scenario_efficiency": scenarios is None or _are_amounts(scenarios),
     }

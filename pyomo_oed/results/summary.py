@@ -6,12 +6,15 @@ import itertools
 import math
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from ..errors import listing
 from ..summary import Summary, shown
+from ..tables.columns import EXPERIMENT
 from ..tables.families import families_of
 from .record import Record, facts_of
+from .sample_summary import protocols, sample_notes
 
 #: A design with more columns than this, and at most that many rows, is shown on its side.
 _MOST_COLUMNS, _MOST_TURNED = 14, 8
@@ -44,10 +47,14 @@ def _heading(result: Record) -> str:
 def _table(result: Record) -> pd.DataFrame:
     units = facts_of(result).units
     table = result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
-    return _turned(result.design, units) if table.shape[1] > _MOST_COLUMNS and len(table) <= _MOST_TURNED else table
+    if table.shape[1] > _MOST_COLUMNS and len(table) <= _MOST_TURNED:
+        return _turned(result.design, units, int(result.samples is None))
+    if result.samples is not None:
+        table.insert(0, EXPERIMENT, np.arange(len(table)))
+    return table
 
 
-def _turned(design: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
+def _turned(design: pd.DataFrame, units: dict[str, str], first_number: int) -> pd.DataFrame:
     """A column for each experiment, and one row for neighbours in a family that are alike."""
     family_of = {member: name for name, members in families_of(design).items() for member in members}
     texts = {name: tuple(map(shown, column.tolist())) for name, column in design.items()}
@@ -56,7 +63,7 @@ def _turned(design: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
         first, *others = alike
         label = f"{first} … {others[-1]}" if others else first
         rows.append([f"{label} [{units[first]}]" if first in units else label, *values])
-    return pd.DataFrame(rows, columns=["experiment", *map(str, range(1, len(design) + 1))])
+    return pd.DataFrame(rows, columns=["experiment", *map(str, range(first_number, len(design) + first_number))])
 
 
 def _verdict(result: Record) -> str:
@@ -71,14 +78,14 @@ def _verdict(result: Record) -> str:
         return "Not certified: on a Box the bounds rest on a search, which could have missed a better experiment."
     if facts.unsolved:
         return f"Not certified: {facts.unsolved:,} candidate(s) could not be solved, and the bounds ignore them."
-    proof = f"the bounds are proven over all {facts.candidates:,} allowed candidates."
+    proof = f"the bounds are proven over all {protocols(result) or f'{facts.candidates:,} allowed candidates'}."
     return f"Certified: {proof}" if result.certified else f"Not optimal; {proof}"
 
 
 def _notes(result: Record) -> list[str]:
     best = "the best possible design" if facts_of(result).kind == "weights" else "the optimal weights"
     notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
-    why = ""
+    notes, why = notes + sample_notes(result), ""
     if (starts := facts_of(result).starts) is not None:
         doubt = " So rare a find may not be the very best." if starts[0] == 1 else ""
         notes.append(f"Search: {starts[0]} of {starts[1]} starts reached this plan, and none a better one.{doubt}")

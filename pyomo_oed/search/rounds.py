@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Ids, largest
 from ..errors import InputError
+from ..finite.options import Options
 from ..finite.shares import optimal_weights, weight_problem
 from ..progress import progress
 from ..weights.adaptive import AdaptiveDiscretization
@@ -29,15 +30,19 @@ _ON_THE_POOL, _BEFORE_MERGING = 0.1, 0.7
 _PEAKS_A_POINT = 4
 
 
+def require_searchable(options: Options) -> AdaptiveDiscretization:
+    if not isinstance(options.algorithm, AdaptiveDiscretization) or options.max_weight not in (None, 1):
+        raise InputError(
+            "On a Box, neither VertexDirection nor max_weight can be used: points may lie arbitrarily "
+            "close together, so a cap on each limits nothing. Use a Grid."
+        )
+    return options.algorithm
+
+
 class BoxSearch:
     def __init__(self, problem: BoxProblem) -> None:
         options = problem.options
-        if not isinstance(options.algorithm, AdaptiveDiscretization) or options.max_weight not in (None, 1):
-            raise InputError(
-                "On a Box, neither VertexDirection nor max_weight can be used: points may lie arbitrarily "
-                "close together, so a cap on each limits nothing. Use a Grid."
-            )
-        self._asked, self._algorithm, self._model = options, options.algorithm, problem.model
+        self._asked, self._algorithm, self._model = options, require_searchable(options), problem.model
         self._problem = replace(
             problem, options=replace(options, initial=None, max_repeats=None).tightened(_ON_THE_POOL)
         )

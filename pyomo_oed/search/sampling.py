@@ -52,14 +52,14 @@ class Samples(NamedTuple):
 def sampled(box: UnitBox, job: Job, sweeper: Sweeper, draw: Callable[[int], Array]) -> Samples:
     """`draw` gives points of the cube, so many times as densely as usual."""
     blind = BoxModel(box, job, list(job.model.outputs) or (box.constraints.outputs if box.constraints else []))
-    points = _on_constraints(blind, draw(1))
+    points = on_constraints(blind, draw(1))
     enough, found = min(_ENOUGH, _ENOUGH_SHARE * len(points)), _tried(sweeper, points)
     has_limits = job.model.outputs or (box.constraints is not None and box.constraints.outputs)
     if _count(found) < enough and has_limits and len(moved := _within_limits(box, job, points)):
         points = np.vstack([points, moved])
         enough, found = min(enough, _MOVED / 4), _tried(sweeper, distinct_rows(points)[0])
     if _count(found) < enough and (job.where is not None or box.constraints is None):
-        found = _tried(sweeper, distinct_rows(np.vstack([points, _on_constraints(blind, draw(_DENSER))]))[0])
+        found = _tried(sweeper, distinct_rows(np.vstack([points, on_constraints(blind, draw(_DENSER))]))[0])
     if isinstance(found, InputError):
         if RULED_OUT in str(found):
             raise InputError(f"{found} If where= holds an equality, it leaves a Box no volume. {_POINTER}") from None
@@ -95,7 +95,7 @@ def _count(found: tuple[Array, Swept] | InputError) -> int:
     return 0 if isinstance(found, InputError) else found[1].count
 
 
-def _on_constraints(model: BoxModel, points: Array) -> Array:
+def on_constraints(model: BoxModel, points: Array) -> Array:
     """On the steps, and on the constraints among the inputs. Only if none gets there are the others kept."""
     box = model.box
     if box.constraints is None or box.constraints.of_outputs.all():

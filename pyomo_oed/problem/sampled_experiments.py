@@ -1,0 +1,148 @@
+"""Experiments that are whole runs with their samples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Rows, compressed
+from ..components.units import magnitude
+from ..errors import InputError
+from ..finite.options import Options
+from ..finite.space import DesignSpace
+from ..hints import RowFunction, TableLike
+from ..models.evaluator import Evaluator
+from ..models.sampling import Sampling, Sensor
+from ..models.sensed import Sensed, time_of
+from ..protocols.box import ProtocolBox
+from ..protocols.catalogue import Catalogue
+from ..protocols.codes import SAMPLES, Sample
+from ..protocols.prices import Prices
+from ..protocols.space import ProtocolSpace, Setting
+from ..protocols.timetable import Rules, Timetable
+from ..protocols.trajectories import Runs, Trajectories
+from ..spaces.candidates import Candidates, TableCandidates
+from ..spaces.unit_box import UnitBox
+from ..sweep.cache import Cache
+from ..sweep.job import compute
+from ..sweep.swept import Swept
+from ..sweep.workers import Workers
+from ..tables.columns import ALL_OUTPUTS, as_frame
+from .model_experiments import ModelExperiments
+from .sample_tables import as_protocols, one_sample_a_row
+from .spaces import Space
+
+#: Pyomo rounds the times of a discretised set to six decimals, so their distances may be short by this much.
+_ROUNDED_TIMES = 1.2e-6
+#: So many readings of each run are audited.
+_AUDITED = 8
+
+
+def sensed(model: Evaluator, sampling: Sampling) -> Evaluator:
+    return Sensed(model, time_of(model, sampling), sampling.sensors)
+
+
+class SampledExperiments(ModelExperiments):
+    """A table of runs has the other inputs and the column `SAMPLES`."""
+
+    def __init__(
+        self,
+        model: Evaluator,
+        sampling: Sampling,
+        space: Space,
+        where: RowFunction | None,
+        workers: Workers,
+        cache: Cache | None,
+    ) -> None:
+        super().__init__(sensed(model, sampling), space, where, workers, cache)
+        self.model, self.sampling, inputs = model, sampling, self._model.inputs
+        if (time := inputs.time) is not None and time not in self._columns:
+            raise InputError(f"The space has no values of {time}. Give it the times at which a sample may be taken.")
+        spacing = float(magnitude(sampling.spacing, inputs.units.get(time or ""), "spacing", difference=True))
+        if not spacing >= 0:
+            raise InputError(f"spacing must not be negative, but is {spacing}.")
+        leeway = _ROUNDED_TIMES * (time in inputs.axes and inputs.axes[time or ""].discretised)
+        self.rules = Rules(
+            time, sampling.per_run, spacing, leeway, dict(sampling.sensors or {ALL_OUTPUTS: Sensor(ALL_OUTPUTS)})
+        )
+        self._setting = Setting(self.rules, self.accuracy, self._prices, self._catalogue)
+        if model.outputs:  # A sensor's fault shows before the sweep.
+            self._model.weighting(self.outputs)
+
+    def _prices(self, options: Options, readings: int) -> Prices:
+        return Prices(self.rules, self.sampling.run_cost, options.budgets, readings)
+
+    def _catalogue(self, swept: Swept, timetable: Timetable | None = None) -> Catalogue:
+        heights = [min(rows, swept.parameters) for rows in self._model.weighting(swept.output_names).blocks]
+        return Catalogue(swept, timetable or Timetable(swept.candidates, self.rules), self.rules, heights)
+
+    def space(self, thetas: Array) -> DesignSpace:
+        if isinstance(self._space, UnitBox):
+            runs = Runs(self._space, self.rules)
+            Timetable(runs.candidates(np.zeros((1, len(runs.box.columns))), runs.times), self.rules)
+            first = Trajectories.first(runs, self._any_points(thetas), partial(self._swept_candidates, thetas))
+            return ProtocolBox(first, self._setting)
+        timetable = Timetable(self._space, self.rules)
+        return ProtocolSpace(self._catalogue(self._swept_candidates(thetas, self._space), timetable), self._setting)
+
+    def _swept_candidates(self, thetas: Array, candidates: Candidates) -> Swept:
+        return self._swept(self._job(candidates, thetas))
+
+    def _refuse_sensors(self, frame: pd.DataFrame, what: str) -> None:
+        """They are welcome here."""
+
+    def runs(self, table: TableLike, what: str) -> pd.DataFrame:
+        frame = one_sample_a_row(as_frame(table, what), self.rules.time, what)
+        return as_protocols(super().runs(frame, what), self.model, self.sampling, self.rules, self.outputs, what)
+
+    def _readings(self, runs: pd.DataFrame, samples: Sequence[tuple[int, Sample]]) -> pd.DataFrame:
+        """The candidate of each sample, which comes with the position of its run."""
+        time = self.rules.time
+        frame = runs[[name for name in self.inputs if name in runs]].iloc[[run for run, _ in samples]]
+        frame = frame.reset_index(drop=True)
+        return frame if time is None else frame.assign(**{time: [sample.time for _, sample in samples]})
+
+    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
+        alike: dict[tuple[str, Sensor | None, tuple[str, ...] | None], list[tuple[int, Sample]]] = {}
+        for run, samples in enumerate(runs[SAMPLES]):
+            for sample in samples:
+                alike.setdefault((sample.sensor, sample.read_by, sample.only), []).append((run, sample))
+        size = thetas.shape[1]
+        parts = [[np.zeros((len(thetas), size, size))] for _ in range(len(runs))]
+        for (name, sensor, only), own in alike.items():
+            model = Sensed(self.model, self.rules.time, None if sensor is None else {name: sensor}, only)
+            for (run, _), rows in zip(own, self._checked_rows(model, self._readings(runs, own), thetas, what, made)):
+                parts[run].append(rows)
+        return np.array([compressed(np.concatenate(own, axis=1)) for own in parts])
+
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
+        """Of single readings, by all sensors. Where the table has them, its own rows are audited."""
+        parts = []
+        for runs, _ in used:
+            some = [(run, s) for run, own in enumerate(runs[SAMPLES]) for s in own[:: -(-len(own) // _AUDITED) or 1]]
+            if not some:
+                continue
+            points, swept = self._readings(runs, some), space.swept
+            matches = swept.candidates.find(points[self._columns]) if self._columns and not space.searched else []
+            ids = np.array([own[0] if own and swept.allowed[own[0]] else -1 for own in matches] or [-1] * len(points))
+            if (ids >= 0).any():
+                parts.append((points[ids >= 0], swept.table.rows(ids[ids >= 0])))
+            if (ids < 0).any() and (chunk := compute(self._model, thetas, points[ids < 0])).output_names:
+                parts.append((points[ids < 0], chunk.rows))
+        return super().mismatch(space, thetas, parts)
+
+    def times(self) -> Array:
+        """All that the space has."""
+        if isinstance(self._space, UnitBox):
+            return Runs(self._space, self.rules).times
+        return np.zeros(1) if self.rules.time is None else self._space.levels(self.rules.time)
+
+    def trajectories(self, points: pd.DataFrame, thetas: Array) -> Swept:
+        """Through these settings of the other inputs, at all times."""
+        time, times = self.rules.time, self.times()
+        frame = points.iloc[np.repeat(np.arange(len(points)), len(times))].reset_index(drop=True)
+        frame = frame if time is None else frame.assign(**{time: np.tile(times, len(points))})
+        return self._swept_candidates(thetas, TableCandidates(frame, None if time is None else list(points)))

@@ -1,0 +1,81 @@
+"""What a result keeps of its samples and sensors."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..finite.space import DesignSpace
+from ..hints import Json
+from ..models.evaluator import evaluate
+from ..models.readings import statement_of
+from ..models.sensed import part_of
+from ..protocols.codes import PRICE, SAMPLES
+from ..protocols.space import ProtocolSpace
+from ..results.record import SamplingFacts
+from ..sensitivities.evaluation import Status
+from ..tables.columns import EXPERIMENT, SENSOR
+from .sampled_experiments import SampledExperiments
+
+#: A curve has so many times besides the space's own, unless the model can be read at those only.
+_CURVE = 200
+
+
+def samples_of(support: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    rows = [(number, sample.time, sample.sensor) for number, own in enumerate(support[SAMPLES]) for sample in own]
+    table = pd.DataFrame(rows, columns=[EXPERIMENT, time or "", SENSOR])
+    return table if time is not None else table.drop(columns="")
+
+
+def sampling_facts(
+    experiments: SampledExperiments, space: DesignSpace, support: pd.DataFrame, weights: Array
+) -> dict[str, Json]:
+    rules, model, noise = experiments.rules, experiments.model, experiments.model.weighting(experiments.outputs)
+    offered = experiments.sampling.sensors or {}
+    used = {s.sensor: s.read_by or offered.get(s.sensor) for own in support[SAMPLES] for s in own}
+    sensors = {name: sensor for name in {**offered, **used} if (sensor := used.get(name)) is not None}
+    parts = {name: part_of(sensor, name, noise, model.outputs) for name, sensor in sensors.items()}
+    counts = None
+    if isinstance(space, ProtocolSpace):
+        catalogue, every = space.catalogue, np.ones(len(rules.sensors), bool)
+        count = catalogue.count(every)
+        counts = [
+            count,
+            count - catalogue.count(every, fewer=True) if (rules.per_run or 0) == catalogue.most > 1 else 0.0,
+        ]
+    install = sum(sensor.install for sensor in sensors.values())
+    price = float(support[PRICE] @ weights) if PRICE in support else 0.0
+    inherited = [ids for name, (ids, _) in parts.items() if sensors[name].noise is None]
+    covariance = np.zeros((len(noise.names),) * 2) if noise.covariance is None else noise.covariance
+    off_diagonal = covariance * ~np.eye(len(covariance), dtype=bool)
+    facts = SamplingFacts(
+        time=rules.time,
+        per_run=rules.per_run,
+        protocols=counts,
+        reads={name: statement_of(sensor, parts[name][1], model.outputs) for name, sensor in sensors.items()},
+        outputs={name: own.names for name, (_, own) in parts.items()},
+        online=[name for name, sensor in sensors.items() if sensor.online and rules.time is not None],
+        unused=[name for name in offered if name not in used],
+        prices=[price, install] if PRICE in support and (price or install) else None,
+        decorrelated=any(off_diagonal[np.ix_(a, b)].any() for i, a in enumerate(inherited) for b in inherited[:i]),
+    )
+    return asdict(facts)
+
+
+def curves(experiments: SampledExperiments, settings: pd.DataFrame, samples: pd.DataFrame) -> pd.DataFrame:
+    """The predictions along each experiment until its last sample: ``experiment``, the time and the outputs."""
+    model, time, times = experiments.model, str(experiments.rules.time), experiments.times()
+    inputs = model.inputs
+    is_free = not (time in inputs.axes and inputs.axes[time].discretised or time in inputs.domains)
+    start = inputs.axes[time].points[0] if time in inputs.axes else times[0]
+    parts = []
+    for number, own in samples.groupby(EXPERIMENT)[time]:
+        along = np.union1d(own, np.linspace(start, own.max(), _CURVE) if is_free else times[times <= own.max()])
+        parts.append(settings.iloc[[number] * len(along)].assign(**{EXPERIMENT: number, time: along}))
+    frame = pd.concat(parts, ignore_index=True)
+    result = evaluate(model, frame, model.parameters.nominal)
+    outputs = np.where((result.status > Status.BREAKS_LIMIT)[:, None], np.nan, result.outputs)
+    return pd.concat([frame[[EXPERIMENT, time]], pd.DataFrame(outputs, columns=list(result.names))], axis=1)

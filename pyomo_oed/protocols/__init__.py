@@ -1,0 +1,1 @@
+"""Runs with several samples. A protocol is a trajectory, some of its times, and the sensors that read at each."""

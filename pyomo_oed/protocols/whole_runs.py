@@ -1,0 +1,194 @@
+"""Whole runs among protocols: the search on a list of the best, and then changes to single samples.
+
+The optimal weights favour protocols whose samples crowd at one peak, since other runs see to the rest. A plan of few
+runs needs other protocols than those, which only changes to its own samples bring up.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Ids, largest
+from ..criteria.minorant import Minorant
+from ..criteria.objective import Objective
+from ..errors import InfeasibleError
+from ..finite.options import Options
+from ..finite.whole_runs import whole_runs
+from ..plans.exchanges import Plans, Rank
+from ..plans.rounding import efficient_rounding
+from ..weights.design import Design
+from ..weights.violators import diverse
+from .codes import BY_HAND, ONLINE, TRAJECTORY, Codes, bits_of
+from .moves import Moves
+from .offer import Protocols, Shortlist
+
+#: Up to so many protocols are all listed. Of more, that many of the best are.
+_ALL_LISTED, _BEST_LISTED = 5000, 600
+#: Every exchange may take one of so many unlike leaders, and move a run to that many other trajectories.
+_FAVOURITES, _TRAJECTORIES = 60, 40
+#: The last exchanges try each run's schedule on up to so many trajectories, and keep that many of the best.
+_ALL_TRAJECTORIES, _RUNNERS_UP = 20_000, 20
+#: Restarts end after so many, or once that many plans have been judged. A count, so that results repeat.
+_RESTARTS, _WORK = 40, 600_000
+#: Under a budget, two runs change at once, among so many protocols.
+_PAIRED = 60
+#: The weight of the optimal design in a plan whose slopes are wanted, so that a singular one has some.
+_RIDGE = 1e-6
+
+
+class _Plan(NamedTuple):
+    codes: Codes
+    counts: Array
+    rank: Rank
+
+
+def best_plan(offer: Protocols, objective: Objective, optimum: Design[Ids], options: Options) -> Design[Codes]:
+    search, options = _Search(offer, objective, optimum, options), replace(options, initial=None)
+    is_small = offer.catalogue.count(offer.tariff.usable) <= _ALL_LISTED
+    leaders = offer.scan(optimum.proof.certificate, _ALL_LISTED if is_small else _BEST_LISTED).ids
+    listed = offer.codes(np.union1d(leaders, optimum.proof.working))
+    plan = search.among(listed) if is_small else search.beyond(listed)
+    rows, weights = offer.catalogue.rows(plan.codes), plan.counts / plan.counts.sum()
+    value = np.inf if plan.rank[0] > 0 else objective.value(rows, weights)
+    if not np.isfinite(value):
+        raise InfeasibleError(f"No plan of {options.runs} run(s) was found that estimates the parameters.")
+    return Design(plan.codes, rows, weights, value, optimum.proof, plan.counts)
+
+
+class _Search:
+    def __init__(self, offer: Protocols, objective: Objective, optimum: Design[Ids], options: Options) -> None:
+        self._offer, self._objective, self._optimum = offer, objective, optimum
+        self._options, self._runs = replace(options, initial=None), options.runs or 1
+        self._catalogue, self._most = offer.catalogue, min(options.max_repeats or self._runs, self._runs)
+        self._random, self._work = np.random.default_rng(0), 0
+        self._moves = Moves(offer.catalogue, offer.tariff.usable, self._random)
+        self._favourites = offer.codes(optimum.proof.working)
+        self._live = np.flatnonzero(offer.catalogue.readings)
+
+    def among(self, codes: Codes) -> _Plan:
+        """The search for any finite space."""
+        found = whole_runs(Shortlist(self._catalogue, self._offer.tariff, codes), self._objective, self._options)
+        return _Plan(codes[found.support], np.asarray(found.counts), (0.0, 0.0, found.value))
+
+    def beyond(self, listed: Codes) -> _Plan:
+        offer, optimum = self._offer, self._optimum
+        found = offer.scan(optimum.proof.certificate)
+        merit = found.scores - found.scores.min() + 1e-9 * np.ptp(found.scores) + 1e-300
+        unlike = found.ids[diverse(self._objective, offer, found.ids, (merit / merit.max()) ** 4, _FAVOURITES)]
+        self._favourites = offer.codes(np.union1d(unlike, optimum.proof.working))
+        start = np.unique(np.vstack([offer.codes(optimum.support), listed[: -(-self._runs // self._most)]]), axis=0)
+        weights = np.zeros(len(start))
+        weights[_positions(start, offer.codes(optimum.support))] = optimum.weights
+        rounded = efficient_rounding(weights, self._runs, self._most)
+        best = self._settled(start[rounded > 0], rounded[rounded > 0])
+        met = [best.codes]
+        for attempt in range(_RESTARTS):
+            if self._is_proven(best) or self._work > _WORK:
+                break
+            trial = self._settled(*self._shaken(best, attempt))
+            met.append(trial.codes)
+            best = trial if Plans.beats(trial.rank, best.rank) else best
+        if not self._is_proven(best):
+            with suppress(InfeasibleError):
+                near = [self._moves.around(code) for code in best.codes[:_RUNNERS_UP]]
+                mixed = self.among(np.unique(np.vstack([listed, self._favourites, *met, *near]), axis=0))
+                best = min(best, self._settled(mixed.codes, mixed.counts), key=lambda plan: plan.rank)
+        while not self._is_proven(best):
+            trial = self._exchanged(best.codes, best.counts, self._from_all(best))
+            if not Plans.beats(trial.rank, best.rank):
+                break
+            best = self._settled(trial.codes, trial.counts)
+        return best
+
+    def _is_proven(self, plan: _Plan) -> bool:
+        return plan.rank[:2] == (0, 0) and plan.rank[2] <= self._optimum.value + self._optimum.gap
+
+    def _plans(self, codes: Codes) -> Plans:
+        return Plans(self._objective, self._catalogue.rows(codes), self._offer.excess(codes), self._runs, self._most)
+
+    def _exchanged(self, codes: Codes, counts: Array, others: list[Codes], in_pairs: bool = False) -> _Plan:
+        pool = np.unique(np.vstack([codes, *others]), axis=0)
+        plans = self._plans(pool)
+        counts, rank = plans.improved(np.bincount(_positions(pool, codes), counts, len(pool)).astype(int))
+        if in_pairs:
+            counts, rank = plans.improved_in_pairs(counts, rank, np.arange(len(pool)))
+        self._work += plans.work + 3 * len(pool)
+        return _Plan(pool[counts > 0], counts[counts > 0], rank)
+
+    def _settled(self, codes: Codes, counts: Array) -> _Plan:
+        """Until no change of one run helps, nor under a budget a change of two."""
+        best: _Plan | None = None
+        while True:
+            known = np.append(self._favourites[:, TRAJECTORY], codes[:, TRAJECTORY])
+            trajectories = np.union1d(known, self._random.permutation(self._live)[:_TRAJECTORIES])
+            near = [self._moves.around(code) for code in codes]
+            far = [self._moves.elsewhere(code, trajectories) for code in codes]
+            trial = self._exchanged(codes, counts, [self._favourites, *near, *far])
+            if best is not None and not Plans.beats(trial.rank, best.rank) and self._options.budgets and self._runs > 1:
+                trial = self._exchanged(best.codes, best.counts, self._trades(best, near, far), in_pairs=True)
+            if best is not None and not Plans.beats(trial.rank, best.rank):
+                return best
+            best, codes, counts = trial, trial.codes, trial.counts
+
+    def _trades(self, plan: _Plan, near: list[Codes], far: list[Codes]) -> list[Codes]:
+        """For each run, the best of its cheaper and of its dearer neighbours, judged as if money were no object."""
+        found, count = [], max(1, _PAIRED // (2 * len(plan.codes)))
+        rows, prices = self._catalogue.rows(plan.codes), self._optimum.proof.certificate.prices
+        for number, others in enumerate(map(np.vstack, zip(near, far))):
+            if not len(others):
+                continue
+            free = np.zeros((0, len(rows) + len(others)))
+            plans = Plans(
+                self._objective, np.concatenate([rows, self._catalogue.rows(others)]), free, self._runs, self._runs
+            )
+            values = plans.values_after_swaps(np.append(plan.counts, np.zeros(len(others), int)), number)[len(rows) :]
+            extra = (prices + 1e-9) @ (self._offer.excess(others) - self._offer.excess(plan.codes[[number]]))
+            # Only those that no cheaper one beats.
+            order = np.lexsort((values, extra))
+            front = order[values[order] < np.append(np.inf, np.minimum.accumulate(values[order])[:-1])]
+            for side in (front[extra[front] < 0], front[extra[front] > 0]):
+                found.append(others[side[largest(-np.abs(extra[side]), count)]])
+        return found
+
+    def _shaken(self, plan: _Plan, attempt: int) -> tuple[Codes, Array]:
+        """A few runs drawn anew: on their own trajectories, on favourite ones, or on any."""
+        runs, random = np.repeat(plan.codes, plan.counts, axis=0), self._random
+        for run in random.permutation(len(runs))[: 1 + attempt % 4]:
+            like = runs[run] if attempt % 2 else self._favourites[random.integers(len(self._favourites))]
+            choices = (runs[[run], TRAJECTORY], self._favourites[:, TRAJECTORY], self._live)[attempt % 3]
+            drawn = self._moves.redrawn(like, int(random.choice(choices)))
+            if np.count_nonzero((runs == drawn).all(axis=1)) < self._most:
+                runs[run] = drawn
+        return np.unique(runs, axis=0, return_counts=True)
+
+    def _slopes(self, plan: _Plan, without: int | None) -> Minorant | None:
+        weights = np.append(plan.counts - (np.arange(len(plan.counts)) == without), _RIDGE * self._optimum.weights)
+        rows = np.concatenate([self._catalogue.rows(plan.codes), self._optimum.rows])
+        local = self._objective.rounded_off(rows, weights / self._runs, 1e-2)
+        return None if local is None else local.minorant(None)
+
+    def _from_all(self, plan: _Plan) -> list[Codes]:
+        """The protocols that the plan's own slopes favour, and each run's schedule on the best of all trajectories."""
+        catalogue, slopes = self._catalogue, self._slopes(plan, None)
+        if slopes is None:
+            return []
+        found = [catalogue.best(slopes, self._offer.tolls(self._optimum.proof.certificate.prices))[0]]
+        rows, budget = catalogue.rows(plan.codes), _ALL_TRAJECTORIES * 2 // len(plan.codes)
+        for number, code in enumerate(plan.codes if len(self._live) > _TRAJECTORIES else ()):
+            others = self._moves.elsewhere(code, self._live)
+            read = bits_of(code[BY_HAND], catalogue.sensors).T[:, None]
+            if not code[ONLINE]:  # By convexity, a swap can help only if it raises the slope.
+                gains = (catalogue.gains(slopes, catalogue.ids(others)) * read).sum(axis=(0, 2))
+                others = others[gains > slopes.slopes(rows[[number]])[0]]
+            others = np.vstack([plan.codes, self._random.permutation(others)[:budget]])
+            counts = np.append(plan.counts, np.zeros(len(others) - len(rows), int))
+            found.append(others[largest(-self._plans(others).values_after_swaps(counts, number), _RUNNERS_UP)])
+        return found
+
+
+def _positions(pool: Codes, codes: Codes) -> Ids:
+    return np.array([int((pool == code).all(axis=1).argmax()) for code in codes], dtype=int)
