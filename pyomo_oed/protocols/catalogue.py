@@ -66,6 +66,8 @@ class Catalogue:
         self.lasts = np.maximum.reduceat(np.arange(len(swept.allowed)) * swept.allowed, timetable.firsts)
         self._scenarios = swept.sample[1].shape[1]
         self._roots: dict[tuple[int, int], Array] = {}
+        #: By the usable sensors and the scenario: protocols that span all that those sensors can tell.
+        self.spanning: dict[tuple[bytes, int], Codes] = {}
         self._counts: dict[tuple[int | None, int, int], float] = {}
 
     def _layouts(self) -> Iterator[Layout]:
@@ -109,7 +111,7 @@ class Catalogue:
         table = self.swept.table
         scores = np.full(table.size, -np.inf)
         for start, layout, gains in zip(table.edges, self._layouts(), table.map(_gains, minorant, self._blocks, None)):
-            found = self._recursion(layout, gains[:, layout.ids - start], tolls).scores()
+            found = self._recursion(layout, gains.take(layout.ids - start, axis=1), tolls).scores()
             scores[layout.ids[layout.open]] = found[layout.open]
         return scores
 

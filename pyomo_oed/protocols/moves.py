@@ -81,3 +81,17 @@ class Moves:
                 samples.append(slot << self._shift | read)
         found = self._valid(np.array([trajectory]), code[[ONLINE]], np.array([samples]))
         return found[0] if len(found) else code
+
+    def jolted(self, code: Array) -> Array:
+        """With one sample at a random time; or the same code if it fits nowhere else."""
+        own = code[BY_HAND][code[BY_HAND] > 0]
+        if not len(own):
+            return code
+        slots, position = (
+            np.arange(self._catalogue.timetable.lengths[code[TRAJECTORY]]),
+            self._random.integers(len(own)),
+        )
+        samples = np.tile(own, (_SLOTS, 1))
+        samples[:, position] = self._random.choice(slots, _SLOTS) << self._shift | own[position] % (1 << self._shift)
+        found = self._valid(code[[TRAJECTORY]], code[[ONLINE]], samples)
+        return np.asarray(found[0] if len(found) else code)

@@ -10,12 +10,15 @@ beam of any width find just that many of the best.
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Ids, Mask, largest
 from .timetable import Layout
+
+_MANY_COLUMNS = 200
 
 
 def _best_subset(gains: Array) -> Array:
@@ -28,7 +31,18 @@ def _best_subset(gains: Array) -> Array:
 
 def _before(layer: Array, layout: Layout) -> Array:
     """For each slot, a layer's entry for the slots that lie far enough before it."""
+    if not layout.earlier.strides[1]:  # As on a Grid, all have the same times, and whole rows can be copied.
+        return np.asarray(layer[layout.earlier[:, 0]])
     return np.take_along_axis(layer, layout.earlier, axis=0)
+
+
+def _running_maximum(values: Array) -> None:
+    """Down the rows, in place. NumPy's own goes column by column, which is slow where there are many."""
+    if values.shape[1] < _MANY_COLUMNS:
+        np.maximum.accumulate(values, axis=0, out=values)
+        return
+    for above, row in itertools.pairwise(values):
+        np.maximum(above, row, out=row)
 
 
 def count_protocols(layout: Layout, limit: int | None, by_hand: int, online: int) -> float:
@@ -66,8 +80,8 @@ class Recursion:
         #: V by k, the number of slots, and the trajectory. Without a limit there is one layer, which refers to itself.
         self._values = np.zeros(((limit or 0) + 1, slots + 1, count))
         for k in range(1, len(self._values)):
-            reached = np.maximum(self._gains + _before(self._values[k - 1], layout), 0)
-            np.maximum.accumulate(reached, axis=0, out=self._values[k, 1:])
+            np.add(self._gains, _before(self._values[k - 1], layout), out=self._values[k, 1:])
+            _running_maximum(self._values[k])
         for slot in range(slots if limit is None else 0):
             values = self._values[0]
             values[slot + 1] = np.maximum(values[slot], self._gains[slot] + values[layout.earlier[slot], self._every])
@@ -111,6 +125,9 @@ class Recursion:
         left = np.full(len(columns), self._limit or 0)
         for slot in reversed(range(len(self._gains))):
             may_take = (room > slot) & self._layout.open[slot, columns] & ((left > 0) | (self._limit is None))
+            if not may_take.any():
+                beam.pass_over()
+                continue
             earlier, fewer = self._layout.earlier[slot, columns], np.asarray(self._fewer(left))
             skipping = values[left, np.minimum(room, slot), columns]
             kept = beam.choose(
@@ -156,6 +173,9 @@ class _Beam:
             origins, chosen = origins[parents], chosen[parents] | takes.astype(np.int64) << sensor
         self._trail.append((origins, chosen))
         return origins
+
+    def pass_over(self) -> None:
+        self._trail.append((np.arange(len(self.totals)), np.zeros(len(self.totals), np.int64)))
 
     def choices(self) -> Array:
         """(protocols, steps)"""

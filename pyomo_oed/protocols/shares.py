@@ -43,16 +43,19 @@ def weight_problem(
 
 def _spanning(offer: Protocols, objective: Objective, accuracy: float) -> Codes:
     """In the kit's own basis, since its sensors may be far weaker in some direction than all together."""
-    catalogue, ids = offer.catalogue, np.zeros(0, int)
+    catalogue, usable, found = offer.catalogue, offer.tariff.usable, []
     for leaf in objective.leaves():
-        root = catalogue.root(leaf.scenario, offer.tariff.usable)
-        basis = Basis(root, accuracy)
-        typical = np.zeros((1, leaf.scenario + 1, basis.rank, root.shape[1]))
+        basis, key = Basis(catalogue.root(leaf.scenario, usable), accuracy), (usable.tobytes(), leaf.scenario)
+        typical = np.zeros((1, leaf.scenario + 1, *basis.backward.shape))
         typical[0, leaf.scenario] = basis.backward
         if not np.isfinite(leaf.own_value(typical, np.ones(1), 1.0)):
             raise InfeasibleError("These sensors cannot estimate the parameters.")
-        ids = spanned(ids, offer, leaf.scenario, basis.forward, np.zeros((0, basis.rank)), WELL_SPANNED)
-    return offer.codes(ids) if len(ids) else offer.cheapest(np.zeros(0), 1)
+        if key not in catalogue.spanning:  # Those of the scenario before mostly serve.
+            ids = offer.numbered(found[-1]) if found else np.zeros(0, int)
+            ids = spanned(ids, offer, leaf.scenario, basis.forward, np.zeros((0, basis.rank)), WELL_SPANNED)
+            catalogue.spanning[key] = offer.codes(ids) if len(ids) else offer.cheapest(np.zeros(0), 1)
+        found.append(catalogue.spanning[key])
+    return np.unique(np.vstack(found), axis=0)
 
 
 def _frugal(offer: Protocols, options: Options, cap: float, known: Codes) -> Codes:

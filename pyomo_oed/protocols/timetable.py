@@ -65,6 +65,8 @@ class Timetable:
             np.searchsorted(levels, levels - rules.spacing + self._leeway, "right"), np.arange(len(levels))
         )
         self.earlier = (np.searchsorted(keys, keys - ranks + far_enough[ranks]) - self.firsts[owners]).astype(np.int32)
+        length = self.lengths[0]
+        self._is_regular = (self.lengths == length).all() and not np.ptp(self.earlier.reshape(-1, length), axis=0).any()
         #: The most samples that any run can have; and `per_run`, if that is fewer.
         self.most = self._most_that_fit()
         self.limit = rules.per_run if rules.per_run is not None and rules.per_run < self.most else None
@@ -107,5 +109,8 @@ class Timetable:
     def layout(self, trajectories: Ids, allowed: Mask) -> Layout:
         lengths = self.lengths[trajectories]
         slots = np.arange(lengths.max(initial=1))[:, None]
+        if self._is_regular:
+            ids = self.firsts[trajectories] + slots
+            return Layout(ids, allowed[ids], np.broadcast_to(self.earlier[slots], ids.shape))
         ids = self.firsts[trajectories] + np.minimum(slots, lengths - 1)
         return Layout(ids, allowed[ids] & (slots < lengths), self.earlier[ids])

@@ -32,8 +32,8 @@ _ALL_LISTED, _BEST_LISTED = 5000, 600
 _FAVOURITES, _TRAJECTORIES = 60, 40
 #: The last exchanges try each run's schedule on up to so many trajectories, and keep that many of the best.
 _ALL_TRAJECTORIES, _RUNNERS_UP = 20_000, 20
-#: Restarts end after so many, or once that many plans have been judged. A count, so that results repeat.
-_RESTARTS, _WORK = 40, 600_000
+#: Restarts end after so many, after that many without a gain, or once so many plans have been judged.
+_RESTARTS, _PATIENCE, _WORK = 80, 24, 600_000
 #: Under a budget, two runs change at once, among so many protocols.
 _PAIRED = 60
 #: The weight of the optimal design in a plan whose slopes are wanted, so that a singular one has some.
@@ -85,13 +85,15 @@ class _Search:
         weights[_positions(start, offer.codes(optimum.support))] = optimum.weights
         rounded = efficient_rounding(weights, self._runs, self._most)
         best = self._settled(start[rounded > 0], rounded[rounded > 0])
-        met = [best.codes]
+        met, gained = [best.codes], 0
         for attempt in range(_RESTARTS):
-            if self._is_proven(best) or self._work > _WORK:
+            if self._is_proven(best) or self._work > _WORK or attempt - gained >= _PATIENCE:
                 break
-            trial = self._settled(*self._shaken(best, attempt))
+            codes, counts = self._shaken(best, attempt // 2) if attempt % 2 else self._with_a_sample_moved(best)
+            # The new times get their own best trajectories first, or they would just move back.
+            trial = self._settled(*self._on_best_trajectories(codes, counts, best.codes))
             met.append(trial.codes)
-            best = trial if Plans.beats(trial.rank, best.rank) else best
+            best, gained = (trial, attempt) if Plans.beats(trial.rank, best.rank) else (best, gained)
         if not self._is_proven(best):
             with suppress(InfeasibleError):
                 near = [self._moves.around(code) for code in best.codes[:_RUNNERS_UP]]
@@ -123,16 +125,42 @@ class _Search:
         """Until no change of one run helps, nor under a budget a change of two."""
         best: _Plan | None = None
         while True:
-            known = np.append(self._favourites[:, TRAJECTORY], codes[:, TRAJECTORY])
-            trajectories = np.union1d(known, self._random.permutation(self._live)[:_TRAJECTORIES])
-            near = [self._moves.around(code) for code in codes]
-            far = [self._moves.elsewhere(code, trajectories) for code in codes]
+            near, far = [self._moves.around(code) for code in codes], self._elsewhere(codes)
             trial = self._exchanged(codes, counts, [self._favourites, *near, *far])
             if best is not None and not Plans.beats(trial.rank, best.rank) and self._options.budgets and self._runs > 1:
                 trial = self._exchanged(best.codes, best.counts, self._trades(best, near, far), in_pairs=True)
             if best is not None and not Plans.beats(trial.rank, best.rank):
                 return best
             best, codes, counts = trial, trial.codes, trial.counts
+
+    def _elsewhere(self, codes: Codes) -> list[Codes]:
+        drawn = self._random.choice(self._live, min(_TRAJECTORIES, len(self._live)), replace=False)
+        trajectories = np.unique(np.concatenate([self._favourites[:, TRAJECTORY], codes[:, TRAJECTORY], drawn]))
+        return [self._moves.elsewhere(code, trajectories) for code in codes]
+
+    def _on_best_trajectories(self, codes: Codes, counts: Array, old: Codes) -> tuple[Codes, Array]:
+        """For each new protocol in turn, with its schedule held."""
+        for number in np.flatnonzero(~(codes[:, None] == old).all(axis=2).any(axis=1)).tolist():
+            others = self._elsewhere(codes[[number]])[0]
+            pool = np.vstack([codes, others[~(others[:, None] == codes).all(axis=2).any(axis=1)]])
+            plans = self._plans(pool)
+            values = plans.values_after_swaps(np.append(counts, np.zeros(len(pool) - len(codes), int)), number)
+            self._work += plans.work + 3 * len(pool)
+            if counts[number] == 1 and values[len(codes) :].min(initial=np.inf) < values[number]:
+                codes = codes.copy()
+                codes[number] = pool[len(codes) + values[len(codes) :].argmin()]
+        return codes, counts
+
+    def _with_a_sample_moved(self, plan: _Plan) -> tuple[Codes, Array]:
+        runs = np.repeat(plan.codes, plan.counts, axis=0)
+        run = self._random.integers(len(runs))
+        return self._replaced(runs, run, self._moves.jolted(runs[run]))
+
+    def _replaced(self, runs: Codes, run: int, code: Array) -> tuple[Codes, Array]:
+        """In place, unless that repeats a protocol too often. Returns the runs as a plan."""
+        if np.count_nonzero((runs == code).all(axis=1)) < self._most:
+            runs[run] = code
+        return np.unique(runs, axis=0, return_counts=True)
 
     def _trades(self, plan: _Plan, near: list[Codes], far: list[Codes]) -> list[Codes]:
         """For each run, the best of its cheaper and of its dearer neighbours, judged as if money were no object."""
@@ -160,10 +188,8 @@ class _Search:
         for run in random.permutation(len(runs))[: 1 + attempt % 4]:
             like = runs[run] if attempt % 2 else self._favourites[random.integers(len(self._favourites))]
             choices = (runs[[run], TRAJECTORY], self._favourites[:, TRAJECTORY], self._live)[attempt % 3]
-            drawn = self._moves.redrawn(like, int(random.choice(choices)))
-            if np.count_nonzero((runs == drawn).all(axis=1)) < self._most:
-                runs[run] = drawn
-        return np.unique(runs, axis=0, return_counts=True)
+            shaken = self._replaced(runs, run, self._moves.redrawn(like, int(random.choice(choices))))
+        return shaken
 
     def _slopes(self, plan: _Plan, without: int | None) -> Minorant | None:
         weights = np.append(plan.counts - (np.arange(len(plan.counts)) == without), _RIDGE * self._optimum.weights)

@@ -1,0 +1,36 @@
+"""Schedules of five samples on Williams-Otto's full grid, against the design with one sample a run."""
+
+import json
+import sys
+
+import numpy as np
+from common import in_new_process, in_turn, peak_megabytes, report, timed
+from williams_otto import build, declare, grid
+
+import pyomo_oed as oed
+
+
+def design(per_run, times):
+    """The seconds for the sweep and for the design, the peak memory, and whether it is certified."""
+    space = oed.Grid({**grid().levels, "t": np.linspace(20 / times, 20, times)})
+    sampling = oed.Sampling(per_run=per_run, spacing=2) if per_run > 1 else None
+    problem, sweeping = timed(lambda: oed.DesignProblem(declare(build()), space, sampling=sampling))
+    result, solving = timed(problem.solve)
+    return [sweeping, solving, peak_megabytes(), result.certified], sweeping + solving
+
+
+def main():
+    (one, five), seconds, ratio = in_turn(__file__, (1, 20), (5, 20))
+    assert one[3] and five[3]
+    report("one sample a run: in all, and after the sweep", f"{seconds[0]:.2f} s, {one[1]:.2f} s")
+    report("five samples, two apart: in all, and after the sweep", f"{seconds[1]:.2f} s, {five[1]:.2f} s")
+    report("  times as long", f"{ratio:.2f}", "at most 3")
+    report("  peak memory", f"{five[2]:.0f} MB", "under 1000")
+    dense, total = in_new_process(__file__, 5, 200)
+    assert dense[3]
+    report("200 times in place of 20: in all, and after the sweep", f"{total:.2f} s, {dense[1]:.2f} s")
+    report("  times as long", f"{total / seconds[1]:.1f}, {dense[1] / five[1]:.1f}", "about 10")
+
+
+if __name__ == "__main__":
+    print(json.dumps(design(*map(int, sys.argv[1:])))) if len(sys.argv) > 1 else main()
