@@ -31,6 +31,8 @@ _MOST_SURVEYED = 60
 _TRIES, _TRIES_IN_A_BOX, _MOST_TRIES = 16, 3, 40
 #: Plans within this share of the allowed gap are equally good, and the one with fewer runs wins.
 _TIE = 1e-3
+#: From so many runs on, rounding loses little. Another number is then tried only if it may gain that share of efficiency.
+MANY_RUNS, _WORTHWHILE = 12, 0.002
 
 
 class FreeRuns:
@@ -159,12 +161,14 @@ class _Survey:
         """Outwards from the best number for weights, for as long as a number could give a better plan."""
         centre, tie = round(self.optimum.weights.sum()), _TIE * self._eps
         edges, best, failure = {-1: centre, 1: centre + 1}, None, None
-        left = _MOST_TRIES
+        left, slight = _MOST_TRIES, 0.0
+        if centre >= MANY_RUNS:
+            slight = self.objective.gap_for(self.optimum.rows, self.optimum.weights, 1 - _WORTHWHILE)
         with progress(None, "planning", "numbers of runs") as advance:
             while left > 0:
                 weights = {side: self._at(runs) for side, runs in edges.items() if runs >= 1}
                 bounds = {side: design.proof.bound for side, design in weights.items() if design is not None}
-                hopeful = [side for side in bounds if best is None or bounds[side] < best.value - side * tie]
+                hopeful = [side for side in bounds if best is None or bounds[side] < best.value - side * tie - slight]
                 if not hopeful:
                     break
                 side = min(hopeful, key=bounds.__getitem__)

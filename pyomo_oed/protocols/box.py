@@ -37,7 +37,7 @@ from .trajectories import Trajectories
 #: Each round has a whole search of the Box.
 _MOST_ROUNDS = 12
 #: The weights that bound a plan are sought to this efficiency, and a plan's rounds end when they gain less than that.
-_FOR_A_BOUND, _WORTHWHILE = 0.999, 0.99999
+_FOR_A_BOUND, _WORTHWHILE = 0.999, 0.9997
 #: Climbs start from the design's protocols, from so many leaders with their own schedules, and from that many without.
 _LEADERS, _FURTHER_STARTS = 6, 100
 #: A hotter run wants earlier samples, and neither change may pay alone. So schedules are also tried stretched by these.
@@ -148,7 +148,7 @@ class ProtocolBox:
         bound = min(
             design.proof.bound if whole else design.proof.bound - max(design.value - trial.value, 0), trial.value
         )
-        return replace(trial, proof=replace(design.proof, bound=bound))
+        return replace(trial, proof=replace(design.proof, bound=bound if whole else min(bound, trial.proof.bound)))
 
 
 def _gap(objective: Objective, design: _Frame, options: Options) -> float:

@@ -16,6 +16,7 @@ from ..arrays import Array, Ids, largest
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
 from ..errors import InfeasibleError
+from ..finite.free_runs import MANY_RUNS
 from ..finite.options import Options
 from ..finite.whole_runs import whole_runs
 from ..plans.exchanges import Plans, Rank
@@ -85,16 +86,16 @@ class _Search:
         weights[_positions(start, offer.codes(optimum.support))] = optimum.weights
         rounded = efficient_rounding(weights, self._runs, self._most)
         best = self._settled(start[rounded > 0], rounded[rounded > 0])
-        met, gained = [best.codes], 0
+        met, gained, has_many = [best.codes], 0, self._runs >= MANY_RUNS
         for attempt in range(_RESTARTS):
-            if self._is_proven(best) or self._work > _WORK or attempt - gained >= _PATIENCE:
+            if self._is_proven(best) or self._work > _WORK or attempt - gained >= _PATIENCE // (3 if has_many else 1):
                 break
             codes, counts = self._shaken(best, attempt // 2) if attempt % 2 else self._with_a_sample_moved(best)
             # The new times get their own best trajectories first, or they would just move back.
             trial = self._settled(*self._on_best_trajectories(codes, counts, best.codes))
             met.append(trial.codes)
             best, gained = (trial, attempt) if Plans.beats(trial.rank, best.rank) else (best, gained)
-        if not self._is_proven(best):
+        if not self._is_proven(best) and not (has_many and best.rank[:2] == (0, 0)):
             with suppress(InfeasibleError):
                 near = [self._moves.around(code) for code in best.codes[:_RUNNERS_UP]]
                 mixed = self.among(np.unique(np.vstack([listed, self._favourites, *met, *near]), axis=0))

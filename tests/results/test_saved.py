@@ -74,7 +74,7 @@ def test_failed_save_keeps_the_old_file_and_bad_files_are_refused(tmp_path, monk
     for content, message in (
         (text[:99], "cut short"),
         ("[]", "not a result"),
-        (text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (text.replace('"version": 2', '"version": 3'), "Upgrade"),
         (text.replace('"design"', '"x"'), "damaged"),
     ):
         path.write_text(content)
