@@ -31,7 +31,7 @@ _MOST_SURVEYED = 60
 _TRIES, _TRIES_IN_A_BOX, _MOST_TRIES = 16, 3, 40
 #: Plans within this share of the allowed gap are equally good, and the one with fewer runs wins.
 _TIE = 1e-3
-#: From so many runs on, rounding loses little. Another number is then tried only if it may gain that share of efficiency.
+#: From so many runs on, rounding loses little. Another number must then promise that share of efficiency.
 MANY_RUNS, _WORTHWHILE = 12, 0.002
 
 

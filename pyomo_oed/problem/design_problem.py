@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -363,6 +364,7 @@ class DesignProblem:
             if not (options.budgets and needs_tries and explains):
                 raise
             failure = error
+        options = options if is_plan else replace(options, efficiency=0.5, eps=None)  # Any design shows what would do.
         raise least_budgets(
             lambda own: self._solved(criterion, own, previous, robust, is_plan, False)[1], options, failure
         )

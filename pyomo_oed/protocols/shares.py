@@ -43,7 +43,7 @@ def weight_problem(
 
 def _spanning(offer: Protocols, objective: Objective, accuracy: float) -> Codes:
     """In the kit's own basis, since its sensors may be far weaker in some direction than all together."""
-    catalogue, usable, found = offer.catalogue, offer.tariff.usable, []
+    catalogue, usable, found = offer.catalogue, offer.tariff.usable, list[Codes]()
     for leaf in objective.leaves():
         basis, key = Basis(catalogue.root(leaf.scenario, usable), accuracy), (usable.tobytes(), leaf.scenario)
         typical = np.zeros((1, leaf.scenario + 1, *basis.backward.shape))

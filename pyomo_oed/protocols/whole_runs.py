@@ -23,7 +23,8 @@ from ..plans.exchanges import Plans, Rank
 from ..plans.rounding import efficient_rounding
 from ..weights.design import Design
 from ..weights.violators import diverse
-from .codes import BY_HAND, ONLINE, TRAJECTORY, Codes, bits_of
+from .catalogue import Catalogue
+from .codes import BY_HAND, ONLINE, TRAJECTORY, Codes, bits_of, packed
 from .moves import Moves
 from .offer import Protocols, Shortlist
 
@@ -39,6 +40,8 @@ _RESTARTS, _PATIENCE, _WORK = 80, 24, 600_000
 _PAIRED = 60
 #: The weight of the optimal design in a plan whose slopes are wanted, so that a singular one has some.
 _RIDGE = 1e-6
+#: A sample with less than this share of its run's information has only rounding errors.
+_IDLE = 1e-24
 
 
 class _Plan(NamedTuple):
@@ -53,11 +56,27 @@ def best_plan(offer: Protocols, objective: Objective, optimum: Design[Ids], opti
     leaders = offer.scan(optimum.proof.certificate, _ALL_LISTED if is_small else _BEST_LISTED).ids
     listed = offer.codes(np.union1d(leaders, optimum.proof.working))
     plan = search.among(listed) if is_small else search.beyond(listed)
+    plan = plan if options.max_repeats else _without_idle_samples(offer.catalogue, objective, plan)
     rows, weights = offer.catalogue.rows(plan.codes), plan.counts / plan.counts.sum()
     value = np.inf if plan.rank[0] > 0 else objective.value(rows, weights)
     if not np.isfinite(value):
         raise InfeasibleError(f"No plan of {options.runs} run(s) was found that estimates the parameters.")
     return Design(plan.codes, rows, weights, value, optimum.proof, plan.counts)
+
+
+def _without_idle_samples(catalogue: Catalogue, objective: Objective, plan: _Plan) -> _Plan:
+    """A free sample that tells nothing, as of a known start, ties with none. The last stays, since it sets costs."""
+    codes = plan.codes.copy()
+    runs, places = np.nonzero(codes[:, BY_HAND][:, :-1])
+    if not len(runs):
+        return plan
+    alone = packed(codes[runs, TRAJECTORY], 0 * runs, codes[:, BY_HAND][runs, places, None], catalogue.most)
+    size = Minorant(0.0, {leaf.scenario: leaf.transform for leaf in objective.leaves()}).slopes
+    idle = size(catalogue.rows(alone)) <= _IDLE * size(catalogue.rows(codes))[runs]
+    codes[:, BY_HAND][runs[idle], places[idle]] = 0
+    codes = packed(codes[:, TRAJECTORY], codes[:, ONLINE], codes[:, BY_HAND], catalogue.most)
+    codes, back = np.unique(codes, axis=0, return_inverse=True)
+    return _Plan(codes, np.bincount(back.ravel(), plan.counts).astype(int), plan.rank)
 
 
 class _Search:
@@ -154,7 +173,7 @@ class _Search:
 
     def _with_a_sample_moved(self, plan: _Plan) -> tuple[Codes, Array]:
         runs = np.repeat(plan.codes, plan.counts, axis=0)
-        run = self._random.integers(len(runs))
+        run = int(self._random.integers(len(runs)))
         return self._replaced(runs, run, self._moves.jolted(runs[run]))
 
     def _replaced(self, runs: Codes, run: int, code: Array) -> tuple[Codes, Array]:
