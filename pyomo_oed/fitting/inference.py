@@ -9,7 +9,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.evaluator import Evaluator
+from ..models.evaluator import Evaluator, units_in
 from .estimation import Estimate
 from .measurements import Measurements
 from .misfit import Misfit
@@ -30,8 +30,7 @@ class Inference:
 
     @property
     def units(self) -> dict[str, str]:
-        of_outputs = {name: units for name, units in self.model.outputs.items() if units}
-        return {**of_outputs, **self.model.parameters.units, **self.model.inputs.units}
+        return units_in(self.model)
 
     def misfit(self) -> Misfit:
         """With the weights of the estimate."""

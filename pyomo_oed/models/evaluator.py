@@ -80,6 +80,12 @@ class Evaluator(Protocol):
         """All that the sensitivities depend on, but the parameters and the candidates."""
 
 
+def units_in(model: Evaluator) -> dict[str, str]:
+    """Of the outputs, parameters and inputs that have any."""
+    of_outputs = {name: units for name, units in model.outputs.items() if units}
+    return {**of_outputs, **model.parameters.units, **model.inputs.units}
+
+
 def evaluate(model: Evaluator, frame: pd.DataFrame, theta: Array) -> Evaluation:
     """For any checked table. The sensitivities are on the model's scale, and unusable candidates are marked."""
     table = model.inputs.of(frame)

@@ -12,7 +12,7 @@ from ..arrays import Array, Rows
 from ..errors import InputError, ModelError, listing
 from ..finite.space import DesignSpace, FiniteSpace
 from ..hints import RowFunction, TableLike
-from ..models.evaluator import Evaluator, evaluate
+from ..models.evaluator import Evaluator, evaluate, units_in
 from ..models.readings import has_statements
 from ..search.space import BoxSpace
 from ..sensitivities.evaluation import Status
@@ -43,8 +43,7 @@ class ModelExperiments:
     ) -> None:
         self._model, self._where, self._workers, self._cache = model, where, workers, cache
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
-        of_outputs = {name: units for name, units in model.outputs.items() if units}
-        self.units = {**of_outputs, **model.parameters.units, **model.inputs.units}
+        self.units = units_in(model)
         self.outputs, self.courses = list(model.outputs), model.inputs.courses
         self._space = (
             read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self.outputs)
