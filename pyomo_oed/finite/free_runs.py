@@ -22,7 +22,9 @@ from .options import Options
 from .space import DesignSpace
 
 #: A budget that pays for so many runs is taken to set no limit.
-MOST_RUNS = 1_000_000
+_ENDLESS = 1_000_000
+ANY_RUNS = range(1, _ENDLESS)
+_LARGEST_GUESS = 1000
 #: Each number of runs is solved to this share of the allowed gap, since the bounds on the others magnify it.
 _SHARE_OF_EPS = 0.1
 #: Weights are found for at most so many numbers of runs. The bound holds wherever that ends.
@@ -38,9 +40,9 @@ MANY_RUNS, _WORTHWHILE = 12, 0.002
 class FreeRuns:
     """A space whose designs have weights that sum to their number of runs. Its objective is that of one run."""
 
-    def __init__(self, space: DesignSpace, warm: bool = False) -> None:
-        """With `warm`, each solve starts from the support of the last."""
-        self._space, self._warm, self.searched = space, warm, space.searched
+    def __init__(self, space: DesignSpace, warm: bool = False, among: range = ANY_RUNS) -> None:
+        """With `warm`, each solve starts from the support of the last. The number of runs is `among` those."""
+        self._space, self._warm, self._among, self.searched = space, warm, among, space.searched
         self._survey: _Survey | None = None
 
     @property
@@ -64,7 +66,7 @@ class FreeRuns:
 
     def _surveyed(self, objective: Objective, options: Options) -> _Survey:
         if self._survey is None or self._survey.objective is not objective or self._survey.options is not options:
-            self._survey = _Survey(self._space, objective, options, self._warm)
+            self._survey = _Survey(self._space, objective, options, self._warm, self._among)
         return self._survey
 
 
@@ -73,18 +75,24 @@ def _in_all(design: Design[pd.DataFrame], runs: int) -> Design[pd.DataFrame]:
 
 
 class _Survey:
-    def __init__(self, space: DesignSpace, objective: Objective, options: Options, warm: bool) -> None:
+    def __init__(self, space: DesignSpace, objective: Objective, options: Options, warm: bool, among: range) -> None:
         self._space, self.objective, self.options, self._warm = space, objective, options, warm
-        self._initial = options.initial
+        self._initial, self._among = options.initial, among
         #: By the number of runs; None where the limits allow no design.
         self._known: dict[int, Design[pd.DataFrame] | None] = {}
-        self._known[1] = first = self._solved(1)
+        self._known[among.start] = first = self._solved(among.start)
         self._require_limit()
         totals = np.array([np.inf if budget.total is None else budget.total for budget in options.budgets])
         spends = first.spent > 0
-        guess = int(np.clip(np.min(totals[spends] / first.spent[spends], initial=np.inf), 1, MOST_RUNS // 1000))
+        guess = int(
+            np.clip(
+                np.min(totals[spends] / first.spent[spends], initial=np.inf),
+                among.start,
+                max(min(among[-1], _LARGEST_GUESS), among.start),
+            )
+        )
         with progress(None, "choosing the number of runs", "designs") as advance:
-            for runs in (guess, guess + 1, max(guess - 1, 1)):
+            for runs in (guess, guess + 1, guess - 1):
                 self._at(runs)
             floor, runs = self._lowest_unknown()
             while floor < self._best().value - self._eps and len(self._known) < _MOST_SURVEYED:
@@ -105,21 +113,23 @@ class _Survey:
         return _in_all(design, runs)
 
     def _at(self, runs: int) -> Design[pd.DataFrame] | None:
-        if runs not in self._known:
+        if runs not in self._known and runs in self._among:
             self._known[runs] = None
             with suppress(InfeasibleError):
                 self._known[runs] = self._solved(runs)
-        return self._known[runs]
+        return self._known.get(runs)
 
     def _require_limit(self) -> None:
+        self._known[self._among.stop] = None
         # With max_repeats, a finite space sets a limit of its own.
-        if self.options.max_repeats is not None and not self._space.searched:
-            self._known[MOST_RUNS] = None
-        elif self._at(MOST_RUNS) is not None:
+        if self._among != ANY_RUNS or (self.options.max_repeats is not None and not self._space.searched):
+            return
+        with suppress(InfeasibleError):
+            self._solved(_ENDLESS)
             raise InputError(
-                f"The budget does not limit the number of runs: it pays for more than {MOST_RUNS:,}, since some cost "
-                "nothing or next to it. Add a price for each run to the cost, rule the free ones out with where=, or "
-                "give the number of runs."
+                f"The budget does not limit the number of runs: it pays for more than {_ENDLESS:,}, since some cost "
+                "nothing or next to it. Add a price for each run to the cost (with Sampling, as run_cost=), rule the "
+                "free ones out with where=, or give the number of runs."
             )
 
     def _best(self) -> Design[pd.DataFrame]:
@@ -147,7 +157,7 @@ class _Survey:
             # Well inside the interval, so that it shrinks by a share each time.
             margin = (high - low) // 4
             chosen = np.clip(runs[floors.argmin()], low + margin, high - margin)
-            lowest = min(lowest, (float(floors.min()), int(min(chosen, 2 * low) if high == MOST_RUNS else chosen)))
+            lowest = min(lowest, (float(floors.min()), int(min(chosen, 2 * low) if high == _ENDLESS else chosen)))
         return lowest
 
     def _secant(self, far: int, near: int, runs: Array) -> Array:
@@ -166,7 +176,7 @@ class _Survey:
             slight = self.objective.gap_for(self.optimum.rows, self.optimum.weights, 1 - _WORTHWHILE)
         with progress(None, "planning", "numbers of runs") as advance:
             while left > 0:
-                weights = {side: self._at(runs) for side, runs in edges.items() if runs >= 1}
+                weights = {side: self._at(runs) for side, runs in edges.items()}
                 bounds = {side: design.proof.bound for side, design in weights.items() if design is not None}
                 hopeful = [side for side in bounds if best is None or bounds[side] < best.value - side * tie - slight]
                 if not hopeful:

@@ -20,8 +20,9 @@ from ..models.sensed import Sensed, time_of
 from ..protocols.box import ProtocolBox
 from ..protocols.catalogue import Catalogue
 from ..protocols.codes import SAMPLES, Sample
+from ..protocols.one_kit import Setting
 from ..protocols.prices import Prices
-from ..protocols.space import ProtocolSpace, Setting
+from ..protocols.space import ProtocolSpace
 from ..protocols.timetable import Rules, Timetable
 from ..protocols.trajectories import Runs, Trajectories
 from ..spaces.candidates import Candidates, TableCandidates
@@ -73,7 +74,8 @@ class SampledExperiments(ModelExperiments):
             self._model.weighting(self.outputs)
 
     def _prices(self, options: Options, readings: int) -> Prices:
-        return Prices(self.rules, self.sampling.run_cost, options.budgets, readings)
+        others = [name for name in self._space.columns if isinstance(name, str) and name not in self.inputs]
+        return Prices(self.rules, self.sampling.run_cost, options.budgets, readings, others)
 
     def _catalogue(self, swept: Swept, timetable: Timetable | None = None) -> Catalogue:
         heights = [min(rows, swept.parameters) for rows in self._model.weighting(swept.output_names).blocks]
@@ -95,7 +97,7 @@ class SampledExperiments(ModelExperiments):
         """They are welcome here."""
 
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
-        frame = one_sample_a_row(as_frame(table, what), self.rules.time, what)
+        frame = one_sample_a_row(as_frame(table, what), self.rules.time, len(self._columns) > 1, what)
         return as_protocols(super().runs(frame, what), self.model, self.sampling, self.rules, self.outputs, what)
 
     def _readings(self, runs: pd.DataFrame, samples: Sequence[tuple[int, Sample]]) -> pd.DataFrame:

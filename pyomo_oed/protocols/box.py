@@ -22,7 +22,8 @@ from ..search.rounds import require_searchable
 from ..weights.design import Design
 from .climbs import Climbs
 from .codes import SAMPLES
-from .space import ProtocolSpace, Setting
+from .one_kit import Setting
+from .space import ProtocolSpace
 from .trajectories import Trajectories
 
 #: Each round has a whole search of the Box.

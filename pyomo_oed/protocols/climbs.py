@@ -23,9 +23,9 @@ from ..weights.design import Design
 from .catalogue import Catalogue
 from .codes import SAMPLES, TRAJECTORY, Codes
 from .offer import Tariff
+from .one_kit import Setting, used_sensors
 from .prices import Prices
 from .schedules import SCHEDULE, RunJob, Schedules
-from .space import Setting, used_sensors
 from .timetable import Rules, Timetable
 from .trajectories import Trajectories
 

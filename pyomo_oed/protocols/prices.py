@@ -14,10 +14,12 @@ from ..finite.options import Options
 from ..hints import RowFunction
 from ..spaces.budget import Budget, budget_label, costs_by, costs_of
 from ..sweep.swept import Swept
-from ..tables.columns import numeric_column, renaming
+from ..tables.columns import holds_numbers, numeric_column, renaming, resembling
+from ..tables.source import folded
 from .timetable import Rules
 
 COST = "cost"
+_WORDS = (COST, "price")
 #: A cost function is tried with these shares of the highest price that sensors can add, which is the first.
 _TRIED = (1.0, 0.31, 0.02, 1e-4)
 
@@ -42,9 +44,15 @@ class Prices:
     """For the budgets of one call."""
 
     def __init__(
-        self, rules: Rules, run_cost: float | str | RowFunction, budgets: Sequence[Budget], readings: int
+        self,
+        rules: Rules,
+        run_cost: float | str | RowFunction,
+        budgets: Sequence[Budget],
+        readings: int,
+        others: Sequence[str],
     ) -> None:
-        """`readings` is the most that a sensor makes in a run."""
+        """`readings` is the most that a sensor makes in a run. `others` are a table's columns but the inputs."""
+        self._strays = [name for name in others if resembling(name, _WORDS) and folded(name) != COST]
         self._run_cost, self._budgets = run_cost, budgets
         self.install = np.array([sensor.install for sensor in rules.sensors.values()])
         self.per_sample = np.array([sensor.per_sample for sensor in rules.sensors.values()])
@@ -79,11 +87,25 @@ class Prices:
         """(budgets, candidates): the cost of a run whose last reading is that candidate, were the sensors free."""
         costs = np.zeros((len(self._budgets), swept.table.size))
         for frame in swept.frames() if self._budgets else ():
+            self._refuse_strays(frame.iloc[:1])
             own = np.array([self.of_budget(budget, frame, 0.0, len(frame) < swept.count) for budget in self._budgets])
             costs[:, frame.index] = own
             if self._dearest:
                 self._find_shares(frame, own)
         return costs
+
+    def _refuse_strays(self, run: pd.DataFrame) -> None:
+        """The column "cost" always exists here, so a budget would not miss one that is headed "Cost [EUR]"."""
+        strays = [name for name in self._strays if name in run and holds_numbers(run[name])]
+        priced = run.assign(**{COST: 1.0})
+        if not strays or self._own(run) or not any(_needs(budget.cost, priced, COST) for budget in self._budgets):
+            return
+        uses = [self._run_cost, *(budget.cost for budget in self._budgets)]
+        for name in (name for name in strays if not any(_needs(cost, priced, name) for cost in uses)):
+            raise InputError(
+                f"The candidates have a column {name!r}, which the budget on {COST!r} would not count. If it is the "
+                f"price of a run, call it {COST!r} or give Sampling(run_cost={name!r}). Otherwise drop it."
+            )
 
     def _find_shares(self, frame: pd.DataFrame, free: Array) -> None:
         shares = [] if self._shares is None else self._shares.tolist()
@@ -117,3 +139,12 @@ class Prices:
                     f"A sensor's install= is paid once for all runs, so {budget_label(budget)} cannot be a mean "
                     "without their number. Give runs=, or a total= in its place."
                 )
+
+
+def _needs(cost: float | str | RowFunction, run: pd.DataFrame, column: str) -> bool:
+    if isinstance(cost, str) or callable(cost):
+        try:
+            costs_by(cost, run.drop(columns=column), False, "")
+        except InputError:
+            return True
+    return False

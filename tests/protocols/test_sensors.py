@@ -1,7 +1,5 @@
 """Sensors, limits along a run, and what a user may get wrong."""
 
-import itertools
-
 import batch_sensors
 import numpy as np
 import pandas as pd
@@ -30,13 +28,15 @@ def test_steady_state_sensors_against_every_kit(seed):
     sensors = {f"s{i}": oed.Sensor(f"y[{i}]", install=price, online=i == 0) for i, price in enumerate(installs)}
     problem = oed.DesignProblem(model, oed.Grid({"x": [-1, 0, 1]}), sampling=oed.Sampling(sensors=sensors, run_cost=5))
     plan = problem.exact(2, budgets=[oed.Budget("cost", total=100)])
-    values = [
-        value_of(sum(rows(x)[list(kit)].T @ rows(x)[list(kit)] for x in runs) / 2)
-        for kit in subsets(range(6), 1)
-        for runs in itertools.combinations_with_replacement([-1, 0, 1], 2)
-        if installs[list(kit)].sum() <= 90
-    ]
-    assert plan.certified and plan.value == pytest.approx(min(values), rel=1e-7)
+    free = problem.exact(None, budgets=[oed.Budget("cost", total=100)])
+    values = {}
+    for kit in map(list, subsets(range(6), 1)):
+        each = np.array([rows(x)[kit].T @ rows(x)[kit] for x in (-1, 0, 1)])
+        for runs in range(1, (100 - installs[kit].sum()) // 5 + 1):
+            counts = [(a, b, runs - a - b) for a in range(runs + 1) for b in range(runs + 1 - a)]
+            values[runs] = min(values.get(runs, np.inf), value_of(np.tensordot(counts, each, 1)).min())
+    assert plan.certified and plan.value - 3 * np.log(2) == pytest.approx(values[2], rel=1e-7)
+    assert free.value - 3 * np.log(free.design["runs"].sum()) == pytest.approx(min(values.values()), rel=1e-7)
     assert list(plan.samples) == ["experiment", "sensor"] and "Sensors, by experiment" in text(plan)
 
 
@@ -181,3 +181,13 @@ def test_the_example_buys_the_probe_only_with_the_larger_budget():
         for runs, total in ((3, 5000), (17, 15000))
     ]
     assert kits == [{"GC"}, {"GC", "probe"}]
+
+
+@pytest.mark.parametrize("heading", ["cost [EUR]", "Costs", "price"])
+def test_a_cost_under_another_heading_is_not_lost(heading):
+    table, budgets = pd.DataFrame({"u": 1, "t": [1, 2, 4], heading: 50}), [oed.Budget("cost", total=120)]
+    with pytest.raises(oed.InputError, match="would not count"):
+        oed.DesignProblem(series_model(), table, sampling=oed.Sampling(2, run_cost=10)).exact(None, budgets=budgets)
+    for cost in (heading, lambda df: df[heading] + 10):
+        problem = oed.DesignProblem(series_model(), table, sampling=oed.Sampling(2, run_cost=cost))
+        assert problem.exact(None, budgets=budgets).design["runs"].sum() == 2
