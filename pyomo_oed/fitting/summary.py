@@ -24,7 +24,13 @@ def summary_of(inference: Inference, parameters: pd.DataFrame) -> Summary:
     table = table.astype(object).where(np.isfinite(table), "-").reset_index(drop=True)
     table.insert(0, "parameter", labels)
     heading = f"Fit of {_counted(len(parameters), 'parameter')} to {_counted(data.count, 'measurement')}"
-    notes = [_verdict(inference), *_on_parameters(inference), *_worst(inference), *_on_data(inference)]
+    notes = [
+        _verdict(inference),
+        *_on_sensors(inference),
+        *_on_parameters(inference),
+        *_worst(inference),
+        *_on_data(inference),
+    ]
     return Summary(heading, table, notes)
 
 
@@ -81,6 +87,19 @@ def _against_replicates(inference: Inference) -> str:
     return f"The model fits: it misses by no more than replicates differ ({_chance(p)}). {scaled}."
 
 
+def _on_sensors(inference: Inference) -> list[str]:
+    data = inference.data
+    if data.own_noise is not None:
+        return ["Each row is weighted by the noise of its sensor."]
+    is_known = data.readings is not None and any(sensor is not None for _, sensor in data.readings.sensors)
+    if is_known or SENSOR not in data.frame or SENSOR in (*inference.model.inputs.names, *data.names):
+        return []
+    return [
+        f"The data name sensors ({listing(data.frame[SENSOR].dropna().astype(str).unique(), 4)}), but every row counts "
+        "with the model's noise. If they have their own, pass sampling=."
+    ]
+
+
 def _on_parameters(inference: Inference) -> list[str]:
     local, names, theta = inference.local, np.array(inference.model.parameters.names), inference.theta
     notes, (lower, upper) = [], local.bounds
@@ -134,10 +153,6 @@ def _on_data(inference: Inference) -> list[str]:
         notes.append(f"Left out: {_counted(skipped, 'row')} without a measurement.")
     if (data.counts > 1).any():
         notes.append("Each row counts as the mean of as many measurements as it has runs.")
-    if data.own_noise is not None:
-        notes.append("Each row is weighted by the noise of its sensor.")
-    elif SENSOR in data.frame and SENSOR not in inputs.names and data.frame[SENSOR].astype(str).nunique() > 1:
-        notes.append("All sensors count with the model's noise. If they have their own, pass sampling=.")
     if data.unused:
         notes.append(f"Columns that are neither inputs nor outputs, and were not used: {listing(data.unused)}.")
     return notes

@@ -221,7 +221,7 @@ class Weighting:
         shared = 0.0 if self.covariance is None else np.diagonal(self.covariance, 0, -2, -1)
         return np.hypot(np.sqrt(self.absolute**2 + shared), self.relative * outputs)
 
-    def _covariances(self, outputs: Array) -> Array:
+    def covariances(self, outputs: Array) -> Array:
         own = (self.absolute**2 + (self.relative * outputs) ** 2)[:, :, None] * np.eye(len(self.names))
         return own if self.covariance is None else own + self.covariance
 
@@ -230,7 +230,7 @@ class Weighting:
         normal = random.standard_normal(outputs.shape)
         if self.covariance is None:
             return self.deviations(outputs) * normal
-        return np.einsum("nij,nj->ni", np.linalg.cholesky(self._covariances(outputs)), normal)
+        return np.einsum("nij,nj->ni", np.linalg.cholesky(self.covariances(outputs)), normal)
 
     def whitening(self, outputs: Array, measured: Mask) -> Array:
         """What makes the errors of the `measured` outputs standard and independent: factors, or a matrix a run."""
@@ -238,7 +238,7 @@ class Weighting:
             return 1 / np.where(measured, self.deviations(outputs), np.inf)
         # An output that was not measured leaves the covariance before it is inverted, not after.
         both = measured[:, :, None] & measured[:, None, :]
-        kept = np.where(both, self._covariances(outputs), np.eye(len(self.names)))
+        kept = np.where(both, self.covariances(outputs), np.eye(len(self.names)))
         return np.asarray(np.linalg.inv(np.linalg.cholesky(kept)) * both)
 
     def apply(self, outputs: Array, jacobians: Array) -> tuple[Array, Array]:

@@ -9,12 +9,12 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Ids, Mask
 from ..errors import InputError, listing
 from ..tables.columns import ALL_OUTPUTS, READS, SENSOR, like_levels, renaming
 from ..tables.source import place
@@ -49,11 +49,11 @@ def _stated(text: str, units: Mapping[str, str | None], where: str) -> Sensor:
     items = [item.strip() for item in text.split(";") if item.strip()]
     own = [found.groups() for item in items if (found := _OWN_NOISE.fullmatch(item))]
     pairs = [found.groups() for item in items if (found := _COVARIANCE.fullmatch(item))]
-    if not own:
+    if ": sd" not in text:
         return Sensor(items)
     factors = {name: conversion(unit, name, units.get(name), where)[0] if unit else 1.0 for name, _, unit, _ in own}
     if len(own) + len(pairs) < len(items) or any(name not in factors for pair in pairs for name in pair[:2]):
-        raise InputError(f"{where} cannot be read. Restore it as the run sheet had it, or pass sampling=.")
+        raise InputError(f"{where} cannot be read. Write it as the run sheet had it, such as 'A: sd 0.01; B: sd 0.02'.")
     covariance = pd.DataFrame(0.0, list(factors), list(factors))
     for first, second, value in pairs:
         covariance.loc[first, second] = covariance.loc[second, first] = float(value) * factors[first] * factors[second]
@@ -68,6 +68,8 @@ class Readings:
     sensors: list[tuple[str, Sensor | None]]
     #: For each row, which of them.
     own: Ids
+    #: By the number of a sensor of the Sampling: what the table states of it, and where.
+    stated: dict[int, tuple[Sensor, str]] = field(default_factory=dict)
 
     def noise(self, model: Evaluator, outputs: Sequence[str], rows: Ids) -> tuple[Weighting, Mask]:
         """That of each of these rows, and the outputs that its sensor reads."""
@@ -76,9 +78,23 @@ class Readings:
             (everything, noise) if sensor is None else part_of(sensor, name, noise, model.outputs)
             for name, sensor in self.sensors
         ]
+        for number, (sensor, where) in self.stated.items():
+            if not _are_alike(parts[number][1], part_of(sensor, where, noise, model.outputs)[1]):
+                raise InputError(
+                    f"{where} does not agree with the sensor {self.sensors[number][0]} of sampling=. Correct the one "
+                    f"that is wrong; or drop the column {READS!r}, if the sensors now have other noise."
+                )
         read = np.array([np.isin(everything, ids) for ids, _ in parts])[self.own[rows]]
         is_models = all(sensor is None or sensor.noise is None for _, sensor in self.sensors)
         return noise if is_models else noise.by_row(parts, self.own[rows]), read
+
+
+def _are_alike(one: Weighting, other: Weighting) -> bool:
+    if one.names != other.names:
+        return False
+    outputs = np.outer([0.0, 1e9], np.ones(len(one.names)))
+    first, second = (own.covariances(outputs) for own in (one, other))
+    return bool(np.allclose(first, second, rtol=1e-6, atol=0))
 
 
 def _column(frame: pd.DataFrame, name: str, taken: Sequence[str], what: str) -> str | None:
@@ -87,39 +103,43 @@ def _column(frame: pd.DataFrame, name: str, taken: Sequence[str], what: str) -> 
 
 
 def has_statements(frame: pd.DataFrame) -> bool:
-    return SENSOR in frame and READS in frame and bool(frame[READS].notna().any())
+    """Other tables may have a column of that name too."""
+    return READS in frame and any(cell and (SENSOR in frame or ": sd " in cell) for cell in set(_texts(frame[READS])))
 
 
 def readings_of(frame: pd.DataFrame, model: Evaluator, sampling: Sampling | None, what: str) -> Readings:
     """A sensor is that of `sampling` where it has the name, and else as the table states it."""
     known, taken = dict(sampling.sensors or {}) if sampling else {}, [*model.inputs.names, *model.outputs]
     named, stated = (_column(frame, name, taken, what) for name in (SENSOR, READS))
-    if named is None or not (sampling or stated):
+    stated = stated if named is not None or has_statements(frame.rename(columns={stated: READS})) else None
+    if stated is None and (named is None or sampling is None):
         return Readings([_unnamed(known, what)], np.zeros(len(frame), int))
-    cells = frame[[named, stated or named]].astype(object).to_numpy()
-    own, distinct = pd.factorize(_texts(cells[:, 0]) + "\n" + (_texts(cells[:, 1]) if stated else ""))
-    sensors: list[tuple[str, Sensor | None]] = []
+    names, texts = ([""] * len(frame) if column is None else _texts(frame[column]) for column in (named, stated))
+    own, distinct = pd.factorize(pd.Series([f"{name}\n{text}" for name, text in zip(names, texts)]))
+    found = Readings([], own)
     for number, (name, _, text) in enumerate(key.partition("\n") for key in distinct):
         row = int((own == number).argmax())
-        match = _matching(frame.iloc[[row]], named, list(known)) if name else None
+        match = _matching(frame.iloc[[row]], named, list(known)) if name and named else None
+        where = f"In {what}, {place(frame, stated if text else named or stated, row)}"
+        sensor = _stated(text, model.outputs, where) if text else None
         if match is not None:
-            sensors.append((match, known[match]))
-        elif text:
-            where = f"In {what}, {place(frame, stated, row)}"
-            sensors.append((name or where, _stated(text, model.outputs, where)))
+            found.sensors.append((match, known[match]))
+            found.stated.update({} if sensor is None else {number: (sensor, where)})
+        elif sensor is not None:
+            found.sensors.append((name or text, sensor))
         elif name == ALL_OUTPUTS or not (name or known):
-            sensors.append((ALL_OUTPUTS, None))
+            found.sensors.append((ALL_OUTPUTS, None))
         else:
+            cure = f"Name one of the sensors {listing(known)}" if known else f"Fill in {READS!r}, or pass its sampling="
             raise InputError(
-                f"In {what}, {place(frame, named, row)} {f'holds {name!r}' if name else 'is empty'}. Use "
-                + (f"one of the sensors {listing(known)}; or " if known else f"the column {READS!r} to state it; or ")
-                + f"write {ALL_OUTPUTS!r} for a reading with the model's own noise."
+                f"{where} {f'holds {name!r}, whose noise is not known' if name else 'is empty'}. {cure}; or write "
+                f"{ALL_OUTPUTS!r} for a reading with the model's own noise."
             )
-    return Readings(sensors, own)
+    return found
 
 
-def _texts(cells: Array) -> Array:
-    return np.array(["" if pd.isna(cell) else " ".join(str(cell).split()) for cell in cells], dtype=object)
+def _texts(cells: pd.Series) -> list[str]:
+    return ["" if is_gap else " ".join(str(cell).split()) for cell, is_gap in zip(cells, cells.isna())]
 
 
 def _matching(row: pd.DataFrame, column: str, names: list[str]) -> str | None:

@@ -11,7 +11,8 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..results.record import SamplingFacts, sampling_of, sensitivity_of
 from ..results.result import Result
-from ..tables.columns import EXPERIMENT, SENSOR
+from ..summary import shown
+from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, RESERVED, SENSOR
 from .common import axes_for, axis_label, experiment_label, require_result, stacked_axes
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 #: By default, so many outputs are drawn. More experiments than that get no legend, since the colours repeat.
 _MOST_OUTPUTS, _MOST_LABELLED = 6, 10
+#: The legend gives the inputs in which the experiments differ, if they are no more than these.
+_MOST_SETTINGS = 2
 _BY_HAND, _ONLINE = "osD^vP", "|x+"
 
 
@@ -74,19 +77,31 @@ def _markers(facts: SamplingFacts) -> dict[str, str]:
     return {name: next(online if name in facts.online else by_hand) for name in facts.reads}
 
 
+def _settings(result: Result, row: int) -> str:
+    design = result.design.drop(columns=list(RESERVED), errors="ignore")
+    varied = [f"{name} = {shown(column.tolist()[row])}" for name, column in design.items() if column.nunique() > 1]
+    return f", {listing(varied)}" if 0 < len(varied) <= _MOST_SETTINGS else ""
+
+
 def _draw(
     ax: Axes, result: Result, facts: SamplingFacts, curves: pd.DataFrame, output: str, markers: dict[str, str]
 ) -> None:
     assert result.samples is not None
     for number, curve in curves.groupby(EXPERIMENT):
         course, samples = curve.set_index(facts.time)[output], result.samples[result.samples[EXPERIMENT] == number]
-        label = experiment_label(result, number) if len(result.design) <= _MOST_LABELLED else None
+        label = (
+            experiment_label(result, number) + _settings(result, number)
+            if len(result.design) <= _MOST_LABELLED
+            else None
+        )
         # Each is thinner and smaller than the one before, so that it shows where they coincide.
         size = 1 - (number + 1) / len(result.design)
         colour = ax.plot(course.index, course, linewidth=1.2 + 1.8 * size, label=label)[0].get_color()
-        for sensor, times in samples.groupby(SENSOR)[facts.time]:
-            if output in facts.outputs.get(sensor, [output]):
-                edge = colour if sensor in facts.online else "black"
-                style = {"color": colour, "markeredgecolor": edge, "markersize": 7 + 4 * size, "zorder": 3}
-                ax.plot(times, course[times], markers.get(sensor, "o"), **style)
+        reading = [sensor for sensor in markers or [ALL_OUTPUTS] if output in facts.outputs.get(sensor, [output])]
+        for place, sensor in enumerate(reading):
+            if len(times := samples.loc[samples[SENSOR] == sensor, facts.time]):
+                # Further sensors get hollow, larger markers, which leave the first one's in view.
+                face, edge = "none" if place else colour, colour if place or sensor in facts.online else "black"
+                style = {"markerfacecolor": face, "markeredgecolor": edge, "markersize": 7 + 4 * size + 4 * place}
+                ax.plot(times, course[times], markers.get(sensor, "o"), zorder=3, **style)
     ax.set_ylabel(axis_label(result, output))

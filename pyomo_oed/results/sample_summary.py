@@ -36,7 +36,11 @@ def _schedule(samples: pd.DataFrame, facts: SamplingFacts) -> str:
     parts = []
     for sensor, times in samples.groupby(SENSOR, sort=False)[facts.time]:
         texts = list(map(shown, times.tolist()))
-        when = f"from {texts[0]} to {texts[-1]}" if sensor in facts.online else f"at {listing(texts)}"
+        when = (
+            f"{len(texts)} times from {texts[0]} to {texts[-1]}"
+            if sensor in facts.online and len(texts) > 2
+            else f"at {listing(texts)}"
+        )
         parts.append(f"{sensor} {when}" if facts.reads else when)
     return "; ".join(parts)
 

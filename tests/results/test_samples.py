@@ -50,7 +50,11 @@ def test_a_filled_sheet_fits_with_the_promised_precision(ending, tmp_path):
     problem, plan = planned()
     sheet = filled(plan.run_sheet(tmp_path / f"runs.{ending}"))
     data = oed.read_table(tmp_path / f"runs.{ending}").assign(A=sheet["A"], B=sheet["B"])
-    for fit in (oed.fit(series_model(), data), oed.fit(series_model(), data.drop(columns="reads"), sampling=SAMPLING)):
+    for fit in (
+        oed.fit(series_model(), data),
+        oed.fit(series_model(), data.drop(columns="sensor")),
+        oed.fit(series_model(), data.drop(columns="reads"), sampling=SAMPLING),
+    ):
         assert fit.parameters["estimate"].to_dict() == pytest.approx(THETA)
         assert fit.parameters["standard_error"].tolist() == pytest.approx(plan.precision()["standard_error"].tolist())
     assert problem.evaluate(data).value == pytest.approx(plan.value)
@@ -99,6 +103,12 @@ def test_a_design_of_ones_own_in_every_form():
         (lambda data: data.drop(columns=["sensor", "reads"]), "which sensor took each row"),
         (lambda data: data.drop(columns="reads").replace("GC", "HPLC"), "holds 'HPLC'"),
         (lambda data: data.assign(A=1.0), "01, does not read A"),
+        (lambda data: data.replace("01", "GC"), "does not agree with the sensor GC"),
+        (lambda data: data.assign(reads=data["reads"].str.replace("3 %", "4 %")), "does not agree"),
+        (lambda data: data.assign(reads=data["reads"].str.replace(".", ",", regex=False)), "cannot be read"),
+        (lambda data: pd.concat([data, data]), "sheets that were joined"),
+        (lambda data: {"u": [1], "t": [[1, 3]], "sensor": [["GC", "01"]]}, "may or may not go in pairs"),
+        (lambda data: planned()[1].samples, "Pass the result itself"),
         (lambda data: data.assign(run=1), "which has other inputs"),
         (lambda data: planned()[1].design, "Pass the result itself"),
     ],
@@ -134,3 +144,18 @@ def test_result_of_format_2_still_loads():
     errors = oed.fit(series_model(), filled(plan.run_sheet())).parameters["standard_error"]
     assert errors.tolist() == pytest.approx(plan.precision()["standard_error"].tolist())
     assert oed.load(Path(__file__).parent.parent / "data" / "result_format_1.json").samples is None
+
+
+def test_joined_sheets_that_both_number_from_one_are_all_earlier_runs():
+    problem, plan = planned()
+    sheet = plan.run_sheet()
+    more = problem.exact(1, previous=pd.concat([sheet, sheet]))
+    assert more.value == pytest.approx(
+        problem.exact(1, previous=pd.concat([sheet, sheet.assign(run=sheet["run"] + 5)])).value
+    )
+    assert set(more.run_sheet()["run"]) == {11}
+
+
+def test_a_run_may_be_one_row_with_a_list_of_sensors():
+    result = planned()[0].evaluate({"u": [1, 2], "t": [1, 3], "sensor": [["GC", "01"], "GC"]})
+    assert result.samples.to_numpy().tolist() == [[0, 1, "GC"], [0, 1, "01"], [1, 3, "GC"]]
