@@ -1,10 +1,15 @@
-"""Schedules of five samples on Williams-Otto's full grid, against the design with one sample a run."""
+"""Schedules of five samples on Williams-Otto's full grid, against the design with one sample a run.
+
+Also the time that a choice of sensors takes.
+"""
 
 import json
 import sys
 
+from common import in_new_process, in_turn, peak_megabytes, report, timed  # isort: split
+
+import batch_sensors
 import numpy as np
-from common import in_new_process, in_turn, peak_megabytes, report, timed
 from williams_otto import build, declare, grid
 
 import pyomo_oed as oed
@@ -19,6 +24,18 @@ def design(per_run, times):
     return [sweeping, solving, peak_megabytes(), result.certified], sweeping + solving
 
 
+def choice_of_sensors(count):
+    """The seconds for the best plan of a steady state, with so many sensors to buy and any number of runs."""
+    random = np.random.default_rng(3)
+    (fixed, moving), prices = random.normal(size=(2, count, 4)), random.integers(10, 60, count)
+    model = oed.FunctionModel(
+        lambda x, p: (fixed + moving * x["F"]) @ list(p.values()), inputs=["F"], parameters=dict.fromkeys("abcd", 1)
+    )
+    sensors = {f"s{i}": oed.Sensor(f"y[{i}]", install=price) for i, price in enumerate(prices)}
+    problem = oed.DesignProblem(model, oed.Grid({"F": [-1, 0, 1]}), sampling=oed.Sampling(run_cost=20, sensors=sensors))
+    return [timed(problem.exact, None, budgets=[oed.Budget("cost", total=total)])[1] for total in (150, 600)]
+
+
 def main():
     (one, five), seconds, ratio = in_turn(__file__, (1, 20), (5, 20))
     assert one[3] and five[3]
@@ -30,6 +47,16 @@ def main():
     assert dense[3]
     report("200 times in place of 20: in all, and after the sweep", f"{total:.2f} s, {dense[1]:.2f} s")
     report("  times as long", f"{total / seconds[1]:.1f}, {dense[1] / five[1]:.1f}", "about 10")
+    for count in (6, 20):
+        report(
+            f"{count} sensors to buy, with budgets of 150 and 600",
+            "{:.1f} s, {:.1f} s".format(*choice_of_sensors(count)),
+        )
+    problem = oed.DesignProblem(
+        batch_sensors.declare(batch_sensors.build()), batch_sensors.GRID, sampling=batch_sensors.SAMPLING
+    )
+    seconds = timed(problem.exact, None, budgets=[oed.Budget("cost", total=9000)])[1]
+    report("the batch reactor's plan for 9000", f"{seconds:.1f} s")
 
 
 if __name__ == "__main__":

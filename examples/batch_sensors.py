@@ -53,8 +53,8 @@ def main():
     problem = oed.DesignProblem(declare(build()), GRID, sampling=SAMPLING)
     for total in (5000, 9000):
         print(problem.exact(None, budgets=[oed.Budget("cost", total=total)]), end="\n\n")
-    table = problem.precision_by_budget([3000, 5000, 7000, 9000, 15000, 30000])
-    print(table[["spent", "runs", "samples", "sensors", "k1_relative_error", "E2_relative_error"]].round(4))
+    table = problem.precision_by_budget([3000, 6000, 12000, 24000])
+    print(table[["spent", "runs", "samples", "sensors", "k1_relative_error", "E2_relative_error"]].round(4).to_string())
 
 
 if __name__ == "__main__":
