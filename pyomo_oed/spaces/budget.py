@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pandas as pd
@@ -66,11 +66,6 @@ def per_run(budget: Budget, runs: int | None) -> float:
     if runs is None:
         raise InputError("Budget(total=...) needs a number of runs: use exact(runs), or give mean= in its place.")
     return budget.total / runs
-
-
-def with_limit(budget: Budget, mean: float, runs: float) -> Budget:
-    """The same kind of budget, which allows this mean cost."""
-    return replace(budget, mean=mean) if budget.total is None else replace(budget, total=mean * runs)
 
 
 def limit_for(budget: Budget, mean: float, runs: int | None) -> str:
