@@ -12,10 +12,12 @@ The examples in these docstrings assume ``import pyomo_oed as oed``, ``import py
 
 from .criteria.average import Average
 from .criteria.base import Criterion
+from .criteria.decision import DecisionLoss
 from .criteria.determinant import DOptimal
 from .criteria.eigenvalue import EOptimal
 from .criteria.kiefer import Kiefer
-from .criteria.trace import AOptimal, COptimal, IOptimal
+from .criteria.prediction import GOptimal, IOptimal
+from .criteria.trace import AOptimal, COptimal
 from .criteria.two_stage import TwoStage
 from .criteria.worst import Worst
 from .errors import InputError, ModelError, OEDError, OEDWarning, UnidentifiableError
@@ -55,10 +57,12 @@ __all__ = [
     "COptimal",
     "Criterion",
     "DOptimal",
+    "DecisionLoss",
     "DesignProblem",
     "EOptimal",
     "Fit",
     "FunctionModel",
+    "GOptimal",
     "Grid",
     "IOptimal",
     "InputError",

@@ -51,6 +51,12 @@ def own_index(member: Member) -> Hashable:
     return _get(member, "_index")
 
 
+def declared_bounds(variable: VarData) -> tuple[Node, Node] | None:
+    """The bounds in the Var's declaration, whatever was set afterwards. None if a rule gives them."""
+    given = _get(variable.parent_component(), "_rule_bounds")
+    return (None, None) if given is None else given(None, None) if given.constant() else None
+
+
 def store_value(member: Member, value: object) -> None:
     """Give a Var or a mutable Param any object as its value, with no conversion or check."""
     _set(member, "_value", value)

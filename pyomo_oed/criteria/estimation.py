@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array
-from ..hints import TableLike
+from ..models.parameters import Parameters
+from ..plant.predictions import OwnPredictions
 from .basis import Basis
+
+
+@dataclass(frozen=True)
+class Laboratory:
+    """The model that is to be fitted, in one scenario."""
+
+    parameters: Parameters
+    theta: Array
+    predictions: OwnPredictions
+    #: The names of what can be set, and of what is measured.
+    inputs: Sequence[str]
+    outputs: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -25,8 +38,8 @@ class Estimation:
     prior: Array
     share: float = 1.0
     scenario: int = 0
-    #: Maps a table of points to their Jacobians (n, outputs, d), not weighted by noise.
-    jacobians: Callable[[TableLike], Array] | None = None
+    #: None for a bare matrix.
+    laboratory: Laboratory | None = None
 
     def after(self, earlier: Array, alpha: float) -> Estimation:
         """The same after further earlier runs: Ψ(α earlierᵀearlier + (1 − α) ·) of what is judged here."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -110,6 +110,10 @@ class Leaf(Objective):
     """Handles the basis, the prior and singular matrices, so that a subclass holds just its formula."""
 
     smooth = True
+    costly = False
+    #: What an audit found wrong with the targets, and what a summary should say of them.
+    mismatch: str | None = None
+    remarks: Sequence[str] = ()
 
     def __init__(self, estimation: Estimation, targets: Array) -> None:
         self.scenario = estimation.scenario
@@ -120,6 +124,18 @@ class Leaf(Objective):
         #: K, the whitened Q.
         self.targets = self.basis.forward.T @ targets
 
+    def noting(self, mismatch: str | None, remarks: Sequence[str]) -> Leaf:
+        self.mismatch, self.remarks = mismatch, remarks
+        return self
+
+    def focus(self, rows: Rows, weights: Array, margin: float) -> bool:
+        """Where Ψ is the largest of very many pieces: from now on, smooths only those that have come near the top.
+
+        Adds pieces that exceed the others by `margin` at these weights, and says whether there were any. This changes
+        the leaf, so it is for a copy.
+        """
+        return False
+
     @abstractmethod
     def shape(self, inverse_root: Array, smoothing: float) -> Shape | None:
         """The criterion near the M whose inverse is RRᵀ."""
@@ -127,6 +143,10 @@ class Leaf(Objective):
     @abstractmethod
     def values(self, matrices: Array) -> Array:
         """Ψ of a stack of whitened, positive definite matrices."""
+
+    def floors(self, matrices: Array) -> Array:
+        """Lower bounds on `values`, which are quicker if the leaf is `costly`."""
+        return self.values(matrices)
 
     def whiten(self, rows: Rows) -> Array:
         return transformed(rows[:, self.scenario], self.transform)

@@ -1,14 +1,15 @@
-"""A, c and I: Ψ(M) = tr(Qᵀ M⁻ Q), a sum of variances. They differ only in Q."""
+"""A and c: Ψ(M) = tr(Qᵀ M⁻ Q), a sum of variances. They differ only in Q."""
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..arrays import Array, matrix_root
 from ..errors import InputError
-from ..hints import ByParameter, TableLike
+from ..hints import ByParameter
 from .base import BuiltIn
 from .estimation import Estimation
 from .labels import Targets, by_parameter, described, square_by_parameter, target_matrix, target_names
@@ -41,15 +42,15 @@ class AOptimal(BuiltIn):
     def _bind(self, estimation: Estimation) -> Leaf:
         targets = target_matrix(self.of, estimation.names)
         if self.weights is None:
-            return _Trace(estimation, targets)
+            return Trace(estimation, targets)
         names = target_names(self.of, estimation.names, targets.shape[1])
         if isinstance(self.weights, Mapping) or np.ndim(self.weights) < 2:
             diagonal = by_parameter(self.weights, names, "weights=")
             if (diagonal < 0).any():
                 raise InputError("weights= must not be negative.")
-            return _Trace(estimation, targets * np.sqrt(diagonal))
+            return Trace(estimation, targets * np.sqrt(diagonal))
         root = matrix_root(square_by_parameter(self.weights, names, "weights="), "weights=")
-        return _Trace(estimation, targets @ root.T)
+        return Trace(estimation, targets @ root.T)
 
     def __str__(self) -> str:
         return described("A" if self.weights is None else "weighted A", self.of)
@@ -78,47 +79,13 @@ class COptimal(BuiltIn):
         vector = by_parameter(self.c, estimation.names, "c")
         if vector.size != len(vector):
             raise InputError("c must be a vector. For several functions use AOptimal(of=Q).")
-        return _Trace(estimation, vector.reshape(-1, 1))
+        return Trace(estimation, vector.reshape(-1, 1))
 
     def __str__(self) -> str:
         return "c"
 
 
-class IOptimal(BuiltIn):
-    """The most precise predictions: their variance, summed over the outputs and averaged over some points.
-
-    Parameters
-    ----------
-    points : DataFrame or dict of columns
-        The inputs at which the model is to predict well, a row each. They may lie outside the space.
-
-    Notes
-    -----
-    The outputs are summed in their own units. The criterion needs a model, so its `value` and `gradient` cannot be
-    applied to a bare matrix. Using it raises `InputError` if the points do not fit the model, and `ModelError` if the
-    model cannot be solved at one.
-    """
-
-    def __init__(self, points: TableLike) -> None:
-        self.points = points
-
-    def _bind(self, estimation: Estimation) -> Leaf:
-        if estimation.jacobians is None:
-            raise InputError("IOptimal needs a model to predict with: pass it to DesignProblem.evaluate.")
-        jacobians = estimation.jacobians(self.points)
-        rows = jacobians.reshape(-1, len(estimation.names)) / np.sqrt(len(jacobians))
-        basis = estimation.basis()
-        basis.require(rows.T, estimation.names)
-        # Compressing the raw rows could turn their rounding errors into targets of their own.
-        _, lengths, vectors = np.linalg.svd(rows @ basis.forward, full_matrices=False)
-        kept = lengths > basis.noise * lengths[0]
-        return _Trace(estimation, ((vectors[kept] * lengths[kept, None]) @ basis.backward).T)
-
-    def __str__(self) -> str:
-        return "I"
-
-
-class _Trace(Leaf):
+class Trace(Leaf):
     def __init__(self, estimation: Estimation, targets: Array) -> None:
         if not targets.any():
             raise InputError("The criterion is zero for every design: it puts no weight on any parameter.")
@@ -131,3 +98,10 @@ class _Trace(Leaf):
 
     def values(self, matrices: Array) -> Array:
         return np.einsum("nii->n", self.covariances(matrices))
+
+
+def __getattr__(name: str) -> type:
+    """Pickles of earlier releases look for IOptimal here."""
+    if name != "IOptimal":
+        raise AttributeError(name)
+    return importlib.import_module(".prediction", __package__).IOptimal

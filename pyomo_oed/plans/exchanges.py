@@ -29,6 +29,8 @@ _OVERHEAD, _WORK_WITHOUT_RIDGE = 300, 30
 _MOST_LEAVING = 12
 #: For each point of a plan, this many candidates are kept from all for the next exchanges.
 _RUNNERS_UP = 100
+#: So many plans are judged at a time by a costly criterion.
+_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,21 @@ class Plans:
     def _values(self, matrices: list[Array]) -> Array:
         self.work += (_OVERHEAD + len(matrices[0]) * max(1, matrices[0].shape[1] ** 2 // 36)) * len(matrices)
         by_leaf = {id(leaf): _with_ridge(stack)[0] for leaf, stack in zip(self._leaves, matrices)}
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                self._objective.fold(lambda leaf: leaf.values(by_leaf[id(leaf)])), nan=np.inf, posinf=np.inf
-            )
+
+        def folded(of_leaf: Callable[[Leaf], Array]) -> Array:
+            with np.errstate(all="ignore"):
+                return np.nan_to_num(self._objective.fold(of_leaf), nan=np.inf, posinf=np.inf)
+
+        values = folded(lambda leaf: leaf.floors(by_leaf[id(leaf)]))
+        if any(leaf.costly for leaf in self._leaves):
+            # A plan whose floor lies above the best value is never chosen, and may keep it.
+            best = np.inf
+            for ids in np.split(np.argsort(values, kind="stable"), range(_AT_ONCE, len(values), _AT_ONCE)):
+                if not len(ids) or values[ids[0]] > best:
+                    break
+                values[ids] = folded(lambda leaf, ids=ids: leaf.values(by_leaf[id(leaf)][ids]))  # type: ignore[misc]
+                best = min(best, values[ids].min())
+        return values
 
     def _missing(self, matrices: list[Array]) -> Array:
         total = sum(_unestimated(leaf, stack) for leaf, stack in zip(self._leaves, matrices))

@@ -55,7 +55,9 @@ def as_result(
     support = _support(design, call.experiments.inputs, sort=space.searched and not given)
     table = support[[name for name in support if name in (*call.experiments.inputs, *RESERVED)]]
     facts = _facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts)
-    function, samples = SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels), None
+    facts, samples = replace(facts, remarks=call.remarks(design) or None), None
+    predictions = partial(call.experiments.predictions, theta=call.thetas[0])
+    function = SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels, None, predictions)
     if isinstance(experiments := call.experiments, SampledExperiments):
         samples = samples_of(support, experiments.rules.time)
         facts = replace(facts, sampling=sampling_facts(experiments, space, support, support["weight"].to_numpy()))

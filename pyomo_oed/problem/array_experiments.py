@@ -14,6 +14,7 @@ from ..finite.space import DesignSpace, FiniteSpace
 from ..hints import TableLike
 from ..models.inputs import Course
 from ..models.parameters import Parameters
+from ..plant.predictions import Points, Predictions, as_table
 from ..spaces.candidates import TableCandidates
 from ..sweep.swept import Swept
 from ..sweep.table import Table
@@ -63,8 +64,11 @@ class ArrayExperiments:
         ids, found = np.array([match[0] if match else 0 for match in matches]), np.array(list(map(bool, matches)))
         return Probed(self._swept.table.rows(ids), found, self._swept.candidates.frame(ids))
 
-    def jacobians(self, table: TableLike, theta: Array) -> Array:
-        return self.rows(self.runs(table, "IOptimal's points"), theta[None], "IOptimal's points")[:, 0]
+    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+        frame = self.runs(as_table(points, self.inputs, what), what)
+        slopes = self.rows(frame, theta[None], what)[:, 0]
+        names = ["y"] if slopes.shape[1] == 1 else [f"y[{i}]" for i in range(slopes.shape[1])]
+        return Predictions(frame[[name for name in frame if name in self.inputs]], names, slopes)
 
     def levels(self) -> dict[str, Array]:
         return {name: self._swept.candidates.levels(name) for name in self.inputs}

@@ -12,6 +12,7 @@ from ..finite.space import DesignSpace
 from ..hints import TableLike
 from ..models.inputs import Course
 from ..models.parameters import Parameters
+from ..plant.predictions import Points, Predictions
 
 
 class Probed(NamedTuple):
@@ -46,8 +47,8 @@ class Experiments(Protocol):
     def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
         """Of any points, allowed or not."""
 
-    def jacobians(self, table: TableLike, theta: Array) -> Array:
-        """Of the points at which predictions are wanted, not weighted by noise."""
+    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+        """At any points, allowed or not."""
 
     def levels(self) -> dict[str, Array]:
         """Values of each input at which to draw."""

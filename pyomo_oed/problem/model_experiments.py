@@ -12,8 +12,9 @@ from ..arrays import Array, Rows
 from ..errors import InputError, ModelError, listing
 from ..finite.space import DesignSpace, FiniteSpace
 from ..hints import RowFunction, TableLike
-from ..models.evaluator import Evaluator, evaluate, units_in
+from ..models.evaluator import Evaluator, units_in
 from ..models.readings import has_statements
+from ..plant.predictions import Points, Predictions, predictions_of
 from ..search.space import BoxSpace
 from ..sensitivities.evaluation import Status
 from ..spaces.box import Box
@@ -129,17 +130,8 @@ class ModelExperiments:
         frame = with_outputs(self._model.inputs.with_defaults(points), chunk.stored.outputs, chunk.output_names)
         return Probed(chunk.rows, chunk.allowed, frame)
 
-    def jacobians(self, table: TableLike, theta: Array) -> Array:
-        points = self._points(table, "IOptimal's points")
-        if not len(points):
-            raise InputError("IOptimal needs at least one point.")
-        result = evaluate(self._model, points, theta)
-        finite = np.isfinite(result.jacobians.sum(axis=(1, 2)) + result.outputs.sum(axis=1))
-        if (undefined := (result.status > Status.BREAKS_LIMIT) | ~finite).any():
-            first = int(undefined.argmax())
-            point = self._model.inputs.describe(points.iloc[[first]])
-            raise ModelError(f"IOptimal's point {point} {result.reasons[first]}.")
-        return result.jacobians
+    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+        return predictions_of(self._model, points, theta, self._columns, what)
 
     def levels(self) -> dict[str, Array]:
         if isinstance(self._space, UnitBox):

@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..arrays import Array, Rows, compressed, stacked
 from ..criteria.base import Criterion, bind
-from ..criteria.estimation import Estimation
+from ..criteria.decision import ExpectedLoss
+from ..criteria.estimation import Estimation, Laboratory
 from ..criteria.objective import Objective
 from ..errors import InputError
 from ..finite.free_runs import FreeRuns
@@ -22,6 +23,7 @@ from ..spaces.budget import costs_of
 from ..weights.design import Design, Proof
 from .earlier import EarlierRuns
 from .experiments import Experiments
+from .loss_notes import Planned, loss_notes
 from .robust import Robustness
 from .sampled_experiments import SampledExperiments
 from .scenarios import Scenarios
@@ -61,9 +63,10 @@ class Optimisation:
 
     def _objective_in(self, scenario: int) -> Objective:
         experiments, root = self.experiments, self.space.root(scenario)
-        jacobians = partial(experiments.jacobians, theta=self.thetas[scenario])
-        names = experiments.parameters.names
-        estimation = Estimation(names, root, experiments.accuracy, root[:0], scenario=scenario, jacobians=jacobians)
+        theta, parameters = self.thetas[scenario], experiments.parameters
+        predictions = partial(experiments.predictions, theta=theta)
+        laboratory = Laboratory(parameters, theta, predictions, experiments.inputs, experiments.outputs)
+        estimation = Estimation(parameters.names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:
             estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
         objective = bind(self.criterion, estimation)
@@ -105,7 +108,21 @@ class Optimisation:
         used = [(design.support, design.rows) for design in designs]
         if self.earlier is not None:
             used.append((self.earlier.points, self.earlier.rows))
-        return self.experiments.mismatch(self.space, self.thetas, used)
+        of_targets = next((leaf.mismatch for leaf in self.objective.leaves() if leaf.mismatch), None)
+        return self.experiments.mismatch(self.space, self.thetas, used) or of_targets
+
+    def remarks(self, design: Design[pd.DataFrame]) -> list[str]:
+        """What the criterion has to say in the summary."""
+        leaves = self.objective.leaves()
+        losses = [leaf for leaf in leaves if isinstance(leaf, ExpectedLoss)]
+        chances = np.ones(1) if self.robustness is None else self.robustness.probabilities
+        plan, each = Planned(design.rows, design.weights, self._unit, self.runs), len(losses) // len(chances)
+        notes = [note for first in range(each) for note in loss_notes(losses[first::each], chances, plan)]
+        # Each scenario has remarks of its own, and the first stand for all.
+        first = min(leaf.scenario for leaf in leaves)
+        return list(
+            dict.fromkeys([*notes, *(text for leaf in leaves if leaf.scenario == first for text in leaf.remarks)])
+        )
 
     def value(self, rows: Rows, weights: Array) -> float:
         """The value of any runs. The basis spans only what the candidates do, and would drop the rest unseen."""

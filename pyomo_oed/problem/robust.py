@@ -40,6 +40,7 @@ class Robustness:
     ) -> None:
         """`kind` is "average" or "worst", and `parts` holds the criterion in each scenario."""
         self.kind, self._labels, self._parts = kind, scenarios.labels, parts
+        self.probabilities = scenarios.probabilities
         self._is_warm = len(parts) >= _MANY and not space.searched
         self._columns: list[str] = []
         #: The support points of the scenarios' optima, and how many of those have each.

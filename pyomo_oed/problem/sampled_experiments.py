@@ -17,6 +17,7 @@ from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator
 from ..models.sampling import Sampling, Sensor
 from ..models.sensed import Sensed, time_of
+from ..plant.predictions import Points, Predictions, predictions_of
 from ..protocols.box import ProtocolBox
 from ..protocols.catalogue import Catalogue
 from ..protocols.codes import SAMPLES, Sample
@@ -99,6 +100,10 @@ class SampledExperiments(ModelExperiments):
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
         frame = one_sample_a_row(as_frame(table, what), self.rules.time, len(self._columns) > 1, what)
         return as_protocols(super().runs(frame, what), self.model, self.sampling, self.rules, self.outputs, what)
+
+    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+        """Of all outputs, whether or not a sensor reads them."""
+        return predictions_of(self.model, points, theta, self._columns, what)
 
     def _readings(self, runs: pd.DataFrame, samples: Sequence[tuple[int, Sample]]) -> pd.DataFrame:
         """The candidate of each sample, which comes with the position of its run."""

@@ -1,4 +1,4 @@
-"""What an information matrix says about the parameters."""
+"""What an information matrix says about the parameters, and about predictions from them."""
 
 from __future__ import annotations
 
@@ -9,8 +9,11 @@ import pandas as pd
 
 from ..arrays import Array
 from ..criteria.basis import Basis
-from ..errors import InputError, real_number
-from .record import Facts
+from ..errors import InputError, real_number, warn
+from ..models.model import Model, evaluator_of
+from ..models.parameters import Parameters
+from ..plant.predictions import Points, Predictions, shared_predictions
+from .record import Facts, Record, facts_of, sensitivity_of
 
 #: A smaller share of one column in another is rounding, and is not shown.
 _IN_MIMICRY = 1e-6
@@ -26,15 +29,42 @@ def covariance(root: Array, accuracy: float) -> Array:
     return matrix
 
 
-def covariance_after(facts: Facts, runs: int | None) -> Array:
-    """Of the estimates after `runs` runs in all, in the parameters' own units; by default, after those planned."""
+def _total(facts: Facts, runs: int | None) -> float:
     if runs is None and facts.runs is None:
         raise InputError("This design has weights only. Say how many runs will be made, as in runs=20.")
     total = facts.all_runs if runs is None else real_number(runs, "runs")
     if total <= 0:
         raise InputError(f"runs must be positive, not {runs}.")
+    return total
+
+
+def covariance_after(facts: Facts, runs: int | None) -> Array:
+    """Of the estimates after `runs` runs in all, in the parameters' own units; by default, after those planned."""
     scale = np.array(facts.nominal) if facts.relative else np.ones(len(facts.nominal))
-    return covariance(np.array(facts.root), facts.accuracy) * scale * scale[:, None] / total
+    return covariance(np.array(facts.root), facts.accuracy) * scale * scale[:, None] / _total(facts, runs)
+
+
+def prediction_errors(record: Record, points: Points, model: Model | None, runs: int | None) -> pd.DataFrame:
+    facts = facts_of(record)
+    total, found = _total(facts, runs), _predictions(record, points, model)
+    if found.mismatch is not None:
+        warn(f"These errors may be wrong: {found.mismatch}.")
+    basis, rows = Basis(np.array(facts.root), facts.accuracy), found.slopes.reshape(-1, len(facts.nominal))
+    errors = np.linalg.norm(rows @ basis.forward, axis=1) / np.sqrt(total)
+    errors[basis.obstacles(rows.T).any(axis=0)] = np.inf
+    table = pd.DataFrame(errors.reshape(found.slopes.shape[:2]), columns=list(found.outputs))
+    return table.set_index([found.points[name] for name in found.points]) if found.points.shape[1] else table
+
+
+def _predictions(record: Record, points: Points, model: Model | None) -> Predictions:
+    facts, function, what = facts_of(record), sensitivity_of(record), "the points"
+    if model is not None:
+        names, nominal = list(record.information.index), np.array(facts.nominal)
+        lab = Parameters(names, nominal, facts.relative, {n: facts.units[n] for n in names if n in facts.units})
+        return shared_predictions(evaluator_of(model), points, lab, nominal, what)
+    if function is None or function.predictions is None:
+        raise InputError("A result that was loaded or unpickled has no model to predict with. Pass one as model=.")
+    return function.predictions(points, what)
 
 
 def ranking(root: Array, units: Array, names: Sequence[str], accuracy: float) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..hints import Json
+from ..plant.predictions import OwnPredictions
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Facts:
     courses: dict[str, dict[str, Json]] | None = None
     #: The fields of the SamplingFacts.
     sampling: dict[str, Json] | None = None
+    #: What the criterion has to say in the summary.
+    remarks: list[str] | None = None
 
     @property
     def all_runs(self) -> int:
@@ -67,7 +70,7 @@ class Facts:
 
 @dataclass(frozen=True)
 class SensitivityFunction:
-    """For plots. It needs the model, so it is neither saved nor pickled."""
+    """For plots and predictions. It needs the model, so it is neither saved nor pickled."""
 
     #: Maps points to the gain from a run at each; NaN where it is not allowed.
     scores: Callable[[pd.DataFrame], Array]
@@ -77,6 +80,7 @@ class SensitivityFunction:
     levels: Callable[[], dict[str, Array]]
     #: With samples: gives the ``experiment``, the time and the predicted outputs along each run.
     curves: Callable[[], pd.DataFrame] | None = None
+    predictions: OwnPredictions | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

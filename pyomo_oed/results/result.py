@@ -11,7 +11,9 @@ import pandas as pd
 from ..criteria.labels import positions
 from ..errors import InputError, UnidentifiableError, listing, real_number
 from ..hints import FilePath
-from .analysis import covariance_after
+from ..models.model import Model
+from ..plant.predictions import Points
+from .analysis import covariance_after, prediction_errors
 from .record import Record
 from .run_sheet import as_table, sheet_of, write_sheet
 from .saved import read_record, write_record
@@ -86,6 +88,38 @@ class Result(Record):
         with np.errstate(divide="ignore"):
             table = {"nominal": nominal, "standard_error": errors, "relative_error": errors / np.abs(nominal)}
         return pd.DataFrame(table, index=self.information.index)
+
+    def prediction_error(self, points: Points, *, model: Model | None = None, runs: int | None = None) -> pd.DataFrame:
+        """Predict the standard errors of a model's predictions, once the runs are made and fitted.
+
+        They are the errors that the parameters cause, to first order, without the noise of a new measurement.
+
+        Parameters
+        ----------
+        points : Grid, DataFrame or dict of columns
+            The inputs at which to predict, a row each.
+        model : ProcessModel or FunctionModel, optional
+            Another model, such as the plant's, that shares parameters by name. By default, the laboratory's.
+        runs : int, optional
+            The number of runs in all, earlier ones included, in this design's proportions. By default, as planned.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, with its inputs as the index, and a column for each output, in that output's units.
+            The error is infinite for a prediction that the design cannot estimate.
+
+        Raises
+        ------
+        InputError
+            If the points do not fit the model; if ``runs`` is not positive, or is left out for a design that has shares
+            only; or if ``model`` is left out for a result that was loaded.
+        ModelError
+            If the model cannot be solved at a point.
+        UnidentifiableError
+            If ``model`` has a parameter that the laboratory's has not.
+        """
+        return prediction_errors(self, points, model, runs)
 
     def correlation(self) -> pd.DataFrame:
         """Predict the correlations of the estimates.

@@ -25,7 +25,7 @@ _MOST_BYTES = 2**32
 _SCALARS = ("value", "gap", "efficiency", "converged", "certified", "iterations", "criterion")
 _TABLES = ("design", "information", "history", "excluded")
 #: Facts that stand beside the others, and may be null.
-_OPTIONAL = ("mismatch", "starts", "courses", "sampling")
+_OPTIONAL = ("mismatch", "starts", "courses", "sampling", "remarks")
 
 
 def _plain(value: object) -> Json:
@@ -134,6 +134,7 @@ def _record(raw: bytes, path: FilePath) -> Record:
         raise InputError(f"{path} is damaged: it has no format version. Restore it, or solve again.")
     if content["version"] == 1:
         content = _from_version_1(content)
+    content.setdefault("remarks", None)  # Only some criteria have any, and files from before those lack the key.
     if content["version"] != VERSION:
         raise InputError(
             f"{path} has format version {content['version']}, and this release reads up to {VERSION}. Upgrade "

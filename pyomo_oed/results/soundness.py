@@ -80,6 +80,7 @@ _FIELDS: dict[str, _Test] = {
     "starts": _optional(lambda value: _list_of(_is_count)(value) and len(value) == 2),  # type: ignore[arg-type]
     "courses": _optional(_dict_of(_is_course)),
     "sampling": _optional(_is_sampling),
+    "remarks": _optional(_list_of(_TEXT)),
 }
 
 

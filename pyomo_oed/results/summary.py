@@ -25,6 +25,8 @@ _AIMS = {
     "A": "the least sum of the parameters' variances",
     "E": "the least variance in the worst direction",
     "I": "the least mean variance of the predictions",
+    "G": "the least variance of the worst prediction",
+    "decision loss": "the least expected loss from optimising with fitted parameters",
     "c": "the least variance of one combination of the parameters",
 }
 
@@ -85,7 +87,7 @@ def _verdict(result: Record) -> str:
 def _notes(result: Record) -> list[str]:
     best = "the best possible design" if facts_of(result).kind == "weights" else "the optimal weights"
     notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
-    notes, why = notes + sample_notes(result), ""
+    notes, why = [*notes, *sample_notes(result), *(facts_of(result).remarks or [])], ""
     if (starts := facts_of(result).starts) is not None:
         doubt = " So rare a find may not be the very best." if starts[0] == 1 else ""
         notes.append(f"Search: {starts[0]} of {starts[1]} starts reached this plan, and none a better one.{doubt}")

@@ -90,6 +90,8 @@ def follow_path(
     slacks = limits.slacks(weights)
     slacks[slacks <= 0] = EPSILON  # rounding, in limits that leave almost no room
     barrier = _Barrier(objective, len(slacks), distance, tolerance, local)
+    objective = objective if objective.smooth else objective.repeated(1.0)  # a copy, to be focused
+    _focus(objective, rows, weights, barrier.value)
     local = objective.local(rows, weights, barrier.value) or local
     duals = barrier.value / slacks
     best: Interior | None = None
@@ -119,9 +121,15 @@ def follow_path(
             break
         length, local = moved
         weights, slacks = weights + length * step, slacks + length * changes
+        if _focus(objective, rows, weights, mu):
+            local = objective.local(rows, weights, mu) or local
         duals = duals + reach(duals, dual_step, _TO_THE_BOUNDARY) * dual_step
         duals = np.clip(duals, _CENTRAL[0] * mu / slacks, _CENTRAL[1] * mu / slacks)
     return best
+
+
+def _focus(objective: Objective, rows: Rows, weights: Array, margin: float) -> bool:
+    return sum(leaf.focus(rows, weights, margin) for leaf in objective.leaves()) > 0
 
 
 class _Barrier:

@@ -1,0 +1,85 @@
+"""The expected loss of a decision: Ψ(M) = tr(W M⁻), with W from the optimum of another model."""
+
+from __future__ import annotations
+
+import numpy as np
+from pyomo.core.base.var import VarData
+
+from ..arrays import Array, Rows
+from ..errors import InputError
+from ..hints import Block, Declared
+from ..plant.decisions import Decisions
+from ..plant.loss import Loss, LossAt
+from ..plant.programme import Programme
+from ..plant.sharing import Sharing
+from .base import BuiltIn
+from .estimation import Estimation
+from .objective import Leaf
+from .trace import Trace
+
+
+class DecisionLoss(BuiltIn):
+    """The least expected loss from optimising a plant with fitted parameters in place of the true ones.
+
+    The value is the loss after one run, in the units of the objective; after N runs it is 1/N of that. It holds to
+    second order in the parameters' errors, and while the same constraints stay active.
+
+    Parameters
+    ----------
+    block : Pyomo model or Block
+        The optimisation model, with one active Objective and its decisions unfixed. It is read as it stands now, and
+        never changed. A copy is solved by Ipopt from its values, at the laboratory's parameters.
+    parameters : dict or list
+        Maps names of the laboratory's parameters to the Vars or mutable Params of ``block``. In a list, each
+        component goes by its own name.
+    decisions : list, optional
+        The variables that the operator sets; the others then follow from the true parameters. By default they are
+        inferred from the variables' bounds, equations and names, and the summary lists them.
+
+    Raises
+    ------
+    ModelError
+        If ``block`` has no single objective, has free discrete variables or a ContinuousSet that is not discretised,
+        or does not use one of the parameters.
+
+    Notes
+    -----
+    The criterion needs a problem, so its `value` and `gradient` cannot be applied to a bare matrix. Using it raises
+    `ModelError` if the optimum is not found, is degenerate, is not unique or does not move with the parameters, or if
+    the decisions cannot be inferred; and `UnidentifiableError` for a parameter that the laboratory cannot estimate.
+    """
+
+    def __init__(self, block: Block, parameters: Declared, *, decisions: Declared | None = None) -> None:
+        variables: list[VarData] = []
+        self._programme = Programme(block, parameters, variables)
+        self._decisions = Decisions(block, variables, decisions)
+
+    def _bind(self, estimation: Estimation) -> Leaf:
+        lab, programme = estimation.laboratory, self._programme
+        if lab is None:
+            raise InputError("DecisionLoss needs the laboratory's parameters: pass it to DesignProblem.evaluate.")
+        own = programme.parameters, programme.own_values, programme.units
+        sharing = Sharing(lab.parameters, *own, "The optimisation model")
+        optimum = LossAt(programme, self._decisions, sharing.values(lab.theta), (lab.inputs, lab.outputs))
+        # Of several scenarios, which count from 1, the first stands for all in the search for other optima.
+        return ExpectedLoss(estimation, optimum.loss(estimation.scenario <= 1).shared(sharing, lab.theta))
+
+    def __str__(self) -> str:
+        return "decision loss"
+
+
+class ExpectedLoss(Trace):
+    def __init__(self, estimation: Estimation, loss: Loss) -> None:
+        super().__init__(estimation, loss.root.T)
+        #: `share` is the part of all runs that are new.
+        self.loss, self.share, self.remarks = loss, estimation.share, loss.remarks
+
+    def variances(self, rows: Rows, weights: Array, slopes: Array) -> Array:
+        """Of other functions of the parameters, on the scale of the value; infinite where they cannot be estimated."""
+        root, whitened = self._inverse_root(self.whiten(rows), weights), slopes @ self.basis.forward
+        if root is None:
+            return np.full(len(slopes), np.inf)
+        span = root / np.linalg.norm(root, axis=0)
+        outside = np.linalg.norm(whitened - whitened @ span @ span.T, axis=1) > 1e-6 * np.linalg.norm(whitened, axis=1)
+        unknown = outside | self.basis.obstacles(slopes.T).any(axis=0)
+        return np.where(unknown, np.inf, np.sum((whitened @ root) ** 2, axis=1))
