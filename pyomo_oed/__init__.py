@@ -40,7 +40,10 @@ from .plots.residuals import plot_residuals
 from .plots.samples import plot_samples
 from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
-from .results.result import Result, load
+from .problem.discrimination_problem import DiscriminationProblem
+from .results.discrimination import DiscriminationResult
+from .results.loading import load
+from .results.result import Result
 from .spaces.box import Box
 from .spaces.budget import Budget
 from .spaces.grid import Grid
@@ -59,6 +62,8 @@ __all__ = [
     "DOptimal",
     "DecisionLoss",
     "DesignProblem",
+    "DiscriminationProblem",
+    "DiscriminationResult",
     "EOptimal",
     "Fit",
     "FunctionModel",

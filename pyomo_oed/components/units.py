@@ -67,3 +67,11 @@ def magnitude(value: Level, units: str | None, name: str, difference: bool = Fal
     except PintError:
         raise InputError(f"{name} is given in {given}, but the model has it in {units or 'no units'}.") from None
     return converted - zero if difference else converted
+
+
+def conversion(ours: str | None, theirs: str | None) -> tuple[float, float]:
+    """The offset and the factor that turn our number into theirs. Raises an InputError if there are none."""
+    if ours == theirs or ours is None or theirs is None:
+        return 0.0, 1.0
+    quantity = pyo.units.pint_registry.Quantity
+    return magnitude(quantity(0.0, ours), theirs, "It"), magnitude(quantity(1.0, ours), theirs, "It", True)

@@ -18,6 +18,7 @@ from ..steady.solver import SteadySolver
 from ..steady.square import SquareSystem, broken, sides_of
 from ..steady.structure import nonlinear_unknowns
 from .dae import Dae
+from .degrees import Degrees
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
 from .integration.stage import Home
@@ -80,7 +81,7 @@ class DynamicSolver:
         p = dae.initial.constants
         self.reaches = self._initial.reaches | depends(column([*equations, dae.outputs]), p)
         self.matters = self.reaches | self._initial.matters | depends(column([*checks, *sides_of(dae.limits)]), p)
-        self._described = _description(dae, self.horizon.has_stops)
+        self._described, self._degrees = _description(dae, self.horizon.has_stops), Degrees(dae)
 
     def _own_start(self, dae: Dae, home: Array) -> Home | None:
         """Where it is known, and needed to choose among the roots of the algebraic equations."""
@@ -106,6 +107,9 @@ class DynamicSolver:
 
     def fingerprint(self) -> bytes:
         return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
+
+    def degrees(self, constants: Array) -> Array:
+        return self._degrees(constants, self._initial.degrees(constants))
 
     def tracker(self) -> DynamicTracker | None:
         if not self._directions or self._surfaces:

@@ -59,9 +59,9 @@ class Bounds(NamedTuple):
         lower[position] = upper[position] = value
         return Bounds(lower, upper)
 
-    def starts(self, nominal: Array, count: int) -> Array:
+    def starts(self, nominal: Array, count: int, seed: int = 0) -> Array:
         """A seeded Latin hypercube."""
-        random, nominal = np.random.default_rng(0), self.clip(nominal)
+        random, nominal = np.random.default_rng(seed), self.clip(nominal)
         shares = (random.random((count, len(nominal))).argsort(axis=0) + random.random((count, len(nominal)))) / count
         columns = [_spread(*own) for own in zip(shares.T, nominal, self.lower, self.upper)]
         return self.clip(np.column_stack(columns))

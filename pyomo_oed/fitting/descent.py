@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from ..arrays import Array
 from .bounds import Bounds
 from .linearised import Linearised
-from .misfit import Misfit, Trial
+from .misfit import Residuals, Trial
 
 #: The sizes are taken anew after so many solves. A long curved valley needs many such rounds.
 _SOLVES_A_ROUND, MOST_ROUNDS = 100, 40
@@ -41,7 +41,7 @@ class _Arrived(Exception):
     """Ends SciPy's loop, whose own tests depend on the units."""
 
 
-def descend(misfit: Misfit, start: Trial, bounds: Bounds, rounds: int = MOST_ROUNDS) -> Linearised:
+def descend(misfit: Residuals, start: Trial, bounds: Bounds, rounds: int = MOST_ROUNDS) -> Linearised:
     best, stalls = Linearised(misfit, start, bounds), 0
     if not _is_near(best) and not best.is_precise:
         best = _Round(misfit, best, _Chart.around(best, logs=True, by_slopes=False), until=_is_near).run()
@@ -103,7 +103,9 @@ class _Chart(NamedTuple):
 
 
 class _Round:
-    def __init__(self, misfit: Misfit, start: Linearised, chart: _Chart, until: Callable[[Linearised], bool]) -> None:
+    def __init__(
+        self, misfit: Residuals, start: Linearised, chart: _Chart, until: Callable[[Linearised], bool]
+    ) -> None:
         self._misfit, self._best, self._last, self._chart = misfit, start, start.trial, chart
         self._until, self._unit = until, start.scatter
         # Those that a bound holds would only slow a method that keeps off the bounds.
@@ -145,7 +147,7 @@ class _Round:
         return np.asarray((self._last.jacobian * self._chart.slopes(self._whole(u)))[:, self._moving] / self._unit)
 
 
-def _leapt(misfit: Misfit, best: Linearised) -> Linearised:
+def _leapt(misfit: Residuals, best: Linearised) -> Linearised:
     """Whole Gauss-Newton steps. One may climb the side of a curved valley, if the next comes down further along it."""
     here, misses = best, 0
     for _ in range(_LAST_STEPS if _is_near(best) else 0):
@@ -164,7 +166,7 @@ def _leapt(misfit: Misfit, best: Linearised) -> Linearised:
     return best
 
 
-def _finished(misfit: Misfit, best: Linearised) -> Linearised:
+def _finished(misfit: Residuals, best: Linearised) -> Linearised:
     """These steps reach a bound exactly, and go on where the squares are too noisy to show a gain."""
     for _ in range(_LAST_STEPS):
         if best.is_precise and not (best.on_bound & (best.step != 0)).any():

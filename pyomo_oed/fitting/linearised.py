@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from ..arrays import Array, Mask, compressed
 from ..criteria.basis import Basis
 from .bounds import Bounds
-from .misfit import Misfit, Trial
+from .misfit import Residuals, Trial
 
 #: An effect below this share of the measurements themselves is rounding.
 _FAINT = 1e-13
@@ -21,7 +21,7 @@ _TOUCHING = 1e-6
 
 
 class Linearised:
-    def __init__(self, misfit: Misfit, trial: Trial, bounds: Bounds) -> None:
+    def __init__(self, misfit: Residuals, trial: Trial, bounds: Bounds) -> None:
         self.trial, self.bounds, self._accuracy = trial, bounds, misfit.model.accuracy.error
         nominal = np.abs(misfit.model.parameters.nominal)
         #: Of each parameter, even if it now is zero.

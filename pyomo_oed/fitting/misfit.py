@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +30,15 @@ class Trial:
     @property
     def squares(self) -> float:
         return float(self.residuals @ self.residuals)
+
+
+class Residuals(Protocol):
+    """What a descent asks of a misfit."""
+
+    model: Evaluator
+    signal: float
+
+    def at(self, theta: Array) -> Trial | None: ...
 
 
 class Misfit:

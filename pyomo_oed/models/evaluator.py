@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Status
 from .inputs import Inputs
@@ -58,6 +58,12 @@ class Evaluator(Protocol):
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         """Outputs, with their names, and absolute sensitivities."""
 
+    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        """Like `simulate`, without the sensitivities."""
+
+    def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
+        """Are these outputs proven to be affine in the `movable` parameters, with the others as in `theta`?"""
+
     def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         """A quicker `simulate` for one `theta` after another. It may judge no limits, and stray from the branch.
 
@@ -86,15 +92,19 @@ def units_in(model: Evaluator) -> dict[str, str]:
     return {**of_outputs, **model.parameters.units, **model.inputs.units}
 
 
-def evaluate(model: Evaluator, frame: pd.DataFrame, theta: Array) -> Evaluation:
-    """For any checked table. The sensitivities are on the model's scale, and unusable candidates are marked."""
-    table = model.inputs.of(frame)
-    result = model.simulate(table, theta)
+def exclude_outside_domains(model: Evaluator, table: pd.DataFrame, result: Evaluation) -> None:
     for name, domains in model.inputs.domains.items():
         for domain in domains:
             outside = ~domain.holds(table[name].to_numpy(float))
             result.status[outside] = Status.BREAKS_LIMIT
             result.reasons[outside] = f"has {name} outside its domain, {domain.name}"
+
+
+def evaluate(model: Evaluator, frame: pd.DataFrame, theta: Array) -> Evaluation:
+    """For any checked table. The sensitivities are on the model's scale, and unusable candidates are marked."""
+    table = model.inputs.of(frame)
+    result = model.simulate(table, theta)
+    exclude_outside_domains(model, table, result)
     if model.parameters.relative:
         result.jacobians *= theta
     result.exclude_undefined()

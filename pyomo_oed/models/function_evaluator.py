@@ -10,12 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..arrays import EPSILON, Array
+from ..arrays import EPSILON, Array, Mask
 from ..errors import InputError, ModelError, OEDError, listing
 from ..hints import Level
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
+from .affine import Affine
 from .evaluator import Accuracy
 from .inputs import Inputs
 from .noise import Noise, Weighting
@@ -156,6 +157,19 @@ class FunctionEvaluator:
 
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         return self._differentiated(_records(table), theta)
+
+    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        return self._predicted(_records(table), theta)[0]
+
+    def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
+        misuses: list[object] = []
+        values = [Affine(misuses) if moves else value for value, moves in zip(theta.tolist(), movable)]
+        try:
+            for point in _records(table):
+                self._f(dict(point), dict(zip(self.parameters.names, values)))  # type: ignore[arg-type]
+        except Exception:  # Whatever the function cannot do with a stand-in is unproven.
+            return False
+        return not misuses
 
     def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         return partial(self._differentiated, _records(table))

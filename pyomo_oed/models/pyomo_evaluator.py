@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, distinct_rows
+from ..arrays import Array, Ids, Mask, distinct_rows
 from ..components.internals import make_picklable
 from ..components.paths import locate
 from ..components.roles import Output, Roles
 from ..dynamic.reading.initial_value import read_dae
 from ..dynamic.reading.rebind import rebind_rules
 from ..dynamic.solver import DynamicSolver
+from ..equations.degrees import NONLINEAR
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Memo, Node
 from ..sensitivities.check import Predictor
@@ -131,6 +132,13 @@ class PyomoEvaluator:
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         solves = self._solves(table)
         return self._picked(self._differentiated(solves.points, theta), solves)
+
+    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        solves = self._solves(table)
+        return self._picked(self.solver.response(solves.points, theta)[0], solves)
+
+    def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
+        return bool((self.solver.degrees(np.r_[np.zeros(len(self._settings), int), movable]) < NONLINEAR).all())
 
     def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         if self._method != "kkt":

@@ -17,8 +17,7 @@ from ..models.parameters import Parameters
 from ..sensitivities.evaluation import Status
 from ..spaces.box import Box
 from ..spaces.grid import Grid
-from ..sweep.audit import Audit, sample_of
-from ..sweep.job import compute
+from ..sweep.audit import audited, sample_of
 from ..tables.columns import unknown_name
 from ..tables.families import by_member
 from .sharing import Sharing
@@ -80,15 +79,8 @@ def predictions_of(model: Evaluator, points: Points, theta: Array, expected: Seq
             f"Among {what}, the one at {model.inputs.describe(frame.iloc[[first]])} {result.reasons[first]}. Correct "
             f"or drop it{f', and {undefined.sum() - 1:,} more that fail' if undefined.sum() > 1 else ''}."
         )
-    return Predictions(frame, list(result.names), result.jacobians, _mismatch(model, frame, theta))
-
-
-def _mismatch(model: Evaluator, frame: pd.DataFrame, theta: Array) -> str | None:
-    sample = frame.iloc[sample_of(np.ones(len(frame), bool))]
-    chunk = compute(model, theta[None], sample)
-    usable = chunk.status <= Status.BREAKS_LIMIT
-    found = Audit(model).mismatch(sample[usable], chunk.rows[usable], theta[None]) if usable.any() else None
-    return found and f"at the points of prediction, {found}"
+    found = audited(model, frame.iloc[sample_of(np.ones(len(frame), bool))], theta)
+    return Predictions(frame, list(result.names), result.jacobians, found and f"at the points of prediction, {found}")
 
 
 def shared_predictions(model: Evaluator, points: Points, lab: Parameters, theta: Array, what: str) -> Predictions:

@@ -145,7 +145,7 @@ class Programme:
                 "the component that the equations use, or leave it out."
             )
         self.in_objective = depends(cost, z)
-        self._external = reader.translate.external  # The functions need its callbacks alive.
+        self._callbacks = reader.translate.external  # The functions need its callbacks alive.
         #: Maps (z, θ) to the cost, the equations, and the inequalities that are no bounds.
         self.functions = ca.Function("functions", [z, theta], [cost, equations, general])
         self._bounds = ca.Function("bounds", [theta], [lower, upper])

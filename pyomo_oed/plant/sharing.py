@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pyomo.environ as pyo
 
 from ..arrays import Array
-from ..components.units import magnitude
+from ..components.units import conversion
 from ..errors import InputError, UnidentifiableError, listing
 from ..models.parameters import Parameters
 
@@ -79,12 +78,8 @@ def _lower(text: str) -> str:
 
 
 def _conversion(name: str, ours: str | None, theirs: str | None, what: str) -> tuple[float, float]:
-    """The offset and the factor that turn our number into theirs."""
-    if ours == theirs or ours is None or theirs is None:
-        return 0.0, 1.0
-    quantity = pyo.units.pint_registry.Quantity
     try:
-        return magnitude(quantity(0.0, ours), theirs, name), magnitude(quantity(1.0, ours), theirs, name, True)
+        return conversion(ours, theirs)
     except InputError:
         raise InputError(
             f"The parameter {name} is in {ours} in the laboratory's model, but in {theirs} in {_lower(what)}. These "

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, listing
-from ..results.record import facts_of, sensitivity_of
+from ..results.discrimination import DiscriminationResult
+from ..results.record import Designed, facts_of, sensitivity_of
 from ..results.result import Result
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def stacked_axes(count: int) -> list[Axes]:
     return list(plt.subplots(count, sharex=True, squeeze=False, layout="constrained", figsize=size)[1][:, 0])
 
 
-def experiment_label(result: Result, row: int) -> str:
+def experiment_label(result: Designed, row: int) -> str:
     """Samples name their experiments by the design's rows, which count from zero."""
     design, name = result.design, f"experiment {row + (result.samples is None)}"
     if "runs" not in design:
@@ -42,11 +43,17 @@ def experiment_label(result: Result, row: int) -> str:
 
 
 def require_result(result: object) -> None:
-    if not isinstance(result, Result):
+    if isinstance(result, DiscriminationResult):
+        raise InputError("For a design that tells models apart, use plot_sensitivity, plot_design or plot_profiles.")
+    require_design(result)
+
+
+def require_design(result: object) -> None:
+    if not isinstance(result, (Result, DiscriminationResult)):
         raise InputError(f"Plots take what solve, exact or evaluate returns, not a {type(result).__name__}.")
 
 
-def axis_label(result: Result, name: str) -> str:
+def axis_label(result: Designed, name: str) -> str:
     return with_units(name, facts_of(result).units.get(name))
 
 
@@ -54,7 +61,7 @@ def with_units(name: str, units: str | None) -> str:
     return f"{name} [{units}]" if units else name
 
 
-def chosen_inputs(result: Result, chosen: str | Sequence[str] | None, most: int) -> list[str]:
+def chosen_inputs(result: Designed, chosen: str | Sequence[str] | None, most: int) -> list[str]:
     """The chosen inputs; by default, those along which the design varies come first."""
     names = [name for name in result.design if name not in ("weight", "runs")]
     if chosen is None:

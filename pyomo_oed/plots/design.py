@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..errors import InputError
+from ..results.discrimination import DiscriminationResult
 from ..results.result import Result
-from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_result
+from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,14 +22,16 @@ from scipy.sparse.csgraph import connected_components
 _OVERLAP = 0.07
 
 
-def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_design(
+    result: Result | DiscriminationResult, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Draw where the runs lie: over one input or two, with a third as colour.
 
     The area of a marker, and its label, give the runs or the weight there. With one input, a stem's height does.
 
     Parameters
     ----------
-    result : Result
+    result : Result or DiscriminationResult
         The design to draw.
     inputs : str or list of str, optional
         Up to three inputs. By default, those along which the design varies.
@@ -45,7 +48,7 @@ def plot_design(result: Result, inputs: str | Sequence[str] | None = None, *, ax
     InputError
         If ``result`` is not a result, or ``inputs`` names more than three or an unknown one.
     """
-    require_result(result)
+    require_design(result)
     names, amount = chosen_inputs(result, inputs, 3), "runs" if "runs" in result.design else "weight"
     if not names:
         raise InputError("The design has no inputs but the time to draw along. plot_samples shows its samples.")

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, listing
 from ..models.inputs import Course
+from ..results.discrimination import DiscriminationResult
 from ..results.record import facts_of
 from ..results.result import Result
 from ..tables.families import families_of, index_of
-from .common import axes_for, experiment_label, require_result, stacked_axes
+from .common import axes_for, experiment_label, require_design, stacked_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,14 +19,14 @@ if TYPE_CHECKING:
 _MOST_LABELLED = 10
 
 
-def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_profiles(result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the course of each `Profile` over time, with a line for each experiment.
 
     Other inputs that are numbered by time, such as Pyomo.DoE's ``T[0]``, ``T[0.125]``, …, are drawn as steps.
 
     Parameters
     ----------
-    result : Result
+    result : Result or DiscriminationResult
         The design to draw.
     input : str, optional
         The name of one profile, such as ``"T"``. By default all, one above the other; with ``ax``, the first.
@@ -42,7 +43,7 @@ def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None =
     InputError
         If ``result`` is not a result, or has no such profile.
     """
-    require_result(result)
+    require_design(result)
     courses = _courses(result)
     if not courses:
         raise InputError("The design has no profile: no inputs such as T[0], T[2], T[5]. Use plot_design.")
@@ -59,7 +60,7 @@ def plot_profiles(result: Result, input: str | None = None, *, ax: Axes | None =
     return axes[0]
 
 
-def _courses(result: Result) -> dict[str, Course]:
+def _courses(result: Result | DiscriminationResult) -> dict[str, Course]:
     """Those that the design sets at two times or more."""
     declared: dict[str, Any] = facts_of(result).courses or {}
     courses = {name: Course(**own) for name, own in declared.items() if set(own["inputs"]) <= set(result.design)}
@@ -70,7 +71,7 @@ def _courses(result: Result) -> dict[str, Course]:
     return courses
 
 
-def _draw(ax: Axes, result: Result, name: str, course: Course) -> None:
+def _draw(ax: Axes, result: Result | DiscriminationResult, name: str, course: Course) -> None:
     design, times = result.design, [*course.times, course.end]
     for number, values in enumerate(design[course.inputs].to_numpy().tolist()):
         if not course.ramps and times[-2] == times[-1] and len(values) > 1:  # The last value holds for no time.

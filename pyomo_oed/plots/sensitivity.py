@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,31 +11,45 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..hints import Point
+from ..results.discrimination import DiscriminationResult
 from ..results.record import sensitivity_of
 from ..results.result import Result
-from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_result
+from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The most values of an input at which the model is solved: for a curve, and for each side of a map.
 _CURVE_LEVELS, _MAP_LEVELS = 400, 60
-_GAIN = "gain from a further run"
+
+
+class _Words(NamedTuple):
+    curve: str
+    height: str
+
+
+_OF_PARAMETERS = _Words("sensitivity function", "gain from a further run")
+_OF_MODELS = _Words("difference from the refitted rivals", "squared difference over the noise's variance")
 
 
 def plot_sensitivity(
-    result: Result, inputs: str | Sequence[str] | None = None, *, at: Point | None = None, ax: Axes | None = None
+    result: Result | DiscriminationResult,
+    inputs: str | Sequence[str] | None = None,
+    *,
+    at: Point | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the gain from one more run, along one input or two.
 
     This is the picture of the proof: a design is optimal if the gain reaches its bound at the design's own experiments,
     and exceeds it nowhere. For a plan, the function is that of the optimal shares. With `Sampling`, it is the
-    gain from a run with its best samples.
+    gain from a run with its best samples. For a design that tells models apart, it is the squared difference between
+    the reference and the refitted rival, in the mean of all pairs.
 
     Parameters
     ----------
-    result : Result
-        From `DesignProblem.solve`, `exact` or `evaluate`. A loaded, pickled or copied one has no model to draw.
+    result : Result or DiscriminationResult
+        From a problem's `solve`, `exact` or `evaluate`. A loaded, pickled or copied one has no model to draw.
     inputs : str or list of str, optional
         One or two inputs. By default, the first two that vary and are not in ``at``.
     at : dict, optional
@@ -53,13 +67,12 @@ def plot_sensitivity(
     InputError
         If ``result`` is not a result or was loaded, or if ``inputs`` or ``at`` names an unknown input.
     """
-    require_result(result)
+    require_design(result)
     function = sensitivity_of(result)
+    words = _OF_PARAMETERS if isinstance(result, Result) else _OF_MODELS
     if function is None:
-        raise InputError(
-            "A loaded result has no model to evaluate, nor has a pickled or copied one. "
-            "Plot problem.evaluate(result.design) in its place."
-        )
+        cure = "Plot problem.evaluate(result.design) in its place" if isinstance(result, Result) else "Solve again"
+        raise InputError(f"A loaded result has no model to evaluate, nor has a pickled or copied one. {cure}.")
     levels, design = function.levels(), result.design
     if not chosen_inputs(result, None, 1):
         raise InputError("The design has no inputs but the time to draw along. plot_samples shows its samples.")
@@ -83,31 +96,32 @@ def plot_sensitivity(
     grid = pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
     scores, ax = function.scores(grid.assign(**held)), axes_for(ax)
     if len(names) == 1:
-        _draw_curve(ax, axes[0], scores, function.bound, support[names[0]])
+        _draw_curve(ax, words, axes[0], scores, function.bound, support[names[0]])
     else:
-        _draw_map(ax, axes, scores, function.bound, support[names])
+        _draw_map(ax, words, axes, scores, function.bound, support[names])
         ax.set_ylabel(axis_label(result, names[1]))
     where = listing(
         f"{name} = {value:.5g}" if is_numeric(value) else f"{name} = {value}" for name, value in held.items()
     )
     ax.set(
-        xlabel=axis_label(result, names[0]), title="Sensitivity function and support" + (f" at {where}" if held else "")
+        xlabel=axis_label(result, names[0]),
+        title=f"{words.curve.capitalize()} and support" + (f" at {where}" if held else ""),
     )
     return ax
 
 
-def _draw_curve(ax: Axes, levels: Array, scores: Array, bound: float, support: pd.Series) -> None:
-    ax.plot(levels, scores, "-" if is_numeric(levels) else "s", label="sensitivity function")
+def _draw_curve(ax: Axes, words: _Words, levels: Array, scores: Array, bound: float, support: pd.Series) -> None:
+    ax.plot(levels, scores, "-" if is_numeric(levels) else "s", label=words.curve)
     ax.axhline(bound, color="black", linestyle="--", label="bound for an optimal design")
     ax.plot(support, scores[pd.Index(levels).get_indexer(support)], "o", color="C3", label="support", clip_on=False)
-    ax.set_ylabel(_GAIN)
+    ax.set_ylabel(words.height)
     ax.legend()
 
 
-def _draw_map(ax: Axes, levels: list[Array], scores: Array, bound: float, support: pd.DataFrame) -> None:
+def _draw_map(ax: Axes, words: _Words, levels: list[Array], scores: Array, bound: float, support: pd.DataFrame) -> None:
     surface = np.ma.masked_invalid(scores.reshape(len(levels[0]), -1).T)
     image = ax.pcolormesh(*levels, surface, shading="nearest", vmax=np.nanmax([bound, *scores]))
-    ax.figure.colorbar(image, ax=ax, label=f"{_GAIN} (bound {bound:.4g})").ax.axhline(bound, color="C3")
+    ax.figure.colorbar(image, ax=ax, label=f"{words.height} (bound {bound:.4g})").ax.axhline(bound, color="C3")
     across, up = (column for _, column in support.items())
     ax.scatter(across, up, 70, color="C3", edgecolors="white", label="support", clip_on=False, zorder=3)
 

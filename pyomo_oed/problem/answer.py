@@ -38,7 +38,7 @@ def as_result(
             f"{design.gap:.3g} and an efficiency of at least {efficiency:.9g}."
         )
     if space.swept.unsolved:
-        _warn_of_unsolved(space.swept.excluded)
+        warn_of_unsolved(space.swept.excluded)
     mismatch = call.mismatch(design) if optimum is None else call.mismatch(design, optimum)
     if mismatch is not None:
         warn(
@@ -128,7 +128,7 @@ def _support(design: Design[pd.DataFrame], inputs: list[str], sort: bool) -> pd.
     return (table.sort_values(columns, kind="stable") if sort else table).reset_index(drop=True)
 
 
-def _warn_of_unsolved(excluded: pd.DataFrame) -> None:
+def warn_of_unsolved(excluded: pd.DataFrame) -> None:
     unsolved = excluded[excluded["reason"].str.startswith("could not be solved")]
     first = unsolved.head(1).to_dict("records")[0]
     reason, point = first.pop("reason"), listing(f"{name}={value}" for name, value in first.items())

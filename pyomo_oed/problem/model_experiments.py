@@ -23,6 +23,7 @@ from ..spaces.unit_box import UnitBox
 from ..sweep.audit import Audit
 from ..sweep.cache import Cache
 from ..sweep.job import Job, compute, with_outputs
+from ..sweep.order import in_own_order
 from ..sweep.room import require_room
 from ..sweep.swept import Swept
 from ..sweep.workers import Workers, sweep
@@ -30,7 +31,7 @@ from ..tables.columns import like_levels
 from .boxes import read_box
 from .cancelled import disregard_cancelled
 from .experiments import Probed
-from .spaces import Space, in_own_order, read_candidates
+from .spaces import Space, read_candidates
 
 #: A range of a Box is drawn at this many values.
 _DRAWN_LEVELS = 201
@@ -46,19 +47,19 @@ class ModelExperiments:
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
         self.units = units_in(model)
         self.outputs, self.courses = list(model.outputs), model.inputs.courses
-        self._space = (
+        self.region = (
             read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self.outputs)
         )
-        self._constraints = self._space.constraints if isinstance(self._space, UnitBox) else None
+        self._constraints = self.region.constraints if isinstance(self.region, UnitBox) else None
         #: The inputs that the space gives values for.
-        self._columns = [name for name in self._space.columns if name in self.inputs]
+        self._columns = [name for name in self.region.columns if name in self.inputs]
         self._audit = Audit(model)
 
     def space(self, thetas: Array) -> DesignSpace:
-        if isinstance(self._space, UnitBox):
+        if isinstance(self.region, UnitBox):
             job = self._any_points(thetas)
-            return BoxSpace(self._space, job, partial(self._swept_points, self._space, thetas))
-        return FiniteSpace(self._swept(self._job(self._space, thetas)))
+            return BoxSpace(self.region, job, partial(self._swept_points, self.region, thetas))
+        return FiniteSpace(self._swept(self._job(self.region, thetas)))
 
     def _swept_points(self, box: UnitBox, thetas: Array, points: Array) -> tuple[Array, Swept]:
         """In the order in which they were swept."""
@@ -134,10 +135,10 @@ class ModelExperiments:
         return predictions_of(self._model, points, theta, self._columns, what)
 
     def levels(self) -> dict[str, Array]:
-        if isinstance(self._space, UnitBox):
-            ranges = {name: np.linspace(low, high, _DRAWN_LEVELS) for name, (low, high) in self._space.ranges.items()}
-            return {**ranges, **self._space.levels}
-        return {name: self._space.levels(name) for name in self._columns}
+        if isinstance(self.region, UnitBox):
+            ranges = {name: np.linspace(low, high, _DRAWN_LEVELS) for name, (low, high) in self.region.ranges.items()}
+            return {**ranges, **self.region.levels}
+        return {name: self.region.levels(name) for name in self._columns}
 
     def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
         cache, is_all_cached = self._cache, space.swept.reused and not space.searched

@@ -75,7 +75,7 @@ class SampledExperiments(ModelExperiments):
             self._model.weighting(self.outputs)
 
     def _prices(self, options: Options, readings: int) -> Prices:
-        others = [name for name in self._space.columns if isinstance(name, str) and name not in self.inputs]
+        others = [name for name in self.region.columns if isinstance(name, str) and name not in self.inputs]
         return Prices(self.rules, self.sampling.run_cost, options.budgets, readings, others)
 
     def _catalogue(self, swept: Swept, timetable: Timetable | None = None) -> Catalogue:
@@ -83,13 +83,13 @@ class SampledExperiments(ModelExperiments):
         return Catalogue(swept, timetable or Timetable(swept.candidates, self.rules), self.rules, heights)
 
     def space(self, thetas: Array) -> DesignSpace:
-        if isinstance(self._space, UnitBox):
-            runs = Runs(self._space, self.rules)
+        if isinstance(self.region, UnitBox):
+            runs = Runs(self.region, self.rules)
             Timetable(runs.candidates(np.zeros((1, len(runs.box.columns))), runs.times), self.rules)
             first = Trajectories.first(runs, self._any_points(thetas), partial(self._swept_candidates, thetas))
             return ProtocolBox(first, self._setting)
-        timetable = Timetable(self._space, self.rules)
-        return ProtocolSpace(self._catalogue(self._swept_candidates(thetas, self._space), timetable), self._setting)
+        timetable = Timetable(self.region, self.rules)
+        return ProtocolSpace(self._catalogue(self._swept_candidates(thetas, self.region), timetable), self._setting)
 
     def _swept_candidates(self, thetas: Array, candidates: Candidates) -> Swept:
         return self._swept(self._job(candidates, thetas))
@@ -143,9 +143,9 @@ class SampledExperiments(ModelExperiments):
 
     def times(self) -> Array:
         """All that the space has."""
-        if isinstance(self._space, UnitBox):
-            return Runs(self._space, self.rules).times
-        return np.zeros(1) if self.rules.time is None else self._space.levels(self.rules.time)
+        if isinstance(self.region, UnitBox):
+            return Runs(self.region, self.rules).times
+        return np.zeros(1) if self.rules.time is None else self.region.levels(self.rules.time)
 
     def trajectories(self, points: pd.DataFrame, thetas: Array) -> Swept:
         """Through these settings of the other inputs, at all times."""

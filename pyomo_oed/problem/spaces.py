@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids
+from ..arrays import Array
 from ..errors import InputError, listing
 from ..models.inputs import Inputs
 from ..spaces.box import Box
 from ..spaces.candidates import Candidates, GridCandidates, TableCandidates
 from ..spaces.grid import Grid, level_array
+from ..sweep.order import in_own_order
 from ..tables.columns import RESERVED, unknown_name
 from ..tables.families import by_member
 
@@ -65,13 +65,8 @@ def _table(space: pd.DataFrame, inputs: Inputs, outputs: Sequence[str]) -> Candi
     return in_own_order(table, inputs)[0]
 
 
-def in_own_order(table: pd.DataFrame, inputs: Inputs) -> tuple[TableCandidates, Ids]:
-    """Sorted, so that the user's order has no effect and each trajectory's times lie together; and that order."""
-    present = [name for name in inputs.names if name in table]
-    for name in present:
-        inputs.check_levels(name, table[name].to_numpy())
-    columns = [table[name].to_numpy() for name in sorted(present, key=lambda name: name == inputs.time)]
-    keys = [column if column.dtype.kind in "biuf" else column.astype(str) for column in reversed(columns)]
-    order = np.lexsort([np.zeros(len(table)), *keys])
-    shared = [name for name in present if name != inputs.time] if inputs.time in present else None
-    return TableCandidates(table.iloc[order], shared), order
+def names_in(space: Space) -> list[str]:
+    """As the user wrote them."""
+    if isinstance(space, Box):
+        return [*space.ranges, *space.levels]
+    return list(space.levels if isinstance(space, Grid) else map(str, getattr(space, "columns", [])))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import pandas as pd
 
@@ -112,14 +113,36 @@ class Record:
             vars(self)["_facts"] = vars(self).pop("_setting")
 
 
-def facts_of(record: Record) -> Facts:
+class Designed(Protocol):
+    """What every kind of result has, for its run sheet and its plots."""
+
+    @property
+    def design(self) -> pd.DataFrame: ...
+
+    @property
+    def samples(self) -> pd.DataFrame | None: ...
+
+    @property
+    def excluded(self) -> pd.DataFrame: ...
+
+    @property
+    def criterion(self) -> str: ...
+
+    @property
+    def _facts(self) -> Facts: ...
+
+    @property
+    def _sensitivity(self) -> SensitivityFunction | None: ...
+
+
+def facts_of(record: Designed) -> Facts:
     return record._facts  # noqa: SLF001
 
 
-def sampling_of(record: Record) -> SamplingFacts | None:
+def sampling_of(record: Designed) -> SamplingFacts | None:
     fields = facts_of(record).sampling
     return None if fields is None else SamplingFacts(**fields)
 
 
-def sensitivity_of(record: Record) -> SensitivityFunction | None:
+def sensitivity_of(record: Designed) -> SensitivityFunction | None:
     return record._sensitivity  # noqa: SLF001

@@ -16,7 +16,7 @@ from ..plant.predictions import Points
 from .analysis import covariance_after, prediction_errors
 from .record import Record
 from .run_sheet import as_table, sheet_of, write_sheet
-from .saved import read_record, write_record
+from .saved import write_record
 from .summary import summary_of
 
 
@@ -220,24 +220,3 @@ class Result(Record):
 
     def _repr_html_(self) -> str:
         return summary_of(self).html()
-
-
-def load(path: FilePath) -> Result:
-    """Read a result that `Result.save` wrote, in this release or an earlier one.
-
-    Parameters
-    ----------
-    path : str or Path
-        The JSON file.
-
-    Returns
-    -------
-    Result
-        It serves for everything but `plot_sensitivity` and `plot_samples`, which need the model.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, is damaged, is larger than 4 GiB, or comes from a later release.
-    """
-    return Result(**vars(read_record(path)))

@@ -16,10 +16,10 @@ from ..hints import FilePath
 from ..tables.cells import FORMULA, Cell
 from ..tables.columns import EXPERIMENT, READS, RESERVED, SENSOR
 from ..tables.statements import UNITS, statement
-from .record import Record, facts_of, sampling_of
+from .record import Designed, facts_of, sampling_of
 
 
-def sheet_of(record: Record, seed: int) -> pd.DataFrame:
+def sheet_of(record: Designed, seed: int) -> pd.DataFrame:
     design, facts = record.design, facts_of(record)
     if "runs" not in design:
         raise InputError("A run sheet needs whole runs, and this design has weights. Use problem.exact(runs).")
@@ -33,7 +33,7 @@ def sheet_of(record: Record, seed: int) -> pd.DataFrame:
     return sheet
 
 
-def _listed(record: Record, order: Ids, column: str, numbers: Ids) -> pd.DataFrame:
+def _listed(record: Designed, order: Ids, column: str, numbers: Ids) -> pd.DataFrame:
     """These experiments, under these numbers; with samples, a row for each of those."""
     table = record.design.drop(columns=list(RESERVED), errors="ignore").iloc[order].reset_index(drop=True)
     if column not in table:
@@ -50,7 +50,7 @@ def _listed(record: Record, order: Ids, column: str, numbers: Ids) -> pd.DataFra
     return table
 
 
-def as_table(record: Record) -> pd.DataFrame:
+def as_table(record: Designed) -> pd.DataFrame:
     """What stands for a result where runs are asked for."""
     design, every = record.design, np.arange(len(record.design))
     if record.samples is None:

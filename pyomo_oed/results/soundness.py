@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..models.inputs import Course
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
-from .record import Record, SamplingFacts, facts_of, sampling_of
+from .record import Designed, Record, SamplingFacts, facts_of, sampling_of
 
 _Test = Callable[[object], bool]
 
@@ -102,28 +102,39 @@ def _samples_fit(record: Record) -> bool:
     )
 
 
-def require_sound(record: Record) -> None:
-    """Raises a ValueError that names the first field that is not."""
-    facts, design, information = facts_of(record), record.design, record.information
-    fields = {**vars(record), **vars(facts)}
-    for name, test in _FIELDS.items():
-        if not test(fields[name]):
-            raise ValueError(f"{name} cannot be {fields[name]!r:.40}")
-    size, scenarios = len(facts.nominal), record.scenario_efficiency
+def _require_tables(tables: dict[str, bool]) -> None:
+    for name, is_sound in tables.items():
+        if not is_sound:
+            raise ValueError(f"the table {name} does not fit the rest")
+
+
+def require_sound_design(record: Designed) -> None:
+    """Of what every kind of result has. Raises a ValueError that names the first field that is not."""
+    facts, design = facts_of(record), record.design
+    for name, value in {**vars(record), **vars(facts)}.items():
+        if name in _FIELDS and not _FIELDS[name](value):
+            raise ValueError(f"{name} cannot be {value!r:.40}")
     tables = {
         "design": _are_amounts(design["weight"])
         and math.isclose(design["weight"].sum(), 1, rel_tol=1e-6)
         and ("runs" not in design or _are_amounts(design["runs"], "iu") and design["runs"].sum() == facts.runs)
         and not design.columns.has_duplicates,
+        "excluded": all(isinstance(reason, str) for reason in record.excluded["reason"].unique()),
+    }
+    _require_tables(tables)
+
+
+def require_sound(record: Record) -> None:
+    require_sound_design(record)
+    facts, information, scenarios = facts_of(record), record.information, record.scenario_efficiency
+    size = len(facts.nominal)
+    tables = {
         "information": information.shape == (size, size)
         and list(information.index) == list(information.columns)
         and bool(np.isfinite(information.to_numpy(float)).all()),
         "root": np.shape(facts.root)[1:] == (size,),
-        "excluded": all(isinstance(reason, str) for reason in record.excluded["reason"].unique()),
         "samples": _samples_fit(record),
         "history": len(record.history) == record.iterations,
         "scenario_efficiency": scenarios is None or _are_amounts(scenarios),
     }
-    for name, is_sound in tables.items():
-        if not is_sound:
-            raise ValueError(f"the table {name} does not fit the rest")
+    _require_tables(tables)

@@ -13,13 +13,14 @@ from ..errors import listing
 from ..summary import Summary, shown
 from ..tables.columns import EXPERIMENT
 from ..tables.families import families_of
-from .record import Record, facts_of
+from .record import Designed, Record, facts_of
 from .sample_summary import protocols, sample_notes
 
 #: A design with more columns than this, and at most that many rows, is shown on its side.
 _MOST_COLUMNS, _MOST_TURNED = 14, 8
 #: Below this efficiency, a plan of few runs gets a word on why.
 _LOOKS_LOW = 0.95
+SHARES = "The weight is the share of all runs to make at that experiment."
 _AIMS = {
     "D": "the smallest joint confidence region of the parameters",
     "A": "the least sum of the parameters' variances",
@@ -31,22 +32,21 @@ _AIMS = {
 }
 
 
-def _percent(efficiency: float) -> str:
+def percent(efficiency: float) -> str:
     """Rounded down, since it is a lower bound."""
     digits = 4 if efficiency > 0.999 else 1
     return f"{math.floor(efficiency * 10 ** (digits + 2)) / 10**digits:.{digits}f} %"
 
 
-def _heading(result: Record) -> str:
+def title(result: Designed) -> str:
     facts = facts_of(result)
     after = f", after {facts.previous_runs} earlier runs" if facts.previous_runs else ""
     plan = "Plan of 1 run" if facts.runs == 1 else f"Plan of {facts.runs} runs"
     what = {"weights": "Design", "plan": plan, "given": "Given design"}[facts.kind]
-    aim = _AIMS.get(result.criterion.split(",")[0])
-    return f"{what}{after}, by criterion {result.criterion}" + (f": {aim}" if aim else "")
+    return f"{what}{after}, by criterion {result.criterion}"
 
 
-def _table(result: Record) -> pd.DataFrame:
+def design_table(result: Designed) -> pd.DataFrame:
     units = facts_of(result).units
     table = result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
     if table.shape[1] > _MOST_COLUMNS and len(table) <= _MOST_TURNED:
@@ -86,7 +86,7 @@ def _verdict(result: Record) -> str:
 
 def _notes(result: Record) -> list[str]:
     best = "the best possible design" if facts_of(result).kind == "weights" else "the optimal weights"
-    notes = [] if "runs" in result.design else ["The weight is the share of all runs to make at that experiment."]
+    notes = [] if "runs" in result.design else [SHARES]
     notes, why = [*notes, *sample_notes(result), *(facts_of(result).remarks or [])], ""
     if (starts := facts_of(result).starts) is not None:
         doubt = " So rare a find may not be the very best." if starts[0] == 1 else ""
@@ -94,20 +94,21 @@ def _notes(result: Record) -> list[str]:
         if result.efficiency < _LOOKS_LOW:
             why = " Few runs cannot match those, and the bound is loose, so it says little about the plan."
     notes += [
-        f"Efficiency: at least {_percent(result.efficiency)} of {best}.{why}",
+        f"Efficiency: at least {percent(result.efficiency)} of {best}.{why}",
         f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",
         _verdict(result),
     ]
     if result.scenario_efficiency is not None:
-        each = listing(f"{label}: {_percent(value)}" for label, value in result.scenario_efficiency.items())
+        each = listing(f"{label}: {percent(value)}" for label, value in result.scenario_efficiency.items())
         notes.append(f"Efficiency in each scenario: {each}.")
-    if len(result.excluded):
-        causes = listing(
-            (f"{count:,} × {reason}" for reason, count in Counter(result.excluded["reason"]).most_common()), 3
-        )
-        notes.append(f"Excluded: {causes}. See .excluded.")
-    return notes
+    return notes + exclusions(result.excluded)
+
+
+def exclusions(excluded: pd.DataFrame) -> list[str]:
+    causes = listing((f"{count:,} × {reason}" for reason, count in Counter(excluded["reason"]).most_common()), 3)
+    return [f"Excluded: {causes}. See .excluded."] if causes else []
 
 
 def summary_of(result: Record) -> Summary:
-    return Summary(_heading(result), _table(result), _notes(result))
+    aim = _AIMS.get(result.criterion.split(",")[0])
+    return Summary(title(result) + (f": {aim}" if aim else ""), design_table(result), _notes(result))

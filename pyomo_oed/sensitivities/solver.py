@@ -47,6 +47,9 @@ class Solver(Protocol):
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """The outputs alone, and the means to get them for other parameters."""
 
+    def degrees(self, constants: Array) -> Array:
+        """Of the outputs, from those of the inputs and parameters. See `equations.degrees`."""
+
     def tracker(self) -> Tracker | None:
         """A new one; None where there are no exact sensitivities to differentiate."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.batched import Batched
+from ..equations.degrees import degrees_of, degrees_of_root
 from ..equations.symbolic import by_rows, column, depends, directional, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from .branches import Ending, on_a_fold
@@ -62,6 +63,10 @@ class SteadySolver:
     def threaded(self) -> bool:
         """CasADi and NumPy release the GIL. Callbacks do not, and Ipopt runs on one thread at a time."""
         return not self.external.callbacks and self.roots.last_resorts <= _FEW_LAST_RESORTS * self.roots.candidates
+
+    def degrees(self, constants: Array) -> Array:
+        unknowns = degrees_of_root(self.roots.newton.residual_function, constants)
+        return degrees_of(self._outputs.function, unknowns, constants)[0]
 
     def fingerprint(self) -> bytes:
         newton = self.roots.newton

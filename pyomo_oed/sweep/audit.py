@@ -16,6 +16,8 @@ from ..arrays import Array, Ids, Mask, moments
 from ..errors import listing
 from ..models.evaluator import Evaluator
 from ..sensitivities.check import Check, Predictor, check, relevant_sizes
+from ..sensitivities.evaluation import Status
+from .job import compute
 
 #: The step along a direction, as a share of each parameter; and how closely its difference must agree.
 _STEP, _AGREEMENT = 1e-4, 1e-4
@@ -180,3 +182,10 @@ def _stale(stored: Array, fresh: Array, largest: Array, resolution: Array) -> Ar
     change = np.abs(moments(stored) - moments(fresh)) > _STALE * sizes[:, :, None] * sizes[:, None, :]
     own = np.einsum("nii->ni", change)
     return np.where(own.any(axis=1, keepdims=True), own, change.any(axis=2))
+
+
+def audited(model: Evaluator, points: pd.DataFrame, theta: Array) -> str | None:
+    """What is wrong with the sensitivities at points that no sweep has seen."""
+    chunk = compute(model, theta[None], points)
+    usable = chunk.status <= Status.BREAKS_LIMIT
+    return Audit(model).mismatch(points[usable], chunk.rows[usable], theta[None]) if usable.any() else None

@@ -1,0 +1,44 @@
+"""What the rounds have found, in the terms of a result."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from .linearisations import linearised
+from .rounds import Rounds
+
+
+class Verdict(NamedTuple):
+    """On some weights."""
+
+    pairs: pd.DataFrame
+    #: For each pair and each minimum of its refit, the linearisation at the `rows` of the working set.
+    minima: list[list[Array]]
+    rows: Array
+    #: Has every refit come to rest?
+    is_stationary: bool
+    mismatch: str | None
+
+
+def verdict_on(rounds: Rounds, weights: Array) -> Verdict:
+    work, table, minima, is_stationary, mismatch = rounds.work, [], [], True, None
+    rows, least = np.flatnonzero(work.of_all(weights)), rounds.least_differences()
+    for number, pair in enumerate(work.pairs):
+        ends, refit = work.descend(number, weights), work.refit(number, weights)
+        best, is_linear = ends[0], refit.is_linear()
+        separation = float(work.separations(weights)[number])
+        if is_linear:  # One more step of Gauss and Newton reaches the minimum itself.
+            separation = min(separation, best.trial.squares - best.distance**2)
+            is_stationary &= best.is_stationary or separation <= least[number] ** 2
+        if mismatch is None and (found := refit.mismatch(best.trial.theta)) is not None:
+            mismatch = f"in the model {pair.rival.name}, {found}"
+        values = dict(zip(pair.rival.model.parameters.names, best.trial.theta.tolist()))
+        separation = separation if separation > least[number] ** 2 else 0.0
+        table.append((pair.reference.name, pair.rival.name, separation, is_linear, values))
+        minima.append([np.nan_to_num(linearised(work, number, end, weights, is_linear)[rows]) for end in ends])
+    pairs = pd.DataFrame(table, columns=["reference", "rival", "separation", "linear", "parameters"])
+    return Verdict(pairs, minima, rows, is_stationary, mismatch)

@@ -1,0 +1,134 @@
+"""The dual problem on the working set, with the parameters continuous: the rivals that are nowhere far off.
+
+Cuts alone close in on them only slowly. SLSQP finds them to many digits, and its multipliers are the weights.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import linprog, minimize
+
+from ..arrays import Array
+from .differences import Cut
+from .refits import follower
+from .working_set import LP_OPTIONS, Mixture, WorkingSet, as_weights
+
+#: The share of all places in the weights that set the coordinates, and what a step of a parameter's own size counts.
+_EVEN_SHARE, _RIDGE = 0.01, 0.1
+#: What SLSQP sees where a rival fails, in units of the separation.
+_FAR = 1e6
+#: The weights are the multipliers of the linearised problem within this distance.
+_REACH = 1e-2
+_OPTIONS = {"maxiter": 60, "ftol": 1e-11}
+
+
+class _Atom:
+    """One minimum of a refit, in coordinates in which a step of one about doubles the distance."""
+
+    def __init__(self, work: WorkingSet, cut: Cut, weights: Array, unit: float) -> None:
+        pair = work.pairs[cut.pair]
+        self.pair, self._origin, self._work, self._unit, self._bounds = *cut, work, unit, pair.rival.bounds
+        self._follow = follower(pair, work.frame, work.measured[pair.reference.name], rough=True)
+        nominal, (lower, upper) = np.abs(pair.rival.model.parameters.nominal), self._bounds
+        sizes = np.maximum(np.abs(cut.theta), np.where(nominal > 0, nominal, 1.0))
+        # Logarithms straighten the valley of a rate constant and its energy.
+        self._is_log = (lower >= 0) & (cut.theta > 1e-6 * sizes) & (cut.theta > lower)
+        self._sizes = np.where(self._is_log, cut.theta, sizes)
+        columns, movable = self._follow(cut.theta), self._bounds.movable
+        self.is_defined = not np.isnan(columns).any()
+        every = work.of_all((1 - _EVEN_SHARE) * work.padded(weights) + _EVEN_SHARE / len(work.places))
+        slopes = np.nan_to_num(columns[:, :, 1:]) * self._sizes * np.sqrt(every / unit)[:, None, None]
+        tall = np.vstack([slopes.reshape(-1, len(sizes)), _RIDGE * np.eye(len(sizes))])[:, movable]
+        self._axes = np.eye(len(sizes))[:, movable] @ np.linalg.inv(np.linalg.qr(tall, "r"))
+        with np.errstate(all="ignore"):
+            ends = [
+                np.where(self._is_log, np.log(end / cut.theta), (end - cut.theta) / sizes) for end in (lower, upper)
+            ]
+        room, normals = np.r_[-ends[0], ends[1]], np.vstack([self._axes, -self._axes])
+        kept = np.isfinite(room) & np.tile(movable, 2)
+        #: The bounds, as room + normals · u ≥ 0.
+        lengths = np.linalg.norm(normals[kept], axis=1)
+        self.room, self.normals = room[kept] / lengths, normals[kept] / lengths[:, None]
+
+    def theta(self, u: Array) -> Array:
+        shift = self._axes @ u
+        moved = np.where(self._is_log, self._origin * np.exp(np.minimum(shift, 50)), self._origin + self._sizes * shift)
+        return self._bounds.clip(moved)
+
+    def gains(self, u: Array) -> tuple[Array, Array]:
+        """At each place, with their slopes."""
+        theta = self.theta(u)
+        columns = self._follow(theta)
+        if np.isnan(columns).any():
+            return np.full(len(self._work.places), _FAR), np.zeros((len(self._work.places), len(u)))
+        moments = self._work.gains(np.einsum("nm,nmp->np", columns[:, :, 0], columns)) / self._unit
+        return moments[:, 0], 2 * (moments[:, 1:] * np.where(self._is_log, theta, self._sizes)) @ self._axes
+
+
+class _Minimax:
+    """The variables are the atoms' coordinates, their masses, and the level that no score exceeds."""
+
+    def __init__(self, atoms: list[_Atom], pairs: int) -> None:
+        self.atoms, self._pairs = atoms, pairs
+        self._edges = np.cumsum([0, *(atom.normals.shape[1] for atom in atoms)])
+        self.members = np.eye(pairs)[[atom.pair for atom in atoms]].T
+        self._last: tuple[bytes, Array, Array] | None = None
+        self.best: tuple[float, Array, Array, Array] | None = None
+
+    def parts(self, x: Array) -> tuple[list[Array], Array]:
+        return [x[a:b] for a, b in zip(self._edges, self._edges[1:])], x[self._edges[-1] : -1]
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        """With their slopes by all but the level."""
+        if self._last is None or self._last[0] != x[:-1].tobytes():
+            places, masses = self.parts(x)
+            values, slopes = zip(*(atom.gains(u) for atom, u in zip(self.atoms, places)))
+            by_masses = np.column_stack(values) / self._pairs
+            by_places = [mass * own / self._pairs for mass, own in zip(masses, slopes)]
+            self._last = x[:-1].tobytes(), by_masses @ masses, np.hstack([*by_places, by_masses])
+            is_mixture = np.allclose(self.members @ masses, 1, rtol=0, atol=1e-9) and masses.min() > -1e-9
+            if is_mixture and (self.best is None or self._last[1].max() < self.best[0]):
+                self.best = self._last[1].max(), x.copy(), *self._last[1:]
+        return self._last[1:]
+
+    def run(self, masses: Array) -> tuple[Array, Array] | None:
+        """The solution, and the weights."""
+        size, count = self._edges[-1], len(self.atoms)
+        x = np.r_[np.zeros(size), masses, 0.0]
+        x[-1], level = self.scores(x)[0].max(), np.eye(len(x))[-1]
+        room = np.concatenate([*(atom.room for atom in self.atoms), np.zeros(count)])
+        normals = block_diag(*(atom.normals for atom in self.atoms), np.eye(count), np.zeros((0, 1)))
+        totals = np.hstack([np.zeros((self._pairs, size)), self.members, np.zeros((self._pairs, 1))])
+
+        def slopes(x: Array) -> Array:
+            own = self.scores(x)[1]
+            return np.vstack([np.column_stack([-own, np.ones(len(own))]), normals])
+
+        limits = [
+            {"type": "ineq", "fun": lambda x: np.r_[x[-1] - self.scores(x)[0], room + normals @ x], "jac": slopes},
+            {"type": "eq", "fun": lambda x: totals @ x - 1, "jac": lambda x: totals},
+        ]
+        with np.errstate(all="ignore"):
+            minimize(lambda x: x[-1], x, jac=lambda x: level, method="SLSQP", constraints=limits, options=_OPTIONS)
+        assert self.best is not None
+        _, x, scores, own = self.best
+        rows = np.vstack([np.column_stack([own, -np.ones(len(own))]), -normals])
+        right, reach = np.r_[-scores, np.maximum(room + normals @ x, 0)], [(-_REACH, _REACH)] * (len(x) - 1)
+        found = linprog(level, rows, right, totals, np.zeros(self._pairs), [*reach, (None, None)], options=LP_OPTIONS)
+        return (x, as_weights(-found.ineqlin.marginals[: len(scores)])) if found.status == 0 else None
+
+
+def minimax(work: WorkingSet, weights: Array, guide: Mixture, unit: float) -> tuple[Array, Mixture] | None:
+    """From the `guide`, whose cuts move. `weights` are the best so far, and `unit` about the separation to expect."""
+    every = [_Atom(work, work.cuts[cut], weights, unit) for cut in guide.cuts]
+    atoms, masses = [atom for atom in every if atom.is_defined], guide.masses[[atom.is_defined for atom in every]]
+    problem = _Minimax(atoms, len(work.pairs))
+    if not problem.members.any(axis=1).all():
+        return None
+    if (found := problem.run(masses / (problem.members.T @ problem.members @ masses))) is None:
+        return None
+    places, masses = problem.parts(found[0])
+    used = np.flatnonzero(masses > 1e-10)
+    cuts = [work.add(Cut(atoms[i].pair, atoms[i].theta(places[i]))) for i in used]
+    return found[1], work.mixture(np.array(cuts), masses[used])

@@ -1,0 +1,135 @@
+"""Fitting a rival to what the reference predicts for a design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, largest
+from ..fitting.descent import descend
+from ..fitting.linearised import Linearised
+from ..fitting.misfit import Trial
+from ..models.evaluator import Evaluator
+from ..sensitivities.evaluation import Evaluation
+from ..sweep.audit import audited
+from .contest import Measured, Pair
+
+#: A search descends from so many starts that are spread out, and from the best few of that many.
+_SPREAD, _BEST, _SCREENED = 12, 6, 128
+#: It looks at up to so many runs, and at least that many for each parameter.
+_SCOUTED_RUNS, _RUNS_A_PARAMETER = 24, 4
+#: Two ends of a descent are one minimum if their residuals differ by less than this share.
+_SAME_MINIMUM = 1e-2
+#: So many minima are followed, up to that many times as high as the lowest.
+MOST_MINIMA, _HIGHEST_MINIMUM = 8, 3.0
+#: Rounds of the trust region. A rival whose best fit lies at infinity would take all that it gets.
+_ROUNDS = 3
+#: The step of a plain central difference, as a share of the parameter. That counts as at least the second share of its
+#: nominal value.
+_STEP, _LEAST_SIZE = 3e-6, 1e-2
+
+
+def _by_plain_differences(model: Evaluator, table: pd.DataFrame, theta: Array) -> Evaluation:
+    """Several times as quick as the careful ones, which find their own steps."""
+    predictor, count, size = model.predictor(table, theta), len(table), len(theta)
+    steps = _STEP * np.maximum(
+        np.abs(theta), _LEAST_SIZE * np.where(model.parameters.nominal, np.abs(model.parameters.nominal), 1)
+    )
+    result = Evaluation.blank(count, predictor.outputs.shape[1], size)
+    result.outputs, result.names = predictor.outputs, predictor.names
+    if np.isfinite(result.outputs).all():
+        thetas = np.repeat(theta + np.vstack([np.diag(steps), -np.diag(steps)]), count, axis=0)
+        ahead, behind = predictor.respond(np.tile(np.arange(count), 2 * size), thetas).reshape(2, size, count, -1)
+        result.jacobians = np.moveaxis(ahead - behind, 0, 2) / (2 * steps)
+    return result if np.isfinite(result.jacobians).all() else model.simulate(table, theta)
+
+
+def follower(pair: Pair, frame: pd.DataFrame, measured: Measured, rough: bool = False) -> Callable[[Array], Array]:
+    """Maps the rival's parameters to its residuals with their slopes. `rough` ones serve to find the way."""
+    model, table = pair.rival.model, pair.rival.table(frame)
+    is_plain = rough and model.accuracy.differenced
+    simulate = partial(_by_plain_differences, model, table) if is_plain else model.follower(table, True)
+
+    def residuals(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return pair.residuals(measured, simulate(theta), with_slopes=True)
+
+    return residuals
+
+
+class Refit:
+    """The squares of a trial are the rival's distance from the reference, in the mean of the weighted runs."""
+
+    def __init__(self, pair: Pair, frame: pd.DataFrame, measured: Measured, weights: Array) -> None:
+        self._pair, self._frame, self._measured, self._roots = pair, frame, measured, np.sqrt(weights)[:, None, None]
+        self.model, self._bounds = pair.rival.model, pair.rival.bounds
+        self.signal = float(np.linalg.norm(self._roots * measured.whitened(measured.result.outputs[:, :, None])))
+        self._follow = follower(pair, frame, measured)
+
+    def at(self, theta: Array) -> Trial | None:
+        columns = self._follow(theta)
+        if np.isnan(columns).any():
+            return None
+        tall = (self._roots * columns).reshape(-1, columns.shape[2])
+        return Trial(theta, columns[:, :, 0], columns[:, :, 1:], tall[:, 0], tall[:, 1:])
+
+    def descended(self, start: Array, rough: bool = False) -> Linearised | None:
+        """None if the rival fails at the start."""
+        self._follow = follower(self._pair, self._frame, self._measured, rough)
+        trial = self.at(self._bounds.clip(start))
+        return None if trial is None else descend(self, trial, self._bounds, 1 if rough else _ROUNDS)
+
+    def minima(self, starts: Iterable[Array], rough: bool = False) -> list[Linearised]:
+        """The distinct low ones that are reached from the starts, the lowest first."""
+        found = (self.descended(start, rough) for start in starts)
+        ends = sorted((end for end in found if end is not None), key=lambda end: end.trial.squares)
+        floor, kept = (10 * self.model.accuracy.error * self.signal) ** 2, list[Linearised]()
+        for end in ends:
+            is_low = end.trial.squares <= _HIGHEST_MINIMUM * ends[0].trial.squares + floor
+            if is_low and len(kept) < MOST_MINIMA and not any(_are_alike(end, other, floor) for other in kept):
+                kept.append(end)
+        return kept
+
+    def _squares(self, theta: Array) -> float:
+        residuals = self._pair.residuals_at(self._frame, self._measured, theta)[0]
+        return float(np.nan_to_num(np.sum((self._roots[:, 0] * residuals) ** 2), nan=np.inf))
+
+    def scouted(self, effort: float, seed: int) -> list[Array]:
+        """Roughly, the minima that many starts lead to. `effort` is a factor on their usual number."""
+        nominal, bounds, weights = self.model.parameters.nominal, self._bounds, self._roots.ravel() ** 2
+        most = max(_SCOUTED_RUNS, _RUNS_A_PARAMETER * len(nominal))
+        if len(weights) > 2 * most:
+            marks = (np.arange(most) + 0.5) / most * weights.sum()
+            rows, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
+            few = Refit(self._pair, self._frame.iloc[rows], self._measured[rows], counts / most)
+            return few.scouted(effort, seed)
+        screened = bounds.starts(nominal, round(effort * _SCREENED), seed)
+        best = screened[largest(-np.array([self._squares(theta) for theta in screened]), round(effort * _BEST))]
+        starts = [nominal, *best, *bounds.starts(nominal, round(effort * _SPREAD), seed)]
+        return [end.trial.theta for end in self.minima(starts, rough=True)]
+
+    def is_linear(self) -> bool:
+        """Are the predictions for these runs proven to be affine in the parameters that may move?"""
+        nominal, movable = self._bounds.clip(self.model.parameters.nominal), self._bounds.movable
+        if not movable.any():
+            return True
+        # The proof runs the user's function on stand-ins, or reads every equation, so numbers go first.
+        trials = [self.at(theta) for theta in (nominal, *self._bounds.starts(nominal, 2))]
+        slopes = [trial.jacobian[:, movable] for trial in trials if trial is not None]
+        if not slopes or (np.ptp(slopes, axis=0) > 1e-4 * np.abs(slopes).max(axis=(0, 1))).any():
+            return False
+        return self.model.is_linear(self._pair.rival.table(self._frame), nominal, movable)
+
+    def mismatch(self, theta: Array) -> str | None:
+        """What an audit finds wrong with the rival's sensitivities."""
+        return audited(self.model, self._pair.rival.table(self._frame), theta)
+
+
+def _are_alike(one: Linearised, other: Linearised, floor: float) -> bool:
+    """Where a rival fits the runs exactly, only its parameters tell its minima apart."""
+    if other.trial.squares <= floor:
+        return bool(np.allclose(one.trial.theta, other.trial.theta, rtol=0, atol=0.1 * other.sizes.min()))
+    return bool(np.sum((one.trial.residuals - other.trial.residuals) ** 2) < _SAME_MINIMUM**2 * other.trial.squares)

@@ -1,0 +1,219 @@
+"""The optimal weights: solve the working set, scan the region for violators, and search the parameters at the end."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..progress import progress
+from .contest import Contest
+from .differences import Cut
+from .minimax import minimax
+from .refits import MOST_MINIMA
+from .regions import Region, Scan
+from .working_set import Earlier, Mixture, WorkingSet, as_weights
+
+logger = logging.getLogger(__name__)
+
+#: The relative gap that is aimed at, and that within which a design has converged.
+_AIM, CONVERGED = 1e-6, 1e-4
+_MOST_ROUNDS, _MOST_INNER_ROUNDS = 100, 30
+#: The work ends after so many rounds in a row that fail to narrow the gap by a tenth.
+_PATIENCE = 4
+#: A difference below this share of the predictions is none. One below the second is none if the refit cannot settle.
+_NO_DIFFERENCE, _FAINT = 1e-7, 1e-4
+#: For a tidy design, weights below these are dropped, and points within those shares of a Box's ranges are merged.
+_LEAST_WEIGHTS, _RADII = (1e-3, 1e-5), (2e-2, 1e-3)
+#: A refit with so many minima is searched that many times as hard.
+_MANY_MINIMA, _HARDER = 3, 4
+
+
+class Rounds:
+    """After `run`, `weights` is the design on `work`, and `mixture` with `scan` proves `bound`."""
+
+    mixture: Mixture
+    scan: Scan
+
+    def __init__(self, contest: Contest, region: Region, first: Array, earlier: Earlier) -> None:
+        self._region, self.work = region, WorkingSet(contest, earlier, region.frame, first)
+        self.iterations, self._searches = 0, 0
+        self.weights = np.full(len(first), 1 / len(first))
+        self.is_linear = [self.work.refit(pair, self.weights).is_linear() for pair in range(len(contest.pairs))]
+        self.bound = np.inf
+
+    @property
+    def separation(self) -> float:
+        return self.work.separation(self.weights)
+
+    @property
+    def gap(self) -> float:
+        return 1 - self.separation / self.bound
+
+    def run(self) -> None:
+        with progress(None, "telling the models apart", "rounds") as advance:
+            self._open()
+            gaps: list[float] = []
+            for _ in range(_MOST_ROUNDS):
+                advance(1)
+                mixture = self._settle(max(0.1 * _AIM, 0.01 * min(self.gap, 0.01)))
+                has_grown = self.gap > _AIM and self.scanned(mixture, self.weights)
+                gaps.append(self.gap)
+                logger.info("scan %d: separation %.7g, gap %.2g", self.iterations, self.separation, self.gap)
+                if self.gap <= _AIM or (not has_grown and self.gap < CONVERGED) or _has_stalled(gaps):
+                    self._tidy()
+                    if not self.search(self.weights):
+                        break
+                    gaps = []
+            else:
+                self.search(self.weights)
+        if self.gap > CONVERGED:
+            self._require_differences(self.mixture, self.scan, _FAINT)
+
+    def _open(self) -> None:
+        """With even weights, until each rival is seen to differ somewhere."""
+        work = self.work
+        for _ in range(_MOST_ROUNDS):
+            self.weights = np.full(len(work.places), 1 / len(work.places))
+            self.search(self.weights, effort=0.5)
+            is_blind = (np.sqrt(work.separations(self.weights)) <= self.least_differences()).any()
+            best = np.array([minima[0] for minima in work.minima])
+            if not (self.scanned(work.mixture(best, np.ones(len(best))), self.weights) and is_blind):
+                return
+
+    def search(self, weights: Array, effort: float = 1.0) -> bool:
+        """Refits from many starts. Says whether that finds the rivals nearer than was known."""
+        work, before = self.work, self.work.separation(weights)
+        for pair, is_linear in enumerate(self.is_linear):
+            refit, self._searches = work.refit(pair, weights), self._searches + 1
+            starts = [] if is_linear else refit.scouted(effort, self._searches)
+            if len(starts) >= _MANY_MINIMA:
+                starts += refit.scouted(_HARDER * effort, self._searches)
+            work.descend(pair, weights, [refit.model.parameters.nominal, *starts])
+        return work.separation(weights) < (1 - 0.1 * CONVERGED) * before
+
+    def refitted(self, weights: Array) -> float:
+        """The separation, after refits from the known minima."""
+        for pair in range(len(self.work.pairs)):
+            self.work.descend(pair, weights)
+        return self.work.separation(weights)
+
+    def _guide(self) -> Mixture:
+        """The minima of the refits. The lower ones count more."""
+        work, distances = self.work, self.work.distances(self.weights)
+        cuts = np.array([cut for own in work.minima for cut in own])
+        ranks = np.concatenate([np.argsort(np.argsort(distances[own])) for own in work.minima])
+        return work.mixture(cuts, 0.5**ranks)
+
+    def _settle(self, tolerance: float) -> Mixture:
+        """Improves the weights on the working set, and returns the mixture that bounds them best there."""
+        work = self.work
+        mixtures, tried, idle, gap = [self.mixture], [self.weights], 0, np.inf
+        minima = list(work.minima)
+        for number in range(2 * _MOST_INNER_ROUNDS):
+            highest = min(work.scores(mixture).max() for mixture in mixtures)
+            unit = max(self.separation, 1e-3 * min(highest, self.bound))
+            found = work.programme(unit) if number % 2 else minimax(work, self.weights, self._guide(), unit)
+            if found is not None:
+                # Where the runs leave a rival's parameters open, the refit should stay with the mixture's.
+                for pair, own in enumerate(work.minima if number % 2 == 0 else []):
+                    work.minima[pair] = [cut for cut in found[1].cuts if work.cuts[cut].pair == pair] or own
+                self.refitted(found[0])
+                tried, mixtures = [*tried, found[0]], [*mixtures, found[1]]
+            best = max(reversed(tried), key=work.separation)
+            if found is None or best is not found[0]:
+                work.minima = [
+                    sorted({*old, *own[:1]})[-MOST_MINIMA:] if len(own) > 1 else old
+                    for old, own in zip(minima, work.minima)
+                ]
+            self.weights, minima = best, list(work.minima)
+            highests = np.array([work.scores(mixture).max() for mixture in mixtures])
+            before, gap = gap, 1 - self.separation / highests.min()
+            idle = idle + 1 if gap > 0.9 * before else 0
+            if gap <= tolerance or idle >= _PATIENCE * (1 + (gap > CONVERGED)):
+                break
+        # Each cut of the mixture costs a sweep.
+        return min((m for m, high in zip(mixtures, highests) if high <= highests.min() * (1 + 0.1 * _AIM)), key=_size)
+
+    def scanned(self, mixture: Mixture, weights: Array, level: float | None = None) -> bool:
+        """Adds the places that score above the `level`, by default above all that are known. Says whether any do."""
+        work, scores = self.work, self.work.scores(mixture)
+        old = float(mixture.masses @ work.squares[mixture.cuts, : len(work.fixed)] @ work.fixed)
+        level = scores[np.isfinite(scores)].max(initial=0) * (1 + 0.1 * _AIM) if level is None else level
+        support = work.places[np.flatnonzero(weights)]
+        cuts = [work.cuts[cut] for cut in mixture.cuts]
+        scan = self._region.scan(cuts, mixture.masses, work.places, support, (level - old) / work.share)
+        self.iterations += 1
+        self._require_differences(mixture, scan, _NO_DIFFERENCE)
+        bound = float(max(old + work.share * scan.highest, scores[np.isfinite(scores)].max(initial=0)))
+        # A bound that leaves candidates out is a last resort.
+        if np.isinf(self.bound) or (scan.swept.unsolved, bound) < (self.scan.swept.unsolved, self.bound):
+            self.bound, self.mixture, self.scan = bound, mixture, scan
+        if len(scan.violators):
+            work.extend(scan.violators)
+        return bool(len(scan.violators))
+
+    def least_differences(self, share: float = _NO_DIFFERENCE) -> Array:
+        """For each pair, in units of the noise."""
+        least = []
+        for pair in self.work.pairs:
+            measured = self.work.measured[pair.reference.name]
+            accuracy = max(entrant.model.accuracy.error for entrant in (pair.reference, pair.rival))
+            signal = np.linalg.norm(measured.whitened(measured.result.outputs[:, :, None])[:, :, 0], axis=1).max()
+            least.append(max(share, 3 * accuracy) * signal)
+        return np.array(least)
+
+    def _require_differences(self, mixture: Mixture, scan: Scan, share: float) -> None:
+        work, least = self.work, self.least_differences(share)
+        for number, peak in zip(mixture.cuts, scan.peaks):
+            cut = work.cuts[number]
+            if np.sqrt(max(peak, work.squares[number].max())) <= least[cut.pair]:
+                raise _matches(work.contest, cut, scan.swept.count)
+
+    def _tidy(self) -> None:
+        work = self.work
+        for least in _LEAST_WEIGHTS:
+            if self.weights[self.weights > 0].min() < least < self.weights.max() and self._accepts(
+                as_weights(self.weights * (self.weights >= least))
+            ):
+                break
+        support = np.flatnonzero(self.weights)
+        for radius in _RADII:
+            if (found := self._region.merged(work.places[support], self.weights[support], radius)) is not None:
+                work.extend(found[0])
+                if self._accepts(np.append(np.zeros(len(work.places) - len(found[1])), found[1])):
+                    break
+
+    def _accepts(self, weights: Array) -> bool:
+        minima = list(self.work.minima)
+        if is_good := self.refitted(weights) >= (1 - 0.05 * CONVERGED) * self.separation:
+            self.weights = weights
+        else:
+            self.work.minima = minima
+        return is_good
+
+
+def _has_stalled(gaps: list[float]) -> bool:
+    span = _PATIENCE * (1 + (gaps[-1] > CONVERGED))
+    return len(gaps) > span and min(gaps[-span:]) > 0.9 * min(gaps[:-span])
+
+
+def _size(mixture: Mixture) -> int:
+    return len(mixture.cuts)
+
+
+def _matches(contest: Contest, cut: Cut, candidates: int) -> InputError:
+    pair = contest.pairs[cut.pair]
+    rival, reference = pair.rival.name, pair.reference.name
+    values = listing(f"{name} = {value:.4g}" for name, value in zip(pair.rival.model.parameters.names, cut.theta))
+    extra = [name for name in pair.rival.model.parameters.names if name not in pair.reference.model.parameters.names]
+    extra = extra if 0 < len(extra) < len(cut.theta) else ["..."]
+    few = " The space may be too small to show a difference." if candidates <= len(cut.theta) else ""
+    return InputError(
+        f"The model {rival} can match {reference} everywhere in the space, with {values}, so no experiment can "
+        f"reject it if {reference} is true.{few} If {reference} is a special case of {rival}, design for the "
+        f"parameters that set them apart, with DOptimal(of={extra}) in a DesignProblem of {rival}. Or take "
+        f"reference={rival!r}, or keep those parameters away from that case with bounds=."
+    )

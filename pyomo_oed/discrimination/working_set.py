@@ -1,0 +1,158 @@
+"""Some candidates and some parameters of the rivals, with the squared differences for every combination."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linprog
+
+from ..arrays import Array, Ids
+from ..errors import ModelError
+from ..fitting.linearised import Linearised
+from .contest import Contest, Measured
+from .differences import Cut
+from .refits import Refit
+
+#: A linear programme sees no difference beyond this multiple of the value that it is to reach.
+_CEILING = 1e4
+LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+class Earlier(NamedTuple):
+    runs: pd.DataFrame
+    #: Their shares of all runs, old and new.
+    shares: Array
+
+
+class Mixture(NamedTuple):
+    """For each pair a measure on its cuts, over the number of pairs."""
+
+    cuts: Ids
+    masses: Array
+
+
+class WorkingSet:
+    """Its rows are the earlier runs and then the `places`. Weights are for the places, and sum to one."""
+
+    def __init__(
+        self, contest: Contest, earlier: Earlier, frame_of: Callable[[Array], pd.DataFrame], places: Array
+    ) -> None:
+        self.contest, self.pairs, self._frame_of = contest, contest.pairs, frame_of
+        self.fixed, self.share = earlier.shares, 1 - float(earlier.shares.sum())
+        self.places, self.frame = places, _joined(earlier.runs, frame_of(places))
+        self.measured = contest.measured(self.frame)
+        self.cuts: list[Cut] = []
+        #: A row for each cut; infinite where the rival fails.
+        self.squares = np.zeros((0, len(self.frame)))
+        #: For each pair, the cuts at the minima of its latest refit.
+        self.minima: list[list[int]] = [[] for _ in self.pairs]
+
+    def extend(self, places: Array) -> None:
+        frame = self._frame_of(places)
+        measured = self.contest.measured(frame)
+        columns = np.array([self._squares(cut, frame, measured) for cut in self.cuts]).reshape(-1, len(frame))
+        self.places, self.frame = np.vstack([self.places, places]), _joined(self.frame, frame)
+        self.squares, self.measured = np.hstack([self.squares, columns]), self.contest.measured(self.frame)
+
+    def _squares(self, cut: Cut, frame: pd.DataFrame, measured: dict[str, Measured]) -> Array:
+        pair = self.pairs[cut.pair]
+        squares = np.sum(pair.residuals_at(frame, measured[pair.reference.name], cut.theta)[0] ** 2, axis=1)
+        return np.where(np.isnan(squares), np.inf, squares)
+
+    def add(self, cut: Cut) -> int:
+        """Returns its number."""
+        for number, known in enumerate(self.cuts):
+            if known.pair == cut.pair and np.array_equal(known.theta, cut.theta):
+                return number
+        self.cuts.append(cut)
+        self.squares = np.vstack([self.squares, self._squares(cut, self.frame, self.measured)])
+        return len(self.cuts) - 1
+
+    def cuts_of(self, pair: int) -> Ids:
+        return np.flatnonzero([cut.pair == pair for cut in self.cuts])
+
+    def padded(self, weights: Array) -> Array:
+        """With zeros for the places that have come since."""
+        return np.append(weights, np.zeros(len(self.places) - len(weights)))
+
+    def of_all(self, weights: Array) -> Array:
+        """The weight of each row."""
+        return np.append(self.fixed, self.share * self.padded(weights))
+
+    def gains(self, values: Array) -> Array:
+        """From values for the rows, on the first axis, to their means over a design with all new runs at each place."""
+        return np.asarray(
+            self.share * values[len(self.fixed) :] + np.tensordot(self.fixed, values[: len(self.fixed)], 1)
+        )
+
+    def distances(self, weights: Array) -> Array:
+        """Of each cut."""
+        used = (every := self.of_all(weights)) > 0
+        return np.asarray(self.squares[:, used] @ every[used])
+
+    def separations(self, weights: Array) -> Array:
+        """Of each pair, as far as the cuts show."""
+        distances = self.distances(weights)
+        return np.array([distances[self.cuts_of(pair)].min(initial=np.inf) for pair in range(len(self.pairs))])
+
+    def separation(self, weights: Array) -> float:
+        return float(self.separations(weights).mean())
+
+    def scores(self, mixture: Mixture) -> Array:
+        """No design on the places separates by more than the largest."""
+        return self.gains(mixture.masses @ self.squares[mixture.cuts])
+
+    def refit(self, pair: int, weights: Array) -> Refit:
+        rows, own = np.flatnonzero(every := self.of_all(weights)), self.pairs[pair]
+        return Refit(own, self.frame.iloc[rows], self.measured[own.reference.name][rows], every[rows])
+
+    def descend(self, pair: int, weights: Array, starts: Sequence[Array] = ()) -> list[Linearised]:
+        """Refits from the known minima, the nearest cut and further `starts`, and keeps the minima as cuts."""
+        own, refit = self.cuts_of(pair), self.refit(pair, weights)
+        known = self._distinct([*own[np.argsort(self.distances(weights)[own])[:1]], *self.minima[pair]], weights)
+        if not (kept := refit.minima([*(self.cuts[i].theta for i in known), *starts])):
+            rival, reference = self.pairs[pair].rival.name, self.pairs[pair].reference.name
+            raise ModelError(
+                f"The model {rival} cannot be refitted to {reference}: from every start, it or its sensitivities fail "
+                "at some run. Give it better values, or bounds=."
+            )
+        self.minima[pair] = [self.add(Cut(pair, end.trial.theta)) for end in kept]
+        return kept
+
+    def _distinct(self, cuts: Sequence[int], weights: Array) -> list[int]:
+        kept: list[int] = []
+        lengths, distances = np.sqrt(np.minimum(self.squares, 1e200)), self.distances(weights)
+        for cut in cuts:
+            if all(np.abs(lengths[cut] - lengths[other]).max() > 1e-3 * np.sqrt(distances[other]) for other in kept):
+                kept.append(cut)
+        return kept
+
+    def programme(self, unit: float) -> tuple[Array, Mixture] | None:
+        """The best weights against the cuts, and the dual mixture. `unit` is about the separation to expect."""
+        gains = np.minimum(self.gains(np.minimum(self.squares, 1e200).T).T / unit, _CEILING)
+        count, pairs = len(self.places), len(self.pairs)
+        rows = np.hstack([-gains, np.eye(pairs)[[cut.pair for cut in self.cuts]]])
+        cost, total = np.r_[np.zeros(count), np.full(pairs, -1 / pairs)], np.r_[np.ones(count), np.zeros(pairs)]
+        bounds = [(0, None)] * count + [(None, None)] * pairs
+        found = linprog(cost, rows, np.zeros(len(rows)), total[None], [1.0], bounds, options=LP_OPTIONS)
+        if found.status != 0:
+            return None
+        used = np.flatnonzero(found.ineqlin.marginals < -1e-10)
+        return as_weights(found.x[:count]), self.mixture(used, -found.ineqlin.marginals[used])
+
+    def mixture(self, cuts: Ids, masses: Array) -> Mixture:
+        """Exactly normalised, as the bound needs."""
+        pairs = np.array([self.cuts[cut].pair for cut in cuts])
+        return Mixture(cuts, masses / np.bincount(pairs, masses)[pairs] / len(self.pairs))
+
+
+def as_weights(values: Array) -> Array:
+    values = np.where(values > 1e-9, values, 0.0)
+    return np.asarray(values / values.sum())
+
+
+def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([first, second], ignore_index=True) if len(first) else second

@@ -1,0 +1,272 @@
+"""Which experiments show which of several models is right."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..discrimination.answer import Verdict, verdict_on
+from ..discrimination.contest import Contest
+from ..discrimination.differences import Cut, Differences, nominal_cuts
+from ..discrimination.regions import BoxRegion, FiniteRegion, Region, Setting
+from ..discrimination.rounds import CONVERGED, Rounds
+from ..discrimination.whole_runs import best_plan
+from ..discrimination.working_set import Earlier
+from ..errors import InputError, listing, warn, whole_number
+from ..fitting.bounds import BoundsLike
+from ..hints import RowFunction, TableLike
+from ..models.evaluator import Evaluator, units_in
+from ..models.model import Model, evaluator_of
+from ..results.discrimination import DiscriminationResult
+from ..results.discrimination_record import Evidence
+from ..results.record import Facts, SensitivityFunction
+from ..spaces.unit_box import UnitBox
+from ..sweep.workers import Workers, check_workers
+from .answer import warn_of_unsolved
+from .earlier import EarlierRuns
+from .model_experiments import ModelExperiments
+from .spaces import Space, names_in
+
+
+class DiscriminationProblem:
+    """The experiments at which no refit lets a wrong model pass for the true one (T-optimality).
+
+    Parameters
+    ----------
+    models : dict
+        Two or more `ProcessModel` or `FunctionModel`, by name. They share inputs and outputs by name, and each has
+        parameters of its own. A model may lack an input that another has.
+    space : Grid, Box or DataFrame
+        The experiments that could be run.
+    reference : str, optional
+        The model that is taken as true, at its nominal parameters and with its noise. The others are its rivals. By
+        default each model in turn is true, and the design is best for the mean over all pairs.
+    bounds : dict, optional
+        For a model's name, the ranges in which its parameters are refitted, as for `fit`:
+        ``{"power law": {"n": (0, 3)}}``. By default, those that the model declares.
+    where : callable, optional
+        Allows or bars candidates, as for `DesignProblem`. It must hold for the outputs of each model that is taken as
+        true, as must that model's own limits.
+    workers : int or dask.distributed.Client, optional
+        As for `DesignProblem`.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two models, or a name, a bound or the space does not fit them.
+    ModelError
+        If the models' inputs cannot be matched by name and units.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        space: Space,
+        *,
+        reference: str | None = None,
+        bounds: Mapping[str, BoundsLike] | None = None,
+        where: RowFunction | None = None,
+        workers: Workers = None,
+    ) -> None:
+        evaluators, bounds = _evaluators(models), {} if bounds is None else bounds
+        if reference is not None and not (isinstance(reference, str) and reference in evaluators):
+            raise InputError(f"reference= must be one of the names {listing(evaluators)}, not {reference!r}.")
+        if not isinstance(bounds, Mapping) or set(bounds) - set(evaluators):
+            raise InputError(
+                f"bounds= takes a dict by model name, as in {{{list(evaluators)[-1]!r}: {{'k': (0, 5)}}}}. The models "
+                f"are {listing(evaluators)}."
+            )
+        if where is not None and not callable(where):
+            raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
+        self._contest = contest = Contest(evaluators, reference, bounds, names_in(space))
+        self._setting = Setting(contest, where, check_workers(workers))
+        self._experiments = ModelExperiments(Differences(contest, []), space, where, workers, None)
+        read = self._experiments.region
+        self._region: Region = (
+            BoxRegion(self._setting, read) if isinstance(read, UnitBox) else FiniteRegion(self._setting, read)
+        )
+        self._constraints = read.constraints if isinstance(read, UnitBox) else None
+        self._columns = [name for name in read.columns if name in contest.inputs.names]
+        self._first: Array | None = None
+
+    def solve(self, *, previous: TableLike | None = None, runs: int | None = None) -> DiscriminationResult:
+        """Find the shares of the runs that separate the models best.
+
+        Parameters
+        ----------
+        previous : DataFrame, optional
+            Runs already made: a row each, or with a ``runs`` column. Only their inputs count, so fit the models to
+            their measurements first.
+        runs : int, optional
+            The number of new runs. It is needed with ``previous``, to weigh the old against the new.
+
+        Returns
+        -------
+        DiscriminationResult
+            The design, its separation and its efficiency.
+
+        Raises
+        ------
+        InputError
+            If a rival can match the reference everywhere, if no candidate is allowed, or if ``previous`` does not fit.
+        ModelError
+            If the models' outputs differ in name, or a rival cannot be refitted.
+
+        Warns
+        -----
+        OEDWarning
+            If candidates could not be solved, a rival's sensitivities fail their audit, or the algorithm stops short.
+        """
+        runs = None if runs is None else whole_number(runs, "runs")
+        rounds, earlier = self._solved(previous, runs)
+        weights = rounds.work.padded(rounds.weights)
+        return self._result(rounds, weights, verdict_on(rounds, weights), earlier, runs, None)
+
+    def exact(self, runs: int, *, previous: TableLike | None = None) -> DiscriminationResult:
+        """Find a plan of whole runs.
+
+        Parameters
+        ----------
+        runs : int
+            The number of new runs.
+        previous : DataFrame, optional
+            Runs already made, as for `solve`.
+
+        Returns
+        -------
+        DiscriminationResult
+            The plan. Its efficiency is against the optimal weights, which few runs may not be able to match.
+
+        Raises
+        ------
+        InputError
+            As for `solve`; and if so few runs can be matched by every rival.
+        ModelError
+            As for `solve`.
+
+        Warns
+        -----
+        OEDWarning
+            As for `solve`.
+        """
+        runs = whole_number(runs, "runs")
+        rounds, earlier = self._solved(previous, runs)
+        counts = best_plan(rounds, runs)
+        verdict = verdict_on(rounds, counts / runs)
+        if not verdict.pairs["separation"].any():
+            raise InputError(
+                f"A refitted rival matches any {runs} run(s) that were tried, so they cannot tell the models apart. "
+                f"Plan more: the optimal weights have {np.count_nonzero(rounds.weights)} different experiments."
+            )
+        return self._result(rounds, counts / runs, verdict, earlier, runs, counts)
+
+    def _solved(self, previous: TableLike | None, runs: int | None) -> tuple[Rounds, Array]:
+        """With how often each earlier run was made."""
+        contest = self._contest
+        if self._first is None:
+            self._first, swept = self._region.first(nominal_cuts(contest))
+            self._experiments.outputs = swept.output_names[: len(swept.output_names) // len(contest.references)]
+        made = EarlierRuns.read(self._experiments, np.ones((1, 1)), previous, runs)
+        counts, table = (np.zeros(0), pd.DataFrame()) if made is None else (made.counts, contest.inputs.of(made.points))
+        rounds = Rounds(contest, self._region, self._first, Earlier(table, counts / (counts.sum() + (runs or 1))))
+        rounds.run()
+        return rounds, counts
+
+    def _result(
+        self, rounds: Rounds, weights: Array, verdict: Verdict, earlier: Array, runs: int | None, counts: Array | None
+    ) -> DiscriminationResult:
+        work, swept, used = rounds.work, rounds.scan.swept, np.flatnonzero(weights)
+        design = work.frame.iloc[len(earlier) + used][self._columns].assign(weight=weights[used])
+        design = design if counts is None else design.assign(runs=counts[used])
+        separation = float(verdict.pairs["separation"].mean())
+        bound, shortfall = max(rounds.bound, separation), None
+        if rounds.gap > CONVERGED or (counts is None and separation < (1 - 2 * CONVERGED) * bound):
+            shortfall = "the separation and its bound no longer drew nearer"
+        elif not verdict.is_stationary:
+            shortfall = "a refit did not come to rest"
+        facts = self._facts(rounds, "weights" if counts is None else "plan", shortfall, verdict, runs, earlier)
+        _warn(facts, swept.excluded, separation / bound)
+        is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
+        cuts, masses = [work.cuts[cut] for cut in rounds.mixture.cuts], rounds.mixture.masses
+        scores = partial(self._scores, cuts, masses)
+        return DiscriminationResult(
+            design=_sorted(design, self._columns),
+            separation=separation,
+            bound=bound,
+            efficiency=separation / bound,
+            converged=shortfall is None,
+            certified=bool(is_proven and shortfall is None),
+            iterations=rounds.iterations,
+            pairs=verdict.pairs,
+            excluded=swept.excluded,
+            _facts=facts,
+            _evidence=_evidence(work.frame.iloc[verdict.rows], earlier, weights[used], verdict),
+            _sensitivity=SensitivityFunction(scores, rounds.scan.highest, self._experiments.levels),
+        )
+
+    def _facts(
+        self, rounds: Rounds, kind: str, shortfall: str | None, verdict: Verdict, runs: int | None, earlier: Array
+    ) -> Facts:
+        inputs, swept, first = self._contest.inputs, rounds.scan.swept, self._contest.references[0].model
+        units = {name: unit for name, unit in units_in(first).items() if name in first.outputs}
+        return Facts(
+            kind=kind,
+            searched=self._region.searched,
+            candidates=swept.count,
+            unsolved=swept.unsolved,
+            shortfall=shortfall,
+            runs=runs,
+            previous_runs=int(earlier.sum()),
+            nominal=first.parameters.nominal.tolist(),
+            relative=False,
+            accuracy=first.accuracy.error,
+            units={**units, **inputs.units},
+            outputs=list(self._experiments.outputs),
+            root=[],
+            mismatch=verdict.mismatch,
+            courses={name: asdict(course) for name, course in inputs.courses.items()} or None,
+        )
+
+    def _scores(self, cuts: list[Cut], masses: Array, points: pd.DataFrame) -> Array:
+        chunk = self._setting.job(cuts, None, self._constraints).on(points)
+        return np.where(chunk.allowed, np.sum(chunk.rows[:, 0] ** 2, axis=1) @ masses, np.nan)
+
+
+def _evaluators(models: Mapping[str, Model]) -> dict[str, Evaluator]:
+    if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(name, str) for name in models):
+        raise InputError('models takes a dict of two or more models by name, as in {"first": one, "second": other}.')
+    return {name: evaluator_of(model) for name, model in models.items()}
+
+
+def _sorted(design: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    design.attrs = {}
+    return design.sort_values(columns, kind="stable").reset_index(drop=True)
+
+
+def _evidence(runs: pd.DataFrame, earlier: Array, weights: Array, verdict: Verdict) -> Evidence:
+    """Repeats of one experiment are one mean in the test, whether they are old or new."""
+    keys = [
+        tuple(f"{v:.10g}" if isinstance(v, (int, float)) else str(v) for v in row)
+        for row in runs.astype(object).to_numpy()
+    ]
+    groups = pd.factorize(pd.Series(keys, dtype=object))[0]
+    firsts = np.unique(groups, return_index=True)[1]
+    old, new = (np.bincount(groups, own) for own in (np.r_[earlier, 0 * weights], np.r_[0 * earlier, weights]))
+    return Evidence(old.tolist(), new.tolist(), [[own[firsts].tolist() for own in minima] for minima in verdict.minima])
+
+
+def _warn(facts: Facts, excluded: pd.DataFrame, efficiency: float) -> None:
+    if facts.unsolved:
+        warn_of_unsolved(excluded)
+    if facts.mismatch:
+        warn(f"The design may be wrong: {facts.mismatch}.")
+    if facts.shortfall:
+        warn(
+            f"The algorithm stopped at an efficiency of {efficiency:.2%}, because {facts.shortfall}. A rival's "
+            "best fit may lie at infinity, or have many minima: keep its parameters to plausible ranges with bounds=."
+        )
