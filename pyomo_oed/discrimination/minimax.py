@@ -20,7 +20,9 @@ _EVEN_SHARE, _RIDGE = 0.01, 0.1
 _FAR = 1e6
 #: The weights are the multipliers of the linearised problem within this distance.
 _REACH = 1e-2
-_OPTIONS = {"maxiter": 60, "ftol": 1e-11}
+_MOST_STEPS = 60
+#: SLSQP ends when a step gains less than this share of the tolerance.
+_FINER = 1e-3
 
 
 class _Atom:
@@ -92,7 +94,7 @@ class _Minimax:
                 self.best = self._last[1].max(), x.copy(), *self._last[1:]
         return self._last[1:]
 
-    def run(self, masses: Array) -> tuple[Array, Array] | None:
+    def run(self, masses: Array, tolerance: float) -> tuple[Array, Array] | None:
         """The solution, and the weights."""
         size, count = self._edges[-1], len(self.atoms)
         x = np.r_[np.zeros(size), masses, 0.0]
@@ -109,8 +111,9 @@ class _Minimax:
             {"type": "ineq", "fun": lambda x: np.r_[x[-1] - self.scores(x)[0], room + normals @ x], "jac": slopes},
             {"type": "eq", "fun": lambda x: totals @ x - 1, "jac": lambda x: totals},
         ]
+        options = {"maxiter": _MOST_STEPS, "ftol": _FINER * tolerance}
         with np.errstate(all="ignore"):
-            minimize(lambda x: x[-1], x, jac=lambda x: level, method="SLSQP", constraints=limits, options=_OPTIONS)
+            minimize(lambda x: x[-1], x, jac=lambda x: level, method="SLSQP", constraints=limits, options=options)
         assert self.best is not None
         _, x, scores, own = self.best
         rows = np.vstack([np.column_stack([own, -np.ones(len(own))]), -normals])
@@ -119,14 +122,16 @@ class _Minimax:
         return (x, as_weights(-found.ineqlin.marginals[: len(scores)])) if found.status == 0 else None
 
 
-def minimax(work: WorkingSet, weights: Array, guide: Mixture, unit: float) -> tuple[Array, Mixture] | None:
+def minimax(
+    work: WorkingSet, weights: Array, guide: Mixture, unit: float, tolerance: float
+) -> tuple[Array, Mixture] | None:
     """From the `guide`, whose cuts move. `weights` are the best so far, and `unit` about the separation to expect."""
     every = [_Atom(work, work.cuts[cut], weights, unit) for cut in guide.cuts]
     atoms, masses = [atom for atom in every if atom.is_defined], guide.masses[[atom.is_defined for atom in every]]
     problem = _Minimax(atoms, len(work.pairs))
     if not problem.members.any(axis=1).all():
         return None
-    if (found := problem.run(masses / (problem.members.T @ problem.members @ masses))) is None:
+    if (found := problem.run(masses / (problem.members.T @ problem.members @ masses), tolerance)) is None:
         return None
     places, masses = problem.parts(found[0])
     used = np.flatnonzero(masses > 1e-10)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,20 +12,22 @@ import pandas as pd
 from ..arrays import Array, largest
 from ..fitting.descent import descend
 from ..fitting.linearised import Linearised
-from ..fitting.misfit import Trial
+from ..fitting.misfit import Residuals, Trial
 from ..models.evaluator import Evaluator
 from ..sensitivities.evaluation import Evaluation
 from ..sweep.audit import audited
 from .contest import Measured, Pair
 
 #: A search descends from so many starts that are spread out, and from the best few of that many.
-_SPREAD, _BEST, _SCREENED = 12, 6, 128
+_SPREAD, _BEST, _SCREENED = 12, 6, 64
 #: It looks at up to so many runs, and at least that many for each parameter.
 _SCOUTED_RUNS, _RUNS_A_PARAMETER = 24, 4
 #: Two ends of a descent are one minimum if their residuals differ by less than this share.
-_SAME_MINIMUM = 1e-2
+_SAME_MINIMUM = 3e-2
+#: A rough descent ends after so many solves, or that many in a row that gain less than this share.
+_SCOUTS_SOLVES, _SCOUTS_PATIENCE, _HEADWAY = 80, 8, 1e-3
 #: So many minima are followed, up to that many times as high as the lowest.
-MOST_MINIMA, _HIGHEST_MINIMUM = 8, 3.0
+_MOST_MINIMA, _HIGHEST_MINIMUM = 12, 3.0
 #: Rounds of the trust region. A rival whose best fit lies at infinity would take all that it gets.
 _ROUNDS = 3
 #: The step of a plain central difference, as a share of the parameter. That counts as at least the second share of its
@@ -60,6 +63,27 @@ def follower(pair: Pair, frame: pd.DataFrame, measured: Measured, rough: bool = 
     return residuals
 
 
+class _Stop(Exception):
+    """Ends a descent that has shown enough."""
+
+
+class _Scout:
+    def __init__(self, residuals: Residuals, known: list[Trial]) -> None:
+        self.model, self.signal, self._residuals, self._known = residuals.model, residuals.signal, residuals, known
+        self.best: Trial | None = None
+        self.has_joined, self._solves, self._idle = False, 0, 0
+
+    def at(self, theta: Array) -> Trial | None:
+        trial, before = self._residuals.at(theta), np.inf if self.best is None else self.best.squares
+        self._solves, self._idle = self._solves + 1, self._idle + 1
+        if trial is not None and trial.squares < before:
+            self.best, self._idle = trial, self._idle * (trial.squares > (1 - _HEADWAY) * before)
+            self.has_joined = any(_is_beside(trial, end) and trial.squares >= end.squares for end in self._known)
+        if self.has_joined or self._solves >= _SCOUTS_SOLVES or self._idle >= _SCOUTS_PATIENCE:
+            raise _Stop
+        return trial
+
+
 class Refit:
     """The squares of a trial are the rival's distance from the reference, in the mean of the weighted runs."""
 
@@ -76,26 +100,46 @@ class Refit:
         tall = (self._roots * columns).reshape(-1, columns.shape[2])
         return Trial(theta, columns[:, :, 0], columns[:, :, 1:], tall[:, 0], tall[:, 1:])
 
-    def descended(self, start: Array, rough: bool = False) -> Linearised | None:
+    def _descended(self, start: Array) -> Linearised | None:
         """None if the rival fails at the start."""
-        self._follow = follower(self._pair, self._frame, self._measured, rough)
+        self._follow = follower(self._pair, self._frame, self._measured)
         trial = self.at(self._bounds.clip(start))
-        return None if trial is None else descend(self, trial, self._bounds, 1 if rough else _ROUNDS)
+        return None if trial is None else descend(self, trial, self._bounds, _ROUNDS)
 
-    def minima(self, starts: Iterable[Array], rough: bool = False) -> list[Linearised]:
+    def minima(self, starts: Iterable[Array]) -> list[Linearised]:
         """The distinct low ones that are reached from the starts, the lowest first."""
-        found = (self.descended(start, rough) for start in starts)
+        return self._lowest(map(self._descended, starts))
+
+    def _lowest(self, found: Iterable[Linearised | None]) -> list[Linearised]:
         ends = sorted((end for end in found if end is not None), key=lambda end: end.trial.squares)
         floor, kept = (10 * self.model.accuracy.error * self.signal) ** 2, list[Linearised]()
         for end in ends:
             is_low = end.trial.squares <= _HIGHEST_MINIMUM * ends[0].trial.squares + floor
-            if is_low and len(kept) < MOST_MINIMA and not any(_are_alike(end, other, floor) for other in kept):
+            if is_low and len(kept) < _MOST_MINIMA and not any(_are_alike(end, other, floor) for other in kept):
                 kept.append(end)
         return kept
 
-    def _squares(self, theta: Array) -> float:
-        residuals = self._pair.residuals_at(self._frame, self._measured, theta)[0]
-        return float(np.nan_to_num(np.sum((self._roots[:, 0] * residuals) ** 2), nan=np.inf))
+    def _squares(self, thetas: Array) -> Array:
+        """For many parameters at once; infinite where the rival fails."""
+        table, nominal = self._pair.rival.table(self._frame), self._bounds.clip(self.model.parameters.nominal)
+        predictor, rows = self.model.predictor(table, nominal), np.tile(np.arange(len(table)), len(thetas))
+        result = Evaluation.blank(len(rows), predictor.outputs.shape[1], 0)
+        with np.errstate(all="ignore"):
+            result.outputs, result.names = predictor.respond(rows, thetas.repeat(len(table), axis=0)), predictor.names
+            residuals = self._roots[rows] * self._pair.residuals(self._measured[rows], result)
+            return np.nan_to_num(np.sum(residuals.reshape(len(thetas), -1) ** 2, axis=1), nan=np.inf)
+
+    def _scouted_from(self, start: Array, known: list[Linearised]) -> Linearised | None:
+        """A rough descent. It ends early at a `known` minimum, and else adds its own."""
+        self._follow = follower(self._pair, self._frame, self._measured, rough=True)
+        scout = _Scout(self, [end.trial for end in known])
+        with suppress(_Stop):
+            if (trial := scout.at(self._bounds.clip(start))) is not None:
+                descend(scout, trial, self._bounds, 1)
+        if scout.best is None or scout.has_joined:
+            return None
+        known.append(Linearised(self, scout.best, self._bounds))
+        return known[-1]
 
     def scouted(self, effort: float, seed: int) -> list[Array]:
         """Roughly, the minima that many starts lead to. `effort` is a factor on their usual number."""
@@ -107,9 +151,10 @@ class Refit:
             few = Refit(self._pair, self._frame.iloc[rows], self._measured[rows], counts / most)
             return few.scouted(effort, seed)
         screened = bounds.starts(nominal, round(effort * _SCREENED), seed)
-        best = screened[largest(-np.array([self._squares(theta) for theta in screened]), round(effort * _BEST))]
+        best = screened[largest(-self._squares(screened), round(effort * _BEST))]
         starts = [nominal, *best, *bounds.starts(nominal, round(effort * _SPREAD), seed)]
-        return [end.trial.theta for end in self.minima(starts, rough=True)]
+        known: list[Linearised] = []
+        return [end.trial.theta for end in self._lowest([self._scouted_from(start, known) for start in starts])]
 
     def is_linear(self) -> bool:
         """Are the predictions for these runs proven to be affine in the parameters that may move?"""
@@ -132,4 +177,8 @@ def _are_alike(one: Linearised, other: Linearised, floor: float) -> bool:
     """Where a rival fits the runs exactly, only its parameters tell its minima apart."""
     if other.trial.squares <= floor:
         return bool(np.allclose(one.trial.theta, other.trial.theta, rtol=0, atol=0.1 * other.sizes.min()))
-    return bool(np.sum((one.trial.residuals - other.trial.residuals) ** 2) < _SAME_MINIMUM**2 * other.trial.squares)
+    return _is_beside(one.trial, other.trial)
+
+
+def _is_beside(one: Trial, other: Trial) -> bool:
+    return bool(np.sum((one.residuals - other.residuals) ** 2) < _SAME_MINIMUM**2 * other.squares)

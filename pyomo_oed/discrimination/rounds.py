@@ -11,16 +11,15 @@ from ..errors import InputError, listing
 from ..progress import progress
 from .contest import Contest
 from .differences import Cut
-from .minimax import minimax
-from .refits import MOST_MINIMA
 from .regions import Region, Scan
+from .settling import settled
 from .working_set import Earlier, Mixture, WorkingSet, as_weights
 
 logger = logging.getLogger(__name__)
 
 #: The relative gap that is aimed at, and that within which a design has converged.
 _AIM, CONVERGED = 1e-6, 1e-4
-_MOST_ROUNDS, _MOST_INNER_ROUNDS = 100, 30
+_MOST_ROUNDS = 100
 #: The work ends after so many rounds in a row that fail to narrow the gap by a tenth.
 _PATIENCE = 4
 #: A difference below this share of the predictions is none. One below the second is none if the refit cannot settle.
@@ -52,17 +51,24 @@ class Rounds:
     def gap(self) -> float:
         return 1 - self.separation / self.bound
 
+    @property
+    def _aim(self) -> float:
+        """No closer than the models' own errors allow, which are those of an integrator at worst."""
+        errors = self.least_differences(0.0).max() / np.sqrt(self.separation or np.inf)
+        return float(np.clip(errors, _AIM, 0.3 * CONVERGED))
+
     def run(self) -> None:
         with progress(None, "telling the models apart", "rounds") as advance:
             self._open()
+            self._atoms = self.mixture
             gaps: list[float] = []
             for _ in range(_MOST_ROUNDS):
                 advance(1)
-                mixture = self._settle(max(0.1 * _AIM, 0.01 * min(self.gap, 0.01)))
-                has_grown = self.gap > _AIM and self.scanned(mixture, self.weights)
+                mixture = self._settle(max(0.5 * self._aim, 0.01 * min(self.gap, 0.1)))
+                has_grown = self.gap > self._aim and self.scanned(mixture, self.weights)
                 gaps.append(self.gap)
                 logger.info("scan %d: separation %.7g, gap %.2g", self.iterations, self.separation, self.gap)
-                if self.gap <= _AIM or (not has_grown and self.gap < CONVERGED) or _has_stalled(gaps):
+                if self.gap <= self._aim or (not has_grown and self.gap < CONVERGED) or _has_stalled(gaps):
                     self._tidy()
                     if not self.search(self.weights):
                         break
@@ -94,48 +100,10 @@ class Rounds:
             work.descend(pair, weights, [refit.model.parameters.nominal, *starts])
         return work.separation(weights) < (1 - 0.1 * CONVERGED) * before
 
-    def refitted(self, weights: Array) -> float:
-        """The separation, after refits from the known minima."""
-        for pair in range(len(self.work.pairs)):
-            self.work.descend(pair, weights)
-        return self.work.separation(weights)
-
-    def _guide(self) -> Mixture:
-        """The minima of the refits. The lower ones count more."""
-        work, distances = self.work, self.work.distances(self.weights)
-        cuts = np.array([cut for own in work.minima for cut in own])
-        ranks = np.concatenate([np.argsort(np.argsort(distances[own])) for own in work.minima])
-        return work.mixture(cuts, 0.5**ranks)
-
     def _settle(self, tolerance: float) -> Mixture:
         """Improves the weights on the working set, and returns the mixture that bounds them best there."""
-        work = self.work
-        mixtures, tried, idle, gap = [self.mixture], [self.weights], 0, np.inf
-        minima = list(work.minima)
-        for number in range(2 * _MOST_INNER_ROUNDS):
-            highest = min(work.scores(mixture).max() for mixture in mixtures)
-            unit = max(self.separation, 1e-3 * min(highest, self.bound))
-            found = work.programme(unit) if number % 2 else minimax(work, self.weights, self._guide(), unit)
-            if found is not None:
-                # Where the runs leave a rival's parameters open, the refit should stay with the mixture's.
-                for pair, own in enumerate(work.minima if number % 2 == 0 else []):
-                    work.minima[pair] = [cut for cut in found[1].cuts if work.cuts[cut].pair == pair] or own
-                self.refitted(found[0])
-                tried, mixtures = [*tried, found[0]], [*mixtures, found[1]]
-            best = max(reversed(tried), key=work.separation)
-            if found is None or best is not found[0]:
-                work.minima = [
-                    sorted({*old, *own[:1]})[-MOST_MINIMA:] if len(own) > 1 else old
-                    for old, own in zip(minima, work.minima)
-                ]
-            self.weights, minima = best, list(work.minima)
-            highests = np.array([work.scores(mixture).max() for mixture in mixtures])
-            before, gap = gap, 1 - self.separation / highests.min()
-            idle = idle + 1 if gap > 0.9 * before else 0
-            if gap <= tolerance or idle >= _PATIENCE * (1 + (gap > CONVERGED)):
-                break
-        # Each cut of the mixture costs a sweep.
-        return min((m for m, high in zip(mixtures, highests) if high <= highests.min() * (1 + 0.1 * _AIM)), key=_size)
+        self.weights, self._atoms, mixture = settled(self.work, self.weights, self._atoms, self.mixture, tolerance)
+        return mixture
 
     def scanned(self, mixture: Mixture, weights: Array, level: float | None = None) -> bool:
         """Adds the places that score above the `level`, by default above all that are known. Says whether any do."""
@@ -188,7 +156,7 @@ class Rounds:
 
     def _accepts(self, weights: Array) -> bool:
         minima = list(self.work.minima)
-        if is_good := self.refitted(weights) >= (1 - 0.05 * CONVERGED) * self.separation:
+        if is_good := self.work.refitted(weights) >= (1 - 0.05 * CONVERGED) * self.separation:
             self.weights = weights
         else:
             self.work.minima = minima
@@ -198,10 +166,6 @@ class Rounds:
 def _has_stalled(gaps: list[float]) -> bool:
     span = _PATIENCE * (1 + (gaps[-1] > CONVERGED))
     return len(gaps) > span and min(gaps[-span:]) > 0.9 * min(gaps[:-span])
-
-
-def _size(mixture: Mixture) -> int:
-    return len(mixture.cuts)
 
 
 def _matches(contest: Contest, cut: Cut, candidates: int) -> InputError:

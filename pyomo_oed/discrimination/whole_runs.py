@@ -88,7 +88,7 @@ def best_plan(rounds: Rounds, runs: int) -> Array:
     """The number of runs at each place of the working set."""
     work, optimal = rounds.work, list(rounds.work.minima)
     plans = [best := efficient_rounding(work.padded(rounds.weights), runs, runs)]
-    rounds.refitted(best / runs)
+    work.refitted(best / runs)
     for number in range(_MOST_ROUNDS):
         before = work.separation(best / runs)
         is_telling = number > 0 and work.separations(best / runs).min() > 1e-6 * rounds.bound
@@ -96,13 +96,13 @@ def best_plan(rounds: Rounds, runs: int) -> Array:
         for counts in _proposals(rounds, best / runs if is_telling else rounds.weights, best, runs):
             if not any(np.array_equal(counts, work.padded(known)) for known in plans):
                 work.minima = list(optimal)
-                rounds.refitted(counts / runs)
+                work.refitted(counts / runs)
                 plans.append(counts)
         best = max(
             plans, key=lambda counts: work.separation(counts / runs) * (1 - _FOR_A_REPEAT * np.count_nonzero(counts))
         )
         work.minima = list(optimal)
-        value = rounds.refitted(best / runs)
+        value = work.refitted(best / runs)
         is_last = value >= _GOOD_ENOUGH * rounds.bound or (number > 0 and value <= before * (1 + 1e-5))
         if is_last or number == _MOST_ROUNDS - 1:
             if not rounds.search(best / runs):

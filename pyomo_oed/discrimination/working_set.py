@@ -16,6 +16,8 @@ from .contest import Contest, Measured
 from .differences import Cut
 from .refits import Refit
 
+#: Cuts are alike if their differences agree to this share of their distance.
+_ALIKE = 0.05
 #: A linear programme sees no difference beyond this multiple of the value that it is to reach.
 _CEILING = 1e4
 LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
@@ -112,7 +114,7 @@ class WorkingSet:
     def descend(self, pair: int, weights: Array, starts: Sequence[Array] = ()) -> list[Linearised]:
         """Refits from the known minima, the nearest cut and further `starts`, and keeps the minima as cuts."""
         own, refit = self.cuts_of(pair), self.refit(pair, weights)
-        known = self._distinct([*own[np.argsort(self.distances(weights)[own])[:1]], *self.minima[pair]], weights)
+        known = self.distinct([*own[np.argsort(self.distances(weights)[own])[:1]], *self.minima[pair]], weights)
         if not (kept := refit.minima([*(self.cuts[i].theta for i in known), *starts])):
             rival, reference = self.pairs[pair].rival.name, self.pairs[pair].reference.name
             raise ModelError(
@@ -122,11 +124,20 @@ class WorkingSet:
         self.minima[pair] = [self.add(Cut(pair, end.trial.theta)) for end in kept]
         return kept
 
-    def _distinct(self, cuts: Sequence[int], weights: Array) -> list[int]:
+    def refitted(self, weights: Array) -> float:
+        """The separation, after refits from the known minima."""
+        for pair in range(len(self.pairs)):
+            self.descend(pair, weights)
+        return self.separation(weights)
+
+    def distinct(self, cuts: Sequence[int], weights: Array) -> list[int]:
+        """Without those that predict much as an earlier one does, at every row."""
         kept: list[int] = []
         lengths, distances = np.sqrt(np.minimum(self.squares, 1e200)), self.distances(weights)
         for cut in cuts:
-            if all(np.abs(lengths[cut] - lengths[other]).max() > 1e-3 * np.sqrt(distances[other]) for other in kept):
+            peers = [other for other in kept if self.cuts[other].pair == self.cuts[cut].pair]
+            apart = np.abs(lengths[cut] - lengths[peers]).max(axis=1)
+            if (apart > _ALIKE * np.sqrt(np.minimum(distances[peers], distances[cut]))).all():
                 kept.append(cut)
         return kept
 
