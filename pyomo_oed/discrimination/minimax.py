@@ -5,6 +5,8 @@ Cuts alone close in on them only slowly. SLSQP finds them to many digits, and it
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import linprog, minimize
@@ -16,33 +18,45 @@ from .working_set import LP_OPTIONS, Mixture, WorkingSet, as_weights
 
 #: The share of all places in the weights that set the coordinates, and what a step of a parameter's own size counts.
 _EVEN_SHARE, _RIDGE = 0.01, 0.1
-#: What SLSQP sees where a rival fails, in units of the separation.
-_FAR = 1e6
+#: What SLSQP sees where a rival fails, in units of the separation. Failures are slow, so it ends after that many.
+_FAR, _MOST_FAILURES = 1e6, 4
 #: The weights are the multipliers of the linearised problem within this distance.
 _REACH = 1e-2
 _MOST_STEPS = 60
+#: SLSQP keeps to a bound within this share of the parameter's size.
+_ON_BOUND = 1e-10
 #: SLSQP ends when a step gains less than this share of the tolerance.
 _FINER = 1e-3
 
 
-class _Atom:
-    """One minimum of a refit, in coordinates in which a step of one about doubles the distance."""
+class _KeepsFailing(Exception):
+    """Ends SLSQP at the best point so far."""
 
-    def __init__(self, work: WorkingSet, cut: Cut, weights: Array, unit: float) -> None:
+
+class _Atom:
+    """One minimum of a refit, in coordinates in which the scores curve by about one, as SLSQP first assumes."""
+
+    def __init__(self, work: WorkingSet, number: int, mass: float, weights: Array, unit: float) -> None:
+        cut, squares = work.cuts[number], work.squares[number]
         pair = work.pairs[cut.pair]
         self.pair, self._origin, self._work, self._unit, self._bounds = *cut, work, unit, pair.rival.bounds
-        self._follow = follower(pair, work.frame, work.measured[pair.reference.name], rough=True)
+        measured, self._squares, self._failures = work.measured[pair.reference.name], squares, 0
+        self._follow = follower(pair, work.frame, measured, rough=True)
+        columns, movable = self._follow(cut.theta), self._bounds.movable
+        # A run may have a prediction but no slopes, as where an order of zero uses a reactant up. It counts as fixed.
+        self._rows = np.flatnonzero(~np.isnan(columns).any(axis=(1, 2)))
+        self.is_defined = bool(len(self._rows) and np.isfinite(squares).all())
+        if 0 < len(self._rows) < len(columns):
+            self._follow = follower(pair, work.frame.iloc[self._rows], measured[self._rows], rough=True)
         nominal, (lower, upper) = np.abs(pair.rival.model.parameters.nominal), self._bounds
         sizes = np.maximum(np.abs(cut.theta), np.where(nominal > 0, nominal, 1.0))
         # Logarithms straighten the valley of a rate constant and its energy.
         self._is_log = (lower >= 0) & (cut.theta > 1e-6 * sizes) & (cut.theta > lower)
         self._sizes = np.where(self._is_log, cut.theta, sizes)
-        columns, movable = self._follow(cut.theta), self._bounds.movable
-        self.is_defined = not np.isnan(columns).any()
         every = work.of_all((1 - _EVEN_SHARE) * work.padded(weights) + _EVEN_SHARE / len(work.places))
         slopes = np.nan_to_num(columns[:, :, 1:]) * self._sizes * np.sqrt(every / unit)[:, None, None]
         tall = np.vstack([slopes.reshape(-1, len(sizes)), _RIDGE * np.eye(len(sizes))])[:, movable]
-        self._axes = np.eye(len(sizes))[:, movable] @ np.linalg.inv(np.linalg.qr(tall, "r"))
+        self._axes = np.eye(len(sizes))[:, movable] @ np.linalg.inv(np.linalg.qr(tall, "r")) / np.sqrt(mass)
         with np.errstate(all="ignore"):
             ends = [
                 np.where(self._is_log, np.log(end / cut.theta), (end - cut.theta) / sizes) for end in (lower, upper)
@@ -56,6 +70,8 @@ class _Atom:
     def theta(self, u: Array) -> Array:
         shift = self._axes @ u
         moved = np.where(self._is_log, self._origin * np.exp(np.minimum(shift, 50)), self._origin + self._sizes * shift)
+        for end in self._bounds:  # A negative number has a power of 0, but none of 1e-17.
+            moved = np.where(np.abs(moved - end) < _ON_BOUND * self._sizes, end, moved)
         return self._bounds.clip(moved)
 
     def gains(self, u: Array) -> tuple[Array, Array]:
@@ -63,8 +79,13 @@ class _Atom:
         theta = self.theta(u)
         columns = self._follow(theta)
         if np.isnan(columns).any():
+            self._failures += 1
+            if self._failures > _MOST_FAILURES:
+                raise _KeepsFailing
             return np.full(len(self._work.places), _FAR), np.zeros((len(self._work.places), len(u)))
-        moments = self._work.gains(np.einsum("nm,nmp->np", columns[:, :, 0], columns)) / self._unit
+        moments = np.column_stack([self._squares, np.zeros((len(self._squares), len(theta)))])
+        moments[self._rows] = np.einsum("nm,nmp->np", columns[:, :, 0], columns)
+        moments = self._work.gains(moments) / self._unit
         return moments[:, 0], 2 * (moments[:, 1:] * np.where(self._is_log, theta, self._sizes)) @ self._axes
 
 
@@ -112,7 +133,7 @@ class _Minimax:
             {"type": "eq", "fun": lambda x: totals @ x - 1, "jac": lambda x: totals},
         ]
         options = {"maxiter": _MOST_STEPS, "ftol": _FINER * tolerance}
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(_KeepsFailing):
             minimize(lambda x: x[-1], x, jac=lambda x: level, method="SLSQP", constraints=limits, options=options)
         assert self.best is not None
         _, x, scores, own = self.best
@@ -126,7 +147,7 @@ def minimax(
     work: WorkingSet, weights: Array, guide: Mixture, unit: float, tolerance: float
 ) -> tuple[Array, Mixture] | None:
     """From the `guide`, whose cuts move. `weights` are the best so far, and `unit` about the separation to expect."""
-    every = [_Atom(work, work.cuts[cut], weights, unit) for cut in guide.cuts]
+    every = [_Atom(work, cut, mass * len(work.pairs), weights, unit) for cut, mass in zip(*guide)]
     atoms, masses = [atom for atom in every if atom.is_defined], guide.masses[[atom.is_defined for atom in every]]
     problem = _Minimax(atoms, len(work.pairs))
     if not problem.members.any(axis=1).all():

@@ -20,6 +20,8 @@ from .contest import Measured, Pair
 
 #: A search descends from so many starts that are spread out, and from the best few of that many.
 _SPREAD, _BEST, _SCREENED = 12, 6, 64
+#: A glance at so many runs leaves that many of those for a closer look.
+_GLANCED_RUNS, _SHORTLISTED = 4, 24
 #: It looks at up to so many runs, and at least that many for each parameter.
 _SCOUTED_RUNS, _RUNS_A_PARAMETER = 24, 4
 #: Two ends of a descent are one minimum if their residuals differ by less than this share.
@@ -119,7 +121,7 @@ class Refit:
                 kept.append(end)
         return kept
 
-    def _squares(self, thetas: Array) -> Array:
+    def squares(self, thetas: Array) -> Array:
         """For many parameters at once; infinite where the rival fails."""
         table, nominal = self._pair.rival.table(self._frame), self._bounds.clip(self.model.parameters.nominal)
         predictor, rows = self.model.predictor(table, nominal), np.tile(np.arange(len(table)), len(thetas))
@@ -141,17 +143,24 @@ class Refit:
         known.append(Linearised(self, scout.best, self._bounds))
         return known[-1]
 
+    def _thinned(self, count: int) -> Refit:
+        """On at most so many runs, drawn evenly by weight."""
+        weights = self._roots.ravel() ** 2
+        marks = (np.arange(count) + 0.5) / count * weights.sum()
+        rows, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
+        return Refit(self._pair, self._frame.iloc[rows], self._measured[rows], counts / count)
+
     def scouted(self, effort: float, seed: int) -> list[Array]:
         """Roughly, the minima that many starts lead to. `effort` is a factor on their usual number."""
-        nominal, bounds, weights = self.model.parameters.nominal, self._bounds, self._roots.ravel() ** 2
+        nominal, bounds = self.model.parameters.nominal, self._bounds
         most = max(_SCOUTED_RUNS, _RUNS_A_PARAMETER * len(nominal))
-        if len(weights) > 2 * most:
-            marks = (np.arange(most) + 0.5) / most * weights.sum()
-            rows, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
-            few = Refit(self._pair, self._frame.iloc[rows], self._measured[rows], counts / most)
-            return few.scouted(effort, seed)
-        screened = bounds.starts(nominal, round(effort * _SCREENED), seed)
-        best = screened[largest(-self._squares(screened), round(effort * _BEST))]
+        if len(self._frame) > 2 * most:
+            return self._thinned(most).scouted(effort, seed)
+        best = bounds.starts(nominal, round(effort * _SCREENED), seed)
+        # A start that is far off shows on a few runs, and a solve that fails costs a hundred that do not.
+        if len(self._frame) > 2 * _GLANCED_RUNS:
+            best = best[largest(-self._thinned(_GLANCED_RUNS).squares(best), round(effort * _SHORTLISTED))]
+        best = best[largest(-self.squares(best), round(effort * _BEST))]
         starts = [nominal, *best, *bounds.starts(nominal, round(effort * _SPREAD), seed)]
         known: list[Linearised] = []
         return [end.trial.theta for end in self._lowest([self._scouted_from(start, known) for start in starts])]

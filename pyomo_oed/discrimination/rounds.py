@@ -12,13 +12,13 @@ from ..progress import progress
 from .contest import Contest
 from .differences import Cut
 from .regions import Region, Scan
-from .settling import settled
+from .settling import CONVERGED, settled
 from .working_set import Earlier, Mixture, WorkingSet, as_weights
 
 logger = logging.getLogger(__name__)
 
-#: The relative gap that is aimed at, and that within which a design has converged.
-_AIM, CONVERGED = 1e-6, 1e-4
+#: The relative gap that is aimed at.
+_AIM = 1e-6
 _MOST_ROUNDS = 100
 #: The work ends after so many rounds in a row that fail to narrow the gap by a tenth.
 _PATIENCE = 4

@@ -12,10 +12,13 @@ from .working_set import Mixture, WorkingSet
 
 logger = logging.getLogger(__name__)
 
-#: The work ends after so many steps, or after that many in a row that fail to narrow the gap by a tenth.
+#: The relative gap within which a design has converged.
+CONVERGED = 1e-4
+#: The work ends after so many steps, or after that many in a row that fail to narrow the gap by a tenth. Well within
+#: the gap of convergence, it ends at the first step that fails to halve the gap.
 _MOST_STEPS, _PATIENCE = 60, 6
-#: The mass with which a minimum joins the dual problem, and the most cuts that move in it for each pair.
-_NEW_MASS, _MOST_ATOMS = 0.02, 24
+#: The mass with which a minimum joins the dual problem, the least with which one stays, and the most for each pair.
+_NEW_MASS, _LEAST_MASS, _MOST_ATOMS = 0.02, 1e-4, 24
 
 
 def _guide(work: WorkingSet, atoms: Mixture, weights: Array) -> Mixture:
@@ -27,7 +30,7 @@ def _guide(work: WorkingSet, atoms: Mixture, weights: Array) -> Mixture:
         own = [cut for cut in own if np.isfinite(work.squares[cut]).all()]
         lower = [cut for cut in minima if distances[cut] < distances[own].min(initial=np.inf)]
         cuts += work.distinct([*own, *lower], weights)[:_MOST_ATOMS]
-    return work.mixture(np.array(cuts), np.array([max(masses.get(cut, 0), _NEW_MASS) for cut in cuts]))
+    return work.mixture(np.array(cuts), np.array([max(masses.get(cut, _NEW_MASS), _LEAST_MASS) for cut in cuts]))
 
 
 def settled(
@@ -53,6 +56,8 @@ def settled(
         gaps.append(1 - work.separation(weights) / highests.min())
         logger.debug("on %d places and %d cuts: gap %.2g", len(work.places), len(work.cuts), gaps[-1])
         if gaps[-1] <= tolerance or (len(gaps) > _PATIENCE and gaps[-1] > 0.9 * gaps[-1 - _PATIENCE]):
+            break
+        if 0.5 * gaps[-2] < gaps[-1] < 0.5 * CONVERGED:
             break
         is_stuck = not is_stuck and gaps[-1] > 0.5 * gaps[-2]
     # Each cut of the mixture costs a sweep.

@@ -14,7 +14,8 @@ from ..discrimination.answer import Verdict, verdict_on
 from ..discrimination.contest import Contest
 from ..discrimination.differences import Cut, Differences, nominal_cuts
 from ..discrimination.regions import BoxRegion, FiniteRegion, Region, Setting
-from ..discrimination.rounds import CONVERGED, Rounds
+from ..discrimination.rounds import Rounds
+from ..discrimination.settling import CONVERGED
 from ..discrimination.whole_runs import best_plan
 from ..discrimination.working_set import Earlier
 from ..errors import InputError, listing, warn, whole_number

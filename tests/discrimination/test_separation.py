@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import rate_laws
 from rivals import atkinson_fedorov, best_by_programme, curve, dense_squares, growth, line, saturation
+from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares, minimize_scalar
 from scipy.stats import chi2
 
@@ -212,3 +214,27 @@ def test_a_nonlinear_rival_is_rejected_with_the_promised_power():
         fit = least_squares(lambda p, y=y: roots * saturation(x, *p) - y, [1.2, 1], method="lm")
         rejected.append(2 * fit.cost > chi2.isf(0.05, len(x) - 2))
     assert np.mean(rejected) == pytest.approx(0.8, abs=0.05)
+
+
+def test_power_law_that_uses_up_its_reactant_at_some_candidates():
+    """An order of zero fits as well as the natural one, and has no slopes once the reactant is gone."""
+    models, reference = rate_laws.models(), "Langmuir-Hinshelwood"
+    space = oed.Grid({"a0": [0.6, 1.3, 2], "b0": [2, 2.6, 5], "t": [0.8, 1.6, 2.6, 3]})
+    result = oed.DiscriminationProblem(models, space, reference=reference, bounds=rate_laws.BOUNDS).solve()
+    assert result.converged and result.iterations < 10
+
+    def left(rate):
+        ends = [
+            solve_ivp(lambda _, a, excess=b0 - a0: -rate(np.abs(a), excess + a), (0, t), [a0], rtol=1e-9, atol=1e-11)
+            for a0, b0, t in result.design[["a0", "b0", "t"]].to_numpy()
+        ]
+        return np.array([end.y[0, -1] for end in ends])
+
+    truth, roots = left(lambda a, b: a * b / (1 + 0.7 * a + 0.4 * b) ** 2), np.sqrt(result.design.weight.to_numpy())
+
+    def residuals(p):
+        return roots * (left(lambda a, b: p[0] * a ** p[1] * b ** p[2]) - truth) / 0.03
+
+    starts = [(0.2, 0.6, 0.4), (0.45, 0.01, -0.6), (0.09, 1.6, 1.9)]
+    least = min(2 * least_squares(residuals, start, bounds=([0, 0, -1], [9, 2, 2])).cost for start in starts)
+    assert result.separation == pytest.approx(least, rel=2e-4)
