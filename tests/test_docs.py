@@ -72,6 +72,8 @@ PUBLIC = {name: getattr(oed, name) for name in oed.__all__} | {
         oed.Criterion,
         oed.DOptimal,
         oed.Fit,
+        oed.DiscriminationProblem,
+        oed.DiscriminationResult,
     )
     for name, method in inspect.getmembers(owner, callable)
     if not name.startswith("_")
@@ -87,7 +89,7 @@ def described(text, section):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_help_describes_every_argument_and_its_examples_run(name):
     item, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
-    if item is oed.Result:
+    if item in (oed.Result, oed.DiscriminationResult):
         assert set(described(text, "Attributes")) == {a for a in inspect.signature(item).parameters if a[0] != "_"}
     elif item is oed.Fit:
         fit = oed.fit(oed.FunctionModel(lambda x, p: p["a"], inputs=[], parameters={"a": 1}), {"y": [1, 2]})

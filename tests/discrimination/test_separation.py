@@ -238,3 +238,9 @@ def test_power_law_that_uses_up_its_reactant_at_some_candidates():
     starts = [(0.2, 0.6, 0.4), (0.45, 0.01, -0.6), (0.09, 1.6, 1.9)]
     least = min(2 * least_squares(residuals, start, bounds=([0, 0, -1], [9, 2, 2])).cost for start in starts)
     assert result.separation == pytest.approx(least, rel=2e-4)
+
+
+def test_example_of_two_rate_laws(capsys):
+    plan = rate_laws.main()
+    assert plan.converged and plan.efficiency > 0.99 and plan.runs_needed() <= plan.design.runs.sum()
+    assert "rests on a search" in capsys.readouterr().out

@@ -7,6 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 import recycle
+import recycle_profit
 from pyomo.network import Arc
 
 import pyomo_oed as oed
@@ -70,6 +71,12 @@ def test_order_of_candidates_has_no_effect():
 def test_examples():
     assert nrtl_flash.main().excluded["reason"].unique().tolist() == ["ruled out by where="]
     assert recycle.main().efficiency > 0.99
+
+
+def test_bench_scale_runs_for_the_profit_of_the_flowsheet(capsys):
+    plan = recycle_profit.main()
+    assert plan.certified and plan.value / 6 == pytest.approx(555.1, rel=2e-3)
+    assert "would lose 1.29 times as much" in capsys.readouterr().out
 
 
 def test_arc_that_is_not_expanded_is_named():
