@@ -21,7 +21,7 @@ def job(name):
         oed.DesignProblem(model, rate_laws.grid(20, 2))
     if name == "sweep":
         return [], timed(oed.DesignProblem, models[REFERENCE], space)[1]
-    reference = REFERENCE if name == "one" else None
+    reference = name if name in models else None
     result, seconds = timed(
         lambda: oed.DiscriminationProblem(models, space, reference=reference, bounds=rate_laws.BOUNDS).solve()
     )
@@ -29,11 +29,11 @@ def job(name):
 
 
 def main():
-    for name, what in (("one", "one mechanism as the reference"), ("each", "each in turn")):
+    for name in ("each in turn", REFERENCE, "power law"):
         (_, (efficiency, scans)), seconds, ratio = in_turn(__file__, ["sweep"], [name])
         assert efficiency > 0.9999
         report("one sweep", f"{seconds[0]:.2f} s")
-        report(f"{what}, in {scans:.0f} scans", f"{seconds[1]:.2f} s")
+        report(f"{name} as the reference, in {scans:.0f} scans", f"{seconds[1]:.2f} s")
         report("  times as long", f"{ratio:.0f}", "at most 100")
     quintic = curve(
         lambda x, **c: sum(value * x**i for i, value in enumerate(c.values())), **dict.fromkeys("abcdeg", 1)

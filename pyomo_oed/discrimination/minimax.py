@@ -22,14 +22,15 @@ _EVEN_SHARE, _RIDGE = 0.01, 0.1
 _FAR, _MOST_FAILURES = 1e6, 4
 #: The weights are the multipliers of the linearised problem within this distance.
 _REACH = 1e-2
-_MOST_STEPS = 60
+#: SLSQP takes so many steps. In a flat valley it ends after that many trials that gain less than the tolerance.
+_MOST_STEPS, _PATIENCE = 60, 20
 #: SLSQP keeps to a bound within this share of the parameter's size.
 _ON_BOUND = 1e-10
 #: SLSQP ends when a step gains less than this share of the tolerance.
 _FINER = 1e-3
 
 
-class _KeepsFailing(Exception):
+class _Stop(Exception):
     """Ends SLSQP at the best point so far."""
 
 
@@ -81,7 +82,7 @@ class _Atom:
         if np.isnan(columns).any():
             self._failures += 1
             if self._failures > _MOST_FAILURES:
-                raise _KeepsFailing
+                raise _Stop
             return np.full(len(self._work.places), _FAR), np.zeros((len(self._work.places), len(u)))
         moments = np.column_stack([self._squares, np.zeros((len(self._squares), len(theta)))])
         moments[self._rows] = np.einsum("nm,nmp->np", columns[:, :, 0], columns)
@@ -92,8 +93,8 @@ class _Atom:
 class _Minimax:
     """The variables are the atoms' coordinates, their masses, and the level that no score exceeds."""
 
-    def __init__(self, atoms: list[_Atom], pairs: int) -> None:
-        self.atoms, self._pairs = atoms, pairs
+    def __init__(self, atoms: list[_Atom], pairs: int, tolerance: float) -> None:
+        self.atoms, self._pairs, self._tolerance, self._bests = atoms, pairs, tolerance, list[float]()
         self._edges = np.cumsum([0, *(atom.normals.shape[1] for atom in atoms)])
         self.members = np.eye(pairs)[[atom.pair for atom in atoms]].T
         self._last: tuple[bytes, Array, Array] | None = None
@@ -113,9 +114,12 @@ class _Minimax:
             is_mixture = np.allclose(self.members @ masses, 1, rtol=0, atol=1e-9) and masses.min() > -1e-9
             if is_mixture and (self.best is None or self._last[1].max() < self.best[0]):
                 self.best = self._last[1].max(), x.copy(), *self._last[1:]
+            self._bests.append(np.inf if self.best is None else self.best[0])
+            if len(self._bests) > _PATIENCE and self._bests[-1 - _PATIENCE] - self._bests[-1] < self._tolerance:
+                raise _Stop
         return self._last[1:]
 
-    def run(self, masses: Array, tolerance: float) -> tuple[Array, Array] | None:
+    def run(self, masses: Array) -> tuple[Array, Array] | None:
         """The solution, and the weights."""
         size, count = self._edges[-1], len(self.atoms)
         x = np.r_[np.zeros(size), masses, 0.0]
@@ -132,8 +136,8 @@ class _Minimax:
             {"type": "ineq", "fun": lambda x: np.r_[x[-1] - self.scores(x)[0], room + normals @ x], "jac": slopes},
             {"type": "eq", "fun": lambda x: totals @ x - 1, "jac": lambda x: totals},
         ]
-        options = {"maxiter": _MOST_STEPS, "ftol": _FINER * tolerance}
-        with np.errstate(all="ignore"), suppress(_KeepsFailing):
+        options = {"maxiter": _MOST_STEPS, "ftol": _FINER * self._tolerance}
+        with np.errstate(all="ignore"), suppress(_Stop):
             minimize(lambda x: x[-1], x, jac=lambda x: level, method="SLSQP", constraints=limits, options=options)
         assert self.best is not None
         _, x, scores, own = self.best
@@ -149,10 +153,10 @@ def minimax(
     """From the `guide`, whose cuts move. `weights` are the best so far, and `unit` about the separation to expect."""
     every = [_Atom(work, cut, mass * len(work.pairs), weights, unit) for cut, mass in zip(*guide)]
     atoms, masses = [atom for atom in every if atom.is_defined], guide.masses[[atom.is_defined for atom in every]]
-    problem = _Minimax(atoms, len(work.pairs))
+    problem = _Minimax(atoms, len(work.pairs), tolerance)
     if not problem.members.any(axis=1).all():
         return None
-    if (found := problem.run(masses / (problem.members.T @ problem.members @ masses), tolerance)) is None:
+    if (found := problem.run(masses / (problem.members.T @ problem.members @ masses))) is None:
         return None
     places, masses = problem.parts(found[0])
     used = np.flatnonzero(masses > 1e-10)
