@@ -34,7 +34,7 @@ class DecisionLoss(BuiltIn):
         component goes by its own name.
     decisions : list, optional
         The variables that the operator sets; the others then follow from the true parameters. By default they are
-        inferred from the variables' bounds, equations and names, and the summary lists them.
+        inferred from the variables' bounds, equations and names, and the summary lists them. Check that list.
 
     Raises
     ------
@@ -52,7 +52,7 @@ class DecisionLoss(BuiltIn):
     def __init__(self, block: Block, parameters: Declared, *, decisions: Declared | None = None) -> None:
         variables: list[VarData] = []
         self._programme = Programme(block, parameters, variables)
-        self._decisions = Decisions(block, variables, decisions)
+        self._decisions = Decisions(block, variables, parameters, decisions)
 
     def _bind(self, estimation: Estimation) -> Leaf:
         lab, programme = estimation.laboratory, self._programme

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from ..arrays import Array, Ids
-from ..components.internals import declared_bounds
+from ..arrays import Array, Ids, Mask
 from ..components.paths import open_at
 from ..errors import ModelError, listing
 from ..hints import Block, Declared
 from ..models import declare
+from .clues import clues_in
 
 #: The evidence that a variable is a decision.
 _RANGED, _DEFINED, _NAMED, _STATE = 1, -1, 2, -4
@@ -23,8 +23,29 @@ _RANGED, _DEFINED, _NAMED, _STATE = 1, -1, 2, -4
 _RESPONDS = 1e-6
 
 
+class Evidence(NamedTuple):
+    #: The higher, the likelier a decision.
+    ranks: Array
+    #: Variables that nothing marks as following from others: those with a range that excludes zero, and with any range.
+    narrow: Mask
+    ranged: Mask
+    #: Those that the laboratory sets too.
+    named: Mask
+    #: Those that something marks as following from others.
+    doubtful: Mask
+
+    def contests(self, others: Ids, chosen: Ids) -> Mask:
+        """(others, chosen): is there as much reason to take the one as the other?"""
+        by_rank = self.ranks[others, None] >= self.ranks[chosen]
+        by_range = self.narrow[others, None] | (self.ranged[others, None] & ~self.named[chosen])
+        by_doubt = self.doubtful[chosen] & ((self.ranks[others, None] >= 0) | (self.ranks[chosen] < 0))
+        return np.asarray(by_rank | by_range | by_doubt)
+
+
 class Decisions:
-    def __init__(self, block: Block, variables: Sequence[VarData], given: Declared | None) -> None:
+    def __init__(
+        self, block: Block, variables: Sequence[VarData], parameters: Declared, given: Declared | None
+    ) -> None:
         self._names = [variable.name for variable in variables]
         self._local_names = [{v.name, v.local_name, v.parent_component().local_name} for v in variables]
         sets = list(block.model().component_objects(ContinuousSet))
@@ -37,16 +58,34 @@ class Decisions:
         is_rate = np.array([_is_derivative(variable.parent_component()) for variable in variables])
         #: A discretisation leaves a control at one end of its set without any effect.
         self.may_be_idle = (first | last) & ~is_state
-        self._evidence = _evidence(block, variables) + _STATE * (is_rate | (is_state & ~first))
+        self._is_dynamic = is_rate | (is_state & ~first)
+        shared = {
+            id(member) for entry in declare.entries(block, parameters, "parameter") for _, member in entry.members
+        }
+        self._clues = clues_in(block, variables, shared)
         self._given = None if given is None else _marked(block, variables, given)
 
-    def chosen(self, free: Array, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Ids, Array]:
-        """As many variables as there are `free` moves, which settle the others; and the ranks of all."""
-        if self._given is None:
-            named = [bool(names & set(inputs)) - bool(names & set(outputs)) for names in self._local_names]
-            ranks = self._evidence + _NAMED * np.array(named)
-        else:
-            ranks = np.where(self._given, 1, self.may_be_idle - 1)
+    def evidence(self, inputs: Sequence[str], outputs: Sequence[str]) -> Evidence:
+        """With the names of the laboratory's inputs and outputs."""
+        if self._given is not None:
+            nobody = np.zeros(len(self._names), bool)
+            return Evidence(np.where(self._given, 1, self.may_be_idle - 1), nobody, nobody, nobody, nobody)
+        is_set, is_read = (
+            np.array([not own.isdisjoint(names) for own in self._local_names]) for names in (inputs, outputs)
+        )
+        ranges, defined, balanced = self._clues
+        is_ranged = ~np.isnan(ranges[:, 0])
+        # A range from zero may be the physical one, and so is that of a fraction, or one that a state has too.
+        is_narrow = is_ranged & (ranges[:, 0] != 0)
+        is_state = self._is_dynamic | (is_read & ~is_set) | (balanced & ~is_set & ~is_narrow)
+        physical = {(0, 1), *map(tuple, ranges[is_state | defined])}
+        is_telling = is_ranged & np.array([tuple(own) not in physical for own in ranges]) | is_ranged & defined
+        ranks = np.where(is_state, _STATE, _RANGED * is_telling + _DEFINED * defined + _NAMED * is_set)
+        is_open = ~is_state & ~defined
+        return Evidence(ranks, is_open & is_narrow, is_open & is_ranged, is_set, balanced | (ranks < 0))
+
+    def chosen(self, free: Array, ranks: Array) -> Ids:
+        """As many variables as there are `free` moves, which settle the others."""
         rest = free.copy()
         chosen: list[int] = []
         for rank in np.unique(ranks)[::-1]:
@@ -60,10 +99,13 @@ class Decisions:
                 f"With decisions= held, the model still has {len(missing)} degree(s) of freedom: {listing(missing)} "
                 "could move. Name all the variables that are decided, or fix the others."
             )
-        return np.sort(chosen), ranks
+        return np.sort(chosen)
 
-    def require_unambiguous(self, chosen: Ids, ranks: Array, moves: Array, drifts: Array) -> None:
-        """`moves` is the variables' response to the chosen ones, and `drifts` to the parameters with those held."""
+    def vouch_for(self, chosen: Ids, evidence: Evidence, moves: Array, drifts: Array) -> list[str]:
+        """Raises if other variables could as well be the decisions, and returns remarks for the summary.
+
+        `moves` is the variables' response to the chosen ones, and `drifts` to the parameters with those held.
+        """
         drifting = np.flatnonzero(np.abs(drifts).max(axis=1) > _RESPONDS)
         if self._given is not None:
             if tied := [self._names[i] for i in drifting if self._given[i]]:
@@ -71,15 +113,18 @@ class Decisions:
                     f"decisions= names more variables than can be set: with the others held, {listing(tied)} follows "
                     "from the equations and the parameters. Name only those that the operator sets."
                 )
-            return
-        could_replace = (np.abs(moves[drifting]) > _RESPONDS) & (ranks[drifting, None] >= ranks[chosen])
-        if could_replace.any():
-            suspects = np.union1d(drifting[could_replace.any(axis=1)], chosen[could_replace.any(axis=0)])
+            return []
+        could_replace = np.abs(moves[drifting]) > _RESPONDS
+        if (rivals := could_replace & evidence.contests(drifting, chosen)).any():
+            suspects = [*chosen[rivals.any(axis=0)], *drifting[rivals.any(axis=1)]]
             raise ModelError(
                 f"The optimisation model has {len(chosen)} degree(s) of freedom, and does not show which of "
                 f"{listing((self._names[i] for i in suspects), 8)} the operator sets and which then follow. The loss "
                 "depends on that. Name the variables that are set, as in DecisionLoss(..., decisions=[m.T])."
             )
+        if not could_replace[~self._is_dynamic[drifting]].any():
+            return []
+        return ["The decisions were inferred. If the operator sets others, name those with decisions=."]
 
 
 def _is_derivative(component: object) -> bool:
@@ -97,39 +142,3 @@ def _marked(block: Block, variables: Sequence[VarData], given: Declared) -> Arra
             )
     named = {id(member) for entry in entries for _, member in entry.members}
     return np.array([id(variable) in named for variable in variables])
-
-
-def _is_free(side: object) -> bool:
-    return isinstance(side, VarData) and not side.fixed
-
-
-def _evidence(block: Block, variables: Sequence[VarData]) -> Array:
-    """A decision has a range that the user gave it. What stands alone on one side of an equation is defined by it."""
-    defined: set[int] = set()
-    limited: dict[int, set[int]] = defaultdict(set)
-    for constraint in block.component_data_objects(pyo.Constraint, active=True):
-        if not constraint.equality:
-            lower, body, upper = constraint.to_bounded_expression()
-            if _is_free(body):
-                limited[id(body)] |= {side for side, bound in enumerate((lower, upper)) if bound is not None}
-        elif len(alone := [side for side in constraint.expr.args if _is_free(side)]) == 1:
-            defined.add(id(alone[0]))
-    evidence = []
-    for variable in variables:
-        # A library such as IDAES bounds its states too, and writes its equations either way round.
-        is_users = type(variable.parent_block()).__module__.startswith("pyomo.")
-        sides = limited[id(variable)] | _bounded_sides(variable, is_users)
-        evidence.append(_RANGED * (len(sides) == 2) + _DEFINED * (is_users and id(variable) in defined))
-    return np.array(evidence)
-
-
-def _bounded_sides(variable: VarData, is_users: bool) -> set[int]:
-    declared = (None, None) if is_users else declared_bounds(variable)
-    if declared is None:
-        return set()
-    theirs = [None if bound is None else pyo.value(bound) for bound in declared]
-    changed = [
-        own is not None and own not in usual for own, *usual in zip(variable.bounds, theirs, variable.domain.bounds())
-    ]
-    # One end of a range may happen to be the library's, or the domain's.
-    return {side for side, own in enumerate(variable.bounds) if own is not None and (is_users or any(changed))}

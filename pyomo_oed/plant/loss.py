@@ -53,7 +53,7 @@ class Loss:
     def shared(self, sharing: Sharing, theta: Array) -> Loss:
         """By the laboratory's parameters."""
         moving, switches = (replace(m, slopes=sharing.slopes(m.slopes, theta)) for m in (self.moving, self.switches))
-        root, remarks = sharing.slopes(self.root, theta), sharing.remarks() + self.remarks
+        root, remarks = sharing.slopes(self.root, theta), self.remarks + sharing.remarks()
         return replace(self, root=root, moving=moving, switches=switches, remarks=remarks)
 
 
@@ -69,10 +69,11 @@ class LossAt:
         tangents = Tangents(programme, self._optimum.point, theta, programme.sizes(self._optimum.point, theta))
         if not tangents.free.shape[1]:
             raise nothing_free()
-        self._chosen, ranks = decisions.chosen(tangents.free, *measured)
+        evidence = decisions.evidence(*measured)
+        self._chosen = decisions.chosen(tangents.free, evidence.ranks)
         self._conditions = conditions = self._polished(tangents)
         self._require_isolated()
-        decisions.require_unambiguous(self._chosen, ranks, conditions.moves, conditions.drifts)
+        self._remarks = decisions.vouch_for(self._chosen, evidence, conditions.moves, conditions.drifts)
 
     def _refusal(self, fault: str, cure: str) -> ModelError:
         return ModelError(f"The optimum of {self._programme.objective_name} {self._where} {fault}. {cure}.")
@@ -195,7 +196,8 @@ class LossAt:
         programme, tangents = self._programme, self._conditions.tangents
         shifts, slack_slopes, price_slopes = self._conditions.response()
         switches, moving = self._switches(slack_slopes, price_slopes), self._moving()
-        root, remarks = self._root(shifts, moving), self._rivals() if searches else []
+        root, remarks = self._root(shifts, moving), self._remarks + (self._rivals() if searches else [])
         objective = programme.objective_name, programme.objective_units, programme.sign * tangents.cost
-        decisions = {programme.names[i]: float(tangents.point[i]) for i in self._chosen}
+        listed = sorted(self._chosen, key=lambda i: self._decisions.may_be_idle[i])
+        decisions = {programme.names[i]: float(tangents.point[i]) for i in listed}
         return Loss(root, objective, decisions, moving, switches, remarks)

@@ -41,8 +41,8 @@ def loss_notes(leaves: Sequence[ExpectedLoss], chances: Array, plan: Planned) ->
         note = f"Expected loss in {name} after N runs: {mean:.4g}/N{units}. One more run saves about {mean:.4g}/N²."
     else:
         saving = mean - chances @ [plan.loss(leaf, 1 + 1 / plan.runs) for leaf in leaves]
-        note = f"Expected loss in {name} after these runs: {mean:.4g}{units}. One more run saves about {saving:.3g}"
-        note += f"{units}, and pays only if it costs less."
+        note = f"Expected loss in {name} after these runs: {mean:.4g}{units}. One more run saves about {saving:.4g}"
+        note += f"{units}, if it is like these: that is what it may cost."
     decisions = leaves[0].loss.decisions
     if len(leaves) > 1:
         note += f" That is the mean of the scenarios; the worst loses {losses.max() / mean:.3g} times as much."

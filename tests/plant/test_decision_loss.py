@@ -72,7 +72,9 @@ def test_the_loss_is_that_of_campaigns_that_refit_and_optimise_again():
         regrets.append(
             tank_regret(least_squares(lambda k, y=measured: intermediate(times, *k) - y, THETA, method="lm").x)
         )
-    stated, saving = map(float, re.search(r"these runs: (\S+)\. One more run saves about (\S+),", text(plan)).groups())
+    stated, saving = map(
+        float, re.search(r"these runs: (\S+)\. One more run saves about (\S+), if", text(plan)).groups()
+    )
     assert stated == pytest.approx(plan.value / 10, rel=1e-3)
     assert saving == pytest.approx(stated / 11, rel=1e-2)
     assert np.mean(regrets) == pytest.approx(stated, rel=0.12)  # The mean's own standard error is 3.7 %.
@@ -123,7 +125,7 @@ def test_the_summary_has_units_and_is_saved(tmp_path):
 
 
 def test_an_unclear_decision_must_be_named():
-    m = tank(ranges=(0, 1))
+    m = tank(ranges=(0.01, 1))
     with pytest.raises(oed.ModelError, match=r"which of .*a.* the operator sets.*decisions="):
         bench(FEW).solve(loss_of(m))
     assert bench(FEW).solve(loss_of(m, decisions=[m.tau])).value == pytest.approx(
@@ -138,6 +140,48 @@ def test_an_unclear_decision_must_be_named():
     assert controlled.value == pytest.approx(loss_by_differences(controlled, regret), rel=2e-3)
     with pytest.raises(oed.ModelError, match="more variables than can be set"):
         bench(FEW).solve(loss_of(m, decisions=[m.tau, m.a]))
+
+
+@pytest.mark.parametrize("with_rate", [False, True])
+@pytest.mark.parametrize("times", [(None, None), (0, None), (0, 20), (0.1, 20)])
+@pytest.mark.parametrize("ranges", [(None, None), (0, None), (0, 1), (0, 10), (1e-6, 10)])
+def test_physical_bounds_never_make_a_state_the_decision(ranges, times, with_rate):
+    m = tank(ranges)
+    m.tau.bounds = times
+    m.second.set_value(m.b == m.tau * (m.k1 * m.a - m.k2 * m.b))
+    if with_rate:
+        m.rate = pyo.Var(initialize=0.3)
+        m.law = pyo.Constraint(expr=m.rate == m.k1 * m.a)
+        m.first.set_value(1 - m.a == m.tau * m.rate)
+    try:
+        summary = text(bench(FEW).solve(loss_of(m)))
+    except oed.ModelError as error:
+        assert re.search("which of .*tau.* the operator sets", str(error))
+        assert with_rate or ranges[0], "the balance shows that a is a state"
+    else:
+        assert "The decisions are tau =" in summary and "were inferred" in summary
+
+
+@pytest.mark.parametrize("ranges", [(280, 400), (None, None)])
+def test_an_input_of_the_laboratory_may_be_a_state_of_the_plant(ranges):
+    m = with_rates()
+    m.t, m.jacket = pyo.Var(initialize=340, bounds=ranges), pyo.Var(initialize=330, bounds=(280, 420))
+    m.c = pyo.Var(initialize=0.3, bounds=(0, None))
+    m.mass = pyo.Constraint(expr=1 - m.c == m.k1 * pyo.exp(25e3 * m.k2 * (1 / 330 - 1 / m.t)) * m.c)
+    m.heat = pyo.Constraint(expr=300 - m.t + 60 * (1 - m.c) + 2 * (m.jacket - m.t) == 0)
+    m.cost = pyo.Objective(expr=1000 * m.c + 0.1 * (m.jacket - 300) ** 2)
+    with pytest.raises(oed.ModelError, match="which of t, jacket the operator sets"):
+        bench(FEW).solve(loss_of(m))
+
+
+def test_a_duty_that_is_computed_from_the_temperature_is_no_decision():
+    m = with_rates()
+    m.T, m.c, m.duty = pyo.Var(initialize=340, bounds=(300, 400)), pyo.Var(initialize=0.3, bounds=(0, 1)), pyo.Var()
+    rate = m.k1 * pyo.exp(25e3 * m.k2 * (1 / 330 - 1 / m.T)) * m.c
+    m.mass = pyo.Constraint(expr=1 - m.c == rate)
+    m.heat = pyo.Constraint(expr=m.duty == m.T - 300 - 5 * rate)
+    m.cost = pyo.Objective(expr=1000 * m.c + 0.1 * m.duty**2)
+    assert "The decisions are T =" in text(bench(FEW).solve(loss_of(m)))
 
 
 def quadratic(objective, *constraints, start=0.3, bounds=(-5, 5)):
