@@ -19,13 +19,13 @@ class Verdict(NamedTuple):
     #: For each pair and each minimum of its refit, the linearisation at the `rows` of the working set.
     minima: list[list[Array]]
     rows: Array
-    #: Has every refit come to rest?
-    is_stationary: bool
+    #: What kept a refit from its minimum.
+    shortfall: str | None
     mismatch: str | None
 
 
 def verdict_on(rounds: Rounds, weights: Array) -> Verdict:
-    work, table, minima, is_stationary, mismatch = rounds.work, [], [], True, None
+    work, table, minima, shortfall, mismatch = rounds.work, [], [], None, None
     rows, least = np.flatnonzero(work.of_all(weights)), rounds.least_differences()
     for number, pair in enumerate(work.pairs):
         ends, refit = work.descend(number, weights), work.refit(number, weights)
@@ -33,7 +33,10 @@ def verdict_on(rounds: Rounds, weights: Array) -> Verdict:
         separation = float(work.separations(weights)[number])
         if is_linear:  # One more step of Gauss and Newton reaches the minimum itself.
             separation = min(separation, best.trial.squares - best.distance**2)
-            is_stationary &= best.is_stationary or separation <= least[number] ** 2
+            if not best.is_stationary and separation > least[number] ** 2:
+                shortfall = "a refit did not come to rest"
+        elif separation > least[number] ** 2 and refit.is_blocked(best):
+            shortfall = f"{pair.rival.name} cannot be solved beyond its refit, and might fit better there"
         if mismatch is None and (found := refit.mismatch(best.trial.theta)) is not None:
             mismatch = f"in the model {pair.rival.name}, {found}"
         values = dict(zip(pair.rival.model.parameters.names, best.trial.theta.tolist()))
@@ -41,4 +44,4 @@ def verdict_on(rounds: Rounds, weights: Array) -> Verdict:
         table.append((pair.reference.name, pair.rival.name, separation, is_linear, values))
         minima.append([np.nan_to_num(linearised(work, number, end, weights, is_linear)[rows]) for end in ends])
     pairs = pd.DataFrame(table, columns=["reference", "rival", "separation", "linear", "parameters"])
-    return Verdict(pairs, minima, rows, is_stationary, mismatch)
+    return Verdict(pairs, minima, rows, shortfall, mismatch)

@@ -38,15 +38,15 @@ class _Atom:
     """One minimum of a refit, in coordinates in which the scores curve by about one, as SLSQP first assumes."""
 
     def __init__(self, work: WorkingSet, number: int, mass: float, weights: Array, unit: float) -> None:
-        cut, squares = work.cuts[number], work.squares[number]
+        cut, squares = work.cuts[number], work.credited[number]
         pair = work.pairs[cut.pair]
         self.pair, self._origin, self._work, self._unit, self._bounds = *cut, work, unit, pair.rival.bounds
         measured, self._squares, self._failures = work.measured[pair.reference.name], squares, 0
         self._follow = follower(pair, work.frame, measured, rough=True)
         columns, movable = self._follow(cut.theta), self._bounds.movable
-        # A run may have a prediction but no slopes, as where an order of zero uses a reactant up. It counts as fixed.
+        # A run may have no slopes, as where a low order uses a reactant up. Its square counts as fixed.
         self._rows = np.flatnonzero(~np.isnan(columns).any(axis=(1, 2)))
-        self.is_defined = bool(len(self._rows) and np.isfinite(squares).all())
+        self.is_defined = bool(len(self._rows))
         if 0 < len(self._rows) < len(columns):
             self._follow = follower(pair, work.frame.iloc[self._rows], measured[self._rows], rough=True)
         nominal, (lower, upper) = np.abs(pair.rival.model.parameters.nominal), self._bounds

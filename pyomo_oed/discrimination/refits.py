@@ -32,6 +32,8 @@ _SCOUTS_SOLVES, _SCOUTS_PATIENCE, _HEADWAY = 80, 8, 1e-3
 _MOST_MINIMA, _HIGHEST_MINIMUM = 12, 3.0
 #: Rounds of the trust region. A rival whose best fit lies at infinity would take all that it gets.
 _ROUNDS = 3
+#: A share of the parameters' sizes.
+_JUST_BEYOND = 1e-2
 #: The step of a plain central difference, as a share of the parameter. That counts as at least the second share of its
 #: nominal value.
 _STEP, _LEAST_SIZE = 3e-6, 1e-2
@@ -87,7 +89,10 @@ class _Scout:
 
 
 class Refit:
-    """The squares of a trial are the rival's distance from the reference, in the mean of the weighted runs."""
+    """The squares of a trial are the rival's distance from the reference, in the mean of the weighted runs.
+
+    Its outputs are the residuals of each run.
+    """
 
     def __init__(self, pair: Pair, frame: pd.DataFrame, measured: Measured, weights: Array) -> None:
         self._pair, self._frame, self._measured, self._roots = pair, frame, measured, np.sqrt(weights)[:, None, None]
@@ -176,6 +181,13 @@ class Refit:
         if not slopes or (np.ptp(slopes, axis=0) > 1e-4 * np.abs(slopes).max(axis=(0, 1))).any():
             return False
         return self.model.is_linear(self._pair.rival.table(self._frame), nominal, movable)
+
+    def is_blocked(self, end: Linearised) -> bool:
+        """Did this descent stop only because the rival fails just beyond?"""
+        if end.is_stationary or not end.step.any():
+            return False
+        share = min(1.0, _JUST_BEYOND / np.abs(end.step / end.sizes).max())
+        return self.at(self._bounds.clip(end.trial.theta + share * end.step)) is None
 
     def mismatch(self, theta: Array) -> str | None:
         """What an audit finds wrong with the rival's sensitivities."""

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, listing
+from ..errors import InputError, ModelError, listing
 from ..progress import progress
 from .contest import Contest
 from .differences import Cut
@@ -38,7 +38,7 @@ class Rounds:
 
     def __init__(self, contest: Contest, region: Region, first: Array, earlier: Earlier) -> None:
         self._region, self.work = region, WorkingSet(contest, earlier, region.frame, first)
-        self.iterations, self._searches = 0, 0
+        self.iterations, self._searches, self._has_ended = 0, 0, False
         self.weights = np.full(len(first), 1 / len(first))
         self.is_linear = [self.work.refit(pair, self.weights).is_linear() for pair in range(len(contest.pairs))]
         self.bound = np.inf
@@ -65,7 +65,8 @@ class Rounds:
             for _ in range(_MOST_ROUNDS):
                 advance(1)
                 mixture = self._settle(max(0.5 * self._aim, 0.01 * min(self.gap, 0.1)))
-                has_grown = self.gap > self._aim and self.scanned(mixture, self.weights)
+                is_open = self.gap > self._aim or not self.work.holds(self.mixture, self.weights)
+                has_grown = is_open and self.scanned(mixture, self.weights)
                 gaps.append(self.gap)
                 logger.info("scan %d: separation %.7g, gap %.2g", self.iterations, self.separation, self.gap)
                 if self.gap <= self._aim or (not has_grown and self.gap < CONVERGED) or _has_stalled(gaps):
@@ -77,6 +78,8 @@ class Rounds:
                 self.search(self.weights)
         if self.gap > CONVERGED:
             self._require_differences(self.mixture, self.scan, _FAINT)
+            self._require_solvable_rivals()
+        self._has_ended = True
 
     def _open(self) -> None:
         """With even weights, until each rival is seen to differ somewhere."""
@@ -85,8 +88,7 @@ class Rounds:
             self.weights = np.full(len(work.places), 1 / len(work.places))
             self.search(self.weights, effort=0.5)
             is_blind = (np.sqrt(work.separations(self.weights)) <= self.least_differences()).any()
-            best = np.array([minima[0] for minima in work.minima])
-            if not (self.scanned(work.mixture(best, np.ones(len(best))), self.weights) and is_blind):
+            if not (self.scanned(work.nearest(self.weights), self.weights) and is_blind):
                 return
 
     def search(self, weights: Array, effort: float = 1.0) -> bool:
@@ -108,16 +110,17 @@ class Rounds:
     def scanned(self, mixture: Mixture, weights: Array, level: float | None = None) -> bool:
         """Adds the places that score above the `level`, by default above all that are known. Says whether any do."""
         work, scores = self.work, self.work.scores(mixture)
-        old = float(mixture.masses @ work.squares[mixture.cuts, : len(work.fixed)] @ work.fixed)
-        level = scores[np.isfinite(scores)].max(initial=0) * (1 + 0.1 * _AIM) if level is None else level
+        old = float(mixture.masses @ work.credited[mixture.cuts, : len(work.fixed)] @ work.fixed)
+        level = scores.max() * (1 + 0.1 * _AIM) if level is None else level
         support = work.places[np.flatnonzero(weights)]
         cuts = [work.cuts[cut] for cut in mixture.cuts]
         scan = self._region.scan(cuts, mixture.masses, work.places, support, (level - old) / work.share)
         self.iterations += 1
         self._require_differences(mixture, scan, _NO_DIFFERENCE)
-        bound = float(max(old + work.share * scan.highest, scores[np.isfinite(scores)].max(initial=0)))
-        # A bound that leaves candidates out is a last resort.
-        if np.isinf(self.bound) or (scan.swept.unsolved, bound) < (self.scan.swept.unsolved, self.bound):
+        bound = float(max(old + work.share * scan.highest, scores.max()))
+        # The refit of a few whole runs may fail almost everywhere, and then bounds next to nothing.
+        is_partial = self._has_ended and scan.swept.unsolved > self.scan.swept.unsolved
+        if not is_partial and (bound < self.bound or not work.holds(self.mixture, self.weights)):
             self.bound, self.mixture, self.scan = bound, mixture, scan
         if len(scan.violators):
             work.extend(scan.violators)
@@ -139,6 +142,22 @@ class Rounds:
             cut = work.cuts[number]
             if np.sqrt(max(peak, work.squares[number].max())) <= least[cut.pair]:
                 raise _matches(work.contest, cut, scan.swept.count)
+
+    def _require_solvable_rivals(self) -> None:
+        """No design is best if a rival fits better than any other at the runs at which it does not fail."""
+        work = self.work
+        distances, least = work.credited @ work.of_all(self.weights), work.separations(self.weights)
+        failing = np.isinf(work.squares)
+        suspects = np.flatnonzero(failing.any(axis=1) & (distances < least[[cut.pair for cut in work.cuts]]))
+        if len(suspects):
+            cut = work.cuts[number := suspects[failing[suspects].sum(axis=1).argmin()]]
+            pair, run = work.pairs[cut.pair], work.frame.iloc[[int(failing[number].argmax())]]
+            raise ModelError(
+                f"The model {pair.rival.name} fits {pair.reference.name} best where it cannot be solved: with "
+                f"{_values(work.contest, cut)}, it fails at {work.contest.inputs.describe(run)}. So it is not known "
+                "how far off it would be. Write it so that it holds there too, as after a reactant is used up; or "
+                "leave out those parameters with bounds=, or those runs with where=."
+            )
 
     def _tidy(self) -> None:
         work = self.work
@@ -168,16 +187,21 @@ def _has_stalled(gaps: list[float]) -> bool:
     return len(gaps) > span and min(gaps[-span:]) > 0.9 * min(gaps[:-span])
 
 
+def _values(contest: Contest, cut: Cut) -> str:
+    names = contest.pairs[cut.pair].rival.model.parameters.names
+    return listing(f"{name} = {value:.4g}" for name, value in zip(names, cut.theta))
+
+
 def _matches(contest: Contest, cut: Cut, candidates: int) -> InputError:
     pair = contest.pairs[cut.pair]
     rival, reference = pair.rival.name, pair.reference.name
-    values = listing(f"{name} = {value:.4g}" for name, value in zip(pair.rival.model.parameters.names, cut.theta))
+    values = _values(contest, cut)
     extra = [name for name in pair.rival.model.parameters.names if name not in pair.reference.model.parameters.names]
-    extra = extra if 0 < len(extra) < len(cut.theta) else ["..."]
+    of = f"of={extra}" if 0 < len(extra) < len(cut.theta) else "of="
     few = " The space may be too small to show a difference." if candidates <= len(cut.theta) else ""
     return InputError(
         f"The model {rival} can match {reference} everywhere in the space, with {values}, so no experiment can "
         f"reject it if {reference} is true.{few} If {reference} is a special case of {rival}, design for the "
-        f"parameters that set them apart, with DOptimal(of={extra}) in a DesignProblem of {rival}. Or take "
+        f"parameters that set them apart, with DOptimal({of}) in a DesignProblem of {rival}. Or take "
         f"reference={rival!r}, or keep those parameters away from that case with bounds=."
     )

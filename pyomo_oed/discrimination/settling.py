@@ -27,7 +27,7 @@ def _guide(work: WorkingSet, atoms: Mixture, weights: Array) -> Mixture:
     cuts = []
     for pair, minima in enumerate(work.minima):
         own = sorted((cut for cut in masses if work.cuts[cut].pair == pair), key=lambda cut: -masses[cut])
-        own = [cut for cut in own if np.isfinite(work.squares[cut]).all()]
+        own = [cut for cut in own if np.isfinite(distances[cut])]
         lower = [cut for cut in minima if distances[cut] < distances[own].min(initial=np.inf)]
         cuts += work.distinct([*own, *lower], weights)[:_MOST_ATOMS]
     return work.mixture(np.array(cuts), np.array([max(masses.get(cut, _NEW_MASS), _LEAST_MASS) for cut in cuts]))
@@ -40,7 +40,7 @@ def settled(
     tried, mixtures, gaps, latest, is_stuck = [weights], [proof], [np.inf], weights, False
     for _ in range(_MOST_STEPS):
         highest = min(work.scores(mixture).max() for mixture in mixtures)
-        unit = max(work.separation(weights), 1e-3 * highest if np.isfinite(highest) else 0.0)
+        unit = max(work.separation(weights), 1e-3 * highest)
         found = (
             work.programme(unit) if is_stuck else minimax(work, weights, _guide(work, atoms, latest), unit, tolerance)
         )
@@ -52,6 +52,7 @@ def settled(
             work.refitted(latest)
             tried, mixtures = [*tried, latest], [*mixtures, mixture]
         weights = max(reversed(tried), key=work.separation)
+        mixtures = [own for own in mixtures if work.holds(own, weights)] or [work.nearest(weights)]
         highests = np.array([work.scores(mixture).max() for mixture in mixtures])
         gaps.append(1 - work.separation(weights) / highests.min())
         logger.debug("on %d places and %d cuts: gap %.2g", len(work.places), len(work.cuts), gaps[-1])

@@ -23,9 +23,7 @@ class _Surrogate:
     def __init__(self, rounds: Rounds, weights: Array, runs: int) -> None:
         """The rivals are linearised where they fit these `weights`."""
         work, self._runs = rounds.work, runs
-        # A rival that fails at a run cannot fit it, so those count as far off, and a refit has the last word.
-        ceiling = 1e3 * rounds.bound
-        self._cuts = [work.gains(np.minimum(work.squares[work.cuts_of(p)], ceiling).T) for p in range(len(work.pairs))]
+        self._cuts = [work.gains(work.credited[work.cuts_of(p)].T) for p in range(len(work.pairs))]
         self._moments: list[list[Array]] = []
         self.usable = np.ones(len(work.places), bool)
         for pair in range(len(work.pairs)):
@@ -110,7 +108,6 @@ def best_plan(rounds: Rounds, runs: int) -> Array:
         elif (
             value > 1e-6 * rounds.bound
         ):  # In the best plan, each run is at a peak of the difference from its own refit.
-            nearest = np.array([minima[0] for minima in work.minima])
-            mixture = work.mixture(nearest, np.ones(len(nearest)))
+            mixture = work.nearest(best / runs)
             rounds.scanned(mixture, best / runs, work.scores(mixture)[np.flatnonzero(best)].min() * (1 + 1e-6))
     return work.padded(best).astype(int)

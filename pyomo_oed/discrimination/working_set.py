@@ -52,6 +52,11 @@ class WorkingSet:
         #: For each pair, the cuts at the minima of its latest refit.
         self.minima: list[list[int]] = [[] for _ in self.pairs]
 
+    @property
+    def credited(self) -> Array:
+        """The squares that may attract weight. A solve that fails shows no difference that a run could measure."""
+        return np.where(np.isfinite(self.squares), self.squares, 0.0)
+
     def extend(self, places: Array) -> None:
         frame = self._frame_of(places)
         measured = self.contest.measured(frame)
@@ -104,8 +109,17 @@ class WorkingSet:
         return float(self.separations(weights).mean())
 
     def scores(self, mixture: Mixture) -> Array:
-        """No design on the places separates by more than the largest."""
-        return self.gains(mixture.masses @ self.squares[mixture.cuts])
+        """No design on the places separates by more than the largest, unless the mixture fails there."""
+        return self.gains(mixture.masses @ self.credited[mixture.cuts])
+
+    def holds(self, mixture: Mixture, weights: Array) -> bool:
+        """Can its rivals be solved at all these runs? Else it does not bound their separation."""
+        return bool(np.isfinite(self.distances(weights)[mixture.cuts]).all())
+
+    def nearest(self, weights: Array) -> Mixture:
+        """Of each pair's best cut for these weights."""
+        distances, every = self.distances(weights), map(self.cuts_of, range(len(self.pairs)))
+        return self.mixture(np.array([own[distances[own].argmin()] for own in every]), np.ones(len(self.pairs)))
 
     def refit(self, pair: int, weights: Array) -> Refit:
         rows, own = np.flatnonzero(every := self.of_all(weights)), self.pairs[pair]
@@ -122,6 +136,11 @@ class WorkingSet:
                 "at some run. Give it better values, or bounds=."
             )
         self.minima[pair] = [self.add(Cut(pair, end.trial.theta)) for end in kept]
+        # At the edge of where a rival can be solved, a second solve may fail where the refit's did not.
+        rows = np.flatnonzero(self.of_all(weights))
+        for cut, end in zip(self.minima[pair], kept):
+            failed = np.isinf(self.squares[cut, rows])
+            self.squares[cut, rows[failed]] = np.sum(end.trial.outputs[failed] ** 2, axis=1)
         return kept
 
     def refitted(self, weights: Array) -> float:
@@ -143,7 +162,7 @@ class WorkingSet:
 
     def programme(self, unit: float) -> tuple[Array, Mixture] | None:
         """The best weights against the cuts, and the dual mixture. `unit` is about the separation to expect."""
-        gains = np.minimum(self.gains(np.minimum(self.squares, 1e200).T).T / unit, _CEILING)
+        gains = np.minimum(self.gains(self.credited.T).T / unit, _CEILING)
         count, pairs = len(self.places), len(self.pairs)
         rows = np.hstack([-gains, np.eye(pairs)[[cut.pair for cut in self.cuts]]])
         cost, total = np.r_[np.zeros(count), np.full(pairs, -1 / pairs)], np.r_[np.ones(count), np.zeros(pairs)]

@@ -116,12 +116,13 @@ class DiscriminationProblem:
         InputError
             If a rival can match the reference everywhere, if no candidate is allowed, or if ``previous`` does not fit.
         ModelError
-            If the models' outputs differ in name, or a rival cannot be refitted.
+            If the models' outputs differ in name, or a rival cannot be refitted, or fits best where it fails.
 
         Warns
         -----
         OEDWarning
-            If candidates could not be solved, a rival's sensitivities fail their audit, or the algorithm stops short.
+            If candidates could not be solved, a rival's sensitivities fail their audit, the algorithm stops short, or
+            the design cannot reject one of several rivals.
         """
         runs = None if runs is None else whole_number(runs, "runs")
         rounds, earlier = self._solved(previous, runs)
@@ -185,13 +186,11 @@ class DiscriminationProblem:
         design = work.frame.iloc[len(earlier) + used][self._columns].assign(weight=weights[used])
         design = design if counts is None else design.assign(runs=counts[used])
         separation = float(verdict.pairs["separation"].mean())
-        bound, shortfall = max(rounds.bound, separation), None
+        bound, shortfall = max(rounds.bound, separation), verdict.shortfall
         if rounds.gap > CONVERGED or (counts is None and separation < (1 - 2 * CONVERGED) * bound):
-            shortfall = "the separation and its bound no longer drew nearer"
-        elif not verdict.is_stationary:
-            shortfall = "a refit did not come to rest"
+            shortfall = shortfall or "the separation and its bound no longer drew nearer"
         facts = self._facts(rounds, "weights" if counts is None else "plan", shortfall, verdict, runs, earlier)
-        _warn(facts, swept.excluded, separation / bound)
+        _warn(facts, swept.excluded, separation / bound, verdict.pairs)
         is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
         cuts, masses = [work.cuts[cut] for cut in rounds.mixture.cuts], rounds.mixture.masses
         scores = partial(self._scores, cuts, masses)
@@ -261,7 +260,13 @@ def _evidence(runs: pd.DataFrame, earlier: Array, weights: Array, verdict: Verdi
     return Evidence(old.tolist(), new.tolist(), [[own[firsts].tolist() for own in minima] for minima in verdict.minima])
 
 
-def _warn(facts: Facts, excluded: pd.DataFrame, efficiency: float) -> None:
+def _warn(facts: Facts, excluded: pd.DataFrame, efficiency: float, pairs: pd.DataFrame) -> None:
+    for pair in pairs[pairs["separation"] == 0].head(1).itertuples():
+        warn(
+            f"These runs cannot reject {pair.rival} if {pair.reference} is true: the design is best for the mean of "
+            "all pairs, and neglects that one. Plan some of the runs for those two models alone, with the others as "
+            "previous=."
+        )
     if facts.unsolved:
         warn_of_unsolved(excluded)
     if facts.mismatch:
@@ -269,5 +274,6 @@ def _warn(facts: Facts, excluded: pd.DataFrame, efficiency: float) -> None:
     if facts.shortfall:
         warn(
             f"The algorithm stopped at an efficiency of {efficiency:.2%}, because {facts.shortfall}. A rival's "
-            "best fit may lie at infinity, or have many minima: keep its parameters to plausible ranges with bounds=."
+            "best fit may lie at infinity, where it fails, or in many minima: keep its parameters to plausible "
+            "ranges with bounds=."
         )

@@ -80,7 +80,8 @@ def test_a_rival_that_the_runs_cannot_reject_is_named():
         "flat": curve(lambda x, a: a, a=1.0),
         "line": curve(lambda x, a, b: a + b * x, a=1.0, b=1.0),
     }
-    plan = oed.DiscriminationProblem(models, line(0, 1, 11), reference="true").exact(2)
+    with pytest.warns(oed.OEDWarning, match="cannot reject line if true is true.*previous="):
+        plan = oed.DiscriminationProblem(models, line(0, 1, 11), reference="true").exact(2)
     assert "cannot reject it" in " ".join(str(plan).split())
     with pytest.raises(oed.InputError, match="cannot reject line if true is true"):
         plan.runs_needed()

@@ -244,3 +244,35 @@ def test_example_of_two_rate_laws(capsys):
     plan = rate_laws.main()
     assert plan.converged and plan.efficiency > 0.99 and plan.runs_needed() <= plan.design.runs.sum()
     assert "rests on a search" in capsys.readouterr().out
+
+
+def order_n(x, k, n):
+    """What is left of a reactant, until it is used up."""
+    base = 1 - (1 - n) * k * x
+    return base ** (1 / (1 - n)) if base > 0 else np.nan
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_run_gets_no_weight_for_making_a_rival_fail(goes_on):
+    """The order that fits best uses the reactant up before the last candidate."""
+    rival = (lambda x, k, n: np.nan_to_num(order_n(x, k, n))) if goes_on else order_n
+    models = {"true": curve(lambda x, a: np.exp(-((a * x) ** 1.3)), a=0.5), "order": curve(rival, k=0.5, n=0.9)}
+    space, bounds = oed.Grid({"x": [0.5, 1, 2, 3, 4.5, 6, 8]}), {"order": {"k": (0.1, 1), "n": (0.2, 0.95)}}
+    problem = oed.DiscriminationProblem(models, space, reference="true", bounds=bounds)
+    if goes_on:
+        result = problem.solve()
+        assert result.converged and result.design.weight.min() > 1e-3
+    else:
+        with pytest.raises(
+            oed.ModelError, match=r"order fits true best where it cannot be solved.*fails at x=.*bounds="
+        ):
+            problem.solve()
+
+
+def test_a_refit_that_ends_where_the_rival_fails_is_told():
+    def breaks_down(x, a):
+        return a * a * x if a < 1.1 else np.nan
+
+    models = {"true": curve(lambda x, a: a * x**2, a=1.0), "frail": curve(breaks_down, a=1.0)}
+    with pytest.warns(oed.OEDWarning, match="frail cannot be solved beyond its refit"):
+        assert not oed.DiscriminationProblem(models, line(2, 3, 5), reference="true").solve().converged
