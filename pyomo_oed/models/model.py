@@ -212,9 +212,8 @@ class Model:
 def evaluator_of(model: Model) -> Evaluator:
     """The model's side for the rest of the package, which is kept out of its public members."""
     if not isinstance(model, Model):
-        raise InputError(
-            f"The model must be a ProcessModel or a FunctionModel, not {type(model).__name__}. Wrap it in one."
-        )
+        cure = "Pass its .model" if isinstance(getattr(model, "model", None), Model) else "Wrap it in one"
+        raise InputError(f"The model must be a ProcessModel or a FunctionModel, not {type(model).__name__}. {cure}.")
     return model._evaluator  # noqa: SLF001
 
 

@@ -36,6 +36,8 @@ class Predictions:
     #: What the audit found wrong with the slopes.
     mismatch: str | None = None
     remarks: Sequence[str] = ()
+    #: Why the parameters of the two models may not be the same.
+    doubt: str | None = None
 
 
 #: Maps points, and what they are called in errors, to the predictions of the laboratory's own model.
@@ -90,4 +92,4 @@ def shared_predictions(model: Evaluator, points: Points, lab: Parameters, theta:
     values = sharing.values(theta)
     absolute = model.at(replace(own, nominal=np.where(values == 0, own.nominal, values), relative=False))
     found = predictions_of(absolute, points, values, model.inputs.names, what)
-    return replace(found, slopes=sharing.slopes(found.slopes, theta), remarks=sharing.remarks())
+    return replace(found, slopes=sharing.slopes(found.slopes, theta), remarks=sharing.remarks(), doubt=sharing.doubt())

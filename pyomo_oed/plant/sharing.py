@@ -13,6 +13,8 @@ from ..models.parameters import Parameters
 
 #: Where one side has no units, values that differ by more than this factor may be in different ones.
 _FAR_APART = 10.0
+#: Values that differ by more than this are worth a warning, where there is no summary to tell of them.
+_SUSPECT = 3.0
 #: Where neither has any, so may values that differ by just one of these.
 _FACTORS_OF_UNITS = np.array([60.0, 1e3, 3600.0, 1e6])
 
@@ -33,6 +35,7 @@ class Sharing:
                 foreign,
             )
         self._lab, self._names, self._own, self._what = lab, list(names), own, what
+        self._lacks_units = [not (lab.units.get(name) and units.get(name)) for name in names]
         self._positions = [lab.names.index(name) for name in names]
         pairs = [_conversion(name, lab.units.get(name), units.get(name), what) for name in names]
         self._offsets, self._factors = np.array(pairs).T
@@ -61,6 +64,18 @@ class Sharing:
         slopes = np.zeros((*absolute.shape[:-1], len(theta)))
         slopes[..., self._positions] = absolute * self._factors
         return slopes * theta if self._lab.relative else slopes
+
+    def doubt(self) -> str | None:
+        """Of parameters whose two values are far apart, and whose units cannot be compared."""
+        far = [
+            f"{name} = {value:.6g} in place of its own {own:.6g}"
+            for name, value, own, lacks in zip(
+                self._names, self.values(self._lab.nominal), self._own, self._lacks_units
+            )
+            if lacks and value * own and not 1 / _SUSPECT < value / own < _SUSPECT and np.isfinite(own)
+        ]
+        text = f"{self._what} is taken at the laboratory's {listing(far, 4)}. If these are in the same units, give both"
+        return f"{text} models the same value; if not, the figures are wrong." if far else None
 
     def remarks(self) -> list[str]:
         """For a summary."""

@@ -10,9 +10,10 @@ import numpy as np
 from ..criteria.labels import positions
 from ..errors import InputError, listing
 from ..results.analysis import covariance_after
+from ..results.discrimination import DiscriminationResult
 from ..results.record import facts_of
 from ..results.result import Result
-from .common import axes_for, axis_label
+from .common import axes_for, axis_label, require_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +53,9 @@ def plot_ellipses(
         If a design cannot estimate the two parameters, or has shares only and ``runs`` is left out.
     """
     named = dict(results) if isinstance(results, Mapping) else {"design": results}
+    for result in named.values():
+        if isinstance(result, DiscriminationResult):
+            require_result(result)
     if not named or not all(isinstance(result, Result) for result in named.values()):
         raise InputError(
             'plot_ellipses takes results by name, as in {"optimal": plan, "current": problem.evaluate(df)}.'

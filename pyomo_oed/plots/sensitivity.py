@@ -29,7 +29,7 @@ class _Words(NamedTuple):
 
 
 _OF_PARAMETERS = _Words("sensitivity function", "gain from a further run")
-_OF_MODELS = _Words("difference from the refitted rivals", "squared difference over the noise's variance")
+_OF_MODELS = _Words("models' difference", "squared difference over the noise's variance")
 
 
 def plot_sensitivity(

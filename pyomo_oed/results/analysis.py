@@ -49,6 +49,8 @@ def prediction_errors(record: Record, points: Points, model: Model | None, runs:
     total, found = _total(facts, runs), _predictions(record, points, model)
     if found.mismatch is not None:
         warn(f"These errors may be wrong: {found.mismatch}.")
+    if found.doubt is not None:
+        warn(found.doubt)
     basis, rows = Basis(np.array(facts.root), facts.accuracy), found.slopes.reshape(-1, len(facts.nominal))
     errors = np.linalg.norm(rows @ basis.forward, axis=1) / np.sqrt(total)
     errors[basis.obstacles(rows.T).any(axis=0)] = np.inf

@@ -118,6 +118,11 @@ class Result(Record):
             If the model cannot be solved at a point.
         UnidentifiableError
             If ``model`` has a parameter that the laboratory's has not.
+
+        Warns
+        -----
+        OEDWarning
+            If the slopes fail their audit, or a parameter of ``model`` is far from the laboratory's and lacks units.
         """
         return prediction_errors(self, points, model, runs)
 

@@ -162,3 +162,15 @@ def test_bad_points(points, error, message):
 
 def test_earlier_pickles_find_the_criterion():
     assert pickle.loads(b"cpyomo_oed.criteria.trace\nIOptimal\n.") is oed.IOptimal
+
+
+def test_errors_of_a_plant_whose_own_value_is_far_off_come_with_a_warning():
+    def arrhenius(energy):
+        return oed.FunctionModel(lambda x, p: np.exp(-p["E"] / x["T"]), inputs=["T"], parameters={"E": energy})
+
+    plan = oed.DesignProblem(arrhenius(55.0), oed.Grid({"T": [30.0, 60.0]})).exact(2)
+    with pytest.warns(oed.OEDWarning, match="E = 55 in place of its own 13.1"):
+        far = plan.prediction_error({"T": [50.0]}, model=arrhenius(55 / 4.184))
+    assert far.equals(plan.prediction_error({"T": [50.0]}, model=arrhenius(50.0)))
+    with pytest.raises(oed.InputError, match=r"not Fit\. Pass its \.model"):
+        oed.IOptimal({}, model=oed.fit(arrhenius(55.0), {"T": [30.0, 60.0], "y": [0.16, 0.4]}))
