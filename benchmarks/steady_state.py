@@ -50,7 +50,7 @@ def recycle_job():
             "T": fs.heater.outlet.temperature,
             "recycle": fs.splitter.split_fraction[0, "recycle"],
         },
-        "parameters": {**flowsheets.kinetics(m), "dH": fs.reactions.dh_rxn["R1"]},
+        "parameters": {**recycle.kinetics(m), "dH": fs.reactions.dh_rxn["R1"]},
         "outputs": {"T": fs.splitter.product.temperature},
     }
     theirs = seconds_by_ipopt(m, declaration, recycle.grid(), 10)

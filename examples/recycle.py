@@ -73,6 +73,10 @@ def initialise(m):
         pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m))
 
 
+def kinetics(m):
+    return {"A": m.fs.reactions.arrhenius, "E": m.fs.reactions.energy_activation}
+
+
 def declare(m, **options):
     fs = m.fs
     return oed.ProcessModel(
@@ -82,7 +86,7 @@ def declare(m, **options):
             "T": fs.heater.outlet.temperature,
             "recycle": fs.splitter.split_fraction[0, "recycle"],
         },
-        parameters={"A": fs.reactions.arrhenius, "E": fs.reactions.energy_activation, "dH": fs.reactions.dh_rxn["R1"]},
+        parameters={**kinetics(m), "dH": fs.reactions.dh_rxn["R1"]},
         outputs={"ethanol": fs.splitter.product.conc_mol_comp[0, "Ethanol"], "T_out": fs.splitter.product.temperature},
         noise={"ethanol": 0.5, "T_out": 0.05 * pyo.units.K},
         relative=True,

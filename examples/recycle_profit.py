@@ -13,10 +13,6 @@ import pyomo_oed as oed
 ETHANOL, FEED, HEAT, CAMPAIGN = 0.1, 2.0, 4e-8, 3e7
 
 
-def kinetics(m):
-    return {"A": m.fs.reactions.arrhenius, "E": m.fs.reactions.energy_activation}
-
-
 def laboratory():
     """One small tank, with the flowsheet's own chemistry."""
     m = recycle.with_chemistry(dynamic=False)
@@ -29,7 +25,7 @@ def laboratory():
     return oed.ProcessModel(
         m,
         inputs={"flow": tank.inlet.flow_vol, "T": tank.inlet.temperature},
-        parameters=kinetics(m),
+        parameters=recycle.kinetics(m),
         outputs={"ethanol": tank.outlet.conc_mol_comp[0, "Ethanol"]},
         noise=3.0,
         relative=True,
@@ -55,7 +51,7 @@ def plant():
 
 def main():
     flowsheet = plant()
-    loss = oed.DecisionLoss(flowsheet, kinetics(flowsheet))
+    loss = oed.DecisionLoss(flowsheet, recycle.kinetics(flowsheet))
     space = oed.Grid({"flow": np.geomspace(1e-5, 1e-3, 25), "T": np.linspace(299, 320, 22)})
     problem = oed.DesignProblem(laboratory(), space)
     plan = problem.exact(6, loss)

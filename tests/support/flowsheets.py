@@ -14,10 +14,6 @@ from pyomo_oed.ipopt.plugin import EmbeddedIpopt
 from pyomo_oed.ipopt.watertap import WaterTapIpopt
 
 
-def kinetics(m):
-    return {"A": m.fs.reactions.arrhenius, "E": m.fs.reactions.energy_activation}
-
-
 def cstr():
     m = recycle.with_chemistry(dynamic=False)
     m.fs.unit = unit = CSTR(**recycle.reactor_options(m))
@@ -32,7 +28,7 @@ def cstr():
             "flow": unit.inlet.flow_vol,
             "NaOH": unit.inlet.conc_mol_comp[:, "NaOH"],
         },
-        "parameters": kinetics(m),
+        "parameters": recycle.kinetics(m),
         "outputs": {"c": pyo.Reference(unit.outlet.conc_mol_comp[:, "Ethanol"]), "T_out": unit.outlet.temperature},
     }
     return (
@@ -51,7 +47,7 @@ def pfr(elements=10):
     unit.initialize()
     declaration = {
         "inputs": {"T": unit.inlet.temperature, "flow": unit.inlet.flow_vol},
-        "parameters": kinetics(m),
+        "parameters": recycle.kinetics(m),
         "outputs": {"c": unit.outlet.conc_mol_comp[0, "Ethanol"]},
     }
     return m, declaration, {"T": np.linspace(299, 320, 10), "flow": np.geomspace(1e-5, 1e-1, 20)}
@@ -98,7 +94,7 @@ def loop():
     fs = m.fs
     declaration = {
         "inputs": {"flow": fs.mixer.feed.flow_vol, "T": fs.heater.outlet.temperature},
-        "parameters": kinetics(m),
+        "parameters": recycle.kinetics(m),
         "outputs": {
             "c": fs.splitter.product.conc_mol_comp[0, "Ethanol"],
             "duty": pyo.units.convert(fs.heater.heat_duty[0], pyo.units.kW),
@@ -124,7 +120,7 @@ def dynamic_cstr(elements=10):
         block.conc_water_eqn.deactivate()
     declaration = {
         "inputs": {"T": unit.inlet.temperature},
-        "parameters": kinetics(m),
+        "parameters": recycle.kinetics(m),
         "outputs": {"c": unit.outlet.conc_mol_comp[4, "Ethanol"], "T_out": unit.outlet.temperature[4]},
     }
     return m, declaration, {"T": np.linspace(299, 320, 8)}

@@ -105,7 +105,7 @@ def test_steady_start_whose_accumulations_are_rounding_loses_nothing():
         oed.ProcessModel(
             b,
             inputs={"T": b.fs.unit.inlet.temperature},
-            parameters=flowsheets.kinetics(b),
+            parameters=recycle.kinetics(b),
             outputs={"c": b.fs.unit.outlet.conc_mol_comp[b.fs.time.last(), "Ethanol"]},
         )
         for b in (m, steady)
