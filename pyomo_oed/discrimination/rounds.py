@@ -60,11 +60,12 @@ class Rounds:
     def run(self) -> None:
         with progress(None, "telling the models apart", "rounds") as advance:
             self._open()
-            self._atoms = self.mixture
+            atoms = self.mixture
             gaps: list[float] = []
             for _ in range(_MOST_ROUNDS):
                 advance(1)
-                mixture = self._settle(max(0.5 * self._aim, 0.01 * min(self.gap, 0.1)))
+                tolerance = max(0.5 * self._aim, 0.01 * min(self.gap, 0.1))
+                self.weights, atoms, mixture = settled(self.work, self.weights, atoms, self.mixture, tolerance)
                 is_open = self.gap > self._aim or not self.work.holds(self.mixture, self.weights)
                 has_grown = is_open and self.scanned(mixture, self.weights)
                 gaps.append(self.gap)
@@ -101,11 +102,6 @@ class Rounds:
                 starts += refit.scouted(_HARDER * effort, self._searches)
             work.descend(pair, weights, [refit.model.parameters.nominal, *starts])
         return work.separation(weights) < (1 - 0.1 * CONVERGED) * before
-
-    def _settle(self, tolerance: float) -> Mixture:
-        """Improves the weights on the working set, and returns the mixture that bounds them best there."""
-        self.weights, self._atoms, mixture = settled(self.work, self.weights, self._atoms, self.mixture, tolerance)
-        return mixture
 
     def scanned(self, mixture: Mixture, weights: Array, level: float | None = None) -> bool:
         """Adds the places that score above the `level`, by default above all that are known. Says whether any do."""

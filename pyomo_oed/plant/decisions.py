@@ -79,7 +79,7 @@ class Decisions:
         is_narrow = is_ranged & (ranges[:, 0] != 0)
         is_state = self._is_dynamic | (is_read & ~is_set) | (balanced & ~is_set & ~is_narrow)
         physical = {(0, 1), *map(tuple, ranges[is_state | defined])}
-        is_telling = is_ranged & np.array([tuple(own) not in physical for own in ranges]) | is_ranged & defined
+        is_telling = is_ranged & (defined | np.array([tuple(own) not in physical for own in ranges]))
         ranks = np.where(is_state, _STATE, _RANGED * is_telling + _DEFINED * defined + _NAMED * is_set)
         is_open = ~is_state & ~defined
         return Evidence(ranks, is_open & is_narrow, is_open & is_ranged, is_set, balanced | (ranks < 0))
