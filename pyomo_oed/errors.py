@@ -10,6 +10,9 @@ from types import FrameType
 
 import numpy as np
 
+#: How the report of a guess among several roots begins.
+GUESS = "the equations have several solutions, and the model's values do not tell which is meant"
+
 
 class OEDError(Exception):
     """The base of every error that this package raises on purpose.
@@ -55,7 +58,8 @@ class UnidentifiableError(OEDError):
 class OEDWarning(UserWarning):
     """A result is usable, but proves less than was asked for, and is not ``certified``.
 
-    Either some candidates could not be solved, or the sensitivities failed their audit, or the algorithm stopped short.
+    Either some candidates could not be solved, or the sensitivities failed their audit, or the algorithm stopped short,
+    or the choice among several solutions of the model's equations was a guess.
     """
 
 

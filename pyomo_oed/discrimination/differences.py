@@ -53,13 +53,25 @@ class Differences:
     def threaded(self) -> bool:
         return all(model.threaded for model in self.contest.models)
 
+    @property
+    def has_branches(self) -> bool:
+        return any(reference.model.has_branches for reference in self.contest.references)
+
+    @property
+    def guess(self) -> str | None:
+        guesses = ((reference.name, reference.model.guess) for reference in self.contest.references)
+        return next((f"in the model {name}, {guess}" for name, guess in guesses if guess is not None), None)
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         contest, measured = self.contest, self.contest.measured(table)
         first = measured[contest.references[0].name].result
         names, width = first.names, first.outputs.shape[1]
         joined = Evaluation.blank(len(table), width * len(measured), len(theta))
+        joined.off_branch = np.zeros(len(table), bool)
         for number, reference in enumerate(contest.references):
             own = measured[reference.name].result
+            if own.off_branch is not None:
+                joined.off_branch |= own.off_branch
             _adopt_failures(joined, own, f" in the model {reference.name}" if len(measured) > 1 else "")
             if names and own.names:
                 outputs = Pair(contest.references[0], reference).aligned(names, own)[0]

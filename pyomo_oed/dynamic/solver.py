@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Ids, distinct_rows
 from ..equations.batched import Batched
-from ..equations.symbolic import beyond_error, by_rows, column, confuses_namesakes, depends, fingerprint
+from ..equations.symbolic import beyond_error, by_rows, column, depends, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..steady.roots import RootFinder
 from ..steady.solver import SteadySolver
@@ -81,7 +81,7 @@ class DynamicSolver:
         p = dae.initial.constants
         self.reaches = self._initial.reaches | depends(column([*equations, dae.outputs]), p)
         self.matters = self.reaches | self._initial.matters | depends(column([*checks, *sides_of(dae.limits)]), p)
-        self._described, self._degrees = _description(dae, self.horizon.has_stops), Degrees(dae)
+        self._described, self._degrees = _description(dae), Degrees(dae)
 
     def _own_start(self, dae: Dae, home: Array) -> Home | None:
         """Where it is known, and needed to choose among the roots of the algebraic equations."""
@@ -104,6 +104,15 @@ class DynamicSolver:
         return (
             horizon.compiled and not self.external.callbacks and horizon.slow_lanes <= _FEW_SLOW_LANES * horizon.lanes
         )
+
+    @property
+    def has_branches(self) -> bool:
+        return self._initial.has_branches
+
+    @property
+    def guess(self) -> str | None:
+        guesses = [self._initial.guess, *(stage.integrators.guess for stage in self.horizon.stages)]
+        return next(filter(None, guesses), None)
 
     def fingerprint(self) -> bytes:
         return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
@@ -148,6 +157,7 @@ class DynamicSolver:
             readings, reached = self.horizon.integrate(states, constants, schedule.times, differencing)
             fixed = self._at_fixed_times(readings, schedule, constants)
             result = Evaluation(*self._outputs(readings, schedule, fixed), first.status[lanes], first.reasons[lanes])
+        result.off_branch = None if first.off_branch is None else first.off_branch[lanes]
 
         # A run lasts until its last reading. After a failure, the limits are known as far as it got.
         last = np.maximum(
@@ -235,18 +245,11 @@ def _fixed_function(dae: Dae, directions: int) -> Batched:
     return Batched(arguments, [dae.outputs, slopes, *sides_of(dae.limits)])
 
 
-def _description(dae: Dae, has_stops: bool) -> bytes:
-    """For the cache. The marks set apart the models whose numbers a correction has changed."""
+def _description(dae: Dae) -> bytes:
+    """Return all of the model that the cache must tell apart, besides its initial conditions."""
     starts, reasons = [segment.start for segment in dae.segments], [limit.reason for limit in dae.limits]
     described = repr((starts, dae.end, dae.sampled, dae.moving, dae.watch_reasons, reasons)).encode()
-    described += b"".join(segment.fingerprint() for segment in dae.segments)
-    if has_stops:
-        described += b"stops at the zeros of conditions"
-    if any(confuses_namesakes(segment.rates) for segment in dae.segments):
-        described += b"namesakes kept apart"
-    if any(_has_several_roots(segment.algebraic) for segment in dae.segments):
-        described += b"kept to one root"
-    return described
+    return described + b"".join(segment.fingerprint() for segment in dae.segments)
 
 
 def _has_several_roots(system: SquareSystem) -> bool:

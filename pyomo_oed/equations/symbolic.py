@@ -101,11 +101,6 @@ def without_repeats(expression: ca.SX) -> ca.SX:
     return ca.substitute(ca.cse(ca.substitute(expression, symbols, distinct)), distinct, symbols)
 
 
-def confuses_namesakes(expression: ca.SX) -> bool:
-    """Would `cse` alone get it wrong?"""
-    return not same_operations(ca.cse(expression), without_repeats(expression))
-
-
 def same_operations(first: ca.SX, second: ca.SX) -> bool:
     """Do the two compute alike, step by step, from the same symbols?"""
     symbols = column(ca.symvar(ca.vertcat(first, second)))

@@ -52,6 +52,14 @@ class Evaluator(Protocol):
     def threaded(self) -> bool:
         """Does the work run in compiled code that threads can share?"""
 
+    @property
+    def has_branches(self) -> bool:
+        """Whether a steady state could lie on another branch than the model's own."""
+
+    @property
+    def guess(self) -> str | None:
+        """If the choice among several roots has been a guess, this says so."""
+
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> Evaluator:
         """The same compiled model with other nominal values, and with its noise multiplied by a factor."""
 

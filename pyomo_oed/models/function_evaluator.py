@@ -38,6 +38,8 @@ _CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 64, 8, 4096
 
 class FunctionEvaluator:
     threaded = False
+    has_branches = False
+    guess = None
     _noise_scale = 1.0
 
     def __init__(

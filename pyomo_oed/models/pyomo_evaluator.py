@@ -151,7 +151,8 @@ class PyomoEvaluator:
         _, own, columns = solves
         if self._places or (self.inputs.time is not None and not self._integrates):
             picked = result.outputs[own[:, None], columns], result.jacobians[own[:, None], columns]
-            result = Evaluation(*picked, result.status[own], result.reasons[own])
+            off_branch = None if result.off_branch is None else result.off_branch[own]
+            result = Evaluation(*picked, result.status[own], result.reasons[own], off_branch=off_branch)
         result.names = list(self.outputs)
         return result
 
@@ -202,6 +203,14 @@ class PyomoEvaluator:
     @property
     def threaded(self) -> bool:
         return self._method == "kkt" and self.solver.threaded
+
+    @property
+    def has_branches(self) -> bool:
+        return self.solver.has_branches
+
+    @property
+    def guess(self) -> str | None:
+        return self.solver.guess
 
     def weighting(self, names: Sequence[str]) -> Weighting:
         return self._noise

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import listing, warn
+from ..errors import GUESS, listing, warn
 from ..finite.options import DEFAULT_EFFICIENCY
 from ..protocols.codes import PRICE, SAMPLES
 from ..results.record import Facts, SensitivityFunction
@@ -41,9 +41,9 @@ def as_result(
         warn_of_unsolved(space.swept.excluded)
     mismatch = call.mismatch(design) if optimum is None else call.mismatch(design, optimum)
     if mismatch is not None:
+        advice = " model.check(point) sets the Jacobian beside differences of the predictions."
         warn(
-            f"The design is not certified, and may be wrong: {mismatch}. model.check(point) sets the Jacobian beside "
-            "differences of the predictions."
+            f"The design is not certified, and may be wrong: {mismatch}.{'' if mismatch.startswith(GUESS) else advice}"
         )
     value, gap = call.per_run(design, efficiency)
     proof, gap = _own_proof(call, design) if given else (design.proof, gap)
@@ -55,7 +55,9 @@ def as_result(
     support = _support(design, call.experiments.inputs, sort=space.searched and not given)
     table = support[[name for name in support if name in (*call.experiments.inputs, *RESERVED)]]
     facts = _facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts)
-    facts, samples = replace(facts, remarks=call.remarks(design) or None), None
+    remarks = call.remarks(design) + call.experiments.notes(space, call.thetas, support)
+    facts = replace(facts, remarks=remarks or None)
+    samples = None
     predictions = partial(call.experiments.predictions, theta=call.thetas[0])
     function = SensitivityFunction(partial(call.scores, proof), proof.level, call.experiments.levels, None, predictions)
     if isinstance(experiments := call.experiments, SampledExperiments):

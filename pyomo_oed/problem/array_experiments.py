@@ -73,6 +73,9 @@ class ArrayExperiments:
     def levels(self) -> dict[str, Array]:
         return {name: self._swept.candidates.levels(name) for name in self.inputs}
 
+    def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
+        return []
+
     def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> None:
         """There are no predictions to audit the array against."""
 

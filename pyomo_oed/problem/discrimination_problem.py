@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,7 @@ from ..results.record import Facts, SensitivityFunction
 from ..spaces.unit_box import UnitBox
 from ..sweep.workers import Workers, check_workers
 from .answer import warn_of_unsolved
+from .branch_notes import branch_notes
 from .earlier import EarlierRuns
 from .model_experiments import ModelExperiments
 from .spaces import Space, names_in
@@ -190,6 +191,9 @@ class DiscriminationProblem:
         if rounds.gap > CONVERGED or (counts is None and separation < (1 - 2 * CONVERGED) * bound):
             shortfall = shortfall or "the separation and its bound no longer drew nearer"
         facts = self._facts(rounds, "weights" if counts is None else "plan", shortfall, verdict, runs, earlier)
+        truths = Differences(self._contest, [])
+        notes = branch_notes(truths, np.ones((1, 1)), design, None if facts.searched else swept)
+        facts = replace(facts, mismatch=facts.mismatch or truths.guess, remarks=notes or None)
         _warn(facts, swept.excluded, separation / bound, verdict.pairs)
         is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
         cuts, masses = [work.cuts[cut] for cut in rounds.mixture.cuts], rounds.mixture.masses

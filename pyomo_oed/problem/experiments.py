@@ -53,5 +53,8 @@ class Experiments(Protocol):
     def levels(self) -> dict[str, Array]:
         """Values of each input at which to draw."""
 
+    def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
+        """Return what a summary must say of the steady states of the candidates and of the `planned` runs."""
+
     def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
         """What an audit finds wrong with the points that a result rests on, or with a sample of the others."""

@@ -29,6 +29,7 @@ from ..sweep.swept import Swept
 from ..sweep.workers import Workers, sweep
 from ..tables.columns import like_levels
 from .boxes import read_box
+from .branch_notes import branch_notes
 from .cancelled import disregard_cancelled
 from .experiments import Probed
 from .spaces import Space, read_candidates
@@ -140,10 +141,13 @@ class ModelExperiments:
             return {**ranges, **self.region.levels}
         return {name: self.region.levels(name) for name in self._columns}
 
+    def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
+        return branch_notes(self._model, thetas, planned, None if space.searched else space.swept)
+
     def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
         cache, is_all_cached = self._cache, space.swept.reused and not space.searched
         if cache is not None and is_all_cached and self._model.accuracy.differenced and not cache.is_doubted():
-            return None  # They are differences already, and a warm cache promises not to run the model.
+            return self._model.guess  # They are differences already, and a warm cache promises not to run the model.
         parts = [*used, space.swept.sample]
         points = pd.concat([self._model.inputs.of(frame) for frame, _ in parts], ignore_index=True)
         found = self._audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)

@@ -125,6 +125,10 @@ class SampledExperiments(ModelExperiments):
                 parts[run].append(rows)
         return np.array([compressed(np.concatenate(own, axis=1)) for own in parts])
 
+    def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
+        samples = [(run, sample) for run, own in enumerate(planned[SAMPLES]) for sample in own]
+        return super().notes(space, thetas, self._readings(planned, samples)) if samples else []
+
     def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
         """Of single readings, by all sensors. Where the table has them, its own rows are audited."""
         parts = []

@@ -50,6 +50,7 @@ def summary_of(result: DiscriminationRecord) -> Summary:
     notes = [
         *([] if is_plan else [SHARES]),
         _pairs(result),
+        *(facts_of(result).remarks or []),
         f"Separation: {result.separation:.6g} (higher is better). No design exceeds {result.bound:.6g}.",
         f"Efficiency: {'at least ' * result.certified}{percent(result.efficiency)} of "
         f"{'the optimal weights' if is_plan else 'the best possible design'}.",

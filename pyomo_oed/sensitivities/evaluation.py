@@ -34,6 +34,8 @@ class Evaluation:
     names: Sequence[str] = ()
     #: Where the trajectory has passed a jump of its equations, which exact sensitivities miss.
     jumped: Array | None = None
+    #: Where the steady state lies on another branch than the model's own.
+    off_branch: Mask | None = None
 
     @staticmethod
     def blank(count: int, outputs: int, parameters: int) -> Evaluation:

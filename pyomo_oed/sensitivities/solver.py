@@ -38,6 +38,14 @@ class Solver(Protocol):
     @property
     def threaded(self) -> bool: ...
 
+    @property
+    def has_branches(self) -> bool:
+        """Whether a steady state could lie on another branch than the model's own."""
+
+    @property
+    def guess(self) -> str | None:
+        """If the choice among several roots has been a guess, this says so."""
+
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """The outputs with their exact sensitivities."""
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array, Ids, Mask
-from .newton import Newton
+from .newton import Newton, Roots
 from .sides import INSTANT
 
 #: The shortest stride, as a share of the way: for a try or two, as a rule, to pin down an end, as a last resort.
@@ -38,6 +38,8 @@ _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 #: Maps roots and their constants to a row of signs each.
 Signs: TypeAlias = Callable[[Array, Array], Array]
+#: Maps lanes, their roots before and after a step, and its lengths, to whether each step may stand.
+StepTest: TypeAlias = Callable[[Ids, Roots, Roots, Array], Mask]
 
 
 @dataclass
@@ -66,17 +68,25 @@ class Walk:
         return np.asarray(self.end[lanes] + (1 - shares[:, None]) * (self.start[lanes] - self.end[lanes]))
 
 
-def follow(newton: Newton, z: Array, start: Array, end: Array, shortest: float = USUAL, until: float = np.inf) -> Walk:
+def follow(
+    newton: Newton,
+    z: Array,
+    start: Array,
+    end: Array,
+    shortest: float = USUAL,
+    until: float = np.inf,
+    allows: StepTest | None = None,
+) -> Walk:
     """Continuation from roots at `start`, whatever the bounds. It gives up when the Newton's work passes `until`."""
-    return _walked(newton, Walk.begun(z, start, end, shortest), int(8 * np.log10(shortest) ** 2), until)
+    return _walked(newton, Walk.begun(z, start, end, shortest), int(8 * np.log10(shortest) ** 2), until, allows)
 
 
 def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: Signs, until: float) -> Walk:
     """Like `follow`, but only the very shortest strides may change one of the `signs`."""
     held, crossings = signs(z, start), np.zeros(len(z), int)
 
-    def allows(lanes: Ids, roots: Array, p: Array, strides: Array) -> Mask:
-        new = signs(roots, p)
+    def allows(lanes: Ids, before: Roots, after: Roots, strides: Array) -> Mask:
+        new = signs(*after)
         changes = (held[lanes] * new < 0).any(axis=1)
         allowed = ~changes | (strides < INSTANT) & (crossings[lanes] < _MOST_CROSSINGS)
         crossings[lanes] += allowed & changes
@@ -86,13 +96,7 @@ def follow_with_care(newton: Newton, z: Array, start: Array, end: Array, signs: 
     return _walked(newton, Walk.begun(z, start, end, _SHORTEST_WITH_CARE), _STRIDES_WITH_CARE, until, allows)
 
 
-def _walked(
-    newton: Newton,
-    walk: Walk,
-    most: int,
-    until: float,
-    allows: Callable[[Ids, Array, Array, Array], Mask] | None = None,
-) -> Walk:
+def _walked(newton: Newton, walk: Walk, most: int, until: float, allows: StepTest | None) -> Walk:
     """By at most `most` strides. `allows` may refuse some of those that find a root."""
     stride, live, secants = np.ones(len(walk.z)), np.arange(len(walk.z)), np.zeros(walk.z.shape)
     for _ in range(most):
@@ -103,7 +107,9 @@ def _walked(
         ahead = (aim - walk.reached[live])[:, None]
         roots, solved = newton.iterate(walk.z[live] + ahead * secants[live], p, _STEPS_A_STRIDE, strict=True)
         if allows is not None and solved.any():
-            solved[solved] = allows(live[solved], roots[solved], p[solved], stride[live[solved]])
+            lanes = live[solved]
+            before = Roots(walk.z[lanes], walk.at(lanes, walk.reached[lanes]))
+            solved[solved] = allows(lanes, before, Roots(roots, p).rows(solved), stride[lanes])
         secants[live] = np.where(solved[:, None], (roots - walk.z[live]) / ahead, secants[live])
         walk.z[live[solved]], walk.reached[live[solved]] = roots[solved], aim[solved]
         if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):

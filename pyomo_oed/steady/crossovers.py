@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import BUILDING
 from .branches import follow_with_care
-from .newton import Newton
+from .newton import Newton, Roots
 from .sides import Sides
 
 #: Crossovers are sought in systems up to this size, and determinants taken of blocks up to that.
@@ -21,14 +20,6 @@ _SAMPLE, _MOST_SAMPLED = 4, 32
 _STEPS_OF_A_WAY = 2500
 #: An unknown is positive, and not a zero with its noise, from this multiple of its rounding on.
 _FIRMLY_POSITIVE = 100
-
-
-class Roots(NamedTuple):
-    z: Array
-    p: Array
-
-    def rows(self, which: Ids | Mask) -> Roots:
-        return Roots(self.z[which], self.p[which])
 
 
 class Crossovers:
@@ -43,14 +34,22 @@ class Crossovers:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sides": None}
 
-    def sides(self, z: Array, p: Array) -> Array:
+    def _built(self) -> Sides:
         if self._sides is None:
             with BUILDING:
                 linearisation = self._newton.linearisation
                 unknowns, constants = linearisation.sx_in()
                 residuals, jacobian = linearisation(unknowns, constants)
                 self._sides = Sides(unknowns, constants, residuals, _LARGEST_BLOCK, jacobian)
-        return self._sides(z, p)
+        return self._sides
+
+    def sides(self, z: Array, p: Array) -> Array:
+        """Return the signs of the denominators, and then of the determinants."""
+        return self._built()(z, p)
+
+    def poles(self, z: Array, p: Array) -> Array:
+        """Return the signs of the denominators."""
+        return self.sides(z, p)[:, : self._built().poles.numel()]
 
     def _signs(self, watched: Mask, z: Array, p: Array) -> Array:
         return np.hstack([self.sides(z, p), np.sign(z) * watched])

@@ -18,7 +18,8 @@ from ..arrays import Array
 from ..equations.batched import Batched
 from ..equations.symbolic import column
 from .branches import follow
-from .newton import SMALL, Newton
+from .linearisation import SMALL
+from .newton import Newton
 from .square import Redundancy, SquareSystem
 
 #: Singular values of the scaled Jacobian below this count as zero.
@@ -57,12 +58,22 @@ class _Equations:
         residuals, entries = (part[0] for part in self._function(z[None], p[None]))
         if not np.isfinite(residuals.sum() + entries.sum()):
             return None
-        column_scale = np.abs(z) + SMALL
+        column_scale = np.abs(z) + self._floors(z, np.abs(entries))
         entries = entries * column_scale[self._columns]
         row_scale = np.bincount(self._rows, np.abs(entries), self._shape[0])
         row_scale = np.where(row_scale > 0, row_scale, 1.0)
         matrix = sparse.csc_matrix((entries / row_scale[self._rows], (self._rows, self._columns)), self._shape)
         return _Linearised(matrix, residuals / row_scale, column_scale)
+
+    def _floors(self, z: Array, slopes: Array) -> Array:
+        """Return the magnitude below which each unknown is about zero beside the other terms of all its equations.
+
+        It is never above `SMALL`, since a slight effect on one equation would make it as large as any.
+        """
+        terms = np.bincount(self._rows, slopes * np.abs(z)[self._columns], self._shape[0])
+        rivalling = np.zeros(len(z))
+        np.fmax.at(rivalling, self._columns, terms[self._rows] / slopes)
+        return SMALL * np.where(rivalling > 0, np.minimum(rivalling, 1.0), 1.0)
 
     def root(self, z: Array, p: Array) -> Array | None:
         """By the shortest steps of Gauss and Newton, each halved until the equations are defined."""
@@ -130,6 +141,7 @@ def squared(system: SquareSystem, home: Array) -> SquareSystem | None:
             [system.equations[i] for i in spare],
             pinned,
             np.flatnonzero(np.linalg.norm(moves, axis=1) > _MOVABLE).tolist(),
+            here.column_scale - np.abs(root),
         ),
     )
 
@@ -142,7 +154,8 @@ class RedundancyCheck:
         self._newton, self._pinned = newton, system.redundancy.pinned
         self.spare_names = system.redundancy.spare_names
         z, p = system.unknowns, system.constants
-        scale, move = ca.fabs(z) + SMALL, ca.SX.sym("move", z.numel())
+        self._floors = system.redundancy.floors
+        scale, move = ca.fabs(z) + ca.DM(self._floors), ca.SX.sym("move", z.numel())
         spare, felt = system.redundancy.spare, system.felt
 
         def size(expression: ca.SX) -> ca.SX:
@@ -165,7 +178,7 @@ class RedundancyCheck:
             return np.zeros(len(z), bool)
         sides = np.zeros((*z.shape, 1))
         sides[:, -pins:, 0] = np.random.default_rng(0).uniform(0.5, 1.5, pins)
-        sides[:, -pins:, 0] *= np.abs(z[:, self._pinned]) + SMALL
+        sides[:, -pins:, 0] *= np.abs(z[:, self._pinned]) + self._floors[self._pinned]
         change, sizes = self._felt(z, p, self._newton.back_solve(z, p, sides)[:, :, 0])
         return np.asarray(~(np.abs(change) <= _NEGLIGIBLE * sizes).all(axis=1))
 
@@ -181,7 +194,7 @@ class RedundancyCheck:
         random, held = np.random.default_rng(0), z[:, pinned]
         lower, upper = (side[:, pinned] for side in self._newton.bounds(p))
         signs = np.repeat([1.0, -1.0, 0.0], len(z) // 3)[:, None] + random.uniform(-0.5, 0.5, held.shape)
-        aims = np.clip(held + 0.6 * signs * np.maximum(np.abs(held), 1.0), lower, upper)
+        aims = np.clip(held + 0.6 * signs * np.maximum(np.abs(held), self._floors[pinned] / SMALL), lower, upper)
         moved = follow(newton, z, np.hstack([p, held]), np.hstack([p, aims])).z
         (before, sizes), (after, later_sizes) = self._values(z, p), self._values(moved, p)
         differs = np.abs(after - before) > _NEGLIGIBLE * (sizes + later_sizes)

@@ -15,7 +15,6 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from ..arrays import Array
 from ..components.paths import Path, timeless
 from ..components.roles import Roles
-from ..components.scaling import factors_of
 from ..equations.symbolic import column, depends
 from ..errors import ModelError, listing
 from ..hints import Block, Node
@@ -40,11 +39,12 @@ def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[Squ
     variables, constraints = [reader.variables[j] for j in columns], [constraint for constraint, _ in reader.equations]
     system = reader.system(measured, columns=columns, check=False)
     rates = np.array([isinstance(variable.parent_component(), DerivativeVar) for variable in variables], dtype=bool)
-    system = replace(system, scales=_scales(variables), trajectories=_trajectories(block, variables), rates=rates)
+    system = replace(system, trajectories=_trajectories(block, variables), rates=rates)
 
     is_square = not any(partition(incidence(system.residuals, system.unknowns)))
     roots = RootFinder(system, home) if is_square else None
     if roots is not None and not _may_be_dependent(roots, home):
+        roots.reference()  # If the choice of a root is a guess, the warning belongs to the declaration.
         return system, roots
     tidy, is_felt = _tidied(system, home)
     if tidy is not None and not is_felt:
@@ -70,12 +70,6 @@ def _without_slack_variables(reader: SquareReader, measured: ca.SX) -> list[int]
     return np.flatnonzero(used).tolist()
 
 
-def _scales(variables: list[VarData]) -> Array | None:
-    factors = factors_of(variables)
-    usable = np.isfinite(factors) & (factors > 0)
-    return 1 / np.where(usable, factors, 1.0) if usable.any() else None
-
-
 def _trajectories(block: Block, variables: list[VarData]) -> Array | None:
     sets = [s for s in block.model().component_objects(ContinuousSet) if "ncp" in s.get_discretization_info()]
     if not sets:
@@ -95,8 +89,12 @@ def _may_be_dependent(roots: RootFinder, home: Array) -> bool:
         return False
     p = np.nan_to_num(home, nan=1.0)[None]
     with np.errstate(all="ignore"):
-        z, solved = roots.from_scratch(p)
-        return not solved[0] or roots.newton.condition(z, p)[0] > _SUSPECT
+        if np.isfinite(home).all():
+            z = roots.quick_root().z
+        else:
+            found, solved = roots.from_scratch(p)
+            z = found[0] if solved[0] else None
+        return z is None or roots.newton.condition(z[None], p)[0] > _SUSPECT
 
 
 def _tidied(system: SquareSystem, home: Array) -> tuple[tuple[SquareSystem, RootFinder] | None, bool]:

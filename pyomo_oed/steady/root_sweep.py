@@ -7,11 +7,13 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, Ids
+from ..arrays import Array, Ids, Mask
 from ..equations.batched import BUILDING
 from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow
-from .crossovers import Crossovers, Roots
-from .newton import Newton
+from .crossovers import Crossovers
+from .jumps import follow_without_jumps, is_continuous
+from .newton import Newton, Roots
+from .preference import differ
 
 #: What was found for a candidate.
 NO_ROOT, OUTSIDE_BOUNDS, ROOT = 0, 1, 2
@@ -27,8 +29,10 @@ _SMALL_SYSTEM = 30
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
 #: It takes one root in so many, or for small systems this many unknowns in all; and a way takes about that many steps.
 _ONE_IN_ROOTS, _CHECKED, _STEPS_OF_A_WAY = 40, 10_000, 50
-#: Two roots are one within this relative and this absolute distance.
-_SAME_ROOT = 1e-5, 1e-7
+#: The test for jumps takes the steepest steps and the largest: of each kind one in so many, or for a small system
+_ONE_IN_STEPS = 200
+#: as many as have this many unknowns in all.
+_TESTED_UNKNOWNS = 100
 #: Other branches are sought at one explained candidate in so many, or in a small system at this many.
 _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
 #: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
@@ -39,6 +43,8 @@ _STEPS_IF_LINEAR = 3
 
 class Fallbacks(Protocol):
     """Searches that need no neighbour on the branch."""
+
+    def first_root(self, p: Array, known: Array | None = None) -> Array | None: ...
 
     def from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]: ...
 
@@ -51,12 +57,27 @@ class RootSweep:
     """The candidates come first in each array, in a shuffled order, and then the reference if there is one."""
 
     def __init__(
-        self, newton: Newton, fallbacks: Fallbacks, crossovers: Crossovers, p: Array, reference: Roots
+        self,
+        newton: Newton,
+        fallbacks: Fallbacks,
+        crossovers: Crossovers,
+        p: Array,
+        reference: Roots,
+        guards_steps: bool,
     ) -> None:
+        """With `guards_steps`, every step of the continuation is tested for a jump to another branch."""
         self._newton, self._fallbacks, self._count = newton, fallbacks, len(p)
         self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference.z])
         self._p = np.vstack([p, reference.p])
         self.found = np.append(np.full(len(p), NO_ROOT), np.full(len(reference.p), ROOT))
+        #: Which roots lie on another branch than the origin does.
+        self.off_branch: Mask = np.zeros(len(self._p), bool)
+        #: The position of the reference, or else of the first root; −1 while there is none.
+        self._origin = len(p) if len(reference.p) else -1
+        self._guards_steps = guards_steps
+        self._follow = follow_without_jumps if guards_steps else follow
+        #: The root from which continuation reached each candidate, or −1.
+        self._parents = np.full(len(self._p), -1)
         spread = np.ptp(self._p, axis=0)
         self._places = self._p / np.where(spread > 0, spread, 1.0)
         #: Where the root is unique, one outside the bounds ends the search too.
@@ -72,23 +93,29 @@ class RootSweep:
         #: The last root, and its constants, of each walk to a candidate that may have left the bounds.
         self._beyond_bounds: dict[int, tuple[Array, Array]] = {}
 
-    def run(self, guess: Array | None, anchor: Roots | None) -> None:
+    def run(self, guess: Array | None) -> bool:
+        """Say whether the roots stand. They do not if a step has jumped unseen, and then steps must be guarded."""
+        candidates = np.arange(self._count)
         if guess is not None:
-            self._accept(np.arange(self._count), *self._newton.iterate(guess, self._p[: self._count], _STEPS))
-        elif self._final < ROOT and len(self._p) > self._count:
+            self._accept(candidates, *self._newton.iterate(guess, self._p[candidates], _STEPS))
+        elif self._final < ROOT and self._origin >= 0:
             # Linear equations need no neighbours, and each wave has a fixed cost.
-            own = np.repeat(self.z[self._count :], self._count, axis=0)
-            self._accept(np.arange(self._count), *self._newton.iterate(own, self._p[: self._count], _STEPS_IF_LINEAR))
+            starts = np.repeat(self.z[self._count :], self._count, axis=0)
+            self._accept(candidates, *self._newton.iterate(starts, self._p[candidates], _STEPS_IF_LINEAR))
         self._in_waves()
         if len(self._open()):
             self._advance_frontier()
             self._search_unexplained()
             self._search_other_branches()
             self._retrace_crossings()
-        if len(self._p) > self._count and self._final == ROOT:
-            self._keep_to_branch()
-        if guess is None and self._crossovers.can_occur:
-            self._mend_crossovers(anchor)
+        if guess is not None or self._final < ROOT or self._origin < 0:
+            return True
+        if not self._guards_steps and self._has_jumped_unseen():
+            return False
+        self._keep_to_branch()
+        if self._crossovers.can_occur:
+            self._mend_crossovers()
+        return True
 
     def endings(self) -> dict[int, Ending]:
         """For each candidate without a root in the bounds. One that was not traced shares the nearest one's."""
@@ -109,14 +136,52 @@ class RootSweep:
         distances, positions = KDTree(self._places[sources]).query(self._places[ids])
         return distances, sources[positions]
 
-    def _accept(self, ids: Ids, roots: Array, solved: Array, is_jump: bool = False) -> bool:
-        """Says whether a root within the bounds is new."""
-        rank = np.where(solved, np.where(self._newton.violated(roots, self._p[ids]) < 0, ROOT, OUTSIDE_BOUNDS), NO_ROOT)
+    def _roots(self, ids: Ids) -> Roots:
+        return Roots(self.z[ids], self._p[ids])
+
+    def _accept(self, ids: Ids, roots: Array, solved: Array, sources: Ids | None = None) -> Ids:
+        """Take roots that continuation has reached from `sources`. Return the candidates with a new one in bounds."""
+        rank = np.where(solved, OUTSIDE_BOUNDS, NO_ROOT)
+        if solved.any():
+            rank[solved] = np.where(self._newton.violated(roots[solved], self._p[ids[solved]]) < 0, ROOT, rank[solved])
         better = rank > self.found[ids]
-        self.z[ids[better]], self.found[ids[better]] = roots[better], rank[better]
-        gained = bool((rank[better] == ROOT).any())
-        self._jumped |= gained and is_jump
-        return gained
+        self.z[ids[better]] = roots[better]
+        self.found[ids[better]] = rank[better]
+        self._parents[ids[better]] = -1 if sources is None else sources[better]
+        self.off_branch[ids[better]] = False if sources is None else self.off_branch[sources[better]]
+        return np.asarray(ids[better & (rank == ROOT)])
+
+    def _accept_jumps(self, ids: Ids, roots: Array, solved: Array) -> bool:
+        """Take roots that were found otherwise, and note which are on another branch. Say whether any is new."""
+        rooted = np.flatnonzero(self.found == ROOT)
+        if not len(new := self._accept(ids, roots, solved)):
+            return False
+        self._jumped = True
+        if not len(rooted):
+            self._origin = int(new[0])
+            rooted = new[:1]
+        if self._final == ROOT:
+            nearest = self._nearest(new, rooted)[1]
+            is_joined = is_continuous(self._newton, self._roots(nearest), self._roots(new))
+            has_turned = np.array([self._endings.get(i, UNKNOWN).turns_back for i in new.tolist()])
+            self.off_branch[new] = self.off_branch[nearest] | has_turned | ~is_joined
+        return True
+
+    def _find_origin(self, wave: Ids) -> Ids:
+        """Find the root that the model's values mean at one candidate of the `wave`, and return those still to do."""
+        origin = int(wave[0])
+        known = None
+        if origin > 0:  # The first has had the whole search in vain, so a quick one picks among the others.
+            roots, solved = self._fallbacks.from_scratch(self._p[wave])
+            if not solved.any():
+                return wave[:0]
+            origin = int(wave[solved.argmax()])
+            known = roots[solved.argmax()]
+        if (root := self._fallbacks.first_root(self._p[[origin]], known)) is None:
+            return wave[:0]
+        self._origin = origin
+        self._accept(np.array([origin]), root[None], np.array([True]))
+        return np.asarray(wave[wave != origin])
 
     def _in_waves(self) -> None:
         """Each wave is three times as large as all before it, and starts from the nearest of their roots."""
@@ -125,10 +190,9 @@ class RootSweep:
             wave = np.arange(first, min(self._count, 3 * first + 1))
             failed = np.flatnonzero(self.found[:first] == NO_ROOT)
             first, wave = wave[-1] + 1, wave[self.found[wave] == NO_ROOT]
+            if len(wave) and not self.found.any():
+                wave = self._find_origin(wave)
             if not len(wave):
-                continue
-            if not self.found.any():
-                self._accept(wave, *self._fallbacks.from_scratch(self._p[wave]))
                 continue
             distances, sources = self._nearest(wave, np.flatnonzero(self.found))
             hopeless = np.zeros(len(wave), bool)
@@ -136,10 +200,8 @@ class RootSweep:
                 hopeless = (wave >= _SCOUTS) & (wave % _SCOUTS > 0) & (self._nearest(wave, failed)[0] < distances)
             for part, shortest in ((~hopeless, USUAL), (hopeless, HASTY)):
                 if part.any():
-                    walk = follow(
-                        self._newton, self.z[sources[part]], self._p[sources[part]], self._p[wave[part]], shortest
-                    )
-                    self._accept(wave[part], walk.z, walk.arrived)
+                    walk = self._follow(self._newton, *self._roots(sources[part]), self._p[wave[part]], shortest)
+                    self._accept(wave[part], walk.z, walk.arrived, sources[part])
 
     def _frontier(self) -> Array:
         """The open candidates that have a root among their neighbours, or are nearest to the reference."""
@@ -150,6 +212,8 @@ class RootSweep:
         rooted = self.found == ROOT
         beside = rooted[self._neighbours].any(axis=1)
         beside[self._neighbours[rooted]] = True
+        if self.off_branch.any() and len(ids := self._open()):  # Layer by layer, another branch would take long.
+            beside[ids] |= self.off_branch[self._nearest(ids, np.flatnonzero(rooted))[1]]
         return np.flatnonzero(beside & (self.found < self._final))
 
     def _advance_frontier(self) -> None:
@@ -162,13 +226,13 @@ class RootSweep:
             if not len(ids):
                 return
             self._source[ids] = sources
-            walk = follow(self._newton, self.z[sources], self._p[sources], self._p[ids], FINE)
-            self._accept(ids, walk.z, walk.arrived)
+            walk = self._follow(self._newton, *self._roots(sources), self._p[ids], FINE)
+            self._accept(ids, walk.z, walk.arrived, sources)
             self._note_endings(ids, sources, walk)
             # Another branch may carry on where this one ends.
             left = self.found[ids] < self._final
             jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
-            self._accept(ids[left], *jumps, is_jump=True)
+            self._accept_jumps(ids[left], *jumps)
             out = np.flatnonzero(left & (walk.arrived | (walk.crossed >= 0)))
             self._beyond_bounds.update(zip(ids[out].tolist(), zip(walk.z[out], walk.at(out, walk.reached[out]))))
 
@@ -178,17 +242,17 @@ class RootSweep:
             reached = Roots(*map(np.array, zip(*(self._beyond_bounds[i] for i in ids))))
             self._beyond_bounds.clear()
             sources = Roots(self.z, self._p).rows(self._source[ids])
-            if self._accept(
-                np.array(ids), *self._crossovers.retraced(sources, reached, self._p[ids], self._allowance())
-            ):
+            retraced = self._crossovers.retraced(sources, reached, self._p[ids], self._allowance())
+            if len(self._accept(np.array(ids), *retraced, self._source[ids])):
                 self._advance_frontier()
 
-    def _mend_crossovers(self, anchor: Roots | None) -> None:
-        """Roots are held to the sides of the `anchor`, or else of the reference, or else of the first of them."""
-        every, ids = Roots(self.z, self._p), np.flatnonzero(self.found[: self._count] == ROOT)
-        source = anchor or every.rows(np.array([self._count]) if len(self._p) > self._count else ids[:1])
-        roots, better = self._crossovers.retraced(source, every.rows(ids), self._p[ids], self._allowance())
+    def _mend_crossovers(self) -> None:
+        """Hold the roots to the sides of the origin."""
+        ids = np.flatnonzero(self.found[: self._count] == ROOT)
+        origin = self._roots(np.array([self._origin]))
+        roots, better = self._crossovers.retraced(origin, self._roots(ids), self._p[ids], self._allowance())
         self.z[ids[better]] = roots[better]
+        self.off_branch[ids[better]] = False
 
     def _allowance(self) -> float:
         """The Newton steps that a check of the branch may take."""
@@ -217,7 +281,7 @@ class RootSweep:
         # Off the branch that was followed, a root outside the bounds says nothing of one inside them.
         if self._final == ROOT and (self.found == ROOT).any():
             solved &= self._newton.violated(roots, self._p[ids]) < 0
-        if self._accept(ids, roots, solved, is_jump=True):
+        if self._accept_jumps(ids, roots, solved):
             self._advance_frontier()
         affordable, misses = 2 * self._newton.work - self._work_before, 0
         for i in self._open_where(False).tolist():
@@ -243,10 +307,10 @@ class RootSweep:
         gained = False
         if (self.found == ROOT).any():
             sources = self._nearest(ids, np.flatnonzero(self.found == ROOT))[1]
-            gained = self._accept(ids, *self._newton.iterate(self.z[sources], self._p[ids], _STEPS, bounded=True), True)
+            gained = self._accept_jumps(ids, *self._newton.iterate(self.z[sources], self._p[ids], _STEPS, bounded=True))
         ids = ids[self.found[ids] < self._final]
-        gained |= self._accept(
-            ids, *self._fallbacks.from_scratch(self._p[ids], self._newton.size <= _SMALL_SYSTEM), True
+        gained |= self._accept_jumps(
+            ids, *self._fallbacks.from_scratch(self._p[ids], self._newton.size <= _SMALL_SYSTEM)
         )
         if gained:
             self._advance_frontier()
@@ -257,32 +321,85 @@ class RootSweep:
         source = self._nearest(ids, rooted)[1] if len(rooted) else rooted
         with BUILDING:
             root, rescued = self._fallbacks.last_resort(self._p[i], self.z[source], self._p[source])
-        if gained := self._accept(ids, root[None], np.array([rescued]), is_jump=True):
+        if gained := self._accept_jumps(ids, root[None], np.array([rescued])):
             self._advance_frontier()
         return gained
 
+    def _has_jumped_unseen(self) -> bool:
+        """Test the steps that changed the roots most, in all and for their length. A jump would be among those."""
+        newton = self._newton
+        if not len(ids := np.flatnonzero((self._parents >= 0) & (self.found == ROOT))):
+            return False
+        parents = self._parents[ids]
+        z = self.z[:, newton.nonlinear]
+        ranges = np.ptp(z[self.found == ROOT], axis=0) + newton.floors[newton.nonlinear]
+        changes = (np.abs(z[ids] - z[parents]) / ranges).max(axis=1)
+        slopes = np.nan_to_num(changes / np.linalg.norm(self._places[ids] - self._places[parents], axis=1))
+        count = max(1, len(ids) // _ONE_IN_STEPS, _TESTED_UNKNOWNS // newton.size)
+        ids = ids[np.union1d(np.argsort(-changes)[:count], np.argsort(-slopes)[:count])]
+        ids = ids[~is_continuous(newton, self._roots(self._parents[ids]), self._roots(ids))]
+        if not len(ids):
+            return False
+        until = newton.work + self._allowance()
+        walk = follow_without_jumps(newton, *self._roots(self._parents[ids]), self._p[ids], FINE, until)
+        if (walk.arrived & self._differ(walk.z, ids)).any():
+            return True
+        return any(ending.turns_back for ending in endings(newton, walk, np.flatnonzero(~walk.arrived)))
+
+    def _differ(self, roots: Array, ids: Ids) -> Mask:
+        """Return which of the `roots` are others than those that the candidates `ids` have."""
+        differs = differ(roots, self.z[ids], 0.0).any(axis=1)
+        if differs.any():
+            rounding = self._newton.rounding(*self._roots(ids[differs]))
+            differs[differs] = differ(roots[differs], self.z[ids[differs]], 2 * rounding).any(axis=1)
+        return np.asarray(differs)
+
     def _keep_to_branch(self) -> None:
-        """A neighbour beyond a fold can pass on another branch. The root straight from the reference then wins.
+        """A neighbour beyond a fold can pass on another branch. The root straight from the origin then wins.
 
         That costs several sweeps, so it is tried on a sample, or after a jump on as many as a share of the work allows.
         Only if one of them differs are all of them followed.
         """
-        newton, rooted = self._newton, np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
+        newton = self._newton
+        rooted = np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
+        # Where the origin is a candidate and nothing has jumped, every root was reached from it.
+        if self._origin < self._count and not self._jumped:
+            return
         until = newton.work + self._allowance()
         wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
-        done = 0
-        while done < min(wanted, len(rooted)) and newton.work < until:
-            batch = rooted[done : min(wanted, done + max(2, int(until - newton.work) // _STEPS_OF_A_WAY))]
-            done += len(batch)
+        sample = self._doubtful_first(rooted)[:wanted]
+        while len(sample) and newton.work < until:
+            batch, sample = np.split(sample, [max(2, int(until - newton.work) // _STEPS_OF_A_WAY)])
             if self._follow_directly(batch, until):
                 self._follow_directly(rooted, np.inf)
                 return
 
+    def _doubtful_first(self, ids: Ids) -> Ids:
+        """Return `ids` with those off the branch in front, in the order of their distance from one on it."""
+        off = ids[self.off_branch[ids]]
+        if not len(off):
+            return ids
+        distances = self._nearest(off, np.flatnonzero((self.found == ROOT) & ~self.off_branch))[0]
+        return np.append(off[np.argsort(distances)], ids[~self.off_branch[ids]])
+
     def _follow_directly(self, ids: Ids, until: float) -> bool:
-        """Says whether any root was replaced."""
-        reference = np.full(len(ids), self._count)
-        walk = follow(self._newton, self.z[reference], self._p[reference], self._p[ids], until=until)
-        inside = walk.arrived & (self._newton.violated(walk.z, self._p[ids]) < 0)
-        differs = inside & ~np.isclose(walk.z, self.z[ids], *_SAME_ROOT).all(axis=1)
-        self.z[ids[differs]] = walk.z[differs]
-        return bool(differs.any())
+        """Follow the straight line from the origin. Say whether that changes a root, or the branch that it is on."""
+        newton = self._newton
+        origins = self._roots(np.full(len(ids), self._origin))
+        walk = follow(newton, *origins, self._p[ids], until=until)
+        # What contradicts the sweep may itself be a jump.
+        ids = ids[self._contradicts(walk, ids)]
+        if not len(ids):
+            return False
+        walk = follow_without_jumps(newton, *origins.rows(np.arange(len(ids))), self._p[ids], until=until)
+        better = self._contradicts(walk, ids)
+        self.z[ids[better]] = walk.z[better]
+        self.off_branch[ids[better]] = False
+        return bool(better.any())
+
+    def _contradicts(self, walk: Walk, ids: Ids) -> Mask:
+        """Return which lanes of a walk to `ids` reach another root in the bounds, or one that counts as off the branch."""
+        inside = walk.arrived.copy()
+        inside[inside] = self._newton.violated(walk.z[inside], self._p[ids[inside]]) < 0
+        inside[inside] = self.off_branch[ids[inside]] | self._differ(walk.z[inside], ids[inside])
+        return np.asarray(inside)

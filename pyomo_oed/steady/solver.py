@@ -16,9 +16,11 @@ from ..sensitivities.evaluation import Evaluation, Response, Status
 from .branches import Ending, on_a_fold
 from .dependence import RedundancyCheck
 from .follower import Equations, Follower
+from .limits import Limits
+from .newton import Roots
 from .root_sweep import ROOT
 from .roots import RootFinder
-from .square import SquareSystem, broken, sides_of
+from .square import SquareSystem, sides_of
 from .tracker import SteadyTracker
 
 #: A chunk's Jacobians should stay in the processor's cache, yet it must hold enough neighbours to start from.
@@ -27,6 +29,8 @@ _UNKNOWNS_A_CHUNK, _LEAST_CHUNK, _LARGEST_CHUNK = 300_000, 32, 4096
 _FEW_LAST_RESORTS = 0.005
 #: Newton steps to the root for slightly other parameters.
 _STEPS_AFTER_A_CHANGE = 20
+#: This enters the fingerprint of every Pyomo model. Change it when a correction changes their numbers.
+_METHODS = b"roots and trajectories in any unit"
 
 
 class SteadySolver:
@@ -37,13 +41,13 @@ class SteadySolver:
         self.roots = roots
         self._check = None if system.redundancy is None else RedundancyCheck(system, roots.newton)
         self._movable = set() if system.redundancy is None else set(system.redundancy.movable)
-        self._collocated = system.trajectories is not None
         self.size, self._parameters = z.numel(), parameters
         self._reasons = [limit.reason for limit in system.limits]
         self.external = system.external
         seeds = ca.SX.eye(p.numel())[:, p.numel() - parameters :]
         slopes = ca.SX.sym("slopes", self.size, parameters)
         self._outputs = Batched([z, p], [system.outputs, *sides_of(system.limits)])
+        self._limits = Limits(roots.newton, self._outputs)
         self._forcing = Batched([z, p], [by_rows(directional(system.residuals, p, seeds))])
         total = directional(system.outputs, ca.vertcat(z, p), ca.vertcat(slopes, seeds))
         self._chain = Batched([z, p, by_rows(slopes)], [by_rows(total)])
@@ -64,6 +68,14 @@ class SteadySolver:
         """CasADi and NumPy release the GIL. Callbacks do not, and Ipopt runs on one thread at a time."""
         return not self.external.callbacks and self.roots.last_resorts <= _FEW_LAST_RESORTS * self.roots.candidates
 
+    @property
+    def has_branches(self) -> bool:
+        return bool(self.roots.newton.nonlinear.any())
+
+    @property
+    def guess(self) -> str | None:
+        return self.roots.guess
+
     def degrees(self, constants: Array) -> Array:
         unknowns = degrees_of_root(self.roots.newton.residual_function, constants)
         return degrees_of(self._outputs.function, unknowns, constants)[0]
@@ -73,19 +85,20 @@ class SteadySolver:
         return (
             fingerprint(newton.residual_function, newton.bounds.function, self._outputs.function)
             + self._start.tobytes()
-            + (b"undershoot" if self._collocated else b"")
+            + _METHODS
         )
 
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:
         """Outputs without sensitivities, the roots (NaN where there is none), and the constants."""
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameters))])
-        z, found, endings = self.roots.solve(p)
+        z, found, endings, off_branch = self.roots.solve(p)
         z[found != ROOT] = np.nan
         outputs, values, bounds = self._outputs(z, p)
         result = Evaluation.blank(len(p), outputs.shape[1], self._parameters)
-        result.outputs[found == ROOT] = outputs[found == ROOT]
-        # Without a root, limits on the inputs alone can still be judged.
-        violations = broken(values, bounds) & ~np.isnan(values - bounds)
+        result.outputs[found == ROOT] = self._reported(outputs, z, p)[found == ROOT]
+        result.off_branch = off_branch & (found == ROOT)
+        with np.errstate(all="ignore"):
+            violations = self._limits.violations(Roots(z, p), values, bounds, self.roots.state)
         for number in np.flatnonzero(violations.any(axis=0)):
             result.exclude(violations[:, number], Status.BREAKS_LIMIT, self._reasons[number])
         for i, ending in endings.items():
@@ -97,6 +110,15 @@ class SteadySolver:
             undefined = np.isnan(values[:, number] - bounds[:, number])
             result.exclude(undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there")
         return result, z, p
+
+    def _reported(self, outputs: Array, z: Array, p: Array) -> Array:
+        """Return the `outputs` with zeros for the unknowns that are bounded at zero, and were forgiven a dip below."""
+        if not (z < 0).any():
+            return outputs
+        dips = (z < 0) & (self.roots.newton.bounds(p)[0] >= 0)
+        if not dips.any():
+            return outputs
+        return self._outputs(np.where(dips, 0.0, z), p)[0]
 
     def _verdict(self, ending: Ending) -> tuple[Status, str]:
         if ending.unknown in self._movable:  # Another value of the free variable might keep it within its bounds.
@@ -136,7 +158,7 @@ class SteadySolver:
         return Follower(self.roots, equations, points, searches_first)
 
     def _read(self, z: Array, p: Array, slopes: Array) -> Evaluation:
-        outputs = self._outputs(z, p)[0]
+        outputs = self._reported(self._outputs(z, p)[0], z, p)
         return Evaluation(outputs, self.chain(z, p, slopes), np.zeros(len(z), np.int8), np.empty(len(z), object))
 
     def tracker(self) -> SteadyTracker:
@@ -146,11 +168,14 @@ class SteadySolver:
         result, z, p = self.solve(points, theta)
         with np.errstate(all="ignore"):
             singular = np.isnan(self.roots.newton.back_solve(z, p, np.ones((*z.shape, 1)))[:, :, 0]).any(axis=1)
+            # Differences must not see that a dip below zero was left out of the outputs.
+            offsets = np.nan_to_num(result.outputs - self._outputs(z, p)[0])
         result.exclude(np.asarray(singular), Status.UNSOLVED, "could not be solved: the equations are singular")
 
         def respond(rows: Array, thetas: Array) -> Array:
             moved = np.hstack([points[rows], thetas])
-            roots, solved = self.roots.newton.iterate(z[rows], moved, _STEPS_AFTER_A_CHANGE)
-            return np.where(solved[:, None], self._outputs(roots, moved)[0], np.nan)
+            with np.errstate(all="ignore"):
+                roots, solved = self.roots.newton.iterate(z[rows], moved, _STEPS_AFTER_A_CHANGE)
+            return np.where(solved[:, None], self._outputs(roots, moved)[0] + offsets[rows], np.nan)
 
         return result, respond

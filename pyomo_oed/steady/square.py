@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from ..arrays import Array
 from ..components.controls import Control
@@ -21,8 +21,8 @@ from ..errors import ModelError
 from ..hints import Member, Node
 from .structure import require_square
 
-#: How far a solved value may be off: relatively, and where it is zero.
-_ROUNDING, _ROUNDING_AT_ZERO = 1e-9, 1e-12
+#: How far a solved value may be off, as a share of itself or of its terms.
+_ROUNDING = 1e-9
 #: A lower bound up to the first is a guard against zero, and a root may go down to the second times it.
 _GUARD, _UNDER_A_GUARD = 1e-8, 1e-3
 
@@ -43,7 +43,7 @@ def sides_of(limits: Sequence[Limit]) -> list[ca.SX]:
 
 def broken(values: Array, bounds: Array) -> Array:
     """Where `values` fall below `bounds` by more than the solution's rounding."""
-    return ~(values >= bounds - np.where(bounds == 0, _ROUNDING_AT_ZERO, _ROUNDING * np.abs(bounds)))
+    return ~(values >= bounds - _ROUNDING * np.abs(bounds))
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Redundancy:
     #: The unknowns that the last equations hold at a value, and all that could move with them.
     pinned: list[int]
     movable: list[int]
+    #: The magnitude below which each unknown is about zero.
+    floors: Array
 
 
 @dataclass
@@ -75,8 +77,6 @@ class SquareSystem:
     external: ExternalCalls = field(default_factory=ExternalCalls)
     #: The names of the residuals.
     equations: list[str] = field(default_factory=list)
-    #: The size of each unknown by the user's scaling factors, if there are any.
-    scales: Array | None = None
     #: For each unknown, the number of the collocated trajectory that it lies on, or −1.
     trajectories: Array | None = None
     redundancy: Redundancy | None = None
@@ -94,6 +94,13 @@ def sides(constraint: ConstraintData) -> tuple[Node | None, Node, Node | None, b
     lower, body, upper = constraint.to_bounded_expression()
     numbers = all(isinstance(side, (int, float)) for side in (lower, upper))
     return lower, body, upper, constraint.equality or (numbers and lower == upper)
+
+
+def _holds(constraint: ConstraintData, value: float, bound: float) -> bool:
+    """Say whether an equation among fixed values holds, to within the rounding of those values."""
+    leaves = [*identify_variables(constraint.expr), *identify_mutable_parameters(constraint.expr)]
+    largest = max(abs(number) for number in [value, bound, *(known_value(leaf) for leaf in leaves)])
+    return abs(value - bound) <= _ROUNDING * largest
 
 
 def _give(variable: VarData) -> float:
@@ -177,11 +184,7 @@ class SquareReader:
             self.limits += limits_of(self.translate, value, lower, upper, constraint.name, False)
             return
         bound = self.translate(upper)
-        idle = (
-            value.is_constant()
-            and bound.is_constant()
-            and np.isclose(float(value), float(bound), _ROUNDING, _ROUNDING_AT_ZERO)
-        )
+        idle = value.is_constant() and bound.is_constant() and _holds(constraint, float(value), float(bound))
         if not idle and self._has_variable_profile:
             self._refuse_tied_profile(constraint)
         if not idle:  # An equation among fixed values that holds says nothing about any candidate.

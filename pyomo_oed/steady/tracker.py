@@ -13,7 +13,7 @@ from ..arrays import Array, Ids, Mask
 from ..equations.curved import Curved, finite
 from ..equations.symbolic import column
 from .branches import follow
-from .crossovers import Roots
+from .newton import Roots
 from .root_sweep import NO_ROOT
 from .roots import RootFinder
 
@@ -56,8 +56,8 @@ class SteadyTracker:
             walk = follow(self.roots.newton, *known.rows(nearest), p)
             z[walk.arrived] = walk.z[walk.arrived]
         if (anew or not len(known.p)) and len(lost := np.flatnonzero(np.isnan(z[:, 0]))):
-            found, kinds, _ = self.roots.solve(p[lost])
-            z[lost[kinds != NO_ROOT]] = found[kinds != NO_ROOT]
+            solved = self.roots.solve(p[lost])
+            z[lost[solved.found != NO_ROOT]] = solved.z[solved.found != NO_ROOT]
         new = Roots(z, p).rows(np.isfinite(z.sum(axis=1)))
         self._known[key] = Roots(*(np.vstack(pair)[:_REMEMBERED] for pair in zip(new, known)))
         return z

@@ -74,7 +74,7 @@ class Audit:
                 self._verdicts.update(zip(new, self._judge(inputs.iloc[ids], absolute[ids], largest, theta)))
             if (found := self._summary([self._verdicts[key] for key in keys], len(own) == len(names))) is not None:
                 return found + (f", in scenario {scenario}" if scenario else "")
-        return None
+        return self._model.guess
 
     def _summary(self, verdicts: list[_Verdict], is_whole: bool) -> str | None:
         if found := [verdict.mismatch for verdict in verdicts if verdict.mismatch is not None]:

@@ -1,7 +1,8 @@
 """Finished chunks on disk, named by a hash of everything that their numbers depend on.
 
 A file of format 1 holds: the length of a JSON header as 8 bytes; the header, padded to 64 bytes; the
-rows and the outputs as little-endian doubles; one status byte a candidate; and a CRC-32 of all that.
+rows and the outputs as little-endian doubles; one status byte a candidate; and a CRC-32 of all that. The header
+lists the candidates on another branch, if there are any.
 """
 
 from __future__ import annotations
@@ -115,7 +116,9 @@ class Cache:
 
     def _chunk(self, header: dict[str, Json], offset: int, status: Array) -> Chunk:
         stored = OnDisk(self._path(header["key"]), offset, tuple(header["shape"]), header["output_count"])
-        return Chunk(0, stored, status, header["outputs"], [header["texts"][i] for i in header["reasons"]])
+        reasons = [header["texts"][i] for i in header["reasons"]]
+        off_branch = np.isin(np.arange(len(status)), header["off_branch"]) if "off_branch" in header else None
+        return Chunk(0, stored, status, header["outputs"], reasons, off_branch=off_branch)
 
     def store(self, key: str, chunk: Chunk) -> Chunk:
         """Write the chunk, and return its twin that reads from the file."""
@@ -129,6 +132,8 @@ class Cache:
             "texts": list(texts),
             "reasons": [texts[reason] for reason in chunk.reasons],
         }
+        if chunk.off_branch is not None:
+            header["off_branch"] = np.flatnonzero(chunk.off_branch).tolist()
         text = json.dumps(header).encode()
         text += b" " * (-(8 + len(text)) % 64)
         arrays = [chunk.rows.astype("<f8", copy=False), chunk.stored.outputs.astype("<f8", copy=False), chunk.status]

@@ -38,6 +38,7 @@ def compute(model: Evaluator, thetas: Array, frame: pd.DataFrame, wanted: Mask |
     rows: Rows = np.zeros((count, len(thetas), 1, size))
     outputs: Array = np.zeros((count, 0))
     names: Sequence[str] = ()
+    off_branch = np.zeros(count, bool)
     live = np.flatnonzero(wanted)
     for scenario, theta in enumerate(thetas):
         if not len(live):
@@ -56,11 +57,15 @@ def compute(model: Evaluator, thetas: Array, frame: pd.DataFrame, wanted: Mask |
             rows = np.zeros((len(thetas), count, *weighted.shape[1:])).swapaxes(0, 1) if scenario == 0 else rows
             rows[live, scenario] = weighted
         _note_exclusions(status, reasons, live, result, scenario)
+        if result.off_branch is not None:
+            off_branch[live] |= result.off_branch
         # A run that only breaks a limit keeps valid numbers, for it may have been made already.
         defined = np.isfinite(result.outputs.sum(axis=1))
         outputs[live[~defined]] = np.nan
         live = live[(result.status <= Status.BREAKS_LIMIT) & defined]
-    return Chunk(0, InMemory(rows, outputs), status, list(names), reasons[status != Status.ALLOWED].tolist())
+    causes = reasons[status != Status.ALLOWED].tolist()
+    marks = off_branch if off_branch.any() else None
+    return Chunk(0, InMemory(rows, outputs), status, list(names), causes, off_branch=marks)
 
 
 def _note_exclusions(status: Array, reasons: Array, live: Ids, result: Evaluation, scenario: int) -> None:

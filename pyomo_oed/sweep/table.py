@@ -44,6 +44,8 @@ class Chunk:
     reasons: Sequence[str] = field(default_factory=list)
     #: It was found in the cache.
     reused: bool = False
+    #: Which candidates lie on another branch than the model's own, in any scenario; None if none does.
+    off_branch: Mask | None = None
 
     @property
     def rows(self) -> Rows:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from ...arrays import Array, Ids
 from ...equations.batched import BUILDING, Batched
 from ...equations.symbolic import column
-from ...steady.crossovers import Roots
+from ...steady.newton import Roots
 from ...steady.root_sweep import NO_ROOT
 from ...steady.roots import RootFinder
 from ...steady.square import SquareSystem
@@ -51,24 +51,17 @@ class AlgebraicStart:
             plain.algebraic, known, plain.residuals, plain.lower, plain.upper, family.start, family.names, column([]),
             equations=[f"for {name}" for name in family.names],
         )  # fmt: skip
-        self._roots = RootFinder(square, np.full(known.numel(), np.nan))
-        self._anchor = None if home is None else self._own_root(family.start[None], home[None])
+        self._roots = RootFinder(square, np.full(known.numel(), np.nan) if home is None else home)
         self._family = family
         self._handovers: dict[Family, Handover] = {}
         self._residuals = Batched([system.states, system.algebraic, system.constants, system.time], [system.residuals])
         jacobian = ca.jacobian(plain.residuals, plain.algebraic)
         self._jacobian, self._entries = Batched([plain.algebraic, known], [jacobian]), jacobian.sparsity().get_triplet()
 
-    def _own_root(self, values: Array, home: Array) -> Roots | None:
-        """None unless it is like the model's own `values`, which need not have been meant for its own inputs."""
-        if not self._roots.crossovers.can_occur:
-            return None
-        sides = self._roots.crossovers.sides
-        with np.errstate(all="ignore"):
-            root, solved = self._roots.from_scratch(home)
-            is_across = np.isfinite(values).all() and (sides(root, home) * sides(values, home) < 0).any()
-        turned_negative = ((root < 0) & ~(values < 0) & self._roots.newton.nonlinear).any()
-        return Roots(root, home) if solved[0] and not is_across and not turned_negative else None
+    @property
+    def guess(self) -> str | None:
+        """If the choice among several roots was a guess, this says so."""
+        return self._roots.guess
 
     def known(self, states: Array, constants: Array, times: Array | float) -> Array:
         """The constants of the algebraic equations, from rows that may go on with sensitivities."""
@@ -79,7 +72,7 @@ class AlgebraicStart:
     def solve(self, leg: Leg, before: Before | None) -> Array:
         """With their sensitivities; NaN where there are none."""
         known = self.known(leg.states, leg.constants, leg.start)
-        z, found, _ = self._roots.solve(known, None if before is None else before.algebraic, self._anchor)
+        z, found, *_ = self._roots.solve(known, None if before is None else before.algebraic)
         z[found == NO_ROOT] = np.nan
         if before is not None and self._roots.crossovers.can_occur and before.family.names == self._family.names:
             jumps = np.abs(z - before.algebraic)

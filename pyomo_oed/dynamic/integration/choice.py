@@ -63,6 +63,11 @@ class Integrators:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_built": None}
 
+    @property
+    def guess(self) -> str | None:
+        """If the choice among several roots of the algebraic equations was a guess, this says so."""
+        return None if self._built is None or self._built.start is None else self._built.start.guess
+
     def of_unknowns(self, algebraic: int) -> Integrators:
         """The same, but observing the states and so many `algebraic` variables, and watching nothing."""
         parts, nothing = self.family.parts(), column([])
