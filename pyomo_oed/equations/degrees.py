@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..arrays import Array
+from .matching import maximum_matching
 
 NONLINEAR = 2
 _ADDITIVE = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN)
@@ -51,7 +51,7 @@ def degrees_of_root(residuals: ca.Function, constants: Array) -> Array:
         return degrees
     rows, columns = residuals.jac_sparsity(0, 0).get_triplet()
     pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (len(degrees),) * 2)
-    own_equation = maximum_bipartite_matching(pattern, "row")
+    own_equation = maximum_matching(pattern)
     if (own_equation < 0).any():
         return degrees + NONLINEAR
     while (

@@ -13,9 +13,10 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
+from ..equations.matching import inverse_matching, maximum_matching, underdetermined_columns
 from ..equations.symbolic import depends
 from ..errors import ModelError, listing
 
@@ -28,7 +29,7 @@ def incidence(residuals: ca.SX, unknowns: ca.SX) -> sparse.csr_matrix:
 
 def _blocks(matrix: sparse.csr_matrix) -> tuple[Array, Array]:
     """For each unknown of a square system: its equation, and the number of the block that it must be solved in."""
-    equation_of = maximum_bipartite_matching(matrix, perm_type="row")
+    equation_of = maximum_matching(matrix)
     return equation_of, connected_components(matrix[equation_of], connection="strong")[1]
 
 
@@ -59,14 +60,10 @@ def nonlinear_unknowns(jacobian: ca.SX, unknowns: ca.SX) -> Array:
 
 def partition(matrix: sparse.csr_matrix) -> tuple[list[int], list[int], list[int], list[int]]:
     """Unknowns that no equation is left for, and those that depend on them; the same for surplus equations."""
-    if not min(matrix.shape):
-        return list(range(matrix.shape[1])), [], list(range(matrix.shape[0])), []
-    if matrix.shape[0] == matrix.shape[1] and (maximum_bipartite_matching(matrix) >= 0).all():
-        return [], [], [], []
-    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
-
-    rows, columns = dulmage_mendelsohn(matrix.tocoo())
-    return columns.unmatched, columns.underconstrained, rows.unmatched, rows.overconstrained
+    equation_of = maximum_matching(matrix)
+    free, dependent = underdetermined_columns(matrix, equation_of)
+    surplus, crowded = underdetermined_columns(matrix.T, inverse_matching(equation_of, matrix.shape[0]))
+    return free, dependent, surplus, crowded
 
 
 def likeliest_first(

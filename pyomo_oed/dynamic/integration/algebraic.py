@@ -7,10 +7,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from ...arrays import Array, Ids
 from ...equations.batched import BUILDING, Batched
+from ...equations.matching import minimum_cost_matching
 from ...equations.symbolic import column
 from ...steady.newton import Roots
 from ...steady.root_sweep import NO_ROOT
@@ -114,4 +114,4 @@ class AlgebraicStart:
         logarithms = np.log(np.nan_to_num(slopes).clip(_VANISHING)).mean(axis=0)
         equations, variables = self._entries
         costs = sparse.csr_matrix((logarithms.max() + 1 - logarithms, (variables, equations)), (size, size))
-        return np.asarray(min_weight_full_bipartite_matching(costs)[1], dtype=np.int64)
+        return minimum_cost_matching(costs)

@@ -9,10 +9,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import ContinuousSet
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ...components.paths import Path, Timeless, existing, locate, timeless
 from ...components.roles import Output, Roles
+from ...equations.matching import maximum_matching
 from ...equations.symbolic import column, depends
 from ...equations.translate import Translator
 from ...errors import ModelError, listing
@@ -233,7 +233,7 @@ def _initial_system(
             "Give each state an initial condition, as a fixed Var, a constraint, an input or a parameter, and "
             "fix the others."
         )
-    equation_of = maximum_bipartite_matching(matrix, perm_type="row") if needed else []
+    equation_of = maximum_matching(matrix)
     todo = list(needed)
     while todo:
         new = set(matrix[equation_of[todo.pop()]].indices.tolist()) - needed
