@@ -70,6 +70,15 @@ def _operator(name: str, function: Callable[[Any, Any], Any], compares: bool = F
     return method
 
 
+def _polyval(p: Any, x: Any) -> object:
+    """Return `np.polyval(p, x)` by Horner's rule, without NumPy's array of the time. The names are NumPy's keywords."""
+    value: Any = 0.0
+    # An indexed Param or Var gives its members only as an array. Iterating over it would give its indices.
+    for coefficient in np.asarray(p).tolist():
+        value = value * x + coefficient
+    return value
+
+
 def call_at(rule: Callable[[], T], time: Time) -> T:
     """Runs a rule that was given `time`, and raises a refusal of the time even if the rule has caught it."""
     if not isinstance(time, Clock):
@@ -192,6 +201,8 @@ class Clock(_Given):
             return (bisect.bisect_right if options.get("side") == "right" else bisect.bisect_left)(
                 list(arguments[0]), self
             )
+        if function is np.polyval:
+            return _polyval(*arguments, **options)
         if function is np.clip and len(arguments) == 3:
             value, low, high = arguments
             value = value if low is None else max(value, low)
