@@ -23,6 +23,7 @@ from .inputs import Course, Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
 from .places import outputs_by_place
+from .second_derivatives import require_sound_second_derivatives
 from .timing import choose_time
 
 #: A name, and the members that it stands for.
@@ -78,6 +79,7 @@ def read_declaration(
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
     roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
+    require_sound_second_derivatives(roles)
     unstated = {output.names[0]: output.member for output in by_place[0] if units[output.names[0]] is None}
     return Declaration(roles, chosen, estimated, units, implied_units(unstated), weighting)
 

@@ -328,8 +328,8 @@ class TrajectoryReader:
         component = derivative.parent_component()
         if len(component.get_continuousset_list()) > 1:
             raise ModelError(
-                f"{label(path)} is a second derivative. Write it as two equations of first order, or discretise "
-                "the model."
+                f"{label(path)} is a second derivative. Use first derivatives only: add a Var v, a Constraint that v "
+                f"equals the first derivative, and write DerivativeVar(v, wrt={self.time.name}) for this one."
             )
         state = component.get_state_var()[derivative.index()]
         state_path = self._in_clone(state)[0]
