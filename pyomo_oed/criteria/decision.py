@@ -8,6 +8,7 @@ from pyomo.core.base.var import VarData
 from ..arrays import Array, Rows
 from ..errors import InputError
 from ..hints import Block, Declared
+from ..interrupt import interruptible
 from ..plant.decisions import Decisions
 from ..plant.loss import Loss, LossAt
 from ..plant.programme import Programme
@@ -49,6 +50,7 @@ class DecisionLoss(BuiltIn):
     the decisions cannot be inferred; and `UnidentifiableError` for a parameter that the laboratory cannot estimate.
     """
 
+    @interruptible
     def __init__(self, block: Block, parameters: Declared, *, decisions: Declared | None = None) -> None:
         variables: list[VarData] = []
         self._programme = Programme(block, parameters, variables)

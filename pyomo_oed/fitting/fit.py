@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, warn, whole_number
 from ..hints import TableLike
+from ..interrupt import interruptible
 from ..models.model import Model, evaluator_of
 from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
@@ -16,6 +17,7 @@ from .measurements import read_measurements
 from .result import Fit
 
 
+@interruptible
 def fit(
     model: Model,
     data: TableLike,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, ModelError, UnidentifiableError, generator_of, listing, real_number, warn, whole_number
 from ..hints import TableLike
+from ..interrupt import interruptible
 from ..models.model import Model, with_evaluator
 from ..spaces.grid import Grid
 from .bands import CONFIDENCE, predictions
@@ -70,6 +71,7 @@ class Fit:
             )
         return with_evaluator(self._model, evaluator.at(replace(evaluator.parameters, nominal=theta), self.noise_scale))
 
+    @interruptible
     def profile(self, name: str, confidence: float = CONFIDENCE) -> tuple[float, float]:
         """Find the profile-likelihood limits of one parameter.
 
@@ -106,6 +108,7 @@ class Fit:
         self._require_errors("profile limits")
         return profile_limits(self._inference, position, confidence)
 
+    @interruptible
     def predict(self, points: TableLike | Grid) -> pd.DataFrame:
         """Predict the outputs at the estimates, with 95 % bands from the linearised model.
 
@@ -130,6 +133,7 @@ class Fit:
         """
         return predictions(self._inference, points)
 
+    @interruptible
     def scenarios(self, count: int, *, seed: int = 0) -> pd.DataFrame:
         """Draw values that the parameters may have, for ``scenarios=`` of `DesignProblem`.
 

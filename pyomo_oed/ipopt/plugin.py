@@ -18,6 +18,7 @@ from ..components.internals import attach_symbols
 from ..components.scaling import Scaling
 from ..errors import InputError
 from ..hints import Block
+from ..interrupt import interruptible
 from . import backends
 from .backends import Answer
 from .nlp import FEASIBLE, Program
@@ -81,6 +82,7 @@ class EmbeddedIpopt:
     def set_options(self, options: GivenOptions) -> None:
         self.options.update(as_dict(options))
 
+    @interruptible
     def solve(
         self,
         model: Block,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, ModelError
 from ..hints import Level, Point, TableLike
+from ..interrupt import interruptible
 from ..sensitivities.check import check
 from ..sensitivities.evaluation import Evaluation, Status
 from .evaluator import Evaluator, evaluate, weighted_by_noise
@@ -25,6 +26,7 @@ class Model:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
 
+    @interruptible
     def predict(self, point: Point | None = None) -> pd.Series:
         """Compute the outputs of one experiment, at the nominal parameters.
 
@@ -49,6 +51,7 @@ class Model:
         result = self._solved(point, need_jacobian=False)
         return pd.Series(result.outputs[0], index=list(result.names))
 
+    @interruptible
     def jacobian(self, point: Point | None = None) -> pd.DataFrame:
         """Compute the sensitivities of one experiment: how each output responds to each parameter.
 
@@ -74,6 +77,7 @@ class Model:
         result = self._solved(point)
         return pd.DataFrame(result.jacobians[0], index=list(result.names), columns=self._evaluator.parameters.names)
 
+    @interruptible
     def information(self, point: Point | None = None) -> pd.DataFrame:
         """Compute the Fisher information of one run of one experiment.
 
@@ -102,6 +106,7 @@ class Model:
             raise InputError(f"At {point}, {result.reasons[0]}. Give the noise an absolute part.")
         return pd.DataFrame(rows.T @ rows, index=names, columns=names)
 
+    @interruptible
     def check(self, point: Point | None = None) -> pd.DataFrame:
         """Set the Jacobian at one point beside differences of the predictions.
 
@@ -174,6 +179,7 @@ class Model:
         """
         return with_evaluator(self, self._evaluator.at(self._evaluator.parameters.at(parameters)))
 
+    @interruptible
     def simulate(self, runs: TableLike, *, seed: int = 0) -> pd.DataFrame:
         """Make up the data of some runs: the predictions at the nominal parameters, plus random noise.
 

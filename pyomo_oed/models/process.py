@@ -8,6 +8,7 @@ from typing import Any
 from ..components.supported import refuse_unsupported
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared
+from ..interrupt import interruptible
 from .declaration import read_declaration
 from .experiment import Experiment, labelled_declaration
 from .model import Model
@@ -75,6 +76,7 @@ class ProcessModel(Model):
     {'c': 0.25}
     """
 
+    @interruptible
     def __init__(
         self,
         block: Block,
@@ -110,6 +112,7 @@ class ProcessModel(Model):
         super().__init__(PyomoEvaluator(declared, sensitivities))
 
     @classmethod
+    @interruptible
     def from_experiment(cls, experiment: Experiment | Block, **overrides: Any) -> ProcessModel:
         """Read a Pyomo.DoE or parmest experiment.
 

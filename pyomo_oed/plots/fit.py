@@ -12,6 +12,7 @@ from ..errors import InputError, listing
 from ..fitting.bands import CONFIDENCE, bands_at
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
+from ..interrupt import interruptible
 from ..summary import shown
 from ..tables.families import by_stem, families_of
 from .common import axes_for, is_numeric, with_units
@@ -28,6 +29,7 @@ _WIDE = 1e3
 _UNLIKE = 10
 
 
+@interruptible
 def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the measurements with the fitted curves and their 95 % bands.
 

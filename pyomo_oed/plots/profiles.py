@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, listing
+from ..interrupt import interruptible
 from ..models.inputs import Course
 from ..results.discrimination import DiscriminationResult
 from ..results.record import facts_of
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _MOST_LABELLED = 10
 
 
+@interruptible
 def plot_profiles(result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the course of each `Profile` over time, with a line for each experiment.
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..interrupt import interruptible
 from ..results.record import SamplingFacts, sampling_of, sensitivity_of
 from ..results.result import Result
 from ..summary import shown
@@ -25,6 +26,7 @@ _MOST_SETTINGS = 2
 _BY_HAND, _ONLINE = "osD^vP", "|x+"
 
 
+@interruptible
 def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw each run's predicted curves over time, with a marker at each of its samples.
 

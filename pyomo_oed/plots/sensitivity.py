@@ -11,6 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..hints import Point
+from ..interrupt import interruptible
 from ..results.discrimination import DiscriminationResult
 from ..results.record import sensitivity_of
 from ..results.result import Result
@@ -32,6 +33,7 @@ _OF_PARAMETERS = _Words("sensitivity function", "gain from a further run")
 _OF_MODELS = _Words("models' difference", "squared difference over the noise's variance")
 
 
+@interruptible
 def plot_sensitivity(
     result: Result | DiscriminationResult,
     inputs: str | Sequence[str] | None = None,

@@ -15,6 +15,7 @@ from ..errors import InfeasibleError, InputError, whole_number
 from ..finite.options import DEFAULT_EFFICIENCY, Algorithm, Options, plan_options
 from ..finite.space import DesignSpace
 from ..hints import FilePath, RowFunction, TableLike
+from ..interrupt import interruptible
 from ..models.model import Model, evaluator_of
 from ..models.sampling import Sampling, checked_sampling
 from ..results.analysis import ranking
@@ -89,6 +90,7 @@ class DesignProblem:
     1  350     0.5     2
     """
 
+    @interruptible
     def __init__(
         self,
         model: Model,
@@ -151,6 +153,7 @@ class DesignProblem:
         #: What `evaluate` measures against, by the criterion's letter and `robust`.
         self._optima: dict[tuple[str, str | None], Design[pd.DataFrame]] = {}
 
+    @interruptible
     def solve(
         self,
         criterion: str | Criterion = "D",
@@ -228,6 +231,7 @@ class DesignProblem:
         )
         return as_result(*self._solved(criterion, options, previous, robust, False), self._scenarios is not None)
 
+    @interruptible
     def exact(
         self,
         runs: int | None,
@@ -290,6 +294,7 @@ class DesignProblem:
         options = plan_options(runs, budgets, max_repeats)
         return as_result(*self._solved(criterion, options, previous, robust, True), self._scenarios is not None)
 
+    @interruptible
     def precision_by_budget(
         self,
         totals: Iterable[float],
@@ -369,6 +374,7 @@ class DesignProblem:
             lambda own: self._solved(criterion, own, previous, robust, is_plan, False)[1], options, failure
         )
 
+    @interruptible
     def evaluate(self, design: TableLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
         """Judge a design of your own against the best one.
 
@@ -433,6 +439,7 @@ class DesignProblem:
             self._optima[criterion, robust] = call.optimal_weights()
         return self._optima[criterion, robust]
 
+    @interruptible
     def compare(
         self,
         designs: Mapping[str, TableLike],
@@ -494,6 +501,7 @@ class DesignProblem:
         reference = next(iter(table["runs"].dropna()), 1) if runs is None else whole_number(runs, "runs")
         return table.assign(equivalent_runs=reference / table["efficiency"])
 
+    @interruptible
     def estimability(self) -> pd.DataFrame:
         """Rank the parameters, from the best to the worst that these candidates can estimate.
 

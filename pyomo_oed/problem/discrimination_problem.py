@@ -21,6 +21,7 @@ from ..discrimination.working_set import Earlier
 from ..errors import InputError, listing, warn, whole_number
 from ..fitting.bounds import BoundsLike
 from ..hints import RowFunction, TableLike
+from ..interrupt import interruptible
 from ..models.evaluator import Evaluator, units_in
 from ..models.model import Model, evaluator_of
 from ..results.discrimination import DiscriminationResult
@@ -65,6 +66,7 @@ class DiscriminationProblem:
         If the models' inputs cannot be matched by name and units.
     """
 
+    @interruptible
     def __init__(
         self,
         models: Mapping[str, Model],
@@ -96,6 +98,7 @@ class DiscriminationProblem:
         self._columns = [name for name in read.columns if name in contest.inputs.names]
         self._first: Array | None = None
 
+    @interruptible
     def solve(self, *, previous: TableLike | None = None, runs: int | None = None) -> DiscriminationResult:
         """Find the shares of the runs that separate the models best.
 
@@ -130,6 +133,7 @@ class DiscriminationProblem:
         weights = rounds.work.padded(rounds.weights)
         return self._result(rounds, weights, verdict_on(rounds, weights), earlier, runs, None)
 
+    @interruptible
     def exact(self, runs: int, *, previous: TableLike | None = None) -> DiscriminationResult:
         """Find a plan of whole runs.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from ..criteria.labels import positions
 from ..errors import InputError, UnidentifiableError, listing, real_number
 from ..hints import FilePath
+from ..interrupt import interruptible
 from ..models.model import Model
 from ..plant.predictions import Points
 from .analysis import covariance_after, prediction_errors
@@ -89,6 +90,7 @@ class Result(Record):
             table = {"nominal": nominal, "standard_error": errors, "relative_error": errors / np.abs(nominal)}
         return pd.DataFrame(table, index=self.information.index)
 
+    @interruptible
     def prediction_error(self, points: Points, *, model: Model | None = None, runs: int | None = None) -> pd.DataFrame:
         """Predict the standard errors of a model's predictions, once the runs are made and fitted.
 
