@@ -230,7 +230,8 @@ class Newton(Linearisation):
     def _is_rounding(self, here: Roots, step: Array, local: Scaled) -> Mask:
         """Return which of these steps, that have stopped shrinking, are mere rounding."""
         magnitudes = np.abs(here.z)
-        is_rounding = (np.abs(local.residuals) <= LAST_DIGITS * self.terms(local, magnitudes)).all(axis=1)
+        is_met = np.abs(local.residuals) <= LAST_DIGITS * self.terms(local, magnitudes)
+        is_rounding = np.asarray(is_met.all(axis=1))
         # Those terms miss constants, and the noise that an unknown inherits from other equations.
         is_short = (np.abs(step) <= _MOST_NOISE * magnitudes + _MAYBE_ROUNDING * self.sizes).all(axis=1)
         if len(rest := np.flatnonzero(is_short & ~is_rounding)):
@@ -239,7 +240,7 @@ class Newton(Linearisation):
             by_noise = -self.back_solve(*here, noise[:, :, None])[:, :, 0]
             allowed = _SETTLED * magnitudes[rest] + self.rounding(*here) + _MOST_NOISE * np.abs(by_noise)
             is_rounding[rest] = (np.abs(step[rest] - by_noise) <= allowed).all(axis=1)
-        return np.asarray(is_rounding)
+        return is_rounding
 
     def _noise(self, here: Roots, step: Array, residuals: Array) -> Array:
         """Return the residuals that are rounding, as in log(1 + z) for a tiny z, and zeros for the others.

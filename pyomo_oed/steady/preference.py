@@ -105,7 +105,8 @@ class Preference:
                 is_first &= not self._votes(rival, root)[self._is_stated].any()
                 if is_first or not rival.is_before_poles:
                     return Choice(root)
-        return Choice(*sorted((one, other), key=lambda root: self._rank(root, one.z - other.z, apart)))
+        likelier, rival = sorted((one, other), key=lambda root: self._rank(root, one.z - other.z, apart))
+        return Choice(likelier, rival)
 
     def _rank(self, root: Root, gaps: Array, apart: Mask) -> tuple[bool, bool, float]:
         """Return a key by which the best guess comes first."""

@@ -348,11 +348,11 @@ class RootSweep:
 
     def _differ(self, roots: Array, ids: Ids) -> Mask:
         """Return which of the `roots` are others than those that the candidates `ids` have."""
-        differs = differ(roots, self.z[ids], 0.0).any(axis=1)
+        differs = np.asarray(differ(roots, self.z[ids], 0.0).any(axis=1))
         if differs.any():
             rounding = self._newton.rounding(*self._roots(ids[differs]))
             differs[differs] = differ(roots[differs], self.z[ids[differs]], 2 * rounding).any(axis=1)
-        return np.asarray(differs)
+        return differs
 
     def _keep_to_branch(self) -> None:
         """A neighbour beyond a fold can pass on another branch. The root straight from the origin then wins.
@@ -398,7 +398,7 @@ class RootSweep:
         return bool(better.any())
 
     def _contradicts(self, walk: Walk, ids: Ids) -> Mask:
-        """Return which lanes of a walk to `ids` reach another root in the bounds, or one that counts as off the branch."""
+        """Return which lanes reach a root in the bounds that `ids` lack, or that counts as off the branch."""
         inside = walk.arrived.copy()
         inside[inside] = self._newton.violated(walk.z[inside], self._p[ids[inside]]) < 0
         inside[inside] = self.off_branch[ids[inside]] | self._differ(walk.z[inside], ids[inside])
