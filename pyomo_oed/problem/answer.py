@@ -55,7 +55,7 @@ def as_result(
     support = _support(design, call.experiments.inputs, sort=space.searched and not given)
     table = support[[name for name in support if name in (*call.experiments.inputs, *RESERVED)]]
     facts = _facts(call, kind, root, shortfall, mismatch, None if given else design.proof.starts)
-    remarks = call.remarks(design) + call.experiments.notes(space, call.thetas, support)
+    remarks = call.remarks(design) + call.experiments.notes(space, call.thetas, design.support)
     facts = replace(facts, remarks=remarks or None)
     samples = None
     predictions = partial(call.experiments.predictions, theta=call.thetas[0])

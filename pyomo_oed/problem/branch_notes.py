@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import listing
 from ..models.evaluator import Evaluator
 from ..sweep.job import compute
@@ -16,10 +16,9 @@ def branch_notes(model: Evaluator, thetas: Array, planned: pd.DataFrame, swept: 
     """Count the `swept` candidates on another branch, and name the `planned` runs that are. A Box has no count."""
     if not model.has_branches:
         return []
-    off_branch = compute(model, thetas, planned).off_branch
-    rows = [] if off_branch is None else np.flatnonzero(off_branch).tolist()
+    rows = np.flatnonzero(_are_off_branch(model, thetas, planned, swept)).tolist()
     runs = list(dict.fromkeys(f"({model.inputs.describe(planned.iloc[[row]])})" for row in rows))
-    count = 0 if swept is None else swept.off_branch
+    count = 0 if swept is None else len(swept.off_branch)
     if not runs and not count:
         return []
     where = "on another branch than the model's own, which ends on the way there"
@@ -30,3 +29,17 @@ def branch_notes(model: Evaluator, thetas: Array, planned: pd.DataFrame, swept: 
     else:
         fact = f"the planned runs at {listing(runs, len(runs))} lie {where}."
     return [f"Steady states: {fact} To keep to one state, bound the variables or use where=."]
+
+
+def _are_off_branch(model: Evaluator, thetas: Array, runs: pd.DataFrame, swept: Swept | None) -> Mask:
+    """Look the runs up among the candidates, and solve those that are none."""
+    off_branch = np.zeros(len(runs), bool)
+    is_known = np.zeros(len(runs), bool)
+    columns = [] if swept is None else list(swept.candidates.columns)
+    if swept is not None and columns and all(name in runs for name in columns):
+        for row, ids in enumerate(swept.candidates.find(runs[columns])):
+            is_known[row] = swept.allowed[ids].any()
+            off_branch[row] = np.isin(ids, swept.off_branch).any()
+    if not is_known.all() and (marks := compute(model, thetas, runs[~is_known]).off_branch) is not None:
+        off_branch[~is_known] = marks
+    return off_branch

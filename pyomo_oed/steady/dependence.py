@@ -167,6 +167,10 @@ class RedundancyCheck:
         self._spare = Batched([z, p], [spare, size(spare)])
         self._felt = Batched([z, p, move], [ca.densify(ca.mtimes(ca.jacobian(felt, z), move)), felt_size])
 
+    def __getstate__(self) -> dict[str, object]:
+        # Loose expressions cannot be pickled, and only the declaration needs them.
+        return {**vars(self), "_system": None}
+
     def unmet(self, z: Array, p: Array) -> Array:
         """For each root and spare equation."""
         residuals, sizes = self._spare(z, p)

@@ -72,6 +72,8 @@ class Linearisation:
         self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
         #: The typical size of each unknown. It affects the work, and never whether a point counts as a root.
         self.sizes = np.where(np.abs(system.start) > _LEAST_MAGNITUDE, np.abs(system.start), 1.0)
+        #: Whether those come from a root, and not merely from the model's values.
+        self.knows_sizes = False
         #: These are added to the magnitudes of unknowns that are known to cancel, which spares scaling them anew.
         self._least_scales = np.zeros(self.size)
 
@@ -104,24 +106,24 @@ class Linearisation:
         residuals, entries = self._residuals_and_jacobian(z, p)
         column_scale = np.abs(z) + self._least_scales
         np.copyto(column_scale, self.floors, where=column_scale < _LEAST_MAGNITUDE)
-        entries *= column_scale[:, self._columns]
+        entries *= column_scale.take(self._columns, axis=1)
         row_scale = self._row_sums(np.abs(entries))
-        entries /= row_scale[:, self._rows]
+        entries /= row_scale.take(self._rows, axis=1)
         return Scaled(residuals, entries, row_scale, column_scale)
 
     def _row_sums(self, entries: Array) -> Array:
-        return np.asarray((self._summation @ entries.T).T)
+        return np.ascontiguousarray((self._summation @ entries.T).T)
 
     def _rescaled(self, local: Scaled, factors: Array) -> Scaled:
         """Return the same equations with their column scales multiplied by `factors`."""
-        entries = local.entries * factors[:, self._columns]
+        entries = local.entries * factors.take(self._columns, axis=1)
         growth = self._row_sums(np.abs(entries))
-        entries /= growth[:, self._rows]
+        entries /= growth.take(self._rows, axis=1)
         return Scaled(local.residuals, entries, local.row_scale * growth, local.column_scale * factors)
 
     def terms(self, local: Scaled, magnitudes: Array) -> Array:
         """Return Σ |∂g/∂z| · `magnitudes` for each equation."""
-        shares = (magnitudes / local.column_scale)[:, self._columns]
+        shares = (magnitudes / local.column_scale).take(self._columns, axis=1)
         return np.asarray(local.row_scale * self._row_sums(np.abs(local.entries) * shares))
 
     def newton_step(self, local: Scaled) -> Array:
@@ -218,6 +220,7 @@ class Linearisation:
         self._least_scales = np.where(sizes > _CANCELLED * np.abs(root[0]), SMALL * sizes, 0.0)
         sizes = self._with_sizes_of_zeros(sizes, np.abs(self._linearise(root, p)[1][0]))
         self.sizes = np.where(sizes > 0, sizes, self.sizes)
+        self.knows_sizes = True
 
     def _with_sizes_of_zeros(self, sizes: Array, slopes: Array) -> Array:
         """Give each zero among the `sizes` the least value at which it rivals the other terms of an equation."""

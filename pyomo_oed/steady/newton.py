@@ -24,12 +24,10 @@ _SETTLED = 1e-9
 _SHRINKING = 0.7
 #: Relative steps below this need not shrink, since they may be rounding.
 _SHORT_STEP = 1e-2
-#: A step that leaves less than this share of its unknown is heading for zero.
-_CANCELLING = 1e-6
-#: Such an unknown is zero once it is below this share of its typical size, which takes two cancellations.
-_VANISHED = 1e-26
 #: A step that stalls above this share of its unknown is no rounding, unless that unknown is about zero.
 _MOST_NOISE = 1e-3
+#: Then it is none above this share of the unknown's typical size.
+_MOST_NOISE_AT_ZERO = 1e-11
 #: Curvature that leaves a tenth of a residual after one step leaves a thousand times it after this many.
 _LONG_PROBE = 100
 #: Beyond this share of an unknown's typical size, no estimate of its rounding is needed, which costs a factorisation.
@@ -170,7 +168,7 @@ class Newton(Linearisation):
     def _length(self, z: Array, step: Array) -> Array:
         """Return the relative length of each step in the nonlinear unknowns, each of which adds less than one."""
         shares = step / (np.abs(z) + np.abs(step) + self.floors)
-        return np.asarray(np.linalg.norm(shares[:, self.nonlinear], axis=1))
+        return np.asarray(np.sqrt(np.einsum("ij,ij,j->i", shares, shares, self.nonlinear.astype(float))))
 
     def approach(self, z: Array, p: Array, most: int, near: float) -> Array:
         """Take plain steps until one is shorter than `near`, or return NaN if they do not shrink.
@@ -201,45 +199,51 @@ class Newton(Linearisation):
         is removed from the steps of zeros in place.
         """
         magnitudes = np.abs(here.z)
-        shares = np.abs(step) / (magnitudes + self.floors)
-        unsettled = ~(np.abs(step) <= _SETTLED * magnitudes)
-        if (unsettled & (magnitudes <= _VANISHED * self.sizes)).any():
-            unsettled &= ~self._keep_zeros(here.z, step, local, unsettled)
-        largest = shares.max(axis=1)
+        lengths = np.abs(step)
+        largest = (lengths / (magnitudes + self.floors)).max(axis=1)
+        unsettled = lengths > _SETTLED * magnitudes
+        is_open = np.asarray(unsettled.any(axis=1))
         # Beside a pole the steps are short too, but there they grow.
-        done = ~unsettled.any(axis=1) & was_whole & (largest <= last)
-        stalled = np.flatnonzero(~done & (largest > _SHRINKING * last) & np.isfinite(largest) & unsettled.any(axis=1))
-        if len(stalled):
+        may_end = was_whole & (largest <= last) & np.isfinite(largest)
+        is_tiny = np.maximum(magnitudes, lengths) <= LAST_DIGITS * self.sizes
+        if (unsettled & is_tiny).any():
+            # A zero must not pick up the rounding of the other steps, or it would never settle.
+            shares = lengths / local.column_scale
+            zeros = (magnitudes == 0) & (shares <= _SETTLED * shares.max(axis=1, keepdims=True))
+            if len(lanes := np.flatnonzero(is_open & (is_tiny >= unsettled).all(axis=1))):
+                is_met = self._is_met_without(unsettled[lanes], here.rows(lanes), step[lanes], local.rows(lanes))
+                zeros[lanes] = unsettled[lanes] & is_met[:, None]
+                is_open[lanes] = ~is_met
+                may_end[lanes] |= is_met
+            np.copyto(step, -here.z, where=zeros)
+        done = may_end & ~is_open
+        stalled = np.flatnonzero(is_open & (largest > _SHRINKING * last))
+        is_short = lengths[stalled] <= _MOST_NOISE * magnitudes[stalled] + _MAYBE_ROUNDING * self.sizes
+        if len(stalled := stalled[is_short.all(axis=1)]):
             done[stalled] = self._is_rounding(here.rows(stalled), step[stalled], local.rows(stalled))
         return done, largest
 
-    def _keep_zeros(self, z: Array, step: Array, local: Scaled, unsettled: Mask) -> Mask:
-        """Return the unknowns that are zero at the root, and make their steps end exactly there."""
-        magnitudes = np.abs(z)
-        shares = np.abs(step) / local.column_scale
-        stays = (z == 0) & (shares <= _SETTLED * shares.max(axis=1, keepdims=True))
-        vanishes = (z != 0) & (magnitudes <= _VANISHED * self.sizes) & (np.abs(z + step) <= _CANCELLING * magnitudes)
-        zeros = stays | vanishes
-        # What looks like the rounding of the other steps may be a trace. Then its equation is not met without it.
-        if len(last := np.flatnonzero(~(unsettled & ~zeros).any(axis=1))):
-            allowed = self.terms(local.rows(last), 2 * magnitudes[last] * np.where(vanishes[last], 1.0, _SETTLED))
-            zeros[last] &= (np.abs(local.residuals[last]) <= allowed).all(axis=1, keepdims=True)
-        step[zeros] = -z[zeros]
-        return np.asarray(zeros)
+    def _is_met_without(self, zeros: Mask, here: Roots, step: Array, local: Scaled) -> Mask:
+        """Return the lanes whose equations hold after the `step` if these unknowns are zero, and so are no traces."""
+        z = np.where(zeros, 0.0, here.z + step)
+        allowed = self.terms(local, LAST_DIGITS * np.abs(z) + np.where(zeros, 0.0, np.abs(step)))
+        return np.asarray((np.abs(self.residuals(z, here.p)) <= allowed).all(axis=1))
 
     def _is_rounding(self, here: Roots, step: Array, local: Scaled) -> Mask:
-        """Return which of these steps, that have stopped shrinking, are mere rounding."""
+        """Return which of these short steps, that have stopped shrinking, are mere rounding."""
         magnitudes = np.abs(here.z)
         is_met = np.abs(local.residuals) <= LAST_DIGITS * self.terms(local, magnitudes)
         is_rounding = np.asarray(is_met.all(axis=1))
         # Those terms miss constants, and the noise that an unknown inherits from other equations.
-        is_short = (np.abs(step) <= _MOST_NOISE * magnitudes + _MAYBE_ROUNDING * self.sizes).all(axis=1)
+        share = _MOST_NOISE_AT_ZERO if self.knows_sizes else _MAYBE_ROUNDING
+        is_short = (np.abs(step) <= _MOST_NOISE * magnitudes + share * self.sizes).all(axis=1)
         if len(rest := np.flatnonzero(is_short & ~is_rounding)):
             here = here.rows(rest)
-            noise = self._noise(here, step[rest], local.residuals[rest])
-            by_noise = -self.back_solve(*here, noise[:, :, None])[:, :, 0]
-            allowed = _SETTLED * magnitudes[rest] + self.rounding(*here) + _MOST_NOISE * np.abs(by_noise)
-            is_rounding[rest] = (np.abs(step[rest] - by_noise) <= allowed).all(axis=1)
+            unexplained = np.abs(step[rest])
+            if (noise := self._noise(here, step[rest], local.residuals[rest]) * ~is_met[rest]).any():
+                by_noise = -self.back_solve(*here, noise[:, :, None])[:, :, 0]
+                unexplained = np.fmin(unexplained, np.abs(step[rest] - by_noise) - _MOST_NOISE * np.abs(by_noise))
+            is_rounding[rest] = (unexplained <= _SETTLED * magnitudes[rest] + self.rounding(*here)).all(axis=1)
         return is_rounding
 
     def _noise(self, here: Roots, step: Array, residuals: Array) -> Array:

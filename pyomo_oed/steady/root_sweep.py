@@ -29,6 +29,8 @@ _SMALL_SYSTEM = 30
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
 #: It takes one root in so many, or for small systems this many unknowns in all; and a way takes about that many steps.
 _ONE_IN_ROOTS, _CHECKED, _STEPS_OF_A_WAY = 40, 10_000, 50
+#: A guarded way takes the steps of several plain ones, so even one gets the budget of this many.
+_LEAST_WAYS = 8
 #: The test for jumps takes the steepest steps and the largest: of each kind one in so many, or for a small system
 _ONE_IN_STEPS = 200
 #: as many as have this many unknowns in all.
@@ -110,9 +112,10 @@ class RootSweep:
             self._retrace_crossings()
         if guess is not None or self._final < ROOT or self._origin < 0:
             return True
-        if not self._guards_steps and self._has_jumped_unseen():
+        until = self._newton.work + self._allowance()
+        if not self._guards_steps and self._has_jumped_unseen(until):
             return False
-        self._keep_to_branch()
+        self._keep_to_branch(until)
         if self._crossovers.can_occur:
             self._mend_crossovers()
         return True
@@ -153,19 +156,40 @@ class RootSweep:
 
     def _accept_jumps(self, ids: Ids, roots: Array, solved: Array) -> bool:
         """Take roots that were found otherwise, and note which are on another branch. Say whether any is new."""
+        if not solved.any():
+            return False
         rooted = np.flatnonzero(self.found == ROOT)
+        ends = self.endings()
         if not len(new := self._accept(ids, roots, solved)):
             return False
         self._jumped = True
         if not len(rooted):
             self._origin = int(new[0])
-            rooted = new[:1]
-        if self._final == ROOT:
+        elif self._final == ROOT:
             nearest = self._nearest(new, rooted)[1]
-            is_joined = is_continuous(self._newton, self._roots(nearest), self._roots(new))
-            has_turned = np.array([self._endings.get(i, UNKNOWN).turns_back for i in new.tolist()])
-            self.off_branch[new] = self.off_branch[nearest] | has_turned | ~is_joined
+            may_join = ~self.off_branch[nearest] & [not ends[i].turns_back for i in new.tolist()]
+            self.off_branch[new] = True
+            if may_join.any():
+                self.off_branch[new[may_join]] = ~self._is_joined(nearest[may_join], new[may_join], ends)
         return True
+
+    def _is_joined(self, sources: Ids, ids: Ids, ends: dict[int, Ending]) -> Mask:
+        """Return which new roots lie on the branch of their `sources`, although continuation did not get there.
+
+        It may have been unable to start, or have slipped out of the bounds onto a branch that nearly meets this one.
+        """
+        before = self._roots(sources)
+        after = self._roots(ids)
+        has_slipped = np.array([ends[i].unknown >= 0 and self._crossovers.can_occur for i in ids.tolist()])
+        if has_slipped.any():
+            has_slipped &= (self._crossovers.sides(*before) * self._crossovers.sides(*after) >= 0).all(axis=1)
+        is_joined = has_slipped | np.isin(sources, list(self._dead_ends))
+        is_joined[is_joined] = is_continuous(self._newton, before.rows(is_joined), after.rows(is_joined))
+        if len(rest := np.flatnonzero(~is_joined)):
+            until = self._newton.work + _STEPS_OF_A_WAY * max(len(rest), _LEAST_WAYS)
+            back = follow_without_jumps(self._newton, *after.rows(rest), before.p[rest], until=until)
+            is_joined[rest] = back.arrived & ~self._differ(back.z, sources[rest])
+        return np.asarray(is_joined)
 
     def _find_origin(self, wave: Ids) -> Ids:
         """Find the root that the model's values mean at one candidate of the `wave`, and return those still to do."""
@@ -325,7 +349,7 @@ class RootSweep:
             self._advance_frontier()
         return gained
 
-    def _has_jumped_unseen(self) -> bool:
+    def _has_jumped_unseen(self, until: float) -> bool:
         """Test the steps that changed the roots most, in all and for their length. A jump would be among those."""
         newton = self._newton
         if not len(ids := np.flatnonzero((self._parents >= 0) & (self.found == ROOT))):
@@ -340,7 +364,6 @@ class RootSweep:
         ids = ids[~is_continuous(newton, self._roots(self._parents[ids]), self._roots(ids))]
         if not len(ids):
             return False
-        until = newton.work + self._allowance()
         walk = follow_without_jumps(newton, *self._roots(self._parents[ids]), self._p[ids], FINE, until)
         if (walk.arrived & self._differ(walk.z, ids)).any():
             return True
@@ -354,7 +377,7 @@ class RootSweep:
             differs[differs] = differ(roots[differs], self.z[ids[differs]], 2 * rounding).any(axis=1)
         return differs
 
-    def _keep_to_branch(self) -> None:
+    def _keep_to_branch(self, until: float) -> None:
         """A neighbour beyond a fold can pass on another branch. The root straight from the origin then wins.
 
         That costs several sweeps, so it is tried on a sample, or after a jump on as many as a share of the work allows.
@@ -365,7 +388,6 @@ class RootSweep:
         # Where the origin is a candidate and nothing has jumped, every root was reached from it.
         if self._origin < self._count and not self._jumped:
             return
-        until = newton.work + self._allowance()
         wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
         sample = self._doubtful_first(rooted)[:wanted]
         while len(sample) and newton.work < until:

@@ -30,11 +30,12 @@ class _Summary(NamedTuple):
     reasons: Sequence[str]
     output_names: Sequence[str]
     reused: bool
-    off_branch: int
+    off_branch: Ids
 
 
 def _summary(chunk: Chunk) -> _Summary:
-    off_branch = 0 if chunk.off_branch is None else int(np.count_nonzero(chunk.off_branch & chunk.allowed))
+    marks = np.zeros(0, bool) if chunk.off_branch is None else chunk.off_branch & chunk.allowed
+    off_branch = chunk.start + np.flatnonzero(marks)
     return _Summary(chunk.status, chunk.reasons, chunk.output_names, chunk.reused, off_branch)
 
 
@@ -53,8 +54,8 @@ class Swept:
         self.allowed: Mask = status == Status.ALLOWED
         self.count = int(np.count_nonzero(self.allowed))
         self.unsolved = int(np.count_nonzero(status == Status.UNSOLVED))
-        #: The number of allowed candidates whose steady state lies on another branch than the model's own.
-        self.off_branch = sum(summary.off_branch for summary in summaries)
+        #: The allowed candidates whose steady state lies on another branch than the model's own.
+        self.off_branch: Ids = np.concatenate([summary.off_branch for summary in summaries])
         #: All of it came from the cache.
         self.reused = all(summary.reused for summary in summaries)
         self._reasons = [reason for summary in summaries for reason in summary.reasons]
