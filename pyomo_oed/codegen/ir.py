@@ -285,10 +285,12 @@ class Function:
         self._variables.pop()
 
     @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Value, is_rare: bool = False) -> Iterator[None]:
+        """With `is_rare`, LLVM gives its registers to the code around the branch, and not to loops within it."""
+        weights = ', !prof !{!"branch_weights", i32 1, i32 1000000}' if is_rare else ""
         body, after, before = self._name("then"), self._name("after"), self._label
         outer = [(variable, variable.text) for variable in self._variables]
-        self.do(f"br {condition}, label %{body}, label %{after}")
+        self.do(f"br {condition}, label %{body}, label %{after}{weights}")
         self.begin(body)
         yield
         last = self._label

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..arrays import Array
@@ -12,6 +14,17 @@ def room_for(count: int, blocks: int = 1) -> Array:
     """Room for vectors, aligned to cache lines."""
     raw = np.empty((blocks * count + 1) * LANES)
     return raw[-raw.ctypes.data % 64 // 8 :][: blocks * count * LANES].reshape(blocks, count, LANES)
+
+
+def shared_room(name: str, counts: Mapping[str, int]) -> dict[str, Array | int]:
+    """Return the addresses of room for so many vectors each, and under `name` the one array that holds them all."""
+    whole = room_for(sum(counts.values()))
+    arguments: dict[str, Array | int] = {name: whole}
+    address = whole.ctypes.data
+    for part, count in counts.items():
+        arguments[part] = address
+        address += count * LANES * whole.itemsize
+    return arguments
 
 
 def by_block(array: Array) -> Array:

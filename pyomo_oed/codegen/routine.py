@@ -16,7 +16,7 @@ from .interpreter import SIGNATURE, encoded, runtime
 from .ir import INTEGER, INTEGERS, LANES, VECTOR, Function, Module, Value
 from .jit import MachineCode
 from .kernel import KernelWriter
-from .layout import room_for
+from .layout import shared_room
 from .operations import perform
 from .program import REGISTER, RESULT, SPACES, Instruction, Program
 
@@ -61,8 +61,7 @@ class Routine:
             "body": self._body.encoded,
             "prelude": self._prelude,
             "numbers": self._numbers,
-            "constants": room_for(self._program.constants),
-            "registers": room_for(self._program.registers),
+            **shared_room("room", {"constants": self._program.constants, "registers": self._program.registers}),
         }
         return {f"{name}_{part}": value for part, value in parts.items()}
 
