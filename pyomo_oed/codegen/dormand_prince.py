@@ -36,7 +36,7 @@ _LEAST_FACTOR, _LARGEST_FACTOR = 0.2, 8.0
 class _DormandPrince(Driver):
     def __init__(self) -> None:
         super().__init__()
-        (self._plain,), (work,) = self.kernel.integers("plain"), self.kernel.vectors("work")
+        (work,) = self.kernel.vectors("work")
         *slopes, self._trial, self._sixth = (work + self.size * i for i in range(WORK_PER_UNKNOWN))
         # The second slope is spent by the time of the seventh. The fewer arrays, the more stays in the fastest cache.
         self._slopes = [*slopes, slopes[1]]
@@ -47,11 +47,14 @@ class _DormandPrince(Driver):
     def restart(self, time: Value) -> None:
         self.rates(self.states, time, self._slopes[0])
 
+    def slopes(self, time: Value) -> Value:
+        return self._slopes[0]
+
     def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
         code = self.code
         for stage, (row, node) in enumerate(zip(_A, _NODES), start=1):
             if stage == len(_A):
-                for i in code.range(0, self._plain):
+                for i in code.range(0, self.plain):
                     self._sixth[i] = self._trial[i]
             terms = [(step * factor, slope) for factor, slope in zip(row, self._slopes) if factor]
             for i in code.range(0, self.size):
@@ -84,7 +87,7 @@ class _DormandPrince(Driver):
         code, is_short = self.code, accepted & (self.wanted < self.short_step)
         with code.when(is_short.any()):
             sums = [code.variable(0.0) for _ in range(4)]
-            for i in code.range(0, self._plain):
+            for i in code.range(0, self.plain):
                 weight, slope = 1 / (abs(self._trial[i]) + self.floors[i]), self._slopes[-1][i]
                 changes = (
                     slope - self._slopes[-2][i],

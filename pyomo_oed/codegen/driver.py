@@ -1,15 +1,18 @@
-"""What all methods share: blocks of lanes, the way from stop to stop, the limits, and the readings.
+"""What all methods share: blocks of lanes, the way from stop to stop, the limits, the readings, and growth.
 
 Each lane has its own time and step. The lanes of a block wait for each other at every stop.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+from .growth import GrowthTest
 from .ir import DOUBLES, LANES, Value
 from .kernel import Kernel, KernelWriter
 from .routine import Call
+from .sparse_lu import SparseLu
 
 #: A lane gives up when its step falls below this share of its time, as it does at a blow-up.
 _SHORTEST_STEP = 1e-15
@@ -17,6 +20,11 @@ _SHORTEST_STEP = 1e-15
 _STRETCH = 1.05
 #: The time of a switch is known to about this share. Equations are evaluated that far away from it.
 _SWITCH_MARGIN = 1e-14
+#: Growth is tested at least once in so many steps. A state that rises from its floor to its peak takes more.
+_STEPS_BETWEEN_TESTS = 16
+#: After this many e-folds no seed is left to find, and growth no longer limits the step. So a lane can finish that
+#: rests exactly on an unstable steady state.
+_MOST_E_FOLDS = 400
 
 
 class Settings(NamedTuple):
@@ -28,13 +36,21 @@ class Settings(NamedTuple):
     tolerance: float
     #: For the explicit method: with steps shorter than this, an implicit one would be cheaper.
     short_step: float
+    #: Growth is tested at least once in this time, and ignored if slower than this rate.
+    test_interval: float
+    least_growth_rate: float
+    #: The most that h λ may be. If it is finite, growth is tested and the observed are sized after every step.
+    growth_per_step: float
+    #: After every step, the states that move shrink by this share.
+    nudge: float
 
 
 class Driver:
-    """Writes the kernel. A subclass is a method: it supplies `begin`, `restart` and `attempt`."""
+    """Writes the kernel. A subclass is a method: it supplies `begin`, `restart`, `attempt` and `slopes`."""
 
     #: A lane that needs more steps than this between two stops is left to the next method.
     most_steps = 5000
+    has_algebraic = False
 
     def __init__(self) -> None:
         self.kernel = kernel = KernelWriter()
@@ -50,14 +66,23 @@ class Driver:
         )
         (self._tally,) = kernel.tables("tally")
         self._readings = kernel.argument("readings", DOUBLES)
-        self._start, self._first_step, self._longest, self.tolerance, self.short_step = (
-            settings[i] for i in range(len(Settings.__annotations__))
+        self._settings = {name: settings[i] for i, name in enumerate(Settings._fields)}
+        self.tolerance = self._settings["tolerance"]
+        self.short_step = self._settings["short_step"]
+        #: Without their sensitivities there are `count` unknowns, of which the first `plain` are states.
+        self.plain, self.count = kernel.integers("plain", "count")
+        self.lu = SparseLu(kernel, self.count, self.plain)
+        self._growth_test = GrowthTest(kernel, self.lu, self.plain, self.has_algebraic)
+        self._jacobian, self._all_e_folds, self._all_reading_peaks = kernel.vectors(
+            "jacobian", "e_folds", "reading_peaks"
         )
         #: After the observed come the least values of the watched, and then their current ones.
         self.least = self._results + self._observed
         self.current = self.least + self.watched
         self.rates, self._observe, self.watch = (Call(kernel, name) for name in ("rates", "observe", "watch"))
-        self.calls = [self.rates, self._observe, self.watch]
+        #: Its results begin with the entries of the Jacobian.
+        self.differentiate = Call(kernel, "differentiate")
+        self.calls = [self.rates, self._observe, self.watch, self.differentiate]
 
     def begin(self, block: Value) -> None:
         """Declares the variables that last through a block."""
@@ -68,6 +93,10 @@ class Driver:
 
     def attempt(self, step: Value, active: Value) -> tuple[Value, Value]:
         """Moves the states of the lanes whose step it accepts. Returns those, and the step to try next."""
+        raise NotImplementedError
+
+    def slopes(self, time: Value) -> Value:
+        """Return a pointer to the slopes of the `count` unknowns, between two steps."""
         raise NotImplementedError
 
     def plan(self, left: Value) -> tuple[Value, Value]:
@@ -85,8 +114,10 @@ class Driver:
             self.states, self.floors, self.peaks = (array + block * self.size for array in self._all)
             for call in self.calls:
                 call.prepare(self._constants + block * self._constant_count)
-            self.time, self.wanted = code.variable(self._start), code.variable(self._first_step)
+            self.time = code.variable(self._settings["start"])
+            self.wanted = code.variable(self._settings["first_step"])
             self.alive = code.variable(code.mask(True))
+            self._begin_tests(block)
             self.begin(block)
             self.watch(self.states, self.time, self.least)
             for stop in code.range(0, self._stop_count):
@@ -96,6 +127,17 @@ class Driver:
                 self._read(block, stop)
         return self.kernel.compiled()
 
+    def _begin_tests(self, block: Value) -> None:
+        code = self.code
+        self._is_careful = self._settings["growth_per_step"] < math.inf
+        self._last_stop = self._stops[(block + 1) * self._stop_count - 1]
+        self._reading_peaks = self._all_reading_peaks + block * (self._observed + self.watched)
+        #: ∫λ dt of all modes and of the hidden ones, and each λ at the last test.
+        self._e_folds = self._all_e_folds + block * 2
+        self._growth_rates = [code.variable(0.0), code.variable(0.0)]
+        self._tested_at = code.variable(self.time)
+        self._untested_steps = code.variable(0.0)
+
     def _advance(self, end: Value, is_first: Value) -> None:
         """Steps until every living lane is at `end`."""
         code, switches = self.code, self._has_switches > 0
@@ -103,6 +145,8 @@ class Driver:
         self._latest = (end - margin).at_least(self.time)
         with code.when(is_first | switches):
             self.restart((self.time + margin).at_most(self._latest))
+            self._untested_steps.set(_STEPS_BETWEEN_TESTS)
+            self.wanted.set_where(self._is_careful, self._settings["first_step"].at_least(margin))
         steps = code.variable(0.0)
         with code.while_(lambda: (self.alive & (self.time < end)).any()):
             active, left = self.alive & (self.time < end), end - self.time
@@ -115,11 +159,48 @@ class Driver:
                 self.least[i] = self.current[i].at_most(self.least[i])
             # A short step onto a stop says little about the next one.
             proposed = (accepted & landing).choose(proposed.at_least(self.wanted), proposed)
-            self.wanted.set_where(active, proposed.at_most(self._longest))
+            self.wanted.set_where(active, proposed.at_most(self._settings["longest_step"]))
+            self._untested_steps += 1
+            with code.when((accepted & self._is_test_due()).any(), is_rare=True):
+                self._test_growth(accepted)
             steps += 1
             self._tally[0] = self._tally[0] + 1
             hopeless = (steps > self.most_steps) | ~accepted & (self.wanted < abs(self.time) * _SHORTEST_STEP)
             self.alive.set(self.alive & ~(active & hopeless))
+
+    def _is_test_due(self) -> Value:
+        is_late = self.time - self._tested_at >= self._settings["test_interval"]
+        is_at_end = self.time >= self._last_stop
+        return self._is_careful | is_late | is_at_end | (self._untested_steps >= _STEPS_BETWEEN_TESTS)
+
+    def _test_growth(self, accepted: Value) -> None:
+        """Add the e-folds since the last test, at the higher of the rates then and now."""
+        time = self.time.at_most(self._latest)
+        slopes = self.slopes(time)
+        self.differentiate(self.states, time, self._jacobian)
+        least = self._settings["least_growth_rate"]
+        rates = self._growth_test.rates(self._jacobian, self.states, slopes, self.floors, least)
+        for i, (rate, earlier) in enumerate(zip(rates, self._growth_rates)):
+            gain = self.alive.choose(rate.at_least(earlier) * (self.time - self._tested_at), 0.0)
+            self._e_folds[i] = self._e_folds[i] + gain
+            earlier.set(rate)
+        self._tested_at.set(self.time)
+        self._untested_steps.set(0.0)
+        with self.code.when(self._is_careful.any()):
+            self._take_care(accepted, rates[0], slopes, time)
+
+    def _take_care(self, accepted: Value, growth_rate: Value, slopes: Value, time: Value) -> None:
+        """Keep the next step short enough for the growth, nudge the states, and record the peaks of the observed."""
+        code = self.code
+        longest = self._settings["growth_per_step"] / growth_rate
+        self.wanted.set_where(self._e_folds[0] < _MOST_E_FOLDS, self.wanted.at_most(longest))
+        for i in code.range(0, self.plain):
+            share = (accepted & (abs(slopes[i]) > 0)).choose(self._settings["nudge"], 0.0)
+            self.states[i] = self.states[i] - self.states[i] * share
+        self._observe(self.states, time, self._results)
+        for i in code.range(0, self._observed):
+            size = abs(self._results[i])
+            self._reading_peaks[i] = (size < math.inf).choose(size, 0.0).at_least(self._reading_peaks[i])
 
     def _read(self, block: Value, stop: Value) -> None:
         """Into `readings`, which is laid out by lane, as NumPy wants it."""

@@ -19,8 +19,7 @@ from .driver import Driver
 from .ir import INTEGER, Value, weighted_sum
 from .jit import once
 from .kernel import Kernel
-from .routine import Call
-from .sparse_lu import Row, SparseLu, Triple
+from .sparse_lu import Row, Triple
 
 STAGES = 3
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
@@ -90,23 +89,19 @@ class Radau(Driver):
         super().__init__()
         kernel = self.kernel
         #: `columns` may leave out the sensitivities. The derivatives are those of f by y, and then by the parameters.
-        self._plain, self._count, self._columns, self._derivative_count = kernel.integers(
-            "plain", "count", "columns", "derivative_count"
-        )
+        self._columns, self._derivative_count = kernel.integers("columns", "derivative_count")
         self._stages, self._past, self._scales, self._weights, rates, derivatives, self._all_sizes = kernel.vectors(
             "stages", "past", "scales", "weights", "stage_rates", "stage_derivatives", "parameter_sizes"
         )
-        self._rates = [rates + self._count * stage for stage in range(STAGES)]
+        self._rates = [rates + self.count * stage for stage in range(STAGES)]
         self._derivatives = [derivatives + self._derivative_count * stage for stage in range(STAGES)]
         (self._forcing,) = kernel.tables("forcing")
-        self._lu, self._differentiate = SparseLu(kernel, self._count, self._plain), Call(kernel, "differentiate")
-        self.calls.append(self._differentiate)
         self._newton_tolerance = self.tolerance * _NEWTON_SHARE
 
     def _column(self, number: Value) -> Column:
-        offset = number * self._count
+        offset = number * self.count
         stages, past = (
-            [a + (offset * STAGES + self._count * i) for i in range(STAGES)] for a in (self._stages, self._past)
+            [a + (offset * STAGES + self.count * i) for i in range(STAGES)] for a in (self._stages, self._past)
         )
         return Column(self.states + offset, self.floors + offset, self.peaks + offset, stages, past)
 
@@ -125,17 +120,26 @@ class Radau(Driver):
         self._last_step.set(self.wanted)
         self._fresh.set(code.mask(True))
         self.rates(self.states, time, self._rates[0])
-        self._differentiate(self.states, time, self._derivatives[0])
+        self.differentiate(self.states, time, self._derivatives[0])
         for number in code.range(0, self._columns):
             column = self._column(number)
-            for i in code.range(0, self._count):
+            for i in code.range(0, self.count):
                 slope = code.variable(self._rates[0][i])
                 with code.when(number > 0):
                     slope.set(self._sensitivity_rates(number, i, [column.start])[0])
                 # The root of a state that starts at zero has an infinite slope.
                 slope.set((abs(slope) < math.inf).choose(slope, 0.0))
                 for past, node in zip(column.past, _PAST):
-                    past[i] = (i < self._plain).choose(slope * self.wanted * node, 0.0)
+                    past[i] = (i < self.plain).choose(slope * self.wanted * node, 0.0)
+
+    def slopes(self, time: Value) -> Value:
+        """Those of the algebraic variables come from the last step's polynomial."""
+        past = self._own_column().past
+        self.rates(self.states, time, self._rates[0])
+        for i in self.code.range(self.plain, self.count):
+            change = weighted_sum(_EXTRAPOLATION[0].tolist(), [values[i] for values in past])
+            self._rates[0][i] = change / self._last_step
+        return self._rates[0]
 
     def plan(self, left: Value) -> tuple[Value, Value]:
         """The error of a fast mode is of low order, but the next step wipes it out. So only the last must be short."""
@@ -143,10 +147,10 @@ class Radau(Driver):
 
     def _sensitivity_rates(self, number: Value, equation: Value, stages: Sequence[Value]) -> Sequence[Value]:
         """J S + ∂f/∂θ of one equation, at each stage."""
-        forcing = self._forcing[(number - 1) * self._count + equation]
+        forcing = self._forcing[(number - 1) * self.count + equation]
         totals = [self.code.variable(derivatives[forcing]) for derivatives in self._derivatives[: len(stages)]]
-        for entry in self._lu.entries(equation):
-            unknown = self._lu.entry_unknowns[entry]
+        for entry in self.lu.entries(equation):
+            unknown = self.lu.entry_unknowns[entry]
             for total, derivatives, stage in zip(totals, self._derivatives, stages):
                 total += derivatives[entry] * stage[unknown]
         return totals
@@ -158,8 +162,8 @@ class Radau(Driver):
         self._solvable, self._error = code.variable(active), code.variable(0.0)
 
         self._predict(own)
-        self._differentiate(own.stages[1], self._times[1], self._derivatives[0])
-        safe = self._lu.factorise(self._derivatives[0], [self._inverse * value for value in _EIGENVALUES], self._scales)
+        self.differentiate(own.stages[1], self._times[1], self._derivatives[0])
+        safe = self.lu.factorise(self._derivatives[0], [self._inverse * value for value in _EIGENVALUES], self._scales)
         self._solvable.set(active & safe)
         self._prepare(own)
         self._newton(own, lambda row: [rates[row.equation] for rates in self._rates], partial(self._evaluate, own))
@@ -167,7 +171,7 @@ class Radau(Driver):
 
         with code.when((self._columns > 1) & (self._solvable & self._is_accurate()).any()):
             for stage, time, derivatives in zip(own.stages, self._times, self._derivatives):
-                self._differentiate(stage, time, derivatives)
+                self.differentiate(stage, time, derivatives)
             for number in code.range(1, self._columns):
                 self._solve_sensitivities(number)
 
@@ -188,7 +192,7 @@ class Radau(Driver):
 
     def _predict(self, column: Column) -> None:
         """The stages from the last step's polynomial; and the scales by which errors count."""
-        for i in self.code.range(0, self._count):
+        for i in self.code.range(0, self.count):
             start, past = column.start[i], [values[i] for values in column.past]
             for stage, factors in zip(column.stages, self._extrapolation):
                 stage[i] = start + weighted_sum(factors, past)
@@ -217,7 +221,7 @@ class Radau(Driver):
         last, iterations = code.variable(math.nan), code.variable(0.0)
 
         def side(row: Row) -> Triple:
-            start, mass = column.start[row.unknown], (row.unknown < self._plain).choose(self._inverse, 0.0)
+            start, mass = column.start[row.unknown], (row.unknown < self.plain).choose(self._inverse, 0.0)
             changes = [stage[row.unknown] - start for stage in column.stages]
             residuals = [f - mass * weighted_sum(a, changes) for f, a in zip(rates(row), _SLOPES[1:].tolist())]
             return [weighted_sum(factors, residuals) for factors in _TO_MODES.tolist()]
@@ -232,7 +236,7 @@ class Radau(Driver):
         with code.while_(unsettled.any):
             evaluate()
             squares = code.variable(0.0)
-            self._lu.solve(side, correct)
+            self.lu.solve(side, correct)
             norm = squares.sqrt()
             contraction = norm / last
             remaining = norm * contraction <= self._newton_tolerance * (1 - contraction)
@@ -254,14 +258,14 @@ class Radau(Driver):
             start = column.start[row.unknown]
             before = weighted_sum(_EXTRAPOLATION[0].tolist(), [values[row.unknown] for values in column.past])
             after = weighted_sum(_SLOPES[0].tolist(), [stage[row.unknown] - start for stage in column.stages])
-            return [(row.unknown < self._plain).choose(before * past_inverse - after * self._inverse, 0.0)]
+            return [(row.unknown < self.plain).choose(before * past_inverse - after * self._inverse, 0.0)]
 
         def add(row: Row, error: Triple) -> None:
             part = error[0] * self._weights[row.unknown]
             square = part * part
             self._error += square * square
 
-        self._lu.solve(side, add)
+        self.lu.solve(side, add)
 
     def _is_accurate(self) -> Value:
         return self._error.sqrt().sqrt() <= self.tolerance
@@ -282,7 +286,7 @@ class Radau(Driver):
         self._fresh.set(self._fresh & ~remembered)
         for number in code.range(0, self._columns):
             column = self._column(number)
-            for i in code.range(0, self._count):
+            for i in code.range(0, self.count):
                 *earlier, end = (values[i] for values in (column.start, *column.stages))
                 for past, value in zip(column.past, earlier):
                     past[i] = remembered.choose(value - end, past[i])

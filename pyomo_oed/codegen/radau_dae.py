@@ -18,6 +18,8 @@ _MOST_SURPRISE = 0.02
 class _RadauForDaes(Radau):
     """A side is a number whose sign tells roots apart: first the poles, and then each block's determinant."""
 
+    has_algebraic = True
+
     def __init__(self) -> None:
         super().__init__()
         kernel = self.kernel
@@ -44,28 +46,28 @@ class _RadauForDaes(Radau):
 
         def side(row: Row) -> Triple:
             terms = code.variable(0.0)
-            for entry in self._lu.entries(row.equation):
-                terms += abs(self._derivatives[0][entry]) * self._scales[self._lu.entry_unknowns[entry]]
+            for entry in self.lu.entries(row.equation):
+                terms += abs(self._derivatives[0][entry]) * self._scales[self.lu.entry_unknowns[entry]]
             residual = self._fresh.choose(abs(self._rates[0][row.equation]), 0.0)
-            return [(row.unknown < self._plain).choose(0.0, terms * share + residual)]
+            return [(row.unknown < self.plain).choose(0.0, terms * share + residual)]
 
         def use(row: Row, solution: Triple) -> None:
-            with code.when(row.unknown >= self._plain):
+            with code.when(row.unknown >= self.plain):
                 own.floors[row.unknown] = floor = abs(solution[0]).at_least(LEAST_STEP).at_most(1 / LEAST_STEP)
                 self._weights[row.unknown] = 1 / (abs(own.start[row.unknown]) + floor)
 
-        self._lu.solve(side, use)
+        self.lu.solve(side, use)
 
     def _solve_sensitivities(self, number: Value) -> None:
         own, column = self._own_column(), self._column(number)
-        for i in self.code.range(self._plain, self._count):
+        for i in self.code.range(self.plain, self.count):
             column.floors[i] = (abs(own.start[i]) + own.floors[i]) / self._parameter_sizes[number]
         super()._solve_sensitivities(number)
 
     def _confirm(self, own: Column, step: Value) -> None:
         """An algebraic variable that ends far from its prediction, or on another side, has jumped to another root."""
         code = self.code
-        for i in code.range(self._plain, self._count):
+        for i in code.range(self.plain, self.count):
             start, end = own.start[i], own.stages[-1][i]
             surprise = abs(end - start - weighted_sum(self._extrapolation[-1], [values[i] for values in own.past]))
             is_close = surprise <= (abs(start) + abs(end)) * _MOST_SURPRISE + own.floors[i]
@@ -83,12 +85,12 @@ class _RadauForDaes(Radau):
         """For a step of no length, the algebraic variables' pivots are those of their own equations alone."""
         code = self.code
         self._poles(unknowns, time, sides)
-        self._differentiate(unknowns, time, self._derivatives[0])
-        self._lu.factorise(self._derivatives[0], [code.number(1 / LEAST_STEP)] * 3, self._scales)
+        self.differentiate(unknowns, time, self._derivatives[0])
+        self.lu.factorise(self._derivatives[0], [code.number(1 / LEAST_STEP)] * 3, self._scales)
         for i in code.range(self._pole_count, self._side_count):
             sides[i] = 1.0
-        for number in code.range(0, self._count):
-            unknown, inverse = self._lu.inverse_pivot(number)
+        for number in code.range(0, self.count):
+            unknown, inverse = self.lu.inverse_pivot(number)
             i = self._side_of[unknown]
             sides[i] = (inverse < 0).choose(-sides[i], sides[i])
 

@@ -100,6 +100,30 @@ class SparseLu:
             safe.set(safe & (growth <= size * _MOST_GROWTH))
         return safe
 
+    def real_pivots(self, jacobian: Value, shift: Value, use: Callable[[Row, Value, Value], None]) -> None:
+        """Give `use` each row's diagonal entry and its pivot in the real matrix. This spoils the factors."""
+        code, work = self._code, self._work
+        for number in code.range(0, self._size):
+            row = self._row(number)
+            for entry in self._span(number, 0, 2):
+                work[self._columns[entry]] = 0.0
+            work[number] = (row.unknown < self._states).choose(shift, 0.0)
+            for entry in self.entries(row.equation):
+                column = self._entry_rows[entry]
+                work[column] = work[column] - jacobian[entry]
+            diagonal = work[number]
+            for entry in self._span(number, 0, 1):
+                above = self._columns[entry]
+                multiplier = work[above]
+                for other in self._span(above, 1, 2):
+                    column = self._columns[other]
+                    work[column] = work[column] - multiplier * self._factors[other]
+            pivot = work[number]
+            inverse = 1 / pivot
+            for entry in self._span(number, 1, 2):
+                self._factors[entry] = work[self._columns[entry]] * inverse
+            use(row, diagonal, pivot)
+
     def inverse_pivot(self, number: Value) -> tuple[Value, Value]:
         """A row's unknown, and the inverse of its real pivot."""
         return self._unknowns[number], load(self._pivots, number, 1)[0]

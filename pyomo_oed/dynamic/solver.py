@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array, Ids, distinct_rows
+from ..arrays import Array, Ids, Mask, distinct_rows
 from ..equations.batched import Batched
 from ..equations.symbolic import beyond_error, by_rows, column, depends, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
@@ -30,8 +30,11 @@ _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
 _STATES_A_CHUNK = 2**17
 #: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
 _FEW_SLOW_LANES = 0.01
-#: A limit whose terms are all zero may still be broken by this much.
-_ROUNDING_AT_ZERO = 1e-14
+_UNRESOLVED = (
+    "could not be solved: before then the trajectory amplifies the smallest errors so much that no two integrations "
+    "agree. If something grows from a trace, make that trace a state (the product x, and not the reactant 1 - x), or "
+    "its logarithm; otherwise read it earlier"
+)
 
 
 class _Schedule(NamedTuple):
@@ -69,6 +72,7 @@ class DynamicSolver:
         self._sampled = np.array([position for position, _ in dae.sampled], dtype=int)
         self._sample_times, self._sample_slots = np.unique([time for _, time in dae.sampled], return_inverse=True)
         self._surfaces = dae.surfaces
+        self._zero_bounds = _zero_bounds(dae)
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
         self._fixed = _fixed_function(dae, self._directions)
@@ -154,7 +158,9 @@ class DynamicSolver:
         schedule = self._schedule(lanes, points, len(inputs))
         states, constants = self._start(first, inputs, thetas)
         with np.errstate(all="ignore"):
-            readings, reached = self.horizon.integrate(states, constants, schedule.times, differencing)
+            readings, reached, unresolved = self.horizon.integrate(states, constants, schedule.times, differencing)
+            violations = self._violations(readings)
+            self._keep_to_zero_bounds(readings, violations)
             fixed = self._at_fixed_times(readings, schedule, constants)
             result = Evaluation(*self._outputs(readings, schedule, fixed), first.status[lanes], first.reasons[lanes])
         result.off_branch = None if first.off_branch is None else first.off_branch[lanes]
@@ -164,7 +170,8 @@ class DynamicSolver:
             schedule.slots * (self._moving >= 0).any(), schedule.sample_slots.max(axis=1, initial=0)[lanes]
         )
         got = reached.sum(axis=1)[lanes]
-        self._judge_path(result, readings, lanes, last)
+        self._judge_path(result, readings, violations, lanes, last)
+        result.exclude(unresolved[lanes, last], Status.UNSOLVED, _UNRESOLVED)
         failure = "could not be solved: before then the trajectory blows up, or needs a root that does not exist"
         result.exclude(last >= got, Status.UNSOLVED, failure)
         for reason, value, bound in zip(self._limit_reasons, fixed.values.T, fixed.bounds.T):
@@ -221,18 +228,42 @@ class DynamicSolver:
             outputs[:, moving], jacobians[:, moving] = own[:, self._moving[moving]], slopes[:, self._moving[moving]]
         return outputs, jacobians if directions else np.zeros((len(lanes), size, self._parameters))
 
-    def _judge_path(self, result: Evaluation, readings: Array, lanes: Ids, until: Array) -> None:
+    def _minima(self, readings: Array) -> list[Array]:
+        """Return the least slack so far of each limit and surface, and minus its size."""
+        watched = len(self._watch_reasons) + 2 * self._surfaces
+        return np.split(readings[:, :, readings.shape[2] - 2 * watched :], 2, axis=2)
+
+    def _violations(self, readings: Array) -> Mask:
+        """Return (lanes, times, limits): has the limit been broken by more than the integration's error?"""
+        least, minus_sizes = (part[:, :, : len(self._watch_reasons)] for part in self._minima(readings))
+        return np.asarray(least < GLOBAL_ERROR * minus_sizes)
+
+    def _keep_to_zero_bounds(self, readings: Array, violations: Mask) -> None:
+        """Set to zero the readings that are under their lower bound of zero by no more than the error."""
+        for position, limit in self._zero_bounds:
+            values = readings[:, :, position]
+            values[(values < 0) & ~violations[:, :, limit]] = 0.0
+
+    def _judge_path(self, result: Evaluation, readings: Array, violations: Mask, lanes: Ids, until: Array) -> None:
         """Marks the candidates that break a limit, or pass a jump, on the way to their reading `until`."""
-        limits = len(self._watch_reasons)
-        if not (watched := limits + 2 * self._surfaces):
-            return
-        least, minus_sizes = readings[:, :, -2 * watched : -watched], readings[:, :, -watched:]
-        violations = least < GLOBAL_ERROR * minus_sizes - _ROUNDING_AT_ZERO
-        for number in np.flatnonzero(violations[:, :, :limits].any(axis=(0, 1))).tolist():
+        for number in np.flatnonzero(violations.any(axis=(0, 1))).tolist():
             result.exclude(violations[lanes, until, number], Status.BREAKS_LIMIT, self._watch_reasons[number])
         if self._surfaces:
-            beyond = least[lanes, until, limits:] < 0
+            beyond = self._minima(readings)[0][lanes, until, len(self._watch_reasons) :] < 0
             result.jumped = np.asarray((beyond[:, ::2] & beyond[:, 1::2]).any(axis=1))
+
+
+def _zero_bounds(dae: Dae) -> list[tuple[int, int]]:
+    """Return the position of each of the observed that must never be negative, and that of the limit which says so."""
+    in_each_segment = []
+    for segment in dae.segments:
+        values, bounds, observed = (
+            ca.densify(part).nonzeros() for part in (segment.watched, segment.bounds, segment.observed)
+        )
+        limits = {values[i].element_hash(): i for i in range(len(dae.watch_reasons)) if bounds[i].is_zero()}
+        keys = [entry.element_hash() for entry in observed]
+        in_each_segment.append({(position, limits[key]) for position, key in enumerate(keys) if key in limits})
+    return sorted(set.intersection(*in_each_segment))
 
 
 def _fixed_function(dae: Dae, directions: int) -> Batched:

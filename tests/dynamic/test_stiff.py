@@ -73,9 +73,14 @@ def test_random_mechanisms_agree_with_sundials(seed):
 
 
 def test_sweep_of_an_oscillation_tightens_its_tolerance():
-    van_der_pol = [lambda y, k, u: y[1], lambda y, k, u: k[0] * (u[1] - y[0] ** 2) * y[1] - k[1] * y[0]]
-    system = System(van_der_pol, lambda u: [u[0], 0], [100, 1], [(1.8, 2.2), (0.9, 1.1)], np.linspace(20, 400, 20), [0])
-    assert largest_error(system, system.declare(), 128, 24) < largest_error(system, system.declare(), 24, 24) / 2
+    """Nothing grows in it, so no lane is refined."""
+    equations = [
+        lambda y, k, u: y[1],
+        lambda y, k, u: -k[0] * u[1] * y[2] ** 3,
+        lambda y, k, u: 1e6 * (y[0] - y[2]),
+    ]
+    system = System(equations, lambda u: [u[0], 0, 0], [1], [(1.8, 2.2), (0.9, 1.1)], np.linspace(10, 100, 10), [0])
+    assert largest_error(system, system.declare(), 128) < largest_error(system, system.declare(), 24) / 2
 
 
 @pytest.mark.parametrize("system", [ROBERTSON, ACID], ids=["ODE", "DAE"])

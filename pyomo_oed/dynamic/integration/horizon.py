@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ...arrays import Array, Ids, Mask
+from ...equations.symbolic import column, depends, nodes_of
 from ..dae import Dae
+from .augmented import GLOBAL_ERROR
 from .choice import Memory
 from .floors import Floors
+from .linearisation import Linearisation, Points
 from .passage import Leg, Passage, Tolerance
-from .stage import Home, stages_of
+from .refinement import Accuracy, Trajectories, refine
+from .stage import Home, Stage, stages_of
 
 #: For exact sensitivities; and for differences, which need far more digits of the states.
 _WITH_SENSITIVITIES, _FOR_DIFFERENCES = Tolerance(2e-8, 1e-6, 1e-10), Tolerance(1e-12, 1e-9, 1e-13)
@@ -32,6 +38,13 @@ _ALL_ROUNDING = 1e-3
 _STEPS_OF_A_STIFF_RUN, _STEPS_OF_A_STOP = 500, 3
 #: Each pass can reveal a yet smaller magnitude.
 _MOST_REPEATS = 4
+#: What refinement aims at: with exact sensitivities, and for differences, which lose three digits.
+_SIX_DIGITS = Accuracy(goal=1e-6, acceptable=5e-6, growth_per_step=0.12)
+_NINE_DIGITS = Accuracy(goal=1e-9, acceptable=1e-7, growth_per_step=0.04)
+#: When two runs are compared, a sensitivity is at least as large as this share of its reading, over the parameter.
+_LEAST_SENSITIVITY = 1e-2
+#: Operations that can turn a tiny error in a tiny argument into a large one.
+_MAGNIFYING = (ca.OP_LOG, ca.OP_SQRT, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW)
 
 
 class _Batch(NamedTuple):
@@ -46,12 +59,13 @@ class _Batch(NamedTuple):
         return _Batch(self.states[lanes], self.constants[lanes], self.times[lanes], self.stiff[lanes], self.tolerance)
 
 
-class _Trajectories(NamedTuple):
+class Integration(NamedTuple):
     #: (lanes, times, observed and then the minima of the watched)
     readings: Array
+    #: (lanes, times). The other readings are NaN, but for the minima, which hold as far as the lane got.
     reached: Mask
-    #: The largest magnitude that each state has had.
-    peaks: Array
+    #: Those that count as not reached because no refinement would settle them.
+    unresolved: Mask
 
 
 class Horizon:
@@ -61,9 +75,16 @@ class Horizon:
         self._starts = np.array([stage.start for stage in self.stages])
         self._states, self._parameters, self._fine = dae.states.numel(), parameters, to_the_last_digit
         self._observed = dae.segments[0].observed.numel() * (1 + parameters) + (self._states if self._fine else 0)
+        self._values = dae.segments[0].observed.numel()
         self._watched = 2 * dae.segments[0].watched.numel()
+        self._magnified = _magnified_states(dae)
+        #: The error of any other state stays as it is, and a low floor would only stop that state at a kink.
+        self._amplifiable = self._magnified | depends(column([part.equations for part in dae.segments]), dae.states)
+        self._limits = len(dae.watch_reasons)
         self._constants = dae.initial.constants.numel()
         self._plain_constants = self._constants + dae.statics.numel()
+        families = {stage.integrators.family for stage in self.stages}
+        self._linearisations = {family: Linearisation(family) for family in families}
         self.has_stops = any(stage.stops is not None for stage in self.stages)
         self.compiled = all(stage.generated for stage in self.stages)
         #: Lanes that were integrated, and those of them that SUNDIALS had to do. Audits do not count.
@@ -78,34 +99,87 @@ class Horizon:
         others, twin = {integrators: integrators.of_unknowns(algebraic) for integrators in own}, copy.copy(self)
         stages = [replace(stage, integrators=others[stage.integrators]) for stage in self.stages]
         observed = (self._states + algebraic) * (1 + self._parameters) + (self._states if self._fine else 0)
-        vars(twin).update(stages=stages, _observed=observed, _watched=0)
+        vars(twin).update(stages=stages, _observed=observed, _values=self._states + algebraic, _watched=0, _limits=0)
         return twin
 
-    def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> tuple[Array, Mask]:
-        """Readings (lanes, times, ·) at `times`, which are sorted in each lane; and which were reached.
+    def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> Integration:
+        """Return the readings at `times`, which are sorted in each lane.
 
-        The others are NaN, but for the minima of the watched, which hold as far as the lane got. With `differencing`,
-        the values have more digits, but their sensitivities are unusable.
+        With `differencing`, the values have more digits, but their sensitivities are unusable.
         """
         tolerance = _FOR_DIFFERENCES if not self._parameters else _FOR_AUDITS if differencing else _WITH_SENSITIVITIES
         started = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
         if started.all():
-            readings, reached = self._controlled(states, constants, times, tolerance)
+            readings, reached, unresolved = self._verified(states, constants, times, tolerance)
         else:
             readings = np.full((*times.shape, self._observed + self._watched), np.nan)
             reached = np.zeros(times.shape, bool)
+            unresolved = reached.copy()
             if started.any():
-                found = self._controlled(states[started], constants[started], times[started], tolerance)
-                readings[started], reached[started] = found
+                found = self._verified(states[started], constants[started], times[started], tolerance)
+                readings[started], reached[started], unresolved[started] = found
         readings[~reached, : self._observed] = np.nan
-        return readings, reached
+        return Integration(readings, reached, unresolved)
 
-    def _controlled(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> tuple[Array, Mask]:
-        """Scouts spare most lanes a try with the wrong method, and one with the wrong floors."""
+    def _verified(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> Integration:
+        """Integrate all lanes, and refine those along which errors grow."""
         count = len(states)
         batch = _Batch(states, constants, times, np.full(count, self._is_stiff and tolerance == _FOR_AUDITS), tolerance)
         self.lanes += count if tolerance.of_sensitivities else 0
         floors = self._floors(batch)
+        runs = self._controlled(batch, floors)
+
+        def again(lanes: Ids, depths: Array, finer: Tolerance) -> Trajectories:
+            peaks = np.where(runs.reached[lanes, -1:], runs.peaks[lanes], 0.0)
+            lowered = floors.deepened(lanes, depths, self._amplifiable, peaks)
+            return self._across(batch.part(lanes)._replace(tolerance=finer), lowered)
+
+        accuracy = _SIX_DIGITS if tolerance == _WITH_SENSITIVITIES else _NINE_DIGITS
+        is_suspect = runs.amplifies_errors()
+        if self._magnified.any():
+            is_suspect |= (floors.far_above(runs.states) & self._magnified).any(axis=1)
+        unresolved = refine(
+            runs, np.flatnonzero(is_suspect), tolerance, accuracy, again, partial(self._differences, batch)
+        )
+        # Nothing is known of the limits there either.
+        minima = runs.readings[:, :, self._observed :]
+        for lane in np.flatnonzero(unresolved[:, -1]).tolist():
+            first = int(unresolved[lane].argmax())
+            minima[lane, first:] = minima[lane, first - 1] if first else 0.0
+        return Integration(runs.readings, runs.reached & ~unresolved, unresolved)
+
+    def _differences(self, batch: _Batch, lanes: Ids, old: Trajectories, new: Trajectories) -> tuple[Array, Array]:
+        """Return how far two runs differ at each time: by all that should agree, and by the readings' peaks alone."""
+        parameters = self._parameters if batch.tolerance.of_sensitivities else 0
+        compared = self._values * (1 + parameters)
+        thetas = np.abs(batch.constants[lanes, self._constants - parameters : self._constants])
+        per_parameter = _LEAST_SENSITIVITY / np.where(thetas > 0, thetas, 1.0)
+        before = old.readings[:, :, :compared]
+        after = new.readings[:, :, :compared]
+        is_same = (before == after) | ~(np.isfinite(before) | np.isfinite(after))
+        changes = np.where(is_same | ~new.reached[:, :, None], 0.0, np.abs(after - before))
+        changes[old.reached != new.reached] = np.inf
+
+        def relative_to(sizes: Array) -> Array:
+            least = sizes[:, :, : self._values, None] * per_parameter[:, None, None, :]
+            sizes = sizes.copy()
+            sizes[:, :, self._values :] += least.reshape(*sizes.shape[:2], compared - self._values)
+            return np.asarray(np.where(changes == 0, 0.0, changes / sizes).max(axis=2, initial=0.0))
+
+        # On the way to a blow-up, the peaks are no measure.
+        read = np.where(new.reached[:, :, None] & np.isfinite(after), np.abs(after), 0.0)
+        between = np.where(new.reached[:, -1:], new.reading_peaks[:, :compared], 0.0)
+        lenient = relative_to(np.maximum(read.max(axis=1), between)[:, None])
+        strict = relative_to(read) if self._fine else lenient.copy()
+        # A state that is not read may still decide a limit.
+        moved = (np.abs(new.states - old.states) / new.peaks)[:, : self._states]
+        strict[:, -1] = np.maximum(strict[:, -1], np.nan_to_num(moved).max(axis=1, initial=0.0) * new.reached[:, -1])
+        return strict, lenient
+
+    def _controlled(self, batch: _Batch, floors: Floors) -> Trajectories:
+        """Scouts spare most lanes a try with the wrong method, and one with the wrong floors."""
+        count = len(batch.states)
+        tolerance = batch.tolerance
         if count < _WORTH_SCOUTS or not self.compiled:
             found = self._repeated(batch, floors)
             self._is_stiff |= bool(batch.stiff.all())
@@ -116,14 +190,17 @@ class Horizon:
         batch.stiff[:] = scouts.stiff.all()
         self._is_stiff |= bool(scouts.stiff.all())
         if tolerance == _WITH_SENSITIVITIES and scouts.stiff.all():
-            batch = batch._replace(tolerance=self._sufficient(scouts, learnt, *careful))
+            batch = batch._replace(tolerance=self._sufficient(scouts, learnt, careful.readings, careful.reached))
         is_lowered = floors.lower_like(learnt)
-        readings, reached = self._repeated(batch, floors)
+        runs = self._repeated(batch, floors)
         is_adapted = is_lowered or batch.tolerance != tolerance
-        if is_adapted and len(failed := np.flatnonzero(~reached[:, -1])):  # What the scouts chose may be to blame.
+        if is_adapted and len(failed := np.flatnonzero(~runs.reached[:, -1])):
+            # What the scouts chose may be to blame.
             again = batch.part(failed)._replace(tolerance=tolerance)
-            readings[failed], reached[failed] = self._repeated(again, self._floors(again))
-        return readings, reached
+            unadapted = self._floors(again)
+            runs.overwrite(failed, self._repeated(again, unadapted))
+            floors.values[failed] = unadapted.values
+        return runs
 
     def _sufficient(self, scouts: _Batch, floors: Floors, careful: Array, reached: Mask) -> Tolerance:
         """`careful` are the scouts' readings at their own tolerance."""
@@ -147,11 +224,15 @@ class Horizon:
         thetas = batch.constants[:, self._constants - self._parameters : self._constants]
         return Floors(batch.states[:, : self._states], thetas, self._fine)
 
-    def _repeated(self, batch: _Batch, floors: Floors) -> tuple[Array, Mask]:
+    def _repeated(self, batch: _Batch, floors: Floors) -> Trajectories:
         """Lanes whose magnitudes turn out far below their floors go again."""
-        readings, reached, peaks = self._across(batch, floors.values)
+        runs = self._across(batch, floors.values)
+        if not runs.reached[:, -1].all():
+            self._retry_with_higher_floors(batch, floors, runs)
+        peaks = runs.peaks
         for _ in range(_MOST_REPEATS):
-            magnitudes = floors.magnitudes(peaks, self._least_states(readings, reached) if self._fine else None)
+            least = self._least_states(runs.readings, runs.reached) if self._fine else None
+            magnitudes = floors.magnitudes(peaks, least)
             if not batch.tolerance.of_sensitivities:
                 magnitudes[:, self._states :] = np.inf
             again, lowered = floors.too_high_for(magnitudes)
@@ -159,28 +240,42 @@ class Horizon:
                 break
             new = self._across(batch.part(again), lowered)
             # A lane that fails only now is chasing rounding errors, and keeps what it had.
-            kept = new.reached.sum(axis=1) >= reached[again].sum(axis=1)
-            readings[again[kept]], reached[again[kept]] = new.readings[kept], new.reached[kept]
+            kept = new.reached.sum(axis=1) >= runs.reached[again].sum(axis=1)
+            runs.overwrite(again[kept], new.part(kept))
+            runs.e_folds[again] = np.fmax(runs.e_folds[again], new.e_folds)
             floors.values[again[kept]] = lowered[kept]
             peaks = np.where(np.isinf(magnitudes), 0.0, magnitudes)
             peaks[again] = np.where(kept[:, None], new.peaks, 0.0)
-        return readings, reached
+        return runs
+
+    def _retry_with_higher_floors(self, batch: _Batch, floors: Floors, runs: Trajectories) -> None:
+        """Learn the magnitudes of states whose floors may be to blame for a failure, from a run that ignores them."""
+        lanes, ignoring = floors.maybe_too_low(runs.peaks, ~runs.reached[:, -1])
+        if not len(lanes):
+            return
+        trial = self._across(batch.part(lanes), ignoring)
+        finishes = trial.reached[:, -1]
+        if len(lanes := lanes[finishes]):
+            floors.raise_to(lanes, trial.peaks[finishes])
+            runs.overwrite(lanes, self._across(batch.part(lanes), floors.values[lanes]))
 
     def _least_states(self, readings: Array, reached: Mask) -> Array:
         """Each state's least magnitude at a reading, apart from zero."""
         seen = np.abs(readings[:, :, self._observed - self._states : self._observed])
         return np.asarray(np.where(reached[:, :, None] & (seen > 0), seen, np.inf).min(axis=1))
 
-    def _across(self, batch: _Batch, floors: Array) -> _Trajectories:
+    def _across(self, batch: _Batch, floors: Array) -> Trajectories:
         """Each lane goes from stage to stage until its last time, or until it fails."""
         times, states, count = batch.times, batch.states.copy(), len(batch.states)
         owners = np.searchsorted(self._starts, times, side="right") - 1
         readings, reached = np.empty((*times.shape, self._observed + self._watched)), np.zeros(times.shape, bool)
-        found, memory = _Trajectories(readings, reached, np.abs(states)), Memory(batch.stiff)
+        reading_peaks = np.zeros((count, readings.shape[2]))
+        found = Trajectories(readings, reached, states, np.abs(states), np.zeros((count, 2)), reading_peaks)
+        memory = Memory(batch.stiff)
         lanes, least = np.arange(count), np.full((count, self._watched), np.inf)
         steps: float = _STEPS_OF_A_STIFF_RUN + _STEPS_OF_A_STOP * (times.shape[1] + len(self.stages))
         steps *= max(1.0, _WITH_SENSITIVITIES.implicit / batch.tolerance.implicit) ** 0.25  # by its estimate's order
-        short_step = float(times[:, -1].max() - self._starts[0]) / steps
+        duration = float(times[:, -1].max() - self._starts[0])
         for number, stage in enumerate(self.stages):
             if not len(lanes := lanes[owners[lanes, -1] >= number]):
                 break
@@ -195,20 +290,43 @@ class Horizon:
                 start=stage.start,
                 has_switches=order is not None,
                 longest_step=stage.longest_step,
-                short_step=short_step,
+                short_step=duration / steps,
                 tolerance=batch.tolerance,
+                duration=duration or stage.longest_step,
             )
             passage = stage.integrators.integrate(leg, lanes, memory, stage.generated)
             minima = passage.readings[:, :, self._observed :]
             if number:
                 np.fmin(minima, least[lanes, None], out=minima)
+            if self._limits:
+                self._allow_for_errors(stage, leg, passage)
             _enter(found, passage, lanes, wanted, order)
+            found.e_folds[lanes] += passage.e_folds
+            if batch.tolerance.is_careful:
+                reading_peaks[lanes] = np.maximum(reading_peaks[lanes], passage.reading_peaks)
             states[lanes], least[lanes] = passage.states, minima[:, -1]
             lanes = lanes[passage.reached[:, -1]]
         failed, times_missed = np.nonzero(~reached)
         readings[failed, times_missed, self._observed :] = least[failed]
         self.slow_lanes += memory.fallbacks if batch.tolerance.of_sensitivities else 0
         return found
+
+    def _allow_for_errors(self, stage: Stage, leg: Leg, passage: Passage) -> None:
+        """Raise the size of limits that seem broken, so that `GLOBAL_ERROR` of it covers the errors of their terms.
+
+        A limit's own value is no measure while it is near zero, as ahead of a front.
+        """
+        slacks, minus_sizes = np.split(passage.readings[:, :, self._observed :], 2, axis=2)
+        slacks = slacks[:, :, : self._limits]
+        minus_sizes = minus_sizes[:, :, : self._limits]
+        rows = np.flatnonzero((slacks < GLOBAL_ERROR * minus_sizes).any(axis=(1, 2)))
+        if len(rows):
+            start = Points(
+                np.full(len(rows), leg.start), leg.states[rows], passage.algebraic[rows], leg.constants[rows]
+            )
+            linearisation = self._linearisations[stage.integrators.family]
+            errors = linearisation.limit_errors(start, leg.floors[rows], leg.duration)[:, None, : self._limits]
+            minus_sizes[rows] = np.minimum(minus_sizes[rows], -errors / GLOBAL_ERROR)
 
     def _stops(self, number: int, times: Array, wanted: Mask, constants: Array) -> tuple[Array, Array | None]:
         """A stage's wanted times, its switches and its end, sorted; and if there are switches, the sorting order."""
@@ -221,7 +339,16 @@ class Horizon:
         return np.take_along_axis(stops, order, axis=1), order
 
 
-def _enter(found: _Trajectories, passage: Passage, lanes: Ids, wanted: Mask, order: Array | None) -> None:
+def _magnified_states(dae: Dae) -> Mask:
+    """Return the states that are read through a logarithm, a root or a divisor, and so need their relative accuracy."""
+    arguments = []
+    for observed in {id(segment.observed): segment.observed for segment in dae.segments}.values():
+        for node in nodes_of(observed, _MAGNIFYING):
+            arguments.append(node.dep(1 if node.op() == ca.OP_DIV else 0))
+    return np.asarray(depends(column(arguments), dae.states), dtype=bool)
+
+
+def _enter(found: Trajectories, passage: Passage, lanes: Ids, wanted: Mask, order: Array | None) -> None:
     """Copies a segment's `wanted` readings to their places."""
     columns = np.flatnonzero(wanted.any(axis=0))
     rows, slots = np.nonzero(wanted[:, columns])

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 #: The first step, as a share of the longest. The control soon corrects it.
 _FIRST_STEP = 1e-4
+#: The same with a careful tolerance, where it must be short for any growth, which is known only after it.
+_FIRST_CAREFUL_STEP = 1e-8
 #: At a kink the implicit method loses its order, and its error is as large as the estimate. It must be tighter by this.
 _AT_KINKS = 0.02
 
@@ -80,7 +82,13 @@ class NativeIntegrator:
         back = np.argsort(self._order)
         states, algebraic = back[:size], back[size : size + self._algebraic]
         return Passage(
-            found.states[:, states], found.states[:, algebraic], found.readings, found.peaks[:, states], found.reached
+            states=found.states[:, states],
+            algebraic=found.states[:, algebraic],
+            readings=found.readings,
+            peaks=found.peaks[:, states],
+            reached=found.reached,
+            e_folds=found.e_folds,
+            reading_peaks=found.reading_peaks,
         )
 
 
@@ -110,7 +118,17 @@ def _lanes(leg: Leg, unknowns: Array, floors: Array, tolerance: float) -> Lanes:
     from ...codegen.driver import Settings
     from ...codegen.methods import Lanes
 
-    settings = Settings(leg.start, _FIRST_STEP * leg.longest_step, leg.longest_step, tolerance, leg.short_step)
+    settings = Settings(
+        start=leg.start,
+        first_step=leg.longest_step * (_FIRST_CAREFUL_STEP if leg.tolerance.is_careful else _FIRST_STEP),
+        longest_step=min(leg.longest_step, leg.test_interval),
+        tolerance=tolerance,
+        short_step=leg.short_step,
+        test_interval=leg.test_interval,
+        least_growth_rate=leg.least_growth_rate,
+        growth_per_step=leg.tolerance.growth_per_step,
+        nudge=leg.tolerance.nudge,
+    )
     return Lanes(unknowns, leg.constants, floors, leg.stops, leg.has_switches, settings)
 
 

@@ -9,6 +9,13 @@ import numpy as np
 
 from ...arrays import Array, Ids, Mask
 
+#: Growth is tested at least this often along a trajectory.
+_TESTS_OF_GROWTH = 12
+#: A careful run takes at least the steps that a growth of so many e-folds would need, so two runs differ in all.
+_CAREFUL_STEPS = 6
+#: Errors may grow by this many e-folds unnoticed, since the tolerances leave that much room.
+_HARMLESS_E_FOLDS = 2.0
+
 
 class Tolerance(NamedTuple):
     """Of each method's local error. They differ in how much global error they gather from that."""
@@ -18,6 +25,14 @@ class Tolerance(NamedTuple):
     sundials: float
     #: False where only the states count, and not their sensitivities.
     of_sensitivities: bool = True
+    #: The most e-folds by which a mode may grow in one step.
+    growth_per_step: float = np.inf
+    #: States that move shrink by this share in each step, which shows how much their rounding matters.
+    nudge: float = 0.0
+
+    @property
+    def is_careful(self) -> bool:
+        return self.growth_per_step < np.inf
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,18 @@ class Leg:
     #: With explicit steps shorter than this, an implicit method is cheaper.
     short_step: float
     tolerance: Tolerance
+    #: The time from the first segment's start to the last reading of any lane.
+    duration: float
+
+    @property
+    def test_interval(self) -> float:
+        """The time within which growth is tested at least once. No step of generated code is longer."""
+        return self.duration * min(1 / _TESTS_OF_GROWTH, self.tolerance.growth_per_step / _CAREFUL_STEPS)
+
+    @property
+    def least_growth_rate(self) -> float:
+        """A mode that is slower than this is harmless."""
+        return _HARMLESS_E_FOLDS / self.duration
 
     def __getitem__(self, lanes: Ids) -> Leg:
         if len(lanes) == len(self.stops) and (lanes == np.arange(len(lanes))).all():
@@ -61,17 +88,31 @@ class Passage:
     peaks: Array
     #: (lanes, stops): was the stop reached?
     reached: Mask
+    #: (lanes, 2): ∫λ dt of the fastest growing mode, and of the fastest one that error control cannot see.
+    e_folds: Array
+    #: The largest magnitude of each reading, also between the stops. Only a careful tolerance finds it.
+    reading_peaks: Array
 
     @staticmethod
     def not_begun(leg: Leg, algebraic: int, width: int) -> Passage:
-        readings, reached = np.full((*leg.stops.shape, width), np.nan), np.zeros(leg.stops.shape, bool)
-        return Passage(leg.states.copy(), leg.algebraic[:, :algebraic].copy(), readings, np.abs(leg.states), reached)
+        count = len(leg.states)
+        return Passage(
+            states=leg.states.copy(),
+            algebraic=leg.algebraic[:, :algebraic].copy(),
+            readings=np.full((*leg.stops.shape, width), np.nan),
+            peaks=np.abs(leg.states),
+            reached=np.zeros(leg.stops.shape, bool),
+            e_folds=np.zeros((count, 2)),
+            reading_peaks=np.zeros((count, width)),
+        )
 
     def adopt_further(self, lanes: Ids, other: Passage, observed: int) -> None:
         """Takes `other`, a further try at `lanes`, where it got at least as far. Where both fail, all minima count."""
         least = np.fmin(self.readings[lanes, -1, observed:], other.readings[:, -1, observed:])
+        e_folds = np.fmax(self.e_folds[lanes], other.e_folds)
         better = other.reached.sum(axis=1) >= self.reached[lanes].sum(axis=1)
         for name, own in vars(self).items():
             own[lanes[better]] = vars(other)[name][better]
         failed = ~self.reached[lanes, -1]
         self.readings[lanes[failed], -1, observed:] = least[failed]
+        self.e_folds[lanes[failed]] = e_folds[failed]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -16,10 +17,17 @@ from ...interrupt import checkpoint
 from ...steady.sides import INSTANT
 from .algebraic import AlgebraicStart
 from .augmented import Augmented
+from .linearisation import Linearisation, Points
 from .passage import Leg, Passage
 
 #: Limits are checked at this many times across a segment, besides the stops.
 _CHECKS = 64
+#: Growth is tested this much more often than in generated code, which also tests wherever its steps are short.
+_TESTS_PER_INTERVAL = 2
+#: In a careful run a step spans at most one e-fold, since longer ones damp a growth. But this many steps are enough.
+_MOST_STEPS_FOR_GROWTH = 4096
+#: Only the start of a call can be nudged, so it gets what so many steps would.
+_NUDGES = 8
 #: Between two stops. A lane that needs more blows up, or chatters.
 _MOST_STEPS = 20_000
 #: As a share of the span, where the time is explicit and a step could pass over a pulse.
@@ -54,6 +62,9 @@ class _Failure(Enum):
 class SundialsIntegrator:
     def __init__(self, system: Augmented, roots: AlgebraicStart | None) -> None:
         self._roots, self._sides = roots, system.sides
+        self._linearisation = Linearisation(system.family)
+        self._columns = system.by_column.shape[1]
+        self._statics_from = system.family.statics_from
         x, z, c, t = system.states, system.algebraic, system.constants, system.time
         self._read = Batched([x, z, c, t], [system.observed, system.watched])
         self._algebraic, self._watching = system.plain.algebraic.numel(), system.watched.numel() > 0
@@ -70,10 +81,12 @@ class SundialsIntegrator:
             [clock, ca.vertcat(x, idle), z, ca.vertcat(c, scales, sizes, start, span)],
             [ca.vertcat(span * rates / scales, 0), residuals],
         )
-        self._integrators: dict[tuple[tuple[float, ...], float], ca.Function] = {}
+        self._integrators: dict[tuple[tuple[float, ...], float, float], ca.Function] = {}
 
-    def _integrator(self, grid: tuple[float, ...], tolerance: float) -> ca.Function:
-        if (grid, tolerance) not in self._integrators:
+    def _integrator(self, grid: tuple[float, ...], tolerance: float, longest_step: float) -> ca.Function:
+        """`longest_step` is a share of the span."""
+        key = grid, tolerance, longest_step
+        if key not in self._integrators:
             if len(self._integrators) > _MOST_KEPT:
                 self._integrators.pop(next(iter(self._integrators)))
             options = {
@@ -83,24 +96,29 @@ class SundialsIntegrator:
                 "linear_solver": "csparse",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
-                **({"max_step_size": _LONGEST_STEP_IF_TIMED} if self._timed else {}),
+                **({"max_step_size": longest_step} if longest_step < 1 else {}),
                 **({"suppress_algebraic": True, "first_time": 1.0} if self._algebraic else {}),
             }
             symbols = self._problem.sx_in()
             problem = dict(zip(("t", "x", "z", "p", "ode", "alg"), [*symbols, *self._problem(*symbols)]))
-            self._integrators[grid, tolerance] = ca.integrator(
+            self._integrators[key] = ca.integrator(
                 "lane", "idas" if self._algebraic else "cvodes", problem, 0.0, list(grid), options
             )
-        return self._integrators[grid, tolerance]
+        return self._integrators[key]
 
     def __call__(self, leg: Leg) -> Passage:
         width = self._read.function.nnz_out(0) + self._read.function.nnz_out(1)
         result = Passage.not_begun(leg, self._algebraic, width)
         for lane, (stops, constants) in enumerate(zip(leg.stops, leg.constants)):
             checkpoint()
-            checks = np.linspace(leg.start, stops[-1], _CHECKS + 1) if self._watching else np.zeros(0)
-            times = np.unique([leg.start, *stops, *checks])
-            _, x, z = self._lane(leg, lane, times)
+            times = self._times(leg, stops)
+            path = self._lane(leg, lane, times)
+            rates, growth_rates = self._growth(path, constants)
+            # All growth counts as hidden, since eigenvalues do not tell which state would show it.
+            result.e_folds[lane] = np.maximum(growth_rates[:-1], growth_rates[1:]) @ np.diff(path.times)
+            if leg.tolerance.is_careful and growth_rates.max() > leg.least_growth_rate:
+                path = self._lane(_with_care(leg[np.array([lane])], rates, growth_rates.max()), 0, times)
+            _, x, z = path
             observed, watched = self._read(x, z, np.tile(constants, (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops)
             result.reached[lane] = reached = rows < len(x)
@@ -108,13 +126,25 @@ class SundialsIntegrator:
             result.readings[lane, ~reached, observed.shape[1] :] = watched.min(axis=0)
             result.states[lane], result.algebraic[lane] = x[-1], z[-1, : self._algebraic]
             result.peaks[lane] = np.abs(x).max(axis=0)
+            result.reading_peaks[lane, : observed.shape[1]] = np.nan_to_num(np.abs(observed), posinf=0.0).max(axis=0)
         return result
+
+    def _times(self, leg: Leg, stops: Array) -> Array:
+        """Return the start, the stops, and the times at which the limits and the growth are tested."""
+        tests = int(np.ceil(_TESTS_PER_INTERVAL * (stops[-1] - leg.start) / leg.test_interval))
+        checks = np.linspace(leg.start, stops[-1], (_CHECKS if self._watching else min(tests, _CHECKS)) + 1)
+        # SUNDIALS cannot start on a stretch that is mere rounding.
+        is_apart = np.abs(checks[:, None] - stops).min(axis=1) > INSTANT * np.abs(checks)
+        return np.unique([leg.start, *stops, *checks[is_apart]])
+
+    def _growth(self, path: _Path, constants: Array) -> tuple[Array, Array]:
+        return self._linearisation.growth(Points(*path, np.tile(constants, (len(path.times), 1))))
 
     def _lane(self, leg: Leg, lane: int, times: Array) -> _Path:
         """At `times`, as far as they are reached."""
         found = [_Path(times[:1], leg.states[lane : lane + 1], leg.algebraic[lane : lane + 1])]
         if not leg.has_switches and len(times) > 2:
-            whole = self._run(leg, lane, found[0], times[1:], self._sizes(leg.algebraic[lane])[0])
+            whole = self._run(leg, lane, found[0], times[1:], self._sizes(leg, lane, found[0])[0])
             if isinstance(whole, _Path) and not self._changes_sides(leg, lane, found[0], whole):
                 return _joined(found[0], whole)
         # A failure loses all that the call has found, so go again from one time to the next.
@@ -152,12 +182,20 @@ class SundialsIntegrator:
         signs = self._sides(algebraic[:, : self._algebraic], known)
         return bool((signs[1:] * signs[:-1] < 0).any())
 
-    def _sizes(self, z: Array) -> list[Array]:
+    def _sizes(self, leg: Leg, lane: int, here: _Path) -> list[Array]:
         """Those to try in turn, which scale the absolute tolerances of the algebraic variables.
 
         A small root, such as [H⁺], needs its own size. But rounding may forbid that, above all in sensitivities.
         """
-        usual = np.maximum(np.abs(z), 1.0)
+        z = here.algebraic[-1]
+        if not len(z):
+            return [z]
+        point = Points(here.times[-1:], here.states[-1:], here.algebraic[-1:], leg.constants[lane : lane + 1])
+        scales = np.abs(point.states) + leg.floors[lane]
+        plain = np.abs(z[: self._algebraic]) + self._linearisation.algebraic_changes(point, scales, leg.duration)[0]
+        plain[plain == 0] = 1.0  # Nothing moves such a variable, so any size will do.
+        thetas = np.abs(leg.constants[lane, self._statics_from - (self._columns - 1) : self._statics_from])
+        usual = np.maximum(np.abs(z), np.append(plain, plain[:, None] / np.where(thetas > 0, thetas, 1.0)))
         if not self._sides.blocks:
             return [usual]
         fine, coarse = usual.copy(), usual.copy()
@@ -167,23 +205,30 @@ class SundialsIntegrator:
         return [fine, *(sizes for sizes in (usual, coarse) if not np.array_equal(sizes, fine))]
 
     def _onward(self, leg: Leg, lane: int, here: _Path, times: Array) -> _Path | _Failure:
-        untried = self._sizes(here.algebraic[-1])
+        untried = self._sizes(leg, lane, here)
         while isinstance(found := self._run(leg, lane, here, times, untried.pop(0)), _Failure) and untried:
             untried = untried[-1:] if found is _Failure.SLOW else untried
         return found
 
     def _run(self, leg: Leg, lane: int, here: _Path, times: Array, sizes: Array) -> _Path | _Failure:
         """One call of SUNDIALS, from the end of `here` to each of `times`."""
-        constants, floors, start = leg.constants[lane], leg.floors[lane], here.times[-1]
+        constants, start = leg.constants[lane], here.times[-1]
+        # Scaling by powers of two is exact, so a state that rests on an unstable steady state stays there.
+        floors = 2.0 ** np.round(np.log2(leg.floors[lane]))
         span = times[-1] - start
         arguments = {
             "x0": np.append(here.states[-1] / floors, 0),
             "z0": here.algebraic[-1] / sizes,
             "p": np.concatenate([constants, floors, sizes, [start, span]]),
         }
+        longest_step = _LONGEST_STEP_IF_TIMED if self._timed else 1.0
+        if leg.tolerance.is_careful:  # A power of two lets lanes share an integrator.
+            longest_step = min(longest_step, 2.0 ** np.floor(np.log2(leg.longest_step / span)))
         # SUNDIALS reports through sys.stderr, which only one thread at a time may redirect.
         with BUILDING, contextlib.redirect_stderr(io.StringIO()) as reports:
-            integrator = self._integrator(tuple(((times - start) / span).tolist()), leg.tolerance.sundials)
+            integrator = self._integrator(
+                tuple(((times - start) / span).tolist()), leg.tolerance.sundials, longest_step
+            )
             try:
                 answer = integrator(**arguments)
             except RuntimeError as error:
@@ -201,6 +246,14 @@ class SundialsIntegrator:
         if self._roots is not None:
             algebraic = self._roots.polished(algebraic, states, np.tile(constants, (len(times), 1)), times)
         return _Path(times, states, algebraic)
+
+
+def _with_care(leg: Leg, rates: Array, growth_rate: float) -> Leg:
+    """Return the leg of one lane with steps that suit its growth, and nudged in the states that have any `rates`."""
+    longest_step = max(1 / growth_rate, (leg.stops[0, -1] - leg.start) / _MOST_STEPS_FOR_GROWTH)
+    states = leg.states.copy()
+    states[0, np.flatnonzero(rates.any(axis=0))] *= 1 - _NUDGES * leg.tolerance.nudge
+    return replace(leg, states=states, longest_step=min(leg.longest_step, longest_step))
 
 
 def _joined(*paths: _Path) -> _Path:

@@ -73,7 +73,7 @@ class DynamicTracker:
         with np.errstate(all="ignore"):
             for remaining in reversed(range(_REFINEMENTS + 1 if anew else 1)):
                 elements = self.mesh.elements(len(points), own, self._last_sample)
-                found, reached = self._horizon.integrate(
+                found, reached, _ = self._horizon.integrate(
                     states, constants, elements.times.reshape(len(points), -1), False
                 )
                 paths = Paths(nodes, elements, found.reshape(*elements.times.shape, -1), inputs, shared)
