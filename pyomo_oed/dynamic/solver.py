@@ -35,6 +35,8 @@ _UNRESOLVED = (
     "agree. If something grows from a trace, make that trace a state (the product x, and not the reactant 1 - x), or "
     "its logarithm; otherwise read it earlier"
 )
+#: This enters the fingerprint of every integrated model. Change it when a correction changes their numbers.
+_METHODS = b"growth from a trace"
 
 
 class _Schedule(NamedTuple):
@@ -54,6 +56,8 @@ class _Fixed(NamedTuple):
     slopes: Array
     values: Array
     bounds: Array
+    #: The size of the states in each limit.
+    terms: Array
 
 
 class DynamicSolver:
@@ -70,7 +74,10 @@ class DynamicSolver:
         self._observed, self._moving = dae.segments[0].observed.numel(), np.array(dae.moving)
         self._first_time = dae.segments[0].start
         self._sampled = np.array([position for position, _ in dae.sampled], dtype=int)
-        self._sample_times, self._sample_slots = np.unique([time for _, time in dae.sampled], return_inverse=True)
+        times = [time for _, time in dae.sampled]
+        # A reading at the start shows the size of a state that a limit asks to end at zero.
+        self._sample_times = np.unique([*times, self._first_time] if dae.limits else times)
+        self._sample_slots = np.searchsorted(self._sample_times, times)
         self._surfaces = dae.surfaces
         self._zero_bounds = _zero_bounds(dae)
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
@@ -174,8 +181,11 @@ class DynamicSolver:
         result.exclude(unresolved[lanes, last], Status.UNSOLVED, _UNRESOLVED)
         failure = "could not be solved: before then the trajectory blows up, or needs a root that does not exist"
         result.exclude(last >= got, Status.UNSOLVED, failure)
-        for reason, value, bound in zip(self._limit_reasons, fixed.values.T, fixed.bounds.T):
-            result.exclude(broken(value + GLOBAL_ERROR * np.abs(value), bound)[lanes], Status.BREAKS_LIMIT, reason)
+        is_broken = broken(
+            fixed.values + GLOBAL_ERROR * (np.abs(fixed.values) + np.nan_to_num(fixed.terms, posinf=0.0)), fixed.bounds
+        )
+        for reason, marks in zip(self._limit_reasons, is_broken.T):
+            result.exclude(marks[lanes], Status.BREAKS_LIMIT, reason)
         return result
 
     def _schedule(self, lanes: Ids, points: Array, count: int) -> _Schedule:
@@ -212,7 +222,8 @@ class DynamicSolver:
         every, slots, directions = np.arange(len(readings))[:, None], schedule.sample_slots, self._directions
         slope_columns = self._observed + directions * self._sampled[:, None] + np.arange(directions)
         slopes = readings[every[:, :, None], slots[:, :, None], slope_columns].reshape(len(readings), -1)
-        return _Fixed(*self._fixed(readings[every, slots, self._sampled], slopes, constants))
+        peaks = np.fmax.reduce(np.abs(readings[:, :, self._sampled]), axis=1)
+        return _Fixed(*self._fixed(readings[every, slots, self._sampled], slopes, constants, peaks))
 
     def _outputs(self, readings: Array, schedule: _Schedule, fixed: _Fixed) -> tuple[Array, Array]:
         """Each candidate's outputs and Jacobian: from its own time where they move with it, and else from `fixed`."""
@@ -267,20 +278,23 @@ def _zero_bounds(dae: Dae) -> list[tuple[int, int]]:
 
 
 def _fixed_function(dae: Dae, directions: int) -> Batched:
-    """Maps the samples, their sensitivities and the constants to the parts of `_Fixed`."""
+    """Map the samples, their sensitivities, the constants and the samples' largest readings to the parts of `_Fixed`."""
     p, q = dae.initial.constants, dae.statics
     dsamples, dq = ca.SX.sym("s", dae.samples.numel(), directions), ca.SX.sym("s", q.numel(), directions)
     seeds = ca.vertcat(dsamples, ca.SX.eye(p.numel())[:, p.numel() - directions :], dq) if directions else ca.SX(0, 0)
     slopes = by_rows(beyond_error(dae.outputs, ca.vertcat(dae.samples, p, q), seeds, GLOBAL_ERROR))
-    arguments = [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq))]
-    return Batched(arguments, [dae.outputs, slopes, *sides_of(dae.limits)])
+    values, bounds = sides_of(dae.limits)
+    peaks = ca.SX.sym("peaks", dae.samples.numel())
+    terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(values - bounds, dae.samples)), peaks))
+    arguments = [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq)), peaks]
+    return Batched(arguments, [dae.outputs, slopes, values, bounds, terms])
 
 
 def _description(dae: Dae) -> bytes:
     """Return all of the model that the cache must tell apart, besides its initial conditions."""
     starts, reasons = [segment.start for segment in dae.segments], [limit.reason for limit in dae.limits]
     described = repr((starts, dae.end, dae.sampled, dae.moving, dae.watch_reasons, reasons)).encode()
-    return described + b"".join(segment.fingerprint() for segment in dae.segments)
+    return described + b"".join(segment.fingerprint() for segment in dae.segments) + _METHODS
 
 
 def _has_several_roots(system: SquareSystem) -> bool:

@@ -34,6 +34,10 @@ _STEPS_NEAR_A_FOLD = 25
 _OPPOSED = -0.9
 #: An unknown has all but reached a bound when this share of its first distance is left.
 _ALL_BUT_REACHED = 0.05
+#: A way is wide if it spans this many times a constant's present value.
+_WIDE_WAY = 3
+#: The shortest step then shrinks in proportion, by at most this factor. It must stay above the rounding of a share.
+_MOST_REFINEMENT = 1e6
 _UNDEFINED = "is undefined, as a logarithm or a root of a negative number is"
 
 #: Maps roots and their constants to a row of signs each.
@@ -66,6 +70,14 @@ class Walk:
 
     def at(self, lanes: Array, shares: Array) -> Array:
         return np.asarray(self.end[lanes] + (1 - shares[:, None]) * (self.start[lanes] - self.end[lanes]))
+
+    def resolution(self, lanes: Array) -> Array:
+        """Return the shortest step where each lane stands. On a way across decades, it is shorter at the low end."""
+        start = self.start[lanes]
+        end = self.end[lanes]
+        spans = np.abs(end - start) * (start * end > 0)
+        decades = np.fmax.reduce(spans / np.abs(self.at(lanes, self.reached[lanes])), axis=1, initial=0.0)
+        return np.asarray(self.shortest / np.clip(decades / _WIDE_WAY, 1.0, _MOST_REFINEMENT))
 
 
 def follow(
@@ -115,8 +127,11 @@ def _walked(newton: Newton, walk: Walk, most: int, until: float, allows: StepTes
         if len(new := np.flatnonzero(solved & (aim < 1) & (walk.crossed[live] < 0))):
             walk.crossed[live[new]] = newton.violated(roots[new], p[new])
         stride[live] *= np.where(solved, _LONGER, _SHORTER)
-        shortest = np.where(walk.crossed[live] < 0, walk.shortest, max(walk.shortest, _BEYOND_A_BOUND))
-        live = live[(walk.reached[live] < 1) & (stride[live] > shortest)]
+        live = live[walk.reached[live] < 1]
+        is_long = stride[live] > np.where(walk.crossed[live] < 0, walk.shortest, max(walk.shortest, _BEYOND_A_BOUND))
+        if not is_long.all() and INSTANT < walk.shortest <= USUAL:
+            is_long |= (walk.crossed[live] < 0) & (stride[live] > walk.resolution(live))
+        live = live[is_long]
     return walk
 
 
@@ -137,12 +152,14 @@ def endings(newton: Newton, walk: Walk, lanes: Array) -> list[Ending]:
     """Of `lanes` of the walk, none of which arrived."""
     found = {int(lane): at_bound(newton, int(walk.crossed[lane])) for lane in lanes[walk.crossed[lanes] >= 0]}
     if len(stalled := lanes[walk.crossed[lanes] < 0]):
-        z, shares, step = walk.z[stalled], walk.reached[stalled], _REACH * walk.shortest
+        z, shares, step = walk.z[stalled], walk.reached[stalled], _REACH * walk.resolution(stalled)
         p = walk.at(stalled, shares)
         tangents = _tangents(newton, walk, stalled, z)
         folds = _turns_back(newton, walk, stalled, tangents)
-        bounds = _bound_ahead(newton, walk.first[stalled], z, step * tangents, p)
-        misfits = newton.misfits(z + step * np.nan_to_num(tangents), walk.at(stalled, np.minimum(shares + step, 1.0)))
+        bounds = _bound_ahead(newton, walk.first[stalled], z, step[:, None] * tangents, p)
+        misfits = newton.misfits(
+            z + step[:, None] * np.nan_to_num(tangents), walk.at(stalled, np.minimum(shares + step, 1.0))
+        )
         for i, lane in enumerate(stalled.tolist()):
             steepest = newton.names[
                 np.nan_to_num(np.abs(tangents[i]) / (np.abs(walk.first[lane]) + newton.floors)).argmax()
@@ -186,9 +203,9 @@ def on_a_fold(newton: Newton, z: Array, p: Array, slopes: Array) -> dict[int, st
 
 def _tangents(newton: Newton, walk: Walk, lanes: Array, z: Array) -> Array:
     """dz by the share of the way. The difference is taken backward, where the equations are defined."""
-    shares, back = walk.reached[lanes], 1e-2 * walk.shortest
+    shares, back = walk.reached[lanes], 1e-2 * walk.resolution(lanes)
     p = walk.at(lanes, shares)
-    forcing = (newton.residuals(z, p) - newton.residuals(z, walk.at(lanes, shares - back))) / back
+    forcing = (newton.residuals(z, p) - newton.residuals(z, walk.at(lanes, shares - back))) / back[:, None]
     return -newton.back_solve(z, p, forcing[:, :, None])[:, :, 0]
 
 
@@ -196,7 +213,7 @@ def _turns_back(newton: Newton, walk: Walk, lanes: Array, tangents: Array) -> Ar
     """Just short of a fold there is a second root close by, which moves the opposite way."""
     z, p = walk.z[lanes], walk.at(lanes, walk.reached[lanes])
     scale = np.abs(walk.first[lanes]) + np.abs(z) + newton.floors
-    leap = _REACH * walk.shortest * tangents
+    leap = _REACH * walk.resolution(lanes)[:, None] * tangents
     other, solved = newton.iterate(z + leap, p, _STEPS_NEAR_A_FOLD)
     one, two = tangents / scale, _tangents(newton, walk, lanes, other) / scale
     opposed = np.sum(one * two, axis=1) < _OPPOSED * np.linalg.norm(one, axis=1) * np.linalg.norm(two, axis=1)

@@ -16,8 +16,10 @@ from .newton import Newton, Roots
 _SLIGHT = 0.01
 #: The tangents are taken at these shares of the chord between the two roots.
 _SHARES = np.linspace(0, 1, 5)
-#: The longest of them must account for this share of the change.
-_ACCOUNTED = 0.5
+#: The longest of them must account for this share of the change,
+_LEAST_ACCOUNTED = 0.7
+#: and for no more than this. A longer one stands near a fold, and the backward stretch may lie between two of them.
+_MOST_ACCOUNTED = 3.0
 #: The share of the step over which the equations are differenced in the constants.
 _DIFFERENCE = 1e-5
 
@@ -44,7 +46,8 @@ def is_continuous(newton: Newton, before: Roots, after: Roots) -> Mask:
     tangents = -newton.back_solve(z, p, forcing[:, :, None]).reshape(len(_SHARES), len(lanes), -1)
     tangents *= weights[lanes] / shifts[:, None, None]
     accounted = np.sum(tangents * changes[lanes], axis=2) / np.sum(changes[lanes] ** 2, axis=1)
-    passes[lanes] = (np.fmin.reduce(accounted) > -_SLIGHT) & (np.fmax.reduce(accounted) > _ACCOUNTED)
+    longest = np.fmax.reduce(accounted)
+    passes[lanes] = (np.fmin.reduce(accounted) > -_SLIGHT) & (longest > _LEAST_ACCOUNTED) & (longest < _MOST_ACCOUNTED)
     return passes
 
 

@@ -20,6 +20,10 @@ from .square import SquareSystem
 _UNDERSHOOT = 1e-4
 #: Convergence is quadratic, so after a step below this share of its unknown, the root is exact to rounding.
 _SETTLED = 1e-9
+#: That step must have shrunk to this share, as it does where convergence is quadratic.
+_COLLAPSE = 1e-2
+#: At a double root the steps only halve, so there they must fall below this.
+_AT_A_DOUBLE_ROOT = 3e-11
 #: Near a root, each step is shorter than this share of the last.
 _SHRINKING = 0.7
 #: Relative steps below this need not shrink, since they may be rounding.
@@ -132,7 +136,7 @@ class Newton(Linearisation):
         live = np.flatnonzero(~solved)
         last_step = np.full(len(z), np.inf)
         last_length = np.full(len(z), np.inf)
-        was_whole = np.full(len(z), strict)
+        was_whole = np.ones(len(z), bool)
         holds = np.zeros(z.shape if signs is not None else 0, int)
         for _ in range(most):
             if not len(live):
@@ -202,37 +206,48 @@ class Newton(Linearisation):
         lengths = np.abs(step)
         largest = (lengths / (magnitudes + self.floors)).max(axis=1)
         unsettled = lengths > _SETTLED * magnitudes
-        is_open = np.asarray(unsettled.any(axis=1))
-        # Beside a pole the steps are short too, but there they grow.
-        may_end = was_whole & (largest <= last) & np.isfinite(largest)
+        is_settled = np.asarray(~unsettled.any(axis=1))
         is_tiny = np.maximum(magnitudes, lengths) <= LAST_DIGITS * self.sizes
-        if (unsettled & is_tiny).any():
-            # A zero must not pick up the rounding of the other steps, or it would never settle.
+        zeros = unsettled & is_tiny
+        done = np.zeros(len(step), bool)
+        if len(lanes := np.flatnonzero(~is_settled & (zeros == unsettled).all(axis=1))):
+            done[lanes] = self._is_met_without(zeros[lanes], here.rows(lanes), step[lanes])
+        if zeros.any():
+            # Until then, an exact zero must not pick up the rounding of the other steps, or it would never settle.
             shares = lengths / local.column_scale
-            zeros = (magnitudes == 0) & (shares <= _SETTLED * shares.max(axis=1, keepdims=True))
-            if len(lanes := np.flatnonzero(is_open & (is_tiny >= unsettled).all(axis=1))):
-                is_met = self._is_met_without(unsettled[lanes], here.rows(lanes), step[lanes], local.rows(lanes))
-                zeros[lanes] = unsettled[lanes] & is_met[:, None]
-                is_open[lanes] = ~is_met
-                may_end[lanes] |= is_met
-            np.copyto(step, -here.z, where=zeros)
-        done = may_end & ~is_open
-        stalled = np.flatnonzero(is_open & (largest > _SHRINKING * last))
+            zeros &= done[:, None] | (magnitudes == 0) & (shares <= _SETTLED * shares.max(axis=1, keepdims=True))
+            zeros[lanes] &= done[lanes, None]
+
+        # Beside a pole the steps are short too, but they do not collapse, and the residuals stay large.
+        has_collapsed = was_whole & (largest <= _COLLAPSE * last) & np.isfinite(last)
+        is_closing_in = was_whole & (largest <= _SHRINKING * last) & (last <= _AT_A_DOUBLE_ROOT)
+        done |= is_settled & (has_collapsed | is_closing_in)
+        if len(lanes := np.flatnonzero(is_settled & ~done)):
+            done[lanes] = (np.abs(local.residuals[lanes]) <= LAST_DIGITS * local.row_scale[lanes]).all(axis=1)
+
+        stalled = np.flatnonzero(~done & (largest > _SHRINKING * last))
         is_short = lengths[stalled] <= _MOST_NOISE * magnitudes[stalled] + _MAYBE_ROUNDING * self.sizes
         if len(stalled := stalled[is_short.all(axis=1)]):
-            done[stalled] = self._is_rounding(here.rows(stalled), step[stalled], local.rows(stalled))
-        return done, largest
+            near = local.rows(stalled)
+            terms = self.terms(near, magnitudes[stalled])
+            # A residual without any other term calls for a trace, which must leave zero.
+            has_trace = ((terms == 0) & (near.residuals != 0)).any(axis=1)
+            zeros[stalled[has_trace]] = False
+            done[stalled] = ~has_trace & self._is_rounding(here.rows(stalled), step[stalled], near.residuals, terms)
+        np.copyto(step, -here.z, where=zeros)
+        return done & np.isfinite(largest), largest
 
-    def _is_met_without(self, zeros: Mask, here: Roots, step: Array, local: Scaled) -> Mask:
+    def _is_met_without(self, zeros: Mask, here: Roots, step: Array) -> Mask:
         """Return the lanes whose equations hold after the `step` if these unknowns are zero, and so are no traces."""
         z = np.where(zeros, 0.0, here.z + step)
+        local = self.scaled(z, here.p)
         allowed = self.terms(local, LAST_DIGITS * np.abs(z) + np.where(zeros, 0.0, np.abs(step)))
-        return np.asarray((np.abs(self.residuals(z, here.p)) <= allowed).all(axis=1))
+        return np.asarray((np.abs(local.residuals) <= allowed).all(axis=1))
 
-    def _is_rounding(self, here: Roots, step: Array, local: Scaled) -> Mask:
+    def _is_rounding(self, here: Roots, step: Array, residuals: Array, terms: Array) -> Mask:
         """Return which of these short steps, that have stopped shrinking, are mere rounding."""
         magnitudes = np.abs(here.z)
-        is_met = np.abs(local.residuals) <= LAST_DIGITS * self.terms(local, magnitudes)
+        is_met = np.abs(residuals) <= LAST_DIGITS * terms
         is_rounding = np.asarray(is_met.all(axis=1))
         # Those terms miss constants, and the noise that an unknown inherits from other equations.
         share = _MOST_NOISE_AT_ZERO if self.knows_sizes else _MAYBE_ROUNDING
@@ -240,10 +255,10 @@ class Newton(Linearisation):
         if len(rest := np.flatnonzero(is_short & ~is_rounding)):
             here = here.rows(rest)
             unexplained = np.abs(step[rest])
-            if (noise := self._noise(here, step[rest], local.residuals[rest]) * ~is_met[rest]).any():
+            if (noise := self._noise(here, step[rest], residuals[rest]) * ~is_met[rest]).any():
                 by_noise = -self.back_solve(*here, noise[:, :, None])[:, :, 0]
                 unexplained = np.fmin(unexplained, np.abs(step[rest] - by_noise) - _MOST_NOISE * np.abs(by_noise))
-            is_rounding[rest] = (unexplained <= _SETTLED * magnitudes[rest] + self.rounding(*here)).all(axis=1)
+            is_rounding[rest] = (unexplained <= LAST_DIGITS * magnitudes[rest] + self.rounding(*here)).all(axis=1)
         return is_rounding
 
     def _noise(self, here: Roots, step: Array, residuals: Array) -> Array:
@@ -252,12 +267,14 @@ class Newton(Linearisation):
         A step does not reduce them, although their equations are linear over many steps in both directions.
         """
 
-        def defects(steps: int) -> Array:
+        def defects(steps: Array | float) -> Array:
             return np.abs(self.residuals(here.z + steps * step, here.p) + (steps - 1) * residuals)
 
         misfits = np.abs(residuals)
-        is_linear = np.maximum(defects(_LONG_PROBE), defects(-_LONG_PROBE)) <= 0.1 * _LONG_PROBE * misfits
-        return np.where(is_linear & (defects(1) >= 0.1 * misfits), residuals, 0.0)
+        # A residual can be far smaller than the jumps by which rounding moves it, so the probe is as long as may be.
+        many = np.fmax(_LONG_PROBE, _MOST_NOISE / np.fmax.reduce(np.abs(step / here.z), axis=1, keepdims=True))
+        is_linear = np.maximum(defects(many), defects(-many)) <= 0.1 * many * misfits
+        return np.where(is_linear & (defects(1.0) >= 0.1 * misfits), residuals, 0.0)
 
     def _safe_step(
         self, here: Roots, step: Array, local: Scaled, bounded: bool, damped: bool, signs: Array | None

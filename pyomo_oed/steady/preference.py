@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, Mask
 
 #: Two values of an unknown are the same within this share of their magnitude.
-_SAME = 1e-6
+_SAME = 1e-5
 #: A value points to a root if it lies at most this share as far from it as from the other.
 _CLEARLY_NEARER = 0.5
 #: A root with the wrong sign is still in doubt if the values lead to it, and the other lies this many times as far.

@@ -367,6 +367,8 @@ class RootSweep:
         walk = follow_without_jumps(newton, *self._roots(self._parents[ids]), self._p[ids], FINE, until)
         if (walk.arrived & self._differ(walk.z, ids)).any():
             return True
+        if newton.work <= until:
+            return not walk.arrived.all()
         return any(ending.turns_back for ending in endings(newton, walk, np.flatnonzero(~walk.arrived)))
 
     def _differ(self, roots: Array, ids: Ids) -> Mask:

@@ -29,8 +29,8 @@ _UNKNOWNS_A_CHUNK, _LEAST_CHUNK, _LARGEST_CHUNK = 300_000, 32, 4096
 _FEW_LAST_RESORTS = 0.005
 #: Newton steps to the root for slightly other parameters.
 _STEPS_AFTER_A_CHANGE = 20
-#: This enters the fingerprint of every Pyomo model. Change it when a correction changes their numbers.
-_METHODS = b"roots and trajectories in any unit"
+#: This enters the fingerprint of a model that has several roots or any limit. Change it when their numbers change.
+_METHODS = b"roots and limits in any unit"
 
 
 class SteadySolver:
@@ -47,6 +47,9 @@ class SteadySolver:
         seeds = ca.SX.eye(p.numel())[:, p.numel() - parameters :]
         slopes = ca.SX.sym("slopes", self.size, parameters)
         self._outputs = Batched([z, p], [system.outputs, *sides_of(system.limits)])
+        bounds = ca.vertcat(system.lower, system.upper)
+        is_bounded = not bounds.is_constant() or bool(np.isfinite(ca.DM(bounds).full()).any())
+        self._has_limits = is_bounded or bool(system.limits)
         self._limits = Limits(roots.newton, self._outputs)
         self._forcing = Batched([z, p], [by_rows(directional(system.residuals, p, seeds))])
         total = directional(system.outputs, ca.vertcat(z, p), ca.vertcat(slopes, seeds))
@@ -85,7 +88,7 @@ class SteadySolver:
         return (
             fingerprint(newton.residual_function, newton.bounds.function, self._outputs.function)
             + self._start.tobytes()
-            + _METHODS
+            + (_METHODS if self.has_branches or self._has_limits else b"")
         )
 
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:

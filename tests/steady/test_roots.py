@@ -2,15 +2,12 @@
 
 import benzene
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import brentq
-from small_models import GRID, complexed, decay, declare
+from small_models import GRID, binding, complexed, decay, declare, swept
 
 import pyomo_oed as oed
-from pyomo_oed.models.evaluator import evaluate
-from pyomo_oed.models.model import evaluator_of
 
 
 @pytest.mark.parametrize("start", [None, 0.0, 1.0, 1e6])
@@ -80,27 +77,6 @@ def test_several_steady_states_do_not_mix():
     grid = np.linspace(-3, 4, 300)
     result = oed.DesignProblem(declare(m), oed.Grid({"x": grid}), where=lambda df: df["y"] < 0).solve()
     assert result.excluded["x"].tolist() == grid[grid > 2].tolist()
-
-
-def swept(model, x):
-    found = evaluate(evaluator_of(model), pd.DataFrame({"x": x}), evaluator_of(model).parameters.nominal)
-    assert not found.status.any()
-    return found.outputs[:, 0]
-
-
-def binding(kd, limited):
-    """A ligand x binds tightly to a receptor. At x = 1 the root that has a negative concentration is close by."""
-    m = pyo.ConcreteModel()
-    m.x, m.total = pyo.Var(initialize=0.3), pyo.Param(initialize=1.0, mutable=True)
-    m.free, m.empty, m.bound = pyo.Var(initialize=0.1), pyo.Var(initialize=0.7), pyo.Var(initialize=0.2)
-    m.ligand, m.receptor = (
-        pyo.Constraint(expr=m.free + m.bound == m.x),
-        pyo.Constraint(expr=m.empty + m.bound == m.total),
-    )
-    m.law = pyo.Constraint(expr=kd * m.bound == m.free * m.empty)
-    if limited:
-        m.physical = pyo.Constraint(expr=m.empty >= 0)
-    return oed.ProcessModel(m, inputs=[m.x], parameters=[m.total], outputs=[m.bound])
 
 
 @pytest.mark.parametrize("kd", [1e-3, 1e-6, 1e-12])

@@ -148,8 +148,10 @@ def _values(random, start, system, units):
         return units * meant * 10 ** random.uniform(-spread, spread, len(units)), [meant]
     if start == "far":
         return units * roots[0] * 10 ** random.uniform(-5, 5, len(units)), roots
-    # With several roots, values that say nothing must bring a warning.
-    return [{"none": None, "zero": 0.0, "one": 1.0}[start]] * len(units), roots if len(roots) == 1 else []
+    values = [{"none": None, "zero": 0.0, "one": 1.0}[start]] * len(units)
+    # With several roots, values that say nothing must bring a warning. But a one may happen to be of the right size.
+    is_telling = start == "one" and (np.abs(np.log10(units * roots)) < 1.5).any()
+    return values, roots if len(roots) == 1 or is_telling else []
 
 
 def _model(system, units, weights, values, bounds, is_dynamic):

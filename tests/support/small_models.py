@@ -1,9 +1,12 @@
-"""An exponential decay as one equation, which many tests vary."""
+"""Models of a few equations, which many tests vary."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_oed as oed
+from pyomo_oed.models.evaluator import evaluate
+from pyomo_oed.models.model import evaluator_of
 
 GRID = oed.Grid({"x": np.linspace(0, 4, 41)})
 
@@ -23,3 +26,41 @@ def declare(m, **options):
 def complexed(x, kd):
     """The physical root of (1 − c)(x − c) = kd c."""
     return 2 * x / (1 + x + kd + np.sqrt((1 + x + kd) ** 2 - 4 * x))
+
+
+def swept(model, x):
+    found = evaluate(evaluator_of(model), pd.DataFrame({"x": x}), evaluator_of(model).parameters.nominal)
+    assert not found.status.any()
+    return found.outputs[:, 0]
+
+
+def binding(kd, limited):
+    """A ligand x binds tightly to a receptor. At x = 1 the root that has a negative concentration is close by."""
+    m = pyo.ConcreteModel()
+    m.x, m.total = pyo.Var(initialize=0.3), pyo.Param(initialize=1.0, mutable=True)
+    m.free, m.empty, m.bound = pyo.Var(initialize=0.1), pyo.Var(initialize=0.7), pyo.Var(initialize=0.2)
+    m.ligand, m.receptor = (
+        pyo.Constraint(expr=m.free + m.bound == m.x),
+        pyo.Constraint(expr=m.empty + m.bound == m.total),
+    )
+    m.law = pyo.Constraint(expr=kd * m.bound == m.free * m.empty)
+    if limited:
+        m.physical = pyo.Constraint(expr=m.empty >= 0)
+    return oed.ProcessModel(m, inputs=[m.x], parameters=[m.total], outputs=[m.bound])
+
+
+def saturated(unit, **c):
+    """A stirred tank with Michaelis-Menten kinetics, a feed of one unit, and the residence time x."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1.0)
+    m.v = pyo.Param(initialize=10 * unit, mutable=True)
+    m.c = pyo.Var(**c)
+    m.balance = pyo.Constraint(expr=unit - m.c == m.x * m.v * m.c / (0.01 * unit + m.c))
+    return m
+
+
+def substrate(x, feed=1.0):
+    """The positive root of that tank, in its unit."""
+    excess = 0.01 + 10 * x - feed
+    root = np.sqrt(excess**2 + 0.04 * feed)
+    return np.where(excess > 0, 0.02 * feed / (root + np.abs(excess)), (root - excess) / 2)

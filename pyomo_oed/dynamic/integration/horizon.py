@@ -85,7 +85,6 @@ class Horizon:
         self._plain_constants = self._constants + dae.statics.numel()
         families = {stage.integrators.family for stage in self.stages}
         self._linearisations = {family: Linearisation(family) for family in families}
-        self.has_stops = any(stage.stops is not None for stage in self.stages)
         self.compiled = all(stage.generated for stage in self.stages)
         #: Lanes that were integrated, and those of them that SUNDIALS had to do. Audits do not count.
         self.lanes = self.slow_lanes = 0
