@@ -278,7 +278,7 @@ def _zero_bounds(dae: Dae) -> list[tuple[int, int]]:
 
 
 def _fixed_function(dae: Dae, directions: int) -> Batched:
-    """Map the samples, their sensitivities, the constants and the samples' largest readings to the parts of `_Fixed`."""
+    """Map the samples, their sensitivities, the constants and the samples' peaks to the parts of `_Fixed`."""
     p, q = dae.initial.constants, dae.statics
     dsamples, dq = ca.SX.sym("s", dae.samples.numel(), directions), ca.SX.sym("s", q.numel(), directions)
     seeds = ca.vertcat(dsamples, ca.SX.eye(p.numel())[:, p.numel() - directions :], dq) if directions else ca.SX(0, 0)

@@ -9,7 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array, Ids, Mask
-from .newton import Newton, Roots
+from .linearisation import Roots
+from .newton import Newton
 from .sides import INSTANT
 
 #: The shortest stride, as a share of the way: for a try or two, as a rule, to pin down an end, as a last resort.

@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import BUILDING
 from .branches import follow_with_care
-from .newton import Newton, Roots
+from .linearisation import Roots
+from .newton import Newton
 from .sides import Sides
 
 #: Crossovers are sought in systems up to this size, and determinants taken of blocks up to that.

@@ -10,7 +10,8 @@ from ..arrays import Array, Ids, Mask
 from ..errors import GUESS
 from .branches import follow
 from .crossovers import Crossovers
-from .newton import Newton, Roots
+from .linearisation import Roots
+from .newton import Newton
 from .preference import Choice, Preference, Root, differ
 from .starts import Starts
 
@@ -20,9 +21,9 @@ _SOLVED = 1e-3
 _POLISHING_STEPS = 10
 #: Continuation that needs more Newton steps has met a fold, or values that are far off.
 _MOST_CONTINUATION_STEPS = 120
-#: A search has at most this many starts, and
+#: A search has at most this many starts.
 _MOST_STARTS = 48
-#: at most this many unknowns in all of them. That keeps it below a tenth of the time in benchmarks/steady_state.py.
+#: It has at most this many unknowns in all of them, which keeps it a small share of a declaration.
 _SEARCHED_UNKNOWNS = 1500
 #: Newton steps from each start of a search for other roots.
 _SEARCH_STEPS = 30

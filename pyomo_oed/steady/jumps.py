@@ -10,15 +10,16 @@ import numpy as np
 
 from ..arrays import Array, Ids, Mask
 from .branches import USUAL, Walk, follow
-from .newton import Newton, Roots
+from .linearisation import Roots
+from .newton import Newton
 
 #: A step that changes no unknown by this share of its magnitude is taken for no jump.
 _SLIGHT = 0.01
 #: The tangents are taken at these shares of the chord between the two roots.
 _SHARES = np.linspace(0, 1, 5)
-#: The longest of them must account for this share of the change,
+#: The longest of them must account for this share of the change.
 _LEAST_ACCOUNTED = 0.7
-#: and for no more than this. A longer one stands near a fold, and the backward stretch may lie between two of them.
+#: A tangent longer than this stands near a fold, where the backward stretch can hide between two samples.
 _MOST_ACCOUNTED = 3.0
 #: The share of the step over which the equations are differenced in the constants.
 _DIFFERENCE = 1e-5

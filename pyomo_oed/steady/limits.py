@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..equations.batched import BUILDING, Batched
-from .linearisation import LAST_DIGITS
-from .newton import Newton, Roots
+from .linearisation import LAST_DIGITS, Roots
+from .newton import Newton
 from .square import broken
 
 #: Beyond this share of its typical terms, a limit needs no estimate of its rounding, which costs a factorisation.

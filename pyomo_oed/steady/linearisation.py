@@ -41,6 +41,16 @@ _LEAST_MAGNITUDE = 1e-150
 _LONGEST_CHAIN = 20
 
 
+class Roots(NamedTuple):
+    """Roots and their constants, with a row for each."""
+
+    z: Array
+    p: Array
+
+    def rows(self, which: Ids | Mask) -> Roots:
+        return Roots(self.z[which], self.p[which])
+
+
 class Scaled(NamedTuple):
     """The equations at some points, with a row for each point."""
 

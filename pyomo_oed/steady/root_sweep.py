@@ -9,14 +9,13 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import BUILDING
+from .branch_checks import STEPS_OF_A_WAY, BranchChecks
 from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow
 from .crossovers import Crossovers
 from .jumps import follow_without_jumps, is_continuous
-from .newton import Newton, Roots
-from .preference import differ
-
-#: What was found for a candidate.
-NO_ROOT, OUTSIDE_BOUNDS, ROOT = 0, 1, 2
+from .linearisation import Roots
+from .newton import Newton
+from .root_table import NO_ROOT, OUTSIDE_BOUNDS, ROOT, RootTable
 
 #: Among failed neighbours only the first candidates, and then one in so many, get the usual effort.
 _SCOUTS = 12
@@ -27,14 +26,8 @@ _PATIENCE, _LEAST_PATIENCE = 64, 4
 _SMALL_SYSTEM = 30
 #: The check of the branch may cost this share of the sweep, or this many Newton steps times unknowns.
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
-#: It takes one root in so many, or for small systems this many unknowns in all; and a way takes about that many steps.
-_ONE_IN_ROOTS, _CHECKED, _STEPS_OF_A_WAY = 40, 10_000, 50
 #: A guarded way takes the steps of several plain ones, so even one gets the budget of this many.
 _LEAST_WAYS = 8
-#: The test for jumps takes the steepest steps and the largest: of each kind one in so many, or for a small system
-_ONE_IN_STEPS = 200
-#: as many as have this many unknowns in all.
-_TESTED_UNKNOWNS = 100
 #: Other branches are sought at one explained candidate in so many, or in a small system at this many.
 _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
 #: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
@@ -56,8 +49,6 @@ class Fallbacks(Protocol):
 
 
 class RootSweep:
-    """The candidates come first in each array, in a shuffled order, and then the reference if there is one."""
-
     def __init__(
         self,
         newton: Newton,
@@ -68,28 +59,20 @@ class RootSweep:
         guards_steps: bool,
     ) -> None:
         """With `guards_steps`, every step of the continuation is tested for a jump to another branch."""
-        self._newton, self._fallbacks, self._count = newton, fallbacks, len(p)
-        self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference.z])
-        self._p = np.vstack([p, reference.p])
-        self.found = np.append(np.full(len(p), NO_ROOT), np.full(len(reference.p), ROOT))
-        #: Which roots lie on another branch than the origin does.
-        self.off_branch: Mask = np.zeros(len(self._p), bool)
-        #: The position of the reference, or else of the first root; −1 while there is none.
-        self._origin = len(p) if len(reference.p) else -1
+        self._newton = newton
+        self._fallbacks = fallbacks
+        self.table = RootTable(newton, p, reference)
         self._guards_steps = guards_steps
         self._follow = follow_without_jumps if guards_steps else follow
-        #: The root from which continuation reached each candidate, or −1.
-        self._parents = np.full(len(self._p), -1)
-        spread = np.ptp(self._p, axis=0)
-        self._places = self._p / np.where(spread > 0, spread, 1.0)
         #: Where the root is unique, one outside the bounds ends the search too.
         self._final = ROOT if newton.nonlinear.any() else OUTSIDE_BOUNDS
         #: The root from which each candidate was last approached, and why its branch ends.
-        self._source = np.full(len(self._p), -1)
+        self._source = np.full(len(self.table.p), -1)
         self._endings: dict[int, Ending] = {}
         #: Roots just at an end, from which nothing can be traced.
         self._dead_ends: set[int] = set()
-        self._jumped, self._work_before = False, newton.work
+        self._jumped = False
+        self._work_before = newton.work
         self._neighbours: Array | None = None
         self._crossovers = crossovers
         #: The last root, and its constants, of each walk to a candidate that may have left the bounds.
@@ -97,80 +80,66 @@ class RootSweep:
 
     def run(self, guess: Array | None) -> bool:
         """Say whether the roots stand. They do not if a step has jumped unseen, and then steps must be guarded."""
-        candidates = np.arange(self._count)
+        table = self.table
+        candidates = np.arange(table.count)
         if guess is not None:
-            self._accept(candidates, *self._newton.iterate(guess, self._p[candidates], _STEPS))
-        elif self._final < ROOT and self._origin >= 0:
+            table.accept(candidates, *self._newton.iterate(guess, table.p[candidates], _STEPS))
+        elif self._final < ROOT and table.origin >= 0:
             # Linear equations need no neighbours, and each wave has a fixed cost.
-            starts = np.repeat(self.z[self._count :], self._count, axis=0)
-            self._accept(candidates, *self._newton.iterate(starts, self._p[candidates], _STEPS_IF_LINEAR))
+            starts = np.repeat(table.z[table.count :], table.count, axis=0)
+            table.accept(candidates, *self._newton.iterate(starts, table.p[candidates], _STEPS_IF_LINEAR))
         self._in_waves()
         if len(self._open()):
             self._advance_frontier()
             self._search_unexplained()
             self._search_other_branches()
             self._retrace_crossings()
-        if guess is not None or self._final < ROOT or self._origin < 0:
+        if guess is not None or self._final < ROOT or table.origin < 0:
             return True
         until = self._newton.work + self._allowance()
-        if not self._guards_steps and self._has_jumped_unseen(until):
+        checks = BranchChecks(self._newton, table)
+        if not self._guards_steps and checks.has_jumped_unseen(until):
             return False
-        self._keep_to_branch(until)
+        checks.keep_to_branch(until, self._jumped)
         if self._crossovers.can_occur:
             self._mend_crossovers()
         return True
 
     def endings(self) -> dict[int, Ending]:
         """For each candidate without a root in the bounds. One that was not traced shares the nearest one's."""
-        astray = np.flatnonzero(self.found == OUTSIDE_BOUNDS)
-        sides = self._newton.violated(self.z[astray], self._p[astray])
+        table = self.table
+        astray = np.flatnonzero(table.found == OUTSIDE_BOUNDS)
+        sides = self._newton.violated(table.z[astray], table.p[astray])
         found = {i: at_bound(self._newton, side) for i, side in zip(astray.tolist(), sides.tolist())}
-        found.update({i: ending for i, ending in self._endings.items() if self.found[i] == NO_ROOT})
-        rest = np.setdiff1d(np.flatnonzero(self.found == NO_ROOT), list(found))
+        found.update({i: ending for i, ending in self._endings.items() if table.found[i] == NO_ROOT})
+        rest = np.setdiff1d(np.flatnonzero(table.found == NO_ROOT), list(found))
         traced = np.array([i for i in self._endings if i in found], dtype=int)
         if not len(rest) or not len(traced):
             return {**found, **dict.fromkeys(rest.tolist(), UNKNOWN)}
-        return {**found, **{i: found[j] for i, j in zip(rest.tolist(), self._nearest(rest, traced)[1].tolist())}}
+        return {**found, **{i: found[j] for i, j in zip(rest.tolist(), table.nearest(rest, traced)[1].tolist())}}
 
     def _open(self) -> Array:
-        return np.flatnonzero(self.found < self._final)
-
-    def _nearest(self, ids: Ids, sources: Ids) -> tuple[Array, Array]:
-        distances, positions = KDTree(self._places[sources]).query(self._places[ids])
-        return distances, sources[positions]
-
-    def _roots(self, ids: Ids) -> Roots:
-        return Roots(self.z[ids], self._p[ids])
-
-    def _accept(self, ids: Ids, roots: Array, solved: Array, sources: Ids | None = None) -> Ids:
-        """Take roots that continuation has reached from `sources`. Return the candidates with a new one in bounds."""
-        rank = np.where(solved, OUTSIDE_BOUNDS, NO_ROOT)
-        if solved.any():
-            rank[solved] = np.where(self._newton.violated(roots[solved], self._p[ids[solved]]) < 0, ROOT, rank[solved])
-        better = rank > self.found[ids]
-        self.z[ids[better]] = roots[better]
-        self.found[ids[better]] = rank[better]
-        self._parents[ids[better]] = -1 if sources is None else sources[better]
-        self.off_branch[ids[better]] = False if sources is None else self.off_branch[sources[better]]
-        return np.asarray(ids[better & (rank == ROOT)])
+        table = self.table
+        return np.flatnonzero(table.found < self._final)
 
     def _accept_jumps(self, ids: Ids, roots: Array, solved: Array) -> bool:
         """Take roots that were found otherwise, and note which are on another branch. Say whether any is new."""
+        table = self.table
         if not solved.any():
             return False
-        rooted = np.flatnonzero(self.found == ROOT)
+        rooted = np.flatnonzero(table.found == ROOT)
         ends = self.endings()
-        if not len(new := self._accept(ids, roots, solved)):
+        if not len(new := table.accept(ids, roots, solved)):
             return False
         self._jumped = True
         if not len(rooted):
-            self._origin = int(new[0])
+            table.origin = int(new[0])
         elif self._final == ROOT:
-            nearest = self._nearest(new, rooted)[1]
-            may_join = ~self.off_branch[nearest] & [not ends[i].turns_back for i in new.tolist()]
-            self.off_branch[new] = True
+            nearest = table.nearest(new, rooted)[1]
+            may_join = ~table.off_branch[nearest] & [not ends[i].turns_back for i in new.tolist()]
+            table.off_branch[new] = True
             if may_join.any():
-                self.off_branch[new[may_join]] = ~self._is_joined(nearest[may_join], new[may_join], ends)
+                table.off_branch[new[may_join]] = ~self._is_joined(nearest[may_join], new[may_join], ends)
         return True
 
     def _is_joined(self, sources: Ids, ids: Ids, ends: dict[int, Ending]) -> Mask:
@@ -178,105 +147,112 @@ class RootSweep:
 
         It may have been unable to start, or have slipped out of the bounds onto a branch that nearly meets this one.
         """
-        before = self._roots(sources)
-        after = self._roots(ids)
+        table = self.table
+        before = table.roots(sources)
+        after = table.roots(ids)
         has_slipped = np.array([ends[i].unknown >= 0 and self._crossovers.can_occur for i in ids.tolist()])
         if has_slipped.any():
             has_slipped &= (self._crossovers.sides(*before) * self._crossovers.sides(*after) >= 0).all(axis=1)
         is_joined = has_slipped | np.isin(sources, list(self._dead_ends))
         is_joined[is_joined] = is_continuous(self._newton, before.rows(is_joined), after.rows(is_joined))
         if len(rest := np.flatnonzero(~is_joined)):
-            until = self._newton.work + _STEPS_OF_A_WAY * max(len(rest), _LEAST_WAYS)
+            until = self._newton.work + STEPS_OF_A_WAY * max(len(rest), _LEAST_WAYS)
             back = follow_without_jumps(self._newton, *after.rows(rest), before.p[rest], until=until)
-            is_joined[rest] = back.arrived & ~self._differ(back.z, sources[rest])
+            is_joined[rest] = back.arrived & ~table.differ_from(back.z, sources[rest])
         return np.asarray(is_joined)
 
     def _find_origin(self, wave: Ids) -> Ids:
         """Find the root that the model's values mean at one candidate of the `wave`, and return those still to do."""
+        table = self.table
         origin = int(wave[0])
         known = None
         if origin > 0:  # The first has had the whole search in vain, so a quick one picks among the others.
-            roots, solved = self._fallbacks.from_scratch(self._p[wave])
+            roots, solved = self._fallbacks.from_scratch(table.p[wave])
             if not solved.any():
                 return wave[:0]
             origin = int(wave[solved.argmax()])
             known = roots[solved.argmax()]
-        if (root := self._fallbacks.first_root(self._p[[origin]], known)) is None:
+        if (root := self._fallbacks.first_root(table.p[[origin]], known)) is None:
             return wave[:0]
-        self._origin = origin
-        self._accept(np.array([origin]), root[None], np.array([True]))
+        table.origin = origin
+        table.accept(np.array([origin]), root[None], np.array([True]))
         return np.asarray(wave[wave != origin])
 
     def _in_waves(self) -> None:
         """Each wave is three times as large as all before it, and starts from the nearest of their roots."""
+        table = self.table
         first = 0
-        while first < self._count:
-            wave = np.arange(first, min(self._count, 3 * first + 1))
-            failed = np.flatnonzero(self.found[:first] == NO_ROOT)
-            first, wave = wave[-1] + 1, wave[self.found[wave] == NO_ROOT]
-            if len(wave) and not self.found.any():
+        while first < table.count:
+            wave = np.arange(first, min(table.count, 3 * first + 1))
+            failed = np.flatnonzero(table.found[:first] == NO_ROOT)
+            first, wave = wave[-1] + 1, wave[table.found[wave] == NO_ROOT]
+            if len(wave) and not table.found.any():
                 wave = self._find_origin(wave)
             if not len(wave):
                 continue
-            distances, sources = self._nearest(wave, np.flatnonzero(self.found))
+            distances, sources = table.nearest(wave, np.flatnonzero(table.found))
             hopeless = np.zeros(len(wave), bool)
             if len(failed):
-                hopeless = (wave >= _SCOUTS) & (wave % _SCOUTS > 0) & (self._nearest(wave, failed)[0] < distances)
+                hopeless = (wave >= _SCOUTS) & (wave % _SCOUTS > 0) & (table.nearest(wave, failed)[0] < distances)
             for part, shortest in ((~hopeless, USUAL), (hopeless, HASTY)):
                 if part.any():
-                    walk = self._follow(self._newton, *self._roots(sources[part]), self._p[wave[part]], shortest)
-                    self._accept(wave[part], walk.z, walk.arrived, sources[part])
+                    walk = self._follow(self._newton, *table.roots(sources[part]), table.p[wave[part]], shortest)
+                    table.accept(wave[part], walk.z, walk.arrived, sources[part])
 
     def _frontier(self) -> Array:
         """The open candidates that have a root among their neighbours, or are nearest to the reference."""
+        table = self.table
         if self._neighbours is None:
-            varied = np.count_nonzero(np.ptp(self._places[: self._count], axis=0))
-            count = min(len(self._p), 2 * varied + 3)
-            self._neighbours = KDTree(self._places).query(self._places, count)[1].reshape(len(self._p), count)
-        rooted = self.found == ROOT
+            varied = np.count_nonzero(np.ptp(table.places[: table.count], axis=0))
+            count = min(len(table.p), 2 * varied + 3)
+            self._neighbours = KDTree(table.places).query(table.places, count)[1].reshape(len(table.p), count)
+        rooted = table.found == ROOT
         beside = rooted[self._neighbours].any(axis=1)
         beside[self._neighbours[rooted]] = True
-        if self.off_branch.any() and len(ids := self._open()):  # Layer by layer, another branch would take long.
-            beside[ids] |= self.off_branch[self._nearest(ids, np.flatnonzero(rooted))[1]]
-        return np.flatnonzero(beside & (self.found < self._final))
+        if table.off_branch.any() and len(ids := self._open()):  # Layer by layer, another branch would take long.
+            beside[ids] |= table.off_branch[table.nearest(ids, np.flatnonzero(rooted))[1]]
+        return np.flatnonzero(beside & (table.found < self._final))
 
     def _advance_frontier(self) -> None:
         """Traces the branch to each candidate beside a root, and again whenever a nearer root is found."""
+        table = self.table
         while len(ids := self._frontier()):
-            rooted = np.flatnonzero(self.found == ROOT)
+            rooted = np.flatnonzero(table.found == ROOT)
             usable = np.setdiff1d(rooted, list(self._dead_ends))
-            sources = self._nearest(ids, usable if len(usable) else rooted)[1]
+            sources = table.nearest(ids, usable if len(usable) else rooted)[1]
             ids, sources = ids[sources != self._source[ids]], sources[sources != self._source[ids]]
             if not len(ids):
                 return
             self._source[ids] = sources
-            walk = self._follow(self._newton, *self._roots(sources), self._p[ids], FINE)
-            self._accept(ids, walk.z, walk.arrived, sources)
+            walk = self._follow(self._newton, *table.roots(sources), table.p[ids], FINE)
+            table.accept(ids, walk.z, walk.arrived, sources)
             self._note_endings(ids, sources, walk)
             # Another branch may carry on where this one ends.
-            left = self.found[ids] < self._final
-            jumps = self._newton.iterate(self.z[sources[left]], self._p[ids[left]], _STEPS, bounded=True)
+            left = table.found[ids] < self._final
+            jumps = self._newton.iterate(table.z[sources[left]], table.p[ids[left]], _STEPS, bounded=True)
             self._accept_jumps(ids[left], *jumps)
             out = np.flatnonzero(left & (walk.arrived | (walk.crossed >= 0)))
             self._beyond_bounds.update(zip(ids[out].tolist(), zip(walk.z[out], walk.at(out, walk.reached[out]))))
 
     def _retrace_crossings(self) -> None:
         """A walk may have left the bounds only by slipping onto another branch."""
-        while ids := [i for i in self._beyond_bounds if self.found[i] < self._final]:
+        table = self.table
+        while ids := [i for i in self._beyond_bounds if table.found[i] < self._final]:
             reached = Roots(*map(np.array, zip(*(self._beyond_bounds[i] for i in ids))))
             self._beyond_bounds.clear()
-            sources = Roots(self.z, self._p).rows(self._source[ids])
-            retraced = self._crossovers.retraced(sources, reached, self._p[ids], self._allowance())
-            if len(self._accept(np.array(ids), *retraced, self._source[ids])):
+            sources = Roots(table.z, table.p).rows(self._source[ids])
+            retraced = self._crossovers.retraced(sources, reached, table.p[ids], self._allowance())
+            if len(table.accept(np.array(ids), *retraced, self._source[ids])):
                 self._advance_frontier()
 
     def _mend_crossovers(self) -> None:
         """Hold the roots to the sides of the origin."""
-        ids = np.flatnonzero(self.found[: self._count] == ROOT)
-        origin = self._roots(np.array([self._origin]))
-        roots, better = self._crossovers.retraced(origin, self._roots(ids), self._p[ids], self._allowance())
-        self.z[ids[better]] = roots[better]
-        self.off_branch[ids[better]] = False
+        table = self.table
+        ids = np.flatnonzero(table.found[: table.count] == ROOT)
+        origin = table.roots(np.array([table.origin]))
+        roots, better = self._crossovers.retraced(origin, table.roots(ids), table.p[ids], self._allowance())
+        table.z[ids[better]] = roots[better]
+        table.off_branch[ids[better]] = False
 
     def _allowance(self) -> float:
         """The Newton steps that a check of the branch may take."""
@@ -284,11 +260,12 @@ class RootSweep:
 
     def _note_endings(self, ids: Ids, sources: Ids, walk: Walk) -> None:
         """Why the walks to `ids` fell short, or arrived outside the bounds."""
-        short, astray = np.flatnonzero(~walk.arrived), np.flatnonzero(walk.arrived & (self.found[ids] < ROOT))
+        table = self.table
+        short, astray = np.flatnonzero(~walk.arrived), np.flatnonzero(walk.arrived & (table.found[ids] < ROOT))
         self._endings.update(zip(ids[short].tolist(), endings(self._newton, walk, short)))
         stuck = short[walk.reached[short] == 0].tolist()
         self._dead_ends.update(int(sources[i]) for i in stuck if not self._endings[ids[i]].explained)
-        sides = self._newton.violated(walk.z[astray], self._p[ids[astray]])
+        sides = self._newton.violated(walk.z[astray], table.p[ids[astray]])
         self._endings.update({i: at_bound(self._newton, s) for i, s in zip(ids[astray].tolist(), sides.tolist())})
 
     def _open_where(self, explained: bool) -> Array:
@@ -297,25 +274,27 @@ class RootSweep:
 
     def _search_unexplained(self) -> None:
         """Every fallback, for the candidates of which nothing is known."""
+        table = self.table
         if not len(ids := self._open_where(False)):
             return
         self._try_other_starts(ids)
-        ids = ids[self.found[ids] == NO_ROOT]
-        roots, solved = self._fallbacks.from_own_values(self._p[ids])
+        ids = ids[table.found[ids] == NO_ROOT]
+        roots, solved = self._fallbacks.from_own_values(table.p[ids])
         # Off the branch that was followed, a root outside the bounds says nothing of one inside them.
-        if self._final == ROOT and (self.found == ROOT).any():
-            solved &= self._newton.violated(roots, self._p[ids]) < 0
+        if self._final == ROOT and (table.found == ROOT).any():
+            solved &= self._newton.violated(roots, table.p[ids]) < 0
         if self._accept_jumps(ids, roots, solved):
             self._advance_frontier()
         affordable, misses = 2 * self._newton.work - self._work_before, 0
         for i in self._open_where(False).tolist():
             if misses >= (_PATIENCE if self._newton.work < affordable else _LEAST_PATIENCE):
                 break
-            if self.found[i] == NO_ROOT:
+            if table.found[i] == NO_ROOT:
                 misses = 0 if self._try_last_resort(i) else misses + 1
 
     def _search_other_branches(self) -> None:
         """Behind the end of a branch there may be another. Samples look for it, for as long as they find any."""
+        table = self.table
         small, tried = self._newton.size <= _SMALL_SYSTEM, np.zeros(0, int)
         while len(ids := np.setdiff1d(self._open_where(True), tried)):
             sample = ids[: max(2, len(ids) // _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL if small else 0)]
@@ -323,107 +302,32 @@ class RootSweep:
             if self._try_other_starts(sample):
                 continue
             found = self.endings()
-            hopeful = [i for i in sample.tolist() if self.found[i] < ROOT and (small or found[i].turns_back)]
+            hopeful = [i for i in sample.tolist() if table.found[i] < ROOT and (small or found[i].turns_back)]
             if not hopeful or not self._try_last_resort(hopeful[0]):
                 return
 
     def _try_other_starts(self, ids: Ids) -> bool:
+        table = self.table
         gained = False
-        if (self.found == ROOT).any():
-            sources = self._nearest(ids, np.flatnonzero(self.found == ROOT))[1]
-            gained = self._accept_jumps(ids, *self._newton.iterate(self.z[sources], self._p[ids], _STEPS, bounded=True))
-        ids = ids[self.found[ids] < self._final]
+        if (table.found == ROOT).any():
+            sources = table.nearest(ids, np.flatnonzero(table.found == ROOT))[1]
+            gained = self._accept_jumps(
+                ids, *self._newton.iterate(table.z[sources], table.p[ids], _STEPS, bounded=True)
+            )
+        ids = ids[table.found[ids] < self._final]
         gained |= self._accept_jumps(
-            ids, *self._fallbacks.from_scratch(self._p[ids], self._newton.size <= _SMALL_SYSTEM)
+            ids, *self._fallbacks.from_scratch(table.p[ids], self._newton.size <= _SMALL_SYSTEM)
         )
         if gained:
             self._advance_frontier()
         return gained
 
     def _try_last_resort(self, i: int) -> bool:
-        ids, rooted = np.array([i]), np.flatnonzero(self.found == ROOT)
-        source = self._nearest(ids, rooted)[1] if len(rooted) else rooted
+        table = self.table
+        ids, rooted = np.array([i]), np.flatnonzero(table.found == ROOT)
+        source = table.nearest(ids, rooted)[1] if len(rooted) else rooted
         with BUILDING:
-            root, rescued = self._fallbacks.last_resort(self._p[i], self.z[source], self._p[source])
+            root, rescued = self._fallbacks.last_resort(table.p[i], table.z[source], table.p[source])
         if gained := self._accept_jumps(ids, root[None], np.array([rescued])):
             self._advance_frontier()
         return gained
-
-    def _has_jumped_unseen(self, until: float) -> bool:
-        """Test the steps that changed the roots most, in all and for their length. A jump would be among those."""
-        newton = self._newton
-        if not len(ids := np.flatnonzero((self._parents >= 0) & (self.found == ROOT))):
-            return False
-        parents = self._parents[ids]
-        z = self.z[:, newton.nonlinear]
-        ranges = np.ptp(z[self.found == ROOT], axis=0) + newton.floors[newton.nonlinear]
-        changes = (np.abs(z[ids] - z[parents]) / ranges).max(axis=1)
-        slopes = np.nan_to_num(changes / np.linalg.norm(self._places[ids] - self._places[parents], axis=1))
-        count = max(1, len(ids) // _ONE_IN_STEPS, _TESTED_UNKNOWNS // newton.size)
-        ids = ids[np.union1d(np.argsort(-changes)[:count], np.argsort(-slopes)[:count])]
-        ids = ids[~is_continuous(newton, self._roots(self._parents[ids]), self._roots(ids))]
-        if not len(ids):
-            return False
-        walk = follow_without_jumps(newton, *self._roots(self._parents[ids]), self._p[ids], FINE, until)
-        if (walk.arrived & self._differ(walk.z, ids)).any():
-            return True
-        if newton.work <= until:
-            return not walk.arrived.all()
-        return any(ending.turns_back for ending in endings(newton, walk, np.flatnonzero(~walk.arrived)))
-
-    def _differ(self, roots: Array, ids: Ids) -> Mask:
-        """Return which of the `roots` are others than those that the candidates `ids` have."""
-        differs = np.asarray(differ(roots, self.z[ids], 0.0).any(axis=1))
-        if differs.any():
-            rounding = self._newton.rounding(*self._roots(ids[differs]))
-            differs[differs] = differ(roots[differs], self.z[ids[differs]], 2 * rounding).any(axis=1)
-        return differs
-
-    def _keep_to_branch(self, until: float) -> None:
-        """A neighbour beyond a fold can pass on another branch. The root straight from the origin then wins.
-
-        That costs several sweeps, so it is tried on a sample, or after a jump on as many as a share of the work allows.
-        Only if one of them differs are all of them followed.
-        """
-        newton = self._newton
-        rooted = np.flatnonzero(self.found[: self._count] == ROOT)[::-1]
-        # Where the origin is a candidate and nothing has jumped, every root was reached from it.
-        if self._origin < self._count and not self._jumped:
-            return
-        wanted = len(rooted) if self._jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
-        sample = self._doubtful_first(rooted)[:wanted]
-        while len(sample) and newton.work < until:
-            batch, sample = np.split(sample, [max(2, int(until - newton.work) // _STEPS_OF_A_WAY)])
-            if self._follow_directly(batch, until):
-                self._follow_directly(rooted, np.inf)
-                return
-
-    def _doubtful_first(self, ids: Ids) -> Ids:
-        """Return `ids` with those off the branch in front, in the order of their distance from one on it."""
-        off = ids[self.off_branch[ids]]
-        if not len(off):
-            return ids
-        distances = self._nearest(off, np.flatnonzero((self.found == ROOT) & ~self.off_branch))[0]
-        return np.append(off[np.argsort(distances)], ids[~self.off_branch[ids]])
-
-    def _follow_directly(self, ids: Ids, until: float) -> bool:
-        """Follow the straight line from the origin. Say whether that changes a root, or the branch that it is on."""
-        newton = self._newton
-        origins = self._roots(np.full(len(ids), self._origin))
-        walk = follow(newton, *origins, self._p[ids], until=until)
-        # What contradicts the sweep may itself be a jump.
-        ids = ids[self._contradicts(walk, ids)]
-        if not len(ids):
-            return False
-        walk = follow_without_jumps(newton, *origins.rows(np.arange(len(ids))), self._p[ids], until=until)
-        better = self._contradicts(walk, ids)
-        self.z[ids[better]] = walk.z[better]
-        self.off_branch[ids[better]] = False
-        return bool(better.any())
-
-    def _contradicts(self, walk: Walk, ids: Ids) -> Mask:
-        """Return which lanes reach a root in the bounds that `ids` lack, or that counts as off the branch."""
-        inside = walk.arrived.copy()
-        inside[inside] = self._newton.violated(walk.z[inside], self._p[ids[inside]]) < 0
-        inside[inside] = self.off_branch[ids[inside]] | self._differ(walk.z[inside], ids[inside])
-        return np.asarray(inside)

@@ -15,8 +15,10 @@ from .branches import FINEST, Ending, follow
 from .crossovers import Crossovers
 from .first_root import FirstRoot, RootSearch, root_at_values
 from .limits import leeway_of_bounds
-from .newton import Newton, Roots
-from .root_sweep import ROOT, RootSweep
+from .linearisation import Roots
+from .newton import Newton
+from .root_sweep import RootSweep
+from .root_table import ROOT
 from .square import SquareSystem
 from .starts import Starts
 from .structure import incidence, ordered_blocks
@@ -173,7 +175,8 @@ class RootFinder:
                 sweep.run(None)
             endings = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
-        return Solutions(sweep.z[back], sweep.found[back], endings, sweep.off_branch[back])
+        table = sweep.table
+        return Solutions(table.z[back], table.found[back], endings, table.off_branch[back])
 
     def from_scratch(self, p: Array, thorough: bool = False) -> tuple[Array, Array]:
         """Search within the bounds: from the model's own values, and if `thorough` from seeded ones too."""

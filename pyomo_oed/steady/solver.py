@@ -17,8 +17,8 @@ from .branches import Ending, on_a_fold
 from .dependence import RedundancyCheck
 from .follower import Equations, Follower
 from .limits import Limits
-from .newton import Roots
-from .root_sweep import ROOT
+from .linearisation import Roots
+from .root_table import ROOT
 from .roots import RootFinder
 from .square import SquareSystem, sides_of
 from .tracker import SteadyTracker

@@ -13,8 +13,8 @@ from ..arrays import Array, Ids, Mask
 from ..equations.curved import Curved, finite
 from ..equations.symbolic import column
 from .branches import follow
-from .newton import Roots
-from .root_sweep import NO_ROOT
+from .linearisation import Roots
+from .root_table import NO_ROOT
 from .roots import RootFinder
 
 #: So many of the latest roots are kept to start from, for each set of parameters.

@@ -12,8 +12,8 @@ from ...arrays import Array, Ids
 from ...equations.batched import BUILDING, Batched
 from ...equations.matching import minimum_cost_matching
 from ...equations.symbolic import column
-from ...steady.newton import Roots
-from ...steady.root_sweep import NO_ROOT
+from ...steady.linearisation import Roots
+from ...steady.root_table import NO_ROOT
 from ...steady.roots import RootFinder
 from ...steady.square import SquareSystem
 from .augmented import Augmented

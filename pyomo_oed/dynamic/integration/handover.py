@@ -8,7 +8,8 @@ import numpy as np
 from ...arrays import Array
 from ...equations.symbolic import column
 from ...steady.crossovers import Crossovers
-from ...steady.newton import Newton, Roots
+from ...steady.linearisation import Roots
+from ...steady.newton import Newton
 from ...steady.square import SquareSystem
 from .families import Family
 
