@@ -17,7 +17,7 @@ _TESTED_UNKNOWNS = 100
 #: One root in so many is followed straight from the origin.
 _ONE_IN_ROOTS = 40
 #: In a small system, at least as many are as have this many unknowns in all.
-_CHECKED = 10_000
+_CHECKED = 2000
 #: Such a way takes about this many Newton steps.
 STEPS_OF_A_WAY = 50
 
@@ -65,7 +65,7 @@ class BranchChecks:
         if table.origin < table.count and not has_jumped:
             return
         wanted = len(rooted) if has_jumped else max(2, len(rooted) // _ONE_IN_ROOTS, _CHECKED // newton.size)
-        sample = self._doubtful_first(rooted)[:wanted]
+        sample = self._doubtful_first(rooted[table.parents[rooted] != table.origin])[:wanted]
         while len(sample) and newton.work < until:
             batch, sample = np.split(sample, [max(2, int(until - newton.work) // STEPS_OF_A_WAY)])
             if self._follow_directly(batch, until):

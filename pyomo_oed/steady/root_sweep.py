@@ -17,6 +17,8 @@ from .linearisation import Roots
 from .newton import Newton
 from .root_table import NO_ROOT, OUTSIDE_BOUNDS, ROOT, RootTable
 
+#: Every wave has a fixed cost, so in a small system the first has this many unknowns in all.
+_FIRST_WAVE = 200
 #: Among failed neighbours only the first candidates, and then one in so many, get the usual effort.
 _SCOUTS = 12
 #: The slowest fallback ends after this many candidates in a row on which it found nothing; or after the fewer, once it
@@ -183,7 +185,8 @@ class RootSweep:
         table = self.table
         first = 0
         while first < table.count:
-            wave = np.arange(first, min(table.count, 3 * first + 1))
+            least = _FIRST_WAVE // self._newton.size if table.origin >= 0 else 0
+            wave = np.arange(first, min(table.count, max(least, 3 * first + 1)))
             failed = np.flatnonzero(table.found[:first] == NO_ROOT)
             first, wave = wave[-1] + 1, wave[table.found[wave] == NO_ROOT]
             if len(wave) and not table.found.any():
