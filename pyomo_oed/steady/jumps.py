@@ -1,7 +1,8 @@
 """Telling a step along a branch from a jump to another, as from an ignited state to an extinguished one.
 
 Newton's method can converge on the other branch as smoothly as on its own. But along one branch, the tangents account
-for the change of the root. Across a jump they are far too short, or they point backward between the two branches.
+for the change of the root, and the chord stays near the branch. Across a jump the tangents are far too short, or point
+backward between the two branches, or the chord passes far from any root.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, Ids, Mask
-from .branches import USUAL, Walk, follow
+from .branches import FINE, USUAL, Walk, endings, follow
 from .linearisation import Roots
 from .newton import Newton
 
@@ -21,6 +22,10 @@ _SHARES = np.linspace(0, 1, 5)
 _LEAST_ACCOUNTED = 0.7
 #: A tangent longer than this stands near a fold, where the backward stretch can hide between two samples.
 _MOST_ACCOUNTED = 3.0
+#: The Newton step from a point of the chord must be shorter than this share of the change.
+_MOST_OFF_THE_CHORD = 0.15
+#: The shortest step round a sharp bend, as a share of the way. It must stay above the rounding of that share.
+_ROUND_A_BEND = 1e-13
 #: The share of the step over which the equations are differenced in the constants.
 _DIFFERENCE = 1e-5
 
@@ -42,13 +47,21 @@ def is_continuous(newton: Newton, before: Roots, after: Roots) -> Mask:
     p = along(before.p, after.p, _SHARES)
     # Each difference points inward, since the equations may be undefined beyond the ends.
     shifts = np.where(_SHARES < 1, _DIFFERENCE, -_DIFFERENCE)
-    forcing = newton.residuals(z, along(before.p, after.p, _SHARES + shifts)) - newton.residuals(z, p)
+    residuals = newton.residuals(z, p)
+    forcing = newton.residuals(z, along(before.p, after.p, _SHARES + shifts)) - residuals
     newton.charge(len(z))
-    tangents = -newton.back_solve(z, p, forcing[:, :, None]).reshape(len(_SHARES), len(lanes), -1)
-    tangents *= weights[lanes] / shifts[:, None, None]
-    accounted = np.sum(tangents * changes[lanes], axis=2) / np.sum(changes[lanes] ** 2, axis=1)
-    longest = np.fmax.reduce(accounted)
-    passes[lanes] = (np.fmin.reduce(accounted) > -_SLIGHT) & (longest > _LEAST_ACCOUNTED) & (longest < _MOST_ACCOUNTED)
+    moves = -newton.back_solve(z, p, np.stack([forcing, residuals], axis=2))
+    moves = moves.reshape(len(_SHARES), len(lanes), newton.size, 2) * weights[lanes, :, None]
+    # Each tangent and each Newton step is measured along the chord, as a share of it.
+    shares = np.einsum("slun,lu->nsl", moves, changes[lanes]) / np.sum(changes[lanes] ** 2, axis=1)
+    tangents = shares[0] / shifts[:, None]
+    longest = np.fmax.reduce(tangents)
+    passes[lanes] = (
+        (np.fmin.reduce(tangents) > -_SLIGHT)
+        & (longest > _LEAST_ACCOUNTED)
+        & (longest < _MOST_ACCOUNTED)
+        & (np.fmax.reduce(np.abs(shares[1])) < _MOST_OFF_THE_CHORD)
+    )
     return passes
 
 
@@ -60,4 +73,13 @@ def follow_without_jumps(
     def allows(lanes: Ids, before: Roots, after: Roots, lengths: Array) -> Mask:
         return is_continuous(newton, before, after)
 
-    return follow(newton, z, start, end, shortest, until, allows)
+    walk = follow(newton, z, start, end, shortest, until, allows)
+    if shortest > FINE or newton.work > until:
+        return walk
+    # Where two branches nearly meet, the bend is sharper than the shortest step, and yet no end.
+    stalled = np.flatnonzero(~walk.arrived & (walk.crossed < 0))
+    if len(lanes := stalled[[not ending.turns_back for ending in endings(newton, walk, stalled)]]):
+        finer = follow(newton, z[lanes], start[lanes], end[lanes], _ROUND_A_BEND, until, allows)
+        walk.z[lanes[finer.arrived]] = finer.z[finer.arrived]
+        walk.reached[lanes[finer.arrived]] = 1.0
+    return walk

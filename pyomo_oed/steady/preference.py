@@ -55,7 +55,9 @@ class Preference:
         self._is_stated = np.abs(values) > 0
 
     def wrong_signs(self, root: Root) -> Mask:
-        return np.asarray(root.z * self._signs < -root.rounding)
+        """A zero does not keep the sign of a value either, as when the cells of a chemostat are washed out."""
+        has_vanished = (root.z == 0) & self._is_stated & (self._signs != 0)
+        return np.asarray((root.z * self._signs < -root.rounding) | has_vanished)
 
     def choose(self, roots: list[Root]) -> Choice:
         """Choose among distinct roots, of which there is at least one."""
@@ -97,7 +99,8 @@ class Preference:
         apart = differ(one.z, other.z, one.rounding + other.rounding)
         for root, rival in ((one, other), (other, one)):
             if self._points_to(root, rival, self._is_stated):
-                return Choice(root, rival if rival.is_reached else None)
+                is_trivial = (apart & (root.z == 0) & np.isnan(self._values)).any()
+                return Choice(root, rival if rival.is_reached or is_trivial else None)
         for root, rival in ((one, other), (other, one)):
             if root.is_reached and not (self._is_far_off(root) & apart & self._nonlinear).any():
                 # From zero, as at the start of a reaction, the first root on the way is the one that is meant.

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import BUILDING
 from .branch_checks import STEPS_OF_A_WAY, BranchChecks
-from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow
+from .branches import FINE, HASTY, UNKNOWN, USUAL, Ending, Walk, at_bound, endings, follow, follow_with_care
 from .crossovers import Crossovers
 from .jumps import follow_without_jumps, is_continuous
 from .linearisation import Roots
@@ -30,10 +30,14 @@ _SMALL_SYSTEM = 30
 _CHECK_SHARE, _CHECK_FLOOR = 0.5, 300_000
 #: A guarded way takes the steps of several plain ones, so even one gets the budget of this many.
 _LEAST_WAYS = 8
+#: A root hugs a bound if less than this share of its neighbour's distance is left.
+_HUGGING = 1e-3
 #: Other branches are sought at one explained candidate in so many, or in a small system at this many.
 _ONE_IN_EXPLAINED, _SAMPLE_IF_SMALL = 32, 64
 #: Newton steps from a neighbour's root. If they do not suffice, it is too far away.
 _STEPS = 15
+#: A small system can afford the many steps by which a root is approached across decades.
+_STEPS_IF_SMALL = 100
 #: One to the root, one to mend its rounding, and one to confirm it.
 _STEPS_IF_LINEAR = 3
 
@@ -150,18 +154,34 @@ class RootSweep:
         It may have been unable to start, or have slipped out of the bounds onto a branch that nearly meets this one.
         """
         table = self.table
+        newton = self._newton
         before = table.roots(sources)
         after = table.roots(ids)
-        has_slipped = np.array([ends[i].unknown >= 0 and self._crossovers.can_occur for i in ids.tolist()])
+        bounded = np.array([ends[i].unknown for i in ids.tolist()])
+        shares = self._room(after, bounded) / self._room(before, bounded)
+        has_slipped = (bounded >= 0) & self._crossovers.can_occur
         if has_slipped.any():
             has_slipped &= (self._crossovers.sides(*before) * self._crossovers.sides(*after) >= 0).all(axis=1)
-        is_joined = has_slipped | np.isin(sources, list(self._dead_ends))
-        is_joined[is_joined] = is_continuous(self._newton, before.rows(is_joined), after.rows(is_joined))
-        if len(rest := np.flatnonzero(~is_joined)):
-            until = self._newton.work + STEPS_OF_A_WAY * max(len(rest), _LEAST_WAYS)
-            back = follow_without_jumps(self._newton, *after.rows(rest), before.p[rest], until=until)
+        # A branch that hugs the bound has only bent too sharply to be followed. One that lies on it is another, as
+        # is the washout of a chemostat.
+        is_on_bound = (bounded >= 0) & (shares <= 0)
+        is_joined = has_slipped & (shares < _HUGGING)
+        if (stuck := np.isin(sources, list(self._dead_ends))).any():
+            is_joined[stuck] |= is_continuous(newton, before.rows(stuck), after.rows(stuck))
+        if len(rest := np.flatnonzero(has_slipped & ~is_joined & ~is_on_bound)):
+            until = newton.work + self._allowance()
+            onward = follow_with_care(newton, *before.rows(rest), after.p[rest], self._crossovers.sides, until)
+            is_joined[rest] = onward.arrived & ~table.differ_from(onward.z, ids[rest])
+        if len(rest := np.flatnonzero(~is_joined & ~is_on_bound)):
+            until = newton.work + STEPS_OF_A_WAY * max(len(rest), _LEAST_WAYS)
+            back = follow_without_jumps(newton, *after.rows(rest), before.p[rest], until=until)
             is_joined[rest] = back.arrived & ~table.differ_from(back.z, sources[rest])
-        return np.asarray(is_joined)
+        return np.asarray(is_joined & ~is_on_bound)
+
+    def _room(self, roots: Roots, unknowns: Ids) -> Array:
+        """Return the distance of one unknown of each root from its nearer bound."""
+        lower, upper = self._newton.bounds(roots.p)
+        return np.asarray(np.minimum(roots.z - lower, upper - roots.z)[np.arange(len(unknowns)), unknowns])
 
     def _find_origin(self, wave: Ids) -> Ids:
         """Find the root that the model's values mean at one candidate of the `wave`, and return those still to do."""
@@ -311,16 +331,14 @@ class RootSweep:
 
     def _try_other_starts(self, ids: Ids) -> bool:
         table = self.table
+        is_small = self._newton.size <= _SMALL_SYSTEM
         gained = False
         if (table.found == ROOT).any():
             sources = table.nearest(ids, np.flatnonzero(table.found == ROOT))[1]
-            gained = self._accept_jumps(
-                ids, *self._newton.iterate(table.z[sources], table.p[ids], _STEPS, bounded=True)
-            )
+            steps = _STEPS_IF_SMALL if is_small else _STEPS
+            gained = self._accept_jumps(ids, *self._newton.iterate(table.z[sources], table.p[ids], steps, bounded=True))
         ids = ids[table.found[ids] < self._final]
-        gained |= self._accept_jumps(
-            ids, *self._fallbacks.from_scratch(table.p[ids], self._newton.size <= _SMALL_SYSTEM)
-        )
+        gained |= self._accept_jumps(ids, *self._fallbacks.from_scratch(table.p[ids], is_small))
         if gained:
             self._advance_frontier()
         return gained

@@ -28,7 +28,8 @@ class Starts:
         random = np.random.default_rng(attempt)
         share = random.uniform(0.05, 0.95, self._newton.size)
         # Every third attempt forgets the model's values, which may be many orders of magnitude off.
-        size = np.where((np.abs(self.values) > 0) & (attempt % 3 != 2), np.abs(self.values), 1.0)
+        typical = self._newton.sizes if self._newton.knows_sizes else 1.0
+        size = np.where(np.abs(self.values) > 0, np.abs(self.values), typical) if attempt % 3 != 2 else 1.0
         size = size * 10 ** (min(attempt, 3) * (2 * share - 1)) * (0.5 + share)
         sign = np.where(attempt % 2 | (random.random(self._newton.size) < 0.5) | (attempt == 0), 1.0, -1.0)
         one_sided = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, sign * size))

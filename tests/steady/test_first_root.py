@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
-from small_models import GRID, decay, declare, substrate
+from small_models import GRID, chemostat, decay, declare, substrate
 
 import pyomo_oed as oed
 
@@ -60,6 +60,15 @@ def test_duty_without_a_value_does_not_silently_overrule_the_values(start, warns
     m.cooling = pyo.Constraint(expr=m.duty == 2 - m.y)
     assert declare(m).predict().item() == pytest.approx(3)
     assert len(recwarn) == warns
+
+
+def test_washout_is_never_chosen_in_silence():
+    with pytest.warns(oed.OEDWarning, match="Bound X"):
+        assert chemostat(10, 1).predict().tolist() == pytest.approx([1 / 3, 29 / 6])
+    with pytest.warns(oed.OEDWarning, match="Bound X"):
+        chemostat(10, None)
+    assert chemostat(1, 4).predict().tolist() == pytest.approx([1 / 3, 29 / 6])
+    assert chemostat(10, 0).predict().tolist() == [10, 0]
 
 
 def test_root_before_a_pole_is_meant():

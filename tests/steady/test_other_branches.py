@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from small_models import binding, saturated
+from small_models import binding, chemostat, saturated
 
 import pyomo_oed as oed
 from pyomo_oed.models.evaluator import evaluate
@@ -54,6 +54,68 @@ def test_exactly_the_candidates_beyond_the_fold_are_marked(seed):
     assert (is_used | is_beyond).all() and all("turns back" in reason for reason in swept.reasons[~is_used])
     np.testing.assert_array_equal(side * (swept.outputs[:, 0] / unit - turn) < 0, is_beyond & is_used)
     np.testing.assert_array_equal(swept.off_branch, is_beyond & is_used)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OED_TANKS", 24))))
+def test_jump_across_decades_is_marked(seed):
+    """With substrate inhibition, the two steady states differ by a factor of up to thousands."""
+    random = np.random.default_rng(seed)
+    feed = 10 ** random.uniform(1, 2)
+    half = 10 ** random.uniform(-3, -1)
+    substrates = np.geomspace(1e-3, 0.999 * feed, 100_001)
+    times = (feed - substrates) * (half + substrates + substrates**2) / substrates
+    turns = np.flatnonzero(np.diff(np.sign(np.diff(times)))) + 1
+    side = random.choice([-1, 1])
+    turn = turns[int(side > 0)]
+    start = substrates[turn] * 0.1 if side < 0 else (substrates[turn] + 4 * feed) / 5
+    m = pyo.ConcreteModel()
+    m.tau = pyo.Param(initialize=(feed - start) * (half + start + start**2) / start, mutable=True)
+    m.v = pyo.Param(initialize=1.0, mutable=True)
+    m.s = pyo.Var(initialize=start, bounds=(0, None))
+    m.balance = pyo.Constraint(expr=feed - m.s == m.tau * m.v * m.s / (half + m.s + m.s**2))
+    model = evaluator_of(oed.ProcessModel(m, inputs=[m.tau], parameters=[m.v], outputs=[m.s]))
+    tau = times[turn] * random.uniform(0.05, 4, random.choice([1, 7, 100, 3000]))
+    swept = evaluate(model, pd.DataFrame({"tau": tau}), model.parameters.nominal)
+    is_beyond = side * (tau - times[turn]) > 0
+    assert (is_beyond | (swept.status == 0)).all()
+    np.testing.assert_array_equal(swept.off_branch, is_beyond & (swept.status == 0))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e9])
+@pytest.mark.parametrize("bounds", [(0, None), (None, None)], ids=["bounded", "free"])
+@pytest.mark.parametrize("acid", [np.linspace(-0.1, 0.1, 200), np.array([0.03, 0.1])], ids=["across", "beyond"])
+def test_equivalence_point_is_no_other_branch(unit, bounds, acid):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Param(initialize=-0.1, mutable=True)
+    m.water = pyo.Param(initialize=1e-14 * unit**2, mutable=True)
+    m.h = pyo.Var(initialize=1e-13 * unit, bounds=bounds)
+    m.charge = pyo.Constraint(expr=m.h**2 == unit * m.x * m.h + m.water)
+    model = evaluator_of(oed.ProcessModel(m, inputs=[m.x], parameters=[m.water], outputs=[m.h]))
+    swept = evaluate(model, pd.DataFrame({"x": acid}), model.parameters.nominal)
+    larger = (np.abs(acid) + np.sqrt(acid**2 + 4e-14)) / 2
+    np.testing.assert_allclose(swept.outputs[:, 0], unit * np.where(acid > 0, larger, 1e-14 / larger), rtol=1e-9)
+    assert not swept.off_branch.any()
+
+
+def test_washout_is_another_branch():
+    rates = np.linspace(0.01, 0.8, 80)
+    result = oed.DesignProblem(chemostat(1, 4), oed.Grid({"D": rates})).solve()
+    assert f"{np.count_nonzero(rates > 0.5 * 10 / 10.5)} candidate(s) lie on another branch" in flattened(result)
+
+
+@pytest.mark.parametrize("unit", [1e3, 1.0, 1e-3, 1e-12])
+def test_solubility_without_a_common_ion_lies_on_the_branch(unit):
+    m = pyo.ConcreteModel()
+    m.added = pyo.Param(initialize=0.01 * unit, mutable=True)
+    m.product = pyo.Param(initialize=6e-50 * unit**3, mutable=True)
+    m.metal = pyo.Var(bounds=(0, None))
+    m.anion = pyo.Var(bounds=(0, None))
+    m.saturation = pyo.Constraint(expr=m.metal**2 * m.anion == m.product)
+    m.balance = pyo.Constraint(expr=m.anion == m.added + m.metal / 2)
+    model = oed.ProcessModel(m, inputs=[m.added], parameters=[m.product], outputs=[m.metal], noise=1e-18 * unit)
+    assert model.predict({"added": 0}).item() == pytest.approx(12e-50 ** (1 / 3) * unit, rel=1e-9, abs=0)
+    result = oed.DesignProblem(model, oed.Grid({"added": np.linspace(0, 0.01, 11) * unit})).solve()
+    assert result.design["added"].tolist() == [0] and "branch" not in str(result)
 
 
 LEVELS = np.geomspace(0.01, 0.2, 60)

@@ -64,3 +64,16 @@ def substrate(x, feed=1.0):
     excess = 0.01 + 10 * x - feed
     root = np.sqrt(excess**2 + 0.04 * feed)
     return np.where(excess > 0, 0.02 * feed / (root + np.abs(excess)), (root - excess) / 2)
+
+
+def chemostat(substrate, cells):
+    """Monod growth, from these starting values. At D = 0.2 the cells live at (1/3, 29/6), or are washed out."""
+    m = pyo.ConcreteModel()
+    m.D = pyo.Param(initialize=0.2, mutable=True)
+    m.mu = pyo.Param(initialize=0.5, mutable=True)
+    m.S = pyo.Var(bounds=(0, None), initialize=substrate)
+    m.X = pyo.Var(bounds=(0, None), initialize=cells)
+    growth = m.mu * m.S / (0.5 + m.S) * m.X
+    m.cells = pyo.Constraint(expr=growth == m.D * m.X)
+    m.food = pyo.Constraint(expr=m.D * (10 - m.S) == 2 * growth)
+    return oed.ProcessModel(m, inputs=[m.D], parameters=[m.mu], outputs=[m.S, m.X], noise=0.01)

@@ -44,7 +44,7 @@ _NINE_DIGITS = Accuracy(goal=1e-9, acceptable=1e-7, growth_per_step=0.04)
 #: When two runs are compared, a sensitivity is at least as large as this share of its reading, over the parameter.
 _LEAST_SENSITIVITY = 1e-2
 #: Operations that can turn a tiny error in a tiny argument into a large one.
-_MAGNIFYING = (ca.OP_LOG, ca.OP_SQRT, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW)
+_MAGNIFYING = (ca.OP_LOG, ca.OP_SQRT, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_EXP, ca.OP_TANH)
 
 
 class _Batch(NamedTuple):
