@@ -115,3 +115,14 @@ def test_guess_among_the_roots_of_a_dae_warns():
     m.z[:].set_value(2.8)
     model = oed.ProcessModel(m, inputs=[m.t], parameters=[m.k], outputs=[m.x])
     assert model.predict({"t": 1}).item() == pytest.approx(np.exp(-3), rel=1e-6)
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_cache_of_an_earlier_release_is_recomputed_if_it_may_hold_a_wrong_root(is_linear, tmp_path, monkeypatch):
+    m = decay() if is_linear else with_roots(-2, 3, initialize=0.3)
+    m.a.fix()
+    with monkeypatch.context() as earlier:
+        earlier.setattr("pyomo_oed.steady.solver._METHODS", b"")
+        oed.DesignProblem(declare(m, parameters=[m.k]), GRID, cache=tmp_path)
+    oed.DesignProblem(declare(m, parameters=[m.k]), GRID, cache=tmp_path)
+    assert len(list(tmp_path.glob("*.chunk"))) == (1 if is_linear else 2)

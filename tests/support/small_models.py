@@ -75,5 +75,5 @@ def chemostat(substrate, cells):
     m.X = pyo.Var(bounds=(0, None), initialize=cells)
     growth = m.mu * m.S / (0.5 + m.S) * m.X
     m.cells = pyo.Constraint(expr=growth == m.D * m.X)
-    m.food = pyo.Constraint(expr=m.D * (10 - m.S) == 2 * growth)
+    m.food = pyo.Constraint(expr=2 * growth == m.D * (10 - m.S))
     return oed.ProcessModel(m, inputs=[m.D], parameters=[m.mu], outputs=[m.S, m.X], noise=0.01)
