@@ -85,12 +85,13 @@ class Integrators:
         if built.start is not None:
             leg = replace(leg, algebraic=built.start.solve(leg, memory.before(names, lanes)))
         tries = _Tries(leg, len(names), built.observed, built.watched)
+        has_generated_code = generated and built.native is not None
         if generated and built.native is not None:
             if built.start is None:
                 tries.by(built.native.explicit, ~memory.stiff[lanes])
             by_radau = tries.by(partial(_implicit, built.native, built.start))
             memory.stiff[lanes[by_radau[~tries.open[by_radau]]]] = True
-        memory.fallbacks += len(tries.by(partial(_sundials, built)))
+        memory.fallbacks += len(tries.by(partial(_sundials, built, has_generated_code)))
         passage = tries.passage()
         memory.remember(self.family, lanes, leg.constants, passage.algebraic)
         return passage
@@ -100,10 +101,10 @@ def _implicit(native: NativeIntegrator, start: AlgebraicStart | None, leg: Leg) 
     return native.implicit(leg, np.zeros(0, int) if start is None else start.pivots(leg))
 
 
-def _sundials(built: _Built, leg: Leg) -> Passage:
+def _sundials(built: _Built, others_failed: bool, leg: Leg) -> Passage:
     with BUILDING:
         built.sundials = built.sundials or SundialsIntegrator(built.system, built.start)
-    return built.sundials(leg)
+    return built.sundials(leg, others_failed)
 
 
 class _Tries:

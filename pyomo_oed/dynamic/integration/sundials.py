@@ -106,18 +106,20 @@ class SundialsIntegrator:
             )
         return self._integrators[key]
 
-    def __call__(self, leg: Leg) -> Passage:
+    def __call__(self, leg: Leg, others_failed: bool = False) -> Passage:
+        """Integrate each lane. If generated code has failed on them, most will fail here too."""
         width = self._read.function.nnz_out(0) + self._read.function.nnz_out(1)
         result = Passage.not_begun(leg, self._algebraic, width)
         for lane, (stops, constants) in enumerate(zip(leg.stops, leg.constants)):
             checkpoint()
             times = self._times(leg, stops)
-            path = self._lane(leg, lane, times)
+            path = self._lane(leg, lane, times, others_failed)
             rates, growth_rates = self._growth(path, constants)
             # All growth counts as hidden, since eigenvalues do not tell which state would show it.
             result.e_folds[lane] = np.maximum(growth_rates[:-1], growth_rates[1:]) @ np.diff(path.times)
             if leg.tolerance.is_careful and growth_rates.max() > leg.least_growth_rate:
-                path = self._lane(_with_care(leg[np.array([lane])], rates, growth_rates.max()), 0, times)
+                careful = _with_care(leg[np.array([lane])], rates, growth_rates.max())
+                path = self._lane(careful, 0, times, others_failed)
             _, x, z = path
             observed, watched = self._read(x, z, np.tile(constants, (len(x), 1)), times[: len(x), None])
             rows = np.searchsorted(times, stops)
@@ -140,19 +142,30 @@ class SundialsIntegrator:
     def _growth(self, path: _Path, constants: Array) -> tuple[Array, Array]:
         return self._linearisation.growth(Points(*path, np.tile(constants, (len(path.times), 1))))
 
-    def _lane(self, leg: Leg, lane: int, times: Array) -> _Path:
+    def _lane(self, leg: Leg, lane: int, times: Array, others_failed: bool) -> _Path:
         """At `times`, as far as they are reached."""
         found = [_Path(times[:1], leg.states[lane : lane + 1], leg.algebraic[lane : lane + 1])]
-        if not leg.has_switches and len(times) > 2:
+        needs_partial_path = self._needs_partial_path(leg, lane)
+        # Each start of IDAS must find consistent values, so it always tries the whole way first.
+        would_be_repeated = others_failed and needs_partial_path and not self._algebraic
+        if not leg.has_switches and len(times) > 2 and not would_be_repeated:
             whole = self._run(leg, lane, found[0], times[1:], self._sizes(leg, lane, found[0])[0])
             if isinstance(whole, _Path) and not self._changes_sides(leg, lane, found[0], whole):
                 return _joined(found[0], whole)
+            if whole is _Failure.SLOW and not needs_partial_path:
+                return found[0]
         # A failure loses all that the call has found, so go again from one time to the next.
         for time in times[1:].tolist():
             if (part := self._on_one_root(leg, lane, found[-1], time)) is None:
                 break
             found.append(part)
         return _joined(*found)
+
+    def _needs_partial_path(self, leg: Leg, lane: int) -> bool:
+        """Say whether a failed lane is worth a second try: for an earlier reading, a limit, or a root to keep to."""
+        stops = leg.stops[lane]
+        has_earlier_stop = ((leg.start < stops) & (stops < stops[-1])).any()
+        return bool(has_earlier_stop or self._watching or self._algebraic)
 
     def _on_one_root(self, leg: Leg, lane: int, here: _Path, end: float) -> _Path | None:
         """To `end`, in pieces so short that none changes sides."""
