@@ -30,6 +30,10 @@ _COMPILED_CHUNK, _SUNDIALS_CHUNK = 1024, 32
 _STATES_A_CHUNK = 2**17
 #: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
 _FEW_SLOW_LANES = 0.01
+_FAILED = (
+    "could not be solved: before then the trajectory blows up, or needs a root that does not exist or that the "
+    "starting values of the algebraic variables miss"
+)
 _UNRESOLVED = (
     "could not be solved: before then the trajectory amplifies the smallest errors so much that no two integrations "
     "agree. If something grows from a trace, make that trace a state (the product x, and not the reactant 1 - x), or "
@@ -179,8 +183,7 @@ class DynamicSolver:
         got = reached.sum(axis=1)[lanes]
         self._judge_path(result, readings, violations, lanes, last)
         result.exclude(unresolved[lanes, last], Status.UNSOLVED, _UNRESOLVED)
-        failure = "could not be solved: before then the trajectory blows up, or needs a root that does not exist"
-        result.exclude(last >= got, Status.UNSOLVED, failure)
+        result.exclude(last >= got, Status.UNSOLVED, _FAILED)
         is_broken = broken(
             fixed.values + GLOBAL_ERROR * (np.abs(fixed.values) + np.nan_to_num(fixed.terms, posinf=0.0)), fixed.bounds
         )

@@ -76,7 +76,7 @@ def _other_roots(misfit: Misfit, ended: Trial, again: Trial | None) -> str:
     return (
         f"the model has several steady states for {misfit.data.where(row)}, and its own values lead to another than "
         "the one that was fitted. Set the parameters and the variables of the Pyomo model near the estimates and the "
-        "measured state, and declare it again"
+        "measured state, and declare it again. If that row lies where the state jumps, as at ignition, leave it out"
     )
 
 

@@ -146,7 +146,8 @@ class Ending:
     turns_back: bool = False
 
 
-UNKNOWN = Ending(False, "could not be solved: no regular root of the equations was found")
+_NO_ROOT = "could not be solved: no regular root of the equations was found"
+UNKNOWN = Ending(False, f"{_NO_ROOT} (bounds and starting values near the solution help)")
 
 
 def endings(newton: Newton, walk: Walk, lanes: Array) -> list[Ending]:
@@ -175,7 +176,7 @@ def endings(newton: Newton, walk: Walk, lanes: Array) -> list[Ending]:
             else:
                 equation = newton.equations[np.nan_to_num(misfits[i], nan=np.inf, posinf=np.inf).argmax()]
                 how = _UNDEFINED if np.isnan(misfits[i]).any() else f"cannot be met, as {steepest} changes fastest"
-                found[lane] = Ending(False, f"{UNKNOWN.reason}; on the way there, the equation {equation} {how}")
+                found[lane] = Ending(False, f"{_NO_ROOT}; on the way there, the equation {equation} {how}")
     return [found[lane] for lane in lanes.tolist()]
 
 
