@@ -73,6 +73,7 @@ def root_at_values(newton: Newton, starts: Starts, p: Array) -> Array | None:
     if np.isnan(values[newton.nonlinear]).any():
         return None
     start = np.where(np.isnan(values), starts.within_bounds(p), values)
+    newton.size_noisy_zeros(start, p)
     z, solved = newton.iterate(start, p, _POLISHING_STEPS, strict=True)
     if not solved[0]:
         return None

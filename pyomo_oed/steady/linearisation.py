@@ -33,6 +33,8 @@ _BADLY_SCALED = 1e7
 _MOST_RESCALINGS = 2
 #: An unknown whose typical size is this many times its value is the small difference of large terms.
 _CANCELLED = 100
+#: A value below this share of its terms is a zero. Taken for a size, it would make rounding look like a long step.
+_NOISY_ZERO = 1e-9
 #: The relative change of the constants by which their terms are measured. Its square is below rounding.
 _PROBE = 1e-8
 #: Products of smaller magnitudes could underflow.
@@ -216,15 +218,25 @@ class Linearisation:
         """Estimate how far each unknown moves when every term changes in its last three digits."""
         return LAST_DIGITS * self.natural_sizes(z, p)
 
-    def learn_sizes(self, root: Array, p: Array) -> None:
-        """Take the typical sizes from one root, which is given as an array of one row."""
-        natural = self.natural_sizes(root, p)
-        local = self.scaled(root, p)
+    def _cancelling_sizes(self, z: Array, p: Array) -> Array:
+        """Estimate the size of the terms of which each unknown is the difference, at one point."""
+        natural = self.natural_sizes(z, p)
+        local = self.scaled(z, p)
         # Ill conditioning amplifies the natural sizes again, and cancellation does not. Only the latter counts.
         sides = self.terms(local, natural)[:, :, None] * self._probes
         amplified = np.abs(self._well_scaled_solve(local, sides)[0]).max(axis=2)
-        cancelling = np.nan_to_num(natural * np.minimum(natural / amplified, 1.0))[0]
-        sizes = np.maximum(np.abs(root[0]), cancelling)
+        return np.asarray(np.nan_to_num(natural * np.minimum(natural / amplified, 1.0))[0])
+
+    def size_noisy_zeros(self, values: Array, p: Array) -> None:
+        """Give the size of their terms to those of the model's `values` that are zeros with a solver's rounding."""
+        if self.size and not self.knows_sizes:
+            cancelling = self._cancelling_sizes(values, p)
+            is_noise = (values[0] != 0) & (self.sizes < _NOISY_ZERO * cancelling)
+            self.sizes = np.where(is_noise, cancelling, self.sizes)
+
+    def learn_sizes(self, root: Array, p: Array) -> None:
+        """Take the typical sizes from one root, which is given as an array of one row."""
+        sizes = np.maximum(np.abs(root[0]), self._cancelling_sizes(root, p))
         is_zero = (root[0] == 0) & (sizes < LAST_DIGITS * self.floors)
         sizes[is_zero | (sizes < _LEAST_MAGNITUDE)] = 0.0
         self._least_scales = np.where(sizes > _CANCELLED * np.abs(root[0]), SMALL * sizes, 0.0)

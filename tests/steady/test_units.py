@@ -71,6 +71,24 @@ def test_exact_zeros_stand_beside_traces(unit, start):
         assert model.jacobian({"x": x}).loc["trace", "k"] == pytest.approx(-x * trace, rel=1e-7, abs=0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("scale", [1.0, 1.5], ids=["as solved", "changed since"])
+def test_values_that_are_a_solvers_rounding_say_nothing_of_size(seed, scale):
+    random = np.random.default_rng(seed)
+    flows, feeds = random.uniform(1, 9, (2, 60))
+    m = pyo.ConcreteModel()
+    m.K = pyo.Param(initialize=2.0, mutable=True)
+    m.scale = pyo.Param(initialize=scale, mutable=True)
+    m.tanks = pyo.RangeSet(0, 59)
+    m.ion = pyo.Var(m.tanks, initialize=lambda m, i: np.sqrt(2 * feeds[i]))
+    m.extent = pyo.Var(m.tanks, initialize=lambda m, i: 1e-16 * random.normal())
+    m.product = pyo.Expression(m.tanks, rule=lambda m, i: m.K * m.scale * feeds[i])
+    m.equilibrium = pyo.Constraint(m.tanks, rule=lambda m, i: m.ion[i] ** 2 == m.product[i])
+    m.balance = pyo.Constraint(m.tanks, rule=lambda m, i: m.extent[i] == flows[i] * (m.ion[i] - pyo.sqrt(m.product[i])))
+    model = oed.ProcessModel(m, inputs=[m.scale], parameters=[m.K], outputs=[m.ion[0]])
+    assert model.predict().iloc[0] == pytest.approx(np.sqrt(2 * scale * feeds[0]), rel=1e-12)
+
+
 def test_root_that_a_constant_term_blurs_is_still_found():
     m = decay(initialize=0.1)
     m.law.set_value(pyo.log(1 + m.y) == 1e-10 * m.a * m.k * m.x)
