@@ -65,6 +65,10 @@ class Driver:
             "constants", "stops", "reached", "results", "settings"
         )
         (self._tally,) = kernel.tables("tally")
+        #: The positions of the constants that take a new value at every stop, and those values.
+        (self._change_count,) = kernel.integers("change_count")
+        (self._changed,) = kernel.tables("changed")
+        (self._changes,) = kernel.vectors("changes")
         self._readings = kernel.argument("readings", DOUBLES)
         self._settings = {name: settings[i] for i, name in enumerate(Settings._fields)}
         self.tolerance = self._settings["tolerance"]
@@ -99,6 +103,9 @@ class Driver:
         """Return a pointer to the slopes of the `count` unknowns, between two steps."""
         raise NotImplementedError
 
+    def make_consistent(self) -> None:
+        """Bring the algebraic variables, if there are any, in line with constants that have just changed."""
+
     def plan(self, left: Value) -> tuple[Value, Value]:
         """Does the next step reach the stop? And if not, its length. Equal steps spare a last short one."""
         count = self.code.intrinsic("ceil", left / (self.wanted * _STRETCH))
@@ -123,9 +130,26 @@ class Driver:
             for stop in code.range(0, self._stop_count):
                 position = block * self._stop_count + stop
                 self._advance(self._stops[position], stop.equals(0))
+                with code.when(self._change_count > 0, is_rare=True):
+                    self._change_constants(block, position)
                 self._reached[position] = self.alive.choose(1.0, 0.0)
                 self._read(block, stop)
         return self.kernel.compiled()
+
+    def _change_constants(self, block: Value, position: Value) -> None:
+        """Give the constants the values that hold from the stop at `position` on, and for its reading."""
+        constants = self._constants + block * self._constant_count
+        for i in self.code.range(0, self._change_count):
+            constants[self._changed[i]] = self._changes[position * self._change_count + i]
+        for call in self.calls:
+            call.prepare(constants)
+        self.make_consistent()
+        self._watch_limits()
+
+    def _watch_limits(self) -> None:
+        self.watch(self.states, self.time, self.current)
+        for i in self.code.range(0, self.watched):
+            self.least[i] = self.current[i].at_most(self.least[i])
 
     def _begin_tests(self, block: Value) -> None:
         code = self.code
@@ -154,9 +178,7 @@ class Driver:
             step = active.choose(landing.choose(left, step), self.wanted)
             accepted, proposed = self.attempt(step, active)
             self.time.set_where(accepted, landing.choose(end, self.time + step))
-            self.watch(self.states, self.time, self.current)
-            for i in code.range(0, self.watched):
-                self.least[i] = self.current[i].at_most(self.least[i])
+            self._watch_limits()
             # A short step onto a stop says little about the next one.
             proposed = (accepted & landing).choose(proposed.at_least(self.wanted), proposed)
             self.wanted.set_where(active, proposed.at_most(self._settings["longest_step"]))

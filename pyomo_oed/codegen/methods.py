@@ -20,7 +20,7 @@ from .layout import by_block, by_lane, room_for, shared_room
 from .pattern import Pattern, pattern_of
 from .program import program_of
 from .radau import STAGES, radau
-from .radau_dae import radau_for_daes
+from .radau_dae import radau_for_daes, radau_for_jumps
 from .routine import Routine
 from .sparse_lu import WIDTH
 
@@ -43,6 +43,9 @@ class Lanes(NamedTuple):
     stops: Array
     has_switches: bool
     settings: Settings
+    #: The positions of the constants that change at the stops, and their values there: (lanes, stops, positions).
+    changed: Ids
+    changes: Array
 
 
 class Integrated(NamedTuple):
@@ -102,6 +105,7 @@ class _Method:
         """`calls` counts each routine's in a step. `own` and `by_lanes` are the kernel's further arguments."""
         count, stops = lanes.stops.shape
         given = {"states": lanes.states, "constants": lanes.constants, "floors": lanes.floors, "stops": lanes.stops}
+        given["changes"] = lanes.changes.reshape(count, -1)
         blocks = {name: by_block(array) for name, array in {**given, **by_lanes}.items()}
         total = len(blocks["stops"])
         blocks.update(peaks=np.abs(blocks["states"], out=room_for(self._size, total)), reached=room_for(stops, total))
@@ -120,6 +124,8 @@ class _Method:
             "stop_count": stops,
             "constant_count": lanes.constants.shape[1],
             "has_switches": int(lanes.has_switches),
+            "change_count": len(lanes.changed),
+            "changed": lanes.changed.astype(np.int64),
             "settings": settings,
             "results": room_for(self._observed + 2 * self._watched),
         }
@@ -224,4 +230,5 @@ class Implicit(_Method):
         own.update(sides=room_for(self._sides + 1), new_sides=room_for(self._sides + 1))
         own["instant"] = instant = room_for(1)
         instant[...] = self._instant
-        return self._integrate(radau_for_daes(), lanes, {**calls, "poles": 1}, own, parameter_sizes=sizes)
+        kernel = radau_for_jumps() if len(lanes.changed) else radau_for_daes()
+        return self._integrate(kernel, lanes, {**calls, "poles": 1}, own, parameter_sizes=sizes)

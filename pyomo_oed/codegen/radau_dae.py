@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from .ir import Value, weighted_sum
 from .jit import once
 from .kernel import Kernel
@@ -13,6 +15,8 @@ from .sparse_lu import Row, Triple
 _NOISE = 1e-13
 #: By this share may an algebraic variable differ from its prediction.
 _MOST_SURPRISE = 0.02
+#: After a jump, Newton's method gets this many steps. A lane that needs more is left to a continuation.
+_STEPS_AFTER_A_JUMP = 20
 
 
 class _RadauForDaes(Radau):
@@ -45,9 +49,7 @@ class _RadauForDaes(Radau):
             self.rates(own.stages[-1], self._times[-1], self._rates[0])
 
         def side(row: Row) -> Triple:
-            terms = code.variable(0.0)
-            for entry in self.lu.entries(row.equation):
-                terms += abs(self._derivatives[0][entry]) * self._scales[self.lu.entry_unknowns[entry]]
+            terms = self._terms(row)
             residual = self._fresh.choose(abs(self._rates[0][row.equation]), 0.0)
             return [(row.unknown < self.plain).choose(0.0, terms * share + residual)]
 
@@ -57,6 +59,13 @@ class _RadauForDaes(Radau):
                 self._weights[row.unknown] = 1 / (abs(own.start[row.unknown]) + floor)
 
         self.lu.solve(side, use)
+
+    def _terms(self, row: Row) -> Value:
+        """Return the size of an equation's terms, with unknowns as large as their scales."""
+        terms = self.code.variable(0.0)
+        for entry in self.lu.entries(row.equation):
+            terms += abs(self._derivatives[0][entry]) * self._scales[self.lu.entry_unknowns[entry]]
+        return terms
 
     def _solve_sensitivities(self, number: Value) -> None:
         own, column = self._own_column(), self._column(number)
@@ -95,6 +104,81 @@ class _RadauForDaes(Radau):
             sides[i] = (inverse < 0).choose(-sides[i], sides[i])
 
 
+class _RadauForJumps(_RadauForDaes):
+    """The constants change at the stops, and the algebraic variables jump with them.
+
+    This is a kernel of its own, so that other models do not pay for compiling it.
+    """
+
+    def make_consistent(self) -> None:
+        """A lane fails unless Newton's method contracts all the way to a root that lies on the old sides."""
+        code = self.code
+        self._solve_algebraic()
+        for number in code.range(1, self._columns):
+            self._solve_algebraic_sensitivities(number)
+        with code.when(self._side_count > 0):
+            self._find_sides(self.states, self.time, self._new_sides)
+            for i in code.range(0, self._side_count):
+                self.alive.set(self.alive & ~(self._sides[i] * self._new_sides[i] < 0))
+
+    def _solve_algebraic(self) -> None:
+        """Take full Newton steps at fixed states. The last factors and derivatives stay for the sensitivities."""
+        code = self.code
+        unsettled = code.variable(self.alive)
+        last_norm = code.variable(math.inf)
+        steps = code.variable(0.0)
+        # The weights stay as they are, so that the lengths of the steps can be compared.
+        for i in code.range(0, self.count):
+            self._weights[i] = 1 / (abs(self.states[i]) + self.floors[i]).at_least(LEAST_STEP)
+
+        def side(row: Row) -> Triple:
+            return [(row.unknown < self.plain).choose(0.0, self._rates[0][row.equation])]
+
+        def correct(row: Row, solution: Triple) -> None:
+            with code.when(row.unknown >= self.plain):
+                change = unsettled.choose(solution[0], 0.0)
+                self.states[row.unknown] = value = self.states[row.unknown] + change
+                norm.set(norm + abs(change) * self._weights[row.unknown])
+                # The floors are those of the old root, which may be many decades larger.
+                is_slight = abs(change) <= abs(value) * self._newton_tolerance
+                is_rounding = abs(self._rates[0][row.equation]) <= self._terms(row) * _NOISE
+                settled.set(settled & (is_slight | is_rounding))
+
+        with code.while_(unsettled.any):
+            self.rates(self.states, self.time, self._rates[0])
+            self.differentiate(self.states, self.time, self._derivatives[0])
+            for i in code.range(0, self.count):
+                self._scales[i] = abs(self.states[i])
+            self.lu.factorise(self._derivatives[0], [code.number(1 / LEAST_STEP)] * 3, self._scales)
+            norm = code.variable(0.0)
+            settled = code.variable(code.mask(True))
+            self.lu.solve(side, correct)
+            steps += 1
+            failing = ~settled & (~(norm < last_norm) | (steps >= _STEPS_AFTER_A_JUMP))
+            self.alive.set(self.alive & ~(unsettled & failing))
+            unsettled.set(unsettled & ~settled & ~failing)
+            last_norm.set(norm)
+
+    def _solve_algebraic_sensitivities(self, number: Value) -> None:
+        """Their equations are linear, so one Newton step solves them."""
+        sensitivities = self._column(number).start
+
+        def side(row: Row) -> Triple:
+            residual = self._sensitivity_rates(number, row.equation, [sensitivities])[0]
+            return [(row.unknown < self.plain).choose(0.0, residual)]
+
+        def correct(row: Row, solution: Triple) -> None:
+            with self.code.when(row.unknown >= self.plain):
+                sensitivities[row.unknown] = sensitivities[row.unknown] + solution[0]
+
+        self.lu.solve(side, correct)
+
+
 @once
 def radau_for_daes() -> Kernel:
     return _RadauForDaes().compiled()
+
+
+@once
+def radau_for_jumps() -> Kernel:
+    return _RadauForJumps().compiled()

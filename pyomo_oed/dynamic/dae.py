@@ -8,9 +8,11 @@ p is the inputs and parameters, and q those unknowns of the initial system that 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
+from ..arrays import Mask
 from ..equations.symbolic import column, fingerprint, same_operations
 from ..steady.square import Limit, SquareSystem
 
@@ -55,6 +57,17 @@ class Segment:
         return same_operations(column(self.expressions()), column(other.expressions()))
 
 
+class InputUses(NamedTuple):
+    """How the model uses each input, which decides whether that can change during a run."""
+
+    #: Does it reach the segments, by itself or through q?
+    acts: Mask
+    #: Does some of q depend on it?
+    moves_statics: Mask
+    #: Does anything after the start use the value that it has at one fixed time?
+    is_pinned: Mask
+
+
 @dataclass
 class Dae:
     time: ca.SX
@@ -77,3 +90,4 @@ class Dae:
     #: The outputs, zero for the moving ones, and the limits at fixed times, in terms of (samples, p, q).
     outputs: ca.SX
     limits: list[Limit]
+    uses: InputUses

@@ -21,6 +21,7 @@ from .dae import Dae
 from .degrees import Degrees
 from .integration.augmented import GLOBAL_ERROR
 from .integration.horizon import Horizon
+from .integration.passage import Changes
 from .integration.stage import Home
 from .tracking.tracker import DynamicTracker, Readout
 
@@ -43,7 +44,7 @@ _UNRESOLVED = (
 _METHODS = b"growth from a trace"
 
 
-class _Schedule(NamedTuple):
+class Schedule(NamedTuple):
     #: Each lane's times of reading, sorted.
     times: Array
     #: For each candidate: its lane, and where its own time stands among that lane's.
@@ -83,6 +84,7 @@ class DynamicSolver:
         self._sample_times = np.unique([*times, self._first_time] if dae.limits else times)
         self._sample_slots = np.searchsorted(self._sample_times, times)
         self._surfaces = dae.surfaces
+        self._uses = dae.uses
         self._zero_bounds = _zero_bounds(dae)
         self._watch_reasons, self._limit_reasons = dae.watch_reasons, [limit.reason for limit in dae.limits]
 
@@ -166,10 +168,24 @@ class DynamicSolver:
         self, first: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, differencing: bool
     ) -> Evaluation:
         """`first` holds the start of each lane, and `lanes` the lane of each of the `points`."""
-        schedule = self._schedule(lanes, points, len(inputs))
+        return self._follow(first, inputs, thetas, self._schedule(lanes, points, len(inputs)), differencing)
+
+    def _follow(
+        self,
+        first: Evaluation,
+        inputs: Array,
+        thetas: Array,
+        schedule: Schedule,
+        differencing: bool,
+        changes: Changes | None = None,
+    ) -> Evaluation:
+        """Integrate each lane from its start, and judge each candidate of the `schedule`."""
+        lanes = schedule.lanes
         states, constants = self._start(first, inputs, thetas)
         with np.errstate(all="ignore"):
-            readings, reached, unresolved = self.horizon.integrate(states, constants, schedule.times, differencing)
+            readings, reached, unresolved = self.horizon.integrate(
+                states, constants, schedule.times, differencing, changes
+            )
             violations = self._violations(readings)
             self._keep_to_zero_bounds(readings, violations)
             fixed = self._at_fixed_times(readings, schedule, constants)
@@ -191,7 +207,7 @@ class DynamicSolver:
             result.exclude(marks[lanes], Status.BREAKS_LIMIT, reason)
         return result
 
-    def _schedule(self, lanes: Ids, points: Array, count: int) -> _Schedule:
+    def _schedule(self, lanes: Ids, points: Array, count: int) -> Schedule:
         own, slots = np.zeros((count, 0)), np.zeros(len(lanes), int)
         if points.shape[1] > self._inputs:
             order = np.argsort(lanes, kind="stable")
@@ -203,7 +219,7 @@ class DynamicSolver:
         times = times if times.size else np.full((count, 1), self._first_time)
         order = np.argsort(times, axis=1, kind="stable")
         places = np.argsort(order, axis=1, kind="stable")
-        return _Schedule(
+        return Schedule(
             np.take_along_axis(times, order, axis=1),
             lanes,
             places[lanes, slots],
@@ -221,14 +237,14 @@ class DynamicSolver:
         states = np.hstack([values[:, :size], slopes[:, :size].reshape(count, -1)])
         return states, np.hstack([inputs, thetas, values[:, size:], slopes[:, size:].reshape(count, -1)])
 
-    def _at_fixed_times(self, readings: Array, schedule: _Schedule, constants: Array) -> _Fixed:
+    def _at_fixed_times(self, readings: Array, schedule: Schedule, constants: Array) -> _Fixed:
         every, slots, directions = np.arange(len(readings))[:, None], schedule.sample_slots, self._directions
         slope_columns = self._observed + directions * self._sampled[:, None] + np.arange(directions)
         slopes = readings[every[:, :, None], slots[:, :, None], slope_columns].reshape(len(readings), -1)
         peaks = np.fmax.reduce(np.abs(readings[:, :, self._sampled]), axis=1)
         return _Fixed(*self._fixed(readings[every, slots, self._sampled], slopes, constants, peaks))
 
-    def _outputs(self, readings: Array, schedule: _Schedule, fixed: _Fixed) -> tuple[Array, Array]:
+    def _outputs(self, readings: Array, schedule: Schedule, fixed: _Fixed) -> tuple[Array, Array]:
         """Each candidate's outputs and Jacobian: from its own time where they move with it, and else from `fixed`."""
         lanes, observed, directions, size = schedule.lanes, self._observed, self._directions, len(self._moving)
         own, rows = readings.reshape(schedule.times.size, -1), lanes * schedule.times.shape[1] + schedule.slots

@@ -15,6 +15,7 @@ from ..arrays import Array, Ids, Mask, distinct_rows
 from ..components.internals import make_picklable
 from ..components.paths import locate
 from ..components.roles import Output, Roles
+from ..dynamic.logged import LoggedSolver, StepFunction
 from ..dynamic.reading.initial_value import read_dae
 from ..dynamic.reading.rebind import rebind_rules
 from ..dynamic.solver import DynamicSolver
@@ -30,6 +31,7 @@ from ..steady.solver import SteadySolver
 from .axis import Axis
 from .declaration import Declaration
 from .evaluator import Accuracy
+from .logs import LOG_AND_STEP, has_logs, numbered
 from .noise import Weighting
 from .parameters import Parameters
 from .timing import undiscretised_set
@@ -129,11 +131,27 @@ class PyomoEvaluator:
         vars(twin).update(vars(self), parameters=parameters, _noise=self._noise.scaled(noise_scale))
         return twin
 
+    def _for_logs(self, table: pd.DataFrame) -> tuple[PyomoEvaluator, pd.DataFrame]:
+        """Return a twin that follows the logs in the table's cells, and the table in numbers for it."""
+        if not isinstance(self.solver, DynamicSolver):
+            raise InputError("Logged inputs need a pyomo.dae model that is not discretised.")
+        logs, numbers = numbered(table)
+        columns = logs[0].columns
+        positions = {name: [self._settings.index(member) for member in own] for name, own in columns.items()}
+        solver = LoggedSolver(self.solver, positions, [StepFunction(log.times, log.values) for log in logs])
+        twin = object.__new__(PyomoEvaluator)
+        vars(twin).update(vars(self), solver=solver, _settings=[*self._settings, *LOG_AND_STEP])
+        return twin, numbers
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        if has_logs(table):
+            return PyomoEvaluator.simulate(*self._for_logs(table), theta)
         solves = self._solves(table)
         return self._picked(self._differentiated(solves.points, theta), solves)
 
     def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        if has_logs(table):
+            return PyomoEvaluator.predict(*self._for_logs(table), theta)
         solves = self._solves(table)
         return self._picked(self.solver.response(solves.points, theta)[0], solves)
 
@@ -141,6 +159,8 @@ class PyomoEvaluator:
         return bool((self.solver.degrees(np.r_[np.zeros(len(self._settings), int), movable]) < NONLINEAR).all())
 
     def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
+        if has_logs(table):
+            return PyomoEvaluator.follower(*self._for_logs(table), searches_first)
         if self._method != "kkt":
             return partial(self.simulate, table)
         solves = self._solves(table)
@@ -157,6 +177,8 @@ class PyomoEvaluator:
         return result
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
+        if has_logs(table):
+            return PyomoEvaluator.predictor(*self._for_logs(table), theta)
         points, own, columns = self._solves(table)
         result, respond = self.solver.response(points, theta)
         outputs = result.outputs[own[:, None], columns]

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Ids, Mask
 
 
 class Status(IntEnum):
@@ -45,6 +45,12 @@ class Evaluation:
             np.zeros(count, np.int8),
             np.empty(count, object),
         )
+
+    def part(self, rows: Ids) -> Evaluation:
+        """Return a copy of these candidates."""
+        jumped, off_branch = (None if marks is None else marks[rows] for marks in (self.jumped, self.off_branch))
+        arrays = self.outputs[rows], self.jacobians[rows], self.status[rows], self.reasons[rows]
+        return Evaluation(*arrays, self.names, jumped, off_branch)
 
     def exclude(self, which: Mask, status: Status, reason: str) -> None:
         """Mark the candidates in the mask `which`. The first reason stands."""

@@ -14,6 +14,7 @@ from ...equations.batched import BUILDING
 from ...equations.symbolic import column
 from .algebraic import AlgebraicStart, Before
 from .augmented import Augmented
+from .bisection import in_two_parts
 from .families import Family
 from .native import NativeIntegrator
 from .passage import Leg, Passage
@@ -91,10 +92,29 @@ class Integrators:
                 tries.by(built.native.explicit, ~memory.stiff[lanes])
             by_radau = tries.by(partial(_implicit, built.native, built.start))
             memory.stiff[lanes[by_radau[~tries.open[by_radau]]]] = True
-        memory.fallbacks += len(tries.by(partial(_sundials, built, has_generated_code)))
+        if leg.changes is None:
+            memory.fallbacks += len(tries.by(partial(_sundials, built, has_generated_code)))
+        else:
+            tries.by(partial(self._in_parts, built, generated))
         passage = tries.passage()
-        memory.remember(self.family, lanes, leg.constants, passage.algebraic)
+        memory.remember(self.family, lanes, leg.last_constants, passage.algebraic)
         return passage
+
+    def _in_parts(self, built: _Built, generated: bool, leg: Leg) -> Passage:
+        """Integrate each lane of a leg with changes in two parts, which are split again if they fail.
+
+        So only the changes that generated code cannot pass are left to SUNDIALS and to a continuation of the roots.
+        """
+        algebraic = len(self.family.names)
+        whole = Passage.not_begun(leg, algebraic, built.observed + built.watched)
+        only = np.zeros(1, int)
+        for lane in range(len(leg.states)):
+            own = leg[only + lane]
+            memory = Memory(np.zeros(1, bool))
+            memory.remember(self.family, only, own.constants, own.algebraic[:, :algebraic])
+            integrate = partial(self.integrate, lanes=only, memory=memory, generated=generated)
+            whole.adopt_further(only + lane, in_two_parts(own, integrate, built.observed), built.observed)
+        return whole
 
 
 def _implicit(native: NativeIntegrator, start: AlgebraicStart | None, leg: Leg) -> Passage:

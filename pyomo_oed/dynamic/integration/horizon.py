@@ -17,7 +17,7 @@ from .augmented import GLOBAL_ERROR
 from .choice import Memory
 from .floors import Floors
 from .linearisation import Linearisation, Points
-from .passage import Leg, Passage, Tolerance
+from .passage import Changes, Leg, Passage, Tolerance
 from .refinement import Accuracy, Trajectories, refine
 from .stage import Home, Stage, stages_of
 
@@ -54,9 +54,17 @@ class _Batch(NamedTuple):
     #: Which lanes are known to need the implicit method. Integrating adds to it.
     stiff: Mask
     tolerance: Tolerance
+    changes: Changes | None
 
     def part(self, lanes: Ids) -> _Batch:
-        return _Batch(self.states[lanes], self.constants[lanes], self.times[lanes], self.stiff[lanes], self.tolerance)
+        return _Batch(
+            self.states[lanes],
+            self.constants[lanes],
+            self.times[lanes],
+            self.stiff[lanes],
+            self.tolerance,
+            self.changes and self.changes.part(lanes),
+        )
 
 
 class Integration(NamedTuple):
@@ -101,30 +109,34 @@ class Horizon:
         vars(twin).update(stages=stages, _observed=observed, _values=self._states + algebraic, _watched=0, _limits=0)
         return twin
 
-    def integrate(self, states: Array, constants: Array, times: Array, differencing: bool) -> Integration:
+    def integrate(
+        self, states: Array, constants: Array, times: Array, differencing: bool, changes: Changes | None = None
+    ) -> Integration:
         """Return the readings at `times`, which are sorted in each lane.
 
-        With `differencing`, the values have more digits, but their sensitivities are unusable.
+        With `differencing`, the values have more digits, but their sensitivities are unusable. With `changes` of
+        the constants at the `times`, all lanes must have the same times, of which the first is the start.
         """
         tolerance = _FOR_DIFFERENCES if not self._parameters else _FOR_AUDITS if differencing else _WITH_SENSITIVITIES
         started = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
+        stiff = np.full(len(states), self._is_stiff and tolerance == _FOR_AUDITS)
+        batch = _Batch(states, constants, times, stiff, tolerance, changes)
         if started.all():
-            readings, reached, unresolved = self._verified(states, constants, times, tolerance)
+            readings, reached, unresolved = self._verified(batch)
         else:
             readings = np.full((*times.shape, self._observed + self._watched), np.nan)
             reached = np.zeros(times.shape, bool)
             unresolved = reached.copy()
             if started.any():
-                found = self._verified(states[started], constants[started], times[started], tolerance)
+                found = self._verified(batch.part(np.flatnonzero(started)))
                 readings[started], reached[started], unresolved[started] = found
         readings[~reached, : self._observed] = np.nan
         return Integration(readings, reached, unresolved)
 
-    def _verified(self, states: Array, constants: Array, times: Array, tolerance: Tolerance) -> Integration:
+    def _verified(self, batch: _Batch) -> Integration:
         """Integrate all lanes, and refine those along which errors grow."""
-        count = len(states)
-        batch = _Batch(states, constants, times, np.full(count, self._is_stiff and tolerance == _FOR_AUDITS), tolerance)
-        self.lanes += count if tolerance.of_sensitivities else 0
+        tolerance = batch.tolerance
+        self.lanes += len(batch.states) if tolerance.of_sensitivities else 0
         floors = self._floors(batch)
         runs = self._controlled(batch, floors)
 
@@ -293,6 +305,8 @@ class Horizon:
                 tolerance=batch.tolerance,
                 duration=duration or stage.longest_step,
             )
+            if batch.changes is not None:
+                leg = self._with_changes(leg, number, constants, batch.changes.part(lanes), owners[0], order)
             passage = stage.integrators.integrate(leg, lanes, memory, stage.generated)
             minima = passage.readings[:, :, self._observed :]
             if number:
@@ -309,6 +323,24 @@ class Horizon:
         readings[failed, times_missed, self._observed :] = least[failed]
         self.slow_lanes += memory.fallbacks if batch.tolerance.of_sensitivities else 0
         return found
+
+    def _with_changes(
+        self, leg: Leg, number: int, constants: Array, changes: Changes, owners: Ids, order: Array | None
+    ) -> Leg:
+        """Return the `leg` with its own `changes`. `owners` has each time's stage, and `order` is that of `_stops`."""
+        stage = self.stages[number]
+        own_times = np.flatnonzero(owners == number)
+        before = max(int(np.count_nonzero(owners < number)) - 1, 0)
+        # A switch or the stage's end keeps the values of the latest time before it.
+        sources = np.full(leg.stops.shape, before)
+        sources[:, : len(own_times)] = own_times
+        if order is not None:
+            sources = np.take_along_axis(sources, order, axis=1)
+        sources = np.maximum.accumulate(sources, axis=1)
+        at_stops = Changes(changes.positions, np.take_along_axis(changes.values, sources[:, :, None], axis=1))
+        own = stage.changes(at_stops, self._plain_constants)
+        first = stage.constants(changes.applied(constants, before), self._plain_constants)
+        return replace(leg, constants=first, has_switches=True, changes=own if len(own.positions) else None)
 
     def _allow_for_errors(self, stage: Stage, leg: Leg, passage: Passage) -> None:
         """Raise the size of limits that seem broken, so that `GLOBAL_ERROR` of it covers the errors of their terms.

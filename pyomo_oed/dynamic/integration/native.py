@@ -13,7 +13,7 @@ from ...equations.symbolic import column
 from ...steady.sides import INSTANT
 from ..switching.switches import has_kinks
 from .augmented import Augmented
-from .passage import Leg, Passage
+from .passage import Changes, Leg, Passage
 
 if TYPE_CHECKING:
     from ...codegen.methods import Explicit, Implicit, Lanes
@@ -129,7 +129,8 @@ def _lanes(leg: Leg, unknowns: Array, floors: Array, tolerance: float) -> Lanes:
         growth_per_step=leg.tolerance.growth_per_step,
         nudge=leg.tolerance.nudge,
     )
-    return Lanes(unknowns, leg.constants, floors, leg.stops, leg.has_switches, settings)
+    changes = leg.changes or Changes(np.zeros(0, int), np.zeros((*leg.stops.shape, 0)))
+    return Lanes(unknowns, leg.constants, floors, leg.stops, leg.has_switches, settings, *changes)
 
 
 def _by_column(states: int, algebraic: int, parameters: int) -> Ids:

@@ -35,6 +35,23 @@ class Tolerance(NamedTuple):
         return self.growth_per_step < np.inf
 
 
+class Changes(NamedTuple):
+    """Constants that take a new value at every stop. It holds for that stop's reading, and until the next stop."""
+
+    positions: Ids
+    #: (lanes, stops, positions)
+    values: Array
+
+    def part(self, lanes: Ids) -> Changes:
+        return Changes(self.positions, self.values[lanes])
+
+    def applied(self, constants: Array, stop: int) -> Array:
+        """Return the lanes' `constants` as they are from `stop` on."""
+        constants = constants.copy()
+        constants[:, self.positions] = self.values[:, stop]
+        return constants
+
+
 @dataclass(frozen=True)
 class Leg:
     """The way of some lanes through one segment. Each array has a row for each lane."""
@@ -55,6 +72,12 @@ class Leg:
     tolerance: Tolerance
     #: The time from the first segment's start to the last reading of any lane.
     duration: float
+    #: Where there are any, `has_switches` is set too.
+    changes: Changes | None = None
+
+    @property
+    def last_constants(self) -> Array:
+        return self.constants if self.changes is None else self.changes.applied(self.constants, -1)
 
     @property
     def test_interval(self) -> float:
@@ -69,9 +92,15 @@ class Leg:
     def __getitem__(self, lanes: Ids) -> Leg:
         if len(lanes) == len(self.stops) and (lanes == np.arange(len(lanes))).all():
             return self
-        states, algebraic, constants = self.states[lanes], self.algebraic[lanes], self.constants[lanes]
-        floors, stops = self.floors[lanes], self.stops[lanes]
-        return replace(self, states=states, algebraic=algebraic, constants=constants, floors=floors, stops=stops)
+        return replace(
+            self,
+            states=self.states[lanes],
+            algebraic=self.algebraic[lanes],
+            constants=self.constants[lanes],
+            floors=self.floors[lanes],
+            stops=self.stops[lanes],
+            changes=self.changes and self.changes.part(lanes),
+        )
 
 
 @dataclass

@@ -14,6 +14,7 @@ from ..dae import Dae
 from ..switching.switches import Stops
 from .choice import Integrators
 from .families import Family, families_of
+from .passage import Changes
 
 #: Where the time is explicit, there are at least this many steps across the horizon, or one could pass over a pulse.
 _STEPS_IF_TIMED = 200
@@ -41,6 +42,12 @@ class Stage:
     def constants(self, of_lanes: Array, count: int) -> Array:
         """The family's, from rows that hold the `count` values of (p, q), and may go on with sensitivities."""
         return np.hstack([np.tile(self.numbers, (len(of_lanes), 1)), of_lanes[:, self.used], of_lanes[:, count:]])
+
+    def changes(self, of_lanes: Changes, count: int) -> Changes:
+        """Return those changes that concern the family, by its own positions. `count` is as for `constants`."""
+        sources = np.append(self.used, np.arange(count, of_lanes.positions.max() + 1))
+        _, own, kept = np.intersect1d(sources, of_lanes.positions, return_indices=True)
+        return Changes(len(self.numbers) + own, of_lanes.values[:, :, kept])
 
 
 def stages_of(dae: Dae, parameters: int, with_states: bool, home: Home | None) -> list[Stage]:

@@ -22,6 +22,7 @@ from ...steady.structure import incidence, partition
 from ..dae import Dae, Segment
 from ..switching.switches import require_continuity
 from .controls import with_controls
+from .input_uses import input_uses
 from .pieces import read_trajectory
 from .segments import SegmentBuilder, watch_surfaces
 from .steps import Steps, read_steps, unpassed, unpassed_steps
@@ -94,6 +95,7 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
         moving=moving,
         outputs=outputs,
         limits=limits,
+        uses=input_uses(reader, roles, system, statics, segments, outputs),
     )
 
 

@@ -41,6 +41,7 @@ class Stops:
     def __init__(self, expression: ca.SX, time: ca.SX, constants: ca.SX, start: float, end: float) -> None:
         """Only switches that depend on nothing but the time and the `constants` can be foreseen."""
         self._start, self._end = start, end
+        self.constant_count = constants.numel()
         timed = end > start and ca.depends_on(expression, time)
         nodes = nodes_of(expression, (*_COMPARISONS, *_ROUNDINGS, *_KINKS, *_SMOOTH)) if timed else []
         arguments = column([_argument(node) for node in nodes])
