@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, ModelError
 from ..hints import TableLike
+from ..models.log_tables import read_runs
+from ..models.logs import has_logs, logged_in, present_values
 from ..sensitivities.evaluation import Status
 from ..spaces.grid import Grid
+from ..tables.columns import as_frame
 from ..tables.families import by_member
 from .inference import Inference
 
@@ -35,17 +40,20 @@ def bands_at(inference: Inference, table: pd.DataFrame) -> tuple[Array, Array]:
     return bands, result.reasons
 
 
-def predictions(inference: Inference, points: TableLike | Grid) -> pd.DataFrame:
+def predictions(inference: Inference, points: TableLike | Grid, logged: Sequence[str] | None = None) -> pd.DataFrame:
     inputs, names = inference.model.inputs, inference.data.names
     if isinstance(points, Grid):
         levels = by_member(points.levels, inputs.names)
         points = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
-    frame = inputs.read(points, inputs.names, names, "the points")
+    # Points need not be runs that anyone made, so they are suspected of being a log only if the data were one.
+    if logged is None and not has_logs(inference.data.experiments):
+        logged = []
+    frame = read_runs(inputs, as_frame(points, "the points"), logged, names, "the points")
     if not len(frame):
         raise InputError("There are no points to predict.")
     # An input that the data hold constant keeps that value, which need not be the model's own.
     for name, column in inference.data.experiments.items():
-        if name not in frame and column.nunique() > 1:
+        if name not in frame and (column.nunique() > 1 or name in logged_in(inference.data.experiments)):
             raise InputError(f"The points lack the column {name}, which the data vary. Add it.")
         frame[name] = frame[name] if name in frame else column.iloc[0]
     table = inputs.of(frame)
@@ -54,4 +62,4 @@ def predictions(inference: Inference, points: TableLike | Grid) -> pd.DataFrame:
         raise ModelError(f"At the estimates, the run at {inputs.describe(table.iloc[[i]])} {reasons[i]}.")
     columns = [f"{name}{ending}" for name in names for ending in ENDINGS]
     predicted = pd.DataFrame(bands.reshape(len(table), -1), table.index, columns)
-    return pd.concat([table, predicted.drop(columns=inputs.names, errors="ignore")], axis=1)
+    return pd.concat([present_values(table), predicted.drop(columns=inputs.names, errors="ignore")], axis=1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..errors import InputError, warn, whole_number
@@ -26,6 +28,7 @@ def fit(
     starts: int | None = None,
     estimate_noise: bool = False,
     sampling: Sampling | None = None,
+    logged: Sequence[str] | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
 
@@ -50,6 +53,10 @@ def fit(
     sampling : Sampling, optional
         The sensors that the data's column ``sensor`` names, each with its own noise. A run sheet needs none, since its
         column ``reads`` states that noise.
+    logged : list of str, optional
+        Inputs or Profiles of a pyomo.dae model that were logged during a run. Each row's value holds until the next
+        row's time. A column ``run`` parts the runs; without one, the table is one run. An empty list says that no
+        input changed during a run, however the table looks.
 
     Returns
     -------
@@ -86,7 +93,7 @@ def fit(
         raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
     nominal = ranges.clip(evaluator.parameters.nominal)
     measurements = read_measurements(
-        evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling)
+        evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling), logged
     )
     if measurements.count < (needed := int(ranges.movable.sum())):
         raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,15 @@ from ..arrays import Array, Ids, Mask
 from ..errors import InputError, ModelError, listing
 from ..hints import TableLike
 from ..models.evaluator import Evaluator
+from ..models.log_tables import read_runs
 from ..models.noise import Weighting
 from ..models.readings import Readings, readings_of
 from ..models.sampling import Sampling
-from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
+from ..tables.columns import RESERVED, RUN_COUNT, SAMPLE_COLUMNS, as_frame, holds_numbers, numeric_column, resembling
 from ..tables.counts import counts_of
 from ..tables.families import families_of, index_of
 from ..tables.source import folded, place, row_name, source_of
+from .pooling import parting_columns, refuse_pooling
 
 _WHAT = "the data"
 
@@ -36,7 +38,7 @@ class Measurements:
     #: The different experiments, with all inputs; and which of them each row repeats.
     experiments: pd.DataFrame
     own: Ids
-    #: Columns of numbers that are neither inputs nor outputs.
+    #: Columns of numbers, or of a few recurring words, that are neither inputs nor outputs.
     unused: list[str]
     #: The sensor of each row of the frame; and the noise of the rows that count, where sensors have their own.
     readings: Readings | None = None
@@ -65,7 +67,11 @@ class Measurements:
 
 
 def read_measurements(
-    model: Evaluator, data: TableLike, thetas: Iterable[Array], sampling: Sampling | None = None
+    model: Evaluator,
+    data: TableLike,
+    thetas: Iterable[Array],
+    sampling: Sampling | None = None,
+    logged: Iterable[str] | None = None,
 ) -> Measurements:
     """`thetas` are tried in turn where only running the model shows its outputs."""
     inputs, given = model.inputs, as_frame(data, "The data")
@@ -73,7 +79,7 @@ def read_measurements(
         raise InputError("The data have no rows.")
     outputs = {name: units or model.implied_units.get(name) for name, units in model.outputs.items()}
     outputs = outputs or dict.fromkeys(_discovered_outputs(model, given, thetas))
-    frame = inputs.read(given, inputs.names, list(outputs), _WHAT, measured=outputs)
+    frame = read_runs(inputs, given, logged, list(outputs), _WHAT, measured=outputs)
     counts, whole = counts_of(frame, [*inputs.names, *outputs], _WHAT)
     if not whole:
         raise InputError(
@@ -90,10 +96,10 @@ def read_measurements(
     if not len(rows):
         raise InputError(
             f"The data hold no measurement: they need numbers under at least one of the outputs {listing(outputs)}. "
-            f"Their columns are {listing(given.columns, 30)}."
+            f"Their columns are {listing(given.columns, 30)}.{_hint_of_a_long_table(frame, others, outputs)}"
         )
     table = inputs.of(frame).iloc[rows]
-    for name in inputs.names:
+    for name in inputs.axes:
         inputs.check_levels(name, table[name].to_numpy())
     readings, names = readings_of(frame, model, sampling, _WHAT), list(outputs)
     noise, read = readings.noise(model, names, rows)
@@ -103,13 +109,19 @@ def read_measurements(
             f"{readings.sensors[readings.own[rows[row]]][0]}, does not read {names[column]}. Move it to the row of "
             "the sensor that gave it."
         )
+    experiments, own = distinct_settings(table)
+    texts = [column for column in others if str(column) not in unused and folded(column) not in SAMPLE_COLUMNS]
+    for column, levels in parting_columns(frame.iloc[rows], texts).items():
+        refuse_pooling(frame.iloc[rows], column, levels, experiments, own, pd.DataFrame(values[rows], columns=names))
+        unused.append(str(column))
     return Measurements(
         frame,
         rows,
         names,
         values[rows],
         counts[rows],
-        *distinct_settings(table),
+        experiments,
+        own,
         unused,
         readings,
         noise if noise.absolute.ndim > 1 else None,
@@ -134,6 +146,15 @@ def _values(frame: pd.DataFrame, names: list[str | None]) -> Array:
         )
     gaps = np.full(len(frame), np.nan)
     return np.column_stack([numeric_column(frame, name, _WHAT, gaps=True) if name in frame else gaps for name in names])
+
+
+def _hint_of_a_long_table(frame: pd.DataFrame, columns: list[Hashable], outputs: Iterable[str]) -> str:
+    words = {folded(word) for name in outputs for word in (name, name.partition("[")[2].rstrip("]")) if word}
+    for column in columns:
+        if words & {folded(cell) for cell in frame[column].astype(str).unique()}:
+            numbers = [other for other in columns if holds_numbers(frame[other])]
+            return f" If {column!r} names the output of each row, read the file with long={(column, *numbers[-1:])!r}."
+    return ""
 
 
 def _refuse_lost_outputs(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -109,13 +110,15 @@ class Fit:
         return profile_limits(self._inference, position, confidence)
 
     @interruptible
-    def predict(self, points: TableLike | Grid) -> pd.DataFrame:
+    def predict(self, points: TableLike | Grid, *, logged: Sequence[str] | None = None) -> pd.DataFrame:
         """Predict the outputs at the estimates, with 95 % bands from the linearised model.
 
         Parameters
         ----------
         points : DataFrame, dict or Grid
             Experiments, with a column for each input that the data vary. The others keep their values in the data.
+        logged : list of str, optional
+            Inputs that change during a run of the points, as for `fit`.
 
         Returns
         -------
@@ -131,7 +134,7 @@ class Fit:
         ModelError
             If the model cannot be solved at one of them.
         """
-        return predictions(self._inference, points)
+        return predictions(self._inference, points, logged)
 
     @interruptible
     def scenarios(self, count: int, *, seed: int = 0) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from ..models.logs import has_logs, logs_of
 from ..summary import Summary
 from ..tables.columns import SENSOR
 from .inference import Inference
@@ -139,6 +140,16 @@ def _worst(inference: Inference) -> list[str]:
     return ["\n".join(["Worst residuals, in standard deviations:", *lines])]
 
 
+def _on_logs(inference: Inference) -> list[str]:
+    logs = logs_of(inference.data.experiments)
+    if not logs:
+        return []
+    note = f"Logged during the runs, and held from each row to the next: {listing(logs[0].columns)}."
+    if any(log.begins_late for log in logs):
+        note += " A log that begins a moment after the start counts from the start."
+    return [note]
+
+
 def _on_data(inference: Inference) -> list[str]:
     data, inputs, estimate, notes = inference.data, inference.model.inputs, inference.estimate, []
     if estimate.starts[1] > 1:
@@ -149,8 +160,10 @@ def _on_data(inference: Inference) -> list[str]:
         notes.append(f"At the estimates, the run in {data.where(estimate.broken_limit[0])} {estimate.broken_limit[1]}.")
     if assumed := [f"{name} = {inputs.defaults[name]:g}" for name in inputs.names if name not in data.frame]:
         notes.append(f"Not in the data, and so taken from the model: {listing(assumed)}.")
+    notes += _on_logs(inference)
     if skipped := len(data.frame) - len(data.rows):
-        notes.append(f"Left out: {_counted(skipped, 'row')} without a measurement.")
+        left_out = "Used for the log alone" if has_logs(data.experiments) else "Left out"
+        notes.append(f"{left_out}: {_counted(skipped, 'row')} without a measurement.")
     if (data.counts > 1).any():
         notes.append("Each row counts as the mean of as many measurements as it has runs.")
     if data.unused:

@@ -13,6 +13,7 @@ from ..fitting.bands import CONFIDENCE, bands_at
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
 from ..interrupt import interruptible
+from ..models.logs import LOG_AND_STEP, has_logs, numbered
 from ..summary import shown
 from ..tables.families import by_stem, families_of
 from .common import axes_for, is_numeric, with_units
@@ -27,6 +28,8 @@ _DRAWN_LEVELS = 101
 _WIDE = 1e3
 #: Outputs share an axis only if each takes up more than one part in so many of it.
 _UNLIKE = 10
+#: More measurements than this would hide their curve, and are drawn as faint dots.
+_MOST_MARKERS = 300
 
 
 @interruptible
@@ -62,6 +65,10 @@ def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, a
     columns = _chosen_outputs(inference, output)
     rows = np.flatnonzero(inference.data.measured[:, columns].any(axis=1))
     table = inference.data.experiments.iloc[inference.data.own[rows]]
+    if has_logs(table) and input in (None, inference.model.inputs.time):
+        return _logged_runs(axes_for(ax), inference, table, rows, columns)
+    if has_logs(table):
+        raise InputError(f"Runs with logged inputs are drawn along {inference.model.inputs.time}. Leave out input=.")
     if input is not None and (input not in table or not is_numeric(table[input])):
         raise InputError(f"input= must be one of {listing(n for n in table if is_numeric(table[n]))}, not {input!r}.")
     courses = None if input else _time_courses(inference, columns)
@@ -139,8 +146,38 @@ def _draw(ax: Axes, number: int, label: str, fitted: tuple[Array, Array], measur
     ax.fill_between(levels, *ends[2:], color=colour, alpha=0.1, linewidth=0)
     ax.fill_between(levels, *ends[:2], color=colour, alpha=0.25, linewidth=0)
     ax.plot(levels, curve, color=colour)
-    ax.plot(*measured, "o", color=colour, markersize=4, label=(label or "measured") if number < _MOST_CURVES else None)
+    label_shown = (label or "measured") if number < _MOST_CURVES else None
+    if np.isfinite(measured[1]).sum() <= _MOST_MARKERS:
+        ax.plot(*measured, "o", color=colour, markersize=4, label=label_shown)
+    else:
+        ax.plot(*measured, ".", color=colour, markersize=2, alpha=0.3, label=label_shown)
     ax.set_title("The fit, with 95 % bands of the curve and of a new measurement", fontsize="medium")
+
+
+def _logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, columns: list[int]) -> Axes:
+    """Join each run's predictions at its own rows, since only those times have a place in its log."""
+    data, time = inference.data, inference.model.inputs.time
+    assert time is not None
+    numbers = numbered(table)[1]
+    groups = numbers.groupby([name for name in numbers if name not in (time, LOG_AND_STEP[1])], sort=False).ngroup()
+    if (groups.max() + 1) * len(columns) > _MOST_CURVES:
+        _parity(ax, inference, columns)
+        ax.legend(fontsize="small", loc="upper left")
+        return ax
+    times = table[time].to_numpy(float)
+    order = np.lexsort([numbers[LOG_AND_STEP[1]], times])
+    bands = bands_at(inference, table)[0]
+    drawn = 0
+    for group in range(groups.max() + 1):
+        own = order[groups.to_numpy()[order] == group]
+        run = [f"from {data.where(int(rows[own].min()))}"] if groups.any() else []
+        for column in (column for column in columns if data.measured[rows[own], column].any()):
+            label = listing([data.names[column]] * (len(columns) > 1) + run)
+            _draw(ax, drawn, label, (times[own], bands[own, column]), (times[own], data.values[rows[own], column]))
+            drawn += 1
+    ax.set(xlabel=with_units(time, inference.units.get(time)), ylabel=listing(_labelled(inference, columns), 4))
+    ax.legend(fontsize="small", loc="upper right")
+    return ax
 
 
 def _time_courses(inference: Inference, columns: list[int]) -> list[tuple[int, str, list[int]]]:

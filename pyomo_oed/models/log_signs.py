@@ -1,0 +1,108 @@
+"""Signs that a table is a log, whose rows must not be taken for separate runs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..tables.source import folded, row_name
+from .inputs import Inputs
+
+#: Fewer rows with rising times are usual among separate runs.
+_LEAST_ROWS = 8
+#: A logger may write two rows at a step, but at least this share of its rows have a time of their own.
+_DISTINCT_TIMES = 0.7
+#: A clock is regular if most of its intervals are within this share of their median.
+_JITTER = 0.2
+#: An input is slow if neighbouring rows differ by less than this share of its standard deviation, on average.
+#: Independent values differ by 1.1 times it.
+_SLOW = 0.5
+#: A run's rows that stand apart in the table must be so many to tell them from numbers that two sheets both use.
+_LEAST_SCATTERED_ROWS = 3
+
+
+def obstacle_to_logs(inputs: Inputs) -> str | None:
+    """Say what a model with these inputs lacks for following a log, if anything."""
+    if inputs.time is None:
+        return (
+            "a ProcessModel of a pyomo.dae model that has its ContinuousSet among the inputs, as in "
+            "inputs=[m.t, m.u], and no sample_times="
+        )
+    if inputs.axes[inputs.time].discretised:
+        return f"a model in which {inputs.axes[inputs.time].name} is not discretised. Leave out that transformation"
+    return None
+
+
+def run_column(frame: pd.DataFrame, names: Iterable[str]) -> Hashable | None:
+    """Return the column that says which run a row belongs to. `names` are the model's own."""
+    taken = set(names)
+    return next((column for column in frame.columns if folded(column) == "run" and column not in taken), None)
+
+
+def refuse_unnamed_log(inputs: Inputs, frame: pd.DataFrame, outputs: Iterable[str], what: str) -> None:
+    """Raise an InputError that asks for `logged=`, if an input seems to change during a run of the checked `frame`."""
+    if inputs.time is None or inputs.time not in frame:
+        return
+    times = frame[inputs.time].to_numpy(float)
+    settings = {name: frame[name].to_numpy(float) for name in inputs.names if name in frame and name not in inputs.axes}
+    column = run_column(frame, [*inputs.names, *outputs])
+    if column is None:
+        changing = [name for name, values in settings.items() if _changes_as_time_rises(times, values)]
+        sign = f"{inputs.time} rises from row to row while {listing(changing)} changes, as in the log of one run"
+        otherwise = "number the rows in a column 'run'"
+    else:
+        runs = pd.factorize(frame[column])[0]
+        found = {name: _change_within_a_run(runs, times, values) for name, values in settings.items()}
+        changing = [name for name, row in found.items() if row is not None]
+        row = next((row for row in found.values() if row is not None), 0)
+        sign = f"{listing(changing)} changes during run {frame[column].iloc[row]}, at {row_name(frame, row)}"
+        otherwise = f"give each its own number in the column {column!r}"
+    if changing:
+        obstacle = obstacle_to_logs(inputs)
+        raise InputError(
+            f"In {what}, {sign}. If it was logged, pass logged={changing!r}"
+            f"{f', which needs {obstacle}' if obstacle else ''}. If these are separate runs, each with its own "
+            f"constant {listing(changing)}, {otherwise}."
+        )
+
+
+def _change_within_a_run(runs: Ids, times: Array, values: Array) -> int | None:
+    """Return the first row at which the input differs from the run's row before."""
+    order = np.argsort(runs, kind="stable")
+    order = order[runs[order] >= 0]
+    is_same_run = np.diff(runs[order]) == 0
+    changes = is_same_run & (np.diff(values[order]) != 0)
+    if not changes.any():
+        return None
+    if (between_neighbours := changes & (np.diff(order) == 1)).any():
+        return int(order[1:][between_neighbours].min())
+    # Sheets that were joined use their numbers again, but then the times have no order. Interleaved logs have.
+    varied = np.unique(runs[order[1:]][changes])
+    rises = np.diff(times[order])[is_same_run & np.isin(runs[order[1:]], varied)] > 0
+    if rises.all() and np.bincount(runs[order])[varied].min() >= _LEAST_SCATTERED_ROWS:
+        return int(order[1:][changes].min())
+    return None
+
+
+def _changes_as_time_rises(times: Array, values: Array) -> bool:
+    """Say whether most rows lie in stretches of rising time that look like a log of this input."""
+    if (np.diff(times) <= 0).all():
+        times = times[::-1]
+        values = values[::-1]
+    ends = np.r_[0, np.flatnonzero(np.diff(times) < 0) + 1, len(times)]
+    long = np.flatnonzero(np.diff(ends) >= _LEAST_ROWS)
+    stretches = [slice(ends[i], ends[i + 1]) for i in long]
+    return 2 * sum(len(times[own]) for own in stretches if _is_log(times[own], values[own])) >= len(times)
+
+
+def _is_log(times: Array, values: Array) -> bool:
+    intervals = np.diff(np.unique(times))
+    if len(intervals) + 1 < _DISTINCT_TIMES * len(times) or not np.ptp(values):
+        return False
+    is_regular = np.median(np.abs(intervals / np.median(intervals) - 1)) <= _JITTER
+    is_slow = np.abs(np.diff(values)).mean() < _SLOW * values.std()
+    return bool(is_regular or is_slow)
