@@ -63,6 +63,13 @@ class Evaluator(Protocol):
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> Evaluator:
         """The same compiled model with other nominal values, and with its noise multiplied by a factor."""
 
+    def for_made_runs(self) -> Evaluator:
+        """Return the same model for runs that were made, which no bound of a variable can rule out.
+
+        Where the model's branch of roots goes on beyond a bound, such a run has its numbers, and the status
+        `BREAKS_LIMIT`. The twin is not for sweeps, since it shares this model's fingerprint.
+        """
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         """Outputs, with their names, and absolute sensitivities."""
 

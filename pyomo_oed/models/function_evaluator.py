@@ -157,6 +157,9 @@ class FunctionEvaluator:
         vars(twin).update(parameters=parameters, _noise_scale=self._noise_scale * noise_scale)
         return twin
 
+    def for_made_runs(self) -> FunctionEvaluator:
+        return self
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         return self._differentiated(_records(table), theta)
 

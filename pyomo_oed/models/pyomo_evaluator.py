@@ -52,6 +52,8 @@ class _Solves(NamedTuple):
 
 
 class PyomoEvaluator:
+    _is_for_made_runs = False
+
     def __init__(self, declared: Declaration, method: str) -> None:
         self.inputs, self.parameters, self.outputs = declared.inputs, declared.parameters, declared.outputs
         self.implied_units = declared.implied_units
@@ -79,7 +81,8 @@ class PyomoEvaluator:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self._copy is not None:
-            self.solver = self._compiled(self._copy)
+            solver = self._compiled(self._copy)
+            self.solver = solver.for_made_runs() if self._is_for_made_runs else solver
 
     def _compiled(self, roles: Roles) -> Solver:
         count, exact = len(self.parameters.names), self._method == "kkt"
@@ -126,9 +129,15 @@ class PyomoEvaluator:
         return _Solves(*distinct_rows(points), slot[:, None] * len(columns) + columns)
 
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> PyomoEvaluator:
+        return self._twin(parameters=parameters, _noise=self._noise.scaled(noise_scale))
+
+    def for_made_runs(self) -> PyomoEvaluator:
+        return self._twin(solver=self.solver.for_made_runs(), _is_for_made_runs=True)
+
+    def _twin(self, **changes: object) -> PyomoEvaluator:
         # Not by `copy`, whose way through `__setstate__` would compile a model with callbacks again.
         twin = object.__new__(PyomoEvaluator)
-        vars(twin).update(vars(self), parameters=parameters, _noise=self._noise.scaled(noise_scale))
+        vars(twin).update(vars(self), **changes)
         return twin
 
     def _for_logs(self, table: pd.DataFrame) -> tuple[PyomoEvaluator, pd.DataFrame]:

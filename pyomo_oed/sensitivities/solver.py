@@ -46,6 +46,9 @@ class Solver(Protocol):
     def guess(self) -> str | None:
         """If the choice among several roots has been a guess, this says so."""
 
+    def for_made_runs(self) -> Solver:
+        """Return a twin whose roots may cross the variables' bounds, which then counts as breaking a limit."""
+
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """The outputs with their exact sensitivities."""
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..sensitivities.evaluation import Evaluation, Status
+from .beyond_bounds import continue_across_bounds
 from .branches import follow
+from .linearisation import Roots
 from .roots import RootFinder
 
 #: Newton steps from a first-order guess, until one is below this share of each unknown.
@@ -34,9 +36,12 @@ class Equations(NamedTuple):
 class Follower:
     """It skips the checks of the branch and of the limits, and searches only where it has nothing to start from."""
 
-    def __init__(self, roots: RootFinder, equations: Equations, points: Array, searches_first: bool) -> None:
+    def __init__(
+        self, roots: RootFinder, equations: Equations, points: Array, searches_first: bool, crosses_bounds: bool
+    ) -> None:
         self._roots, self._newton, self._equations, self._points = roots, roots.newton, equations, points
         self._searches_first = searches_first
+        self._crosses_bounds = crosses_bounds
         self._last: tuple[Array, Array, Array] | None = None
 
     def __call__(self, theta: Array) -> Evaluation:
@@ -60,12 +65,19 @@ class Follower:
         if self._searches_first or not self._newton.size or not len((reference := self._roots.reference()).z):
             return None
         z = self._walked(*reference.rows(np.zeros(len(p), int)), p)
-        return None if np.isnan(z).any() else z
+        # Where the model's branch has left the bounds, only the whole search tells whether another lies within them.
+        return None if np.isnan(z).any() or (self._newton.violated(z, p) >= 0).any() else z
 
     def _walked(self, z: Array, start: Array, end: Array) -> Array:
-        """NaN where the branch ends, or leaves the bounds."""
+        """Return the roots at `end`, or NaN where the branch ends, or leaves bounds that it may not cross."""
         walk = follow(self._newton, z, start, end, _SHORTEST)
-        return np.where((walk.arrived & (self._newton.violated(walk.z, end) < 0))[:, None], walk.z, np.nan)
+        is_outside = self._newton.violated(walk.z, end) >= 0
+        roots = np.where((walk.arrived & ~is_outside)[:, None], walk.z, np.nan)
+        has_crossed = np.where(walk.arrived, is_outside, walk.crossed >= 0)
+        if self._crosses_bounds and has_crossed.any():
+            sources = Roots(z, start).rows(has_crossed)
+            roots[has_crossed] = continue_across_bounds(self._roots, sources, end[has_crossed], _SHORTEST)
+        return roots
 
     def _step_and_slopes(self, z: Array, p: Array) -> tuple[Array, Array]:
         sides = np.concatenate([self._newton.residuals(z, p)[:, :, None], self._equations.forcing(z, p)], axis=2)

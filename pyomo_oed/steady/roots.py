@@ -99,6 +99,11 @@ class RootFinder:
                 self._note_guess(first)
         return self._reference
 
+    @property
+    def home(self) -> Array:
+        """The model's own inputs and parameters."""
+        return np.asarray(self._home[0])
+
     def _no_roots(self) -> Roots:
         return Roots(np.zeros((0, self.newton.size)), self._home[:0])
 

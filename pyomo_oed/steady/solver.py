@@ -5,15 +5,18 @@ dy/dθ = ∂h/∂θ − ∂h/∂z (∂g/∂z)⁻¹ ∂g/∂θ: one factorisation
 
 from __future__ import annotations
 
+import copy
+
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..equations.batched import Batched
 from ..equations.degrees import degrees_of, degrees_of_root
 from ..equations.symbolic import by_rows, column, depends, directional, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
-from .branches import Ending, on_a_fold
+from .beyond_bounds import roots_beyond_bounds
+from .branches import Ending, at_bound, on_a_fold
 from .dependence import RedundancyCheck
 from .follower import Equations, Follower
 from .limits import Limits
@@ -35,6 +38,7 @@ _METHODS = b"roots and limits in any unit"
 
 class SteadySolver:
     noise = 1e-14
+    _crosses_bounds = False
 
     def __init__(self, system: SquareSystem, roots: RootFinder, parameters: int) -> None:
         z, p = system.unknowns, system.constants
@@ -79,6 +83,11 @@ class SteadySolver:
     def guess(self) -> str | None:
         return self.roots.guess
 
+    def for_made_runs(self) -> SteadySolver:
+        twin = copy.copy(self)
+        vars(twin).update(_crosses_bounds=True)
+        return twin
+
     def degrees(self, constants: Array) -> Array:
         unknowns = degrees_of_root(self.roots.newton.residual_function, constants)
         return degrees_of(self._outputs.function, unknowns, constants)[0]
@@ -94,31 +103,49 @@ class SteadySolver:
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:
         """Outputs without sensitivities, the roots (NaN where there is none), and the constants."""
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameters))])
-        z, found, endings, off_branch = self.roots.solve(p)
-        z[found != ROOT] = np.nan
+        solutions = self.roots.solve(p)
+        z, found, endings, off_branch = solutions
+        if self._crosses_bounds and endings:
+            declared = np.hstack([points, np.tile(self.roots.home[points.shape[1] :], (len(points), 1))])
+            with np.errstate(all="ignore"):
+                z = roots_beyond_bounds(self.roots, solutions, p, declared)
+        else:
+            z[found != ROOT] = np.nan
+        has_root = ~np.isnan(z).any(axis=1)
         outputs, values, bounds = self._outputs(z, p)
         result = Evaluation.blank(len(p), outputs.shape[1], self._parameters)
-        result.outputs[found == ROOT] = self._reported(outputs, z, p)[found == ROOT]
+        result.outputs[has_root] = self._reported(outputs, z, p)[has_root]
         result.off_branch = off_branch & (found == ROOT)
         with np.errstate(all="ignore"):
             violations = self._limits.violations(Roots(z, p), values, bounds, self.roots.state)
         for number in np.flatnonzero(violations.any(axis=0)):
             result.exclude(violations[:, number], Status.BREAKS_LIMIT, self._reasons[number])
         for i, ending in endings.items():
-            if result.status[i] == Status.ALLOWED:
+            if result.status[i] == Status.ALLOWED and not has_root[i]:
                 result.status[i], result.reasons[i] = self._verdict(ending)
         if self._check is not None:
             self._check_redundancy(self._check, result, z, p)
-        for number in np.flatnonzero(np.isnan(values[found == ROOT] - bounds[found == ROOT]).any(axis=0)):
+        if len(crossed := np.flatnonzero(has_root & (found != ROOT))):
+            self._mark_crossed_bounds(result, Roots(z, p), crossed)
+        for number in np.flatnonzero(np.isnan(values[has_root] - bounds[has_root]).any(axis=0)):
             undefined = np.isnan(values[:, number] - bounds[:, number])
             result.exclude(undefined, Status.BREAKS_LIMIT, f"{self._reasons[number]}, which is undefined there")
         return result, z, p
+
+    def _mark_crossed_bounds(self, result: Evaluation, roots: Roots, lanes: Ids) -> None:
+        newton = self.roots.newton
+        for lane, side in zip(lanes.tolist(), newton.violated(*roots.rows(lanes)).tolist()):
+            if side >= 0 and result.status[lane] == Status.ALLOWED:
+                result.status[lane] = Status.BREAKS_LIMIT
+                result.reasons[lane] = at_bound(newton, side).reason
 
     def _reported(self, outputs: Array, z: Array, p: Array) -> Array:
         """Return the `outputs` with zeros for the unknowns that are bounded at zero, and were forgiven a dip below."""
         if not (z < 0).any():
             return outputs
         dips = (z < 0) & (self.roots.newton.bounds(p)[0] >= 0)
+        if self._crosses_bounds and dips.any():
+            dips &= ~self.roots.newton.outside(z, p)[0]
         if not dips.any():
             return outputs
         return self._outputs(np.where(dips, 0.0, z), p)[0]
@@ -158,7 +185,7 @@ class SteadySolver:
 
     def follower(self, points: Array, searches_first: bool) -> Follower:
         equations = Equations(lambda theta: self.solve(points, theta)[:2], self._forcing_at, self._read)
-        return Follower(self.roots, equations, points, searches_first)
+        return Follower(self.roots, equations, points, searches_first, self._crosses_bounds)
 
     def _read(self, z: Array, p: Array, slopes: Array) -> Evaluation:
         outputs = self._reported(self._outputs(z, p)[0], z, p)
