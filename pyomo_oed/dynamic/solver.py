@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -133,6 +134,12 @@ class DynamicSolver:
 
     def fingerprint(self) -> bytes:
         return self._initial.fingerprint() + fingerprint(self._fixed.function) + self._described
+
+    def for_made_runs(self) -> DynamicSolver:
+        """Only the initial conditions need to know, since a trajectory goes on beyond its bounds anyway."""
+        twin = copy.copy(self)
+        vars(twin).update(_initial=self._initial.for_made_runs())
+        return twin
 
     def degrees(self, constants: Array) -> Array:
         return self._degrees(constants, self._initial.degrees(constants))

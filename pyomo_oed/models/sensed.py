@@ -118,6 +118,9 @@ class Sensed:
             parts = [(ids[some], own.of(some)) for (ids, own), some in zip(parts, kept)]
         return SensorNoise(noise, parts)
 
+    def for_made_runs(self) -> Sensed:
+        return Sensed(self._model.for_made_runs(), self.inputs.time, self._sensors, self._only)
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         result, time = self._model.simulate(table, theta), self.inputs.time
         broken = np.isin(result.status, (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS))
