@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError, ModelError
 from ..hints import TableLike
 from ..models.log_tables import read_runs
@@ -17,6 +17,7 @@ from ..spaces.grid import Grid
 from ..tables.columns import as_frame
 from ..tables.families import by_member
 from .inference import Inference
+from .measurements import distinct_settings
 
 CONFIDENCE = 0.95
 #: What follows an output's name in the columns of a prediction.
@@ -24,8 +25,8 @@ ENDINGS = ("", "_confidence_lower", "_confidence_upper", "_prediction_lower", "_
 
 
 def bands_at(inference: Inference, table: pd.DataFrame) -> tuple[Array, Array]:
-    """(points, outputs, `ENDINGS`), with NaN where the model fails; and why it does."""
-    result = inference.model.simulate(table, inference.theta)
+    """(points, outputs, `ENDINGS`), with NaN where the model fails; and why it does, or which limit it breaks."""
+    result = inference.fitted_model.simulate(table, inference.theta)
     result.exclude_undefined()
     solved = np.isfinite(result.outputs.sum(axis=1) + result.jacobians.sum(axis=(1, 2)))
     solved &= result.status <= Status.BREAKS_LIMIT
@@ -38,6 +39,12 @@ def bands_at(inference: Inference, table: pd.DataFrame) -> tuple[Array, Array]:
         )
         bands[solved] = outputs[:, :, None] + np.stack([0 * outputs, -inner, inner, -outer, outer], axis=2)
     return bands, result.reasons
+
+
+def _were_made(inference: Inference, table: pd.DataFrame) -> Mask:
+    made = inference.data.experiments
+    codes = distinct_settings(pd.concat([made, table], ignore_index=True))[1]
+    return np.asarray(codes[len(made) :] < len(made))
 
 
 def predictions(inference: Inference, points: TableLike | Grid, logged: Sequence[str] | None = None) -> pd.DataFrame:
@@ -58,7 +65,11 @@ def predictions(inference: Inference, points: TableLike | Grid, logged: Sequence
         frame[name] = frame[name] if name in frame else column.iloc[0]
     table = inputs.of(frame)
     bands, reasons = bands_at(inference, table)
-    for i in np.flatnonzero(np.isnan(bands[:, 0, 0]))[:1]:
+    is_refused = np.isnan(bands[:, 0, 0])
+    if len(doubtful := np.flatnonzero(pd.notna(reasons) & ~is_refused & ~_were_made(inference, table))):
+        # Only a run that was made is excused from the variables' bounds.
+        is_refused[doubtful] = np.isnan(inference.model.predict(table.iloc[doubtful], inference.theta).outputs[:, 0])
+    for i in np.flatnonzero(is_refused)[:1]:
         raise ModelError(f"At the estimates, the run at {inputs.describe(table.iloc[[i]])} {reasons[i]}.")
     columns = [f"{name}{ending}" for name in names for ending in ENDINGS]
     predicted = pd.DataFrame(bands.reshape(len(table), -1), table.index, columns)

@@ -54,6 +54,7 @@ def estimate(
     model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object]
 ) -> Estimate:
     """Following the roots from solve to solve is quick. The result counts only if the usual search finds the same."""
+    model = model.for_made_runs()
     for searches_first in (False, True):
         misfit = Misfit(model, data, searches_first, tick)
         found = replace(_Search(misfit, bounds).run(starts), searches_first=searches_first)

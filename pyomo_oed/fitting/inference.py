@@ -32,9 +32,14 @@ class Inference:
     def units(self) -> dict[str, str]:
         return units_in(self.model)
 
+    @cached_property
+    def fitted_model(self) -> Evaluator:
+        """The model as the fit solved it."""
+        return self.model.for_made_runs()
+
     def misfit(self) -> Misfit:
         """With the weights of the estimate."""
-        misfit = Misfit(self.model, self.data, self.estimate.searches_first)
+        misfit = Misfit(self.fitted_model, self.data, self.estimate.searches_first)
         misfit.reweigh(self.estimate.weighed_at)
         return misfit
 
