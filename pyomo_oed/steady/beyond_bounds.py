@@ -47,11 +47,25 @@ def continue_across_bounds(finder: RootFinder, sources: Roots, ends: Array, shor
     return np.where(walk.arrived[:, None], walk.z, np.nan)
 
 
-def roots_beyond_bounds(finder: RootFinder, solutions: Solutions, p: Array, declared: Array) -> Array:
-    """Return the roots for the constants `p`: those of the `solutions` within the bounds, and others by continuation.
+def solve_across_bounds(finder: RootFinder, p: Array, parameters: int) -> Solutions:
+    """Return the solutions for the constants `p`, whose `z` also holds the roots beyond the bounds, and else NaN.
 
-    The rows that have neither are NaN. `declared` holds the same inputs with the model's own parameters.
+    Other branches are sought only where the model's own one ends. The last so many constants are the `parameters`.
     """
+    declared = p.copy()
+    declared[:, -parameters:] = finder.home[-parameters:]
+    for seeks_other_branches in (False, True):
+        solutions = finder.solve(p, seeks_other_branches=seeks_other_branches)
+        with np.errstate(all="ignore"):
+            z = _continued(finder, solutions, p, declared)
+        is_missing = np.isnan(z).any(axis=1)
+        if not any(solutions.endings[lane].explained for lane in np.flatnonzero(is_missing).tolist()):
+            break
+    return solutions._replace(z=z)
+
+
+def _continued(finder: RootFinder, solutions: Solutions, p: Array, declared: Array) -> Array:
+    """Return the roots with those that continuation adds. `declared` is `p` with the model's own parameters."""
     is_unique = not finder.newton.nonlinear.any()
     is_known = solutions.found >= (OUTSIDE_BOUNDS if is_unique else ROOT)
     z = np.where(is_known[:, None], solutions.z, np.nan)
@@ -64,7 +78,7 @@ def roots_beyond_bounds(finder: RootFinder, solutions: Solutions, p: Array, decl
     if is_known.any():
         _fill_from_nearest(finder, reference, z, p)
     if not len(reference.z) and np.isnan(z).any() and not np.array_equal(p, declared):
-        at_declared = finder.solve(declared)
+        at_declared = finder.solve(declared, seeks_other_branches=False)
         _fill_from_nearest(finder, Roots(at_declared.z, declared).rows(at_declared.found == ROOT), z, p)
     return z
 

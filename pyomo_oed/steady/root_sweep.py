@@ -84,7 +84,7 @@ class RootSweep:
         #: The last root, and its constants, of each walk to a candidate that may have left the bounds.
         self._beyond_bounds: dict[int, tuple[Array, Array]] = {}
 
-    def run(self, guess: Array | None) -> bool:
+    def run(self, guess: Array | None, seeks_other_branches: bool) -> bool:
         """Say whether the roots stand. They do not if a step has jumped unseen, and then steps must be guarded."""
         table = self.table
         candidates = np.arange(table.count)
@@ -98,7 +98,8 @@ class RootSweep:
         if len(self._open()):
             self._advance_frontier()
             self._search_unexplained()
-            self._search_other_branches()
+            if seeks_other_branches:
+                self._search_other_branches()
             self._retrace_crossings()
         if guess is not None or self._final < ROOT or table.origin < 0:
             return True

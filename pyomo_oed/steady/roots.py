@@ -163,7 +163,7 @@ class RootFinder:
             search.search_widely()
         return search.chosen(seeks_rivals)
 
-    def solve(self, p: Array, guess: Array | None = None) -> Solutions:
+    def solve(self, p: Array, guess: Array | None = None, seeks_other_branches: bool = True) -> Solutions:
         """Return the roots for the constants `p`: on the model's branch, or else nearest to a `guess` for each."""
         count = len(p)
         if not self.newton.size:
@@ -175,9 +175,9 @@ class RootFinder:
         reference = self.reference() if guess is None else self._no_roots()
         with np.errstate(all="ignore"):
             sweep = RootSweep(self.newton, self, self.crossovers, p[order], reference, guards_steps=False)
-            if not sweep.run(None if guess is None else guess[order]):
+            if not sweep.run(None if guess is None else guess[order], seeks_other_branches):
                 sweep = RootSweep(self.newton, self, self.crossovers, p[order], reference, guards_steps=True)
-                sweep.run(None)
+                sweep.run(None, seeks_other_branches)
             endings = {int(order[i]): ending for i, ending in sweep.endings().items()}
         back = np.argsort(order)
         table = sweep.table

@@ -15,7 +15,7 @@ from ..equations.batched import Batched
 from ..equations.degrees import degrees_of, degrees_of_root
 from ..equations.symbolic import by_rows, column, depends, directional, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
-from .beyond_bounds import roots_beyond_bounds
+from .beyond_bounds import solve_across_bounds
 from .branches import Ending, at_bound, on_a_fold
 from .dependence import RedundancyCheck
 from .follower import Equations, Follower
@@ -103,13 +103,10 @@ class SteadySolver:
     def solve(self, points: Array, theta: Array) -> tuple[Evaluation, Array, Array]:
         """Outputs without sensitivities, the roots (NaN where there is none), and the constants."""
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameters))])
-        solutions = self.roots.solve(p)
-        z, found, endings, off_branch = solutions
-        if self._crosses_bounds and endings:
-            declared = np.hstack([points, np.tile(self.roots.home[points.shape[1] :], (len(points), 1))])
-            with np.errstate(all="ignore"):
-                z = roots_beyond_bounds(self.roots, solutions, p, declared)
+        if self._crosses_bounds:
+            z, found, endings, off_branch = solve_across_bounds(self.roots, p, self._parameters)
         else:
+            z, found, endings, off_branch = self.roots.solve(p)
             z[found != ROOT] = np.nan
         has_root = ~np.isnan(z).any(axis=1)
         outputs, values, bounds = self._outputs(z, p)
