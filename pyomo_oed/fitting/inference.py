@@ -13,6 +13,7 @@ from ..models.evaluator import Evaluator, units_in
 from .estimation import Estimate
 from .measurements import Measurements
 from .misfit import Misfit
+from .replicates import pure_error
 
 
 class Inference:
@@ -98,16 +99,5 @@ class Inference:
         data = self.data
         if len(data.experiments) == len(data.own):
             return 0.0, 0
-        count, size = data.values.shape
-        # Each output's own column, so that the best mean of a group is a small least-squares problem.
-        whitened = np.zeros((count, size, size + 1))
-        columns = np.concatenate([np.broadcast_to(np.eye(size), (count, size, size)), data.values[:, :, None]], axis=2)
-        whitened[data.measured] = self.misfit().whitened(columns)
-        squares, repeats = 0.0, 0
-        for group in np.flatnonzero(np.bincount(data.own) > 1):
-            rows = data.own == group
-            seen, block = data.measured[rows], whitened[rows][data.measured[rows]]
-            means = np.linalg.qr(block[:, :-1][:, seen.any(axis=0)])[0]
-            squares += float(np.sum((block[:, -1] - means @ (means.T @ block[:, -1])) ** 2))
-            repeats += int(seen.sum() - seen.any(axis=0).sum())
-        return squares, repeats
+        residuals = data.values - self.local.trial.outputs
+        return pure_error(residuals, data.measured, self.misfit().whitening, data.own)

@@ -69,15 +69,15 @@ class Misfit:
                 "absolute part, as in Noise(absolute=..., relative=...), or empty that cell."
             )
         whitening = self.noise.whitening(outputs, self._measured)
-        self._whitening = whitening * np.sqrt(data.counts).reshape(-1, *[1] * (whitening.ndim - 1))
+        self.whitening = whitening * np.sqrt(data.counts).reshape(-1, *[1] * (whitening.ndim - 1))
         #: The length of the measurements themselves, by which rounding is judged.
         self.signal = float(np.linalg.norm(self.whitened(data.values[:, :, None])))
 
     def whitened(self, columns: Array) -> Array:
         """From (rows, outputs, ·) to (measurements, ·)."""
         columns = np.where(self._measured[:, :, None], columns, 0.0)
-        is_diagonal = self._whitening.ndim == 2
-        return np.asarray(self._whitening[:, :, None] * columns if is_diagonal else self._whitening @ columns)[
+        is_diagonal = self.whitening.ndim == 2
+        return np.asarray(self.whitening[:, :, None] * columns if is_diagonal else self.whitening @ columns)[
             self._measured
         ]
 
