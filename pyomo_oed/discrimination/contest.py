@@ -47,6 +47,24 @@ class Measured:
         part = Evaluation(own.outputs[rows], own.jacobians[rows], own.status[rows], own.reasons[rows], own.names)
         return Measured(part, self.whitening[rows])
 
+    @staticmethod
+    def joined(parts: Sequence[Measured]) -> Measured:
+        """Return the runs of all parts, in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        whitenings = [part.whitening for part in parts]
+        if any(own.ndim == 3 for own in whitenings):
+            whitenings = [own if own.ndim == 3 else own[:, :, None] * np.eye(own.shape[1]) for own in whitenings]
+        results = [part.result for part in parts]
+        result = Evaluation(
+            np.concatenate([own.outputs for own in results]),
+            np.concatenate([own.jacobians for own in results]),
+            np.concatenate([own.status for own in results]),
+            np.concatenate([own.reasons for own in results]),
+            results[0].names,
+        )
+        return Measured(result, np.concatenate(whitenings))
+
 
 @dataclass(frozen=True)
 class Entrant:

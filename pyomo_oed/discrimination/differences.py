@@ -38,6 +38,9 @@ def nominal_cuts(contest: Contest) -> list[Cut]:
 class Differences:
     """Its outputs are those of each reference in turn. The first has the plain names."""
 
+    #: The residuals are whitened already.
+    noise_scale = 1.0
+
     def __init__(self, contest: Contest, cuts: Sequence[Cut]) -> None:
         self.contest, self._cuts, first = contest, list(cuts), contest.references[0].model
         self.inputs, self.implied_units, self.sample_times = contest.inputs, first.implied_units, first.sample_times

@@ -11,9 +11,10 @@ from ..errors import InputError, ModelError, listing
 from ..progress import progress
 from .contest import Contest
 from .differences import Cut
+from .earlier import Earlier
 from .regions import Region, Scan
 from .settling import CONVERGED, settled
-from .working_set import Earlier, Mixture, WorkingSet, as_weights
+from .working_set import Mixture, WorkingSet, as_weights
 
 logger = logging.getLogger(__name__)
 

@@ -14,6 +14,7 @@ from ..errors import ModelError
 from ..fitting.linearised import Linearised
 from .contest import Contest, Measured
 from .differences import Cut
+from .earlier import Earlier
 from .refits import Refit
 
 #: Cuts are alike if their differences agree to this share of their distance.
@@ -21,12 +22,6 @@ _ALIKE = 0.05
 #: A linear programme sees no difference beyond this multiple of the value that it is to reach.
 _CEILING = 1e4
 LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-
-
-class Earlier(NamedTuple):
-    runs: pd.DataFrame
-    #: Their shares of all runs, old and new.
-    shares: Array
 
 
 class Mixture(NamedTuple):
@@ -43,9 +38,12 @@ class WorkingSet:
         self, contest: Contest, earlier: Earlier, frame_of: Callable[[Array], pd.DataFrame], places: Array
     ) -> None:
         self.contest, self.pairs, self._frame_of = contest, contest.pairs, frame_of
-        self.fixed, self.share = earlier.shares, 1 - float(earlier.shares.sum())
-        self.places, self.frame = places, _joined(earlier.runs, frame_of(places))
-        self.measured = contest.measured(self.frame)
+        self.earlier = earlier
+        #: The share of all runs that each earlier row has, and that of the new runs together.
+        self.fixed = earlier.counts / (earlier.runs + earlier.new_runs)
+        self.share = earlier.new_runs / (earlier.runs + earlier.new_runs)
+        self.places, self.frame = places, _joined(earlier.frame, frame_of(places))
+        self.measured = self._measured()
         self.cuts: list[Cut] = []
         #: A row for each cut; infinite where the rival fails.
         self.squares = np.zeros((0, len(self.frame)))
@@ -62,7 +60,13 @@ class WorkingSet:
         measured = self.contest.measured(frame)
         columns = np.array([self._squares(cut, frame, measured) for cut in self.cuts]).reshape(-1, len(frame))
         self.places, self.frame = np.vstack([self.places, places]), _joined(self.frame, frame)
-        self.squares, self.measured = np.hstack([self.squares, columns]), self.contest.measured(self.frame)
+        self.squares, self.measured = np.hstack([self.squares, columns]), self._measured()
+
+    def _measured(self) -> dict[str, Measured]:
+        """Return what each reference predicts for the rows. The earlier ones keep their own gaps and noise."""
+        places = self.contest.measured(self.frame.iloc[len(self.fixed) :])
+        stages = self.earlier.measured
+        return {name: Measured.joined([*(stage[name] for stage in stages), own]) for name, own in places.items()}
 
     def _squares(self, cut: Cut, frame: pd.DataFrame, measured: dict[str, Measured]) -> Array:
         pair = self.pairs[cut.pair]

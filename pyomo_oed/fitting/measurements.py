@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +16,12 @@ from ..models.log_tables import read_runs
 from ..models.noise import Weighting
 from ..models.readings import Readings, readings_of
 from ..models.sampling import Sampling
-from ..tables.columns import RESERVED, RUN_COUNT, SAMPLE_COLUMNS, as_frame, holds_numbers, numeric_column, resembling
+from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
 from ..tables.counts import counts_of
 from ..tables.families import families_of, index_of
+from ..tables.naming import named_by
 from ..tables.source import folded, place, row_name, source_of
-from .pooling import parting_columns, refuse_pooling
+from .pooling import hint_of_a_long_table, parting_columns
 
 _WHAT = "the data"
 
@@ -86,34 +87,23 @@ def read_measurements(
             "The data have a column 'weight', which a fit does not use. Drop it; or call it 'runs' if each row is the "
             "mean of so many runs. The outputs' precision is the model's noise=."
         )
-    values = _values(frame, [name if name not in inputs.names else None for name in outputs])
-    known = {*inputs.names, *outputs, *RESERVED, RUN_COUNT}
-    others = [column for column in frame.columns if column not in known and folded(column) != "run"]
-    absent = [name for name, column in zip(outputs, values.T) if np.isnan(column).all() and name not in inputs.names]
-    unused = [str(column) for column in others if holds_numbers(frame[column])]
-    _refuse_lost_outputs(frame, unused, absent, outputs)
+    values, unused = measured_values(frame, inputs.names, list(outputs), _WHAT)
+    refuse_lost_outputs(values, unused, inputs.names, list(outputs), _WHAT)
+    others = [column for column in frame.columns if column not in (*inputs.names, *outputs)]
     rows = np.flatnonzero((counts > 0) & ~np.isnan(values).all(axis=1))
     if not len(rows):
         raise InputError(
             f"The data hold no measurement: they need numbers under at least one of the outputs {listing(outputs)}. "
-            f"Their columns are {listing(given.columns, 30)}.{_hint_of_a_long_table(frame, others, outputs)}"
+            f"Their columns are {listing(given.columns, 30)}.{hint_of_a_long_table(frame, others, outputs)}"
         )
     table = inputs.of(frame).iloc[rows]
     for name in inputs.axes:
         inputs.check_levels(name, table[name].to_numpy())
     readings, names = readings_of(frame, model, sampling, _WHAT), list(outputs)
     noise, read = readings.noise(model, names, rows)
-    for row, column in np.argwhere(~read & ~np.isnan(values[rows]))[:1]:
-        raise InputError(
-            f"In the data, {place(frame, names[column], rows[row])} has a value, but the sensor of that row, "
-            f"{readings.sensors[readings.own[rows[row]]][0]}, does not read {names[column]}. Move it to the row of "
-            "the sensor that gave it."
-        )
+    refuse_unread_values(frame, readings, names, rows, ~read & ~np.isnan(values[rows]), _WHAT)
     experiments, own = distinct_settings(table)
-    texts = [column for column in others if str(column) not in unused and folded(column) not in SAMPLE_COLUMNS]
-    for column, levels in parting_columns(frame.iloc[rows], texts).items():
-        refuse_pooling(frame.iloc[rows], column, levels, experiments, own, pd.DataFrame(values[rows], columns=names))
-        unused.append(str(column))
+    unused += parting_columns(frame.iloc[rows], others, experiments, own, pd.DataFrame(values[rows], columns=names))
     return Measurements(
         frame,
         rows,
@@ -138,37 +128,64 @@ def _discovered_outputs(model: Evaluator, data: pd.DataFrame, thetas: Iterable[A
     raise ModelError(f"No run of the data can be solved. The first, at {model.inputs.describe(table)}, {reason}.")
 
 
-def _values(frame: pd.DataFrame, names: list[str | None]) -> Array:
-    for name in set(names) & set(source_of(frame).get("merged", [])):
-        raise InputError(
-            f"In the data, a measurement of {name} is merged over several cells, and would count as often. Unmerge "
-            "it, and leave it in one cell."
-        )
-    gaps = np.full(len(frame), np.nan)
-    return np.column_stack([numeric_column(frame, name, _WHAT, gaps=True) if name in frame else gaps for name in names])
+def measured_values(
+    frame: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str], what: str
+) -> tuple[Array, list[str]]:
+    """Return the (rows, outputs) values, NaN where nothing was measured, and the unused columns of numbers.
+
+    This alone decides which cells are measurements, for a fit and for a design. No unit is converted here.
+    """
+    headings = {name: columns[0] for name, columns in output_headings(frame, inputs, outputs).items()}
+    values = np.full((len(frame), len(outputs)), np.nan)
+    for name, column in headings.items():
+        if column in source_of(frame).get("merged", []):
+            raise InputError(
+                f"In {what}, a measurement of {name} is merged over several cells, and would count as often. Unmerge "
+                "it, and leave it in one cell."
+            )
+        values[:, outputs.index(name)] = numeric_column(frame, column, what, gaps=True)
+    known = {*inputs, *headings.values(), *RESERVED, RUN_COUNT}
+    others = [column for column in frame.columns if column not in known and folded(column) != "run"]
+    return values, [str(column) for column in others if holds_numbers(frame[column])]
 
 
-def _hint_of_a_long_table(frame: pd.DataFrame, columns: list[Hashable], outputs: Iterable[str]) -> str:
-    words = {folded(word) for name in outputs for word in (name, name.partition("[")[2].rstrip("]")) if word}
-    for column in columns:
-        if words & {folded(cell) for cell in frame[column].astype(str).unique()}:
-            numbers = [other for other in columns if holds_numbers(frame[other])]
-            return f" If {column!r} names the output of each row, read the file with long={(column, *numbers[-1:])!r}."
-    return ""
+def output_headings(frame: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, list[Hashable]]:
+    """Return the columns that stand for each output that has any. One with the bare name comes first."""
+    names = {*inputs, *outputs}
+    headings: dict[str, list[Hashable]] = {}
+    for column in sorted(frame.columns, key=lambda column: column not in names):
+        found = named_by(column, names)
+        if found is not None and found[0] not in inputs:
+            headings.setdefault(found[0], []).append(column)
+    return headings
 
 
-def _refuse_lost_outputs(
-    frame: pd.DataFrame, unused: list[str], absent: list[str], outputs: Mapping[str, object]
+def refuse_lost_outputs(
+    values: Array, unused: Sequence[str], inputs: Sequence[str], outputs: Sequence[str], what: str
 ) -> None:
     """An output that was not measured is usual. One that stands under another heading must not pass for that."""
+    absent = [name for name, column in zip(outputs, values.T) if np.isnan(column).all() and name not in inputs]
     for column in unused:
         if alike := resembling(column, absent) or families_of(absent).get(column):
             is_course = index_of(alike[0]) is not None
             hint = " For a row a sample, make the time an input in place of sample_times=." if is_course else ""
+            opening = "The data have" if what == _WHAT else f"In {what}, there is"
             raise InputError(
-                f"The data have a column {column!r}, which is not an output, and no values of {listing(alike, 3)}. "
+                f"{opening} a column {column!r}, which is not an output, and no values of {listing(alike, 3)}. "
                 f"Rename or drop it. The outputs are {listing(outputs, 30)}; replicates take a row each.{hint}"
             )
+
+
+def refuse_unread_values(
+    frame: pd.DataFrame, readings: Readings, outputs: Sequence[str], rows: Ids, unread: Mask, what: str
+) -> None:
+    """Raise if any cell of these `rows` is marked in `unread`: it has a value that its sensor cannot have given."""
+    for row, column in np.argwhere(unread)[:1]:
+        raise InputError(
+            f"In {what}, {place(frame, outputs[column], rows[row])} has a value, but the sensor of that row, "
+            f"{readings.sensors[readings.own[rows[row]]][0]}, does not read {outputs[column]}. Move it to the row of "
+            "the sensor that gave it."
+        )
 
 
 def distinct_settings(table: pd.DataFrame) -> tuple[pd.DataFrame, Ids]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import special
 
 from ..arrays import Array, Ids
 from ..errors import InputError, listing
+from ..tables.columns import SAMPLE_COLUMNS, holds_numbers
 from ..tables.source import folded
 
 _KIND_OF_QUANTITY = re.compile(
@@ -25,23 +26,38 @@ _BEYOND_CHANCE = 0.002
 _LARGE_SHARE = 0.1
 
 
-def parting_columns(frame: pd.DataFrame, columns: Sequence[Hashable]) -> dict[Hashable, Ids]:
-    """Return each row's level in those `columns` that have a few levels, each in several rows."""
-    found = {}
+def hint_of_a_long_table(frame: pd.DataFrame, columns: Sequence[Hashable], outputs: Iterable[str]) -> str:
+    """Return a sentence that advises `long=` if one of the `columns` holds the names of outputs, or else nothing."""
+    words = {folded(word) for name in outputs for word in (name, name.partition("[")[2].rstrip("]")) if word}
     for column in columns:
+        if words & {folded(cell) for cell in frame[column].astype(str).unique()}:
+            numbers = [other for other in columns if holds_numbers(frame[other])]
+            return f" If {column!r} names the output of each row, read the file with long={(column, *numbers[-1:])!r}."
+    return ""
+
+
+def parting_columns(
+    frame: pd.DataFrame, columns: Sequence[Hashable], experiments: pd.DataFrame, own: Ids, values: pd.DataFrame
+) -> list[str]:
+    """Return those `columns` that have a few words, each in several rows. Refuse one that parts different quantities.
+
+    Each row of `frame` repeats its `own` among the `experiments`, and has its `values` under the outputs.
+    """
+    found = []
+    for column in columns:
+        if folded(column) in ("run", *SAMPLE_COLUMNS) or holds_numbers(frame[column]):
+            continue
         levels = pd.factorize(frame[column].astype(str).where(frame[column].notna()))[0]
         if (levels >= 0).all() and 2 <= levels.max() + 1 <= min(_MOST_LEVELS, len(frame) / 2):
-            found[column] = levels
+            _refuse_pooling(frame, column, levels, experiments, own, values)
+            found.append(str(column))
     return found
 
 
-def refuse_pooling(
+def _refuse_pooling(
     frame: pd.DataFrame, column: Hashable, levels: Ids, experiments: pd.DataFrame, own: Ids, values: pd.DataFrame
 ) -> None:
-    """Raise an InputError if the `levels` of `column` seem to be different quantities, and not replicates.
-
-    Each row of `frame` repeats its `own` among the `experiments`, and has its `values` under the measured outputs.
-    """
+    """Raise an InputError if the `levels` of `column` seem to be different quantities, and not replicates."""
     is_named_so = _KIND_OF_QUANTITY.fullmatch(folded(column)) and not _follows_an_input(levels, experiments.iloc[own])
     trends = _trends(experiments)[own]
     for name, measured in values.items():

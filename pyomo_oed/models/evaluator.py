@@ -60,6 +60,10 @@ class Evaluator(Protocol):
     def guess(self) -> str | None:
         """If the choice among several roots has been a guess, this says so."""
 
+    @property
+    def noise_scale(self) -> float:
+        """The product of all factors by which `at` has multiplied the noise."""
+
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> Evaluator:
         """The same compiled model with other nominal values, and with its noise multiplied by a factor."""
 

@@ -208,6 +208,10 @@ class FunctionEvaluator:
     def tracker(self) -> None:
         return None
 
+    @property
+    def noise_scale(self) -> float:
+        return self._noise_scale
+
     def weighting(self, names: Sequence[str]) -> Weighting:
         return Weighting(self._noise, [[name] for name in names]).scaled(self._noise_scale)
 

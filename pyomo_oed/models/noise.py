@@ -98,6 +98,9 @@ def as_noise(noise: NoiseLike) -> Noise:
 class Weighting:
     """A `Noise` paired with outputs. Each output has its name first, then other names it answers to."""
 
+    #: The factor on the stated noise, as a fit estimated it. It holds for the sensors' own noise too.
+    scale = 1.0
+
     def __init__(
         self, noise: Noise, outputs: Sequence[Sequence[str]], units: Sequence[str | None] | None = None
     ) -> None:
@@ -193,7 +196,8 @@ class Weighting:
         return twin
 
     def replaced(self, noise: Noise, units: Sequence[str | None]) -> Weighting:
-        return Weighting(noise, self._outputs, units)
+        """Return another stated noise of the same outputs, under the same `scale`."""
+        return Weighting(noise, self._outputs, units).scaled(self.scale)
 
     def by_row(self, parts: Sequence[tuple[Ids, Weighting]], own: Ids) -> Weighting:
         """For the rows of one table, of which each has its `own` among the `parts`. Not for `apply` or `pull`."""
@@ -208,6 +212,7 @@ class Weighting:
 
     def scaled(self, factor: float) -> Weighting:
         twin = copy.copy(self)
+        twin.scale = factor * self.scale
         twin.absolute, twin.relative = factor * self.absolute, factor * self.relative
         twin.covariance = None if self.covariance is None else factor**2 * self.covariance
         return twin

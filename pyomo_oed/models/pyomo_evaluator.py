@@ -243,6 +243,10 @@ class PyomoEvaluator:
     def guess(self) -> str | None:
         return self.solver.guess
 
+    @property
+    def noise_scale(self) -> float:
+        return self._noise.scale
+
     def weighting(self, names: Sequence[str]) -> Weighting:
         return self._noise
 

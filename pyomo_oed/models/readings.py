@@ -30,9 +30,13 @@ _COVARIANCE = re.compile(rf"(.+) with (.+): covariance ({_NUMBER})")
 
 
 def statement_of(sensor: Sensor, noise: Weighting, units: Mapping[str, str | None]) -> str:
-    """`noise` is that of the sensor's outputs."""
+    """Return the sensor's cell. `noise` is that of its outputs.
+
+    The cell leaves out a scale that a fit estimated, since the model that reads the cell applies that.
+    """
     if sensor.noise is None:
         return "; ".join(noise.names)
+    noise = noise.scaled(1 / noise.scale)
     items = [
         f"{name}: sd {absolute:.15g}"
         + (f" [{units[name]}]" if units.get(name) else "")
@@ -45,7 +49,8 @@ def statement_of(sensor: Sensor, noise: Weighting, units: Mapping[str, str | Non
     return "; ".join(items)
 
 
-def _stated(text: str, units: Mapping[str, str | None], where: str) -> Sensor:
+def stated_sensor(text: str, units: Mapping[str, str | None], where: str) -> Sensor:
+    """Return the sensor that a cell describes, with its noise in these `units`."""
     items = [item.strip() for item in text.split(";") if item.strip()]
     own = [found.groups() for item in items if (found := _OWN_NOISE.fullmatch(item))]
     pairs = [found.groups() for item in items if (found := _COVARIANCE.fullmatch(item))]
@@ -89,6 +94,15 @@ class Readings:
         return noise if is_models else noise.by_row(parts, self.own[rows]), read
 
 
+def statements_of(readings: Readings, model: Evaluator, outputs: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    """Return the name and the cell of each sensor. The cell is empty for a reading as the model has it."""
+    noise, units = model.weighting(outputs), model.outputs
+    return tuple(
+        (name, "" if sensor is None else statement_of(sensor, part_of(sensor, name, noise, units)[1], units))
+        for name, sensor in readings.sensors
+    )
+
+
 def _are_alike(one: Weighting, other: Weighting) -> bool:
     if one.names != other.names:
         return False
@@ -121,7 +135,7 @@ def readings_of(frame: pd.DataFrame, model: Evaluator, sampling: Sampling | None
         row = int((own == number).argmax())
         match = _matching(frame.iloc[[row]], named, list(known)) if name and named else None
         where = f"In {what}, {place(frame, stated if text else named or stated, row)}"
-        sensor = _stated(text, model.outputs, where) if text else None
+        sensor = stated_sensor(text, model.outputs, where) if text else None
         if match is not None:
             found.sensors.append((match, known[match]))
             found.stated.update({} if sensor is None else {number: (sensor, where)})

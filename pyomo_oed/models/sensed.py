@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -91,15 +91,10 @@ class SensorNoise(Weighting):
 class Sensed:
     """An Evaluator. What it does not define is the model's."""
 
-    def __init__(
-        self,
-        model: Evaluator,
-        time: str | None,
-        sensors: Mapping[str, Sensor] | None,
-        only: Collection[str] | None = None,
-    ) -> None:
-        """Without `sensors`, all outputs are read at once. With `only`, no others were measured."""
-        self._model, self._sensors, self._only = model, sensors, only
+    def __init__(self, model: Evaluator, time: str | None, sensors: Mapping[str, Sensor] | None) -> None:
+        """Without `sensors`, all outputs are read at once."""
+        self._model = model
+        self._sensors = sensors
         self.inputs = replace(model.inputs, time=time)
 
     def __getattr__(self, name: str) -> Any:
@@ -109,13 +104,9 @@ class Sensed:
 
     def weighting(self, names: Sequence[str]) -> Weighting:
         noise = self._model.weighting(names)
-        if self._sensors is None and self._only is None:
+        if self._sensors is None:
             return noise
-        parts = [part_of(sensor, name, noise, self._model.outputs) for name, sensor in (self._sensors or {}).items()]
-        parts = parts or [(np.arange(len(names)), noise)]
-        if self._only is not None:
-            kept = [np.flatnonzero([name in self._only for name in own.names]) for _, own in parts]
-            parts = [(ids[some], own.of(some)) for (ids, own), some in zip(parts, kept)]
+        parts = [part_of(sensor, name, noise, self._model.outputs) for name, sensor in self._sensors.items()]
         return SensorNoise(noise, parts)
 
     def for_made_runs(self) -> Sensed:
@@ -143,4 +134,8 @@ class Sensed:
             for sensor in (self._sensors or {}).values()
         ]
         is_plain = not sensors and self.inputs.time == self._model.inputs.time
-        return self._model.fingerprint(key) + (b"" if is_plain else repr((self.inputs.time, sensors)).encode())
+        described = "" if is_plain else repr((self.inputs.time, sensors))
+        # The scale enters only where it changes the rows, so that other caches stay valid.
+        if self._model.noise_scale != 1 and any(noise is not None for _, noise in sensors):
+            described += repr(self._model.noise_scale)
+        return self._model.fingerprint(key) + described.encode()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,19 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Rows, finite_array
 from ..errors import InputError, listing
 from ..finite.space import DesignSpace, FiniteSpace
+from ..fitting.inference import Inference
 from ..hints import TableLike
 from ..models.inputs import Course
+from ..models.observations import Observations
 from ..models.parameters import Parameters
 from ..plant.predictions import Points, Predictions, as_table
 from ..spaces.candidates import TableCandidates
 from ..sweep.swept import Swept
 from ..sweep.table import Table
 from ..tables.columns import RESERVED, RUN_COUNT, as_frame, renaming
-from .experiments import Probed
+from ..tables.counts import counts_of
+from .experiments import Audited, Probed, Support
+from .observed_rows import ObservedRows
 
 
 class ArrayExperiments:
@@ -51,7 +56,27 @@ class ArrayExperiments:
             raise InputError(f"{what} has none of the candidates' columns {listing(self.inputs)}.")
         return frame
 
-    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
+    def observations(self, table: TableLike, what: str) -> Observations:
+        frame = self.runs(table, what)
+        counts, whole = counts_of(frame, self.inputs, what)
+        settings = frame[[name for name in frame if name in self.inputs]].copy()
+        return Observations(settings, counts.copy(), whole, np.arange(len(frame)), {})
+
+    def fitted(self, fit: Inference, what: str) -> Observations:
+        raise _unknown_outputs(what)
+
+    def adopted(self, observations: Observations, what: str) -> Observations:
+        if not observations.is_uniform:
+            raise _unknown_outputs(what)
+        return replace(observations, settings=self.runs(observations.settings, what))
+
+    def support(self, observations: Observations, what: str) -> Support:
+        return Support(observations.settings, observations.counts, np.arange(len(observations.counts)))
+
+    def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
+        return ObservedRows(self._rows_of(observations.settings.iloc[observations.used], what), [], [])
+
+    def _rows_of(self, runs: pd.DataFrame, what: str) -> Rows:
         table, matches = self._swept.table, self._swept.ids_of(runs, what)
         if any(np.ptp(table.rows(np.array(match)), axis=0).any() for match in matches if len(match) > 1):
             raise InputError(
@@ -66,7 +91,7 @@ class ArrayExperiments:
 
     def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
         frame = self.runs(as_table(points, self.inputs, what), what)
-        slopes = self.rows(frame, theta[None], what)[:, 0]
+        slopes = self._rows_of(frame, what)[:, 0]
         names = ["y"] if slopes.shape[1] == 1 else [f"y[{i}]" for i in range(slopes.shape[1])]
         return Predictions(frame[[name for name in frame if name in self.inputs]], names, slopes)
 
@@ -76,8 +101,15 @@ class ArrayExperiments:
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
         return []
 
-    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> None:
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> None:
         """There are no predictions to audit the array against."""
+
+
+def _unknown_outputs(what: str) -> InputError:
+    return InputError(
+        f"{what} says which outputs were measured and how precisely, but a problem from_jacobians has no names for "
+        "its outputs, and no noise. Pass a table of the runs in its place."
+    )
 
 
 def _require_matching(frame: pd.DataFrame, array: Array) -> None:

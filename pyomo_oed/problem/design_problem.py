@@ -24,14 +24,15 @@ from ..results.result import Result
 from ..spaces.budget import Budget, as_budgets
 from ..sweep.cache import Cache
 from ..sweep.workers import Workers, check_workers
-from ..tables.counts import counts_of
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.design import Design
 from .answer import as_result
 from .array_experiments import ArrayExperiments
+from .earlier import RunsLike, read_observations
 from .experiments import Experiments
 from .least_budget import least_budgets
 from .model_experiments import ModelExperiments
+from .observed_rows import rows_by_experiment
 from .optimisation import Optimisation
 from .sampled_experiments import SampledExperiments, sensed
 from .scenarios import Scenarios
@@ -162,7 +163,7 @@ class DesignProblem:
         eps: float | None = None,
         initial: TableLike | None = None,
         algorithm: Algorithm | None = None,
-        previous: TableLike | None = None,
+        previous: RunsLike | None = None,
         runs: int | None = None,
         budgets: Sequence[Budget] = (),
         max_weight: float | None = None,
@@ -187,9 +188,10 @@ class DesignProblem:
             only the way to the optimum.
         algorithm : AdaptiveDiscretization or VertexDirection, optional
             The algorithm with its options, such as a time limit. By default, ``AdaptiveDiscretization()``.
-        previous : DataFrame, optional
-            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space and break
-            an inequality, but not a variable's bound. The new runs are chosen to add most to them.
+        previous : DataFrame, Result or Fit, optional
+            Runs that have been made, a row each or with a ``runs`` column. The new runs are chosen to add most to them.
+            If the table holds any measurement, only its filled cells count, as for `fit`. A plan brings its own earlier
+            runs along, and a Fit its data, as it weighted them. They may lie outside the space, and break any limit.
         runs : int, optional
             The number of new runs. ``previous`` and ``Budget(total=...)`` need it, and `Result.precision` uses it.
         budgets : list of Budget, optional
@@ -237,7 +239,7 @@ class DesignProblem:
         runs: int | None,
         criterion: str | Criterion = "D",
         *,
-        previous: TableLike | None = None,
+        previous: RunsLike | None = None,
         budgets: Sequence[Budget] = (),
         max_repeats: int | None = None,
         robust: str | None = None,
@@ -258,9 +260,10 @@ class DesignProblem:
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
-        previous : DataFrame, optional
-            Runs that have been made, a row each or with a ``runs`` column. They may lie outside the space and break
-            an inequality, but not a variable's bound. The new runs are chosen to add most to them.
+        previous : DataFrame, Result or Fit, optional
+            Runs that have been made, a row each or with a ``runs`` column. The new runs are chosen to add most to them.
+            If the table holds any measurement, only its filled cells count, as for `fit`. A plan brings its own earlier
+            runs along, and a Fit its data, as it weighted them. They may lie outside the space, and break any limit.
         budgets : list of Budget, optional
             Limits on what the new runs may cost.
         max_repeats : int, optional
@@ -301,7 +304,7 @@ class DesignProblem:
         criterion: str | Criterion = "D",
         *,
         cost: str | RowFunction = "cost",
-        previous: TableLike | None = None,
+        previous: RunsLike | None = None,
         budgets: Sequence[Budget] = (),
         max_repeats: int | None = None,
         robust: str | None = None,
@@ -318,7 +321,7 @@ class DesignProblem:
             As for `exact`.
         cost : str or callable, default "cost"
             What the totals limit, as for a `Budget`.
-        previous : DataFrame, optional
+        previous : DataFrame, Result or Fit, optional
             As for `exact`.
         budgets : list of Budget, optional
             Further limits, which hold for every total.
@@ -355,7 +358,7 @@ class DesignProblem:
         self,
         criterion: str | Criterion,
         options: Options,
-        previous: TableLike | None,
+        previous: RunsLike | None,
         robust: str | None,
         is_plan: bool,
         explains: bool = True,
@@ -375,16 +378,17 @@ class DesignProblem:
         )
 
     @interruptible
-    def evaluate(self, design: TableLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
+    def evaluate(self, design: RunsLike, criterion: str | Criterion = "D", *, robust: str | None = None) -> Result:
         """Judge a design of your own against the best one.
 
         Parameters
         ----------
-        design : DataFrame, dict of columns, or Result
+        design : DataFrame, dict of columns, Result or Fit
             Experiments, which need not be candidates, with a column for each input that the space varies. Each row is
             one run, unless there is a ``runs`` or a ``weight`` column. Of a Result, only its ``design`` counts, without
             the runs that were ``previous`` to it. With `Sampling`, a row is a sample, and a column ``run`` numbers the
-            runs; or a row is a run, with a list of times.
+            runs; or a row is a run, with a list of times. If the table holds any measurement, only its filled cells
+            count, as for `fit`; the runs were then made, and may break any limit. A Fit stands for its data.
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
@@ -402,7 +406,7 @@ class DesignProblem:
         Raises
         ------
         InputError
-            If the table cannot be read as runs, or a run breaks a limit of the model.
+            If the table cannot be read as runs, or it has no measurements and a run breaks a limit of the model.
         ModelError
             If the model cannot be solved for a run.
         UnidentifiableError
@@ -415,15 +419,19 @@ class DesignProblem:
         """
         return self._judged(design, criterion, robust)[0]
 
-    def _judged(self, design: TableLike, criterion: str | Criterion, robust: str | None) -> tuple[Result, float]:
+    def _judged(self, design: RunsLike, criterion: str | Criterion, robust: str | None) -> tuple[Result, float]:
         """With the efficiency that goes above 1 where runs outside the space beat the optimum."""
-        points = self._experiments.runs(design, "the design")
-        counts, whole = counts_of(points, [*self._experiments.inputs, *self._experiments.outputs], "the design")
+        what = "the design"
+        observations = read_observations(self._experiments, design, what)
+        whole, used = observations.whole, observations.used
+        points, counts, ids = self._experiments.support(observations, what)
         if not counts.any():
             raise InputError("The design is empty: it has no runs.")
-        points, counts = points[counts > 0], counts[counts > 0]
         call = self._optimisation(criterion, Options(runs=int(counts.sum()) if whole else None), None, robust)
-        rows, weights = self._experiments.rows(points, call.thetas, "the design"), counts / counts.sum()
+        shares = observations.counts[used] / counts[ids[used]]
+        rows = rows_by_experiment(call.given_rows(observations, what).rows, ids[used], shares, len(points))
+        points, rows, counts = (part[counts > 0] for part in (points, rows, counts))
+        weights = counts / counts.sum()
         optimum = self._optimum(call, criterion, robust)
         value = call.value(rows, weights)
         given = Design(points, rows, weights, value, optimum.proof, counts.astype(int) if whole else None)
@@ -442,7 +450,7 @@ class DesignProblem:
     @interruptible
     def compare(
         self,
-        designs: Mapping[str, TableLike],
+        designs: Mapping[str, RunsLike],
         criterion: str | Criterion = "D",
         *,
         runs: int | None = None,
@@ -475,7 +483,7 @@ class DesignProblem:
         Raises
         ------
         InputError
-            If ``designs`` is not a dict, or one of them cannot be read or breaks a limit of the model.
+            If ``designs`` is not a dict, or one of them is refused as by `evaluate`.
         ModelError, UnidentifiableError
             As for `evaluate`.
         """
@@ -523,7 +531,7 @@ class DesignProblem:
         self,
         criterion: str | Criterion,
         options: Options,
-        previous: TableLike | None,
+        previous: RunsLike | None,
         robust: str | None,
         is_plan: bool = False,
     ) -> Optimisation:

@@ -13,14 +13,14 @@ from ..arrays import Array
 from ..discrimination.answer import Verdict, verdict_on
 from ..discrimination.contest import Contest
 from ..discrimination.differences import Cut, Differences, nominal_cuts
+from ..discrimination.earlier import Earlier, earlier_runs
 from ..discrimination.regions import BoxRegion, FiniteRegion, Region, Setting
 from ..discrimination.rounds import Rounds
 from ..discrimination.settling import CONVERGED
 from ..discrimination.whole_runs import best_plan
-from ..discrimination.working_set import Earlier
 from ..errors import InputError, listing, warn, whole_number
 from ..fitting.bounds import BoundsLike
-from ..hints import RowFunction, TableLike
+from ..hints import RowFunction
 from ..interrupt import interruptible
 from ..models.evaluator import Evaluator, units_in
 from ..models.model import Model, evaluator_of
@@ -31,7 +31,8 @@ from ..spaces.unit_box import UnitBox
 from ..sweep.workers import Workers, check_workers
 from .answer import warn_of_unsolved
 from .branch_notes import branch_notes
-from .earlier import EarlierRuns
+from .earlier import RunsLike, read_earlier
+from .experiments import EARLIER
 from .model_experiments import ModelExperiments
 from .spaces import Space, names_in
 
@@ -99,14 +100,15 @@ class DiscriminationProblem:
         self._first: Array | None = None
 
     @interruptible
-    def solve(self, *, previous: TableLike | None = None, runs: int | None = None) -> DiscriminationResult:
+    def solve(self, *, previous: RunsLike | None = None, runs: int | None = None) -> DiscriminationResult:
         """Find the shares of the runs that separate the models best.
 
         Parameters
         ----------
-        previous : DataFrame, optional
-            Runs already made: a row each, or with a ``runs`` column. Only their inputs count, so fit the models to
-            their measurements first.
+        previous : DataFrame, result or Fit, optional
+            Runs already made: a row each, or with a ``runs`` column. If the table holds any measurement, only its
+            filled cells count. Their values play no part, so fit the models to them first. A plan brings its own
+            earlier runs along, and a Fit its data, as it weighted them.
         runs : int, optional
             The number of new runs. It is needed with ``previous``, to weigh the old against the new.
 
@@ -129,19 +131,19 @@ class DiscriminationProblem:
             the design cannot reject one of several rivals.
         """
         runs = None if runs is None else whole_number(runs, "runs")
-        rounds, earlier = self._solved(previous, runs)
+        rounds = self._solved(previous, runs)
         weights = rounds.work.padded(rounds.weights)
-        return self._result(rounds, weights, verdict_on(rounds, weights), earlier, runs, None)
+        return self._result(rounds, weights, verdict_on(rounds, weights), runs, None)
 
     @interruptible
-    def exact(self, runs: int, *, previous: TableLike | None = None) -> DiscriminationResult:
+    def exact(self, runs: int, *, previous: RunsLike | None = None) -> DiscriminationResult:
         """Find a plan of whole runs.
 
         Parameters
         ----------
         runs : int
             The number of new runs.
-        previous : DataFrame, optional
+        previous : DataFrame, result or Fit, optional
             Runs already made, as for `solve`.
 
         Returns
@@ -162,7 +164,7 @@ class DiscriminationProblem:
             As for `solve`.
         """
         runs = whole_number(runs, "runs")
-        rounds, earlier = self._solved(previous, runs)
+        rounds = self._solved(previous, runs)
         counts = best_plan(rounds, runs)
         verdict = verdict_on(rounds, counts / runs)
         if not verdict.pairs["separation"].any():
@@ -170,33 +172,32 @@ class DiscriminationProblem:
                 f"A refitted rival matches any {runs} run(s) that were tried, so they cannot tell the models apart. "
                 f"Plan more: the optimal weights have {np.count_nonzero(rounds.weights)} different experiments."
             )
-        return self._result(rounds, counts / runs, verdict, earlier, runs, counts)
+        return self._result(rounds, counts / runs, verdict, runs, counts)
 
-    def _solved(self, previous: TableLike | None, runs: int | None) -> tuple[Rounds, Array]:
-        """With how often each earlier run was made."""
+    def _solved(self, previous: RunsLike | None, runs: int | None) -> Rounds:
         contest = self._contest
         if self._first is None:
             self._first, swept = self._region.first(nominal_cuts(contest))
             self._experiments.outputs = swept.output_names[: len(swept.output_names) // len(contest.references)]
-        made = EarlierRuns.read(self._experiments, np.ones((1, 1)), previous, runs)
-        counts, table = (np.zeros(0), pd.DataFrame()) if made is None else (made.counts, contest.inputs.of(made.points))
-        rounds = Rounds(contest, self._region, self._first, Earlier(table, counts / (counts.sum() + (runs or 1))))
+        earlier = earlier_runs(contest, read_earlier(self._experiments, previous, runs), runs or 1, EARLIER)
+        rounds = Rounds(contest, self._region, self._first, earlier)
         rounds.run()
-        return rounds, counts
+        return rounds
 
     def _result(
-        self, rounds: Rounds, weights: Array, verdict: Verdict, earlier: Array, runs: int | None, counts: Array | None
+        self, rounds: Rounds, weights: Array, verdict: Verdict, runs: int | None, counts: Array | None
     ) -> DiscriminationResult:
         work, swept, used = rounds.work, rounds.scan.swept, np.flatnonzero(weights)
-        design = work.frame.iloc[len(earlier) + used][self._columns].assign(weight=weights[used])
+        earlier = work.earlier
+        design = work.frame.iloc[len(earlier.frame) + used][self._columns].assign(weight=weights[used])
         design = design if counts is None else design.assign(runs=counts[used])
         separation = float(verdict.pairs["separation"].mean())
         bound, shortfall = max(rounds.bound, separation), verdict.shortfall
         if rounds.gap > CONVERGED or (counts is None and separation < (1 - 2 * CONVERGED) * bound):
             shortfall = shortfall or "the separation and its bound no longer drew nearer"
-        facts = self._facts(rounds, "weights" if counts is None else "plan", shortfall, verdict, runs, earlier)
+        facts = self._facts(rounds, "weights" if counts is None else "plan", shortfall, verdict, runs)
         truths = Differences(self._contest, [])
-        notes = branch_notes(truths, np.ones((1, 1)), design, None if facts.searched else swept)
+        notes = earlier.remarks + branch_notes(truths, np.ones((1, 1)), design, None if facts.searched else swept)
         facts = replace(facts, mismatch=facts.mismatch or truths.guess, remarks=notes or None)
         _warn(facts, swept.excluded, separation / bound, verdict.pairs)
         is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
@@ -215,11 +216,10 @@ class DiscriminationProblem:
             _facts=facts,
             _evidence=_evidence(work.frame.iloc[verdict.rows], earlier, weights[used], verdict),
             _sensitivity=SensitivityFunction(scores, rounds.scan.highest, self._experiments.levels),
+            _observations=earlier.stages,
         )
 
-    def _facts(
-        self, rounds: Rounds, kind: str, shortfall: str | None, verdict: Verdict, runs: int | None, earlier: Array
-    ) -> Facts:
+    def _facts(self, rounds: Rounds, kind: str, shortfall: str | None, verdict: Verdict, runs: int | None) -> Facts:
         inputs, swept, first = self._contest.inputs, rounds.scan.swept, self._contest.references[0].model
         units = {name: unit for name, unit in units_in(first).items() if name in first.outputs}
         return Facts(
@@ -229,7 +229,7 @@ class DiscriminationProblem:
             unsolved=swept.unsolved,
             shortfall=shortfall,
             runs=runs,
-            previous_runs=int(earlier.sum()),
+            previous_runs=rounds.work.earlier.runs,
             nominal=first.parameters.nominal.tolist(),
             relative=False,
             accuracy=first.accuracy.error,
@@ -256,16 +256,27 @@ def _sorted(design: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return design.sort_values(columns, kind="stable").reset_index(drop=True)
 
 
-def _evidence(runs: pd.DataFrame, earlier: Array, weights: Array, verdict: Verdict) -> Evidence:
+def _evidence(runs: pd.DataFrame, earlier: Earlier, weights: Array, verdict: Verdict) -> Evidence:
     """Repeats of one experiment are one mean in the test, whether they are old or new."""
     keys = [
         tuple(f"{v:.10g}" if isinstance(v, (int, float)) else str(v) for v in row)
         for row in runs.astype(object).to_numpy()
     ]
-    groups = pd.factorize(pd.Series(keys, dtype=object))[0]
+    experiments = pd.factorize(pd.Series(keys, dtype=object))[0]
+    old_rows = len(earlier.counts)
+    groups = experiments
+    if earlier.filled is not None:
+        # Such an earlier run has residuals of its own, so it cannot stand for a repeat.
+        groups = pd.factorize(np.r_[np.arange(old_rows), old_rows + experiments[old_rows:]])[0]
     firsts = np.unique(groups, return_index=True)[1]
-    old, new = (np.bincount(groups, own) for own in (np.r_[earlier, 0 * weights], np.r_[0 * earlier, weights]))
-    return Evidence(old.tolist(), new.tolist(), [[own[firsts].tolist() for own in minima] for minima in verdict.minima])
+    old = np.bincount(groups, np.r_[earlier.counts, 0 * weights])
+    new = np.bincount(groups, np.r_[0 * earlier.counts, weights])
+    minima = [[columns[firsts].tolist() for columns in pair] for pair in verdict.minima]
+    evidence = Evidence(old.tolist(), new.tolist(), minima)
+    if earlier.filled is None:
+        return evidence
+    measured = np.vstack([earlier.filled, np.ones((len(weights), earlier.filled.shape[1]), bool)])
+    return replace(evidence, experiments=experiments[firsts].tolist(), measured=measured[firsts].tolist())
 
 
 def _warn(facts: Facts, excluded: pd.DataFrame, efficiency: float, pairs: pd.DataFrame) -> None:

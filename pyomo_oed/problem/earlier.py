@@ -2,48 +2,100 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Rows, compressed, stacked
-from ..errors import InputError
+from ..arrays import Array, compressed, stacked
+from ..errors import InputError, warn
+from ..fitting.result import Fit, inference_of
 from ..hints import TableLike
-from ..tables.counts import counts_of
-from .experiments import Experiments
+from ..models.observations import Observations
+from ..results.discrimination_record import DiscriminationRecord
+from ..results.record import Record, facts_of, observations_of
+from .experiments import EARLIER, Experiments
+from .observed_rows import ObservedRows
+
+#: What may stand for runs: a table, a result, or a fit.
+RunsLike: TypeAlias = TableLike | Fit
+
+
+def read_observations(experiments: Experiments, runs: RunsLike, what: str) -> Observations:
+    """Return those of a table or of a fit; or those of a result's design, without the runs that came before it."""
+    if isinstance(runs, Fit):
+        return experiments.fitted(inference_of(runs), what)
+    if isinstance(runs, Record) and facts_of(runs).kind == "given" and observations_of(runs):
+        # Its design does not show which cells were empty.
+        return experiments.adopted(observations_of(runs)[0], what)
+    return experiments.observations(runs, what)
+
+
+def read_earlier(experiments: Experiments, previous: RunsLike | None, runs: int | None) -> tuple[Observations, ...]:
+    """Return all that `previous` holds, the oldest first. `runs` is the number of new runs."""
+    if previous is None:
+        return ()
+    if runs is None:
+        raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
+    if isinstance(previous, pd.DataFrame) and not len(previous):
+        return ()
+    latest = read_observations(experiments, previous, EARLIER)
+    if not latest.whole:
+        raise InputError(
+            "previous= has weights, which do not say how many runs were made. Give a row for each run, or "
+            "a runs column."
+        )
+    stages = [*(experiments.adopted(stage, EARLIER) for stage in _stages_before(previous)), latest]
+    return tuple(stage for stage in stages if stage.counts.any())
+
+
+def _stages_before(previous: RunsLike) -> Sequence[Observations]:
+    """Return the earlier runs that a plan itself was made after."""
+    if not isinstance(previous, (Record, DiscriminationRecord)) or facts_of(previous).kind == "given":
+        return ()
+    stages = observations_of(previous)
+    if lost := facts_of(previous).previous_runs - count_runs(stages):
+        warn(
+            f"The plan in previous= was saved without {lost:,} of its earlier runs, so they do not count, and the "
+            "errors come out too large. Pass a table of all runs, or the fit to them."
+        )
+    return stages
+
+
+def count_runs(stages: Sequence[Observations]) -> int:
+    return int(sum(stage.run_counts.sum() for stage in stages))
 
 
 @dataclass(frozen=True)
 class EarlierRuns:
-    points: pd.DataFrame
-    rows: Rows
+    stages: tuple[Observations, ...]
+    #: Those of each stage.
+    rows: list[ObservedRows]
+    #: How often each run was made.
     counts: Array
 
     @staticmethod
-    def read(experiments: Experiments, thetas: Array, table: TableLike | None, runs: int | None) -> EarlierRuns | None:
-        if table is None:
+    def read(
+        experiments: Experiments, thetas: Array, previous: RunsLike | None, runs: int | None
+    ) -> EarlierRuns | None:
+        stages = read_earlier(experiments, previous, runs)
+        if not stages:
             return None
-        if runs is None:
-            raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
-        if isinstance(table, pd.DataFrame) and not len(table):
-            return None
-        points = experiments.runs(table, "previous=")
-        counts, whole = counts_of(points, [*experiments.inputs, *experiments.outputs], "previous=")
-        if not whole:
-            raise InputError(
-                "previous= has weights, which do not say how many runs were made. Give a row for each run, or "
-                "a runs column."
-            )
-        if not counts.any():
-            return None
-        rows = experiments.rows(points[counts > 0], thetas, "previous=", made=True)
-        return EarlierRuns(points[counts > 0], rows, counts[counts > 0])
+        rows = [experiments.rows(stage, thetas, EARLIER, made=True) for stage in stages]
+        return EarlierRuns(stages, rows, np.concatenate([stage.run_counts for stage in stages]))
 
     def share(self, runs: int) -> float:
-        """Of all runs, beside so many new ones."""
+        """Return their share of all runs, beside so many new ones."""
         return float(self.counts.sum() / (self.counts.sum() + runs))
 
     def root(self, scenario: int) -> Array:
-        """Rows R with RᵀR the mean information of the earlier runs."""
-        tall = stacked(self.rows[:, scenario], self.counts / self.counts.sum())
+        """Return rows R with RᵀR the mean information of the earlier runs."""
+        tall = np.vstack(
+            [
+                stacked(observed.rows[:, scenario], stage.counts[stage.used] / self.counts.sum())
+                for stage, observed in zip(self.stages, self.rows)
+            ]
+        )
         return compressed(tall) if len(tall) > 4 * tall.shape[1] else tall

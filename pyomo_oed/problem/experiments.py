@@ -3,16 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
-from ..arrays import Array, Mask, Rows
+from ..arrays import Array, Ids, Mask, Rows
 from ..finite.space import DesignSpace
+from ..fitting.inference import Inference
 from ..hints import TableLike
 from ..models.inputs import Course
+from ..models.observations import Observations
 from ..models.parameters import Parameters
 from ..plant.predictions import Points, Predictions
+from .observed_rows import ObservedRows
+
+#: What messages call the runs that were made before a design.
+EARLIER = "previous="
+#: Tables of points, each with its rows.
+Audited: TypeAlias = Sequence[tuple[pd.DataFrame, Rows]]
+
+
+class Support(NamedTuple):
+    """Observations as the experiments of a design."""
+
+    points: pd.DataFrame
+    #: How often each was made, or its weight.
+    counts: Array
+    #: For each row of the observations, the position of its experiment.
+    ids: Ids
 
 
 class Probed(NamedTuple):
@@ -39,10 +57,22 @@ class Experiments(Protocol):
         """Those that may be chosen, with their sensitivities."""
 
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
-        """A user's table of runs that were or will be made, checked."""
+        """Return a user's table of experiments, checked."""
 
-    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
-        """Of runs that must all be possible. Those that were `made` already may break the model's limits."""
+    def observations(self, table: TableLike, what: str) -> Observations:
+        """Return what a user's table says was measured, or is to be."""
+
+    def fitted(self, fit: Inference, what: str) -> Observations:
+        """Return the data of a fit, as it read and weighted them."""
+
+    def adopted(self, observations: Observations, what: str) -> Observations:
+        """Return observations that another problem read, with this one's inputs and units."""
+
+    def support(self, observations: Observations, what: str) -> Support:
+        """Return observations as a design."""
+
+    def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
+        """Return their weighted Jacobians. Only runs that were `made` already may break the model's limits."""
 
     def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
         """Of any points, allowed or not."""
@@ -56,5 +86,5 @@ class Experiments(Protocol):
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
         """Return what a summary must say of the steady states of the candidates and of the `planned` runs."""
 
-    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
-        """What an audit finds wrong with the points that a result rests on, or with a sample of the others."""
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> str | None:
+        """What an audit finds wrong with the `used` experiments, the `observed` readings, or a sample of the others."""

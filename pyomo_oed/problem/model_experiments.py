@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Rows
-from ..errors import InputError, ModelError, listing
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
 from ..finite.space import DesignSpace, FiniteSpace
+from ..fitting.inference import Inference
+from ..fitting.measurements import output_headings
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, units_in
-from ..models.readings import has_statements
+from ..models.observations import Observations
+from ..models.readings import Readings, has_statements
+from ..models.sampling import Sampling
 from ..plant.predictions import Points, Predictions, predictions_of
 from ..search.space import BoxSpace
-from ..sensitivities.evaluation import Status
 from ..spaces.box import Box
 from ..spaces.candidates import Candidates, TableCandidates
 from ..spaces.unit_box import UnitBox
 from ..sweep.audit import Audit
 from ..sweep.cache import Cache
-from ..sweep.job import Job, compute, with_outputs
+from ..sweep.job import Job, with_outputs
 from ..sweep.order import in_own_order
 from ..sweep.room import require_room
 from ..sweep.swept import Swept
 from ..sweep.workers import Workers, sweep
-from ..tables.columns import like_levels
+from ..tables.columns import as_frame, like_levels
 from .boxes import read_box
 from .branch_notes import branch_notes
 from .cancelled import disregard_cancelled
-from .experiments import Probed
+from .experiments import Audited, Probed, Support
+from .observed import measured_cells, observations_in_fit, observations_in_table
+from .observed_rows import ObservedRows, observed_rows
 from .spaces import Space, read_candidates
 
 #: A range of a Box is drawn at this many values.
@@ -41,10 +46,14 @@ _EARLIER_CHUNKS = (1024, 32)
 
 
 class ModelExperiments:
+    sampling: Sampling | None = None
+
     def __init__(
         self, model: Evaluator, space: Space, where: RowFunction | None, workers: Workers, cache: Cache | None
     ) -> None:
         self._model, self._where, self._workers, self._cache = model, where, workers, cache
+        #: With its own noise. Under sampling, the one that is swept has the sensors' in its place.
+        self.model = model
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
         self.units = units_in(model)
         self.outputs, self.courses = list(model.outputs), model.inputs.courses
@@ -90,8 +99,10 @@ class ModelExperiments:
             disregard_cancelled(swept, self._model, scenario, theta)
         return swept
 
-    def _points(self, table: TableLike, what: str) -> pd.DataFrame:
-        return self._model.inputs.read(table, self._columns, self.outputs, what)
+    def runs(self, table: TableLike, what: str) -> pd.DataFrame:
+        points = self._model.inputs.read(table, self._columns, self.outputs, what)
+        self._refuse_sensors(points, what)
+        return self._completed(self._like_levels(points, what), what)
 
     def _refuse_sensors(self, frame: pd.DataFrame, what: str) -> None:
         if has_statements(frame):
@@ -100,32 +111,58 @@ class ModelExperiments:
                 "Give the DesignProblem its sampling=."
             )
 
-    def runs(self, table: TableLike, what: str) -> pd.DataFrame:
-        points, numeric = self._points(table, what), self._model.inputs.numeric
-        self._refuse_sensors(points, what)
+    def _like_levels(self, points: pd.DataFrame, what: str) -> pd.DataFrame:
+        if self._model.inputs.numeric:
+            return points
+        given = {name: levels for name, levels in self.levels().items() if name in points}
+        return points.assign(**{name: like_levels(points, name, levels, what) for name, levels in given.items()})
+
+    def _completed(self, points: pd.DataFrame, what: str) -> pd.DataFrame:
+        """Return the points with the inputs that they lack and that the space holds at one value."""
         absent = [name for name in self._columns if name not in points]
-        if not absent and numeric:
+        if not absent:
             return points
         levels = self.levels()
         # The model's own value for an input that varies would be a guess.
         if missing := [name for name in absent if len(levels[name]) > 1]:
             raise InputError(f"{what} lacks the column {listing(missing)}, which the space varies. Add it.")
-        if not numeric:
-            points = points.assign(**{n: like_levels(points, n, v, what) for n, v in levels.items() if n in points})
         return points.assign(**{name: levels[name][0] for name in absent})
 
-    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
-        return self._checked_rows(self._model, runs, thetas, what, made)
+    def observations(self, table: TableLike, what: str) -> Observations:
+        model, frame = self.model, as_frame(table, what)
+        # The measured values play no part, so their units matter only to join an output's several columns.
+        headings = output_headings(frame, self.inputs, self.outputs)
+        joined = [name for name, columns in headings.items() if len(columns) > 1]
+        units = {name: model.outputs.get(name) or model.implied_units.get(name) for name in joined}
+        points = self._model.inputs.read(frame, self._columns, self.outputs, what, measured=units)
+        measured = measured_cells(points, self.inputs, self.outputs, what)
+        if measured is None:
+            self._refuse_sensors(points, what)
+        points = self._completed(self._like_levels(points, what), what)
+        numbering = partial(self._run_ids, what=what)
+        return observations_in_table(points, measured, model, self.outputs, self.sampling, numbering, what)
 
-    def _checked_rows(self, model: Evaluator, runs: pd.DataFrame, thetas: Array, what: str, made: bool) -> Rows:
-        chunk = compute(model, thetas, runs)
-        for position, reason in zip(np.flatnonzero(~chunk.allowed), chunk.reasons):
-            status, has_numbers = chunk.status[position], np.isfinite(chunk.stored.outputs[position]).all()
-            if not (made and status == Status.BREAKS_LIMIT and has_numbers):
-                kind = ModelError if status == Status.UNSOLVED else InputError
-                point = self._model.inputs.describe(runs.iloc[[position]])
-                raise kind(f"In {what}, the run at {point} {reason}. Correct or drop it.")
-        return chunk.rows
+    def _run_ids(self, points: pd.DataFrame, readings: Readings, what: str) -> Ids:
+        """Return the number of each row's run."""
+        return np.arange(len(points))
+
+    def fitted(self, fit: Inference, what: str) -> Observations:
+        return self.adopted(observations_in_fit(fit, self.inputs, partial(self._run_ids, what=what), what), what)
+
+    def adopted(self, observations: Observations, what: str) -> Observations:
+        inputs = self._model.inputs
+        observations = observations.in_units_of(inputs, what)
+        if self.inputs and not observations.settings.shape[1]:
+            raise InputError(f"{what} has runs with none of the inputs {listing(self.inputs)}.")
+        settings = self._completed(observations.settings, what)
+        added = {name: inputs.units[name] for name in settings if name in inputs.units}
+        return replace(observations, settings=settings, units={**observations.units, **added})
+
+    def support(self, observations: Observations, what: str) -> Support:
+        return Support(observations.settings, observations.counts, np.arange(len(observations.counts)))
+
+    def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
+        return observed_rows(self.model, self._model, observations, thetas, what, made)
 
     def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
         chunk = self._any_points(thetas).on(points)
@@ -144,11 +181,11 @@ class ModelExperiments:
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
         return branch_notes(self._model, thetas, planned, None if space.searched else space.swept)
 
-    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> str | None:
         cache, is_all_cached = self._cache, space.swept.reused and not space.searched
         if cache is not None and is_all_cached and self._model.accuracy.differenced and not cache.is_doubted():
             return self._model.guess  # They are differences already, and a warm cache promises not to run the model.
-        parts = [*used, space.swept.sample]
+        parts = [*used, *observed, space.swept.sample]
         points = pd.concat([self._model.inputs.of(frame) for frame, _ in parts], ignore_index=True)
         found = self._audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)
         if found is not None and cache is not None:

@@ -16,14 +16,15 @@ from ..errors import InputError
 from ..finite.free_runs import FreeRuns
 from ..finite.options import Options
 from ..finite.space import DesignSpace
-from ..hints import TableLike
+from ..models.observations import Observations
 from ..protocols.box import ProtocolBox
 from ..protocols.space import ProtocolSpace
 from ..spaces.budget import costs_of
 from ..weights.design import Design, Proof
-from .earlier import EarlierRuns
+from .earlier import EarlierRuns, RunsLike
 from .experiments import Experiments
 from .loss_notes import Planned, loss_notes
+from .observed_rows import ObservedRows
 from .robust import Robustness
 from .sampled_experiments import SampledExperiments
 from .scenarios import Scenarios
@@ -41,7 +42,7 @@ class Optimisation:
         space: DesignSpace,
         criterion: Criterion,
         options: Options,
-        previous: TableLike | None,
+        previous: RunsLike | None,
         robust: tuple[str, Scenarios] | None,
         is_plan: bool = False,
     ) -> None:
@@ -53,6 +54,9 @@ class Optimisation:
         self._unit, self.runs = 1 if self._free_runs else options.runs, options.runs
         self.thetas = experiments.parameters.nominal[None] if robust is None else robust[1].thetas
         self.earlier = EarlierRuns.read(experiments, self.thetas, previous, self._unit)
+        #: What the result keeps for a later problem, and the rows of all runs that the user gave.
+        self.observations = () if self.earlier is None else self.earlier.stages
+        self._observed = [] if self.earlier is None else list(self.earlier.rows)
         self.robustness: Robustness | None = None
         if robust is not None:
             parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
@@ -73,6 +77,15 @@ class Optimisation:
         if self._free_runs and any(len(leaf.prior) > len(estimation.prior) for leaf in objective.leaves()):
             raise InputError("TwoStage fixes the share of the new runs, which exact(None) leaves open. Use previous=.")
         return objective
+
+    def given_rows(self, observations: Observations, what: str) -> ObservedRows:
+        """Return the rows of the user's own design. Only its measurements can show that it was made."""
+        is_made = observations.measured is not None
+        observed = self.experiments.rows(observations, self.thetas, what, is_made)
+        self._observed.append(observed)
+        if is_made:
+            self.observations = (observations,)
+        return observed
 
     def optimal_weights(self) -> Design[pd.DataFrame]:
         return self._checked(self._solver.optimal_weights(self.objective, self.options))
@@ -103,16 +116,16 @@ class Optimisation:
             )
         return design if self.robustness is None else design.with_bound(design.proof.bound - self.robustness.doubt)
 
-    def mismatch(self, *designs: Design[pd.DataFrame]) -> str | None:
-        """What the audit finds wrong with the sensitivities that these designs rest on."""
-        used = [(design.support, design.rows) for design in designs]
-        if self.earlier is not None:
-            used.append((self.earlier.points, self.earlier.rows))
+    def mismatch(self, design: Design[pd.DataFrame], optimum: Design[pd.DataFrame] | None = None) -> str | None:
+        """Return what the audit finds wrong. With `optimum`, the design is the user's, and is audited as observed."""
+        chosen = design if optimum is None else optimum
+        used = [(chosen.support, chosen.rows)]
+        observed = [part for rows in self._observed for part in rows.audited]
         of_targets = next((leaf.mismatch for leaf in self.objective.leaves() if leaf.mismatch), None)
-        return self.experiments.mismatch(self.space, self.thetas, used) or of_targets
+        return self.experiments.mismatch(self.space, self.thetas, used, observed) or of_targets
 
     def remarks(self, design: Design[pd.DataFrame]) -> list[str]:
-        """What the criterion has to say in the summary."""
+        """Return what the summary says of the criterion, and of the runs that the user gave."""
         leaves = self.objective.leaves()
         losses = [leaf for leaf in leaves if isinstance(leaf, ExpectedLoss)]
         chances = np.ones(1) if self.robustness is None else self.robustness.probabilities
@@ -120,9 +133,9 @@ class Optimisation:
         notes = [note for first in range(each) for note in loss_notes(losses[first::each], chances, plan)]
         # Each scenario has remarks of its own, and the first stand for all.
         first = min(leaf.scenario for leaf in leaves)
-        return list(
-            dict.fromkeys([*notes, *(text for leaf in leaves if leaf.scenario == first for text in leaf.remarks)])
-        )
+        notes += [text for leaf in leaves if leaf.scenario == first for text in leaf.remarks]
+        notes += [text for observed in self._observed for text in observed.remarks]
+        return list(dict.fromkeys(notes))
 
     def value(self, rows: Rows, weights: Array) -> float:
         """The value of any runs. The basis spans only what the candidates do, and would drop the rest unseen."""

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ids, Mask
+from ..arrays import Ids
 from ..errors import InputError
-from ..fitting.measurements import distinct_settings, read_measurements
+from ..fitting.measurements import distinct_settings
 from ..hints import Level
 from ..models.evaluator import Evaluator
-from ..models.readings import Readings, readings_of
-from ..models.sampling import Sampling
+from ..models.observations import Observations
+from ..models.readings import Readings
+from ..models.sampling import Sensor
 from ..protocols.codes import SAMPLES, Sample, as_cells
 from ..protocols.timetable import Rules
-from ..tables.columns import EXPERIMENT, SENSOR, holds_numbers, renaming
-from ..tables.counts import counts_of
+from ..tables.columns import EXPERIMENT, SENSOR, renaming
 from ..tables.naming import named_by
 from ..tables.source import place, row_name
-
-_EARLIER = "previous="
+from .experiments import EARLIER, Support
 
 
 def one_sample_a_row(frame: pd.DataFrame, time: str | None, others: bool, what: str) -> pd.DataFrame:
@@ -53,14 +52,14 @@ def _numbering(frame: pd.DataFrame, taken: Sequence[str], what: str) -> str | No
     return next((str(column) for name in ("run", EXPERIMENT) for column in found if found[column] == name), None)
 
 
-def _runs(points: pd.DataFrame, model: Evaluator, readings: Readings, rules: Rules, what: str) -> Ids:
-    """For each row, the number of its run."""
+def run_ids(points: pd.DataFrame, model: Evaluator, readings: Readings, rules: Rules, what: str) -> Ids:
+    """Return the number of each row's run."""
     settings = distinct_settings(points[[n for n in model.inputs.names if n in points and n != rules.time]])[1]
     column = _numbering(points, model.inputs.names, what)
     if column is None:
         # Earlier runs tell the same however their samples are grouped.
         could_share = rules.time is not None and (rules.per_run != 1 or rules.online.any()) or len(rules.sensors) > 1
-        if what != _EARLIER and could_share and np.bincount(settings).max(initial=0) > 1:
+        if what != EARLIER and could_share and np.bincount(settings).max(initial=0) > 1:
             raise InputError(
                 f"In {what}, which samples belong to one run? Add a column 'run' that numbers the runs"
                 + (f", or give each run one row with a list of times under {rules.time}." if rules.time else ".")
@@ -69,7 +68,7 @@ def _runs(points: pd.DataFrame, model: Evaluator, readings: Readings, rules: Rul
     numbers, is_blank = pd.factorize(points[column])[0], points[column].isna().to_numpy()
     runs = pd.factorize(np.where(is_blank, -1 - np.arange(len(points)), numbers * len(points) + settings))[0]
     first = np.unique(numbers, return_index=True)[1][numbers + is_blank.any()]
-    for row in np.flatnonzero(is_blank | (runs != runs[first]))[: what != _EARLIER]:
+    for row in np.flatnonzero(is_blank | (runs != runs[first]))[: what != EARLIER]:
         fault = (
             "is empty" if is_blank[row] else f"names the run of {row_name(points, first[row])}, which has other inputs"
         )
@@ -87,7 +86,7 @@ def _without_joins(points: pd.DataFrame, runs: Ids, readings: Readings, rules: R
     kinds = pd.Series(distinct_settings(samples)[1])
     stretches = samples[["run", "time"]].diff().ne(0).any(axis=1).cumsum()
     repeats = stretches.groupby(kinds).rank(method="dense").to_numpy(int) - 1
-    for row in np.flatnonzero(repeats)[: int(what != _EARLIER)]:
+    for row in np.flatnonzero(repeats)[: int(what != EARLIER)]:
         raise InputError(
             f"In {what}, {row_name(points, row)} repeats an earlier sample of its run, as in sheets that were joined. "
             "Give each run its own number. Replicates of one sample go in neighbouring rows."
@@ -95,43 +94,27 @@ def _without_joins(points: pd.DataFrame, runs: Ids, readings: Readings, rules: R
     return np.asarray(pd.factorize(repeats * len(points) + runs)[0])
 
 
-def _measured(points: pd.DataFrame, model: Evaluator, sampling: Sampling, outputs: Sequence[str]) -> Mask | None:
-    """(rows, outputs); None for a table without measurements, all of whose samples count."""
-    columns = [c for c in points.columns if c not in model.inputs.names and named_by(c, outputs)]
-    if not any(holds_numbers(points[column]) for column in columns):
-        return None
-    data = read_measurements(
-        model, points.drop(columns="weight", errors="ignore"), [model.parameters.nominal], sampling
-    )
-    measured = np.zeros((len(points), len(outputs)), bool)
-    measured[data.rows] = data.measured[:, [data.names.index(name) for name in outputs]]
-    return measured
-
-
 def as_protocols(
-    points: pd.DataFrame, model: Evaluator, sampling: Sampling, rules: Rules, outputs: Sequence[str], what: str
-) -> pd.DataFrame:
-    """With the other inputs, the `SAMPLES`, and ``runs`` or ``weight``. Runs that are alike share a row."""
-    counts, whole = counts_of(points, [*model.inputs.names, *outputs], what)
-    readings = readings_of(points, model, sampling, what)
-    runs = _runs(points, model, readings, rules, what)
-    measured, firsts = _measured(points, model, sampling, outputs), np.unique(runs, return_index=True)[1]
+    observations: Observations, model: Evaluator, offered: Mapping[str, Sensor], time: str | None, what: str
+) -> Support:
+    """Return a row for each run, with the other inputs and the `SAMPLES`. Runs that are alike share a row."""
+    points, counts, runs = observations.settings, observations.counts, observations.run_ids
+    firsts = np.unique(runs, return_index=True)[1]
     for row in np.flatnonzero(counts != counts[firsts[runs]])[:1]:
         raise InputError(
             f"In {what}, {row_name(points, row)} counts otherwise than {row_name(points, firsts[runs[row]])}, though "
             "they are samples of one run. Give them the same runs or weight."
         )
-    read = readings.noise(model, outputs, np.arange(len(points)))[1]
-    times = points[rules.time].tolist() if rules.time is not None else [None] * len(points)
+    readings = observations.readings(model, what)
+    times = points[time].tolist() if time is not None else [None] * len(points)
+    is_taken = np.ones(len(points), bool) if observations.measured is None else observations.measured.any(axis=1)
     samples: list[list[Sample]] = [[] for _ in firsts]
-    for row in sorted(range(len(points)), key=lambda row: times[row] or 0):
-        if measured is None or measured[row].any():
-            is_whole = measured is None or (measured[row] == read[row]).all()
-            only = None if measured is None or is_whole else tuple(np.array(outputs)[measured[row]].tolist())
-            name, sensor = readings.sensors[readings.own[row]]
-            samples[runs[row]].append(Sample(times[row], name, sensor, only))
-    frame = points[[name for name in model.inputs.names if name in points and name != rules.time]].iloc[firsts]
+    for row in sorted(np.flatnonzero(is_taken), key=lambda row: times[row] or 0):
+        name, sensor = readings.sensors[readings.own[row]]
+        # The sensor on offer also has the prices, which a statement lacks.
+        samples[runs[row]].append(Sample(times[row], name, sensor and offered.get(name, sensor)))
+    frame = points[[name for name in model.inputs.names if name in points and name != time]].iloc[firsts]
     frame, alike = distinct_settings(frame.assign(**{SAMPLES: as_cells(samples)}))
-    frame = frame.assign(**{"runs" if whole else "weight": np.bincount(alike, counts[firsts], len(frame))})
+    frame = frame.reset_index(drop=True)
     frame.attrs = {}
-    return frame.reset_index(drop=True)
+    return Support(frame, np.bincount(alike, counts[firsts], len(frame)), alike[runs])

@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Rows, compressed
+from ..arrays import Array, Ids
 from ..components.units import magnitude
 from ..errors import InputError
 from ..finite.options import Options
 from ..finite.space import DesignSpace
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator
+from ..models.observations import Observations
+from ..models.readings import Readings
 from ..models.sampling import Sampling, Sensor
 from ..models.sensed import Sensed, time_of
 from ..plant.predictions import Points, Predictions, predictions_of
@@ -33,8 +35,9 @@ from ..sweep.job import compute
 from ..sweep.swept import Swept
 from ..sweep.workers import Workers
 from ..tables.columns import ALL_OUTPUTS, as_frame
+from .experiments import Audited, Support
 from .model_experiments import ModelExperiments
-from .sample_tables import as_protocols, one_sample_a_row
+from .sample_tables import as_protocols, one_sample_a_row, run_ids
 from .spaces import Space
 
 #: Pyomo rounds the times of a discretised set to six decimals, so their distances may be short by this much.
@@ -49,6 +52,8 @@ def sensed(model: Evaluator, sampling: Sampling) -> Evaluator:
 
 class SampledExperiments(ModelExperiments):
     """A table of runs has the other inputs and the column `SAMPLES`."""
+
+    sampling: Sampling
 
     def __init__(
         self,
@@ -98,8 +103,19 @@ class SampledExperiments(ModelExperiments):
         """They are welcome here."""
 
     def runs(self, table: TableLike, what: str) -> pd.DataFrame:
+        observations = self.observations(table, what)
+        support = self.support(observations, what)
+        return support.points.assign(**{"runs" if observations.whole else "weight": support.counts})
+
+    def observations(self, table: TableLike, what: str) -> Observations:
         frame = one_sample_a_row(as_frame(table, what), self.rules.time, len(self._columns) > 1, what)
-        return as_protocols(super().runs(frame, what), self.model, self.sampling, self.rules, self.outputs, what)
+        return super().observations(frame, what)
+
+    def _run_ids(self, points: pd.DataFrame, readings: Readings, what: str) -> Ids:
+        return run_ids(points, self.model, readings, self.rules, what)
+
+    def support(self, observations: Observations, what: str) -> Support:
+        return as_protocols(observations, self.model, self.sampling.sensors or {}, self.rules.time, what)
 
     def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
         """Of all outputs, whether or not a sensor reads them."""
@@ -112,24 +128,11 @@ class SampledExperiments(ModelExperiments):
         frame = frame.reset_index(drop=True)
         return frame if time is None else frame.assign(**{time: [sample.time for _, sample in samples]})
 
-    def rows(self, runs: pd.DataFrame, thetas: Array, what: str, made: bool = False) -> Rows:
-        alike: dict[tuple[str, Sensor | None, tuple[str, ...] | None], list[tuple[int, Sample]]] = {}
-        for run, samples in enumerate(runs[SAMPLES]):
-            for sample in samples:
-                alike.setdefault((sample.sensor, sample.read_by, sample.only), []).append((run, sample))
-        size = thetas.shape[1]
-        parts = [[np.zeros((len(thetas), size, size))] for _ in range(len(runs))]
-        for (name, sensor, only), own in alike.items():
-            model = Sensed(self.model, self.rules.time, None if sensor is None else {name: sensor}, only)
-            for (run, _), rows in zip(own, self._checked_rows(model, self._readings(runs, own), thetas, what, made)):
-                parts[run].append(rows)
-        return np.array([compressed(np.concatenate(own, axis=1)) for own in parts])
-
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
         samples = [(run, sample) for run, own in enumerate(planned[SAMPLES]) for sample in own]
         return super().notes(space, thetas, self._readings(planned, samples)) if samples else []
 
-    def mismatch(self, space: DesignSpace, thetas: Array, used: Sequence[tuple[pd.DataFrame, Rows]]) -> str | None:
+    def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> str | None:
         """Of single readings, by all sensors. Where the table has them, its own rows are audited."""
         parts = []
         for runs, _ in used:
@@ -143,7 +146,7 @@ class SampledExperiments(ModelExperiments):
                 parts.append((points[ids >= 0], swept.table.rows(ids[ids >= 0])))
             if (ids < 0).any() and (chunk := compute(self._model, thetas, points[ids < 0])).output_names:
                 parts.append((points[ids < 0], chunk.rows))
-        return super().mismatch(space, thetas, parts)
+        return super().mismatch(space, thetas, parts, observed)
 
     def times(self) -> Array:
         """All that the space has."""

@@ -26,9 +26,8 @@ class Sample(NamedTuple):
     #: None for a model without one.
     time: Level
     sensor: str
-    #: For a row of the user's table: its sensor, and the outputs that were measured if not all were.
+    #: For a row of the user's table: its sensor.
     read_by: Sensor | None = None
-    only: tuple[str, ...] | None = None
 
 
 def as_cells(schedules: Iterable[Sequence[Sample]]) -> Array:

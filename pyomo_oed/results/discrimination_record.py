@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..hints import FilePath, Json
+from ..models.observations import Observations
 from .plain import as_plain, frame_from, from_plain, plain_table
 from .power import Lack, runs_for
 from .record import Facts, SensitivityFunction, facts_of
 from .saved import require_version, write_content
+from .saved_observations import observations_from, plain_observations
 from .soundness import require_sound_design
 
 KIND = "pyomo_oed discrimination"
@@ -37,6 +39,10 @@ class Evidence:
     weights: list[float]
     #: The `minima` of each pair's Lack.
     minima: list[list[list[list[list[float]]]]]
+    #: Only where earlier runs had gaps or another noise, and so stand apart from repeats of the same experiment: for
+    #: each run, the number of its experiment, and which outputs it measured.
+    experiments: list[int] | None = None
+    measured: list[list[bool]] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +61,8 @@ class DiscriminationRecord:
     _facts: Facts
     _evidence: Evidence
     _sensitivity: SensitivityFunction | None = None
+    #: The earlier runs, a stage each.
+    _observations: tuple[Observations, ...] = ()
 
     criterion: ClassVar[str] = "T"
     samples: ClassVar[None] = None
@@ -71,7 +79,8 @@ def runs_by_pair(record: DiscriminationRecord, power: float, level: float) -> li
     """In all, earlier ones included. None for a rival that these runs cannot reject."""
     evidence, needed = evidence_of(record), list[int | None]()
     for minima, separation in zip(evidence.minima, record.pairs["separation"]):
-        own = Lack(minima), np.array(evidence.earlier), np.array(evidence.weights), power, level
+        lack = Lack(minima, evidence.experiments, evidence.measured)
+        own = lack, np.array(evidence.earlier), np.array(evidence.weights), power, level
         new = runs_for(*own) if separation > 0 else None
         needed.append(None if new is None else new + facts_of(record).previous_runs)
     return needed
@@ -84,7 +93,8 @@ def write_discrimination(record: DiscriminationRecord, path: FilePath) -> None:
         **{name: as_plain(getattr(record, name)) for name in _SCALARS},
         **{name: plain_table(getattr(record, name)) for name in _TABLES},
         "setting": {name: as_plain(value) for name, value in asdict(facts_of(record)).items()},
-        "evidence": asdict(evidence_of(record)),
+        "evidence": {name: value for name, value in asdict(evidence_of(record)).items() if value is not None},
+        **plain_observations(record),
     }
     write_content(content, len(record.excluded), path)
 
@@ -96,9 +106,24 @@ def discrimination_from(content: dict[str, Json], path: FilePath) -> Discriminat
         **{name: frame_from(content[name]) for name in _TABLES},
         _facts=Facts(**{name: from_plain(value) for name, value in content["setting"].items()}),
         _evidence=Evidence(**content["evidence"]),
+        _observations=observations_from(content),
     )
     _require_sound(record)
     return record
+
+
+def _gaps_fit(evidence: Evidence) -> bool:
+    if evidence.experiments is None and evidence.measured is None:
+        return True
+    experiments, measured = np.array(evidence.experiments), np.array(evidence.measured)
+    runs = len(evidence.weights)
+    return bool(
+        experiments.shape == (runs,)
+        and experiments.dtype.kind == "i"
+        and ((experiments >= 0) & (experiments < runs)).all()
+        and measured.dtype == bool
+        and measured.shape == np.shape(evidence.minima[0][0])[:2]
+    )
 
 
 def _require_sound(record: DiscriminationRecord) -> None:
@@ -119,6 +144,7 @@ def _require_sound(record: DiscriminationRecord) -> None:
         and amounts.ndim == 2
         and (amounts >= 0).all()
         and np.isclose(amounts[1].sum(), 1)
+        and _gaps_fit(evidence)
         and all(
             own.ndim == 3 and own.size and len(own) == amounts.shape[1] and np.isfinite(own).all() for own in columns
         )

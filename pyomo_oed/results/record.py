@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..hints import Json
+from ..models.observations import Observations
 from ..plant.predictions import OwnPredictions
 
 
@@ -61,7 +62,7 @@ class Facts:
     courses: dict[str, dict[str, Json]] | None = None
     #: The fields of the SamplingFacts.
     sampling: dict[str, Json] | None = None
-    #: What the criterion has to say in the summary.
+    #: What the summary says of the criterion, and of the runs that the user gave.
     remarks: list[str] | None = None
 
     @property
@@ -103,6 +104,8 @@ class Record:
     _facts: Facts
     _sensitivity: SensitivityFunction | None = None
     samples: pd.DataFrame | None = None
+    #: The earlier runs, a stage each. For a design that was evaluated: its own table, if that held measurements.
+    _observations: tuple[Observations, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sensitivity": None}
@@ -134,9 +137,16 @@ class Designed(Protocol):
     @property
     def _sensitivity(self) -> SensitivityFunction | None: ...
 
+    @property
+    def _observations(self) -> tuple[Observations, ...]: ...
+
 
 def facts_of(record: Designed) -> Facts:
     return record._facts  # noqa: SLF001
+
+
+def observations_of(record: Designed) -> tuple[Observations, ...]:
+    return record._observations  # noqa: SLF001
 
 
 def sampling_of(record: Designed) -> SamplingFacts | None:

@@ -12,6 +12,7 @@ from ..files import read_for_user, within_memory, write_for_user
 from ..hints import FilePath, Json
 from .plain import as_plain, frame_from, from_plain, plain_table
 from .record import Facts, Record, facts_of
+from .saved_observations import observations_from, plain_observations
 from .soundness import require_sound
 
 T = TypeVar("T")
@@ -37,6 +38,7 @@ def write_record(result: Record, path: FilePath) -> None:
         "samples": None if result.samples is None else plain_table(result.samples),
         **{name: as_plain(setting.pop(name)) for name in _OPTIONAL},
         "setting": {name: as_plain(value) for name, value in setting.items()},
+        **plain_observations(result),
     }
     write_content(content, len(result.excluded), path)
 
@@ -101,6 +103,7 @@ def record_from(content: dict[str, Json], path: FilePath) -> Record:
         **{name: frame_from(content[name]) for name in _TABLES},
         scenario_efficiency=None if scenarios is None else frame_from(scenarios).iloc[:, 0],
         samples=None if content["samples"] is None else frame_from(content["samples"]),
+        _observations=observations_from(content),
         _facts=Facts(
             **{name: from_plain(value) for name, value in content["setting"].items()},
             **{name: from_plain(content[name]) for name in _OPTIONAL},

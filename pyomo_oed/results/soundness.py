@@ -11,6 +11,7 @@ import pandas as pd
 from ..models.inputs import Course
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .record import Designed, Record, SamplingFacts, facts_of, sampling_of
+from .saved_observations import observations_fit
 
 _Test = Callable[[object], bool]
 
@@ -120,6 +121,7 @@ def require_sound_design(record: Designed) -> None:
         and ("runs" not in design or _are_amounts(design["runs"], "iu") and design["runs"].sum() == facts.runs)
         and not design.columns.has_duplicates,
         "excluded": all(isinstance(reason, str) for reason in record.excluded["reason"].unique()),
+        "observations": observations_fit(record),
     }
     _require_tables(tables)
 

@@ -1,0 +1,180 @@
+"""Which outputs were measured at which inputs, and how precisely: all that the information of a table rests on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids, Mask
+from ..components.units import conversion
+from ..errors import InputError, ModelError, listing
+from ..sensitivities.evaluation import Evaluation, Status
+from ..tables.columns import ALL_OUTPUTS
+from .evaluator import Evaluator
+from .inputs import Inputs
+from .noise import Weighting
+from .readings import Readings, stated_sensor
+
+
+@dataclass(frozen=True, eq=False)
+class FitNoise:
+    """The noise by which a fit weighted its data. The arrays may have a first axis for the rows that count."""
+
+    absolute: Array
+    relative: Array
+    covariance: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A table of runs without its measured values. It holds no model, so a result can keep it for another problem."""
+
+    #: The inputs of each row.
+    settings: pd.DataFrame
+    #: How often each row was made; or its weight, where they are not `whole`.
+    counts: Array
+    whole: bool
+    #: The number of each row's run, from zero. Samples of one run share it.
+    run_ids: Ids
+    #: Of the inputs and outputs that have any.
+    units: dict[str, str]
+    #: True for each filled cell, with a column for each output. None for a list of runs, of which every reading counts.
+    measured: pd.DataFrame | None = None
+    #: The name of each sensor, and its cell under "reads" in a run sheet. An empty cell reads all, as the model does.
+    sensors: tuple[tuple[str, str], ...] = ((ALL_OUTPUTS, ""),)
+    #: Which of the sensors took each row; None where the first took all.
+    sensor_ids: Ids | None = None
+    #: For the data of a fit. It takes the place of the model's noise and of the sensors'.
+    noise: FitNoise | None = None
+    #: Whether cells of the settings hold the history of a logged input, which only `Evaluator.simulate` understands.
+    logged: bool = False
+
+    @property
+    def used(self) -> Ids:
+        """The positions of the rows that count: they were made, and something was measured."""
+        is_used = self.counts > 0
+        if self.measured is not None:
+            is_used &= self.measured.to_numpy().any(axis=1)
+        return np.flatnonzero(is_used)
+
+    @property
+    def run_counts(self) -> Array:
+        """How often each run was made. One that was lost counts too, though it tells nothing."""
+        counts = np.zeros(self.run_ids.max(initial=-1) + 1)
+        np.maximum.at(counts, self.run_ids, self.counts)
+        return counts
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether each row that counts measured every output with the model's noise, as a planned run does."""
+        is_complete = self.measured is None or self.measured.to_numpy()[self.used].all()
+        return bool(is_complete) and self.noise is None and not any(cell for _, cell in self.sensors)
+
+    def in_units_of(self, inputs: Inputs, what: str) -> Observations:
+        """Return them with only these inputs, in their units."""
+        settings = self.settings[[name for name in self.settings if name in inputs.names]].copy()
+        units = dict(self.units)
+        for name in settings:
+            offset, factor = self._conversion(name, inputs.units, what)
+            if (offset, factor) != (0, 1):
+                if settings[name].dtype.kind not in "iuf":
+                    raise InputError(f"In {what}, {name} is in {units[name]}, and cannot be converted. Use one unit.")
+                settings[name] = offset + factor * settings[name]
+                units[name] = inputs.units[name]
+        return replace(self, settings=settings, units=units)
+
+    def _conversion(self, name: str, units: Mapping[str, str | None], what: str) -> tuple[float, float]:
+        try:
+            return conversion(self.units.get(name), units.get(name))
+        except InputError:
+            raise InputError(
+                f"In {what}, {name} is in {self.units[name]}, but the model has it in {units[name]}."
+            ) from None
+
+    def readings(self, model: Evaluator, what: str) -> Readings:
+        """Return the sensor of each row, with its stated noise in the model's units."""
+        sensors = [
+            (name, stated_sensor(cell, model.outputs, f"In {what}, the sensor {name}") if cell else None)
+            for name, cell in self.sensors
+        ]
+        return Readings(sensors, np.zeros(len(self.settings), int) if self.sensor_ids is None else self.sensor_ids)
+
+    def weighting(self, model: Evaluator, names: Sequence[str], what: str) -> tuple[Weighting, Mask]:
+        """Return the noise of the `used` rows, and which of the model's outputs `names` each of them measured."""
+        noise, read = self.readings(model, what).noise(model, names, self.used)
+        if self.measured is None:
+            return noise, read
+        if foreign := [name for name, column in self.measured.items() if column.any() and name not in names]:
+            raise InputError(
+                f"In {what}, {listing(foreign)} was measured, but the model's outputs are {listing(names, 30)}. Pass a "
+                "table of the runs in its place, with the model's names."
+            )
+        measured = self.measured.reindex(columns=list(names), fill_value=False).to_numpy(bool)[self.used]
+        if self.noise is None:
+            return noise, measured
+        # An output that the fit did not have was not measured, so any other's noise can stand in for it.
+        order = self.measured.columns.get_indexer(names).clip(0)
+        factors = np.array([self._conversion(name, model.outputs, what)[1] for name in names])
+        noise = copy.copy(noise)
+        noise.absolute = self.noise.absolute[..., order] * factors
+        noise.relative = self.noise.relative[..., order]
+        noise.covariance = None
+        if self.noise.covariance is not None:
+            noise.covariance = self.noise.covariance[..., order[:, None], order] * np.outer(factors, factors)
+        return noise, measured
+
+    def whitening(self, model: Evaluator, names: Sequence[str], outputs: Array, what: str) -> Array:
+        """Return `Weighting.whitening` for the `used` rows, which predict these `outputs`. It is zero at each gap."""
+        noise, measured = self.weighting(model, names, what)
+        for row, column in np.argwhere(measured & (noise.deviations(outputs) == 0))[:1]:
+            point = listing(f"{name}={value}" for name, value in self.settings.iloc[self.used[row]].items())
+            raise InputError(
+                f"In {what}, at {point}, the output {names[column]} is zero, and so is its relative noise. Add an "
+                "absolute part, as in Noise(absolute=..., relative=...), or drop that run."
+            )
+        return noise.whitening(outputs, measured)
+
+    def remarks_on_gaps(self, model: Evaluator, names: Sequence[str], what: str) -> list[str]:
+        """Return what a summary says of the cells that could have held a measurement, and are empty."""
+        if self.measured is None or self.logged:
+            return []
+        filled = int(self.measured.to_numpy()[self.used].sum())
+        read = self.readings(model, what).noise(model, names, np.flatnonzero(self.counts))[1]
+        if filled >= read.sum():
+            return []
+        return [f"Gaps: in {what}, only {filled:,} of {read.sum():,} values were measured. The others add nothing."]
+
+
+def require_solved(
+    inputs: Inputs, table: pd.DataFrame, result: Evaluation, what: str, made: bool, suffix: str = ""
+) -> None:
+    """Raise unless every run of `table` has its numbers. Only runs that were `made` may break a limit.
+
+    `suffix` follows the reason, to name a scenario or a model.
+    """
+    result.exclude_undefined()
+    has_numbers = np.isfinite(result.outputs).all(axis=1) & np.isfinite(result.jacobians).all(axis=(1, 2))
+    breaks_limit = has_numbers & (result.status == Status.BREAKS_LIMIT)
+    for row in np.flatnonzero((result.status != Status.ALLOWED) & ~(made & breaks_limit))[:1]:
+        kind = ModelError if result.status[row] == Status.UNSOLVED else InputError
+        could_be_made = not made and result.status[row] in (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS)
+        raise kind(
+            f"In {what}, the run at {inputs.describe(table.iloc[[row]])} {result.reasons[row]}{suffix}. Correct or "
+            "drop it." + (" If the runs were made already, add their measurements." if could_be_made else "")
+        )
+
+
+def remarks_on_limits(inputs: Inputs, table: pd.DataFrame, result: Evaluation, what: str) -> list[str]:
+    """Return what a summary says of the different runs in `table` that were made beyond a limit of the model."""
+    broken = np.flatnonzero(result.status != Status.ALLOWED)
+    if not len(broken):
+        return []
+    others = f", and {len(broken) - 1:,} more break a limit" if len(broken) > 1 else ""
+    return [
+        f"Limits: in {what}, the run at {inputs.describe(table.iloc[broken[:1]])} {result.reasons[broken[0]]}{others}. "
+        "Runs that were made count all the same."
+    ]

@@ -1,0 +1,123 @@
+"""The observations in a user's table, and in a fit. Both come from the reader that a fit uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ids
+from ..errors import InputError, ModelError, listing
+from ..fitting.inference import Inference
+from ..fitting.measurements import measured_values, refuse_lost_outputs, refuse_unread_values
+from ..models.evaluator import Evaluator
+from ..models.observations import FitNoise, Observations
+from ..models.readings import Readings, readings_of, statements_of
+from ..models.sampling import Sampling
+from ..tables.counts import counts_of
+from ..tables.naming import named_by
+from ..tables.source import folded
+
+#: Maps a table with its sensors to the number of each row's run.
+RunNumbering = Callable[[pd.DataFrame, Readings], Ids]
+
+
+def _units(model: Evaluator) -> dict[str, str]:
+    return {**{name: unit for name, unit in model.outputs.items() if unit}, **model.inputs.units}
+
+
+def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[str], what: str) -> pd.DataFrame | None:
+    """Return True for each measurement, by output; or None for a list of runs, which has none at all."""
+    values, unused = measured_values(points, inputs, outputs, what)
+    is_list = np.isnan(values).all()
+    if is_list:
+        # A full column under another heading tells what a list of runs does. One with gaps does not.
+        unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
+    refuse_lost_outputs(values, unused, inputs, outputs, what)
+    return None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs)
+
+
+def observations_in_table(
+    points: pd.DataFrame,
+    measured: pd.DataFrame | None,
+    model: Evaluator,
+    outputs: list[str],
+    sampling: Sampling | None,
+    numbering: RunNumbering,
+    what: str,
+) -> Observations:
+    """Return those of `points`, whose inputs have been checked. `measured` is from `measured_cells`."""
+    counts, whole = counts_of(points, [*model.inputs.names, *outputs], what)
+    readings = readings_of(points, model, sampling, what)
+    run_ids = numbering(points, readings)
+    rows = np.flatnonzero(counts)
+    read = readings.noise(model, outputs, rows)[1]
+    if measured is not None:
+        refuse_unread_values(points, readings, outputs, rows, measured.to_numpy()[rows] & ~read, what)
+    return Observations(
+        settings=points[[name for name in points if name in model.inputs.names]],
+        counts=counts.copy(),
+        whole=whole,
+        run_ids=run_ids,
+        units=_units(model),
+        measured=measured,
+        sensors=statements_of(readings, model, outputs),
+        sensor_ids=readings.own,
+    )
+
+
+def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNumbering, what: str) -> Observations:
+    """Return the fit's data as it read and weighted them, for a problem with these `inputs`."""
+    model, data = fit.model, fit.data
+    _require_usable(fit, inputs, what)
+    readings = data.readings or readings_of(data.frame, model, None, what)
+    settings = data.experiments.iloc[data.own]
+    counts = data.counts
+    rows = data.rows
+    logged = model.inputs.numeric and bool((settings.dtypes == "object").any())
+    if logged:
+        run_ids = _logged_runs(data.frame)[rows]
+    else:
+        # The rows without a measurement follow the others. They tell nothing, but they were runs all the same.
+        lost = np.setdiff1d(np.arange(len(data.frame)), rows)
+        rows = np.concatenate([rows, lost])
+        if len(lost):
+            settings = pd.concat([settings, model.inputs.of(data.frame).iloc[lost]])
+            counts = counts_of(data.frame, [*model.inputs.names, *data.names], what)[0][rows]
+        run_ids = numbering(data.frame, readings)[rows]
+    measured = np.zeros((len(rows), len(data.names)), bool)
+    measured[: len(data.rows)] = data.measured
+    noise = data.noise(model).scaled(fit.noise_scale)
+    return Observations(
+        settings=settings,
+        counts=counts,
+        whole=True,
+        run_ids=np.unique(run_ids, return_inverse=True)[1],
+        units=_units(model),
+        measured=pd.DataFrame(measured, columns=data.names),
+        sensors=statements_of(readings, model, data.names),
+        sensor_ids=readings.own[rows],
+        noise=FitNoise(noise.absolute, noise.relative, noise.covariance),
+        logged=logged,
+    )
+
+
+def _require_usable(fit: Inference, inputs: Sequence[str], what: str) -> None:
+    if not fit.noise_scale:
+        raise ModelError(
+            f"In {what}, the fit meets its data exactly, so the estimated noise is zero. State the noise instead."
+        )
+    named = (named_by(column, {*inputs, *fit.model.inputs.names, *fit.data.names}) for column in fit.data.frame)
+    ignored = [found[0] for found in named if found and found[0] in inputs and found[0] not in fit.model.inputs.names]
+    if ignored:
+        raise InputError(
+            f"In {what}, the fit's model has no input {listing(ignored)}, so the fit did not read that column. Pass "
+            "the table itself, or the fit of a model with that input."
+        )
+
+
+def _logged_runs(frame: pd.DataFrame) -> Ids:
+    """Return the run of each row of a log. Without a column that numbers them, the log is one run."""
+    columns = [column for column in frame if folded(column) == "run"]
+    return pd.factorize(frame[columns[0]])[0] if columns else np.zeros(len(frame), int)
