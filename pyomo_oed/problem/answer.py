@@ -80,6 +80,7 @@ def as_result(
         _facts=facts,
         _sensitivity=function,
         samples=samples,
+        _observations=call.observations,
     )
 
 
