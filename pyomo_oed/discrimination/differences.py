@@ -100,6 +100,9 @@ class Differences:
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> Differences:
         raise NotImplementedError
 
+    def for_made_runs(self) -> Differences:
+        raise NotImplementedError
+
     def follower(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         raise NotImplementedError
 

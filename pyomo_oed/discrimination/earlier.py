@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from ..arrays import Array, Mask
 from ..errors import InputError
 from ..models.observations import Observations, remarks_on_limits, require_solved
-from .contest import Contest, Measured
+from ..sensitivities.evaluation import Status
+from .contest import Contest, Measured, Pair
 
 
 class Earlier(NamedTuple):
@@ -26,6 +28,8 @@ class Earlier(NamedTuple):
     runs: int
     new_runs: int
     remarks: list[str]
+    #: Those of the contest, with rivals that can be refitted to these rows.
+    pairs: list[Pair]
 
 
 def earlier_runs(contest: Contest, stages: tuple[Observations, ...], new_runs: int, what: str) -> Earlier:
@@ -45,22 +49,34 @@ def earlier_runs(contest: Contest, stages: tuple[Observations, ...], new_runs: i
         for own in measured[-1].values():
             remarks += remarks_on_limits(contest.inputs, frames[-1], own.result, what)
     is_uniform = all(stage.is_uniform for stage in stages) and all(mask.all() for mask in filled)
+    frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     return Earlier(
         stages=stages,
-        frame=pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(),
+        frame=frame,
         counts=np.concatenate(counts),
         measured=measured,
         filled=None if is_uniform or not filled else np.vstack(filled),
         runs=int(sum(stage.run_counts.sum() for stage in stages)),
         new_runs=new_runs,
         remarks=list(dict.fromkeys(remarks)),
+        pairs=[_for_made_runs(pair, frame, measured) for pair in contest.pairs] if frames else contest.pairs,
     )
+
+
+def _for_made_runs(pair: Pair, frame: pd.DataFrame, measured: list[dict[str, Measured]]) -> Pair:
+    """Return the pair with a rival that may cross its bounds, as in a fit, if either model has a run beyond a limit."""
+    rival = replace(pair.rival, model=pair.rival.model.for_made_runs())
+    results = [stage[pair.reference.name].result for stage in measured]
+    results.append(rival.model.predict(rival.table(frame), rival.bounds.clip(rival.model.parameters.nominal)))
+    if any((result.status == Status.BREAKS_LIMIT).any() for result in results):
+        return replace(pair, rival=rival)
+    return pair
 
 
 def _predicted(contest: Contest, stage: Observations, frame: pd.DataFrame, what: str) -> dict[str, Measured]:
     measured = {}
     for reference in contest.references:
-        model = reference.model
+        model = reference.model.for_made_runs()
         result = model.predict(reference.table(frame), model.parameters.nominal)
         suffix = f" in the model {reference.name}" if len(contest.references) > 1 else ""
         require_solved(contest.inputs, frame, result, what, True, suffix)

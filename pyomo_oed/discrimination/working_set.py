@@ -37,7 +37,7 @@ class WorkingSet:
     def __init__(
         self, contest: Contest, earlier: Earlier, frame_of: Callable[[Array], pd.DataFrame], places: Array
     ) -> None:
-        self.contest, self.pairs, self._frame_of = contest, contest.pairs, frame_of
+        self.contest, self.pairs, self._frame_of = contest, earlier.pairs, frame_of
         self.earlier = earlier
         #: The share of all runs that each earlier row has, and that of the new runs together.
         self.fixed = earlier.counts / (earlier.runs + earlier.new_runs)

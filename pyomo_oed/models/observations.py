@@ -44,6 +44,8 @@ class Observations:
     units: dict[str, str]
     #: True for each filled cell, with a column for each output. None for a list of runs, of which every reading counts.
     measured: pd.DataFrame | None = None
+    #: How many of the filled cells state only a limit, such as "<0.01".
+    censored: int = 0
     #: The name of each sensor, and its cell under "reads" in a run sheet. An empty cell reads all, as the model does.
     sensors: tuple[tuple[str, str], ...] = ((ALL_OUTPUTS, ""),)
     #: Which of the sensors took each row; None where the first took all.
@@ -139,14 +141,22 @@ class Observations:
         return noise.whitening(outputs, measured)
 
     def remarks_on_gaps(self, model: Evaluator, names: Sequence[str], what: str) -> list[str]:
-        """Return what a summary says of the cells that could have held a measurement, and are empty."""
+        """Return what a summary says of the cells that could have held a number, and do not."""
         if self.measured is None or self.logged:
             return []
         filled = int(self.measured.to_numpy()[self.used].sum())
-        read = self.readings(model, what).noise(model, names, np.flatnonzero(self.counts))[1]
-        if filled >= read.sum():
-            return []
-        return [f"Gaps: in {what}, only {filled:,} of {read.sum():,} values were measured. The others add nothing."]
+        possible = int(self.readings(model, what).noise(model, names, np.flatnonzero(self.counts))[1].sum())
+        remarks = []
+        if filled < possible:
+            remarks.append(
+                f"Gaps: in {what}, only {filled:,} of {possible:,} values were measured. The others add nothing."
+            )
+        if self.censored:
+            remarks.append(
+                f"In {what}, {self.censored:,} cell(s) state a limit and no value. They count as measured, as they "
+                "will once the raw readings are filled in. If there are none, empty those cells."
+            )
+        return remarks
 
 
 def require_solved(

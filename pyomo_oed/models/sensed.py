@@ -110,7 +110,7 @@ class Sensed:
         return SensorNoise(noise, parts)
 
     def for_made_runs(self) -> Sensed:
-        return Sensed(self._model.for_made_runs(), self.inputs.time, self._sensors, self._only)
+        return Sensed(self._model.for_made_runs(), self.inputs.time, self._sensors)
 
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         result, time = self._model.simulate(table, theta), self.inputs.time

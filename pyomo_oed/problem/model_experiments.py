@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -135,12 +135,12 @@ class ModelExperiments:
         joined = [name for name, columns in headings.items() if len(columns) > 1]
         units = {name: model.outputs.get(name) or model.implied_units.get(name) for name in joined}
         points = self._model.inputs.read(frame, self._columns, self.outputs, what, measured=units)
-        measured = measured_cells(points, self.inputs, self.outputs, what)
-        if measured is None:
+        cells = measured_cells(points, self.inputs, self.outputs, what)
+        if cells.mask is None:
             self._refuse_sensors(points, what)
         points = self._completed(self._like_levels(points, what), what)
         numbering = partial(self._run_ids, what=what)
-        return observations_in_table(points, measured, model, self.outputs, self.sampling, numbering, what)
+        return observations_in_table(points, cells, model, self.outputs, self.sampling, numbering, what)
 
     def _run_ids(self, points: pd.DataFrame, readings: Readings, what: str) -> Ids:
         """Return the number of each row's run."""
@@ -162,7 +162,17 @@ class ModelExperiments:
         return Support(observations.settings, observations.counts, np.arange(len(observations.counts)))
 
     def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
-        return observed_rows(self.model, self._model, observations, thetas, what, made)
+        solved = self._model_for_made_runs if made else self._model
+        return observed_rows(self.model, solved, observations, thetas, what, made)
+
+    @cached_property
+    def _model_for_made_runs(self) -> Evaluator:
+        return self._model.for_made_runs()
+
+    @cached_property
+    def _audit_with_made_runs(self) -> Audit:
+        """The usual audit would skip a run that lies beyond the model's bounds."""
+        return Audit(self._model_for_made_runs)
 
     def probe(self, points: pd.DataFrame, thetas: Array) -> Probed:
         chunk = self._any_points(thetas).on(points)
@@ -187,7 +197,8 @@ class ModelExperiments:
             return self._model.guess  # They are differences already, and a warm cache promises not to run the model.
         parts = [*used, *observed, space.swept.sample]
         points = pd.concat([self._model.inputs.of(frame) for frame, _ in parts], ignore_index=True)
-        found = self._audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)
+        audit = self._audit_with_made_runs if observed else self._audit
+        found = audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)
         if found is not None and cache is not None:
             cache.doubt()
         return found

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pandas as pd
 from ..arrays import Ids
 from ..errors import InputError, ModelError, listing
 from ..fitting.inference import Inference
-from ..fitting.measurements import measured_values, refuse_lost_outputs, refuse_unread_values
+from ..fitting.measurements import measured_values, output_headings, refuse_lost_outputs, refuse_unread_values
 from ..models.evaluator import Evaluator
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
@@ -22,46 +24,70 @@ from ..tables.source import folded
 #: Maps a table with its sensors to the number of each row's run.
 RunNumbering = Callable[[pd.DataFrame, Readings], Ids]
 
+#: The sample was analysed, and lay beyond the instrument's range. "n.d." may also mean "not determined", so it is none.
+_CENSORED = re.compile(r"[<>≤≥]|(below|above|not detected|traces?|b\.?d\.?l|lod|loq|bql|blq)\b", re.IGNORECASE)
+#: A number with a decimal comma, a unit or a mark of doubt.
+_NUMBER_IN_WORDS = re.compile(r"[~≈]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*([^\d\s-]\S*)?")
+
 
 def _units(model: Evaluator) -> dict[str, str]:
     return {**{name: unit for name, unit in model.outputs.items() if unit}, **model.inputs.units}
 
 
-def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[str], what: str) -> pd.DataFrame | None:
-    """Return True for each measurement, by output; or None for a list of runs, which has none at all."""
-    values, unused = measured_values(points, inputs, outputs, what)
+class MeasuredCells(NamedTuple):
+    #: True for each measurement, with a column for each output. None for a list of runs, which has none at all.
+    mask: pd.DataFrame | None
+    #: How many of them state only a limit.
+    censored: int
+
+
+def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[str], what: str) -> MeasuredCells:
+    """Return the cells that a fit would count.
+
+    A design needs no value. So it also takes a reading in words, which a fit would have the user put into a number.
+    """
+    cells, censored = points.copy(), 0
+    for column, *_ in output_headings(points, inputs, outputs).values():
+        if not pd.api.types.is_numeric_dtype(points[column]):
+            texts = [str(cell).strip() for cell in points[column]]
+            is_censored = np.array([bool(_CENSORED.match(text)) for text in texts], bool)
+            is_reading = np.array([bool(_NUMBER_IN_WORDS.fullmatch(text)) for text in texts], bool)
+            cells[column] = np.where(is_censored | is_reading, 0.0, points[column].to_numpy(object))
+            censored += int(is_censored.sum())
+    values, unused = measured_values(cells, inputs, outputs, what)
     is_list = np.isnan(values).all()
     if is_list:
         # A full column under another heading tells what a list of runs does. One with gaps does not.
         unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
     refuse_lost_outputs(values, unused, inputs, outputs, what)
-    return None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs)
+    return MeasuredCells(None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs), censored)
 
 
 def observations_in_table(
     points: pd.DataFrame,
-    measured: pd.DataFrame | None,
+    cells: MeasuredCells,
     model: Evaluator,
     outputs: list[str],
     sampling: Sampling | None,
     numbering: RunNumbering,
     what: str,
 ) -> Observations:
-    """Return those of `points`, whose inputs have been checked. `measured` is from `measured_cells`."""
+    """Return those of `points`, whose inputs have been checked."""
     counts, whole = counts_of(points, [*model.inputs.names, *outputs], what)
     readings = readings_of(points, model, sampling, what)
     run_ids = numbering(points, readings)
     rows = np.flatnonzero(counts)
     read = readings.noise(model, outputs, rows)[1]
-    if measured is not None:
-        refuse_unread_values(points, readings, outputs, rows, measured.to_numpy()[rows] & ~read, what)
+    if cells.mask is not None:
+        refuse_unread_values(points, readings, outputs, rows, cells.mask.to_numpy()[rows] & ~read, what)
     return Observations(
         settings=points[[name for name in points if name in model.inputs.names]],
         counts=counts.copy(),
         whole=whole,
         run_ids=run_ids,
         units=_units(model),
-        measured=measured,
+        measured=cells.mask,
+        censored=cells.censored,
         sensors=statements_of(readings, model, outputs),
         sensor_ids=readings.own,
     )

@@ -157,6 +157,7 @@ ONE_B = RUNS.assign(A=0.5, B=[0.2, np.nan, np.nan], C=np.nan)
         ONE_B.rename(columns={"A": "a ", "B": "B (mol/l)"}),
         ONE_B.assign(**{"B (predicted)": 0.3}),
         ONE_B.assign(units="B in mol/l"),
+        ONE_B.assign(B=["0,2 mol/l", None, "-"]),
         ONE_B.set_axis([7, 7, 2]),
     ],
 )
@@ -172,7 +173,8 @@ def test_a_table_without_measurements_is_a_list_of_runs(problem, table):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (RUNS.assign(B=[0.2, "<0.01", 0.1]), "a limit and no measured value"),
+        (RUNS.assign(B=[0.2, "vial broke", 0.1]), "holds 'vial broke'"),
+        (RUNS.assign(B=[0.2, "n.d.", 0.1]), "holds 'n.d.'"),
         (RUNS.assign(A=0.5, conc_B=0.2), "'conc_B', which is not an output"),
         (RUNS.assign(conc_B=[0.2, np.nan, np.nan]), "'conc_B', which is not an output"),
     ],
@@ -180,6 +182,12 @@ def test_a_table_without_measurements_is_a_list_of_runs(problem, table):
 def test_cells_that_may_or_may_not_be_measurements_are_refused(problem, table, message):
     with pytest.raises(oed.InputError, match=f"In previous=.*{message}"):
         problem.exact(1, previous=table)
+
+
+def test_a_reading_beyond_the_instruments_range_counts_with_a_remark(problem):
+    judged = problem.evaluate(ONE_B.assign(B=["<0.01", None, None]))
+    assert judged.value == problem.evaluate(ONE_B).value
+    assert "1 cell(s) state a limit" in " ".join(str(judged).split())
 
 
 def test_what_was_not_measured_needs_no_solution_and_no_noise():
