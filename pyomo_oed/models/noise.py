@@ -241,6 +241,11 @@ class Weighting:
         """What makes the errors of the `measured` outputs standard and independent: factors, or a matrix a run."""
         if self.covariance is None:
             return 1 / np.where(measured, self.deviations(outputs), np.inf)
+        is_constant = self.covariance.ndim == 2 and self.absolute.ndim == 1 and not self.relative.any()
+        if is_constant and len(outputs) > 1 and measured.all():
+            # All runs share one matrix, where a copy for each could fill the memory.
+            shared = self.whitening(outputs[:1], measured[:1])
+            return np.broadcast_to(shared, (len(outputs), *shared.shape[1:]))
         # An output that was not measured leaves the covariance before it is inverted, not after.
         both = measured[:, :, None] & measured[:, None, :]
         kept = np.where(both, self.covariances(outputs), np.eye(len(self.names)))

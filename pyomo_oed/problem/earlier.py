@@ -16,6 +16,8 @@ from ..hints import TableLike
 from ..models.observations import Observations
 from ..results.discrimination_record import DiscriminationRecord
 from ..results.record import Record, facts_of, observations_of
+from ..tables.columns import as_frame
+from ..tables.statements import UNITS, statement
 from .experiments import EARLIER, Experiments
 from .observed_rows import ObservedRows
 
@@ -30,7 +32,17 @@ def read_observations(experiments: Experiments, runs: RunsLike, what: str) -> Ob
     if isinstance(runs, Record) and facts_of(runs).kind == "given" and observations_of(runs):
         # Its design does not show which cells were empty.
         return experiments.adopted(observations_of(runs)[0], what)
+    if isinstance(runs, (Record, DiscriminationRecord)):
+        return experiments.observations(_with_units(runs, experiments, what), what)
     return experiments.observations(runs, what)
+
+
+def _with_units(result: Record | DiscriminationRecord, experiments: Experiments, what: str) -> pd.DataFrame:
+    """Return the result's runs, with a statement of those inputs that its model had in other units."""
+    table, units = as_frame(result, what), facts_of(result).units
+    shared = [name for name in experiments.inputs if name in table and name in units and name in experiments.units]
+    differing = {name: units[name] for name in shared if units[name] != experiments.units[name]}
+    return table.assign(**{UNITS: statement(differing)}) if differing else table
 
 
 def read_earlier(experiments: Experiments, previous: RunsLike | None, runs: int | None) -> tuple[Observations, ...]:

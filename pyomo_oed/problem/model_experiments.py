@@ -52,8 +52,6 @@ class ModelExperiments:
         self, model: Evaluator, space: Space, where: RowFunction | None, workers: Workers, cache: Cache | None
     ) -> None:
         self._model, self._where, self._workers, self._cache = model, where, workers, cache
-        #: With its own noise. Under sampling, the one that is swept has the sensors' in its place.
-        self.model = model
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
         self.units = units_in(model)
         self.outputs, self.courses = list(model.outputs), model.inputs.courses
@@ -64,6 +62,11 @@ class ModelExperiments:
         #: The inputs that the space gives values for.
         self._columns = [name for name in self.region.columns if name in self.inputs]
         self._audit = Audit(model)
+
+    @cached_property
+    def model(self) -> Evaluator:
+        """The model with its own noise. Under sampling, the one that is swept has the sensors' in its place."""
+        return self._model
 
     def space(self, thetas: Array) -> DesignSpace:
         if isinstance(self.region, UnitBox):

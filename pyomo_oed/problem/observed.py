@@ -17,6 +17,7 @@ from ..models.evaluator import Evaluator
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
 from ..models.sampling import Sampling
+from ..tables.columns import SAMPLE_COLUMNS
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
 from ..tables.source import folded
@@ -56,11 +57,28 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
             censored += int(is_censored.sum())
     values, unused = measured_values(cells, inputs, outputs, what)
     is_list = np.isnan(values).all()
-    if is_list:
+    if is_list and unused:
+        _refuse_long_table(points, inputs, outputs, unused[-1], what)
         # A full column under another heading tells what a list of runs does. One with gaps does not.
         unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
     refuse_lost_outputs(values, unused, inputs, outputs, what)
     return MeasuredCells(None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs), censored)
+
+
+def _refuse_long_table(
+    points: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str], numbers: str, what: str
+) -> None:
+    """A row that names one output must not pass for a run that measures all. `numbers` may hold its value."""
+    members = [name.partition("[")[2].rstrip("]") for name in outputs if "[" in name]
+    words = set(map(folded, [*outputs, *members]))
+    for column, cells in points.items():
+        if column in inputs or folded(column) in SAMPLE_COLUMNS or pd.api.types.is_numeric_dtype(cells):
+            continue
+        if len(outputs) > 1 and cells.map(folded).isin(words).all():
+            raise InputError(
+                f"In {what}, does the column {column!r} name the one output that each row measured? If so, read the "
+                f"file with long={(column, numbers)!r}. If each row is a run that measures all, drop the column."
+            )
 
 
 def observations_in_table(

@@ -81,7 +81,7 @@ def run_ids(points: pd.DataFrame, model: Evaluator, readings: Readings, rules: R
 def _without_joins(points: pd.DataFrame, runs: Ids, readings: Readings, rules: Rules, what: str) -> Ids:
     """Sheets that were joined may each number from one. A sample then comes again, away from its twin."""
     samples = pd.DataFrame(
-        {"run": runs, "sensor": readings.own, "time": points[rules.time].to_numpy() if rules.time else 0}
+        {"run": runs, "sensor": readings.own, "time": points[rules.time].to_numpy() if rules.time in points else 0}
     )
     kinds = pd.Series(distinct_settings(samples)[1])
     stretches = samples[["run", "time"]].diff().ne(0).any(axis=1).cumsum()

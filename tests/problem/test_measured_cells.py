@@ -175,6 +175,7 @@ def test_a_table_without_measurements_is_a_list_of_runs(problem, table):
     [
         (RUNS.assign(B=[0.2, "vial broke", 0.1]), "holds 'vial broke'"),
         (RUNS.assign(B=[0.2, "n.d.", 0.1]), "holds 'n.d.'"),
+        (RUNS.assign(species=["A", "B", "A"], value=0.2), r"long=\('species', 'value'\)"),
         (RUNS.assign(A=0.5, conc_B=0.2), "'conc_B', which is not an output"),
         (RUNS.assign(conc_B=[0.2, np.nan, np.nan]), "'conc_B', which is not an output"),
     ],
@@ -236,6 +237,14 @@ def test_a_fit_is_converted_to_the_units_of_the_problem():
     judged = oed.DesignProblem(other, oed.Grid({"t": [60, 200]}), workers=1).evaluate(fit)
     assert judged.design["t"].tolist() == pytest.approx([60, 180, 300])
     assert promised(judged) == pytest.approx(fit.parameters["standard_error"].to_numpy(), rel=1e-6)
+
+
+def test_a_plan_and_its_earlier_runs_are_converted_to_the_units_of_the_problem():
+    minutes = oed.DesignProblem(decay_in(pyo.units.min, pyo.units.mol), oed.Grid({"t": [3]}), workers=1)
+    seconds = oed.DesignProblem(decay_in(pyo.units.s, pyo.units.mol), oed.Grid({"t": [120]}), workers=1)
+    plan = seconds.exact(1, previous=minutes.exact(1, previous={"t": [1]}))
+    times = np.array([1, 3, 2])
+    assert promised(plan) == pytest.approx([0.01 / np.linalg.norm(times * np.exp(-0.3 * times))])
 
 
 def test_a_fit_that_does_not_suit_the_problem_is_refused(problem):
