@@ -1,6 +1,6 @@
 """`fit` against parmest with the same Ipopt; the cost of a robust design; and how often the limits hold the truth.
 
-python benchmarks/fitting.py [parmest] [scenarios] [coverage]
+python benchmarks/fitting.py [parmest] [scenarios] [coverage] [log]
 """
 
 import json
@@ -17,6 +17,8 @@ import parmest_examples
 import pyomo.environ as pyo
 from pyomo.contrib.parmest.experiment import Experiment
 from pyomo.contrib.parmest.parmest import Estimator
+from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import integrate, optimize
 from tank import stirred_tank
 
 import pyomo_oed as oed
@@ -151,11 +153,57 @@ def coverage():
             report("  right models with p < 0.05", f"{100 * np.mean(rejected):.1f}", "5 ± 1 %")
 
 
+def warming(T, power, gain, loss, radiation):
+    return gain * power - loss * (T - 295) - 1e-10 * radiation * (T**4 - 295**4)
+
+
+def heater_by_scipy(theta, times, powers):
+    temperatures = [295.0]
+    for start, end, power in zip(times, times[1:], powers):
+        path = integrate.odeint(
+            lambda T, t, *given: warming(T, *given), temperatures[-1], [start, end], (power, *theta)
+        )
+        temperatures.append(path[-1, 0])
+    return np.array(temperatures)
+
+
+def heater_by_fit(data):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, len(data)))
+    m.theta = pyo.Param(range(3), initialize=[0.006, 0.004, 0.1], mutable=True)
+    m.power = pyo.Var(m.t, initialize=50)
+    m.T = pyo.Var(m.t, initialize=295)
+    m.dT = DerivativeVar(m.T)
+    m.T[0].fix()
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dT[t] == warming(m.T[t], m.power[t], *m.theta.values()))
+    model = oed.ProcessModel(m, inputs=[m.t, m.power], parameters=[m.theta], outputs=[m.T], noise=0.1)
+    return oed.fit(model, data, logged=["power"]).parameters["estimate"].to_numpy()
+
+
+def log():
+    """A heater whose power differs in each of 10,000 rows. The baseline restarts SciPy's odeint at each."""
+    random = np.random.default_rng(0)
+    times = np.arange(10_000.0)
+    powers = np.repeat(random.uniform(0, 100, 20), 500) + random.uniform(0, 1, len(times))
+    measured = heater_by_scipy([0.004, 0.005, 0.2], times, powers) + random.normal(0, 0.1, len(times))
+    own, seconds = timed(heater_by_fit, pd.DataFrame({"t": times, "power": powers, "T": measured}))
+    other, baseline = timed(
+        optimize.least_squares,
+        lambda theta: heater_by_scipy(theta, times, powers) - measured,
+        [0.006, 0.004, 0.1],
+        x_scale="jac",
+        diff_step=1e-4,
+    )
+    report("a log of 10,000 rows: fit, and SciPy", f"{seconds:.1f}, {baseline:.1f} s", "seconds")
+    report("  times faster", f"{baseline / seconds:.1f}")
+    report("  largest relative difference of the estimates", f"{np.abs(own / other.x - 1).max():.0e}")
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] in (["ours"], ["theirs"]):
         if sys.argv[2] == "flash":
             import nrtl_flash  # noqa: F401
         print(json.dumps(timed(globals()[sys.argv[1]], sys.argv[2], pd.read_csv(sys.argv[3]))))
     else:
-        for part in sys.argv[1:] or ["parmest", "scenarios", "coverage"]:
+        for part in sys.argv[1:] or ["parmest", "scenarios", "coverage", "log"]:
             globals()[part]()
