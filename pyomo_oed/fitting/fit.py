@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -28,6 +28,7 @@ def fit(
     starts: int | None = None,
     estimate_noise: bool = False,
     sampling: Sampling | None = None,
+    sd: Mapping[str, str] | None = None,
     logged: Sequence[str] | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
@@ -53,6 +54,9 @@ def fit(
     sampling : Sampling, optional
         The sensors that the data's column ``sensor`` names, each with its own noise. A run sheet needs none, since its
         column ``reads`` states that noise.
+    sd : dict, optional
+        By output, the column that holds each row's own standard deviation, which takes the place of the model's noise.
+        Without a unit of its own, it has that of the measurement. An empty dict says that no column is to be used so.
     logged : list of str, optional
         Inputs or Profiles of a pyomo.dae model that were logged during a run. Each row's value holds until the next
         row's time. A column ``run`` parts the runs; without one, the table is one run. An empty list says that no
@@ -93,7 +97,7 @@ def fit(
         raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
     nominal = ranges.clip(evaluator.parameters.nominal)
     measurements = read_measurements(
-        evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling), logged
+        evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling), logged, sd
     )
     if measurements.count < (needed := int(ranges.movable.sum())):
         raise InputError(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from ..tables.families import families_of, index_of
 from ..tables.naming import named_by
 from ..tables.source import folded, place, row_name, source_of
 from .pooling import hint_of_a_long_table, parting_columns
+from .row_noise import deviation_columns, row_deviations, warn_of_unused_deviations, with_row_deviations
 
 _WHAT = "the data"
 
@@ -41,9 +42,11 @@ class Measurements:
     own: Ids
     #: Columns of numbers, or of a few recurring words, that are neither inputs nor outputs.
     unused: list[str]
-    #: The sensor of each row of the frame; and the noise of the rows that count, where sensors have their own.
+    #: The sensor of each row of the frame; and the noise of the rows that count, where it differs among them.
     readings: Readings | None = None
     own_noise: Weighting | None = None
+    #: For each output whose rows state their own standard deviations, the column of those.
+    sd_columns: dict[str, str] = field(default_factory=dict)
 
     def noise(self, model: Evaluator) -> Weighting:
         return self.own_noise or model.weighting(self.names)
@@ -73,6 +76,7 @@ def read_measurements(
     thetas: Iterable[Array],
     sampling: Sampling | None = None,
     logged: Iterable[str] | None = None,
+    sd: Mapping[str, str] | None = None,
 ) -> Measurements:
     """`thetas` are tried in turn where only running the model shows its outputs."""
     inputs, given = model.inputs, as_frame(data, "The data")
@@ -80,7 +84,9 @@ def read_measurements(
         raise InputError("The data have no rows.")
     outputs = {name: units or model.implied_units.get(name) for name, units in model.outputs.items()}
     outputs = outputs or dict.fromkeys(_discovered_outputs(model, given, thetas))
-    frame = read_runs(inputs, given, logged, list(outputs), _WHAT, measured=outputs)
+    sd_columns = deviation_columns(sd, given, list(outputs), inputs.names)
+    frame = read_runs(inputs, given, logged, [*outputs, *sd_columns.values()], _WHAT, measured=outputs)
+    frame = frame.drop(columns=list(sd_columns.values()))
     counts, whole = counts_of(frame, [*inputs.names, *outputs], _WHAT)
     if not whole:
         raise InputError(
@@ -102,8 +108,22 @@ def read_measurements(
     readings, names = readings_of(frame, model, sampling, _WHAT), list(outputs)
     noise, read = readings.noise(model, names, rows)
     refuse_unread_values(frame, readings, names, rows, ~read & ~np.isnan(values[rows]), _WHAT)
+    if sd_columns and (counts[rows] > 1).any():
+        raise InputError(
+            "sd= gives the standard deviation of each row's value, but the data also count several runs in a row. "
+            "Drop the counts; if the standard deviations are those of single runs, first divide them by the root of "
+            "the counts."
+        )
+    for output, column in sd_columns.items():
+        deviations = row_deviations(given, outputs, [*inputs.names, *outputs], output, column)
+        is_measured = ~np.isnan(values[rows, names.index(output)])
+        noise = with_row_deviations(noise, given, rows, is_measured, output, column, deviations)
+    if sd is None:
+        warn_of_unused_deviations(unused, [name for name, own in zip(names, values.T) if not np.isnan(own).all()])
     experiments, own = distinct_settings(table)
-    unused += parting_columns(frame.iloc[rows], others, experiments, own, pd.DataFrame(values[rows], columns=names))
+    unused += parting_columns(
+        frame.iloc[rows], others, experiments, own, pd.DataFrame(values[rows], columns=names), _WHAT
+    )
     return Measurements(
         frame,
         rows,
@@ -115,6 +135,7 @@ def read_measurements(
         unused,
         readings,
         noise if noise.absolute.ndim > 1 else None,
+        sd_columns,
     )
 
 

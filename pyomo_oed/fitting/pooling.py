@@ -37,7 +37,12 @@ def hint_of_a_long_table(frame: pd.DataFrame, columns: Sequence[Hashable], outpu
 
 
 def parting_columns(
-    frame: pd.DataFrame, columns: Sequence[Hashable], experiments: pd.DataFrame, own: Ids, values: pd.DataFrame
+    frame: pd.DataFrame,
+    columns: Sequence[Hashable],
+    experiments: pd.DataFrame,
+    own: Ids,
+    values: pd.DataFrame,
+    what: str,
 ) -> list[str]:
     """Return those `columns` that have a few words, each in several rows. Refuse one that parts different quantities.
 
@@ -49,13 +54,19 @@ def parting_columns(
             continue
         levels = pd.factorize(frame[column].astype(str).where(frame[column].notna()))[0]
         if (levels >= 0).all() and 2 <= levels.max() + 1 <= min(_MOST_LEVELS, len(frame) / 2):
-            _refuse_pooling(frame, column, levels, experiments, own, values)
+            _refuse_pooling(frame, column, levels, experiments, own, values, what)
             found.append(str(column))
     return found
 
 
 def _refuse_pooling(
-    frame: pd.DataFrame, column: Hashable, levels: Ids, experiments: pd.DataFrame, own: Ids, values: pd.DataFrame
+    frame: pd.DataFrame,
+    column: Hashable,
+    levels: Ids,
+    experiments: pd.DataFrame,
+    own: Ids,
+    values: pd.DataFrame,
+    what: str,
 ) -> None:
     """Raise an InputError if the `levels` of `column` seem to be different quantities, and not replicates."""
     is_named_so = _KIND_OF_QUANTITY.fullmatch(folded(column)) and not _follows_an_input(levels, experiments.iloc[own])
@@ -66,7 +77,7 @@ def _refuse_pooling(
             continue
         if is_named_so or _differ(levels[rows], own[rows], trends[rows], measured.to_numpy()[rows]):
             raise InputError(
-                f"In the data, the column {column!r} parts the values of {name} into "
+                f"In {what}, the column {column!r} parts the values of {name} into "
                 f"{listing(frame[column][rows].astype(str).unique(), 4)}, which the model cannot tell apart. If these "
                 f"are different outputs, read the file with long=({column!r}, {name!r}), or keep only the rows of one. "
                 "If they are different conditions, make the column an input. If they are replicates, drop it."

@@ -90,6 +90,11 @@ def _against_replicates(inference: Inference) -> str:
 
 def _on_sensors(inference: Inference) -> list[str]:
     data = inference.data
+    if data.sd_columns:
+        return [
+            f"Each row's {listing(data.sd_columns)} is weighted by its own standard deviation. A new measurement, in "
+            f"predict and in fit.model, has the model's noise{', scaled alike' * inference.estimates_noise}."
+        ]
     if data.own_noise is not None:
         return ["Each row is weighted by the noise of its sensor."]
     is_known = data.readings is not None and any(sensor is not None for _, sensor in data.readings.sensors)

@@ -210,6 +210,19 @@ class Weighting:
         twin.covariance = covariance[own] if covariance.any() else None
         return twin
 
+    def with_deviations(self, position: int, deviations: Array) -> Weighting:
+        """Return the noise of a table in whose rows one output has these standard deviations. It is like `by_row`."""
+        shape = len(deviations), len(self.names)
+        twin = copy.copy(self)
+        twin.absolute = np.broadcast_to(self.absolute, shape).copy()
+        twin.relative = np.broadcast_to(self.relative, shape).copy()
+        twin.absolute[:, position] = deviations
+        twin.relative[:, position] = 0.0
+        if self.covariance is not None:
+            twin.covariance = self.covariance.copy()
+            twin.covariance[..., position, position] = 0.0
+        return twin
+
     def scaled(self, factor: float) -> Weighting:
         twin = copy.copy(self)
         twin.scale = factor * self.scale

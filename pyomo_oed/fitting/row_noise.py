@@ -1,0 +1,134 @@
+"""Standard deviations that the data state for each row, in place of the model's noise."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids, Mask
+from ..errors import InputError, listing, warn
+from ..models.noise import Weighting
+from ..tables.columns import numeric_column
+from ..tables.naming import named_by
+from ..tables.source import place, verified
+from ..tables.spelling import trailing_unit
+from ..tables.stated import Stated
+from ..tables.units import conversion
+
+_WHAT = "the data"
+_LETTER = r"[^\W\d_]"
+_DEVIATION = re.compile(
+    rf"(?<!{_LETTER})(sd|se|sem|std|st(d|andard)?[ _.]?(dev(iation)?|err(or)?)|sigma|σ|err(or)?|uncertainty)"
+    rf"(?!{_LETTER})|±|\+/-",
+    re.IGNORECASE,
+)
+_RELATIVE = re.compile(rf"(?<!{_LETTER})(rsd|cv|rel(ative)?)(?!{_LETTER})", re.IGNORECASE)
+
+
+def deviation_columns(sd: object, table: pd.DataFrame, outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
+    """Check `sd=`, and return the heading in `table` of each output's standard deviations."""
+    if sd is None:
+        return {}
+    if not isinstance(sd, Mapping) or not all(isinstance(text, str) for pair in sd.items() for text in pair):
+        raise InputError('sd= is a dict from an output\'s name to that of a column, such as {"c": "c_sd"}.')
+    headings = {}
+    for output, column in sd.items():
+        if output in inputs:
+            raise InputError(f"sd= names the input {output}, but a fit takes the inputs as exact. Leave it out.")
+        if output not in outputs:
+            raise InputError(f"sd= names {output!r}, but the outputs are {listing(outputs, 30)}.")
+        if column in (*inputs, *outputs):
+            raise InputError(f"sd= names {column!r} as a column of standard deviations, but the model has that name.")
+        found = [column] if column in table else [other for other in table if named_by(other, [column])]
+        if len(found) != 1:
+            raise InputError(f"sd= names a column {column!r}, but those of the data are {listing(table.columns, 30)}.")
+        headings[output] = found[0]
+    return headings
+
+
+def warn_of_unused_deviations(unused: Sequence[str], measured: Sequence[str]) -> None:
+    """Ask for `sd=` if one of the `unused` columns looks like the standard deviations of a `measured` output."""
+    for column in filter(_DEVIATION.search, unused):
+        rest = _DEVIATION.sub(" ", column.removesuffix(f"({trailing_unit(column)})"))
+        owners = [name for name in measured if re.search(rf"(?<!{_LETTER}){re.escape(name)}(?![^\W_])", rest)]
+        if not owners and not re.search(_LETTER, rest):
+            owners = list(measured)
+        if owners:
+            warn(
+                f"The column {column!r} looks like standard deviations, but the rows are weighted by the model's "
+                f"noise. Pass sd={ {owners[0]: column}!r} to use it, or sd={{}} to leave it aside."
+            )
+            return
+
+
+def row_deviations(
+    table: pd.DataFrame, units: Mapping[str, str | None], names: Sequence[str], output: str, column: str
+) -> Array:
+    """Return a `column` of the user's `table` in the model's units of `output`, with NaN where it is empty.
+
+    `units` has those of the outputs among all the model's `names`. Without a unit of its own, a standard deviation has
+    that of its measurement.
+    """
+    own = units[output]
+    table = verified(table)
+    stated = Stated(table, {**units, column: own}, {*names, column}, _WHAT)
+
+    def by_row(heading: Hashable, name: str, in_heading: str | None) -> Array:
+        """Return each row's unit, which is empty where none is stated."""
+        found = np.full(len(table), in_heading or "", object)
+        for unit, rows in stated.of(heading, name, in_heading is not None).items():
+            found[rows] = in_heading or unit
+        return found
+
+    of_values = np.full(len(table), "", object)
+    for heading in sorted(table.columns, key=lambda heading: heading == output):
+        name, unit = named_by(heading, {*names, column}) or (None, None)
+        # Beside "c", a column "c (measured)" is something else.
+        if name == output and (unit is None or unit == trailing_unit(heading) or output not in table):
+            of_values = np.where(table[heading].notna(), by_row(heading, output, unit), of_values)
+    stem = re.sub(r"\s*[\[(].*", "", column)
+    in_heading = trailing_unit(column) if stem == column else _unit_in_brackets(column, stem)
+    of_deviations = by_row(column, column, in_heading)
+    of_deviations = np.where(of_deviations == "", of_values, of_deviations)
+
+    deviations = numeric_column(table, column, _WHAT, gaps=True).copy()
+    is_filled = ~np.isnan(deviations)
+    if _RELATIVE.search(column) or (is_filled & (of_deviations == "%") & (of_values != "%")).any():
+        raise InputError(
+            f"In the data, the column {column!r} seems to be relative to {output}. sd= takes standard deviations in "
+            f"the units of {output}, so multiply it by the measurements, and give it another name."
+        )
+    for unit in set(of_deviations[is_filled]) - {""}:
+        # A standard deviation is a difference, so the offset of a temperature does not apply.
+        deviations[of_deviations == unit] *= conversion(unit, "it", own, f"In the data, the column {column!r}")[0]
+    return deviations
+
+
+def _unit_in_brackets(heading: str, stem: str) -> str | None:
+    """Return the unit of "c_sd (mg/l)", and none for "c (sd)" or "sd[A]"."""
+    named = named_by(heading, [stem])
+    if named is None or named[1] is None or _DEVIATION.search(named[1]):
+        return trailing_unit(heading)
+    return trailing_unit(heading) if heading[len(stem)] != " " else named[1]
+
+
+def with_row_deviations(
+    noise: Weighting, table: pd.DataFrame, rows: Ids, measured: Mask, output: str, column: str, deviations: Array
+) -> Weighting:
+    """Return the `noise` of the table's `rows`, with these `deviations` for an output, which some have `measured`."""
+    position = noise.names.index(output)
+    for row in rows[measured & ~(deviations[rows] > 0)][:1].tolist():
+        fault = "is empty" if np.isnan(deviations[row]) else "is not positive"
+        raise InputError(
+            f"In the data, {place(table, column, row)} {fault}, but {output} was measured there. Fill in its standard "
+            "deviation; if replicates happened to agree, that of the instrument."
+        )
+    if noise.covariance is not None and np.delete(noise.covariance[..., position, :], position, axis=-1).any():
+        raise InputError(
+            f"sd= cannot replace the noise of {output}, which is correlated with that of other outputs. Leave out "
+            "sd=, or the covariance."
+        )
+    return noise.with_deviations(position, np.where(measured, deviations[rows], 1.0))
