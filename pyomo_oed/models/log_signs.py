@@ -43,8 +43,13 @@ def run_column(frame: pd.DataFrame, names: Iterable[str]) -> Hashable | None:
     return next((column for column in frame.columns if folded(column) == "run" and column not in taken), None)
 
 
-def refuse_unnamed_log(inputs: Inputs, frame: pd.DataFrame, outputs: Iterable[str], what: str) -> None:
-    """Raise an InputError that asks for `logged=`, if an input seems to change during a run of the checked `frame`."""
+def refuse_unnamed_log(
+    inputs: Inputs, frame: pd.DataFrame, outputs: Iterable[str], what: str, cure: str = "{}"
+) -> None:
+    """Raise an InputError if an input seems to change during a run of the checked `frame`.
+
+    `cure` says what to pass, with a place for the argument `logged=`.
+    """
     if inputs.time is None or inputs.time not in frame:
         return
     times = frame[inputs.time].to_numpy(float)
@@ -64,7 +69,7 @@ def refuse_unnamed_log(inputs: Inputs, frame: pd.DataFrame, outputs: Iterable[st
     if changing:
         obstacle = obstacle_to_logs(inputs)
         raise InputError(
-            f"In {what}, {sign}. If it was logged, pass logged={changing!r}"
+            f"In {what}, {sign}. If it was logged, pass {cure.format(f'logged={changing!r}')}"
             f"{f', which needs {obstacle}' if obstacle else ''}. If these are separate runs, each with its own "
             f"constant {listing(changing)}, {otherwise}."
         )

@@ -11,6 +11,8 @@ import pandas as pd
 from ..arrays import Array, Ids
 from ..errors import InputError, listing
 from ..tables.columns import numeric_column, unknown_name
+from ..tables.families import families_of, index_of
+from ..tables.naming import named_by
 from ..tables.source import place, row_name
 from .inputs import Inputs
 from .log_signs import obstacle_to_logs, refuse_unnamed_log, run_column
@@ -35,28 +37,53 @@ def read_runs(
     """Like `Inputs.read`, but with `Logged` cells for the `logged` inputs. If that is None, a log is refused."""
     if logged is not None and (columns := _logged_inputs(inputs, logged)):
         return _read_logs(inputs, table, columns, outputs, what, measured)
+    if logged is None:
+        _refuse_column_of_a_course(inputs, table, outputs, what)
     frame = inputs.read(table, inputs.names, outputs, what, measured)
     if logged is None:
         refuse_unnamed_log(inputs, frame, outputs, what)
     return frame
 
 
+def _courses(inputs: Inputs) -> dict[str, list[str]]:
+    """Return the inputs of each Profile, and of each component that has one for every point of the time."""
+    points = [] if inputs.time is None else inputs.axes[inputs.time].points.tolist()
+    families = families_of(inputs.names)
+    along_time = {name: members for name, members in families.items() if list(map(index_of, members)) == points}
+    return {**along_time, **{name: course.inputs for name, course in inputs.courses.items()}}
+
+
+def _refuse_column_of_a_course(inputs: Inputs, table: pd.DataFrame, outputs: Sequence[str], what: str) -> None:
+    if obstacle_to_logs(inputs):
+        return
+    courses = _courses(inputs)
+    names = {*inputs.names, *outputs, *courses}
+    present = {found[0] for column in table.columns if (found := named_by(column, names))}
+    for name, members in courses.items():
+        if name in present and name not in outputs and not present & set(members):
+            raise InputError(
+                f"In {what}, there is one column {name}, but the model has the inputs {listing(members, 4)}. If "
+                f"{name} was logged, or held, during each run, pass logged={[name]!r}. Otherwise give each a column."
+            )
+
+
 def _logged_inputs(inputs: Inputs, logged: Iterable[str]) -> dict[str, list[str]]:
-    """Return the inputs that each name in `logged=` stands for: itself, or all members of a Profile."""
+    """Return the inputs that each name in `logged=` stands for: itself, or all that make up its course."""
     if not isinstance(logged, Iterable) or isinstance(logged, Mapping):
         raise InputError(f'logged= is a list of input names, such as ["T"], not {logged!r}.')
+    courses = _courses(inputs)
     columns = {}
     for name in [logged] if isinstance(logged, str) else logged:
         if not isinstance(name, str):
             raise InputError(f'logged= takes the names of inputs, as in ["T"], and not a {type(name).__name__}.')
         if name in inputs.axes:
             raise InputError(f"{name} says when or where a row was measured, so leave it out of logged=.")
-        for profile, course in inputs.courses.items():
-            if name in course.inputs:
-                raise InputError(f"{name} is one value of the Profile {profile}. Log the whole: logged=[{profile!r}].")
-        if name not in inputs.names and name not in inputs.courses:
-            raise unknown_name(name, [*inputs.courses, *inputs.names], "logged=")
-        columns[name] = inputs.courses[name].inputs if name in inputs.courses else [name]
+        for course, members in courses.items():
+            if name in members:
+                raise InputError(f"{name} is one value in the course of {course}. Log the whole: logged=[{course!r}].")
+        if name not in inputs.names and name not in courses:
+            raise unknown_name(name, [*courses, *inputs.names], "logged=")
+        columns[name] = courses.get(name, [name])
     if columns and (obstacle := obstacle_to_logs(inputs)):
         raise InputError(f"logged= needs {obstacle}.")
     return columns

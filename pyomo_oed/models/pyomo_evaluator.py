@@ -146,6 +146,8 @@ class PyomoEvaluator:
             raise InputError("Logged inputs need a pyomo.dae model that is not discretised.")
         logs, numbers = numbered(table)
         columns = logs[0].columns
+        if foreign := [name for name, own in columns.items() if not set(own) <= set(self._settings)]:
+            raise InputError(f"The runs have a log of {listing(foreign)}, which is not such an input of this model.")
         positions = {name: [self._settings.index(member) for member in own] for name, own in columns.items()}
         solver = LoggedSolver(self.solver, positions, [StepFunction(log.times, log.values) for log in logs])
         twin = object.__new__(PyomoEvaluator)

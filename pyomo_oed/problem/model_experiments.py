@@ -15,6 +15,7 @@ from ..fitting.inference import Inference
 from ..fitting.measurements import output_headings
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, units_in
+from ..models.log_signs import refuse_unnamed_log
 from ..models.observations import Observations
 from ..models.readings import Readings, has_statements
 from ..models.sampling import Sampling
@@ -141,6 +142,8 @@ class ModelExperiments:
         cells = measured_cells(points, self.inputs, self.outputs, what)
         if cells.mask is None:
             self._refuse_sensors(points, what)
+        else:
+            refuse_unnamed_log(model.inputs, points, self.outputs, what, "fit(model, table, {}) in its place")
         points = self._completed(self._like_levels(points, what), what)
         numbering = partial(self._run_ids, what=what)
         return observations_in_table(points, cells, model, self.outputs, self.sampling, numbering, what)

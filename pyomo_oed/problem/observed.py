@@ -12,8 +12,16 @@ import pandas as pd
 from ..arrays import Ids
 from ..errors import InputError, ModelError, listing
 from ..fitting.inference import Inference
-from ..fitting.measurements import measured_values, output_headings, refuse_lost_outputs, refuse_unread_values
+from ..fitting.measurements import (
+    distinct_settings,
+    measured_values,
+    output_headings,
+    refuse_lost_outputs,
+    refuse_unread_values,
+)
+from ..fitting.pooling import parting_columns
 from ..models.evaluator import Evaluator
+from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
 from ..models.sampling import Sampling
@@ -62,6 +70,10 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
         # A full column under another heading tells what a list of runs does. One with gaps does not.
         unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
     refuse_lost_outputs(values, unused, inputs, outputs, what)
+    if not is_list:
+        others = [column for column in points if column not in inputs and not named_by(column, outputs)]
+        settings = distinct_settings(points[[name for name in inputs if name in points]])
+        parting_columns(points, others, *settings, pd.DataFrame(values, columns=outputs), what)
     return MeasuredCells(None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs), censored)
 
 
@@ -119,7 +131,7 @@ def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNum
     settings = data.experiments.iloc[data.own]
     counts = data.counts
     rows = data.rows
-    logged = model.inputs.numeric and bool((settings.dtypes == "object").any())
+    logged = has_logs(settings)
     if logged:
         run_ids = _logged_runs(data.frame)[rows]
     else:

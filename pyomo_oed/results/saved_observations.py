@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..hints import Json
+from ..models.logs import LOG_AND_STEP, Log, Logged, numbered, present_values
 from ..models.observations import FitNoise, Observations
 from .plain import frame_from, plain_table
 from .record import Designed, facts_of, observations_of
@@ -34,7 +35,8 @@ def _plain(stage: Observations) -> dict[str, Json]:
     if stage.noise is not None:
         noise = {name: None if part is None else part.tolist() for name, part in vars(stage.noise).items()}
     return {
-        "settings": plain_table(stage.settings.reset_index(drop=True)),
+        "settings": plain_table(present_values(stage.settings).reset_index(drop=True)),
+        **({"logs": _plain_logs(stage.settings)} if stage.logged else {}),
         "counts": stage.counts.tolist(),
         "whole": stage.whole,
         "run_ids": stage.run_ids.tolist(),
@@ -46,6 +48,33 @@ def _plain(stage: Observations) -> dict[str, Json]:
         "noise": noise,
         "logged": stage.logged,
     }
+
+
+def _plain_logs(settings: pd.DataFrame) -> dict[str, Json]:
+    logs, numbers = numbered(settings)
+    return {
+        "columns": logs[0].columns,
+        "times": [log.times.tolist() for log in logs],
+        "values": [log.values.tolist() for log in logs],
+        "rows": numbers[list(LOG_AND_STEP)].to_numpy().tolist(),
+    }
+
+
+def _with_logs(settings: pd.DataFrame, plain: dict[str, Json]) -> pd.DataFrame:
+    columns = {name: list(members) for name, members in plain["columns"].items()}
+    logs = [
+        Log(columns, np.array(times, float), np.array(values, float).reshape(len(times), len(columns)), False)
+        for times, values in zip(plain["times"], plain["values"], strict=True)
+    ]
+    is_sound = all(np.isfinite(log.values).all() and (np.diff(log.times) >= 0).all() for log in logs)
+    if not is_sound or not all(number >= 0 and 0 <= step < len(logs[number].times) for number, step in plain["rows"]):
+        raise ValueError("The logs are damaged.")
+    cells = {
+        member: [Logged(logs[number], step, column) for number, step in plain["rows"]]
+        for column, members in enumerate(columns.values())
+        for member in members
+    }
+    return settings.assign(**cells)
 
 
 def observations_from(content: dict[str, Json]) -> tuple[Observations, ...]:
@@ -63,8 +92,9 @@ def _stage_from(plain: dict[str, Json]) -> Observations:
             None if covariance is None else np.array(covariance, float),
         )
     has_inputs = bool(plain["settings"]["columns"])
+    settings = frame_from(plain["settings"]) if has_inputs else pd.DataFrame(index=range(len(counts)))
     return Observations(
-        settings=frame_from(plain["settings"]) if has_inputs else pd.DataFrame(index=range(len(counts))),
+        settings=_with_logs(settings, plain["logs"]) if plain["logged"] else settings,
         counts=counts,
         whole=plain["whole"],
         run_ids=np.array(plain["run_ids"], int),

@@ -224,6 +224,19 @@ def test_a_log_is_never_taken_for_many_runs_unasked(model, sign):
         oed.fit(model, LOOK_LIKE_LOGS[sign]())
 
 
+def test_an_input_for_each_point_of_the_time_is_logged_as_one():
+    m = lag()
+    m.t.add(5)
+    m.u[5].value = 1
+    m.y[5].value = m.dy[5].value = 0
+    m.drive[5] = m.gain * m.u[5]
+    m.lag[5] = m.tau * m.dy[5] == m.drive[5] - m.y[5]
+    model = oed.ProcessModel(m, inputs=[m.t, m.u], parameters=[m.gain, m.tau], outputs=[m.y])
+    assert_true(oed.fit(model, log(), logged=["u"]))
+    with pytest.raises(oed.InputError, match=r"pass logged=\['u'\]"):
+        oed.fit(model, log())
+
+
 def test_separate_runs_are_no_log(model):
     def runs(t, u, **others):
         return pd.DataFrame({"t": t, "u": u, "y": 0.6 * np.array(u) * (1 - np.exp(-np.array(t) / 4)), **others})
@@ -289,3 +302,27 @@ def test_what_cannot_be_logged_is_refused_by_name(model):
     m.del_component(m.lag)
     m.lag = pyo.Constraint(m.t, rule=lambda m, t: m.tau * m.dy[t] == m.gain * pyo.exp(-((t - m.u) ** 2)) - m.y[t])
     refused(declare(m), "time of a switch or a pulse")
+
+
+@pytest.mark.parametrize("form", ["indexed", "profile"])
+def test_a_plan_builds_on_a_logged_run_even_after_it_was_saved(form, tmp_path):
+    table = log(noise=0.1)
+    fit = oed.fit(declare(lag(form), form, noise=0.1), table, logged=["u"])
+    problem = oed.DesignProblem(fit.model, oed.Grid({"t": [2, 5, 20], "u": [1, 10]}))
+    plan = problem.exact(2, previous=fit)
+    planned = sum(
+        row["runs"] * fit.model.information(row.drop(["weight", "runs"])) for _, row in plan.design.iterrows()
+    )
+    expected = np.sqrt(np.diag(np.linalg.inv(np.linalg.inv(fit.covariance) + planned)))
+    np.testing.assert_allclose(plan.precision()["standard_error"], expected, rtol=1e-5)
+    plan.save(tmp_path / "plan.json")
+    later = [
+        problem.exact(2, previous=own).precision()["standard_error"] for own in (plan, oed.load(tmp_path / "plan.json"))
+    ]
+    np.testing.assert_allclose(*later, rtol=1e-9)
+
+
+def test_a_log_is_not_taken_for_many_earlier_runs(model):
+    problem = oed.DesignProblem(model, oed.Grid({"t": [2, 5, 20], "u": [1, 10]}))
+    with pytest.raises(oed.InputError, match=r"pass fit\(model, table, logged=\['u'\]\) in its place"):
+        problem.exact(2, previous=steps())

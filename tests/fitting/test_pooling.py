@@ -47,3 +47,8 @@ def test_a_long_table_for_a_model_with_those_outputs_is_told_its_cure():
     model = oed.FunctionModel(lambda x, p: {"A": p["k"] * x["day"], "B": p["k"]}, inputs=["day"], parameters={"k": 1})
     with pytest.raises(oed.InputError, match=r"long=\('name', 'value'\)"):
         oed.fit(model, long("name", PARENT))
+
+
+def test_species_do_not_count_as_earlier_runs_either():
+    with pytest.raises(oed.InputError, match="In previous=, the column 'species' parts"):
+        oed.DesignProblem(DECAY, oed.Grid({"day": DAYS})).exact(2, previous=long("species", 100 - PARENT))
