@@ -13,6 +13,7 @@ from ..fitting.bands import CONFIDENCE, bands_at
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
 from ..interrupt import interruptible
+from ..models.log_signs import run_column
 from ..models.logs import LOG_AND_STEP, has_logs, numbered
 from ..summary import shown
 from ..tables.families import by_stem, families_of
@@ -167,16 +168,18 @@ def _logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids,
     times = table[time].to_numpy(float)
     order = np.lexsort([numbers[LOG_AND_STEP[1]], times])
     bands = bands_at(inference, table)[0]
+    labels = data.frame.get(run_column(data.frame, [*table, *data.names]), pd.Series(1, data.frame.index))
     drawn = 0
     for group in range(groups.max() + 1):
         own = order[groups.to_numpy()[order] == group]
-        run = [f"from {data.where(int(rows[own].min()))}"] if groups.any() else []
+        run = [f"run {listing(labels.iloc[data.rows[rows[own]]].unique(), 3)}"] if labels.nunique() > 1 else []
+        run += [f"{name} = {shown(table[name].iloc[own[0]])}" for name in inference.model.inputs.axes if name != time]
         for column in (column for column in columns if data.measured[rows[own], column].any()):
             label = listing([data.names[column]] * (len(columns) > 1) + run)
             _draw(ax, drawn, label, (times[own], bands[own, column]), (times[own], data.values[rows[own], column]))
             drawn += 1
     ax.set(xlabel=with_units(time, inference.units.get(time)), ylabel=listing(_labelled(inference, columns), 4))
-    ax.legend(fontsize="small", loc="upper right")
+    ax.legend(fontsize="small", loc="best")
     return ax
 
 
