@@ -50,11 +50,16 @@ class Estimate:
     searches_first: bool = False
 
 
+def as_fitted(model: Evaluator, bounds: Bounds) -> Evaluator:
+    """Return the model as a fit solves it: across its variables' bounds, and with no slopes of held parameters."""
+    return model.for_made_runs().holding(~bounds.movable)
+
+
 def estimate(
     model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object]
 ) -> Estimate:
     """Following the roots from solve to solve is quick. The result counts only if the usual search finds the same."""
-    model = model.for_made_runs()
+    model = as_fitted(model, bounds)
     for searches_first in (False, True):
         misfit = Misfit(model, data, searches_first, tick)
         found = replace(_Search(misfit, bounds).run(starts), searches_first=searches_first)

@@ -10,7 +10,7 @@ from scipy import special
 from ..arrays import Array
 from ..errors import InputError
 from ..models.evaluator import Evaluator, units_in
-from .estimation import Estimate
+from .estimation import Estimate, as_fitted
 from .measurements import Measurements
 from .misfit import Misfit
 from .replicates import pure_error
@@ -36,7 +36,7 @@ class Inference:
     @cached_property
     def fitted_model(self) -> Evaluator:
         """The model as the fit solved it."""
-        return self.model.for_made_runs()
+        return as_fitted(self.model, self.local.bounds)
 
     def misfit(self) -> Misfit:
         """With the weights of the estimate."""

@@ -74,6 +74,12 @@ class Evaluator(Protocol):
         `BREAKS_LIMIT`. The twin is not for sweeps, since it shares this model's fingerprint.
         """
 
+    def holding(self, held: Mask) -> Evaluator:
+        """Return the same model with zero sensitivities to the `held` parameters, which may thus lie on a kink.
+
+        Its predictors ignore any change of those, so that an audit agrees.
+        """
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         """Outputs, with their names, and absolute sensitivities."""
 

@@ -41,6 +41,7 @@ class FunctionEvaluator:
     has_branches = False
     guess = None
     _noise_scale = 1.0
+    _held: Mask | None = None
 
     def __init__(
         self, f: ModelFunction, jacobian: ModelFunction | None, inputs: Inputs, parameters: Parameters, noise: Noise
@@ -160,6 +161,11 @@ class FunctionEvaluator:
     def for_made_runs(self) -> FunctionEvaluator:
         return self
 
+    def holding(self, held: Mask) -> FunctionEvaluator:
+        twin = copy.copy(self)
+        vars(twin).update(_held=held)
+        return twin
+
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         return self._differentiated(_records(table), theta)
 
@@ -183,16 +189,15 @@ class FunctionEvaluator:
         nominal = theta.tolist()
         result, respond = self._predicted(points, theta)
         if self._jacobian is None:
-            return differentiate(
-                result, respond, dict(zip(self.parameters.names, nominal)), _NOISE, self._deviations(result)
-            )
+            named = dict(zip(self.parameters.names, nominal))
+            return differentiate(result, respond, named, _NOISE, self._deviations(result), self._held)
         with np.errstate(all="ignore"):
             for i in np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist():
                 matrix, failure = self._call(self._jacobian, points[i], nominal)
                 result.jacobians[i] = np.nan if failure else self._matrix(matrix)
                 if failure:
                     result.status[i], result.reasons[i] = Status.UNSOLVED, failure
-        return result
+        return result.holding(self._held)
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
         result, respond = self._predicted(_records(table), theta)
@@ -203,7 +208,8 @@ class FunctionEvaluator:
             except ModelError:  # With jacobian=, the function need not have been written for other parameters.
                 return np.full((len(rows), result.outputs.shape[1]), np.nan)
 
-        return Predictor(theta, result.names, result.outputs, self._deviations(result), respond_if_possible, _NOISE)
+        deviations = self._deviations(result)
+        return Predictor(theta, result.names, result.outputs, deviations, respond_if_possible, _NOISE).holding(self._held)
 
     def tracker(self) -> None:
         return None

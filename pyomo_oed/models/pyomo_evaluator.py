@@ -53,6 +53,7 @@ class _Solves(NamedTuple):
 
 class PyomoEvaluator:
     _is_for_made_runs = False
+    _held: Mask | None = None
 
     def __init__(self, declared: Declaration, method: str) -> None:
         self.inputs, self.parameters, self.outputs = declared.inputs, declared.parameters, declared.outputs
@@ -134,6 +135,9 @@ class PyomoEvaluator:
     def for_made_runs(self) -> PyomoEvaluator:
         return self._twin(solver=self.solver.for_made_runs(), _is_for_made_runs=True)
 
+    def holding(self, held: Mask) -> PyomoEvaluator:
+        return self._twin(_held=held)
+
     def _twin(self, **changes: object) -> PyomoEvaluator:
         # Not by `copy`, whose way through `__setstate__` would compile a model with callbacks again.
         twin = object.__new__(PyomoEvaluator)
@@ -198,7 +202,7 @@ class PyomoEvaluator:
             return np.take_along_axis(respond(own[rows], thetas), columns[rows], axis=1)
 
         deviations = self._noise.deviations(outputs)
-        return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise)
+        return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise).holding(self._held)
 
     def tracker(self) -> TableTracker | None:
         if self.accuracy.differenced and self.solver.external.names:  # Their derivatives may be why.
@@ -221,17 +225,18 @@ class PyomoEvaluator:
         return self._mended(self.solver.exact(points, theta), points, theta)
 
     def _mended(self, result: Evaluation, points: Array, theta: Array) -> Evaluation:
-        """With differences where the exact sensitivities miss a jump."""
+        """With differences where the exact sensitivities miss a jump, and without those that are not wanted."""
         if result.jumped is not None and result.jumped.any():
             again = self._by_differences(points[result.jumped], theta)
             result.overwrite(result.jumped, again)
-        return result
+        return result.holding(self._held)
 
     def _by_differences(self, points: Array, theta: Array) -> Evaluation:
         result, respond = self.solver.response(points, theta)
         # Where a discretised set is an input, the outputs repeat for each of its points.
         deviations = self._noise.deviations(result.outputs.reshape(-1, len(self.outputs))).reshape(result.outputs.shape)
-        return differentiate(result, respond, dict(zip(self.parameters.names, theta)), self.solver.noise, deviations)
+        named = dict(zip(self.parameters.names, theta))
+        return differentiate(result, respond, named, self.solver.noise, deviations, self._held).holding(self._held)
 
     @property
     def threaded(self) -> bool:

@@ -8,11 +8,11 @@ on the ladder far better than with the entry. Noise and kinks thus make a check 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from .evaluation import Response
 
 #: Steps are the parameter's size over these powers of two, each a quarter of the one before.
@@ -37,6 +37,12 @@ class Predictor:
     @property
     def sizes(self) -> Array:
         return np.where(self.theta == 0, 1.0, np.abs(self.theta))
+
+    def holding(self, held: Mask | None) -> Predictor:
+        """Return one that ignores any change of the `held` parameters."""
+        if held is None:
+            return self
+        return replace(self, respond=lambda rows, thetas: self.respond(rows, np.where(held, self.theta, thetas)))
 
     def resolution(self, norms: Array) -> Array:
         """By parameter, the least slope that differences can see, in standard deviations. `norms` are the slopes."""

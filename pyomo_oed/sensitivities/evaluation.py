@@ -57,6 +57,12 @@ class Evaluation:
         new = which & (self.status == Status.ALLOWED)
         self.status[new], self.reasons[new] = status, reason
 
+    def holding(self, held: Mask | None) -> Evaluation:
+        """Set the sensitivities to the `held` parameters to zero, since they need not exist, and return itself."""
+        if held is not None:
+            self.jacobians[:, :, held] = 0.0
+        return self
+
     def overwrite(self, which: Mask, other: Evaluation) -> None:
         """`other` holds the candidates in `which`."""
         self.outputs[which], self.jacobians[which] = other.outputs, other.jacobians

@@ -22,6 +22,10 @@ _GOAL, _ACCEPTABLE, _ROUGH = 1e-9, 1e-3, 0.01
 _SHORTER, _MOST_SHORTENINGS = 16, 10
 _LONGER_FOR_NOISE, _MOST_FOR_NOISE = 8, 2
 _LONGER_FOR_ROUNDING, _MOST_FOR_ROUNDING = 256, 8
+#: The search for a narrow feature shortens the step by this factor each time, so that two steps fit its smooth range.
+_FINER = 4
+#: It takes at most this many steps, of which the last still changes the parameter by a few of its roundings.
+_MOST_FINER = 18
 #: In standard deviations of a measurement.
 _UNMEASURABLE = 1e-9
 
@@ -72,18 +76,25 @@ def differentiate(
     parameters: Mapping[str, float],
     noise: float,
     deviations: Array | float = 0.0,
+    held: Mask | None = None,
 ) -> Evaluation:
-    """Fill in `result.jacobians`. `noise` is the outputs' relative error, and `deviations` that of measuring them."""
+    """Fill in `result.jacobians`, but for the parameters that are `held`.
+
+    `noise` is the outputs' relative error, and `deviations` that of measuring them.
+    """
     theta = np.array(list(parameters.values()))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
     if not len(solved):
         return result
     with np.errstate(all="ignore"):
         for index, name in enumerate(parameters):
+            if held is not None and held[index]:
+                continue
             estimate = partial(_estimate, result.outputs, solved, respond, theta, index, noise)
             size = abs(theta[index]) or 1.0
             best = _column(estimate, len(solved), size * first_step(noise), noise)
             _see_through_rounding(best, estimate, size, np.broadcast_to(deviations, result.outputs.shape)[solved])
+            _resolve_narrow_features(best, estimate, size * first_step(noise))
             result.jacobians[solved, :, index] = np.where(np.abs(best.slope) <= best.rounding, 0.0, best.slope)
             doubtful = np.zeros(len(result.status), bool)
             doubtful[solved] = best.unsettled().any(axis=1)
@@ -163,6 +174,25 @@ def _see_through_rounding(best: _Estimate, estimate: _Estimator, size: float, de
         best.update(rows, new, old.unsettled() & falls & unmeasurable)
 
 
+def _resolve_narrow_features(best: _Estimate, estimate: _Estimator, step: float) -> None:
+    """Go on to far shorter steps where a slope has not settled, as on the flank of a narrow peak far from zero.
+
+    Until a step is shorter than the peak, its error grows as that of noise does. Unlike noise, a smooth flank then gives
+    the same slope for two steps in a row.
+    """
+    rows = np.flatnonzero(best.unsettled().any(axis=1))
+    last_slopes = np.full(best.slope.shape, np.nan)
+    for _ in range(_MOST_FINER):
+        if not len(rows):
+            break
+        step /= _FINER
+        new = estimate(rows, step)
+        error = new.truncation + new.rounding + np.abs(new.slope - last_slopes[rows])
+        best.update(rows, new, best.part(rows).unsettled() & (error < _ACCEPTABLE * np.abs(new.slope)))
+        last_slopes[rows] = new.slope
+        rows = rows[best.part(rows).unsettled().any(axis=1)]
+
+
 def _column(estimate: _Estimator, count: int, first: float, noise: float) -> _Estimate:
     """One parameter's slopes at `count` candidates, each from its best step."""
     best = estimate(np.arange(count), first)
@@ -181,6 +211,9 @@ def _shorten(best: _Estimate, estimate: _Estimator, rows: Ids, step: float) -> N
         old, new = best.part(rows), estimate(rows, step)
         # At a kink the error stays as it is while rounding grows, which must not pass for settling.
         settles = (old.relative_error > _ROUGH) & ~(new.rounding > 1e-5 * old.truncation)
+        # On top of a peak the slope is zero, and no relative error can fall. Unlike a kink's, the absolute one does.
+        is_flat = (np.abs(old.slope) <= new.rounding) & (np.abs(new.slope) <= new.rounding)
+        settles |= is_flat & (new.truncation < 0.1 * old.truncation)
         better = old.too_curved() & ((new.relative_error < 0.9 * old.relative_error) | settles)
         best.update(rows, new, better)
         rows = rows[(better & new.too_curved()).any(axis=1)]
