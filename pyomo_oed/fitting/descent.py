@@ -41,7 +41,14 @@ class _Arrived(Exception):
     """Ends SciPy's loop, whose own tests depend on the units."""
 
 
-def descend(misfit: Residuals, start: Trial, bounds: Bounds, rounds: int = MOST_ROUNDS) -> Linearised:
+def descend(
+    misfit: Residuals,
+    start: Trial,
+    bounds: Bounds,
+    rounds: int = MOST_ROUNDS,
+    escape: Callable[[Residuals, Linearised], Linearised | None] | None = None,
+) -> Linearised:
+    """Return the end of the descent. `escape` may offer a better point after each round that found no minimum."""
     best, stalls = Linearised(misfit, start, bounds), 0
     if not _is_near(best) and not best.is_precise:
         best = _Round(misfit, best, _Chart.around(best, logs=True, by_slopes=False), until=_is_near).run()
@@ -52,6 +59,10 @@ def descend(misfit: Residuals, start: Trial, bounds: Bounds, rounds: int = MOST_
         chart = _Chart.around(best, logs=number % 2 == 1 and not stalls, by_slopes=stalls > 0)
         before, best = best, _Round(misfit, best, chart, until=_is_in_the_noise if not number else _is_precise).run()
         best = _finished(misfit, _leapt(misfit, best))
+        if escape is not None and not best.is_stationary:
+            best = escape(misfit, best) or best
+            if best.is_stationary:
+                return best
         stalls += before.trial.squares - best.trial.squares <= _LEAST_GAIN * best.scatter**2
         if stalls > (not best.is_stationary):
             break

@@ -14,7 +14,7 @@ from ..sensitivities.evaluation import Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
 from .bounds import Bounds
-from .descent import descend
+from .kinks import kinked_parameters, minimise
 from .linearised import Linearised
 from .measurements import Measurements
 from .misfit import Misfit, Trial
@@ -48,6 +48,8 @@ class Estimate:
     broken_limit: tuple[int, str] | None = None
     #: Did it take the whole search at the start to keep to the model's own roots?
     searches_first: bool = False
+    #: The parameters in which the minimum lies on a kink. Their slopes are a mean of those on its sides.
+    on_kink: tuple[str, ...] = ()
 
 
 def as_fitted(model: Evaluator, bounds: Bounds) -> Evaluator:
@@ -70,6 +72,8 @@ def estimate(
             break
     else:
         return replace(found, shortfall=_other_roots(misfit, ended, again), has_errors=False)
+    kinked = kinked_parameters(ended, again) & ~local.silent
+    found = replace(found, on_kink=tuple(name for name, is_kinked in zip(model.parameters.names, kinked) if is_kinked))
     if len(broken := np.flatnonzero(result.status[data.own] == Status.BREAKS_LIMIT)):
         return replace(found, broken_limit=(int(broken[0]), result.reasons[data.own[broken[0]]]))
     return found
@@ -113,7 +117,7 @@ class _Search:
 
     def _descent(self, start: Trial, **budget: int) -> Linearised:
         first = Linearised(self._misfit, start, self._bounds)
-        end = self._latest = descend(self._misfit, start, self._bounds, **budget)
+        end = self._latest = minimise(self._misfit, start, self._bounds, **budget)
         self._rank = max(self._rank, first.basis.rank, end.basis.rank)
         return end
 

@@ -22,17 +22,17 @@ _TOUCHING = 1e-6
 
 class Linearised:
     def __init__(self, misfit: Residuals, trial: Trial, bounds: Bounds) -> None:
-        self.trial, self.bounds, self._accuracy = trial, bounds, misfit.model.accuracy.error
+        self.trial, self.bounds, self.accuracy = trial, bounds, misfit.model.accuracy.error
         nominal = np.abs(misfit.model.parameters.nominal)
         #: Of each parameter, even if it now is zero.
         self.sizes = np.maximum(np.abs(trial.theta), np.where(nominal > 0, nominal, 1.0))
         is_felt = np.linalg.norm(trial.jacobian, axis=0) * self.sizes > _FAINT * misfit.signal
         self.jacobian = trial.jacobian * (is_felt & bounds.movable)
         self._root = compressed(self.jacobian)
-        self.basis = Basis(self._root, self._accuracy)
+        self.basis = Basis(self._root, self.accuracy)
         #: The scatter of the residuals, and the length of their own error. Neither rests on the stated noise's size.
         self.scatter = np.sqrt(trial.squares / len(trial.residuals))
-        self.error = 10 * self._accuracy * misfit.signal
+        self.error = 10 * self.accuracy * misfit.signal
         self.step, self.ends_on_bound, self.distance = self._gauss_newton()
         self.on_bound = self.ends_on_bound & (np.abs(self.step) <= _TOUCHING * self.sizes)
 
@@ -87,4 +87,4 @@ class Linearised:
     @cached_property
     def free(self) -> Basis:
         """Of the others."""
-        return Basis(self._root * ~self.held, self._accuracy)
+        return Basis(self._root * ~self.held, self.accuracy)

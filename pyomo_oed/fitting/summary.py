@@ -117,6 +117,11 @@ def _on_parameters(inference: Inference) -> list[str]:
         )
     if (fixed := ~local.bounds.movable).any():
         notes.append(f"Held by equal bounds, and not estimated: {listing(names[fixed])}.")
+    if kinked := inference.estimate.on_kink:
+        notes.append(
+            f"The best fit lies on a kink of the model in {listing(kinked)}. The standard errors use slopes between "
+            "those on its two sides, and profile() gives truer limits."
+        )
     if local.silent.any():
         notes.append(f"No measurement responds to {listing(names[local.silent])}, so the value shown is no estimate.")
     if (tangled := local.undetermined & ~local.silent).any():
