@@ -7,24 +7,39 @@ from scipy.optimize import brentq
 
 from ..arrays import Array, Mask
 from ..errors import ModelError, warn
-from .descent import descend
 from .inference import Inference
+from .kinks import minimise
 from .misfit import Trial
 
 #: Steps outward double. After so many, the data are taken to set no limit.
 _MOST_DOUBLINGS = 24
+#: Where the first step is no measure of the range, this many more steps follow, each longer by the factor below.
+_MOST_DECADES = 30
+_DECADE = 10
+#: A value is as good as zero, or as its bound, within this share of the parameter's size.
+_NEGLIGIBLE = 1e-12
 #: Where the model fails, the edge is sought by so many halvings.
-_MOST_HALVINGS = 20
+_MOST_HALVINGS = 24
+#: A root is sought to this share of its bracket.
+_RESOLUTION = 1e-8
+#: If it then misses the limit by more than this share of a standard error, it is sought in the bracket that is left.
+_AT_THE_LIMIT = 1e-4
+_MOST_BRACKETS = 3
 #: The rounds of each refit.
 _ROUNDS = 10
 #: A refit that takes this share of a squared residual off the fit's own squares has found another minimum.
 _BETTER = 1e-2
-#: In standard errors: a root that misses the limit by more is a jump. Within that share of a step, it is at its end.
-_JUMP, _AT_THE_END = 1e-2, 1e-6
+#: In standard errors: a root that misses the limit by more is a jump.
+_JUMP = 1e-2
+#: Within this share of a way, a value is at its end.
+_AT_THE_END = 1e-6
 
 
 class _Fails(Exception):
     """The model, at a value of the parameter."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
 
 
 def profile_limits(inference: Inference, position: int, confidence: float) -> tuple[float, float]:
@@ -36,36 +51,106 @@ class _Side:
         self._inference, self._position, self._sign = inference, position, sign
         self._misfit, self._bounds = inference.misfit(), inference.local.bounds
         self._name, self._reach = inference.model.parameters.names[position], inference.quantile(confidence)
+        self._estimate = float(inference.theta[position])
+        self._bound = float(self._bounds[sign > 0][position])
         #: The best refit at each value so far, the estimate first.
-        self._known = {float(inference.theta[position]): inference.local.trial}
+        self._known = {self._estimate: inference.local.trial}
 
     def limit(self) -> float:
-        local, position = self._inference.local, self._position
-        inside, bound = float(local.trial.theta[position]), float(self._bounds[self._sign > 0][position])
-        if inside == bound or not self._inference.noise_scale:
+        """Step outward until the fit is worse or the model fails, and then find where that begins."""
+        inside = self._estimate
+        if inside == self._bound or not self._inference.noise_scale:
             return inside
-        step, failures, doublings = self._first_step(), 0, 0
-        while doublings < _MOST_DOUBLINGS:
+        step = self._first_step()
+        for number in range(_MOST_DOUBLINGS + (_MOST_DECADES if self._may_lie_far() else 0)):
             value = inside + self._sign * step
-            value = bound if self._sign * (value - bound) > 0 else value
+            value = self._bound if self._sign * (value - self._bound) > 0 else value
+            if self._allows(value):
+                inside = value
+                step *= 2 if number < _MOST_DOUBLINGS else _DECADE
+            else:
+                inside, is_limit = self._limit_before(inside, value)
+                if is_limit:
+                    return inside
+            if inside == self._bound:
+                break
+        return self._bound
+
+    def _may_lie_far(self) -> bool:
+        """Say whether the first step is no measure of the range, as for a time constant that has ended at 1e-12."""
+        return bool(np.isfinite(self._bound) or self._inference.local.silent[self._position])
+
+    def _allows(self, value: float) -> bool:
+        """Say whether the model can be solved at this value, and fits the data well enough."""
+        try:
+            return self._excess(value) < 0 or self._excess(value, thorough=True) < 0
+        except _Fails:
+            return False
+
+    def _limit_before(self, inside: float, outside: float) -> tuple[float, bool]:
+        """Return a value between the two, and whether it is the limit. If not, the data allow it and the search goes on.
+
+        At zero and at a bound, many models break, or fit nothing however well they do just beside it. But a real
+        limit may lie many decades nearer to that point than the estimate does.
+        """
+        if inside * outside < 0:
+            if self._allows(0.0):
+                inside = 0.0
+            else:
+                inside, beyond = self._approach(inside, 0.0)
+                outside = outside if beyond is None else beyond
+        elif outside in (0.0, self._bound):
+            inside, beyond = self._approach(inside, outside)
+            if beyond is None:
+                return outside, outside == self._bound or outside in self._known
+            outside = beyond
+
+        for _ in range(_MOST_HALVINGS):
             try:
-                if self._excess(value) >= 0 and self._excess(value, thorough=True) >= 0:
-                    root = float(brentq(self._excess, inside, value, xtol=1e-9 * abs(value - inside), rtol=1e-7))
-                    if self._excess(root, thorough=True) < -_JUMP and abs(root - value) > _AT_THE_END * abs(step):
-                        # Only a poor refit lay beyond the limit here. The next ones start from this better one.
-                        inside, doublings = root, doublings + 1
-                        continue
-                    # A factor of exactly zero fits nothing, however well the smallest one does.
-                    return bound if value == bound and abs(root - value) <= _AT_THE_END * abs(step) else root
-            except _Fails:
-                if (failures := failures + 1) > _MOST_HALVINGS:
-                    return self._at_an_edge(inside, bound, step)
-                step = abs(value - inside) / 2
+                self._excess(outside)
+                root = self._root(inside, outside)
+            except _Fails as failure:
+                outside = failure.value
+                inside = max(
+                    (own for own in self._allowed() if self._sign * (outside - own) > 0), key=self._sign.__mul__
+                )
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if self._allows(middle) else (inside, middle)
                 continue
-            if value == bound:
-                return bound
-            inside, step, doublings = value, step * (1 if failures else 2), doublings + (not failures)
-        return bound
+            # If a thorough refit is far better, only a poor one lay beyond the limit. The next ones start from this.
+            is_at_end = abs(root - outside) <= _AT_THE_END * abs(outside - inside)
+            return root, self._excess(root, thorough=True) >= -_JUMP or is_at_end
+        return self._at_an_edge(inside), True
+
+    def _scale_at(self, value: float) -> float:
+        """Return a size of the parameter that an estimate on a wide bound does not inflate."""
+        nominal = abs(self._inference.model.parameters.nominal[self._position]) or 1.0
+        return float(min(abs(self._estimate - value), nominal, 1.0))
+
+    def _allowed(self) -> list[float]:
+        return [value for value in self._known if self._excess(value) < 0]
+
+    def _approach(self, inside: float, target: float) -> tuple[float, float | None]:
+        """Close in on the `target` by decades. Return the last value that is allowed, and the first that is not."""
+        negligible = _NEGLIGIBLE * max(abs(target), self._scale_at(target))
+        while abs(inside - target) > negligible:
+            value = target + (inside - target) / _DECADE
+            if not self._allows(value):
+                return inside, value
+            inside = value
+        return inside, None
+
+    def _root(self, inside: float, outside: float) -> float:
+        """Return where the excess changes its sign. The tolerance follows the bracket, which may have been wide."""
+        for _ in range(_MOST_BRACKETS):
+            root = float(brentq(self._excess, inside, outside, xtol=_RESOLUTION * abs(outside - inside), disp=False))
+            excess = self._excess(root)
+            others = [value for value in self._known if (self._excess(value) < 0) != (excess < 0)]
+            if abs(excess) <= _AT_THE_LIMIT or not others:
+                break
+            inside = root
+            outside = min(others, key=lambda value: abs(value - root))
+        return root
 
     def _first_step(self) -> float:
         """Half the linear limit, but short enough not to leap over zero, where many models break."""
@@ -76,9 +161,9 @@ class _Side:
         step = size if local.undetermined[position] or not error else self._reach * error
         return float(min(step, max(0.7 * size, alone)) / 2)
 
-    def _at_an_edge(self, inside: float, bound: float, step: float) -> float:
-        if abs(bound - inside) <= 2 * step:
-            return bound
+    def _at_an_edge(self, inside: float) -> float:
+        if abs(self._bound - inside) <= _AT_THE_END * self._scale_at(inside):
+            return self._bound
         row, reason = self._misfit.failure
         warn(
             f"The {'upper' if self._sign > 0 else 'lower'} limit of {self._name} is unknown. The data allow "
@@ -109,12 +194,12 @@ class _Side:
         starts = [trial for guess in guesses if (trial := misfit.at(bounds.clip(guess))) is not None]
         ends = [self._known[value]] if value in self._known else []
         for start in sorted(starts, key=lambda trial: trial.squares):
-            end = descend(misfit, start, bounds, _ROUNDS)
+            end = minimise(misfit, start, bounds, _ROUNDS)
             ends.append(end.trial)
             if end.is_stationary and not thorough:
                 break
         if not ends:
-            raise _Fails
+            raise _Fails(value)
         self._known[value] = min(ends, key=lambda trial: trial.squares)
         return self._known[value]
 
