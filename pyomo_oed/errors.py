@@ -59,7 +59,8 @@ class OEDWarning(UserWarning):
     """A result is usable, but proves less than was asked for, and is not ``certified``.
 
     Either some candidates could not be solved, or the sensitivities failed their audit, or the algorithm stopped short,
-    or the choice among several solutions of the model's equations was a guess.
+    or the choice among several solutions of the model's equations was a guess. It also says when a file that was
+    about to be written over has been kept under another name.
     """
 
 

@@ -9,13 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .errors import InputError
+from .backups import mark_as_written, move_to_backup, needs_backup
+from .errors import InputError, warn
 from .hints import FilePath
 
 _PIECE = 2**20
 
 
 def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
+    with _staged(path, content, durable) as temporary:
+        os.replace(temporary, path)
+
+
+@contextmanager
+def _staged(path: Path, content: bytes, durable: bool) -> Iterator[Path]:
+    """Write `content` to a temporary file that is ready to take the place of `path`."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
@@ -24,7 +32,7 @@ def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        os.replace(temporary, path)
+        yield temporary
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -41,13 +49,30 @@ def _inherit_access(old: Path, new: Path) -> None:
 
 
 def write_for_user(path: FilePath, content: bytes) -> None:
+    """Write a file at the user's path. One that is there is kept, unless it holds only what this package wrote."""
+    backup = None
     try:
-        write_atomically(Path(path).expanduser().resolve(), content)
+        target = Path(path).expanduser().resolve()
+        with _staged(target, content, durable=True) as temporary:
+            mark_as_written(temporary, content)
+            if needs_backup(target, content):
+                backup = move_to_backup(target)
+            try:
+                os.replace(temporary, target)
+            except OSError:
+                if backup is not None:
+                    os.replace(backup, target)
+                raise
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Check that the folder exists and has room, and that the "
             "file is not open in another program."
         ) from None
+    if backup is not None:
+        warn(
+            f"{path} was already there, and may hold measurements or other work. That file is kept as {backup}, and "
+            f"{target.name} is now the new one. Give each round a file name of its own to avoid this."
+        )
 
 
 def read_for_user(path: FilePath, most: int, cure: str) -> bytes:

@@ -183,7 +183,7 @@ class Result(Record):
         Parameters
         ----------
         path : str or Path, optional
-            A ``.csv`` or ``.xlsx`` file to write, replacing any that exists. `read_table` reads it back.
+            A ``.csv`` or ``.xlsx`` file to write. `read_table` reads it back.
         seed : int, default 0
             Another seed gives another order.
 
@@ -198,6 +198,11 @@ class Result(Record):
         ------
         InputError
             If the design has no whole runs, the seed is negative or no integer, or the file cannot be written.
+
+        Warns
+        -----
+        OEDWarning
+            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``runs.kept-1.csv``.
         """
         sheet = sheet_of(self, seed)
         if path is not None:
@@ -210,12 +215,17 @@ class Result(Record):
         Parameters
         ----------
         path : str or Path
-            The file to write, replacing any that exists.
+            The file to write.
 
         Raises
         ------
         InputError
             If the file cannot be written, or an input has a level that JSON cannot hold.
+
+        Warns
+        -----
+        OEDWarning
+            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``plan.kept-1.json``.
         """
         write_record(self, path)
 
