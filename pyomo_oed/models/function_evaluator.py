@@ -100,6 +100,23 @@ class FunctionEvaluator:
             )
         return [np.nan if isinstance(value, complex) else value for value in values], None
 
+    def output_names(self) -> list[str]:
+        """Return those that the function has given so far, or else those that it gives with every input at 1."""
+        if self._seen_outputs:
+            return list(self._seen_outputs)
+        trial = copy.copy(self)  # What a made-up point returns must not bind the real ones.
+        try:
+            result = trial.predict(pd.DataFrame(1.0, [0], self.inputs.names), self.parameters.nominal)
+            names, reason = list(result.names), result.reasons[0]
+        except ModelError as error:
+            names, reason = [], str(error.__cause__ or error)
+        if not names:
+            raise ModelError(
+                "Only a call of the model's function shows its outputs, and it has no answer with every input at 1 "
+                f"({reason or 'NaN'}). Call model.predict(point) once, at a point of your own."
+            )
+        return names
+
     def _matrix(self, answer: Answer) -> Array:
         """The user's Jacobian, in the order of the outputs and the parameters."""
         shape = len(self._seen_outputs), len(self.parameters.names)
