@@ -77,3 +77,7 @@ class FunctionModel(Model):
         nominal = {str(name): real_number(value, f"The parameter {name}") for name, value in parameters.items()}
         declared = Parameters(list(nominal), np.array(list(nominal.values()), dtype=float), bool(relative))
         super().__init__(FunctionEvaluator(f, jacobian, Inputs(inputs, numeric=False), declared, as_noise(noise)))
+
+    def _output_names(self) -> list[str]:
+        assert isinstance(self._evaluator, FunctionEvaluator)
+        return self._evaluator.output_names()

@@ -26,6 +26,26 @@ class Model:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
 
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the inputs, as a table's columns and a point's keys have them."""
+        return list(self._evaluator.inputs.names)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs, in the order of `predict`.
+
+        A `FunctionModel` learns them from its function. If that has not been called yet, it is called once, with
+        every input at 1. Where it has no answer there, this is a `ModelError` until the model has been used.
+        """
+        return self._output_names()
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The nominal values by name, in the model's units. It is a copy: `at` gives a model with other values."""
+        parameters = self._evaluator.parameters
+        return pd.Series(parameters.nominal, index=list(parameters.names), copy=True)
+
     @interruptible
     def predict(self, point: Point | None = None) -> pd.Series:
         """Compute the outputs of one experiment, at the nominal parameters.
@@ -204,6 +224,9 @@ class Model:
             If the model cannot be solved for a run.
         """
         return simulated(self._evaluator, runs, seed)
+
+    def _output_names(self) -> list[str]:
+        return list(self._evaluator.outputs)
 
     def _solved(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
         model = self._evaluator
