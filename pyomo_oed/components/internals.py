@@ -145,6 +145,10 @@ def is_unit(node: Node) -> bool:
     return isinstance(node, _PyomoUnit)
 
 
+def pint_unit(unit: Node) -> Any:
+    return _get(unit, "_get_pint_unit")()
+
+
 def is_pyomos_operation(node: Node) -> bool:
     """False for a subclass of an expression that computes something of its own."""
     return str(_get(type(node), "_apply_operation").__module__).startswith("pyomo.")

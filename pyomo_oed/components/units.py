@@ -12,6 +12,21 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..errors import InputError
 from ..hints import Level
+from .internals import pint_unit
+
+
+def unit_text(units: NumericValue | None) -> str:
+    """Return text that pint reads back as these units of Pyomo's.
+
+    That is Pyomo's own short form, unless a symbol in it has another meaning: the kilotonne's "kt" is read as the knot.
+    """
+    if units is None or str(units) == "dimensionless":
+        return "dimensionless"
+    unit = pint_unit(units)
+    with suppress(Exception):  # pint's parser lets out errors of many kinds.
+        if pyo.units.pint_registry.Unit(str(units)) == unit:
+            return str(units)
+    return format(unit, "C").replace("metric_ton", "tonne")
 
 
 def units_of(component: NumericValue, of_expressions: bool = False) -> str | None:
@@ -20,7 +35,7 @@ def units_of(component: NumericValue, of_expressions: bool = False) -> str | Non
         units = component.parent_component().get_units()
     else:
         units = pyo.units.get_units(component) if of_expressions else None
-    return None if units is None or str(units) == "dimensionless" else str(units)
+    return None if units is None or str(units) == "dimensionless" else unit_text(units)
 
 
 def implied_units(members: Mapping[str, NumericValue]) -> dict[str, str]:
@@ -41,8 +56,8 @@ def units_along(along: ContinuousSet) -> str | None:
             state, rate = derivative.get_state_var().get_units(), derivative.get_units()
             if state is not None and rate is not None:
                 with suppress(Exception):  # as with the offset of °C
-                    found.add(str(pyo.units.get_units(state / rate)))
-    found -= {"dimensionless", "None"}
+                    found.add(unit_text(pyo.units.get_units(state / rate)))
+    found -= {"dimensionless"}
     units = found.pop() if len(found) == 1 else None
     return units if units and units.isalpha() else None
 
@@ -57,9 +72,11 @@ def magnitude(value: Level, units: str | None, name: str, difference: bool = Fal
         return value
     from pint.errors import PintError
 
-    pint = hasattr(value, "magnitude")
-    number, given = (value.magnitude, str(value.units)) if pint else (pyo.value(value), str(pyo.units.get_units(value)))
-    if given in ("dimensionless", "None"):
+    if hasattr(value, "magnitude"):
+        number, given = value.magnitude, format(value.units, "D")
+    else:
+        number, given = pyo.value(value), unit_text(pyo.units.get_units(value))
+    if given == "dimensionless":
         return number
     quantity = pyo.units.pint_registry.Quantity
     try:

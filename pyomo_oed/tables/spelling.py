@@ -3,9 +3,18 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
 from .cells import Cell
 
+#: What Chinese and Japanese keyboards type: ASCII at full width, other brackets, and units in one character.
+_NARROW = str.maketrans(
+    {
+        code: unicodedata.normalize("NFKC", chr(code)).replace("∕", "/")
+        for code in [*range(0xFF01, 0xFF5F), *range(0x3371, 0x33E0), 0x3000, ord("ℓ"), ord("∕")]
+    }
+    | dict(zip(map(ord, "【】〔〕〖〗〈〉《》"), "[]" * 5))
+)
 _SIGNS = str.maketrans(
     {"℃": "°C", "℉": "°F", "º": "°", "˚": "°", "K": "K", "μ": "µ", "−": "-", "–": "-", "—": "-", "\xa0": " "}
     | dict.fromkeys("·⋅∙×", "*")
@@ -23,6 +32,7 @@ _SYNONYMS = {
     r"psia|psi ?\(a\)": "psi",
     r"(wt|w|mass|mol|mole|vol|v)[. -]*%|% ?\(?(wt|mol|vol|w/w|v/v|m/m)\)?|%": "percent",
     r"cc": "cm3",
+    r"metric[ _]ton(ne)?s?": "tonne",
     r"torr": "torr",
     r"mm ?hg": "mmHg",
 }
@@ -30,6 +40,7 @@ _SYNONYM = [(re.compile(rf"(?<![^\W\d])(?:{old})(?![^\W\d])", re.IGNORECASE), ne
 _SYMBOLS = "K|Pa|bar|s|g|mol|l|L|m|M|W|Wh|J|N|V|A|Hz|cal|S|P"
 _WORDS = (
     "degC|degF|degR|min|h|percent|ppm|ppb|atm|psi|psig|barg|torr|mmHg|rpm|sccm|slm|lb|ft|gal|gpm|btu|days?|weeks|"
+    "years|yrs?|oz|bbl|m{1,2}btu|(kilo|k)?ton(ne)?s?|(?-i:[mk]?grs?|[mkM]t|MT|Nm)|"
     "(milli|micro|centi|kilo|mega)?(lit(er|re)|met(er|re)|gram|mole|molar|pascal|watt|joule|bar|second)s?"
 )
 _FACTOR = rf"(?:[nµumcdhkMG]?(?:{_SYMBOLS})|(?i:{_WORDS})|[CFdt])(?:\*\*-\d|(?<![A-Z])\*\*[23])?"  # "A2" is a name
@@ -40,8 +51,14 @@ _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")
 _LONGEST = 40
 
 
+def narrow(text: str) -> str:
+    """Return the text with full-width brackets, letters and signs as the usual ones."""
+    return text if text.isascii() else text.translate(_NARROW)
+
+
 def bare(text: str) -> str:
     """Without brackets around it, or an "in" before it."""
+    text = narrow(text)
     found = _BRACKETED.fullmatch(text.strip())
     inner = next(part for part in found.groups() if part is not None) if found else text
     is_one_pair = found is not None and not re.match(r"[^(]*\)", inner)
@@ -72,11 +89,21 @@ def may_be_name(cell: str) -> bool:
 
 
 def is_bracketed(cell: Cell) -> bool:
-    return isinstance(cell, str) and _BRACKETED.fullmatch(cell) is not None
+    return isinstance(cell, str) and _BRACKETED.fullmatch(narrow(cell)) is not None
 
 
 def trailing_unit(cell: Cell) -> str | None:
     """The unit at the end of a heading such as "Temperature (°C)"."""
-    found = re.fullmatch(r".+?\s*(?:\[(.+)\]|\((.+)\)|(?: /| in )(.+))", cell[:200]) if isinstance(cell, str) else None
+    text = narrow(cell[:200]) if isinstance(cell, str) else ""
+    found = re.fullmatch(r".+?\s*(?:\[(.+)\]|\((.+)\)|(?: /| in )(.+))", text)
     unit = next(part for part in found.groups() if part).strip() if found else None
     return unit if unit and is_unit(unit) and not may_be_name(unit) else None
+
+
+def heading_unit(heading: Cell) -> str | None:
+    """Return the unit in a column's heading, also in the forms "t/s", "tau, h" and "T °C"."""
+    text = narrow(heading[:200]) if isinstance(heading, str) else ""
+    for start in re.finditer(r"(?<=.)(?:[/,]| in |(?=[\[({°º℃%]))", text):
+        if is_unit(unit := bare(text[start.end() :])):
+            return unit
+    return None

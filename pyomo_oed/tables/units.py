@@ -15,12 +15,16 @@ if TYPE_CHECKING:
 
 from ..arrays import Array
 from ..errors import InputError
-from .spelling import for_pint, is_no_unit
+from .cells import Cell
+from .false_friends import doubt_about
+from .spelling import bare, for_pint, is_bracketed, is_no_unit, is_unit
 
 #: A conversion leaves rounding in the last digits, and 0.1 h must be exactly the level 6 min.
 _DIGITS = 13
 #: pint evaluates what it parses, so it gets only names and small powers.
 _PLAIN = re.compile(r"(1/)?(?:[^\W\d]|[ */()°]|\*\*-?\d(\.\d+)?(?![\d*]\*|\d)){1,60}")
+#: Nobody writes a unit to the power of 0 or 1. It is a name such as "c0" or "T1".
+_NUMBERED_NAME = re.compile(r"\*\*[01](?![.\d])")
 _GAUGE = re.compile(r"(bar|psi|pa) ?(\(?(g|ü)\)?|gauge)", re.IGNORECASE)
 _DIFFERENCE = re.compile(r"(?i:delta|diff|rise|approach|superheat|subcool)|[Δ∆]|\b[dD]_?T")
 
@@ -43,7 +47,7 @@ def conversion(given: str, name: str, own: str | None, where: str) -> tuple[floa
     if given.isdigit() and own is not None:
         raise InputError(f"{where} seems to be one of several of {name}. Give each replicate a row of its own.")
     if own is None:
-        if any(unit.dimensionless and np.isclose(unit.to("").magnitude, 1, rtol=1e-12) for unit in readings):
+        if any(unit.dimensionless and np.isclose(unit.to("").magnitude, 1, rtol=1e-12) for unit in readings.values()):
             return 1.0, 0.0
         raise InputError(
             f"{opening}, but the model does not say in which units it has {name}. If the numbers are as the model "
@@ -52,14 +56,18 @@ def conversion(given: str, name: str, own: str | None, where: str) -> tuple[floa
         )
     if _GAUGE.search(given):
         raise InputError(f"{opening}, a gauge pressure. Add the ambient pressure, and write an absolute unit.")
+    target = pyo.units.pint_registry.Quantity(1.0, own)
+    if given == format(target.units, "~C") and not _fitting(readings, target):
+        return 1.0, 0.0  # The run sheets of earlier releases have Pyomo's short form, even where pint cannot read it.
     if not readings:
         raise InputError(f"{opening}, which is not a unit that is known. The model has {name} in {own}; write it so.")
-    target = pyo.units.pint_registry.Quantity(1.0, own)
-    # To pint, a revolution is 2π, which would make 60 rpm 6.28 a second.
-    fitting = [unit for unit in readings if unit.to_root_units().units == target.to_root_units().units]
+    fitting = _fitting(readings, target)
     if not fitting:
         raise InputError(f"{opening}, which cannot be converted to the model's {own}. Correct the unit, or the column.")
-    offset, far = (type(target)(value, fitting[0].units).to(target.units).magnitude for value in (0.0, 1e6))
+    if doubt := doubt_about(for_pint(given), own) or doubt_about(fitting[0], own):
+        raise InputError(f"{opening}, where {doubt}.")
+    unit = readings[fitting[0]].units
+    offset, far = (type(target)(value, unit).to(target.units).magnitude for value in (0.0, 1e6))
     if offset and _DIFFERENCE.search(name):
         raise InputError(
             f"{opening}, and {name} may be a difference of temperatures, to which no {abs(offset):.5g} must be "
@@ -76,12 +84,29 @@ def differs(given: str, own: str | None) -> bool | None:
         return None
 
 
-def _readings(given: str) -> list[Quantity]:
-    """As it is written; with "C" as a temperature; and with words in lower case, for "Bar"."""
-    text, readings = "dimensionless" if is_no_unit(given) else for_pint(given), []
+def is_title(row: list[Cell]) -> bool:
+    """Return whether a row holds nothing but words in brackets that are no unit, such as "[Results]"."""
+    cells = [cell for cell in row if cell is not None]
+    if len(cells) != 1 or not is_bracketed(cells[0]) or is_unit(cells[0]):
+        return False
+    text = bare(cells[0])
+    return re.search(r"[^\W\d]{4}|\s", text) is not None and not re.search("[/°%]", text) and not _readings(text)
+
+
+def _fitting(readings: dict[str, Quantity], target: Quantity) -> list[str]:
+    # The dimension is not enough: to pint, a revolution is 2π, which would make 60 rpm 6.28 a second.
+    return [text for text, unit in readings.items() if unit.to_root_units().units == target.to_root_units().units]
+
+
+def _readings(given: str) -> dict[str, Quantity]:
+    """By spelling: as it is written; with "C" as a temperature; with "kt" as a mass; and in lower case, for "Bar"."""
+    text = "dimensionless" if is_no_unit(given) else for_pint(given)
+    temperature = re.sub(r"(?<!\w)([CF])(?!\w)", r"deg\1", text)
+    mass = re.sub(r"(?<!\w)kt(?!\w)", "kilotonne", text)
     lowered = re.sub(r"[^\W\d]{3,}", lambda word: word[0].lower(), text)
-    for spelling in dict.fromkeys([text, re.sub(r"(?<!\w)([CF])(?!\w)", r"deg\1", text), lowered]):
-        if _PLAIN.fullmatch(spelling):
+    readings = {}
+    for spelling in dict.fromkeys([text, temperature, mass, lowered]):
+        if _PLAIN.fullmatch(spelling) and not _NUMBERED_NAME.search(spelling):
             with suppress(Exception):  # pint's parser lets out errors of many kinds.
-                readings.append(pyo.units.pint_registry.Quantity(1.0, spelling))
+                readings[spelling] = pyo.units.pint_registry.Quantity(1.0, spelling)
     return readings
