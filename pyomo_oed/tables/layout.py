@@ -11,6 +11,7 @@ from .cells import Cell, Lines, is_gap, is_value
 from .notes import APPROXIMATE, first_note
 from .remarks import loose_units, units_by_column
 from .spelling import bare, is_bracketed, is_no_unit, is_unit, may_be_name, trailing_unit
+from .units import is_title
 
 #: The header is sought among this many first rows.
 _HEADER_WITHIN = 500
@@ -108,7 +109,7 @@ def _units_above(row: list[Cell], header: list[Cell], numeric: set[int]) -> dict
     """A row of units, or of longer headings that end in theirs."""
     if re.search(r"\w\W+units?\b", str(row[0]), re.IGNORECASE):  # as in "Pressure unit, bar"
         return {}
-    if _is_units(row, header, numeric, is_above=True):
+    if _is_units(row, header, numeric, is_above=True) and not is_title(row):
         return _units_in(row, header)
     if any(map(is_value, row)) or len(_filled(row)) == 1 and row[0] is not None and len(_filled(header)) > 1:
         return {}
