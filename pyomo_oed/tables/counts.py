@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .columns import RUN_COUNT, numeric_column
 from .source import folded, letter_in_file, place
+from .spelling import heading_unit
 
 _NUMBER_OF = r"(n|no|nr|num|number)?(of)?"
 _COUNT_OF_RUNS = re.compile(rf"{_NUMBER_OF}(runs|repeats|replicates|repetitions)")
@@ -45,7 +46,7 @@ def counts_of(frame: pd.DataFrame, names: Collection[str], what: str) -> tuple[A
 
 
 def _refuse_other_names(frame: pd.DataFrame, names: Collection[str], what: str) -> None:
-    for column in (column for column in frame.columns if column not in names):
+    for column in (column for column in frame.columns if column not in names and not heading_unit(column)):
         word = re.sub(r"[\W_]", "", folded(column))
         if _COUNT_OF_RUNS.fullmatch(word) or _COUNT_IN_A_FILE.fullmatch(word) and _may_count(frame, column):
             name = RUN_COUNT if letter_in_file(frame, column) else "runs"
@@ -55,9 +56,19 @@ def _refuse_other_names(frame: pd.DataFrame, names: Collection[str], what: str) 
             )
 
 
+def may_count_runs(heading: str, column: pd.Series) -> bool:
+    """Return whether `counts_of` would ask about this column, once it has been through a file."""
+    word = re.sub(r"[\W_]", "", folded(heading))
+    return bool(_COUNT_OF_RUNS.fullmatch(word) or _COUNT_IN_A_FILE.fullmatch(word) and _holds_counts(column))
+
+
+def _holds_counts(column: pd.Series) -> bool:
+    values = pd.to_numeric(column.astype(str).str.strip("x× "), errors="coerce").dropna()
+    return bool((values % 1 == 0).all() and (values != 1).any())
+
+
 def _may_count(frame: pd.DataFrame, column: Hashable) -> bool:
-    values = pd.to_numeric(frame[column].astype(str).str.strip("x× "), errors="coerce").dropna()
-    return letter_in_file(frame, column) is not None and bool((values % 1 == 0).all() and (values != 1).any())
+    return letter_in_file(frame, column) is not None and _holds_counts(frame[column])
 
 
 def _may_be_numbering(frame: pd.DataFrame, counts: Array) -> bool:

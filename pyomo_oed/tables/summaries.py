@@ -44,6 +44,11 @@ def summary_row(frame: pd.DataFrame, lines: Sequence[int]) -> tuple[int, str] | 
     return min(found, default=None)
 
 
+def may_label_summary(text: str) -> bool:
+    """Return whether a row with this text among words could be taken for a summary of the others."""
+    return bool(_SURELY.fullmatch(text) or _WITHIN.search(text))
+
+
 def _labelled(frame: pd.DataFrame, title: str, numbers: Array) -> int | None:
     column = frame[title]
     cells = [] if column.dtype.kind in "biufmM" else [cell for cell in column.dropna().unique() if not is_gap(cell)]
