@@ -15,6 +15,7 @@ from ..hints import Level, Point, TableLike
 from ..tables.columns import RESERVED, aligned, as_frame, numeric_column, unknown_name
 from ..tables.families import by_member, families_of
 from ..tables.headings import in_model_units
+from ..tables.levels import holds_stated_levels, with_exact_levels
 from ..tables.naming import named_by
 from ..tables.source import place
 from .axis import Axis
@@ -87,6 +88,8 @@ class Inputs:
         """A user's table, which should have the `expected` inputs. Of its outputs, only the `measured` are read."""
         units = {**(measured or {}), **{name: self.units.get(name) for name in self.names}}
         frame = in_model_units(as_frame(table, what), units, outputs, what)
+        if not self.numeric:
+            frame = with_exact_levels(frame, self.names, what)
         with_units = [c for c in frame.columns if c not in outputs and (found := named_by(c, outputs)) and found[1]]
         return self.cleaned(aligned(frame, self.names, expected, [*outputs, *with_units, "reason"], what), what)
 
@@ -132,6 +135,6 @@ class Inputs:
 
 def _is_mistyped(frame: pd.DataFrame, name: str) -> bool:
     """From a file, a column that mixes numbers and words is a typing error, not a list of categories."""
-    if frame[name].dtype.kind in "iuf" or "source" not in frame.attrs:
+    if frame[name].dtype.kind in "biufmM" or "source" not in frame.attrs or holds_stated_levels(frame, name):
         return False
     return bool(frame[name].astype(str).str.fullmatch(r"[-+\d.,' ]+").mean() >= 0.5)

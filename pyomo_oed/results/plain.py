@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,10 @@ def as_plain(value: object) -> Json:
     """`value` in strict JSON, which has no NaN, infinity, tuples or dates."""
     if isinstance(value, (pd.Timestamp, pd.Timedelta)):
         return {type(value).__name__: value.isoformat()}
+    if isinstance(value, datetime.timedelta):
+        return as_plain(pd.Timedelta(value))
+    if isinstance(value, (datetime.date, datetime.time)) and value is not pd.NaT:
+        return {"Timestamp" if isinstance(value, datetime.datetime) else type(value).__name__: value.isoformat()}
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
@@ -44,6 +49,8 @@ def from_plain(value: Json) -> Any:
         "dict": dict,
         "Timestamp": pd.Timestamp,
         "Timedelta": pd.Timedelta,
+        "date": datetime.date.fromisoformat,
+        "time": datetime.time.fromisoformat,
     }
     return readers[tag](from_plain(content))
 

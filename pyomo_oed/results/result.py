@@ -32,6 +32,7 @@ class Result(Record):
     ----------
     design : pandas.DataFrame
         A row for each experiment to run: its inputs, its share ``weight`` of the new runs, and for a plan its ``runs``.
+        Any other columns of a table of candidates come last.
     samples : pandas.DataFrame or None
         With `Sampling`, a row for each sample: its ``experiment``, which is a row of ``design``, its time, and its
         ``sensor``. The time is then no column of ``design``.
@@ -192,7 +193,9 @@ class Result(Record):
         pandas.DataFrame
             A row for each new run: its number ``run``, its inputs, an empty column for each output, and the ``units``
             if the model has any. With `Sampling`, a row for each sample, in the order of time within its run; and
-            with sensors, its ``sensor`` and what that ``reads``.
+            with sensors, its ``sensor`` and what that ``reads``. Other columns of a table of candidates follow the
+            inputs. Levels that a file would change, such as ``"01"`` or a date, are stated in a last column,
+            ``exact levels``.
 
         Raises
         ------
@@ -202,7 +205,7 @@ class Result(Record):
         Warns
         -----
         OEDWarning
-            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``runs.kept-1.csv``.
+            If a file at ``path`` held more than this package wrote. It is kept as, say, ``runs.kept-1.csv``.
         """
         sheet = sheet_of(self, seed)
         if path is not None:
@@ -225,7 +228,7 @@ class Result(Record):
         Warns
         -----
         OEDWarning
-            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``plan.kept-1.json``.
+            If a file at ``path`` held more than this package wrote. It is kept as, say, ``plan.kept-1.json``.
         """
         write_record(self, path)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -14,6 +15,7 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..hints import Level, TableLike
 from .cells import Cell, is_gap
+from .level_kinds import may_mean
 from .numbers import is_number, number
 from .source import folded, place
 
@@ -171,10 +173,13 @@ def like_levels(frame: pd.DataFrame, column: Hashable, levels: Array, what: str)
         parsed = number(text, ".")
         return text if parsed is None else parsed
 
-    known, values = levels.tolist(), []
+    known = pd.Series(levels).tolist()  # NumPy's own tolist turns dates into integers.
+    dates = [level for level in known if isinstance(level, (datetime.date, datetime.time))]
+    values = []
     for position, value in enumerate(frame[column]):
         fits = [level for level in known if type(level) is type(value) and level == value]
         fits = fits or [level for level in known if spelling(level) == spelling(value)]
+        fits = fits or [level for level in dates if may_mean(level) & may_mean(value)]
         # New text is a level off the grid. Anything else would reach the model in a type that it does not expect.
         if len(fits) != 1 and (fits or not all(isinstance(item, str) for item in [value, *known])):
             raise InputError(
