@@ -10,11 +10,12 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError
 from .columns import holds_numbers, numeric_column
+from .file_columns import OTHER_UNITS, without_memory
 from .naming import named_by
 from .source import letter_in_file, place, source_of, verified
 from .spelling import trailing_unit
 from .stated import Stated
-from .units import conversion, converted
+from .units import conversion, converted, differs
 
 #: Two columns hold the same quantity if they differ by no more than the rounding of one.
 _SAME = 1e-3
@@ -32,10 +33,10 @@ def in_model_units(
     for column, found in named.items():
         if found is not None and found[0] in units:
             headed.setdefault(found[0], {})[column] = found[1]
-    stated, result = Stated(frame, units, names, what), frame.copy(deep=False)
+    stated, result = Stated(frame, units, names, what), without_memory(frame).copy(deep=False)
     letters, merged = dict(source_of(frame).get("letters", {})), list(source_of(frame).get("merged", []))
     for name, headings in headed.items():
-        columns = _telling(frame, name, headings)
+        columns = _telling(frame, name, headings, units[name])
         if len(name) == 1 and columns == [name.swapcase()]:
             _refuse_namesake(frame, name, [column for column, found in named.items() if found is None], what)
         by_row = {column: stated.of(column, name, headings[column] is not None) for column in columns}
@@ -50,15 +51,21 @@ def in_model_units(
     if source_of(frame):
         # It has served: the numbers and the headings are no longer the file's.
         spent: dict[str, object] = {"units": {}, "remarks": [], "checks": {}}
-        result.attrs = {**frame.attrs, "source": {**source_of(frame), "letters": letters, "merged": merged, **spent}}
+        result.attrs = {**result.attrs, "source": {**source_of(frame), "letters": letters, "merged": merged, **spent}}
+    if other_units := stated.of_others():
+        result.attrs[OTHER_UNITS] = other_units
     return result
 
 
-def _telling(frame: pd.DataFrame, name: str, headings: Mapping[Hashable, str | None]) -> list[Hashable]:
-    """Beside "T" in the same rows, "T (measured)" is something else. So is "t" beside "T (°C)"."""
+def _telling(
+    frame: pd.DataFrame, name: str, headings: Mapping[Hashable, str | None], own: str | None
+) -> list[Hashable]:
+    """Beside "T" in the same rows, "T (measured)" is something else. So are "t" and "T/Tb" beside "T (°C)"."""
 
-    def rank(column: Hashable) -> tuple[bool, bool]:
-        return not str(column).strip().startswith(name), headings[column] is not None
+    def rank(column: Hashable) -> tuple[bool, bool, bool]:
+        heading, unit = str(column).strip(), headings[column]
+        is_ratio = unit is not None and heading[len(name) :].lstrip().startswith("/") and differs(unit, own) is None
+        return not heading.startswith(name), unit is not None, is_ratio
 
     first, *rest = sorted(headings, key=rank)
     taken = frame[first].notna()

@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from .file_columns import with_memory
+
 #: About so many cells of a column show whether it is still as it was read.
 _CHECKED = 200
 
@@ -38,11 +40,16 @@ class Source:
         jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
         checks = {title: _check(column) for title, column in frame.items()}
         frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": json.dumps(jumps), "checks": checks}
-        return frame
+        return with_memory(frame, self.name, self.remarks)
 
 
 def _check(column: pd.Series) -> int:
     return zlib.crc32(repr(column.iloc[:: len(column) // _CHECKED + 1].tolist()).encode())
+
+
+def is_as_in_file(frame: pd.DataFrame, column: Hashable) -> bool:
+    """Return whether the column still has the heading, the rows and the cells with which it was read."""
+    return bool(source_of(frame).get("checks", {}).get(column) == _check(frame[column]))
 
 
 def verified(frame: pd.DataFrame) -> pd.DataFrame:

@@ -10,15 +10,17 @@ import pandas as pd
 
 from ..arrays import Mask
 from ..errors import InputError
+from .file_columns import MOST_UNITS, OF_ONE_COLUMN, file_remarks
+from .levels import stated_columns
+from .lost_units import LostUnits
 from .naming import named_by
 from .source import folded, letter_in_file, place, source_of
 from .spelling import is_unit, may_be_name
 from .statements import UNITS, stated_units
 from .units import conversion, differs
 
-_OF_ONE_COLUMN = re.compile(r"(.+?)[ _.(]+units?\)?", re.IGNORECASE)
-#: A column with more different cells than this holds no units.
-_MOST_UNITS = 8
+#: The heading of a column of statements. Merging two tables adds a suffix to each one's.
+_OF_ALL_COLUMNS = re.compile(r"unit|units([_.]\w+)?")
 
 
 class Stated:
@@ -31,13 +33,17 @@ class Stated:
         self._rows: dict[Hashable, dict[str, Mask]] = {}
         #: Those that hold nothing but units.
         self.columns: list[Hashable] = []
+        levels = stated_columns(frame)
         for left, column in zip([None, *frame.columns], frame.columns):
+            if folded(column) in levels:
+                continue
             if frame[column].dtype.kind not in "biufmM" and named_by(column, names) is None or self._owner(column):
                 self._read(column, left)
         self._refuse_renamed()
+        self._lost = LostUnits(frame, self._rows, what)
 
     def _owner(self, column: Hashable) -> str | None:
-        found = _OF_ONE_COLUMN.fullmatch(str(column)) if column not in self._names else None
+        found = OF_ONE_COLUMN.fullmatch(str(column)) if column not in self._names else None
         return found[1] if found and named_by(found[1], self._names) else None
 
     def _read(self, column: Hashable, left: Hashable) -> None:
@@ -45,7 +51,7 @@ class Stated:
             codes, cells = pd.factorize(self._frame[column].astype(object))
         except TypeError:  # Cells that cannot be compared.
             return
-        if folded(column) in ("unit", UNITS) and any(map(stated_units, cells)):
+        if _OF_ALL_COLUMNS.fullmatch(folded(column)) and any(map(stated_units, cells)):
             statements = [stated_units(cell) for cell in cells]
             if not any(is_unit(unit) for pairs in statements for _, unit in pairs or []) and None in statements:
                 return
@@ -71,7 +77,7 @@ class Stated:
 
     def _neighbour(self, column: Hashable, left: Hashable, cells: list[str]) -> Hashable:
         """The column on the left, if this one holds its units. Letters such as M and L may be levels."""
-        if not 0 < len(cells) <= _MOST_UNITS or not all(is_unit(cell) and not may_be_name(cell) for cell in cells):
+        if not 0 < len(cells) <= MOST_UNITS or not all(is_unit(cell) and not may_be_name(cell) for cell in cells):
             return None
         name, _ = named_by(left, self._names) or (None, None)
         own = self._units.get(name or "")
@@ -112,11 +118,22 @@ class Stated:
 
     def of(self, column: Hashable, name: str, has_heading: bool) -> dict[str, Mask]:
         """The units of a column that stands for `name`, and perhaps has one in its heading."""
+        units = self._stated_for(column, name)
+        if not has_heading and (own := self._units[name]) is not None:
+            if not units:
+                self._refuse_lost(column, name, own)
+            self._lost.check(column, name, own, units)
+        return units
+
+    def of_others(self) -> dict[str, str]:
+        """Return the unit of each column that is not the model's, if all its rows have the same."""
+        others = [heading for heading in self._rows if heading in self._frame and not named_by(heading, self._names)]
+        return {str(heading): next(iter(self._rows[heading])) for heading in others if len(self._rows[heading]) == 1}
+
+    def _stated_for(self, column: Hashable, name: str) -> dict[str, Mask]:
         for key in [column, *([] if name in self._frame and column != name else [name])]:
             if same := [h for h in self._rows if h == key or (folded(h) == folded(key) and h not in self._frame)]:
                 return self._rows[min(same, key=lambda heading: heading != key)]
-        if not has_heading and (own := self._units[name]) is not None:
-            self._refuse_lost(column, name, own)
         return {}
 
     def _refuse_lost(self, column: Hashable, name: str, own: str) -> None:
@@ -127,9 +144,9 @@ class Stated:
                 f"{where} was in {lost} in its file, and the model has it in {own}, but the column {UNITS!r} that says "
                 "so is gone. Keep that column; or, if you have converted the numbers, call table.attrs.clear()."
             )
-        for text, unit in source.get("remarks", []) if lost is None else []:
+        for file, text, unit in file_remarks(self._frame) if lost is None else []:
             if differs(unit, own):
                 raise InputError(
-                    f"{where} has no unit, but {source['name']} says {text!r}, and the model has {name} in {own}. "
+                    f"{where} has no unit, but {file} says {text!r}, and the model has {name} in {own}. "
                     f"Put its unit in the heading, as in '{column} ({unit})' or '{column} ({own})'."
                 )
