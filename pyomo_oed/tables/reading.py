@@ -26,6 +26,7 @@ from .cells import (
     text_page,
 )
 from .layout import Layout, layout_of
+from .levels import RestoredLevels
 from .numbers import evidence, is_number, number, plain_numbers
 from .source import Source
 from .statements import UNITS, stated_units, statement
@@ -77,10 +78,12 @@ def read_table(
         layout = layout_of(page.lines, name)
         for line, _ in layout.notes:
             _logger.info("Line %d of %s is a note, and no part of the table.", line, name)
+        levels = RestoredLevels.take_from(layout.header[1], layout.body, name)
         frame, positions = _frame(page, layout, decimal, name)
     lines = [line for line, _ in layout.body]
     _refuse_summaries(frame, positions, lines, page, name)
     _refuse_commented_out(layout.body, name)
+    frame = levels.put_into(frame)
     stated = {**page.units, **layout.units}
     units = {title: stated[position] for title, position in positions.items() if position in stated}
     letters = {title: letter_of(position) for title, position in positions.items()}
