@@ -12,6 +12,8 @@ from ..interrupt import interruptible
 from ..models.model import Model, evaluator_of
 from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
+from ..tables.columns import as_frame
+from ..tables.levels import refuse_objects
 from .bounds import Bounds, BoundsLike
 from .estimation import RESCUES, estimate
 from .inference import Inference
@@ -95,6 +97,7 @@ def fit(
     ranges, count = Bounds.read(bounds, evaluator.parameters), 1 if starts is None else whole_number(starts, "starts")
     if not isinstance(estimate_noise, (bool, np.bool_)):
         raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
+    refuse_objects(as_frame(data, "The data"), evaluator.inputs.names)
     nominal = ranges.clip(evaluator.parameters.nominal)
     measurements = read_measurements(
         evaluator, data, [nominal, *ranges.starts(nominal, RESCUES)], checked_sampling(sampling), logged, sd
