@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, listing
+from ..results.carried import without_carried
 from ..results.discrimination import DiscriminationResult
 from ..results.record import Designed, facts_of, sensitivity_of
 from ..results.result import Result
@@ -63,7 +64,7 @@ def with_units(name: str, units: str | None) -> str:
 
 def chosen_inputs(result: Designed, chosen: str | Sequence[str] | None, most: int) -> list[str]:
     """The chosen inputs; by default, those along which the design varies come first."""
-    names = [name for name in result.design if name not in ("weight", "runs")]
+    names = [name for name in without_carried(result.design) if name not in ("weight", "runs")]
     if chosen is None:
         function = sensitivity_of(result)
         levels = function.levels() if function else {name: result.design[name].unique() for name in names}

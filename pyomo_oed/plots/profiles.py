@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError, listing
 from ..interrupt import interruptible
 from ..models.inputs import Course
+from ..results.carried import without_carried
 from ..results.discrimination import DiscriminationResult
 from ..results.record import facts_of
 from ..results.result import Result
@@ -66,7 +67,7 @@ def _courses(result: Result | DiscriminationResult) -> dict[str, Course]:
     """Those that the design sets at two times or more."""
     declared: dict[str, Any] = facts_of(result).courses or {}
     courses = {name: Course(**own) for name, own in declared.items() if set(own["inputs"]) <= set(result.design)}
-    for name, members in families_of(result.design).items():
+    for name, members in families_of(without_carried(result.design)).items():
         times = [time for member in members if (time := index_of(member)) is not None]
         if name not in courses and len(times) == len(members) > 1:
             courses[name] = Course(members, times, False, 2 * times[-1] - times[-2], "time")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..interrupt import interruptible
+from ..results.carried import without_carried
 from ..results.record import SamplingFacts, sampling_of, sensitivity_of
 from ..results.result import Result
 from ..summary import shown
@@ -80,7 +81,7 @@ def _markers(facts: SamplingFacts) -> dict[str, str]:
 
 
 def _settings(result: Result, row: int) -> str:
-    design = result.design.drop(columns=list(RESERVED), errors="ignore")
+    design = without_carried(result.design).drop(columns=list(RESERVED), errors="ignore")
     varied = [f"{name} = {shown(column.tolist()[row])}" for name, column in design.items() if column.nunique() > 1]
     return f", {listing(varied)}" if 0 < len(varied) <= _MOST_SETTINGS else ""
 

@@ -12,9 +12,11 @@ from ..arrays import Array
 from ..errors import GUESS, listing, warn
 from ..finite.options import DEFAULT_EFFICIENCY
 from ..protocols.codes import PRICE, SAMPLES
+from ..results.carried import carried_columns, carried_units
 from ..results.record import Facts, SensitivityFunction
 from ..results.result import Result
-from ..tables.columns import RESERVED
+from ..spaces.candidates import TableCandidates
+from ..tables.columns import EXPERIMENT, RESERVED
 from ..weights.design import Certificate, Design, Iteration, Proof
 from .optimisation import Optimisation
 from .sampled_experiments import SampledExperiments
@@ -64,6 +66,10 @@ def as_result(
         samples = samples_of(support, experiments.rules.time)
         facts = replace(facts, sampling=sampling_facts(experiments, space, support, support["weight"].to_numpy()))
         function = replace(function, curves=partial(curves, experiments, table.copy(), samples.copy()))
+    if not given and not space.searched and isinstance(candidates := space.swept.candidates, TableCandidates):
+        table, samples = _with_carried(call, candidates, design.support, table, samples)
+        names_carried = [*table.columns, *([] if samples is None else samples.columns)]
+        facts = replace(facts, units={**carried_units(candidates.table, names_carried), **facts.units})
     return Result(
         design=table.copy(),
         value=float(value),
@@ -129,6 +135,32 @@ def _support(design: Design[pd.DataFrame], inputs: list[str], sort: bool) -> pd.
     if design.counts is not None:
         table["runs"] = design.counts
     return (table.sort_values(columns, kind="stable") if sort else table).reset_index(drop=True)
+
+
+def _with_carried(
+    call: Optimisation,
+    candidates: TableCandidates,
+    support: pd.DataFrame,
+    table: pd.DataFrame,
+    samples: pd.DataFrame | None,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return the design and its samples with the other columns of the candidates that were chosen."""
+    experiments = call.experiments
+    names = experiments.inputs, call.space.swept.output_names, experiments.parameters.names
+    time = experiments.rules.time if isinstance(experiments, SampledExperiments) else None
+    if samples is None or time is None:
+        chosen = support[[name for name in support if name in candidates.columns]]
+        return pd.concat([table, carried_columns(chosen, *names)], axis=1), samples
+    # A column that changes along a run, such as a vial's number, belongs to the samples.
+    by_sample = candidates.changing_columns()
+    chosen = support[[name for name in support if name in candidates.columns and name not in by_sample]]
+    table = pd.concat([table, carried_columns(chosen, *names)], axis=1)
+    if any(name != time for name in by_sample):
+        points = table[[name for name in table if name in experiments.inputs]].iloc[samples[EXPERIMENT]]
+        matches = candidates.find(points.assign(**{time: samples[time].to_numpy()}))
+        chosen = candidates.frame(np.array([match[0] for match in matches]))[by_sample]
+        samples = pd.concat([samples, carried_columns(chosen, *names)], axis=1)
+    return table, samples
 
 
 def warn_of_unsolved(excluded: pd.DataFrame) -> None:

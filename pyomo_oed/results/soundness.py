@@ -95,7 +95,7 @@ def _samples_fit(record: Record) -> bool:
         return samples is None and facts is None
     times = [] if facts.time is None else [facts.time]
     return (
-        list(samples.columns) == [EXPERIMENT, *times, SENSOR]
+        list(samples.columns[: 2 + len(times)]) == [EXPERIMENT, *times, SENSOR]
         and _are_amounts(samples[EXPERIMENT], "iu")
         and bool((samples[EXPERIMENT] < len(record.design)).all())
         and all(samples[time].dtype.kind in "iuf" and np.isfinite(samples[time]).all() for time in times)

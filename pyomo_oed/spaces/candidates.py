@@ -55,6 +55,25 @@ def _level_numbers(levels: Array, values: Array) -> Array:
     return np.where(close, nearest, -1)
 
 
+def _codes(column: pd.Series, wanted: pd.Series) -> tuple[Ids, Ids]:
+    """Number a column's different cells, and find the `wanted` among them: −1 where one is not there.
+
+    Any column of a table may be asked for, so it may have empty cells, and objects that a design holds as text.
+    """
+    values = column.to_numpy()
+    try:
+        codes, levels = pd.factorize(values, sort=values.dtype.kind in "iuf")
+        found = _level_numbers(np.asarray(levels), wanted.to_numpy()) if len(levels) else np.full(len(wanted), -1)
+    except TypeError:  # Cells that cannot be compared.
+        return _codes(column.map(str), wanted.map(str))
+    if values.dtype == object and (found < 0).any():
+        texts = {str(level): code for code, level in enumerate(levels) if not isinstance(level, (int, float))}
+        found = np.where(found < 0, [texts.get(str(cell), -1) for cell in wanted], found)
+    if (codes < 0).any():
+        return np.where(codes < 0, len(levels), codes), np.where(wanted.isna(), len(levels), found)
+    return codes, found
+
+
 #: Bounds a chunk's memory when each trajectory is read at very many times.
 _MOST_IN_CHUNK = 65536
 
@@ -103,10 +122,9 @@ class TableCandidates(Candidates):
     def find(self, points: pd.DataFrame) -> list[list[int]]:
         own, theirs = np.zeros(self.size, int), np.zeros(len(points), int)
         for name in points:
-            values = self.table[name].to_numpy()
-            codes, levels = pd.factorize(values, sort=values.dtype.kind in "iuf", use_na_sentinel=False)
-            found = _level_numbers(np.asarray(levels), points[name].to_numpy())
-            joint = np.append(own * len(levels) + codes, np.where(found < 0, -1, theirs * len(levels) + found))
+            codes, found = _codes(self.table[name], points[name])
+            count = codes.max() + 1
+            joint = np.append(own * count + codes, np.where(found < 0, -1, theirs * count + found))
             own, theirs = np.split(pd.factorize(joint)[0], [self.size])
         matches: dict[int, list[int]] = {}
         for position in np.flatnonzero(np.isin(own, theirs)).tolist():
@@ -121,6 +139,13 @@ class TableCandidates(Candidates):
             return np.arange(self.size)
         values = self.table[list(self._shared)].to_numpy()
         return np.flatnonzero(np.append(True, (values[1:] != values[:-1]).any(axis=1)))
+
+    def changing_columns(self) -> list[str]:
+        """Return the columns that change along some trajectory."""
+        is_later = np.ones(self.size, bool)
+        is_later[self.firsts()] = False
+        codes = {name: _codes(column, column.iloc[:0])[0] for name, column in self.table.items()}
+        return [name for name, own in codes.items() if np.diff(own, prepend=0)[is_later].any()]
 
     def edges(self, trajectories: int) -> Array:
         firsts = self.firsts()
