@@ -24,9 +24,11 @@ from ..hints import RowFunction
 from ..interrupt import interruptible
 from ..models.evaluator import Evaluator, units_in
 from ..models.model import Model, evaluator_of
+from ..results.carried import carried_columns, carried_units
 from ..results.discrimination import DiscriminationResult
 from ..results.discrimination_record import Evidence
 from ..results.record import Facts, SensitivityFunction
+from ..spaces.candidates import TableCandidates
 from ..spaces.unit_box import UnitBox
 from ..sweep.workers import Workers, check_workers
 from .answer import warn_of_unsolved
@@ -199,6 +201,11 @@ class DiscriminationProblem:
         truths = Differences(self._contest, [])
         notes = earlier.remarks + branch_notes(truths, np.ones((1, 1)), design, None if facts.searched else swept)
         facts = replace(facts, mismatch=facts.mismatch or truths.guess, remarks=notes or None)
+        if isinstance(candidates := self._experiments.region, TableCandidates):
+            chosen = candidates.frame(work.places[used, 0])
+            carried = carried_columns(chosen, self._contest.inputs.names, facts.outputs, [])
+            design = pd.concat([design.reset_index(drop=True), carried], axis=1)
+            facts = replace(facts, units={**carried_units(candidates.table, carried.columns), **facts.units})
         _warn(facts, swept.excluded, separation / bound, verdict.pairs)
         is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
         cuts, masses = [work.cuts[cut] for cut in rounds.mixture.cuts], rounds.mixture.masses
