@@ -102,7 +102,7 @@ class DiscriminationResult(DiscriminationRecord):
         Warns
         -----
         OEDWarning
-            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``runs.kept-1.csv``.
+            If a file at ``path`` held more than this package wrote. It is kept as, say, ``runs.kept-1.csv``.
         """
         sheet = sheet_of(self, seed)
         if path is not None:
@@ -125,7 +125,7 @@ class DiscriminationResult(DiscriminationRecord):
         Warns
         -----
         OEDWarning
-            If a file at ``path`` held more than this package wrote. It is kept under a name such as ``plan.kept-1.json``.
+            If a file at ``path`` held more than this package wrote. It is kept as, say, ``plan.kept-1.json``.
         """
         write_discrimination(self, path)
 

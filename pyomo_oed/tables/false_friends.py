@@ -12,13 +12,14 @@ _SMALL = "[pnµumcd]"
 _DOUBTFUL = {
     rf"(?:{_SMALL}|k|mc)?grs?": "grams or grains. Write g or grain",
     r"mts?|mtons?|mtonnes?": "metric tons or thousandths of one. Write t or Mt",
+    r"Mt(?=/(?:s|min|h|d|days?)\b)": "metric tons or millions of them. Write t or megatonne",
     rf"{_SMALL}ts?": "tonnes or a fraction of one. Write t or kg",
     r"[kMG]?tons?": "metric, short or long tons. Write t, short_ton or long_ton",
     r"cwts?|hundredweights?": "100 lb or 112 lb. Write lb",
     r"[kMm]?(?:bbl|barrel)s?": "barrels of 42 or of 31.5 gallons. Write oil_barrel or gal",
     r"[mM](?:Btu|BTU|btu|lb|ft)s?|mgals?": "a thousand, a million or a thousandth of them. Write it without the prefix",
     r"nm(?=\*\*3)": "normal cubic metres or cubic nanometres. Convert it to mol, or write nanometer**3",
-    r"nl(?=/)": "normal litres or nanolitres. Convert it to mol, or write nL",
+    r"nl(?=[/* ])": "normal litres or nanolitres. Convert it to mol, or write nL",
     r"Cals?|Calories?": "calories or kilocalories. Write cal or kcal",
     r"mPa(?![* ]s)": "millipascals or megapascals. Write millipascal or MPa",
     # Megalitres a day and megagrams to the cubic metre or the hectare are in real use.

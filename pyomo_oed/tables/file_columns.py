@@ -184,6 +184,10 @@ class _Table(pd.DataFrame, metaclass=_AnyDataFrame):
                 self.attrs[MEMORY] = list(dict.fromkeys(memories))
         return self
 
+    def pivot(self, **options: object) -> _Table:
+        """pandas builds this result from a plain Series."""
+        return self._constructor(super().pivot(**options))
+
     def __reduce__(self) -> tuple[object, ...]:
         """A pickle holds a plain DataFrame, which opens without this package."""
         return pd.DataFrame, (), self.__getstate__()

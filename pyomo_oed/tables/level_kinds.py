@@ -83,14 +83,21 @@ class WrittenLevel(NamedTuple):
     def is_written_as(self, cell: Cell) -> bool:
         """Return whether the cell is this level to the letter, but for spaces around it and a mark of text."""
         if isinstance(cell, str):
-            return cell.strip() in (self.text.strip(), f"'{self.text}".strip())
+            return _trimmed(cell) in (_trimmed(self.text), _trimmed(f"'{self.text}"))
         written = WrittenLevel.of(cell)
-        return written == self or written is None and not self.text.strip()
+        return written == self or written is None and not _trimmed(self.text)
+
+
+def _trimmed(text: str) -> str:
+    """Return the text without the spaces around it, even invisible ones, which `read_table` removes."""
+    return text.strip().strip("\u200b\ufeff\0")
 
 
 def is_plain_text(cell: Cell) -> bool:
     """Return whether this is text that every program leaves as it is."""
-    if not isinstance(cell, str) or cell != " ".join(cell.split()) or is_number(cell) or _TYPED_TEXT.fullmatch(cell):
+    if not isinstance(cell, str) or cell != " ".join(_trimmed(cell).split()):
+        return False
+    if is_number(cell) or _TYPED_TEXT.fullmatch(cell):
         return False
     # A formula gets an apostrophe, which the reader removes.
     return any(character.isalpha() for character in cell) or cell.lstrip("'").startswith("=")

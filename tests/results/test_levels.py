@@ -72,7 +72,8 @@ def drawn_levels(seed):
 
 LEVELS = [
     *map(drawn_levels, range(10)),
-    ["01", "1"], ["1.1", "1.10"], ["", "NA", "-"], ["mean", "total", "sum"], [1, "1"], [False, True], DAYS,
+    ["01", "1"], ["1.1", "1.10"], ["x", "x\u200b"],
+    ["", "NA", "-"], ["mean", "total", "sum"], [1, "1"], [False, True], DAYS,
     [pd.Timestamp(day) for day in DAYS], [0.1 + 0.2, 0.3],
 ]  # fmt: skip
 

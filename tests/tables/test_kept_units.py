@@ -61,6 +61,7 @@ LOSSES = {
     "filtered": lambda a, old, b: renamed(a[a["y"] > 3].sort_values("y", ascending=False, ignore_index=True), old),
     "one row": lambda a, old, b: renamed(a.iloc[[2]], old),
     "pivoted": lambda a, old, b: renamed(a.pivot_table("y", old).reset_index(), old),
+    "widened": lambda a, old, b: a.assign(of="t").pivot(index="y", columns="of", values=old).reset_index(),
     "grouped": lambda a, old, b: renamed(a[[old, "y"]].groupby(a.index // 2).mean(), old),
     "joined": lambda a, old, b: renamed(pd.concat([a, b], ignore_index=True), old),
     "joined later": lambda a, old, b: pd.concat([renamed(a, old), pd.DataFrame({"t": [1.5], "y": [1.5]})]),
@@ -133,7 +134,7 @@ def test_a_table_with_units_passes_for_any_dataframe(tmp_path):
         ("gr/L", "g/l"), ("grs", "g"), ("mgr/l", "g/l"), ("mt/h", "kg/h"), ("tons/day", "kg/h"), ("Ton", "kg"),
         ("kton/a", "kg/h"), ("dt", "kg"), ("bbl/d", "l/h"), ("MBtu/h", "W"), ("MBTU", "J"), ("nm3/h", "l/h"),
         ("nl/min", "l/h"), ("Cal", "J"), ("mPa", "Pa"), ("ML/min", "l/h"), ("Mg/L", "g/l"), ("Mm", "m"),
-        ("MM", "mol/l"), ("Mbar", "Pa"), ("hs", "s"), ("u/mL", "g/l"), ("cwt", "kg"),
+        ("MM", "mol/l"), ("Mbar", "Pa"), ("hs", "s"), ("u/mL", "g/l"), ("cwt", "kg"), ("Mt/h", "kg/h"),
     ],
 )  # fmt: skip
 def test_spellings_with_two_meanings_are_refused(given, own):
