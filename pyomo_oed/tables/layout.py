@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
-from .cells import Cell, Lines, is_gap, is_value
+from .cells import Cell, Lines, Page, is_gap, is_value
 from .notes import APPROXIMATE, first_note
+from .preamble import data_start, is_setting, settings_end
 from .remarks import loose_units, units_by_column
 from .spelling import bare, is_bracketed, is_no_unit, is_unit, may_be_name, trailing_unit
+from .time_cells import is_time
 from .units import is_title
 
 #: The header is sought among this many first rows.
@@ -27,26 +30,148 @@ class Layout(NamedTuple):
     notes: Lines
     #: Each title or note that names a unit but no column, with that unit.
     remarks: list[tuple[str, str]]
+    #: The lines outside the table that speak of the rows below them: those above the header, and comments.
+    preamble: Lines
 
 
-def layout_of(lines: Lines, name: str) -> Layout:
-    if not lines:
+def layout_of(page: Page, names: Sequence[str] | None, name: str) -> Layout:
+    """Return the parts of a page. The `names` of the columns become its header, if it has none."""
+    if not page.lines:
         raise InputError(f"{name} is empty.")
-    head = [row for _, row in lines[:_HEADER_WITHIN]]
-    numeric = _numeric_columns(head)
-    first = _header_position(head, numeric, lines, name)
+    lines, first = _with_header(page, names, name)
+    head = [row for _, row in lines[: first + _HEADER_WITHIN]]
+    numeric = _numeric_columns(head[first:])
     header, repeated = head[first], [head[first]]
-    stated = [_units_above(row, header, numeric) for row in head[:first]]
+    # Longer headings that have values right below them are a small table of conditions.
+    described = [i for i in range(first) if i + 1 == first or not is_value(_filled(head[i + 1])[0])]
+    stated = [_units_above(head[i], header, numeric) for i in described if not _is_among_settings(head, i, first)]
     if first + 1 < len(head) and _is_units(head[first + 1], header, numeric):
         repeated.append(head[first + 1])
         stated.append(_units_in(head[first + 1], header))
-    body = [(line, row) for line, row in lines[first + 1 :] if row not in repeated and not _is_comment(row)]
+    below = [(line, row) for line, row in lines[first + 1 :] if row not in repeated]
+    labels = _labels(head[:first], 0 in numeric)
+    comments = [(line, row) for line, row in below if _is_comment(row) or labels and _label(row) in labels]
+    is_comment = {line for line, _ in comments}
+    body = [(line, row) for line, row in below if line not in is_comment]
     end = first_note(body, len(_filled(header)), _numeric_columns([row for _, row in body[:_HEADER_WITHIN]]))
-    comments = [line for line in lines[first + 1 :] if _is_comment(line[1])]
     remarks = [row for _, row in [*lines[:first], *body[end:][:_HEADER_WITHIN], *comments[:_HEADER_WITHIN]]]
     units = _agreed([*stated, *(units_by_column(row, header) for row in remarks)], header, name)
     loose = [(text, unit) for row in remarks for text, unit in loose_units(row) if unit not in units.values()]
-    return Layout(lines[first], units, body[:end], body[end:], loose)
+    return Layout(lines[first], units, body[:end], body[end:], loose, [*lines[:first], *comments])
+
+
+def _with_header(page: Page, names: Sequence[str] | None, name: str) -> tuple[Lines, int]:
+    """Return the lines, with one more if the `names` are the header; and the position of the header among them."""
+    lines = page.lines
+    head = [row for _, row in lines[:_HEADER_WITHIN]]
+    numbers = [line for line, _ in lines[: _HEADER_WITHIN + 1]]
+    _require_header_in_reach(page, name)
+    if page.data_line is not None:
+        data = numbers.index(page.data_line)
+        header = None if page.header_line is None else numbers.index(page.header_line)
+    else:
+        skipped = settings_end(lines[:_HEADER_WITHIN])
+        header = _header_position(head[skipped:], _numeric_columns(head[skipped:]))
+        header = None if header is None else skipped + header
+        data = data_start(lines[:_HEADER_WITHIN]) or 0
+        if header is not None and _is_no_header(head, header, data):
+            header = None
+    if names is None:
+        if header is None:
+            raise InputError(
+                f"{name} has no header: line {lines[data][0]} holds numbers, and no line above it has a name for each "
+                "column. Put one there, or name the columns, as in columns=['t', 'c']."
+            )
+        return lines, header
+    used = sorted({i for row in head[data:] if row is head[data] or _has_numbers(row) for i in _positions(row)})
+    if header is not None and header < data and len(_filled(head[header])) == len(names) >= len(used):
+        is_units = _is_units(head[header], [], set(_positions(head[header])), is_above=True)
+        if not is_units and not (len(names) == 1 and len(str(head[header][0]).split()) > 2):
+            return lines, header
+    if len(used) != len(names):
+        # A column may be empty throughout.
+        between = list(range(used[0], used[-1] + 1))
+        is_padded = used[-1] < len(names) <= len(head[data])
+        used = between if len(between) == len(names) else list(range(len(names))) if is_padded else used
+    if len(used) != len(names):
+        raise InputError(f"columns= has {len(names)} names, but the table in {name} has {len(used)} columns.")
+    gaps = [i for i in range(data + 1, len(head)) if numbers[i] - numbers[i - 1] > 1 and _has_numbers(head[i])]
+    if len(gaps) == 1 and gaps[0] - data <= 2 < len(head) - data and is_setting(head[data]):
+        raise InputError(
+            f"Line {numbers[data]} of {name} stands apart from the rows below, and may be a setting or a run. Delete "
+            "it, or else the empty line."
+        )
+    by_position = dict(zip(used, names))
+    row = [by_position.get(i) for i in range(max(used[-1] + 1, len(head[data])))]
+    return [*lines[:data], (0, row), *lines[data:]], data
+
+
+def _require_header_in_reach(page: Page, name: str) -> None:
+    """Otherwise a line of the settings would be taken for the header, or the whole table for a note."""
+    lines = page.lines
+    if len(lines) <= _HEADER_WITHIN:
+        return
+    data = page.data_line
+    if data is None and not any(_has_numbers(row) and not is_setting(row) for _, row in lines[:_HEADER_WITHIN]):
+        rows = [_words(row) for _, row in lines[: 20 * _HEADER_WITHIN]]
+        first = next((i for i, row in enumerate(rows) if sum(map(is_value, row)) > 1), 0)
+        if first and not _has_numbers(rows[first - 1]) and len(rows[first - 1]) >= len(rows[first]):
+            data = lines[first][0]
+    if data is not None and data > lines[_HEADER_WITHIN][0]:
+        raise InputError(
+            f"The numbers of {name} begin in line {data}, and more than the limit of {_HEADER_WITHIN} lines stand "
+            "above them. Delete some of those."
+        )
+
+
+def _words(row: list[Cell]) -> list[Cell]:
+    """Return a row's cells, or its words if no separator has cut it."""
+    return str(row[0]).split() if len(row) == 1 else _filled(row)
+
+
+def _is_no_header(head: list[list[Cell]], header: int, data: int) -> bool:
+    """Return whether the row that is most like a header is a row of times, or a title over numbers without one."""
+    row = head[header]
+    if is_time(_filled(row)[0]) and sum(is_time(below[0]) for below in head[header + 1 : header + 3]):
+        return True
+    return header < data and len(_filled(row)) == 1 and len(row) < sum(map(is_value, head[data]))
+
+
+def _has_numbers(row: list[Cell]) -> bool:
+    return any(map(is_value, row))
+
+
+def _positions(row: list[Cell]) -> list[int]:
+    return [position for position, cell in enumerate(row) if cell is not None]
+
+
+def _label(row: list[Cell]) -> tuple[str, int] | None:
+    """Return a setting's name with its colon or equals sign, and the number of its cells."""
+    match = re.match(r"[^\W\d][^:=]*[:=]?", row[0]) if isinstance(row[0], str) else None
+    return None if match is None else (match[0], len(_filled(row)))
+
+
+def _labels(above: list[list[Cell]], starts_with_numbers: bool) -> set[tuple[str, int]]:
+    """Return the labels by which the settings above the header are known if they come again among the rows."""
+    labels = {label for row in above if (label := _label(row)) and (label[0][-1] in ":=" or is_setting(row))}
+    return {label for label in labels if starts_with_numbers or label[0][-1] in ":="}
+
+
+def _is_among_settings(head: list[list[Cell]], position: int, header: int) -> bool:
+    """Return whether a row such as "Signal, mV" is a setting, whose unit is not that of the column below it."""
+    row = head[position]
+    if _UNITS_LABEL.fullmatch(str(row[0])):
+        return False
+    if len(_filled(row)) == 1 and is_bracketed(row[0]):
+        return not is_unit(row[0]) and row[0].strip("[]").isalpha()  # A section, such as [Data].
+    if not is_setting(row):
+        return _has_numbers([cell for cell in row if not is_no_unit(cell)])
+    # Over a column of names, a row of units may have a word too.
+    below = next((row[0] for row in head[header + 1 : header + 3] if _has_numbers(row)), None)
+    is_over_names = not (is_value(below) or is_time(below)) or trailing_unit(_filled(row)[1]) is not None
+    is_over_header = is_over_names and position == header - 1 and len(_filled(head[header])) == 2
+    follows_setting = position > 0 and is_setting(head[position - 1])
+    return follows_setting or not is_over_header or re.search(r"units?\b|:$", str(row[0]), re.IGNORECASE) is not None
 
 
 def _filled(row: list[Cell]) -> list[Cell]:
@@ -130,8 +255,8 @@ def _agreed(stated: list[dict[int, str]], header: list[Cell], name: str) -> dict
     return units
 
 
-def _header_position(head: list[list[Cell]], numeric: set[int], lines: Lines, name: str) -> int:
-    """The header is the widest row of words above the numbers."""
+def _header_position(head: list[list[Cell]], numeric: set[int]) -> int | None:
+    """Return the position of the widest row of words above the numbers, or None if there is no such header."""
     sample = [_filled(row) for row in head]
     is_units = [i > 0 and _is_units(row, head[i - 1], numeric) for i, row in enumerate(head)]
     numbers = [0 if units else sum(map(is_value, row)) for row, units in zip(sample, is_units)]
@@ -149,9 +274,7 @@ def _header_position(head: list[list[Cell]], numeric: set[int], lines: Lines, na
     if (numbered := _numbered_header(head, data, usual, has_other=widest >= usual)) is not None:
         return numbered
     if not above or 2 * widest < usual:
-        raise InputError(
-            f"{name} has no header: line {lines[data or 0][0]} holds numbers. Put the columns' names above it."
-        )
+        return None
     if data is None:
         return next(i for i in above if len(sample[i]) >= min(widest, usual))
     # A title can be as wide as the table, and so is a row of units.

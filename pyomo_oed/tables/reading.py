@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import datetime
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..files import read_for_user, within_memory
 from ..hints import FilePath
 from .cells import (
@@ -19,30 +21,47 @@ from .cells import (
     Cell,
     Lines,
     Page,
-    is_gap,
-    is_value,
     letter_of,
-    require_size,
-    text_page,
 )
+from .conditions import add_conditions, remember_settings
+from .formats import FRACTION, apply_formats, with_shown_units
+from .frames import frame_of, parsed_column
 from .layout import Layout, layout_of
 from .levels import RestoredLevels
-from .numbers import evidence, is_number, number, plain_numbers
+from .numbers import number
+from .options import Options, checked_options
+from .renaming import rename
+from .reshaping import reshape
+from .settings import Setting, settings_in
+from .sheets import join_sheets
 from .source import Source
 from .statements import UNITS, stated_units, statement
 from .summaries import summary_row
-from .workbook import workbook_page
+from .table import Table
+from .text_files import text_page
+from .workbook import ALL_SHEETS, workbook_pages
 
 _logger = logging.getLogger(__name__)
 
+#: Settings are read from so many lines. More comments than that are a log of their own, and none surely holds.
+_MOST_SETTINGS = 5000
+
 
 def read_table(
-    path: FilePath, *, sheet: str | int | None = None, decimal: str | None = None, encoding: str | None = None
+    path: FilePath,
+    *,
+    sheet: str | int | Sequence[str | int] | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    long: tuple[str, str] | None = None,
+    start: str | datetime.time | datetime.datetime | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table of candidates or of runs from a CSV or Excel file, as people save them.
+    """Read a table of candidates or of runs from a text or Excel file, as people and instruments save them.
 
-    The separator, the decimal mark, the encoding, a title above the header, notes below the table and merged cells are
-    recognised. Where the file is ambiguous, an error names the option that settles it.
+    The separator or the blanks between the columns, the decimal mark, the encoding, a title or settings above the
+    header, notes below the table and merged cells are recognised. A condition above the header, such as ``T = 60 °C``,
+    becomes a column. Where the file is ambiguous, an error names the option that settles it.
 
     The numbers stay as they are written. They are converted to a model's units when the table is used with one, by the
     units in the headings, such as ``T (°C)``, or in the column ``units``. A row of units becomes that column.
@@ -51,8 +70,19 @@ def read_table(
     ----------
     path : str or Path
         A text file, or an ``.xlsx`` workbook.
-    sheet : str or int, optional
-        The sheet's name, or its position from 0. It is needed if several hold tables.
+    sheet : str, int or list of them, optional
+        The sheet's name, or its position from 0. It is needed if several hold tables. A list reads several sheets, and
+        ``"*"`` all visible ones with numbers. Each is then a run, and the column ``run`` holds its name.
+    columns : dict or list of str, optional
+        A dict renames columns and keeps their units: ``{"Zeit": "t"}`` also finds ``Zeit (min)``. It can name a
+        setting above the header too, which then becomes a column. A list names all columns in their order, for a file
+        without a header.
+    long : (str, str), optional
+        For a table with a row for each species: the column that names the species, and the column of values. Each
+        species gets a column, and each replicate keeps a row. `columns` can rename the species too.
+    start : str, datetime.time or datetime.datetime, optional
+        When the run began, for a table with clock times: a time such as ``"9:15"``, the name of a column or a setting
+        that holds it, or ``"first"`` for the first row of each run. All times then become durations (``timedelta64``).
     decimal : {".", ","}, optional
         The decimal mark. It is needed if the file has only numbers such as ``1,250``.
     encoding : str, optional
@@ -68,81 +98,113 @@ def read_table(
     ------
     InputError
         If the file cannot be read, or could be read in more than one way, or has a row that sums up the others. The
-        message names the line or the cell. Also beyond 256 MiB, 2.1 million rows or 25 million cells.
+        message names the line or the cell. Also beyond 256 MiB, 2.1 million rows, 25 million cells or 2,000 sheets.
+
+    Examples
+    --------
+    ``read_table("run.dat", columns=["t (min)", "c"])`` reads bare numbers.
+    ``read_table("runs.xlsx", sheet="*", long=("compound", "value"), columns={"parent": "c"})`` reads a long table from
+    each sheet.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
+    options = checked_options(sheet, columns, long, start, decimal)
     with within_memory(path):
         content, name = read_for_user(path, MOST_BYTES, TOO_LARGE), Path(path).name
-        page = _page(content, sheet, encoding, name)
-        layout = layout_of(page.lines, name)
-        for line, _ in layout.notes:
-            _logger.info("Line %d of %s is a note, and no part of the table.", line, name)
-        levels = RestoredLevels.take_from(layout.header[1], layout.body, name)
-        frame, positions = _frame(page, layout, decimal, name)
+        pages = _pages(content, options, encoding, name)
+        tables = {}
+        renamed: set[str] = set()
+        for title, page in pages.items():
+            own_name = f"the sheet {title!r} of {name}" if options.has_runs and page.separator is None else name
+            tables[title], marks = _table(page, title, options, own_name)
+            renamed |= reshape(
+                tables[title], options, partial(parsed_column, marks=marks, decimal=decimal, separator=page.separator)
+            )
+        _require_renamed(options.renames.keys() - renamed, list(tables.values()), name)
+        table = join_sheets(tables, name) if options.has_runs else tables.popitem()[1]
+    frame = table.frame
+    remember_settings(table, frame)
+    source = Source(name, table.letters, table.lines, table.merged, _units_throughout(frame), table.remarks)
+    frame = source.attached_to(frame)
+    if len(table.sheets) > 1:
+        frame.attrs["source"]["sheets"] = [list(sheet) for sheet in table.sheets]
+    return frame
+
+
+def _table(page: Page, title: str, options: Options, name: str) -> tuple[Table, set[str]]:
+    """Return the table on a page as it stands there, and the decimal marks that it shows."""
+    layout = layout_of(page, options.names, name)
+    for line, _ in layout.notes:
+        _logger.info("Line %d of %s is a note, and no part of the table.", line, name)
+    levels = RestoredLevels.take_from(layout.header[1], layout.body, name)
+    shown = apply_formats(layout.header[1], layout.body, layout.units, page.formats, name)
+    frame, positions, marks = frame_of(page, layout, options.decimal, name)
     lines = [line for line, _ in layout.body]
     _refuse_summaries(frame, positions, lines, page, name)
     _refuse_commented_out(layout.body, name)
     frame = levels.put_into(frame)
-    stated = {**page.units, **layout.units}
-    units = {title: stated[position] for title, position in positions.items() if position in stated}
-    letters = {title: letter_of(position) for title, position in positions.items()}
-    merged = [title for title, position in positions.items() if position in page.merged]
-    frame = _with_units(frame, units, name)
-    return Source(name, letters, lines, merged, _units_throughout(frame), layout.remarks).attached_to(frame)
+    letters = {heading: letter_of(position) for heading, position in positions.items()}
+    merged = [heading for heading, position in positions.items() if position in page.merged]
+    table = Table(name, frame, letters, lines, merged, layout.remarks, _settings(page, title, layout, marks))
+    add_conditions(table)
+    if not table.can_state_units():
+        if options.long is not None and "unit" not in frame:
+            rename(table, {UNITS: "unit"})
+        elif FRACTION in shown.values():
+            table.remarks.append(("a percentage by its number format", FRACTION))
+            shown = {position: unit for position, unit in shown.items() if unit != FRACTION}
+    stated = {**shown, **layout.units}
+    _with_units(frame, {heading: stated[i] for heading, i in positions.items() if i in stated}, name)
+    if options.names is not None and layout.header[0]:
+        headings = [heading for heading, i in positions.items() if layout.header[1][i : i + 1] not in ([], [None])]
+        rename(table, dict(zip(headings, options.names)))
+    return table, marks
 
 
-def _frame(page: Page, layout: Layout, decimal: str | None, name: str) -> tuple[pd.DataFrame, dict[str, int]]:
-    """With the position of each column in the file."""
-    (header_line, header), body, separator = layout.header, layout.body, page.separator
-    if separator is not None:
-        _require_aligned(header, body, separator, name)
-    if len(header) == 1 and body and all(_is_spaced(row[0]) for _, row in body[:20]):
-        raise InputError(f"{name} has its columns parted by spaces. Save it with tabs, commas or semicolons.")
-    width = max(len(row) for _, row in [(0, header), *body])
-    require_size(name, columns=width, cells=width * len(body))
-    header = [*header, *[None] * (width - len(header))]
-    cells = [[row[i] if i < len(row) else None for _, row in body] for i in range(width)]
-    plain = [plain_numbers(column, decimal) for column in cells]
-    others = (column for column, found in zip(cells, plain) if found is None and _numeric(column))
-    marks = evidence(cell for column in others for cell in column if isinstance(cell, str))
-    marks = {decimal} if decimal else marks.union(*(found[1] for found in plain if found is not None))
-    columns: dict[str, pd.Series] = {}
-    positions: dict[str, int] = {}
-    for position, (heading, column) in enumerate(zip(header, cells)):
-        if heading is None and all(cell is None for cell in column):
-            continue
-        letter = letter_of(position)
-        title = _title(heading, letter, column, columns)
-        if title in columns:
-            raise InputError(
-                f"The heading {title!r} stands twice in {name}, in cells {letter_of(positions[title])}{header_line} "
-                f"and {letter}{header_line}. Rename one."
-            )
-        try:
-            positions[title], found = position, plain[position]
-            columns[title] = _column(column, marks, decimal, separator) if found is None else pd.Series(found[0])
-        except _Doubt as doubt:
-            row, cause = doubt.args
-            cell = f"Cell {letter}{body[row][0]} of {name}"
-            raise InputError(f"{cell}, in column {title!r}, holds {column[row]!r}, {cause}") from None
-    return pd.DataFrame(columns), positions
+def _settings(page: Page, title: str, layout: Layout, marks: set[str]) -> list[Setting]:
+    """Return what the page states outside its table. Only what is stated above the first row surely holds."""
+
+    def read_number(text: str) -> float | None:
+        readings = {mark: value for mark in ".," if (value := number(text, mark)) is not None}
+        if len(set(readings.values())) > 1:
+            known = marks or ({"."} if page.separator in (",", " ") else set())
+            return next((readings[mark] for mark in readings if known == {mark} and mark in text), None)
+        return next(iter(readings.values()), None)
+
+    first_row = layout.body[0][0] if layout.body else 0
+    settings = settings_in(with_shown_units(layout.preamble[:_MOST_SETTINGS], page.formats), read_number)
+    above = {setting.name for setting in settings if setting.line < first_row}
+    is_complete = len(layout.preamble) <= _MOST_SETTINGS
+    settings = [setting._replace(holds=setting.holds and is_complete and setting.name in above) for setting in settings]
+    elsewhere = with_shown_units(layout.notes[:_MOST_SETTINGS], page.formats)
+    if page.separator is None:
+        elsewhere.append((0, [title]))
+    return settings + [setting._replace(holds=False) for setting in settings_in(elsewhere, read_number)]
 
 
-def _is_spaced(cell: Cell) -> bool:
-    return isinstance(cell, str) and not is_number(cell) and sum(map(is_number, cell.split())) > 1
+def _require_renamed(unknown: Collection[str], tables: list[Table], name: str) -> None:
+    if unknown:
+        headings = dict.fromkeys(heading for table in tables for heading in table.frame.columns)
+        raise InputError(
+            f"columns= names {listing(map(repr, sorted(unknown)))}, which {name} does not have. Its columns are "
+            f"{listing(headings, 30)}. The file's heading comes first, as in columns={{'Zeit': 't'}}."
+        )
 
 
-def _page(content: bytes, sheet: str | int | None, encoding: str | None, name: str) -> Page:
-    """With only the lines that hold anything, tidied."""
+def _pages(content: bytes, options: Options, encoding: str | None, name: str) -> dict[str, Page]:
+    """Return the pages by their titles, with only the lines that hold anything, tidied."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one.")
     is_workbook = content.startswith(b"PK\x03\x04")
-    page = workbook_page(content, sheet, name) if is_workbook else text_page(content, encoding, name)
-    for _, row in page.lines:
-        row[:] = [_tidy(cell, not is_workbook) for cell in row]
-    page.lines = [(line, row) for line, row in page.lines if any(cell is not None for cell in row)]
-    return page
+    if is_workbook:
+        pages = workbook_pages(content, options.sheet, name) or {"": Page([])}
+    elif options.has_runs and options.sheet != ALL_SHEETS:
+        raise InputError(f"{name} is a text file, which has no sheets. Leave out sheet=.")
+    else:
+        pages = {Path(name).stem: text_page(content, encoding, name, len(options.names) if options.names else None)}
+    for page in pages.values():
+        for _, row in page.lines:
+            row[:] = [_tidy(cell, not is_workbook) for cell in row]
+        page.lines = [(line, row) for line, row in page.lines if any(cell is not None for cell in row)]
+    return pages
 
 
 def _refuse_summaries(frame: pd.DataFrame, positions: dict[str, int], lines: list[int], page: Page, name: str) -> None:
@@ -187,16 +249,6 @@ def _units_throughout(frame: pd.DataFrame) -> dict[str, str]:
     return dict(stated_units(cells[0]) or []) if len(cells) == 1 else {}
 
 
-def _title(heading: Cell, letter: str, column: list[Cell], earlier: Mapping[str, pd.Series]) -> str:
-    title = f"column {letter}" if heading is None else " ".join(str(heading).split())
-    is_second_column_of_notes = title in earlier and not any(map(is_value, [*column, *earlier[title].dropna()]))
-    return f"{title} ({letter})" if is_second_column_of_notes else title
-
-
-class _Doubt(Exception):
-    """The position of a cell that could be misread, and why."""
-
-
 def _tidy(cell: Cell, from_text: bool) -> Cell:
     if not isinstance(cell, str):
         return cell
@@ -204,52 +256,3 @@ def _tidy(cell: Cell, from_text: bool) -> Cell:
     if from_text and cell.startswith("'") and FORMULA.match(cell):
         cell = cell[1:]
     return cell or None
-
-
-def _require_aligned(header: list[Cell], body: Lines, separator: str, name: str) -> None:
-    """A row with too many cells may have shifted its values into the wrong columns."""
-    cure = " A decimal comma in a comma-separated file does that: use semicolons, or decimal points."
-    hint = cure if separator == "," else ""
-    regular = any(len(row) == len(header) for _, row in body)
-    for line, row in body:
-        # Among regular rows, even an empty extra cell shows that a comma has pushed the values along.
-        if any(cell is not None for cell in row[len(header) :]) or (
-            len(row) > len(header) and regular and separator == ","
-        ):
-            raise InputError(
-                f"Line {line} of {name} has {len(row)} cells, up to cell {letter_of(len(row) - 1)}{line}, but the "
-                f"header has {len(header)}.{hint}"
-            )
-
-
-def _numeric(column: list[Cell]) -> bool:
-    return all(not isinstance(cell, str) or is_gap(cell) or is_number(cell) for cell in column)
-
-
-def _column(column: list[Cell], marks: set[str], decimal: str | None, separator: str | None) -> pd.Series:
-    """Numbers if every cell is one or is empty; else the cells as they are."""
-    has_text = any(isinstance(cell, str) for cell in column)
-    if has_text and all(str(cell).lower() in ("true", "false") for cell in column):
-        return pd.Series([str(cell).lower() == "true" for cell in column])
-    if not any(map(is_value, column)) or not _numeric(column):
-        return pd.Series(column, dtype=None if any(cell is not None for cell in column) else float)
-    texts = [cell for cell in column if isinstance(cell, str)]
-    seen = {decimal} if decimal else evidence(texts)
-    # Other columns can show that a mark is decimal, but never that it marks thousands.
-    own, mixed = seen or {mark for mark in marks if any(mark in text for text in texts)}, len(seen) > 1
-    if not own and separator == "," and not any("," in text for text in texts):
-        own = {"."}  # Where commas separate, a point is never a mark of thousands.
-    values = []
-    for position, cell in enumerate(column):
-        if not isinstance(cell, str) or is_gap(cell):
-            values.append(float("nan") if cell is None or isinstance(cell, str) else cell)
-            continue
-        readings = {number(cell, mark) for mark in own or ".,"} - {None}
-        if not readings or (mixed and "," in cell):
-            raise _Doubt(position, "but the column's decimal mark is the other one. Use one mark throughout.")
-        if len(readings) > 1:
-            raise _Doubt(
-                position, 'where the mark could be a decimal or mark thousands. Say which: decimal="." or decimal=",".'
-            )
-        values.append(readings.pop())
-    return pd.Series(values)

@@ -1,56 +1,78 @@
-"""One sheet of an Excel workbook as rows of cells."""
+"""The sheets of an Excel workbook as rows of cells."""
 
 from __future__ import annotations
 
 import bisect
 import io
+import logging
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from ..errors import InputError, listing
 from .cells import Cell, Lines, Page, is_value, letter_of, require_size
+from .formats import shown_unit
 from .spelling import is_unit, trailing_unit
 
+_logger = logging.getLogger(__name__)
+
+#: For `sheet`: every visible one that holds a table.
+ALL_SHEETS = "*"
 _MOST_UNPACKED, _PIECE = 2**30, 2**22
-#: A unit in a number format, as in 0.0 "s", is sought in so many first rows.
-_FORMATS_WITHIN = 100
+#: Finding the table on a sheet takes some milliseconds, so more sheets than this would take minutes.
+_MOST_SHEETS = 2000
 _MERGED = re.compile(rb"mergeCell\s+ref=[\"']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})[\"']")
 _STATISTIC = re.compile(
     r"(?:AVERAGE|SUM|SUBTOTAL|MEDIAN|STDEV|VAR|MIN|MAX|COUNT)[A-Z.]*\((?:\d+,)?([A-Z]+)(\d+):\1(\d+)\)"
 )
 
 
-def workbook_page(content: bytes, sheet: str | int | None, name: str) -> Page:
+def workbook_pages(content: bytes, sheet: str | int | list[str | int] | None, name: str) -> dict[str, Page]:
+    """Return the sheets that are asked for, by their titles. Without `sheet`, that is the only one with a table."""
     from openpyxl.reader.excel import ExcelReader
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED:
             raise InputError(f"{name} unpacks to more than the limit of 1 GiB. Save the table as CSV.")
-        merged = {member: _scanned(archive.open(member), name) for member in archive.namelist() if ".xml" in member}
+        if sum("worksheets/" in member and member.endswith(".xml") for member in archive.namelist()) > _MOST_SHEETS:
+            raise InputError(
+                f"{name} has more than the limit of {_MOST_SHEETS:,} sheets. Divide it into several files."
+            )
+        scans = {member: _scanned(archive.open(member), name) for member in archive.namelist() if ".xml" in member}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
             values, formulas = (ExcelReader(io.BytesIO(content), True, data_only=only) for only in (True, False))
             values.read()
             formulas.read()
-            title = _chosen(values.wb.worksheets, formulas.wb.worksheets, sheet, name)
-            page = _page(values.wb[title], formulas.wb[title], name) if title is not None else Page([])
-        members = {found.name: relation.target for found, relation in values.parser.find_sheets()}
-        _spread(page, merged.get(members.get(title, ""), []))
+            members = {found.name: relation.target for found, relation in values.parser.find_sheets()}
+            titles = _chosen(values.wb.worksheets, formulas.wb.worksheets, sheet, name)
+            require_size(name, cells=sum(scans[members[title]].cells for title in titles))
+            pages = {}
+            rows = 0
+            for title in titles:
+                pages[title] = _page(values.wb[title], formulas.wb[title], name)
+                _spread(pages[title], scans[members[title]].merged)
+                rows += len(pages[title].lines)
+                require_size(name, rows=rows)
     except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(f"{name} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV.") from None
-    return page
+    return pages
 
 
-def _scanned(member: IO[bytes], name: str) -> list[str]:
+class _Scan(NamedTuple):
+    merged: list[str]
+    cells: int
+
+
+def _scanned(member: IO[bytes], name: str) -> _Scan:
     """The merged ranges, which openpyxl's streaming reader leaves out. Counting the cells here takes no parsing."""
     ranges: dict[bytes, None] = {}
     cells, tail = 0, b""
@@ -59,34 +81,60 @@ def _scanned(member: IO[bytes], name: str) -> list[str]:
         require_size(name, cells=cells)
         ranges.update(dict.fromkeys(_MERGED.findall(tail + piece)))
         tail = piece[-64:]
-    return [found.decode() for found in ranges]
+    return _Scan([found.decode() for found in ranges], cells)
 
 
 def _chosen(
-    values: list[ReadOnlyWorksheet], formulas: list[ReadOnlyWorksheet], sheet: str | int | None, name: str
-) -> str | None:
+    values: list[ReadOnlyWorksheet],
+    formulas: list[ReadOnlyWorksheet],
+    sheet: str | int | list[str | int] | None,
+    name: str,
+) -> list[str]:
     titles = [page.title for page in values]
-    if sheet is not None:
-        title = titles[sheet] if isinstance(sheet, int) and 0 <= sheet < len(titles) else sheet
-        if title not in titles:
-            raise InputError(f"{name} has no sheet {sheet!r}; its sheets are {listing(titles)}.")
-        return str(title)
+    if sheet is not None and sheet != ALL_SHEETS:
+        chosen = [_title(one, titles, name) for one in (sheet if isinstance(sheet, list) else [sheet])]
+        if len(set(chosen)) < len(chosen):
+            raise InputError(f"sheet= names a sheet of {name} twice, whose runs would count twice. Name each once.")
+        return chosen
     filled = [
         own
         for own, written in zip(values, formulas)
         if own.sheet_state == "visible" and any(cell is not None for row in _rows(written, name) for cell in row)
     ]
-    with_numbers = [p for p in filled if any(isinstance(c, (int, float)) for row in _rows(p, name) for c in row)]
-    titles = [page.title for page in with_numbers or filled]
-    if len(titles) > 1:
-        raise InputError(f"{name} has tables on the sheets {listing(titles)}. Choose one, as in sheet={titles[0]!r}.")
-    return titles[0] if titles else None
+    chosen = [page.title for page in [page for page in filled if _has_numbers(page, name)] or filled]
+    if sheet is None and len(chosen) > 1:
+        raise InputError(
+            f"{name} has tables on the sheets {listing(chosen)}. Choose one, as in sheet={chosen[0]!r}. If each is a "
+            f"run, give sheet={ALL_SHEETS!r} or a list of them."
+        )
+    for title in (title for title in titles if title not in chosen):
+        _logger.info("The sheet %r of %s is hidden or has no numbers, and is not read.", title, name)
+    return chosen
 
 
-def _rows(page: ReadOnlyWorksheet, name: str) -> Iterator[tuple[Cell, ...]]:
+def _title(sheet: str | int, titles: list[str], name: str) -> str:
+    title = titles[sheet] if isinstance(sheet, int) and 0 <= sheet < len(titles) else sheet
+    if title not in titles:
+        raise InputError(f"{name} has no sheet {sheet!r}; its sheets are {listing(titles)}.")
+    return str(title)
+
+
+def _has_numbers(page: ReadOnlyWorksheet, name: str) -> bool:
+    """Numbers that were pasted as text count too, if there are more than a version and a year."""
+    rows_of_text = 0
+    for row in _rows(page, name):
+        if any(isinstance(cell, (int, float)) for cell in row):
+            return True
+        rows_of_text += sum(isinstance(cell, str) and is_value(cell.strip()) for cell in row) > 1
+        if rows_of_text > 1:
+            return True
+    return False
+
+
+def _rows(page: ReadOnlyWorksheet, name: str, values_only: bool = True) -> Iterator[tuple[Cell, ...]]:
     page.reset_dimensions()  # Some programs write a wrong extent, which would cut the table short.
     cells = 0
-    for line, row in enumerate(page.iter_rows(values_only=True), start=1):
+    for line, row in enumerate(page.iter_rows(values_only=values_only), start=1):
         cells += len(row)
         require_size(name, rows=line, cells=cells)
         yield row
@@ -94,7 +142,11 @@ def _rows(page: ReadOnlyWorksheet, name: str) -> Iterator[tuple[Cell, ...]]:
 
 def _page(values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet, name: str) -> Page:
     page = Page([])
-    for line, (shown, written) in enumerate(zip(_rows(values, name), _rows(formulas, name)), start=1):
+    for line, (cells, written) in enumerate(zip(_rows(values, name, False), _rows(formulas, name)), start=1):
+        shown = [cell.value for cell in cells]
+        for position, cell in enumerate(cells):
+            if type(shown[position]) in (int, float) and cell.has_style and (unit := shown_unit(cell.number_format)):
+                page.formats.setdefault(position, {})[line] = unit
         # A formula that was never calculated has no value. As text, it is refused wherever a number is needed.
         row = [formula if value is None else value for value, formula in zip(shown, written)]
         if any(cell is not None for cell in row):
@@ -103,18 +155,7 @@ def _page(values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet, name: str) -> 
             found = _STATISTIC.search(formula) if isinstance(formula, str) and formula.startswith("=") else None
             if found and found[1] == letter_of(position) and int(found[2]) < int(found[3]) < line:
                 page.totals[line] = position
-    page.units = _shown_units(values)
     return page
-
-
-def _shown_units(values: ReadOnlyWorksheet) -> dict[int, str]:
-    units = {}
-    for row in values.iter_rows(max_row=_FORMATS_WITHIN):
-        for position, cell in enumerate(row):
-            written = cell.number_format if isinstance(cell.value, (int, float)) else ""
-            if is_unit(text := re.sub(r'^[^"\\]*|["\\]|;.*', "", written).strip()):
-                units[position] = text
-    return units
 
 
 def _spread(page: Page, ranges: list[str]) -> None:
@@ -131,9 +172,11 @@ def _spread(page: Page, ranges: list[str]) -> None:
         cell = lines[first][1][left - 1]
         is_shared = is_value(cell) or is_unit(cell) or trailing_unit(cell)
         positions = [i for i in used if left - 1 <= i < (right if is_shared else left)]
-        for _, row in lines[first:end]:
+        for line, row in lines[first:end]:
             for position in positions:
                 row.extend([None] * (position + 1 - len(row)))
                 row[position] = cell
+                if unit := page.formats.get(left - 1, {}).get(top):
+                    page.formats.setdefault(position, {})[line] = unit
         if is_value(cell) and (end - first > 1 or len(positions) > 1):
             page.merged.update(positions)

@@ -77,6 +77,7 @@ RIGHT = {
     "standards": beside(PLAIN, first=["sample", "Std 1", "Std 2", "S3"]),
     "remarks": beside(PLAIN, last=["remark", "total reflux", "", "mean of two analyses"]),
     "numbering": NUMBERED,
+    "spaces": PLAIN.replace(",", "  "),
     "merged headings": workbook(
         ["A1:C1", "A2:A3", "B2:C2"],
         runs=[["Campaign"], ["run", "Conditions"], [None, "T", "tau [h]"], *([i, *row] for i, row in enumerate(CELLS))],
@@ -103,7 +104,7 @@ REFUSED = {
     },
     "namesake": ("t,Temperature,tau\n1,310,6\n2,320,30\n", "the column 't' or 'Temperature'"),
     "commented out": (NUMBERED + "#4,330,5\n", "Line 5 .* commented out"),
-    "spaces": ("T  tau\n310  6\n320  30\n", "parted by spaces"),
+    "a gap among spaces": ("T tau\n310 6\n320\n350 12\n", "Line 3 .* Write - for a value"),
     "two columns": ("T [K],T [°C],tau\n310,36.85,6\n320,50,30\n", "cell B3 .* disagrees"),
     "units in cells": ("T,tau\n310,6 min\n320,0.5 h\n", "cell B2"),
     "suffix": ("T,tau_h\n" + HOURS, "'tau_h', which is not an input"),

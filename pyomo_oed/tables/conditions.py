@@ -1,0 +1,167 @@
+"""Conditions that a file states above its header: as columns of its table, and as inputs of a model.
+
+A quantity such as "T = 60 °C" becomes a column, since only a column stays with its rows when tables are joined. All
+settings are also kept in the table's attrs, so that a model's own value never takes their place in silence.
+"""
+
+from __future__ import annotations
+
+import bisect
+import json
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from .columns import resembling
+from .naming import named_by
+from .settings import Setting
+from .source import folded
+from .table import Table, name_and_unit
+from .units import conversion, differs
+
+_KEY = "settings in the file"
+#: The words that the usual symbols stand for.
+_SPELT_OUT = {"t": "temp|time|zeit", "p": "press|druck", "c": "conc|konz", "f": "flow|feed", "q": "flow", "v": "vol"}
+
+
+def add_conditions(table: Table) -> None:
+    """Give each condition a column, unless the table has one of its name."""
+    taken = {name_and_unit(heading)[0] for heading in table.frame.columns}
+    taken |= {folded(name) for name in taken if len(name) > 1}
+    for name in dict.fromkeys(setting.name for setting in table.settings if setting.holds):
+        own = [setting for setting in table.settings if setting.name == name and setting.holds]
+        is_free = name not in taken and not (len(name) > 1 and folded(name) in taken)
+        if is_free and all(setting.is_condition for setting in own):
+            _add_column(table, own)
+
+
+def add_condition(table: Table, key: str) -> str | None:
+    """Give the setting that the user has named a column, and return its heading. It is None if there is no such one."""
+    name = name_and_unit(key)[0]
+    own = [setting for setting in table.settings if setting.name == name]
+    own = own or [setting for setting in table.settings if len(name) > 1 and folded(setting.name) == folded(name)]
+    if not name or not own or own[0].name in table.conditions.values():
+        return None
+    heading = _add_column(table, own)
+    if heading is None:
+        raise InputError(
+            f"{table.name} says {own[-1].text!r}, which gives no one value of {key!r} for each row. Put it in a "
+            "column; or give decimal=, if the doubt is about the decimal mark."
+        )
+    return heading
+
+
+def _add_column(table: Table, settings: list[Setting]) -> str | None:
+    """Each value holds from its line on. Return the heading, or None if the settings contradict one another."""
+    first = settings[0]
+    heading = first.name if first.unit is None else f"{first.name} ({first.unit})"
+    if any(setting.value is None or setting.unit != first.unit for setting in settings) or heading in table.frame:
+        return None
+    settings = sorted(settings, key=lambda setting: setting.line)
+    lines = [setting.line for setting in settings]
+    rows_above = [bisect.bisect(table.lines, line) for line in lines]
+    if len({setting.value for setting in settings}) == 1 and rows_above[0] in (0, len(table.lines)):
+        table.frame[heading] = first.value
+    elif rows_above[0] == 0 and len(set(rows_above)) == len(rows_above) and rows_above[-1] < len(table.lines):
+        table.frame[heading] = [settings[bisect.bisect(lines, line) - 1].value for line in table.lines]
+    else:
+        return None
+    table.conditions[heading] = first.name
+    return heading
+
+
+def remember_settings(table: Table, frame: pd.DataFrame) -> None:
+    """Keep the settings with the frame. They are JSON, since pandas copies attrs at every step, and can store text."""
+    if table.settings:
+        frame.attrs[_KEY] = json.dumps({"file": table.name, "stated": table.settings, "columns": table.conditions})
+
+
+def settings_of(frame: pd.DataFrame) -> list[Setting]:
+    return [Setting(*fields) for fields in _remembered(frame).get("stated", [])]
+
+
+def _remembered(frame: pd.DataFrame) -> dict[str, Any]:
+    return dict(json.loads(frame.attrs.get(_KEY, "{}")))
+
+
+def with_conditions(
+    frame: pd.DataFrame,
+    units: Mapping[str, str | None],
+    defaults: Mapping[str, float],
+    time: str | None,
+    what: str,
+) -> pd.DataFrame:
+    """Return the frame with a column for each input that only its file's settings state, and with none for the others.
+
+    `units` has the unit of every input, `defaults` the model's own values, and `time` names the time of measurement.
+    """
+    remembered = _remembered(frame)
+    if not remembered:
+        return frame
+    made = {heading: name for heading, name in remembered["columns"].items() if heading in frame}
+    result = frame.drop(columns=list(made))
+    given = {found[0] for column in result.columns if (found := named_by(column, units))}
+    settings = settings_of(frame)
+    missing = [name for name in units if name not in given]
+    for name in missing:
+        own = [setting for setting in settings if _is_called(setting, name)]
+        columns = [heading for heading, source in made.items() if source in {setting.name for setting in own}]
+        is_one_value = len({(setting.value, setting.unit) for setting in own}) == 1 and all(s.holds for s in own)
+        if columns:
+            for heading in columns:
+                result[name + heading.removeprefix(made[heading])] = frame[heading]
+        elif is_one_value and not (name == time and isinstance(own[0].value, str)):
+            result[name if own[0].unit is None else f"{name} ({own[0].unit})"] = own[0].value
+        elif name in defaults or (own and name != time):
+            others = [setting for setting in settings if not _is_another_input(setting, units)]
+            for setting in own or (setting for setting in others if _may_be(setting, name, units[name])):
+                if not _equals(setting, units[name], defaults.get(name)):
+                    raise _question(setting, name, remembered["file"], what)
+    result.attrs = {**frame.attrs, _KEY: json.dumps({**remembered, "columns": {}})}
+    return result
+
+
+def _is_called(setting: Setting, name: str) -> bool:
+    return setting.name == name or len(name) > 1 and folded(setting.name) == folded(name)
+
+
+def _is_another_input(setting: Setting, inputs: Collection[str]) -> bool:
+    return any(_is_called(setting, name) for name in inputs)
+
+
+def _may_be(setting: Setting, name: str, unit: str | None) -> bool:
+    """Return whether a setting under another name may be the input `name`, which the model has in `unit`."""
+    if setting.is_of_instrument:
+        return False
+    if setting.unit is not None and unit is not None and differs(setting.unit, unit) is not None:
+        return True
+    if isinstance(setting.value, str) and not re.match(r"[-+~≈<>]? ?\d[\d.,]*(?![\d.,]*[:/-]\d\d)", setting.value):
+        return False
+    if setting.unit is not None and unit is None:
+        return True
+    words = _SPELT_OUT.get(re.split(r"[\W\d_]", name)[0].lower())
+    is_spelt_out = words is not None and re.search(words, setting.name, re.IGNORECASE) is not None
+    return setting.unit is None and bool(setting.name) and (is_spelt_out or bool(resembling(setting.name, [name])))
+
+
+def _equals(setting: Setting, unit: str | None, default: float | None) -> bool:
+    if default is None or not isinstance(setting.value, (int, float)):
+        return False
+    factor, offset = 1.0, 0.0
+    if setting.unit is not None and differs(setting.unit, unit):
+        factor, offset = conversion(setting.unit, "", unit, "")
+    return math.isclose(factor * setting.value + offset, default)
+
+
+def _question(setting: Setting, name: str, file: str, what: str) -> InputError:
+    cure = f"Add a column {name!r} with the value that held."
+    if setting.name and setting.value is not None:
+        cure = (
+            f"If that is {name}, give read_table columns={{{setting.name!r}: {name!r}}}. Otherwise add a column "
+            f"{name!r} with the value that held."
+        )
+    return InputError(f"In {what}, no column gives the input {name}, but {file} says {setting.text!r}. {cure}")

@@ -1,0 +1,53 @@
+"""Applying `columns`, `start` and `long` to a table that has been read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import pandas as pd
+
+from ..errors import InputError, listing
+from .cells import Cell
+from .elapsed import count_from
+from .frames import CellDoubt
+from .long_form import widen
+from .options import Options
+from .renaming import heading_for, matches, rename
+from .table import Table
+
+
+def reshape(table: Table, options: Options, read_column: Callable[[list[Cell]], pd.Series]) -> set[str]:
+    """Apply `columns`, `start` and `long` to the table. Return the keys of `columns` that have found a column."""
+    file_headings = list(table.frame.columns)
+    found = matches(table, options.renames, file_headings)
+    if found:
+        rename(table, {heading: options.renames[key] for key, heading in found.items()})
+    if options.start is not None:
+        count_from(table, options.renames.get(options.start, options.start))
+    if options.long is None:
+        return set(found)
+    now_called = dict(zip(file_headings, table.frame.columns))
+    key, value = (_long_column(table, given, now_called) for given in options.long)
+    species = widen(table, key, value)
+    for heading in species:
+        # One word among the values has kept them all as text, though it concerns only one species.
+        cells = table.frame[heading].tolist()
+        try:
+            table.frame[heading] = read_column(cells)
+        except CellDoubt as doubt:
+            row, cause = doubt.args
+            raise InputError(f"In {table.name}, a value of {heading!r} is {cells[row]!r}, {cause}") from None
+    renames = {old: name for old in options.renames if (name := heading_for(old, species, table.name))}
+    rename(table, {name: options.renames[old] for old, name in renames.items()})
+    return {*found, *renames}
+
+
+def _long_column(table: Table, given: str, now_called: Mapping[str, str]) -> str:
+    """Return the column that `long` names by its new heading, or by that in the file."""
+    heading = heading_for(given, list(table.frame.columns), table.name)
+    heading = heading or now_called.get(heading_for(given, list(now_called), table.name) or "")
+    if heading is None:
+        raise InputError(
+            f"long= names {given!r}, which is no column of {table.name}. Its columns are {listing(now_called, 30)}."
+        )
+    return heading

@@ -1,0 +1,155 @@
+"""What a file states apart from its table: the conditions of a run, and the settings of an instrument."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from .cells import Cell, Lines, is_value
+from .source import folded
+from .spelling import bare, is_unit, may_be_name
+from .time_cells import is_time
+
+_NUMBER = r"[-+−]?(?:\d[\d.,]*\d|\d|[.,]\d+)(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*(\D.*)?")
+_QUANTITY_IN_WORDS = re.compile(rf"(?<![\w.,:/-])({_NUMBER}) ?(° ?[CF]|[^\s\d,;:.()\[\]_-][^\s,;:()\[\]_]*)")
+_NAME_AND_QUANTITY = re.compile(rf"([^\W\d]\w*) ({_NUMBER}.*)")
+_NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:(\[.+\]|\(.+\))|(?: ?/| in )(.+))")
+_BETWEEN_PIECES = re.compile(r"\s*;\s*|,\s+|\s{2,}|\t")
+_SIGN = re.compile(r"\s*(?:=|(?<!\d):|:(?!\d))\s*")
+_SYMBOL = re.compile(r"(?:[^\W\d]|tau|pH)(?:_\w+|\d+|\[\w+\])?|(?i:temp|press|conc)\w*")
+_OF_THE_INSTRUMENT = re.compile(
+    r"wave ?(length|number)|lambda|slit|band ?(width|pass)|interval|resolution|integration|averaging|scan|sampling|"
+    r"detector|lamp|gain|range|step|path ?length|exposure|excitation|emission|version|serial|^(n|runs?|weight)$",
+    re.IGNORECASE,
+)
+#: A longer line is prose or binary data, of which only the beginning is read.
+_LONGEST = 500
+#: A name of more words is a sentence.
+_MOST_WORDS = 5
+
+
+class Setting(NamedTuple):
+    #: It is empty for a quantity in a sentence.
+    name: str
+    #: It is None where the line gives several values, or one that can be read in two ways.
+    value: float | str | None
+    unit: str | None
+    #: The words of its line, for messages.
+    text: str
+    line: int
+    #: Whether it surely holds for the rows below it. One in a note may speak of a single run.
+    holds: bool = True
+
+    @property
+    def is_condition(self) -> bool:
+        """Whether it is a quantity that describes the run, and not the instrument."""
+        is_quantity = isinstance(self.value, (int, float)) and bool(self.unit or _SYMBOL.fullmatch(self.name))
+        return is_quantity and not self.is_of_instrument
+
+    @property
+    def is_of_instrument(self) -> bool:
+        return _OF_THE_INSTRUMENT.search(self.name) is not None
+
+
+#: It returns the number that a text stands for in this file, or None if that is in doubt.
+NumberReader = Callable[[str], float | None]
+
+
+def settings_in(lines: Lines, read_number: NumberReader) -> list[Setting]:
+    """Return what the lines state, in forms such as "T = 60 °C", "Temperature (°C), 60" and "Run at 60 °C"."""
+    settings: list[Setting] = []
+    for position, (line, row) in enumerate(lines):
+        cells = _texts(row)
+        above = _texts(lines[position - 1][1]) if position else []
+        text = ", ".join(cells)[:_LONGEST]
+        if len(above) == len(cells) > 1 and _is_quantity(cells[0]) and not any(map(_is_quantity, above)):
+            # A small table of its own: names in one row, and values in the next.
+            settings = [setting for setting in settings if setting.line != lines[position - 1][0]]
+            settings += [_setting(name, [value], text, line, read_number) for name, value in zip(above, cells)]
+        else:
+            settings += _in_row(cells, text, line, read_number)
+    units = {folded(s.name).replace("_", " "): s.value for s in settings if is_unit(s.value)}
+    return [s._replace(unit=s.unit or units.get(f"{folded(s.name)} unit")) for s in settings]  # type: ignore[arg-type]
+
+
+def _texts(row: list[Cell]) -> list[str]:
+    # Trailing zeros keep a spreadsheet's 1.013 from looking like a thousand and thirteen.
+    return [_unmistakable(cell)[:_LONGEST] for cell in row if cell is not None][:_LONGEST]
+
+
+def _unmistakable(cell: Cell) -> str:
+    return f"{cell!r}0" if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell)) else str(cell)
+
+
+def _is_quantity(text: str) -> bool:
+    match = _QUANTITY.fullmatch(text)
+    return match is not None and (match[2] is None or is_unit(match[2]))
+
+
+def _in_row(cells: list[str], text: str, line: int, read_number: NumberReader) -> Iterator[Setting]:
+    pieces = _pieces(cells)
+    position = 0
+    while position < len(pieces):
+        piece, is_label = pieces[position]
+        values = _values_after(pieces, position) if piece[0].isalpha() or piece[0] in "[(" else []
+        is_pair = is_label or len(pieces) == 2
+        if not values and is_pair and position + 1 < len(pieces) and not pieces[position + 1][1]:
+            yield Setting(piece, pieces[position + 1][0], None, text, line)
+        if values and len(piece.split()) <= _MOST_WORDS:
+            yield _setting(piece, values, text, line, read_number)
+            position += len(values)
+        elif (match := _NAME_AND_QUANTITY.fullmatch(piece)) and _is_named_quantity(match[1], match[2]):
+            yield _setting(match[1], [match[2]], text, line, read_number)
+        else:
+            for number, unit in _QUANTITY_IN_WORDS.findall(piece):
+                if is_unit(unit := unit.rstrip(".")) and not may_be_name(unit):
+                    yield Setting("", read_number(number), unit, text, line, holds=False)
+        position += 1
+
+
+def _is_named_quantity(name: str, value: str) -> bool:
+    """Return whether two words such as "Temperature 60 °C" are a setting, which "Run 3" and "at 60 °C" are not."""
+    return _is_quantity(value) and _SYMBOL.fullmatch(name) is not None and (name == "pH" or not is_value(value))
+
+
+def _pieces(cells: list[str]) -> list[tuple[str, bool]]:
+    """Return the names and values in the cells, each with whether a colon or an equals sign follows it."""
+    pieces: list[tuple[str, bool]] = []
+    for cell in cells:
+        for part in _BETWEEN_PIECES.split(cell.lstrip("#!/* ")):
+            *labels, last = _SIGN.split(part)
+            if labels and not labels[0] and pieces:
+                pieces[-1] = (pieces[-1][0], True)
+            pieces += [(label, True) for label in labels if label]
+            pieces += [(last, False)] if last else []
+    return pieces
+
+
+def _values_after(pieces: list[tuple[str, bool]], position: int) -> list[str]:
+    """Return the numbers and units that follow a name."""
+    values = []
+    for piece, is_label in pieces[position + 1 :]:
+        if is_label or not (_is_quantity(piece) or is_unit(piece)):
+            break
+        values.append(piece)
+    # In "T, 60, p, 2" and "T, 60, m, 2", the second name may look like a unit.
+    if len(values) > 2 and _is_quantity(values[0]) and is_unit(values[1]) and _is_quantity(values[2]):
+        values = values[:1] if _SYMBOL.fullmatch(values[1]) and values[1] != "K" else values
+    return values if any(map(_is_quantity, values)) else []
+
+
+def _setting(label: str, values: list[str], text: str, line: int, read_number: NumberReader) -> Setting:
+    name = label
+    units = [bare(value) for value in values if is_unit(value)]
+    if (match := _NAME_AND_UNIT.fullmatch(label)) and (match[2] or is_unit(match[3])):
+        name = match[1]
+        units.append(bare(match[2] or match[3]))
+    quantities = [match for value in values if _is_quantity(value) and (match := _QUANTITY.fullmatch(value))]
+    if not quantities or is_time(values[0]):
+        return Setting(name, values[0], None, text, line)
+    units += [bare(match[2]) for match in quantities if match[2]]
+    is_single = len(quantities) == 1 and len(set(units)) <= 1
+    value = read_number(quantities[0][1]) if is_single else None
+    return Setting(name, value, units[0] if units else None, text, line, holds=value is not None)

@@ -1,0 +1,98 @@
+"""Joining the sheets of a workbook, each of which is a run."""
+
+from __future__ import annotations
+
+import itertools
+
+import pandas as pd
+
+from ..errors import InputError, listing
+from .cells import require_size
+from .settings import Setting
+from .source import folded
+from .statements import UNITS
+from .table import Table, name_and_unit
+
+RUN = "run"
+
+
+def join_sheets(tables: dict[str, Table], name: str) -> Table:
+    """Return the sheets one below the other, with their titles in the column "run"."""
+    for title, table in tables.items():
+        _label_runs(table, title)
+    parts = list(tables.values())
+    _require_alike(tables, name)
+    headings = list(dict.fromkeys(heading for table in parts for heading in table.frame.columns))
+    require_size(name, columns=len(headings), cells=len(headings) * sum(len(table.frame) for table in parts))
+    # pandas would let a column that is empty in one sheet decide the type.
+    frames = [table.frame.dropna(axis=1, how="all") for table in parts]
+    frame = pd.concat(frames, ignore_index=True).reindex(columns=headings)
+    letters: dict[str, set[str]] = {}
+    for heading, letter in (item for table in parts for item in table.letters.items()):
+        letters.setdefault(heading, set()).add(letter)
+    starts = itertools.accumulate((len(table.frame) for table in parts), initial=0)
+    return Table(
+        name,
+        frame,
+        letters={heading: min(own) for heading, own in letters.items() if len(own) == 1},
+        lines=[line for table in parts for line in table.lines],
+        merged=list(dict.fromkeys(heading for table in parts for heading in table.merged)),
+        remarks=list(dict.fromkeys(remark for table in parts for remark in table.remarks)),
+        settings=_settings(parts),
+        conditions={heading: source for table in parts for heading, source in table.conditions.items()},
+        sheets=list(zip(starts, tables)),
+    )
+
+
+def _label_runs(table: Table, title: str) -> None:
+    """Runs that a sheet numbers itself stay apart, also from those with the same number on another sheet."""
+    own = next((heading for heading in table.frame.columns if folded(heading) == RUN), None)
+    labels: str | list[str] = title
+    if own is not None:
+        cells = table.frame.pop(own).convert_dtypes().ffill()
+        labels = [title if pd.isna(cell) or str(cell) == title else f"{title}: {cell}" for cell in cells]
+        table.letters.pop(own, None)
+    table.frame.insert(0, RUN, labels)
+
+
+def _require_alike(tables: dict[str, Table], name: str) -> None:
+    """A sheet of results or of calibration is no run, and a unit on one sheet may be meant for the others."""
+    columns = {title: _has_unit(table) for title, table in tables.items()}
+    first = next(iter(columns))
+    for title, own in columns.items():
+        if not own.keys() & columns[first].keys():
+            raise InputError(
+                f"The sheets {first!r} and {title!r} of {name} have no column in common: one has "
+                f"{listing(columns[first])}, and the other {listing(own)}. List the sheets that hold runs, as in "
+                "sheet=[...]; or give their columns the same names by columns=."
+            )
+    seen: dict[tuple[str, bool], str] = {}
+    for title, own in columns.items():
+        for heading, has_unit in own.items():
+            seen.setdefault((heading, has_unit), title)
+            if (heading, not has_unit) in seen:
+                raise InputError(
+                    f"In {name}, the column {heading!r} has a unit on the sheet {seen[heading, True]!r}, and none on "
+                    f"{seen[heading, False]!r}. Write it on both."
+                )
+
+
+def _has_unit(table: Table) -> dict[str, bool]:
+    """Return whether each of the sheet's own columns has a unit, by its name without that."""
+    stated = {name for units in table.units_by_row() for name in units}
+    found = {}
+    for heading in table.frame.columns:
+        if heading not in (RUN, UNITS, *table.conditions):
+            name, unit = name_and_unit(heading)
+            found[name if len(name) == 1 else folded(name)] = unit is not None or heading in stated
+    return found
+
+
+def _settings(tables: list[Table]) -> list[Setting]:
+    """Return each setting once. It holds for the whole table only if every sheet states it."""
+    by_sheet = [{setting[:3]: setting for setting in table.settings} for table in tables]
+    distinct = {key: setting for own in reversed(by_sheet) for key, setting in own.items()}
+    return [
+        setting._replace(holds=all(key in own and own[key].holds for own in by_sheet))
+        for key, setting in distinct.items()
+    ]
