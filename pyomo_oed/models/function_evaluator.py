@@ -16,6 +16,8 @@ from ..hints import Level
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
+from ..tables.elapsed import time_without_unit
+from ..tables.time_cells import is_time
 from .affine import Affine
 from .evaluator import Accuracy
 from .inputs import Inputs
@@ -69,6 +71,8 @@ class FunctionEvaluator:
                 f"f(x, theta), where x has {listing(self.inputs.names)} and theta has {listing(self.parameters.names)}."
             ) from error
         except Exception as error:
+            for name in (name for name in point if isinstance(error, TypeError) and is_time(point[name])):
+                raise time_without_unit(name, point[name]) from error
             return None, f"could not be solved: {type(error).__name__}: {error}"
 
     def _outputs(self, point: dict[str, Level], theta: Sequence[float]) -> tuple[float | list[float], str | None]:

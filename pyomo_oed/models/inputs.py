@@ -13,11 +13,14 @@ from ..components.units import magnitude
 from ..errors import InputError, ModelError, listing
 from ..hints import Level, Point, TableLike
 from ..tables.columns import RESERVED, aligned, as_frame, numeric_column, unknown_name
+from ..tables.conditions import with_conditions
+from ..tables.elapsed import time_without_unit
 from ..tables.families import by_member, families_of
 from ..tables.headings import in_model_units
 from ..tables.levels import holds_stated_levels, with_exact_levels
 from ..tables.naming import named_by
 from ..tables.source import place
+from ..tables.times import holds_times
 from .axis import Axis
 from .domains import Domain
 
@@ -87,9 +90,13 @@ class Inputs:
     ) -> pd.DataFrame:
         """A user's table, which should have the `expected` inputs. Of its outputs, only the `measured` are read."""
         units = {**(measured or {}), **{name: self.units.get(name) for name in self.names}}
+        own_units = {name: self.units.get(name) for name in self.names}
+        table = with_conditions(as_frame(table, what), own_units, self.defaults, self.time, what)
         frame = in_model_units(as_frame(table, what), units, outputs, what)
         if not self.numeric:
             frame = with_exact_levels(frame, self.names, what)
+        for name in (name for name in self.names if self.numeric and name in frame and holds_times(frame[name])):
+            raise time_without_unit(name, frame[name].dropna().iloc[0])
         with_units = [c for c in frame.columns if c not in outputs and (found := named_by(c, outputs)) and found[1]]
         return self.cleaned(aligned(frame, self.names, expected, [*outputs, *with_units, "reason"], what), what)
 

@@ -11,10 +11,13 @@ from ..arrays import Array
 from ..errors import InputError
 from .columns import holds_numbers, numeric_column
 from .file_columns import OTHER_UNITS, without_memory
+from .elapsed import elapsed_time
+from .formats import percentages
 from .naming import named_by
 from .source import letter_in_file, place, source_of, verified
 from .spelling import trailing_unit
 from .stated import Stated
+from .times import holds_times
 from .units import conversion, converted, differs
 
 #: Two columns hold the same quantity if they differ by no more than the rounding of one.
@@ -97,6 +100,10 @@ def _values(
     what: str,
 ) -> Array | None:
     """In the model's units; None where they are so already. `by_row` marks the rows for which a unit is stated."""
+    if own is not None and holds_times(frame[column]):
+        return elapsed_time(frame, column, heading or next(iter(by_row), None), name, own, what)
+    if own is not None and (percent := percentages(frame[column])) is not None:
+        return converted(percent, "%", name, own, f"In {what}, the column {column!r}")
     if heading is None and not by_row:
         return None
     where, filled = f"In {what}, the column {column!r}", frame[column].notna().to_numpy()

@@ -83,7 +83,7 @@ def line_in_file(frame: pd.DataFrame, position: int) -> int | None:
 
 def row_name(frame: pd.DataFrame, position: int) -> str:
     line = line_in_file(frame, position)
-    return f"row {frame.index[position]}" if line is None else f"line {line} of {source_of(frame)['name']}"
+    return f"row {frame.index[position]}" if line is None else f"line {line} of {_file_of(frame, position)}"
 
 
 def place(frame: pd.DataFrame, column: Hashable, position: int) -> str:
@@ -91,4 +91,11 @@ def place(frame: pd.DataFrame, column: Hashable, position: int) -> str:
     letter, line = letter_in_file(frame, column), line_in_file(frame, position)
     if letter is None or line is None:
         return f"column {column!r}, row {frame.index[position]}"
-    return f"column {column!r}, cell {letter}{line} of {source_of(frame)['name']}"
+    return f"column {column!r}, cell {letter}{line} of {_file_of(frame, position)}"
+
+
+def _file_of(frame: pd.DataFrame, position: int) -> str:
+    """Return the name of a row's file, and that of its sheet if several were read."""
+    source = source_of(frame)
+    sheets = [title for first_row, title in source.get("sheets", []) if first_row <= position]
+    return f"the sheet {sheets[-1]!r} of {source['name']}" if sheets else str(source["name"])
