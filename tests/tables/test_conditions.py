@@ -1,0 +1,161 @@
+"""Conditions above the header and Excel's percent format reach the model, or are asked about."""
+
+import io
+
+import openpyxl
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from decay import RATE, decay_model, fitted_rate, remaining
+from files import read, workbook
+
+import pyomo_oed as oed
+
+MINUTES = [2, 5, 15]
+
+
+def body(kelvin, separator=","):
+    return "".join(f"{t}{separator}{remaining(t, kelvin):.8f}\n" for t in MINUTES)
+
+
+HOT = "t,c\n" + body(333.15)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return decay_model()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            f"{above}\n{HOT}"
+            for above in [
+                "T = 60 °C", "T: 333.15 K", "# T=60°C", "T,60,°C", "T,°C,60", "T (°C),60", "T / K:,333.15", "T 60 °C",
+                "T = 333.15", "Run 7: T = 60 °C; p = 2 bar", "Gain,5\nT,60\nT_unit,°C", "T (°C),p (bar),pH\n60,2,7\n",
+            ]
+        ),
+        "T = 333,15 K\nt;c\n" + body(333.15, ";"),
+        "T    :   60 °C\nt  c\n" + body(333.15, "  "),
+        "# T = 60 °C\n" + HOT + "# T = 40 °C\n" + body(313.15),
+        "T = 60 °C\n" + HOT + "\nT = 40 °C\nt,c\n" + body(313.15),
+    ],
+    ids=range(16),
+)  # fmt: skip
+def test_a_condition_with_the_name_of_an_input_is_used(tmp_path, model, text):
+    assert fitted_rate(model, read(tmp_path, text)) == pytest.approx(RATE, rel=1e-4)
+
+
+def test_a_condition_survives_selecting_and_joining(tmp_path, model):
+    hot = read(tmp_path, "T = 60 °C\n" + HOT)
+    cool = read(tmp_path, "T = 300 K\nt,c\n" + body(300))
+    for table in (hot[["t", "c"]], hot.iloc[1:].copy(), pd.concat([hot, cool], ignore_index=True)):
+        before = table.copy()
+        assert fitted_rate(model, table) == pytest.approx(RATE, rel=1e-4)
+        pd.testing.assert_frame_equal(table, before)
+
+
+@pytest.mark.parametrize("above", ["Temperature: 60 °C", "Temperature (°C),60", "Temperature,333.15"])
+def test_a_condition_under_another_name_is_asked_about(tmp_path, model, above):
+    with pytest.raises(oed.InputError, match="columns={'Temperature': 'T'}"):
+        oed.fit(model, read(tmp_path, f"{above}\n{HOT}"))
+    table = read(tmp_path, f"{above}\n{HOT}", columns={"Temperature": "T"})
+    assert fitted_rate(model, table) == pytest.approx(RATE, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Hydrolysis at 60 °C\n" + HOT,
+        "Bath: about 60 °C\n" + HOT,
+        "T = 60,5 °C\n" + HOT,
+        "T = 60 °C\nT = 70 °C\n" + HOT,
+        "T = 60-62 °C\n" + HOT,
+        HOT + "\nNote: T = 60 °C\n",
+        HOT + "# T = 60 °C\n" + body(333.15),
+        workbook(**{"60 °C": [["t", "c"], [1, 0.9]]}),
+    ],
+    ids=range(8),
+)
+def test_the_models_own_value_never_replaces_a_stated_one(tmp_path, model, content):
+    table = read(tmp_path, content)
+    with pytest.raises(oed.InputError, match="60"):
+        oed.fit(model, table)
+    assert oed.fit(model, table.assign(T=333.15)).parameters.loc["k", "estimate"] > 0
+
+
+@pytest.mark.parametrize("above", ["Pressure: 2 bar", "Run at 320 K", "c = 1 mol/L", "Test,3", "Detector: 250 °C"])
+def test_a_setting_of_something_else_changes_nothing(tmp_path, model, above):
+    assert fitted_rate(model, read(tmp_path, f"{above}\nt,c\n{body(320)}")) == pytest.approx(RATE, rel=1e-4)
+
+
+def test_a_setting_in_words_reaches_a_function(tmp_path):
+    speeds = {"Pd": 2.0, "Pt": 3.0}
+    model = oed.FunctionModel(
+        lambda x, p: {"y": p["k"] * speeds[x["catalyst"]] * x["t"]}, inputs=["t", "catalyst"], parameters={"k": 2}
+    )
+    sheets = {name: [["Catalyst:", name], [], ["t", "y"], [1, speed], [2, 2 * speed]] for name, speed in speeds.items()}
+    book = workbook(**sheets)
+    assert fitted_rate(model, read(tmp_path, book, sheet="Pt")) == pytest.approx(1)
+    with pytest.raises(oed.InputError, match="columns={'Catalyst': 'catalyst'}"):
+        oed.fit(model, read(tmp_path, book, sheet="*"))
+    assert fitted_rate(model, read(tmp_path, book, sheet="*", columns={"Catalyst": "catalyst"})) == pytest.approx(1)
+
+
+def formatted(rows, **formats):
+    book, content = openpyxl.load_workbook(io.BytesIO(workbook(runs=rows))), io.BytesIO()
+    for cell, number_format in formats.items():
+        book.active[cell].number_format = number_format
+    book.save(content)
+    return content.getvalue()
+
+
+def test_the_format_of_a_setting_is_not_that_of_the_column_below(tmp_path, model):
+    rows = [["T", 60], ["t", "c"], *([t, float(remaining(t, 333.15))] for t in MINUTES)]
+    assert fitted_rate(model, read(tmp_path, formatted(rows, B1='0 "°C"'))) == pytest.approx(RATE, rel=1e-4)
+
+
+def proportional(unit):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1, units=unit)
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.y = pyo.Expression(expr=m.k * m.x)
+    m.out = pyo.Var()
+    m.law = pyo.Constraint(expr=m.out == m.y)
+    return oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.out], noise=0.1)
+
+
+@pytest.mark.parametrize(
+    ("heading", "second", "formats"),
+    [
+        ("x", 0.2, {"A2": "0%", "A3": "0.0%"}),
+        ("x", 0.2, {"A2": "0%"}),
+        ("x (%)", 0.2, {"A2": "0%", "A3": "0.00 %"}),
+        ("x (wt%)", 20, {"A2": "0%"}),
+        ("x [%]", 20, {"A2": "0%", "A3": '0"%"'}),
+    ],
+)
+def test_a_percentage_is_what_the_sheet_shows(tmp_path, heading, second, formats):
+    table = read(tmp_path, formatted([[heading, "out"], [0.07, 14], [second, 40]], **formats))
+    assert fitted_rate(proportional(pyo.units.percent), table) == pytest.approx(2)
+    if heading == "x":
+        assert table["x"].tolist() == [0.07, 0.2]
+        assert fitted_rate(proportional(None), table) == pytest.approx(200)
+
+
+def test_percentages_that_were_saved_as_text(tmp_path):
+    table = read(tmp_path, "x;out\n7,5%;15\n20 %;40\n")
+    assert fitted_rate(proportional(pyo.units.percent), table) == pytest.approx(2)
+
+
+def test_a_percentage_beside_its_unit_in_a_long_table(tmp_path):
+    rows = [["t", "name", "value", "unit"], [1, "x", 0.07, "%"], [1, "m", 12, "g"]]
+    table = read(tmp_path, formatted(rows, C2="0%"), long=("name", "value"))
+    assert table.to_dict("list") == {"t": [1], "x": [7], "m": [12], "units": ["x in %; m in g"]}
+
+
+@pytest.mark.parametrize("formats", [{"A2": "0%"}, {"A2": '0 "s"', "A3": '0 "min"'}])
+def test_a_column_in_two_formats_is_refused(tmp_path, formats):
+    with pytest.raises(oed.InputError, match="A2 and A3 .* one number format"):
+        read(tmp_path, formatted([["x", "out"], [0.07, 14], [20, 40]], **formats))
