@@ -10,8 +10,8 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError
 from .columns import holds_numbers, numeric_column
-from .file_columns import OTHER_UNITS, without_memory
 from .elapsed import elapsed_time
+from .file_columns import OTHER_UNITS, without_memory
 from .formats import percentages
 from .naming import named_by
 from .source import letter_in_file, place, source_of, verified
