@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Ids
-from ..errors import InputError, ModelError, listing
+from ..errors import InputError, ModelError, listing, warn
 from ..fitting.inference import Inference
 from ..fitting.measurements import (
     distinct_settings,
@@ -25,7 +25,7 @@ from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
 from ..models.sampling import Sampling
-from ..tables.columns import SAMPLE_COLUMNS
+from ..tables.columns import SAMPLE_COLUMNS, resembling
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
 from ..tables.source import folded
@@ -67,6 +67,7 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
     is_list = np.isnan(values).all()
     if is_list and unused:
         _refuse_long_table(points, inputs, outputs, unused[-1], what)
+        _warn_of_some_outputs(unused, outputs, what)
         # A full column under another heading tells what a list of runs does. One with gaps does not.
         unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
     refuse_lost_outputs(values, unused, inputs, outputs, what)
@@ -75,6 +76,17 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
         settings = distinct_settings(points[[name for name in inputs if name in points]])
         parting_columns(points, others, *settings, pd.DataFrame(values, columns=outputs), what)
     return MeasuredCells(None if is_list else pd.DataFrame(~np.isnan(values), columns=outputs), censored)
+
+
+def _warn_of_some_outputs(unused: Sequence[str], outputs: Sequence[str], what: str) -> None:
+    """Columns such as conc_A may be the only measurements of a table that passes for a list of runs."""
+    alike = {name: column for column in unused for name in resembling(column, outputs)}
+    if alike and (others := [name for name in outputs if name not in alike]):
+        name, column = next(iter(alike.items()))
+        warn(
+            f"In {what}, no column is an output, so every run counts as measuring all of them, even {listing(others)}. "
+            f"If {column!r} holds measurements of {name}, call it {name!r}. If not, drop it."
+        )
 
 
 def _refuse_long_table(

@@ -346,3 +346,13 @@ def test_a_cache_tells_an_estimated_noise_from_a_stated_one(tmp_path):
     grid, sampling = oed.Grid({"T": [300, 350], "tau": [2, 20]}), oed.Sampling(sensors={"UV": oed.Sensor("c", noise=1)})
     plans = [oed.DesignProblem(own, grid, sampling=sampling, cache=tmp_path).exact(2) for own in (stated, fit.model)]
     assert promised(plans[1]) == pytest.approx(fit.noise_scale * promised(plans[0]))
+
+
+def test_a_foreign_heading_of_one_output_does_not_credit_the_others_in_silence():
+    model = oed.FunctionModel(
+        lambda x, p: {"A": p["a"] * x["x"], "B": p["a"] + p["b"]}, inputs=["x"], parameters={"a": 1, "b": 1}
+    )
+    problem = oed.DesignProblem(model, oed.Grid({"x": [1, 2]}))
+    with pytest.warns(oed.OEDWarning, match="even B. If 'conc_A' holds measurements of A"):
+        problem.evaluate({"x": [1, 2], "conc_A": [1.1, 1.9]})
+    problem.evaluate({"x": [1, 2], "conc_A": [1.1, 1.9], "conc_B": [2.1, 1.9]})
