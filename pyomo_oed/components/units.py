@@ -22,11 +22,11 @@ def unit_text(units: NumericValue | None) -> str:
     """
     if units is None or str(units) == "dimensionless":
         return "dimensionless"
-    unit = pint_unit(units)
+    names = format(pint_unit(units), "C")
     with suppress(Exception):  # pint's parser lets out errors of many kinds.
-        if pyo.units.pint_registry.Unit(str(units)) == unit:
+        if format(pyo.units.pint_registry.Unit(str(units)), "C") == names:
             return str(units)
-    return format(unit, "C").replace("metric_ton", "tonne")
+    return names.replace("metric_ton", "tonne")
 
 
 def units_of(component: NumericValue, of_expressions: bool = False) -> str | None:
