@@ -21,7 +21,7 @@ from .level_kinds import KINDS, WrittenLevel, is_plain_text, may_mean, new_level
 from .source import folded, place
 
 EXACT_LEVELS = "exact levels"
-#: The key of a table's ``attrs`` under which `read_table` lists, as text, the levels that it has restored.
+#: The key of a table's ``attrs`` under which `read_table` lists the columns and levels that it has restored.
 _RESTORED = "levels"
 _STATEMENT = re.compile(rf'\s*(.+?) is ({"|".join(KINDS)}) ("(?:[^"\\]|\\.)*")\s*(?:;|$)')
 
@@ -92,13 +92,17 @@ class RestoredLevels:
 
     def put_into(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return `frame`, which has the file's rows and headings, with the stated columns filled in."""
-        if not self.columns:
-            return frame
-        frame = frame.assign(**self.columns)
+        return frame.assign(**self.columns) if self.columns else frame
+
+
+def remember_levels(frame: pd.DataFrame) -> None:
+    """Note what a table that was just read states, since its columns may be renamed or dropped later."""
+    cells = frame[EXACT_LEVELS].dropna().unique() if EXACT_LEVELS in frame else []
+    if statements := [found for cell in cells for found in _STATEMENT.findall(str(cell))]:
         frame.attrs[_RESTORED] = {
-            heading: list(dict.fromkeys(map(str, column))) for heading, column in self.columns.items()
+            "columns": sorted({name for name, _, _ in statements if name in frame}),
+            "texts": sorted({json.loads(text) for _, _, text in statements}),
         }
-        return frame
 
 
 def with_exact_levels(frame: pd.DataFrame, inputs: Collection[str], what: str) -> pd.DataFrame:
@@ -111,7 +115,7 @@ def with_exact_levels(frame: pd.DataFrame, inputs: Collection[str], what: str) -
 
     columns = {}
     for name, stated in _read_statements(frame[EXACT_LEVELS].tolist(), partial(where, EXACT_LEVELS)).items():
-        if name in inputs and name in frame and name not in frame.attrs.get(_RESTORED, {}):
+        if name in inputs and name in frame and name not in frame.attrs.get(_RESTORED, {}).get("columns", []):
             column = _restored(frame[name].tolist(), stated, name, partial(where, name))
             columns[name] = column.set_axis(frame.index)
     return frame.assign(**columns)
@@ -121,8 +125,7 @@ def holds_stated_levels(frame: pd.DataFrame, name: str) -> bool:
     """Return whether the column holds levels that its sheet stated, even if it has been renamed since."""
     if folded(name) in stated_columns(frame):
         return True
-    texts = set(map(str, frame[name]))
-    return any(texts <= set(levels) for levels in frame.attrs.get(_RESTORED, {}).values())
+    return not set(map(str, frame[name])).isdisjoint(frame.attrs.get(_RESTORED, {}).get("texts", []))
 
 
 def refuse_objects(frame: pd.DataFrame, inputs: Collection[str]) -> None:
@@ -179,7 +182,7 @@ def _restored(cells: Sequence[Cell], stated: list[WrittenLevel | None], name: st
     values = []
     for row, (cell, own) in enumerate(zip(cells, stated)):
         if own is not None and own.is_written_as(cell):
-            values.append(own.value())
+            values.append(cell if own.kind == "object" else own.value())
             continue
         if own is None and pd.api.types.is_scalar(cell) and pd.isna(cell):
             values.append(float("nan"))

@@ -160,6 +160,15 @@ def test_levels_that_a_spreadsheet_would_show_as_one_are_marked(tmp_path):
     assert set(pd.read_csv(tmp_path / "runs.csv")["lot"]) == {"'1.1", "'1.10", "02"}
 
 
+def test_levels_stay_when_their_column_is_renamed(tmp_path):
+    problem_with(["01", "02"])[1].exact(2).run_sheet(tmp_path / "runs.csv")
+    table = oed.read_table(tmp_path / "runs.csv").rename(columns={"lot": "batch"}).sort_values("batch")
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] + p["b"] * (x["batch"] == "02"), inputs=["batch"], parameters={"a": 2, "b": 1}
+    )
+    assert oed.fit(model, table.assign(y=[1, 3])).parameters["estimate"].tolist() == pytest.approx([1, 2])
+
+
 def test_plain_levels_need_no_statement():
     assert list(problem_with(["A", "C", "none", "Pd/C", "lot 2"])[1].exact(5).run_sheet()) == ["run", "lot", "t", "y"]
 
