@@ -27,7 +27,7 @@ from .conditions import add_conditions, remember_settings
 from .formats import FRACTION, apply_formats, with_shown_units
 from .frames import frame_of, parsed_column
 from .layout import Layout, layout_of
-from .levels import RestoredLevels
+from .levels import RestoredLevels, remember_levels
 from .numbers import number
 from .options import Options, checked_options
 from .renaming import rename
@@ -122,6 +122,7 @@ def read_table(
         table = join_sheets(tables, name) if options.has_runs else tables.popitem()[1]
     frame = table.frame
     remember_settings(table, frame)
+    remember_levels(frame)
     source = Source(name, table.letters, table.lines, table.merged, _units_throughout(frame), table.remarks)
     frame = source.attached_to(frame)
     if len(table.sheets) > 1:
