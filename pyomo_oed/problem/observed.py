@@ -67,10 +67,12 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
     is_list = np.isnan(values).all()
     if is_list and unused:
         _refuse_long_table(points, inputs, outputs, unused[-1], what)
+        # Full columns under other headings tell what a list of runs does. One with gaps does not.
+        with_gaps = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
+        refuse_lost_outputs(values, with_gaps, inputs, outputs, what)
         _warn_of_some_outputs(unused, outputs, what)
-        # A full column under another heading tells what a list of runs does. One with gaps does not.
-        unused = [str(column) for column in points if str(column) in unused and points[column].isna().any()]
-    refuse_lost_outputs(values, unused, inputs, outputs, what)
+    else:
+        refuse_lost_outputs(values, unused, inputs, outputs, what)
     if not is_list:
         others = [column for column in points if column not in inputs and not named_by(column, outputs)]
         settings = distinct_settings(points[[name for name in inputs if name in points]])

@@ -165,7 +165,9 @@ def test_gaps_in_every_spelling(problem, table):
     assert promised(problem.evaluate(table)) == pytest.approx(errors_from(closed_form(ONE_B, THETA)), rel=1e-6)
 
 
-@pytest.mark.parametrize("table", [RUNS, RUNS.assign(A=np.nan, B=None, C=""), RUNS.assign(conc_A=0.5)])
+@pytest.mark.parametrize(
+    "table", [RUNS, RUNS.assign(A=np.nan, B=None, C=""), RUNS.assign(conc_A=0.5, conc_B=1, conc_C=2)]
+)
 def test_a_table_without_measurements_is_a_list_of_runs(problem, table):
     assert promised(problem.evaluate(table)) == pytest.approx(errors_from(closed_form(RUNS, THETA)), rel=1e-6)
 
