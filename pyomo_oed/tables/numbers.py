@@ -19,6 +19,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_USUAL = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
 _NOT_PLAIN = re.compile(r"[^-+0-9.,eE|]")
 _SIGNS = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", **dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-"))}
@@ -62,4 +63,6 @@ def plain_numbers(column: Sequence[object], decimal: str | None) -> tuple[list[f
 
 
 def is_number(text: str) -> bool:
+    if _USUAL.fullmatch(text):  # Finding a table's layout asks this of every cell several times.
+        return True
     return any(number(text, mark) is not None for mark in ".,")

@@ -32,7 +32,7 @@ _BRACKETS_OR_WORD = re.compile(r"(?:\([^()]*\)|\[[^][]*\]|\S)+")
 _COMMENT_MARK = re.compile(r"\s*(?:[#!]+|%(?=\s))")
 _LABEL = re.compile(r"\s*[^\W\d][\w ]*:(?=\s)")
 _SETTING = re.compile(r"\s*[#!]|.*(?:=|[^\d\s]\s*:(?:\s|$))")
-_RULER = re.compile(r"[-=_*~+#\s]*[-=_*~]{3}[-=_*~+#\s]*")
+_RULER = re.compile(r"(?=.*?[-=_*~]{3})[-=_*~+#\s]*")
 _DIGIT = re.compile(r"\d")
 #: A row of units and one of descriptions may stand between the header and the numbers.
 _HEADER_ROWS = 3

@@ -115,6 +115,8 @@ def _spaced_page(text: str, width: int | None, name: str) -> Page:
     # Counting the words of a huge text would take as much memory as cutting it, so this goes by pieces.
     words = sum(len(text[start : start + _SAMPLE].split()) for start in range(0, len(text), _SAMPLE))
     require_size(name, cells=words)
+    widest = max(len(line.split()) for line in text[:_SAMPLE].splitlines())
+    require_size(name, columns=widest)
     spaced = split_at_blanks(text, width, name)
     return Page(spaced.rows, " ", header_line=spaced.header, data_line=spaced.first)
 

@@ -23,6 +23,8 @@ def test_a_huge_file_is_not_read(tmp_path, reader):
     [
         (lambda: "a\n" + "1\n" * 2_200_000, "rows"),
         (lambda: "a,b\n" + ("1," * 999 + "1\n") * 26_000, "cells"),
+        (lambda: "a b\n" + "1 2\n" * 2_200_000, "rows"),
+        (lambda: ("1 " * 17_000 + "\n") * 2, "columns"),
         (lambda: "a,b" + "," * 20_000 + "\n1,2\n", "columns"),
         (lambda: "a,b" + "," * 10_000 + "\n" + "1,2\n" * 3000, "cells"),
     ],
