@@ -10,7 +10,7 @@ import bisect
 import json
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -20,7 +20,9 @@ from .columns import resembling
 from .naming import named_by
 from .settings import Setting
 from .source import folded
+from .spelling import is_unit
 from .table import Table, name_and_unit
+from .time_cells import is_time
 from .units import conversion, differs
 
 _KEY = "settings in the file"
@@ -114,7 +116,7 @@ def with_conditions(
         if columns:
             for heading in columns:
                 result[name + heading.removeprefix(made[heading])] = frame[heading]
-        elif is_one_value and not (name == time and isinstance(own[0].value, str)):
+        elif is_one_value and not (isinstance(own[0].value, str) and (name == time or name in defaults)):
             result[name if own[0].unit is None else f"{name} ({own[0].unit})"] = own[0].value
         elif name in defaults or (own and name != time):
             others = [setting for setting in settings if not _is_another_input(setting, units)]
@@ -129,8 +131,10 @@ def _is_called(setting: Setting, name: str) -> bool:
     return setting.name == name or len(name) > 1 and folded(setting.name) == folded(name)
 
 
-def _is_another_input(setting: Setting, inputs: Collection[str]) -> bool:
-    return any(_is_called(setting, name) for name in inputs)
+def _is_another_input(setting: Setting, units: Mapping[str, str | None]) -> bool:
+    """Return whether a setting has an input's name and fits its unit. "t = 60 °C" is not the time t."""
+    own = [unit for name, unit in units.items() if _is_called(setting, name)]
+    return any(unit is None or setting.unit is None or differs(setting.unit, unit) is not None for unit in own)
 
 
 def _may_be(setting: Setting, name: str, unit: str | None) -> bool:
@@ -139,7 +143,11 @@ def _may_be(setting: Setting, name: str, unit: str | None) -> bool:
         return False
     if setting.unit is not None and unit is not None and differs(setting.unit, unit) is not None:
         return True
-    if isinstance(setting.value, str) and not re.match(r"[-+~≈<>]? ?\d[\d.,]*(?![\d.,]*[:/-]\d\d)", setting.value):
+    if isinstance(setting.value, str) and not re.match(r"[-+~≈<>]? ?\d", setting.value):
+        # "Temperature: ambient" is a condition, but "Temperature control: on" is not.
+        if not setting.name.isalpha() or is_unit(setting.value):
+            return False
+    elif is_time(setting.value):
         return False
     if setting.unit is not None and unit is None:
         return True

@@ -14,7 +14,7 @@ from .conditions import add_condition, settings_of
 from .renaming import heading_for
 from .source import place
 from .table import Table, name_and_unit
-from .time_cells import is_time
+from .time_cells import is_time, time_cell
 from .times import FIRST_ROW, TimeColumn, holds_times
 from .units import converted, differs
 
@@ -43,9 +43,12 @@ def count_from(table: Table, start: Cell) -> None:
     # Dates beside a clock are part of its times.
     columns = {heading: column for heading, column in columns.items() if not column.is_dates_alone} or columns
     has_clock = not all(column.is_duration for column in columns.values())
+    time = time_cell(start)
+    starts_at_zero = time is not None and time.seconds == 0 and not time.is_time_of_day
     seconds = {}
     for heading, column in columns.items():
-        if column.is_duration and (has_clock or column.is_surely_duration):
+        is_told_duration = starts_at_zero and not column.is_surely_clock
+        if is_told_duration or column.is_surely_duration or (column.is_duration and has_clock):
             seconds[heading] = column.durations()
         else:
             seconds[heading] = column.since(start if own is None else frame[own])

@@ -113,7 +113,9 @@ def read_table(
         tables = {}
         renamed: set[str] = set()
         for title, page in pages.items():
-            own_name = f"the sheet {title!r} of {name}" if options.has_runs and page.separator is None else name
+            own_name = (
+                f"the sheet {title!r} of {name}" if options.has_runs and title and page.separator is None else name
+            )
             tables[title], marks = _table(page, title, options, own_name)
             renamed |= reshape(
                 tables[title], options, partial(parsed_column, marks=marks, decimal=decimal, separator=page.separator)

@@ -13,7 +13,7 @@ from .time_cells import is_time
 
 _NUMBER = r"[-+−]?(?:\d[\d.,]*\d|\d|[.,]\d+)(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(\D.*)?")
-_QUANTITY_IN_WORDS = re.compile(rf"(?<![\w.,:/-])({_NUMBER}) ?(° ?[CF]|[^\s\d,;:.()\[\]_-][^\s,;:()\[\]_]*)")
+_QUANTITY_IN_WORDS = re.compile(rf"(?<![^\W_])(?<![.,:/])({_NUMBER}) ?(° ?[CF]|[^\s\d,;:.()\[\]_-][^\s,;:()\[\]_]*)")
 _NAME_AND_QUANTITY = re.compile(rf"([^\W\d]\w*) ({_NUMBER}.*)")
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:(\[.+\]|\(.+\))|(?: ?/| in )(.+))")
 _BETWEEN_PIECES = re.compile(r"\s*;\s*|,\s+|\s{2,}|\t")
@@ -123,7 +123,8 @@ def _pieces(cells: list[str]) -> list[tuple[str, bool]]:
             if labels and not labels[0] and pieces:
                 pieces[-1] = (pieces[-1][0], True)
             pieces += [(label, True) for label in labels if label]
-            pieces += [(last, False)] if last else []
+            # In "T (°C) 60", the bracket ends the name.
+            pieces += [(piece, False) for piece in re.split(r"(?<=[)\]]) (?=[-+]?\d)", last) if piece]
     return pieces
 
 

@@ -90,7 +90,9 @@ def is_spaced(sample: str, separator: str, width: int | None) -> bool:
         return False
     by_blanks = sum(_digits_in_values(cells) for _, cells in cut if cells is not None and len(cells) > 1)
     by_separator = sum(_digits_in_values(split(line)) for line in lines if not _SETTING.match(line))
-    if by_blanks <= by_separator:
+    # Rows such as "100 250" may be one number each, unless two names say otherwise.
+    has_symbols = bool(form.headings) and all(len(heading) <= 2 for heading in form.headings)
+    if by_blanks < by_separator or (by_blanks == by_separator and not (has_symbols or width == form.width)):
         return False
     if any(_count_values(cells) > 1 for cells in rows.values()) or width == form.width:
         return True

@@ -56,9 +56,14 @@ class TimeColumn:
         return all(cell.date is not None and not cell.seconds for cell in self._cells)
 
     @property
+    def is_surely_clock(self) -> bool:
+        """Whether the cells cannot be durations."""
+        return any(cell.is_time_of_day or cell.date for cell in self._cells)
+
+    @property
     def is_surely_duration(self) -> bool:
         """Whether the cells cannot be times of day."""
-        if any(cell.is_time_of_day or cell.date for cell in self._cells):
+        if self.is_surely_clock:
             return False
         return any(cell.is_duration for cell in self._cells) or self._counts_minutes or not self._cells
 
@@ -67,27 +72,31 @@ class TimeColumn:
         """Whether the cells count from the start of their run, as far as the table shows."""
         if self.is_surely_duration:
             return True
-        if any(cell.is_time_of_day or cell.date for cell in self._cells) or _CLOCK_HEADING.search(str(self._column)):
+        if self.is_surely_clock or _CLOCK_HEADING.search(str(self._column)):
             return False
         if _DURATION_HEADING.search(str(self._column)):
             return True
         # Nobody starts a run in the hour after midnight. A run that only passes through it has its evening too.
-        steps = np.diff(self._seconds)
-        passes_midnight = ((steps < 0) & (steps + DAY <= _LONGEST_OVER_MIDNIGHT)).any()
-        return bool(self._seconds.min() < _HOUR) and not passes_midnight and not self._has_several_dates()
+        by_run = [self._seconds[run] for run in self._runs()]
+        may_pass_midnight = any(((np.diff(own) < 0) & (own[:-1] >= DAY / 2)).any() for own in by_run)
+        return bool(self._seconds.min() < _HOUR) and not may_pass_midnight and not self._has_several_dates()
 
     @property
     def is_clock(self) -> bool:
-        """Whether the cells surely are times of day, or dates."""
-        if any(cell.is_time_of_day or cell.date for cell in self._cells):
+        """Whether the cells are times of day or dates, as far as the table shows."""
+        if self.is_surely_clock:
             return True
         if self.is_duration:
             return False
-        if _CLOCK_HEADING.search(str(self._column)) or self._seconds.min() < _HOUR:
+        if _CLOCK_HEADING.search(str(self._column)):
             return True
-        # As durations, 9:15 to 10:05 would be a run that nobody looked at for most of its length.
-        is_late = self._seconds.min() > 2 * np.ptp(self._seconds) > 0
-        return bool(is_late and (self._seconds % _HOUR).any() and (np.diff(self._seconds) >= 0).all())
+        # As durations, 9:15 to 10:05 would be runs that nobody looked at for most of their length.
+        for own in (self._seconds[run] for run in self._runs()):
+            steps = np.diff(own) % DAY
+            if own[0] <= 2 * steps.sum():
+                return False
+        has_steps = any(len(run) > 1 for run in self._runs())
+        return has_steps and bool((self._seconds % _HOUR).any())
 
     @property
     def is_ambiguous(self) -> bool:

@@ -32,7 +32,7 @@ def model():
         *(
             f"{above}\n{HOT}"
             for above in [
-                "T = 60 °C", "T: 333.15 K", "# T=60°C", "T,60,°C", "T,°C,60", "T (°C),60", "T / K:,333.15", "T 60 °C",
+                "T = 60 °C", "T: 333.15 K", "# T=60°C", "T,60,°C", "T,°C,60", "T (°C),60", "T / K:,333.15", "T (°C) 60",
                 "T = 333.15", "Run 7: T = 60 °C; p = 2 bar", "Gain,5\nT,60\nT_unit,°C", "T (°C),p (bar),pH\n60,2,7\n",
             ]
         ),
@@ -68,6 +68,9 @@ def test_a_condition_under_another_name_is_asked_about(tmp_path, model, above):
     "content",
     [
         "Hydrolysis at 60 °C\n" + HOT,
+        "Run_60C\n" + HOT,
+        "t = 60 °C\n" + HOT,
+        "T = 60 ± 1 °C\n" + HOT,
         "Bath: about 60 °C\n" + HOT,
         "T = 60,5 °C\n" + HOT,
         "T = 60 °C\nT = 70 °C\n" + HOT,
@@ -76,7 +79,7 @@ def test_a_condition_under_another_name_is_asked_about(tmp_path, model, above):
         HOT + "# T = 60 °C\n" + body(333.15),
         workbook(**{"60 °C": [["t", "c"], [1, 0.9]]}),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_the_models_own_value_never_replaces_a_stated_one(tmp_path, model, content):
     table = read(tmp_path, content)
@@ -85,9 +88,16 @@ def test_the_models_own_value_never_replaces_a_stated_one(tmp_path, model, conte
     assert oed.fit(model, table.assign(T=333.15)).parameters.loc["k", "estimate"] > 0
 
 
-@pytest.mark.parametrize("above", ["Pressure: 2 bar", "Run at 320 K", "c = 1 mol/L", "Test,3", "Detector: 250 °C"])
+@pytest.mark.parametrize(
+    "above", ["Pressure: 2 bar", "Run at 320 K", "c = 1 mol/L", "Test,3", "Time: 9:15", "Detector: 250 °C"]
+)
 def test_a_setting_of_something_else_changes_nothing(tmp_path, model, above):
     assert fitted_rate(model, read(tmp_path, f"{above}\nt,c\n{body(320)}")) == pytest.approx(RATE, rel=1e-4)
+
+
+def test_a_condition_in_words_is_asked_about(tmp_path, model):
+    with pytest.raises(oed.InputError, match="ambient"):
+        oed.fit(model, read(tmp_path, "Temperature: ambient\n" + HOT))
 
 
 def test_a_setting_in_words_reaches_a_function(tmp_path):

@@ -75,6 +75,11 @@ def test_a_row_of_units_among_blanks(tmp_path, rows):
     assert read(tmp_path, rows + ALIGNED).to_dict("list") == {**EXPECTED, "units": ["t in h; c in mol/L"] * 3}
 
 
+def test_whole_numbers_that_look_like_thousands(tmp_path):
+    for header, options in [("x y\n", {}), ("", {"columns": ["x", "y"]})]:
+        assert read(tmp_path, header + "1 250\n2 500\n", **options).to_dict("list") == {"x": [1, 2], "y": [250, 500]}
+
+
 def test_gaps_and_text_keep_their_columns_where_these_are_aligned(tmp_path):
     text = (
         "sample      t      a      b   remark\n"

@@ -85,7 +85,7 @@ def test_a_dataframe_may_hold_durations_too(model):
         (text(["9:20", "9:45"]), "9:15", [5, 30]),
         (text(["9:20", "9:45"]), datetime.time(9, 15), [5, 30]),
         (text(["0:05:00", "0:30:00"]), "23:50", [15, 40]),
-        (text(["2:00:00", "4:00:00"]), "0:00", [120, 240]),
+        (text(["2:00:00", "20:00:00", "0:30:00"]), "0:00", [120, 1200, 30]),
         (text(["2024-03-02 09:00", "2024-03-03 09:00"]), "2024-03-01 21:00", [720, 2160]),
         (text(["2024-03-01", "2024-03-03"]), "first", [0, 2880]),
         (text(["9:20:00", "9:45:00"], above="Start time: 9:15:00\n"), "Start time", [5, 30]),
@@ -109,6 +109,8 @@ def test_excel_shows_a_long_duration_as_a_date(tmp_path, model):
     [
         (text(["0:00", "5:30", "9:00"]), r"'t \(h:mm\)' or 't \(m:ss\)'"),
         (text(["1:00:00", "2:00:00", "4:00:00"]), "a duration or a time of day"),
+        (text(["9:00:00", "17:00:00", "0:30:00"]), "a duration or a time of day"),
+        (text(["0:00:00", "20:00:00", "0:00:00", "20:00:00"]), "a duration or a time of day"),
         (text(["10:00:00", "12:00:00"]), "a duration or a time of day"),
         (text(["0:00:00", "5:30:00"], "t (min)"), "typed 5:30"),
         (text(["0:00:00", "0:05:00", "7"]), "cell A4 .* where the other rows have times"),
@@ -118,7 +120,7 @@ def test_excel_shows_a_long_duration_as_a_date(tmp_path, model):
         (text(["9:20:00", "9:25:00"], above="Start time: 9:15:00\n"), "start='Start time'"),
         (text(["0:05:00;1", "0:10:00;2"], "T;t"), "has T in K"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_doubtful_times_are_refused(tmp_path, model, content, message):
     with pytest.raises(oed.InputError, match=message):
