@@ -92,7 +92,8 @@ def is_spaced(sample: str, separator: str, width: int | None) -> bool:
     by_separator = sum(_digits_in_values(split(line)) for line in lines if not _SETTING.match(line))
     # Rows such as "100 250" may be one number each, unless two names say otherwise.
     has_symbols = bool(form.headings) and all(len(heading) <= 2 for heading in form.headings)
-    if by_blanks < by_separator or (by_blanks == by_separator and not (has_symbols or width == form.width)):
+    wins_tie = (has_symbols or width == form.width) and not any(separator in line for line in rows)
+    if by_blanks < by_separator or (by_blanks == by_separator and not wins_tie):
         return False
     if any(_count_values(cells) > 1 for cells in rows.values()) or width == form.width:
         return True
