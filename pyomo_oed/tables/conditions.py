@@ -17,15 +17,15 @@ import pandas as pd
 
 from ..errors import InputError
 from .columns import resembling
+from .file_columns import SETTINGS
 from .naming import named_by
 from .settings import Setting
-from .source import folded
+from .source import folded, source_of
 from .spelling import is_unit
 from .table import Table, name_and_unit
 from .time_cells import is_time
 from .units import conversion, differs
 
-_KEY = "settings in the file"
 #: The words that the usual symbols stand for.
 _SPELT_OUT = {"t": "temp|time|zeit", "p": "press|druck", "c": "conc|konz", "f": "flow|feed", "q": "flow", "v": "vol"}
 
@@ -79,7 +79,9 @@ def _add_column(table: Table, settings: list[Setting]) -> str | None:
 def remember_settings(table: Table, frame: pd.DataFrame) -> None:
     """Keep the settings with the frame. They are JSON, since pandas copies attrs at every step, and can store text."""
     if table.settings:
-        frame.attrs[_KEY] = json.dumps({"file": table.name, "stated": table.settings, "columns": table.conditions})
+        frame.attrs[SETTINGS] = [
+            json.dumps({"file": table.name, "stated": table.settings, "columns": table.conditions})
+        ]
 
 
 def settings_of(frame: pd.DataFrame) -> list[Setting]:
@@ -87,7 +89,12 @@ def settings_of(frame: pd.DataFrame) -> list[Setting]:
 
 
 def _remembered(frame: pd.DataFrame) -> dict[str, Any]:
-    return dict(json.loads(frame.attrs.get(_KEY, "{}")))
+    files = [json.loads(text) for text in frame.attrs.get(SETTINGS, [])]
+    if not files or (len(files) == 1 and source_of(frame)):
+        return dict(*files)
+    # In tables that were joined, nothing tells for which rows a setting holds.
+    stated = [Setting(*fields)._replace(holds=False) for file in files for fields in file["stated"]]
+    return {"file": " or ".join(dict.fromkeys(file["file"] for file in files)), "stated": stated, "columns": {}}
 
 
 def with_conditions(
@@ -123,7 +130,7 @@ def with_conditions(
             for setting in own or (setting for setting in others if _may_be(setting, name, units[name])):
                 if not _equals(setting, units[name], defaults.get(name)):
                     raise _question(setting, name, remembered["file"], what)
-    result.attrs = {**frame.attrs, _KEY: json.dumps({**remembered, "columns": {}})}
+    result.attrs = {**frame.attrs, SETTINGS: [json.dumps({**remembered, "columns": {}})]}
     return result
 
 

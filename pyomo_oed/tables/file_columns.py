@@ -20,6 +20,8 @@ from .statements import UNITS, stated_units
 
 #: The key in a table's ``attrs``. It holds JSON for each file, since pandas copies text quickly and can store it.
 MEMORY = "units in files"
+#: The key under which the settings that each file states are kept in the same way.
+SETTINGS = "settings in files"
 #: The key under which a table in the model's units keeps those of its other columns.
 OTHER_UNITS = "other units"
 #: So many different numbers of a column are kept. A longer column is known by its range.
@@ -167,8 +169,7 @@ class _Table(pd.DataFrame, metaclass=_AnyDataFrame):
     def _constructor(self) -> Callable[..., _Table]:
         def construct(*arguments: object, **options: object) -> _Table:
             table = _Table(*arguments, **options)
-            if MEMORY in self.attrs:
-                table.attrs[MEMORY] = self.attrs[MEMORY]
+            table.attrs.update({key: self.attrs[key] for key in (MEMORY, SETTINGS) if key in self.attrs})
             return table
 
         return construct
@@ -179,9 +180,9 @@ class _Table(pd.DataFrame, metaclass=_AnyDataFrame):
             # The names under which pandas hands over the parts differ between its releases.
             parts = getattr(other, "input_objs", None) or getattr(other, "objs", None)
             parts = parts or [getattr(other, side, None) for side in ("left", "right")]
-            memories = [text for part in parts for text in getattr(part, "attrs", {}).get(MEMORY, [])]
-            if memories:
-                self.attrs[MEMORY] = list(dict.fromkeys(memories))
+            for key in (MEMORY, SETTINGS):
+                if memories := [text for part in parts for text in getattr(part, "attrs", {}).get(key, [])]:
+                    self.attrs[key] = list(dict.fromkeys(memories))
         return self
 
     def pivot(self, **options: object) -> _Table:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from .settings import Setting
-from .spelling import bare, is_unit, may_be_name
+from .spelling import bare, is_unit, may_be_name, narrow
 from .statements import UNITS, stated_units, statement
 from .units import differs
 
@@ -61,13 +61,13 @@ class Table:
 
 def name_and_unit(heading: str) -> tuple[str, str | None]:
     """Split a heading such as "Zeit (min)" without the help of a model. "T (measured)" and "p/p0" have no unit."""
-    if match := _IN_BRACKETS.fullmatch(heading):
+    if match := _IN_BRACKETS.fullmatch(narrow(heading)):
         unit = bare(match[2])
         if _is_surely_unit(unit) or may_be_name(unit) or match[2][0] == "[" and not unit.isdigit():
             return match[1], unit
         if re.search(r"[/°%µμ]", unit) or any(differs(unit, base) is not None for base in _BASE_UNITS):
             return match[1], unit
-    match = _AFTER_A_SIGN.fullmatch(heading)
+    match = _AFTER_A_SIGN.fullmatch(narrow(heading))
     if match and _is_surely_unit(bare(match[2])):
         return match[1], bare(match[2])
     return heading, None

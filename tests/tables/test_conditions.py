@@ -56,6 +56,13 @@ def test_a_condition_survives_selecting_and_joining(tmp_path, model):
         pd.testing.assert_frame_equal(table, before)
 
 
+@pytest.mark.parametrize("above", ["Hydrolysis at 60 °C", "T = 60 °C"])
+def test_joined_tables_ask_about_a_condition_that_has_no_column(tmp_path, model, above):
+    parts = [read(tmp_path, HOT), read(tmp_path, f"{above}\n{HOT}")[["t", "c"]]]
+    with pytest.raises(oed.InputError, match=above):
+        oed.fit(model, pd.concat(parts, ignore_index=True))
+
+
 @pytest.mark.parametrize("above", ["Temperature: 60 °C", "Temperature (°C),60", "Temperature,333.15"])
 def test_a_condition_under_another_name_is_asked_about(tmp_path, model, above):
     with pytest.raises(oed.InputError, match="columns={'Temperature': 'T'}"):

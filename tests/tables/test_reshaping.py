@@ -26,6 +26,7 @@ def model():
     [
         ("Zeit (h),c\n" + BODY, "Zeit"),
         ("Zeit (h),c\n" + BODY, "Zeit (h)"),
+        ("Zeit（h）,c\n" + BODY, "Zeit（h）"),
         ("Zeit / h,c\n" + BODY, "zeit"),
         ("Zeit in hours,c\n" + BODY, "Zeit"),
         ("Zeit,c\nh,mol/L\n" + BODY, "Zeit"),
@@ -33,7 +34,7 @@ def model():
         ("Zeit,c,units\n" + BODY.replace("\n", ",zeit in h\n"), "Zeit"),
         ("Zeit,c,Zeit unit\n" + BODY.replace("\n", ",h\n"), "Zeit"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_renamed_column_keeps_its_unit(tmp_path, model, text, key):
     table = read(tmp_path, text, columns={key: "t"})
