@@ -13,7 +13,7 @@ from .branches import USUAL, follow
 from .jumps import is_continuous
 from .linearisation import Roots
 from .newton import Newton
-from .root_table import OUTSIDE_BOUNDS, ROOT, RootTable
+from .root_table import ROOT, RootTable
 from .roots import RootFinder, Solutions
 
 
@@ -27,6 +27,13 @@ class _Unbounded(Newton):
         return np.full(len(z), -1)
 
 
+class _Watching(Newton):
+    """The same equations. Only the `watched` unknowns count where a step is tested for a jump."""
+
+    def __init__(self, newton: Newton, watched: Mask) -> None:
+        vars(self).update(vars(newton), nonlinear=watched)
+
+
 def continue_across_bounds(finder: RootFinder, sources: Roots, ends: Array, shortest: float = USUAL) -> Array:
     """Return the roots at the constants `ends` on the branches of the `sources`, or NaN where a branch ends before.
 
@@ -38,12 +45,14 @@ def continue_across_bounds(finder: RootFinder, sources: Roots, ends: Array, shor
 
     def allows(lanes: Ids, before: Roots, after: Roots, lengths: Array) -> Mask:
         stays_on_branch = is_continuous(newton, before, after)
+        # An unknown of a linear equation jumps only through infinity, as a recycle does whose gain passes one.
+        is_outside = np.logical_or(*newton.outside(*after)).any(axis=0)
+        stays_on_branch &= is_continuous(_Watching(newton, is_outside & ~newton.nonlinear), before, after)
         if crossovers.can_occur:
             stays_on_branch &= ~(crossovers.sides(*before) * crossovers.sides(*after) < 0).any(axis=1)
         return stays_on_branch
 
-    guard = allows if newton.nonlinear.any() else None
-    walk = follow(_Unbounded(newton), sources.z, sources.p, ends, shortest, allows=guard)
+    walk = follow(_Unbounded(newton), sources.z, sources.p, ends, shortest, allows=allows)
     return np.where(walk.arrived[:, None], walk.z, np.nan)
 
 
@@ -66,8 +75,7 @@ def solve_across_bounds(finder: RootFinder, p: Array, parameters: int) -> Soluti
 
 def _continued(finder: RootFinder, solutions: Solutions, p: Array, declared: Array) -> Array:
     """Return the roots with those that continuation adds. `declared` is `p` with the model's own parameters."""
-    is_unique = not finder.newton.nonlinear.any()
-    is_known = solutions.found >= (OUTSIDE_BOUNDS if is_unique else ROOT)
+    is_known = solutions.found == ROOT
     z = np.where(is_known[:, None], solutions.z, np.nan)
     if is_known.all():
         return z

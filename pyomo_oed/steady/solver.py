@@ -108,7 +108,7 @@ class SteadySolver:
         else:
             z, found, endings, off_branch = self.roots.solve(p)
             z[found != ROOT] = np.nan
-        has_root = ~np.isnan(z).any(axis=1)
+        has_root = np.asarray(~np.isnan(z).any(axis=1))
         outputs, values, bounds = self._outputs(z, p)
         result = Evaluation.blank(len(p), outputs.shape[1], self._parameters)
         result.outputs[has_root] = self._reported(outputs, z, p)[has_root]
