@@ -18,6 +18,7 @@ from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
 from ..tables.elapsed import time_without_unit
 from ..tables.time_cells import is_time
+from ..work import spend
 from .affine import Affine
 from .evaluator import Accuracy
 from .inputs import Inputs
@@ -36,6 +37,8 @@ _NOISE = 2 * EPSILON
 _ERROR_OF_DIFFERENCES, _ERROR_OF_FORMULAS = 3e-9, 1e-12
 #: A call may take minutes, so even a small space is cut into about this many chunks to share and resume.
 _CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 64, 8, 4096
+#: What a call costs is unknown, so a budget is charged the least that it can cost.
+_WORK_OF_A_CALL = 2
 
 
 class FunctionEvaluator:
@@ -60,6 +63,7 @@ class FunctionEvaluator:
         self, function: ModelFunction, point: dict[str, Level], theta: Sequence[float]
     ) -> tuple[Answer, str | None]:
         """The function's answer, or why it has none."""
+        spend(_WORK_OF_A_CALL)
         try:
             return function(dict(point), dict(zip(self.parameters.names, theta))), None
         except OEDError:
@@ -230,7 +234,9 @@ class FunctionEvaluator:
                 return np.full((len(rows), result.outputs.shape[1]), np.nan)
 
         deviations = self._deviations(result)
-        return Predictor(theta, result.names, result.outputs, deviations, respond_if_possible, _NOISE).holding(self._held)
+        return Predictor(theta, result.names, result.outputs, deviations, respond_if_possible, _NOISE).holding(
+            self._held
+        )
 
     def tracker(self) -> None:
         return None

@@ -202,7 +202,9 @@ class PyomoEvaluator:
             return np.take_along_axis(respond(own[rows], thetas), columns[rows], axis=1)
 
         deviations = self._noise.deviations(outputs)
-        return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise).holding(self._held)
+        return Predictor(theta, list(self.outputs), outputs, deviations, respond_own, self.solver.noise).holding(
+            self._held
+        )
 
     def tracker(self) -> TableTracker | None:
         if self.accuracy.differenced and self.solver.external.names:  # Their derivatives may be why.

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import Batched
+from ..work import spend
 from .linear import LinearSolver
 from .square import SquareSystem
 from .structure import nonlinear_unknowns
@@ -41,6 +42,9 @@ _PROBE = 1e-8
 _LEAST_MAGNITUDE = 1e-150
 #: Zeros take their sizes from their neighbours in the equations, along chains of at most this length.
 _LONGEST_CHAIN = 20
+#: The work of a Newton step: a fixed part, and a part for each nonzero of each Jacobian, as measured on flowsheets.
+_WORK_OF_A_BATCH = 500
+_WORK_OF_A_NONZERO = 0.4
 
 
 class Roots(NamedTuple):
@@ -114,7 +118,12 @@ class Linearisation:
         local = self.scaled(z, p)
         return np.asarray(np.abs(local.residuals) / np.where(local.row_scale > 0, local.row_scale, 1.0))
 
+    def work_of_step(self, lanes: int) -> float:
+        """Return what a budget is charged for one step at so many points."""
+        return _WORK_OF_A_BATCH + _WORK_OF_A_NONZERO * lanes * len(self._rows)
+
     def scaled(self, z: Array, p: Array) -> Scaled:
+        spend(self.work_of_step(len(z)))
         residuals, entries = self._residuals_and_jacobian(z, p)
         column_scale = np.abs(z) + self._least_scales
         np.copyto(column_scale, self.floors, where=column_scale < _LEAST_MAGNITUDE)

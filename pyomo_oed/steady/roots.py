@@ -8,12 +8,13 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL
+from ..equations.batched import BUILDING
 from ..equations.symbolic import column
 from ..errors import warn
 from .branches import FINEST, Ending, follow
 from .crossovers import Crossovers
 from .first_root import FirstRoot, RootSearch, root_at_values
+from .ipopt_roots import IpoptRoots
 from .limits import leeway_of_bounds
 from .linearisation import Roots
 from .newton import Newton
@@ -42,8 +43,6 @@ _LAST_ATTEMPTS = range(7, 23)
 _LARGE_SYSTEM = 200
 #: Newton steps: the worse the start, the longer the approach before convergence turns quadratic.
 _POLISHING_STEPS, _STEPS, _STEPS_FROM_SCRATCH, _LAST_STEPS = 10, 30, 40, 100
-#: Ipopt gets this many steps, each of which costs about that many of Newton's.
-_IPOPT_STEPS, _COST_OF_IPOPT = 300, 10
 #: Without a reference, every batch needs a first root. Rivals are sought for so many, since a fit has thousands.
 _MOST_SEARCHES = 8
 
@@ -73,7 +72,7 @@ class RootFinder:
         self._home = home[None]
         self._quick_root: FirstRoot | None = None
         self._reference: Roots | None = None
-        self._ipopt: ca.Function | None = None
+        self._ipopt = IpoptRoots(self.newton)
         self._searches = 0
         self.candidates = 0
         self.last_resorts = 0
@@ -81,9 +80,6 @@ class RootFinder:
         self.state: Roots | None = None
         #: If the choice of a first root was a guess, this says so.
         self.guess: str | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_ipopt": None}
 
     def reference(self) -> Roots:
         """Return the root at the model's own inputs and its constants, as arrays of one row or of none."""
@@ -253,20 +249,6 @@ class RootFinder:
         lower, upper = (bound[0] for bound in self.newton.bounds(p[None]))
         if not (lower <= upper).all():
             return None
-        if self._ipopt is None:
-            self._ipopt = _ipopt_for(self.newton.residual_function)
-        ipopt = self._ipopt
-        rough = ipopt(x0=start, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full().T
-        if ipopt.stats()["return_status"] in INTERRUPTED:
-            raise KeyboardInterrupt
-        self.newton.charge(_COST_OF_IPOPT * ipopt.stats()["iter_count"])
+        rough = self._ipopt.last_iterate(start, p, lower, upper)
         z, solved = self.newton.iterate(rough, p[None], _STEPS, bounded=True)
         return z[0] if solved[0] else None
-
-
-def _ipopt_for(residuals: ca.Function) -> ca.Function:
-    unknowns, constants = residuals.sx_in()
-    problem = {"x": unknowns, "p": constants, "f": 0, "g": residuals(unknowns, constants)}
-    options = {"print_level": 0, "sb": "yes", "max_iter": _IPOPT_STEPS, "honor_original_bounds": "yes"}
-    options["option_file_name"] = ""  # An ipopt.opt in the working folder is meant for the user's own solves.
-    return ca.nlpsol("roots", "ipopt", problem, {**QUIET_NLPSOL, "ipopt": options})

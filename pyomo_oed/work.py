@@ -1,0 +1,70 @@
+"""Budgets of work and of time, which end a computation however deep in a solver it stands.
+
+The solvers count their steps, weighted by size, in units of very roughly a microsecond. Since no clock enters that
+count, a budget of work ends a computation at the same point on every machine.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from contextvars import ContextVar
+from types import TracebackType
+
+_open_budgets: ContextVar[tuple[Budget, ...]] = ContextVar("budgets", default=())
+
+
+class _Exhausted(BaseException):
+    """It is no Exception, so that no handler of a model's failures takes it for one."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+
+
+class Budget:
+    """A block that is left early, in silence, once its `work` is spent or its `seconds` have passed.
+
+    Blocks may be nested, and one budget may serve several in turn. The seconds count from its creation.
+    """
+
+    def __init__(self, work: float = math.inf, seconds: float = math.inf) -> None:
+        self.work = work
+        self.spent = 0.0
+        #: Whether it has ended a block.
+        self.has_run_out = False
+        self._deadline = time.monotonic() + seconds
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent > self.work or (self._deadline < math.inf and time.monotonic() >= self._deadline)
+
+    def __enter__(self) -> Budget:
+        self._token = _open_budgets.set((self, *_open_budgets.get()))
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> bool:
+        _open_budgets.reset(self._token)
+        is_own = isinstance(error, _Exhausted) and error.budget is self
+        self.has_run_out |= is_own
+        return is_own
+
+
+def spend(work: float) -> None:
+    """Count the `work`, and leave the outermost block whose budget is spent."""
+    if (budget := charge(work)) is not None:
+        raise _Exhausted(budget)
+
+
+def charge(work: float) -> Budget | None:
+    """Count the `work` where nothing may be raised, and return the outermost budget that is spent."""
+    outermost = None
+    for budget in _open_budgets.get():  # The innermost comes first.
+        budget.spent += work
+        if budget.is_spent:
+            outermost = budget
+    return outermost
+
+
+def is_counted() -> bool:
+    """Say whether any budget is open."""
+    return bool(_open_budgets.get())
