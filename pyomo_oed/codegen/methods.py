@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..arrays import Array, Ids, Mask
 from ..interrupt import checkpoint
+from ..work import spend
 from .dormand_prince import WORK_PER_UNKNOWN, dormand_prince
 from .driver import Settings
 from .ir import LANES
@@ -32,6 +33,8 @@ _WORK_AT_ONCE = 2**15
 _MOST_AVERAGED = 100
 #: About this share of the steps is followed by a test of growth.
 _TESTS_PER_STEP = 0.15
+#: What a budget is charged for one unknown in one step of a block of lanes.
+_WORK_OF_A_STEP = 0.2
 
 
 class Lanes(NamedTuple):
@@ -140,6 +143,7 @@ class _Method:
             arguments["tally"] = tally = np.zeros(1, np.int64)
             kernel(arguments)
             self._steps = int(tally[0]) // now
+            spend(_WORK_OF_A_STEP * self._size * int(tally[0]))
         states, peaks, reached = (by_lane(blocks[name], count) for name in ("states", "peaks", "reached"))
         readings = blocks["readings"].reshape(total * LANES, stops, -1)[:count]
         e_folds = by_lane(blocks["e_folds"], count)

@@ -15,6 +15,7 @@ from ...arrays import Array
 from ...equations.batched import BUILDING, Batched
 from ...interrupt import checkpoint
 from ...steady.sides import INSTANT
+from ...work import spend
 from .algebraic import AlgebraicStart
 from .augmented import Augmented
 from .linearisation import Linearisation, Points
@@ -42,6 +43,9 @@ _MOST_FAILURES = 12
 _NOISY_SENSITIVITIES = 1e4
 #: How IDAS reports that Newton's method has failed.
 _OF_NEWTON = ("IDA_CONV_FAIL", "IDA_LINESEARCH_FAIL")
+#: What a budget is charged for one call, and for each unknown in each step.
+_WORK_OF_A_CALL = 1000
+_WORK_OF_A_STEP = 1.0
 
 
 class _Path(NamedTuple):
@@ -247,11 +251,15 @@ class SundialsIntegrator:
             except RuntimeError as error:
                 answer = None
                 reports.write(str(error))
+            is_quick = any(flag in reports.getvalue() for flag in _OF_NEWTON)
+            # CasADi counts the steps only of a call that succeeds.
+            steps = integrator.stats()["nsteps"] if answer is not None else 0 if is_quick else _MOST_STEPS
         # Ctrl-C within a Python callback counts as a failed step, and shows in the reports only.
         if "KeyboardInterrupt" in reports.getvalue():
             raise KeyboardInterrupt
+        spend(_WORK_OF_A_CALL + _WORK_OF_A_STEP * steps * (len(floors) + len(sizes)))
         if answer is None:
-            return _Failure.QUICK if any(flag in reports.getvalue() for flag in _OF_NEWTON) else _Failure.SLOW
+            return _Failure.QUICK if is_quick else _Failure.SLOW
         states = answer["xf"].full().T[:, :-1] * floors
         if not np.isfinite(states).all():
             return _Failure.SLOW
