@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import ModelError, listing
 from ..models.evaluator import Evaluator
-from ..sensitivities.evaluation import Status
+from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
+from ..work import Budget
 from .bounds import Bounds
+from .descent import MOST_ROUNDS
 from .kinks import kinked_parameters, minimise
 from .linearised import Linearised
 from .measurements import Measurements
 from .misfit import Misfit, Trial
 from .surroundings import awakened, probed
+from .time_limit import TimeLimit
 
 #: Seeded starts that are tried unasked where the first finds no minimum, or cannot be solved; and their rounds.
 RESCUES, _ROUNDS_OF_A_RESCUE = 8, 3
+#: Together they may take this many times the work of a start that was asked for.
+_RESCUE_SHARE = 2
+#: They get at least this much, which is a few seconds' worth.
+_LEAST_RESCUE = 5e6
 #: Where parameters cannot be told apart, a shake by this share shows whether only a symmetric start made them so.
 _SHAKE = 0.2
 #: Minima are one if their squares differ by less than this share of one squared residual.
@@ -50,6 +59,8 @@ class Estimate:
     searches_first: bool = False
     #: The parameters in which the minimum lies on a kink. Their slopes are a mean of those on its sides.
     on_kink: tuple[str, ...] = ()
+    #: Did the starts that were tried unasked run out of work?
+    is_cut_short: bool = False
 
 
 def as_fitted(model: Evaluator, bounds: Bounds) -> Evaluator:
@@ -58,24 +69,38 @@ def as_fitted(model: Evaluator, bounds: Bounds) -> Evaluator:
 
 
 def estimate(
-    model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object]
+    model: Evaluator, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object], limit: TimeLimit
 ) -> Estimate:
     """Following the roots from solve to solve is quick. The result counts only if the usual search finds the same."""
     model = as_fitted(model, bounds)
     for searches_first in (False, True):
         misfit = Misfit(model, data, searches_first, tick)
-        found = replace(_Search(misfit, bounds).run(starts), searches_first=searches_first)
+        found = replace(_Search(misfit, bounds, limit).run(starts), searches_first=searches_first)
         local, ended = found.local, found.local.trial
-        result = model.simulate(data.experiments, ended.theta)
+        if limit.was_reached and found.shortfall is not None:
+            return found
+        # A fit that has failed anyway is not worth the slowest searches for a root.
+        with limit.of_checks, Budget(math.inf if found.shortfall is None else _LEAST_RESCUE) as budget:
+            result = model.simulate(data.experiments, ended.theta)
+        if budget.has_run_out:
+            return found
+        if limit.of_checks.has_run_out:
+            return replace(found, shortfall=limit.shortfall, has_errors=False)
         again = misfit.judged(ended.theta, result)
         if again and np.linalg.norm(again.residuals - ended.residuals) <= _SAME_ROOTS * local.scatter + local.error:
+            return _with_remarks(found, misfit, again, result)
+        if limit.of_search.is_spent:
             break
-    else:
-        return replace(found, shortfall=_other_roots(misfit, ended, again), has_errors=False)
-    kinked = kinked_parameters(ended, again) & ~local.silent
-    found = replace(found, on_kink=tuple(name for name, is_kinked in zip(model.parameters.names, kinked) if is_kinked))
-    if len(broken := np.flatnonzero(result.status[data.own] == Status.BREAKS_LIMIT)):
-        return replace(found, broken_limit=(int(broken[0]), result.reasons[data.own[broken[0]]]))
+    return replace(found, shortfall=_other_roots(misfit, ended, again), has_errors=False)
+
+
+def _with_remarks(found: Estimate, misfit: Misfit, again: Trial, result: Evaluation) -> Estimate:
+    """Add the kinks and the broken limits that show when the model is solved `again` at the estimates."""
+    is_kinked = kinked_parameters(found.local.trial, again) & ~found.local.silent & found.has_errors
+    found = replace(found, on_kink=tuple(compress(misfit.model.parameters.names, is_kinked)))
+    own = misfit.data.own
+    if len(broken := np.flatnonzero(result.status[own] == Status.BREAKS_LIMIT)):
+        return replace(found, broken_limit=(int(broken[0]), result.reasons[own[broken[0]]]))
     return found
 
 
@@ -91,23 +116,55 @@ def _other_roots(misfit: Misfit, ended: Trial, again: Trial | None) -> str:
 
 
 class _Search:
-    def __init__(self, misfit: Misfit, bounds: Bounds) -> None:
+    def __init__(self, misfit: Misfit, bounds: Bounds, limit: TimeLimit) -> None:
         self._misfit, self._bounds, self._parameters = misfit, bounds, misfit.model.parameters
+        self._limit = limit
+        self._nominal = bounds.clip(self._parameters.nominal)
         #: The most directions that the data have determined anywhere.
         self._rank = 0
-        self._latest: Linearised | None = None
+        #: What has followed the roots to each end. A search from scratch may miss them, and takes long to do so.
+        self._followers: dict[Linearised, Callable[[Array], Evaluation]] = {}
+        #: Where the descents have ended: all of them, and those from the starts that were asked for.
+        self._ends: list[Linearised] = []
+        self._asked_ends: list[Linearised] = []
+        self._tried = 1
+        self._is_cut_short = False
 
     def run(self, starts: int) -> Estimate:
-        nominal = self._bounds.clip(self._parameters.nominal)
-        seeded = self._bounds.starts(nominal, starts - 1)
-        ends = [self._descent(trial) for trial in self._trials([nominal, *seeded])]
-        best = self._rescued(self._best(ends) if ends else None, nominal)
-        reached = max(1, sum(_are_alike(end, best) for end in ends))
+        limit = self._limit
+        with Budget() as meter:
+            # Without one solve there is nothing to return, so no limit ends this one.
+            first = self._misfit.at(self._nominal)
+            failure = self._misfit.failure
+            with limit.of_search:
+                self._descend_from_asked_starts(first, starts)
+                self._rescue(max(_RESCUE_SHARE * meter.spent / starts, _LEAST_RESCUE))
+        if (best := self._best_so_far()) is None:
+            raise self._unsolvable(failure)
+        tally = max(1, sum(_are_alike(end, best) for end in self._asked_ends)), self._tried
+        if not limit.was_reached or self._is_sound(best):
+            with limit.of_checks:
+                return self._checked(best, tally)
+        assert self._misfit.best is not None
+        best = Linearised(self._misfit, self._misfit.best, self._bounds)
+        return Estimate(best, self._misfit.weighed_at, limit.shortfall, False, tally)
+
+    def _checked(self, best: Linearised, tally: tuple[int, int]) -> Estimate:
+        self._resume(best)
         best, is_settled, in_doubt = self._settled(best)
         mismatch = self._mismatch(best.trial.theta) if in_doubt else None
         shortfall = mismatch or self._shortfall(best) or (None if is_settled else _UNSETTLED)
         has_errors = best.is_stationary and is_settled and mismatch is None
-        return Estimate(best, self._misfit.weighed_at, shortfall, has_errors, (reached, starts))
+        return Estimate(best, self._misfit.weighed_at, shortfall, has_errors, tally, is_cut_short=self._is_cut_short)
+
+    def _descend_from_asked_starts(self, first: Trial | None, starts: int) -> None:
+        if first is not None:
+            self._asked_ends.append(self._descent(first))
+        for theta in self._bounds.starts(self._nominal, starts - 1):
+            self._misfit.restart()
+            if (start := self._misfit.at(theta, is_patient=True)) is not None:
+                self._asked_ends.append(self._descent(start))
+            self._tried += 1
 
     def _trials(self, thetas: list[Array] | Array) -> Iterator[Trial]:
         for theta in thetas:
@@ -115,11 +172,16 @@ class _Search:
             if (trial := self._misfit.at(theta)) is not None:
                 yield trial
 
-    def _descent(self, start: Trial, **budget: int) -> Linearised:
+    def _descent(self, start: Trial, rounds: int = MOST_ROUNDS) -> Linearised:
         first = Linearised(self._misfit, start, self._bounds)
-        end = self._latest = minimise(self._misfit, start, self._bounds, **budget)
+        end = minimise(self._misfit, start, self._bounds, rounds)
+        self._followers[end] = self._misfit.follower
         self._rank = max(self._rank, first.basis.rank, end.basis.rank)
+        self._ends.append(end)
         return end
+
+    def _resume(self, end: Linearised) -> None:
+        self._misfit.follower = self._followers.get(end, self._misfit.follower_of_best)
 
     def _is_sound(self, local: Linearised) -> bool:
         """Slopes also vanish where a parameter has run off to where it has no effect, unless a bound took that away."""
@@ -130,34 +192,57 @@ class _Search:
         least = min(ends, key=lambda end: end.trial.squares)
         return min((end for end in ends if _are_alike(end, least)), key=lambda end: not self._is_sound(end))
 
-    def _rescued(self, best: Linearised | None, nominal: Array) -> Linearised:
-        seeded = self._trials(self._bounds.starts(nominal, RESCUES))
-        if best is None:
-            near = self._trials([self._shaken(nominal, 1e-3)])
-            if (start := next(near, None) or next(seeded, None)) is None:
-                raise self._unsolvable(nominal)
-            best = self._descent(start)
-        if best.undetermined.any():
-            starts = [*awakened(self._misfit, best), *self._trials([self._shaken(best.trial.theta, _SHAKE)])]
-            best = self._best([best, *(self._descent(start, rounds=_ROUNDS_OF_A_RESCUE) for start in starts)])
-        while not self._is_sound(best) and (start := next(seeded, None)) is not None:
-            best = self._best([best, self._descent(start, rounds=_ROUNDS_OF_A_RESCUE)])
-        if best is not self._latest:
-            self._misfit.restart()
-        return best if best.is_stationary else self._descent(best.trial)
+    def _best_so_far(self) -> Linearised | None:
+        """Return the best end, or the best trial of a descent that a budget has cut short."""
+        ends = self._ends
+        if (self._is_cut_short or self._limit.was_reached) and self._misfit.best is not None:
+            ends = [*ends, Linearised(self._misfit, self._misfit.best, self._bounds)]
+        return self._best(ends) if ends else None
+
+    def _rescue(self, work: float) -> None:
+        """Try other starts unasked where no sound minimum is known. Each stage may take this `work`."""
+        seeded = self._trials(self._bounds.starts(self._nominal, RESCUES))
+        if not self._ends:  # No start could be solved yet.
+            start = None
+            with Budget(work):
+                start = next(self._trials([self._shaken(self._nominal, 1e-3)]), None) or next(seeded, None)
+            if start is None:
+                return
+            self._descent(start)
+
+        with Budget(work) as budget:
+            if (best := self._best(self._ends)).undetermined.any():
+                for start in [*awakened(self._misfit, best), *self._trials([self._shaken(best.trial.theta, _SHAKE)])]:
+                    self._descent(start, _ROUNDS_OF_A_RESCUE)
+            while not self._is_sound(self._best(self._ends)) and (start := next(seeded, None)) is not None:
+                self._descent(start, _ROUNDS_OF_A_RESCUE)
+        self._is_cut_short = budget.has_run_out
+
+        if (unfinished := self._best_so_far()) is not None and not unfinished.is_stationary:
+            self._resume(unfinished)
+            with Budget(work) as budget:
+                self._ends = [self._descent(unfinished.trial)]
+            self._is_cut_short |= budget.has_run_out
 
     def _shaken(self, theta: Array, share: float) -> Array:
         shift = share * np.random.default_rng(0).uniform(0.2, 1, len(theta)) * np.where(theta == 0, 1.0, np.abs(theta))
         return self._bounds.clip(np.where(theta + shift <= self._bounds.upper, theta + shift, theta - shift))
 
-    def _unsolvable(self, nominal: Array) -> ModelError:
+    def _unsolvable(self, failure: tuple[int, str]) -> ModelError:
+        """`failure` is that of the first solve. The whole search explains it better, if there is time for that."""
         misfit, model = self._misfit, self._misfit.model
-        with np.errstate(all="ignore"):
-            misfit.judged(nominal, model.simulate(misfit.data.experiments, nominal))
+        others = (
+            "The time_limit passed before another start succeeded"
+            if self._limit.was_reached
+            else "Other starts failed too"
+        )
+        misfit.failure = failure
+        with self._limit.of_checks, np.errstate(all="ignore"):
+            misfit.judged(self._nominal, model.simulate(misfit.data.experiments, self._nominal))
         row, reason = misfit.failure
         return ModelError(
             f"The fit cannot start. At the nominal parameters, the run in {misfit.data.where(row)}, at "
-            f"{model.inputs.describe(misfit.data.settings(row))}, {reason}. Other starts failed too. Check that row "
+            f"{model.inputs.describe(misfit.data.settings(row))}, {reason}. {others}. Check that row "
             "and its units, or start from better values with model.at({...})."
         )
 
@@ -181,9 +266,7 @@ class _Search:
                 break
             share, last = share / 2 if change >= last else share, change  # They swing to and fro.
             misfit.reweigh(old + share * (np.abs(trial.outputs) - old))
-            best = self._descent(
-                misfit.trial(trial.theta, trial.outputs, trial.sensitivities), rounds=_ROUNDS_OF_A_RESCUE
-            )
+            best = self._descent(misfit.trial(trial.theta, trial.outputs, trial.sensitivities), _ROUNDS_OF_A_RESCUE)
         else:
             return best, not misfit.noise.relative.any() or last <= np.sqrt(_SETTLED)
         return best, True

@@ -19,6 +19,7 @@ from .estimation import RESCUES, estimate
 from .inference import Inference
 from .measurements import read_measurements
 from .result import Fit
+from .time_limit import TimeLimit
 
 
 @interruptible
@@ -32,10 +33,12 @@ def fit(
     sampling: Sampling | None = None,
     sd: Mapping[str, str] | None = None,
     logged: Sequence[str] | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
 
-    The search begins at the nominal parameters. Where it finds no minimum from there, it tries a few other starts.
+    The search begins at the nominal parameters. Where it finds no minimum from there, it tries a few other starts,
+    within a budget of work.
 
     Parameters
     ----------
@@ -63,6 +66,9 @@ def fit(
         Inputs or Profiles of a pyomo.dae model that were logged during a run. Each row's value holds until the next
         row's time. A column ``run`` parts the runs; without one, the table is one run. An empty list says that no
         input changed during a run, however the table looks.
+    time_limit : float, optional
+        The seconds after which the search ends, and the best values so far are returned with a warning. If those are a
+        minimum, its checks may take a quarter as long again. The first solve of the model is always finished.
 
     Returns
     -------
@@ -80,7 +86,7 @@ def fit(
     Warns
     -----
     OEDWarning
-        If no minimum was reached. The result is then not ``converged``.
+        If no minimum was reached. The result is then not ``converged``. Also if the ``time_limit`` ended the search.
 
     Examples
     --------
@@ -93,6 +99,7 @@ def fit(
     a    19.143           2.496  12.213  26.072
     k     0.531           0.203  -0.033   1.095
     """
+    limit = TimeLimit(time_limit)
     evaluator = evaluator_of(model)
     ranges, count = Bounds.read(bounds, evaluator.parameters), 1 if starts is None else whole_number(starts, "starts")
     if not isinstance(estimate_noise, (bool, np.bool_)):
@@ -108,7 +115,12 @@ def fit(
             "runs, or hold some parameters with equal bounds=."
         )
     with progress(None, "Fitting", "solves") as tick:
-        found = estimate(evaluator, measurements, ranges, count, tick)
+        found = estimate(evaluator, measurements, ranges, count, tick, limit)
     if found.shortfall is not None:
         warn(f"The fit has not converged: {found.shortfall}.")
+    elif limit.was_reached:
+        warn(
+            f"The time_limit of {limit.seconds:g} s ended the search after {found.starts[1]} of {count} starts. The "
+            "estimates are a minimum, but another start might have found a better one."
+        )
     return Fit(model, Inference(evaluator, measurements, found, bool(estimate_noise)))

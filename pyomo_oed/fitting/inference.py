@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -38,9 +39,9 @@ class Inference:
         """The model as the fit solved it."""
         return as_fitted(self.model, self.local.bounds)
 
-    def misfit(self) -> Misfit:
+    def misfit(self, tick: Callable[[int], object] | None = None) -> Misfit:
         """With the weights of the estimate."""
-        misfit = Misfit(self.fitted_model, self.data, self.estimate.searches_first)
+        misfit = Misfit(self.fitted_model, self.data, self.estimate.searches_first, tick)
         misfit.reweigh(self.estimate.weighed_at)
         return misfit
 

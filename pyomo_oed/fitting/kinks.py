@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import clarabel
 import numpy as np
 from scipy import sparse
 
@@ -146,8 +147,6 @@ def _dual_solution(normals: Array, offsets: Array, planes: int) -> Array:
 
     The other rows are the same without v.
     """
-    import clarabel
-
     count, size = normals.shape
     settings = clarabel.DefaultSettings()
     settings.verbose = False

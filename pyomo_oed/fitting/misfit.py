@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,7 +13,15 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.evaluator import Evaluator
 from ..sensitivities.evaluation import Evaluation, Status
+from ..work import Budget, spend
 from .measurements import Measurements
+
+#: Each solve is charged this much besides its steps. That limits the solves of a function, whose cost is unknown.
+_WORK_OF_A_SOLVE = 4000
+#: A trial is given up after this many times the work of the costliest one that succeeded, but never before that floor.
+_COSTLIER = 30
+_LEAST_ALLOWANCE = 1.5e6
+_TOO_COSTLY = "or another one takes far too long to solve"
 
 
 @dataclass(frozen=True)
@@ -52,16 +61,20 @@ class Misfit:
         self.noise, self._measured = data.noise(model), data.measured
         #: The row of the data that failed last, and why.
         self.failure = 0, ""
+        self._costliest = 0.0
         self.restart()
         self.reweigh(_stand_ins(data))
 
     def restart(self) -> None:
         """Forget the last solve, as for a start far from it."""
-        self._simulate = self.model.follower(self.data.experiments, self._searches_first)
+        self.follower = self.model.follower(self.data.experiments, self._searches_first)
 
     def reweigh(self, outputs: Array) -> None:
         """By the noise that these `outputs` have."""
         data, self.weighed_at = self.data, outputs
+        #: The trial with the least squares under these weights, and the follower that found it.
+        self.best: Trial | None = None
+        self.follower_of_best = self.follower
         if len(noiseless := np.argwhere(self._measured & (self.noise.deviations(outputs) == 0))):
             row, column = noiseless[0]
             raise InputError(
@@ -81,12 +94,25 @@ class Misfit:
             self._measured
         ]
 
-    def at(self, theta: Array) -> Trial | None:
-        """None where the model fails for any run."""
+    def at(self, theta: Array, is_patient: bool = False) -> Trial | None:
+        """Return the trial, or None where the model fails for any run.
+
+        A solver takes longest where it fails in the end, as on a trajectory that blows up. So unless it `is_patient`,
+        a solve that takes far more work than any before counts as failed.
+        """
+        spend(_WORK_OF_A_SOLVE)
         if self._tick is not None:
             self._tick(1)
-        with np.errstate(all="ignore"):
-            return self.judged(theta, self._simulate(theta))
+        is_unlimited = is_patient or not self._costliest
+        budget = Budget(math.inf if is_unlimited else max(_COSTLIER * self._costliest, _LEAST_ALLOWANCE))
+        trial = None
+        with budget, np.errstate(all="ignore"):
+            trial = self.judged(theta, self.follower(theta))
+        if budget.has_run_out:
+            self.failure = 0, _TOO_COSTLY
+        elif trial is not None:
+            self._costliest = max(self._costliest, budget.spent + _WORK_OF_A_SOLVE)
+        return trial
 
     def judged(self, theta: Array, result: Evaluation) -> Trial | None:
         # A run that was made may break an inequality: its numbers hold all the same.
@@ -105,7 +131,12 @@ class Misfit:
 
     def trial(self, theta: Array, outputs: Array, sensitivities: Array) -> Trial:
         both = self.whitened(np.concatenate([(outputs - self.data.values)[:, :, None], sensitivities], axis=2))
-        return Trial(theta, outputs, sensitivities, both[:, 0], both[:, 1:])
+        trial = Trial(theta, outputs, sensitivities, both[:, 0], both[:, 1:])
+        is_better = self.best is None or trial.squares < self.best.squares
+        if is_better and np.isfinite(trial.squares + np.sum(trial.jacobian**2)):
+            self.best = trial
+            self.follower_of_best = self.follower
+        return trial
 
 
 def _stand_ins(data: Measurements) -> Array:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import brentq
 
 from ..arrays import Array, Mask
 from ..errors import ModelError, warn
+from ..progress import progress
 from .inference import Inference
 from .kinks import minimise
 from .misfit import Trial
@@ -43,13 +46,17 @@ class _Fails(Exception):
 
 
 def profile_limits(inference: Inference, position: int, confidence: float) -> tuple[float, float]:
-    return _Side(inference, position, confidence, -1).limit(), _Side(inference, position, confidence, 1).limit()
+    with progress(None, "Profiling", "solves") as tick:
+        lower, upper = (_Side(inference, position, confidence, sign, tick).limit() for sign in (-1, 1))
+    return lower, upper
 
 
 class _Side:
-    def __init__(self, inference: Inference, position: int, confidence: float, sign: int) -> None:
+    def __init__(
+        self, inference: Inference, position: int, confidence: float, sign: int, tick: Callable[[int], object]
+    ) -> None:
         self._inference, self._position, self._sign = inference, position, sign
-        self._misfit, self._bounds = inference.misfit(), inference.local.bounds
+        self._misfit, self._bounds = inference.misfit(tick), inference.local.bounds
         self._name, self._reach = inference.model.parameters.names[position], inference.quantile(confidence)
         self._estimate = float(inference.theta[position])
         self._bound = float(self._bounds[sign > 0][position])
@@ -88,7 +95,7 @@ class _Side:
             return False
 
     def _limit_before(self, inside: float, outside: float) -> tuple[float, bool]:
-        """Return a value between the two, and whether it is the limit. If not, the data allow it and the search goes on.
+        """Return a value between the two, and whether it is the limit. If not, the search goes on from there.
 
         At zero and at a bound, many models break, or fit nothing however well they do just beside it. But a real
         limit may lie many decades nearer to that point than the estimate does.
@@ -111,9 +118,7 @@ class _Side:
                 root = self._root(inside, outside)
             except _Fails as failure:
                 outside = failure.value
-                inside = max(
-                    (own for own in self._allowed() if self._sign * (outside - own) > 0), key=self._sign.__mul__
-                )
+                inside = self._last_allowed_before(outside)
                 middle = (inside + outside) / 2
                 inside, outside = (middle, outside) if self._allows(middle) else (inside, middle)
                 continue
@@ -127,8 +132,9 @@ class _Side:
         nominal = abs(self._inference.model.parameters.nominal[self._position]) or 1.0
         return float(min(abs(self._estimate - value), nominal, 1.0))
 
-    def _allowed(self) -> list[float]:
-        return [value for value in self._known if self._excess(value) < 0]
+    def _last_allowed_before(self, outside: float) -> float:
+        allowed = [value for value in self._known if self._sign * (outside - value) > 0 and self._excess(value) < 0]
+        return min(allowed, key=lambda value: abs(outside - value))
 
     def _approach(self, inside: float, target: float) -> tuple[float, float | None]:
         """Close in on the `target` by decades. Return the last value that is allowed, and the first that is not."""

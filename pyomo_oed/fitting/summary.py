@@ -166,6 +166,10 @@ def _on_data(inference: Inference) -> list[str]:
         notes.append(
             f"Search: {estimate.starts[0]} of {estimate.starts[1]} starts reached this fit, and none a better."
         )
+    if estimate.is_cut_short:
+        notes.append(
+            "Search: further starts were given up, since they took too much work. starts=20 tries them in full."
+        )
     if estimate.broken_limit is not None:
         notes.append(f"At the estimates, the run in {data.where(estimate.broken_limit[0])} {estimate.broken_limit[1]}.")
     if assumed := [f"{name} = {inputs.defaults[name]:g}" for name in inputs.names if name not in data.frame]:

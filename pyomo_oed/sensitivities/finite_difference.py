@@ -177,8 +177,8 @@ def _see_through_rounding(best: _Estimate, estimate: _Estimator, size: float, de
 def _resolve_narrow_features(best: _Estimate, estimate: _Estimator, step: float) -> None:
     """Go on to far shorter steps where a slope has not settled, as on the flank of a narrow peak far from zero.
 
-    Until a step is shorter than the peak, its error grows as that of noise does. Unlike noise, a smooth flank then gives
-    the same slope for two steps in a row.
+    Until a step is shorter than the peak, its error grows as that of noise does. Unlike noise, a smooth flank then
+    gives the same slope for two steps in a row.
     """
     rows = np.flatnonzero(best.unsettled().any(axis=1))
     last_slopes = np.full(best.slope.shape, np.nan)

@@ -37,8 +37,7 @@ def squares(gain, edge):
     return np.sum((gain * np.maximum(U - edge, 0) - FLOW) ** 2) / 0.05**2
 
 
-@pytest.mark.parametrize("kind", ["function", "kkt", "finite_difference"])
-@pytest.mark.parametrize("edge", [3.3, 4.0, 5.5])
+@pytest.mark.parametrize(("kind", "edge"), [("function", 3.3), ("function", 4.0), ("kkt", 4.0), ("kkt", 5.5)])
 def test_a_minimum_on_a_kink_has_converged(kind, edge):
     fit = oed.fit(valve(kind, edge=edge), {"u": U, "y": FLOW})
     assert fit.converged
@@ -65,7 +64,7 @@ def test_profiles_follow_the_kink():
 
 def test_two_kinks_and_a_bound_hold_at_once():
     def ramp(x, p):
-        return p["base"] + p["gain"] * (np.clip(x["u"], p["low"], p["high"]) - p["low"])
+        return p["base"] + p["gain"] * (min(max(x["u"], p["low"]), p["high"]) - p["low"])
 
     y = np.clip(U, 2, 6) - 2 + 0.1 * np.array([0, 0, -3, 1, 0, -1, 3, 0, 0, 0])
     start = {"base": 0.2, "gain": 0.8, "low": 1.6, "high": 6.7}

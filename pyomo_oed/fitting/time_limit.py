@@ -1,0 +1,32 @@
+"""The deadlines of one fit."""
+
+from __future__ import annotations
+
+import math
+
+from ..errors import InputError, real_number
+from ..work import Budget
+
+#: A minimum that was found in time gets this share of the limit more, so that its checks are not lost by a moment.
+_GRACE = 0.25
+
+
+class TimeLimit:
+    """The seconds count from its creation. None stands for no limit."""
+
+    def __init__(self, seconds: float | None) -> None:
+        is_endless = seconds is None or (isinstance(seconds, float) and seconds == math.inf)
+        self.seconds = math.inf if seconds is None or is_endless else real_number(seconds, "time_limit")
+        if self.seconds < 0:
+            raise InputError(f"time_limit is a number of seconds and cannot be negative, as {seconds!r} is.")
+        self.of_search = Budget(seconds=self.seconds)
+        self.of_checks = Budget(seconds=(1 + _GRACE) * self.seconds)
+
+    @property
+    def was_reached(self) -> bool:
+        return self.of_search.has_run_out or self.of_checks.has_run_out
+
+    @property
+    def shortfall(self) -> str:
+        """The reason for a fit that it has ended short of a minimum."""
+        return f"the time_limit of {self.seconds:g} s has passed, and these are the best values so far"
