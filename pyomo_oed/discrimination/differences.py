@@ -112,6 +112,9 @@ class Differences:
     def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
         raise NotImplementedError
 
+    def holding(self, held: Mask) -> Differences:
+        raise NotImplementedError
+
     def fingerprint(self, key: str | None) -> bytes:
         raise NotImplementedError
 
