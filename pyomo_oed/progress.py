@@ -18,7 +18,8 @@ def progress(total: int | None, description: str, unit: str) -> Iterator[Callabl
         warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then uses text.
         from tqdm.auto import tqdm
 
+    # With miniters=0, a run of quick steps does not silence the bar during the slow ones that follow.
     with tqdm(
-        total=total, desc=description, unit=f" {unit}", unit_scale=total is not None, delay=2, leave=False
+        total=total, desc=description, unit=f" {unit}", unit_scale=total is not None, delay=2, leave=False, miniters=0
     ) as bar:
         yield bar.update
