@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from contextvars import ContextVar
 from types import TracebackType
 
@@ -25,9 +26,13 @@ class Budget:
     """A block that is left early, in silence, once its `work` is spent or its `seconds` have passed.
 
     Blocks may be nested, and one budget may serve several in turn. The seconds count from its creation.
+    `heartbeat` is called whenever work is counted, so that a progress bar can live through one long solve.
     """
 
-    def __init__(self, work: float = math.inf, seconds: float = math.inf) -> None:
+    def __init__(
+        self, work: float = math.inf, seconds: float = math.inf, heartbeat: Callable[[], object] | None = None
+    ) -> None:
+        self.heartbeat = heartbeat
         self.work = work
         self.spent = 0.0
         #: Whether it has ended a block.
@@ -60,6 +65,8 @@ def charge(work: float) -> Budget | None:
     outermost = None
     for budget in _open_budgets.get():  # The innermost comes first.
         budget.spent += work
+        if budget.heartbeat is not None:
+            budget.heartbeat()
         if budget.is_spent:
             outermost = budget
     return outermost

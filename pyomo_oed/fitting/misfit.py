@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -104,7 +105,8 @@ class Misfit:
         if self._tick is not None:
             self._tick(1)
         is_unlimited = is_patient or not self._costliest
-        budget = Budget(math.inf if is_unlimited else max(_COSTLIER * self._costliest, _LEAST_ALLOWANCE))
+        allowance = math.inf if is_unlimited else max(_COSTLIER * self._costliest, _LEAST_ALLOWANCE)
+        budget = Budget(allowance, heartbeat=None if self._tick is None else partial(self._tick, 0))
         trial = None
         with budget, np.errstate(all="ignore"):
             trial = self.judged(theta, self.follower(theta))

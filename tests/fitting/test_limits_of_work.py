@@ -1,5 +1,6 @@
 """A fit always ends: by a budget of work for what it tries unasked, and by its time limit. No real clock is read."""
 
+import contextlib
 import types
 
 import numpy as np
@@ -140,3 +141,10 @@ def test_a_budget_stops_an_integration_and_leaves_the_model_usable(monkeypatch, 
         model.predict({"t": 2})
     assert budget.has_run_out
     assert model.predict({"t": 2}).item() == pytest.approx(np.exp(-1.2))
+
+
+def test_the_progress_bar_hears_of_each_solve_and_of_the_work_within_one(monkeypatch, slow):
+    ticks = []
+    monkeypatch.setattr("pyomo_oed.fitting.fit.progress", lambda *_: contextlib.nullcontext(ticks.append))
+    slow.fit()
+    assert ticks[:2] == [1, 0] and 3 < sum(ticks) < ticks.count(0)
