@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from types import TracebackType
+from typing import TypeVar
 
+_Item = TypeVar("_Item")
 _open_budgets: ContextVar[tuple[Budget, ...]] = ContextVar("budgets", default=())
 
 
@@ -37,11 +39,11 @@ class Budget:
         self.spent = 0.0
         #: Whether it has ended a block.
         self.has_run_out = False
-        self._deadline = time.monotonic() + seconds
+        self.deadline = time.monotonic() + seconds
 
     @property
     def is_spent(self) -> bool:
-        return self.spent > self.work or (self._deadline < math.inf and time.monotonic() >= self._deadline)
+        return self.spent > self.work or (self.deadline < math.inf and time.monotonic() >= self.deadline)
 
     def __enter__(self) -> Budget:
         self._token = _open_budgets.set((self, *_open_budgets.get()))
@@ -70,6 +72,19 @@ def charge(work: float) -> Budget | None:
         if budget.is_spent:
             outermost = budget
     return outermost
+
+
+def metered(items: Sequence[_Item], work_of_each: float) -> Iterable[_Item]:
+    """Count the work on all `items` at once, which is quicker. Where there is a deadline, check it before each."""
+    spend(work_of_each * len(items))
+    has_deadline = any(budget.deadline < math.inf for budget in _open_budgets.get())
+    return _with_checks(items) if has_deadline else items
+
+
+def _with_checks(items: Sequence[_Item]) -> Iterator[_Item]:
+    for item in items:
+        spend(0)
+        yield item
 
 
 def is_counted() -> bool:

@@ -18,7 +18,7 @@ from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
 from ..tables.elapsed import time_without_unit
 from ..tables.time_cells import is_time
-from ..work import spend
+from ..work import metered
 from .affine import Affine
 from .evaluator import Accuracy
 from .inputs import Inputs
@@ -63,7 +63,6 @@ class FunctionEvaluator:
         self, function: ModelFunction, point: dict[str, Level], theta: Sequence[float]
     ) -> tuple[Answer, str | None]:
         """The function's answer, or why it has none."""
-        spend(_WORK_OF_A_CALL)
         try:
             return function(dict(point), dict(zip(self.parameters.names, theta))), None
         except OEDError:
@@ -159,7 +158,7 @@ class FunctionEvaluator:
     def _predicted(self, points: list[dict[str, Level]], theta: Array) -> tuple[Evaluation, Response]:
         nominal = theta.tolist()
         with np.errstate(all="ignore"):
-            answers = [self._outputs(point, nominal) for point in points]
+            answers = [self._outputs(point, nominal) for point in metered(points, _WORK_OF_A_CALL)]
         result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, len(theta))
         result.names = list(self._seen_outputs)
         for i, (values, failure) in enumerate(answers):
@@ -169,7 +168,7 @@ class FunctionEvaluator:
 
         def respond(rows: Array, thetas: Array) -> Array:
             outputs = np.empty((len(rows), result.outputs.shape[1]))
-            for i, (row, moved) in enumerate(zip(rows.tolist(), thetas.tolist())):
+            for i, (row, moved) in enumerate(zip(metered(rows.tolist(), _WORK_OF_A_CALL), thetas.tolist())):
                 outputs[i] = self._outputs(points[row], moved)[0]
             return outputs
 
@@ -217,7 +216,7 @@ class FunctionEvaluator:
             named = dict(zip(self.parameters.names, nominal))
             return differentiate(result, respond, named, _NOISE, self._deviations(result), self._held)
         with np.errstate(all="ignore"):
-            for i in np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist():
+            for i in metered(np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist(), _WORK_OF_A_CALL):
                 matrix, failure = self._call(self._jacobian, points[i], nominal)
                 result.jacobians[i] = np.nan if failure else self._matrix(matrix)
                 if failure:
