@@ -16,6 +16,7 @@ from ..fitting.measurements import output_headings
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator, units_in
 from ..models.log_signs import refuse_unnamed_log
+from ..models.logs import logged_in
 from ..models.observations import Observations
 from ..models.readings import Readings, has_statements
 from ..models.sampling import Sampling
@@ -165,7 +166,9 @@ class ModelExperiments:
         return replace(observations, settings=settings, units={**observations.units, **added})
 
     def support(self, observations: Observations, what: str) -> Support:
-        return Support(observations.settings, observations.counts, np.arange(len(observations.counts)))
+        # In words, a logged value can be saved, and still cannot pass for the setting of a run.
+        settings = observations.settings.astype(dict.fromkeys(logged_in(observations.settings), str))
+        return Support(settings, observations.counts, np.arange(len(observations.counts)))
 
     def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
         solved = self._model_for_made_runs if made else self._model

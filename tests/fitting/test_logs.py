@@ -322,6 +322,13 @@ def test_a_plan_builds_on_a_logged_run_even_after_it_was_saved(form, tmp_path):
     np.testing.assert_allclose(*later, rtol=1e-9)
 
 
+def test_a_logged_run_is_judged_as_its_fit_did(model, tmp_path):
+    fit = oed.fit(model, log(noise=0.1), logged=["u"])
+    oed.DesignProblem(fit.model, oed.Grid({"t": [2, 5, 20], "u": [1, 10]})).evaluate(fit).save(tmp_path / "run.json")
+    promised = oed.load(tmp_path / "run.json").precision()["standard_error"]
+    np.testing.assert_allclose(promised, fit.parameters["standard_error"], rtol=1e-6)
+
+
 def test_a_log_is_not_taken_for_many_earlier_runs(model):
     problem = oed.DesignProblem(model, oed.Grid({"t": [2, 5, 20], "u": [1, 10]}))
     with pytest.raises(oed.InputError, match=r"pass fit\(model, table, logged=\['u'\]\) in its place"):
