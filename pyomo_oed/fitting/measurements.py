@@ -115,9 +115,9 @@ def read_measurements(
             "the counts."
         )
     for output, column in sd_columns.items():
-        deviations = row_deviations(given, outputs, [*inputs.names, *outputs], output, column)
-        is_measured = ~np.isnan(values[rows, names.index(output)])
-        noise = with_row_deviations(noise, given, rows, is_measured, output, column, deviations)
+        is_measured = ~np.isnan(values[:, names.index(output)])
+        deviations = row_deviations(given, outputs, [*inputs.names, *outputs], output, column, is_measured)
+        noise = with_row_deviations(noise, given, rows, is_measured[rows], output, column, deviations)
     if sd is None:
         warn_of_unused_deviations(unused, [name for name, own in zip(names, values.T) if not np.isnan(own).all()])
     experiments, own = distinct_settings(table)

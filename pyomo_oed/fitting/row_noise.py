@@ -65,9 +65,11 @@ def warn_of_unused_deviations(unused: Sequence[str], measured: Sequence[str]) ->
 
 
 def row_deviations(
-    table: pd.DataFrame, units: Mapping[str, str | None], names: Sequence[str], output: str, column: str
+    table: pd.DataFrame, units: Mapping[str, str | None], names: Sequence[str], output: str, column: str, measured: Mask
 ) -> Array:
     """Return a `column` of the user's `table` in the model's units of `output`, with NaN where it is empty.
+
+    Only the rows that `measured` the output count, since in a long table one column serves several.
 
     `units` has those of the outputs among all the model's `names`. Without a unit of its own, a standard deviation has
     that of its measurement.
@@ -95,6 +97,7 @@ def row_deviations(
     of_deviations = np.where(of_deviations == "", of_values, of_deviations)
 
     deviations = numeric_column(table, column, _WHAT, gaps=True).copy()
+    deviations[~measured] = np.nan
     is_filled = ~np.isnan(deviations)
     if _RELATIVE.search(column) or (is_filled & (of_deviations == "%") & (of_values != "%")).any():
         raise InputError(

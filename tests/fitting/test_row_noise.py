@@ -71,6 +71,13 @@ def test_a_deviation_has_its_own_unit_or_that_of_its_measurement(tmp_path, colum
         assert_weighted(oed.fit(line(), given, sd={"y": name}))
 
 
+def test_one_column_serves_all_species_of_a_long_table(tmp_path):
+    rows = [f"{x},y,{1e3 * y},mK,{1e3 * sd}" for x, y, sd in zip(X, Y, SD)] + ["1,z,2.5,-,0.1"]
+    (tmp_path / "long.csv").write_text("\n".join(["x,what,value,unit,sd", *rows]))
+    fit = oed.fit(line(), oed.read_table(tmp_path / "long.csv", long=("what", "value")), sd={"y": "sd", "z": "sd"})
+    assert_weighted(fit, np.vstack([np.column_stack([X**0, X]), [0, 1]]), np.append(Y, 2.5), np.append(SD, 0.1))
+
+
 @pytest.mark.parametrize("heading", ["y_sd", "SD", "Std. dev. y", "y error (K)", "±"])
 def test_a_column_that_looks_like_deviations_is_asked_about(heading):
     table = TABLE.rename(columns={"y_sd": heading})
