@@ -25,10 +25,11 @@ def _solver() -> OptSolver:
         return pyo.SolverFactory("ipopt_sens", solver_io="nl", executable=executable)
     try:
         import pyomo_pounce  # noqa: F401
-    except ImportError:
+    except ImportError as error:
         raise ModelError(
             'sensitivities="sipopt" needs the ipopt_sens executable on the path, or its port: pip install '
-            'pyomo-pounce, which is this package\'s "sipopt" extra. The default, "kkt", needs neither.'
+            'pyomo-pounce "pounce-solver<0.14", which is this package\'s "sipopt" extra. The default, "kkt", needs '
+            f"neither. The import failed with: {error}."
         ) from None
     return pyo.SolverFactory("pounce")
 
