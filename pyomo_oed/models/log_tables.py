@@ -158,7 +158,7 @@ class _LogReader:
         # Of two rows at one time, the first was read before the step.
         steps[np.searchsorted(rows, entries)] = np.cumsum(is_new) - 1
         at_start = entries[self._times[entries] == self._start]
-        begins_late = bool(np.isnan(self._values[at_start]).all(axis=0).any())
+        begins_late = bool((np.isnan(self._values[at_start]).all(axis=0) & (np.ptp(values, axis=0) > 0)).any())
         log = Log(self._columns, times, values[is_new], begins_late)
         return self._logs.setdefault(times.tobytes() + log.values.tobytes(), log), steps
 
@@ -212,6 +212,8 @@ class _LogReader:
             times = np.unique(self._times[entries[~np.isnan(values[:, column])]])
             if not len(times):
                 raise InputError(f"In {self._what}, {label or 'the run'} has no value of {name}. Fill it in.")
+            if np.nanmin(values[:, column]) == np.nanmax(values[:, column]):
+                continue  # The input was held, as in a run that was not logged.
             interval = np.median(np.diff(times)) if len(times) > 1 else 0.0
             if times[0] - self._start > min(_LATE_INTERVALS * interval, _LATE_SHARE * (times[-1] - self._start)):
                 raise InputError(

@@ -181,6 +181,14 @@ def test_runs_with_one_course_are_replicates(model):
     assert 0.01 < oed.fit(model, table, logged=["u"], estimate_noise=True).p_value < 1
 
 
+def test_runs_with_a_held_input_stand_beside_a_log(model):
+    held = pd.DataFrame({"run": [2, 3, 3], "t": [20.0, 5, 9], "u": [2, 7, 7]})
+    held["y"] = 0.6 * held["u"] * (1 - np.exp(-held["t"] / 4))
+    fit = oed.fit(model, pd.concat([steps().assign(run=1), held], ignore_index=True), logged=["u"])
+    assert_true(fit)
+    assert "a moment after" not in " ".join(str(fit).split())
+
+
 def test_a_first_row_a_moment_late_counts_from_the_start(model):
     table = steps()
     table.loc[0, ["t", "y"]] = 0.01, np.nan
