@@ -119,7 +119,7 @@ def read_measurements(
         deviations = row_deviations(given, outputs, [*inputs.names, *outputs], output, column, is_measured)
         noise = with_row_deviations(noise, given, rows, is_measured[rows], output, column, deviations)
     if sd is None:
-        warn_of_unused_deviations(unused, [name for name, own in zip(names, values.T) if not np.isnan(own).all()])
+        warn_of_unused_deviations(unused, values, names, "Pass {} to use it, or sd={{}} to leave it aside")
     experiments, own = distinct_settings(table)
     unused += parting_columns(
         frame.iloc[rows], others, experiments, own, pd.DataFrame(values[rows], columns=names), _WHAT

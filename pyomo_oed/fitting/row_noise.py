@@ -21,7 +21,7 @@ from ..tables.units import conversion
 _WHAT = "the data"
 _LETTER = r"[^\W\d_]"
 _DEVIATION = re.compile(
-    rf"(?<!{_LETTER})(sd|se|sem|std|st(d|andard)?[ _.]?(dev(iation)?|err(or)?)|sigma|σ|err(or)?|uncertainty)"
+    rf"(?<!{_LETTER})(st(d|andard)?[ _.]*(dev(iation)?|err(or)?)|sd|se|sem|std|sigma|σ|err(or)?|uncertainty)"
     rf"(?!{_LETTER})|±|\+/-",
     re.IGNORECASE,
 )
@@ -49,8 +49,12 @@ def deviation_columns(sd: object, table: pd.DataFrame, outputs: Sequence[str], i
     return headings
 
 
-def warn_of_unused_deviations(unused: Sequence[str], measured: Sequence[str]) -> None:
-    """Ask for `sd=` if one of the `unused` columns looks like the standard deviations of a `measured` output."""
+def warn_of_unused_deviations(unused: Sequence[str], values: Array, outputs: Sequence[str], cure: str) -> None:
+    """Warn if one of the `unused` columns looks like the standard deviations of an output that has `values`.
+
+    `cure` says what to do, with a place for the argument `sd=`.
+    """
+    measured = [name for name, own in zip(outputs, values.T) if not np.isnan(own).all()]
     for column in filter(_DEVIATION.search, unused):
         rest = _DEVIATION.sub(" ", column.removesuffix(f"({trailing_unit(column)})"))
         owners = [name for name in measured if re.search(rf"(?<!{_LETTER}){re.escape(name)}(?![^\W_])", rest)]
@@ -59,7 +63,7 @@ def warn_of_unused_deviations(unused: Sequence[str], measured: Sequence[str]) ->
         if owners:
             warn(
                 f"The column {column!r} looks like standard deviations, but the rows are weighted by the model's "
-                f"noise. Pass sd={ {owners[0]: column}!r} to use it, or sd={{}} to leave it aside."
+                f"noise. {cure.format(f'sd={ {owners[0]: column}!r}')}."
             )
             return
 

@@ -20,6 +20,7 @@ from ..fitting.measurements import (
     refuse_unread_values,
 )
 from ..fitting.pooling import parting_columns
+from ..fitting.row_noise import warn_of_unused_deviations
 from ..models.evaluator import Evaluator
 from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
@@ -74,6 +75,8 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
     else:
         refuse_lost_outputs(values, unused, inputs, outputs, what)
     if not is_list:
+        cure = "To use it, pass fit(model, table, {}) in place of the table. Otherwise drop the column"
+        warn_of_unused_deviations(unused, values, outputs, cure)
         others = [column for column in points if column not in inputs and not named_by(column, outputs)]
         settings = distinct_settings(points[[name for name in inputs if name in points]])
         parting_columns(points, others, *settings, pd.DataFrame(values, columns=outputs), what)

@@ -78,12 +78,20 @@ def test_one_column_serves_all_species_of_a_long_table(tmp_path):
     assert_weighted(fit, np.vstack([np.column_stack([X**0, X]), [0, 1]]), np.append(Y, 2.5), np.append(SD, 0.1))
 
 
-@pytest.mark.parametrize("heading", ["y_sd", "SD", "Std. dev. y", "y error (K)", "±"])
+@pytest.mark.parametrize("heading", ["y_sd", "SD", "Std Dev", "Std. Dev.", "Std. dev. y", "y error (K)", "±"])
 def test_a_column_that_looks_like_deviations_is_asked_about(heading):
     table = TABLE.rename(columns={"y_sd": heading})
     with pytest.warns(oed.OEDWarning, match="looks like standard deviations"):
         oed.fit(line(), table)
     assert_weighted(oed.fit(line(), table, sd={}), deviations=np.full(8, 3.0))
+
+
+def test_a_design_does_not_pass_over_deviations_in_silence():
+    problem = oed.DesignProblem(line(), oed.Grid({"x": X}))
+    with pytest.warns(oed.OEDWarning, match=r"pass fit\(model, table, sd={'y': 'y_sd'}\) in place"):
+        problem.exact(2, previous=TABLE)
+    with pytest.warns(oed.OEDWarning, match="looks like standard deviations"):
+        problem.evaluate(TABLE)
 
 
 @pytest.mark.parametrize("heading", ["x_sd", "speed", "error code", "sensor voltage"])
