@@ -146,7 +146,9 @@ def test_box_and_samples_and_discrimination_name_their_runs():
     box = oed.DesignProblem(tank(0.95), oed.Box({"Da": (0.01, 0.03)})).solve()
     sampled = oed.DesignProblem(tank(0.95), oed.Grid({"Da": LEVELS}), sampling=oed.Sampling()).solve()
     rivals = {"first": tank(0.95), "second": tank(0.95, order=1.2)}
-    separated = oed.DiscriminationProblem(rivals, oed.Grid({"Da": LEVELS[:20:6]})).solve()
+    # Refits that move a fold past the runs are slow, and beside the point here.
+    bounds = {name: {"k": (0.99, 1.01), "B": (6, 6)} for name in rivals}
+    separated = oed.DiscriminationProblem(rivals, oed.Grid({"Da": LEVELS[:20:6]}), bounds=bounds).solve()
     for result in (box, sampled, separated):
         assert "planned runs at (Da=" in flattened(result)
 
