@@ -45,6 +45,10 @@ _logger = logging.getLogger(__name__)
 
 #: Settings are read from so many lines. More comments than that are a log of their own, and none surely holds.
 _MOST_SETTINGS = 5000
+#: So many titles are kept, since pandas copies what a table remembers at every step.
+_MOST_LABELS = 50
+#: A longer title is prose, of which only the beginning is kept.
+_LONGEST_LABEL = 200
 
 
 def read_table(
@@ -147,6 +151,7 @@ def _table(page: Page, title: str, options: Options, name: str) -> tuple[Table, 
     letters = {heading: letter_of(position) for heading, position in positions.items()}
     merged = [heading for heading, position in positions.items() if position in page.merged]
     table = Table(name, frame, letters, lines, merged, layout.remarks, _settings(page, title, layout, marks))
+    table.labels = _labels(title, layout, table.settings)
     add_conditions(table)
     if not table.can_state_units():
         if options.long is not None and "unit" not in frame:
@@ -181,6 +186,14 @@ def _settings(page: Page, title: str, layout: Layout, marks: set[str]) -> list[S
     if page.separator is None:
         elsewhere.append((0, [title]))
     return settings + [setting._replace(holds=False) for setting in settings_in(elsewhere, read_number)]
+
+
+def _labels(title: str, layout: Layout, settings: list[Setting]) -> list[str]:
+    """Return the texts with digits, such as "T60", that only a model's names can explain."""
+    read = {setting.line for setting in settings}
+    lines = [(0, [title]), *layout.preamble[:_MOST_LABELS], *layout.notes[:_MOST_LABELS]]
+    texts = (cell for line, row in lines if line not in read for cell in row if isinstance(cell, str))
+    return [text[:_LONGEST_LABEL] for text in texts if re.search(r"\d", text)][:_MOST_LABELS]
 
 
 def _require_renamed(unknown: Collection[str], tables: list[Table], name: str) -> None:

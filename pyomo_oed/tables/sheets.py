@@ -40,6 +40,8 @@ def join_sheets(tables: dict[str, Table], name: str) -> Table:
         remarks=list(dict.fromkeys(remark for table in parts for remark in table.remarks)),
         settings=_settings(parts),
         conditions={heading: source for table in parts for heading, source in table.conditions.items()},
+        nameable=_nameable(parts),
+        labels=list(dict.fromkeys(label for table in parts for label in table.labels)),
         sheets=list(zip(starts, tables)),
     )
 
@@ -86,6 +88,13 @@ def _has_unit(table: Table) -> dict[str, bool]:
             name, unit = name_and_unit(heading)
             found[name if len(name) == 1 else folded(name)] = unit is not None or heading in stated
     return found
+
+
+def _nameable(tables: list[Table]) -> list[str]:
+    """Return the settings that can become a column on every sheet that states them."""
+    names = {name for table in tables for name in table.nameable}
+    unclear = {setting.name for table in tables for setting in table.settings if setting.name not in table.nameable}
+    return sorted(names - unclear)
 
 
 def _settings(tables: list[Table]) -> list[Setting]:

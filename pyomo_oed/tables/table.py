@@ -36,6 +36,10 @@ class Table:
     settings: list[Setting] = field(default_factory=list)
     #: The columns that were made from settings, each with the name of its setting.
     conditions: dict[str, str] = field(default_factory=dict)
+    #: The names of the settings that give one value for each row, so that `columns=` can make columns of them.
+    nameable: list[str] = field(default_factory=list)
+    #: The sheet's or the file's name and the titles, as far as they have digits that were not read as a setting.
+    labels: list[str] = field(default_factory=list)
     #: The first row and the name of each sheet, if several were read.
     sheets: list[tuple[int, str]] = field(default_factory=list)
 

@@ -176,3 +176,69 @@ def test_a_percentage_beside_its_unit_in_a_long_table(tmp_path):
 def test_a_column_in_two_formats_is_refused(tmp_path, formats):
     with pytest.raises(oed.InputError, match="A2 and A3 .* one number format"):
         read(tmp_path, formatted([["x", "out"], [0.07, 14], [20, 40]], **formats))
+
+
+def noted(note, kelvin=333.15):
+    first, *rest = body(kelvin).splitlines()
+    return f"t,c,notes\n{first},{note}\n" + "".join(f"{row},\n" for row in rest)
+
+
+def sheets_called(*titles):
+    return workbook(**{title: [["t", "c"], [2, 0.9], [5, 0.78]] for title in titles})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *map(noted, ["T = 60 °C", "new batch; T: 60", "raised to T=60°C", "T = 60 ± 1 °C", "T60"]),
+        sheets_called("T60", "T40"),
+        sheets_called("run1_T_60", "run2_T_40"),
+        sheets_called("Temp 60"),
+        "Hydrolysis T60\n" + HOT,
+    ],
+    ids=range(9),
+)
+def test_a_note_or_a_label_with_the_name_of_an_input_is_asked_about(tmp_path, model, content):
+    table = read(tmp_path, content, sheet="*")
+    with pytest.raises(oed.InputError, match="no column gives the input T.*60"):
+        oed.fit(model, table)
+    assert fitted_rate(model, table.assign(T=333.15)) > 0
+
+
+def test_the_notes_of_any_dataframe_are_read(model):
+    with pytest.raises(oed.InputError, match="column 'notes', row 1 says 'T = 60 °C'"):
+        oed.fit(model, {"t": [2, 5], "c": [0.9, 0.78], "notes": [None, "T = 60 °C"]})
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["Oven: 60\n" + HOT, "Held at 60\n" + HOT, noted("bath at 60 °C"), sheets_called("T1", "T2"), sheets_called("60")],
+    ids=range(5),
+)
+def test_a_number_that_may_be_an_input_gives_a_warning(tmp_path, model, content):
+    table = read(tmp_path, content, sheet="*")
+    with pytest.warns(oed.OEDWarning, match="own value 320 is used"):
+        oed.fit(model, table)
+    assert fitted_rate(model, table.assign(T=333.15)) > 0
+
+
+@pytest.mark.parametrize("note", ["T = 320 K", "vial 12", "2 min late", "batch: 17", "2024-03-01T09:00"])
+def test_a_note_about_something_else_changes_nothing(tmp_path, model, note):
+    assert fitted_rate(model, read(tmp_path, noted(note, 320))) == pytest.approx(RATE, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["T = 60 ± 0.5 °C\n" + HOT, "T = 60 °C (jacket)\n" + HOT, f"T = 60 °C\n{HOT}\nT = 313.15 K\nt,c\n{body(313.15)}"],
+    ids=range(3),
+)
+def test_renaming_is_not_advised_where_it_cannot_work(tmp_path, model, text):
+    with pytest.raises(oed.InputError, match="Add a column 'T'") as error:
+        oed.fit(model, read(tmp_path, text))
+    assert "columns=" not in str(error.value)
+
+
+def test_the_number_of_a_run_on_its_sheet_is_no_setting(tmp_path, model):
+    rows = [["run", "t", "c"], *([t, t, float(remaining(t))] for t in MINUTES)]
+    table = read(tmp_path, workbook(Monday=rows, Tuesday=rows), sheet="*")
+    assert fitted_rate(model, table) == pytest.approx(RATE, rel=1e-4)
