@@ -12,6 +12,7 @@ from ..arrays import Array, Ids, Mask
 from ..errors import InputError, ModelError, listing
 from ..hints import TableLike
 from ..models.evaluator import Evaluator
+from ..models.log_signs import run_column
 from ..models.log_tables import read_runs
 from ..models.noise import Weighting
 from ..models.readings import Readings, readings_of
@@ -21,6 +22,7 @@ from ..tables.counts import counts_of
 from ..tables.families import families_of, index_of
 from ..tables.naming import named_by
 from ..tables.source import folded, place, row_name, source_of
+from ..tables.strays import warn_of_stray_values
 from .pooling import hint_of_a_long_table, parting_columns
 from .row_noise import deviation_columns, row_deviations, warn_of_unused_deviations, with_row_deviations
 
@@ -102,6 +104,8 @@ def read_measurements(
             f"The data hold no measurement: they need numbers under at least one of the outputs {listing(outputs)}. "
             f"Their columns are {listing(given.columns, 30)}.{hint_of_a_long_table(frame, others, outputs)}"
         )
+    run = run_column(frame, [*inputs.names, *outputs])
+    warn_of_stray_values(frame, dict(zip(outputs, ~np.isnan(values).T)), unused, run, is_log=bool(logged))
     table = inputs.of(frame).iloc[rows]
     for name in inputs.axes:
         inputs.check_levels(name, table[name].to_numpy())
