@@ -31,7 +31,7 @@ from .levels import RestoredLevels, remember_levels
 from .numbers import number
 from .options import Options, checked_options
 from .renaming import rename
-from .reshaping import reshape
+from .reshaping import adopt_settings, reshape
 from .settings import Setting, settings_in
 from .sheets import join_sheets
 from .source import Source
@@ -121,9 +121,12 @@ def read_table(
                 f"the sheet {title!r} of {name}" if options.has_runs and title and page.separator is None else name
             )
             tables[title], marks = _table(page, title, options, own_name)
-            renamed |= reshape(
+            found = reshape(
                 tables[title], options, partial(parsed_column, marks=marks, decimal=decimal, separator=page.separator)
             )
+            renamed |= found
+            given = {options.renames[key] for key in found}
+            adopt_settings(tables[title], [new for new in options.renames.values() if new not in given])
         _require_renamed(options.renames.keys() - renamed, list(tables.values()), name)
         table = join_sheets(tables, name) if options.has_runs else tables.popitem()[1]
     frame = table.frame

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import pandas as pd
 
 from ..errors import InputError, listing
 from .cells import Cell
+from .conditions import add_condition
 from .elapsed import count_from
 from .frames import CellDoubt
 from .long_form import widen
 from .options import Options
 from .renaming import heading_for, matches, rename
-from .table import Table
+from .table import Table, name_and_unit
 
 
 def reshape(table: Table, options: Options, read_column: Callable[[list[Cell]], pd.Series]) -> set[str]:
@@ -40,6 +41,14 @@ def reshape(table: Table, options: Options, read_column: Callable[[list[Cell]], 
     renames = {old: name for old in options.renames if (name := heading_for(old, species, table.name))}
     rename(table, {name: options.renames[old] for old, name in renames.items()})
     return {*found, *renames}
+
+
+def adopt_settings(table: Table, new_names: Iterable[str]) -> None:
+    """Make a plain column of each setting that already has one of the names which `columns` gives on other sheets."""
+    for name in dict.fromkeys(name_and_unit(new)[0] for new in new_names):
+        heading = heading_for(name, list(table.frame.columns), table.name) or add_condition(table, name)
+        if heading in table.conditions:
+            rename(table, {heading: name})
 
 
 def _long_column(table: Table, given: str, now_called: Mapping[str, str]) -> str:

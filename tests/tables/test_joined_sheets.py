@@ -35,3 +35,13 @@ def test_a_log_may_have_other_readings_between_its_samples():
     warn_of_stray_values(frame, measured, ["stirrer"], "run", is_log=True)
     with pytest.warns(oed.OEDWarning, match="stirrer"):
         warn_of_stray_values(frame, measured, ["stirrer"], "run", is_log=False)
+
+
+@pytest.mark.parametrize("first", [["T", 60, "°C"], ["T = 333.15 K"]])
+@pytest.mark.parametrize(
+    "second",
+    [[["Temp", 40, "°C"], *sheet(kelvin=313.15)], [["Temp (°C)", "t", "c"], [40, 2, float(remaining(2, 313.15))]]],
+)
+def test_a_setting_under_two_names_is_merged(tmp_path, model, first, second):
+    book = workbook(a=[first, *sheet(kelvin=333.15)], b=second)
+    assert fitted_rate(model, read(tmp_path, book, sheet="*", columns={"Temp": "T"})) == pytest.approx(RATE, rel=1e-4)
