@@ -38,6 +38,12 @@ def units_of(component: NumericValue, of_expressions: bool = False) -> str | Non
     return None if units is None or str(units) == "dimensionless" else unit_text(units)
 
 
+def is_declared_dimensionless(component: NumericValue) -> bool:
+    """Return whether a Var or a Param has units=dimensionless, which says more than having no units."""
+    parent = component.parent_component() if hasattr(component, "parent_component") else None
+    return parent is not None and hasattr(parent, "get_units") and str(parent.get_units()) == "dimensionless"
+
+
 def implied_units(members: Mapping[str, NumericValue]) -> dict[str, str]:
     """Of those that are expressions whose terms have units."""
     found = {}

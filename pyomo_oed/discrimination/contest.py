@@ -199,6 +199,7 @@ def _common_inputs(each: Mapping[str, Inputs], varied: Collection[str]) -> Input
         {name: own for name, own in domains.items() if own},
         dict(axes),
         {name: course for own in backwards for name, course in own.courses.items()},
+        [name for name in names if all(name in own.dimensionless for own in backwards if name in own.names)],
     )
 
 

@@ -12,9 +12,10 @@ from pyomo.dae import ContinuousSet
 
 from ..components.controls import Control
 from ..components.roles import Output, Roles
-from ..components.units import implied_units, units_along, units_of
+from ..components.units import implied_units, is_declared_dimensionless, units_along, units_of
 from ..errors import ModelError
 from ..hints import Block, Component, Declared, Member
+from ..tables.units import DIMENSIONLESS
 from . import declare
 from .axis import Axis
 from .controls import control_of, inputs_of
@@ -76,12 +77,15 @@ def read_declaration(
         domains={name: found for name, members in settings.items() if (found := domains_of(members))},
         axes={name: Axis(along, "time" if name == time_name else "place") for name, along in sets.items()},
         courses={control.name: _course(control, list(settings)) for control in controls},
+        dimensionless=[name for name, members in settings.items() if is_declared_dimensionless(members[0])],
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
     roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
     require_sound_second_derivatives(roles)
     unstated = {output.names[0]: output.member for output in by_place[0] if units[output.names[0]] is None}
-    return Declaration(roles, chosen, estimated, units, implied_units(unstated), weighting)
+    implied = implied_units(unstated)
+    implied |= {name: DIMENSIONLESS for name, member in unstated.items() if is_declared_dimensionless(member)}
+    return Declaration(roles, chosen, estimated, units, implied, weighting)
 
 
 def _constants(block: Block, inputs: Declared, parameters: Declared) -> tuple[_Named, _Named, list[Control]]:

@@ -21,6 +21,7 @@ from ..tables.levels import holds_stated_levels, with_exact_levels
 from ..tables.naming import named_by
 from ..tables.source import place
 from ..tables.times import holds_times
+from ..tables.units import DIMENSIONLESS
 from .axis import Axis
 from .domains import Domain
 
@@ -52,10 +53,16 @@ class Inputs:
     axes: dict[str, Axis] = field(default_factory=dict)
     #: By the name of each Profile.
     courses: dict[str, Course] = field(default_factory=dict)
+    #: Those that are declared to be pure numbers, which a table may give in percent.
+    dimensionless: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if taken := [name for name in self.names if name in RESERVED]:
             raise ModelError(f"An input cannot be called {taken[0]!r}, which is a column of every design. Rename it.")
+
+    def unit_for_tables(self, name: str) -> str | None:
+        """Return the unit to which a table's column of this input is converted."""
+        return self.units.get(name, DIMENSIONLESS if name in self.dimensionless else None)
 
     def frame(self, point: Point | None) -> pd.DataFrame:
         """One of the user's points as a checked table."""
@@ -89,7 +96,7 @@ class Inputs:
         measured: Mapping[str, str | None] | None = None,
     ) -> pd.DataFrame:
         """A user's table, which should have the `expected` inputs. Of its outputs, only the `measured` are read."""
-        units = {**(measured or {}), **{name: self.units.get(name) for name in self.names}}
+        units = {**(measured or {}), **{name: self.unit_for_tables(name) for name in self.names}}
         own_units = {name: self.units.get(name) for name in self.names}
         table = with_conditions(as_frame(table, what), own_units, self.defaults, self.time, what)
         frame = in_model_units(as_frame(table, what), units, outputs, what)

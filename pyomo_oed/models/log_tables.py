@@ -99,7 +99,7 @@ def _read_logs(
 ) -> pd.DataFrame:
     members = [member for own in columns.values() for member in own]
     held = replace(inputs, names=[name for name in inputs.names if name not in members])
-    units = {name: inputs.units.get(own[0]) for name, own in columns.items()}
+    units = {name: inputs.unit_for_tables(own[0]) for name, own in columns.items()}
     frame = held.read(table, held.names, [*outputs, *columns, *members], what, {**(measured or {}), **units})
     if missing := [name for name in columns if name not in frame]:
         raise InputError(

@@ -158,6 +158,11 @@ def _fault(cell: Cell, gaps: bool) -> str:
             f"holds {str(cell)!r}, which is a limit and no measured value. Put in the instrument's raw reading; or "
             "empty the cell to leave it out, though that biases a fit if many are."
         )
+    if str(cell).endswith("%") and is_number(str(cell)[:-1].strip()):
+        return (
+            f"holds {str(cell)!r}. A percentage is read only if its whole column has them, and if the model gives the "
+            "quantity units=, such as dimensionless or percent. Otherwise write the number as the model needs it."
+        )
     cure = "empty the cell if it is an output that was not measured" if gaps else "drop the row"
     return f"holds {str(cell)!r}, which is not a finite number. Correct it, or {cure}."
 

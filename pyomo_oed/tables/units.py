@@ -19,6 +19,8 @@ from .cells import Cell
 from .false_friends import doubt_about
 from .spelling import bare, for_pint, is_bracketed, is_no_unit, is_unit
 
+#: The unit of what a model declares to be a pure number, so that 5% is 0.05. Without any unit, it might be 5.
+DIMENSIONLESS = "dimensionless"
 #: A conversion leaves rounding in the last digits, and 0.1 h must be exactly the level 6 min.
 _DIGITS = 13
 #: pint evaluates what it parses, so it gets only names and small powers.
@@ -41,14 +43,16 @@ def converted(values: Array, given: str, name: str, own: str | None, where: str)
 @lru_cache(maxsize=256)
 def conversion(given: str, name: str, own: str | None, where: str) -> tuple[float, float]:
     """The factor and the offset."""
-    if given == own or own is None and is_no_unit(given):
+    is_pure_number = own in (None, DIMENSIONLESS)
+    if given == own or is_pure_number and is_no_unit(given):
         return 1.0, 0.0
     opening, readings = f"{where} is in {given!r}", _readings(given)
     if given.isdigit() and own is not None:
         raise InputError(f"{where} seems to be one of several of {name}. Give each replicate a row of its own.")
+    ratios = (unit.to("").magnitude for unit in readings.values() if unit.dimensionless)
+    if is_pure_number and any(np.isclose(ratio, 1, rtol=1e-12) for ratio in ratios):
+        return 1.0, 0.0
     if own is None:
-        if any(unit.dimensionless and np.isclose(unit.to("").magnitude, 1, rtol=1e-12) for unit in readings.values()):
-            return 1.0, 0.0
         raise InputError(
             f"{opening}, but the model does not say in which units it has {name}. If the numbers are as the model "
             "needs them, take the unit out of the table: rename the column, or drop the column 'units'. Otherwise "

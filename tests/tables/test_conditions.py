@@ -242,3 +242,29 @@ def test_the_number_of_a_run_on_its_sheet_is_no_setting(tmp_path, model):
     rows = [["run", "t", "c"], *([t, t, float(remaining(t))] for t in MINUTES)]
     table = read(tmp_path, workbook(Monday=rows, Tuesday=rows), sheet="*")
     assert fitted_rate(model, table) == pytest.approx(RATE, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x (%),out (%)\n7.5,15\n20,40\n",
+        "x,out\n7.5%,15%\n20%,40%\n",
+        "x (g/kg),out (-)\n75,0.15\n200,0.4\n",
+        "x (mol/mol),out (1)\n0.075,0.15\n0.2,0.4\n",
+        "x = 20 %\nout,vial\n0.4,a\n0.4,b\n",
+    ],
+    ids=range(5),
+)
+def test_a_dimensionless_quantity_may_be_given_in_percent(tmp_path, text):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1, units=pyo.units.dimensionless)
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.out = pyo.Var(units=pyo.units.dimensionless)
+    m.law = pyo.Constraint(expr=m.out == m.k * m.x)
+    model = oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.out], noise=0.1)
+    assert fitted_rate(model, read(tmp_path, text)) == pytest.approx(2)
+
+
+def test_a_percentage_for_a_model_without_units_is_explained(tmp_path):
+    with pytest.raises(oed.InputError, match="units=, such as dimensionless"):
+        oed.fit(proportional(None), read(tmp_path, "x,out\n7.5%,15\n20%,40\n"))
