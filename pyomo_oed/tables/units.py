@@ -103,13 +103,18 @@ def _fitting(readings: dict[str, Quantity], target: Quantity) -> list[str]:
 
 
 def _readings(given: str) -> dict[str, Quantity]:
-    """By spelling: as it is written; with "C" as a temperature; with "kt" as a mass; and in lower case, for "Bar"."""
+    """Return the quantities that a unit may stand for, by spelling.
+
+    It is read as written; with "C" as a temperature; with "kt" as a mass; in lower case, for "Bar"; and with "K" as
+    kilo, for "Kg".
+    """
     text = "dimensionless" if is_no_unit(given) else for_pint(given)
     temperature = re.sub(r"(?<!\w)([CF])(?!\w)", r"deg\1", text)
     mass = re.sub(r"(?<!\w)kt(?!\w)", "kilotonne", text)
     lowered = re.sub(r"[^\W\d]{3,}", lambda word: word[0].lower(), text)
+    kilo = re.sub(r"(?<!\w)K(?=(?:gs?|J|Wh?|Pa|Hz|mol|cal)(?!\w))", "k", re.sub(r"(?<!\w)KG(?!\w)", "kg", text))
     readings = {}
-    for spelling in dict.fromkeys([text, temperature, mass, lowered]):
+    for spelling in dict.fromkeys([text, temperature, mass, lowered, kilo]):
         if _PLAIN.fullmatch(spelling) and not _NUMBERED_NAME.search(spelling):
             with suppress(Exception):  # pint's parser lets out errors of many kinds.
                 readings[spelling] = pyo.units.pint_registry.Quantity(1.0, spelling)

@@ -191,3 +191,14 @@ def test_a_ratio_never_stands_for_its_numerator(heading):
     model = oed.FunctionModel(lambda x, p: {"c": p["k"] * x["t"]}, inputs=["t"], parameters={"k": 1})
     with pytest.raises(oed.InputError, match="c0"):
         oed.fit(model, {"t": [1, 2], heading: [1, 0.5]})
+
+
+@pytest.mark.parametrize(("given", "own"), [("Kg", "g"), ("KG/h", "g/h"), ("KJ/Kg/K", "J/kg/K"), ("KPa", "Pa")])
+def test_a_capital_k_is_kilo(given, own):
+    assert converted(np.array([1.0]), given, "x", own, "x")[0] == pytest.approx(1000)
+
+
+def test_the_advice_for_metric_tons_does_not_lead_to_megatonnes():
+    with pytest.raises(oed.InputError, match="Write t for metric tons") as error:
+        converted(np.array([1.0]), "mt", "x", "kg", "x")
+    assert "Mt" not in str(error.value)
