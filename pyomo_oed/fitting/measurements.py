@@ -107,6 +107,7 @@ def read_measurements(
     run = run_column(frame, [*inputs.names, *outputs])
     warn_of_stray_values(frame, dict(zip(outputs, ~np.isnan(values).T)), unused, run, is_log=bool(logged))
     table = inputs.of(frame).iloc[rows]
+    inputs.refuse_early_rows(frame, rows, _WHAT)
     for name in inputs.axes:
         inputs.check_levels(name, table[name].to_numpy())
     readings, names = readings_of(frame, model, sampling, _WHAT), list(outputs)

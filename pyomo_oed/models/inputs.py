@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..components.units import magnitude
 from ..errors import InputError, ModelError, listing
 from ..hints import Level, Point, TableLike
@@ -19,7 +19,7 @@ from ..tables.families import by_member, families_of
 from ..tables.headings import in_model_units
 from ..tables.levels import holds_stated_levels, with_exact_levels
 from ..tables.naming import named_by
-from ..tables.source import place
+from ..tables.source import place, row_name
 from ..tables.times import holds_times
 from ..tables.units import DIMENSIONLESS
 from .axis import Axis
@@ -140,6 +140,21 @@ class Inputs:
         values = {name: column.iloc[0] for name, column in self.of(frame).items()}
         shown = [f"{name}={v:g}" if isinstance(v, float) else f"{name}={v}" for name, v in values.items()]
         return listing(shown) or "the model's own settings"
+
+    def refuse_early_rows(self, frame: pd.DataFrame, rows: Ids, what: str) -> None:
+        """Raise an InputError that names the first of these `rows` whose time is before the model's start."""
+        if self.time is None or self.time not in self.axes or self.time not in frame:
+            return
+        axis, times = self.axes[self.time], frame[self.time].to_numpy(float)
+        for row in rows[times[rows] < axis.points[0]]:
+            try:
+                axis.snapped(times[[row]])  # It accepts a time that is early only by rounding.
+            except InputError:
+                raise InputError(
+                    f"In {what}, {row_name(frame, int(row))} has {self.time} = {times[row]:g}, which lies outside "
+                    f"{axis.name}: the model starts at {axis.points[0]:g}. Drop the rows from before the run, such as "
+                    "a baseline. If the run had begun by then, give read_table an earlier start=, or start='first'."
+                ) from None
 
     def check_levels(self, name: str, values: Array) -> None:
         """Refuse times or places of measurement at which the model cannot be read."""

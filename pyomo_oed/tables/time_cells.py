@@ -11,7 +11,16 @@ DAY = 86_400.0
 
 _SECONDS = r"\d\d(?:[.,]\d+)?"
 _CLOCK = rf"(?P<first>\d{{1,6}}):(?P<second>{_SECONDS})(?::(?P<third>{_SECONDS}))?(?: ?(?P<half>[ap])\.?m\.?)?"
-_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?(?:-\d\d?-|/\d\d?/|\.\d\d?\.)(?:\d{4}|\d\d)"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = (
+    r"(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|"
+    r"oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?(?:-\d\d?-|/\d\d?/|\.\d\d?\.)(?:\d{4}|\d\d)|"
+    rf"\d\d?\.?[-/ ]?{_MONTH}[-/ ]?(?:\d{{4}}|\d\d)|{_MONTH}[-/ ]\d\d?(?:, ?|[-/ ])\d{{4}}|"
+    rf"\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?"
+)
 _ZONE = r"(?: ?(?P<zone>Z|UTC|[-+]\d\d:?\d\d))?"
 _DATE_ALONE = re.compile(_DATE, re.ASCII)
 _STAMP = re.compile(rf"(?:(?P<date>{_DATE})(?:T|,? +))?{_CLOCK}{_ZONE}", re.IGNORECASE | re.ASCII)
@@ -78,7 +87,7 @@ def _since_midnight(time: datetime.time) -> float:
 
 def _from_text(text: str) -> TimeCell | None:
     if ":" not in text:
-        return TimeCell(None, text) if _DATE_ALONE.fullmatch(text) else None
+        return TimeCell(None, _in_digits(text)) if _DATE_ALONE.fullmatch(text) else None
     match = _STAMP.fullmatch(text) or _DURATION.fullmatch(text)
     if match is None:
         return None
@@ -92,7 +101,8 @@ def _from_text(text: str) -> TimeCell | None:
         hours = hours % 12 + (12 if parts["half"].lower() == "p" else 0)
     total = 3600 * hours + 60 * minutes + seconds
     if parts.get("date") or parts.get("zone") or parts["half"]:
-        return TimeCell(total - _zone_offset(parts.get("zone")), parts.get("date"), is_time_of_day=True)
+        date = _in_digits(parts["date"]) if parts.get("date") else None
+        return TimeCell(total - _zone_offset(parts.get("zone")), date, is_time_of_day=True)
     if parts.get("days"):
         total += DAY * int(parts["days"])
     return TimeCell(
@@ -100,6 +110,18 @@ def _from_text(text: str) -> TimeCell | None:
         is_duration=bool(parts.get("days") or parts.get("sign")) or hours >= 24,
         has_two_fields=not (parts["third"] or parts.get("days")),
     )
+
+
+def _in_digits(date: str) -> str:
+    """Return a date with the name of its month as 2024-3-01, and any other as it is."""
+    month = re.search("[a-z]{3}", date.lower())
+    if month is None:
+        return date
+    day, year = re.findall(r"\d+", date)
+    if len(day) == 4:
+        day, year = year, day
+    century = "20" if len(year) == 2 else ""
+    return f"{century}{year}-{_MONTHS.index(month[0]) + 1}-{day}"
 
 
 def _zone_offset(zone: str | None) -> float:

@@ -4,9 +4,11 @@ import datetime
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from decay import RATE, decay_model, fitted_rate, remaining
 from files import read, workbook
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_oed as oed
 
@@ -135,3 +137,28 @@ def test_a_model_without_units_is_told_how_to_get_numbers(tmp_path):
         table = read(tmp_path, content, start="0:00")
         table["t"] = table["t"] / pd.Timedelta("1min")
         assert fitted_rate(model, table) == pytest.approx(RATE, rel=1e-4)
+
+
+@pytest.mark.parametrize("form", ["%d-%b-%Y", "%d-%b-%y", "%d %B %Y", "%b %d, %Y", "%Y-%b-%d", "%d%b%Y"])
+def test_stamps_with_the_name_of_the_month(tmp_path, form):
+    stamps = [datetime.datetime(2024, 2, 29, 23, 50), datetime.datetime(2024, 3, 1, 0, 5)]
+    text = "t;c\n" + "".join(f"{stamp.strftime(form)} {stamp:%H:%M:%S};1\n" for stamp in stamps)
+    for start, expected in (("first", [0, 15]), ("2024-02-29 23:45", [5, 20])):
+        assert (read(tmp_path, text, start=start)["t"] / pd.Timedelta("1min")).tolist() == expected
+
+
+@pytest.mark.parametrize("logged", [None, ["u"]])
+def test_a_row_before_the_start_is_named(tmp_path, logged):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 20))
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.u = pyo.Param(initialize=1, mutable=True)
+    m.y = pyo.Var(m.t, units=pyo.units.K)
+    m.dy = DerivativeVar(m.y, units=pyo.units.K / pyo.units.min)
+    m.y[0].fix(0)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == m.k * m.u)
+    model = oed.ProcessModel(m, inputs=[m.t, m.u], parameters=[m.k], outputs=[m.y], noise=0.1)
+    table = read(tmp_path, "t,u,y\n8:58:00,1,0\n9:00:00,1,0\n9:05:00,1,10\n", start="9:00")
+    with pytest.raises(oed.InputError, match="line 2 of runs.csv has t = -2.*Drop the rows"):
+        oed.fit(model, table, logged=logged)
+    assert oed.fit(model, table.iloc[1:], logged=logged).parameters.loc["k", "estimate"] == pytest.approx(2, rel=1e-4)
