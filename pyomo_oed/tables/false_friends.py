@@ -11,7 +11,7 @@ _SMALL = "[pnµumcd]"
 #: A pattern for one word of a unit as pint gets it, and the spellings that are clear.
 _DOUBTFUL = {
     rf"(?:{_SMALL}|k|mc)?grs?": "grams or grains. Write g or grain",
-    r"mts?|mtons?|mtonnes?": "metric tons or thousandths of one. Write t for metric tons; for millions, write megatonne",
+    r"mts?|mtons?|mtonnes?": "metric tons or thousandths of one. Write t for metric tons, or else kg or megatonne",
     r"Mt(?=/(?:s|min|h|d|days?)\b)": "metric tons or millions of them. Write t or megatonne",
     rf"{_SMALL}ts?": "tonnes or a fraction of one. Write t or kg",
     r"[kMG]?tons?": "metric, short or long tons. Write t, short_ton or long_ton",

@@ -21,8 +21,8 @@ def sheet(heading="c", kelvin=320):
 
 @pytest.mark.parametrize("heading", ["conc c", "Gehalt"])
 def test_an_output_under_another_heading_gives_a_warning(tmp_path, model, heading):
-    book = workbook(a=sheet(), b=sheet(heading))
-    with pytest.warns(oed.OEDWarning, match=f"line 2 of the sheet 'b'.*columns={{'{heading}': 'c'}}"):
+    book = workbook(a=[["T = 320 K"], *sheet()], b=[["T = 320 K"], *sheet(heading)])
+    with pytest.warns(oed.OEDWarning, match=f"line 3 of the sheet 'b'.*columns={{'{heading}': 'c'}}"):
         oed.fit(model, read(tmp_path, book, sheet="*"))
     table = read(tmp_path, book, sheet="*", columns={heading: "c"})
     assert table["c"].notna().all()
