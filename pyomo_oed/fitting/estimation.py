@@ -282,7 +282,9 @@ class _Search:
         if self._is_sound(best):
             return None
         if best.is_stationary:
-            return f"{listing(names[best.undetermined])} ran off to where the data say nothing more; give bounds="
+            has_bounds = np.isfinite(self._bounds)[:, best.undetermined].any()
+            advice = "narrow the bounds to plausible values on both sides" if has_bounds else "give bounds="
+            return f"{listing(names[best.undetermined])} ran off to where the data say nothing more; {advice}"
         moves = np.abs(best.step) / np.maximum(np.abs(best.trial.theta), 1e-6 * best.sizes)
         restless = listing(names[moves >= 0.1 * moves.max()])
         if self._misfit.at(best.bounds.clip(best.trial.theta + 1e-3 * best.step / max(moves.max(), 1.0))) is None:

@@ -10,9 +10,12 @@ from scipy.optimize import brentq
 from ..arrays import Array, Mask
 from ..errors import ModelError, warn
 from ..progress import progress
+from .bounds import Bounds
 from .inference import Inference
 from .kinks import minimise
+from .linearised import Linearised
 from .misfit import Trial
+from .surroundings import starts_off_plateau
 
 #: Steps outward double. After so many, the data are taken to set no limit.
 _MOST_DOUBLINGS = 24
@@ -62,6 +65,8 @@ class _Side:
         self._bound = float(self._bounds[sign > 0][position])
         #: The best refit at each value so far, the estimate first.
         self._known = {self._estimate: inference.local.trial}
+        #: Whether a refit has been caught on a plateau. From then on, every refit looks beyond plateaus.
+        self._was_caught = False
 
     def limit(self) -> float:
         """Step outward until the fit is worse or the model fails, and then find where that begins."""
@@ -124,7 +129,10 @@ class _Side:
                 continue
             # If a thorough refit is far better, only a poor one lay beyond the limit. The next ones start from this.
             is_at_end = abs(root - outside) <= _AT_THE_END * abs(outside - inside)
-            return root, self._excess(root, thorough=True) >= -_JUMP or is_at_end
+            was_caught = self._was_caught
+            excess = self._excess(root, thorough=True)
+            tolerance = _JUMP if was_caught == self._was_caught else _AT_THE_LIMIT
+            return root, excess >= -tolerance or is_at_end
         return self._at_an_edge(inside), True
 
     def _scale_at(self, value: float) -> float:
@@ -206,8 +214,24 @@ class _Side:
                 break
         if not ends:
             raise _Fails(value)
-        self._known[value] = min(ends, key=lambda trial: trial.squares)
-        return self._known[value]
+        best = min(ends, key=lambda trial: trial.squares)
+        if thorough or self._was_caught:
+            best = self._restarted_off_plateau(best, bounds)
+        self._known[value] = best
+        return best
+
+    def _restarted_off_plateau(self, refit: Trial, bounds: Bounds) -> Trial:
+        """Return the `refit` or a better one. No slope brings back a parameter that has run off to a plateau."""
+        misfit, noise_scale = self._misfit, self._inference.noise_scale
+        starts = starts_off_plateau(misfit, Linearised(misfit, refit, bounds), noise_scale)
+        ends = [minimise(misfit, start, bounds, _ROUNDS).trial for start in starts]
+        best = min([refit, *ends], key=lambda trial: trial.squares)
+        if not self._was_caught and refit.squares - best.squares > _AT_THE_LIMIT * noise_scale**2:
+            self._was_caught = True
+            # The refits further out may have been caught too.
+            value = refit.theta[self._position]
+            self._known = {other: trial for other, trial in self._known.items() if self._sign * (other - value) < 0}
+        return best
 
     def _guesses(self, near: Trial, value: float, movable: Mask) -> list[Array]:
         """The others held; moved along the valley's tangent; and the same in logarithms, which suit a product."""
