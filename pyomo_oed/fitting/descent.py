@@ -22,6 +22,8 @@ from .misfit import Residuals, Trial
 _SOLVES_A_ROUND, MOST_ROUNDS = 100, 40
 #: A round that takes less than this share of one squared residual off the squares has stalled.
 _LEAST_GAIN = 1e-4
+#: No test could tell a gain below this share of one squared residual, so it is not worth a crawl of many rounds.
+_INSIGNIFICANT = 1e-2
 #: Changes of the squares below this share of their error's bound cannot guide a trust region.
 _BELOW_NOISE = 1e-3
 #: Within this share of a standard error, another round is not worth its solves.
@@ -63,10 +65,17 @@ def descend(
             best = escape(misfit, best) or best
             if best.is_stationary:
                 return best
-        stalls += before.trial.squares - best.trial.squares <= _LEAST_GAIN * best.scatter**2
+        stalls += _has_stalled(before, best)
         if stalls > (not best.is_stationary):
             break
     return best
+
+
+def _has_stalled(before: Linearised, after: Linearised) -> bool:
+    """Say whether a round gained next to nothing, or crawled along a valley whose end is out of reach at that pace."""
+    gain = before.trial.squares - after.trial.squares
+    is_crawling = gain <= _INSIGNIFICANT * after.scatter**2 and MOST_ROUNDS * gain < after.distance**2
+    return bool(is_crawling or gain <= _LEAST_GAIN * after.scatter**2)
 
 
 def _is_precise(local: Linearised) -> bool:

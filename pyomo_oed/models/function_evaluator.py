@@ -18,7 +18,7 @@ from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.finite_difference import differentiate
 from ..tables.elapsed import time_without_unit
 from ..tables.time_cells import is_time
-from ..work import metered
+from ..work import metered, spend
 from .affine import Affine
 from .evaluator import Accuracy
 from .inputs import Inputs
@@ -37,8 +37,10 @@ _NOISE = 2 * EPSILON
 _ERROR_OF_DIFFERENCES, _ERROR_OF_FORMULAS = 3e-9, 1e-12
 #: A call may take minutes, so even a small space is cut into about this many chunks to share and resume.
 _CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 64, 8, 4096
-#: What a call costs is unknown, so a budget is charged the least that it can cost.
-_WORK_OF_A_CALL = 2
+#: What a call costs is unknown, so a budget is charged that of a short formula, with the reading of its answer.
+_WORK_OF_A_CALL = 6
+#: Each batch of calls for differences costs this much besides, in NumPy. With few rows, that is most of the work.
+_WORK_OF_A_BATCH = 50
 
 
 class FunctionEvaluator:
@@ -167,6 +169,7 @@ class FunctionEvaluator:
                 result.status[i], result.reasons[i] = Status.UNSOLVED, failure
 
         def respond(rows: Array, thetas: Array) -> Array:
+            spend(_WORK_OF_A_BATCH)
             outputs = np.empty((len(rows), result.outputs.shape[1]))
             for i, (row, moved) in enumerate(zip(metered(rows.tolist(), _WORK_OF_A_CALL), thetas.tolist())):
                 outputs[i] = self._outputs(points[row], moved)[0]

@@ -22,6 +22,8 @@ _GOAL, _ACCEPTABLE, _ROUGH = 1e-9, 1e-3, 0.01
 _SHORTER, _MOST_SHORTENINGS = 16, 10
 _LONGER_FOR_NOISE, _MOST_FOR_NOISE = 8, 2
 _LONGER_FOR_ROUNDING, _MOST_FOR_ROUNDING = 256, 8
+#: After so many lengthenings the step exceeds the parameter. Outputs that have not moved by then seldom ever do.
+_LENGTHENINGS_TO_SIZE = 2
 #: The search for a narrow feature shortens the step by this factor each time, so that two steps fit its smooth range.
 _FINER = 4
 #: It takes at most this many steps, of which the last still changes the parameter by a few of its roundings.
@@ -49,6 +51,10 @@ class _Estimate:
 
     def too_curved(self) -> Array:
         return ~(self.truncation <= np.maximum(_GOAL * np.abs(self.slope), 10 * self.rounding))
+
+    def is_constant(self) -> Mask:
+        """Say for each candidate whether the step has left all outputs as they were."""
+        return np.asarray(((self.slope == 0) & (self.truncation <= self.rounding)).all(axis=1))
 
     def faint(self, noise: float) -> Mask:
         """For each candidate: does rounding drown a slope?"""
@@ -232,7 +238,10 @@ def _lengthen_for_noise(best: _Estimate, estimate: _Estimator, rows: Ids, step: 
 
 
 def _lengthen_for_rounding(best: _Estimate, estimate: _Estimator, rows: Ids, step: float, noise: float) -> None:
-    for _ in range(_MOST_FOR_ROUNDING):
+    longest = step * float(_LONGER_FOR_ROUNDING) ** _MOST_FOR_ROUNDING
+    for number in range(_MOST_FOR_ROUNDING):
+        if number == _LENGTHENINGS_TO_SIZE:
+            rows = _drop_constant(best, estimate, rows, longest)
         if not len(rows):
             break
         step *= _LONGER_FOR_ROUNDING
@@ -243,3 +252,14 @@ def _lengthen_for_rounding(best: _Estimate, estimate: _Estimator, rows: Ids, ste
         better &= new.truncation <= _ACCEPTABLE * np.abs(new.slope) + new.rounding
         best.update(rows, new, better)
         rows = rows[better.any(axis=1) & best.part(rows).faint(noise) & (better | (old.slope == 0)).all(axis=1)]
+
+
+def _drop_constant(best: _Estimate, estimate: _Estimator, rows: Ids, longest: float) -> Ids:
+    """Return the `rows` but for those that even the `longest` step does not move, as a rate constant's at time zero."""
+    suspects = rows[best.part(rows).is_constant()]
+    if not len(suspects):
+        return rows
+    new = estimate(suspects, longest)
+    is_constant = new.is_constant()
+    best.update(suspects, new, is_constant[:, None])
+    return rows[~np.isin(rows, suspects[is_constant])]

@@ -4,6 +4,7 @@ import contextlib
 import types
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
@@ -148,3 +149,39 @@ def test_the_progress_bar_hears_of_each_solve_and_of_the_work_within_one(monkeyp
     monkeypatch.setattr("pyomo_oed.fitting.fit.progress", lambda *_: contextlib.nullcontext(ticks.append))
     slow.fit()
     assert ticks[:2] == [1, 0] and 3 < sum(ticks) < ticks.count(0)
+
+
+def test_a_crawl_along_an_endless_valley_is_given_up(monkeypatch):
+    """Three exponentials for the data of one. Without the end of the crawl, the first start takes 600,000 calls."""
+    monkeypatch.setattr(estimation, "_LEAST_RESCUE", 0)
+    monkeypatch.setattr(estimation, "_RESCUE_SHARE", 0.01)
+    calls = []
+
+    def f(x, p):
+        calls.append(x["t"])
+        return sum(p[f"a{i}"] * np.exp(-p[f"k{i}"] * x["t"]) for i in range(3))
+
+    start = {"a0": 1, "k0": 0.1, "a1": 1, "k1": 1, "a2": 1, "k2": 5}
+    y = [0.98907106, 0.86105134, 0.71599947, 0.60599164, 0.51853248, 0.43038964, 0.36559409]
+    with pytest.warns(oed.OEDWarning, match="not converged"):
+        fit = oed.fit(oed.FunctionModel(f, inputs=["t"], parameters=start), {"t": np.linspace(0, 1, 7), "y": y})
+    assert len(calls) < 200_000 and fit.chi_square == pytest.approx(2.22e-4, rel=0.01)
+
+
+def test_a_row_that_no_step_moves_takes_few_calls():
+    calls = []
+
+    def f(x, p):
+        calls.append(x["t"])
+        return np.exp(-p["k"] * x["t"])
+
+    evaluator = evaluator_of(oed.FunctionModel(f, inputs=["t"], parameters={"k": 0.5}))
+    result = evaluator.simulate(pd.DataFrame({"t": [0.0, 1.0]}), np.array([0.5]))
+    np.testing.assert_allclose(result.jacobians.ravel(), [0, -np.exp(-0.5)], rtol=1e-9)
+    assert calls.count(0.0) <= 17
+
+
+def test_a_row_that_only_a_very_long_step_moves_has_its_slope():
+    evaluator = evaluator_of(oed.FunctionModel(lambda x, p: 1 + p["k"] * x["t"], inputs=["t"], parameters={"k": 0}))
+    result = evaluator.simulate(pd.DataFrame({"t": [0.0, 1e-20]}), np.zeros(1))
+    np.testing.assert_allclose(result.jacobians.ravel(), [0, 1e-20], rtol=1e-8)
