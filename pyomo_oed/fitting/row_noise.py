@@ -12,6 +12,7 @@ from ..arrays import Array, Ids, Mask
 from ..errors import InputError, listing, warn
 from ..models.noise import Weighting
 from ..tables.columns import numeric_column
+from ..tables.formats import FRACTION, percentages
 from ..tables.naming import named_by
 from ..tables.source import place, verified
 from ..tables.spelling import trailing_unit
@@ -95,9 +96,16 @@ def row_deviations(
         # Beside "c", a column "c (measured)" is something else.
         if name == output and (unit is None or unit == trailing_unit(heading) or output not in table):
             of_values = np.where(table[heading].notna(), by_row(heading, output, unit), of_values)
+            if unit is None and percentages(table[heading]) is not None:
+                of_values[table[heading].notna().to_numpy()] = FRACTION
     stem = re.sub(r"\s*[\[(].*", "", column)
     in_heading = trailing_unit(column) if stem == column else _unit_in_brackets(column, stem)
     of_deviations = by_row(column, column, in_heading)
+    if (measured & (of_values == FRACTION) & (of_deviations == "")).any():
+        raise InputError(
+            f"In the data, {output} is written as in 5%, but the column {column!r} has plain numbers, which may be "
+            f"fractions or percentage points. Write both as plain numbers, under '{output} (%)' and '{column} (%)'."
+        )
     of_deviations = np.where(of_deviations == "", of_values, of_deviations)
 
     deviations = numeric_column(table, column, _WHAT, gaps=True).copy()
@@ -115,9 +123,9 @@ def row_deviations(
 
 
 def _unit_in_brackets(heading: str, stem: str) -> str | None:
-    """Return the unit of "c_sd (mg/l)", and none for "c (sd)" or "sd[A]"."""
+    """Return the unit of "c_sd (mg/l)", and none for "c (sd)", "SD (n=3)" or "sd[A]"."""
     named = named_by(heading, [stem])
-    if named is None or named[1] is None or _DEVIATION.search(named[1]):
+    if named is None or named[1] is None or _DEVIATION.search(named[1]) or "=" in named[1]:
         return trailing_unit(heading)
     return trailing_unit(heading) if heading[len(stem)] != " " else named[1]
 

@@ -60,6 +60,7 @@ def test_the_estimated_noise_scales_them_and_a_plan_builds_on_that():
         ({"y (mK)": 1e3 * Y, "y_sd": 1e3 * SD}, "y_sd"),
         ({"y (mK)": 1e3 * Y, "y (sd)": 1e3 * SD}, "y (sd)"),
         ({"y (°F)": (Y - 273.15) * 1.8 + 32, "SD [mK]": 1e3 * SD}, "SD"),
+        ({"y": Y, "SD (n=3)": SD}, "SD (n=3)"),
         ({"y": Y, "SD (mK)": 1e3 * SD}, "SD (mK)"),
         ({"y": 1e3 * Y, "s": 1e3 * SD, "units": "y in mK"}, "s"),
         ({"y": Y, "s": 1e3 * SD, "units": "s in mK"}, "s"),
@@ -118,6 +119,14 @@ def test_other_columns_are_not(heading):
 def test_deviations_that_are_unclear_are_refused(table, sd, message):
     with pytest.raises(oed.InputError, match=message):
         oed.fit(line(), table, sd=sd)
+
+
+def test_plain_deviations_beside_percent_cells_are_refused(tmp_path):
+    model = line(pyo.units.dimensionless)
+    table = TABLE.assign(y=[f"{100 * y}%" for y in Y])
+    with pytest.raises(oed.InputError, match="fractions or percentage points"):
+        oed.fit(model, read(tmp_path, table.to_csv(index=False)), sd={"y": "y_sd"})
+    assert_weighted(oed.fit(model, {"x": X, "y (%)": 100 * Y, "y_sd (%)": 100 * SD}, sd={"y": "y_sd"}))
 
 
 def test_correlated_noise_is_not_replaced():
