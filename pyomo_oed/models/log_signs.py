@@ -14,6 +14,8 @@ from .inputs import Inputs
 
 #: Fewer rows with rising times are usual among separate runs.
 _LEAST_ROWS = 8
+#: Fewer will do where a column such as "batch" shows which rows belong together.
+_LEAST_LABELLED_ROWS = 5
 #: A logger may write two rows at a step, but at least this share of its rows have a time of their own.
 _DISTINCT_TIMES = 0.7
 #: A clock is regular if most of its intervals are within this share of their median.
@@ -50,13 +52,19 @@ def refuse_unnamed_log(
 
     `cure` says what to pass, with a place for the argument `logged=`.
     """
-    if inputs.time is None or inputs.time not in frame:
+    if inputs.time is None or inputs.time not in frame or len(frame) < 2:
         return
     times = frame[inputs.time].to_numpy(float)
     settings = {name: frame[name].to_numpy(float) for name in inputs.names if name in frame and name not in inputs.axes}
+    outputs = list(outputs)
     column = run_column(frame, [*inputs.names, *outputs])
     if column is None:
-        changing = [name for name, values in settings.items() if _changes_as_time_rises(times, values)]
+        parts = _parts_by_label(frame, [*inputs.names, *outputs])
+        changing = [
+            name
+            for name, values in settings.items()
+            if _changes_as_time_rises(times, values) or any(_are_logs(times, values, own) for own in parts)
+        ]
         sign = f"{inputs.time} rises from row to row while {listing(changing)} changes, as in the log of one run"
         otherwise = "number the rows in a column 'run'"
     else:
@@ -95,6 +103,10 @@ def _change_within_a_run(runs: Ids, times: Array, values: Array) -> int | None:
 
 def _changes_as_time_rises(times: Array, values: Array) -> bool:
     """Say whether most rows lie in stretches of rising time that look like a log of this input."""
+    # Replicates of one reading count once.
+    is_new = np.append(True, (np.diff(times) != 0) | (np.diff(values) != 0))
+    times = times[is_new]
+    values = values[is_new]
     if (np.diff(times) <= 0).all():
         times = times[::-1]
         values = values[::-1]
@@ -102,6 +114,22 @@ def _changes_as_time_rises(times: Array, values: Array) -> bool:
     long = np.flatnonzero(np.diff(ends) >= _LEAST_ROWS)
     stretches = [slice(ends[i], ends[i + 1]) for i in long]
     return 2 * sum(len(times[own]) for own in stretches if _is_log(times[own], values[own])) >= len(times)
+
+
+def _parts_by_label(frame: pd.DataFrame, names: list[str]) -> list[list[Ids]]:
+    """Return the rows of each level, for each column that is not among the `names` and may label runs."""
+    parts = []
+    for heading in (heading for heading in frame.columns if heading not in names):
+        codes, levels = pd.factorize(frame[heading].astype(str))
+        if 1 < len(levels) <= len(frame) / _LEAST_LABELLED_ROWS:
+            parts.append(np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]))
+    return parts
+
+
+def _are_logs(times: Array, values: Array, parts: list[Ids]) -> bool:
+    """Say whether most rows lie in those `parts` of the table that look like a log of this input."""
+    rising = [rows for rows in parts if len(rows) >= _LEAST_LABELLED_ROWS and (np.diff(times[rows]) > 0).all()]
+    return 2 * sum(len(rows) for rows in rising if _is_log(times[rows], values[rows])) >= len(times)
 
 
 def _is_log(times: Array, values: Array) -> bool:

@@ -189,8 +189,7 @@ class _LogReader:
                 f"{listing(self._columns)} at one time. If they belong to different runs, number those in a column "
                 "'run'. Otherwise put the rows in the order in which they were logged."
             )
-        if label is None:
-            self._require_one_clock(entries)
+        self._require_one_clock(entries)
         return in_order
 
     def _require_one_clock(self, entries: Ids) -> None:
@@ -199,11 +198,11 @@ class _LogReader:
             own = entries[~np.isnan(self._values[entries, column])]
             own = own[np.sort(np.unique(self._times[own], return_index=True)[1])]
             falls = np.flatnonzero(np.diff(self._times[own]) < 0)
-            if len(falls) and len(own) >= _LEAST_STRETCH * (len(falls) + 1):
+            if len(falls) and np.ptp(self._values[own, column]) and len(own) >= _LEAST_STRETCH * (len(falls) + 1):
                 raise InputError(
                     f"In {self._what}, {self._time} falls back at {row_name(self._frame, int(own[falls[0] + 1]))}. If "
-                    f"another run begins there, number the runs in a column 'run'. If this is one log of {name}, sort "
-                    f"it by {self._time}."
+                    f"another run begins there, give it a number of its own in a column 'run'. If this is one log of "
+                    f"{name}, sort it by {self._time}."
                 )
 
     def _filled(self, entries: Ids, label: str | None) -> Array:

@@ -12,12 +12,15 @@ from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
 from .evaluator import Evaluator, evaluate
+from .log_signs import refuse_unnamed_log, run_column
 from .readings import readings_of
 
 
 def simulated(model: Evaluator, runs: TableLike, seed: int) -> pd.DataFrame:
     random, inputs = generator_of(seed), model.inputs
     frame = inputs.read(runs, inputs.names, list(model.outputs), "the runs")
+    if run_column(frame, [*inputs.names, *model.outputs]) is not None:
+        refuse_unnamed_log(inputs, frame, model.outputs, "the runs", "the table to fit.predict, with {}")
     counts, whole = counts_of(frame, [*inputs.names, *model.outputs], "the runs")
     if not whole:
         raise InputError("The design has weights, which do not say how many runs to make. Use problem.exact(runs).")

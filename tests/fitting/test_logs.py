@@ -222,6 +222,9 @@ LOOK_LIKE_LOGS = {
     "a slow input": lambda: log().assign(u=steps()["u"]),
     "the newest first": lambda: steps()[::-1],
     "one below the other": lambda: pd.concat([steps(), steps()]),
+    "duplicate readings": lambda: steps().loc[steps().index.repeat(2)],
+    "short, by batch": lambda: pd.concat([steps()[::4].assign(batch=batch) for batch in "abc"]),
+    "two reactors": lambda: pd.concat([steps().assign(u=k * steps()["u"], tank=k) for k in (1, 2)]).sort_values("t"),
     "interleaved": lambda: pd.concat([steps().assign(run=run) for run in "ab"]).sort_values("t", kind="stable"),
 }
 
@@ -243,6 +246,11 @@ def test_an_input_for_each_point_of_the_time_is_logged_as_one():
     assert_true(oed.fit(model, log(), logged=["u"]))
     with pytest.raises(oed.InputError, match=r"pass logged=\['u'\]"):
         oed.fit(model, log())
+
+
+def test_a_numbered_log_is_not_simulated_as_many_runs(model):
+    with pytest.raises(oed.InputError, match=r"fit.predict, with logged=\['u'\]"):
+        model.simulate(steps().assign(run=1))
 
 
 def test_separate_runs_are_no_log(model):
@@ -267,6 +275,7 @@ def test_separate_runs_are_no_log(model):
         (steps().assign(u=np.nan), "has no value of u"),
         (pd.concat([steps(), steps().assign(u=1.0)]), "other values of u at one time"),
         (pd.concat([steps()[:15], steps()[:15].assign(t=np.arange(15) + 0.5)]), "t falls back at"),
+        (pd.concat([steps()[:15], steps()[:15].assign(t=np.arange(15) + 0.5)]).assign(run=1), "t falls back at"),
         (steps().assign(run=[1] * 20 + [None]), "Fill in its run"),
     ],
 )
