@@ -20,7 +20,7 @@ from .columns import resembling
 from .file_columns import SETTINGS
 from .hints import LEAST_PLAIN_VALUE, is_unexplained, notes_in, settings_in_note, spelt_out, values_in_label
 from .naming import named_by
-from .settings import Setting
+from .settings import BARE_DEGREES, Setting
 from .source import folded, source_of
 from .spelling import is_unit
 from .table import Table, name_and_unit
@@ -210,6 +210,8 @@ def _may_be(setting: Setting, name: str, unit: str | None) -> bool:
     """Return whether a setting under another name may be the input `name`, which the model has in `unit`."""
     if setting.is_of_instrument:
         return False
+    if setting.unit == BARE_DEGREES and differs("K", unit) is not None:
+        return True
     if setting.unit is not None and unit is not None and differs(setting.unit, unit) is not None:
         return True
     if isinstance(setting.value, str) and not re.match(r"[-+~≈<>]? ?\d", setting.value):

@@ -14,6 +14,16 @@ from .time_cells import is_time
 _NUMBER = r"[-+−]?(?:\d[\d.,]*\d|\d|[.,]\d+)(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(\D.*)?")
 _QUANTITY_IN_WORDS = re.compile(rf"(?<![^\W_])(?<![.,:/])({_NUMBER}) ?(° ?[CF]|[^\s\d,;:.()\[\]_-][^\s,;:()\[\]_]*)")
+#: Degrees as a sign or a word, with or without their scale: "60°", "40deg" and "60 degrees Celsius".
+_DEGREES_IN_WORDS = re.compile(
+    rf"(?<![^\W_])(?<![.,:/])({_NUMBER})[ _-]?(?:[°º˚]|deg(?:rees?|s|\.)?|grad)"
+    r"(?:[ _]?(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?))?(?:(?<=[°º˚])|(?![^\W_]))(?!/)",
+    re.IGNORECASE,
+)
+#: In a line with these words, degrees without a scale are no temperature.
+_OTHER_DEGREES = re.compile(r"\bangle|winkel|\btilt|\bpitch|theta|θ|freedom|polynom|brix|°\s?(?:api|bx)", re.IGNORECASE)
+#: The unit of degrees whose scale is not stated.
+BARE_DEGREES = "°"
 _NAME_AND_QUANTITY = re.compile(rf"([^\W\d]\w*) ({_NUMBER}.*)")
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:(\[.+\]|\(.+\))|(?: ?/| in )(.+))")
 _BETWEEN_PIECES = re.compile(r"\s*;\s*|,\s+|\s{2,}|\t")
@@ -103,10 +113,28 @@ def _in_row(cells: list[str], text: str, line: int, read_number: NumberReader) -
         elif (match := _NAME_AND_QUANTITY.fullmatch(piece)) and _is_named_quantity(match[1], match[2]):
             yield _setting(match[1], [match[2]], text, line, read_number)
         else:
-            for number, unit in _QUANTITY_IN_WORDS.findall(piece):
-                if is_unit(unit := unit.rstrip(".")) and not may_be_name(unit):
-                    yield Setting("", read_number(number), unit, text, line, holds=False)
+            for number, unit in _quantities_in_words(piece, text):
+                yield Setting("", read_number(number), unit, text, line, holds=False)
         position += 1
+
+
+def _quantities_in_words(piece: str, text: str) -> Iterator[tuple[str, str]]:
+    """Yield each number that has a unit, and that unit. `text` is the whole line of which `piece` is a part."""
+    starts = set()
+    for match in _QUANTITY_IN_WORDS.finditer(piece):
+        unit = match[2].rstrip(".")
+        # "140 F" and "140F" are temperatures, but "3F" is a well or a floor.
+        is_fahrenheit = unit == "F" and len(match[0]) > len("3F")
+        if is_fahrenheit or (is_unit(unit) and not may_be_name(unit)):
+            starts.add(match.start())
+            yield match[1], unit
+    for match in _DEGREES_IN_WORDS.finditer(piece):
+        if match.start() in starts:
+            continue
+        if match[2]:
+            yield match[1], f"°{match[2][0].upper()}"
+        elif not _OTHER_DEGREES.search(text):
+            yield match[1], BARE_DEGREES
 
 
 def _is_named_quantity(name: str, value: str) -> bool:

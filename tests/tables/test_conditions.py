@@ -96,6 +96,27 @@ def test_the_models_own_value_never_replaces_a_stated_one(tmp_path, model, conte
 
 
 @pytest.mark.parametrize(
+    "title",
+    ["60 degrees Celsius", "Reaction at 60°", "Bath 140 F", "run_140F", "60 deg. C", "Bath: 60º", "A 60-degree run"],
+)
+def test_a_temperature_in_a_title_is_asked_about_in_any_spelling(tmp_path, model, title):
+    with pytest.raises(oed.InputError, match=f"no column gives the input T.*{title}"):
+        oed.fit(model, read(tmp_path, f"{title}\n{HOT}"))
+
+
+def test_sheets_that_are_named_by_degrees_are_asked_about(tmp_path, model):
+    with pytest.raises(oed.InputError, match="no column gives the input T.*0deg"):
+        oed.fit(model, read(tmp_path, sheets_called("40deg", "60deg"), sheet="*"))
+
+
+@pytest.mark.parametrize(
+    "title", ["Blade angle: 45°", "3 degrees of freedom", "Well 3F", "12 degassed vials", "At 46.85 degrees Celsius"]
+)
+def test_degrees_that_contradict_no_input_change_nothing(tmp_path, model, title):
+    assert fitted_rate(model, read(tmp_path, f"{title}\nt,c\n{body(320)}")) == pytest.approx(RATE, rel=1e-4)
+
+
+@pytest.mark.parametrize(
     "above", ["Pressure: 2 bar", "Run at 320 K", "c = 1 mol/L", "Test,3", "Time: 9:15", "Detector: 250 °C"]
 )
 def test_a_setting_of_something_else_changes_nothing(tmp_path, model, above):
