@@ -243,7 +243,8 @@ def _question(setting: Setting, name: str, needs_number: bool, remembered: Mappi
         f"Add a column {name!r} with the value that held. Or state it above its rows as '{name} = number unit', with "
         "nothing else, and in one unit throughout."
     )
-    if setting.name in remembered.get("nameable", []) and not (needs_number and isinstance(setting.value, str)):
+    can_be_renamed = setting.name != name and setting.name in remembered.get("nameable", [])
+    if can_be_renamed and not (needs_number and isinstance(setting.value, str)):
         cure = (
             f"If that is {name}, give read_table columns={{{setting.name!r}: {name!r}}}. Otherwise add a column "
             f"{name!r} with the value that held."

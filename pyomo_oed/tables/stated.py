@@ -21,26 +21,49 @@ from .units import conversion, differs
 
 #: The heading of a column of statements. Merging two tables adds a suffix to each one's.
 _OF_ALL_COLUMNS = re.compile(r"unit|units([_.]\w+)?")
+#: The headings of a standard deviation. "sigma" and "error" are left out, since outputs have those names too.
+_DEVIATION = r"(?i:sd|s\.d\.|sem|std|st(?:d|andard)?[ _.]*dev(?:iation)?\.?|±)"
 
 
 class Stated:
     """By the column "units" for all; or for one, by "tau unit" or by a column of units to its right."""
 
-    def __init__(self, frame: pd.DataFrame, units: Mapping[str, str | None], names: Collection[str], what: str) -> None:
-        """`units` has the model's own for the names that are read, among all its `names`."""
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        units: Mapping[str, str | None],
+        names: Collection[str],
+        what: str,
+        sd: str | None = None,
+    ) -> None:
+        """`units` has the model's own for the names that are read, among all its `names`.
+
+        `sd` is the one of those that is not the model's, but heads a column of standard deviations.
+        """
         self._frame, self._units, self._names, self._what = frame, units, names, what
         #: By heading: each unit, with the rows that are in it.
         self._rows: dict[Hashable, dict[str, Mask]] = {}
         #: Those that hold nothing but units.
         self.columns: list[Hashable] = []
         levels = stated_columns(frame)
-        for left, column in zip([None, *frame.columns], frame.columns):
+        for before, left, column in zip([None, None, *frame.columns], [None, *frame.columns], frame.columns):
             if folded(column) in levels:
                 continue
+            if folded(column) in ("unit", UNITS) and self._is_deviation(left, before, sd):
+                # In "c, sd, unit", the unit is that of c, which its standard deviation shares.
+                left = before
             if frame[column].dtype.kind not in "biufmM" and named_by(column, names) is None or self._owner(column):
                 self._read(column, left)
         self._refuse_renamed()
         self._lost = LostUnits(frame, self._rows, what)
+
+    def _is_deviation(self, column: Hashable, of: Hashable, sd: str | None) -> bool:
+        """Return whether a column, such as "sd" or "c_sd", holds the standard deviations of the column `of`."""
+        owner = named_by(of, self._names)
+        if owner is None or (column != sd and named_by(column, self._units)):
+            return False
+        name = re.escape(owner[0])
+        return re.fullmatch(rf"(?:{name}[ _])?{_DEVIATION}|{_DEVIATION}[ _]{name}", str(column)) is not None
 
     def _owner(self, column: Hashable) -> str | None:
         found = OF_ONE_COLUMN.fullmatch(str(column)) if column not in self._names else None

@@ -154,12 +154,12 @@ def test_the_format_of_a_setting_is_not_that_of_the_column_below(tmp_path, model
     assert fitted_rate(model, read(tmp_path, formatted(rows, B1='0 "°C"'))) == pytest.approx(RATE, rel=1e-4)
 
 
-def proportional(unit):
+def proportional(unit, output_unit=None):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=1, units=unit)
     m.k = pyo.Param(initialize=1, mutable=True)
     m.y = pyo.Expression(expr=m.k * m.x)
-    m.out = pyo.Var()
+    m.out = pyo.Var(units=output_unit)
     m.law = pyo.Constraint(expr=m.out == m.y)
     return oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.out], noise=0.1)
 
@@ -259,6 +259,12 @@ def test_renaming_is_not_advised_where_it_cannot_work(tmp_path, model, text):
     assert "columns=" not in str(error.value)
 
 
+def test_a_condition_below_the_table_is_to_be_stated_above_it(tmp_path, model):
+    with pytest.raises(oed.InputError, match="Add a column 'T'.* state it above its rows") as error:
+        oed.fit(model, read(tmp_path, f"{HOT}\nT = 60 °C\n"))
+    assert "columns=" not in str(error.value)
+
+
 def test_the_number_of_a_run_on_its_sheet_is_no_setting(tmp_path, model):
     rows = [["run", "t", "c"], *([t, t, float(remaining(t))] for t in MINUTES)]
     table = read(tmp_path, workbook(Monday=rows, Tuesday=rows), sheet="*")
@@ -289,3 +295,27 @@ def test_a_dimensionless_quantity_may_be_given_in_percent(tmp_path, text):
 def test_a_percentage_for_a_model_without_units_is_explained(tmp_path):
     with pytest.raises(oed.InputError, match="units=, such as dimensionless"):
         oed.fit(proportional(None), read(tmp_path, "x,out\n7.5%,15\n20%,40\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "long"),
+    [
+        ("x,out,sd,unit\n0.1,20,1,%\n0.2,40,2,%\n", None),
+        ("x,out,sd,Units\n0.1,20,1,%\n0.2,400,20,g/kg\n", None),
+        ("x,name,value,sd,unit\n0.1,out,20,1,%\n0.2,out,400,20,g/kg\n", ("name", "value")),
+    ],
+    ids=range(3),
+)
+def test_a_unit_after_the_standard_deviation_holds_for_the_value_too(tmp_path, text, long):
+    model = proportional(None, pyo.units.dimensionless)
+    fitted = oed.fit(model, read(tmp_path, text, long=long), sd={"out": "sd"})
+    plain = oed.fit(model, {"x": [0.1, 0.2], "out": [0.2, 0.4], "sd": [0.01, 0.02]}, sd={"out": "sd"})
+    assert fitted.parameters.loc["k", "estimate"] == pytest.approx(2)
+    pd.testing.assert_frame_equal(fitted.parameters, plain.parameters)
+
+
+@pytest.mark.parametrize("heading", ["rsd", "x_sd"])
+def test_a_unit_after_another_deviation_is_asked_about(tmp_path, heading):
+    table = read(tmp_path, f"x,out,{heading},unit\n0.1,0.2,5,%\n0.2,0.4,5,%\n")
+    with pytest.raises(oed.InputError, match="does not say what is in which unit"):
+        oed.fit(proportional(None, pyo.units.dimensionless), table)
