@@ -81,7 +81,7 @@ def row_deviations(
     """
     own = units[output]
     table = verified(table)
-    stated = Stated(table, {**units, column: own}, {*names, column}, _WHAT)
+    stated = Stated(table, {**units, column: own}, {*names, column}, _WHAT, sd=column)
 
     def by_row(heading: Hashable, name: str, in_heading: str | None) -> Array:
         """Return each row's unit, which is empty where none is stated."""
