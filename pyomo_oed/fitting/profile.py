@@ -39,6 +39,10 @@ _BETTER = 1e-2
 _JUMP = 1e-2
 #: Within this share of a way, a value is at its end.
 _AT_THE_END = 1e-6
+#: If one step moves another parameter by so many decades, a few doublings more would leave the floating-point numbers.
+_RUNAWAY_DECADES = 25
+#: Beyond this size, the squares of a parameter's slopes underflow, so a poor refit says nothing about the data.
+_LARGEST = 1e150
 
 
 class _Fails(Exception):
@@ -78,15 +82,53 @@ class _Side:
             value = inside + self._sign * step
             value = self._bound if self._sign * (value - self._bound) > 0 else value
             if self._allows(value):
+                if self._is_asymptote(inside, value):
+                    break
                 inside = value
                 step *= 2 if number < _MOST_DOUBLINGS else _DECADE
             else:
                 inside, is_limit = self._limit_before(inside, value)
                 if is_limit:
-                    return inside
+                    return self._unless_out_of_range(inside)
             if inside == self._bound:
                 break
         return self._bound
+
+    def _is_asymptote(self, inside: float, value: float) -> bool:
+        """Say whether the profile is level over this step, while another parameter runs off to keep it so.
+
+        An amplitude does that to make up for a rate. It would overflow long before the doublings end.
+        """
+        before = self._known.get(inside)
+        after = self._known[value]
+        if before is None or abs(after.squares - before.squares) > _AT_THE_LIMIT * self._inference.noise_scale**2:
+            return False
+        with np.errstate(all="ignore"):
+            decades = np.log10(after.theta / before.theta)
+        destination = np.where(decades > 0, np.copysign(np.inf, after.theta), 0.0)
+        runs_off = np.isfinite(decades) & (np.abs(decades) > _RUNAWAY_DECADES)
+        is_unhindered = self._bounds.clip(destination) == destination
+        return bool(
+            (runs_off & is_unhindered & self._others_with_effect(before) & self._others_with_effect(after)).any()
+        )
+
+    def _others_with_effect(self, trial: Trial) -> Mask:
+        """Return the other parameters that, by their slopes, move a residual by more than the noise if doubled."""
+        has_effect = np.abs(trial.jacobian * trial.theta).max(axis=0) > self._inference.noise_scale
+        has_effect[self._position] = False
+        return np.asarray(has_effect & self._bounds.movable)
+
+    def _unless_out_of_range(self, limit: float) -> float:
+        """Return the `limit`, or NaN if only the range of floating-point numbers has ended the refits there."""
+        if np.isnan(limit) or limit in (self._estimate, self._bound):
+            return limit
+        inside = self._last_allowed_before(limit)
+        trial = self._known[inside]
+        is_huge = self._others_with_effect(trial) & (np.abs(trial.theta) > _LARGEST)
+        if not is_huge.any():
+            return limit
+        name = self._inference.model.parameters.names[int(is_huge.argmax())]
+        return self._unknown(inside, f"{name} grows too large to compute with")
 
     def _may_lie_far(self) -> bool:
         """Say whether the first step is no measure of the range, as for a time constant that has ended at 1e-12."""
@@ -179,9 +221,13 @@ class _Side:
         if abs(self._bound - inside) <= _AT_THE_END * self._scale_at(inside):
             return self._bound
         row, reason = self._misfit.failure
+        return self._unknown(inside, f"the run in {self._misfit.data.where(row)} {reason}")
+
+    def _unknown(self, inside: float, obstacle: str) -> float:
+        """Warn that the `obstacle` hides the limit, and return NaN."""
         warn(
             f"The {'upper' if self._sign > 0 else 'lower'} limit of {self._name} is unknown. The data allow "
-            f"{inside:.6g}, and beyond that the run in {self._misfit.data.where(row)} {reason}."
+            f"{inside:.6g}, and beyond that {obstacle}."
         )
         return np.nan
 
@@ -236,8 +282,11 @@ class _Side:
     def _guesses(self, near: Trial, value: float, movable: Mask) -> list[Array]:
         """The others held; moved along the valley's tangent; and the same in logarithms, which suit a product."""
         theta, old, others = near.theta, near.theta[self._position], np.where(movable, near.jacobian, 0.0)
-        scale = np.where(others.any(axis=0), np.linalg.norm(others, axis=0), 1.0)
-        along = np.linalg.lstsq(others / scale, -near.jacobian[:, self._position], rcond=1e-8)[0] / scale
+        # The norm underflows to zero where a parameter has grown huge.
+        norms = np.linalg.norm(others, axis=0)
+        scale = np.where(norms > 0, norms, 1.0)
         with np.errstate(all="ignore"):
+            along = np.linalg.lstsq(others / scale, -near.jacobian[:, self._position], rcond=1e-8)[0] / scale
+            straight = theta + along * (value - old)
             bent = theta * (value / old) ** (along * old / theta)
-        return [theta, theta + along * (value - old), *([bent] if np.isfinite(bent).all() else [])]
+        return [guess for guess in (theta, straight, bent) if np.isfinite(guess).all()]

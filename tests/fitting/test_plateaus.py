@@ -11,6 +11,7 @@ import pyomo_oed as oed
 S = np.array([0.1, 0.2, 0.4, 0.6, 0.8, 1])
 Y = np.array([0.1, 0.203, 0.404, 0.612, 0.818, 1.03])
 NOISE = 0.02
+DECAY = np.array([0.11, 0.02, 0.04, -0.02, 0.01])
 
 
 def saturation(s, constant):
@@ -68,3 +69,28 @@ def test_a_limit_brings_back_a_parameter_from_its_plateau(shape, nominal, upper,
 def test_bounds_that_were_given_are_not_asked_for(upper):
     with pytest.warns(oed.OEDWarning, match="K ran off .* narrow the bounds"):
         fitted(saturation, 5, {"K": (0, upper)})
+
+
+def fitted_decay(times):
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"a": 0.3, "k": 1}, noise=0.03
+    )
+    return oed.fit(model, {"t": times, "y": DECAY}, bounds={"a": (0, None), "k": (0, None)})
+
+
+def test_a_rate_has_no_upper_limit_if_the_amplitude_makes_up_for_it():
+    times = np.arange(1.0, 6.0)
+    fit = fitted_decay(times)
+
+    def squares(rate):
+        shape = np.exp(-rate * times)
+        return (DECAY @ DECAY - (shape @ DECAY) ** 2 / (shape @ shape)) / 0.03**2
+
+    lower = optimize.brentq(lambda rate: squares(rate) - fit.chi_square - stats.chi2.ppf(0.95, 1), 0, 1)
+    assert fit.profile("k") == pytest.approx((lower, np.inf), rel=1e-5)
+
+
+def test_an_amplitude_that_overflows_sets_no_limit():
+    fit = fitted_decay([1, 1.005, 3, 4, 5])
+    with pytest.warns(oed.OEDWarning, match="upper limit of k is unknown"):
+        assert np.isnan(fit.profile("k")[1])
