@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from ..arrays import Array, Mask
 from ..errors import ModelError, warn
 from ..progress import progress
+from ..work import Budget
 from .bounds import Bounds
 from .inference import Inference
 from .kinks import minimise
@@ -43,6 +44,10 @@ _AT_THE_END = 1e-6
 _RUNAWAY_DECADES = 25
 #: Beyond this size, the squares of a parameter's slopes underflow, so a poor refit says nothing about the data.
 _LARGEST = 1e150
+#: Each side may take the work of so many solves for each parameter. An ordinary side takes a few dozen solves.
+_SOLVES_A_PARAMETER = 2000
+#: It gets at least this much, since a solve far from the estimate may cost much more than one at it.
+_LEAST_WORK = 5e7
 
 
 class _Fails(Exception):
@@ -54,7 +59,10 @@ class _Fails(Exception):
 
 def profile_limits(inference: Inference, position: int, confidence: float) -> tuple[float, float]:
     with progress(None, "Profiling", "solves") as tick:
-        lower, upper = (_Side(inference, position, confidence, sign, tick).limit() for sign in (-1, 1))
+        with Budget() as meter:
+            inference.misfit(tick).at(inference.theta)
+        work = max(_SOLVES_A_PARAMETER * len(inference.theta) * meter.spent, _LEAST_WORK)
+        lower, upper = (_Side(inference, position, confidence, sign, tick).limit(work) for sign in (-1, 1))
     return lower, upper
 
 
@@ -72,20 +80,31 @@ class _Side:
         #: Whether a refit has been caught on a plateau. From then on, every refit looks beyond plateaus.
         self._was_caught = False
 
-    def limit(self) -> float:
+    def limit(self, work: float) -> float:
+        """Return the limit, or NaN with a warning if the `work` does not suffice to find it."""
+        with Budget(work):
+            return self._search_outward()
+        inside = self._last_allowed_before(self._sign * np.inf)
+        return self._unknown(inside, "the search has taken too long. Give the other parameters narrower bounds")
+
+    def _search_outward(self) -> float:
         """Step outward until the fit is worse or the model fails, and then find where that begins."""
         inside = self._estimate
         if inside == self._bound or not self._inference.noise_scale:
             return inside
         step = self._first_step()
-        for number in range(_MOST_DOUBLINGS + (_MOST_DECADES if self._may_lie_far() else 0)):
+        # Only steps that the data allow count as evidence that there is no limit.
+        allowed_steps = 0
+        most_steps = _MOST_DOUBLINGS + (_MOST_DECADES if self._may_lie_far() else 0)
+        while allowed_steps < most_steps:
             value = inside + self._sign * step
             value = self._bound if self._sign * (value - self._bound) > 0 else value
             if self._allows(value):
                 if self._is_asymptote(inside, value):
                     break
                 inside = value
-                step *= 2 if number < _MOST_DOUBLINGS else _DECADE
+                step *= 2 if allowed_steps < _MOST_DOUBLINGS else _DECADE
+                allowed_steps += 1
             else:
                 inside, is_limit = self._limit_before(inside, value)
                 if is_limit:
@@ -184,7 +203,7 @@ class _Side:
 
     def _last_allowed_before(self, outside: float) -> float:
         allowed = [value for value in self._known if self._sign * (outside - value) > 0 and self._excess(value) < 0]
-        return min(allowed, key=lambda value: abs(outside - value))
+        return max(allowed, key=lambda value: self._sign * value)
 
     def _approach(self, inside: float, target: float) -> tuple[float, float | None]:
         """Close in on the `target` by decades. Return the last value that is allowed, and the first that is not."""
@@ -197,7 +216,10 @@ class _Side:
         return inside, None
 
     def _root(self, inside: float, outside: float) -> float:
-        """Return where the excess changes its sign. The tolerance follows the bracket, which may have been wide."""
+        """Return where the excess changes its sign. The tolerance follows the bracket, which may have been wide.
+
+        Where the excess jumps, as when a steep front passes a data point, this is the outer side of the jump.
+        """
         for _ in range(_MOST_BRACKETS):
             root = float(brentq(self._excess, inside, outside, xtol=_RESOLUTION * abs(outside - inside), disp=False))
             excess = self._excess(root)
@@ -206,6 +228,9 @@ class _Side:
                 break
             inside = root
             outside = min(others, key=lambda value: abs(value - root))
+            size = min(abs(root), abs(root - self._estimate), abs(root - self._bound))
+            if abs(excess) > _JUMP and abs(outside - root) <= _AT_THE_END * size:
+                return outside if excess < 0 else root
         return root
 
     def _first_step(self) -> float:

@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import pyomo_oed as oed
+from pyomo_oed.fitting import profile
 
 S = np.array([0.1, 0.2, 0.4, 0.6, 0.8, 1])
 Y = np.array([0.1, 0.203, 0.404, 0.612, 0.818, 1.03])
@@ -71,11 +72,11 @@ def test_bounds_that_were_given_are_not_asked_for(upper):
         fitted(saturation, 5, {"K": (0, upper)})
 
 
-def fitted_decay(times):
+def fitted_decay(times, y=DECAY):
     model = oed.FunctionModel(
         lambda x, p: p["a"] * np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"a": 0.3, "k": 1}, noise=0.03
     )
-    return oed.fit(model, {"t": times, "y": DECAY}, bounds={"a": (0, None), "k": (0, None)})
+    return oed.fit(model, {"t": times, "y": y}, bounds={"a": (0, None), "k": (0, None)})
 
 
 def test_a_rate_has_no_upper_limit_if_the_amplitude_makes_up_for_it():
@@ -91,6 +92,29 @@ def test_a_rate_has_no_upper_limit_if_the_amplitude_makes_up_for_it():
 
 
 def test_an_amplitude_that_overflows_sets_no_limit():
-    fit = fitted_decay([1, 1.005, 3, 4, 5])
+    fit = fitted_decay([1, 1.005, 2, 3, 4], [0.04, 0.04, 0.015, 0.005, 0.0])
     with pytest.warns(oed.OEDWarning, match="upper limit of k is unknown"):
         assert np.isnan(fit.profile("k")[1])
+
+
+def fitted_front():
+    def logistic(x, p):
+        return special.expit((x["t"] - p["t50"]) * p["k"])
+
+    model = oed.FunctionModel(logistic, inputs=["t"], parameters={"t50": 33, "k": 0.3}, noise=NOISE)
+    data = {"t": [10, 20, 30, 40, 50, 60], "y": [0.01, -0.01, 0.02, 0.99, 1.01, 0.98]}
+    return oed.fit(model, data, bounds={"t50": (0, None), "k": (0, None)})
+
+
+def test_a_steep_front_can_lie_anywhere_between_two_data_points():
+    assert fitted_front().profile("t50") == pytest.approx((30, 40), rel=1e-5)
+
+
+def test_a_side_that_runs_out_of_work_is_unknown(monkeypatch):
+    monkeypatch.setattr(profile, "_SOLVES_A_PARAMETER", 10)
+    monkeypatch.setattr(profile, "_LEAST_WORK", 0)
+    fit = fitted_front()
+    with pytest.warns(oed.OEDWarning, match="limit of t50 is unknown.* too long") as caught:
+        limits = fit.profile("t50")
+    assert np.isnan(limits).all()
+    assert len(caught) == 2
