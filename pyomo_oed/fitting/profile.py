@@ -141,13 +141,13 @@ class _Side:
         """Return the `limit`, or NaN if only the range of floating-point numbers has ended the refits there."""
         if np.isnan(limit) or limit in (self._estimate, self._bound):
             return limit
-        inside = self._last_allowed_before(limit)
-        trial = self._known[inside]
-        is_huge = self._others_with_effect(trial) & (np.abs(trial.theta) > _LARGEST)
-        if not is_huge.any():
-            return limit
-        name = self._inference.model.parameters.names[int(is_huge.argmax())]
-        return self._unknown(inside, f"{name} grows too large to compute with")
+        # The refits nearest to the limit may have lost their slopes altogether, so the earlier ones count too.
+        for value, trial in self._known.items():
+            is_huge = self._others_with_effect(trial) & (np.abs(trial.theta) > _LARGEST)
+            if is_huge.any() and self._excess(value) < 0:
+                name = self._inference.model.parameters.names[int(is_huge.argmax())]
+                return self._unknown(value, f"{name} grows too large to compute with")
+        return limit
 
     def _may_lie_far(self) -> bool:
         """Say whether the first step is no measure of the range, as for a time constant that has ended at 1e-12."""

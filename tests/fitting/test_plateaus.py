@@ -92,8 +92,8 @@ def test_a_rate_has_no_upper_limit_if_the_amplitude_makes_up_for_it():
 
 
 def test_an_amplitude_that_overflows_sets_no_limit():
-    fit = fitted_decay([1, 1.005, 2, 3, 4], [0.04, 0.04, 0.015, 0.005, 0.0])
-    with pytest.warns(oed.OEDWarning, match="upper limit of k is unknown"):
+    fit = fitted_decay([1, 1.02, 2, 3, 4], [0.05, 0.05, 0.015, 0.005, 0.0])
+    with pytest.warns(oed.OEDWarning, match="upper limit of k is unknown.* a grows too large"):
         assert np.isnan(fit.profile("k")[1])
 
 
