@@ -101,7 +101,8 @@ class Fit:
         Warns
         -----
         OEDWarning
-            If the model fails before a limit is reached. That limit is NaN.
+            If the model fails, another parameter overflows, or the work runs out before a limit is reached. That limit
+            is NaN.
         """
         position = self._inference.model.parameters.position(name, "profile()")
         if not 0 < real_number(confidence, "confidence") < 1:
