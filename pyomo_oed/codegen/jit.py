@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import threading
+import weakref
 from collections.abc import Callable
 from functools import cache
 from typing import TypeVar
@@ -50,14 +51,21 @@ class MachineCode:
         with _LLVM:
             features, processor = _features(), binding.get_host_cpu_name()
             machine = binding.Target.from_default_triple().create_target_machine(processor, features, opt=2, jit=True)
-            self._engine = binding.create_mcjit_compiler(
-                binding.parse_assembly(source, binding.create_context()), machine
-            )
+            context = binding.create_context()
+            self._engine = binding.create_mcjit_compiler(binding.parse_assembly(source, context), machine)
             self._engine.finalize_object()
+        # Within a reference cycle, the garbage collector could free the context before the engine that uses it.
+        finaliser = weakref.finalize(self, _free, self._engine, context)
+        finaliser.atexit = False
 
     def address(self, name: str) -> int:
         with _LLVM:
             return int(self._engine.get_function_address(name))
+
+
+def _free(engine: binding.ExecutionEngine, context: binding.ContextRef) -> None:
+    engine.close()
+    context.close()
 
 
 def once(build: Callable[[], T]) -> Callable[[], T]:
