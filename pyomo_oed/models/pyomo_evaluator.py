@@ -154,9 +154,7 @@ class PyomoEvaluator:
             raise InputError(f"The runs have a log of {listing(foreign)}, which is not such an input of this model.")
         positions = {name: [self._settings.index(member) for member in own] for name, own in columns.items()}
         solver = LoggedSolver(self.solver, positions, [StepFunction(log.times, log.values) for log in logs])
-        twin = object.__new__(PyomoEvaluator)
-        vars(twin).update(vars(self), solver=solver, _settings=[*self._settings, *LOG_AND_STEP])
-        return twin, numbers
+        return self._twin(solver=solver, _settings=[*self._settings, *LOG_AND_STEP]), numbers
 
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         if has_logs(table):

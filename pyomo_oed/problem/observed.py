@@ -22,6 +22,7 @@ from ..fitting.measurements import (
 from ..fitting.pooling import parting_columns
 from ..fitting.row_noise import warn_of_unused_deviations
 from ..models.evaluator import Evaluator
+from ..models.log_signs import run_column
 from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
@@ -192,5 +193,5 @@ def _require_usable(fit: Inference, inputs: Sequence[str], what: str) -> None:
 
 def _logged_runs(frame: pd.DataFrame) -> Ids:
     """Return the run of each row of a log. Without a column that numbers them, the log is one run."""
-    columns = [column for column in frame if folded(column) == "run"]
-    return pd.factorize(frame[columns[0]])[0] if columns else np.zeros(len(frame), int)
+    column = run_column(frame, [])
+    return np.zeros(len(frame), int) if column is None else pd.factorize(frame[column])[0]
