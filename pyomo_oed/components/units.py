@@ -79,9 +79,11 @@ def magnitude(value: Level, units: str | None, name: str, difference: bool = Fal
     from pint.errors import PintError
 
     if hasattr(value, "magnitude"):
-        number, given = value.magnitude, format(value.units, "D")
+        number = value.magnitude
+        given = format(value.units, "D")
     else:
-        number, given = pyo.value(value), unit_text(pyo.units.get_units(value))
+        number = pyo.value(value)
+        given = unit_text(pyo.units.get_units(value))
     if given == "dimensionless":
         return number
     quantity = pyo.units.pint_registry.Quantity

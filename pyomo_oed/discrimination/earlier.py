@@ -38,7 +38,11 @@ def earlier_runs(contest: Contest, stages: tuple[Observations, ...], new_runs: i
             f"In {what}, inputs were logged during a run, which a DiscriminationProblem cannot use. Leave it out."
         )
     first = contest.references[0]
-    frames, counts, measured, filled, remarks = [], [np.zeros(0)], [], [], []
+    frames = []
+    counts = [np.zeros(0)]
+    measured = []
+    filled = []
+    remarks = []
     for stage in (stage for stage in stages if len(stage.used)):
         frames.append(contest.inputs.of(stage.settings.iloc[stage.used]))
         counts.append(stage.counts[stage.used])

@@ -37,12 +37,15 @@ class WorkingSet:
     def __init__(
         self, contest: Contest, earlier: Earlier, frame_of: Callable[[Array], pd.DataFrame], places: Array
     ) -> None:
-        self.contest, self.pairs, self._frame_of = contest, earlier.pairs, frame_of
+        self.contest = contest
+        self.pairs = earlier.pairs
+        self._frame_of = frame_of
         self.earlier = earlier
         #: The share of all runs that each earlier row has, and that of the new runs together.
         self.fixed = earlier.counts / (earlier.runs + earlier.new_runs)
         self.share = earlier.new_runs / (earlier.runs + earlier.new_runs)
-        self.places, self.frame = places, _joined(earlier.frame, frame_of(places))
+        self.places = places
+        self.frame = _joined(earlier.frame, frame_of(places))
         self.measured = self._measured()
         self.cuts: list[Cut] = []
         #: A row for each cut; infinite where the rival fails.

@@ -22,7 +22,9 @@ _TOUCHING = 1e-6
 
 class Linearised:
     def __init__(self, misfit: Residuals, trial: Trial, bounds: Bounds) -> None:
-        self.trial, self.bounds, self.accuracy = trial, bounds, misfit.model.accuracy.error
+        self.trial = trial
+        self.bounds = bounds
+        self.accuracy = misfit.model.accuracy.error
         nominal = np.abs(misfit.model.parameters.nominal)
         #: Of each parameter, even if it now is zero.
         self.sizes = np.maximum(np.abs(trial.theta), np.where(nominal > 0, nominal, 1.0))

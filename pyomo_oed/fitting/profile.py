@@ -71,7 +71,8 @@ class _Side:
         self, inference: Inference, position: int, confidence: float, sign: int, tick: Callable[[int], object]
     ) -> None:
         self._inference, self._position, self._sign = inference, position, sign
-        self._misfit, self._bounds = inference.misfit(tick), inference.local.bounds
+        self._misfit = inference.misfit(tick)
+        self._bounds = inference.local.bounds
         self._name, self._reach = inference.model.parameters.names[position], inference.quantile(confidence)
         self._estimate = float(inference.theta[position])
         self._bound = float(self._bounds[sign > 0][position])
@@ -293,7 +294,8 @@ class _Side:
 
     def _restarted_off_plateau(self, refit: Trial, bounds: Bounds) -> Trial:
         """Return the `refit` or a better one. No slope brings back a parameter that has run off to a plateau."""
-        misfit, noise_scale = self._misfit, self._inference.noise_scale
+        misfit = self._misfit
+        noise_scale = self._inference.noise_scale
         starts = starts_off_plateau(misfit, Linearised(misfit, refit, bounds), noise_scale)
         ends = [minimise(misfit, start, bounds, _ROUNDS).trial for start in starts]
         best = min([refit, *ends], key=lambda trial: trial.squares)

@@ -116,9 +116,11 @@ class FunctionEvaluator:
         trial = copy.copy(self)  # What a made-up point returns must not bind the real ones.
         try:
             result = trial.predict(pd.DataFrame(1.0, [0], self.inputs.names), self.parameters.nominal)
-            names, reason = list(result.names), result.reasons[0]
+            names = list(result.names)
+            reason = result.reasons[0]
         except ModelError as error:
-            names, reason = [], str(error.__cause__ or error)
+            names = []
+            reason = str(error.__cause__ or error)
         if not names:
             raise ModelError(
                 "Only a call of the model's function shows its outputs, and it has no answer with every input at 1 "

@@ -145,7 +145,8 @@ class Inputs:
         """Raise an InputError that names the first of these `rows` whose time is before the model's start."""
         if self.time is None or self.time not in self.axes or self.time not in frame:
             return
-        axis, times = self.axes[self.time], frame[self.time].to_numpy(float)
+        axis = self.axes[self.time]
+        times = frame[self.time].to_numpy(float)
         for row in rows[times[rows] < axis.points[0]]:
             try:
                 axis.snapped(times[[row]])  # It accepts a time that is early only by rounding.

@@ -96,7 +96,8 @@ class Readings:
 
 def statements_of(readings: Readings, model: Evaluator, outputs: Sequence[str]) -> tuple[tuple[str, str], ...]:
     """Return the name and the cell of each sensor. The cell is empty for a reading as the model has it."""
-    noise, units = model.weighting(outputs), model.outputs
+    noise = model.weighting(outputs)
+    units = model.outputs
     return tuple(
         (name, "" if sensor is None else statement_of(sensor, part_of(sensor, name, noise, units)[1], units))
         for name, sensor in readings.sensors

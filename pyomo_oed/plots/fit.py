@@ -157,7 +157,8 @@ def _draw(ax: Axes, number: int, label: str, fitted: tuple[Array, Array], measur
 
 def _logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, columns: list[int]) -> Axes:
     """Join each run's predictions at its own rows, since only those times have a place in its log."""
-    data, time = inference.data, inference.model.inputs.time
+    data = inference.data
+    time = inference.model.inputs.time
     assert time is not None
     numbers = numbered(table)[1]
     groups = numbers.groupby([name for name in numbers if name not in (time, LOG_AND_STEP[1])], sort=False).ngroup()

@@ -76,7 +76,8 @@ def plot_sensitivity(
     if function is None:
         cure = "Plot problem.evaluate(result.design) in its place" if isinstance(result, Result) else "Solve again"
         raise InputError(f"A loaded result has no model to evaluate, nor has a pickled or copied one. {cure}.")
-    levels, design = function.levels(), without_carried(result.design)
+    levels = function.levels()
+    design = without_carried(result.design)
     if not chosen_inputs(result, None, 1):
         raise InputError("The design has no inputs but the time to draw along. plot_samples shows its samples.")
     free = [name for name in chosen_inputs(result, None, len(levels)) if name not in (at or {})]

@@ -423,7 +423,8 @@ class DesignProblem:
         """With the efficiency that goes above 1 where runs outside the space beat the optimum."""
         what = "the design"
         observations = read_observations(self._experiments, design, what)
-        whole, used = observations.whole, observations.used
+        whole = observations.whole
+        used = observations.used
         points, counts, ids = self._experiments.support(observations, what)
         if not counts.any():
             raise InputError("The design is empty: it has no runs.")

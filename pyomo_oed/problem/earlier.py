@@ -39,7 +39,8 @@ def read_observations(experiments: Experiments, runs: RunsLike, what: str) -> Ob
 
 def _with_units(result: Record | DiscriminationRecord, experiments: Experiments, what: str) -> pd.DataFrame:
     """Return the result's runs, with a statement of those inputs that its model had in other units."""
-    table, units = as_frame(result, what), facts_of(result).units
+    table = as_frame(result, what)
+    units = facts_of(result).units
     shared = [name for name in experiments.inputs if name in table and name in units and name in experiments.units]
     differing = {name: units[name] for name in shared if units[name] != experiments.units[name]}
     return table.assign(**{UNITS: statement(differing)}) if differing else table

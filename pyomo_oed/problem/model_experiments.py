@@ -134,7 +134,8 @@ class ModelExperiments:
         return points.assign(**{name: levels[name][0] for name in absent})
 
     def observations(self, table: TableLike, what: str) -> Observations:
-        model, frame = self.model, as_frame(table, what)
+        model = self.model
+        frame = as_frame(table, what)
         # The measured values play no part, so their units matter only to join an output's several columns.
         headings = output_headings(frame, self.inputs, self.outputs)
         joined = [name for name, columns in headings.items() if len(columns) > 1]

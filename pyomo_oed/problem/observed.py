@@ -57,7 +57,8 @@ def measured_cells(points: pd.DataFrame, inputs: Sequence[str], outputs: list[st
 
     A design needs no value. So it also takes a reading in words, which a fit would have the user put into a number.
     """
-    cells, censored = points.copy(), 0
+    cells = points.copy()
+    censored = 0
     for column, *_ in output_headings(points, inputs, outputs).values():
         if not pd.api.types.is_numeric_dtype(points[column]):
             texts = [str(cell).strip() for cell in points[column]]
@@ -143,7 +144,8 @@ def observations_in_table(
 
 def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNumbering, what: str) -> Observations:
     """Return the fit's data as it read and weighted them, for a problem with these `inputs`."""
-    model, data = fit.model, fit.data
+    model = fit.model
+    data = fit.data
     _require_usable(fit, inputs, what)
     readings = data.readings or readings_of(data.frame, model, None, what)
     settings = data.experiments.iloc[data.own]

@@ -29,14 +29,17 @@ def observed_rows(
     model: Evaluator, swept_model: Evaluator, observations: Observations, thetas: Array, what: str, made: bool
 ) -> ObservedRows:
     """Solve the `model` for the observations in each scenario. `swept_model` is that model as candidates see it."""
-    used, size = observations.used, thetas.shape[1]
+    used = observations.used
+    size = thetas.shape[1]
     if not len(used):
         return ObservedRows(np.zeros((0, len(thetas), 1, size)), [], [])
     table, own = distinct_settings(model.inputs.of(observations.settings.iloc[used]))
     is_audited = np.zeros(len(table), bool)
     if not observations.logged:
         is_audited[own[_spread_over_runs(observations.run_ids[used])]] = True
-    rows, candidate_rows, remarks = [], [], []
+    rows = []
+    candidate_rows = []
+    remarks = []
     for scenario, theta in enumerate(thetas):
         result = swept_model.simulate(table, theta)
         if not made:

@@ -98,7 +98,9 @@ def as_protocols(
     observations: Observations, model: Evaluator, offered: Mapping[str, Sensor], time: str | None, what: str
 ) -> Support:
     """Return a row for each run, with the other inputs and the `SAMPLES`. Runs that are alike share a row."""
-    points, counts, runs = observations.settings, observations.counts, observations.run_ids
+    points = observations.settings
+    counts = observations.counts
+    runs = observations.run_ids
     firsts = np.unique(runs, return_index=True)[1]
     for row in np.flatnonzero(counts != counts[firsts[runs]])[:1]:
         raise InputError(

@@ -115,7 +115,8 @@ def discrimination_from(content: dict[str, Json], path: FilePath) -> Discriminat
 def _gaps_fit(evidence: Evidence) -> bool:
     if evidence.experiments is None and evidence.measured is None:
         return True
-    experiments, measured = np.array(evidence.experiments), np.array(evidence.measured)
+    experiments = np.array(evidence.experiments)
+    measured = np.array(evidence.measured)
     runs = len(evidence.weights)
     return bool(
         experiments.shape == (runs,)

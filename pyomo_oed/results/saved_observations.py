@@ -110,7 +110,8 @@ def _stage_from(plain: dict[str, Json]) -> Observations:
 
 def observations_fit(record: Designed) -> bool:
     """Return whether the observations from a file are ones that a problem could have read."""
-    stages, facts = observations_of(record), facts_of(record)
+    stages = observations_of(record)
+    facts = facts_of(record)
     if not all(map(_is_sound, stages)):
         return False
     if facts.kind == "given":
@@ -141,7 +142,8 @@ def _is_sound(stage: Observations) -> bool:
 def _noise_fits(stage: Observations) -> bool:
     if stage.noise is None or stage.measured is None:
         return stage.noise is None
-    rows, size = len(stage.used), stage.measured.shape[1]
+    rows = len(stage.used)
+    size = stage.measured.shape[1]
     for part in (stage.noise.absolute, stage.noise.relative):
         if part.shape not in [(size,), (rows, size)] or not (np.isfinite(part) & (part >= 0)).all():
             return False

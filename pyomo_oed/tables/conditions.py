@@ -230,7 +230,8 @@ def _may_be(setting: Setting, name: str, unit: str | None) -> bool:
 def _equals(setting: Setting, unit: str | None, default: float | None) -> bool:
     if default is None or not isinstance(setting.value, (int, float)):
         return False
-    factor, offset = 1.0, 0.0
+    factor = 1.0
+    offset = 0.0
     if setting.unit is not None and differs(setting.unit, unit):
         factor, offset = conversion(setting.unit, "", unit, "")
     return math.isclose(factor * setting.value + offset, default)

@@ -16,7 +16,9 @@ def frame_of(
     page: Page, layout: Layout, decimal: str | None, name: str
 ) -> tuple[pd.DataFrame, dict[str, int], set[str]]:
     """Return the table, the position of each column in the file, and the decimal marks that its numbers show."""
-    (header_line, header), body, separator = layout.header, layout.body, page.separator
+    header_line, header = layout.header
+    body = layout.body
+    separator = page.separator
     if separator is not None:
         _require_aligned(header, body, separator, name)
     if len(header) == 1 and body and all(_is_spaced(row[0]) for _, row in body[:20]):
@@ -42,7 +44,8 @@ def frame_of(
                 f"and {letter}{header_line}. Rename one."
             )
         try:
-            positions[title], found = position, plain[position]
+            positions[title] = position
+            found = plain[position]
             columns[title] = parsed_column(column, marks, decimal, separator) if found is None else pd.Series(found[0])
         except CellDoubt as doubt:
             row, cause = doubt.args
@@ -95,7 +98,8 @@ def parsed_column(column: list[Cell], marks: set[str], decimal: str | None, sepa
     texts = [cell for cell in column if isinstance(cell, str)]
     seen = {decimal} if decimal else evidence(texts)
     # Other columns can show that a mark is decimal, but never that it marks thousands.
-    own, mixed = seen or {mark for mark in marks if any(mark in text for text in texts)}, len(seen) > 1
+    own = seen or {mark for mark in marks if any(mark in text for text in texts)}
+    mixed = len(seen) > 1
     if (
         not own
         and separator in (",", " ")

@@ -36,7 +36,8 @@ def in_model_units(
     for column, found in named.items():
         if found is not None and found[0] in units:
             headed.setdefault(found[0], {})[column] = found[1]
-    stated, result = Stated(frame, units, names, what), without_memory(frame).copy(deep=False)
+    stated = Stated(frame, units, names, what)
+    result = without_memory(frame).copy(deep=False)
     letters, merged = dict(source_of(frame).get("letters", {})), list(source_of(frame).get("merged", []))
     for name, headings in headed.items():
         columns = _telling(frame, name, headings, units[name])
@@ -66,7 +67,8 @@ def _telling(
     """Beside "T" in the same rows, "T (measured)" is something else. So are "t" and "T/Tb" beside "T (°C)"."""
 
     def rank(column: Hashable) -> tuple[bool, bool, bool]:
-        heading, unit = str(column).strip(), headings[column]
+        heading = str(column).strip()
+        unit = headings[column]
         is_ratio = unit is not None and heading[len(name) :].lstrip().startswith("/") and differs(unit, own) is None
         return not heading.startswith(name), unit is not None, is_ratio
 

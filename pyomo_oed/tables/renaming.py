@@ -97,7 +97,8 @@ def _restated(
 
 
 def _unit_to_keep(table: Table, old: str, new: str) -> str | None:
-    unit, new_unit = name_and_unit(old)[1], name_and_unit(new)[1]
+    unit = name_and_unit(old)[1]
+    new_unit = name_and_unit(new)[1]
     if new_unit is not None:
         is_known = unit is not None and is_unit(unit) and not TIME_FORMAT.fullmatch(new_unit)
         if is_known and for_pint(str(unit)) != for_pint(new_unit):

@@ -22,7 +22,8 @@ _PROBE = "\n\n."
 #: So many lines reach well below the longest block of settings.
 _SAMPLE_LINES = 1000
 #: The separator is judged from this many characters. Commas count less, since they may be decimal marks.
-_SAMPLE, _COMMAS_COUNT = 200_000, 0.8
+_SAMPLE = 200_000
+_COMMAS_COUNT = 0.8
 
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
@@ -47,7 +48,8 @@ def decoded(content: bytes, encoding: str | None, name: str) -> str:
 
 def _split(text: str, separator: str) -> Lines:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
+    rows = []
+    line = 1
     for row in reader:
         rows.append((line, row))
         line = reader.line_num + 1
@@ -65,7 +67,8 @@ def _is_punctuation(mark: str, by_comma: list[list[str]]) -> bool:
 
 def _separator(text: str) -> str:
     """The one that cuts the most lines into equally many cells. Commas may be decimal marks, so they lose ties."""
-    sample, best = text[:_SAMPLE], (0.0, ",")
+    sample = text[:_SAMPLE]
+    best = (0.0, ",")
     split = {
         separator: [row for _, row in _split(sample, separator) if any(cell.strip(" \t;|,") for cell in row)]
         for separator in ("\t", ";", "|", ",")
