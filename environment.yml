@@ -1,0 +1,29 @@
+# Everything from conda-forge, with the Ipopt and sIPOPT executables. Then: pip install --no-deps .
+name: pyomo_oed
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.10
+  - pip
+  # What setup.cfg requires
+  - casadi>=3.7
+  - clarabel>=0.9
+  - cloudpickle>=3
+  - llvmlite>=0.44
+  - loky>=3.4
+  - matplotlib-base>=3.7
+  - networkx>=3
+  - numpy>=1.26
+  - openpyxl>=3.1
+  - pandas>=2.1.1
+  - pint>=0.24.4
+  - psutil>=5.9
+  - pyomo>=6.9.5
+  - scipy>=1.11.1
+  - tqdm>=4.60
+  # Optional
+  - cyipopt>=1.4
+  - distributed>=2025.4
+  - idaes-pse>=2.9
+  - ipopt
