@@ -13,7 +13,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common import Executable
-from pyomo.core.base.initializer import IndexedCallInitializer, Initializer
+from pyomo.core.base.initializer import CountedCallInitializer, IndexedCallInitializer, Initializer
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.base.var import VarData
@@ -204,3 +204,72 @@ def symbols_of(results: SolverResults) -> SymbolMap:
 def perturbed_pairs(toolbox: Any) -> list[tuple[VarData, ParamData]]:
     """The Var and the Param that stand for each parameter in a SensitivityInterface."""
     return [(variable, param) for variable, param, *_ in _get(toolbox.block, "_sens_data_list")]
+
+
+@dataclass(frozen=True)
+class PiecewiseTable:
+    """What one member of a Piecewise describes."""
+
+    points: Sequence[float]
+    values: Sequence[float]
+    #: "Equal", or "Upper" or "Lower" if the function only bounds the variable from above or from below.
+    relation: str
+
+
+def table_of(member: Block) -> PiecewiseTable:
+    return PiecewiseTable(_get(member, "_domain_pts"), _get(member, "_range_pts"), _get(member, "_bound_type").name)
+
+
+@dataclass(frozen=True)
+class PiecewiseArguments:
+    """What the user gave a Piecewise, from which Pyomo builds new members."""
+
+    x: Component
+    y: Component
+    #: None if they differ by index.
+    points: Sequence[float] | None
+    values: Rule | Sequence[float] | dict[Hashable, Sequence[float]]
+
+
+def arguments_of_piecewise(component: pyo.Piecewise) -> PiecewiseArguments:
+    return PiecewiseArguments(
+        _get(component, "_domain_var"),
+        _get(component, "_range_var"),
+        _get(component, "_domain_points").get(None),
+        _get(component, "_f_rule"),
+    )
+
+
+def simplices_of(function: Block) -> tuple[list[list[Sequence[float]]], list[Callable[..., Node]]]:
+    """Return the vertices of each simplex of a PiecewiseLinearFunction, and its linear function there."""
+    points = _get(function, "_points")
+    vertices = [[points[i] for i in simplex] for simplex in _get(function, "_simplices")]
+    return vertices, _get(function, "_linear_functions")
+
+
+def calls_of(function: Block) -> list[tuple[Member, Node]]:
+    """Return the Expression that stands for each call of a PiecewiseLinearFunction, with the call as it was made."""
+    expressions = _get(function, "_expressions")
+    return [(expressions[number], node) for node, number in _get(function, "_expression_ids").items()]
+
+
+def sides_of_complementarity(member: Block) -> tuple[Node, Node]:
+    """Return the two conditions as the user wrote them. No transformation changes them."""
+    return _get(member, "_args")
+
+
+def rule_of_complementarity(component: Component) -> Rule | None:
+    initializer = _get(component, "_init_rule")
+    is_rule = isinstance(initializer, (IndexedCallInitializer, CountedCallInitializer))
+    return _get(initializer, "_fcn") if is_rule else None
+
+
+def transformed_constraints(block: Block) -> list[tuple[Member, list[Member]]]:
+    """Return each constraint of a Disjunct that a gdp transformation has recorded on this block, with its images."""
+    record = (_get(block, "_private_data") or {}).get("pyomo.gdp")
+    return [] if record is None else list(record.transformed_constraints.items())
+
+
+def activate_leaving_indicator(disjunct: Block) -> None:
+    """Activate a Disjunct. Pyomo's own way would also unfix its indicator."""
+    _get(disjunct, "_activate_without_unfixing_indicator")()

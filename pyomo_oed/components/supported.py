@@ -22,13 +22,14 @@ _UNDERSTOOD = (
     pyo.ExternalFunction, pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet, Port, pyo.Connector, pyo.Objective,
     pyo.Suffix, pyo.BuildAction, pyo.BuildCheck,
 )  # fmt: skip
+#: A ProcessModel reformulates Disjunctions, complementarities and grey boxes first. A model to be optimised cannot.
 _ADVICE = {
     Arc: 'is not expanded. Apply TransformationFactory("network.expand_arcs") first',
-    Disjunction: "is not transformed. Fix its choice and apply a gdp transformation first",
+    Disjunction: 'is not transformed. Fix its choice and apply TransformationFactory("gdp.fix_disjuncts") first',
     Disjunct: 'is not transformed. Fix its indicator_var and apply TransformationFactory("gdp.fix_disjuncts") first',
     pyo.LogicalConstraint: "is not supported. Deactivate it, and put a condition on the inputs in where=",
-    Complementarity: "is not supported. Write it as a smooth equation",
-    ExternalGreyBoxBlock: "is not supported. Write it as an ExternalFunction, or use a FunctionModel",
+    Complementarity: "cannot be optimised over. Write the side that holds at the optimum as an equation instead",
+    ExternalGreyBoxBlock: "is not supported here. Write it as an ExternalFunction",
     pyo.SOSConstraint: "is not supported. Write the piecewise function with Expr_if",
 }
 _OTHERWISE = "is of a kind that cannot be read. Write it with Constraints in ordinary Blocks, or deactivate it"
@@ -44,6 +45,19 @@ def refuse_unsupported(block: Block, apart_from: Sequence[type] = ()) -> None:
     if found:
         kind = next(kind for kind in [*_ADVICE, *found] if kind in found)
         raise ModelError(f"The {kind.__name__} {listing(found[kind])} {_ADVICE.get(kind, _OTHERWISE)}.")
+
+
+def free_discrete_variable(cause: str) -> ModelError:
+    """Return the refusal of a discrete variable that neither the user nor the logic of Disjuncts decides."""
+    if "q_relu" in cause:  # OMLT's name for the binary variables of its big-M formulation.
+        return ModelError(
+            f"{cause}, since it is a neuron's switch in OMLT's big-M formulation of a ReLU network. Build the block "
+            "with ReluComplementarityFormulation instead."
+        )
+    return ModelError(
+        f"{cause}. If you choose it, fix it or make it an input. If it only says on which side of a kink the solution "
+        "lies, write that function with Expr_if, a Piecewise or a Complementarity instead."
+    )
 
 
 def _is_alias(component: Component) -> bool:

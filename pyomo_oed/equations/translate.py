@@ -10,6 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.contrib.piecewise import PiecewiseLinearExpression
 from pyomo.core import expr as nodes
 from pyomo.core.expr.boolean_value import BooleanConstant
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
@@ -20,6 +21,7 @@ from ..components import internals
 from ..components.paths import is_discretised
 from ..errors import ModelError
 from ..hints import Member, Node
+from . import piecewise_linear
 from .external import ExternalCalls, is_literal
 from .symbolic import Symbolic
 
@@ -110,11 +112,21 @@ class Jump(NamedTuple):
 
 
 class Translator(nodes.StreamBasedExpressionVisitor):
-    """`resolve` gives the symbol or number that stands for a Var or a Param."""
+    """`resolve` gives the symbol or number that stands for a Var or a Param.
 
-    def __init__(self, resolve: Callable[[Node], Symbolic], external: ExternalCalls | None = None) -> None:
+    `restrict` is told the value, the lower bound and the reason of a limit that keeps a function within its domain.
+    Without it, such functions are refused.
+    """
+
+    def __init__(
+        self,
+        resolve: Callable[[Node], Symbolic],
+        external: ExternalCalls | None = None,
+        restrict: Callable[[ca.SX, ca.SX, str], None] | None = None,
+    ) -> None:
         super().__init__()
         self._resolve = resolve
+        self._restrict = restrict
         self.external = external or ExternalCalls()
         # Each entry holds its node, so that no id is used again while it is a key.
         self._done: dict[int, tuple[Node, Symbolic]] = {}
@@ -138,10 +150,23 @@ class Translator(nodes.StreamBasedExpressionVisitor):
                 raise ModelError(f"The Expression {node.name} is empty.")
             return False, float(child)
         if id(child) not in self._done:
-            if child.is_expression_type():
+            if not child.is_expression_type():
+                self._done[id(child)] = child, self._leaf(child)
+            elif type(child) is PiecewiseLinearExpression and self._restrict is not None:
+                self._done[id(child)] = child, self._piecewise_linear(child, self._restrict)
+            else:
                 return True, None
-            self._done[id(child)] = child, self._leaf(child)
         return False, self._done[id(child)][1]
+
+    def _piecewise_linear(self, node: NumericValue, restrict: Callable[[ca.SX, ca.SX, str], None]) -> ca.SX:
+        call = piecewise_linear.expanded(node)
+        # A walker cannot begin a second walk within one.
+        inner = Translator(self._resolve, self.external, restrict)
+        inner._done = self._done  # noqa: SLF001
+        inner.switches = self.switches
+        # A limit gives way to rounding in proportion to its bound, which therefore must not be zero.
+        restrict(1 + inner(call.margin), ca.SX(1), f"lies outside the domain of {node.pw_linear_function.name}")
+        return inner(call.value)
 
     def _leaf(self, leaf: NumericValue) -> Symbolic:
         if internals.is_unit(leaf):

@@ -24,8 +24,8 @@ from .inputs import Course, Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
 from .places import outputs_by_place
-from .second_derivatives import require_sound_second_derivatives
 from .timing import choose_time
+from .variants import Alternatives, in_ordinary_form
 
 #: A name, and the members that it stands for.
 _Named: TypeAlias = dict[str, list[Member]]
@@ -34,6 +34,8 @@ _Named: TypeAlias = dict[str, list[Member]]
 @dataclass(frozen=True)
 class Declaration:
     roles: Roles
+    #: The same, in ordinary blocks and constraints.
+    ordinary: Roles | Alternatives
     inputs: Inputs
     parameters: Parameters
     #: The units of each output, by name.
@@ -81,11 +83,10 @@ def read_declaration(
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
     roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
-    require_sound_second_derivatives(roles)
     unstated = {output.names[0]: output.member for output in by_place[0] if units[output.names[0]] is None}
     implied = implied_units(unstated)
     implied |= {name: DIMENSIONLESS for name, member in unstated.items() if is_declared_dimensionless(member)}
-    return Declaration(roles, chosen, estimated, units, implied, weighting)
+    return Declaration(roles, in_ordinary_form(roles), chosen, estimated, units, implied, weighting)
 
 
 def _constants(block: Block, inputs: Declared, parameters: Declared) -> tuple[_Named, _Named, list[Control]]:

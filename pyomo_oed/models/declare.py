@@ -12,6 +12,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
+from pyomo.gdp.disjunct import AutoLinkedBooleanVar
 
 from ..components.paths import as_tuple, index_at, label, timeless
 from ..components.roles import Output
@@ -109,7 +110,7 @@ def _check(block: Block, member: Member, key: str | None, role: str) -> None:
         )
     if hasattr(member, "model") and member.model() is not block.model():
         raise ModelError(f"The {role} {member.name} belongs to another model. Take it from the one that is passed.")
-    if isinstance(member, ContinuousSet) and role == "input":
+    if role == "input" and (isinstance(member, ContinuousSet) or _as_number(member) is not member):
         return
     numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()
     if not numeric or (
@@ -123,14 +124,20 @@ def _check(block: Block, member: Member, key: str | None, role: str) -> None:
         raise _immutable(member.name, role)
 
 
+def _as_number(member: Member) -> Member:
+    """Return the binary variable of a Disjunct's indicator, and any other member as it is."""
+    is_indicator = isinstance(member, AutoLinkedBooleanVar)
+    return member.get_associated_binary() if is_indicator else member
+
+
 def constants(found: Sequence[Entry], as_profile: bool) -> list[tuple[str, list[Member]]]:
     """Names with the members that each stands for. With `as_profile`, a key stands for all of its members."""
     result = []
     for entry in found:
         if as_profile and entry.key is not None:
-            result.append((entry.key, [member for _, member in entry.members]))
+            result.append((entry.key, [_as_number(member) for _, member in entry.members]))
         else:
-            result += [(entry.name(index, member), [member]) for index, member in entry.members]
+            result += [(entry.name(index, member), [_as_number(member)]) for index, member in entry.members]
     return result
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..components.supported import refuse_unsupported
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared
 from ..interrupt import interruptible
@@ -98,7 +97,6 @@ class ProcessModel(Model):
                 "ProcessModel needs a ConcreteModel or a block of one. For an AbstractModel call create_instance(); "
                 "for an Experiment use ProcessModel.from_experiment."
             )
-        refuse_unsupported(block)
         declared = read_declaration(
             block,
             inputs,

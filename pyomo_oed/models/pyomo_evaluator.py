@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,22 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Ids, Mask, distinct_rows
-from ..components.internals import make_picklable
 from ..components.paths import locate
 from ..components.roles import Output, Roles
 from ..dynamic.logged import LoggedSolver, StepFunction
 from ..dynamic.reading.initial_value import read_dae
-from ..dynamic.reading.rebind import rebind_rules
 from ..dynamic.solver import DynamicSolver
 from ..equations.degrees import NONLINEAR
 from ..errors import InputError, ModelError, listing
-from ..hints import Block, Memo, Node
+from ..hints import Block, Node
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
 from ..sensitivities.solver import Solver
 from ..steady.reading import read_steady
 from ..steady.solver import SteadySolver
+from .alternatives import AlternativesSolver
 from .axis import Axis
 from .declaration import Declaration
 from .evaluator import Accuracy
@@ -36,6 +33,7 @@ from .noise import Weighting
 from .parameters import Parameters
 from .timing import undiscretised_set
 from .tracking import TableTracker
+from .variants import Alternatives, picklable_copy
 
 #: For each method, the size of the sensitivities' errors: in a square system, and when integrating.
 ERROR_BY_METHOD = {"kkt": (1e-11, 3e-7), "finite_difference": (1e-8, 3e-7), "sipopt": (1e-7, None)}
@@ -66,15 +64,15 @@ class PyomoEvaluator:
         self._home = np.array(
             [*(self.inputs.defaults.get(n, np.nan) for n in self._settings), *self.parameters.nominal]
         )
-        self._integrates = undiscretised_set(roles.block, roles.time) is not None
+        self._integrates = _is_integrated(declared.ordinary)
         error = ERROR_BY_METHOD[method][self._integrates]
         if error is None:
             raise ModelError('sensitivities="sipopt" needs a discretised model. Discretise it, or use "kkt".')
         self.accuracy = Accuracy(error, method == "finite_difference")
-        self.solver = self._compiled(roles)
+        self.solver = self._compiled(declared.ordinary)
         self._require_effect(roles)
         # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
-        self._copy = _copied(roles) if self.solver.external.names else None
+        self._copy = picklable_copy(declared.ordinary) if self.solver.external.names else None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) if self._copy is None else {**vars(self), "solver": None}
@@ -85,24 +83,42 @@ class PyomoEvaluator:
             solver = self._compiled(self._copy)
             self.solver = solver.for_made_runs() if self._is_for_made_runs else solver
 
-    def _compiled(self, roles: Roles) -> Solver:
+    def _compiled(self, model: Roles | Alternatives) -> Solver:
+        if isinstance(model, Roles):
+            return self._solver_of(model, self._home)
+        solvers = {}
+        positions = model.logic.positions
+        own_inputs = self._home[positions]
+        own_choice = model.logic.choice_at(own_inputs) if np.isfinite(own_inputs).all() else None
+        for choice, variant in model.variants.items():
+            home = self._home.copy()
+            home[positions] = own_inputs if choice == own_choice else variant.inputs
+            with model.naming(variant):
+                solvers[choice] = self._solver_of(variant.roles, home)
+        outputs = len(variant.roles.outputs) * len(self._moments(variant.roles))
+        return AlternativesSolver(model.logic, solvers, outputs, len(self.parameters.names))
+
+    def _moments(self, roles: Roles) -> list[float | None]:
+        """With time as an input, one solve gives the outputs at every time, and each candidate picks its own."""
+        return [None] if self.inputs.time is None or roles.time is None or self._integrates else list(roles.time)
+
+    def _solver_of(self, roles: Roles, home: Array) -> Solver:
         count, exact = len(self.parameters.names), self._method == "kkt"
         if (time := undiscretised_set(roles.block, roles.time)) is not None:
-            return DynamicSolver(read_dae(roles, time, exact), self._home, count, exact, self._noise.purely_relative)
+            return DynamicSolver(read_dae(roles, time, exact), home, count, exact, self._noise.purely_relative)
         if roles.varying_inputs is not None and len(roles.varying_inputs):
             raise ModelError(
                 "varying_inputs= is for a dynamic model that is not discretised, as is pyomo.dae's Simulator. In a "
                 "discretised one, set or fix the profile's members themselves."
             )
-        # With time as an input, one solve gives the outputs at every time, and each candidate picks its own.
-        moments = [None] if self.inputs.time is None or roles.time is None else list(roles.time)
+        moments = self._moments(roles)
         members = [_member_at(roles.block, output, moment) for moment in moments for output in roles.outputs]
-        system, roots = read_steady(roles, members, self._home)
+        system, roots = read_steady(roles, members, home)
         if self._method != "sipopt":
             return SteadySolver(system, roots, count)
         from ..steady.sipopt import SipoptSolver
 
-        return SipoptSolver(system, roots, self._home, roles)
+        return SipoptSolver(system, roots, home, roles)
 
     def _require_effect(self, roles: Roles) -> None:
         reached, matters = self.solver.reaches[len(self._settings) :], self.solver.matters.copy()
@@ -146,6 +162,8 @@ class PyomoEvaluator:
 
     def _for_logs(self, table: pd.DataFrame) -> tuple[PyomoEvaluator, pd.DataFrame]:
         """Return a twin that follows the logs in the table's cells, and the table in numbers for it."""
+        if isinstance(self.solver, AlternativesSolver):
+            raise InputError("Logged inputs need a model whose Disjuncts are not chosen by inputs. Fix the choice.")
         if not isinstance(self.solver, DynamicSolver):
             raise InputError("Logged inputs need a pyomo.dae model that is not discretised.")
         logs, numbers = numbered(table)
@@ -279,15 +297,12 @@ class PyomoEvaluator:
         return described + self._noise.fingerprint() + self.solver.fingerprint()
 
 
-def _copied(roles: Roles) -> Roles:
-    """On a copy of the model that can be pickled."""
-    memo: Memo = {}
-    top = roles.block.model().clone(memo)
-    twin = copy.deepcopy(roles, memo)
-    if (time := undiscretised_set(twin.block, twin.time)) is not None:
-        rebind_rules(top, time, memo, for_clocks=False)
-    make_picklable(top)
-    return replace(twin, top=top)
+def _is_integrated(model: Roles | Alternatives) -> bool:
+    variants = [model] if isinstance(model, Roles) else [variant.roles for variant in model.variants.values()]
+    answers = {undiscretised_set(roles.block, roles.time) is not None for roles in variants}
+    if len(answers) > 1:
+        raise ModelError("Only some choices of Disjuncts have derivatives. Declare the DerivativeVars outside them.")
+    return answers.pop()
 
 
 def _member_at(block: Block, output: Output, moment: float | None) -> Node:

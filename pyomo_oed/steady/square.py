@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from ..arrays import Array
 from ..components.controls import Control
 from ..components.roles import Roles
+from ..components.supported import free_discrete_variable
 from ..equations.external import ExternalCalls
 from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
@@ -137,7 +138,7 @@ class SquareReader:
         self._given = given
         self.variables: list[VarData] = []
         self.symbols: list[ca.SX] = []
-        self.translate = Translator(self._resolve)
+        self.translate = Translator(self._resolve, restrict=self._restrict)
         self.equations: list[tuple[ConstraintData, ca.SX]] = []
         self.limits: list[Limit] = []
         #: For each member that a Profile sets, by id.
@@ -172,10 +173,13 @@ class SquareReader:
         if not leaf.is_variable_type() or leaf.fixed:
             return known_value(leaf)
         if not leaf.is_continuous():
-            raise ModelError(f"{leaf.name} is discrete and not fixed. Fix it, or make it an input.")
+            raise free_discrete_variable(f"{leaf.name} is discrete and not fixed")
         self.variables.append(leaf)
         self.symbols.append(ca.SX.sym("z"))
         return self.symbols[-1]
+
+    def _restrict(self, value: ca.SX, bound: ca.SX, reason: str) -> None:
+        self.limits.append(Limit(value, bound, reason))
 
     def add(self, constraint: ConstraintData) -> None:
         lower, body, upper, equation = sides(constraint)

@@ -44,7 +44,7 @@ def switched(m):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda m: limited(m, Disjunct()), "Disjunct extra is not transformed"),
+        (lambda m: limited(m, Disjunct()), "extra.indicator_var could be true or false"),
         (lambda m: limited(m, Unit()), "Unit extra is of a kind"),  # noqa: F821
         (lambda m: m.add_component("extra", Rule()), "Rule extra is of a kind"),
         (lambda m: m.add_component("extra", pyo.LogicalConstraint(expr=pyo.lor(m.n <= 2, m.n >= 5))), "Logical"),

@@ -37,7 +37,12 @@ class _FixedTimes:
         self._reader = reader
         self.observed: dict[Path, int] = {}
         self.symbols: dict[tuple[int, float], ca.SX] = {}
-        self.translate = Translator(self._resolve, reader.initial.translate.external)
+        #: The limits that keep the functions in those expressions within their domains.
+        self.domains: list[Limit] = []
+        self.translate = Translator(self._resolve, reader.initial.translate.external, self._restrict)
+
+    def _restrict(self, value: ca.SX, bound: ca.SX, reason: str) -> None:
+        self.domains.append(Limit(value, bound, reason))
 
     def position(self, path: Path) -> int:
         return self.observed.setdefault(path, len(self.observed))
@@ -67,6 +72,7 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
 
     # The model's other constraints are initial conditions, or limits at fixed times.
     limits = _own_constraints(roles.block, reader, proven, fixed) + _point_bounds(reader, proven, fixed)
+    limits += fixed.domains
 
     # A square system for each span of time, and one for the start.
     builder = SegmentBuilder(reader, list(fixed.observed), unfollowed)

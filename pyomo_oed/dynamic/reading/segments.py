@@ -169,7 +169,9 @@ class SegmentBuilder:
 
 
 def _limits(found: Slice) -> dict[tuple[Key, str], Limit]:
-    return {(key, term.limit.reason): term.limit for key, term in found.terms.items() if term.limit is not None}
+    limits = {key: term.limit for key, term in found.terms.items() if term.limit is not None}
+    limits |= {Key((), f"domain {number}"): limit for number, limit in enumerate(found.domains)}
+    return {(key, limit.reason): limit for key, limit in limits.items()}
 
 
 def watch_surfaces(segments: list[Segment], moving: ca.SX) -> int:

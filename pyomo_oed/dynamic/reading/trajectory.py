@@ -16,6 +16,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ...components.controls import Control
 from ...components.paths import Path, Timeless, label, locate
+from ...components.supported import free_discrete_variable
 from ...equations.symbolic import Symbolic
 from ...equations.translate import Jump, Translator
 from ...errors import ModelError
@@ -55,6 +56,8 @@ class Slice:
     #: The members of those that became symbols.
     free: dict[Path, Member] = field(default_factory=dict)
     switches: list[Jump] = field(default_factory=list)
+    #: The limits that keep the functions in its terms within their domains.
+    domains: list[Limit] = field(default_factory=list)
     #: For variables that are inputs at some points only: the value to hold, if no equation determines them.
     optional_holds: dict[Path, ca.SX] = field(default_factory=dict)
 
@@ -158,7 +161,10 @@ class TrajectoryReader:
         def resolve(leaf: Member) -> Symbolic:
             return self._resolve(moment, partial(own, found), strict, leaf)
 
-        translate = Translator(resolve, self.initial.translate.external)
+        def restrict(value: ca.SX, bound: ca.SX, reason: str) -> None:
+            found.domains.append(Limit(value, bound, reason))
+
+        translate = Translator(resolve, self.initial.translate.external, restrict)
         found = Slice(translate)
         for path, constraint in constraints.items():
             lower, body, upper, equation = sides(constraint)
@@ -314,7 +320,7 @@ class TrajectoryReader:
         if path not in self.varying:
             members = [leaf, *(locate(self.tracer.original, path, point) for point in self.points[1:])]
             if not all(member is None or member.is_continuous() for member in members):
-                raise ModelError(f"{label(path)} is discrete and not fixed at every time. Fix it, or make it an input.")
+                raise free_discrete_variable(f"{label(path)} is discrete and not fixed at every time")
             self.varying[path] = leaf
         found.free[path] = leaf
         symbol, held = self._symbol(path), self.profiles.held(path, probe.held)

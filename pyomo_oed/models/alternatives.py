@@ -1,0 +1,125 @@
+"""A model whose inputs choose among Disjuncts, as one solver for each choice."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ..arrays import Array, Ids, Mask, distinct_rows
+from ..reformulation.logic import Choice, Logic
+from ..sensitivities.evaluation import Evaluation, Response, Status
+from ..sensitivities.solver import Solver
+
+#: The number of a choice, for inputs that allow none.
+_NO_CHOICE = -1
+
+
+class _AllExternalFunctions:
+    def __init__(self, solvers: Sequence[Solver]) -> None:
+        self._externals = [solver.external for solver in solvers]
+
+    @property
+    def names(self) -> list[str]:
+        return sorted({name for external in self._externals for name in external.names})
+
+    @property
+    def failure(self) -> str | None:
+        return next((external.failure for external in self._externals if external.failure is not None), None)
+
+    @failure.setter
+    def failure(self, failure: str | None) -> None:
+        for external in self._externals:
+            external.failure = failure
+
+
+class AlternativesSolver:
+    """Hands each candidate to the solver of its choice. No branch of solutions is followed from one to another."""
+
+    def __init__(self, logic: Logic, solvers: dict[Choice, Solver], outputs: int, parameters: int) -> None:
+        self._logic = logic
+        self._choices = list(solvers)
+        self._solvers = list(solvers.values())
+        self._outputs = outputs
+        self._parameters = parameters
+        self.external = _AllExternalFunctions(self._solvers)
+        self.noise = max(solver.noise for solver in self._solvers)
+        self.reaches: Mask = np.logical_or.reduce([solver.reaches for solver in self._solvers])
+        self.matters: Mask = np.logical_or.reduce([solver.matters for solver in self._solvers])
+        self.matters[logic.positions] = True
+
+    @property
+    def chunk_size(self) -> int:
+        return min(solver.chunk_size for solver in self._solvers)
+
+    @property
+    def threaded(self) -> bool:
+        return all(solver.threaded for solver in self._solvers)
+
+    @property
+    def has_branches(self) -> bool:
+        return any(solver.has_branches for solver in self._solvers)
+
+    @property
+    def guess(self) -> str | None:
+        return next((solver.guess for solver in self._solvers if solver.guess is not None), None)
+
+    def for_made_runs(self) -> AlternativesSolver:
+        twins = {choice: solver.for_made_runs() for choice, solver in zip(self._choices, self._solvers)}
+        return AlternativesSolver(self._logic, twins, self._outputs, self._parameters)
+
+    def exact(self, points: Array, theta: Array) -> Evaluation:
+        parts = [(rows, solver.exact(points[rows], theta)) for rows, solver in self._groups(points)]
+        return self._joined(len(points), parts)
+
+    def follower(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
+        followers = [(rows, solver.follower(points[rows], searches_first)) for rows, solver in self._groups(points)]
+        return lambda theta: self._joined(len(points), [(rows, follow(theta)) for rows, follow in followers])
+
+    def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
+        groups = [(rows, *solver.response(points[rows], theta)) for rows, solver in self._groups(points)]
+
+        def respond(positions: Ids, thetas: Array) -> Array:
+            outputs = np.full((len(positions), self._outputs), np.nan)
+            for rows, _, respond_in_group in groups:
+                if (asked := rows[positions]).any():
+                    position_in_group = np.cumsum(rows) - 1
+                    outputs[asked] = respond_in_group(position_in_group[positions[asked]], thetas[asked])
+            return outputs
+
+        return self._joined(len(points), [(rows, result) for rows, result, _ in groups]), respond
+
+    def degrees(self, constants: Array) -> Array:
+        return np.max([solver.degrees(constants) for solver in self._solvers], axis=0)
+
+    def tracker(self) -> None:
+        """Return no tracker, so that slopes in the inputs come from differences."""
+
+    def fingerprint(self) -> bytes:
+        logic = self._logic
+        arrays = logic.matrix.toarray(), logic.row_lower, logic.lower, logic.upper, logic.deciding, logic.positions
+        parts = [array.tobytes() for array in arrays]
+        parts += [bytes(choice) + solver.fingerprint() for choice, solver in zip(self._choices, self._solvers)]
+        return b"".join(parts)
+
+    def _groups(self, points: Array) -> Iterator[tuple[Mask, Solver]]:
+        """Yield the candidates of each choice that has any, with its solver."""
+        settings, setting_of = distinct_rows(points[:, self._logic.positions])
+        choices = [self._logic.choice_at(setting) for setting in settings]
+        numbers = np.array([self._choices.index(c) if c in self._choices else _NO_CHOICE for c in choices], dtype=int)
+        for number in np.unique(numbers[numbers != _NO_CHOICE]).tolist():
+            yield numbers[setting_of] == number, self._solvers[number]
+
+    def _joined(self, count: int, parts: list[tuple[Mask, Evaluation]]) -> Evaluation:
+        joined = Evaluation.blank(count, self._outputs, self._parameters)
+        everything = np.ones(count, bool)
+        joined.exclude(everything, Status.OUTSIDE_BOUNDS, "breaks a Disjunction, or a condition on the choices")
+        joined.jumped = np.zeros(count, bool)
+        joined.off_branch = np.zeros(count, bool)
+        for rows, part in parts:
+            joined.overwrite(rows, part)
+            if part.jumped is not None:
+                joined.jumped[rows] = part.jumped
+            if part.off_branch is not None:
+                joined.off_branch[rows] = part.off_branch
+        return joined

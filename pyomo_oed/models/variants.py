@@ -1,0 +1,137 @@
+"""The user's model in ordinary blocks and constraints: one such variant, or one for each choice of Disjuncts."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..components.internals import make_picklable
+from ..components.roles import Roles
+from ..components.supported import refuse_unsupported
+from ..dynamic.reading.rebind import rebind_rules
+from ..errors import ModelError, listing
+from ..hints import Block, Memo
+from ..reformulation import complementarity, gdp_reversal, grey_boxes, piecewise, piecewise_functions
+from ..reformulation.disjunctions import DisjunctionReader, has_disjuncts
+from ..reformulation.logic import Choice, Logic
+from .second_derivatives import require_sound_second_derivatives
+from .timing import undiscretised_set
+
+
+class Variant(NamedTuple):
+    roles: Roles
+    #: Values of the selecting inputs that make this choice.
+    inputs: Array
+
+
+@dataclass(frozen=True)
+class Alternatives:
+    """The variants of a model whose inputs choose among Disjuncts."""
+
+    logic: Logic
+    variants: dict[Choice, Variant]
+
+    @contextmanager
+    def naming(self, variant: Variant) -> Iterator[None]:
+        """Add the variant's choice to a refusal, since the others may be sound."""
+        try:
+            yield
+        except ModelError as error:
+            raise ModelError(f"With {self.logic.described(variant.inputs)}: {error}") from error.__cause__
+
+
+def in_ordinary_form(roles: Roles) -> Roles | Alternatives:
+    """Return the roles as they are if the model has nothing to reformulate, and else on copies of it."""
+    piecewise_functions.refuse_pinned_calls(roles)
+    if not _needs_reformulation(roles.block):
+        return _checked(roles)
+    draft = _Draft(roles)
+    if draft.disjunctions is None:
+        return _checked(draft.finished(None))
+    logic = draft.disjunctions.logic()
+    choices = logic.choices()
+    if not len(logic.selecting):
+        return _checked(draft.finished(next(iter(choices))))
+    if len(choices) == 1:
+        raise _idle_choice(logic)
+    variants = {choice: Variant(_Draft(roles).finished(choice), inputs) for choice, inputs in choices.items()}
+    alternatives = Alternatives(logic, variants)
+    for variant in variants.values():
+        with alternatives.naming(variant):
+            _checked(variant.roles)
+    return alternatives
+
+
+def picklable_copy(model: Roles | Alternatives) -> Roles | Alternatives:
+    """Return the same on copies of the models, which later changes do not reach and which workers can be sent."""
+    if isinstance(model, Roles):
+        return _picklable(model)
+    variants = {choice: Variant(_picklable(roles), inputs) for choice, (roles, inputs) in model.variants.items()}
+    return Alternatives(model.logic, variants)
+
+
+def _needs_reformulation(block: Block) -> bool:
+    return bool(
+        has_disjuncts(block)
+        or piecewise.piecewise_components(block)
+        or piecewise_functions.transformed_calls(block)
+        or complementarity.complementarities(block)
+        or grey_boxes.grey_boxes(block)
+    )
+
+
+class _Draft:
+    """A copy of the model in which all but the choice of Disjuncts is written as ordinary constraints."""
+
+    def __init__(self, roles: Roles) -> None:
+        self._roles, self._memo = _cloned(roles)
+        time = undiscretised_set(self._roles.block, self._roles.time)
+        # Disjuncts come back first, since they may hold any of the rest, or have come from it.
+        gdp_reversal.restore_disjunctions(self._roles.block)
+        piecewise_functions.restore_calls(self._roles)
+        piecewise.replace_piecewise(self._roles, time)
+        grey_boxes.replace_grey_boxes(self._roles, time)
+        complementarity.replace_complementarities(self._roles, time)
+        self.disjunctions = DisjunctionReader(self._roles, time) if has_disjuncts(self._roles.block) else None
+
+    def finished(self, choice: Choice | None) -> Roles:
+        if self.disjunctions is not None and choice is not None:
+            self.disjunctions.choose(choice)
+        _rebind(self._roles, self._memo)
+        return self._roles
+
+
+def _checked(roles: Roles) -> Roles:
+    refuse_unsupported(roles.block)
+    require_sound_second_derivatives(roles)
+    return roles
+
+
+def _idle_choice(logic: Logic) -> ModelError:
+    inputs = [logic.names[j] for j in logic.selecting]
+    fixed = [logic.names[j] for j in logic.deciding if logic.lower[j] == logic.upper[j]]
+    cure = f"Unfix {listing(fixed)}, or make that an input too." if fixed else "Fix it instead."
+    return ModelError(f"The input {listing(inputs)} cannot change the choice of Disjuncts, as only one is left. {cure}")
+
+
+def _cloned(roles: Roles) -> tuple[Roles, Memo]:
+    memo = grey_boxes.shared_with_copies(roles.block.model())
+    top = roles.block.model().clone(memo)
+    return replace(copy.deepcopy(roles, memo), top=top), memo
+
+
+def _rebind(roles: Roles, memo: Memo) -> None:
+    """Have the rules of a copy that is to be integrated refer to that copy, and not to the user's model."""
+    if (time := undiscretised_set(roles.block, roles.time)) is not None:
+        rebind_rules(roles.block.model(), time, memo, for_clocks=False)
+
+
+def _picklable(roles: Roles) -> Roles:
+    twin, memo = _cloned(roles)
+    _rebind(twin, memo)
+    make_picklable(twin.block.model())
+    return twin

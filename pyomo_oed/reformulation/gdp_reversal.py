@@ -1,0 +1,93 @@
+"""Undoing the big-M, hull and related transformations of pyomo.gdp.
+
+Those write each equation of a Disjunct as two inequalities, from which a simulation can determine nothing.
+"""
+
+from __future__ import annotations
+
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+from pyomo.gdp import Disjunct, Disjunction
+
+from ..components import internals
+from ..errors import ModelError
+from ..hints import Block, Member
+from . import members
+
+
+def transformed_disjuncts(block: Block) -> list[Block]:
+    """Return those whose transformed constraints are on a block that is in use."""
+    disjuncts = block.component_data_objects(Disjunct, descend_into=members.CONTAINERS)
+    return [d for d in disjuncts if d.transformation_block is not None and _is_in_use(d.transformation_block, block)]
+
+
+def _is_in_use(inner: Block, top: Block) -> bool:
+    while inner is not None and inner is not top:
+        is_transformed = inner.ctype is Disjunct and inner.transformation_block is not None
+        if not inner.active and not is_transformed:
+            return False
+        inner = inner.parent_block()
+    return True
+
+
+def restore_disjunctions(block: Block) -> None:
+    """Activate what a transformation has deactivated, and remove what it made of that."""
+    disjuncts = transformed_disjuncts(block)
+    if not disjuncts:
+        return
+    disjunctions = [
+        disjunction
+        for disjunction in block.component_data_objects(Disjunction, descend_into=members.CONTAINERS)
+        if disjunction.algebraic_constraint is not None
+    ]
+    holders = [disjunct.transformation_block.parent_block() for disjunct in disjuncts]
+    holders += [disjunction.algebraic_constraint.parent_block() for disjunction in disjunctions]
+    made_blocks = {id(part): part for part in [*holders, *(disjunct.transformation_block for disjunct in disjuncts)]}
+    records = [pair for part in made_blocks.values() for pair in internals.transformed_constraints(part)]
+    images = {id(source): own_images for source, own_images in records}
+
+    sources = [source for source, _ in records if not members.is_within(source, made_blocks)]
+    revived = [source for source in sources if _is_imposed(source, images)]
+    revived += [d for d in disjunctions if _is_imposed(d.algebraic_constraint, images)]
+    for disjunct in disjuncts:
+        internals.activate_leaving_indicator(disjunct)
+    for member in revived:
+        member.activate()
+
+    made = {id(image) for own_images in images.values() for image in own_images}
+    made |= {id(disjunction.algebraic_constraint) for disjunction in disjunctions}
+    for holder in {id(holder): holder for holder in holders}.values():
+        _remove(holder, made)
+
+
+def _remove(holder: Block, made: set[int]) -> None:
+    """Empty a transformation's block, whose index sets would keep the model from gaining new times.
+
+    The user's own cuts stay, and so do the bounds that the hull has taken from variables that are local to a Disjunct.
+    """
+    kept = [
+        constraint.expr
+        for constraint in members.active_constraints(holder)
+        if id(constraint) not in made
+        and not any(members.is_within(variable, {id(holder)}) for variable in identify_variables(constraint.expr))
+    ]
+    for component in list(holder.component_objects(descend_into=False)):
+        holder.del_component(component)
+    holder.kept = pyo.ConstraintList()
+    for relation in kept:
+        holder.kept.add(relation)
+
+
+def _is_imposed(constraint: Member, images: dict[int, list[Member]]) -> bool:
+    """Say whether a constraint is active, or else its images are. Those of nested Disjuncts have images too."""
+    if constraint.ctype is not pyo.Constraint or constraint.active:  # The hull fixes a variable for x == 0.
+        return True
+    if id(constraint) not in images:
+        return False
+    imposed = {_is_imposed(image, images) for image in images[id(constraint)]}
+    if len(imposed) > 1:
+        raise ModelError(
+            f"Only a part of what a gdp transformation made of {constraint.name} is active. Activate all of it, or "
+            "change the constraint before the transformation."
+        )
+    return all(imposed)

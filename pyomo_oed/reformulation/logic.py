@@ -1,0 +1,107 @@
+"""Which Disjuncts hold for which inputs, as a small mixed-integer linear feasibility problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from ..arrays import Array, Ids, Mask
+from ..errors import ModelError, listing
+
+#: A value for each of the binary variables that decide the model's equations.
+Choice: TypeAlias = tuple[int, ...]
+
+#: Each choice is a model of its own, which is copied, checked and solved when it is declared.
+_MOST_CHOICES = 64
+#: SciPy's statuses of a solved and of an infeasible problem.
+_SOLVED = 0
+_INFEASIBLE = 2
+
+
+@dataclass
+class Logic:
+    """The conditions `matrix · x ≥ row_lower`, where x holds inputs, indicators and other integers."""
+
+    matrix: sparse.csr_matrix
+    row_lower: Array
+    lower: Array
+    upper: Array
+    is_integer: Mask
+    names: list[str]
+    #: The columns that make a `Choice`.
+    deciding: Ids
+    #: The columns that are inputs, and their positions among the model's inputs.
+    selecting: Ids
+    positions: Ids
+    _choice_by_inputs: dict[bytes, Choice | None] = field(default_factory=dict)
+
+    def choices(self) -> dict[Choice, Array]:
+        """Return each possible choice, with values of the selecting inputs that make it."""
+        if not self.names:
+            return {(): np.zeros(0)}
+        found: dict[Choice, Array] = {}
+        while (x := self._solution(None, list(found))) is not None:
+            self.choice_at(x[self.selecting])  # This refuses a choice that the inputs leave open.
+            found[self._choice(x)] = x[self.selecting]
+            if len(found) > _MOST_CHOICES:
+                raise ModelError(
+                    f"The inputs {listing(self.names[j] for j in self.selecting)} allow more than {_MOST_CHOICES} "
+                    "combinations of Disjuncts, each of which is a model of its own. Fix some of the choices."
+                )
+        if not found:
+            raise ModelError(
+                "No choice of Disjuncts meets the model's Disjunctions and logical conditions. Check which "
+                "indicator_vars are fixed, and which Disjuncts are deactivated."
+            )
+        return found
+
+    def choice_at(self, inputs: Array) -> Choice | None:
+        """Return the choice that these values of the selecting inputs make, or None if the logic forbids them."""
+        key = inputs.tobytes()
+        if key not in self._choice_by_inputs:
+            x = self._solution(inputs, [])
+            if x is not None and (other := self._solution(inputs, [self._choice(x)])) is not None:
+                raise self._open_choice(x, other)
+            self._choice_by_inputs[key] = None if x is None else self._choice(x)
+        return self._choice_by_inputs[key]
+
+    def described(self, inputs: Array) -> str:
+        return listing(f"{self.names[j]} = {value:g}" for j, value in zip(self.selecting, inputs))
+
+    def _choice(self, x: Array) -> Choice:
+        return tuple(x[self.deciding].astype(int).tolist())
+
+    def _solution(self, inputs: Array | None, excluded: list[Choice]) -> Array | None:
+        """Return a feasible point, at these values of the selecting inputs if they are given."""
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        if inputs is not None:
+            lower[self.selecting] = inputs
+            upper[self.selecting] = inputs
+        rows = [LinearConstraint(self.matrix, self.row_lower, np.inf)] if self.matrix.shape[0] else []
+        if excluded:
+            # The canonical cut of Balas and Jeroslow (1972) asks that at least one variable differs.
+            values = np.array(excluded, dtype=float).reshape(len(excluded), -1)
+            cuts = np.zeros((len(excluded), len(lower)))
+            cuts[:, self.deciding] = 1 - 2 * values
+            rows.append(LinearConstraint(cuts, 1 - values.sum(axis=1), np.inf))
+        bounds = Bounds(lower, upper)
+        result = milp(np.zeros(len(lower)), integrality=self.is_integer, bounds=bounds, constraints=rows)
+        if result.status == _INFEASIBLE:
+            return None
+        if result.status != _SOLVED:
+            raise ModelError(f"The choice of Disjuncts could not be worked out ({result.message}). Fix each of them.")
+        return np.where(self.is_integer, np.round(result.x), result.x) + 0.0  # The sum turns -0 into 0.
+
+    def _open_choice(self, one: Array, other: Array) -> ModelError:
+        names = [self.names[j] for j in self.deciding if one[j] != other[j]]
+        where = f" at {self.described(one[self.selecting])}" if len(self.selecting) else ""
+        return ModelError(
+            f"The choice of Disjuncts is open{where}: {listing(names)} could be true or false. Fix the indicator_var "
+            "of the Disjunct that holds, or list the indicator_vars among the inputs. If the model's own state is to "
+            "decide, write the equations with Expr_if."
+        )

@@ -1,0 +1,106 @@
+"""A Piecewise as the function that it describes, in place of the binary or SOS variables of its representation."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ..components import internals
+from ..components.roles import Roles
+from ..equations.piecewise_linear import interpolant
+from ..errors import ModelError
+from ..hints import Block, Component, Node, Rule
+from . import members
+
+#: Pyomo begins the name of each part of a representation with one of these, in either case.
+_PREFIXES = ("sos2_", "dcc_", "dlog_", "cc_", "log_", "mc_", "inc_", "bigm_", "bin_y", "single_line_", "simplified_")
+#: What each pw_constr_type says of the variable and the function.
+_RELATIONS = {"Equal": operator.eq, "Upper": operator.le, "Lower": operator.ge}
+
+
+def piecewise_components(block: Block) -> list[Component]:
+    """Return those with variables of their own. The others are linear constraints, which are read as they are."""
+    found = members.components_of_class(block, pyo.Piecewise)
+    return [c for c in found if any(members.variables_in(member) for member in members.active_members(c).values())]
+
+
+def replace_piecewise(roles: Roles, time: ContinuousSet | None) -> None:
+    """Replace each Piecewise by its function, and by a limit that keeps its argument within the table.
+
+    `time` is the set that is integrated over, if there is one.
+    """
+    components = piecewise_components(roles.block)
+    used = members.uses_elsewhere(roles, (member for component in components for member in component.values()))
+    for component in components:
+        functions = {}
+        ranges = {}
+        for index, member in members.active_members(component).items():
+            _require_untouched(member, used)
+            table = internals.table_of(member)
+            x, y = member.referenced_variables()
+            functions[index] = _RELATIONS[table.relation](y, interpolant(x, table.points, table.values))
+            ranges[index] = (table.points[0], x, table.points[-1])
+        function_rule = None
+        range_rule = None
+        if members.is_along(component, time):
+            function_rule, range_rule = _rules(component, time, table.relation)
+        members.add_constraint(component, "_function", functions, function_rule)
+        members.add_constraint(component, "_range", ranges, range_rule)
+        component.parent_block().del_component(component)
+
+
+def _require_untouched(member: Block, used: dict[int, str]) -> None:
+    """Refuse a representation that says more, or less, than its table."""
+    cause = f"The Piecewise {member.name} is read as the function that it describes, but"
+    for variable in members.variables_in(member):
+        if variable.fixed:
+            raise ModelError(f"{cause} {variable.name} is fixed. Unfix it; bounds on the argument keep to one segment.")
+        if id(variable) in used:
+            raise ModelError(
+                f"{cause} {used[id(variable)]} uses its inner variable {variable.name}. Use a second Piecewise on the "
+                "same argument instead."
+            )
+    for part in member.component_data_objects((pyo.Constraint, pyo.SOSConstraint)):
+        is_pyomos = part.parent_block() is member and part.local_name.lower().startswith(_PREFIXES)
+        if is_pyomos and not part.active:
+            raise ModelError(f"{cause} {part.name} is deactivated. Activate it, or deactivate all of {member.name}.")
+        if part.active and not is_pyomos:
+            raise ModelError(f"{cause} {part.name} was added to it. Move that to another block.")
+
+
+def _rules(component: Component, time: Any, relation: str) -> tuple[Rule, Rule]:
+    """Return the rules of the function and of the range. They build what discretising the model would."""
+    arguments = internals.arguments_of_piecewise(component)
+    if arguments.points is None or isinstance(arguments.values, dict):
+        raise members.needs_discretisation(component, time, "has a table for each time")
+    # The rules hold the parts one by one, so that a copy of the model can put its own in their place.
+    x = arguments.x
+    y = arguments.y
+    points = list(arguments.points)
+    values = arguments.values
+
+    def function_rule(block: Block, *index: Hashable) -> Node:
+        value = interpolant(_member(x, index), points, _values(values, points, block, index))
+        return _RELATIONS[relation](_member(y, index), value)
+
+    def range_rule(block: Block, *index: Hashable) -> tuple[float, Node, float]:
+        return points[0], _member(x, index), points[-1]
+
+    return function_rule, range_rule
+
+
+def _member(variable: Component, index: tuple[Hashable, ...]) -> Node:
+    if not variable.is_indexed():
+        return variable
+    return variable[index[0] if len(index) == 1 else index]
+
+
+def _values(
+    given: Callable[..., Node] | Sequence[Node], points: Sequence[float], block: Block, index: tuple[Hashable, ...]
+) -> list[Node]:
+    values = [given(block, *index, point) for point in points] if callable(given) else given
+    return [pyo.value(value) for value in values]
