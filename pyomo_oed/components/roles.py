@@ -37,3 +37,5 @@ class Roles:
     top: Block | None = None
     #: The inputs of each stand for one member apiece in `constants`, but set all of its members.
     controls: list[Control] = field(default_factory=list)
+    #: What the user calls each of the `constants`.
+    names: list[str] = field(default_factory=list)

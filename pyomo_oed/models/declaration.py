@@ -83,6 +83,7 @@ def read_declaration(
     )
     constants, everywhere = [*settings.values(), *unknown.values()], [output for part in by_place for output in part]
     roles = Roles(block, constants, len(settings), everywhere, time, _suffix(block, varying_inputs), controls=controls)
+    roles.names = [*settings, *unknown]
     unstated = {output.names[0]: output.member for output in by_place[0] if units[output.names[0]] is None}
     implied = implied_units(unstated)
     implied |= {name: DIMENSIONLESS for name, member in unstated.items() if is_declared_dimensionless(member)}
