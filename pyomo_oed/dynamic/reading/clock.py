@@ -218,6 +218,8 @@ class Clock(_Given):
     def __str__(self) -> str:
         return "t"
 
+    __repr__ = __str__
+
 
 class Doubt(_Given):
     """Stands for a value that is unknown between the set's points. It raises its error only if it is used."""

@@ -19,6 +19,7 @@ from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet
 
 from ...components import internals
+from ...components.naming import AnyTime
 from ...components.paths import Path, as_tuple, index_at, label, locate, moment_of, timeless
 from ...equations.symbolic import Symbolic
 from ...equations.translate import Translator, known_value
@@ -32,7 +33,8 @@ from .steps import Steps, units_factor
 class Probe:
     """A time between the set's points, at which the clone has members."""
 
-    moment: float
+    #: The index of those members. It prints as `t`, since the user's model has no such time.
+    moment: AnyTime
     #: The point of the set whose values are held.
     held: float
     #: What the rules are given: a Clock, or the moment as a plain number.
@@ -81,6 +83,8 @@ class Profiles:
             parts = as_tuple(index)
             pattern = (*parts[:position], ..., *parts[position + 1 :])
             moment = moment_of(parts[position])
+            if moment in self._probes:  # A rule asks for a member by the plain number, which would become its name.
+                moment = self._probes[moment].moment
             return make(component, (*parent, (component.local_name, pattern)), moment, own)
 
         own = internals.intercept_new_members(component, create)
@@ -230,7 +234,7 @@ class Profiles:
 
     def _guess(self, rule: Rule, variable: pyo.Var, path: Path, probe: Probe) -> float | None:
         """A free Var's initial value, which does not concern the probe's trace."""
-        for time in (_apart(probe), probe.moment):
+        for time in (_apart(probe), float(probe.moment)):
             try:
                 value = _value_of(rule, variable, path, time)
             except Exception:  # It is only a guess.
@@ -308,7 +312,8 @@ class Profiles:
 
 def _apart(probe: Probe) -> Clock:
     """A Clock at the same moment, whose comparisons stay out of the probe's trace."""
-    return Clock(probe.moment, probe.time.symbol if isinstance(probe.time, Clock) else ca.SX.sym("t"), Trace())
+    symbol = probe.time.symbol if isinstance(probe.time, Clock) else ca.SX.sym("t")
+    return Clock(float(probe.moment), symbol, Trace())
 
 
 def _call(rule: Rule, component: Component, path: Path, time: Time) -> Any:
@@ -351,7 +356,7 @@ def symbolic_value(leaf: Node) -> Symbolic:
 def _reads_a_table(value_at: Callable[[Time], Value | None], moment: float) -> bool:
     """Does the rule look the time up, in a table that has the set's points only?"""
     try:
-        value_at(moment)
+        value_at(float(moment))
     except Exception as error:
         return isinstance(error, LookupError)
     return False

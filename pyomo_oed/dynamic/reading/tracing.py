@@ -20,6 +20,7 @@ from pyomo.dae.misc import expand_components
 
 from ...arrays import Array
 from ...components import internals
+from ...components.naming import AnyTime
 from ...components.paths import Path, as_tuple, existing, index_at, moment_of
 from ...equations.batched import Batched
 from ...equations.symbolic import column
@@ -84,9 +85,10 @@ class Tracer:
 
     def add_probe(self, moment: float, held: float, plain: bool = False) -> Probe:
         """Its members come with the next `expand`."""
-        self.probes[moment] = Probe(moment, held, moment if plain else Clock(moment, self.symbol, Trace()))
-        self.time.add(moment)
-        return self.probes[moment]
+        probe = Probe(AnyTime(moment), held, moment if plain else Clock(moment, self.symbol, Trace()))
+        self.probes[moment] = probe
+        self.time.add(probe.moment)
+        return probe
 
     def expand(self) -> None:
         self.time.set_changed(True)
