@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.dae import ContinuousSet
 
 from ..hints import Member
@@ -21,6 +22,10 @@ class AnyTime(float):
 
     def __repr__(self) -> str:
         return "t"
+
+
+# Pyomo would otherwise register it at first sight, with a warning.
+RegisterNumericType(AnyTime)
 
 
 def name_at_any_time(path: Path) -> str:
