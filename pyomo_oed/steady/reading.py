@@ -21,9 +21,10 @@ from ..hints import Block, Node
 from . import slack
 from .branches import follow
 from .dependence import RedundancyCheck, squared
+from .diagnosis import likeliest_first, require_square
 from .roots import RootFinder
 from .square import SquareReader, SquareSystem, limits_of
-from .structure import incidence, likeliest_first, partition, require_square
+from .structure import incidence, partition
 
 #: Above this condition number at the model's own state, its equations may be dependent.
 _SUSPECT = 1e10
@@ -49,7 +50,7 @@ def read_steady(roles: Roles, outputs: Sequence[Node], home: Array) -> tuple[Squ
     tidy, is_felt = _tidied(system, home)
     if tidy is not None and not is_felt:
         return tidy
-    require_square(system.residuals, system.unknowns, constraints, system.names, variables=variables, felt=system.felt)
+    require_square(system.residuals, system.unknowns, constraints, variables, roles, system.constants, system.felt)
     if tidy is not None:
         raise _undetermined(tidy[0], variables, constraints)
     assert roots is not None

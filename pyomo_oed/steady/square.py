@@ -20,7 +20,7 @@ from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
 from ..hints import Member, Node
-from .structure import require_square
+from .diagnosis import require_square
 
 #: How far a solved value may be off, as a share of itself or of its terms.
 _ROUNDING = 1e-9
@@ -130,6 +130,7 @@ class SquareReader:
     """Collects unknowns as it meets them, so that Vars which no active constraint uses do not count."""
 
     def __init__(self, roles: Roles) -> None:
+        self.roles = roles
         given = roles.constants
         self.constants = ca.SX.sym("p", len(given))
         self.declared = {id(member): self.constants[i] for i, members in enumerate(given) for member in members}
@@ -224,7 +225,8 @@ class SquareReader:
         residuals = column([residual for _, residual in equations])
         names = [variable.name for variable in variables]
         if check:
-            require_square(residuals, unknowns, [constraint for constraint, _ in equations], names)
+            constraints = [constraint for constraint, _ in equations]
+            require_square(residuals, unknowns, constraints, variables, self.roles, self.constants, outputs)
         lower = self._bounds([-np.inf if v.lower is None else v.lower for v in variables])
         lower *= ca.DM([_give(v) for v in variables]) if variables else 1
         upper = self._bounds([np.inf if v.upper is None else v.upper for v in variables])
