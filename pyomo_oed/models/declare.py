@@ -113,6 +113,12 @@ def _check(block: Block, member: Member, key: str | None, role: str) -> None:
     if role == "input" and (isinstance(member, ContinuousSet) or _as_number(member) is not member):
         return
     numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()
+    if numeric and role in ("input", "parameter") and member.is_named_expression_type():
+        name = member.name if key is None else f"{key!r} ({member.name})"
+        raise ModelError(
+            f"The {role} {name} is computed by the model: it is an Expression, and must be a Var or a mutable Param. "
+            "Move it to outputs=, or declare a variable that it is computed from."
+        )
     if not numeric or (
         role != "output" and getattr(member, "ctype", None) is not pyo.Param and not member.is_variable_type()
     ):
