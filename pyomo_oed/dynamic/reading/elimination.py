@@ -11,7 +11,7 @@ from ...equations.symbolic import column, operations, same_operations
 from ...steady.structure import incidence, ordered_blocks
 
 #: A larger linear block is left to the integrator, since its symbolic solution has no pivoting and grows fast.
-_LARGEST_BLOCK = 8
+LARGEST_BLOCK = 8
 
 
 Eliminated: TypeAlias = tuple[list[int], ca.SX, list[ca.SX]]
@@ -38,7 +38,7 @@ def eliminate(residuals: ca.SX, unknowns: ca.SX, expressions: Sequence[ca.SX]) -
     for rows, members in ordered_blocks(incidence(residuals, unknowns)):
         own, equations = unknowns[members], residuals[rows]
         slope = ca.jacobian(equations, own)
-        if len(members) > _LARGEST_BLOCK or ca.depends_on(slope, own):
+        if len(members) > LARGEST_BLOCK or ca.depends_on(slope, own):
             kept += members
             kept_rows += rows
             continue

@@ -17,6 +17,7 @@ from ...equations.symbolic import column, depends
 from ...equations.translate import Translator
 from ...errors import ModelError, listing
 from ...hints import Block, Member
+from ...steady.diagnosis import FEW, require_square
 from ...steady.square import Limit, SquareReader, SquareSystem, limits_of, sides
 from ...steady.structure import incidence, partition
 from ..dae import Dae, Segment
@@ -191,6 +192,7 @@ def _own_constraints(block: Block, reader: TrajectoryReader, proven: Reading, fi
         initial.add(constraint)
         later = [v.name for v in initial.variables[count:] if timeless(v, reader.time)[1] not in (None, first)]
         if later or moment not in (None, first):
+            reader.tracer.require_rule_ran(constraint.name)
             raise ModelError(
                 f"The equation {constraint.name} ties down {listing(later) or 'the model'} at a later time, so this is "
                 f"not an initial-value problem. Write it with a rule over {reader.time.name}, or discretise the model."
@@ -229,17 +231,22 @@ def _initial_system(
 ) -> tuple[SquareSystem, list[ConstraintData]]:
     """The part of the equations at t₀ that `outputs` depend on, and its constraints. The rest may be incomplete."""
     unknowns = column(initial.symbols)
-    matrix = incidence(column([residual for _, residual in initial.equations]), unknowns)
+    residuals = column([residual for _, residual in initial.equations])
+    matrix = incidence(residuals, unknowns)
     free, dependent, surplus, _ = partition(matrix)
     needed = set(np.flatnonzero(depends(outputs, unknowns)).tolist())
     if surplus:
-        initial.system(outputs)  # raises, with the names
+        constraints = [constraint for constraint, _ in initial.equations]
+        where = f" at the start of {time.name}"
+        require_square(
+            residuals, unknowns, constraints, initial.variables, initial.roles, initial.constants, outputs, where
+        )
     if missing := sorted(needed & {*free, *dependent}):
         raise ModelError(
-            f"At the start of {time.name}, these variables are free: "
-            f"{listing((initial.variables[j].name for j in missing), 30)}. "
+            f"The start of {time.name} is not determined, since these variables are free: "
+            f"{listing((initial.variables[j].name for j in missing), 2 * FEW)}. "
             "Give each state an initial condition, as a fixed Var, a constraint, an input or a parameter, and "
-            "fix the others."
+            "fix the others. To start from a steady state, fix the derivatives at zero at the first time."
         )
     equation_of = maximum_matching(matrix)
     todo = list(needed)

@@ -3,31 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
-from pyomo.core.expr.numvalue import NumericValue
 
+from ...components.naming import name_at_any_time, slice_over_time
 from ...components.paths import Path, label
 from ...equations.symbolic import column, depends
 from ...errors import ModelError
 from ...steady.square import Limit, SquareSystem
-from ...steady.structure import require_square
 from ..dae import Segment
 from ..switching.switches import jump_surfaces
 from .elimination import Eliminator
+from .refusals import Diagnosis, SliceSystem, computed_along_time
 from .steps import Steps, unpassed
 from .trajectory import BOUNDS, EQUATION, Key, Slice, TrajectoryReader
 from .witness import Piece, Reading
-
-
-@dataclass(frozen=True)
-class _Shown:
-    """A constraint as an error message names it: without the probe's time."""
-
-    name: str
-    expr: NumericValue
 
 
 class SegmentBuilder:
@@ -104,9 +96,12 @@ class SegmentBuilder:
         paths, idle, residuals, expressions = self._square(piece, found, parts)
         for i in np.flatnonzero([depends(limit.value, idle).any() for limit in watched]):
             if self._watched[i][0].kind not in BOUNDS:
+                loose = {symbol.element_hash() for symbol in ca.symvar(idle)}
+                loose &= {symbol.element_hash() for symbol in ca.symvar(watched[i].value)}
+                path = next(path for path, symbol in reader.symbols.items() if symbol.element_hash() in loose)
                 raise ModelError(
-                    f"A variable that no equation determines is in a limit: a run {watched[i].reason}. Fix that "
-                    "variable."
+                    f"No equation determines {name_at_any_time(path)}, so it is unknown whether a run "
+                    f"{watched[i].reason}. Fix it, as in {slice_over_time(path)}.fix(value), or deactivate that limit."
                 )
             expressions[2][i], expressions[3][i] = 1, 0
         unknowns = column([reader.symbols[path] for path in paths])
@@ -129,6 +124,8 @@ class SegmentBuilder:
         """The unknowns, the symbols that nothing determines, the residuals, and `parts` with held values in place."""
         reader = self._reader
         equations = {key.path: term for key, term in found.terms.items() if key.kind == EQUATION}
+        equation_paths = list(equations)
+        attempts = []
         # A variable that is given at some points is held between them, unless equations determine it there.
         for held in (found.optional_holds, {}):
             residuals, *expressions = ca.substitute(
@@ -142,17 +139,22 @@ class SegmentBuilder:
             needed = depends(column([residuals, *expressions[:2]]), column([reader.symbols[path] for path in paths]))
             idle = column([reader.symbols[path] for path, used in zip(paths, needed) if not used])
             paths = [path for path, used in zip(paths, needed) if used]
+            kept = [equation_paths[i] for i in rows]
+            system = SliceSystem(kept, [equations[path].member for path in kept], residuals, paths)
+            attempts.append(Diagnosis(reader, system))
             if residuals.numel() <= len(paths) or not held:
                 break
         if len(paths) > residuals.numel() and (stepped := [path for path in paths if path in self._unpassed]):
             raise unpassed(self._unpassed[stepped[0]])
-        shown = [_Shown(label(path), term.member.expr) for path, term in equations.items()]
-        note = (
-            f"This is along {reader.time.name}, where the states count as known. Hold a control by fixing it at every "
-            "point of the set. A DAE of index above one must be reduced, or discretised."
-        )
-        unknowns = column([reader.symbols[path] for path in paths])
-        require_square(residuals, unknowns, [shown[i] for i in rows], [label(path) for path in paths], note)
+        # These two faults spoil every run if the first span has them, and looking in each span would take long.
+        is_first = piece.span.start == reader.points[0] and found is piece.traced
+        if is_first:
+            attempts[-1].refuse_given_rates()
+        if not attempts[-1].is_regular():
+            # If an input was the equation too many, it was wrong to let go of the held variables.
+            raise (attempts[0] if attempts[0].has_computed_input() else attempts[-1]).refusal()
+        if is_first:
+            attempts[-1].refuse_singular_block()
         self._require_free(piece, [path for path in paths if path in piece.traced.free])
         return paths, idle, residuals, expressions
 
@@ -162,9 +164,11 @@ class SegmentBuilder:
             return
         for path in unknowns:
             if point in self._reader.profiles.known(path) and not self._reader.is_set_by_block(path):
+                if (declared := self._reader.declared_at(path, [point])) is not None:
+                    raise computed_along_time(declared, path)
                 raise ModelError(
-                    f"{label(path, point)} is fixed, but the equations determine {label(path)}, so this is not an "
-                    "initial-value problem. Unfix it, or discretise the model."
+                    f"{label(path, point)} is fixed, but the equations determine {name_at_any_time(path)}, so this is "
+                    "not an initial-value problem. Unfix it, or discretise the model."
                 )
 
 

@@ -61,6 +61,8 @@ class Tracer:
         self.profiles = Profiles(time, declared, states, steps, self.probes)
         self._changes: dict[str, Array] = {}
         self._failure: tuple[Exception, str] | None = None
+        #: By the name of each component whose rule has raised an error, which Pyomo may have taken for a Skip.
+        self._errors: dict[str, Exception] = {}
         self._rebuilt: bool | None = None
         rebind_rules(self.clone, self.time, memo, for_clocks=True)
         self._components = timed_components(self.clone, self.time)
@@ -79,6 +81,7 @@ class Tracer:
             except Exception as error:
                 if self._failure is None or self._failure[0] is not error:  # The innermost rule is to blame.
                     self._failure = error, name
+                self._errors.setdefault(name, error)
                 raise
 
         return at_probe
@@ -97,8 +100,16 @@ class Tracer:
                 expand_components(self.clone)
         except Exception as error:
             rule = f"The rule of {self._failure[1]}" if self._failure and self._failure[0] is error else "A rule"
-            message = f"{rule} cannot be run between the points of {self.time.name}. {_cause(error)}"
-            raise ModelError(message) from error
+            raise self._cannot_run(rule, error) from error
+
+    def _cannot_run(self, rule: str, error: Exception) -> ModelError:
+        return ModelError(f"{rule} cannot be run between the points of {self.time.name}. {_cause(error)}")
+
+    def require_rule_ran(self, member_name: str) -> None:
+        """Refuse a member whose rule raised a KeyError between the points, after which Pyomo carries on in silence."""
+        for name, error in self._errors.items():
+            if member_name.startswith(f"{name}["):
+                raise self._cannot_run(f"The rule of {name}", error) from error
 
     def spans(self) -> list[Span]:
         """In order. They cover the horizon, but for instants."""

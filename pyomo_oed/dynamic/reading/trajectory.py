@@ -15,12 +15,14 @@ from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ...components.controls import Control
+from ...components.naming import name_at_any_time, name_of_members
 from ...components.paths import Path, Timeless, label, locate
 from ...components.supported import free_discrete_variable
 from ...equations.symbolic import Symbolic
 from ...equations.translate import Jump, Translator
 from ...errors import ModelError
 from ...hints import Block, Component, Member, Node
+from ...steady.specifications import Declared, declared_in
 from ...steady.square import Limit, SquareReader, limits_of, sides
 from .clock import Clock, Doubt
 from .profiles import Probe, symbolic_value
@@ -79,6 +81,15 @@ def active_constraints(block: Block, time: ContinuousSet) -> dict[float | None, 
     return by_time(block.component_data_objects(pyo.Constraint, active=True), time)
 
 
+def computed_state(declared: Declared, state: Path, start: float) -> ModelError:
+    """Return the refusal of an input or a parameter that sets a state after the start."""
+    return ModelError(
+        f"The {declared.describe()} is computed by the model: {name_at_any_time(state)} is a state, which follows from "
+        f"its derivative. Leave it out of {declared.role}s=, or move it to outputs=. To choose where the state starts, "
+        f"declare {label(state, start)} alone."
+    )
+
+
 class TrajectoryReader:
     def __init__(
         self,
@@ -93,14 +104,16 @@ class TrajectoryReader:
         rates = [d for d in block.model().component_objects(DerivativeVar) if _is_rate(d, time)]
         self._in_original = Timeless(time)
         self.states = {self._in_original(member)[0] for rate in rates for member in rate.get_state_var().values()}
+        self._rates = rates
         #: For each Profile along the time: a symbol for its present value, until the segments are cut at its times.
         self.controls = {
             self._in_original(c.members[0][1])[0]: (ca.SX.sym("u"), c) for c in controls if c.along is time
         }
         if controlled := [path for path in self.controls if path in self.states]:
             raise ModelError(
-                f"{label(controlled[0])} has a derivative, so it is a state and cannot follow a Profile. Give the "
-                "Profile to its derivative, or drop that and limit the ramps with Box(constraints=)."
+                f"The input {self.controls[controlled[0]][1].name!r} cannot follow a Profile: "
+                f"{name_at_any_time(controlled[0])} has a derivative, so it is a state, which the model computes. Give "
+                "the Profile to what drives it. Or drop the derivative, and limit the ramps with Box(constraints=)."
             )
         self.tracer = Tracer(block, time, set(initial.declared), self.states, steps)
         self._in_clone = Timeless(self.tracer.time)
@@ -110,6 +123,8 @@ class TrajectoryReader:
         self.varying: dict[Path, Member] = {}
         #: The state of each derivative.
         self.derivatives: dict[Path, Path] = {}
+        #: The state of each free derivative whose state is given at every time. Such a model is refused.
+        self.held_states: dict[Path, Path] = {}
         #: By point: the variables that equations use at that fixed time, such as x[0], and what they are there.
         self.pinned: dict[float, dict[Path, ca.SX]] = defaultdict(dict)
         self._set_by_block: dict[Path, bool] = {}
@@ -123,8 +138,40 @@ class TrajectoryReader:
         shared = {id(member): symbol for symbol, control in self.controls.values() for _, member in control.members}
         return {**self.initial.declared, **shared}
 
+    def place_of(self, member: Member) -> tuple[Path, float | None]:
+        """Return the path and the time of a member of the user's model or of the clone."""
+        return (self._in_original if member.model() is self.tracer.original else self._in_clone)(member)
+
+    def declared_at(self, path: Path, points: Sequence[float] | None = None) -> Declared | None:
+        """Return an input or a parameter that sets this variable at one of the `points`; by default, at any."""
+        known = self.profiles.known(path)
+        members = {id(known[point]) for point in (known if points is None else points) if point in known}
+        setting = [d for d in declared_in(self.initial.roles) if not members.isdisjoint(map(id, d.members))]
+        if len(setting) > 1 and all(declared.key == declared.members[0].name for declared in setting):
+            # A component that was listed whole, without a key, has become an input at each time.
+            whole = [member for declared in setting for member in declared.members]
+            return setting[0]._replace(key=name_of_members(whole), members=whole)
+        return setting[0] if setting else None
+
+    def declared_later(self, path: Path) -> Declared | None:
+        """Return an input or a parameter that sets this variable after the start."""
+        return self.declared_at(path, self.points[1:])
+
+    def given_rates(self) -> list[tuple[Path, Path]]:
+        """Return each derivative that is fixed or declared at every time, with its state."""
+        pairs = {
+            self._in_original(member)[0]: self._in_original(rate.get_state_var()[index])[0]
+            for rate in self._rates
+            for index, member in rate.items()
+            if self.initial.is_known(member)
+        }
+        return [(rate, state) for rate, state in pairs.items() if self.profiles.is_given_throughout(rate)]
+
+    def at_start(self, path: Path) -> Member | None:
+        return locate(self.tracer.original, path, self.points[0])
+
     def first_member(self, path: Path) -> Member:
-        member = locate(self.tracer.original, path, self.points[0])
+        member = self.at_start(path)
         return self.varying[path] if member is None else member
 
     def at_probe(
@@ -222,7 +269,7 @@ class TrajectoryReader:
     def _resolve(self, moment: float, own: Callable[[Member, Path], Symbolic], strict: bool, leaf: Member) -> Symbolic:
         if isinstance(leaf, (Clock, Doubt)) or not hasattr(leaf, "parent_block"):
             return symbolic_value(leaf)
-        path, at = (self._in_original if leaf.model() is self.tracer.original else self._in_clone)(leaf)
+        path, at = self.place_of(leaf)
         if at == moment:
             return own(leaf, path)
         original = locate(self.tracer.original, path, at)
@@ -236,8 +283,8 @@ class TrajectoryReader:
         if not strict:
             return ca.SX.sym("elsewhere")
         raise ModelError(
-            f"An equation uses {label(path)} at another time than its own, so this is not an initial-value "
-            "problem. Discretise the model."
+            f"An equation uses {label(path, at if at in self.points else None)} at another time than its own, so this "
+            "is not an initial-value problem. Discretise the model."
         )
 
     def _at_point(self, point: float, traced: Slice, found: Slice, leaf: Member, path: Path) -> Symbolic:
@@ -313,9 +360,11 @@ class TrajectoryReader:
     def _unknown(self, probe: Probe, found: Slice, leaf: Member, path: Path) -> ca.SX:
         known, is_state = self.profiles.known(path), path in self.states
         if is_state and any(point != self.points[0] for point in known):
+            if (declared := self.declared_later(path)) is not None:
+                raise computed_state(declared, path, self.points[0])
             raise ModelError(
-                f"The state {label(path)} is fixed at a later time, so this is not an initial-value problem. Unfix it "
-                "there, or discretise the model."
+                f"The state {label(path, max(known))} is fixed at a later time than the start, so this is not an "
+                "initial-value problem. Unfix it there, or discretise the model."
             )
         if path not in self.varying:
             members = [leaf, *(locate(self.tracer.original, path, point) for point in self.points[1:])]
@@ -340,9 +389,7 @@ class TrajectoryReader:
         state = component.get_state_var()[derivative.index()]
         state_path = self._in_clone(state)[0]
         self._at_probe(probe, found, state, state_path)
-        if state_path not in found.free:
-            raise ModelError(
-                f"{label(state_path)} is fixed at every time, but its derivative {label(path)} is not. Fix the "
-                "state at the first time only, or fix the derivative too."
-            )
-        self.derivatives[path] = state_path
+        if state_path in found.free:
+            self.derivatives[path] = state_path
+        else:  # Only the whole system shows whether that is an equation too many, or a high index.
+            self.held_states[path] = state_path

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Sequence
 
 import casadi as ca
@@ -20,6 +21,8 @@ _KINKS = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX)
 _SMOOTH = (ca.OP_SQ, ca.OP_TANH, ca.OP_ATAN, ca.OP_EXP, ca.OP_COSH)
 #: With more, the function oscillates, which keeps the steps short by itself.
 _MOST_HUMPS = 100
+#: A message shows so many characters of an expression, since one in a flowsheet can fill pages.
+_LONGEST_EXPRESSION = 300
 
 
 def _argument(node: ca.SX) -> ca.SX:
@@ -111,9 +114,9 @@ def require_continuity(switches: Sequence[Jump], moving: ca.SX) -> None:
         for distance in _distances(condition):
             if depends(distance, moving).any() and not _vanishes_with(jump, distance):
                 raise ModelError(
-                    f"The equations jump at {node}, at a time that depends on the parameters, and exact sensitivities "
-                    "would miss that. Smooth the switch, for example with tanh, or use "
-                    'sensitivities="finite_difference".'
+                    "The equations jump at a time that depends on the parameters, and exact sensitivities would miss "
+                    'that. Smooth the switch, for example with tanh, or use sensitivities="finite_difference". The '
+                    f"jump is in {textwrap.shorten(str(node), _LONGEST_EXPRESSION, placeholder=' ...')}."
                 )
 
 
