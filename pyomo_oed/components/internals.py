@@ -273,3 +273,10 @@ def transformed_constraints(block: Block) -> list[tuple[Member, list[Member]]]:
 def activate_leaving_indicator(disjunct: Block) -> None:
     """Activate a Disjunct. Pyomo's own way would also unfix its indicator."""
     _get(disjunct, "_activate_without_unfixing_indicator")()
+
+
+def forget_external_models(component: Component) -> None:
+    """Leave an ExternalGreyBoxBlock only its variables, so that cloning it copies no grey box. Only for a copy."""
+    _set(component, "_init_model", None)
+    for box in component.values():
+        _set(box, "_ex_model", None)

@@ -46,6 +46,7 @@ class Alternatives:
 
 def in_ordinary_form(roles: Roles) -> Roles | Alternatives:
     """Return the roles as they are if the model has nothing to reformulate, and else on copies of it."""
+    piecewise.refuse_declared_tables(roles)
     piecewise_functions.refuse_pinned_calls(roles)
     if not _needs_reformulation(roles.block):
         return _checked(roles)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import casadi as ca
@@ -10,7 +9,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import identify_variables
-from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo.dae import ContinuousSet
 from pyomo.gdp import Disjunct, Disjunction
 from scipy import sparse
@@ -19,7 +17,7 @@ from ..components.roles import Roles
 from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
 from ..errors import ModelError
-from ..hints import Block, Member, Node
+from ..hints import Block, Member
 from . import members
 from .logic import Choice, Logic
 
@@ -176,7 +174,7 @@ class DisjunctionReader:
     def _read_constraint(self, constraint: ConstraintData) -> None:
         """Move a constraint from the model to the logic, if it is linear in variables that belong there."""
         condition = self._condition_of(constraint)
-        leaves = [leaf for leaf in _leaves(constraint.expr) if not self._is_constant(leaf)]
+        leaves = [leaf for leaf in members.leaves(constraint.expr) if not self._is_constant(leaf)]
         if not leaves or not self._are_logic(leaves, condition is not None, constraint.equality):
             return
         symbols = {id(leaf): ca.SX.sym("x") for leaf in leaves}
@@ -222,11 +220,6 @@ class DisjunctionReader:
             used = (id(variable) for expression in expressions for variable in identify_variables(expression))
             deciding |= {others[key] for key in used if key in others}
         return sorted(deciding)
-
-
-def _leaves(expression: Node) -> Iterator[Member]:
-    yield from identify_variables(expression)
-    yield from identify_mutable_parameters(expression)
 
 
 def _is_integer(member: Member) -> bool:

@@ -14,6 +14,7 @@ from pyomo.dae import ContinuousSet
 from scipy import sparse
 
 from ..arrays import Array
+from ..components import internals
 from ..components.roles import Roles
 from ..hints import Block, Component, Memo
 from . import members
@@ -27,9 +28,32 @@ def grey_boxes(block: Block, active: bool | None = True) -> list[Component]:
 
 
 def shared_with_copies(model: Block) -> Memo:
-    """Return a memo by which a clone shares the external models. They may hold processes, files or C++ objects."""
+    """Return a memo by which a clone shares a model's grey boxes, and the other foreign objects on its blocks.
+
+    They may hold C++ objects, which cannot be copied, or pipes to processes, which the end of a copy would close.
+    """
     boxes = [box for component in grey_boxes(model, active=None) for box in component.values()]
-    return {id(box.get_external_model()): box.get_external_model() for box in boxes}
+    if not boxes:
+        return {}
+    blocks = [*boxes, *model.block_data_objects(descend_into=members.CONTAINERS)]
+    shared = {id(box.get_external_model()): box.get_external_model() for box in boxes}
+    pending = [value for block in blocks for value in vars(block).values()]
+    seen = set()
+    while pending:
+        value = pending.pop()
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        if type(value) in (list, tuple, set, dict):
+            pending += value.values() if type(value) is dict else value
+        elif _is_foreign(value):
+            shared[id(value)] = value
+    return shared
+
+
+def _is_foreign(value: object) -> bool:
+    packages = {kind.__module__.split(".")[0] for kind in type(value).__mro__}
+    return "pyomo" not in packages and type(value).__module__ not in ("builtins", "collections", "weakref")
 
 
 def replace_grey_boxes(roles: Roles, time: ContinuousSet | None) -> None:
@@ -40,6 +64,7 @@ def replace_grey_boxes(roles: Roles, time: ContinuousSet | None) -> None:
         for box in members.active_members(component).values():
             if box.get_external_model() is not None:
                 _add_equations(box)
+        internals.forget_external_models(component)
         component.parent_block().reclassify_component_type(component, pyo.Block)
 
 

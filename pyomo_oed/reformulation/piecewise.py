@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..components import internals
+from ..components.paths import as_tuple
 from ..components.roles import Roles
 from ..equations.piecewise_linear import interpolant
 from ..errors import ModelError
@@ -26,6 +27,26 @@ def piecewise_components(block: Block) -> list[Component]:
     """Return those with variables of their own. The others are linear constraints, which are read as they are."""
     found = members.components_of_class(block, pyo.Piecewise)
     return [c for c in found if any(members.variables_in(member) for member in members.active_members(c).values())]
+
+
+def refuse_declared_tables(roles: Roles) -> None:
+    """Refuse a table that was computed from an input or a parameter, since Pyomo keeps only its numbers."""
+    declared = {id(member) for group in roles.constants for member in group}
+    for component in members.components_of_class(roles.block, pyo.Piecewise):
+        arguments = internals.arguments_of_piecewise(component)
+        for index, member in members.active_members(component).items():
+            given = arguments.values[index] if isinstance(arguments.values, dict) else arguments.values
+            try:
+                entries = _entries(given, internals.table_of(member).points, component.parent_block(), as_tuple(index))
+            except Exception:  # What the rule read may be gone, and the stored table does not need it.
+                continue
+            leaves = (leaf for entry in [*entries, *(arguments.points or ())] for leaf in members.leaves(entry))
+            if (leaf := next((leaf for leaf in leaves if id(leaf) in declared), None)) is not None:
+                raise ModelError(
+                    f"The table of {member.name} was computed from {leaf.name}, but a Piecewise keeps plain numbers, "
+                    f"so that effect of {leaf.name} is lost. Tabulate a shape without it and multiply by it, or use a "
+                    "PiecewiseLinearFunction of one variable, which keeps its Params."
+                )
 
 
 def replace_piecewise(roles: Roles, time: ContinuousSet | None) -> None:
@@ -84,7 +105,8 @@ def _rules(component: Component, time: Any, relation: str) -> tuple[Rule, Rule]:
     values = arguments.values
 
     def function_rule(block: Block, *index: Hashable) -> Node:
-        value = interpolant(_member(x, index), points, _values(values, points, block, index))
+        numbers = [pyo.value(entry) for entry in _entries(values, points, block, index)]
+        value = interpolant(_member(x, index), points, numbers)
         return _RELATIONS[relation](_member(y, index), value)
 
     def range_rule(block: Block, *index: Hashable) -> tuple[float, Node, float]:
@@ -99,8 +121,7 @@ def _member(variable: Component, index: tuple[Hashable, ...]) -> Node:
     return variable[index[0] if len(index) == 1 else index]
 
 
-def _values(
+def _entries(
     given: Callable[..., Node] | Sequence[Node], points: Sequence[float], block: Block, index: tuple[Hashable, ...]
 ) -> list[Node]:
-    values = [given(block, *index, point) for point in points] if callable(given) else given
-    return [pyo.value(value) for value in values]
+    return [given(block, *index, point) for point in points] if callable(given) else list(given)

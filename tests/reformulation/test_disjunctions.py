@@ -125,6 +125,19 @@ def test_limits_hold_only_in_their_disjunct_and_deactivated_ones_nowhere(name):
     assert result.certified
 
 
+def test_multiple_big_m():
+    m = tank()
+    m.order[1].short = pyo.Constraint(expr=m.tau <= 8)
+    m.order[2].short = pyo.Constraint(expr=m.tau <= 7)
+    constraints = [c for disjunct in m.order.values() for c in disjunct.component_data_objects(pyo.Constraint)]
+    big_m = {(constraint, other): (-20, 20) for constraint in constraints for other in m.order.values()}
+    pyo.TransformationFactory("gdp.mbigm").apply_to(m, bigM=big_m)
+    model = declare(m, first=m.order[1].indicator_var)
+    assert_order(model, 2, first=0)
+    result = oed.DesignProblem(model, oed.Grid({"tau": [1, 7.5], "first": [0, 1]})).solve()
+    assert result.excluded[["tau", "first"]].to_numpy().tolist() == [[7.5, 0]]
+
+
 def test_designs_fits_differences_and_caches_cover_all_choices(tmp_path):
     m = tank()
     indicator = m.order[1].indicator_var

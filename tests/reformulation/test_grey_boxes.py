@@ -113,6 +113,31 @@ def test_blocks_that_share_one_grey_box_and_the_users_own_variables():
     np.testing.assert_allclose(model.jacobian({"tau": 6})["k"], concentration(np.array([6, 3]))[1], rtol=1e-10)
 
 
+def test_foreign_objects_on_the_blocks_are_not_copied(caplog):
+    m = build(Tank())
+    m.solver = UncopyableTank()
+    m.workers = [{"first": UncopyableTank()}]
+    assert declare(m).predict({"tau": 6}).item() == pytest.approx(1 - concentration(6)[0])
+    assert not caplog.records
+
+
+class IterativeTank(Tank):
+    """Its values have the scatter of a solver that starts from its last result and stops at a tolerance."""
+
+    def __init__(self):
+        self.random = np.random.default_rng(0)
+
+    def evaluate_equality_constraints(self):
+        return super().evaluate_equality_constraints() + 1e-10 * self.random.normal()
+
+
+def test_a_box_that_solves_only_to_a_tolerance():
+    levels = np.linspace(0.5, 10, 20)
+    result = oed.DesignProblem(declare(build(IterativeTank())), oed.Grid({"tau": levels})).solve()
+    assert result.excluded.empty
+    assert result.value == pytest.approx(-2 * np.log(np.abs(concentration(levels)[1]).max()))
+
+
 def test_a_wrong_jacobian_is_never_certified():
     box = Tank()
     box.error = 1.2

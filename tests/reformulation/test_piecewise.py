@@ -117,6 +117,20 @@ def test_an_edited_representation_is_refused(spoil, message):
         declare(m)
 
 
+@pytest.mark.parametrize("is_rule", [False, True])
+def test_a_parameter_in_the_table_is_refused_with_advice_that_works(is_rule):
+    m = loop("INC")
+    m.del_component(m.curve)
+    m.curve = piecewise(m.z, m.x, f_rule=(lambda _, x: m.a * curve(x)) if is_rule else [m.a * y for y in VALUES])
+    with pytest.raises(oed.ModelError, match="table of curve was computed from a"):
+        declare(m)
+    m.del_component(m.curve)
+    m.curve = PiecewiseLinearFunction(points=POINTS, function=lambda x: m.a * float(curve(x)))
+    m.read = pyo.Constraint(expr=m.z == m.curve(m.x))
+    # On the first segment x + a x = a u, and so z = a² u / (1 + a).
+    assert declare(m).jacobian({"u": 1}).iloc[0, 0] == pytest.approx(8 / 9)
+
+
 def test_a_function_of_two_variables_agrees_with_scipy():
     random = np.random.default_rng(0)
     points = [(0, 0), (0, 1), (1, 0), (1, 1), *map(tuple, random.uniform(size=(8, 2)).tolist())]
