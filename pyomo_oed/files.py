@@ -16,15 +16,16 @@ from .hints import FilePath
 _PIECE = 2**20
 
 
-def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
-    with _staged(path, content, durable) as temporary:
+def write_atomically(path: Path, content: bytes, durable: bool = True, prefix: str = ".") -> None:
+    """Write by way of a temporary file whose name begins with `prefix`."""
+    with _staged(path, content, durable, prefix) as temporary:
         os.replace(temporary, path)
 
 
 @contextmanager
-def _staged(path: Path, content: bytes, durable: bool) -> Iterator[Path]:
+def _staged(path: Path, content: bytes, durable: bool, prefix: str = ".") -> Iterator[Path]:
     """Write `content` to a temporary file that is ready to take the place of `path`."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
             _inherit_access(path, temporary)
