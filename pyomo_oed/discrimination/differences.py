@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Mask
-from ..models.evaluator import Accuracy
+from ..models.evaluator import Accuracy, Evaluator
 from ..models.noise import Noise, Weighting
 from ..models.parameters import Parameters
 from ..sensitivities.check import Predictor
@@ -138,6 +138,11 @@ class ContestJob(Job):
     """A run must be allowed whichever of the references is true."""
 
     references: int = 1
+
+    @property
+    def models(self) -> list[Evaluator]:
+        assert isinstance(self.model, Differences)
+        return self.model.contest.models
 
     def _filtered(self, chunk: Chunk, frame: pd.DataFrame, in_parts: bool) -> Chunk:
         names = list(chunk.output_names)

@@ -28,9 +28,10 @@ from ..spaces.candidates import Candidates, TableCandidates
 from ..spaces.constraints import Constraints
 from ..spaces.unit_box import UnitBox
 from ..sweep.order import in_own_order
+from ..sweep.pool import WorkerPool
 from ..sweep.swept import Swept
 from ..sweep.table import Chunk
-from ..sweep.workers import Workers, sweep
+from ..sweep.workers import sweep
 from .contest import Contest
 from .differences import ContestJob, Cut, Differences
 
@@ -73,7 +74,7 @@ class Region(Protocol):
 class Setting:
     contest: Contest
     where: RowFunction | None
-    workers: Workers
+    workers: WorkerPool
 
     def job(self, cuts: Sequence[Cut], candidates: Candidates | None, constraints: Constraints | None) -> ContestJob:
         """Without candidates, for any points."""

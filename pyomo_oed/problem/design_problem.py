@@ -21,9 +21,10 @@ from ..models.sampling import Sampling, checked_sampling
 from ..results.analysis import ranking
 from ..results.record import facts_of
 from ..results.result import Result
+from ..spaces.box import Box
 from ..spaces.budget import Budget, as_budgets
 from ..sweep.cache import Cache
-from ..sweep.workers import Workers, check_workers
+from ..sweep.pool import Lease, WorkerPool, Workers
 from ..weights.adaptive import AdaptiveDiscretization
 from ..weights.design import Design
 from .answer import as_result
@@ -64,7 +65,8 @@ class DesignProblem:
         Several samples from each run, and sensors to choose among. The space's times are then those at which a sample
         may be taken, and a result has ``samples``.
     workers : int or dask.distributed.Client, optional
-        The number of cores to use, or a cluster. By default, all cores of this machine.
+        The number of cores to use, or a cluster. By default, all cores of this machine. Worker processes start once,
+        and end with the problem at the latest.
     cache : str or Path, optional
         A folder for the sensitivities. A later problem with the same model and space reads them from there, and an
         interrupted one resumes.
@@ -110,10 +112,18 @@ class DesignProblem:
         seen = evaluator if (sampling := checked_sampling(sampling)) is None else sensed(evaluator, sampling)
         store = None if cache is None else Cache(cache, seen.fingerprint(cache_key))
         read = None if scenarios is None else Scenarios.read(scenarios, evaluator.parameters)
-        if sampling is None:
-            self._begin(ModelExperiments(evaluator, space, where, check_workers(workers), store), read)
-        else:
-            self._begin(SampledExperiments(evaluator, sampling, space, where, check_workers(workers), store), read)
+        pool = WorkerPool(workers)
+        lease = Lease(pool)
+        try:
+            if sampling is None:
+                self._begin(ModelExperiments(evaluator, space, where, pool, store), read)
+            else:
+                self._begin(SampledExperiments(evaluator, sampling, space, where, pool, store), read)
+        except BaseException:
+            pool.release()  # The traceback holds the lease, and a notebook keeps the traceback.
+            raise
+        may_sweep_again = isinstance(space, Box) or scenarios is not None or sampling is not None
+        self._lease = lease if may_sweep_again else None
 
     @classmethod
     def from_jacobians(

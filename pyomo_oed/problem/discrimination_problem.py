@@ -29,8 +29,9 @@ from ..results.discrimination import DiscriminationResult
 from ..results.discrimination_record import Evidence
 from ..results.record import Facts, SensitivityFunction
 from ..spaces.candidates import TableCandidates
+from ..spaces.constraints import Constraints
 from ..spaces.unit_box import UnitBox
-from ..sweep.workers import Workers, check_workers
+from ..sweep.pool import Lease, WorkerPool, Workers
 from .answer import warn_of_unsolved
 from .branch_notes import branch_notes
 from .earlier import RunsLike, read_earlier
@@ -91,8 +92,10 @@ class DiscriminationProblem:
         if where is not None and not callable(where):
             raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
         self._contest = contest = Contest(evaluators, reference, bounds, names_in(space))
-        self._setting = Setting(contest, where, check_workers(workers))
-        self._experiments = ModelExperiments(Differences(contest, []), space, where, workers, None)
+        pool = WorkerPool(workers)
+        self._lease = Lease(pool)
+        self._setting = Setting(contest, where, pool)
+        self._experiments = ModelExperiments(Differences(contest, []), space, where, pool, None)
         read = self._experiments.region
         self._region: Region = (
             BoxRegion(self._setting, read) if isinstance(read, UnitBox) else FiniteRegion(self._setting, read)
@@ -209,7 +212,7 @@ class DiscriminationProblem:
         _warn(facts, swept.excluded, separation / bound, verdict.pairs)
         is_proven = verdict.pairs["linear"].all() and not (facts.searched or facts.unsolved or facts.mismatch)
         cuts, masses = [work.cuts[cut] for cut in rounds.mixture.cuts], rounds.mixture.masses
-        scores = partial(self._scores, cuts, masses)
+        scores = partial(_scores, self._setting, self._constraints, cuts, masses)
         return DiscriminationResult(
             design=_sorted(design, self._columns),
             separation=separation,
@@ -247,9 +250,13 @@ class DiscriminationProblem:
             courses={name: asdict(course) for name, course in inputs.courses.items()} or None,
         )
 
-    def _scores(self, cuts: list[Cut], masses: Array, points: pd.DataFrame) -> Array:
-        chunk = self._setting.job(cuts, None, self._constraints).on(points)
-        return np.where(chunk.allowed, np.sum(chunk.rows[:, 0] ** 2, axis=1) @ masses, np.nan)
+
+def _scores(
+    setting: Setting, constraints: Constraints | None, cuts: list[Cut], masses: Array, points: pd.DataFrame
+) -> Array:
+    """Return the sensitivity function. As a method, it would let a result keep the problem's processes alive."""
+    chunk = setting.job(cuts, None, constraints).on(points)
+    return np.where(chunk.allowed, np.sum(chunk.rows[:, 0] ** 2, axis=1) @ masses, np.nan)
 
 
 def _evaluators(models: Mapping[str, Model]) -> dict[str, Evaluator]:

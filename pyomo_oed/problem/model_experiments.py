@@ -29,9 +29,10 @@ from ..sweep.audit import Audit
 from ..sweep.cache import Cache
 from ..sweep.job import Job, with_outputs
 from ..sweep.order import in_own_order
+from ..sweep.pool import WorkerPool, as_pool
 from ..sweep.room import require_room
 from ..sweep.swept import Swept
-from ..sweep.workers import Workers, sweep
+from ..sweep.workers import sweep
 from ..tables.columns import as_frame, like_levels
 from .boxes import read_box
 from .branch_notes import branch_notes
@@ -51,7 +52,7 @@ class ModelExperiments:
     sampling: Sampling | None = None
 
     def __init__(
-        self, model: Evaluator, space: Space, where: RowFunction | None, workers: Workers, cache: Cache | None
+        self, model: Evaluator, space: Space, where: RowFunction | None, workers: WorkerPool, cache: Cache | None
     ) -> None:
         self._model, self._where, self._workers, self._cache = model, where, workers, cache
         self.inputs, self.parameters, self.accuracy = model.inputs.names, model.parameters, model.accuracy.error
@@ -89,7 +90,9 @@ class ModelExperiments:
     def _job(self, candidates: Candidates, thetas: Array) -> Job:
         model, size, outputs = self._model, thetas.shape[1], len(self._model.outputs) or 1
         height = sum(min(rows, size) for rows in model.weighting(self.outputs).blocks) if model.outputs else 1
-        require_room(candidates.size, len(thetas) * height * size + outputs, self._workers, self._cache)
+        require_room(
+            candidates.size, len(thetas) * height * size + outputs, as_pool(self._workers).workers, self._cache
+        )
         jobs = (
             Job(model, thetas, candidates, candidates.edges(size), self._where, self._cache, self._constraints)
             for size in (model.chunk_size(candidates.size), *_EARLIER_CHUNKS)

@@ -32,8 +32,8 @@ from ..spaces.candidates import Candidates, TableCandidates
 from ..spaces.unit_box import UnitBox
 from ..sweep.cache import Cache
 from ..sweep.job import compute
+from ..sweep.pool import WorkerPool
 from ..sweep.swept import Swept
-from ..sweep.workers import Workers
 from ..tables.columns import ALL_OUTPUTS, as_frame
 from .experiments import Audited, Support
 from .model_experiments import ModelExperiments
@@ -61,7 +61,7 @@ class SampledExperiments(ModelExperiments):
         sampling: Sampling,
         space: Space,
         where: RowFunction | None,
-        workers: Workers,
+        workers: WorkerPool,
         cache: Cache | None,
     ) -> None:
         super().__init__(sensed(model, sampling), space, where, workers, cache)

@@ -8,11 +8,13 @@ lists the candidates on another branch, if there are any.
 from __future__ import annotations
 
 import contextlib
+import copy
 import hashlib
 import json
 import logging
 import math
 import os
+import uuid
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -61,6 +63,9 @@ class OnDisk:
 
 
 class Cache:
+    #: How the names of its temporary files begin.
+    _prefix = "."
+
     def __init__(self, folder: FilePath, fingerprint: bytes) -> None:
         self._digest = hashlib.sha256(f"{FORMAT} {METHODS} ".encode() + fingerprint).digest()
         try:
@@ -68,6 +73,19 @@ class Cache:
             self.folder.mkdir(parents=True, exist_ok=True)
         except (OSError, TypeError) as error:
             raise InputError(f"cache= must be a folder that can be written to, not {folder!r}: {error}") from None
+
+    def for_one_sweep(self) -> Cache:
+        """Return the same cache, with temporary files that can be told from those of others who share the folder."""
+        twin = copy.copy(self)
+        vars(twin).update(_prefix=f".{uuid.uuid4().hex[:12]}-")
+        return twin
+
+    def remove_unfinished(self) -> None:
+        """Remove the files that the workers of one sweep were writing when they died."""
+        assert self._prefix != Cache._prefix
+        with contextlib.suppress(OSError):
+            for path in self.folder.glob(f"{self._prefix}*.tmp"):
+                path.unlink()
 
     def key(self, thetas: Array, inputs: pd.DataFrame, wanted: Array) -> str:
         digest = hashlib.sha256(self._digest + repr((thetas.shape, inputs.shape)).encode())
@@ -138,9 +156,10 @@ class Cache:
         text += b" " * (-(8 + len(text)) % 64)
         arrays = [chunk.rows.astype("<f8", copy=False), chunk.stored.outputs.astype("<f8", copy=False), chunk.status]
         content = b"".join([len(text).to_bytes(8, "little"), text, *(array.tobytes() for array in arrays)])
+        content += zlib.crc32(content).to_bytes(4, "little")
         try:
             # No fsync: the checksum catches a file that a power cut left incomplete.
-            write_atomically(self._path(key), content + zlib.crc32(content).to_bytes(4, "little"), durable=False)
+            write_atomically(self._path(key), content, durable=False, prefix=self._prefix)
         except OSError as error:
             # Windows cannot replace a file that another process has mapped; that one is as good.
             if (theirs := self.load(key)) is not None:

@@ -2,50 +2,71 @@
 
 from __future__ import annotations
 
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker, as_completed
 
 from ..arrays import Array
+from ..equations.batched import BUILDING
 from ..errors import OEDError
-from .job import Job
+from .packing import PackedJob, unpack_job, unpack_part
 from .table import Chunk, Table
 
 T = TypeVar("T")
 
+#: A part is sent in pieces of this many bytes, since Dask warns of large tasks.
+_PIECE = 2**22
+#: Python functions and external code may keep state in their modules and libraries, which all copies of a model in a
+#: process share. Such a model is never run on threads here, and Dask's threads take turns at it.
+_NOT_THREAD_SAFE = threading.RLock()
 
-class _Shipped:
-    """The job as bytes, unpacked once on each worker thread: compiled models are not thread-safe."""
 
-    def __init__(self, payload: bytes) -> None:
-        self.payload = payload
-        self._idle: list[Job] = []
+class _Part:
+    """A part of a job as bytes. Each thread that needs it has a copy of its own, which later jobs use again."""
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+        self._idle: list[object] = []
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _Shipped, (self.payload,)
+        return _Part, (self._content,)
 
-    def chunk(self, number: int) -> Chunk:
+    @contextmanager
+    def borrowed(self) -> Iterator[object]:
         try:
-            job = self._idle.pop()
+            copy = self._idle.pop()
         except IndexError:
-            job = cloudpickle.loads(self.payload)
+            with BUILDING:  # Unpacking a model builds CasADi functions.
+                copy = unpack_part(self._content)
         try:
-            return job.chunk(number)
+            yield copy
         finally:
-            self._idle.append(job)
+            self._idle.append(copy)
 
 
 class _Held:
     """Tells Dask how large a chunk is, so that it moves work to the chunk and not the reverse."""
 
-    def __init__(self, shipped: _Shipped, number: int) -> None:
-        self.chunk = shipped.chunk(number)
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk = chunk
 
     def __sizeof__(self) -> int:
         return int(self.chunk.rows.nbytes)
+
+
+def _compute(number: int, outline: bytes, keys: Sequence[str], parts: Sequence[_Part]) -> _Held:
+    with ExitStack() as stack:
+        copies = [stack.enter_context(part.borrowed()) for part in parts]
+        with BUILDING:  # Constraints hold CasADi functions too.
+            job = unpack_job(outline, keys, copies)
+        if not job.model.threaded:
+            stack.enter_context(_NOT_THREAD_SAFE)
+        return _Held(job.chunk(number))
 
 
 def _apply(function: bytes, held: _Held) -> object:
@@ -54,10 +75,11 @@ def _apply(function: bytes, held: _Held) -> object:
 
 
 class ClusterTable(Table):
-    def __init__(self, client: Client, futures: Sequence[Future], edges: Array, shipped: Future) -> None:
+    def __init__(self, client: Client, futures: Sequence[Future], edges: Array, job: Sequence[Future]) -> None:
         super().__init__(futures, edges)
-        # Holding `shipped` keeps the model on the workers, for chunks that must be recomputed.
-        self._client, self._shipped = client, shipped
+        # Holding the `job` keeps the model on the workers, for chunks that must be recomputed.
+        self._client = client
+        self._job = job
 
     def _run(self, function: Callable[..., T], calls: list[tuple[object, ...]]) -> Iterator[T]:
         if self._client.status != "running":
@@ -66,12 +88,32 @@ class ClusterTable(Table):
         return iter(self._client.gather(self._client.map(_apply, packed, [call[0] for call in calls], pure=False)))
 
 
-def sweep_on_cluster(client: Client, payload: bytes, edges: Array, advance: Callable[[int], object]) -> Table:
-    # Tasks, not scattered data, so that Dask can rebuild the model and the chunks when a worker dies.
-    pieces = [client.submit(bytes, payload[i : i + 2**22], pure=False) for i in range(0, len(payload), 2**22)]
-    shipped = client.submit(_Shipped, client.submit(b"".join, pieces, pure=False), pure=False)
+def _sent(client: Client, content: bytes) -> Future:
+    """Send bytes as tasks, not as scattered data, so that Dask can rebuild them when a worker dies."""
+    pieces = [client.submit(bytes, content[i : i + _PIECE], pure=False) for i in range(0, len(content), _PIECE)]
+    return client.submit(b"".join, pieces, pure=False)
+
+
+def sweep_on_cluster(
+    client: Client, job: PackedJob, on_cluster: dict[str, Future], edges: Array, advance: Callable[[int], object]
+) -> Table:
+    """Compute the chunks. `on_cluster` holds the parts of the last job, and afterwards those of this one."""
+    parts = {}
+    for key, content in job.parts.items():
+        known = on_cluster.get(key)
+        if known is not None and known.status == "finished":
+            parts[key] = known
+        else:
+            parts[key] = client.submit(_Part, _sent(client, content), pure=False)
+    on_cluster.clear()
+    on_cluster.update(parts)
+
+    outline = _sent(client, job.outline)
     name = f"sensitivities-{uuid.uuid4().hex}"
-    futures = [client.submit(_Held, shipped, i, key=(name, i)) for i in range(len(edges) - 1)]
+    futures = [
+        client.submit(_compute, number, outline, list(parts), list(parts.values()), key=(name, number))
+        for number in range(len(edges) - 1)
+    ]
     try:
         for future in as_completed(futures):
             if future.status != "finished":
@@ -80,6 +122,9 @@ def sweep_on_cluster(client: Client, payload: bytes, edges: Array, advance: Call
     except BaseException as error:
         client.cancel(futures)
         if isinstance(error, KilledWorker):
-            raise OEDError(f"One chunk of candidates killed several workers in turn: {error}") from error
+            raise OEDError(
+                "A worker process died each time that the cluster tried to load the model or to compute one chunk of "
+                f"candidates, perhaps for lack of memory. workers=1 shows the model's own error, if it has one. {error}"
+            ) from error
         raise
-    return ClusterTable(client, futures, edges, shipped)
+    return ClusterTable(client, futures, edges, [outline, *parts.values()])

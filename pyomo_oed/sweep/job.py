@@ -88,6 +88,11 @@ class Job:
     cache: Cache | None = None
     constraints: Constraints | None = None
 
+    @property
+    def models(self) -> list[Evaluator]:
+        """The user's models, which the other jobs of the problem have too."""
+        return [self.model]
+
     def _frame(self, number: int) -> pd.DataFrame:
         return self.candidates.frame(np.arange(self.edges[number], self.edges[number + 1]))
 

@@ -11,7 +11,7 @@ import psutil
 
 from ..errors import InputError
 from .cache import Cache
-from .workers import Workers, is_client
+from .pool import Workers, is_client
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 #: The table may take this share of the memory. The rest is for the scans, the model and the system.
@@ -23,14 +23,14 @@ def usable_memory() -> int:
     limits = [psutil.virtual_memory().total]
     for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):  # Without a limit, the file is absent or says "max".
-            limits.append(int(path.read_text()))
+            limits.append(int(path.read_text("ascii")))
     return int(min(limits))
 
 
 def _limit_files() -> list[Path]:
     """For both versions of Linux's control groups: those of this process's group, and of each one above it."""
     try:
-        memberships = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in _OWN_GROUPS.read_text("utf-8", "surrogateescape").splitlines()]
     except OSError:
         return []
     files = []

@@ -1,0 +1,93 @@
+"""A job as bytes for the workers, in parts, so that a later job need not send its model and candidates again."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import cloudpickle
+
+from ..errors import ModelError
+from .job import Job
+
+
+@dataclass(frozen=True)
+class PackedJob:
+    #: The pickled job, with a key in the place of each part.
+    outline: bytes
+    #: The pickled parts. A key holds the hash of its part, so a worker never takes an old part for a changed one.
+    parts: Mapping[str, bytes]
+
+
+class Packer:
+    """Packs the jobs of one problem."""
+
+    def __init__(self) -> None:
+        #: By id: the compiled models that were packed. Holding each keeps its id from being used again.
+        self._compiled: dict[int, tuple[object, bytes]] = {}
+
+    def pack(self, job: Job) -> PackedJob:
+        """Return the job as it is now, or raise a ModelError if it cannot be pickled."""
+        keys: dict[int, str] = {}
+        parts: dict[str, bytes] = {}
+        try:
+            for model in job.models:
+                # Compiled equations cannot change, although their counters do. The data of Python code can.
+                if model.threaded and id(model) not in self._compiled:
+                    self._compiled[id(model)] = (model, cloudpickle.dumps(model))
+            for position, part in enumerate([*job.models, job.candidates]):
+                is_packed = id(part) in self._compiled
+                content = self._compiled[id(part)][1] if is_packed else cloudpickle.dumps(part)
+                keys[id(part)] = f"{position}-{hashlib.sha256(content).hexdigest()}"
+                parts[keys[id(part)]] = content
+            outline = io.BytesIO()
+            _OutlinePickler(outline, keys).dump(job)
+        except Exception as error:
+            raise ModelError(
+                f"The model or its where= function cannot be sent to workers: {error}. Keep open files, locks "
+                "and connections out of them, or pass workers=1."
+            ) from None
+        return PackedJob(outline.getvalue(), parts)
+
+
+def unpack_part(content: bytes) -> object:
+    """Return a model or a set of candidates."""
+    return _load(content, {})
+
+
+def unpack_job(outline: bytes, keys: Sequence[str], parts: Sequence[object]) -> Job:
+    """Return the job with the unpacked `parts` in the places of their `keys`."""
+    job = _load(outline, dict(zip(keys, parts)))
+    assert isinstance(job, Job)
+    return job
+
+
+def _load(content: bytes, parts: Mapping[str, object]) -> object:
+    try:
+        return _OutlineUnpickler(io.BytesIO(content), parts).load()
+    except Exception as error:
+        raise ModelError(
+            f"A worker cannot load the model or its where= function: {type(error).__name__}: {error}. Workers must be "
+            "able to import the modules and open the libraries that these use. Or pass workers=1."
+        ) from error
+
+
+class _OutlinePickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, keys: Mapping[int, str]) -> None:
+        super().__init__(file)
+        self._keys = keys
+
+    def persistent_id(self, part: object) -> str | None:
+        return self._keys.get(id(part))
+
+
+class _OutlineUnpickler(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, parts: Mapping[str, object]) -> None:
+        super().__init__(file)
+        self._parts = parts
+
+    def persistent_load(self, key: str) -> object:
+        return self._parts[key]
