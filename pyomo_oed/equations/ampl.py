@@ -2,21 +2,29 @@
 
 Pyomo's own caller leaves out `Errmsg`, `funcinfo` and the services in `AE`, without which a function cannot
 report a failure, or crashes as it tries to.
+
+Ipopt calls a library from one thread, so libraries keep unguarded state, such as the memo tables of IDAES's Helmholtz
+functions. Two libraries may also share a third. So all of them are entered under one lock. It is `BUILDING`, since
+Ipopt calls them while that is held, and a second lock could be taken in the opposite order.
 """
 
 from __future__ import annotations
 
 import ctypes
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from ctypes import CFUNCTYPE, POINTER, c_char, c_char_p, c_double, c_int, c_long, c_size_t, c_ulong, c_void_p
-from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from pyomo.common.fileutils import find_library
 
+from .batched import BUILDING
+
 #: Of an external function: a number, text, or for a Python callback any object.
 Argument: TypeAlias = Any
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class EvaluationError(ArithmeticError):
@@ -58,7 +66,7 @@ _DATE = 20160307
 
 
 class Library:
-    def __init__(self, path: str) -> None:
+    def __init__(self, code: ctypes.CDLL) -> None:
         #: By name: the function, its number of arguments, and the pointer that it wants passed back.
         self.functions: dict[str, tuple[Callable[..., float], int, int | None]] = {}
         #: By call under way: the memory that it has asked for.
@@ -77,7 +85,7 @@ class Library:
             setattr(self._exports, name, address)
         for name, service in self._services.items():
             setattr(self._exports, name, ctypes.cast(service, c_void_p))
-        self._code = ctypes.CDLL(path)
+        self._code = code
         CFUNCTYPE(None, POINTER(_Exports))(("funcadd_ASL", self._code))(ctypes.byref(self._exports))
 
     def _register(self, name: bytes, address: int, kind: int, count: int, info: int | None, exports: object) -> None:
@@ -122,8 +130,9 @@ class Library:
             AE=ctypes.addressof(self._exports),
         )
         block.TMI = ctypes.addressof(block)
-        value = function(ctypes.byref(block))
-        message = block.Errmsg
+        with BUILDING:
+            value = function(ctypes.byref(block))
+            message = block.Errmsg  # It may lie in a buffer that the next call overwrites.
         self._loans.pop(block.TMI, None)
         if message is None:
             return value if order == 0 else list(gradient if order == 1 else hessian)
@@ -149,8 +158,29 @@ def _c_library() -> dict[str, int | None]:
     return found
 
 
+#: By the address of their entry point, which is the same for every path to one library.
+_loaded: dict[int | None, Library] = {}
+
+
+def may_enter_libraries(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function that reads a Pyomo model, so that it holds the libraries' lock.
+
+    Pyomo calls a library itself to evaluate a bound, a rule or a constant term.
+    """
+
+    @functools.wraps(function)
+    def locked(*arguments: P.args, **options: P.kwargs) -> T:
+        with BUILDING:
+            return function(*arguments, **options)
+
+    return locked
+
+
 def load(name: str) -> Library:
-    return _loaded(find_library(name) or name)
-
-
-_loaded = cache(Library)
+    """Return the library of this name or path. It is asked for its functions only once."""
+    with BUILDING:
+        code = ctypes.CDLL(find_library(name) or name)
+        address = ctypes.cast(code.funcadd_ASL, c_void_p).value
+        if address not in _loaded:
+            _loaded[address] = Library(code)
+        return _loaded[address]
