@@ -6,6 +6,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from ..arrays import Array, Rows
+from ..equations.ampl import may_enter_libraries
 from ..errors import InputError
 from ..hints import Block, Declared
 from ..interrupt import interruptible
@@ -51,6 +52,7 @@ class DecisionLoss(BuiltIn):
     """
 
     @interruptible
+    @may_enter_libraries
     def __init__(self, block: Block, parameters: Declared, *, decisions: Declared | None = None) -> None:
         variables: list[VarData] = []
         self._programme = Programme(block, parameters, variables)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 
-#: Threads may evaluate CasADi functions side by side, but not build them, nor run Ipopt.
+#: Threads may evaluate CasADi functions side by side, but not build them, nor run Ipopt, nor enter an AMPL library.
 BUILDING = threading.RLock()
 QUIET_NLPSOL = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 #: CasADi catches Ctrl-C inside Ipopt, and reports it only as one of these.

@@ -20,6 +20,7 @@ from ..hints import Node
 from ..sensitivities.finite_difference import one_sided_slopes, slopes_at
 from . import ampl
 from .ampl import Argument
+from .batched import BUILDING
 from .closed_forms import CLOSED_FORMS
 from .cubic import CubicRoot
 from .symbolic import Symbolic
@@ -80,7 +81,8 @@ def _slot(argument: Symbolic | Argument, source: Node) -> Argument:
         return _WHOLE if domain is not None and domain.isdiscrete() else _REAL
     number = float(argument)
     try:
-        own = pyo.value(source, exception=False)
+        with BUILDING:  # The argument may itself call a library.
+            own = pyo.value(source, exception=False)
     except ModelError:  # It holds the time, which cancels.
         return number
     return own if isinstance(own, numbers.Real) and own == number else number
@@ -207,10 +209,11 @@ class _Derivative(ca.Callback):
 
     def eval_buffer(self, arguments: Sequence[memoryview], results: Sequence[memoryview]) -> int:
         point = bytes(arguments[0]) if arguments[0] else bytes(8 * self._size)
-        if point != self._last[0]:
-            self._last = point, self.external(np.frombuffer(point), self._order).ravel()
+        last = self._last  # Another thread may replace it meanwhile.
+        if point != last[0]:
+            last = self._last = point, self.external(np.frombuffer(point), self._order).ravel()
         if results[0]:
-            np.frombuffer(results[0])[:] = self._last[1]
+            np.frombuffer(results[0])[:] = last[1]
         return 0
 
     def has_jacobian(self) -> bool:

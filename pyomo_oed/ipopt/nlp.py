@@ -16,6 +16,7 @@ from pyomo.network import Arc
 from ..arrays import Array
 from ..components.scaling import Scaling, factors_of
 from ..components.supported import refuse_unsupported
+from ..equations.ampl import may_enter_libraries
 from ..equations.batched import Batched
 from ..equations.symbolic import Symbolic, column, without_repeats
 from ..equations.translate import Translator, known_value
@@ -36,6 +37,7 @@ def _bounds(items: Sequence[VarData | ConstraintData]) -> tuple[Array, Array]:
 class Program:
     """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
 
+    @may_enter_libraries
     def __init__(self, block: Block, linear_presolve: bool, scaling: Scaling) -> None:
         refuse_unsupported(block, apart_from=(Arc, ExternalGreyBoxBlock))
         objectives = list(block.component_data_objects(pyo.Objective, active=True))

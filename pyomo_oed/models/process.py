@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..equations.ampl import may_enter_libraries
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared
 from ..interrupt import interruptible
@@ -76,6 +77,7 @@ class ProcessModel(Model):
     """
 
     @interruptible
+    @may_enter_libraries
     def __init__(
         self,
         block: Block,
