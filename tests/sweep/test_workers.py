@@ -11,11 +11,14 @@ import time
 import benzene
 import numpy as np
 import psutil
+import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
+from rivals import curve, line
 from sweeps import cases, chunks, same
 
 import pyomo_oed as oed
+from pyomo_oed.sweep import cluster
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +26,8 @@ def client():
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
-        ) as cluster,
-        Client(cluster) as client,
+        ) as local,
+        Client(local) as client,
     ):
         yield client
 
@@ -42,6 +45,36 @@ def test_jacobians_stay_on_the_cluster(client):
     assert all(type(chunk).__name__ == "Future" for chunk in problem._space.swept.table.chunks)
     budgets = [oed.Budget("fraction[C]", mean=0.04)]
     same(problem.exact(3, budgets=budgets), alone.exact(3, budgets=budgets))
+
+
+def test_rivals_are_sent_to_the_cluster_once(client, monkeypatch):
+    def steady(power):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Param(initialize=1, mutable=True)
+        m.a = pyo.Param(initialize=1, mutable=True)
+        m.y = pyo.Var(initialize=1)
+        m.law = pyo.Constraint(expr=m.y == m.a * m.x**power)
+        return oed.ProcessModel(m, inputs=[m.x], parameters=[m.a], outputs=[m.y])
+
+    sent = []
+    send = cluster._sent
+    monkeypatch.setattr(cluster, "_sent", lambda client, content: sent.append(content) or send(client, content))
+    models = {"parabola": steady(2), "line": steady(1)}
+    problem = oed.DiscriminationProblem(models, line(-1, 1, 21), reference="parabola", workers=client)
+    assert problem.solve().separation == pytest.approx(1)
+    assert sum(b"ContestJob" in content for content in sent) > 1
+    assert sum(b"PyomoEvaluator" in content for content in sent) == 2
+
+
+def test_threads_of_a_dask_worker_take_turns_at_python_code(client):
+    def with_shared_state(x, k):
+        os.environ["OED_TEST_SETTING"] = repr(x)
+        time.sleep(0.0005)
+        return k * float(os.environ["OED_TEST_SETTING"])
+
+    problem = oed.DesignProblem(curve(with_shared_state, k=1.0), line(1, 2, 64), workers=client)
+    slopes = problem._space.swept.table.rows(np.arange(64)).ravel()
+    np.testing.assert_allclose(slopes, np.linspace(1, 2, 64))
 
 
 def test_killed_dask_worker_costs_only_its_chunks(client, tmp_path):
