@@ -74,7 +74,7 @@ class CustomLeaf(Leaf):
             if abs(measured - claimed) > _WRONG_SLOPE * unit + slack:
                 raise InputError(
                     f"{self._criterion}.gradient is not the derivative of its value: along a test direction "
-                    f"it gives {claimed:.6g}, and differences give {measured:.6g}. Return ∂Ψ/∂M."
+                    f"it gives {claimed:.6g}, and differences give {measured:.6g}. Return dValue/dM."
                 )
             tangent = values[number] + np.tensordot(matrices - matrix, gradient, 2)
             if (values < tangent - _NOT_CONVEX * unit - slack).any():
@@ -83,7 +83,7 @@ class CustomLeaf(Leaf):
     def _not_convex(self) -> InputError:
         return InputError(
             f"{self._criterion} is not convex in M, so no gap could prove a design optimal. "
-            "Minimise a convex form, such as −log det M in place of −det M."
+            "Minimise a convex form, such as -log det M in place of -det M."
         )
 
     def shape(self, inverse_root: Array, smoothing: float) -> Shape | None:

@@ -45,7 +45,7 @@ class Kiefer(BuiltIn):
     def __init__(self, p: float, of: Targets = None, power: bool = False) -> None:
         self.p, self.of, self.power = real_number(p, "Kiefer's p"), of, power
         if self.p <= 0:
-            raise InputError(f'Kiefer\'s p must be positive, not {p}. The limit p → 0 is the criterion "D".')
+            raise InputError(f'Kiefer\'s p must be positive, not {p}. The limit as p goes to 0 is the criterion "D".')
 
     def _bind(self, estimation: Estimation) -> Leaf:
         return _Kiefer(estimation, independent_targets(self.of, estimation.names), self.p, self.power)

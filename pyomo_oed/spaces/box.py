@@ -86,4 +86,4 @@ class Box:
     def __repr__(self) -> str:
         levels = {name: list(values) for name, values in self.levels.items()}
         steps = f", resolution={self.resolution}" if self.resolution else ""
-        return f"Box({self.ranges}, levels={levels}{', constraints=…' if self.constraints else ''}{steps})"
+        return f"Box({self.ranges}, levels={levels}{', constraints=...' if self.constraints else ''}{steps})"

@@ -62,4 +62,4 @@ class Grid:
         return math.prod(len(values) for values in self.levels.values())
 
     def __repr__(self) -> str:
-        return f"Grid({' × '.join(f'{len(values)} {name}' for name, values in self.levels.items())})"
+        return f"Grid({' x '.join(f'{len(values)} {name}' for name, values in self.levels.items())})"
