@@ -10,6 +10,8 @@ from types import FrameType
 
 import numpy as np
 
+from .console import printable
+
 #: How the report of a guess among several roots begins.
 GUESS = "the equations have several solutions, and the model's values do not tell which is meant"
 
@@ -19,6 +21,9 @@ class OEDError(Exception):
 
     It is raised itself where the machine fails, as with a full disk or a dead worker.
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class ModelError(OEDError):
@@ -70,7 +75,7 @@ def warn(message: str) -> None:
     frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pyomo_oed."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, OEDWarning, stacklevel=level)
+    warnings.warn(printable(message), OEDWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

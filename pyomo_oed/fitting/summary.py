@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..console import printable_units
 from ..errors import listing
 from ..models.logs import has_logs, logs_of
 from ..summary import Summary
@@ -20,7 +21,7 @@ _WORST = 3
 
 def summary_of(inference: Inference, parameters: pd.DataFrame) -> Summary:
     data, units = inference.data, inference.units
-    labels = [f"{name} [{units[name]}]" if name in units else name for name in parameters.index]
+    labels = [f"{name} [{printable_units(units[name])}]" if name in units else name for name in parameters.index]
     table = parameters.rename(columns={"standard_error": "standard error", "lower": "95 % from", "upper": "to"})
     table = table.astype(object).where(np.isfinite(table), "-").reset_index(drop=True)
     table.insert(0, "parameter", labels)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Rows
+from ..console import printable_units
 from ..criteria.decision import ExpectedLoss
 from ..errors import listing
 from ..plant.loss import Margins
@@ -34,7 +35,7 @@ class Planned:
 def loss_notes(leaves: Sequence[ExpectedLoss], chances: Array, plan: Planned) -> list[str]:
     """Of one criterion, which has a leaf for each scenario."""
     name, units, best = leaves[0].loss.objective
-    units = f" {units}" if units else ""
+    units = f" {printable_units(units)}" if units else ""
     losses = np.array([plan.loss(leaf) for leaf in leaves])
     mean = chances @ losses
     if plan.runs is None:
@@ -59,7 +60,7 @@ def _back_off(leaves: Sequence[ExpectedLoss], chances: Array, plan: Planned, uni
         return []
     costs = [leaf.loss.moving.values @ plan.errors(leaf, leaf.loss.moving) for leaf in leaves]
     cost = _STANDARD_ERRORS * chances @ costs
-    price = f"One of two standard errors costs about {cost:.3g}{'/√N' if plan.runs is None else ''}{units}"
+    price = f"One of two standard errors costs about {cost:.3g}{'/sqrt(N)' if plan.runs is None else ''}{units}"
     return [
         f"The optimum lies on {listing(names, 4)}, which moves with the parameters. The plant needs a back-off from "
         f"there, which the loss leaves out. {price if np.isfinite(cost) else 'These runs do not tell how wide'}."

@@ -9,6 +9,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from ..console import printable_units
 from ..errors import listing
 from ..summary import Summary, shown
 from ..tables.columns import EXPERIMENT
@@ -47,7 +48,7 @@ def title(result: Designed) -> str:
 
 
 def design_table(result: Designed) -> pd.DataFrame:
-    units = facts_of(result).units
+    units = {name: printable_units(unit) for name, unit in facts_of(result).units.items()}
     table = result.design.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
     if table.shape[1] > _MOST_COLUMNS and len(table) <= _MOST_TURNED:
         return _turned(result.design, units, int(result.samples is None))
