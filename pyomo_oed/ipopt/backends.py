@@ -69,7 +69,7 @@ def version(backend: str) -> tuple[int, ...]:
 
         return (*cyipopt.IPOPT_VERSION, 0)
     header = Path(ca.__file__).parent / "include" / "coin-or" / "IpoptConfig.h"
-    found = re.search(r'IPOPT_VERSION\s+"(\d+)\.(\d+)\.(\d+)', header.read_text()) if header.exists() else None
+    found = re.search(r'IPOPT_VERSION\s+"(\d+)\.(\d+)\.(\d+)', header.read_text("latin-1")) if header.exists() else None
     return (*map(int, found.groups()), 0) if found else (3, 14, 0, 0)  # the series in every wheel of CasADi 3.7 on
 
 
