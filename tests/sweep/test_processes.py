@@ -72,7 +72,7 @@ def test_rivals_share_their_processes_and_see_every_change(started, monkeypatch)
 
 
 def test_scenarios_share_the_processes_also_in_a_pickled_problem(forked):
-    arguments = {"space": oed.Box({"x": (0, 3)}), "scenarios": pd.DataFrame({"k": [0.5, 2.0]})}
+    arguments = {"space": line(0, 4, 41), "scenarios": pd.DataFrame({"k": [0.5, 2.0]})}
     problem = oed.DesignProblem(decay(), **arguments, workers=2)
     copy = pickle.loads(cloudpickle.dumps(problem))
     result = problem.solve(robust="average")
