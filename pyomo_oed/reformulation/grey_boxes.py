@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
 from functools import partial
 
@@ -16,11 +15,9 @@ from scipy import sparse
 from ..arrays import Array
 from ..components import internals
 from ..components.roles import Roles
+from ..equations.batched import BUILDING
 from ..hints import Block, Component, Memo
 from . import members
-
-#: A grey box keeps its inputs between two calls, and several blocks may share one.
-_LOCK = threading.RLock()
 
 
 def grey_boxes(block: Block, active: bool | None = True) -> list[Component]:
@@ -52,6 +49,8 @@ def shared_with_copies(model: Block) -> Memo:
 
 
 def _is_foreign(value: object) -> bool:
+    if isinstance(value, ExternalGreyBoxModel):
+        return True
     packages = {kind.__module__.split(".")[0] for kind in type(value).__mro__}
     return "pyomo" not in packages and type(value).__module__ not in ("builtins", "collections", "weakref")
 
@@ -110,7 +109,7 @@ class _Rows:
 
     def _remembered(self, point: Array, order: int) -> Array | None:
         key = point.tobytes(), order
-        with _LOCK:
+        with BUILDING:  # A grey box keeps its inputs between two calls, and several blocks may share one.
             if key not in self._results:
                 if len(self._results) >= self._capacity:
                     del self._results[next(iter(self._results))]
