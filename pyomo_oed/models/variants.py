@@ -8,18 +8,27 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from pyomo.contrib.piecewise import PiecewiseLinearFunction
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core import Piecewise
+from pyomo.gdp import Disjunct
+from pyomo.mpec import Complementarity
+
 from ..arrays import Array
 from ..components.internals import make_picklable
 from ..components.roles import Roles
 from ..components.supported import refuse_unsupported
 from ..dynamic.reading.rebind import rebind_rules
-from ..errors import ModelError, listing
+from ..errors import ModelError
 from ..hints import Block, Memo
-from ..reformulation import complementarity, gdp_reversal, grey_boxes, piecewise, piecewise_functions
+from ..reformulation import complementarity, gdp_reversal, grey_boxes, members, piecewise, piecewise_functions
 from ..reformulation.disjunctions import DisjunctionReader, has_disjuncts
 from ..reformulation.logic import Choice, Logic
 from .second_derivatives import require_sound_second_derivatives
 from .timing import undiscretised_set
+
+#: Most models hold none of these, which one pass over their components shows.
+_REFORMULATED = (Piecewise, PiecewiseLinearFunction, Complementarity, Disjunct, ExternalGreyBoxBlock)
 
 
 class Variant(NamedTuple):
@@ -46,6 +55,8 @@ class Alternatives:
 
 def in_ordinary_form(roles: Roles) -> Roles | Alternatives:
     """Return the roles as they are if the model has nothing to reformulate, and else on copies of it."""
+    if not members.components_of_class(roles.block.model(), _REFORMULATED, active=None):
+        return _checked(roles)
     piecewise.refuse_declared_tables(roles)
     piecewise_functions.refuse_pinned_calls(roles)
     if not _needs_reformulation(roles.block):
@@ -57,8 +68,6 @@ def in_ordinary_form(roles: Roles) -> Roles | Alternatives:
     choices = logic.choices()
     if not len(logic.selecting):
         return _checked(draft.finished(next(iter(choices))))
-    if len(choices) == 1:
-        raise _idle_choice(logic)
     variants = {choice: Variant(_Draft(roles).finished(choice), inputs) for choice, inputs in choices.items()}
     alternatives = Alternatives(logic, variants)
     for variant in variants.values():
@@ -110,13 +119,6 @@ def _checked(roles: Roles) -> Roles:
     refuse_unsupported(roles.block)
     require_sound_second_derivatives(roles)
     return roles
-
-
-def _idle_choice(logic: Logic) -> ModelError:
-    inputs = [logic.names[j] for j in logic.selecting]
-    fixed = [logic.names[j] for j in logic.deciding if logic.lower[j] == logic.upper[j]]
-    cure = f"Unfix {listing(fixed)}, or make that an input too." if fixed else "Fix it instead."
-    return ModelError(f"The input {listing(inputs)} cannot change the choice of Disjuncts, as only one is left. {cure}")
 
 
 def _cloned(roles: Roles) -> tuple[Roles, Memo]:

@@ -191,7 +191,10 @@ class DisjunctionReader:
             return
         slopes, offsets = ca.Function("logic", [x], [ca.jacobian(slacks, x), slacks])(0)
         for row, offset in zip(slopes.full().tolist(), offsets.full().ravel().tolist()):
-            self._add([(self._column(leaf), slope) for leaf, slope in zip(leaves, row)], -offset, condition)
+            # The solver's tolerance is absolute, so one step of an integer must be of order one.
+            scale = max((abs(slope) for leaf, slope in zip(leaves, row) if _is_integer(leaf)), default=0.0) or 1.0
+            terms = [(self._column(leaf), slope / scale) for leaf, slope in zip(leaves, row)]
+            self._add(terms, -offset / scale, condition)
         constraint.deactivate()
 
     def _are_logic(self, leaves: list[Member], is_conditional: bool, is_equation: bool) -> bool:

@@ -57,6 +57,7 @@ class Logic:
                 "No choice of Disjuncts meets the model's Disjunctions and logical conditions. Check which "
                 "indicator_vars are fixed, and which Disjuncts are deactivated."
             )
+        self._require_effect(list(found))
         return found
 
     def choice_at(self, inputs: Array) -> Choice | None:
@@ -71,6 +72,14 @@ class Logic:
 
     def described(self, inputs: Array) -> str:
         return listing(f"{self.names[j]} = {value:g}" for j, value in zip(self.selecting, inputs))
+
+    def _require_effect(self, choices: list[Choice]) -> None:
+        """Refuse an indicator that is an input, but has only one possible value."""
+        is_constant = np.ptp(np.reshape(choices, (len(choices), -1)), axis=0) == 0
+        if idle := [self.names[j] for j in self.deciding[is_constant] if j in self.selecting]:
+            fixed = [self.names[j] for j in self.deciding if self.lower[j] == self.upper[j]]
+            cure = f"Unfix {listing(fixed)}, or make that an input too." if fixed else "Fix it instead."
+            raise ModelError(f"The input {listing(idle)} cannot change the choice of Disjuncts. {cure}")
 
     def _choice(self, x: Array) -> Choice:
         return tuple(x[self.deciding].astype(int).tolist())

@@ -23,7 +23,9 @@ from ..hints import Block, Component, Member, Node, Rule
 CONTAINERS = (pyo.Block, Disjunct)
 
 
-def components_of_class(block: Block, kind: type[Component], active: bool | None = True) -> list[Component]:
+def components_of_class(
+    block: Block, kind: type[Component] | tuple[type[Component], ...], active: bool | None = True
+) -> list[Component]:
     """Return them by their Python class, since a transformation may have changed their ctype."""
     found = block.component_objects(active=active, descend_into=CONTAINERS)
     return [component for component in found if isinstance(component, kind) and not component.is_reference()]

@@ -35,12 +35,12 @@ def refuse_declared_tables(roles: Roles) -> None:
     for component in members.components_of_class(roles.block, pyo.Piecewise):
         arguments = internals.arguments_of_piecewise(component)
         for index, member in members.active_members(component).items():
-            given = arguments.values[index] if isinstance(arguments.values, dict) else arguments.values
             try:
+                given = arguments.values[index] if isinstance(arguments.values, dict) else arguments.values
                 entries = _entries(given, internals.table_of(member).points, component.parent_block(), as_tuple(index))
             except Exception:  # What the rule read may be gone, and the stored table does not need it.
                 continue
-            leaves = (leaf for entry in [*entries, *(arguments.points or ())] for leaf in members.leaves(entry))
+            leaves = (leaf for entry in entries for leaf in members.leaves(entry))
             if (leaf := next((leaf for leaf in leaves if id(leaf) in declared), None)) is not None:
                 raise ModelError(
                     f"The table of {member.name} was computed from {leaf.name}, but a Piecewise keeps plain numbers, "

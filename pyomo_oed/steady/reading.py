@@ -21,7 +21,7 @@ from ..hints import Block, Node
 from . import slack
 from .branches import follow
 from .dependence import RedundancyCheck, squared
-from .diagnosis import likeliest_first, require_square
+from .diagnosis import FEW, MANY, likeliest_first, require_square
 from .roots import RootFinder
 from .square import SquareReader, SquareSystem, limits_of
 from .structure import incidence, partition
@@ -121,7 +121,7 @@ def _undetermined(system: SquareSystem, variables: list[VarData], constraints: l
     assert found is not None
     names = [system.names[j] for j in likeliest_first(found.movable, system.names, variables, constraints)]
     return ModelError(
-        f"The model could not be solved for its outputs: {listing(found.spare_names)} follows from the other "
-        f"equations, which leaves {len(found.pinned)} degree(s) of freedom among {listing(names, 30)}. Fix "
-        f"{len(found.pinned)} of them, the first being likeliest, or replace that equation."
+        f"The equation {listing(found.spare_names, FEW)} follows from the other equations, which leaves "
+        f"{len(found.pinned)} degree(s) of freedom, so the model could not be solved for its outputs. Replace that "
+        f"equation, or fix {len(found.pinned)} of these, the likeliest first: {listing(names, MANY)}."
     )

@@ -125,6 +125,23 @@ def test_limits_hold_only_in_their_disjunct_and_deactivated_ones_nowhere(name):
     assert result.certified
 
 
+def test_a_linked_input_in_a_small_unit():
+    m = tank()
+    m.bore = pyo.Param(initialize=1e-8, mutable=True)
+    m.link = pyo.Constraint(expr=m.bore == sum(1e-8 * order * d.binary_indicator_var for order, d in m.order.items()))
+    model = declare(m, bore=m.bore)
+    assert_order(model, 1, bore=1e-8)
+    assert_order(model, 2, bore=2e-8)
+
+
+def test_a_limit_on_a_discrete_input_within_a_fixed_choice():
+    m = tank()
+    m.tau.domain = pyo.Integers
+    m.order[1].short = pyo.Constraint(expr=m.tau <= 6)
+    m.order[1].indicator_var.fix(True)
+    assert oed.DesignProblem(declare(m), oed.Grid({"tau": [2, 6, 7]})).solve().excluded["tau"].tolist() == [7]
+
+
 def test_multiple_big_m():
     m = tank()
     m.order[1].short = pyo.Constraint(expr=m.tau <= 8)
