@@ -93,7 +93,7 @@ def test_freedom_that_an_output_feels_is_refused_with_the_likeliest_first():
     assert "idle" not in str(caught.value)
     m = decay()
     singular_loop(m)
-    with pytest.raises(oed.ModelError, match=r"loop\[.\] follows from the other equations.*among p\[0\]"):
+    with pytest.raises(oed.ModelError, match=r"loop\[.\] follows from the other equations.*first: p\[0\]"):
         declare(m, outputs=[m.y, m.p[0]])
 
 
