@@ -192,6 +192,16 @@ def has_path_override(executable: str) -> bool:
     return bool(_get(Executable(executable), "_path_override"))
 
 
+def named_executable(solver: object) -> str | None:
+    """Return the program that the user gave to one of Pyomo's classic solvers, without a search for the default."""
+    return _get(solver, "_user_executable")
+
+
+def registered_name(entry: object) -> str:
+    """Return the name or path under which an `Executable` was asked for."""
+    return str(_get(entry, "_registered_name"))
+
+
 def attach_symbols(results: SolverResults, symbols: SymbolMap) -> None:
     """What `model.solutions.load_from` needs, and refuses to go without."""
     results._smap = symbols
