@@ -1,4 +1,4 @@
-"""Letting stock IDAES and Pyomo.DoE code run on a machine that has none of their binaries."""
+"""Letting stock IDAES and Pyomo.DoE code run on a machine that lacks some or all of their binaries."""
 
 from __future__ import annotations
 
@@ -7,45 +7,44 @@ import importlib.machinery
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, wraps
 from types import ModuleType
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.fileutils import find_executable, find_library
+from pyomo.contrib.solver.solvers.ipopt import LegacyIpoptSolver
 from pyomo.core.base.external import AMPLExternalFunction
-from pyomo.opt import SolverResults
+from pyomo.network import SequentialDecomposition
+from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from ..components import internals
 from ..equations import closed_forms
 from ..equations.cubic import CubicRoot
-from .backends import stand_in_backend
-from .plugin import EmbeddedIpopt
+from . import choice, tears
+from .stand_ins import needs_stand_in
 from .watertap import WaterTapIpopt
-
-#: The writer's settings that each name implies.
-_WRITERS = {"ipopt": {}, "ipopt_v2": {"scale_model": True, "linear_presolve": True}}
 
 
 @contextmanager
 def embedded_ipopt() -> Iterator[None]:
     """Let IDAES, WaterTAP and Pyomo.DoE code run without their binaries.
 
-    Within the block, the solvers ``ipopt``, ``ipopt_v2`` and ``ipopt-watertap`` fall back to the Ipopt in this
-    process. IDAES's cubic roots and the functions of its ``functions`` library, such as ``cbrt``, fall back to closed
-    forms, which a model that is built in the block keeps. Executables and libraries that you have keep their place,
-    and everything is restored on leaving.
+    Within the block, the solvers ``ipopt``, ``ipopt_v2`` and ``ipopt-watertap`` choose an Ipopt for each solve. Your
+    executable keeps its place where it can do the job. The Ipopt in this process steps in where there is none, where
+    the options ask for a linear solver that it lacks, such as MA57, or where the model holds a function that it cannot
+    evaluate. An ``ipopt`` or ``ipopt_v2`` that is made in the block goes on choosing after it.
+
+    Without their libraries, IDAES's cubic roots and the functions of its ``functions`` library, such as ``cbrt``, fall
+    back to closed forms, which a model that is built in the block keeps. SciPy selects the tear streams of a
+    ``SequentialDecomposition`` whose MIP solver is not installed. Everything is restored on leaving.
 
     Yields
     ------
     None
     """
     with ExitStack() as stack:
-        for name, writer in _WRITERS.items():
-            original, doc = pyo.SolverFactory.get_class(name), pyo.SolverFactory.doc(name)
-            if getattr(original, "__module__", "").split(".")[0] in ("pyomo", "idaes"):
-                pyo.SolverFactory.register(name, doc)(_Fallback(original, writer))
-                stack.callback(pyo.SolverFactory.register(name, doc), original)
+        _supply_pyomos_solvers(stack)
+        _intercept(SequentialDecomposition, "select_tear_mip", tears.select_tear_mip, stack)
         if WaterTapIpopt.name not in pyo.SolverFactory:
             pyo.SolverFactory.register(WaterTapIpopt.name)(WaterTapIpopt)
             stack.callback(_unregister_own)
@@ -71,21 +70,29 @@ def _replace(target: object, name: str, value: object, stack: ExitStack) -> None
     setattr(target, name, value)
 
 
-def _has_executable() -> bool:
-    """Asked at each call, since importing IDAES adds its binaries to the path."""
-    return internals.has_path_override("ipopt") or bool(find_executable("ipopt"))
+def _intercept(owner: type, name: str, replacement: Callable[..., Any], stack: ExitStack) -> None:
+    """Have a method call `replacement(original, self, ...)`, also on the objects that exist already."""
+    original = getattr(owner, name)
+
+    @wraps(original)
+    def method(self: object, /, *arguments: Any, **keywords: Any) -> Any:
+        return replacement(original, self, *arguments, **keywords)
+
+    _replace(owner, name, method, stack)
 
 
-class _Fallback:
-    def __init__(self, original: Any, writer: dict[str, bool]) -> None:
-        self._original, self._writer = original, writer
-
-    def __call__(self, **options: Any) -> Any:
-        if options.get("executable") or _has_executable():
-            return self._original(**options)
-        solver = EmbeddedIpopt(**{"backend": stand_in_backend(), **options})
-        solver.config.writer_config.update({**self._writer, **solver.config.writer_config})
-        return solver
+def _supply_pyomos_solvers(stack: ExitStack) -> None:
+    for owner, solve in ((IPOPT, choice.solve_ipopt), (LegacyIpoptSolver, choice.solve_ipopt_v2)):
+        _intercept(owner, "solve", solve, stack)
+        _intercept(owner, "available", choice.available, stack)
+        _intercept(owner, "version", choice.version, stack)
+        _intercept(owner, "has_linear_solver", choice.has_linear_solver, stack)
+    for name in ("ipopt", "ipopt_v2"):
+        original = pyo.SolverFactory.get_class(name)
+        register = pyo.SolverFactory.register(name, pyo.SolverFactory.doc(name))
+        if getattr(original, "__module__", "").split(".")[0] in ("pyomo", "idaes"):
+            register(choice.SolverMaker(original))
+            stack.callback(register, original)
 
 
 def _unregister_own() -> None:
@@ -95,16 +102,7 @@ def _unregister_own() -> None:
 
 def _supply_watertaps_solver(module: ModuleType, stack: ExitStack) -> None:
     """Through its class, since many of WaterTAP's modules make a solver as they are imported."""
-    theirs = module.IpoptWaterTAP.solve
-
-    def solve(solver: Any, *arguments: Any, **options: Any) -> SolverResults:
-        from pyomo.contrib.pynumero.asl import AmplInterface
-
-        if _has_executable() and AmplInterface.available():
-            return theirs(solver, *arguments, **options)
-        return WaterTapIpopt(solver.options).solve(*arguments, **options)
-
-    _replace(module.IpoptWaterTAP, "solve", solve, stack)
+    _intercept(module.IpoptWaterTAP, "solve", choice.solve_watertap, stack)
 
 
 def _supply_small_functions(stack: ExitStack) -> None:
@@ -112,11 +110,8 @@ def _supply_small_functions(stack: ExitStack) -> None:
 
     def declare_or_supply(function: AMPLExternalFunction, /, *arguments: object, **options: Any) -> None:
         library, name = options.get("library"), options.get("function")
-        missing = any(name == known for known, _ in closed_forms.CLOSED_FORMS) and not (
-            library and find_library(library)
-        )
         declare(function, *arguments, **options)
-        if missing:
+        if needs_stand_in(library, name):
             internals.evaluate_with(function, partial(_in_closed_form, str(name)))
 
     _replace(AMPLExternalFunction, "__init__", declare_or_supply, stack)

@@ -149,6 +149,10 @@ class Program:
         return self._symbols[self._position(leaf)]
 
     @property
+    def is_scaled(self) -> bool:
+        return bool((self.x_scale != 1).any() or (self.row_scale != 1).any() or self.f_scale != 1)
+
+    @property
     def exact_hessian(self) -> bool:
         return all(box.has_hessian for box in self.boxes)
 

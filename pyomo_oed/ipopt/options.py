@@ -15,9 +15,20 @@ from ..hints import FilePath
 
 logger = logging.getLogger(__name__)
 
-# Options of the HSL solvers, which neither Ipopt has, and of the executable's AMPL front end.
-_FOREIGN = re.compile(r"(ma\d\d|pardiso|wsmp)_.*|halt_on_ampl_error|wantsol|outlev|hsllib")
-_HSL = re.compile(r"m[ac]\d\d")
+#: Options of the executable's AMPL front end, and for loading libraries that the embedded Ipopt does not use.
+_FOREIGN = ("halt_on_ampl_error", "wantsol", "outlev", "hsllib", "pardisolib")
+#: The linear solvers that a build of Ipopt may have or lack.
+_LINEAR_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97", "mumps", "pardiso", "pardisomkl", "spral", "wsmp")
+#: The values, by option, that select a routine that a build may lack. Equilibration calls HSL's MC19.
+_OPTIONAL_ROUTINES = {
+    "linear_solver": _LINEAR_SOLVERS,
+    "linear_system_scaling": ("mc19",),
+    "nlp_scaling_method": ("equilibration-based",),
+    "dependency_detector": ("ma28", "mumps", "wsmp"),
+}
+#: The embedded Ipopt always drops the names of HSL's routines, and the options of those and other licensed solvers.
+_HSL = re.compile(r"m[ac]\d\d", re.IGNORECASE)
+_LICENSED_OPTION = re.compile(r"(resto\.)?(ma\d\d|pardiso|wsmp)_.*")
 #: cyipopt goes by a value's type. These options take integers, and all other numeric ones floats.
 _INTEGER = re.compile(
     r".*(print_level|_iter|_iters|_steps|_trigger)|watchdog_trial_iter_max|max_soc|soc_method|max_filter_resets"
@@ -33,17 +44,59 @@ GivenOptions: TypeAlias = Mapping[str, Option] | str | None
 
 def as_dict(options: GivenOptions) -> dict[str, Option]:
     if isinstance(options, str):
-        return dict(pair.split("=", 1) for pair in options.split())
+        return _parsed(options)
     return dict((options or {}).items())
 
 
+def _parsed(text: str) -> dict[str, Option]:
+    """Return the options in a string such as "tol=1e-8 output_file='my log'". Pyomo allows quotes around it all."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split = True
+    lexer.escape = ""  # A backslash belongs to a Windows path.
+    lexer.commenters = ""
+    words = list(lexer)
+    if len(words) == 1 and text.strip()[0] in "'\"":
+        return _parsed(words[0])
+    if not all("=" in word for word in words):
+        raise InputError(f"Ipopt's options must have the form name=value, but they are {text!r}.")
+    return dict(word.split("=", 1) for word in words)
+
+
+def is_optional_routine(name: str, value: Option) -> bool:
+    """Return whether the option selects a routine that a build of Ipopt may lack."""
+    return str(value).lower() in _OPTIONAL_ROUTINES.get(name.removeprefix("resto."), ())
+
+
+def tuned_solver(name: str) -> str | None:
+    """Return the linear solver that the option belongs to, as MA57 for `ma57_pivtol`."""
+    prefix = name.removeprefix("resto.").split("_")[0]
+    return prefix if prefix in _LINEAR_SOLVERS else None
+
+
+def for_mumps(options: dict[str, Option]) -> dict[str, Option]:
+    """Return the options without those that select or tune a routine other than MUMPS."""
+    return {
+        name: value
+        for name, value in options.items()
+        if tuned_solver(name) in (None, "mumps") and (value == "mumps" or not is_optional_routine(name, value))
+    }
+
+
+def with_options_file(given: dict[str, Option]) -> dict[str, Option]:
+    """Return the options in force, under Ipopt's names. As with the executable, an options file overrides `given`."""
+    options = {}
+    for name, value in given.items():
+        plain = value.value() if hasattr(value, "value") else value
+        if plain is not None:
+            options[name.removeprefix("OF_")] = plain
+    return {**options, **_read(options.get("option_file_name", "ipopt.opt")), "option_file_name": ""}
+
+
 def ipopt_options(given: dict[str, Option], tee: bool) -> dict[str, Option]:
-    """As with the executable, an options file overrides `given`. It is read here, so that it is sifted alike."""
-    in_file = _read(given.get("option_file_name", "ipopt.opt"))
+    """Return what to hand to the embedded Ipopt, for options that come from `with_options_file`."""
     options: dict[str, Option] = {"sb": "yes", "print_level": 5, "honor_original_bounds": "yes"}
-    for name, value in {**given, **in_file, "option_file_name": ""}.items():
-        name, value = name.removeprefix("OF_"), value.value() if hasattr(value, "value") else value
-        if value is None or _FOREIGN.fullmatch(name) or _HSL.fullmatch(str(value)):
+    for name, value in given.items():
+        if name in _FOREIGN or _LICENSED_OPTION.fullmatch(name) or _HSL.fullmatch(str(value)):
             logger.debug("dropped the Ipopt option %s=%s", name, value)
         else:
             options[name] = _typed(name, value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -22,7 +23,8 @@ from ..interrupt import interruptible
 from . import backends
 from .backends import Answer
 from .nlp import FEASIBLE, Program
-from .options import GivenOptions, Option, as_dict, ipopt_options
+from .options import GivenOptions, Option, as_dict, for_mumps, ipopt_options, with_options_file
+from .tolerances import Backend, solve_to_unscaled_tolerances
 
 NAME = "oed.ipopt"
 
@@ -100,15 +102,22 @@ class EmbeddedIpopt:
             given.update(as_dict(more))
         if timelimit is not None:
             given["max_cpu_time"] = float(timelimit)
+        given = self._options_in_force(given)
+        writer_config = {**self.config.writer_config, **as_dict(others.get("writer_config"))}
         # Eliminated constraints would have no multipliers.
-        presolve = bool(self.config.writer_config.get("linear_presolve")) and not suffixes
-        program = Program(model, presolve, self._scaling(given))
+        presolve = bool(writer_config.get("linear_presolve")) and not suffixes
+        by_writer = bool(writer_config.get("scale_model"))
+        program = Program(model, presolve, self._scaling(given, by_writer))
         if not program.exact_hessian:
             given["hessian_approximation"] = "limited-memory"
         settings = ipopt_options(given, tee)
         if settings.get("warm_start_init_point") == "yes":
             program.warm_start(dict(active_export_suffix_generator(model)))
-        answer = _unscaled(self._answer(program, settings), program)
+        run: Backend = backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi
+        # Where Pyomo's writer scales, the executable too sees only the scaled model.
+        if program.is_scaled and not by_writer:
+            run = partial(solve_to_unscaled_tolerances, run)
+        answer = _unscaled(self._answer(run, program, settings), program)
         results = _results(program, answer, time.perf_counter() - started)
         values = _values(program, answer)
         if load_solutions:
@@ -119,19 +128,21 @@ class EmbeddedIpopt:
             _attach(results, program, answer, values)
         return results
 
-    def _scaling(self, given: dict[str, Option]) -> Scaling:
+    def _options_in_force(self, given: dict[str, Option]) -> dict[str, Option]:
+        return with_options_file(given)
+
+    def _scaling(self, given: dict[str, Option], by_writer: bool) -> Scaling:
         """May take from the options those that are not Ipopt's."""
-        scaled = bool(self.config.writer_config.get("scale_model")) or given.get("nlp_scaling_method") == "user-scaling"
+        scaled = by_writer or given.get("nlp_scaling_method") == "user-scaling"
         return Scaling(scaled, scaled)
 
-    def _answer(self, program: Program, options: dict[str, Option]) -> Answer:
+    def _answer(self, run: Backend, program: Program, options: dict[str, Option]) -> Answer:
         nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
         if program.contradiction or (program.lower > program.upper + FEASIBLE).any():
             return Answer(2, program.start, np.nan, *nothing)
         if not program.variables:
             return Answer(0, program.start, float(ca.evalf(program.f)), *nothing)
         program.upper = np.maximum(program.lower, program.upper)
-        run = backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi
         if program.f.is_constant() and not program.boxes:
             # Without an objective, a huge value is no sign that the problem is unbounded.
             options = {"diverging_iterates_tol": 1e100, **options}
@@ -140,6 +151,18 @@ class EmbeddedIpopt:
             return answer
         retries = (run(program, {**options, **changes}) for changes in _other_settings(program, options))
         return next((again for again in retries if again.code in _SOLVED), answer)
+
+
+class SubstituteIpopt(EmbeddedIpopt):
+    """Solves in place of an executable, for code that may ask for any of Ipopt's linear solvers."""
+
+    def __init__(
+        self, options: GivenOptions = None, writer_config: GivenOptions = None, backend: str | None = None, **_: object
+    ) -> None:
+        super().__init__(options, writer_config, backend or backends.stand_in_backend())
+
+    def _options_in_force(self, given: dict[str, Option]) -> dict[str, Option]:
+        return for_mumps(with_options_file(given))
 
 
 def _other_settings(program: Program, options: dict[str, Option]) -> Iterator[dict[str, Option]]:

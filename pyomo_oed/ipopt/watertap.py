@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from ..components.scaling import Scaling
-from .backends import stand_in_backend
 from .options import GivenOptions, Option
-from .plugin import EmbeddedIpopt
+from .plugin import SubstituteIpopt
 
 _DEFAULTS = {
     "tol": 1e-8,
@@ -17,13 +16,13 @@ _DEFAULTS = {
 }
 
 
-class WaterTapIpopt(EmbeddedIpopt):
+class WaterTapIpopt(SubstituteIpopt):
     name = "ipopt-watertap"
 
     def __init__(self, options: GivenOptions = None, backend: str | None = None, **others: Option) -> None:
-        super().__init__(options, backend=backend or stand_in_backend(), **others)
+        super().__init__(options, backend=backend, **others)
 
-    def _scaling(self, given: dict[str, Option]) -> Scaling:
+    def _scaling(self, given: dict[str, Option], by_writer: bool) -> Scaling:
         given.update({**_DEFAULTS, **given})
         own_variables, own_rows = (
             not given.pop(f"ignore_{part}_scaling", False) for part in ("variable", "constraint")

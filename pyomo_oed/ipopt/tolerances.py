@@ -1,0 +1,158 @@
+"""Ipopt's absolute tolerances, for a program that comes to Ipopt already scaled.
+
+Under user scaling, Ipopt applies `tol` to the scaled problem. It applies `constr_viol_tol`, `dual_inf_tol`,
+`compl_inf_tol`, their `acceptable_` kin and `bound_relax_factor` to the unscaled one. CasADi's Ipopt cannot be handed
+any factors, so Ipopt never sees the unscaled problem here, and one number cannot express a limit for each row.
+
+So Ipopt first gets the loosest of the rows' limits. An answer that meets each row's own limit is the iterate at which
+Ipopt would have stopped. Otherwise the solve is repeated, with the limit of the rows that fell short.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import EPSILON, Array
+from ..equations.batched import Batched
+from ..errors import InputError
+from .backends import CODES, Answer
+from .nlp import Program
+from .options import Option
+
+#: Ipopt's defaults, from its list of options.
+_DEFAULTS = {
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-4,
+    "dual_inf_tol": 1.0,
+    "compl_inf_tol": 1e-4,
+    "acceptable_constr_viol_tol": 1e-2,
+    "acceptable_dual_inf_tol": 1e10,
+    "acceptable_compl_inf_tol": 1e-2,
+    "bound_relax_factor": 1e-8,
+}
+#: A residual below this share of its row's terms is rounding error, since undoing the scaling alone can cause it.
+_ROUNDING = 4 * EPSILON
+#: The tolerances that each kind of success claims to meet.
+_CLAIMS = {
+    CODES["Solve_Succeeded"]: ("constr_viol_tol", "dual_inf_tol"),
+    CODES["Solved_To_Acceptable_Level"]: ("acceptable_constr_viol_tol", "acceptable_dual_inf_tol"),
+    CODES["Feasible_Point_Found"]: ("constr_viol_tol",),
+}
+
+Backend = Callable[[Program, dict[str, Option]], Answer]
+
+
+def solve_to_unscaled_tolerances(run: Backend, program: Program, options: dict[str, Option]) -> Answer:
+    """Solve a scaled program, with the absolute tolerances in `options` applied to the unscaled one."""
+    tolerances = {name: _tolerance(name, options) for name in _DEFAULTS}
+    relaxed = _with_relaxed_bounds(program, tolerances["bound_relax_factor"], tolerances["constr_viol_tol"])
+    settings = {**options, "bound_relax_factor": 0.0}
+    limits: dict[str, Array] = {}
+    for prefix in ("", "acceptable_"):
+        limits[prefix + "constr_viol_tol"] = tolerances[prefix + "constr_viol_tol"] * program.row_scale
+        limits[prefix + "dual_inf_tol"] = tolerances[prefix + "dual_inf_tol"] * program.f_scale / program.x_scale
+        settings[prefix + "compl_inf_tol"] = tolerances[prefix + "compl_inf_tol"] * program.f_scale
+    settings.update({name: float(limit.max()) for name, limit in limits.items() if limit.size})
+
+    residuals = _Residuals(relaxed)
+    answer = run(relaxed, settings)
+    while unmet := residuals.unmet_limits(answer, limits):
+        if all(settings[name] <= limit for name, limit in unmet.items()):
+            answer = replace(answer, code=CODES["Search_Direction_Becomes_Too_Small"])
+            break
+        settings.update({name: min(limit, settings[name]) for name, limit in unmet.items()})
+        answer = run(relaxed, settings)
+        if answer.code not in _CLAIMS and residuals.is_solution(answer, limits, tolerances["tol"]):
+            # The tighter limit also fell on the other rows, where it can be below the rounding error.
+            answer = replace(answer, code=CODES["Solve_Succeeded"])
+    if options["honor_original_bounds"] == "yes":
+        return replace(answer, x=np.clip(answer.x, program.lower, program.upper))
+    return answer
+
+
+def _tolerance(name: str, options: dict[str, Option]) -> float:
+    value = options.get(name, _DEFAULTS[name])
+    if not isinstance(value, float) or not value >= 0:
+        raise InputError(f"The Ipopt option {name} takes a number that is not negative, not {value!r}.")
+    return value
+
+
+def _with_relaxed_bounds(program: Program, factor: float, most: float) -> Program:
+    """Return a copy whose bounds and inequalities are relaxed as Ipopt relaxes them, in unscaled terms."""
+
+    def relax(lower: Array, upper: Array, scale: Array) -> tuple[Array, Array]:
+        def margin(bound: Array) -> Array:
+            size = np.maximum(1, np.abs(np.where(np.isfinite(bound), bound, 0)) / scale)
+            return np.where(lower < upper, scale * np.minimum(factor * size, most), 0)
+
+        return lower - margin(lower), upper + margin(upper)
+
+    relaxed = copy(program)
+    relaxed.lower, relaxed.upper = relax(program.lower, program.upper, program.x_scale)
+    relaxed.row_lower, relaxed.row_upper = relax(program.row_lower, program.row_upper, program.row_scale)
+    return relaxed
+
+
+class _Residuals:
+    """The primal and dual infeasibility of a scaled program, entry by entry."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._rows = Batched([program.x], [ca.densify(program.g)])
+        self._is_free = program.lower < program.upper
+        self._is_square = self._is_free.sum() == (program.row_lower == program.row_upper).sum()
+
+    def unmet_limits(self, answer: Answer, limits: dict[str, Array]) -> dict[str, float]:
+        """Return the tightest limit that the answer breaks, for each tolerance that it wrongly claims to meet."""
+        unmet = {}
+        for name in _CLAIMS.get(answer.code, ()):
+            breaks = self._breaks_primal if name.endswith("constr_viol_tol") else self._breaks_dual
+            is_broken = breaks(answer, limits[name])
+            if is_broken.any():
+                unmet[name] = float(limits[name][is_broken].min())
+        return unmet
+
+    def is_solution(self, answer: Answer, limits: dict[str, Array], tol: float) -> bool:
+        """Return whether a solve that has stalled stands at a solution, in both scaled and unscaled terms."""
+        # Ipopt takes tiny steps only once the barrier parameter is at its least, so complementarity then holds.
+        has_stalled = answer.code == CODES["Search_Direction_Becomes_Too_Small"]
+        if not (has_stalled or self._is_square) or answer.code == CODES["User_Requested_Stop"]:
+            return False
+        return not (
+            self._breaks_primal(answer, np.minimum(limits["constr_viol_tol"], tol)).any()
+            or self._breaks_dual(answer, np.minimum(limits["dual_inf_tol"], tol)).any()
+        )
+
+    def _breaks_primal(self, answer: Answer, limit: Array) -> Array:
+        program = self._program
+        values = self._rows(answer.x[None])[0][0]
+        violation = np.maximum(program.row_lower - values, values - program.row_upper)
+        if (violation <= limit).all():
+            return np.zeros(len(limit), dtype=bool)
+        terms = np.nan_to_num(self._term_sizes(answer.x[None])[0][0], posinf=0.0)
+        return ~(violation <= np.maximum(limit, _ROUNDING * terms))
+
+    def _breaks_dual(self, answer: Answer, limit: Array) -> Array:
+        if self._is_square:  # Ipopt then asks for feasibility alone.
+            return np.zeros(len(limit), dtype=bool)
+        gradient = self._lagrangian_gradient(answer.x[None], answer.multipliers[None])[0][0]
+        rounding = _ROUNDING * np.abs(gradient)
+        return self._is_free & ~(np.abs(gradient + answer.bound_multipliers) <= np.maximum(limit, rounding))
+
+    @cached_property
+    def _term_sizes(self) -> Batched:
+        x = self._program.x
+        return Batched([x], [ca.densify(ca.mtimes(ca.fabs(ca.jacobian(self._program.g, x)), ca.fabs(x)))])
+
+    @cached_property
+    def _lagrangian_gradient(self) -> Batched:
+        program = self._program
+        multipliers = ca.SX.sym("multipliers", len(program.rows))
+        gradient = ca.gradient(program.f + ca.dot(multipliers, program.g), program.x)
+        return Batched([program.x, multipliers], [ca.densify(gradient)])
