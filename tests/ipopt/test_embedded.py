@@ -8,6 +8,10 @@ import pyomo.environ as pyo
 import pytest
 from idaes.core.solvers import get_solver
 from idaes.models.properties.modular_properties.eos import ceos_common
+from pyomo.contrib.solver.solvers.ipopt import LegacyIpoptSolver
+from pyomo.network import SequentialDecomposition
+from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
+from scaled_programs import triple_root
 
 import pyomo_oed as oed
 from pyomo_oed.equations.cubic import CubicRoot
@@ -21,6 +25,8 @@ def test_embedded_ipopt_restores_everything(monkeypatch, tmp_path):
         ceos_common.cubic_so_path,
         list(sys.meta_path),
     )
+    classes = (IPOPT, LegacyIpoptSolver, SequentialDecomposition)
+    methods = [dict(vars(owner)) for owner in classes]
     with pytest.raises(ZeroDivisionError), oed.embedded_ipopt():
         with oed.embedded_ipopt():
             assert get_solver("ipopt_v2").config.writer_config["linear_presolve"]
@@ -31,6 +37,21 @@ def test_embedded_ipopt_restores_everything(monkeypatch, tmp_path):
         ceos_common.cubic_so_path,
         sys.meta_path,
     )
+    assert methods == [dict(vars(owner)) for owner in classes]
+
+
+@pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
+def test_solvers_from_before_and_inside_the_block_need_no_executable(name, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    options = {"linear_solver": "pardiso", "max_iter": 2}
+    earlier = pyo.SolverFactory(name, options=options)
+    models = [triple_root(), triple_root()]
+    with oed.embedded_ipopt():
+        assert earlier.available() and earlier.version() >= (3, 12)
+        earlier.solve(models[0])
+        inside = pyo.SolverFactory(name, options=options)
+    inside.solve(models[1])
+    assert [m.x.value for m in models] == pytest.approx([2 - (2 / 3) ** 2] * 2)
 
 
 def test_the_users_own_binaries_keep_their_place(monkeypatch, tmp_path):

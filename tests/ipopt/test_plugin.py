@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from helpers import polynomial
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
+from scaled_programs import active_inequality, flat_minimum, triple_root
 from scipy.sparse import coo_matrix
 
 import pyomo_oed as oed
@@ -169,6 +170,39 @@ def test_stand_ins_scale_by_default(name, monkeypatch, tmp_path):
         pyo.assert_optimal_termination(solver.solve(m))
         assert solver.version() >= (3, 12)
     assert m.h.value == pytest.approx(1e-7, rel=1e-5) and (name in pyo.SolverFactory) == known
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e4])
+def test_constraint_tolerance_is_for_the_unscaled_row(solver, factor):
+    m = triple_root(row=factor)
+    options = {"nlp_scaling_method": "user-scaling", "constr_viol_tol": 1e-6, "tol": 1}
+    pyo.assert_optimal_termination(solver.solve(m, options=options))
+    assert m.x.value == pytest.approx(2 - (2 / 3) ** 12)  # Newton's first iterate with a residual below 1e-6
+
+
+def test_each_row_has_its_own_tolerance(solver, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("nlp_scaling_method user-scaling\nconstr_viol_tol 1e-8\n")
+    m = triple_root(row=1e-12)
+    m.y = pyo.Var(initialize=1)
+    m.other = pyo.Constraint(expr=m.y**2 == 2)  # Its rounding error exceeds the first row's scaled tolerance.
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert abs(m.x.value - 2) ** 3 <= 1e-8
+    m.x.value = 1
+    assert solver.solve(m, options={"max_iter": 8}).solver.termination_condition == "maxIterations"
+
+
+def test_other_absolute_tolerances_are_unscaled(solver):
+    solver.options["nlp_scaling_method"] = "user-scaling"
+    m = flat_minimum(objective=1e-6, variable=100)
+    pyo.assert_optimal_termination(solver.solve(m, options={"dual_inf_tol": 1e-6}))
+    assert 4 * abs(m.x.value - 2) ** 3 <= 1e-6
+    m = active_inequality(objective=1e-3)
+    pyo.assert_optimal_termination(solver.solve(m, options={"compl_inf_tol": 1e-8, "tol": 1e-3}))
+    assert m.x.value == pytest.approx(2, abs=1e-7)
+    m = active_inequality(row=1e-4)
+    pyo.assert_optimal_termination(solver.solve(m, options={"bound_relax_factor": 1e-6}))
+    assert m.x.value == pytest.approx(2 - 2e-6, abs=1e-7)
 
 
 def test_multipliers_are_unscaled_and_start_a_solve_warm(solver):

@@ -80,3 +80,16 @@ def test_heat_exchanger_with_underwoods_mean_temperature():
     # In balanced countercurrent the difference is uniform, so every mean is exact.
     transfer_units = 1000 / (1e-3 * pyo.value(m.fs.properties.dens_mol * m.fs.properties.cp_mol))
     assert model.predict().item() == pytest.approx(320 - 20 * transfer_units / (1 + transfer_units), rel=1e-8)
+
+
+def test_watertaps_solver_from_before_the_block_takes_a_stand_in():
+    from watertap.core.solvers import get_solver
+
+    solver = get_solver(options={"nlp_scaling_method": "gradient-based"})
+    with oed.embedded_ipopt():
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(initialize=5)
+        m.cbrt = pyo.ExternalFunction(library=None, function="cbrt")
+        m.law = pyo.Constraint(expr=m.cbrt(m.x) == 2)
+        pyo.assert_optimal_termination(solver.solve(m))
+    assert m.x.value == pytest.approx(8)
