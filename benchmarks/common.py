@@ -28,11 +28,15 @@ def in_new_process(script, *arguments):
     return json.loads(output.splitlines()[-1])
 
 
-def in_turn(script, first, second):
-    """Each job five times, cold: its answer and its median time; and the median ratio of neighbours in time."""
-    pairs = [[in_new_process(script, *job) for job in (first, second)] for _ in range(5)]
-    seconds = np.array([[own[1] for own in pair] for pair in pairs])
-    return [np.array(own[0]) for own in pairs[0]], np.median(seconds, axis=0), np.median(seconds[:, 1] / seconds[:, 0])
+def in_turn(script, *jobs):
+    """Run each job five times, cold and in turn.
+
+    Return the jobs' answers, their median times, and the median ratio of each later job's time to the first one's.
+    """
+    rounds = [[in_new_process(script, *job) for job in jobs] for _ in range(5)]
+    answers = [np.array(answer) for answer, _ in rounds[0]]
+    seconds = np.array([[elapsed for _, elapsed in outcomes] for outcomes in rounds])
+    return answers, np.median(seconds, axis=0), np.median(seconds[:, 1:] / seconds[:, :1], axis=0)
 
 
 def report(what, figure, target=""):

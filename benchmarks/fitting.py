@@ -1,6 +1,8 @@
-"""`fit` against parmest with the same Ipopt; the cost of a robust design; and how often the limits hold the truth.
+"""`fit` against parmest; the cost of a robust design; and how often the limits hold the truth.
 
 python benchmarks/fitting.py [parmest] [scenarios] [coverage] [log]
+
+parmest runs on the embedded Ipopt, and also on the `ipopt` executable where one is on PATH.
 """
 
 import json
@@ -11,6 +13,7 @@ from pathlib import Path
 
 from common import in_turn, report, timed  # isort: split
 
+import baselines
 import numpy as np
 import pandas as pd
 import parmest_examples
@@ -30,8 +33,7 @@ def initialised_flash():
     import nrtl_flash
 
     m = nrtl_flash.build()
-    with oed.embedded_ipopt():
-        m.fs.flash.initialize(outlvl=logging.ERROR)
+    m.fs.flash.initialize(outlvl=logging.ERROR)
     return m
 
 
@@ -69,7 +71,8 @@ class FlashRun(Experiment):
 def flash_model():
     import nrtl_flash
 
-    return nrtl_flash.declare(initialised_flash())
+    with baselines.only("embedded"):
+        return nrtl_flash.declare(initialised_flash())
 
 
 def flash_data():
@@ -84,12 +87,14 @@ def ours(case, data):
     return oed.fit(model, data).parameters["estimate"].tolist()
 
 
-def theirs(case, data):
-    if case == "flash":
-        estimator = Estimator([FlashRun(run) for run in data.to_dict("records")], obj_function="SSE_weighted")
-    else:
-        estimator = Estimator(parmest_examples.semibatch_experiments(data))
-    with oed.embedded_ipopt():
+def theirs(case, data, ipopt):
+    with baselines.only(ipopt):
+        if case == "flash":
+            estimator = Estimator([FlashRun(run) for run in data.to_dict("records")], obj_function="SSE_weighted")
+        else:
+            # With MUMPS's own scaling, conda-forge's executable stops here with an error in its step computation.
+            options = {"mumps_scaling": 0} if ipopt == "executable" and baselines.linear_solver() == "mumps" else None
+            estimator = Estimator(parmest_examples.semibatch_experiments(data), solver_options=options)
         return [float(value) for value in dict(estimator.theta_est()[1]).values()]
 
 
@@ -98,10 +103,12 @@ def parmest():
     for case, data in {"semibatch": parmest_examples.semibatch_data, "flash": flash_data}.items():
         with tempfile.TemporaryDirectory() as folder:
             data().to_csv(path := Path(folder) / "data.csv", index=False)
-            (own, other), seconds, ratio = in_turn(__file__, ("ours", case, path), ("theirs", case, path))
-        report(f"{case}: fit, and parmest", f"{seconds[0]:.2f}, {seconds[1]:.2f} s")
-        report("  times faster", f"{ratio:.1f}", "at least 20")
-        report("  largest relative difference of the estimates", f"{np.abs(own / other - 1).max():.0e}")
+            jobs = [("theirs", case, path, ipopt) for ipopt in baselines.ipopts()]
+            (own, *others), seconds, ratios = in_turn(__file__, ("ours", case, path), *jobs)
+        report(f"{case}: fit", f"{seconds[0]:.2f} s")
+        for ipopt, other, elapsed, ratio in zip(baselines.ipopts(), others, seconds[1:], ratios):
+            report(f"  parmest on the {ipopt} Ipopt: {elapsed:.2f} s", f"{ratio:.1f} times", "at least 20")
+            report("    largest relative difference of the estimates", f"{np.abs(own / other - 1).max():.0e}")
 
 
 def one_by_one(model, grid, drawn):
@@ -203,7 +210,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] in (["ours"], ["theirs"]):
         if sys.argv[2] == "flash":
             import nrtl_flash  # noqa: F401
-        print(json.dumps(timed(globals()[sys.argv[1]], sys.argv[2], pd.read_csv(sys.argv[3]))))
+        baselines.prepare(sys.argv[-1])
+        print(json.dumps(timed(globals()[sys.argv[1]], sys.argv[2], pd.read_csv(sys.argv[3]), *sys.argv[4:])))
     else:
         for part in sys.argv[1:] or ["parmest", "scenarios", "coverage", "log"]:
             globals()[part]()

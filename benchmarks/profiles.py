@@ -1,6 +1,8 @@
 """The best next runs with an input profile: against Pyomo.DoE's `run_doe`, and against local solves by Ipopt.
 
 python benchmarks/profiles.py [reactor] [slopes] [heater]
+
+`run_doe` runs on the embedded Ipopt, and also on the `ipopt` executable where one is on PATH.
 """
 
 import json
@@ -9,6 +11,7 @@ import sys
 
 from common import in_turn, report, timed  # isort: split
 
+import baselines
 import casadi as ca
 import heater
 import numpy as np
@@ -33,13 +36,14 @@ def our_runs(criterion, runs):
     return plan.design.loc[plan.design.index.repeat(plan.design["runs"])].iloc[:, :-2].to_numpy()
 
 
-def their_runs(criterion, runs):
+def their_runs(criterion, runs, ipopt):
     """One at a time, each with the information of those before it as its prior."""
     found, prior = [], None
-    with oed.embedded_ipopt():
+    with baselines.only(ipopt):
         for _ in range(runs):
             options = {"objective_option": OPTIONS[criterion], "scale_nominal_param_value": True, "prior_FIM": prior}
-            (doe := DesignOfExperiments(doe_reactor(), **options)).run_doe()
+            doe = DesignOfExperiments(doe_reactor(), solver=baselines.doe_solver(ipopt), **options)
+            doe.run_doe()
             found.append(doe.results["Experiment Design"])
             prior = np.array(doe.results["FIM"])
     return np.array(found)
@@ -54,11 +58,14 @@ def reactor():
         return score(criterion, sum(model.information({"CA": point[0], "T": point[1:]}) for point in points))
 
     for criterion, runs in (("D", 1), ("A", 1), ("D", 2), ("D", 3)):
-        answers, (slow, fast), ratio = in_turn(__file__, ("their_runs", criterion, runs), ("our_runs", criterion, runs))
-        theirs, ours = (judged(criterion, points) for points in answers)
+        jobs = [("their_runs", criterion, runs, ipopt) for ipopt in baselines.ipopts()]
+        answers, seconds, ratios = in_turn(__file__, ("our_runs", criterion, runs), *jobs)
+        ours, *others = (judged(criterion, points) for points in answers)
         name = "log10 det M" if criterion == "D" else "tr 1/M"
-        report(f"Reactor, {runs} run(s), {name}: run_doe has {theirs:.7g} in {slow:.2f} s", f"{ours:.7g}", "as good")
-        report(f"  our {fast:.2f} s, as a share of that", f"{ratio:.2f}", "at most 0.5" * (runs == 1))
+        report(f"Reactor, {runs} run(s), {name}: ours in {seconds[0]:.2f} s", f"{ours:.7g}", "as good")
+        for ipopt, theirs, elapsed, ratio in zip(baselines.ipopts(), others, seconds[1:], ratios):
+            report(f"  run_doe on the {ipopt} Ipopt, in {elapsed:.2f} s", f"{theirs:.7g}")
+            report("    our time, as a share of that", f"{1 / ratio:.2f}", "at most 0.5" * (runs == 1))
 
 
 def slopes():
@@ -100,7 +107,8 @@ def local_solves(slopes, core):
 
 def heaters():
     for integrated in (True, False):
-        powers, times, ratio = in_turn(__file__, *(("heater_plan", steps, int(integrated)) for steps in (15, 150)))
+        jobs = [("heater_plan", steps, int(integrated)) for steps in (15, 150)]
+        powers, times, (ratio,) = in_turn(__file__, *jobs)
         for power, seconds in zip(powers, times):
             steps = len(power)
             slopes, core = heater.responses(steps, integrated)
@@ -117,6 +125,7 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     jobs = {job.__name__: job for job in (our_runs, their_runs, heater_plan)}
     if len(sys.argv) > 1 and sys.argv[1] in jobs:
+        baselines.prepare(sys.argv[-1])
         answer, seconds = timed(jobs[sys.argv[1]], *(int(word) if word.isdigit() else word for word in sys.argv[2:]))
         print(json.dumps([answer.tolist(), seconds]))
     else:

@@ -30,7 +30,7 @@ def job(name):
 
 def main():
     for name in ("each in turn", REFERENCE, "power law"):
-        (_, (efficiency, scans)), seconds, ratio = in_turn(__file__, ["sweep"], [name])
+        (_, (efficiency, scans)), seconds, (ratio,) = in_turn(__file__, ["sweep"], [name])
         assert efficiency > 0.9999
         report("one sweep", f"{seconds[0]:.2f} s")
         report(f"{name} as the reference, in {scans:.0f} scans", f"{seconds[1]:.2f} s")

@@ -37,7 +37,7 @@ def choice_of_sensors(count):
 
 
 def main():
-    (one, five), seconds, ratio = in_turn(__file__, (1, 20), (5, 20))
+    (one, five), seconds, (ratio,) = in_turn(__file__, (1, 20), (5, 20))
     assert one[3] and five[3]
     report("one sample a run: in all, and after the sweep", f"{seconds[0]:.2f} s, {one[1]:.2f} s")
     report("five samples, two apart: in all, and after the sweep", f"{seconds[1]:.2f} s, {five[1]:.2f} s")

@@ -1,29 +1,48 @@
-"""Square systems against solving the Pyomo model with Ipopt for each candidate and differencing."""
+"""Square systems against solving the Pyomo model with Ipopt for each candidate and differencing.
+
+Each baseline runs on the embedded Ipopt, and also on the `ipopt` executable where one is on PATH.
+"""
 
 import logging
+from functools import partial
 
 from common import report, timed  # isort: split
 
+import baselines
 import benzene
 import flowsheets
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import recycle
 from pyomo.contrib.doe import DesignOfExperiments
 from references import doe_reactor
 
 import pyomo_oed as oed
+from pyomo_oed.ipopt.backends import default_backend
+from pyomo_oed.ipopt.plugin import EmbeddedIpopt
 from pyomo_oed.models.model import evaluator_of
 
 
-def seconds_by_ipopt(m, declaration, grid, sample):
-    """The time for the whole grid, from a walk along neighbouring candidates, which gives warm starts."""
+def by_ipopt(ipopt, m, declaration, grid, sample):
+    """Return the Jacobians along a walk of neighbouring candidates, which gives warm starts, and the grid's time."""
+    kind = EmbeddedIpopt if ipopt == "embedded" else partial(pyo.SolverFactory, "ipopt")
     name, *others = grid.levels
     middle = {other: grid.levels[other][len(grid.levels[other]) // 2] for other in others}
-    values = grid.levels[name][:sample]
-    flowsheets.by_ipopt(m, declaration, {name: values[0], **middle})
-    _, seconds = timed(lambda: [flowsheets.by_ipopt(m, declaration, {name: value, **middle}) for value in values])
-    return seconds / len(values) * len(grid)
+    points = [{name: value, **middle} for value in grid.levels[name][:sample]]
+    flowsheets.by_ipopt(m, declaration, points[0], kind=kind)
+    jacobians, seconds = timed(lambda: [flowsheets.by_ipopt(m, declaration, point, kind=kind) for point in points])
+    return np.array(jacobians), seconds / len(points) * len(grid)
+
+
+def report_baselines(ours, m, declaration, grid, sample):
+    jacobians = {}
+    for ipopt in baselines.ipopts():
+        jacobians[ipopt], theirs = by_ipopt(ipopt, m, declaration, grid, sample)
+        report(f"  the {ipopt} Ipopt and differences: {theirs:.0f} s", f"{theirs / ours:.0f} times", "at least 100")
+    if "executable" in jacobians:
+        difference = np.abs(jacobians["executable"] - jacobians["embedded"]).max() / np.abs(jacobians["embedded"]).max()
+        report("  largest difference of their Jacobians, beside the largest entry", f"{difference:.0e}")
 
 
 def benzene_job():
@@ -35,8 +54,8 @@ def benzene_job():
         "outputs": {"y": m.fraction},
     }
     m.outflow.setlb(None)  # Ipopt is slow with a root on a bound, which would flatter the ratio.
-    theirs = seconds_by_ipopt(m, declaration, benzene.GRID, 50)
-    report(f"benzene: {ours:.2f} s against {theirs:.0f} s", f"{theirs / ours:.0f} times", "at least 100")
+    report("benzene", f"{ours:.2f} s")
+    report_baselines(ours, m, declaration, benzene.GRID, 50)
 
 
 def recycle_job():
@@ -53,12 +72,8 @@ def recycle_job():
         "parameters": {**recycle.kinetics(m), "dH": fs.reactions.dh_rxn["R1"]},
         "outputs": {"T": fs.splitter.product.temperature},
     }
-    theirs = seconds_by_ipopt(m, declaration, recycle.grid(), 10)
-    report(
-        f"recycle, 10,000 candidates, one core: {ours:.1f} s against {theirs:.0f} s",
-        f"{theirs / ours:.0f} times",
-        "at least 100",
-    )
+    report("recycle, 10,000 candidates, one core", f"{ours:.1f} s")
+    report_baselines(ours, m, declaration, recycle.grid(), 10)
     report("  candidates lost", len(problem.solve().excluded), "none")
 
 
@@ -67,22 +82,21 @@ def doe_job():
     names = ["CA[0]", *(f"T[{k / 8:g}]" for k in range(9))]
     table = pd.DataFrame(np.random.default_rng(0).uniform([1] + [300] * 9, [5] + [700] * 9, (5000, 10)), columns=names)
     _, ours = timed(oed.DesignProblem, model, table, workers=1)
-    timings = []
-    for backend in sorted({"casadi", oed.ipopt.backends.default_backend()}) * 3:
-        solver = oed.ipopt.plugin.EmbeddedIpopt(backend=backend)
-        doe = DesignOfExperiments(doe_reactor(), step=1e-4, scale_nominal_param_value=True, solver=solver)
-        timings.append(timed(doe.compute_FIM))
-    theirs, each = min(seconds for _, seconds in timings), (ours + setup) / len(table)
-    report(
-        f"DoE reactor, a candidate: {1e3 * each:.2f} ms against compute_FIM's {theirs:.2f} s",
-        f"{theirs / each:.0f} times",
-        "at least 500",
-    )
-    report(
-        "  largest relative difference",
-        f"{np.abs(timings[0][0] / model.information().to_numpy() - 1).max():.1e}",
-        "at most 1e-4",
-    )
+    each = (ours + setup) / len(table)
+    report("DoE reactor, a candidate", f"{1e3 * each:.2f} ms")
+    for ipopt in baselines.ipopts():
+        if ipopt == "embedded":
+            solvers = [EmbeddedIpopt(backend=backend) for backend in sorted({"casadi", default_backend()})]
+        else:
+            solvers = [baselines.doe_solver(ipopt)]
+        timings = []
+        for solver in solvers * 3:
+            doe = DesignOfExperiments(doe_reactor(), step=1e-4, scale_nominal_param_value=True, solver=solver)
+            timings.append(timed(doe.compute_FIM))
+        theirs = min(seconds for _, seconds in timings)
+        difference = np.abs(timings[0][0] / model.information().to_numpy() - 1).max()
+        report(f"  compute_FIM on the {ipopt} Ipopt: {theirs:.2f} s", f"{theirs / each:.0f} times", "at least 500")
+        report("    largest relative difference", f"{difference:.1e}", "at most 1e-4")
 
 
 def large_job():

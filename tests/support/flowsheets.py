@@ -131,9 +131,9 @@ def members(component):
     return list(component.values()) if component.is_indexed() else [component]
 
 
-def by_ipopt(m, declaration, point, step=1e-4, tolerance=1e-8, scaled=False):
-    """Central differences of whole solves. It moves `m` to `point`."""
-    kind = WaterTapIpopt if scaled else EmbeddedIpopt
+def by_ipopt(m, declaration, point, step=1e-4, tolerance=1e-8, scaled=False, kind=None):
+    """Central differences of whole solves. It moves `m` to `point`. `kind` makes another solver from options."""
+    kind = kind or (WaterTapIpopt if scaled else EmbeddedIpopt)
     solver = kind(options={"tol": tolerance, "bound_push": 1e-12, "mu_init": 1e-8})
     for name, value in point.items():
         for member in members(declaration["inputs"][name]):
