@@ -14,6 +14,7 @@ from pyomo.common import Executable
 from pyomo.common.fileutils import find_executable
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.contrib.solver.solvers.ipopt import LegacyIpoptSolver, ipopt_command_line_options
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverResults, check_optimal_termination
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
@@ -56,7 +57,7 @@ def executable_of(solver: Solver) -> str | None:
 
 def _executable_can_solve(path: str | None, model: object, options: dict[str, Option]) -> bool:
     """Return whether the solve stays with the executable, and log the reason if it does not."""
-    if not isinstance(model, Block):
+    if not isinstance(model, BlockData):
         return True  # Only the original reads problem files and kernel models, or says what is wrong with the call.
     obstacle = "there is no executable" if path is None else _obstacle(path, model, options)
     if obstacle is not None:
