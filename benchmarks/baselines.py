@@ -20,6 +20,14 @@ def linear_solver():
     return "ma57" if has_linear_solver(shutil.which("ipopt"), "ma57") else "mumps"
 
 
+def options(ipopt):
+    """Return the options with which that Ipopt does the jobs of Pyomo.DoE and parmest."""
+    if ipopt == "embedded" or linear_solver() == "ma57":
+        return {}
+    # With MUMPS's own scaling, conda-forge's Ipopt 3.14.19 fails on the semibatch and on the reactor's later runs.
+    return {"mumps_scaling": 0}
+
+
 def prepare(ipopt):
     """Try the executable's linear solvers, so that a timed job need not."""
     if ipopt == "executable":
@@ -44,7 +52,7 @@ def only(ipopt):
 
 def doe_solver(ipopt):
     """Return Pyomo.DoE's default solver, with a linear solver that this Ipopt has. Call it inside `only`."""
-    options = {"halt_on_ampl_error": "yes", "max_iter": 3000}
+    settings = {"halt_on_ampl_error": "yes", "max_iter": 3000, **options(ipopt)}
     if ipopt == "executable":
-        options["linear_solver"] = linear_solver()
-    return pyo.SolverFactory("ipopt", options=options)
+        settings["linear_solver"] = linear_solver()
+    return pyo.SolverFactory("ipopt", options=settings)

@@ -88,12 +88,12 @@ def ours(case, data):
 
 
 def theirs(case, data, ipopt):
+    options = baselines.options(ipopt)
     with baselines.only(ipopt):
         if case == "flash":
-            estimator = Estimator([FlashRun(run) for run in data.to_dict("records")], obj_function="SSE_weighted")
+            runs = [FlashRun(run) for run in data.to_dict("records")]
+            estimator = Estimator(runs, obj_function="SSE_weighted", solver_options=options)
         else:
-            # With MUMPS's own scaling, conda-forge's executable stops here with an error in its step computation.
-            options = {"mumps_scaling": 0} if ipopt == "executable" and baselines.linear_solver() == "mumps" else None
             estimator = Estimator(parmest_examples.semibatch_experiments(data), solver_options=options)
         return [float(value) for value in dict(estimator.theta_est()[1]).values()]
 
