@@ -1,43 +1,71 @@
-"""Sensitivities from sIPOPT."""
+"""Sensitivities from sIPOPT's port, and what becomes of a program that fails."""
 
 import pathlib
 import sys
 
-import benzene
 import numpy as np
-import pyomo.environ as pyo
+import pounce
 import pytest
+from sipopt_cases import Cases, declare_tank, tank, tank_slopes
 
 import pyomo_oed as oed
-from pyomo_oed.models.model import evaluator_of
-from pyomo_oed.steady import sipopt
+from pyomo_oed.steady import sipopt_program
+
+PORT = next(pathlib.Path(pounce.__file__).parent.glob("bin/pounce*"))
 
 
-def test_sipopt_at_an_active_bound():
-    point = {"feed": 60, "volume": 20}
-    exact, theirs = (
-        benzene.declare(benzene.build(), sensitivities=method).jacobian(point) for method in ("kkt", "sipopt")
-    )
-    np.testing.assert_allclose(theirs, exact, rtol=1e-5)
+@pytest.fixture(autouse=True)
+def without_the_real_program(monkeypatch):
+    monkeypatch.setattr(sipopt_program, "find_executable", lambda name: None)
 
 
-def test_empty_answer_from_sipopt_is_an_error():
-    model = benzene.declare(benzene.build(), sensitivities="sipopt")
-    for name in ("sens_state_0", "sens_state_1", "sens_init_constr"):
-        evaluator_of(model).solver._model.component(name).datatype = pyo.Suffix.FLOAT
-    with pytest.raises(oed.ModelError, match="returned no sensitivities"):
-        model.jacobian()
+@pytest.fixture
+def install(monkeypatch, tmp_path):
+    """Return a function that puts a shell script first on the path, as ipopt_sens."""
+
+    def write(script):
+        monkeypatch.undo()
+        monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+        (tmp_path / "ipopt_sens").write_text(script.replace("PORT", f'"{PORT}" "$@"'))
+        (tmp_path / "ipopt_sens").chmod(0o755)
+
+    return write
 
 
-def test_ipopt_sens_comes_first_and_its_absence_is_explained(monkeypatch, tmp_path):
-    import pounce
+class TestPort(Cases):
+    pass
 
-    port = next(pathlib.Path(pounce.__file__).parent.glob("bin/pounce*"))
-    monkeypatch.setenv("PATH", str(tmp_path))
+
+def test_absence_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyomo_pounce", None)
     with pytest.raises(oed.ModelError, match="pip install pyomo-pounce"):
-        benzene.declare(benzene.build(), sensitivities="sipopt")
-    (tmp_path / "ipopt_sens").symlink_to(port)  # The port speaks the same protocol.
-    assert str(tmp_path) in sipopt._solver().executable()
-    jacobian = benzene.declare(benzene.build(), sensitivities="sipopt").jacobian({"feed": 60, "volume": 20})
-    assert jacobian.iloc[0, 0] == pytest.approx(-0.58925311)
+        declare_tank(tank())
+
+
+@pytest.mark.parametrize(
+    ("script", "reason"),
+    [
+        ("not a program", "could not be started"),
+        ("#!/bin/sh\nkill -TERM $$", "crashed with signal 15"),
+        ("#!/bin/sh\necho no licence; exit 3", "exited with 3 .*no licence"),
+        ("#!/bin/sh\n", "left no readable solution file"),
+        ("#!/bin/sh\nPORT max_iter=0", "did not converge"),
+        ("#!/bin/sh\nPORT; sed -i.old '/^suffix/,$d' problem.sol", "returned no sensitivities"),
+        ("#!/bin/sh\nsed -i.old 's/1048576/1048580/' problem.nl; PORT", "returned a slope of c that does not fit"),
+    ],
+    ids=["start", "crash", "exit", "no file", "iterations", "no suffix", "wrong slope"],
+)
+def test_failure_has_a_reason(install, script, reason):
+    install(script)
+    with pytest.raises(oed.ModelError, match=f"T=320, tau=10 could not be solved: sIPOPT {reason}"):
+        declare_tank(tank()).jacobian()
+
+
+def test_crash_costs_one_candidate(install, tmp_path):
+    install(f'#!/bin/sh\nif mkdir "{tmp_path}/crashed"; then kill -TERM $$; fi\nPORT')
+    model = declare_tank(tank())
+    with pytest.warns(oed.OEDWarning, match="sIPOPT crashed"):
+        result = oed.DesignProblem(model, oed.Grid({"T": [300, 320, 340], "tau": [3]})).solve()
+    assert list(result.excluded["T"]) == [300]
+    assert list(result.design["T"]) == [320, 340]
+    np.testing.assert_allclose(model.jacobian(), tank_slopes(320, 10), rtol=1e-8)

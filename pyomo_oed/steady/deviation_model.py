@@ -1,0 +1,205 @@
+"""The user's equations as a Pyomo model in scaled deviation variables, which is the form that sIPOPT gets.
+
+With the root z* at the constants p*, the model is g(z* + D·u, p* + d·v) / r = 0 and v = 0. Its unknowns u and its one
+parameter v start at zero, and D, d and r bring all slopes to order one. So neither Ipopt's absolute tolerances nor the
+digits of its solution file depend on the user's units, and a small change is not lost beside a large value.
+"""
+
+from __future__ import annotations
+
+import io
+import threading
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as nodes
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from ..arrays import Array
+from ..components.internals import is_unit
+from ..components.roles import Roles
+from ..equations.batched import Batched
+from ..equations.external import ExternalCalls, is_literal
+from ..equations.symbolic import column
+from ..equations.translate import known_value
+from ..hints import Node
+from .square import SquareSystem, sides
+
+#: The change of v. sIPOPT's answer is linear in it, and a large one stands clear of the rounding in the root.
+STEP = 2.0**20
+#: Threads may share a model, and Pyomo's writer keeps global state.
+_WRITING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The point z*, p* and the scales D and r of the formula above."""
+
+    root: Array
+    constants: Array
+    column_scale: Array
+    row_scale: Array
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    """The first-order expansion of an external function, which has the function's slopes and needs no library."""
+
+    arguments: list[Node]
+    #: It maps the arguments to the value and the gradient.
+    function: Batched
+    #: The Params that hold the arguments at the root, then the value, then the gradient.
+    coefficients: pyo.Param
+
+    def update(self) -> None:
+        point = np.array([[pyo.value(argument, exception=False) for argument in self.arguments]], dtype=float)
+        _assign(self.coefficients, np.hstack([point, *self.function(point)])[0])
+
+
+class DeviationModel:
+    """It shares no component with the user's model, and holds none of its bounds, inequalities or objectives.
+
+    The sweep has checked the bounds and inequalities. Here their barrier would only distort the slopes.
+    """
+
+    def __init__(self, system: SquareSystem, roles: Roles) -> None:
+        self._model = model = pyo.ConcreteModel()
+        unknowns = range(len(system.names))
+        constants = range(len(roles.constants))
+        model.u = pyo.Var(unknowns, initialize=0.0)
+        model.v = pyo.Var(initialize=0.0)
+        model.root = _mutable(len(unknowns))
+        model.column_scale = _mutable(len(unknowns))
+        model.row_scale = _mutable(len(unknowns))
+        model.constants = _mutable(len(constants))
+        model.direction = _mutable(len(constants))
+
+        values = [model.constants[i] + model.direction[i] * model.v for i in constants]
+        given = {id(member): value for value, members in zip(values, roles.constants) for member in members}
+        for control in roles.controls:
+            given.update({id(member): control.at(values, moment) for moment, member in control.members})
+        deviations = {name: model.root[j] + model.column_scale[j] * model.u[j] for j, name in enumerate(system.names)}
+        copier = _Copier(model, given, deviations)
+        constraints = {c.name: c for c in roles.block.component_data_objects(pyo.Constraint, active=True)}
+        model.equations = pyo.ConstraintList()
+        for i, name in enumerate(system.equations):
+            _, body, bound, _ = sides(constraints[name])
+            residual = copier.walk_expression(body) - copier.walk_expression(bound)
+            model.equations.add(residual / model.row_scale[i] == 0)
+        self._tangents = copier.tangents
+
+        # ipopt_sens crashes unless Ipopt has taken a step, since only a step leaves it a Hessian for its back-solve.
+        # This variable asks for one, and leaves the others at the root.
+        model.starter = pyo.Var(initialize=0.0)
+        model.first_step = pyo.Constraint(expr=model.starter == 1)
+        model.objective = pyo.Objective(expr=0)
+        model.nominal = pyo.Constraint(expr=model.v == 0)
+        # As floats, these are ignored by the port without a word.
+        for name, member in (("sens_state_0", model.v), ("sens_state_1", model.v), ("sens_init_constr", model.nominal)):
+            model.add_component(name, pyo.Suffix(direction=pyo.Suffix.EXPORT, datatype=pyo.Suffix.INT))
+            model.component(name)[member] = 1
+        model.sens_state_value_1 = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        model.sens_state_value_1[model.v] = STEP
+
+    def nl_file(self, expansion: Expansion, direction: Array) -> tuple[str, list[int]]:
+        """Return the text of the .nl file for d = `direction`, and the file's column of each u."""
+        model = self._model
+        text = io.StringIO()
+        with _WRITING:
+            _assign(model.root, expansion.root)
+            _assign(model.constants, expansion.constants)
+            _assign(model.column_scale, expansion.column_scale)
+            _assign(model.row_scale, expansion.row_scale)
+            _assign(model.direction, direction)
+            for tangent in self._tangents:
+                tangent.update()
+            written = NLWriter().write(model, text, linear_presolve=False, scale_model=False)
+        columns = {id(variable): j for j, variable in enumerate(written.variables)}
+        if missing := [j for j, variable in model.u.items() if id(variable) not in columns]:
+            raise ValueError(f"{len(missing)} of the unknowns drop out of the equations")
+        return text.getvalue(), [columns[id(variable)] for variable in model.u.values()]
+
+
+def _mutable(size: int) -> pyo.Param:
+    return pyo.Param(range(size), mutable=True, initialize=1.0, within=pyo.Reals)
+
+
+def _assign(param: pyo.Param, values: Array) -> None:
+    param.store_values(dict(enumerate(values.tolist())), check=False)
+
+
+class _Copier(nodes.StreamBasedExpressionVisitor):
+    """Copies expressions into `model`, with the `given` members replaced by id, and the `unknowns` by name."""
+
+    def __init__(self, model: pyo.ConcreteModel, given: dict[int, Node], unknowns: dict[str, Node]) -> None:
+        super().__init__()
+        self._model = model
+        self._given = given
+        self._unknowns = unknowns
+        # Each entry holds its node, so that no id is used again while it is a key.
+        self._done: dict[int, tuple[Node, Node]] = {}
+        #: An inner call comes before the call that uses it.
+        self.tangents: list[_Tangent] = []
+        model.shared = pyo.Expression(pyo.NonNegativeIntegers)
+
+    def initializeWalker(self, expression: Node) -> tuple[bool, object]:
+        return self.beforeChild(None, expression, 0)
+
+    def beforeChild(self, node: Node | None, child: Node, index: int) -> tuple[bool, object]:
+        if type(child) in native_types:
+            return False, child
+        if isinstance(node, nodes.ExternalFunctionExpression) and is_literal(child):
+            return False, child.value
+        if id(child) not in self._done:
+            if child.is_expression_type():
+                return True, None
+            self._done[id(child)] = child, self._leaf(child)
+        return False, self._done[id(child)][1]
+
+    def _leaf(self, leaf: Node) -> Node:
+        if id(leaf) in self._given:
+            return self._given[id(leaf)]
+        if is_unit(leaf):
+            return 1.0
+        if leaf.is_constant():
+            return leaf()
+        if leaf.is_variable_type() and not leaf.fixed:
+            return self._unknowns[leaf.name]
+        return known_value(leaf)
+
+    def exitNode(self, node: Node, arguments: list[Node]) -> Node:
+        if node.is_named_expression_type():
+            copy = self._model.shared.add(len(self._model.shared), arguments[0])
+        elif isinstance(node, nodes.ExternalFunctionExpression):
+            copy = self._tangent(node, arguments)
+        else:
+            copy = _rebuilt(node, arguments)
+        self._done[id(node)] = node, copy
+        return copy
+
+    def _tangent(self, node: Node, arguments: list[Node]) -> Node:
+        varying = {i: ca.SX.sym("x") for i, argument in enumerate(arguments) if type(argument) not in native_types}
+        value = ca.SX(ExternalCalls().call(node, *(varying.get(i, argument) for i, argument in enumerate(arguments))))
+        if not varying:
+            return float(value)
+        symbols = column(list(varying.values()))
+        count = len(varying)
+        coefficients = _mutable(2 * count + 1)
+        self._model.add_component(f"tangent_{len(self.tangents)}", coefficients)
+        function = Batched([symbols], [ca.densify(value), ca.densify(ca.gradient(value, symbols))])
+        tangent = _Tangent([arguments[i] for i in varying], function, coefficients)
+        self.tangents.append(tangent)
+        terms = (coefficients[count + 1 + i] * (x - coefficients[i]) for i, x in enumerate(tangent.arguments))
+        return coefficients[count] + sum(terms)
+
+
+def _rebuilt(node: Node, arguments: list[Node]) -> Node:
+    """Return the same operation on other arguments, which may be variable where the node's own were not."""
+    if isinstance(node, nodes.SumExpression):
+        return nodes.SumExpression(arguments)
+    if isinstance(node, nodes.ProductExpression):
+        return nodes.ProductExpression(tuple(arguments))
+    return node.create_node_with_local_data(tuple(arguments))

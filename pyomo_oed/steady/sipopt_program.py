@@ -1,0 +1,103 @@
+"""One run of the sIPOPT executable, or of its port, apart from the user's folder and options."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.fileutils import find_executable
+from pyomo.opt import ReaderFactory
+
+from ..arrays import Array
+from ..errors import ModelError
+
+#: The suffix in which sIPOPT returns its estimate of the variables after the parameter has changed.
+_ESTIMATE = "sens_sol_state_1"
+#: The problem comes scaled, and starts at its root.
+_OPTIONS = "run_sens yes\nnlp_scaling_method none\nmax_iter 20\n"
+#: The port reads the first file. The real program reads the second, with two options that the port refuses: its
+#: estimate is then linear in the change, and its back-solve gets iterative refinement.
+_OPTION_FILES = {
+    "pounce.opt": _OPTIONS,
+    "ipopt.opt": _OPTIONS + "sens_kkt_residuals no\nsens_allow_inexact_backsolve no\n",
+}
+#: Both programs take options from variables such as ipopt_options, ipopt_sens_options and POUNCE_DUMP_KKT.
+_OPTION_VARIABLES = ("ipopt_", "sipopt_", "pounce_")
+
+
+class SipoptFailure(Exception):
+    """A run gave no sensitivities. The message completes a sentence that begins with "sIPOPT"."""
+
+
+def find_program() -> str:
+    """Return the absolute path of `ipopt_sens`, or else of its port."""
+    path = find_executable("ipopt_sens") or _port()
+    return os.path.abspath(path)
+
+
+def _port() -> str:
+    try:
+        import pyomo_pounce  # noqa: F401
+    except ImportError as error:
+        cause = f"The import failed with: {error}."
+    else:
+        solver = pyo.SolverFactory("pounce")
+        if solver.available(exception_flag=False):
+            return str(solver.executable())
+        cause = "The port is installed without its executable."
+    raise ModelError(
+        'sensitivities="sipopt" needs the ipopt_sens executable on the path, or its port: pip install '
+        'pyomo-pounce "pounce-solver<0.14", which is this package\'s "sipopt" extra. The default, "kkt", needs '
+        f"neither. {cause}"
+    )
+
+
+def estimated_changes(program: str, nl_text: str, columns: Sequence[int]) -> Array:
+    """Run the program on the text of an .nl file, and return by how much it moves the variables in `columns`.
+
+    ipopt_sens reads the ipopt.opt of its working folder before any option can name another file. So it runs in a
+    folder of its own, which Pyomo's interfaces could arrange only by changing the folder of the whole process.
+    """
+    environment = {name: value for name, value in os.environ.items() if not name.lower().startswith(_OPTION_VARIABLES)}
+    with tempfile.TemporaryDirectory(prefix="pyomo_oed_", ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        for file_name, text in {**_OPTION_FILES, "problem.nl": nl_text}.items():
+            (folder / file_name).write_text(text, encoding="utf-8", newline="\n")
+        try:
+            run = subprocess.run(
+                [program, "problem.nl", "-AMPL"],
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                errors="replace",
+            )
+        except OSError as error:
+            raise SipoptFailure(f"could not be started: {error}") from None
+        if run.returncode:
+            ending = f"crashed with signal {-run.returncode}" if run.returncode < 0 else f"exited with {run.returncode}"
+            last_line = run.stdout.strip().rpartition("\n")[2].strip()
+            raise SipoptFailure(f"{ending} ({program}: {last_line or 'no output'})")
+        return _read_changes(folder / "problem.sol", columns)
+
+
+def _read_changes(path: Path, columns: Sequence[int]) -> Array:
+    try:
+        results = ReaderFactory("sol")(str(path), suffixes=[_ESTIMATE])
+    except Exception:  # Pyomo's reader raises errors of many kinds on a file that is cut short.
+        raise SipoptFailure("left no readable solution file") from None
+    if not pyo.check_optimal_termination(results):
+        raise SipoptFailure(f"did not converge ({results.solver.termination_condition})")
+    variables = results.solution(0).variable
+    if not any(_ESTIMATE in entry for entry in variables.values()):
+        raise SipoptFailure("returned no sensitivities")
+    entries = [variables.get(f"v{column}", {}) for column in columns]
+    # A suffix leaves out its zeros.
+    return np.array([entry.get(_ESTIMATE, 0.0) - entry.get("Value", np.nan) for entry in entries])
