@@ -14,29 +14,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..equations.batched import INTERRUPTED, QUIET_NLPSOL
+from ..equations.ipopt_library import CODES, cyipopt_replaces_casadi
 from ..errors import InputError
 from .nlp import Program
 from .options import Option
-
-#: Ipopt's return codes, by CasADi's names for them.
-CODES = {
-    "Solve_Succeeded": 0,
-    "Solved_To_Acceptable_Level": 1,
-    "Infeasible_Problem_Detected": 2,
-    "Search_Direction_Becomes_Too_Small": 3,
-    "Diverging_Iterates": 4,
-    "User_Requested_Stop": 5,
-    "Feasible_Point_Found": 6,
-    "Maximum_Iterations_Exceeded": -1,
-    "Restoration_Failed": -2,
-    "Error_In_Step_Computation": -3,
-    "Maximum_CpuTime_Exceeded": -4,
-    "Maximum_WallTime_Exceeded": -5,
-    "Not_Enough_Degrees_Of_Freedom": -10,
-    "Invalid_Problem_Definition": -11,
-    "Invalid_Option": -12,
-    "Invalid_Number_Detected": -13,
-}
 
 
 @dataclass(frozen=True)
@@ -62,12 +43,16 @@ def stand_in_backend() -> str:
     return default_backend() if version(default_backend()) >= (3, 12) else "casadi"
 
 
-@cache
 def version(backend: str) -> tuple[int, ...]:
-    if backend == "cyipopt":
+    if backend == "cyipopt" or cyipopt_replaces_casadi():
         import cyipopt
 
         return (*cyipopt.IPOPT_VERSION, 0)
+    return _version_in_casadi()
+
+
+@cache
+def _version_in_casadi() -> tuple[int, ...]:
     header = Path(ca.__file__).parent / "include" / "coin-or" / "IpoptConfig.h"
     found = re.search(r'IPOPT_VERSION\s+"(\d+)\.(\d+)\.(\d+)', header.read_text("latin-1")) if header.exists() else None
     return (*map(int, found.groups()), 0) if found else (3, 14, 0, 0)  # the series in every wheel of CasADi 3.7 on
@@ -103,6 +88,8 @@ def by_cyipopt(program: Program, options: dict[str, Option]) -> Answer:
 
 
 def by_casadi(program: Program, options: dict[str, Option]) -> Answer:
+    if cyipopt_replaces_casadi():
+        return by_cyipopt(program, options)
     settings = {**QUIET_NLPSOL, "ipopt": options, "inputs_check": False}
     failures: list[BaseException] = []
     problem = {"x": program.x, "f": ca.densify(program.f), "g": program.g}

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Ids
-from ..equations.batched import BUILDING, INTERRUPTED, QUIET_NLPSOL
+from ..equations.batched import BUILDING, INTERRUPTED
+from ..equations.nlp_solver import Nlp, nlp_solver
 from ..errors import ModelError
 from .programme import Programme
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
-_OPTIONS = {"print_level": 0, "sb": "yes", "option_file_name": "", "tol": 1e-10, "acceptable_tol": 1e-7}
+_OPTIONS = {"tol": 1e-10, "acceptable_tol": 1e-7}
 #: The model's values are often a solution already, which Ipopt would push away from the bounds.
 _NEAR_THE_START = {"bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 500}
 _RESTARTS = 8
@@ -42,19 +43,19 @@ class _Ipopt:
             cost, equations, inequalities = programme.functions(scaled * self._sizes, theta)
             self._most = np.r_[np.zeros(equations.numel()), np.full(inequalities.numel(), np.inf)]
             sides = ca.vertcat(equations, inequalities) * ca.DM(factors[1 : 1 + len(self._most)])
-            options = {**QUIET_NLPSOL, "ipopt": {**_OPTIONS, **({} if scaled_at is None else _NEAR_THE_START)}}
-            problem = {"x": scaled, "f": ca.densify(cost * factors[0]), "g": ca.densify(sides)}
-            self._solver = ca.nlpsol("optimum", "ipopt", problem, {**options, "inputs_check": False})
+            options = {**_OPTIONS, **({} if scaled_at is None else _NEAR_THE_START)}
+            self._solver = nlp_solver(Nlp(scaled, ca.SX(0, 1), cost * factors[0], sides), options)
         self.status = ""
 
     def __call__(self, start: Array) -> Array | None:
         lower, upper = (bound / self._sizes for bound in self._bounds)
+        row_bounds = np.zeros(len(self._most)), self._most
         with BUILDING:
-            found = self._solver(x0=start / self._sizes, lbx=lower, ubx=upper, lbg=0, ubg=self._most)
-            self.status = self._solver.stats()["return_status"]
+            outcome = self._solver(start / self._sizes, np.zeros(0), (lower, upper), row_bounds)
+        self.status = outcome.status
         if self.status in INTERRUPTED:
             raise KeyboardInterrupt
-        return found["x"].full().ravel() * self._sizes if self.status in _SOLVED else None
+        return outcome.x * self._sizes if self.status in _SOLVED else None
 
 
 class Optimum:
