@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array, Mask
 from ..equations.batched import BUILDING, Batched
+from .least_distance import nearest_point
 from .limits import Limits
 
 #: Distances in the cube: a limit is met within the first, and a step meets its linearisation within the second.
@@ -22,6 +23,21 @@ _FLAT = 1e-13
 _MOST_STEPS = 12
 #: Points are taken so many at a time that their normals have this many numbers.
 _NUMBERS_AT_ONCE = 4e6
+
+
+def _nearest_steps(aims: Array, normals: Array, least: Array, low: Array, high: Array) -> Array:
+    """Return the step nearest to each aim, with `normals` @ step ≥ `least`. Where there is none, it misses a limit."""
+    count, rows, size = normals.shape
+    if _has_daqp():
+        return _projector(size, rows)(aims, normals.reshape(count, -1), least, low, high)[0]
+    return np.array([nearest_point(*problem, _ROUNDING) for problem in zip(aims, normals, least, low, high)])
+
+
+@cache
+def _has_daqp() -> bool:
+    """conda-forge's CasADi lacks it. Its `qrqp` is no substitute, since it fails on 2 % of the tests' projections."""
+    with BUILDING:
+        return bool(ca.has_conic("daqp"))
 
 
 @lru_cache(maxsize=32)
@@ -70,8 +86,7 @@ def stepped(points: Array, aims: Array, distances: Limits, scales: Array, free: 
         steps[todo], todo = np.nan, todo[~np.isnan(slack[todo]).any(axis=1)]
         if not len(todo):
             break
-        flat = normals[todo].reshape(len(todo), -1)
-        found = _projector(size, slack.shape[1])((aims / scales)[todo], flat, -slack[todo], low[todo], high[todo])[0]
+        found = _nearest_steps((aims / scales)[todo], normals[todo], -slack[todo], low[todo], high[todo])
         found = np.clip(found, low[todo], high[todo])
         good = _meets(found, normals[todo], slack[todo], 1e-7)
         steps[todo[good]], todo = found[good], todo[~good]
