@@ -1,4 +1,4 @@
-# Everything from conda-forge, with the Ipopt and sIPOPT executables. Then: pip install --no-deps .
+# The dependencies from conda-forge, with the ipopt and ipopt_sens executables. Then: pip install --no-deps .
 name: pyomo_oed
 channels:
   - conda-forge
@@ -22,8 +22,9 @@ dependencies:
   - pyomo>=6.9.5
   - scipy>=1.11.1
   - tqdm>=4.60
-  # Optional
+  # Its extras cyipopt, dask and idaes
   - cyipopt>=1.4
   - distributed>=2025.4
   - idaes-pse>=2.9
+  # Both executables, in place of the extra sipopt
   - ipopt
