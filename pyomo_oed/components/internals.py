@@ -211,11 +211,6 @@ def symbols_of(results: SolverResults) -> SymbolMap:
     return _get(results, "_smap")
 
 
-def perturbed_pairs(toolbox: Any) -> list[tuple[VarData, ParamData]]:
-    """The Var and the Param that stand for each parameter in a SensitivityInterface."""
-    return [(variable, param) for variable, param, *_ in _get(toolbox.block, "_sens_data_list")]
-
-
 @dataclass(frozen=True)
 class PiecewiseTable:
     """What one member of a Piecewise describes."""
