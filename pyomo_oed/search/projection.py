@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..equations.batched import BUILDING, Batched
-from .least_distance import nearest_point
+from .least_distance import nearest_points
 from .limits import Limits
 
 #: Distances in the cube: a limit is met within the first, and a step meets its linearisation within the second.
@@ -30,7 +30,7 @@ def _nearest_steps(aims: Array, normals: Array, least: Array, low: Array, high: 
     count, rows, size = normals.shape
     if _has_daqp():
         return _projector(size, rows)(aims, normals.reshape(count, -1), least, low, high)[0]
-    return np.array([nearest_point(*problem, _ROUNDING) for problem in zip(aims, normals, least, low, high)])
+    return nearest_points(aims, normals, least, low, high, _ROUNDING)
 
 
 @cache

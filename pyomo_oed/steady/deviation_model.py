@@ -16,6 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ..arrays import Array
@@ -148,7 +149,7 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
     def initializeWalker(self, expression: Node) -> tuple[bool, object]:
         return self.beforeChild(None, expression, 0)
 
-    def beforeChild(self, node: Node | None, child: Node, index: int) -> tuple[bool, object]:
+    def beforeChild(self, node: NumericValue | None, child: NumericValue, index: int) -> tuple[bool, object]:
         if type(child) in native_types:
             return False, child
         if isinstance(node, nodes.ExternalFunctionExpression) and is_literal(child):
@@ -159,7 +160,7 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
             self._done[id(child)] = child, self._leaf(child)
         return False, self._done[id(child)][1]
 
-    def _leaf(self, leaf: Node) -> Node:
+    def _leaf(self, leaf: NumericValue) -> Node:
         if id(leaf) in self._given:
             return self._given[id(leaf)]
         if is_unit(leaf):
@@ -170,7 +171,7 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
             return self._unknowns[leaf.name]
         return known_value(leaf)
 
-    def exitNode(self, node: Node, arguments: list[Node]) -> Node:
+    def exitNode(self, node: NumericValue, arguments: list[Node]) -> Node:
         if node.is_named_expression_type():
             copy = self._model.shared.add(len(self._model.shared), arguments[0])
         elif isinstance(node, nodes.ExternalFunctionExpression):
@@ -180,7 +181,7 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
         self._done[id(node)] = node, copy
         return copy
 
-    def _tangent(self, node: Node, arguments: list[Node]) -> Node:
+    def _tangent(self, node: NumericValue, arguments: list[Node]) -> Node:
         varying = {i: ca.SX.sym("x") for i, argument in enumerate(arguments) if type(argument) not in native_types}
         value = ca.SX(ExternalCalls().call(node, *(varying.get(i, argument) for i, argument in enumerate(arguments))))
         if not varying:
@@ -196,7 +197,7 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
         return coefficients[count] + sum(terms)
 
 
-def _rebuilt(node: Node, arguments: list[Node]) -> Node:
+def _rebuilt(node: NumericValue, arguments: list[Node]) -> Node:
     """Return the same operation on other arguments, which may be variable where the node's own were not."""
     if isinstance(node, nodes.SumExpression):
         return nodes.SumExpression(arguments)

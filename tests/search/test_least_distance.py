@@ -5,7 +5,16 @@ from scipy.optimize import lsq_linear
 
 import pyomo_oed as oed
 from pyomo_oed.search import projection
-from pyomo_oed.search.least_distance import nearest_point
+from pyomo_oed.search.least_distance import nearest_points
+
+
+def nearest_in_the_cube(aim, normals, least):
+    """Solve it beside a problem that is done at once, so that the two take different steps."""
+    aims = np.array([np.full(len(aim), 0.5), aim])
+    bounds = np.array([np.full(len(least), -100.0), least])
+    points = nearest_points(aims, np.array([normals, normals]), bounds, 0 * aims, np.ones(aims.shape), 5e-14)
+    assert (points[0] == 0.5).all()
+    return points[1]
 
 
 def test_optimality_conditions_hold_with_dependent_rows():
@@ -20,7 +29,7 @@ def test_optimality_conditions_hold_with_dependent_rows():
         normals = np.vstack([normals, extra])
         least = normals @ inside - np.r_[slack, np.zeros(len(extra))]
         aim = inside + random.normal(size=size)
-        x = nearest_point(aim, normals, least, np.zeros(size), np.ones(size), 5e-14)
+        x = nearest_in_the_cube(aim, normals, least)
         rows = np.vstack([normals, np.eye(size), -np.eye(size)])
         margins = rows @ x - np.r_[least, np.zeros(size), -np.ones(size)]
         assert margins.min() > -1e-11
@@ -29,7 +38,7 @@ def test_optimality_conditions_hold_with_dependent_rows():
 
 
 def test_empty_polytope_gives_a_point_outside():
-    x = nearest_point(np.zeros(2), np.ones((1, 2)), np.array([3.0]), np.zeros(2), np.ones(2), 5e-14)
+    x = nearest_in_the_cube(np.zeros(2), np.ones((1, 2)), [3.0])
     assert x.sum() < 3 or x.max() > 1
 
 
