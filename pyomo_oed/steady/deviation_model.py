@@ -8,14 +8,19 @@ digits of its solution file depend on the user's units, and a small change is no
 from __future__ import annotations
 
 import io
+import logging
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn.plugins.nl_writer import NLWriter
 
@@ -109,7 +114,7 @@ class DeviationModel:
         """Return the text of the .nl file for d = `direction`, and the file's column of each u."""
         model = self._model
         text = io.StringIO()
-        with _WRITING:
+        with _WRITING, _quiet_writer():
             _assign(model.root, expansion.root)
             _assign(model.constants, expansion.constants)
             _assign(model.column_scale, expansion.column_scale)
@@ -122,6 +127,22 @@ class DeviationModel:
         if missing := [j for j, variable in model.u.items() if id(variable) not in columns]:
             raise ValueError(f"{len(missing)} of the unknowns drop out of the equations")
         return text.getvalue(), [columns[id(variable)] for variable in model.u.values()]
+
+
+@contextmanager
+def _quiet_writer() -> Iterator[None]:
+    """Drop this thread's warnings from Pyomo's writer, which evaluates even the branch that an Expr_if guards."""
+    thread = threading.get_ident()
+
+    def is_from_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger = logging.getLogger("pyomo.repn.util")
+    logger.addFilter(is_from_another_thread)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_from_another_thread)
 
 
 def _mutable(size: int) -> pyo.Param:
@@ -203,4 +224,9 @@ def _rebuilt(node: NumericValue, arguments: list[Node]) -> Node:
         return nodes.SumExpression(arguments)
     if isinstance(node, nodes.ProductExpression):
         return nodes.ProductExpression(tuple(arguments))
+    # Pyomo's writer knows neither of these.
+    if isinstance(node, MaxExpression):
+        return reduce(lambda a, b: pyo.Expr_if(a >= b, a, b), arguments)
+    if isinstance(node, MinExpression):
+        return reduce(lambda a, b: pyo.Expr_if(a <= b, a, b), arguments)
     return node.create_node_with_local_data(tuple(arguments))

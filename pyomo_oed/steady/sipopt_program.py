@@ -20,11 +20,13 @@ from ..errors import ModelError
 _ESTIMATE = "sens_sol_state_1"
 #: The problem comes scaled, and starts at its root.
 _OPTIONS = "run_sens yes\nnlp_scaling_method none\nmax_iter 20\n"
-#: The port reads the first file. The real program reads the second, with two options that the port refuses: its
-#: estimate is then linear in the change, and its back-solve gets iterative refinement.
+#: The port reads the first file, and the real program the second. The port refuses its first two further options, which
+#: make the estimate linear in the change and refine the back-solve. The slopes of a square system do not depend on the
+#: Hessian, and AMPL's library would end the run where that is infinite, as for c**1.5 at zero.
 _OPTION_FILES = {
     "pounce.opt": _OPTIONS,
-    "ipopt.opt": _OPTIONS + "sens_kkt_residuals no\nsens_allow_inexact_backsolve no\n",
+    "ipopt.opt": _OPTIONS
+    + "sens_kkt_residuals no\nsens_allow_inexact_backsolve no\nhessian_approximation limited-memory\n",
 }
 #: Both programs take options from variables such as ipopt_options, ipopt_sens_options and POUNCE_DUMP_KKT.
 _OPTION_VARIABLES = ("ipopt_", "sipopt_", "pounce_")

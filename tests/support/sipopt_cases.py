@@ -6,6 +6,7 @@ import benzene
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 import pyomo_oed as oed
 
@@ -80,6 +81,19 @@ class Cases:
         m.law = pyo.Constraint(expr=m.x * m.cbrt(8.0) == 2 * m.cbrt(m.cbrt(m.k)))
         model = oed.ProcessModel(m, inputs=[], parameters=[m.k], outputs=[m.x], sensitivities="sipopt")
         np.testing.assert_allclose(model.jacobian(), [[2 / 512 / 9]], rtol=1e-8)
+
+    def test_branches_and_a_fractional_power_of_zero(self, caplog):
+        m = pyo.ConcreteModel()
+        m.feed = pyo.Param(initialize=0.0, mutable=True)
+        m.k = pyo.Param(initialize=2.0, mutable=True)
+        m.c = pyo.Var(initialize=0)
+        m.y = pyo.Var(initialize=1)
+        m.balance = pyo.Constraint(expr=m.feed - m.c == m.k * m.c**1.5)
+        guarded = pyo.Expr_if(m.feed > 0, pyo.log(m.feed), m.k)
+        m.law = pyo.Constraint(expr=m.y == m.c + guarded + MaxExpression((3 * m.k, 1)) + MinExpression((5 * m.k, 1)))
+        model = oed.ProcessModel(m, inputs=[m.feed], parameters=[m.k], outputs=[m.y], sensitivities="sipopt")
+        np.testing.assert_allclose(model.jacobian(), [[4]], rtol=1e-8)
+        assert not caplog.records
 
     def test_the_users_options_and_folder_are_left_alone(self, tmp_path, monkeypatch, capfd):
         log = tmp_path / "own.log"
