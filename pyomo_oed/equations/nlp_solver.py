@@ -68,7 +68,8 @@ class _ThroughCasadi:
         self._settings = {**QUIET_NLPSOL, "ipopt": options, "inputs_check": False}
         if monitor is not None:
             self._settings["iteration_callback"] = _MonitorCallback(monitor)
-        self._solver = ca.nlpsol("solver", "ipopt", problem._asdict(), self._settings)
+        parts = {"x": problem.x, "p": problem.p, "f": problem.f, "g": problem.g}
+        self._solver = ca.nlpsol("solver", "ipopt", parts, self._settings)
 
     def __call__(self, start: Array, p: Array, bounds: Bounds, row_bounds: Bounds) -> Outcome:
         answer = self._solver(x0=start, p=p, lbx=bounds[0], ubx=bounds[1], lbg=row_bounds[0], ubg=row_bounds[1])
