@@ -23,7 +23,7 @@ dependencies:
   - scipy>=1.11.1
   - tqdm>=4.60
   # Its extras cyipopt, dask and idaes
-  - cyipopt>=1.4
+  - cyipopt>=1.4.1
   - distributed>=2025.4
   - idaes-pse>=2.9
   # Both executables, in place of the extra sipopt
