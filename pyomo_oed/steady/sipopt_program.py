@@ -66,6 +66,7 @@ def estimated_changes(program: str, nl_text: str, columns: Sequence[int]) -> Arr
     folder of its own, which Pyomo's interfaces could arrange only by changing the folder of the whole process.
     """
     environment = {name: value for name, value in os.environ.items() if not name.lower().startswith(_OPTION_VARIABLES)}
+    environment["OMP_NUM_THREADS"] = "1"  # With its threads, conda-forge's build takes twice as long on a flowsheet.
     with tempfile.TemporaryDirectory(prefix="pyomo_oed_", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         for file_name, text in {**_OPTION_FILES, "problem.nl": nl_text}.items():
