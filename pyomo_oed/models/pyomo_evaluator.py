@@ -118,7 +118,7 @@ class PyomoEvaluator:
             return SteadySolver(system, roots, count)
         from ..steady.sipopt import SipoptSolver
 
-        return SipoptSolver(system, roots, home, roles)
+        return SipoptSolver(system, roots, roles)
 
     def _require_effect(self, roles: Roles) -> None:
         reached, matters = self.solver.reaches[len(self._settings) :], self.solver.matters.copy()

@@ -19,6 +19,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.contrib.piecewise import PiecewiseLinearExpression
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NumericValue
@@ -31,6 +32,7 @@ from ..equations.batched import Batched
 from ..equations.external import ExternalCalls, is_literal
 from ..equations.symbolic import column
 from ..equations.translate import known_value
+from ..errors import ModelError
 from ..hints import Node
 from .square import SquareSystem, sides
 
@@ -197,6 +199,8 @@ class _Copier(nodes.StreamBasedExpressionVisitor):
             copy = self._model.shared.add(len(self._model.shared), arguments[0])
         elif isinstance(node, nodes.ExternalFunctionExpression):
             copy = self._tangent(node, arguments)
+        elif isinstance(node, PiecewiseLinearExpression):
+            raise ModelError(f'sIPOPT cannot call the function {node.pw_linear_function.name}. Use "kkt".')
         else:
             copy = _rebuilt(node, arguments)
         self._done[id(node)] = node, copy

@@ -29,7 +29,7 @@ _METHOD = b"sIPOPT in deviation variables"
 class SipoptSolver(SteadySolver):
     """Starts sIPOPT at the root that the sweep found, so that all methods follow the same branch."""
 
-    def __init__(self, system: SquareSystem, roots: RootFinder, home: Array, roles: Roles) -> None:
+    def __init__(self, system: SquareSystem, roots: RootFinder, roles: Roles) -> None:
         super().__init__(system, roots, len(roles.constants) - roles.input_count)
         find_program()
         if system.external.callbacks:

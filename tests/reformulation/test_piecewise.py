@@ -86,6 +86,12 @@ def test_candidates_beyond_the_table_are_excluded(form, reason):
     assert result.excluded["reason"].str.contains(reason).all()
 
 
+def test_sipopt_reads_a_piecewise_and_refuses_a_function_by_name():
+    assert declare(loop("INC"), sensitivities="sipopt").jacobian({"u": 3}).iloc[0, 0] == pytest.approx(0.75)
+    with pytest.raises(oed.ModelError, match="sIPOPT cannot call the function curve"):
+        declare(loop("function"), sensitivities="sipopt")
+
+
 def test_a_step_and_a_bound():
     m = pyo.ConcreteModel()
     m.u = pyo.Var(bounds=(0, 10), initialize=1)
