@@ -22,6 +22,8 @@ class Call(NamedTuple):
     value: Node
     #: The least barycentric coordinate in the nearest simplex. It is negative outside the function's domain.
     margin: Node
+    #: Each argument with each coordinate of the vertices, unless the value compares the two itself.
+    breakpoints: list[tuple[Node, float]]
 
 
 def interpolant(x: Node, points: Sequence[float], values: Sequence[Node]) -> Node:
@@ -61,13 +63,14 @@ def expanded(node: NumericValue) -> Call:
     if len(node.args) == 1:
         starts = vertices.min(axis=(1, 2))
         order = np.argsort(starts).tolist()
-        return Call(_by_bisection(node.args[0], starts[order].tolist(), [pieces[i] for i in order]), margin)
+        return Call(_by_bisection(node.args[0], starts[order].tolist(), [pieces[i] for i in order]), margin, [])
     # Rounding can leave a point on a common face outside both simplices.
     least_margin = MinExpression((margin, 0.0))
     value = pieces[-1]
     for piece, piece_margin in zip(pieces[-2::-1], margins[-2::-1]):
         value = pyo.Expr_if(piece_margin >= least_margin, piece, value)
-    return Call(value, margin)
+    coordinates = [np.unique(vertices[:, :, k]).tolist() for k in range(len(node.args))]
+    return Call(value, margin, [(argument, c) for argument, own in zip(node.args, coordinates) for c in own])
 
 
 def _margin(simplex: Array, point: Sequence[Node]) -> Node:

@@ -131,6 +131,8 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         # Each entry holds its node, so that no id is used again while it is a key.
         self._done: dict[int, tuple[Node, Symbolic]] = {}
         self.switches: list[Jump] = []
+        #: Each argument of a piecewise linear function of several variables, with each coordinate of its vertices.
+        self.breakpoints: list[tuple[ca.SX, float]] = []
         self._operations: dict[type, Callable[..., Symbolic]] = {}
 
     def __call__(self, expression: Node) -> ca.SX:
@@ -163,7 +165,10 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         # A walker cannot begin a second walk within one.
         inner = Translator(self._resolve, self.external, restrict)
         inner._done = self._done  # noqa: SLF001
-        inner.switches = self.switches
+        if len(node.args) == 1:  # With more, a branch is not the neighbour of the next, and its jump says nothing.
+            inner.switches = self.switches
+        inner.breakpoints = self.breakpoints
+        self.breakpoints += [(inner(argument), coordinate) for argument, coordinate in call.breakpoints]
         # A limit gives way to rounding in proportion to its bound, which therefore must not be zero.
         restrict(1 + inner(call.margin), ca.SX(1), f"lies outside the domain of {node.pw_linear_function.name}")
         return inner(call.value)

@@ -207,6 +207,49 @@ def test_an_integrated_model_agrees_with_scipy(form):
     assert oed.DesignProblem(model, oed.Grid({"u": [5.5, 9, 11]})).solve().excluded["u"].tolist() == [11]
 
 
+@pytest.mark.parametrize("width", [2, 1e-3])
+@pytest.mark.parametrize("form", ["piecewise", "function", "surface", "condition"])
+def test_no_step_passes_over_a_narrow_peak(form, width):
+    """A ramp of the temperature releases an amount of one around 337 K, which then decays."""
+    points = [300, 337 - width / 2, 337, 337 + width / 2, 400]
+    values = [0, 0, 2 / width, 0, 0]
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 90))
+    m.k = pyo.Param(initialize=0.01, mutable=True)
+    m.T = pyo.Var(m.t, bounds=(300, 400))
+    m.c = pyo.Var(m.t)
+    m.release = pyo.Var(m.t)
+    m.heating = DerivativeVar(m.T)
+    m.rate = DerivativeVar(m.c)
+    m.T[0].fix(300)
+    m.c[0].fix(1)
+    m.ramp = pyo.Constraint(m.t, rule=lambda m, t: m.heating[t] == 1)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == m.release[t] - m.k * m.c[t])
+    if form == "piecewise":
+        m.peak = piecewise(m.t, m.release, m.T, pw_pts=points, f_rule=values)
+    elif form == "function":
+        m.peak = PiecewiseLinearFunction(tabular_data=dict(zip(points, values)))
+        m.read = pyo.Constraint(m.t, rule=lambda m, t: m.release[t] == m.peak(m.T[t]))
+    elif form == "surface":
+        m.peak = PiecewiseLinearFunction(tabular_data={(x, c): y for x, y in zip(points, values) for c in (0, 3)})
+        m.read = pyo.Constraint(m.t, rule=lambda m, t: m.release[t] == m.peak(m.T[t], m.c[t]))
+    else:
+
+        @m.Constraint(m.t)
+        def read(m, t):
+            hat = 2 / width * (1 - abs(m.T[t] - 337) * 2 / width)
+            return m.release[t] == pyo.Expr_if(pyo.inequality(points[1], m.T[t], points[3]), hat, 0)
+
+    def closed_form(k):
+        return np.exp(-90 * k) + np.exp(-53 * k) * (np.sinh(k * width / 4) / (k * width / 4)) ** 2
+
+    model = oed.ProcessModel(m, inputs=[], parameters=[m.k], outputs=[m.c[90]])
+    assert model.predict().item() == pytest.approx(closed_form(0.01), rel=1e-5)
+    assert model.jacobian().iloc[0, 0] == pytest.approx(
+        (closed_form(0.010001) - closed_form(0.009999)) / 2e-6, rel=1e-4
+    )
+
+
 def test_a_discretised_model_agrees_with_its_own_recursion():
     m = draining("SOS2")
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=10, scheme="BACKWARD")

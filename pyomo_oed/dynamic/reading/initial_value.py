@@ -79,6 +79,7 @@ def read_dae(roles: Roles, time: ContinuousSet, exact: bool) -> Dae:
     builder = SegmentBuilder(reader, list(fixed.observed), unfollowed)
     segments = with_controls(builder.segments(proven), reader)
     starts = _first_values(reader, builder.state_paths)
+    starts = ca.vertcat(starts, ca.SX.zeros(builder.states.numel() - starts.numel()))
     statics = _statics(reader.initial, outputs, limits, segments)
     for segment in segments:
         segment.algebraic.constants = ca.vertcat(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from ...errors import ModelError
 from ...steady.square import Limit, SquareSystem
 from ..dae import Segment
 from ..switching.switches import jump_surfaces
+from ..switching.windows import window_rate
 from .elimination import Eliminator
 from .refusals import Diagnosis, SliceSystem, computed_along_time
 from .steps import Steps, unpassed
@@ -27,10 +29,13 @@ class SegmentBuilder:
         self._reader, self._observed, self._unpassed = reader, observed, unpassed_steps
         self._rate_of = {state: derivative for derivative, state in reader.derivatives.items()}
         self.state_paths = list(self._rate_of)
+        #: Those of `state_paths`. `segments` may append an auxiliary one, which starts at zero.
         self.states = column([reader.symbols[path] for path in self.state_paths])
         #: A limit is watched under its key and its reason, since that may name a bound which changes.
         self._watched: list[tuple[Key, str]] = []
         self._eliminate = Eliminator()
+        #: The auxiliary state's rate, by the id of each slice that needs it.
+        self._window_rates: dict[int, ca.SX] = {}
 
     @property
     def reasons(self) -> list[str]:
@@ -40,6 +45,10 @@ class SegmentBuilder:
         slices = [*(piece.traced for piece in proven.pieces), *proven.instants.values()]
         watched = dict.fromkeys(name for found in slices for name in _limits(found))
         self._watched = sorted(watched, key=lambda name: name[0].kind in BOUNDS)
+        traced = {id(piece.traced): piece.traced for piece in proven.pieces}
+        self._window_rates = {key: rate for key, found in traced.items() if (rate := self._rate_for(found)) is not None}
+        if self._window_rates:
+            self.states = ca.vertcat(self.states, ca.SX.sym("window"))
         segments: list[Segment] = []
         built: dict[int, Segment] = {}
         for piece in proven.pieces:
@@ -56,6 +65,15 @@ class SegmentBuilder:
             else:
                 segments += [instant, replace(segment, start=float(np.nextafter(start, np.inf)))]
         return segments
+
+    def _rate_for(self, found: Slice) -> ca.SX | None:
+        """Return the rate that makes the steps resolve each range of the tables in the equations, if they have any."""
+        if not found.switches and not found.breakpoints:
+            return None
+        equations = column([term.expression for key, term in found.terms.items() if key.kind == EQUATION])
+        symbols = list(self._reader.symbols.values())
+        varying = column(list(itertools.compress(symbols, depends(equations, column(symbols)))))
+        return window_rate(equations, varying, found.breakpoints)
 
     def _instant(self, piece: Piece, found: Slice) -> Segment | None:
         """For readings at the very start of the piece."""
@@ -82,13 +100,15 @@ class SegmentBuilder:
                 f"{label(key.path, point)} is another kind of equation than at the times around it, such as a jump of "
                 "a state, so this is not an initial-value problem. Discretise the model."
             ) from None
-        return replace(segment, rates=ca.SX.zeros(len(self.state_paths)))
+        return replace(segment, rates=ca.SX.zeros(self.states.numel()))
 
     def _segment(self, piece: Piece, found: Slice) -> Segment:
         reader, limits = self._reader, _limits(found)
         watched = [limits.get(name, Limit(ca.SX(1), ca.SX(0), name[1])) for name in self._watched]
+        own_rates = [reader.symbols[self._rate_of[path]] for path in self.state_paths]
+        window_rates = [self._window_rates.get(id(found), ca.SX(1))] if self._window_rates else []
         parts = [
-            column([reader.symbols[self._rate_of[path]] for path in self.state_paths]),
+            column([*own_rates, *window_rates]),
             column([reader.observe(found, path, piece.span.probe) for path in self._observed]),
             column([limit.value for limit in watched]),
             column([limit.bound for limit in watched]),

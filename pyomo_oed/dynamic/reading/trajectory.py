@@ -58,6 +58,8 @@ class Slice:
     #: The members of those that became symbols.
     free: dict[Path, Member] = field(default_factory=dict)
     switches: list[Jump] = field(default_factory=list)
+    #: Of the functions of several variables in its constraints; see `Translator.breakpoints`.
+    breakpoints: list[tuple[ca.SX, float]] = field(default_factory=list)
     #: The limits that keep the functions in its terms within their domains.
     domains: list[Limit] = field(default_factory=list)
     #: For variables that are inputs at some points only: the value to hold, if no equation determines them.
@@ -180,6 +182,7 @@ class TrajectoryReader:
         """The traced slice, from the clone's active constraints and its Expressions at the probe."""
         found = self._constraints(constraints, probe.moment, partial(self._at_probe, probe))
         found.switches = list(found.translate.switches)
+        found.breakpoints = list(found.translate.breakpoints)
         for path in self.observed:
             member = self._member(path, probe.moment)
             found.terms[Key(path, VALUE)] = Term(member, found.translate(member))
