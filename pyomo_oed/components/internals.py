@@ -219,10 +219,16 @@ class PiecewiseTable:
     values: Sequence[float]
     #: "Equal", or "Upper" or "Lower" if the function only bounds the variable from above or from below.
     relation: str
+    representation: str
 
 
 def table_of(member: Block) -> PiecewiseTable:
-    return PiecewiseTable(_get(member, "_domain_pts"), _get(member, "_range_pts"), _get(member, "_bound_type").name)
+    return PiecewiseTable(
+        tuple(_get(member, "_domain_pts")),
+        tuple(_get(member, "_range_pts")),
+        _get(member, "_bound_type").name,
+        _get(member.parent_component(), "_pw_rep").name,
+    )
 
 
 @dataclass(frozen=True)
@@ -273,6 +279,13 @@ def transformed_constraints(block: Block) -> list[tuple[Member, list[Member]]]:
     """Return each constraint of a Disjunct that a gdp transformation has recorded on this block, with its images."""
     record = (_get(block, "_private_data") or {}).get("pyomo.gdp")
     return [] if record is None else list(record.transformed_constraints.items())
+
+
+def forget_gdp_records(block: Block) -> None:
+    """Drop what the gdp transformations have recorded, which cannot be cloned without their blocks. Only for a copy."""
+    records = _get(block, "_private_data") or {}
+    for scope in [scope for scope in records if scope.startswith("pyomo.gdp")]:
+        del records[scope]
 
 
 def activate_leaving_indicator(disjunct: Block) -> None:

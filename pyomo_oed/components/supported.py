@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import pyomo.environ as pyo
@@ -49,9 +50,9 @@ def refuse_unsupported(block: Block, apart_from: Sequence[type] = ()) -> None:
 
 def free_discrete_variable(cause: str) -> ModelError:
     """Return the refusal of a discrete variable that neither the user nor the logic of Disjuncts decides."""
-    if "q_relu" in cause:  # OMLT's name for the binary variables of its big-M formulation.
+    if re.search(r"\.layer\[.*\.(q_relu|sig)\b", cause):  # OMLT gives the binary variables of a ReLU these names.
         return ModelError(
-            f"{cause}, since it is a neuron's switch in OMLT's big-M formulation of a ReLU network. Build the block "
+            f"{cause}, since it is a neuron's switch in a mixed-integer formulation of OMLT. Build the block "
             "with ReluComplementarityFormulation instead."
         )
     return ModelError(

@@ -234,7 +234,9 @@ class PyomoEvaluator:
         result = self._by_method(points, theta)
         if external.failure is not None:
             result.exclude_undefined()
-            result.reasons[result.status == Status.UNSOLVED] += f" (on the way, {external.failure})"
+            is_unsolved = result.status == Status.UNSOLVED
+            where = "on the way" if len(points) == 1 else "on the way to this or another candidate"
+            result.reasons[is_unsolved] += f" ({where}, {external.failure})"
         return result
 
     def _by_method(self, points: Array, theta: Array) -> Evaluation:

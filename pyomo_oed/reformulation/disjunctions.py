@@ -13,6 +13,8 @@ from pyomo.dae import ContinuousSet
 from pyomo.gdp import Disjunct, Disjunction
 from scipy import sparse
 
+from ..components import internals
+from ..components.paths import as_tuple, is_discretised, time_position
 from ..components.roles import Roles
 from ..equations.symbolic import Symbolic, column
 from ..equations.translate import Translator, known_value
@@ -138,6 +140,8 @@ class DisjunctionReader:
         component = disjunct.parent_component()
         if time is not None and members.is_along(component, time):
             raise members.needs_discretisation(component, time, "has a Disjunct for each time")
+        if disjunct.active:
+            _require_expanded(disjunct)
         indicator = disjunct.binary_indicator_var
         if self._is_input(indicator):
             if not disjunct.active:
@@ -223,6 +227,25 @@ class DisjunctionReader:
             used = (id(variable) for expression in expressions for variable in identify_variables(expression))
             deciding |= {others[key] for key in used if key in others}
         return sorted(deciding)
+
+
+def _require_expanded(disjunct: Block) -> None:
+    """Refuse a Disjunct that was there before a set was discretised. Pyomo gives its constraints no new members."""
+    for component in disjunct.component_objects(pyo.Constraint, active=True):
+        rule = internals.rule_of(component)
+        sets = component.index_set().subsets() if rule is not None else ()
+        along = next((s for s in sets if isinstance(s, ContinuousSet) and is_discretised(s)), None)
+        if rule is None or along is None or len(component) == len(component.index_set()):
+            continue
+        inner_points = set(list(along)[1:-1])
+        position = time_position(component, along)
+        missing = (as_tuple(index) for index in component.index_set() if index not in component)
+        for index in (index for index in missing if index[position or 0] in inner_points):
+            if rule(component.parent_block(), *index) is not pyo.Constraint.Skip:
+                raise ModelError(
+                    f"{component.name} has no members at the times that discretising {along.name} added, since Pyomo "
+                    "does not look inside a Disjunct. Discretise the model first, and add its Disjuncts after that."
+                )
 
 
 def _is_integer(member: Member) -> bool:

@@ -5,14 +5,19 @@ Those write each equation of a Disjunct as two inequalities, from which a simula
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from ..components import internals
 from ..errors import ModelError
-from ..hints import Block, Member
+from ..hints import Block, Member, Node
 from . import members
+from .agreement import Sampler, disagreement
 
 
 def transformed_disjuncts(block: Block) -> list[Block]:
@@ -42,6 +47,7 @@ def restore_disjunctions(block: Block) -> None:
     ]
     holders = [disjunct.transformation_block.parent_block() for disjunct in disjuncts]
     holders += [disjunction.algebraic_constraint.parent_block() for disjunction in disjunctions]
+    holders = list({id(holder): holder for holder in holders}.values())
     made_blocks = {id(part): part for part in [*holders, *(disjunct.transformation_block for disjunct in disjuncts)]}
     records = [pair for part in made_blocks.values() for pair in internals.transformed_constraints(part)]
     images = {id(source): own_images for source, own_images in records}
@@ -49,6 +55,7 @@ def restore_disjunctions(block: Block) -> None:
     sources = [source for source, _ in records if not members.is_within(source, made_blocks)]
     revived = [source for source in sources if _is_imposed(source, images)]
     revived += [d for d in disjunctions if _is_imposed(d.algebraic_constraint, images)]
+    _require_agreement([member for member in revived if member.ctype is pyo.Constraint], images, holders)
     for disjunct in disjuncts:
         internals.activate_leaving_indicator(disjunct)
     for member in revived:
@@ -56,8 +63,10 @@ def restore_disjunctions(block: Block) -> None:
 
     made = {id(image) for own_images in images.values() for image in own_images}
     made |= {id(disjunction.algebraic_constraint) for disjunction in disjunctions}
-    for holder in {id(holder): holder for holder in holders}.values():
+    for holder in holders:
         _remove(holder, made)
+    for part in block.model().block_data_objects(descend_into=members.CONTAINERS):
+        internals.forget_gdp_records(part)
 
 
 def _remove(holder: Block, made: set[int]) -> None:
@@ -76,6 +85,60 @@ def _remove(holder: Block, made: set[int]) -> None:
     holder.kept = pyo.ConstraintList()
     for relation in kept:
         holder.kept.add(relation)
+
+
+def _require_agreement(sources: list[Member], images: dict[int, list[Member]], holders: list[Block]) -> None:
+    """Refuse images that differ from their sources where the Disjunct holds."""
+    originals = _originals(holders)
+    samplers: dict[int, Sampler] = {}
+    for source in sources:
+        block = source.parent_block()
+        if id(block) not in samplers:
+            samplers[id(block)] = Sampler(_substitution_within(block, originals))
+        sampler = samplers[id(block)]
+        for image in _final_images(source, images):
+            if not _is_exempt(image) and not sampler.agrees(image, sampler.slacks(source)):
+                raise disagreement(image.name, source.name)
+
+
+def _originals(holders: list[Block]) -> dict[int, Member]:
+    """Return the variable that each of the hull's disaggregated ones is a part of, by the id of that part."""
+    originals = {}
+    for holder in holders:
+        for constraint in getattr(holder, "disaggregationConstraints", {}).values():
+            whole, parts = constraint.expr.args
+            if not isinstance(whole, VarData):
+                raise disagreement(constraint.name, "its Disjunction")
+            originals.update({id(part): whole for part in identify_variables(parts) if part is not whole})
+    return originals
+
+
+def _substitution_within(block: Block, originals: dict[int, Member]) -> Callable[[Member], Node]:
+    """Return the map of the leaves by which an image becomes its source, for the Disjuncts around `block`."""
+    around = set()
+    while block is not None:
+        around.add(id(block))
+        block = block.parent_block()
+
+    def substitute(leaf: Member) -> Node:
+        while id(leaf) in originals:
+            leaf = originals[id(leaf)]
+        return float(id(leaf.parent_block()) in around) if isinstance(leaf, AutoLinkedBinaryVar) else leaf
+
+    return substitute
+
+
+def _final_images(constraint: Member, images: dict[int, list[Member]]) -> Iterator[Member]:
+    for image in images.get(id(constraint), ()):
+        if image.ctype is pyo.Constraint:
+            yield from [image] if image.active else _final_images(image, images)
+
+
+def _is_exempt(image: Member) -> bool:
+    """Say whether an image stands for several sources, or for a part of one, and so is no multiple of its own."""
+    # The multiple big-M merges all bounds on a variable, and the exact quadratic hull adds a variable for each cone.
+    is_merged = image.parent_component().local_name == "transformed_bound_constraints"
+    return is_merged or any("_conic_aux" in variable.name for variable in identify_variables(image.expr))
 
 
 def _is_imposed(constraint: Member, images: dict[int, list[Member]]) -> bool:

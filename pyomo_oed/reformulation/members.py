@@ -97,8 +97,8 @@ def is_along(component: Component, time: ContinuousSet | None) -> bool:
 
 def needs_discretisation(component: Component, time: ContinuousSet, cause: str) -> ModelError:
     return ModelError(
-        f"{component.name} {cause}, so it is unknown between the points of {time.name}. Discretise the model first, "
-        f"and add {component.local_name} after that."
+        f"{component.name} {cause}. So it cannot be integrated along {time.name}. Discretise the model first, and add "
+        f"{component.local_name} after that."
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -14,11 +15,10 @@ from ..components.paths import as_tuple
 from ..components.roles import Roles
 from ..equations.piecewise_linear import interpolant
 from ..errors import ModelError
-from ..hints import Block, Component, Node, Rule
+from ..hints import Block, Component, Member, Node, Rule
 from . import members
+from .agreement import Sampler, disagreement
 
-#: Pyomo begins the name of each part of a representation with one of these, in either case.
-_PREFIXES = ("sos2_", "dcc_", "dlog_", "cc_", "log_", "mc_", "inc_", "bigm_", "bin_y", "single_line_", "simplified_")
 #: What each pw_constr_type says of the variable and the function.
 _RELATIONS = {"Equal": operator.eq, "Upper": operator.le, "Lower": operator.ge}
 
@@ -56,12 +56,13 @@ def replace_piecewise(roles: Roles, time: ContinuousSet | None) -> None:
     """
     components = piecewise_components(roles.block)
     used = members.uses_elsewhere(roles, (member for component in components for member in component.values()))
+    fresh_model = functools.cache(_fresh_model)
     for component in components:
         functions = {}
         ranges = {}
         for index, member in members.active_members(component).items():
-            _require_untouched(member, used)
             table = internals.table_of(member)
+            _require_untouched(member, fresh_model(table, bool(members.variables_in(member))), used)
             x, y = member.referenced_variables()
             functions[index] = _RELATIONS[table.relation](y, interpolant(x, table.points, table.values))
             ranges[index] = (table.points[0], x, table.points[-1])
@@ -74,8 +75,8 @@ def replace_piecewise(roles: Roles, time: ContinuousSet | None) -> None:
         component.parent_block().del_component(component)
 
 
-def _require_untouched(member: Block, used: dict[int, str]) -> None:
-    """Refuse a representation that says more, or less, than its table."""
+def _require_untouched(member: Block, fresh: Block, used: dict[int, str]) -> None:
+    """Refuse a representation that says more, or less, than the one in a `fresh` model with the same table."""
     cause = f"The Piecewise {member.name} is read as the function that it describes, but"
     for variable in members.variables_in(member):
         if variable.fixed:
@@ -85,12 +86,45 @@ def _require_untouched(member: Block, used: dict[int, str]) -> None:
                 f"{cause} {used[id(variable)]} uses its inner variable {variable.name}. Use a second Piecewise on the "
                 "same argument instead."
             )
-    for part in member.component_data_objects((pyo.Constraint, pyo.SOSConstraint)):
-        is_pyomos = part.parent_block() is member and part.local_name.lower().startswith(_PREFIXES)
-        if is_pyomos and not part.active:
-            raise ModelError(f"{cause} {part.name} is deactivated. Activate it, or deactivate all of {member.name}.")
-        if part.active and not is_pyomos:
-            raise ModelError(f"{cause} {part.name} was added to it. Move that to another block.")
+    own_parts = _parts(member)
+    fresh_parts = _parts(fresh.function)
+    for name, part in own_parts.items():
+        if part.active and name not in fresh_parts:
+            raise disagreement(part.name, f"the table of {member.name}")
+    counterparts = {id(v): member.find_component(v.getname()) for v in members.variables_in(fresh.function)}
+    counterparts |= dict(zip(map(id, (fresh.x, fresh.y)), member.referenced_variables()))
+    sampler = Sampler(lambda leaf: counterparts.get(id(leaf), leaf))
+    for name, fresh_part in fresh_parts.items():
+        part = own_parts.get(name)
+        if part is None or not part.active:
+            raise ModelError(f"{cause} {member.name}.{name} is deactivated. Activate it, or deactivate the Piecewise.")
+        if part.ctype is pyo.Constraint and not sampler.agrees(part, sampler.slacks(fresh_part)):
+            raise disagreement(part.name, f"the table of {member.name}")
+
+
+def _parts(member: Block) -> dict[str, Member]:
+    """Return its constraints by name, but for those that only keep the argument within the table."""
+    parts = member.component_data_objects((pyo.Constraint, pyo.SOSConstraint))
+    named = {part.getname(fully_qualified=True, relative_to=member): part for part in parts}
+    return {name: part for name, part in named.items() if "_domain_constraint_" not in name}
+
+
+def _fresh_model(table: internals.PiecewiseTable, has_variables: bool) -> Block:
+    """Return a model in which Pyomo has built the same representation anew, as `function` from `x` to `y`."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(table.points[0], table.points[-1]))
+    model.y = pyo.Var()
+    model.function = pyo.Piecewise(
+        model.y,
+        model.x,
+        pw_pts=list(table.points),
+        f_rule=list(table.values),
+        pw_constr_type=table.relation,
+        pw_repn=table.representation,
+        force_pw=has_variables,
+        warning_tol=-1.0,
+    )
+    return model
 
 
 def _rules(component: Component, time: Any, relation: str) -> tuple[Rule, Rule]:

@@ -117,8 +117,24 @@ def test_linear_complementarity_problems_in_any_unit_agree_with_nnls(seed):
     assert result.excluded.empty
 
 
-@pytest.mark.parametrize("transformations", [[], ["mpec.simple_nonlinear"]], ids=" ".join)
-def test_an_overflow_along_the_time(transformations):
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("flow", "pressure"), [(1, 1), (1e-6, 1e5), (1e5, 1e-6)])
+def test_a_limited_flow_in_any_unit(flow, pressure, power):
+    m = pyo.ConcreteModel()
+    m.u = pyo.Var(initialize=2 * pressure)
+    m.a = pyo.Param(initialize=pressure / flow**power, mutable=True)
+    m.z = pyo.Var(initialize=2 ** (1 / power) * flow)
+    loss = m.a * m.z**power + pressure * (m.z / flow + 1)
+    m.valve = Complementarity(expr=complements(pyo.inequality(0, m.z, 1.2 * flow), loss - m.u))
+    model = declare(m)
+    levels = np.linspace(0.13, 6.1, 20)
+    free = np.maximum(levels - 1, 0)
+    expected = np.minimum(free / 2 if power == 1 else np.sqrt(0.25 + free) - 0.5, 1.2)
+    np.testing.assert_allclose([model.predict({"u": u})["z"] / flow for u in pressure * levels[::3]], expected[::3])
+    assert oed.DesignProblem(model, oed.Grid({"u": pressure * levels})).solve().excluded.empty
+
+
+def tank():
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 2))
     m.u = pyo.Var(initialize=1)
@@ -128,6 +144,23 @@ def test_an_overflow_along_the_time(transformations):
     m.rate = DerivativeVar(m.level)
     m.level[0].fix(0)
     m.balance = pyo.Constraint(m.t, rule=lambda _, t: m.rate[t] == m.u - m.overflow[t])
+    return m
+
+
+def test_a_side_in_the_states_alone_is_of_a_high_index_unless_it_is_deactivated():
+    m = tank()
+    m.weir = Complementarity(m.t, rule=lambda _, t: complements(m.overflow[t] >= 0, m.level[t] <= 1))
+    with pytest.raises(oed.ModelError, match="weir restricts the states alone.*index above one"):
+        oed.ProcessModel(m, inputs=[m.u], parameters=[m.a], outputs=[m.level[2]])
+    m.weir.deactivate()
+    m.drain = pyo.Constraint(m.t, rule=lambda _, t: m.overflow[t] == m.a * m.level[t])
+    model = oed.ProcessModel(m, inputs=[m.u], parameters=[m.a], outputs=[m.level[2]])
+    assert model.predict().item() == pytest.approx((1 - np.exp(-6)) / 3, rel=1e-5)
+
+
+@pytest.mark.parametrize("transformations", [[], ["mpec.simple_nonlinear"]], ids=" ".join)
+def test_an_overflow_along_the_time(transformations):
+    m = tank()
     m.weir = Complementarity(
         m.t, rule=lambda _, t: complements(m.overflow[t] >= 0, m.overflow[t] - m.a * (m.level[t] - 1) >= 0)
     )

@@ -174,8 +174,7 @@ def test_designs_fits_differences_and_caches_cover_all_choices(tmp_path):
     assert oed.fit(model, data).parameters.loc["k", "estimate"] == pytest.approx(0.3)
 
 
-@pytest.mark.parametrize("name", TRANSFORMATIONS)
-def test_a_choice_of_rate_laws_along_the_time(name):
+def decay():
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 4))
     m.k = pyo.Param(initialize=0.5, mutable=True)
@@ -187,10 +186,24 @@ def test_a_choice_of_rate_laws_along_the_time(name):
     m.first.law = pyo.Constraint(m.t, rule=lambda _, t: m.rate[t] == -m.k * m.c[t])
     m.second.law = pyo.Constraint(m.t, rule=lambda _, t: m.rate[t] == -m.k * m.c[t] ** 2)
     m.choice = Disjunction(expr=[m.first, m.second])
-    transformed(m, name)
+    return m
+
+
+def test_disjuncts_that_discretising_has_left_behind_are_refused():
+    m = decay()
+    m.first.indicator_var.fix(True)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    with pytest.raises(oed.ModelError, match="first.law has no members at the times that discretising t added"):
+        oed.ProcessModel(m, inputs=[], parameters=[m.k], outputs=[m.c[4]])
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_a_choice_of_rate_laws_along_the_time(name, caplog):
+    m = transformed(decay(), name)
     model = oed.ProcessModel(m, inputs={"t": m.t, "first": m.first.indicator_var}, parameters=[m.k], outputs=[m.c])
     assert model.jacobian({"t": 3, "first": 1}).iloc[0, 0] == pytest.approx(-3 * np.exp(-1.5), rel=1e-5)
     assert model.jacobian({"t": 3, "first": 0}).iloc[0, 0] == pytest.approx(-3 / 2.5**2, rel=1e-5)
+    assert not caplog.records
 
 
 @pytest.mark.parametrize("name", TRANSFORMATIONS)

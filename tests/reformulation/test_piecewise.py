@@ -113,7 +113,8 @@ def test_a_step_and_a_bound():
         (lambda m: m.curve.INC_bin_y[1].fix(0), r"INC_bin_y\[1\] is fixed. Unfix it"),
         (lambda m: m.curve.INC_constraint3[1].deactivate(), "is deactivated"),
         (lambda m: m.add_component("cap", pyo.Constraint(expr=m.curve.INC_delta[2] <= 0.5)), "cap uses its inner"),
-        (lambda m: m.curve.add_component("cap", pyo.Constraint(expr=m.x <= 3)), "was added to it"),
+        (lambda m: m.curve.add_component("cap", pyo.Constraint(expr=m.x <= 3)), "curve.cap no longer says"),
+        (lambda m: m.curve.INC_constraint1.set_value(m.x == 3), "INC_constraint1 no longer says"),
     ],
 )
 def test_an_edited_representation_is_refused(spoil, message):
