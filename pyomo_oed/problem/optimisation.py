@@ -12,7 +12,7 @@ from ..criteria.base import Criterion, bind
 from ..criteria.decision import ExpectedLoss
 from ..criteria.estimation import Estimation, Laboratory
 from ..criteria.objective import Objective
-from ..errors import InputError
+from ..errors import InputError, UnidentifiableError
 from ..finite.free_runs import FreeRuns
 from ..finite.options import Options
 from ..finite.space import DesignSpace
@@ -73,7 +73,12 @@ class Optimisation:
         estimation = Estimation(parameters.names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:
             estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
-        objective = bind(self.criterion, estimation)
+        try:
+            objective = bind(self.criterion, estimation)
+        except UnidentifiableError as error:
+            if unsolved := self.space.swept.unsolved:
+                error.args = (f"{unsolved} candidate(s) could not be solved, and only the others count. {error}",)
+            raise
         if self._free_runs and any(len(leaf.prior) > len(estimation.prior) for leaf in objective.leaves()):
             raise InputError("TwoStage fixes the share of the new runs, which exact(None) leaves open. Use previous=.")
         return objective

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from helpers import array_problem, cvxpy_optimum, polynomial
 from small_functions import TIMES, decay
@@ -77,3 +78,15 @@ def test_a_bad_seed_or_axes_is_named():
             plan.run_sheet(seed=seed)
     with pytest.raises(oed.InputError, match="one Axes"):
         oed.plot_design(plan, ax=3)
+
+
+def test_an_unidentifiable_parameter_is_not_blamed_without_the_unsolved_candidates():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Param(initialize=0, mutable=True)
+    m.k = pyo.Param(initialize=1, mutable=True)
+    model = oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs={"y": m.k * m.x * pyo.log(1 - m.x)})
+    with pytest.raises(
+        oed.UnidentifiableError, match=r"^2 candidate\(s\) could not be solved.*responds to k"
+    ) as caught:
+        oed.DesignProblem(model, oed.Grid({"x": [0, 2, 3]})).solve()
+    assert caught.value.parameters == ["k"]
