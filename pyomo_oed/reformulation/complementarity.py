@@ -73,7 +73,7 @@ def replace_complementarities(roles: Roles, time: ContinuousSet | None) -> None:
         equations: dict[Hashable, Node] = {}
         limits: dict[Hashable, Node] = {}
         for index, member in members.active_members(component).items():
-            residual = _residual(member.name, *internals.sides_of_complementarity(member), _least_for_its_size)
+            residual = _residual(member.name, internals.sides_of_complementarity(member), _least_for_its_size)
             is_transformed = component.ctype is not Complementarity
             if is_transformed and (_is_edited(member, used) or is_determined(residual)):
                 continue  # Its own constraints say what is meant.
@@ -95,7 +95,7 @@ def _replace_along_time(component: Component, time: Any, used: dict[int, str]) -
             raise members.needs_discretisation(component, time, "was changed after its transformation")
         _require_agreement(member)
         _require_index_one(member, time)
-        equations[index] = _residual(member.name, *internals.sides_of_complementarity(member), _least) == 0
+        equations[index] = _residual(member.name, internals.sides_of_complementarity(member), _least) == 0
     members.add_constraint(component, "_equation", equations, _equation_rule(component.name, users_rule))
     component.parent_block().del_component(component)
 
@@ -115,7 +115,7 @@ def _require_index_one(member: Block, time: ContinuousSet) -> None:
 def _equation_rule(name: str, users_rule: Rule) -> Rule:
     def rule(block: Block, *index: Hashable) -> Node:
         sides = users_rule(block, *index)
-        return pyo.Constraint.Skip if sides is Complementarity.Skip else _residual(name, *sides, _least) == 0
+        return pyo.Constraint.Skip if sides is Complementarity.Skip else _residual(name, sides, _least) == 0
 
     return rule
 
@@ -163,15 +163,16 @@ def _is_absent(bound: Node | None) -> bool:
     return bound is None or (isinstance(bound, float) and np.isinf(bound))
 
 
-def _residual(name: str, first: Node, second: Node, least: _Least) -> Node:
+def _residual(name: str, sides: tuple[Node, Node], least: _Least) -> Node:
     """Return an expression that is zero just where the two conditions are complementary."""
-    for condition in (first, second):
+    first, second = sides
+    for condition in sides:
         if isinstance(condition, EqualityExpression):
             return condition.args[0] - condition.args[1]
     first_slacks = _slacks(first)
     second_slacks = _slacks(second)
     if len(first_slacks) == len(second_slacks) == 1:
-        return least(*first_slacks, *second_slacks, None)
+        return least(first_slacks[0], second_slacks[0], None)
     free, slacks = (second, first_slacks) if first_slacks else (first, second_slacks)
     if len(slacks) != 2 or isinstance(free, (InequalityExpression, RangedExpression)):
         raise ModelError(
@@ -201,7 +202,7 @@ def _size(expression: Node) -> Node:
     """Return a positive measure of an expression's terms."""
     terms = _terms(expression)
     try:
-        typical = float(Translator(lambda leaf: float(leaf.value or 0.0))(terms))
+        typical = float(Translator(lambda leaf: float(pyo.value(leaf, exception=False) or 0.0))(terms))
     except ModelError:  # It calls a piecewise linear function.
         typical = 0.0
     return terms + (_SMALL_SHARE * typical if 0 < typical < np.inf else _SMALL_IN_ANY_UNIT)
