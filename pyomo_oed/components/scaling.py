@@ -21,9 +21,17 @@ class Scaling:
     #: As WaterTAP's solver does: a row without a factor is scaled down until its largest slope is this.
     largest_slope: float | None = None
     least_factor: float = 1e-8
+    #: Pyomo's writer applies a negative factor of a row or a variable, whereas Ipopt ignores it.
+    by_writer: bool = False
 
 
 def factors_of(components: Sequence[Member]) -> Array:
-    """From the `scaling_factor` Suffixes; NaN where there is none, or it is zero."""
+    """Return the sizes of the scaling factors, with NaN where there is none, or it is zero."""
+    factors = signed_factors_of(components)
+    return np.where(factors == 0, np.nan, np.abs(factors))
+
+
+def signed_factors_of(components: Sequence[Member]) -> Array:
+    """Return the entries of the `scaling_factor` Suffixes, with NaN where there is none."""
     finder = SuffixFinder("scaling_factor")
-    return np.abs([np.nan if (factor := finder.find(c)) is None else float(factor) or np.nan for c in components])
+    return np.array([np.nan if (factor := finder.find(c)) is None else float(factor) for c in components])
