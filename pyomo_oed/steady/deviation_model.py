@@ -28,7 +28,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from ..arrays import Array
 from ..components.internals import is_unit
 from ..components.roles import Roles
-from ..equations.batched import Batched
+from ..equations.batched import BUILDING, Batched
 from ..equations.external import ExternalCalls, is_literal
 from ..equations.symbolic import column
 from ..equations.translate import known_value
@@ -38,8 +38,6 @@ from .square import SquareSystem, sides
 
 #: The change of v. sIPOPT's answer is linear in it, and a large one stands clear of the rounding in the root.
 STEP = 2.0**20
-#: Threads may share a model, and Pyomo's writer keeps global state.
-_WRITING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,8 @@ class DeviationModel:
         """Return the text of the .nl file for d = `direction`, and the file's column of each u."""
         model = self._model
         text = io.StringIO()
-        with _WRITING, _quiet_writer():
+        # Threads may share a model, the tangents enter libraries, and Pyomo's writer keeps global state.
+        with BUILDING, _quiet_writer():
             _assign(model.root, expansion.root)
             _assign(model.constants, expansion.constants)
             _assign(model.column_scale, expansion.column_scale)

@@ -11,6 +11,7 @@ from ..interrupt import checkpoint
 from ..sensitivities.evaluation import Evaluation, Status
 from .branches import on_a_fold
 from .deviation_model import STEP, DeviationModel, Expansion
+from .linearisation import LAST_DIGITS
 from .roots import RootFinder
 from .sipopt_program import SipoptFailure, estimated_changes, find_program
 from .solver import SteadySolver
@@ -22,6 +23,8 @@ _RELATIVE_ERROR = 1e-6
 #: A slope that should be zero is rounding. It may be this share of the largest scaled slope in the same parameter.
 #: Up to 1.4e-10 was seen in IDAES's discretised reactors.
 _ROUNDING = 1e-8
+#: A random perturbation may miss a cancellation, by moving its terms alike. This many hardly all do.
+_PERTURBATION_COUNT = 4
 #: This enters the fingerprint. Change it when the numbers from sIPOPT change.
 _METHOD = b"sIPOPT in deviation variables"
 
@@ -77,6 +80,7 @@ class SipoptSolver(SteadySolver):
         if not self.size:
             return slopes
         expansion = self._expansion(z, p)
+        cancellation = self._cancellation_error(z, p)
         for k in np.flatnonzero(np.isfinite(expected).all(axis=0)):
             checkpoint()
             largest = np.abs(expected[:, k] / expansion.column_scale).max()
@@ -90,10 +94,31 @@ class SipoptSolver(SteadySolver):
                 raise SipoptFailure(f"cannot be given these equations: {error}") from None
             slopes[:, k] = estimated_changes(program, text, columns) / STEP * expansion.column_scale / step
             allowed = _RELATIVE_ERROR * np.abs(expected[:, k]) + _ROUNDING * expansion.column_scale / step
+            allowed += cancellation[:, k]
             if len(wrong := np.flatnonzero(~(np.abs(slopes[:, k] - expected[:, k]) <= allowed))):
                 name = self.roots.newton.names[wrong[0]]
                 raise SipoptFailure(f"returned a slope of {name} that does not fit the linearised equations")
         return slopes
+
+    def _cancellation_error(self, z: Array, p: Array) -> Array:
+        """Estimate the error of dz/dθ that comes from rounding in ∂g/∂θ, by perturbing the point at random.
+
+        A parameter may drop out of the equations, as a heat capacity does between two streams of one temperature.
+        All its slopes are then rounding error, and the largest of them says nothing about the size of that error.
+        """
+        generator = np.random.default_rng(0)
+        # sIPOPT takes a Newton step of its own, which moves the root within its rounding error.
+        root_error = np.maximum(self.roots.newton.rounding(z, p), LAST_DIGITS * np.abs(z))
+        root_changes = root_error * generator.standard_normal((_PERTURBATION_COUNT, z.shape[1]))
+        constant_changes = LAST_DIGITS * p * generator.standard_normal((_PERTURBATION_COUNT, p.shape[1]))
+        forcing = self._forcing_at(z, p)
+        forward = self._forcing_at(z + root_changes, p + constant_changes) - forcing
+        backward = forcing - self._forcing_at(z - root_changes, p - constant_changes)
+        # A switch between two branches is no rounding, and shows on one side only.
+        changes = np.where(np.isnan(backward) | (np.abs(forward) < np.abs(backward)), forward, backward)
+        changes = np.where(np.isfinite(changes), changes, 0.0)
+        errors = self.roots.newton.back_solve(z, p, np.hstack(list(changes))[None])
+        return np.asarray(np.abs(errors).reshape(self.size, _PERTURBATION_COUNT, -1).max(axis=1))
 
     def _expansion(self, z: Array, p: Array) -> Expansion:
         """Scale each unknown by its response to the terms of the equations, and each equation by its terms."""

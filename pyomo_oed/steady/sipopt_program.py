@@ -30,6 +30,8 @@ _OPTION_FILES = {
 }
 #: Both programs take options from variables such as ipopt_options, ipopt_sens_options and POUNCE_DUMP_KKT.
 _OPTION_VARIABLES = ("ipopt_", "sipopt_", "pounce_")
+#: The cure for a program that fails whatever the model is.
+_REINSTALL = 'The fault lies in its installation, and not in the model or the ranges: reinstall it, or use "kkt"'
 
 
 class SipoptFailure(Exception):
@@ -65,30 +67,38 @@ def estimated_changes(program: str, nl_text: str, columns: Sequence[int]) -> Arr
     ipopt_sens reads the ipopt.opt of its working folder before any option can name another file. So it runs in a
     folder of its own, which Pyomo's interfaces could arrange only by changing the folder of the whole process.
     """
-    environment = {name: value for name, value in os.environ.items() if not name.lower().startswith(_OPTION_VARIABLES)}
-    environment["OMP_NUM_THREADS"] = "1"  # With its threads, conda-forge's build takes twice as long on a flowsheet.
     with tempfile.TemporaryDirectory(prefix="pyomo_oed_", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         for file_name, text in {**_OPTION_FILES, "problem.nl": nl_text}.items():
             (folder / file_name).write_text(text, encoding="utf-8", newline="\n")
-        try:
-            run = subprocess.run(
-                [program, "problem.nl", "-AMPL"],
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                errors="replace",
-            )
-        except OSError as error:
-            raise SipoptFailure(f"could not be started: {error}") from None
+        run = _run([program, "problem.nl", "-AMPL"], folder)
         if run.returncode:
             ending = f"crashed with signal {-run.returncode}" if run.returncode < 0 else f"exited with {run.returncode}"
             last_line = run.stdout.strip().rpartition("\n")[2].strip()
-            raise SipoptFailure(f"{ending} ({program}: {last_line or 'no output'})")
+            reason = f"{ending} ({program}: {last_line or 'no output'})"
+            # Each system reports a missing shared library differently, but the program then cannot print its version.
+            if _run([program, "-v"], folder).returncode:
+                reason += f". {_REINSTALL}"
+            raise SipoptFailure(reason)
         return _read_changes(folder / "problem.sol", columns)
+
+
+def _run(command: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
+    environment = {name: value for name, value in os.environ.items() if not name.lower().startswith(_OPTION_VARIABLES)}
+    environment["OMP_NUM_THREADS"] = "1"  # With its threads, conda-forge's build takes twice as long on a flowsheet.
+    try:
+        return subprocess.run(
+            command,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        )
+    except OSError as error:
+        raise SipoptFailure(f"could not be started: {error}. {_REINSTALL}") from None
 
 
 def _read_changes(path: Path, columns: Sequence[int]) -> Array:

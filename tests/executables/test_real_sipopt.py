@@ -7,6 +7,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from idaes.core import FlowsheetBlock
+from idaes.models.properties.modular_properties import GenericParameterBlock
+from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
+from idaes.models.unit_models import Flash
 from pyomo.dae import ContinuousSet, DerivativeVar
 from sipopt_cases import Cases, assert_agrees_with_kkt, declare_tank, tank, tank_slopes
 
@@ -30,6 +34,34 @@ class TestRealProgram(Cases):
 def test_flowsheet(name, point):
     m, declaration, _ = flowsheets.built(name)
     assert_agrees_with_kkt(m, declaration, point)
+
+
+def test_adiabatic_flash_whose_heat_capacity_drops_out():
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=False)
+    m.fs.properties = GenericParameterBlock(**configuration)
+    m.fs.flash = flash = Flash(property_package=m.fs.properties)
+    flash.inlet.flow_mol.fix(100)
+    flash.inlet.temperature.fix(368)
+    flash.inlet.pressure.fix(101325)
+    flash.inlet.mole_frac_comp.fix(0.5)
+    flash.heat_duty.fix(0)
+    flash.deltaP.fix(0)
+    with oed.embedded_ipopt():
+        flash.initialize()
+    benzene = m.fs.properties.benzene
+    declaration = {
+        "inputs": {"T": flash.inlet.temperature, "Q": flash.heat_duty},
+        "parameters": {"A": benzene.pressure_sat_comp_coeff_A, "cp": benzene.cp_mol_ig_comp_coeff_D},
+        "outputs": {"x": flash.liq_outlet.mole_frac_comp[0, "benzene"], "V": flash.vap_outlet.flow_mol},
+    }
+    grid = oed.Grid({"T": [350, 365, 370, 385], "Q": [0, 1e5]})
+    exact, theirs = (
+        oed.DesignProblem(oed.ProcessModel(m, **declaration, sensitivities=method), grid).solve()
+        for method in ("kkt", "sipopt")
+    )
+    assert theirs.certified
+    assert theirs.value == pytest.approx(exact.value, rel=1e-8)
 
 
 def test_discretised_reactor_with_a_profile():

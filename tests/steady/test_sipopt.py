@@ -5,8 +5,9 @@ import sys
 
 import numpy as np
 import pounce
+import pyomo.environ as pyo
 import pytest
-from sipopt_cases import Cases, declare_tank, tank, tank_slopes
+from sipopt_cases import Cases, declare_tank, heater, tank, tank_slopes
 
 import pyomo_oed as oed
 from pyomo_oed.steady import sipopt_program
@@ -59,6 +60,36 @@ def test_failure_has_a_reason(install, script, reason):
     install(script)
     with pytest.raises(oed.ModelError, match=f"T=320, tau=10 could not be solved: sIPOPT {reason}"):
         declare_tank(tank()).jacobian()
+
+
+def test_wrong_slope_is_caught_where_its_terms_nearly_cancel(install):
+    install("#!/bin/sh\nsed -i.old 's/1048576/1049600/' problem.nl; PORT")
+    with pytest.raises(oed.ModelError, match="slope of T that does not fit"):
+        heater().jacobian({"duty": 1e-3})
+
+
+def test_wrong_slope_is_caught_at_a_switch(install):
+    install("#!/bin/sh\nsed -i.old 's/1048576/1049600/' problem.nl; PORT")
+    m = pyo.ConcreteModel()
+    m.feed = pyo.Param(initialize=1.0, mutable=True)
+    m.k = pyo.Param(initialize=2.0, mutable=True)
+    m.y = pyo.Var(initialize=1)
+    m.law = pyo.Constraint(expr=m.y == pyo.Expr_if(m.feed >= 1, m.k, 3 * m.k))
+    model = oed.ProcessModel(m, inputs=[m.feed], parameters=[m.k], outputs=[m.y], sensitivities="sipopt")
+    with pytest.raises(oed.ModelError, match="slope of y that does not fit"):
+        model.jacobian()
+
+
+@pytest.mark.parametrize(
+    ("script", "is_broken"),
+    [("not a program", True), ("#!/bin/sh\nexit 127", True), ('#!/bin/sh\n[ "$1" = -v ]', False)],
+    ids=["no program", "no library", "fails on the model"],
+)
+def test_only_a_program_that_cannot_run_is_to_be_reinstalled(install, script, is_broken):
+    install(script)
+    with pytest.raises(oed.ModelError, match="sIPOPT") as failure:
+        declare_tank(tank()).jacobian()
+    assert ("reinstall it" in str(failure.value)) == is_broken
 
 
 def test_crash_costs_one_candidate(install, tmp_path):

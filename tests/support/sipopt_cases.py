@@ -35,6 +35,18 @@ def tank_slopes(temperature, tau, k=0.05, feed=1.0):
     return -feed * factor / (1 + k * factor) ** 2 * np.array([[1, k * arrhenius]])
 
 
+def heater():
+    """Return a model of a heater. Without duty, its slope in the heat capacity is the rounding error of a zero."""
+    m = pyo.ConcreteModel()
+    m.duty = pyo.Param(initialize=100.0, mutable=True)
+    m.cp = pyo.Param(initialize=4.18, mutable=True)
+    m.flow = pyo.Var(initialize=1)
+    m.T = pyo.Var(initialize=300)
+    m.mass = pyo.Constraint(expr=m.flow / 3 == 0.7 / 3)
+    m.energy = pyo.Constraint(expr=m.flow * m.cp * m.T**2 / 700 == 0.7 * m.cp * 351.3**2 / 700 + m.duty)
+    return oed.ProcessModel(m, inputs=[m.duty], parameters=[m.cp], outputs=[m.T], sensitivities="sipopt")
+
+
 def assert_agrees_with_kkt(m, declaration, point):
     exact, theirs = (oed.ProcessModel(m, **declaration, sensitivities=s).jacobian(point) for s in ("kkt", "sipopt"))
     assert exact.to_numpy().any(axis=0).all()
@@ -63,6 +75,9 @@ class Cases:
         m.cube = pyo.Constraint(expr=m.x[2] ** 3 + m.x[2] == -m.b + m.x[1] * m.a)
         model = oed.ProcessModel(m, inputs=[], parameters=[m.a, m.b], outputs=[m.x], sensitivities="sipopt")
         np.testing.assert_allclose(model.jacobian(), [[1, 1e-13], [0, 1], [0, -0.25]], rtol=1e-8, atol=1e-30)
+
+    def test_parameter_that_drops_out_of_the_equations(self):
+        np.testing.assert_allclose(heater().jacobian({"duty": 0}), 0, atol=1e-9)
 
     def test_input_and_parameter_with_several_members(self):
         m = pyo.ConcreteModel()
