@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.abc
 import importlib.machinery
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
@@ -36,30 +37,65 @@ def embedded_ipopt() -> Iterator[None]:
 
     Without their libraries, IDAES's cubic roots and the functions of its ``functions`` library, such as ``cbrt``, fall
     back to closed forms, which a model that is built in the block keeps. SciPy selects the tear streams of a
-    ``SequentialDecomposition`` whose MIP solver is not installed. Everything is restored on leaving.
+    ``SequentialDecomposition`` whose MIP solver is not installed. The block acts on all threads. Everything is
+    restored when the last open block is left.
 
     Yields
     ------
     None
     """
-    with ExitStack() as stack:
-        _supply_pyomos_solvers(stack)
-        _intercept(SequentialDecomposition, "select_tear_mip", tears.select_tear_mip, stack)
-        if WaterTapIpopt.name not in pyo.SolverFactory:
-            pyo.SolverFactory.register(WaterTapIpopt.name)(WaterTapIpopt)
-            stack.callback(_unregister_own)
-        _supply_small_functions(stack)
-        # Importing these just in case would be slow, and would reconfigure logging.
-        supplies: dict[str, Callable[[ModuleType, ExitStack], None]] = {
-            "idaes.models.properties.modular_properties.eos.ceos_common": _supply_cubic_roots,
-            "watertap_solvers": _supply_watertaps_solver,
-        }
-        for name in set(supplies) & set(sys.modules):
-            supplies[name](sys.modules[name], stack)
-        watcher = _ImportWatcher(supplies, stack)
-        sys.meta_path.insert(0, watcher)
-        stack.callback(sys.meta_path.remove, watcher)
+    _PATCHES.acquire()
+    try:
         yield
+    finally:
+        _PATCHES.release()
+
+
+class _SharedPatches:
+    """The patches, which belong to the whole process. They stay for as long as any thread has a block open."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._open_blocks = 0
+        self._undo = ExitStack()
+
+    def acquire(self) -> None:
+        with self._lock:
+            if not self._open_blocks:
+                with ExitStack() as on_failure:
+                    on_failure.callback(self._undo.close)
+                    _patch(self._undo)
+                    on_failure.pop_all()
+            self._open_blocks += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._open_blocks -= 1
+            if not self._open_blocks:
+                self._undo.close()
+
+
+_PATCHES = _SharedPatches()
+
+
+def _patch(stack: ExitStack) -> None:
+    """Apply all patches, and put on the `stack` what undoes them."""
+    _supply_pyomos_solvers(stack)
+    _intercept(SequentialDecomposition, "select_tear_mip", tears.select_tear_mip, stack)
+    if WaterTapIpopt.name not in pyo.SolverFactory:
+        pyo.SolverFactory.register(WaterTapIpopt.name)(WaterTapIpopt)
+        stack.callback(_unregister_own)
+    _supply_small_functions(stack)
+    # Importing these just in case would be slow, and would reconfigure logging.
+    supplies: dict[str, Callable[[ModuleType, ExitStack], None]] = {
+        "idaes.models.properties.modular_properties.eos.ceos_common": _supply_cubic_roots,
+        "watertap_solvers": _supply_watertaps_solver,
+    }
+    for name in set(supplies) & set(sys.modules):
+        supplies[name](sys.modules[name], stack)
+    watcher = _ImportWatcher(supplies, stack)
+    sys.meta_path.insert(0, watcher)
+    stack.callback(sys.meta_path.remove, watcher)
 
 
 def _replace(target: object, name: str, value: object, stack: ExitStack) -> None:

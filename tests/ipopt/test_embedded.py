@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
@@ -38,6 +39,17 @@ def test_embedded_ipopt_restores_everything(monkeypatch, tmp_path):
         sys.meta_path,
     )
     assert methods == [dict(vars(owner)) for owner in classes]
+
+
+def test_blocks_of_two_threads_may_overlap():
+    original = IPOPT.solve
+    first = oed.embedded_ipopt()
+    with ThreadPoolExecutor(1) as other_thread:
+        other_thread.submit(first.__enter__).result()
+        with oed.embedded_ipopt():
+            other_thread.submit(first.__exit__, None, None, None).result()
+            assert IPOPT.solve is not original
+    assert IPOPT.solve is original
 
 
 @pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
