@@ -6,25 +6,30 @@ The `solve_*` functions replace the `solve` methods of other packages' solvers. 
 from __future__ import annotations
 
 import inspect
+import io
 import logging
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from pyomo.common import Executable
+from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.fileutils import find_executable
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.contrib.solver.solvers.ipopt import LegacyIpoptSolver, ipopt_command_line_options
 from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverResults, check_optimal_termination
+from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from ..components import internals
+from ..equations.ampl import may_enter_libraries
 from ..errors import InputError
 from ..hints import Block
 from . import executable
+from .nlp import is_fixed_outside_bounds
 from .options import Option, as_dict, with_options_file
 from .plugin import SubstituteIpopt
-from .stand_ins import in_process_part
+from .stand_ins import active_nodes, in_process_part
 from .watertap import WaterTapIpopt
 
 logger = logging.getLogger(__name__)
@@ -60,9 +65,25 @@ def _executable_can_solve(path: str | None, model: object, options: dict[str, Op
     if not isinstance(model, BlockData):
         return True  # Only the original reads problem files and kernel models, or says what is wrong with the call.
     obstacle = "there is no executable" if path is None else _obstacle(path, model, options)
+    if path is not None and obstacle is not None and _writer_refuses(model):
+        return True  # The original reports that in its own way, before it would start the executable.
     if obstacle is not None:
         logger.debug("the embedded Ipopt solves %s, since %s", model.name, obstacle)
     return obstacle is None
+
+
+@may_enter_libraries
+def _writer_refuses(model: Block) -> bool:
+    """Return whether Pyomo's writer refuses the model for a variable that is fixed outside its bounds."""
+    if not any(is_fixed_outside_bounds(node) for node in active_nodes(model)):
+        return False
+    try:
+        NLWriter().write(model, io.StringIO(), linear_presolve=False, scale_model=False)
+    except InfeasibleConstraintException:
+        return True
+    except Exception:  # The writer has no error of its own for what AMPL cannot express, such as a grey box.
+        logger.debug("could not write %s", model.name, exc_info=True)
+    return False
 
 
 def _obstacle(path: str, model: Block, options: dict[str, Option]) -> str | None:
@@ -117,6 +138,7 @@ def solve_ipopt_v2(original: Method, solver: Solver, *arguments: Any, **keywords
         tee=bool(given.get("tee")),
         load_solutions=given.get("load_solutions", True),
         timelimit=given.get("timelimit") or config.time_limit,
+        logfile=given.get("logfile"),
     )
     if given.get("raise_exception_on_nonoptimal_result") and not check_optimal_termination(results):
         raise NoOptimalSolutionError()

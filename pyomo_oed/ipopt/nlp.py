@@ -14,7 +14,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.network import Arc
 
 from ..arrays import Array
-from ..components.scaling import Scaling, factors_of
+from ..components.scaling import Scaling, factors_of, signed_factors_of
 from ..components.supported import refuse_unsupported
 from ..equations.ampl import may_enter_libraries
 from ..equations.batched import Batched
@@ -34,6 +34,24 @@ def _bounds(items: Sequence[VarData | ConstraintData]) -> tuple[Array, Array]:
     return lower, np.array([np.inf if item.ub is None else item.ub for item in items], dtype=float)
 
 
+def is_fixed_outside_bounds(leaf: NumericValue) -> bool:
+    """Return whether the leaf is a Var whose fixed value Pyomo's writer would refuse."""
+    if not leaf.is_variable_type() or not leaf.fixed or leaf.value is None:
+        return False
+    lower, upper = leaf.bounds
+    return (lower is not None and lower - leaf.value > FEASIBLE) or (
+        upper is not None and leaf.value - upper > FEASIBLE
+    )
+
+
+def _applied_factors(components: Sequence[Member], scaling: Scaling) -> Array:
+    """Return the factors of rows or variables, with NaN for those that have none that counts."""
+    if scaling.by_writer:
+        return factors_of(components)
+    factors = signed_factors_of(components)
+    return np.where(factors > 0, factors, np.nan)
+
+
 class Program:
     """min f(x) subject to bounds on x and g(x). The callbacks carry the names that cyipopt expects."""
 
@@ -51,6 +69,8 @@ class Program:
         self.variables: list[VarData] = []
         self._positions: dict[int, int] = {}
         self._symbols: list[ca.SX] = []
+        #: The variables in the active expressions that are fixed outside their bounds, by id.
+        self.fixed_outside_bounds: dict[int, VarData] = {}
         self._translate = Translator(self._resolve)
         self.f = self.sense * self._translate(objectives[0].expr) if objectives else ca.SX(0)
         self.rows: list[ConstraintData] = []
@@ -74,6 +94,8 @@ class Program:
         #: Multipliers to start from, with Ipopt's signs.
         self.start_multipliers, self.start_lower, self.start_upper = 0 * self.row_scale, 0 * self.start, 0 * self.start
         self._derivatives = False
+        #: A negative scaling factor of the objective turns a minimisation into a maximisation. `f_scale` is its size.
+        self.has_negative_factor = scaling != Scaling() and bool((signed_factors_of(objectives) < 0).any())
         if scaling != Scaling() and not self.boxes and self.variables:
             self._scale(scaling, objectives)
 
@@ -94,8 +116,8 @@ class Program:
     def _scale(self, scaling: Scaling, objectives: list[Member]) -> None:
         """The program itself is scaled, since CasADi's Ipopt cannot be handed any factors."""
         if scaling.variables:
-            self.x_scale = np.nan_to_num(factors_of(self.variables), nan=1.0)
-        given = factors_of(self.rows) if scaling.rows else np.full(len(self.rows), np.nan)
+            self.x_scale = np.nan_to_num(_applied_factors(self.variables, scaling), nan=1.0)
+        given = _applied_factors(self.rows, scaling) if scaling.rows else np.full(len(self.rows), np.nan)
         self.row_scale, self.f_scale = (
             np.nan_to_num(given, nan=1.0),
             float(np.nan_to_num(factors_of(objectives), nan=1.0).prod()),
@@ -142,6 +164,8 @@ class Program:
 
     def _resolve(self, leaf: NumericValue) -> Symbolic:
         if not leaf.is_variable_type() or leaf.fixed:
+            if is_fixed_outside_bounds(leaf):
+                self.fixed_outside_bounds[id(leaf)] = leaf
             return known_value(leaf)
         if id(leaf) in self.presolved.eliminated:
             _, source, slope, offset = self.presolved.eliminated[id(leaf)]

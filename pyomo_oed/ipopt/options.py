@@ -16,7 +16,9 @@ from ..hints import FilePath
 logger = logging.getLogger(__name__)
 
 #: Options of the executable's AMPL front end, and for loading libraries that the embedded Ipopt does not use.
-_FOREIGN = ("halt_on_ampl_error", "wantsol", "outlev", "hsllib", "pardisolib")
+_FOREIGN = ("halt_on_ampl_error", "wantsol", "hsllib", "pardisolib")
+#: The names under which the AMPL front end also takes some of Ipopt's options.
+_AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
 #: The linear solvers that a build of Ipopt may have or lack.
 _LINEAR_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97", "mumps", "pardiso", "pardisomkl", "spral", "wsmp")
 #: The values, by option, that select a routine that a build may lack. Equilibration calls HSL's MC19.
@@ -88,7 +90,7 @@ def with_options_file(given: dict[str, Option]) -> dict[str, Option]:
     for name, value in given.items():
         plain = value.value() if hasattr(value, "value") else value
         if plain is not None:
-            options[name.removeprefix("OF_")] = plain
+            options[_AMPL_NAMES.get(name, name.removeprefix("OF_"))] = plain
     return {**options, **_read(options.get("option_file_name", "ipopt.opt")), "option_file_name": ""}
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -17,8 +18,8 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 
 from ..components.internals import attach_symbols
 from ..components.scaling import Scaling
-from ..errors import InputError
-from ..hints import Block
+from ..errors import InputError, warn
+from ..hints import Block, FilePath
 from ..interrupt import interruptible
 from . import backends
 from .backends import Answer
@@ -92,6 +93,7 @@ class EmbeddedIpopt:
         load_solutions: bool = True,
         options: GivenOptions = None,
         timelimit: float | None = None,
+        logfile: FilePath | None = None,
         **others: Option,
     ) -> SolverResults:
         """Options for the files that an executable would exchange, such as `keepfiles`, have no effect."""
@@ -108,9 +110,20 @@ class EmbeddedIpopt:
         presolve = bool(writer_config.get("linear_presolve")) and not suffixes
         by_writer = bool(writer_config.get("scale_model"))
         program = Program(model, presolve, self._scaling(given, by_writer))
+        _warn_of_fixed_values(program)
         if not program.exact_hessian:
             given["hessian_approximation"] = "limited-memory"
         settings = ipopt_options(given, tee)
+        if logfile:
+            settings.setdefault("output_file", str(logfile))
+            settings.setdefault("file_print_level", ipopt_options(given, tee=True)["print_level"])
+            Path(logfile).write_bytes(b"")
+        objective_factor = settings.get("obj_scaling_factor", 1.0)
+        if not isinstance(objective_factor, float):
+            raise InputError(f"The Ipopt option obj_scaling_factor takes a number, not {objective_factor!r}.")
+        if program.has_negative_factor:
+            objective_factor = -objective_factor
+            settings["obj_scaling_factor"] = objective_factor
         if settings.get("warm_start_init_point") == "yes":
             program.warm_start(dict(active_export_suffix_generator(model)))
         run: Backend = backends.by_cyipopt if self.backend == "cyipopt" else backends.by_casadi
@@ -119,11 +132,13 @@ class EmbeddedIpopt:
             run = partial(solve_to_unscaled_tolerances, run)
         answer = _unscaled(self._answer(run, program, settings), program)
         results = _results(program, answer, time.perf_counter() - started)
+        if logfile:
+            _complete_log(Path(logfile), Path(settings["output_file"]), results.solver.message)
         values = _values(program, answer)
         if load_solutions:
             for variable, value in values:
                 variable.set_value(value, skip_validation=True)
-            _load_multipliers(program, answer, suffixes)
+            _load_multipliers(program, answer, suffixes, is_reversed=objective_factor < 0)
         else:
             _attach(results, program, answer, values)
         return results
@@ -134,7 +149,7 @@ class EmbeddedIpopt:
     def _scaling(self, given: dict[str, Option], by_writer: bool) -> Scaling:
         """May take from the options those that are not Ipopt's."""
         scaled = by_writer or given.get("nlp_scaling_method") == "user-scaling"
-        return Scaling(scaled, scaled)
+        return Scaling(scaled, scaled, by_writer=by_writer)
 
     def _answer(self, run: Backend, program: Program, options: dict[str, Option]) -> Answer:
         nothing = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
@@ -163,6 +178,20 @@ class SubstituteIpopt(EmbeddedIpopt):
 
     def _options_in_force(self, given: dict[str, Option]) -> dict[str, Option]:
         return for_mumps(with_options_file(given))
+
+
+def _warn_of_fixed_values(program: Program) -> None:
+    for variable in program.fixed_outside_bounds.values():
+        warn(
+            f"{variable.name} is fixed at {variable.value}, outside its bounds {variable.bounds}. The embedded Ipopt "
+            "uses that value, but Pyomo would not hand this model to an executable. Change the value or the bounds."
+        )
+
+
+def _complete_log(logfile: Path, output_file: Path, message: str) -> None:
+    """Write Ipopt's output and the outcome to the `logfile`. Ipopt has only one output file, and may not have run."""
+    output = output_file.read_bytes() if output_file.is_file() else b""
+    logfile.write_bytes(output + f"{message}\n".encode())
 
 
 def _other_settings(program: Program, options: dict[str, Option]) -> Iterator[dict[str, Option]]:
@@ -209,11 +238,13 @@ def _values(program: Program, answer: Answer) -> list[tuple[VarData, float]]:
     return values
 
 
-def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, pyo.Suffix]) -> None:
+def _load_multipliers(program: Program, answer: Answer, suffixes: dict[str, pyo.Suffix], is_reversed: bool) -> None:
     """With AMPL's signs: a multiplier is the objective's slope in the bound."""
     if "dual" in suffixes:
         suffixes["dual"].update(zip(program.rows, (-program.sense * answer.multipliers).tolist()))
-    for name, part in (("ipopt_zL_out", np.minimum), ("ipopt_zU_out", np.maximum)):
+    # A negative scaling of the objective changes the sign by which the two bounds are told apart.
+    parts = (np.maximum, np.minimum) if is_reversed else (np.minimum, np.maximum)
+    for name, part in zip(("ipopt_zL_out", "ipopt_zU_out"), parts):
         if name in suffixes:
             suffixes[name].update(zip(program.variables, (-program.sense * part(answer.bound_multipliers, 0)).tolist()))
 

@@ -10,6 +10,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr import ExternalFunctionExpression
+from pyomo.core.expr.numvalue import NumericValue
 
 from ..components import internals
 from ..equations.closed_forms import CLOSED_FORMS
@@ -40,15 +41,20 @@ def in_process_part(block: Block) -> str | None:
 
 
 def _external_calls(block: Block) -> Iterator[ExternalFunctionExpression]:
-    """Yield the calls in the active constraints and objectives. Their functions may belong to any other block."""
+    """Return the calls in the active constraints and objectives. Their functions may belong to any other block."""
+    return (node for node in active_nodes(block) if isinstance(node, ExternalFunctionExpression))
+
+
+def active_nodes(block: Block) -> Iterator[NumericValue]:
+    """Yield each node and leaf of the active constraints and objectives once, apart from plain numbers."""
     pending = [member.expr for member in block.component_data_objects((pyo.Constraint, pyo.Objective), active=True)]
     # The nodes are kept, since the id of one that Pyomo has built on request could be used again.
     visited = {}
     while pending:
         node = pending.pop()
-        if type(node) in native_types or not node.is_expression_type() or id(node) in visited:
+        if type(node) in native_types or id(node) in visited:
             continue
         visited[id(node)] = node
-        if isinstance(node, ExternalFunctionExpression):
-            yield node
-        pending.extend(node.args)
+        yield node
+        if node.is_expression_type():
+            pending.extend(node.args)

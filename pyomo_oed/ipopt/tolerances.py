@@ -38,6 +38,8 @@ _DEFAULTS = {
 }
 #: A residual below this share of its row's terms is rounding error, since undoing the scaling alone can cause it.
 _ROUNDING = 4 * EPSILON
+#: Ipopt's codes from this one down mean that the problem or an option is invalid, or that Ipopt itself has failed.
+_INVALID_PROBLEM = -10
 #: The tolerances that each kind of success claims to meet.
 _CLAIMS = {
     CODES["Solve_Succeeded"]: ("constr_viol_tol", "dual_inf_tol"),
@@ -61,16 +63,21 @@ def solve_to_unscaled_tolerances(run: Backend, program: Program, options: dict[s
     settings.update({name: float(limit.max()) for name, limit in limits.items() if limit.size})
 
     residuals = _Residuals(relaxed)
-    answer = run(relaxed, settings)
+
+    def solve() -> Answer:
+        answer = run(relaxed, settings)
+        if answer.code not in _CLAIMS and residuals.is_solution(answer, limits, tolerances["tol"]):
+            # Ipopt holds all rows to one limit, even where that is below the rounding error.
+            return replace(answer, code=CODES["Solve_Succeeded"])
+        return answer
+
+    answer = solve()
     while unmet := residuals.unmet_limits(answer, limits):
         if all(settings[name] <= limit for name, limit in unmet.items()):
             answer = replace(answer, code=CODES["Search_Direction_Becomes_Too_Small"])
             break
         settings.update({name: min(limit, settings[name]) for name, limit in unmet.items()})
-        answer = run(relaxed, settings)
-        if answer.code not in _CLAIMS and residuals.is_solution(answer, limits, tolerances["tol"]):
-            # The tighter limit also fell on the other rows, where it can be below the rounding error.
-            answer = replace(answer, code=CODES["Solve_Succeeded"])
+        answer = solve()
     if options["honor_original_bounds"] == "yes":
         return replace(answer, x=np.clip(answer.x, program.lower, program.upper))
     return answer
@@ -122,7 +129,8 @@ class _Residuals:
         """Return whether a solve that has stalled stands at a solution, in both scaled and unscaled terms."""
         # Ipopt takes tiny steps only once the barrier parameter is at its least, so complementarity then holds.
         has_stalled = answer.code == CODES["Search_Direction_Becomes_Too_Small"]
-        if not (has_stalled or self._is_square) or answer.code == CODES["User_Requested_Stop"]:
+        is_aborted = answer.code == CODES["User_Requested_Stop"] or answer.code <= _INVALID_PROBLEM
+        if not (has_stalled or self._is_square) or is_aborted:
             return False
         return not (
             self._breaks_primal(answer, np.minimum(limits["constr_viol_tol"], tol)).any()

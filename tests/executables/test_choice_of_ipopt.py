@@ -15,7 +15,7 @@ from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_PR import configuration
 from idaes.models.unit_models import Flash
 from pyomo.common import Executable
-from pyomo.common.errors import ApplicationError
+from pyomo.common.errors import ApplicationError, InfeasibleConstraintException
 from pyomo.contrib.doe import DesignOfExperiments
 from pyomo.contrib.parmest.examples.rooney_biegler.rooney_biegler import RooneyBieglerExperiment
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -209,3 +209,14 @@ def test_pyomo_doe_runs_with_its_default_solver():
         information = DesignOfExperiments(experiment).compute_FIM()
     gradient = np.array([1 - np.exp(-2.5), 15 * 5 * np.exp(-2.5)]) / 0.1
     np.testing.assert_allclose(information, np.outer(gradient, gradient), rtol=1e-4)
+
+
+def test_value_that_is_fixed_outside_its_bounds_is_refused_whichever_ipopt_would_solve():
+    m = square()
+    m.four = pyo.Var(bounds=(0, 1))
+    m.four.fix(4, skip_validation=True)
+    m.law.set_value(m.x**2 == m.four)
+    with oed.embedded_ipopt():
+        for linear_solver in ("mumps", "ma57"):
+            with pytest.raises(InfeasibleConstraintException, match="four"):
+                pyo.SolverFactory("ipopt").solve(m, options={"linear_solver": linear_solver})

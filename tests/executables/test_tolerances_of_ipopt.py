@@ -9,6 +9,8 @@ import pyomo_oed  # noqa: F401
 CASES = {
     "small row": (triple_root, {"row": 1e-8}, {"constr_viol_tol": 1e-8}),
     "large row": (triple_root, {"row": 1e4, "variable": 10}, {"constr_viol_tol": 1e-6, "tol": 1}),
+    "negative row": (triple_root, {"row": -1e-7}, {}),
+    "negative variable": (flat_minimum, {"variable": -100}, {}),
     "default": (triple_root, {"row": 1e-7}, {}),
     "acceptable": (
         triple_root,

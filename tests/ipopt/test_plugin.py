@@ -240,3 +240,47 @@ def test_ratio_of_equal_terms_leaves_its_factor_alone():
     m.second = pyo.Constraint(expr=m.y * ((1 + m.x**2) / (1 + m.x**2)) == 3)
     pyo.assert_optimal_termination(pyo.SolverFactory("oed.ipopt").solve(m))
     assert (m.x.value, m.y.value) == pytest.approx((2, 3))
+
+
+@pytest.mark.parametrize(("factor", "option"), [(-2, 1), (2, -1), (-1, 3)])
+def test_negative_scaling_of_the_objective_maximises(solver, factor, option):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 3), initialize=1.5)
+    m.objective = pyo.Objective(expr=(m.x - 1) ** 2)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.objective] = factor
+    m.ipopt_zU_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver.solve(m, options={"nlp_scaling_method": "user-scaling", "obj_scaling_factor": option})
+    assert [m.x.value, m.ipopt_zU_out[m.x]] == pytest.approx([3, 4])
+
+
+def test_value_that_is_fixed_outside_its_bounds_is_used_with_a_warning(solver):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1))
+    m.x.fix(4, skip_validation=True)
+    m.y = pyo.Var(initialize=1)
+    m.law = pyo.Constraint(expr=m.y**2 == m.x)
+    with pytest.warns(oed.OEDWarning, match="x is fixed at 4, outside its bounds"):
+        solver.solve(m)
+    assert m.y.value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("has_output_file", [False, True])
+def test_logfile_and_ampls_names_of_options(solver, has_output_file, tmp_path, capfd):
+    options = {"maxit": 2, "output_file": tmp_path / "own.txt" if has_output_file else None}
+    results = solver.solve(triple_root(), options=options, logfile=tmp_path / "log.txt")
+    assert results.solver.termination_condition == "maxIterations"
+    assert len(list(tmp_path.iterdir())) == 1 + has_output_file
+    assert all("Number of Iterations....: 2" in path.read_text() for path in tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+
+
+def test_residual_of_one_rounding_passes_under_user_scaling(solver):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=3e5, bounds=(0, None))
+    m.law = pyo.Constraint(expr=m.x**2 == 5e10)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor.update([(m.x, 1e-5), (m.law, 1e-10)])
+    options = {"nlp_scaling_method": "user-scaling", "constr_viol_tol": 1e-8}
+    pyo.assert_optimal_termination(solver.solve(m, options=options))
+    assert m.x.value == pytest.approx(np.sqrt(5e10), rel=1e-14)
