@@ -31,7 +31,7 @@ _OPTION_FILES = {
 #: Both programs take options from variables such as ipopt_options, ipopt_sens_options and POUNCE_DUMP_KKT.
 _OPTION_VARIABLES = ("ipopt_", "sipopt_", "pounce_")
 #: The cure for a program that fails whatever the model is.
-_REINSTALL = 'The fault lies in its installation, and not in the model or the ranges: reinstall it, or use "kkt"'
+_REINSTALL = 'The program cannot run at all, whatever the model: reinstall it, or use "kkt"'
 
 
 class SipoptFailure(Exception):
