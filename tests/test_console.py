@@ -133,3 +133,11 @@ def test_the_users_names_print_on_any_console(summaries, encoding):
     assert stream.read().count("λ1" if encoding == "cp932" else "lambda1") == 3
     with console("utf-8"):
         assert "λ₁" in str(result) and "λ₁" in str(raised.value)
+
+
+def test_spaces_and_criteria_print_on_any_console():
+    criterion = oed.DOptimal(of=["τ"])
+    with console("cp1252") as stream:
+        print(oed.Grid({"τ": [1, 2]}), oed.Box({"τ": (0, 1)}), criterion, oed.Worst([criterion, oed.AOptimal()]))
+    stream.seek(0)
+    assert stream.read().count("tau") == 4

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, finite_array
+from ..console import printable
 from ..errors import InputError, listing
 from ..hints import ByParameter
 
@@ -110,4 +111,4 @@ def independent_targets(of: Targets, names: Sequence[str]) -> Array:
 
 def described(name: str, of: Targets) -> str:
     """A criterion's name with its targets, for summaries."""
-    return name if of is None else f"{name} for {listing(_named(of) or ['functions of the parameters'])}"
+    return name if of is None else printable(f"{name} for {listing(_named(of) or ['functions of the parameters'])}")

@@ -8,6 +8,7 @@ from types import MappingProxyType
 import numpy as np
 
 from ..components.units import is_quantity
+from ..console import printable
 from ..errors import InputError, listing, real_number
 from ..hints import Level
 from .grid import level_array
@@ -86,4 +87,4 @@ class Box:
     def __repr__(self) -> str:
         levels = {name: list(values) for name, values in self.levels.items()}
         steps = f", resolution={self.resolution}" if self.resolution else ""
-        return f"Box({self.ranges}, levels={levels}{', constraints=...' if self.constraints else ''}{steps})"
+        return printable(f"Box({self.ranges}, levels={levels}{', constraints=...' if self.constraints else ''}{steps})")

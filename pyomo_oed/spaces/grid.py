@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..console import printable
 from ..errors import InputError
 from ..hints import Level
 
@@ -62,4 +63,4 @@ class Grid:
         return math.prod(len(values) for values in self.levels.values())
 
     def __repr__(self) -> str:
-        return f"Grid({' x '.join(f'{len(values)} {name}' for name, values in self.levels.items())})"
+        return printable(f"Grid({' x '.join(f'{len(values)} {name}' for name, values in self.levels.items())})")
