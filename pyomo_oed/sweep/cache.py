@@ -14,8 +14,10 @@ import json
 import logging
 import math
 import os
+import re
 import uuid
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -33,6 +35,17 @@ logger = logging.getLogger(__name__)
 FORMAT = 1
 #: Raise this when a change to the solvers or their tolerances corrects the numbers.
 METHODS = 1
+#: The reasons of failures that may pass: those of sIPOPT's program, of an external function, and an exception from a
+#: Python function unless it is one of arithmetic. Format 1 has only their texts to tell them by.
+_PASSING_FAILURE = re.compile(
+    r"could not be solved: sIPOPT |\(on the way, |^could not be solved: "
+    r"(?!(ValueError|ZeroDivisionError|OverflowError|FloatingPointError|ArithmeticError|LinAlgError):)\w+: "
+)
+
+
+def _is_provisional(reasons: Iterable[str]) -> bool:
+    """Return whether a candidate has failed for a cause that may be gone the next time."""
+    return any(_PASSING_FAILURE.search(reason) for reason in reasons)
 
 
 @dataclass(frozen=True)
@@ -118,7 +131,7 @@ class Cache:
         return self._path(key).exists()
 
     def load(self, key: str) -> Chunk | None:
-        """The chunk, or None if it is missing or damaged."""
+        """The chunk, or None if it is missing, damaged or provisional."""
         try:
             content = memoryview(self._path(key).read_bytes())
         except OSError:
@@ -127,6 +140,8 @@ class Cache:
             offset = 8 + int.from_bytes(content[:8], "little")
             header = json.loads(bytes(content[8:offset]))
             if header["format"] == FORMAT and header["key"] == key:
+                if _is_provisional(header["texts"]):
+                    return None
                 status = np.frombuffer(content[-4 - header["shape"][0] : -4], np.int8).copy()
                 return replace(self._chunk(header, offset, status), reused=True)
         logger.info("the cache file %s is damaged and will be recomputed", self._path(key))
@@ -141,6 +156,10 @@ class Cache:
     def store(self, key: str, chunk: Chunk) -> Chunk:
         """Write the chunk, and return its twin that reads from the file."""
         texts = {text: number for number, text in enumerate(dict.fromkeys(chunk.reasons))}
+        if _is_provisional(texts):
+            # It is kept only to spare memory. A later attempt must not replace a file that a problem still reads.
+            outcome = repr(list(chunk.reasons)).encode() + chunk.status.tobytes() + chunk.rows.tobytes()
+            key += f"-{hashlib.sha256(outcome).hexdigest()[:16]}"
         header = {
             "format": FORMAT,
             "key": key,

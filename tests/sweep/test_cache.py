@@ -109,3 +109,32 @@ def test_full_disk_loses_nothing(tmp_path, monkeypatch, solves):
         cached(tmp_path)
     assert len(list(tmp_path.iterdir())) == 1
     assert cached(tmp_path).solve().certified and len(solves) == 4
+
+
+@pytest.mark.parametrize("is_external", [False, True])
+def test_a_passing_failure_is_tried_again(tmp_path, is_external):
+    broken = [True]
+
+    def square(x):
+        if broken and x > 2.5:
+            raise ConnectionError("no licence")
+        return x * x
+
+    model = oed.FunctionModel(lambda x, p: p["k"] * square(x["x"]), inputs=["x"], parameters={"k": 1})
+    if is_external:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Param(initialize=1, mutable=True)
+        m.k = pyo.Param(initialize=1, mutable=True)
+        m.y = pyo.Var(initialize=1)
+        m.square = pyo.ExternalFunction(square)
+        m.law = pyo.Constraint(expr=m.y == m.k * m.square(m.x))
+        model = oed.ProcessModel(m, inputs=[m.x], parameters=[m.k], outputs=[m.y])
+
+    def problem():
+        return oed.DesignProblem(model, oed.Grid({"x": [1.0, 2.0, 3.0]}), cache=tmp_path, cache_key="1")
+
+    first = problem()
+    broken.clear()
+    assert problem().solve().design["x"].tolist() == [3]
+    with pytest.warns(oed.OEDWarning):
+        assert first.solve().design["x"].tolist() == [2]
