@@ -25,7 +25,7 @@ from ..search.space import BoxSpace
 from ..spaces.box import Box
 from ..spaces.candidates import Candidates, TableCandidates
 from ..spaces.unit_box import UnitBox
-from ..sweep.audit import Audit
+from ..sweep.audit import STALE_CAUSES, Audit
 from ..sweep.cache import Cache
 from ..sweep.job import Job, with_outputs
 from ..sweep.order import in_own_order
@@ -214,4 +214,6 @@ class ModelExperiments:
         found = audit.mismatch(points, np.concatenate([rows for _, rows in parts]), thetas)
         if found is not None and cache is not None:
             cache.doubt()
+        if found is not None and STALE_CAUSES in found and as_pool(self._workers).has_sent_jobs:
+            found += "; the workers may also have seen other data than this process, which workers=1 rules out"
         return found

@@ -29,6 +29,10 @@ _INFORMATIVE = 0.1
 _LEAST_SAMPLE, _LARGEST_SAMPLE = 12, 32
 #: All points are audited in so many scenarios, the nominal one among them.
 _WHOLE_SCENARIOS = 8
+#: Why a stored sensitivity can differ from a fresh one.
+STALE_CAUSES = (
+    "it has several solutions there, its answers change from call to call, or, if you use a cache, that is out of date"
+)
 
 
 def sample_of(allowed: Mask) -> Ids:
@@ -145,8 +149,7 @@ class Audit:
         for i, column in zip(*np.nonzero(stale)):
             parameter, point = model.parameters.names[column], model.inputs.describe(inputs.iloc[[ids[i]]])
             verdicts[ids[i]] = _Verdict(
-                f"the stored sensitivity to {parameter} at {point} is not what the model gives now: it has several "
-                "solutions there, its answers change from call to call, or, if you use a cache, that is out of date",
+                f"the stored sensitivity to {parameter} at {point} is not what the model gives now: {STALE_CAUSES}",
                 everything,
             )
         doubtful = ~stale.any(axis=1)

@@ -14,8 +14,10 @@ from distributed import Client, Future, KilledWorker, as_completed
 from ..arrays import Array
 from ..equations.batched import BUILDING
 from ..errors import OEDError
-from .packing import PackedJob, unpack_job, unpack_part
+from .module_data import ModuleData
+from .packing import PackedJob, modules_key, unpack_job, unpack_part
 from .table import Chunk, Table
+from .worker_loop import exit_error
 
 T = TypeVar("T")
 
@@ -60,10 +62,22 @@ class _Held:
 
 
 def _compute(number: int, outline: bytes, keys: Sequence[str], parts: Sequence[_Part]) -> _Held:
+    try:
+        return _compute_chunk(number, outline, dict(zip(keys, parts)))
+    except SystemExit as request:
+        raise exit_error(request) from request
+
+
+def _compute_chunk(number: int, outline: bytes, parts: dict[str, _Part]) -> _Held:
     with ExitStack() as stack:
-        copies = [stack.enter_context(part.borrowed()) for part in parts]
+        modules = stack.enter_context(parts.pop(modules_key(parts)).borrowed())
+        assert isinstance(modules, ModuleData)
+        if not modules.is_empty:  # All threads share the modules.
+            stack.enter_context(_NOT_THREAD_SAFE)
+        stack.enter_context(modules.applied())
+        copies = [stack.enter_context(part.borrowed()) for part in parts.values()]
         with BUILDING:  # Constraints hold CasADi functions too.
-            job = unpack_job(outline, keys, copies)
+            job = unpack_job(outline, list(parts), copies)
         if not job.model.threaded:
             stack.enter_context(_NOT_THREAD_SAFE)
         return _Held(job.chunk(number))

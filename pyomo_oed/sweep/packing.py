@@ -5,13 +5,15 @@ from __future__ import annotations
 import hashlib
 import io
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-import cloudpickle
-
-from ..errors import ModelError
 from .job import Job
+from .module_data import ModuleData, NotForWorkers
+from .reach import RecordingPickler, dumps
+
+#: The key of the part that holds the data of the user's modules begins with this.
+_MODULES = "modules"
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Packer:
     def __init__(self) -> None:
         #: By id: the compiled models that were packed. Holding each keeps its id from being used again.
         self._compiled: dict[int, tuple[object, bytes]] = {}
+        #: The functions and classes that those refer to.
+        self._compiled_code: list[object] = []
 
     def pack(self, job: Job) -> PackedJob:
         """Return the job as it is now, or raise a ModelError if it cannot be pickled."""
@@ -37,24 +41,32 @@ class Packer:
             for model in job.models:
                 # Compiled equations cannot change, although their counters do. The data of Python code can.
                 if model.threaded and id(model) not in self._compiled:
-                    self._compiled[id(model)] = (model, cloudpickle.dumps(model))
+                    self._compiled[id(model)] = (model, dumps(model, self._compiled_code))
+            code = list(self._compiled_code)
             for position, part in enumerate([*job.models, job.candidates]):
                 is_packed = id(part) in self._compiled
-                content = self._compiled[id(part)][1] if is_packed else cloudpickle.dumps(part)
+                content = self._compiled[id(part)][1] if is_packed else dumps(part, code)
                 keys[id(part)] = f"{position}-{hashlib.sha256(content).hexdigest()}"
                 parts[keys[id(part)]] = content
             outline = io.BytesIO()
-            _OutlinePickler(outline, keys).dump(job)
+            _OutlinePickler(outline, keys, code).dump(job)
+            content = pickle.dumps(ModuleData(code))
+            parts[f"{_MODULES}-{hashlib.sha256(content).hexdigest()}"] = content
         except Exception as error:
-            raise ModelError(
+            raise NotForWorkers(
                 f"The model or its where= function cannot be sent to workers: {error}. Keep open files, locks "
                 "and connections out of them, or pass workers=1."
             ) from None
         return PackedJob(outline.getvalue(), parts)
 
 
+def modules_key(keys: Iterable[str]) -> str:
+    """Return the key of the job's `ModuleData`, which must be applied while the rest is unpacked and run."""
+    return next(key for key in keys if key.startswith(_MODULES))
+
+
 def unpack_part(content: bytes) -> object:
-    """Return a model or a set of candidates."""
+    """Return a model, a set of candidates, or the data of modules."""
     return _load(content, {})
 
 
@@ -69,15 +81,15 @@ def _load(content: bytes, parts: Mapping[str, object]) -> object:
     try:
         return _OutlineUnpickler(io.BytesIO(content), parts).load()
     except Exception as error:
-        raise ModelError(
+        raise NotForWorkers(
             f"A worker cannot load the model or its where= function: {type(error).__name__}: {error}. Workers must be "
             "able to import the modules and open the libraries that these use. Or pass workers=1."
         ) from error
 
 
-class _OutlinePickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, keys: Mapping[int, str]) -> None:
-        super().__init__(file)
+class _OutlinePickler(RecordingPickler):
+    def __init__(self, file: io.BytesIO, keys: Mapping[int, str], met: list[object]) -> None:
+        super().__init__(file, met)
         self._keys = keys
 
     def persistent_id(self, part: object) -> str | None:

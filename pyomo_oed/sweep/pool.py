@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
-from ..errors import whole_number
+from ..errors import InputError, whole_number
 from .packing import PackedJob, Packer
 from .processes import ProcessPool
 from .table import Chunk
@@ -28,6 +28,12 @@ def is_client(workers: Workers) -> TypeGuard[Client]:
     return hasattr(workers, "submit") and hasattr(workers, "scheduler_info")
 
 
+def require_open(client: Client) -> None:
+    """Refuse a client that has been closed."""
+    if client.status in ("closing", "closed"):
+        raise InputError("The Dask client in workers= is closed. Pass an open one, and keep it open while you solve.")
+
+
 class WorkerPool:
     """What `workers=` asks for, and all that the sweeps of one problem can share. A pickle holds only the former.
 
@@ -40,6 +46,8 @@ class WorkerPool:
         #: By key: the parts of the latest job, as the cluster holds them.
         self.on_cluster: dict[str, Future] = {}
         self.is_leased = False
+        #: Whether other processes have computed any chunks.
+        self.has_sent_jobs = False
         self._processes: ProcessPool | None = None
         self._in_use = threading.Lock()
 
@@ -50,7 +58,7 @@ class WorkerPool:
     def has_processes(self) -> bool:
         return self._processes is not None and self._processes.is_running
 
-    def chunks_from_processes(self, job: PackedJob, todo: list[int], count: int) -> Iterator[Chunk]:
+    def chunks_from_processes(self, job: PackedJob, todo: list[int], count: int) -> Generator[Chunk, None, None]:
         """Yield the chunks in `todo`. Threads that share a problem take turns."""
         with self._in_use:
             if self._processes is None or self._processes.is_inherited:

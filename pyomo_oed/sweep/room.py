@@ -11,7 +11,7 @@ import psutil
 
 from ..errors import InputError
 from .cache import Cache
-from .pool import Workers, is_client
+from .pool import Workers, is_client, require_open
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 #: The table may take this share of the memory. The rest is for the scans, the model and the system.
@@ -52,6 +52,7 @@ def require_room(size: int, floats: int, workers: Workers, cache: Cache | None) 
         held = sum(path.stat().st_size for path in cache.folder.glob("*.chunk"))
         room, place = shutil.disk_usage(cache.folder).free + held, "free disk space"
     elif is_client(workers):
+        require_open(workers)
         limits = [worker["memory_limit"] or memory for worker in workers.scheduler_info(-1)["workers"].values()]
         room, place = sum(limits) or math.inf, "memory on the cluster"
     else:

@@ -21,7 +21,8 @@ import cloudpickle
 from .. import interrupt
 from ..errors import OEDError
 from .job import Job
-from .packing import unpack_job, unpack_part
+from .module_data import ModuleData
+from .packing import modules_key, unpack_job, unpack_part
 
 #: The workers fill the cores already, so linear algebra gets one thread in each.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
@@ -103,19 +104,45 @@ def _reply_to_requests(connection: Connection) -> NoReturn:
             if isinstance(request, Assignment):
                 request.environment.replace(environment)
                 environment = request.environment
-                parts = {
-                    key: parts[key] if content is None else unpack_part(content)
-                    for key, content in request.parts.items()
-                }
-                job = unpack_job(request.outline, list(parts), list(parts.values()))
-            assert job is not None
-            reply = cloudpickle.dumps(job.chunk(number))
+                parts = _unpacked_parts(request, parts)
+            with _module_data(parts).applied():
+                if isinstance(request, Assignment):
+                    job = unpack_job(request.outline, list(parts), list(parts.values()))
+                assert job is not None
+                reply = cloudpickle.dumps(job.chunk(number))
         except _Terminated:
             raise
+        except SystemExit as error:
+            reply = _pickled_failure(exit_error(error))
         except BaseException as error:
             reply = _pickled_failure(error)
         _flush_output()
         connection.send_bytes(reply)
+
+
+def _unpacked_parts(assignment: Assignment, known: dict[str, object]) -> dict[str, object]:
+    parts = {key: known[key] for key, content in assignment.parts.items() if content is None}
+    new = {key: content for key, content in assignment.parts.items() if content is not None}
+    if (key := modules_key(assignment.parts)) in new:
+        parts[key] = unpack_part(new.pop(key))
+    with _module_data(parts).applied():
+        return parts | {key: unpack_part(content) for key, content in new.items()}
+
+
+def _module_data(parts: dict[str, object]) -> ModuleData:
+    data = parts[modules_key(parts)]
+    assert isinstance(data, ModuleData)
+    return data
+
+
+def exit_error(request: SystemExit) -> OEDError:
+    """Return the error for a worker's sys.exit(), which would end the user's script if it were passed on."""
+    error = OEDError(
+        f"A worker exited: the model, or a module that it imports, called sys.exit({request.code!r}). Raise an "
+        "exception for a candidate that has no answer."
+    )
+    error.__cause__ = request
+    return error
 
 
 def _pickled_failure(error: BaseException) -> bytes:

@@ -11,10 +11,10 @@ from contextlib import closing
 from dataclasses import replace
 
 from .. import interrupt
-from ..errors import ModelError
 from ..progress import progress
 from .job import Job
-from .pool import WorkerPool, Workers, as_pool, is_client
+from .module_data import NotForWorkers
+from .pool import WorkerPool, Workers, as_pool, is_client, require_open
 from .processes import POLL_SECONDS
 from .table import Chunk, Table
 
@@ -33,6 +33,8 @@ def sweep(job: Job, workers: WorkerPool | Workers) -> Table:
         if is_client(pool.workers):
             from .cluster import sweep_on_cluster
 
+            require_open(pool.workers)
+            pool.has_sent_jobs = True
             return sweep_on_cluster(pool.workers, pool.packer.pack(job), pool.on_cluster, job.edges, advance)
         chunks = []
         # Closing stops the workers at once if Ctrl-C arrives between two chunks.
@@ -57,6 +59,7 @@ def _chunks(job: Job, pool: WorkerPool) -> Generator[Chunk, None, None]:
         count = 1
     if count > 1 and wants_processes:
         yield from _on_processes(job, pool, todo, count)
+        count = 1
 
     pace = [0.0]
     while todo:
@@ -65,13 +68,8 @@ def _chunks(job: Job, pool: WorkerPool) -> Generator[Chunk, None, None]:
         pace.append(time.perf_counter() - started)
         # The lesser of two timings, since the first chunk pays for setting up.
         if count > 1 and len(todo) > 1 and min(pace[-2:]) * len(todo) > _WORTH_PROCESSES:
-            try:
-                pool.packer.pack(job)
-            except ModelError as error:
-                logger.info("sweeping in one process: %s", error)
-                count = 1
-            else:
-                yield from _on_processes(job, pool, todo, count)
+            yield from _on_processes(job, pool, todo, count)
+            count = 1
 
 
 def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
@@ -97,11 +95,20 @@ def _on_threads(job: Job, todo: list[int], count: int) -> Iterator[Chunk]:
 
 
 def _on_processes(job: Job, pool: WorkerPool, todo: list[int], count: int) -> Iterator[Chunk]:
-    """Takes all chunks from `todo`."""
+    """Take all chunks from `todo`. If workers cannot do them and were not asked for, the rest stay there."""
+    if not todo:
+        return
     cache = None if job.cache is None else job.cache.for_one_sweep()
     try:
-        yield from pool.chunks_from_processes(pool.packer.pack(replace(job, cache=cache)), todo, count)
-    except BaseException:
+        packed = pool.packer.pack(replace(job, cache=cache))
+        with closing(pool.chunks_from_processes(packed, list(todo), count)) as computed:
+            for chunk in computed:
+                todo.remove(int(job.edges.searchsorted(chunk.start)))
+                pool.has_sent_jobs = True
+                yield chunk
+    except BaseException as error:
         if cache is not None:
             cache.remove_unfinished()
-        raise
+        if pool.workers is not None or not isinstance(error, NotForWorkers):
+            raise
+        logger.info("sweeping in one process: %s", error)

@@ -191,3 +191,8 @@ def test_errors_in_a_worker_reach_the_user(forked):
     held = Unloadable()
     with pytest.raises(oed.ModelError, match="A worker cannot load the model .* 'absent_module'"):
         oed.DesignProblem(curve(lambda x, k: held and k * x, k=1.0), line(0, 1, 41), workers=2)
+
+
+def test_exit_in_a_worker_does_not_end_the_script(forked):
+    with pytest.raises(oed.OEDError, match=r"A worker exited.*sys.exit\(0\)"):
+        oed.DesignProblem(curve(lambda x, k: sys.exit(0), k=1.0), line(0, 1, 41), workers=2)
