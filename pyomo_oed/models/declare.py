@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
@@ -112,6 +113,11 @@ def _check(block: Block, member: Member, key: str | None, role: str) -> None:
         raise ModelError(f"The {role} {member.name} belongs to another model. Take it from the one that is passed.")
     if role == "input" and (isinstance(member, ContinuousSet) or _as_number(member) is not member):
         return
+    if role == "input" and isinstance(member, BooleanVarData):
+        raise ModelError(
+            f"The input {member.name} is a BooleanVar, which cannot be an input. Give the indicator_var of the "
+            "Disjunct that it chooses, and leave the BooleanVar unfixed; or use a binary Var."
+        )
     numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()
     if numeric and role in ("input", "parameter") and member.is_named_expression_type():
         name = member.name if key is None else f"{key!r} ({member.name})"

@@ -67,7 +67,7 @@ def _is_multiple(values: Array, others: Array) -> bool:
 
 def disagreement(made: str, source: str) -> ModelError:
     return ModelError(
-        f"{made} no longer says what {source} does, from which Pyomo made it. One of them was changed afterwards, by "
-        "hand or by a transformation such as core.scale_model. Declare the model without that change: it needs no "
-        "scaling, and other changes can be made first."
+        f"{made} no longer says what {source} does, from which Pyomo made it. One of them was changed afterwards: by "
+        "hand, by a new value of a Param that Pyomo had already multiplied out, or by a transformation such as "
+        "core.scale_model. Make that change before the transformation, or leave it out: the model needs no scaling."
     )

@@ -11,6 +11,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import identify_variables
 from pyomo.dae import ContinuousSet
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 from scipy import sparse
 
 from ..components import internals
@@ -219,7 +220,7 @@ class DisjunctionReader:
         others = {
             id(member): j
             for j, member in enumerate(self._columns)
-            if j not in deciding and not self._is_input(member) and self._bounds(member) == (0, 1)
+            if j not in deciding and not self._is_input(member) and _is_binary(member)
         }
         if others:
             expressions = [constraint.expr for constraint in members.active_constraints(self._roles.block)]
@@ -249,7 +250,12 @@ def _require_expanded(disjunct: Block) -> None:
 
 
 def _is_integer(member: Member) -> bool:
-    return bool(member.is_variable_type() and member.is_integer())
+    """Say whether it takes whole numbers only. An indicator does, even where its domain has been relaxed."""
+    return isinstance(member, AutoLinkedBinaryVar) or bool(member.is_variable_type() and member.is_integer())
+
+
+def _is_binary(member: Member) -> bool:
+    return _is_integer(member) and member.bounds == (0, 1)
 
 
 def _shown(member: Member) -> str:

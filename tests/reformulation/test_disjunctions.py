@@ -125,6 +125,20 @@ def test_limits_hold_only_in_their_disjunct_and_deactivated_ones_nowhere(name):
     assert result.certified
 
 
+def test_relaxed_indicators_still_choose():
+    m = transformed(transformed(tank(), "gdp.bigm"), "core.relax_integer_vars")
+    assert_order(declare(m, first=m.order[1].binary_indicator_var), 2, first=0)
+
+
+def test_a_boolean_variable_as_an_input_is_refused_with_advice_that_works():
+    m = tank()
+    m.dimer = pyo.BooleanVar()
+    m.link = pyo.LogicalConstraint(expr=m.dimer.equivalent_to(m.order[2].indicator_var))
+    with pytest.raises(oed.ModelError, match="dimer is a BooleanVar.*Give the indicator_var"):
+        declare(m, dimer=m.dimer)
+    assert_order(declare(m, dimer=m.order[2].indicator_var), 2, dimer=1)
+
+
 def test_a_linked_input_in_a_small_unit():
     m = tank()
     m.bore = pyo.Param(initialize=1e-8, mutable=True)

@@ -251,6 +251,17 @@ def test_no_step_passes_over_a_narrow_peak(form, width):
     )
 
 
+def test_a_step_in_a_state_needs_differences():
+    m = draining("INC")
+    m.del_component(m.curve)
+    m.curve = piecewise(m.t, m.z, m.x, pw_pts=[0, 7, 7, 10], f_rule=[1, 1, 2, 2], form="INC")
+    roles = {"inputs": [m.u], "parameters": [m.a], "outputs": [m.x[3]]}
+    with pytest.raises(oed.ModelError, match="jump at a time.*finite_difference"):
+        oed.ProcessModel(m, **roles)
+    # The level falls from 9 to 7 by the time 1 / a, and so ends at 8 - 3 a.
+    assert oed.ProcessModel(m, **roles, sensitivities="finite_difference").jacobian().iloc[0, 0] == pytest.approx(-3)
+
+
 def test_a_discretised_model_agrees_with_its_own_recursion():
     m = draining("SOS2")
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=10, scheme="BACKWARD")
