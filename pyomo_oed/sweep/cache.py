@@ -38,7 +38,7 @@ METHODS = 1
 #: The reasons of failures that may pass: those of sIPOPT's program, of an external function, and an exception from a
 #: Python function unless it is one of arithmetic. Format 1 has only their texts to tell them by.
 _PASSING_FAILURE = re.compile(
-    r"could not be solved: sIPOPT |\(on the way, |^could not be solved: "
+    r"could not be solved: sIPOPT |\(on the way\b|^could not be solved: "
     r"(?!(ValueError|ZeroDivisionError|OverflowError|FloatingPointError|ArithmeticError|LinAlgError):)\w+: "
 )
 
