@@ -65,7 +65,8 @@ class OEDWarning(UserWarning):
 
     Either some candidates could not be solved, or the sensitivities failed their audit, or the algorithm stopped short,
     or the choice among several solutions of the model's equations was a guess. It also says when a file that was
-    about to be written over has been kept under another name.
+    about to be written over has been kept under another name, and when the embedded Ipopt uses a value that is fixed
+    outside its variable's bounds.
     """
 
 

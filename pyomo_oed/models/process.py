@@ -21,7 +21,8 @@ class ProcessModel(Model):
 
     The model is read once, here. It is never changed, and later changes to it have no effect. With the inputs and
     parameters fixed, its active equations must determine the outputs; an objective is ignored. A pyomo.dae model that
-    is not discretised is integrated, and any other is solved as one system of equations.
+    is not discretised is integrated, and any other is solved as one system of equations. Piecewise linear functions,
+    complementarities, grey boxes, and Disjunctions whose choice is fixed or is an input are read as what they describe.
 
     Components are given as a list, which keeps Pyomo's names, or as a dict by names of your own. Each item is a
     component, one member, a slice, or a component's name as text. Indexed ones expand to all of their members.
@@ -33,7 +34,7 @@ class ProcessModel(Model):
     inputs : list or dict
         What you set in an experiment: Vars, fixed or not, and mutable Params. An indexed component under a key of a
         dict is one input for all its members, and a `Profile` is one for each of its times. A ContinuousSet stands for
-        the time, or the place, of measurement.
+        the time, or the place, of measurement. A Disjunct's ``indicator_var`` takes the values 0 and 1.
     parameters : list or dict
         What is to be estimated: Vars or mutable Params. Their current values are the nominal ones, your best guess.
     outputs : list or dict

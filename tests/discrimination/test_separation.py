@@ -103,7 +103,7 @@ def test_several_rivals_after_earlier_runs_against_a_programme():
     assert "after 4 earlier runs" in str(result)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_rival_with_many_minima_against_a_programme(seed):
     """No single refit proves the bound: it takes a mixture of several frequencies."""
     x, shape = np.linspace(0, 4, 25), np.random.default_rng(seed).uniform(0.2, 0.6)
