@@ -39,3 +39,8 @@ class Roles:
     controls: list[Control] = field(default_factory=list)
     #: What the user calls each of the `constants`.
     names: list[str] = field(default_factory=list)
+
+    def declared_ids(self) -> set[int]:
+        """Return the ids of all members that an input, a Profile or a parameter sets."""
+        ids = {id(member) for members in self.constants for member in members}
+        return ids | {id(member) for control in self.controls for _, member in control.members}

@@ -22,9 +22,9 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..components.incidence import incidence_of_unknowns
 from ..components.paths import Path, Timeless
 from ..components.roles import Roles
 from ..equations.matching import UNMATCHED, inverse_matching, maximum_matching, underdetermined_columns
@@ -120,25 +120,16 @@ class _Incidence:
         equations = [constraint for constraint in constraints if constraint.equality]
         self._row = {id(equation): row for row, equation in enumerate(equations)}
 
-        declared = {id(member) for members in roles.constants for member in members}
-        declared |= {id(member) for control in roles.controls for _, member in control.members}
+        declared = roles.declared_ids()
         self._uses = Counter(id(variable) for found in variables.values() for variable in found)
         self._uses.update(declared)
 
-        self._column: dict[int, int] = {}
-        rows = []
-        columns = []
         ties = [] if time is None else list(_states_and_rates(derivatives, time))
-        for row, members in enumerate([*(variables[id(equation)] for equation in equations), *ties]):
-            for member in members:
-                if not member.fixed and id(member) not in declared:
-                    rows.append(row)
-                    columns.append(self._column.setdefault(id(member), len(self._column)))
-        shape = len(equations) + len(ties), len(self._column)
-        pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)
+        rows = [*(variables[id(equation)] for equation in equations), *ties]
+        pattern, self._column = incidence_of_unknowns(rows, declared)
 
         row_of = maximum_matching(pattern)
-        self._column_of = inverse_matching(row_of, shape[0])
+        self._column_of = inverse_matching(row_of, len(rows))
         free, dependent = underdetermined_columns(pattern, row_of)
         self._underdetermined = {*free, *dependent}
         matched = np.flatnonzero(row_of != UNMATCHED)

@@ -15,9 +15,9 @@ from pyomo.core.expr import (
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct
 from pyomo.mpec import Complementarity
-from scipy import sparse
 
 from ..components import internals
+from ..components.incidence import incidence_of_unknowns
 from ..components.paths import timeless
 from ..components.roles import Roles
 from ..equations.matching import maximum_matching, underdetermined_columns
@@ -54,10 +54,11 @@ def replace_complementarities(roles: Roles, time: ContinuousSet | None) -> None:
         for index, member in members.active_members(component).items():
             residual = natural_residual(member.name, internals.sides_of_complementarity(member), least_for_its_size)
             is_transformed = component.ctype is not Complementarity
-            if is_transformed and (_is_edited(member, used) or is_determined(residual)):
+            is_limit = is_determined(residual)
+            if is_transformed and (is_limit or _is_edited(member, used)):
                 continue  # Its own constraints say what is meant.
             _require_agreement(member)
-            (limits if is_determined(residual) else equations)[index] = residual
+            (limits if is_limit else equations)[index] = residual
             member.deactivate()
         members.add_constraint(component, "_equation", {i: residual == 0 for i, residual in equations.items()})
         members.add_constraint(component, "_signs", {i: residual >= 0 for i, residual in limits.items()})
@@ -134,29 +135,19 @@ class _Determined:
     """Tells whether the model's other equations leave none of an expression's variables free."""
 
     def __init__(self, roles: Roles, blocks: list[Block]) -> None:
-        self._declared = {id(member) for group in roles.constants for member in group}
-        self._declared |= {id(member) for control in roles.controls for _, member in control.members}
+        self._declared = roles.declared_ids()
         block_ids = {id(block) for block in blocks}
         equations = [
             constraint
             for constraint in roles.block.component_data_objects(pyo.Constraint, active=True)
             if constraint.equality and not members.is_within(constraint, block_ids)
         ]
-        column_of: dict[int, int] = {}
-        rows = []
-        columns = []
-        for row, equation in enumerate(equations):
-            for variable_id in self._unknowns(equation.expr):
-                rows.append(row)
-                columns.append(column_of.setdefault(variable_id, len(column_of)))
-        pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (len(equations), len(column_of)))
-        free, dependent = underdetermined_columns(pattern, maximum_matching(pattern)) if rows else ([], [])
+        rows = [identify_variables(equation.expr) for equation in equations]
+        pattern, column_of = incidence_of_unknowns(rows, self._declared)
+        free, dependent = underdetermined_columns(pattern, maximum_matching(pattern)) if column_of else ([], [])
         undetermined = {*free, *dependent}
         self._determined = {variable_id for variable_id, column in column_of.items() if column not in undetermined}
 
-    def _unknowns(self, expression: Node) -> list[int]:
-        variables = identify_variables(expression, include_fixed=False)
-        return [id(variable) for variable in variables if id(variable) not in self._declared]
-
     def __call__(self, expression: Node) -> bool:
-        return self._determined.issuperset(self._unknowns(expression))
+        variables = identify_variables(expression, include_fixed=False)
+        return all(id(variable) in self._determined or id(variable) in self._declared for variable in variables)

@@ -15,6 +15,7 @@ from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 from scipy import sparse
 
 from ..components import internals
+from ..components.incidence import leaves_of
 from ..components.paths import as_tuple, is_discretised, time_position
 from ..components.roles import Roles
 from ..equations.symbolic import Symbolic, column
@@ -179,7 +180,7 @@ class DisjunctionReader:
     def _read_constraint(self, constraint: ConstraintData) -> None:
         """Move a constraint from the model to the logic, if it is linear in variables that belong there."""
         condition = self._condition_of(constraint)
-        leaves = [leaf for leaf in members.leaves(constraint.expr) if not self._is_constant(leaf)]
+        leaves = [leaf for leaf in leaves_of(constraint.expr) if not self._is_constant(leaf)]
         if not leaves or not self._are_logic(leaves, condition is not None, constraint.equality):
             return
         symbols = {id(leaf): ca.SX.sym("x") for leaf in leaves}

@@ -10,7 +10,6 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
-from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo.dae import ContinuousSet
 from pyomo.gdp import Disjunct
 
@@ -43,13 +42,6 @@ def own_members(block: Block, kind: type, active: bool | None = True) -> list[Me
 def active_constraints(block: Block) -> Iterator[ConstraintData]:
     """Yield those of the block and of its active Disjuncts."""
     return block.component_data_objects(pyo.Constraint, active=True, descend_into=CONTAINERS)
-
-
-def leaves(expression: Node) -> list[Member]:
-    """Return the variables and the mutable Params of an expression."""
-    if not hasattr(expression, "is_expression_type"):
-        return []
-    return [*identify_variables(expression), *identify_mutable_parameters(expression)]
 
 
 def variables_in(block: Block) -> list[VarData]:

@@ -11,7 +11,8 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ..components import internals
-from ..components.paths import as_tuple
+from ..components.incidence import leaves_of
+from ..components.paths import as_tuple, index_at
 from ..components.roles import Roles
 from ..equations.piecewise_linear import interpolant
 from ..errors import ModelError
@@ -40,7 +41,7 @@ def refuse_declared_tables(roles: Roles) -> None:
                 entries = _entries(given, internals.table_of(member).points, component.parent_block(), as_tuple(index))
             except Exception:  # What the rule read may be gone, and the stored table does not need it.
                 continue
-            leaves = (leaf for entry in entries for leaf in members.leaves(entry))
+            leaves = (leaf for entry in entries for leaf in leaves_of(entry))
             if (leaf := next((leaf for leaf in leaves if id(leaf) in declared), None)) is not None:
                 raise ModelError(
                     f"The table of {member.name} was computed from {leaf.name}, but a Piecewise keeps plain numbers, "
@@ -150,9 +151,7 @@ def _rules(component: Component, time: Any, relation: str) -> tuple[Rule, Rule]:
 
 
 def _member(variable: Component, index: tuple[Hashable, ...]) -> Node:
-    if not variable.is_indexed():
-        return variable
-    return variable[index[0] if len(index) == 1 else index]
+    return variable[index_at(index, None)] if variable.is_indexed() else variable
 
 
 def _entries(

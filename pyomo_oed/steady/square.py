@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+from pyomo.core.expr.visitor import identify_variables
 
 from ..arrays import Array
 from ..components.controls import Control
+from ..components.incidence import leaves_of
 from ..components.roles import Roles
 from ..components.supported import free_discrete_variable
 from ..equations.external import ExternalCalls
@@ -99,7 +100,7 @@ def sides(constraint: ConstraintData) -> tuple[Node | None, Node, Node | None, b
 
 def _holds(constraint: ConstraintData, value: float, bound: float) -> bool:
     """Say whether an equation among fixed values holds, to within the rounding of those values."""
-    leaves = [*identify_variables(constraint.expr), *identify_mutable_parameters(constraint.expr)]
+    leaves = leaves_of(constraint.expr)
     largest = max(abs(number) for number in [value, bound, *(known_value(leaf) for leaf in leaves)])
     return abs(value - bound) <= _ROUNDING * largest
 
