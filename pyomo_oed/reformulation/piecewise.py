@@ -32,7 +32,7 @@ def piecewise_components(block: Block) -> list[Component]:
 
 def refuse_declared_tables(roles: Roles) -> None:
     """Refuse a table that was computed from an input or a parameter, since Pyomo keeps only its numbers."""
-    declared = {id(member) for group in roles.constants for member in group}
+    declared = roles.declared_ids()
     for component in members.components_of_class(roles.block, pyo.Piecewise):
         arguments = internals.arguments_of_piecewise(component)
         for index, member in members.active_members(component).items():

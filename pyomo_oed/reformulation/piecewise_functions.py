@@ -54,11 +54,11 @@ def restore_calls(roles: Roles) -> None:
 
 def refuse_pinned_calls(roles: Roles) -> None:
     """Refuse a call whose arguments are declared Params. Pyomo keeps only the piece that their values lay in."""
-    declared = [member for group in roles.constants for member in group if member.is_parameter_type()]
+    has_declared_params = any(member.is_parameter_type() for group in roles.constants for member in group)
     functions = _functions(roles.block)
-    if not declared or not functions:
+    if not has_declared_params or not functions:
         return
-    declared_ids = {id(member) for member in declared}
+    declared_ids = roles.declared_ids()
     expressions = [constraint.expr for constraint in members.active_constraints(roles.block)]
     expressions += [output.member for output in roles.outputs]
     shapes = {

@@ -172,6 +172,24 @@ def test_a_call_with_a_param_alone_is_not_taken_for_the_function():
         declare(m)
 
 
+def test_a_member_between_the_times_of_a_profile_counts_as_declared():
+    m = pyo.ConcreteModel()
+    m.u = pyo.Param(range(4), initialize=3.0, mutable=True)
+    m.a = pyo.Var(initialize=2.0)
+    m.x = pyo.Var(initialize=1, bounds=(0, 10))
+    m.x.fix()
+    m.z = pyo.Var()
+    roles = {"inputs": {"u": oed.Profile(m.u, at=[0, 2])}, "parameters": [m.a], "outputs": [m.z]}
+    m.table = piecewise(m.z, m.x, f_rule=[m.u[1] * y for y in VALUES])
+    with pytest.raises(oed.ModelError, match=r"table of table was computed from u\[1\]"):
+        oed.ProcessModel(m, **roles)
+    m.del_component(m.table)
+    m.curve = function()
+    m.law = pyo.Constraint(expr=m.z == m.a * m.curve(m.u[1]) + m.curve(m.x) * m.u[2])
+    with pytest.raises(oed.ModelError, match="curve was called with Params alone"):
+        oed.ProcessModel(m, **roles)
+
+
 def draining(form):
     """A tank that drains at the rate a · curve(x)."""
     m = pyo.ConcreteModel()
