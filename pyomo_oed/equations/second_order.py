@@ -7,14 +7,15 @@ of F, but only in one weighted sum, which reverse-mode differentiation gives wit
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, Ids, Mask
 from .batched import Batched
-from .symbolic import by_rows, directional
+from .symbolic import directional, sparse_symbols
 
 
 def zero_nonfinite(values: Array) -> Array:
@@ -25,16 +26,24 @@ def zero_nonfinite(values: Array) -> Array:
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
+class _SensitivityGradient(NamedTuple):
+    """The gradient of ⟨weights, ∂F/∂w · S⟩, as a function of only those weights and sensitivities that can matter."""
+
+    function: Batched
+    #: The positions of those in their matrices, counted row by row.
+    sensitivities: Ids
+    weights: Ids
+
+
 class SecondOrderFunction:
     """The function F(w, fixed), for batches with a row for each lane. No derivative is taken in `fixed`."""
 
-    def __init__(self, symbols: ca.SX, fixed: ca.SX, expressions: ca.SX, moving: int, parameters: int) -> None:
-        """`symbols` are w. The first `moving` of them have sensitivities S, to so many `parameters`."""
+    def __init__(self, symbols: ca.SX, fixed: ca.SX, expressions: ca.SX, pattern: Mask) -> None:
+        """`symbols` are w. The first of them have sensitivities S, whose entries are zero outside the `pattern`."""
         self._symbols = symbols
         self._fixed = fixed
         self._expressions = expressions
-        self._moving = moving
-        self._parameters = parameters
+        self._pattern = pattern
         jacobian = ca.jacobian(expressions, symbols)
         self.shape: tuple[int, int] = jacobian.shape
         self._first = Batched([symbols, fixed], [expressions, jacobian])
@@ -61,18 +70,21 @@ class SecondOrderFunction:
         return values, BlockJacobians(matrix)
 
     @cached_property
-    def _second(self) -> Batched:
+    def _second(self) -> _SensitivityGradient:
         """The function behind `sensitivity_gradient`. It is built on first use."""
-        sensitivities = ca.SX.sym("s", self._moving, self._parameters)
-        weights = ca.SX.sym("s", self.shape[0], self._parameters)
-        product = directional(self._expressions, self._symbols[: self._moving], sensitivities)
-        total = ca.dot(weights, ca.densify(product))
-        arguments = [self._symbols, self._fixed, by_rows(sensitivities), by_rows(weights)]
-        return Batched(arguments, [ca.densify(ca.gradient(total, self._symbols))])
+        sensitivities = sparse_symbols("s", self._pattern)
+        product = directional(self._expressions, self._symbols[: len(self._pattern), 0], sensitivities).T
+        weights = ca.SX.sym("s", product.sparsity())
+        gradient = ca.densify(ca.gradient(ca.densify(ca.dot(weights, product)), self._symbols))
+        function = Batched([self._symbols, self._fixed, sensitivities.T, weights], [gradient])
+        return _SensitivityGradient(function, np.flatnonzero(self._pattern), np.array(product.sparsity().find(), int))
 
     def sensitivity_gradient(self, w: Array, fixed: Array, sensitivities: Array, weights: Array) -> Array:
         """Return the gradient in w of ⟨weights, ∂F/∂w · S⟩, with the `sensitivities` S held fixed."""
-        (gradient,) = self._second(w, fixed, sensitivities.reshape(len(w), -1), weights.reshape(len(w), -1))
+        second = self._second
+        sensitivities = sensitivities.reshape(len(w), -1).take(second.sensitivities, axis=1)
+        weights = weights.reshape(len(w), -1).take(second.weights, axis=1)
+        (gradient,) = second.function(w, fixed, sensitivities, weights)
         return zero_nonfinite(gradient)
 
 

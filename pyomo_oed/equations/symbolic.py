@@ -8,7 +8,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 
 #: An expression, or a plain number that stands for one.
 Symbolic: TypeAlias = ca.SX | float
@@ -23,6 +23,17 @@ def column(entries: Sequence[Symbolic]) -> ca.SX:
 def by_rows(matrix: ca.SX) -> ca.SX:
     """Return a matrix as a column, row after row, so that its values reshape to it in NumPy's order."""
     return ca.densify(ca.vec(matrix.T))
+
+
+def sparsity_of(pattern: Mask) -> ca.Sparsity:
+    """Return the true entries of a matrix as CasADi's pattern."""
+    rows, columns = np.nonzero(pattern)
+    return ca.Sparsity.triplet(*pattern.shape, rows.tolist(), columns.tolist())
+
+
+def sparse_symbols(name: str, pattern: Mask) -> ca.SX:
+    """Return a matrix with a symbol for each true entry of the `pattern`, and structural zeros elsewhere."""
+    return ca.SX.sym(name, sparsity_of(pattern))
 
 
 def depends(expression: ca.SX, symbols: ca.SX) -> Array:

@@ -10,6 +10,7 @@ from ..arrays import Array, Ids, Mask
 from ..sensitivities.reasons import Cause, Reason, unsolved
 from .continuation import ContinuationPaths
 from .newton import NO_BOUND, Newton
+from .parameter_derivatives import ParameterDerivatives
 
 #: An end lies within this many minimum steps of where the continuation stalls.
 _STEPS_TO_THE_END = 32
@@ -144,15 +145,17 @@ def _bound_ahead(newton: Newton, first_z: Array, z: Array, move: Array, p: Array
     return np.where(share_of_move.min(axis=1) <= 1, share_of_move.argmin(axis=1), NO_BOUND)
 
 
-def roots_on_a_fold(newton: Newton, z: Array, p: Array, sensitivities: Array) -> dict[int, str]:
+def roots_on_a_fold(
+    newton: Newton, z: Array, p: Array, sensitivities: Array, derivatives: ParameterDerivatives
+) -> dict[int, str]:
     """Return the rows whose `sensitivities` dz/dθ are only a division by rounding error, each with its reason.
 
     Those sensitivities are huge, and the root is lost when the parameters change in their ninth digit.
     """
-    count = sensitivities.shape[2]
+    count = derivatives.parameter_count
     theta = p[:, -count:]
     sizes = np.where(theta == 0, 1.0, np.abs(theta))
-    changes = (np.abs(sensitivities) @ sizes[:, :, None])[:, :, 0]
+    changes = (np.abs(sensitivities) @ sizes[:, derivatives.columns, None])[:, :, 0]
     steepness = changes * newton.nonlinear / (np.abs(z) + newton.floors)
     suspects = np.flatnonzero(steepness.max(axis=1, initial=0.0) > _STEEP_SENSITIVITY)
     if not len(suspects):

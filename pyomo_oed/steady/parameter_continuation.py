@@ -16,6 +16,7 @@ from ..sensitivities.evaluation import Evaluation, Status
 from .beyond_bounds import continue_across_bounds
 from .continuation import follow
 from .linearisation import Roots
+from .parameter_derivatives import ParameterDerivatives
 from .roots import RootFinder
 
 #: The corrector gets this many Newton steps.
@@ -35,8 +36,8 @@ class SolverOperations(NamedTuple):
 
     #: Maps parameters to outputs and roots, by the whole search.
     search: Callable[[Array], tuple[Evaluation, Array]]
-    #: Maps z and p to ∂g/∂θ.
-    parameter_jacobian: Callable[[Array, Array], Array]
+    #: Gives ∂g/∂θ, and says which parameters have a column in it and in dz/dθ.
+    derivatives: ParameterDerivatives
     #: Maps z, p and dz/dθ to the outputs with their sensitivities.
     read_outputs: Callable[[Array, Array, Array], Evaluation]
 
@@ -113,7 +114,7 @@ class ParameterContinuation:
     def _step_and_sensitivities(self, z: Array, p: Array) -> tuple[Array, Array]:
         """Return the Newton step and dz/dθ, from one factorisation."""
         residuals = self._newton.residuals(z, p)[:, :, None]
-        right_sides = np.concatenate([residuals, self._operations.parameter_jacobian(z, p)], axis=2)
+        right_sides = np.concatenate([residuals, self._operations.derivatives.of_equations(z, p)], axis=2)
         solutions = -self._newton.back_solve(z, p, right_sides)
         return solutions[:, :, 0], solutions[:, :, 1:]
 
@@ -122,7 +123,7 @@ class ParameterContinuation:
         newton = self._newton
         if not newton.size:
             return last.z, last.sensitivities
-        theta_change = (p - last.p)[0, self._points.shape[1] :]
+        theta_change = (p - last.p)[0, self._points.shape[1] + self._operations.derivatives.columns]
         predicted = last.z + last.sensitivities @ theta_change
         z = newton.approach(predicted, p, _CORRECTOR_STEPS, _CORRECTOR_TOLERANCE)
         step, sensitivities = self._step_and_sensitivities(z, p)

@@ -63,7 +63,7 @@ class SipoptSolver(SteadySolver):
             is_this_row = np.arange(len(points)) == row
             with np.errstate(all="ignore"):
                 expected = self._root_sensitivities(z, p)
-                for reason in roots_on_a_fold(self.roots.newton, z, p, expected).values():
+                for reason in roots_on_a_fold(self.roots.newton, z, p, expected, self._derivatives).values():
                     result.exclude(is_this_row, Status.OUTSIDE_BOUNDS, reason)
                 try:
                     dz_dtheta = self._sensitivities_by_sipopt(program, z, p, expected[0])
@@ -71,11 +71,11 @@ class SipoptSolver(SteadySolver):
                     result.exclude(is_this_row, Status.UNSOLVED, unsolved(f"sIPOPT {failure}", Cause.SIPOPT_FAILED))
                     result.jacobians[row] = np.nan
                 else:
-                    result.jacobians[row] = self._output_sensitivities(z, p, dz_dtheta[None])[0]
+                    result.jacobians[row] = self._derivatives.of_outputs(z, p, dz_dtheta[None])[0]
         return result
 
     def _sensitivities_by_sipopt(self, program: str, z: Array, p: Array, expected: Array) -> Array:
-        """Return dz/dθ at one root, from one run for each parameter. It is NaN for a parameter where none exists.
+        """Return dz/dθ at one root, from one run for each column. It is NaN for a parameter where none exists.
 
         sIPOPT reports success even if Ipopt has regularised its matrix, or the back-solve has failed. So its answer is
         held against the `expected` solution of the linearised equations, which also tells the size of a fitting step.
@@ -87,7 +87,7 @@ class SipoptSolver(SteadySolver):
         cancellation_error = self._cancellation_error(z, p)
         for parameter in np.flatnonzero(np.isfinite(expected).all(axis=0)):
             checkpoint()
-            position = p.shape[1] - self._parameter_count + parameter
+            position = p.shape[1] - self._parameter_count + self._derivatives.columns[parameter]
             step = _parameter_step(expected[:, parameter] / expansion.column_scale, p[0, position])
             dz_dtheta[:, parameter] = self._run(program, expansion, position, step)
 
@@ -121,9 +121,9 @@ class SipoptSolver(SteadySolver):
         root_error = np.maximum(newton.rounding_error(z, p), LAST_DIGITS * np.abs(z))
         root_changes = root_error * generator.standard_normal((_PERTURBATION_COUNT, z.shape[1]))
         constant_changes = LAST_DIGITS * p * generator.standard_normal((_PERTURBATION_COUNT, p.shape[1]))
-        centre = self._parameter_jacobian_at(z, p)
-        forward = self._parameter_jacobian_at(z + root_changes, p + constant_changes) - centre
-        backward = centre - self._parameter_jacobian_at(z - root_changes, p - constant_changes)
+        centre = self._derivatives.of_equations(z, p)
+        forward = self._derivatives.of_equations(z + root_changes, p + constant_changes) - centre
+        backward = centre - self._derivatives.of_equations(z - root_changes, p - constant_changes)
         # A switch between two branches is no rounding, and shows on one side only.
         changes = np.where(np.isnan(backward) | (np.abs(forward) < np.abs(backward)), forward, backward)
         changes = np.where(np.isfinite(changes), changes, 0.0)

@@ -1,6 +1,6 @@
 """The outputs y = h(z, p) of a square system g(z, p) = 0, and their sensitivities by the implicit function theorem.
 
-dy/dθ = ∂h/∂θ − ∂h/∂z (∂g/∂z)⁻¹ ∂g/∂θ takes one factorisation, and a back-solve for each parameter.
+dy/dθ = ∂h/∂θ − ∂h/∂z (∂g/∂z)⁻¹ ∂g/∂θ takes one factorisation, and a back-solve for each parameter in g.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import Batched
 from ..equations.degrees import degrees_of, degrees_of_root
-from ..equations.symbolic import by_rows, column, depends, directional, fingerprint
+from ..equations.symbolic import column, depends, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.former_reasons import with_former_code
 from ..sensitivities.reasons import Cause, cause_of, unsolved
@@ -25,6 +25,7 @@ from .limits import LimitCheck
 from .linearisation import Roots
 from .newton import NO_BOUND
 from .parameter_continuation import ParameterContinuation, SolverOperations
+from .parameter_derivatives import ParameterDerivatives
 from .redundancy_check import RedundancyCheck
 from .root_table import WITHIN_BOUNDS
 from .roots import RootFinder, Solutions
@@ -50,9 +51,9 @@ _FORMER_ATTRIBUTES = {
     "_reasons": "_limit_reasons",
     "_outputs": "_readout",
     "_limits": "_limit_check",
-    "_forcing": "_parameter_jacobian",
-    "_chain": "_chain_rule",
 }
+#: Older pickles hold dense derivatives under these names, which `ParameterDerivatives` replaces.
+_DROPPED_ATTRIBUTES = ("_forcing", "_parameter_jacobian", "_chain", "_chain_rule")
 
 
 class SteadyStates(NamedTuple):
@@ -97,11 +98,7 @@ class SteadySolver:
         is_bounded = not bounds.is_constant() or bool(np.isfinite(ca.DM(bounds).full()).any())
         self._has_limits = is_bounded or bool(system.limits)
 
-        dp_dtheta = ca.SX.eye(p.numel())[:, p.numel() - parameter_count :]
-        dz_dtheta = ca.SX.sym("slopes", self.size, parameter_count)
-        dy_dtheta = directional(system.outputs, ca.vertcat(z, p), ca.vertcat(dz_dtheta, dp_dtheta))
-        self._parameter_jacobian = Batched([z, p], [by_rows(directional(system.residuals, p, dp_dtheta))])
-        self._chain_rule = Batched([z, p, by_rows(dz_dtheta)], [by_rows(dy_dtheta)])
+        self._derivatives = self._new_derivatives()
 
         self.reaches = depends(ca.vertcat(system.residuals, system.outputs), p)
         inequalities = [limit for limit in system.limits if cause_of(limit.reason) == Cause.INEQUALITY]
@@ -109,8 +106,13 @@ class SteadySolver:
         self.matters = self.reaches | depends(conditions, p)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, state, _FORMER_ATTRIBUTES)
+        restore(self, {name: state[name] for name in state if name not in _DROPPED_ATTRIBUTES}, _FORMER_ATTRIBUTES)
         self._limit_reasons = [with_former_code(reason) for reason in self._limit_reasons]
+        if "_derivatives" not in state and not self.is_outdated:
+            self._derivatives = self._new_derivatives()
+
+    def _new_derivatives(self) -> ParameterDerivatives:
+        return ParameterDerivatives(self.roots.newton.residual_function, self._readout.function, self._parameter_count)
 
     @property
     def is_outdated(self) -> bool:
@@ -250,36 +252,27 @@ class SteadySolver:
         p = p[solved]
         with np.errstate(all="ignore"):
             dz_dtheta = self._root_sensitivities(z, p)
-            result.jacobians[solved] = self._output_sensitivities(z, p, dz_dtheta)
-            for row, reason in roots_on_a_fold(self.roots.newton, z, p, dz_dtheta).items():
+            result.jacobians[solved] = self._derivatives.of_outputs(z, p, dz_dtheta)
+            for row, reason in roots_on_a_fold(self.roots.newton, z, p, dz_dtheta, self._derivatives).items():
                 result.exclude(np.arange(len(points)) == solved[row], Status.OUTSIDE_BOUNDS, reason)
         return result
 
-    def _parameter_jacobian_at(self, z: Array, p: Array) -> Array:
-        """Return ∂g/∂θ."""
-        return self._parameter_jacobian(z, p)[0].reshape(len(z), self.size, self._parameter_count)
-
     def _root_sensitivities(self, z: Array, p: Array) -> Array:
-        """Return dz/dθ."""
-        return -self.roots.newton.back_solve(z, p, self._parameter_jacobian_at(z, p))
-
-    def _output_sensitivities(self, z: Array, p: Array, dz_dtheta: Array) -> Array:
-        """Return dy/dθ."""
-        dy_dtheta = self._chain_rule(z, p, dz_dtheta.reshape(len(z), -1))[0]
-        return dy_dtheta.reshape(len(z), -1, self._parameter_count)
+        """Return dz/dθ, for the parameters in `ParameterDerivatives.columns`."""
+        return -self.roots.newton.back_solve(z, p, self._derivatives.of_equations(z, p))
 
     def continuation(self, points: Array, searches_first: bool) -> ParameterContinuation:
         def search(theta: Array) -> tuple[Evaluation, Array]:
             states = self.solve(points, theta)
             return states.evaluation, states.z
 
-        operations = SolverOperations(search, self._parameter_jacobian_at, self._read_outputs)
+        operations = SolverOperations(search, self._derivatives, self._read_outputs)
         return ParameterContinuation(self.roots, operations, points, searches_first, self._crosses_bounds)
 
     def _read_outputs(self, z: Array, p: Array, dz_dtheta: Array) -> Evaluation:
         """Return the outputs and their sensitivities at these roots, without judging any limit."""
         outputs = self._without_dips(self._readout(z, p)[0], Roots(z, p))
-        jacobians = self._output_sensitivities(z, p, dz_dtheta)
+        jacobians = self._derivatives.of_outputs(z, p, dz_dtheta)
         return Evaluation(outputs, jacobians, status=np.zeros(len(z), np.int8), reasons=np.empty(len(z), object))
 
     def tracker(self) -> SteadyTracker:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Ids, Mask
 from ..equations.second_order import SecondOrderFunction, zero_nonfinite
-from ..equations.symbolic import column
+from ..equations.symbolic import column, depends
 from .continuation import follow
 from .linearisation import Roots
 from .root_table import NO_ROOT
@@ -52,11 +52,13 @@ class SteadyTracker:
         inputs = _entries(p)[: self.inputs]
         theta = _entries(p)[self.inputs :]
         symbols = column([z, *theta, *inputs])
-        expressions = column([newton.residual_function(z, p), outputs, slack])
+        residuals = newton.residual_function(z, p)
+        #: The parameters that reach the equations. The unknowns have no sensitivities to the others.
+        self.in_equations = np.flatnonzero(depends(residuals, column(theta)))
+        pattern = np.vstack([np.zeros((z.numel(), parameter_count), bool), np.eye(parameter_count, dtype=bool)])
+        pattern[: z.numel(), self.in_equations] = True
         #: The residuals, the outputs and the slacks, as functions of z, θ and u in that order.
-        self.curved = SecondOrderFunction(
-            symbols, column([]), expressions, z.numel() + parameter_count, parameter_count
-        )
+        self.curved = SecondOrderFunction(symbols, column([]), column([residuals, outputs, slack]), pattern)
         self._numbers_per_run = sum(self.curved.shape) * (self.inputs + 4 * parameter_count)
         #: The latest roots, by the bytes of their parameters.
         self._latest_roots: dict[bytes, Roots] = {}
@@ -130,11 +132,16 @@ class TrackedRoots:
         values, self._jacobians = tracker.curved.sparse(self._symbols, self._no_fixed_values)
         self._solve = newton.solver_at(z, p)
 
+        # One column of zeros shows whether the equations are singular, even if they have no parameters.
         seeds = self._unit_seeds(slice(0, self._parameter_count))
-        dz_dtheta, total_derivatives = self._forward(seeds)
+        columns = tracker.in_equations if len(tracker.in_equations) else np.zeros(1, int)
+        moves = self._moves(seeds[:, :, columns])
+        dz_dtheta = np.zeros((self._count, self._size, self._parameter_count))
+        dz_dtheta[:, :, columns] = zero_nonfinite(moves)
+        total_derivatives = self._jacobians.times(dz_dtheta, seeds)
         #: The derivatives of z and θ in θ.
-        self._sensitivities = np.concatenate([zero_nonfinite(dz_dtheta), seeds[:, : self._parameter_count]], axis=1)
-        is_regular = np.isfinite(dz_dtheta.sum(axis=(1, 2)) + z.sum(axis=1))
+        self._sensitivities = np.concatenate([dz_dtheta, seeds[:, : self._parameter_count]], axis=1)
+        is_regular = np.isfinite(moves.sum(axis=(1, 2)) + z.sum(axis=1))
         self.outputs = np.where(is_regular[:, None], values[:, self._output_rows], np.nan)
         self.jacobians = total_derivatives[:, self._output_rows]
 
@@ -150,12 +157,11 @@ class TrackedRoots:
         seeds = np.eye(self._parameter_count + self._tracker.inputs)[:, constants]
         return np.broadcast_to(seeds, (self._count, *seeds.shape))
 
-    def _forward(self, seeds: Array) -> tuple[Array, Array]:
-        """Return the changes of the unknowns, and of all expressions, for the changes `seeds` of the constants."""
+    def _moves(self, seeds: Array) -> Array:
+        """Return the changes of the unknowns for the changes `seeds` of the constants."""
         no_move = np.zeros((self._count, self._size, seeds.shape[2]))
         forcing = self._jacobians.times(no_move, seeds)[:, : self._size]
-        moves = -self._solve(forcing, False)
-        return moves, self._jacobians.times(zero_nonfinite(moves), seeds)
+        return -self._solve(forcing, False)
 
     def _adjoint(self, rows: Ids | slice, given: Array, source: Array | float = 0.0) -> Array:
         """Return multipliers of all expressions that make their weighted sum stationary in the unknowns.
@@ -169,6 +175,17 @@ class TrackedRoots:
         multipliers[:, : self._size] = -zero_nonfinite(self._solve(gradient[:, : self._size], True))
         return multipliers
 
+    def _sensitivity_multipliers(self, of_jacobians: Array) -> Array:
+        """Return B and Λ. A parameter that reaches no equation has no sensitivity equations, and so needs no Λ."""
+        columns = self._tracker.in_equations
+        if len(columns) == self._parameter_count:
+            return self._adjoint(self._output_rows, of_jacobians)
+        multipliers = np.zeros((self._count, self._tracker.curved.shape[0], self._parameter_count))
+        multipliers[:, self._output_rows] = of_jacobians
+        if len(columns):
+            multipliers[:, :, columns] = self._adjoint(self._output_rows, of_jacobians[:, :, columns])
+        return multipliers
+
     def _in_inputs(self, gradient: Array) -> Array:
         """Return the part of a gradient in the symbols that belongs to the inputs."""
         return gradient[:, self._size + self._parameter_count :]
@@ -177,7 +194,7 @@ class TrackedRoots:
         """Return the gradient in the inputs of a function that has these gradients in the outputs and Jacobians."""
         curved = self._tracker.curved
         with np.errstate(all="ignore"):
-            multipliers = self._adjoint(self._output_rows, of_jacobians)
+            multipliers = self._sensitivity_multipliers(of_jacobians)
             curvature = curved.sensitivity_gradient(
                 self._symbols, self._no_fixed_values, self._sensitivities, multipliers
             )[:, :, None]
@@ -194,5 +211,5 @@ class TrackedRoots:
             if _INPUTS_PER_ADJOINT * len(rows) < input_count:
                 multipliers = self._adjoint(rows, np.eye(len(rows))[None])
                 return self._in_inputs(self._jacobians.transposed_times(multipliers)).swapaxes(1, 2)
-            _, total_derivatives = self._forward(self._unit_seeds(slice(self._parameter_count, None)))
-            return total_derivatives[:, rows]
+            seeds = self._unit_seeds(slice(self._parameter_count, None))
+            return self._jacobians.times(zero_nonfinite(self._moves(seeds)), seeds)[:, rows]

@@ -62,7 +62,8 @@ class NodeEquations:
         slack = ca.densify(equations.watched - equations.bounds).nonzeros()[: self.limit_count]
         expressions = column([equations.rates, equations.residuals, *z[algebraic_count:], equations.observed, *slack])
         w = column([*x, *z, *theta_and_q, *inputs])
-        return SecondOrderFunction(w, column([time, *numbers]), expressions, self.sensitive_count, self.parameter_count)
+        pattern = np.ones((self.sensitive_count, self.parameter_count), bool)
+        return SecondOrderFunction(w, column([time, *numbers]), expressions, pattern)
 
     def fixed_values(self, stages: Ids, times: Array) -> Array:
         """Return the values by which nothing is differentiated: each node's time, and its stage's numbers.

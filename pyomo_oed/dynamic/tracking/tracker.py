@@ -138,7 +138,8 @@ def _output_function(readout: Readout, input_count: int, measurement_count: int)
     theta = p.nonzeros()[input_count:]
     sensitive = column([samples, *readings, *theta, q])
     expressions = column([*outputs, values - bounds])
-    return SecondOrderFunction(column([sensitive, *inputs]), column([]), expressions, sensitive.numel(), len(theta))
+    pattern = np.ones((sensitive.numel(), len(theta)), bool)
+    return SecondOrderFunction(column([sensitive, *inputs]), column([]), expressions, pattern)
 
 
 class TrackedTrajectories:
