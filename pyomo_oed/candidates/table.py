@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, Rows
+from ..arrays import Array, Ids, Mask, Rows, largest
 from ..criteria.minorant import Minorant
 from ..criteria.objective import Objective
+from ..criteria.stack import LeafStack, transform_each
+from ..design.approximate.side_by_side import SUPPORT_WEIGHT, separate_designs
 from ..design.approximate.start import spanning_start
 from ..design.budgets import format_limits, limits_for
 from ..design.candidate_set import CandidateSet, Start, no_ids
@@ -21,7 +23,7 @@ from ..design.exact.driver import Incumbent, Move
 from ..design.limits import Limits
 from ..design.options import Options
 from ..design.scan import Scan, scan_table, scan_table_until
-from ..design.solver import DirectSolver
+from ..design.solver import DirectSolver, SeparateOptima
 from ..errors import InfeasibleError
 from ..spaces.budget import budget_label, format_limit, per_run
 from ..sweep.sensitivity_table import SensitivityTable
@@ -29,6 +31,13 @@ from ..sweep.table import Table
 from .greedy_plans import cheapest_plan, shortest_plan
 from .space import DesignSpace
 from .table_moves import TableMoves
+
+#: The scenarios' optima are found in groups whose rows hold up to this many numbers, which bounds the memory.
+_NUMBERS_AT_ONCE = 2_000_000
+#: In smaller groups than this, the scans cost more than all that a stack could save.
+_SMALLEST_GROUP = 8
+#: A cap that needs more support points than this makes the master problems too large to gain from a stack.
+_MOST_CAPPED_POINTS = 30
 
 
 class ListedSet(CandidateSet):
@@ -76,6 +85,31 @@ class ListedSet(CandidateSet):
             working = np.union1d(working, allowed[np.linspace(0, len(allowed) - 1, count).astype(int)])
         self._start = Start(working, spanning)
         return self._start
+
+    def separate_optima(self, stack: LeafStack, mean: Objective) -> SeparateOptima | None:
+        """Return `DesignSolver.separate_optima` on these candidates."""
+        limits = self.limits
+        allowed = np.flatnonzero(self._allowed)
+        _, _, outputs, size = self.rows(allowed[:1]).shape
+        # A working set may hold as many points as M has entries, and so may the factor of its Hessian have columns.
+        group_size = _NUMBERS_AT_ONCE // max(len(allowed) * outputs * size, stack.rank**4)
+        if group_size < _SMALLEST_GROUP or limits.widening or limits.least_support > _MOST_CAPPED_POINTS:
+            return None
+        first = np.searchsorted(allowed, self.start(mean).working)
+        on_allowed = self.limits_on(allowed)
+        outcomes = []
+        popularity = np.zeros(len(allowed), int)
+        for begin in range(0, len(stack), group_size):
+            group = stack.take(slice(begin, begin + group_size))
+            lowest = group.scenarios.min()
+            rows = self._table.rows(allowed, slice(lowest, group.scenarios.max() + 1))
+            whitened = transform_each(rows.swapaxes(0, 1)[group.scenarios - lowest], group.transform)
+            designs = separate_designs(group, whitened, on_allowed, np.tile(first, (len(group), 1)), self._options)
+            outcomes.append((designs.is_solved, designs.values, designs.bounds))
+            popularity += np.sum(designs.weights > SUPPORT_WEIGHT, axis=0)
+        is_solved, values, bounds = map(np.concatenate, zip(*outcomes))
+        support = allowed[largest(popularity, np.count_nonzero(popularity))]
+        return SeparateOptima(is_solved, values, bounds, self.frame(support))
 
     def scan(self, certificate: Certificate, top: int = 0) -> Scan:
         return scan_table(self._table, certificate.minorant, self.limits.penalty(certificate.prices), top)
@@ -176,6 +210,9 @@ class TableSpace(DesignSpace, DirectSolver):
 
     def candidates(self, options: Options) -> CandidateSet:
         return TableSet(self.sensitivities, options)
+
+    def separate_optima(self, stack: LeafStack, mean: Objective, options: Options) -> SeparateOptima | None:
+        return TableSet(self.sensitivities, options).separate_optima(stack, mean)
 
     def highest_sensitivity(self, minorant: Minorant) -> float:
         return float(scan_table(self.sensitivities.table, minorant, top=1).scores[0])

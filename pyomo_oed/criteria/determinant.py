@@ -35,7 +35,7 @@ class DOptimal(BuiltIn):
         self.of = of
 
     def _bind(self, estimation: Estimation) -> Leaf:
-        return _LogDeterminant(estimation, independent_targets(self.of, estimation.names))
+        return LogDeterminant(estimation, independent_targets(self.of, estimation.names))
 
     def __str__(self) -> str:
         return describe("D", self.of)
@@ -47,13 +47,13 @@ def _orthonormalise(matrix: Array) -> tuple[Array, float]:
     return basis, 2 * float(np.log(np.abs(np.diag(triangle))).sum())
 
 
-class _LogDeterminant(Leaf):
+class LogDeterminant(Leaf):
     """The logarithm of the determinant of the targets' covariance."""
 
     def __init__(self, estimation: Estimation, targets: Array) -> None:
         super().__init__(estimation, targets)
         # A change of basis only adds a constant, so all of the ill-conditioning goes there.
-        self.targets, self._offset = _orthonormalise(self.targets)
+        self.targets, self.offset = _orthonormalise(self.targets)
         #: Whether the targets span all parameters, so that Ψ is −log det M plus a constant.
         self._is_for_all = self.targets.shape[0] == self.targets.shape[1]
 
@@ -67,9 +67,9 @@ class _LogDeterminant(Leaf):
             projected = transform_rows(points, directions)
             return inversion_curvature(points, directions) - moment_products(projected, projected)
 
-        return MatrixExpansion(value + self._offset, directions, hessian)
+        return MatrixExpansion(value + self.offset, directions, hessian)
 
     def values(self, matrices: Array) -> Array:
         if self._is_for_all:
-            return self._offset - np.linalg.slogdet(matrices)[1]
-        return self._offset + np.linalg.slogdet(self.covariances(matrices))[1]
+            return self.offset - np.linalg.slogdet(matrices)[1]
+        return self.offset + np.linalg.slogdet(self.covariances(matrices))[1]

@@ -8,10 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Rows, squared_norms
+from ..arrays import Array, Ids, Rows, squared_norms
+
+#: With up to so many numbers in each scenario's rows, one product for all scenarios is quicker than one for each.
+_FEW_NUMBERS = 2000
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,20 @@ class Minorant:
 
     def sensitivity(self, rows: Rows) -> Array:
         """Return the sensitivity function φ at each point."""
+        count, _, outputs, size = rows.shape
+        if count * outputs * size <= _FEW_NUMBERS and self._stacked is not None:
+            scenarios, roots = self._stacked
+            products = rows.swapaxes(0, 1)[scenarios].reshape(len(roots), count * outputs, size) @ roots
+            return np.einsum("sij,sij->i", products, products).reshape(count, outputs).sum(axis=1)
         terms = (squared_norms(rows[:, scenario], root) for scenario, root in self.roots.items())
         return sum(terms, np.zeros(len(rows)))
+
+    @cached_property
+    def _stacked(self) -> tuple[Ids, Array] | None:
+        """The scenarios and their roots as arrays, if there are several and all roots have one shape."""
+        if len(self.roots) < 2 or len({root.shape for root in self.roots.values()}) > 1:
+            return None
+        return np.array(list(self.roots)), np.array(list(self.roots.values()))
 
     @staticmethod
     def mix(parts: Sequence[Minorant], weights: Array, offset: float = 0.0) -> Minorant:

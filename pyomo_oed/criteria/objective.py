@@ -11,7 +11,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -23,13 +23,34 @@ from .minorant import Local, Minorant
 #: The value of one design, or those of many.
 Values = TypeVar("Values", float, Array)
 #: Above this ratio of its eigenvalues, M itself keeps twelve digits, and the slower SVD is not needed.
-_WELL_CONDITIONED = 1e-4
+WELL_CONDITIONED = 1e-4
 #: A target lies in the range of M unless the part outside exceeds this multiple of the rows' own error.
 _OUTSIDE_RANGE = 10
 #: The upper ends that are tried in turn to bracket |ln e| for an efficiency e. Beyond the last, e counts as 0 or ∞.
 _BRACKETS = (1.0, 5.0, 50.0)
 #: An efficiency is most often very near 1, so this narrow bracket is tried first.
 _NARROW_BRACKET = 1e-5
+
+
+class Term(Protocol):
+    """What judges many plans at once: a leaf, or a stack of leaves, whose arrays have a further axis for those."""
+
+    costly: bool
+    prior: Array
+    targets: Array
+
+    @property
+    def noise(self) -> float | Array:
+        """The error of a whitened row."""
+
+    def information(self, rows: Rows) -> Array:
+        """Return each point's whitened information."""
+
+    def values(self, matrices: Array) -> Array:
+        """Return Ψ for each plan's whitened, positive definite information."""
+
+    def lower_bounds(self, matrices: Array) -> Array:
+        """Return lower bounds on `values`, which are quicker to compute if the term is `costly`."""
 
 
 class Objective(ABC):
@@ -59,6 +80,14 @@ class Objective(ABC):
     @abstractmethod
     def repeated(self, times: float) -> Objective:
         """Return a copy in which the design's information counts `times` over. That of earlier runs stays as it is."""
+
+    def terms(self) -> Sequence[Term]:
+        """Return the leaves, with those that can be evaluated together as one stack."""
+        return self.leaves()
+
+    def fold_terms(self, of_term: Callable[[Term], Array]) -> Array:
+        """Return the objective's value for each of some plans, from the values of its terms."""
+        return self.fold(of_term)
 
     def value(self, rows: Rows, weights: Array, times: float = 1.0) -> float:
         """Return Ψ, with all information multiplied by `times`, that of earlier runs too."""
@@ -225,6 +254,15 @@ class Leaf(Objective):
         """Return the rows of this leaf's scenario in its basis, as (points, outputs, rank)."""
         return transform_rows(rows[:, self.scenario], self.transform)
 
+    @property
+    def noise(self) -> float:
+        """The error of a whitened row."""
+        return self.basis.noise
+
+    def information(self, rows: Rows) -> Array:
+        """Return each point's whitened information."""
+        return moments(self.whiten(rows))
+
     def covariances(self, matrices: Array) -> Array:
         """Return KᵀM⁻¹K for each of a stack of whitened matrices."""
         return self.targets.T @ np.linalg.solve(matrices, self.targets[None])
@@ -233,7 +271,7 @@ class Leaf(Objective):
         """Return R with RRᵀ = M⁻ and orthogonal columns, or None if the targets lie outside the range of M."""
         root = np.vstack([stack_weighted(whitened, weights), self.prior])
         eigenvalues, eigenvectors = np.linalg.eigh(root.T @ root)
-        if eigenvalues[0] > _WELL_CONDITIONED * eigenvalues[-1]:
+        if eigenvalues[0] > WELL_CONDITIONED * eigenvalues[-1]:
             return eigenvectors / np.sqrt(eigenvalues)
         # Forming M has squared the condition number, so decompose its root.
         _, singular_values, right_vectors = np.linalg.svd(root, full_matrices=False)

@@ -45,6 +45,13 @@ class SmoothMaximum(NamedTuple):
         centred = jacobian - self.curvatures @ jacobian / self.total_curvature
         return self.root_curvatures[:, None] * centred
 
+    def mixture_after(self, sensitivities: Array, step: Array | None) -> Array:
+        """Return the multipliers that a step in the weights predicts, to first order, as a mixture of the pieces."""
+        mixture = self.multipliers
+        if step is not None:
+            mixture = np.maximum(mixture - self.root_curvatures * (self.hessian_factor(sensitivities) @ step), 0)
+        return mixture / mixture.sum()
+
 
 def smooth_maximum(values: Array, smoothing: float) -> SmoothMaximum:
     """Return the maximum of `values`, smoothed with the barrier parameter μ = `smoothing`, which may be zero."""
@@ -62,3 +69,20 @@ def smooth_maximum(values: Array, smoothing: float) -> SmoothMaximum:
         height += total * (total - 1) / (multipliers @ multipliers)
     value = largest + smoothing * (height + np.log(multipliers).sum())
     return SmoothMaximum(float(value), multipliers / total, multipliers / np.sqrt(smoothing))
+
+
+def smooth_maxima(values: Array, smoothings: Array) -> tuple[Array, Array, Array]:
+    """Return the fields of `smooth_maximum` for each row of `values`. The `smoothings` are all zero or all positive."""
+    largest = values.max(axis=1)
+    if not smoothings.any():
+        return largest, np.eye(values.shape[1])[values.argmax(axis=1)], np.zeros(values.shape)
+    distances = (largest[:, None] - values) / smoothings[:, None]
+    heights = np.ones((len(values), 1))
+    for _ in range(_MAX_ITERATIONS):
+        multipliers = 1 / (heights + distances)
+        totals = multipliers.sum(axis=1, keepdims=True)
+        if np.abs(totals - 1).max() < _TOLERANCE:
+            break
+        heights += totals * (totals - 1) / np.sum(multipliers**2, axis=1, keepdims=True)
+    smoothed = largest + smoothings * (heights[:, 0] + np.log(multipliers).sum(axis=1))
+    return smoothed, multipliers / totals, multipliers / np.sqrt(smoothings)[:, None]

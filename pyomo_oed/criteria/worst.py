@@ -73,10 +73,7 @@ class Maximum(Composite):
             return factor.T @ factor + sum(multiplier * part.hessian() for multiplier, part in zip(multipliers, parts))
 
         def minorant(step: Array | None) -> Minorant:
-            mixture = multipliers
-            if step is not None:  # Take the multipliers that the step predicts, to first order.
-                mixture = np.maximum(multipliers - maximum.root_curvatures * (factor @ step), 0)
-            return Minorant.mix([part.minorant(step) for part in parts], mixture / mixture.sum())
+            return Minorant.mix([part.minorant(step) for part in parts], maximum.mixture_after(sensitivities, step))
 
         return Local(
             value=max(part.value for part in parts),

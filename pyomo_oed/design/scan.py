@@ -84,6 +84,13 @@ def leading(scores: Array, stretch: int, top: int) -> Ids:
     return best[scores[best] > -np.inf]
 
 
+def leading_in_each(scores: Array, stretch: int) -> Ids:
+    """Return, for each row of scores, the position of the highest in each stretch."""
+    padded = np.pad(scores, ((0, 0), (0, -scores.shape[1] % stretch)), constant_values=-np.inf)
+    best = padded.reshape(len(scores), -1, stretch).argmax(axis=2)
+    return np.asarray(best + stretch * np.arange(best.shape[1]))
+
+
 def _chunk_scores(chunk: Chunk, minorant: Minorant, penalty: Array | None = None) -> Array:
     rows = chunk.rows
     block = max(1, _BLOCK_FLOATS // rows[0, 0].size)

@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import pandas as pd
 
+from ..arrays import Array, Mask
 from ..criteria.objective import Objective
+from ..criteria.stack import LeafStack
 from .candidate_set import CandidateSet
 from .design import Design
 from .engine import approximate_design, exact_design
 from .options import Options
+
+
+class SeparateOptima(NamedTuple):
+    """Each scenario's own optimum, as far as it was found."""
+
+    #: Where this is False, the value and the bound mean nothing.
+    is_solved: Mask
+    values: Array
+    bounds: Array
+    #: The inputs of all support points, with the commonest first.
+    support: pd.DataFrame
 
 
 class DesignSolver(ABC):
@@ -26,6 +40,13 @@ class DesignSolver(ABC):
     @abstractmethod
     def exact(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         """Return the best exact design that is found."""
+
+    def separate_optima(self, stack: LeafStack, mean: Objective, options: Options) -> SeparateOptima | None:
+        """Return the optima of all leaves of a stack at once, or None if they must be found one by one.
+
+        `mean` is any objective of all those leaves. The `options` ask for an efficiency, and not for a gap.
+        """
+        return None
 
     def affords_optimum(self, runs: int) -> bool:
         """Return whether the optimal approximate design is worth its cost as the bound for a plan of so many runs."""

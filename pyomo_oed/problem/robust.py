@@ -12,11 +12,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..arrays import Ids
 from ..candidates.schedules.codes import SAMPLES
-from ..criteria.average import Sum
 from ..criteria.objective import Objective
+from ..criteria.over_scenarios import maximum_over, mean_over
 from ..criteria.scaling import Scaling
-from ..criteria.worst import Maximum
+from ..criteria.stacked_formulas import stack_of
 from ..design.design import Design
 from ..design.options import DEFAULT_EFFICIENCY, QUICK_ALGORITHM, Options
 from ..design.solver import DesignSolver
@@ -52,33 +53,55 @@ class Robustness:
         self.probabilities = scenarios.probabilities
         self._labels = scenarios.labels
         self._parts = parts
+        self._stack = stack_of(parts)
         self._is_warm = len(parts) >= _MANY and solver.is_exhaustive
         self._columns: list[str] = []
         #: The support points of the scenarios' optima, and how many of those have each.
         self._supports: Counter[tuple[Level, ...]] = Counter()
-        self._optima = self._find_optima(solver, options, is_plan, inputs)
-        self.objective: Objective = Sum(parts, scenarios.probabilities)
+        #: The value of each scenario's optimum, and a lower bound on it.
+        self._values = np.zeros(len(parts))
+        self._bounds = np.zeros(len(parts))
+        #: The optima that were found one by one, by the position of their scenario.
+        self._designs: dict[int, Design[pd.DataFrame]] = {}
+        self.objective = mean_over(parts, scenarios.probabilities, self._stack)
+        self._find_optima(solver, options, is_plan, inputs)
         #: The largest gap of an optimum, in the units of the objective. The mean does not depend on the optima.
         self._largest_gap = 0.0
         self._is_ratio = False
         if kind == "worst":
             self._standardise()
 
-    def _find_optima(
-        self, solver: DesignSolver, asked: Options, is_plan: bool, inputs: Sequence[str]
-    ) -> list[Design[pd.DataFrame]]:
-        """Return each scenario's own optimum, under the same limits as the robust design."""
+    def _find_optima(self, solver: DesignSolver, asked: Options, is_plan: bool, inputs: Sequence[str]) -> None:
+        """Find each scenario's own optimum, under the same limits as the robust design."""
         options = replace(asked, efficiency=DEFAULT_EFFICIENCY, eps=None, algorithm=QUICK_ALGORITHM, initial=None)
         if is_plan and not solver.affords_optimum(options.runs or 1):
             # Each scenario's best plan then stands for its optimum.
-            plans = [solver.exact(part, options) for part in self._parts]
-            return [plan.with_bound(plan.value) for plan in plans]
+            for position, part in enumerate(self._parts):
+                plan = solver.exact(part, options)
+                self._keep(position, plan.with_bound(plan.value))
+            return
         options = options.tightened(_SHARE_ON_A_TABLE if solver.is_exhaustive else _SHARE_ON_A_BOX)
-        optima = []
-        for part in self._parts:
-            optima.append(solver.approximate(part, self.warm_start(options)))
-            self._remember(optima[-1].support, inputs)
-        return optima
+        for position in self._solve_side_by_side(solver, options, inputs).tolist():
+            optimum = solver.approximate(self._parts[position], self.warm_start(options))
+            self._keep(position, optimum)
+            self._remember(optimum.support, inputs)
+
+    def _solve_side_by_side(self, solver: DesignSolver, options: Options, inputs: Sequence[str]) -> Ids:
+        """Find as many optima at once as the solver can, and return the positions of the scenarios that are left."""
+        optima = None
+        if self._stack is not None and not options.deadline.has_passed:
+            optima = solver.separate_optima(self._stack, self.objective, options)
+        if optima is None:
+            return np.arange(len(self._parts))
+        self._values = optima.values
+        self._bounds = optima.bounds
+        self._remember(optima.support, inputs)
+        return np.flatnonzero(~optima.is_solved)
+
+    def _keep(self, position: int, optimum: Design[pd.DataFrame]) -> None:
+        self._designs[position] = optimum
+        self._values[position] = optimum.value
+        self._bounds[position] = optimum.proof.bound
 
     def _remember(self, support: pd.DataFrame, inputs: Sequence[str]) -> None:
         self._columns = [name for name in support if name in (*inputs, SAMPLES)]
@@ -99,24 +122,26 @@ class Robustness:
         A logarithmic criterion, such as D, becomes Ψ − Ψ*, and a homogeneous one, such as A, Ψ/Ψ*. Both are the same
         falling function of the efficiency in every scenario.
         """
-        standardised = []
-        for part, optimum in zip(self._parts, self._optima):
-            scaling = Scaling.probe(part, optimum.rows, optimum.weights)
-            if scaling.is_logarithmic:
-                factor = 1.0
-                offset = -scaling.value
-            elif scaling.is_homogeneous:
-                factor = 1 / abs(scaling.value)
-                offset = 0.0
-                self._is_ratio = True
-            else:
-                raise InputError(
-                    'robust="worst" needs a criterion that is logarithmic like D or homogeneous like A, so that '
-                    'efficiencies can be compared. This one is neither: use robust="average".'
-                )
-            standardised.append(Sum([part], np.array([factor]), offset))
-            self._largest_gap = max(self._largest_gap, factor * optimum.gap)
-        self.objective = Maximum(standardised)
+        if self._stack is not None:
+            is_logarithmic = np.full(len(self._parts), self._stack.log_coefficient > 0)
+        else:
+            is_logarithmic = np.array([self._is_logarithmic(position) for position in range(len(self._parts))])
+        factors = 1 / np.where(is_logarithmic, 1.0, np.abs(self._values))
+        offsets = np.where(is_logarithmic, -self._values, 0.0)
+        self._is_ratio = not is_logarithmic.all()
+        self._largest_gap = float(np.max(factors * (self._values - self._bounds), initial=0.0))
+        self.objective = maximum_over(self._parts, factors, offsets, self._stack)
+
+    def _is_logarithmic(self, position: int) -> bool:
+        """Return whether a scenario's criterion is logarithmic and not homogeneous. Refuse one that is neither."""
+        optimum = self._designs[position]
+        scaling = Scaling.probe(self._parts[position], optimum.rows, optimum.weights)
+        if not scaling.is_logarithmic and not scaling.is_homogeneous:
+            raise InputError(
+                'robust="worst" needs a criterion that is logarithmic like D or homogeneous like A, so that '
+                'efficiencies can be compared. This one is neither: use robust="average".'
+            )
+        return scaling.is_logarithmic
 
     def with_doubt(self, design: Design[pd.DataFrame], options: Options) -> Design[pd.DataFrame]:
         """Return the design with a bound that allows for the gaps of the optima, and with their time limit."""
@@ -125,13 +150,17 @@ class Robustness:
         factor = max(2.0, abs(bound)) if self._is_ratio else 2.0
         design = design.with_bound(bound - factor * self._largest_gap)
         if design.proof.shortfall is None and options.deadline.has_passed:
-            return design.with_shortfall(next(filter(None, (best.proof.shortfall for best in self._optima)), None))
+            shortfalls = (optimum.proof.shortfall for optimum in self._designs.values())
+            return design.with_shortfall(next(filter(None, shortfalls), None))
         return design
 
     def efficiencies(self, design: Design[pd.DataFrame]) -> pd.Series:
         """Return the design's efficiency in each scenario, against that scenario's own optimum."""
-        values = [
-            part.efficiency(design.rows, design.weights, optimum.proof.bound)
-            for part, optimum in zip(self._parts, self._optima)
-        ]
-        return pd.Series(values, index=self._labels, name="efficiency")
+        stack = self._stack
+        values = None if stack is None else stack.regular_values(stack.whiten(design.rows), design.weights)
+        if stack is not None and values is not None:
+            efficiencies = stack.efficiencies(values, self._bounds)
+        else:
+            each = zip(self._parts, self._bounds)
+            efficiencies = np.array([part.efficiency(design.rows, design.weights, bound) for part, bound in each])
+        return pd.Series(efficiencies, index=self._labels, name="efficiency")

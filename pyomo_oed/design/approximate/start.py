@@ -8,6 +8,7 @@ from scipy.linalg import qr
 from ...arrays import Array, Ids
 from ...criteria.minorant import Minorant
 from ...criteria.objective import Objective
+from ...criteria.stack import LeafStack
 from ..candidate_set import CandidateSet, Start, no_ids
 from ..design import Certificate
 
@@ -35,12 +36,25 @@ def _complete(ids: Ids, candidates: CandidateSet, objective: Objective, weakest:
 
     The candidates' mean has information one in each direction, so some candidate can supply any.
     """
-    for leaf in objective.leaves():
+    leaves = objective.leaves()
+    pending = np.arange(len(leaves))
+    while len(pending := _perhaps_weak(pending, ids, candidates, objective, weakest)):
+        leaf = leaves[pending[0]]
         ids = complete_in_scenario(ids, candidates, leaf.scenario, leaf.transform, leaf.prior, weakest)
+        pending = pending[1:]
     if len(ids):
         return ids
     # The earlier runs span all directions, so any one candidate will do.
     return candidates.scan(_unpriced(Minorant(0.0, {}))).ids[:1]
+
+
+def _perhaps_weak(leaves: Ids, ids: Ids, candidates: CandidateSet, objective: Objective, weakest: float) -> Ids:
+    """Return these numbers of leaves without those that a stack shows to have enough information from the `ids`."""
+    stack = objective.terms()[0]
+    if not isinstance(stack, LeafStack) or not len(ids):
+        return leaves
+    information = stack.information(candidates.rows(ids)).sum(axis=0) + stack.prior.swapaxes(1, 2) @ stack.prior
+    return np.asarray(leaves[np.linalg.eigvalsh(information[leaves])[:, 0] < weakest])
 
 
 def complete_in_scenario(

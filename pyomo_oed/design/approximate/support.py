@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import null_space
 
-from ...arrays import Array, Rows, moments
-from ...criteria.objective import Objective
+from ...arrays import Array, Rows
+from ...criteria.objective import Leaf, Objective
 from ..limits import Limits
 
 #: Unit vectors whose Gram matrix has no smaller Cholesky pivot are independent, which spares the SVD.
@@ -48,11 +48,13 @@ def _invariants(objective: Objective, rows: Rows, limits: Limits, points: Array)
 
     They are the distinct entries of its information in each scenario and, under limits, its costs and a one.
     """
-    leaf_by_scenario = {leaf.scenario: leaf for leaf in objective.leaves()}
+    # The leaves of one scenario have the same information, and a stack has one leaf for each.
+    terms = {term.scenario if isinstance(term, Leaf) else None: term for term in objective.terms()}
     blocks = []
-    for leaf in leaf_by_scenario.values():
-        lower = np.tri(leaf.basis.rank, dtype=bool)
-        blocks.append(moments(leaf.whiten(rows[points]))[:, lower])
+    for term in terms.values():
+        information = term.information(rows[points])
+        lower = np.tri(information.shape[-1], dtype=bool)
+        blocks.append(information[..., lower].reshape(len(points), -1))
     if limits.binding:
         blocks.append(limits.costs[:, points].T)
         blocks.append(np.ones((len(points), 1)))

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Ids, Mask, Rows, largest, moments
+from ...arrays import Array, Ids, Mask, Rows, largest
 from ...criteria.objective import Objective
 from .driver import WORST_RANK, Rank
 from .ranking import PlanRanking, TrialPlans
@@ -37,8 +37,8 @@ class Exchange:
         self._runs = runs
         self._most_repeats = most
         self._ranking = PlanRanking(objective, rows, runs)
-        #: For each leaf of the objective, the information that there is without any run.
-        self._priors = [leaf.prior.T @ leaf.prior for leaf in objective.leaves()]
+        #: For each term of the objective, the information that there is without any run.
+        self._priors = [term.prior.swapaxes(-1, -2) @ term.prior for term in objective.terms()]
 
     @property
     def work(self) -> int:
@@ -112,8 +112,8 @@ class Exchange:
 
     @cached_property
     def _information_per_run(self) -> list[Array]:
-        """For each leaf, the whitened information that one run at each candidate adds to a plan."""
-        return [moments(rows) / self._runs for rows in self._ranking.whitened_rows]
+        """For each term, the whitened information that one run at each candidate adds to a plan."""
+        return [term.information(self._rows) / self._runs for term in self._objective.terms()]
 
     def _sensitivity(self, counts: Array, rank: Rank) -> Array | None:
         """Return the plan's sensitivity function at each candidate, or None while the plan is not feasible."""

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...arrays import EPSILON, Array, Ids, Mask, Rows
-from ...criteria.objective import Leaf, Objective
+from ...criteria.objective import Leaf, Objective, Term
 from .driver import Rank
 
 #: A scaled excess cost above this, for each run, is more than rounding.
@@ -49,7 +48,7 @@ _BATCH_SIZE = 8
 class TrialPlans:
     """Plans to choose from."""
 
-    #: For each leaf of the objective, the whitened information matrix of each plan.
+    #: For each term of the objective, the whitened information matrix of each plan.
     matrices: list[Array]
     #: The cost beyond the budget, as in `Limits.costs`, with a row for each budget and a column for each plan.
     excess_costs: Array
@@ -69,13 +68,9 @@ class PlanRanking:
         self._rows = rows
         self._runs = runs
         self._leaves = objective.leaves()
+        self._terms = objective.terms()
         #: The effort so far. Unlike the time, it is the same on every machine.
         self.work = 0
-
-    @cached_property
-    def whitened_rows(self) -> list[Array]:
-        """For each leaf, the candidates' rows in its basis."""
-        return [leaf.whiten(self._rows) for leaf in self._leaves]
 
     def are_affordable(self, trials: TrialPlans) -> Mask:
         """Return which plans meet all budgets."""
@@ -86,16 +81,17 @@ class PlanRanking:
 
         Under a costly criterion, a plan that cannot be the best may get a lower bound, which exceeds the best value.
         """
-        count, size, _ = matrices[0].shape
+        count = len(matrices[0])
+        size = matrices[0].shape[-1]
         work_per_plan = max(1, size**2 // _ENTRIES_PER_UNIT_OF_WORK)
-        self.work += (_WORK_PER_CALL + count * work_per_plan) * len(matrices)
-        regular = {id(leaf): _add_ridge(stack)[0] for leaf, stack in zip(self._leaves, matrices)}
+        self.work += (_WORK_PER_CALL + count * work_per_plan) * len(self._leaves)
+        regular = {id(term): _add_ridge(stack)[0] for term, stack in zip(self._terms, matrices)}
 
         def exact_values(batch: Ids) -> Array:
-            return self._fold(lambda leaf: leaf.values(regular[id(leaf)][batch]))
+            return self._fold(lambda term: term.values(regular[id(term)][batch]))
 
-        values = self._fold(lambda leaf: leaf.lower_bounds(regular[id(leaf)]))
-        if not any(leaf.costly for leaf in self._leaves):
+        values = self._fold(lambda term: term.lower_bounds(regular[id(term)]))
+        if not any(term.costly for term in self._terms):
             return values  # The bounds are the values.
         best_value = np.inf
         order = np.argsort(values, kind="stable")
@@ -145,10 +141,10 @@ class PlanRanking:
             return int(contenders[best]), rank
         return None, rival
 
-    def _fold(self, values_of_leaf: Callable[[Leaf], Array]) -> Array:
-        """Combine the leaves' values into the objective's. One that is undefined counts as infinite."""
+    def _fold(self, values_of_term: Callable[[Term], Array]) -> Array:
+        """Combine the terms' values into the objective's. One that is undefined counts as infinite."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._objective.fold(values_of_leaf), nan=np.inf, posinf=np.inf)
+            return np.nan_to_num(self._objective.fold_terms(values_of_term), nan=np.inf, posinf=np.inf)
 
     def _overspending(self, trials: TrialPlans) -> Array:
         """Return each plan's `Rank.overspent`: the sum of its excess costs, over the budgets that it breaks."""
@@ -158,8 +154,8 @@ class PlanRanking:
 
     def _missing_information(self, matrices: list[Array]) -> Array:
         """Return each plan's `Rank.missing`, which is a whole number, and zero if it estimates all targets."""
-        by_leaf = (_unestimated_directions(leaf, stack) for leaf, stack in zip(self._leaves, matrices))
-        directions = np.asarray(sum(by_leaf))
+        by_term = (_unestimated_directions(term, stack) for term, stack in zip(self._terms, matrices))
+        directions = np.asarray(sum(by_term))
         steps = np.ceil(directions * _STEPS_PER_DIRECTION - _STEP_ROUNDING).clip(1)
         return np.where(directions < _NOTHING_MISSING, 0.0, steps)
 
@@ -172,9 +168,12 @@ class PlanRanking:
         largest_support = np.count_nonzero(plans, axis=1).max()
         supports = np.argsort(plans == 0, axis=1, kind="stable")[:, :largest_support]
         weights = np.take_along_axis(plans, supports, axis=1) / self._runs
-        is_estimable = np.logical_and.reduce(
-            [_are_estimable(leaf, rows[supports], weights) for leaf, rows in zip(self._leaves, self.whitened_rows)]
-        )
+        is_estimable = np.ones(len(plans), bool)
+        for leaf in self._leaves:
+            if not is_estimable.any():
+                break
+            rows = leaf.whiten(self._rows)[supports[is_estimable]]
+            is_estimable[is_estimable] = _are_estimable(leaf, rows, weights[is_estimable])
         best = None
         order = np.argsort(lower_bounds, kind="stable")
         for position in order[is_estimable[order]].tolist():
@@ -190,26 +189,28 @@ class PlanRanking:
 
 def _add_ridge(matrices: Array) -> tuple[Array, Array]:
     """Return positive definite copies of a stack of matrices, and the ridge that was added to each."""
-    traces = np.einsum("nii->n", matrices)
+    traces = np.einsum("...ii->...", matrices)
     ridges = _RIDGE + _RELATIVE_RIDGE * traces
     regular = matrices.copy()
-    diagonals = np.einsum("nii->ni", regular)  # This is a view.
-    diagonals += ridges[:, None]
+    diagonals = np.einsum("...ii->...i", regular)  # This is a view.
+    diagonals += ridges[..., None]
     return regular, ridges
 
 
-def _unestimated_directions(leaf: Leaf, matrices: Array) -> Array:
+def _unestimated_directions(term: Term, matrices: Array) -> Array:
     """Return about the number of the targets' directions on which each matrix holds no information.
 
     For a small ridge r, the matrix r (M + rI)⁻¹ is nearly the projector on the null space of M. This is its trace on
-    the span of the targets.
+    the span of the targets, summed over the leaves of a stack.
     """
-    lengths = np.linalg.norm(leaf.targets, axis=0)
-    unit_targets = leaf.targets[:, lengths > 0] / lengths[lengths > 0]
+    lengths = np.linalg.norm(term.targets, axis=-2, keepdims=True)
+    unit_targets = term.targets / np.where(lengths > 0, lengths, 1.0)
     vectors, singular_values, _ = np.linalg.svd(unit_targets, full_matrices=False)
-    span = vectors[:, singular_values > _NOISE_MARGIN * leaf.basis.noise]
+    is_spanned = singular_values > _NOISE_MARGIN * np.asarray(term.noise)[..., None]
+    span = vectors * is_spanned[..., None, :]
     regular, ridges = _add_ridge(matrices)
-    return ridges * np.einsum("ij,nij->n", span, np.linalg.solve(regular, span[None]))
+    directions = ridges * np.einsum("...ij,n...ij->n...", span, np.linalg.solve(regular, span[None]))
+    return np.asarray(directions.reshape(len(matrices), -1).sum(axis=1))
 
 
 def _are_estimable(leaf: Leaf, rows: Array, weights: Array) -> Array:
