@@ -129,8 +129,14 @@ class LeafStack(ABC):
 
     def regular_values(self, whitened: Array, weights: Array) -> Array | None:
         """Return Ψ in each scenario, or None unless all matrices are regular."""
+        values = self.smoothed_values(whitened, weights, np.zeros(len(self)))
+        return values if np.isfinite(values).all() else None
+
+    def smoothed_values(self, whitened: Array, weights: Array, smoothings: Array) -> Array:
+        """Return Ψ with its kink smoothed in each scenario, or infinity where M is not regular."""
         inverse_roots, is_regular = self._inverse_roots(whitened, weights)
-        return self.expand(inverse_roots, np.zeros(len(self))).values if is_regular.all() else None
+        expansion = self.expand(inverse_roots, smoothings)
+        return np.where(is_regular, expansion.values if expansion.smoothed is None else expansion.smoothed, np.inf)
 
     def local(self, whitened: Array, weights: Array, smoothings: Array | None = None) -> StackLocal:
         """Return each scenario's expansion in the weights, as `Leaf.local` does."""

@@ -32,13 +32,13 @@ _LEAST_DUAL_RATIO = 1e-3
 #: It is kept below this multiple, so that the primal-dual Hessian stays near that of the barrier function.
 _MOST_DUAL_RATIO = 1e3
 #: Armijo's rule: a step must gain this share of the decrease that its slope predicts.
-_SUFFICIENT_DECREASE = 0.01
+SUFFICIENT_DECREASE = 0.01
 #: A step that fails is shortened by this factor.
-_BACKTRACKING_FACTOR = 0.4
+BACKTRACKING_FACTOR = 0.4
 #: After this many trials the step is about 1e-10 of the first, and the line search gives up.
 _MOST_BACKTRACKS = 25
 #: The relative rounding error of the objective's value.
-_VALUE_ROUNDING = 1e-13
+VALUE_ROUNDING = 1e-13
 #: A predicted decrease within this multiple of that rounding error is checked by the slope as well as by the value.
 _NEAR_ROUNDING = 1e4
 #: The polish starts next to the solution and converges quadratically, so it needs only a few steps.
@@ -221,7 +221,7 @@ class _PrimalDualIterate:
     def line_search(self, step: _NewtonStep, slack_step: Array, mu: float) -> tuple[float, Local] | None:
         """Backtrack until the barrier function falls enough. Return the length and the expansion there, or None."""
         length = step_to_boundary(self.slacks, slack_step, _FRACTION_TO_BOUNDARY)
-        rounding = _VALUE_ROUNDING * (abs(self.local.value) + self.local.scale)
+        rounding = VALUE_ROUNDING * (abs(self.local.value) + self.local.scale)
         # Near the solution values drown in rounding, but the directional derivative still shows progress.
         is_near_rounding = 0.5 * step.decrease < _NEAR_ROUNDING * rounding
         for _ in range(_MOST_BACKTRACKS):
@@ -229,13 +229,13 @@ class _PrimalDualIterate:
             if trial is not None:
                 barrier_fall = mu * np.log1p(length * slack_step / self.slacks).sum()
                 rise = trial.smoothed - self.local.smoothed - barrier_fall
-                if rise <= -_SUFFICIENT_DECREASE * length * step.decrease + rounding:
+                if rise <= -SUFFICIENT_DECREASE * length * step.decrease + rounding:
                     return length, trial
                 barrier_descent = mu * np.sum(slack_step / (self.slacks + length * slack_step))
                 descent = trial.sensitivity @ step.direction + barrier_descent
                 if is_near_rounding and descent >= -0.5 * step.decrease:
                     return length, trial
-            length *= _BACKTRACKING_FACTOR
+            length *= BACKTRACKING_FACTOR
         return None
 
     def advance(self, weight_step: Array, slack_step: Array, local: Local, mu: float) -> None:

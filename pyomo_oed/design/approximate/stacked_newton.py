@@ -1,8 +1,7 @@
 """The primal-dual interior-point method of `newton.py`, for a stack of master problems of one size.
 
-Each problem has its own barrier parameter and step lengths, and leaves the stack when its gap is closed. A damped
-step takes the place of the line search, so that an iteration needs one expansion of the stack. That may fail, which
-`has_converged` then tells.
+Each problem has its own barrier parameter and step lengths, and leaves the stack when its gap is closed. Only a
+criterion with a kink gets a line search. A smooth one seldom fails without it, which `has_converged` then tells.
 """
 
 from __future__ import annotations
@@ -15,9 +14,12 @@ import numpy as np
 from ...arrays import EPSILON, Array, Ids, Mask
 from ...criteria.stack import LeafStack, StackLocal, squared_norm_of_each, transform_each
 from ..limits import SLACK_ROUNDING, Limits
+from .newton import BACKTRACKING_FACTOR, SUFFICIENT_DECREASE, VALUE_ROUNDING
 
 #: A smooth criterion needs some 15 steps and one with a kink some 50, so only a path that has stalled needs more.
 _MOST_STEPS = 100
+#: After this many trials a step is a ten-thousandth of the first, and is taken as it is.
+_MOST_BACKTRACKS = 10
 #: A step uses at most this share of any slack or multiplier.
 _FRACTION_TO_BOUNDARY = 0.99
 #: A multiplier stays within this factor of its value on the central path.
@@ -181,7 +183,7 @@ class _Paths:
 
         lengths = _steps_to_boundary(self._slacks, slack_steps, _FRACTION_TO_BOUNDARY)
         if not self._stack.smooth:
-            lengths = np.minimum(lengths, 1 / np.maximum(np.sqrt(decrease / mu), 1.0))
+            lengths = self._backtrack(lengths, steps, slack_steps, local, mu, decrease)
         self._weights = self._weights + lengths * steps
         self._slacks = self._slacks + lengths * slack_steps
         duals = self._duals + _steps_to_boundary(self._duals, dual_steps, _FRACTION_TO_BOUNDARY) * dual_steps
@@ -189,6 +191,25 @@ class _Paths:
         self._duals = np.clip(duals, central / _MOST_DUAL_RATIO, central * _MOST_DUAL_RATIO)
         if not goes_on.all():
             self._keep(goes_on)
+
+    def _backtrack(
+        self, lengths: Array, steps: Array, slack_steps: Array, local: StackLocal, mu: Array, decrease: Array
+    ) -> Array:
+        """Return the lengths at which the barrier functions fall enough, by Armijo's rule."""
+        lengths = lengths.copy()
+        rounding = VALUE_ROUNDING * (np.abs(local.values) + local.scales)
+        pending = np.arange(len(lengths))
+        for _ in range(_MOST_BACKTRACKS):
+            length = lengths[pending]
+            weights = self._weights[pending] + length * steps[pending]
+            smoothed = self._stack.take(pending).smoothed_values(self._whitened[pending], weights, mu[pending, 0])
+            barrier_fall = np.sum(mu[pending] * np.log1p(length * slack_steps[pending] / self._slacks[pending]), axis=1)
+            rise = smoothed - local.smoothed[pending] - barrier_fall
+            pending = pending[rise > rounding[pending] - SUFFICIENT_DECREASE * (length * decrease[pending])[:, 0]]
+            if not len(pending):
+                break
+            lengths[pending] *= BACKTRACKING_FACTOR
+        return lengths
 
     def _barrier_descent(self) -> Array:
         """Return the negated gradient of the barrier for μ = 1."""
