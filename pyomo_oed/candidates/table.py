@@ -108,7 +108,7 @@ class ListedSet(CandidateSet):
             outcomes.append((designs.is_solved, designs.values, designs.bounds))
             popularity += np.sum(designs.weights > SUPPORT_WEIGHT, axis=0)
         is_solved, values, bounds = map(np.concatenate, zip(*outcomes))
-        support = allowed[largest(popularity, np.count_nonzero(popularity))]
+        support = allowed[largest(popularity, int(np.count_nonzero(popularity)))]
         return SeparateOptima(is_solved, values, bounds, self.frame(support))
 
     def scan(self, certificate: Certificate, top: int = 0) -> Scan:

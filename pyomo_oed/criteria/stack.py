@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Ids, Mask, Rows
+from ..arrays import Array, Ids, Mask, Rows, compress_rows
 from .objective import WELL_CONDITIONED, Leaf
 
 _Stack = TypeVar("_Stack", bound="LeafStack")
@@ -183,7 +183,7 @@ class LeafStack(ABC):
         if is_doubtful.any():
             # Forming M has squared the condition number, so decompose its root.
             padded = np.concatenate([roots[is_doubtful], np.zeros((is_doubtful.sum(), rank, rank))], axis=1)
-            inverses[is_doubtful], conditions = _invert_triangles(np.linalg.qr(padded, mode="r"))
+            inverses[is_doubtful], conditions = _invert_triangles(compress_rows(padded))
             is_regular[is_doubtful] = _CLEARLY_REGULAR * self.noise[is_doubtful] * conditions < 1
             inverses[~is_regular] = np.eye(rank)
         return inverses, is_regular
