@@ -119,6 +119,11 @@ def distinct_rows(points: Array) -> tuple[Array, Array]:
     return distinct, position_of_group.ravel()[group_of_row]
 
 
+def rows_of(values: Array, rows: Ids | Mask) -> Array:
+    """Return these rows of an array. A vector stands for every row, and is returned as it is."""
+    return values if values.ndim == 1 else np.asarray(values[rows])
+
+
 def compress_rows(rows: Array) -> Array:
     """Return the triangular factor R of X = QR, for a matrix X or a stack of them.
 

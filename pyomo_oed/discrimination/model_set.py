@@ -99,7 +99,7 @@ class RivalModel:
     def predict(self, frame: pd.DataFrame) -> Evaluation:
         """Solve the model at its nominal parameters, and mark the runs that it does not allow."""
         table = self.table(frame)
-        result = self.model.predict(table, self.model.parameters.nominal)
+        result = self.model.predict(table, self.model.parameters.nominal, precise=True)
         exclude_outside_domains(self.model, table, result)
         result.exclude_undefined()
         return result
@@ -169,7 +169,7 @@ class ModelPair:
 
     def predict_rival(self, frame: pd.DataFrame, theta: Array) -> Evaluation:
         """Solve the rival for a table of the common inputs."""
-        return self.rival.model.predict(self.rival.table(frame), theta)
+        return self.rival.model.predict(self.rival.table(frame), theta, precise=True)
 
 
 class ModelSet:

@@ -78,7 +78,7 @@ def _predict_stage(models: ModelSet, stage: Observations, frame: pd.DataFrame, w
     for reference in models.references:
         model = reference.model.for_made_runs() if made else reference.model
         table = reference.table(frame)
-        result = model.predict(table, model.parameters.nominal)
+        result = model.predict(table, model.parameters.nominal, precise=True)
         if not made:
             exclude_outside_domains(model, table, result)
         suffix = f" in the model {reference.name}" if len(models.references) > 1 else ""

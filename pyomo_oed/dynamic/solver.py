@@ -197,9 +197,24 @@ class DynamicSolver:
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs with their exact sensitivities."""
-        inputs, lanes = distinct_rows(points[:, : self._input_count])
-        start = self._initial.exact(inputs, theta)
-        return self._evaluate(start, inputs, np.tile(theta, (len(inputs), 1)), lanes, points, differencing=False)
+        inputs, thetas, lanes = self._lanes(points, theta)
+        start = self._initial.exact(inputs, thetas)
+        return self._evaluate(start, inputs, thetas, lanes, points, differencing=False)
+
+    def values(self, points: Array, theta: Array) -> Evaluation:
+        """Return the outputs alone."""
+        inputs, thetas, lanes = self._lanes(points, theta)
+        start = self._initial.values(inputs, thetas)
+        return self._evaluate(start, inputs, thetas, lanes, points, differencing=True)
+
+    def _lanes(self, points: Array, theta: Array) -> tuple[Array, Array, Ids]:
+        """Return the inputs and the parameters of each distinct trajectory, and the lane of each point."""
+        inputs = points[:, : self._input_count]
+        if theta.ndim == 1:
+            inputs, lanes = distinct_rows(inputs)
+            return inputs, np.tile(theta, (len(inputs), 1)), lanes
+        constants, lanes = distinct_rows(np.hstack([inputs, theta]))
+        return constants[:, : self._input_count], constants[:, self._input_count :], lanes
 
     def continuation(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return `exact` as a function of the parameters. An integration gains nothing from an earlier one."""
@@ -207,8 +222,8 @@ class DynamicSolver:
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """Return the outputs to the accuracy that differences need, and a function that gives them at other θ."""
-        inputs, lanes = distinct_rows(points[:, : self._input_count])
-        start, respond_at_start = self._initial.response(inputs, theta)
+        inputs, lane_thetas, lanes = self._lanes(points, theta)
+        start, respond_at_start = self._initial.response(inputs, lane_thetas)
 
         def respond(rows: Array, thetas: Array) -> Array:
             # Each distinct pair of a lane and its new parameters is a new lane.
@@ -222,8 +237,7 @@ class DynamicSolver:
             )
             return result.outputs
 
-        thetas = np.tile(theta, (len(inputs), 1))
-        return self._evaluate(start, inputs, thetas, lanes, points, differencing=True), respond
+        return self._evaluate(start, inputs, lane_thetas, lanes, points, differencing=True), respond
 
     def _evaluate(
         self, start: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, differencing: bool

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..arrays import Array, Ids, Mask, distinct_rows
+from ..arrays import Array, Ids, Mask, distinct_rows, rows_of
 from ..reformulation.logic import Choice, Logic
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.solver import Solver
@@ -75,7 +75,11 @@ class AlternativesSolver:
         return AlternativesSolver(self._logic, twins, self._outputs, self._parameters)
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
-        parts = [(rows, solver.exact(points[rows], theta)) for rows, solver in self._groups(points)]
+        parts = [(rows, solver.exact(points[rows], rows_of(theta, rows))) for rows, solver in self._groups(points)]
+        return self._merge(len(points), parts)
+
+    def values(self, points: Array, theta: Array) -> Evaluation:
+        parts = [(rows, solver.values(points[rows], rows_of(theta, rows))) for rows, solver in self._groups(points)]
         return self._merge(len(points), parts)
 
     def continuation(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
@@ -84,7 +88,7 @@ class AlternativesSolver:
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """The response takes positions among all `points`, and asks each group's solver for its own."""
-        groups = [(rows, *solver.response(points[rows], theta)) for rows, solver in self._groups(points)]
+        groups = [(rows, *solver.response(points[rows], rows_of(theta, rows))) for rows, solver in self._groups(points)]
 
         def respond(positions: Ids, thetas: Array) -> Array:
             outputs = np.full((len(positions), self._outputs), np.nan)

@@ -5,7 +5,7 @@ further protocol is one capability, and a consumer names the least that it needs
 every model that a user declares has.
 
 Throughout, a `table` has a row for each run and the columns that `Inputs.of` returns, and `theta` has a value for each
-parameter.
+parameter. In `simulate`, `predict`, `predictor` and `evaluate`, it may instead have such a row for each run.
 """
 
 from __future__ import annotations
@@ -132,8 +132,11 @@ class Fittable(Auditable, Protocol):
         Its predictors ignore any change of those, so that an audit agrees.
         """
 
-    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        """Return what `simulate` does, without the sensitivities."""
+    def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
+        """Return what `simulate` does, without the sensitivities.
+
+        If `precise`, the outputs are as accurate as differences of them need, and a singular root counts as unsolved.
+        """
 
     def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return a quicker `simulate` for one `theta` after another, which starts each solve from the last.
@@ -182,7 +185,7 @@ def evaluate(model: Sweepable, frame: pd.DataFrame, theta: Array) -> Evaluation:
     result = model.simulate(table, theta)
     exclude_outside_domains(model, table, result)
     if model.parameters.relative:
-        result.jacobians *= theta
+        result.jacobians *= theta[..., None, :]
     result.exclude_undefined()
     return result
 

@@ -155,10 +155,10 @@ class FunctionEvaluator:
 
     def _predict_points(self, points: list[dict[str, Level]], theta: Array) -> tuple[Evaluation, Response]:
         """Return the outputs at `theta`, and a function that gives them for chosen points at other parameters."""
-        values_of_theta = theta.tolist()
+        thetas = _for_each_point(theta, len(points))
         with np.errstate(all="ignore"):
-            answers = [self._outputs_at(point, values_of_theta) for point in metered(points, _WORK_OF_A_CALL)]
-        result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, len(theta))
+            answers = [self._outputs_at(*pair) for pair in zip(metered(points, _WORK_OF_A_CALL), thetas)]
+        result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, theta.shape[-1])
         result.names = list(self._seen_outputs)
         for i, (values, failure) in enumerate(answers):
             result.outputs[i] = values
@@ -197,7 +197,7 @@ class FunctionEvaluator:
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         return self._simulate_points(_records(table), theta)
 
-    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+    def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
         result, _ = self._predict_points(_records(table), theta)
         return result
 
@@ -217,14 +217,14 @@ class FunctionEvaluator:
 
     def _simulate_points(self, points: list[dict[str, Level]], theta: Array) -> Evaluation:
         """Return the outputs and their sensitivities."""
-        values_of_theta = theta.tolist()
         result, respond = self._predict_points(points, theta)
         if self._jacobian is None:
-            named = dict(zip(self.parameters.names, values_of_theta))
+            named = dict(zip(self.parameters.names, theta.T))
             return differentiate(result, respond, named, _ROUNDING_ERROR, self._deviations(result), self._held)
+        thetas = _for_each_point(theta, len(points))
         with np.errstate(all="ignore"):
             for i in metered(np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist(), _WORK_OF_A_CALL):
-                answer, failure = self._call(self._jacobian, points[i], values_of_theta)
+                answer, failure = self._call(self._jacobian, points[i], thetas[i])
                 if failure:
                     result.jacobians[i] = np.nan
                     result.status[i] = Status.UNSOLVED
@@ -283,6 +283,11 @@ def _as_plain_data(part: Any) -> object:
     if hasattr(part, "tolist"):
         return part.tolist()
     return part
+
+
+def _for_each_point(theta: Array, count: int) -> list[list[float]]:
+    """Return the parameters of each of `count` points, as Python's numbers."""
+    return [theta.tolist()] * count if theta.ndim == 1 else list(theta.tolist())
 
 
 def _records(inputs: pd.DataFrame) -> list[dict[str, Level]]:

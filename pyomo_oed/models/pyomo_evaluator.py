@@ -223,8 +223,8 @@ class PyomoEvaluator:
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
         return self._batch(table).simulate(theta)
 
-    def predict(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        return self._batch(table).predict(theta)
+    def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
+        return self._batch(table).predict(theta, precise)
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
         return self._batch(table).predictor(theta)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Array, Ids, Mask, distinct_rows, rows_of
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
@@ -37,6 +37,13 @@ class RunLayout(NamedTuple):
         """Return each run's part of an array whose first axes are the solver's points and columns."""
         return np.asarray(values[self.point_ids[:, None], self.columns])
 
+    def at(self, theta: Array) -> tuple[RunLayout, Array]:
+        """Return the layout for the runs' parameters, and those of its points. Runs share a point only at one θ."""
+        if theta.ndim == 1 or self.is_identity:
+            return self, theta
+        pairs, point_ids = distinct_rows(np.column_stack([self.point_ids, theta]))
+        return self._replace(points=self.points[pairs[:, 0].astype(int)], point_ids=point_ids), pairs[:, 1:]
+
 
 @dataclass(frozen=True)
 class RunBatch:
@@ -53,31 +60,41 @@ class RunBatch:
 
     def simulate(self, theta: Array) -> Evaluation:
         """Return the outputs and their sensitivities."""
-        points = self.layout.points
+        layout, theta = self.layout.at(theta)
+        points = layout.points
         external = self.solver.external
         external.failure = None
         if self.differenced:
             result = self._finite_differences(points, theta)
         else:
-            result = self._correct_for_jumps(self.solver.exact(points, theta), theta)
+            result = self._correct_for_jumps(self.solver.exact(points, theta), points, theta)
         if external.failure is not None:
             _blame_external_function(result, external.failure)
-        return self._by_run(result)
+        return self._by_run(result, layout)
 
-    def predict(self, theta: Array) -> Evaluation:
+    def predict(self, theta: Array, precise: bool) -> Evaluation:
         """Return the outputs alone."""
-        result, _ = self.solver.response(self.layout.points, theta)
-        return self._by_run(result)
+        layout, theta = self.layout.at(theta)
+        if precise:
+            result, _ = self.solver.response(layout.points, theta)
+            return self._by_run(result, layout)
+        external = self.solver.external
+        external.failure = None
+        result = self.solver.values(layout.points, theta)
+        if external.failure is not None:
+            _blame_external_function(result, external.failure)
+        return self._by_run(result, layout)
 
     def continuation(self, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return a quicker `simulate` with exact sensitivities, which starts each solve from the last."""
-        solve = self.solver.continuation(self.layout.points, searches_first)
-        return lambda theta: self._by_run(self._correct_for_jumps(solve(theta), theta))
+        layout = self.layout
+        solve = self.solver.continuation(layout.points, searches_first)
+        return lambda theta: self._by_run(self._correct_for_jumps(solve(theta), layout.points, theta), layout)
 
     def predictor(self, theta: Array) -> Predictor:
         """Return what predicts the outputs for any parameters near `theta`."""
-        layout = self.layout
-        result, respond_at_points = self.solver.response(layout.points, theta)
+        layout, theta_of_points = self.layout.at(theta)
+        result, respond_at_points = self.solver.response(layout.points, theta_of_points)
 
         def respond(runs: Array, thetas: Array) -> Array:
             return np.take_along_axis(respond_at_points(layout.point_ids[runs], thetas), layout.columns[runs], axis=1)
@@ -87,9 +104,8 @@ class RunBatch:
         predictor = Predictor(theta, list(self.noise.names), outputs, deviations, respond, self.solver.noise)
         return predictor.holding(self.held)
 
-    def _by_run(self, result: Evaluation) -> Evaluation:
+    def _by_run(self, result: Evaluation, layout: RunLayout) -> Evaluation:
         """Return the result of each run, from those of the solver's points."""
-        layout = self.layout
         if not layout.is_identity:
             ids = layout.point_ids
             result = Evaluation(
@@ -102,10 +118,11 @@ class RunBatch:
         result.names = list(self.noise.names)
         return result
 
-    def _correct_for_jumps(self, result: Evaluation, theta: Array) -> Evaluation:
+    def _correct_for_jumps(self, result: Evaluation, points: Array, theta: Array) -> Evaluation:
         """Take finite differences at the points whose exact sensitivities miss a jump, and drop the `held` ones."""
-        if result.jumped is not None and result.jumped.any():
-            result.overwrite(result.jumped, self._finite_differences(self.layout.points[result.jumped], theta))
+        jumped = result.jumped
+        if jumped is not None and jumped.any():
+            result.overwrite(jumped, self._finite_differences(points[jumped], rows_of(theta, jumped)))
         return result.holding(self.held)
 
     def _finite_differences(self, points: Array, theta: Array) -> Evaluation:
@@ -113,7 +130,7 @@ class RunBatch:
         # Where a discretised set is an input, the outputs repeat for each of its points.
         readings = result.outputs.reshape(-1, len(self.noise.names))
         deviations = self.noise.deviations(readings).reshape(result.outputs.shape)
-        named = dict(zip(self.parameter_names, theta))
+        named = dict(zip(self.parameter_names, theta.T))
         return differentiate(result, respond, named, self.solver.noise, deviations, self.held).holding(self.held)
 
 

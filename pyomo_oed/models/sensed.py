@@ -134,6 +134,8 @@ class Sensed:
         if time is not None and time != self._model.inputs.time and broken.any():
             times = table[time].to_numpy(float)
             settings = [table[name].to_numpy() for name in table if name != time]
+            if theta.ndim == 2:
+                settings.extend(theta.T)
             # The zeros give the grouping a key even where the time is the only input.
             by_run = pd.Series(np.where(broken, times, np.inf)).groupby([np.zeros(len(table)), *settings])
             first_breach = by_run.transform("min").to_numpy()

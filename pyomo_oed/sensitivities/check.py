@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Array, Ids, Mask, rows_of
 from .evaluation import Response
 
 #: Steps are the parameter's size over these powers of two. These three confirm most entries.
@@ -39,6 +39,7 @@ _SAFETY_FACTOR = 10
 class Predictor:
     """A model's outputs at some points, as a function of its parameters near `theta`."""
 
+    #: One vector for all points, or a row for each.
     theta: Array
     #: The names of the outputs.
     names: Sequence[str]
@@ -59,7 +60,11 @@ class Predictor:
         """Return a predictor that ignores any change of the `held` parameters."""
         if held is None:
             return self
-        return replace(self, respond=lambda rows, thetas: self.respond(rows, np.where(held, self.theta, thetas)))
+
+        def respond(rows: Ids, thetas: Array) -> Array:
+            return self.respond(rows, np.where(held, rows_of(self.theta, rows), thetas))
+
+        return replace(self, respond=respond)
 
     def resolution(self, norms: Array) -> Array:
         """Return the least sensitivity to each parameter that differences can see, in standard deviations.

@@ -144,17 +144,18 @@ def first_step(noise: float) -> float:
 def differentiate(
     result: Evaluation,
     respond: Response,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, float | Array],
     noise: float,
     deviations: Array | float = 0.0,
     held: Mask | None = None,
 ) -> Evaluation:
     """Fill in `result.jacobians`, but for the parameters that are `held`, and return the result.
 
-    `noise` is the outputs' relative numerical error, and `deviations` the standard deviation of measuring them. A
-    candidate whose differences do not settle is marked as unsolved.
+    Each of the `parameters` has one value, or one for each candidate. `noise` is the outputs' relative numerical error,
+    and `deviations` the standard deviation of measuring them. A candidate whose differences do not settle is marked as
+    unsolved.
     """
-    theta = np.array(list(parameters.values()))
+    thetas = np.broadcast_to(np.array(list(parameters.values())).T, (len(result.outputs), len(parameters)))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
     if not len(solved):
         return result
@@ -163,11 +164,11 @@ def differentiate(
         for index, name in enumerate(parameters):
             if held is not None and held[index]:
                 continue
-            estimate = partial(_central_difference, result.outputs, solved, respond, theta, index, noise)
-            size = abs(theta[index]) or 1.0
-            step = size * first_step(noise)
+            sizes = np.where(thetas[:, index] == 0, 1.0, np.abs(thetas[:, index]))
+            estimate = partial(_central_difference, result.outputs, solved, respond, thetas, sizes, index, noise)
+            step = first_step(noise)
             best = _adapt_step(estimate, len(solved), step, noise)
-            _forgive_cancellation(best, estimate, size, deviations)
+            _forgive_cancellation(best, estimate, sizes[solved], deviations)
             _resolve_narrow_features(best, estimate, step)
             result.jacobians[solved, :, index] = np.where(np.abs(best.value) <= best.rounding, 0.0, best.value)
 
@@ -195,7 +196,9 @@ def derivatives_at(function: Callable[[Array], Array], point: Array, noise: floa
     if np.isfinite(point).all():
         with np.errstate(all="ignore"):
             for index, magnitude in enumerate(np.abs(point).tolist()):
-                estimate = partial(_central_difference, outputs, np.zeros(1, int), respond, point, index, noise)
+                estimate = partial(
+                    _central_difference, outputs, np.zeros(1, int), respond, point[None], np.ones(1), index, noise
+                )
                 derivatives[index] = _derivative_in_argument(estimate, magnitude, noise)
     derivatives = derivatives.reshape(len(point), *centre.shape)
 
@@ -229,19 +232,28 @@ def one_sided_derivatives(function: Callable[[Array], Array], point: Array, rela
 
 
 def _central_difference(
-    outputs: Array, solved: Ids, respond: Response, theta: Array, index: int, noise: float, rows: Ids, step: float
+    outputs: Array,
+    solved: Ids,
+    respond: Response,
+    thetas: Array,
+    sizes: Array,
+    index: int,
+    noise: float,
+    rows: Ids,
+    share: float,
 ) -> _Derivatives:
     """Return the estimates for one step in the parameter `index`, at these `rows` of the `solved` candidates.
 
-    They are NaN where the model is undefined at any of the four points.
+    A candidate's step is this `share` of its entry in `sizes`. The estimates are NaN where the model is undefined at
+    any of the four points.
     """
-    step = float(2 ** np.round(np.log2(step)))  # With a power of two, θ ± step is exact.
     candidates = solved[rows]
+    step = 2 ** np.round(np.log2(share * sizes[candidates, None]))  # With a power of two, θ ± step is exact.
 
-    def outputs_after(shift: float) -> Array:
-        thetas = np.tile(theta, (len(rows), 1))
-        thetas[:, index] += shift
-        return respond(candidates, thetas)
+    def outputs_after(shifts: Array) -> Array:
+        shifted = thetas[candidates]
+        shifted[:, index] += shifts[:, 0]
+        return respond(candidates, shifted)
 
     up = outputs_after(step)
     down = outputs_after(-step)
@@ -337,7 +349,7 @@ def _drop_constant(best: _Derivatives, estimate: _Estimator, rows: Ids, longest_
     return rows[~np.isin(rows, suspects[is_constant])]
 
 
-def _forgive_cancellation(best: _Derivatives, estimate: _Estimator, size: float, deviations: Array) -> None:
+def _forgive_cancellation(best: _Derivatives, estimate: _Estimator, sizes: Array, deviations: Array) -> None:
     """Settle the outputs that are differences of far larger terms, and so are noisier than their size suggests.
 
     Unlike a kink's, that error falls as the step grows. It counts as rounding once it is far too small to measure.
@@ -345,9 +357,9 @@ def _forgive_cancellation(best: _Derivatives, estimate: _Estimator, size: float,
     rows = np.flatnonzero(best.is_unsettled().any(axis=1))
     if not len(rows):
         return
-    step = size * _STEP_AGAINST_CANCELLATION
+    step = sizes[rows, None] * _STEP_AGAINST_CANCELLATION
     old = best.part(rows)
-    new = estimate(rows, step)
+    new = estimate(rows, _STEP_AGAINST_CANCELLATION)
     has_fallen = new.truncation < _CLEAR_FALL * old.truncation
     is_unmeasurable = new.truncation * step <= _UNMEASURABLE * deviations[rows]
     new.rounding = np.where(is_unmeasurable, np.maximum(new.rounding, new.truncation), new.rounding)

@@ -26,7 +26,7 @@ class Solver(Protocol):
     """A model's compiled equations.
 
     Each row of `points` holds the inputs of one candidate, and then perhaps a time of measurement. `theta` holds the
-    parameters.
+    parameters: one vector for all, or a row for each point.
     """
 
     #: The relative error of the outputs.
@@ -61,6 +61,9 @@ class Solver(Protocol):
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs with their exact sensitivities."""
+
+    def values(self, points: Array, theta: Array) -> Evaluation:
+        """Return the outputs and the statuses alone, as accurate as those of `exact`. The sensitivities are zero."""
 
     def continuation(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return a quicker `exact` for one set of parameters after another.

@@ -242,6 +242,9 @@ class SteadySolver:
             reason = self._limit_reasons[limit] + ", which is undefined there"
             result.exclude(is_undefined[:, limit], Status.BREAKS_LIMIT, reason)
 
+    def values(self, points: Array, theta: Array) -> Evaluation:
+        return self.solve(points, theta).evaluation
+
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs with their sensitivities. A root on a fold has none, and is excluded."""
         result, z, p = self.solve(points, theta)
