@@ -7,9 +7,8 @@ and grows where the difference drowns in rounding, so a nominal value of zero is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -51,6 +50,11 @@ _REFINEMENT = 4
 _MAX_REFINEMENTS = 18
 #: The step that tells cancellation from a kink, as a share of the parameter.
 _STEP_AGAINST_CANCELLATION = 1 / 32
+
+#: The four points of a difference, as multiples of its step.
+_STENCIL = np.array([[1.0], [-1.0], [0.5], [-0.5]])
+#: Where derivatives are found together, a batch has about so many, so that its arrays stay in the processor's cache.
+_DERIVATIVES_AT_ONCE = 8192
 
 #: An estimate has about this multiple of an output's error, over its step.
 _ROUNDING_FACTOR = 3
@@ -98,7 +102,7 @@ class _Derivatives:
     @property
     def relative_error(self) -> Array:
         """The error over the derivative, which is infinite where that is zero or undefined."""
-        return np.nan_to_num(self.error / np.abs(self.value), nan=np.inf, posinf=np.inf)
+        return np.asarray(np.fmin(self.error / np.abs(self.value), np.inf))
 
     def part(self, rows: Ids) -> _Derivatives:
         """Return a copy for these candidates."""
@@ -148,35 +152,51 @@ def differentiate(
     noise: float,
     deviations: Array | float = 0.0,
     held: Mask | None = None,
+    at_once: bool = False,
 ) -> Evaluation:
     """Fill in `result.jacobians`, but for the parameters that are `held`, and return the result.
 
     Each of the `parameters` has one value, or one for each candidate. `noise` is the outputs' relative numerical error,
     and `deviations` the standard deviation of measuring them. A candidate whose differences do not settle is marked as
-    unsolved.
+    unsolved. With `at_once`, `respond` gets few large batches, for several parameters and steps together. That gives
+    the same numbers, and suits a model whose cost lies in the calls and not in the rows.
     """
-    thetas = np.broadcast_to(np.array(list(parameters.values())).T, (len(result.outputs), len(parameters)))
+    names = list(parameters)
+    thetas = np.broadcast_to(np.array(list(parameters.values())).T, (len(result.outputs), len(names)))
     solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
-    if not len(solved):
+    moved = np.arange(len(names)) if held is None else np.flatnonzero(~held)
+    if not len(solved) or not len(moved):
         return result
-    deviations = np.broadcast_to(deviations, result.outputs.shape)[solved]
+    deviations = np.broadcast_to(deviations, result.outputs.shape)
+    all_candidates = np.tile(solved, len(moved))
+    all_indices = np.repeat(moved, len(solved))
+    batch = max(1, _DERIVATIVES_AT_ONCE // result.outputs.shape[1]) if at_once else len(solved)
     with np.errstate(all="ignore"):
-        for index, name in enumerate(parameters):
-            if held is not None and held[index]:
-                continue
-            sizes = np.where(thetas[:, index] == 0, 1.0, np.abs(thetas[:, index]))
-            estimate = partial(_central_difference, result.outputs, solved, respond, thetas, sizes, index, noise)
+        for start in range(0, len(all_indices), batch):
+            candidates = all_candidates[start : start + batch]
+            indices = all_indices[start : start + batch]
+            sizes = np.abs(thetas[candidates, indices])
+            sizes[sizes == 0] = 1.0
+            estimate = _CentralDifferences(result.outputs, respond, thetas, candidates, indices, sizes, noise, at_once)
             step = first_step(noise)
-            best = _adapt_step(estimate, len(solved), step, noise)
-            _forgive_cancellation(best, estimate, sizes[solved], deviations)
-            _resolve_narrow_features(best, estimate, step)
-            result.jacobians[solved, :, index] = np.where(np.abs(best.value) <= best.rounding, 0.0, best.value)
-
-            is_unsettled = np.zeros(len(result.status), bool)
-            is_unsettled[solved] = best.is_unsettled().any(axis=1)
-            reason = unsolved(f"differences in {name} do not settle; the model has a kink or is noisy")
-            result.exclude(is_unsettled, Status.UNSOLVED, reason)
+            best = _adapt_step(estimate, len(candidates), step, noise)
+            is_unsettled = best.is_unsettled().any(axis=1)
+            if is_unsettled.any():
+                _forgive_cancellation(best, estimate, sizes, deviations[candidates])
+                _resolve_narrow_features(best, estimate, step)
+                is_unsettled = best.is_unsettled().any(axis=1)
+                _exclude_unsettled(result, candidates[is_unsettled], indices[is_unsettled], names)
+            result.jacobians[candidates, :, indices] = np.where(np.abs(best.value) <= best.rounding, 0.0, best.value)
     return result
+
+
+def _exclude_unsettled(result: Evaluation, candidates: Ids, indices: Ids, names: list[str]) -> None:
+    """Mark each of the `candidates` as unsolved, for the parameter whose index stands beside it."""
+    for index in np.unique(indices).tolist():
+        is_unsettled = np.zeros(len(result.status), bool)
+        is_unsettled[candidates[indices == index]] = True
+        reason = unsolved(f"differences in {names[index]} do not settle; the model has a kink or is noisy")
+        result.exclude(is_unsettled, Status.UNSOLVED, reason)
 
 
 def derivatives_at(function: Callable[[Array], Array], point: Array, noise: float) -> Array:
@@ -196,8 +216,8 @@ def derivatives_at(function: Callable[[Array], Array], point: Array, noise: floa
     if np.isfinite(point).all():
         with np.errstate(all="ignore"):
             for index, magnitude in enumerate(np.abs(point).tolist()):
-                estimate = partial(
-                    _central_difference, outputs, np.zeros(1, int), respond, point[None], np.ones(1), index, noise
+                estimate = _CentralDifferences(
+                    outputs, respond, point[None], np.zeros(1, int), np.array([index]), np.ones(1), noise
                 )
                 derivatives[index] = _derivative_in_argument(estimate, magnitude, noise)
     derivatives = derivatives.reshape(len(point), *centre.shape)
@@ -231,49 +251,66 @@ def one_sided_derivatives(function: Callable[[Array], Array], point: Array, rela
     return np.reshape(derivatives, (len(point), *np.shape(centre)))
 
 
-def _central_difference(
-    outputs: Array,
-    solved: Ids,
-    respond: Response,
-    thetas: Array,
-    sizes: Array,
-    index: int,
-    noise: float,
-    rows: Ids,
-    share: float,
-) -> _Derivatives:
-    """Return the estimates for one step in the parameter `index`, at these `rows` of the `solved` candidates.
+@dataclass(frozen=True)
+class _CentralDifferences:
+    """The `_Estimator` for some pairs of a candidate and a parameter."""
 
-    A candidate's step is this `share` of its entry in `sizes`. The estimates are NaN where the model is undefined at
-    any of the four points.
-    """
-    candidates = solved[rows]
-    step = 2 ** np.round(np.log2(share * sizes[candidates, None]))  # With a power of two, θ ± step is exact.
+    #: The outputs of all candidates, and below their parameters.
+    outputs: Array
+    respond: Response
+    thetas: Array
+    #: The candidate of each pair.
+    candidates: Ids
+    #: The index of each pair's parameter.
+    indices: Ids
+    #: The size of that, of which a step is a share.
+    sizes: Array
+    #: The relative error of the outputs.
+    noise: float
+    #: Whether the four points of a difference are in one batch.
+    at_once: bool = False
 
-    def outputs_after(shifts: Array) -> Array:
-        shifted = thetas[candidates]
-        shifted[:, index] += shifts[:, 0]
-        return respond(candidates, shifted)
+    def __call__(self, rows: Ids, share: float) -> _Derivatives:
+        """Return the estimates of these pairs. They are NaN where the model is undefined at any of the four points."""
+        candidates = self.candidates[rows]
+        steps = np.exp2(np.rint(np.log2(share * self.sizes[rows])))  # With a power of two, θ ± step is exact.
+        up, down, half_up, half_down = self._outputs_after(_STENCIL * steps, candidates, self.indices[rows])
+        centre = self.outputs.take(candidates, axis=0)
+        step = steps[:, None]
 
-    up = outputs_after(step)
-    down = outputs_after(-step)
-    half_up = outputs_after(step / 2)
-    half_down = outputs_after(-step / 2)
-    centre = outputs[candidates]
+        wide = (up - down) / (2 * step)
+        narrow = (half_up - half_down) / step
+        value = (4 * narrow - wide) / 3
+        # The two differ by their second-order error. Relative to the value, the fourth-order one is about its square.
+        gap = np.abs(narrow - wide)
+        odd_error = gap * np.fmin(1.0, 10 * gap / np.abs(value))
+        # The even part reveals a peak or a kink between the points, which the odd part would miss.
+        fourth_difference = np.abs(up + down - 4 * (half_up + half_down) + 6 * centre) / step
+        truncation = odd_error + _WEIGHT_OF_EVEN_PART * fourth_difference
+        largest = np.abs([centre, up, down, half_up, half_down]).max(axis=0)
+        rounding = _ROUNDING_FACTOR * self.noise * largest / step
 
-    wide = (up - down) / (2 * step)
-    narrow = (half_up - half_down) / step
-    value = (4 * narrow - wide) / 3
-    # The two differ by their second-order error. Relative to the value, the fourth-order one is about its square.
-    gap = np.abs(narrow - wide)
-    odd_error = gap * np.fmin(1.0, 10 * gap / np.abs(value))
-    # The even part reveals a peak or a kink between the points, which the odd part would miss.
-    fourth_difference = np.abs(up + down - 4 * (half_up + half_down) + 6 * centre) / step
-    truncation = odd_error + _WEIGHT_OF_EVEN_PART * fourth_difference
-    rounding = _ROUNDING_FACTOR * noise * np.abs([centre, up, down, half_up, half_down]).max(axis=0) / step
+        parts = np.array([value, truncation, rounding])
+        is_finite = np.isfinite(parts)
+        return _Derivatives(*(parts if is_finite.all() else np.where(is_finite.all(axis=0), parts, np.nan)))
 
-    parts = np.array([value, truncation, rounding])
-    return _Derivatives(*np.where(np.isfinite(parts).all(axis=0), parts, np.nan))
+    def _outputs_after(self, shifts: Array, candidates: Ids, indices: Ids) -> Sequence[Array] | Array:
+        """Return the outputs for each row of `shifts`, which has a change of the parameter of each pair."""
+        unshifted = self.thetas.take(candidates, axis=0)
+        cells = np.arange(len(candidates)) * unshifted.shape[1] + indices
+        moved = unshifted.take(cells) + shifts
+        if self.at_once:
+            shifted = np.repeat(unshifted[None], len(shifts), axis=0)
+            for thetas, values in zip(shifted, moved):
+                thetas.ravel()[cells] = values
+            outputs = self.respond(np.concatenate([candidates] * len(shifts)), shifted.reshape(shifts.size, -1))
+            return outputs.reshape(*shifts.shape, -1)
+        parts = []
+        for values in moved:
+            thetas = unshifted.copy()
+            thetas.ravel()[cells] = values
+            parts.append(self.respond(candidates, thetas))
+        return parts
 
 
 def _adapt_step(estimate: _Estimator, count: int, step: float, noise: float) -> _Derivatives:
