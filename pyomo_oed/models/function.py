@@ -18,7 +18,8 @@ from .parameters import Parameters
 class FunctionModel(Model):
     """A model given as a Python function of the inputs and the parameters.
 
-    For a Pyomo model, `ProcessModel` is far faster.
+    Write it for one run. Plain arithmetic is then computed for many runs at once, and any other function is called for
+    each. For a Pyomo model, `ProcessModel` is far faster than a function that solves it.
 
     Parameters
     ----------

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import EPSILON, Array, Mask
+from ..arrays import EPSILON, Array, Ids, Mask
 from ..errors import InputError, ModelError, OEDError, listing
 from ..hints import Level
 from ..sensitivities.check import Predictor
-from ..sensitivities.evaluation import Evaluation, Response, Status
+from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.finite_difference import differentiate
 from ..sensitivities.reasons import Cause, unsolved
 from ..tables.elapsed import time_without_unit
@@ -26,6 +26,8 @@ from .function_answers import Answer, jacobian_matrix, outputs_by_name
 from .inputs import Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
+from .vectorised.driver import Prospects, VectorisedFunction
+from .vectorised.points import FunctionPoints, SingleCall
 
 ModelFunction: TypeAlias = Callable[[dict[str, Level], dict[str, float]], Answer]
 
@@ -40,6 +42,8 @@ _ARITHMETIC_ERRORS = (
     ArithmeticError,
     np.linalg.LinAlgError,
 )
+#: Outputs of these types need no further check.
+_FLOATS = frozenset({float, np.float64})
 #: The relative error to expect of a function's value.
 _ROUNDING_ERROR = 2 * EPSILON
 #: The relative error of sensitivities from finite differences.
@@ -56,6 +60,8 @@ _LARGEST_CHUNK = 4096
 _WORK_OF_A_CALL = 6
 #: Each batch of calls for differences costs this much besides, in NumPy. With few rows, that is most of the work.
 _WORK_OF_A_BATCH = 50
+#: The difference in one parameter takes at least so many calls at each point.
+_CALLS_OF_A_DIFFERENCE = 4
 
 
 class FunctionEvaluator:
@@ -116,7 +122,13 @@ class FunctionEvaluator:
         # A single number or NaN is the usual answer, and takes this short way since it is read at every call.
         if isinstance(answer, float) and (self._seen_outputs == [self._stem] or answer != answer):
             return answer, None
+        return self._read_outputs(answer, point), None
+
+    def _read_outputs(self, answer: Answer, point: dict[str, Level]) -> list[float]:
+        """Return the outputs in an answer, in the order of the first one."""
         named = outputs_by_name(answer, self._stem)
+        if named and list(named) == self._seen_outputs and _FLOATS.issuperset(map(type, named.values())):
+            return list(named.values())
         if not self._seen_outputs:
             clashing = set(named) & set(self.inputs.names)
             if clashing:
@@ -132,7 +144,7 @@ class FunctionEvaluator:
             raise ModelError(
                 f"The model's function must return a number, or a sequence or dict of numbers, not {answer!r}."
             )
-        return [np.nan if isinstance(value, complex) else value for value in values], None
+        return [np.nan if isinstance(value, complex) else value for value in values]
 
     def output_names(self) -> list[str]:
         """Return the outputs that the function has given so far, or else those that it gives with every input at 1."""
@@ -153,27 +165,63 @@ class FunctionEvaluator:
             )
         return names
 
-    def _predict_points(self, points: list[dict[str, Level]], theta: Array) -> tuple[Evaluation, Response]:
-        """Return the outputs at `theta`, and a function that gives them for chosen points at other parameters."""
-        thetas = _for_each_point(theta, len(points))
+    def _outputs_as_array(self, answer: Answer) -> Array:
+        if isinstance(answer, float) and self._seen_outputs == [self._stem]:
+            return np.array([answer])
+        return np.array(self._read_outputs(answer, {}), float)
+
+    def _jacobian_as_array(self, answer: Answer) -> Array:
+        return jacobian_matrix(answer, self._seen_outputs, self.parameters.names).ravel()
+
+    @cached_property
+    def _prospects(self) -> Prospects:
+        return Prospects()
+
+    @cached_property
+    def _prospects_of_jacobian(self) -> Prospects:
+        return Prospects()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what changes with every batch, since workers are sent a model again when its pickle differs."""
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Prospects)}
+
+    def _vectorised(self, points: FunctionPoints) -> VectorisedFunction:
+        return VectorisedFunction(self._f, self._outputs_as_array, points, self.parameters.names, self._prospects)
+
+    def _predict_points(
+        self, points: FunctionPoints, theta: Array, vectorised: VectorisedFunction | None
+    ) -> Evaluation:
+        """Return the outputs at `theta`. The rows that `vectorised` does not serve get single calls."""
+        spend(_WORK_OF_A_CALL * len(points))
+        thetas = np.broadcast_to(theta, (len(points), theta.shape[-1]))
+        answers = {}
         with np.errstate(all="ignore"):
-            answers = [self._outputs_at(*pair) for pair in zip(metered(points, _WORK_OF_A_CALL), thetas)]
-        result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, theta.shape[-1])
-        result.names = list(self._seen_outputs)
-        for i, (values, failure) in enumerate(answers):
-            result.outputs[i] = values
+            for row in metered(range(len(points)), 0):  # The first answer names the outputs.
+                if self._seen_outputs:
+                    break
+                answers[row] = self._outputs_at(points.at(row), thetas[row].tolist())
+            result = Evaluation.blank(len(points), len(self._seen_outputs) or 1, thetas.shape[1])
+            result.names = list(self._seen_outputs)
+            first = len(answers)
+            rows = np.arange(first, len(points))
+            for i, point, values in _calls_left(points, vectorised, result.outputs[first:], rows, thetas[first:]):
+                answers[first + i] = self._outputs_at(point, values)
+        for row, (outputs, failure) in answers.items():
+            result.outputs[row] = outputs
             if failure:
-                result.status[i] = Status.UNSOLVED
-                result.reasons[i] = failure
+                result.status[row] = Status.UNSOLVED
+                result.reasons[row] = failure
+        return result
 
-        def respond(rows: Array, thetas: Array) -> Array:
-            spend(_WORK_OF_A_BATCH)
-            outputs = np.empty((len(rows), result.outputs.shape[1]))
-            for i, (row, other_theta) in enumerate(zip(metered(rows.tolist(), _WORK_OF_A_CALL), thetas.tolist())):
-                outputs[i] = self._outputs_at(points[row], other_theta)[0]
-            return outputs
-
-        return result, respond
+    def _respond(
+        self, points: FunctionPoints, vectorised: VectorisedFunction | None, rows: Ids, thetas: Array
+    ) -> Array:
+        """Return the outputs at these `rows` of the points, with a row of `thetas` for each."""
+        spend(_WORK_OF_A_BATCH + _WORK_OF_A_CALL * len(rows))
+        outputs = np.empty((len(rows), len(self._seen_outputs) or 1))
+        for i, point, theta in _calls_left(points, vectorised, outputs, rows, thetas):
+            outputs[i] = self._outputs_at(point, theta)[0]
+        return outputs
 
     def _deviations(self, result: Evaluation) -> Array:
         """Return the standard deviations of the outputs, by which finite differences judge their error."""
@@ -195,51 +243,71 @@ class FunctionEvaluator:
         return twin
 
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        return self._simulate_points(_records(table), theta)
+        return self._simulate_points(FunctionPoints(table), theta)
 
     def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
-        result, _ = self._predict_points(_records(table), theta)
-        return result
+        points = FunctionPoints(table)
+        return self._predict_points(points, theta, self._vectorised(points))
 
     def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
         """The proof runs the function with an `Affine` in place of each movable parameter."""
         misuses: list[object] = []
         values = [Affine(misuses) if moves else value for value, moves in zip(theta.tolist(), movable)]
         try:
-            for point in _records(table):
+            for point in FunctionPoints(table).records:
                 self._f(dict(point), dict(zip(self.parameters.names, values)))  # type: ignore[arg-type]
         except Exception:  # Whatever the function cannot do with a stand-in is unproven.
             return False
         return not misuses
 
     def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
-        return partial(self._simulate_points, _records(table))
+        return partial(self._simulate_points, FunctionPoints(table))
 
-    def _simulate_points(self, points: list[dict[str, Level]], theta: Array) -> Evaluation:
+    def _simulate_points(self, points: FunctionPoints, theta: Array) -> Evaluation:
         """Return the outputs and their sensitivities."""
-        result, respond = self._predict_points(points, theta)
-        if self._jacobian is None:
-            named = dict(zip(self.parameters.names, theta.T))
-            return differentiate(result, respond, named, _ROUNDING_ERROR, self._deviations(result), self._held)
-        thetas = _for_each_point(theta, len(points))
+        vectorised = self._vectorised(points)
+        result = self._predict_points(points, theta, vectorised)
+        solved = np.flatnonzero(np.isfinite(result.outputs).all(axis=1))
+        thetas = np.broadcast_to(theta, (len(points), theta.shape[-1]))
+        if self._jacobian is not None:
+            self._fill_jacobians(self._jacobian, result, points, solved, thetas[solved])
+            return result.holding(self._held)
+        at_once = vectorised.serves(solved, thetas, _CALLS_OF_A_DIFFERENCE * thetas.shape[1], len(result.names))
+        respond = partial(self._respond, points, vectorised if at_once else None)
+        named = dict(zip(self.parameters.names, theta.T))
+        return differentiate(result, respond, named, _ROUNDING_ERROR, self._deviations(result), self._held, at_once)
+
+    def _fill_jacobians(
+        self, jacobian: ModelFunction, result: Evaluation, points: FunctionPoints, rows: Ids, thetas: Array
+    ) -> None:
+        """Enter the user's Jacobians at these `rows` in the result, with a row of `thetas` for each."""
+        spend(_WORK_OF_A_CALL * len(rows))
+        names = self.parameters.names
+        shape = result.jacobians.shape[1:]
+        numbers = np.empty((len(rows), shape[0] * shape[1]))
+        vectorised = VectorisedFunction(jacobian, self._jacobian_as_array, points, names, self._prospects_of_jacobian)
         with np.errstate(all="ignore"):
-            for i in metered(np.flatnonzero(np.isfinite(result.outputs).all(axis=1)).tolist(), _WORK_OF_A_CALL):
-                answer, failure = self._call(self._jacobian, points[i], thetas[i])
+            for i, point, theta in vectorised.fill(numbers, rows, thetas):
+                answer, failure = self._call(jacobian, point, theta)
                 if failure:
-                    result.jacobians[i] = np.nan
-                    result.status[i] = Status.UNSOLVED
-                    result.reasons[i] = failure
+                    numbers[i] = np.nan
+                    result.status[rows[i]] = Status.UNSOLVED
+                    result.reasons[rows[i]] = failure
                 else:
-                    result.jacobians[i] = jacobian_matrix(answer, self._seen_outputs, self.parameters.names)
-        return result.holding(self._held)
+                    numbers[i] = self._jacobian_as_array(answer)
+        result.jacobians[rows] = numbers.reshape(len(rows), *shape)
 
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
-        """Where the function cannot be called with other parameters, the predictions are NaN."""
-        result, respond = self._predict_points(_records(table), theta)
+        """It makes single calls only, so that an audit also checks what was computed for many rows at once.
+
+        Where the function cannot be called with other parameters, the predictions are NaN.
+        """
+        points = FunctionPoints(table)
+        result = self._predict_points(points, theta, None)
 
         def respond_if_possible(rows: Array, thetas: Array) -> Array:
             try:
-                return respond(rows, thetas)
+                return self._respond(points, None, rows, thetas)
             except ModelError:  # With jacobian=, the function need not have been written for other parameters.
                 return np.full((len(rows), result.outputs.shape[1]), np.nan)
 
@@ -276,6 +344,13 @@ class FunctionEvaluator:
         return repr((*declared, self._jacobian is None, noise)).encode()
 
 
+def _calls_left(
+    points: FunctionPoints, vectorised: VectorisedFunction | None, outputs: Array, rows: Ids, thetas: Array
+) -> Iterator[SingleCall]:
+    """Fill in those `outputs` that can be computed together, and return the single calls for the others."""
+    return points.single_calls(rows, thetas) if vectorised is None else vectorised.fill(outputs, rows, thetas)
+
+
 def _as_plain_data(part: Any) -> object:
     """Return a table or an array as a dict or a list, whose `repr` has every entry with all its digits."""
     if hasattr(part, "to_dict"):
@@ -283,13 +358,3 @@ def _as_plain_data(part: Any) -> object:
     if hasattr(part, "tolist"):
         return part.tolist()
     return part
-
-
-def _for_each_point(theta: Array, count: int) -> list[list[float]]:
-    """Return the parameters of each of `count` points, as Python's numbers."""
-    return [theta.tolist()] * count if theta.ndim == 1 else list(theta.tolist())
-
-
-def _records(inputs: pd.DataFrame) -> list[dict[str, Level]]:
-    """Return each row as a dict by input name. A model without inputs gets an empty one for each."""
-    return list(inputs.to_dict("records")) if inputs.shape[1] else [{}] * len(inputs)
