@@ -11,6 +11,7 @@ from math import exp, log
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 import scipy.special
 from helpers import seeds
@@ -105,9 +106,11 @@ def euler(x, p):
     alias = state
     first = state[0]
     tail = state[1:]
+    column = state.reshape(2, 1)
+    flat = state.flatten()
     for _ in range(3):
         state += x["t"] / 30 * np.array([-p["k"] * state[0], p["k"] * state[0]])
-    return [alias[0], first, tail[0]]
+    return [alias[0], first, tail[0], column[1, 0], flat[0]]
 
 
 def iterating(x, p):
@@ -173,6 +176,9 @@ ARITHMETIC = {
     "cumsum": lambda x, p: np.cumsum(p["a"] * TIMES ** p["k"] + x["t"]),
     "dot": lambda x, p: np.dot([1, x["t"]], list(p.values())),
     "products": lambda x, p: (MATRIX @ (TIMES * p["k"])) @ (MATRIX * x["t"]) + p["a"],
+    "shapes": lambda x, p: np.append(np.diff(np.stack([TIMES * p["a"], TIMES ** x["t"]])).T.ravel(), p["k"]).tolist(),
+    "linear system": lambda x, p: np.linalg.solve([[p["a"] + 9, x["t"]], [1, p["k"] + 2]], [1, 2]),
+    "pyomo": lambda x, p: p["a"] * pyo.exp(-p["k"] * x["t"]) + pyo.sqrt(x["t"] + 0.9),
     "sorted": lambda x, p: sorted([x["t"], p["a"] + 0.123]),
     "interp": lambda x, p: p["a"] * np.interp(x["t"], [0, 1, 4], TIMES) + np.polyval([p["k"], 1, p["a"]], x["t"]),
     "max": lambda x, p: max(0, x["t"] - p["k"]) * min(p["a"], 10),

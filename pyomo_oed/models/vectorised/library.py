@@ -1,4 +1,4 @@
-"""The functions of Python, `math`, NumPy and SciPy that a function may call in the sandbox, and their stand-ins.
+"""The functions of other packages that a user's function may call in the sandbox, and their stand-ins.
 
 All of them are pure. A stand-in calls the function itself on constants, and gives the same bits on traced numbers.
 """
@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyomo.core.expr
 
 from ...arrays import Array
 from .execution_path import Untraceable, current_path
@@ -26,6 +27,7 @@ from .traced import (
     matrix_product,
     power,
     reduction,
+    solution,
     values_at_each_row,
 )
 
@@ -45,10 +47,12 @@ _OF_MATH = (
 _ALSO_IN_NUMPY = ("exp", "expm1", "log", "log10", "log1p", "log2", "sqrt", "fabs", "sin", "cos", "tan", "tanh")
 #: Two such functions count as equal if they agree at so many points. Different routines differ at one in a hundred.
 _PROBES = 2000
+#: Pyomo's function of each of these names calls that of `math` when it is given a number.
+_ALSO_IN_PYOMO = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "atan")
 #: These give the same for integers as for floats of their values, as `np.reciprocal` does not.
 _EXACT_UFUNCS = (np.add, np.subtract, np.multiply, np.negative, np.abs, np.sign, np.square, np.maximum, np.minimum)
 #: These may be called on constants alone.
-_FOR_CONSTANTS = (np.arange, np.linspace, np.logspace, np.geomspace, np.diff, np.eye, np.diag, np.any, np.all)
+_FOR_CONSTANTS = (np.arange, np.linspace, np.logspace, np.geomspace, np.eye, np.diag, np.any, np.all)
 
 
 def stand_in_for(function: object) -> Operation | None:
@@ -139,6 +143,10 @@ def _joining(single: Operation) -> Operation:
     return on_traced
 
 
+def _differences(entries: Any) -> Any:
+    return apply(np.diff, functools.partial(np.diff, axis=-2), entries)
+
+
 def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return apply(np.where, np.where, condition, if_true, if_false, exact=True)
 
@@ -210,6 +218,8 @@ def _register(function: Callable[..., Any], on_traced: Operation | None) -> None
 def _fill_library() -> None:
     for name in _OF_MATH:
         _register(getattr(math, name), _of_numbers(getattr(math, name)))
+    for name in _ALSO_IN_PYOMO:
+        _STAND_INS[id(getattr(pyomo.core.expr, name))] = _STAND_INS[id(getattr(math, name))]
     for function in (np.sum, np.prod, np.mean, np.max, np.min, np.amax, np.amin, np.cumsum):
         _register(function, functools.partial(reduction, function))
     for constant_only in _FOR_CONSTANTS:
@@ -230,6 +240,10 @@ def _fill_library() -> None:
     _register(np.asarray, _as_array)
     _register(np.concatenate, _joining(np.concatenate))
     _register(np.hstack, _joining(np.hstack))
+    _register(np.append, lambda first, second: _joining(np.hstack)([first, second]))
+    _register(np.stack, lambda parts: apply(np.stack, np.array, parts))
+    _register(np.diff, _differences)
+    _register(np.linalg.solve, solution)
     _register(np.where, _where)
     _register(np.clip, _clip)
     _register(np.interp, _interpolate)

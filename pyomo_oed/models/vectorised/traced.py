@@ -127,6 +127,17 @@ def matrix_product(left: Any, right: Any, single: Operation = operator.matmul) -
     return apply(single, on_rows, left, right)
 
 
+def solution(matrix: Any, right_side: Any) -> Any:
+    """Return the solution of a linear system with one right side."""
+    if [np.ndim(example_of(matrix)), np.ndim(example_of(right_side))] != [2, 1]:
+        raise Untraceable("a linear system has several right sides")
+
+    def on_rows(matrices: Array, right_sides: Array) -> Array:
+        return _rows_last(np.linalg.solve(_rows_first(matrices), _rows_first(right_sides)[:, :, None])[:, :, 0])
+
+    return apply(np.linalg.solve, on_rows, matrix, right_side)
+
+
 def reduction(single: Operation, operand: Any, axis: int | None = None) -> Any:
     """Return a sum or the like over one axis of the operand, or over all."""
 
@@ -276,6 +287,25 @@ class Traced:
     def copy(self) -> Traced:
         return Traced(self.example.copy(), self.row_values.copy())
 
+    def reshape(self, *shape: Any) -> Traced:
+        example = self.example.reshape(*shape)
+        values = self.row_values.reshape(*example.shape, -1)
+        is_view = np.may_share_memory(example, self.example)
+        if is_view and not np.may_share_memory(values, self.row_values):
+            raise Untraceable("a change of the array would not show in its other shape")
+        return Traced(example, values if is_view else values.copy())
+
+    def ravel(self) -> Traced:
+        return self.reshape(-1) if self.example.flags.c_contiguous else self.flatten()
+
+    def flatten(self) -> Traced:
+        return Traced(self.example.flatten(), self.row_values.reshape(self.size, -1).copy())
+
+    def tolist(self) -> list[Any]:
+        if self.example.ndim > 1:
+            return [part.tolist() for part in self]
+        return list(map(Traced, self.example.tolist(), self.row_values.copy()))
+
     def dot(self, other: Any) -> Any:
         return matrix_product(self, other, np.dot)
 
@@ -291,7 +321,8 @@ class Traced:
         example = self.example[key]
         current_path.get().count_operation(example.size)
         values = self.row_values[(*key, slice(None))]
-        return Traced(example, values if type(example) is np.ndarray else values.copy())
+        may_be_view = type(example) is np.ndarray and type(self.example) is np.ndarray
+        return Traced(example, values if may_be_view else values.copy())
 
     def __setitem__(self, key: Any, entry: Any) -> None:
         if self.example.dtype != float:
