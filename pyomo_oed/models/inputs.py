@@ -159,6 +159,8 @@ class Inputs:
 
     def of(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return all inputs of `frame` in order, and no other column."""
+        if frame.columns.tolist() == self.names:
+            return frame.copy()  # Selecting columns by name takes longer than a formula does on a small batch.
         return self.with_defaults(frame)[self.names]
 
     def describe(self, frame: pd.DataFrame) -> str:
