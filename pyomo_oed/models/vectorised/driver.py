@@ -122,7 +122,24 @@ class VectorisedFunction:
                 return
 
     def _make_passes(self, numbers: Array, rows: Ids, thetas: Array) -> Mask:
-        """Fill in `numbers` block by block, and return which positions are left to single calls."""
+        """Fill in as many `numbers` as pays, and return which positions are left to single calls."""
+        groups = self._points.groups(rows)
+        try:
+            if groups is None:
+                return self._fill_group(numbers, rows, thetas)
+            is_left = np.ones(len(rows), bool)
+            for group in groups:
+                if self._prospects.pays_for(len(group)):
+                    part = numbers[group]
+                    is_left[group] = self._fill_group(part, rows[group], thetas[group])
+                    numbers[group] = part
+            return is_left
+        except Impure as reason:
+            self._prospects.give_up(reason)
+            return np.ones(len(rows), bool)
+
+    def _fill_group(self, numbers: Array, rows: Ids, thetas: Array) -> Mask:
+        """Do the same for rows that share all categorical inputs, in blocks that fit in memory."""
         is_left = np.ones(len(rows), bool)
         start = 0
         with np.errstate(all="ignore"):
@@ -132,9 +149,6 @@ class VectorisedFunction:
                     self._fill_block(numbers[block], is_left[block], rows[block], thetas[block])
                 except TooManyRows as excess:
                     self._prospects.most_rows = excess.most_rows
-                except Impure as reason:
-                    self._prospects.give_up(reason)
-                    return np.ones(len(rows), bool)
                 else:
                     start = block.stop
         return is_left
@@ -193,11 +207,8 @@ class VectorisedFunction:
         assert self._points.columns is not None
         inputs = self._points.at(rows[0])
         for name, column in self._points.columns.items():
-            values = column.values[rows]
-            if column.is_categorical:
-                path.keep(values == values[0])
-            else:
-                inputs[name] = Traced(inputs[name], values)
+            if not column.is_categorical:
+                inputs[name] = Traced(inputs[name], column.values[rows])
         traced_theta = map(Traced, thetas[0].tolist(), np.array(thetas.T, order="C"))
         answer = self._sandbox.stand_in(self._function)(inputs, dict(zip(self._parameters, traced_theta)))
 

@@ -58,6 +58,15 @@ class FunctionPoints:
             columns[name] = column
         return columns
 
+    def groups(self, rows: Ids) -> list[Ids] | None:
+        """Split the positions in `rows` by the categorical inputs, or return None if there are no such inputs."""
+        codes = [column.values[rows] for column in (self.columns or {}).values() if column.is_categorical]
+        if not codes:
+            return None
+        order = np.lexsort(codes)
+        begins_a_group = np.diff(np.array(codes)[:, order], axis=1).any(axis=0)
+        return np.split(order, np.flatnonzero(begins_a_group) + 1)
+
     def at(self, row: int) -> dict[str, Level]:
         """Return a new dict of one row, without reading all the others if there are columns."""
         if self.columns is None:
