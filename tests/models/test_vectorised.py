@@ -38,6 +38,11 @@ def runs(count=ROWS):
     return pd.DataFrame({"t": t, **columns, "stirred": rng.random(count) < 0.5})
 
 
+def alike_runs(count=ROWS):
+    """Return runs that differ in their numbers alone."""
+    return runs(count).assign(metal="Pt", stirred=True)
+
+
 def one_at_a_time(function):
     """Return the function with a counter, which rules out anything but single calls."""
 
@@ -393,14 +398,14 @@ def test_mistake_on_one_branch_is_reported(function, message):
 def test_wide_arrays_take_fewer_rows_at_once():
     nodes = np.linspace(0, 1, 3000)
     model = evaluator(lambda x, p: np.mean(p["a"] * nodes * x["t"]))
-    np.testing.assert_allclose(model.predict(runs(), thetas()).outputs[:, 0], thetas()[:, 0] * runs()["t"] / 2)
+    np.testing.assert_allclose(model.predict(alike_runs(), thetas()).outputs[:, 0], thetas()[:, 0] * runs()["t"] / 2)
     assert model._prospects.most_rows < ROWS / 2
 
 
 def test_long_function_takes_fewer_rows_at_once(monkeypatch, single_calls):
     monkeypatch.setattr(execution_path, "_MOST_ENTRIES_OF_A_PASS", 50_000)
     model = evaluator(lambda x, p: sum([p["a"] * i for i in range(50)]))
-    np.testing.assert_allclose(model.predict(runs(1000), thetas(1000)).outputs[:, 0], 1225 * thetas(1000)[:, 0])
+    np.testing.assert_allclose(model.predict(alike_runs(1000), thetas(1000)).outputs[:, 0], 1225 * thetas(1000)[:, 0])
     assert model._prospects.most_rows < 500
     assert len(single_calls) < 300
 
@@ -412,7 +417,7 @@ def test_passes_that_do_not_pay_end(monkeypatch):
     evaluator(ARITHMETIC["numpy"]).predict(runs(5), thetas(5))
     assert not passes
     model = evaluator(OTHERS["a path for each row"])
-    table = runs().assign(t=np.linspace(1, 2, ROWS))
+    table = alike_runs().assign(t=np.linspace(1, 2, ROWS))
     model.predict(table, thetas())
     assert 0 < len(passes) < 5
     for _ in range(100):
