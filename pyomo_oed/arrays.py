@@ -109,14 +109,20 @@ def largest(values: Array, count: int) -> Array:
 def distinct_rows(points: Array) -> tuple[Array, Array]:
     """Return the distinct rows, and the position of each row among them.
 
-    This is `np.unique(points, axis=0, return_inverse=True)`, but quick where equal rows are adjacent.
+    This is `np.unique(points, axis=0, return_inverse=True)`, but several times as quick, and more so where equal rows
+    are adjacent.
     """
     if not points.shape[1]:
         return points[:1], np.zeros(len(points), int)
     starts_group = np.append(True, (points[1:] != points[:-1]).any(axis=1))
-    distinct, position_of_group = np.unique(points[starts_group], axis=0, return_inverse=True)
+    groups = points[starts_group]
+    order = np.lexsort(groups.T[::-1])
+    ordered = groups[order]
+    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    position_of_group = np.empty(len(groups), int)
+    position_of_group[order] = np.cumsum(is_new) - 1
     group_of_row = np.cumsum(starts_group) - 1
-    return distinct, position_of_group.ravel()[group_of_row]
+    return ordered[is_new], position_of_group[group_of_row]
 
 
 def rows_of(values: Array, rows: Ids | Mask) -> Array:

@@ -190,6 +190,14 @@ def evaluate(model: Sweepable, frame: pd.DataFrame, theta: Array) -> Evaluation:
     return result
 
 
+def predict_checked(model: Fittable, table: pd.DataFrame, theta: Array) -> Evaluation:
+    """Return what `evaluate` does for a table of all inputs, without the sensitivities."""
+    result = model.predict(table, theta)
+    exclude_outside_domains(model, table, result)
+    result.exclude_undefined()
+    return result
+
+
 def weighted_by_noise(model: Described, result: Evaluation) -> Array:
     """Return the whitened Jacobians, which are zero for a run without numbers.
 

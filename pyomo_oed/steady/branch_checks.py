@@ -25,6 +25,11 @@ _MIN_FOLLOWED = 2
 NEWTON_STEPS_PER_PATH = 50
 
 
+def followed_root_count(roots: int, size: int) -> int:
+    """Return how many of so many `roots`, of a system of this `size`, are checked by a straight path."""
+    return max(_MIN_FOLLOWED, roots // _ONE_IN_ROOTS, _MIN_FOLLOWED_UNKNOWNS // size)
+
+
 class BranchChecks:
     """The checks of one table. Each gives up when `newton.step_count` passes its `work_limit`."""
 
@@ -83,7 +88,7 @@ class BranchChecks:
         if has_searched_roots:
             sample_size = len(solved)
         else:
-            sample_size = max(_MIN_FOLLOWED, len(solved) // _ONE_IN_ROOTS, _MIN_FOLLOWED_UNKNOWNS // newton.size)
+            sample_size = followed_root_count(len(solved), newton.size)
         sample = self._off_branch_first(solved[table.parents[solved] != table.origin])[:sample_size]
         while len(sample) and newton.step_count < work_limit:
             affordable = max(_MIN_FOLLOWED, int(work_limit - newton.step_count) // NEWTON_STEPS_PER_PATH)

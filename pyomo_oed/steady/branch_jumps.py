@@ -87,6 +87,11 @@ class BranchJumpDetector:
         z, p = _sources_of(sources, turned_negative[:_SAMPLE_PER_PATTERN])
         return np.asarray(is_unbounded & (z > _FIRMLY_POSITIVE * newton.rounding_error(z, p)).any(axis=0))
 
+    def have_other_signs(self, sources: Roots, reached: Roots) -> Mask:
+        """Return which of the `reached` roots `retrace` would suspect of a jump."""
+        signs_at = partial(self._signs_with_unknowns, self._unknowns_to_watch(sources, reached))
+        return np.asarray((signs_at(*reached) * signs_at(*sources) < 0).any(axis=1))
+
     def retrace(self, sources: Roots, reached: Roots, ends: Array, budget: float = np.inf) -> tuple[Array, Mask]:
         """Return roots for the constants `ends`, and which of them mend a jump.
 

@@ -118,12 +118,16 @@ class RootFinder:
         """The model's own inputs and parameters."""
         return np.asarray(self._nominal[0])
 
+    def expect(self, count: int) -> None:
+        """Note that so many candidates are about to be solved."""
+        self.candidate_count += count
+
     def solve(self, p: Array, guess: Array | None = None, seeks_other_branches: bool = True) -> Solutions:
         """Return the roots for the constants `p`: on the model's branch, or else nearest to a `guess` for each."""
         count = len(p)
         if not self.newton.size:
             return Solutions(np.zeros((count, 0)), np.full(count, WITHIN_BOUNDS), {}, np.zeros(count, bool))
-        self.candidate_count += count
+        self.expect(count)
         # Sorted and then shuffled by a fixed seed: the caller's order has no effect, and each wave of
         # candidates is spread evenly among those already solved.
         order = np.lexsort(p.T)[np.random.default_rng(0).permutation(count)]

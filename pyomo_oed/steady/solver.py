@@ -26,6 +26,7 @@ from .linearisation import Roots
 from .newton import NO_BOUND
 from .parameter_continuation import ParameterContinuation, SolverOperations
 from .parameter_derivatives import ParameterDerivatives
+from .parameter_sets import solve_parameter_sets
 from .redundancy_check import RedundancyCheck
 from .root_table import WITHIN_BOUNDS
 from .roots import RootFinder, Solutions
@@ -153,10 +154,13 @@ class SteadySolver:
         methods = _METHODS if self.has_branches or self._has_limits else b""
         return equations + self._start.tobytes() + methods
 
-    def solve(self, points: Array, theta: Array) -> SteadyStates:
-        """Return the roots and outputs at the inputs `points`, with the candidates that cannot be used marked."""
+    def solve(self, points: Array, theta: Array, anchors_each_set: bool = False) -> SteadyStates:
+        """Return the roots and outputs at the inputs `points`, with the candidates that cannot be used marked.
+
+        With `anchors_each_set`, no set of parameters takes its branch from another.
+        """
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameter_count))])
-        solutions = self._find_roots(p)
+        solutions = solve_parameter_sets(self.roots, p, self._parameter_count, self._find_roots, anchors_each_set)
         roots = Roots(solutions.z, p)
         has_root = np.asarray(~np.isnan(roots.z).any(axis=1))
         is_within_bounds = solutions.status == WITHIN_BOUNDS
@@ -284,7 +288,7 @@ class SteadySolver:
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """Return the outputs, and a function that gives them for nearby parameters by Newton steps from these roots."""
         newton = self.roots.newton
-        result, z, p = self.solve(points, theta)
+        result, z, p = self.solve(points, theta, anchors_each_set=True)
         with np.errstate(all="ignore"):
             probe = newton.back_solve(z, p, np.ones((*z.shape, 1)))[:, :, 0]
             # Differences must not see that a dip below zero was left out of the outputs.
