@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Ids, Mask, rows_of
+from ..arrays import Array, Ids, Mask, distinct_rows, rows_of
 from .evaluation import Response
 
 #: Steps are the parameter's size over these powers of two. These three confirm most entries.
@@ -51,10 +51,21 @@ class Predictor:
     #: The relative numerical error of the outputs.
     noise: float
 
-    @property
-    def sizes(self) -> Array:
-        """The magnitude of each parameter, or one where that is zero."""
-        return np.where(self.theta == 0, 1.0, np.abs(self.theta))
+    def thetas(self, rows: Ids) -> Array:
+        """Return the parameters of these points, a row each."""
+        return np.broadcast_to(self.theta, (len(self.outputs), self.theta.shape[-1]))[rows]
+
+    def sizes(self, rows: Ids) -> Array:
+        """Return the magnitude of each parameter of these points, or one where that is zero."""
+        thetas = self.thetas(rows)
+        return np.where(thetas == 0, 1.0, np.abs(thetas))
+
+    def largest_in_set(self, values: Array, rows: Ids) -> Array:
+        """Return, for each of these points, the largest of the `values` of those among them with its parameters."""
+        sets, set_ids = distinct_rows(self.thetas(rows))
+        largest = np.full((len(sets), *values.shape[1:]), -np.inf)
+        np.maximum.at(largest, set_ids, values)
+        return np.asarray(largest[set_ids])
 
     def holding(self, held: Mask | None) -> Predictor:
         """Return a predictor that ignores any change of the `held` parameters."""
@@ -66,14 +77,16 @@ class Predictor:
 
         return replace(self, respond=respond)
 
-    def resolution(self, norms: Array) -> Array:
-        """Return the least sensitivity to each parameter that differences can see, in standard deviations.
+    def resolution(self, rows: Ids, norms: Array) -> Array:
+        """Return the least sensitivities that differences can see at these points, in standard deviations.
 
-        `norms` holds the norms of the noise-weighted sensitivities to each parameter.
+        `norms` holds the norms of the noise-weighted sensitivities to each parameter: for all points, or for each.
         """
-        largest_output = np.nan_to_num(np.abs(self.outputs) / self.deviations, posinf=0.0).max(initial=0.0)
-        largest_effect = (norms * self.sizes).max()
-        return np.asarray(_RESOLVABLE * self.noise * max(largest_output, largest_effect) / self.sizes)
+        outputs = np.nan_to_num(np.abs(self.outputs) / self.deviations, posinf=0.0).max(axis=1, initial=0.0)
+        largest_output = self.largest_in_set(outputs, np.arange(len(outputs)))[rows]
+        sizes = self.sizes(rows)
+        largest_effect = (norms * sizes).max(axis=1)
+        return np.asarray(_RESOLVABLE * self.noise * np.fmax(largest_output, largest_effect)[:, None] / sizes)
 
 
 @dataclass(frozen=True)
@@ -106,16 +119,18 @@ def relevant_sizes(norms: Array, largest: Array) -> Array:
 def check(predictor: Predictor, rows: Ids, jacobians: Array, largest: Array, tolerance: float) -> Check:
     """Check the `jacobians` at these `rows` of the predictor, to a relative `tolerance`.
 
-    `largest` is each column's greatest noise-weighted norm at any point.
+    `largest` is each column's greatest noise-weighted norm at any point with the same parameters: one vector for all
+    rows, or one for each.
     """
     deviations = predictor.deviations[rows][:, :, None]
     with np.errstate(all="ignore"):
         weighted = np.nan_to_num(jacobians / deviations, posinf=0.0, neginf=0.0)
-        norms = np.linalg.norm(weighted, axis=1, keepdims=True)
-        allowed = deviations * (tolerance * relevant_sizes(norms, largest) + predictor.resolution(largest))
+        norms = np.linalg.norm(weighted, axis=1)
+        weighted_allowance = tolerance * relevant_sizes(norms, largest) + predictor.resolution(rows, largest)
+        allowed = deviations * weighted_allowance[:, None]
         columns = [
             _check_column(predictor, rows, parameter, jacobians[:, :, parameter], allowed[:, :, parameter])
-            for parameter in range(len(predictor.theta))
+            for parameter in range(jacobians.shape[2])
         ]
         differences = np.stack([column.differences for column in columns], axis=2)
         uncertainty = np.stack([column.uncertainty for column in columns], axis=2)
@@ -128,11 +143,12 @@ def _check_column(predictor: Predictor, rows: Ids, parameter: int, claimed: Arra
     """Check the `claimed` sensitivities to one parameter on the short ladder, and where that fails on a full one."""
     column = _check_on_ladder(predictor, rows, parameter, claimed, allowed, _SHORT_LADDER)
     disagrees = ~(np.abs(column.differences - claimed) <= allowed).all(axis=1)
-    if disagrees.any():
-        ladder = _LADDER_AT_ZERO if predictor.theta[parameter] == 0 else _FULL_LADDER
-        again = _check_on_ladder(predictor, rows[disagrees], parameter, claimed[disagrees], allowed[disagrees], ladder)
-        for whole, part in zip(column, again):
-            whole[disagrees] = part
+    is_zero = predictor.thetas(rows)[:, parameter] == 0
+    for which, ladder in ((disagrees & ~is_zero, _FULL_LADDER), (disagrees & is_zero, _LADDER_AT_ZERO)):
+        if which.any():
+            again = _check_on_ladder(predictor, rows[which], parameter, claimed[which], allowed[which], ladder)
+            for whole, part in zip(column, again):
+                whole[which] = part
     return column
 
 
@@ -140,10 +156,10 @@ def _check_on_ladder(
     predictor: Predictor, rows: Ids, parameter: int, claimed: Array, allowed: Array, ladder: range
 ) -> _ColumnCheck:
     """Return the best difference on a ladder of steps, its uncertainty, and whether any confirms the claim."""
-    steps = 2.0 ** (np.round(np.log2(predictor.sizes[parameter])) - np.array(ladder))
+    steps = 2.0 ** (np.round(np.log2(predictor.sizes(rows)[:, parameter])) - np.array(ladder)[:, None])
     centre = predictor.outputs[rows]
     up, down = _outputs_at_steps(predictor, rows, parameter, steps)
-    steps = steps[:, None, None]
+    steps = steps[:, :, None]
 
     # These have the shape (formula, step, point, output), and lack the longest step.
     estimates = np.array(
@@ -171,10 +187,10 @@ def _check_on_ladder(
 
 
 def _outputs_at_steps(predictor: Predictor, rows: Ids, parameter: int, steps: Array) -> tuple[Array, Array]:
-    """Return the outputs after each step up and after each step down, both with the shape (step, point, output)."""
+    """Return the outputs after each of the `steps` (step, point) up and down, both as (step, point, output)."""
     signed_steps = np.concatenate([steps, -steps])
-    thetas = np.tile(predictor.theta, (len(signed_steps) * len(rows), 1))
-    thetas[:, parameter] += np.repeat(signed_steps, len(rows))
+    thetas = np.tile(predictor.thetas(rows), (len(signed_steps), 1))
+    thetas[:, parameter] += signed_steps.ravel()
     outputs = predictor.respond(np.tile(rows, len(signed_steps)), thetas)
     up, down = outputs.reshape(2, len(steps), len(rows), predictor.outputs.shape[1])
     return up, down

@@ -7,15 +7,17 @@ parameter by parameter.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, moments
+from ..arrays import Array, Ids, Mask, moments, rows_of
 from ..errors import listing
 from ..models.evaluator import Auditable
+from ..models.parameter_sets import MAX_ROWS
 from ..sensitivities.check import Check, Predictor, check, relevant_sizes
 from ..sensitivities.evaluation import Status
 from ..sensitivities.reasons import Cause, Reason
@@ -39,6 +41,11 @@ _LEAST_SAMPLE = 12
 _LARGEST_SAMPLE = 32
 #: All points are audited in so many scenarios, the nominal one among them.
 _WHOLE_SCENARIOS = 8
+#: A batch of scenarios is this much smaller than a sweep's chunk, since a ladder solves each point many times at once.
+_BATCHES_IN_A_CHUNK = 4
+
+#: The bytes of a scenario's parameters, and the text of a point's inputs.
+_Key: TypeAlias = tuple[bytes, str]
 
 
 def sample_of(allowed: Mask) -> Ids:
@@ -72,34 +79,68 @@ class Audit:
 
     def __init__(self, model: Auditable) -> None:
         self._model = model
-        self._verdicts: dict[tuple[bytes, str], _PointAudit] = {}
+        self._verdicts: dict[_Key, _PointAudit] = {}
 
     def mismatch(self, points: pd.DataFrame, rows: Array, thetas: Array) -> str | None:
         """Return what is wrong with `rows`, the weighted Jacobians of `points` in each scenario; or None."""
         inputs = self._model.inputs.of(points)
         names = [repr(point) for point in inputs.to_numpy(object).tolist()]
-        for scenario, theta in enumerate(thetas):
-            chosen = _points_in_scenario(len(names), scenario, len(thetas))
-            keys = {(theta.tobytes(), names[i]): i for i in chosen}
-            new = [key for key in keys if key not in self._verdicts]
-            if new:
-                absolute = rows[:, scenario] / (theta if self._model.parameters.relative else 1.0)
-                largest = np.linalg.norm(absolute, axis=1).max(axis=0)
-                ids = [keys[key] for key in new]
-                self._verdicts.update(zip(new, self._audit_points(inputs.iloc[ids], absolute[ids], largest, theta)))
-            mismatch = self._first_mismatch([self._verdicts[key] for key in keys], len(chosen) == len(names))
-            if mismatch is not None:
-                return mismatch + (f", in scenario {scenario}" if scenario else "")
+        for batch in self._batches(len(names), thetas):
+            keys = {
+                scenario: {(thetas[scenario].tobytes(), names[i]): i for i in chosen}
+                for scenario, chosen in batch.items()
+            }
+            self._audit_new_points(keys, inputs, rows, thetas)
+            for scenario, chosen in batch.items():
+                verdicts = [self._verdicts[key] for key in keys[scenario]]
+                mismatch = self._first_mismatch(verdicts, len(chosen) == len(names))
+                if mismatch is not None:
+                    return mismatch + (f", in scenario {scenario}" if scenario else "")
         return self._model.guess
+
+    def _batches(self, points: int, thetas: Array) -> Iterator[dict[int, list[int]]]:
+        """Yield the points to audit in each of a few scenarios. The nominal one comes alone: most faults show there."""
+        most_points = self._model.chunk_size(MAX_ROWS) // _BATCHES_IN_A_CHUNK
+        batch: dict[int, list[int]] = {}
+        count = 0
+        for scenario in range(len(thetas)):
+            chosen = _points_in_scenario(points, scenario, len(thetas))
+            if batch and (scenario == 1 or count + len(chosen) > most_points):
+                yield batch
+                batch = {}
+                count = 0
+            batch[scenario] = chosen
+            count += len(chosen)
+        yield batch
+
+    def _audit_new_points(
+        self, keys: dict[int, dict[_Key, int]], inputs: pd.DataFrame, rows: Array, thetas: Array
+    ) -> None:
+        """Find the verdicts that are still missing. `keys` has the points of some scenarios, each under its key."""
+        new = {
+            key: (scenario, point)
+            for scenario, points in keys.items()
+            for key, point in points.items()
+            if key not in self._verdicts
+        }
+        if not new:
+            return
+        scenarios, points = np.array(list(new.values())).T
+        distinct, positions = np.unique(scenarios, return_inverse=True)
+        absolute = rows[:, distinct] / (thetas[distinct, None] if self._model.parameters.relative else 1.0)
+        largest = np.linalg.norm(absolute, axis=2).max(axis=0)
+        theta = thetas[distinct[0]] if len(distinct) == 1 else thetas[scenarios]
+        verdicts = self._audit_points(inputs.iloc[points], absolute[points, positions], largest[positions], theta)
+        self._verdicts.update(zip(new, verdicts))
 
     def _first_mismatch(self, verdicts: list[_PointAudit], has_all_points: bool) -> str | None:
         """Return the first fault in one scenario. With all points, a parameter that none could test is a fault."""
         for verdict in verdicts:
             if verdict.mismatch is not None:
                 return verdict.mismatch
-        tested = np.any([verdict.tested for verdict in verdicts], axis=0)
         if not has_all_points:
             return None
+        tested = np.any([verdict.tested for verdict in verdicts], axis=0)
         untested = [name for name, is_tested in zip(self._model.parameters.names, tested) if not is_tested]
         if untested:
             return (
@@ -109,8 +150,8 @@ class Audit:
         return None
 
     def _audit_points(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_PointAudit]:
-        """Audit the `rows` of some points. `largest` is each column's greatest norm at any point."""
-        verdicts = [_PointAudit(None, np.zeros(len(theta), bool))] * len(inputs)
+        """Audit the `rows` of some points. `largest` has, for each, the columns' greatest norms in its scenario."""
+        verdicts = [_PointAudit(None, np.zeros(rows.shape[2], bool))] * len(inputs)
         predictor = self._model.predictor(inputs, theta)
         weights = 1 / predictor.deviations.clip(1e-300)
         solved = np.flatnonzero(np.isfinite(predictor.outputs + weights).all(axis=1))
@@ -118,9 +159,10 @@ class Audit:
             return verdicts
         cleared = np.zeros(len(solved), bool)
         if self._holds_jacobians(rows, predictor):
-            cleared = self._agrees_along_a_direction(predictor, solved, rows[solved], largest)
-        for i in solved[cleared]:
-            verdicts[i] = _PointAudit(None, np.ones(len(theta), bool))
+            cleared = self._agrees_along_a_direction(predictor, solved, rows[solved], largest[solved])
+        passed = _PointAudit(None, np.ones(rows.shape[2], bool))
+        for i in solved[cleared].tolist():
+            verdicts[i] = passed
         rest = solved[~cleared]
         if len(rest):
             for i, verdict in self._audit_afresh(predictor, rest, inputs, rows, largest).items():
@@ -137,13 +179,14 @@ class Audit:
     def _agrees_along_a_direction(self, predictor: Predictor, ids: Array, rows: Array, largest: Array) -> Array:
         """Return the points that one central difference clears. Each parameter has about the same effect in it."""
         sizes = relevant_sizes(np.linalg.norm(rows, axis=1), largest)
-        effects = sizes * predictor.sizes
+        effects = sizes * predictor.sizes(ids)
         target_effect = np.maximum(effects.min(axis=1), _MIN_EFFECT * effects.max(axis=1))[:, None]
         random = np.random.default_rng(0)
         with np.errstate(all="ignore"):
-            shifts = _STEP * predictor.sizes * np.fmin(1.0, target_effect / effects)
+            shifts = _STEP * predictor.sizes(ids) * np.fmin(1.0, target_effect / effects)
             shifts *= random.uniform(0.5, 1, shifts.shape) * random.choice([-1, 1], shifts.shape)
-            moved = predictor.respond(np.tile(ids, 2), np.vstack([predictor.theta + shifts, predictor.theta - shifts]))
+            thetas = predictor.thetas(ids)
+            moved = predictor.respond(np.tile(ids, 2), np.vstack([thetas + shifts, thetas - shifts]))
             forward, backward = np.split(moved, 2)
             change = self._weight_by_noise(predictor, ids, (forward - backward)[:, :, None] / 2)
             error = np.linalg.norm(change - rows @ shifts[:, :, None], axis=(1, 2))
@@ -155,8 +198,8 @@ class Audit:
     ) -> dict[int, _PointAudit]:
         """Hold the stored rows against the model's present Jacobians, and those against differences."""
         model = self._model
-        everything = np.ones(len(predictor.theta), bool)
-        fresh = model.simulate(inputs.iloc[ids], predictor.theta)
+        everything = np.ones(rows.shape[2], bool)
+        fresh = model.simulate(inputs.iloc[ids], rows_of(predictor.theta, ids))
         jacobians = fresh.jacobians
         finite = np.isfinite(jacobians).all(axis=(1, 2))
         if not finite.any():
@@ -164,9 +207,9 @@ class Audit:
         ids = ids[finite]
         jacobians = jacobians[finite]
         weighted = self._weight_by_noise(predictor, ids, jacobians)
-        largest = np.maximum(largest, np.linalg.norm(weighted, axis=1).max(axis=0))
+        largest = np.maximum(largest[ids], predictor.largest_in_set(np.linalg.norm(weighted, axis=1), ids))
         verdicts = dict.fromkeys(ids.tolist(), _PointAudit(None, everything))
-        stale = _is_stale(rows[ids], weighted, largest, predictor.resolution(largest))
+        stale = _is_stale(rows[ids], weighted, largest, predictor.resolution(ids, largest))
         output_changes = np.abs(fresh.outputs[finite] - predictor.outputs[ids])
         stale[(output_changes > _STALE * (predictor.deviations[ids] + np.abs(predictor.outputs[ids]))).any(axis=1)] = (
             True
@@ -186,7 +229,7 @@ class Audit:
         if doubtful.any():
             ids = ids[doubtful]
             jacobians = jacobians[doubtful]
-            outcome = check(predictor, ids, jacobians, largest, model.accuracy.audit_tolerance)
+            outcome = check(predictor, ids, jacobians, largest[doubtful], model.accuracy.audit_tolerance)
             for i, row in enumerate(ids.tolist()):
                 verdicts[row] = self._interpret(outcome, i, jacobians[i], predictor.names, inputs.iloc[[row]])
         return verdicts

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, Rows
+from ..arrays import Array, Mask, Rows
 from ..errors import InputError
 from ..hints import RowFunction
 from ..models.evaluator import Sweepable, evaluate, tracker_of, weighted_by_noise
 from ..models.inputs import Inputs
+from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.tracking import TableTracker
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.reasons import Cause, Reason
@@ -24,6 +25,8 @@ from .table import Chunk, InMemory
 
 RULED_OUT = Reason("ruled out by where=", Cause.WHERE)
 BREAKS_CONSTRAINTS = Reason("breaks constraints=", Cause.CONSTRAINTS)
+#: A batch of scenarios is this many times the last, which bounds the solves that a lost candidate wastes.
+_BATCH_GROWTH = 8
 
 
 def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> pd.DataFrame:
@@ -33,67 +36,131 @@ def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> p
 
 
 def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask | None = None) -> Chunk:
-    """Solve the `wanted` rows of `frame` in each scenario. The first of `thetas` is the nominal one."""
-    count = len(frame)
-    if wanted is None:
-        wanted = np.ones(count, bool)
-    status = np.where(wanted, Status.ALLOWED, Status.RULED_OUT).astype(np.int8)
-    reasons = np.empty(count, object)
-    reasons[~wanted] = RULED_OUT
-    rows: Rows = np.zeros((count, len(thetas), 1, thetas.shape[1]))
-    outputs: Array = np.zeros((count, 0))
-    names: Sequence[str] = ()
-    off_branch = np.zeros(count, bool)
+    """Solve the `wanted` rows of `frame` in each scenario. The first of `thetas` is the nominal one.
 
-    # These candidates have had valid numbers in every scenario so far.
-    active = np.flatnonzero(wanted)
-    for scenario, theta in enumerate(thetas):
-        if not len(active):
-            break
-        all_are_active = len(active) == count
-        result = evaluate(model, frame if all_are_active else frame.iloc[active], theta)
+    A candidate that has no numbers in one scenario counts in none of the later ones. Failures are the slowest solves,
+    so the scenarios come in batches that grow only while no candidate is lost.
+    """
+    if wanted is None:
+        wanted = np.ones(len(frame), bool)
+    builder = _ChunkBuilder(thetas.shape, wanted)
+    largest_batch = 1
+    if len(thetas) > 1 and wanted.any():
+        largest_batch = sets_per_batch(model, model.inputs.of(frame)[wanted])
+
+    batch_size = 1
+    while builder.scenario_count < len(thetas) and len(active := builder.active):
+        batch = thetas[builder.scenario_count :][:batch_size]
+        runs = frame if len(active) == len(frame) else frame.iloc[active]
+        result = evaluate(model, *for_each_set(runs, batch))
         weighted = weighted_by_noise(model, result)
         if result.names:
             weighted = model.weighting(result.names).compress(weighted)
-        if scenario == 0:
-            names = result.names
-            outputs = np.full((count, result.outputs.shape[1]), np.nan)
-            outputs[active] = result.outputs
-        if all_are_active and len(thetas) == 1:
-            rows = weighted[:, None]  # This view spares the usual case a copy.
-        else:
-            if scenario == 0:  # Each scenario lies together in memory, since it is scanned by itself.
-                rows = np.zeros((len(thetas), count, *weighted.shape[1:])).swapaxes(0, 1)
-            rows[active, scenario] = weighted
+        builder.add(result, weighted)
+        has_lost_any = len(builder.active) < len(active)
+        batch_size = 1 if has_lost_any else min(_BATCH_GROWTH * batch_size, largest_batch)
+    return builder.chunk()
 
-        _note_exclusions(status, reasons, active, result, scenario)
-        if result.off_branch is not None:
-            off_branch[active] |= result.off_branch
+
+class _ChunkBuilder:
+    """Gathers the results of some candidates, scenario after scenario."""
+
+    def __init__(self, shape_of_thetas: tuple[int, ...], wanted: Mask) -> None:
+        count = len(wanted)
+        scenarios, parameters = shape_of_thetas
+        #: The candidates that have had valid numbers in every scenario so far.
+        self.active = np.flatnonzero(wanted)
+        #: The number of scenarios so far.
+        self.scenario_count = 0
+        self._status = np.where(wanted, Status.ALLOWED, Status.RULED_OUT).astype(np.int8)
+        self._reasons = np.empty(count, object)
+        self._reasons[~wanted] = RULED_OUT
+        self._rows: Rows = np.zeros((count, scenarios, 1, parameters))
+        self._outputs: Array = np.zeros((count, 0))
+        self._names: Sequence[str] = ()
+        self._off_branch = np.zeros(count, bool)
+
+    def add(self, result: Evaluation, weighted: Array) -> None:
+        """Enter the results and the `weighted` rows of the active candidates, for each of the next scenarios in turn.
+
+        The first call has the nominal scenario alone. Scenarios at the end of a batch may be left for another.
+        """
+        active = self.active
+        first = self.scenario_count
+        shape = (len(result.status) // len(active), len(active))
+        status = result.status.reshape(shape)
+        has_outputs = np.isfinite(result.outputs.sum(axis=1)).reshape(shape)
         # A run that only breaks a limit keeps valid numbers, for it may have been made already.
-        has_outputs = np.isfinite(result.outputs.sum(axis=1))
-        outputs[active[~has_outputs]] = np.nan
-        active = active[(result.status <= Status.BREAKS_LIMIT) & has_outputs]
-    return Chunk(
-        start=0,
-        stored=InMemory(rows, outputs),
-        status=status,
-        output_names=list(names),
-        reasons=reasons[status != Status.ALLOWED].tolist(),
-        off_branch=off_branch if off_branch.any() else None,
-    )
+        is_lost = (status > Status.BREAKS_LIMIT) | ~has_outputs
+        counts = _counts_in_scenario(is_lost)
+        taken = len(counts)
+
+        if first == 0:
+            self._begin(result, weighted)
+        else:
+            by_scenario = weighted.reshape(*shape, *weighted.shape[1:])[:taken]
+            by_scenario[~counts] = 0.0
+            self._rows[active, first : first + taken] = by_scenario.swapaxes(0, 1)
+        is_excluded = counts & (status[:taken] != Status.ALLOWED)
+        self._note_exclusions(status, result.reasons.reshape(shape), is_excluded)
+        if result.off_branch is not None:
+            self._off_branch[active] |= (result.off_branch.reshape(shape)[:taken] & counts).any(axis=0)
+        self._outputs[active[(~has_outputs[:taken] & counts).any(axis=0)]] = np.nan
+        self.active = active[~is_lost[:taken].any(axis=0)]
+        self.scenario_count += taken
+
+    def _begin(self, nominal: Evaluation, weighted: Array) -> None:
+        """Enter the numbers of the nominal scenario, which show how many outputs and rows there are."""
+        count, scenarios = self._rows.shape[:2]
+        self._names = nominal.names
+        self._outputs = np.full((count, nominal.outputs.shape[1]), np.nan)
+        self._outputs[self.active] = nominal.outputs
+        if len(self.active) == count and scenarios == 1:
+            self._rows = weighted[:, None]  # This view spares the usual case a copy.
+            return
+        # Each scenario lies together in memory, since it is scanned by itself.
+        self._rows = np.zeros((scenarios, count, *weighted.shape[1:])).swapaxes(0, 1)
+        self._rows[self.active, 0] = weighted
+
+    def _note_exclusions(self, status: Array, reasons: Array, is_excluded: Mask) -> None:
+        """Enter a batch's exclusions, from arrays (scenarios, active candidates).
+
+        The first broken limit stands, unless a later scenario has no numbers at all.
+        """
+        for position in np.flatnonzero(is_excluded.any(axis=1)).tolist():
+            overrides = (self._status[self.active] == Status.ALLOWED) | (status[position] > Status.BREAKS_LIMIT)
+            is_new = is_excluded[position] & overrides
+            self._status[self.active[is_new]] = status[position, is_new]
+            new_reasons = reasons[position, is_new]
+            scenario = self.scenario_count + position
+            if scenario > 0:
+                # Candidates share their reasons, since a sweep may exclude millions.
+                in_scenario = {reason: reason + f" in scenario {scenario}" for reason in set(new_reasons)}
+                new_reasons = [in_scenario[reason] for reason in new_reasons]
+            self._reasons[self.active[is_new]] = new_reasons
+
+    def chunk(self) -> Chunk:
+        """Return all that was entered."""
+        return Chunk(
+            start=0,
+            stored=InMemory(self._rows, self._outputs),
+            status=self._status,
+            output_names=list(self._names),
+            reasons=self._reasons[self._status != Status.ALLOWED].tolist(),
+            off_branch=self._off_branch if self._off_branch.any() else None,
+        )
 
 
-def _note_exclusions(status: Array, reasons: Array, active: Ids, result: Evaluation, scenario: int) -> None:
-    """Enter one scenario's exclusions. The first broken limit stands, unless a later scenario has no numbers at all."""
-    overrides = (status[active] == Status.ALLOWED) | (result.status > Status.BREAKS_LIMIT)
-    is_new = (result.status != Status.ALLOWED) & overrides
-    status[active[is_new]] = result.status[is_new]
-    new_reasons = result.reasons[is_new]
-    if scenario > 0:
-        # Candidates share their reasons, since a sweep may exclude millions.
-        in_scenario = {reason: reason + f" in scenario {scenario}" for reason in set(new_reasons)}
-        new_reasons = [in_scenario[reason] for reason in new_reasons]
-    reasons[active[is_new]] = new_reasons
+def _counts_in_scenario(is_lost: Mask) -> Mask:
+    """Return which results of a batch count, as (scenarios, candidates): those up to each candidate's first loss.
+
+    It ends before the second scenario that loses any. The reason for a failure can come from a neighbour, which must
+    not be a candidate that was lost before.
+    """
+    losses_before = np.cumsum(is_lost, axis=0) - is_lost
+    counts = losses_before == 0
+    losing = np.flatnonzero((is_lost & counts).any(axis=1))
+    return np.asarray(counts[: losing[1]] if len(losing) > 1 else counts)
 
 
 @dataclass(frozen=True)
