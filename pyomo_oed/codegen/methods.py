@@ -247,10 +247,13 @@ class ExplicitIntegrator(_Integrator):
         results = {"rates": rates, "differentiate": derivatives, "observe": observed, "watch": watched}
         super().__init__(time, constants, states, results, transposed_jacobian, state_count)
 
-    def __call__(self, lanes: Lanes) -> Integrated:
-        """Integrate each lane to its last stop, or until it fails."""
+    def __call__(self, lanes: Lanes, omitted_count: int) -> Integrated:
+        """Integrate each lane to its last stop, or until it fails.
+
+        The mean error also counts `omitted_count` further states, as if they had no error.
+        """
         # The kernel sums the squared errors, so a wider tolerance turns its norm into a root mean square.
-        averaged = min(max(self._size, 1), _MOST_AVERAGED)
+        averaged = min(max(self._size + omitted_count, 1), _MOST_AVERAGED)
         settings = lanes.settings._replace(tolerance=lanes.settings.tolerance * averaged**0.5)
         arguments = self._linear_algebra(pivots=np.zeros(0, int))
         arguments["work"] = allocate(WORK_PER_UNKNOWN * self._size)
@@ -314,14 +317,14 @@ class ImplicitIntegrator(_Integrator):
         for position, block in enumerate(system.blocks, start=self._pole_count):
             self._sign_of[self._state_count + np.array(block)] = position
 
-    def __call__(self, lanes: Lanes, parameter_sizes: Array, pivots: Ids, with_sensitivities: bool) -> Integrated:
+    def __call__(self, lanes: Lanes, parameter_sizes: Array, pivots: Ids) -> Integrated:
         """Integrate each lane to its last stop, or until it fails.
 
         `parameter_sizes` has the magnitudes of each lane's parameters, which scale the errors of algebraic
         sensitivities. `pivots` has the algebraic equation that each algebraic variable is eliminated with.
         """
         count = self._unknown_count
-        column_count = self._column_count if with_sensitivities else 1
+        column_count = self._column_count
         arguments = {
             **self._linear_algebra(pivots),
             "stages": allocate(STAGES * count * column_count),
@@ -334,7 +337,7 @@ class ImplicitIntegrator(_Integrator):
             "derivative_count": self._derivative_count,
             "forcing": self._forcing,
         }
-        column_sizes = np.column_stack([np.ones(len(parameter_sizes)), parameter_sizes])[:, :column_count]
+        column_sizes = np.column_stack([np.ones(len(parameter_sizes)), parameter_sizes])
         calls_per_step = {
             "rates": _USUAL_ITERATIONS * STAGES,
             "differentiate": 1 + STAGES if column_count > 1 else 1,

@@ -10,8 +10,10 @@ import numpy as np
 from ..arrays import Array, Ids
 from ..errors import InputError
 from ..sensitivities.evaluation import Evaluation
+from .integration.horizon import Purpose
 from .integration.stage_problem import ConstantChanges
 from .reading_times import ReadingTimes
+from .sensitivity_pattern import SensitivityPattern
 from .solver import DynamicSolver
 
 #: A switch whose time moves by less than this share, over the whole range of a log, counts as fixed.
@@ -60,8 +62,12 @@ class LoggedSolver(DynamicSolver):
                 "state, call it by the name of that output."
             )
 
+    def _most_stops(self, lanes: Ids) -> int:
+        """Count the steps of the longest log too, since each is a stop."""
+        return super()._most_stops(lanes) + max(len(log.times) for log in self._logs)
+
     def _evaluate(
-        self, start: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, differencing: bool
+        self, start: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, purpose: Purpose
     ) -> Evaluation:
         """Evaluate the points log by log, since the lanes of one integration must share their times."""
         result = Evaluation.blank(len(points), len(self._moving), self._parameter_count)
@@ -72,7 +78,7 @@ class LoggedSolver(DynamicSolver):
             rows = log_numbers == number
             used, renumbered = np.unique(lanes[rows], return_inverse=True)
             part = self._evaluate_log(
-                self._logs[number], start.part(used), inputs[used], thetas[used], renumbered, points[rows], differencing
+                self._logs[number], start.part(used), inputs[used], thetas[used], renumbered, points[rows], purpose
             )
             result.overwrite(rows, part)
             if part.jumped is not None:
@@ -87,13 +93,14 @@ class LoggedSolver(DynamicSolver):
         thetas: Array,
         lanes: Ids,
         points: Array,
-        differencing: bool,
+        purpose: Purpose,
     ) -> Evaluation:
         """Evaluate points that all belong to one log."""
         timetable, steps = self._timetable_of_log(log, lanes, points, len(inputs))
-        changes = self._constant_changes(log.values[steps][:, self._columns], inputs, thetas)
-        self._require_fixed_switches(changes, self._constants(start, inputs, thetas))
-        return self._integrate(start, inputs, thetas, timetable, differencing, changes)
+        pattern = self._pattern(purpose)
+        changes = self._constant_changes(log.values[steps][:, self._columns], inputs, thetas, pattern)
+        self._require_fixed_switches(changes, self._constants(start, inputs, thetas, pattern))
+        return self._integrate(start, inputs, thetas, timetable, purpose, changes)
 
     def _timetable_of_log(
         self, log: StepFunction, lanes: Ids, points: Array, lane_count: int
@@ -112,24 +119,26 @@ class LoggedSolver(DynamicSolver):
         )
         return timetable, stops.imag.astype(int)
 
-    def _constant_changes(self, values: Array, inputs: Array, thetas: Array) -> ConstantChanges:
+    def _constant_changes(
+        self, values: Array, inputs: Array, thetas: Array, pattern: SensitivityPattern
+    ) -> ConstantChanges:
         """Return the changes of each lane's constants, from the logged inputs' `values` at each stop."""
         logged = np.broadcast_to(values, (len(inputs), *values.shape))
         if not self._uses.moves_statics[self._positions].any():
             return ConstantChanges(self._positions, logged)
-        statics = np.array([self._statics_at_stops(values, *lane) for lane in zip(inputs, thetas)])
+        statics = np.array([self._statics_at_stops(values, pattern, *lane) for lane in zip(inputs, thetas)])
         static_positions = self._input_count + self._parameter_count + np.arange(statics.shape[2])
         return ConstantChanges(np.append(self._positions, static_positions), np.concatenate([logged, statics], axis=2))
 
-    def _statics_at_stops(self, values: Array, inputs: Array, theta: Array) -> Array:
+    def _statics_at_stops(self, values: Array, pattern: SensitivityPattern, inputs: Array, theta: Array) -> Array:
         """Return q and its sensitivities at each stop of one lane, such as a rate constant at each temperature."""
         points = np.tile(inputs, (len(values), 1))
         points[:, self._positions] = values
-        if self._sensitivity_count:
+        if pattern.parameter_count:
             solution = self._initial.exact(points, theta)
         else:
             solution = self._initial.solve(points, theta)[0]
-        constants = self._constants(solution, points, np.tile(theta, (len(points), 1)))
+        constants = self._constants(solution, points, np.tile(theta, (len(points), 1)), pattern)
         return constants[:, self._input_count + self._parameter_count :]
 
     def _require_fixed_switches(self, changes: ConstantChanges, constants: Array) -> None:

@@ -6,16 +6,15 @@ Candidates that differ only in their time of measurement share one trajectory, w
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array, Ids, Mask, distinct_rows
-from ..equations.batched import Batched
-from ..equations.symbolic import by_rows, column, depends, directional_beyond_error, fingerprint
+from ..equations.symbolic import column, depends
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.former_reasons import with_former_code
 from ..sensitivities.reasons import unsolved
@@ -25,11 +24,13 @@ from ..steady.square import SquareSystem, is_violated, values_and_bounds
 from ..steady.structure import nonlinear_unknowns
 from .dae import Dae
 from .degrees import Degrees
+from .fixed_times import FixedTimeFunction, FixedTimeValues
 from .integration.augmented import GLOBAL_ERROR
-from .integration.horizon import Horizon, Integration
+from .integration.horizon import Horizon, Integration, Purpose
 from .integration.stage import NominalStart
 from .integration.stage_problem import ConstantChanges
 from .reading_times import ReadingTimes, merge_reading_times
+from .sensitivity_pattern import SensitivityPattern, find_sensitivity_pattern, packed, unpacked
 from .tracking.tracker import DynamicTracker, Readout
 
 #: The trajectories in a chunk for generated code, which needs many to repay the overhead of a call.
@@ -38,6 +39,8 @@ _COMPILED_CHUNK = 1024
 _SUNDIALS_CHUNK = 32
 #: A chunk holds at most this many states and sensitivities, so that the cores share even a large model's small grid.
 _MAX_STATES_PER_CHUNK = 2**17
+#: Values alone are integrated in parts whose readings and constants are about this many numbers, which bounds memory.
+_NUMBERS_PER_PART = 2**19
 #: SUNDIALS runs on one thread at a time, so threads pay only while it gets less than this share of the lanes.
 _MAX_SLOW_SHARE = 0.01
 #: The reason for a candidate whose time no integrator reaches.
@@ -56,27 +59,16 @@ _METHODS_VERSION = b"growth from a trace"
 #: Maps the name that an attribute has in older pickles to its present one.
 _RENAMED_ATTRIBUTES = {
     "_parameters": "_parameter_count",
-    "_directions": "_sensitivity_count",
     "_inputs": "_input_count",
     "_states": "_state_count",
     "_observed": "_observed_count",
     "_surfaces": "_surface_count",
     "_sample_times": "_fixed_times",
     "_sample_slots": "_sample_positions",
-    "_fixed": "_fixed_time_function",
     "_described": "_description",
 }
-
-
-class _FixedTimeValues(NamedTuple):
-    """What follows from the samples at fixed times. Each array has a row for each lane."""
-
-    outputs: Array
-    sensitivities: Array
-    limit_values: Array
-    limit_bounds: Array
-    #: The size of the states in each limit, which is the scale of its error.
-    limit_scales: Array
+#: Older pickles hold these, which follow from the horizon and the readout.
+_DROPPED_ATTRIBUTES = ("_directions", "_sensitivity_count", "_fixed", "_fixed_time_function")
 
 
 class DynamicSolver:
@@ -92,14 +84,16 @@ class DynamicSolver:
         accuracy, as purely relative noise needs.
         """
         self._parameter_count = parameter_count
-        #: The number of parameters to which sensitivities are integrated: all, or none.
-        self._sensitivity_count = parameter_count if exact else 0
         self._input_count = len(nominal) - parameter_count
         self._state_count = dae.states.numel()
         self._observed_count = dae.segments[0].observed.numel()
         self._surface_count = dae.surfaces
         self._initial = SteadySolver(dae.initial, RootFinder(dae.initial, nominal), parameter_count)
-        self.horizon = Horizon(dae, self._sensitivity_count, purely_relative, self._nominal_start(dae, nominal))
+        if exact:
+            pattern = find_sensitivity_pattern(dae)
+        else:
+            pattern = SensitivityPattern.full(dae.statics.numel(), self._observed_count, 0)
+        self.horizon = Horizon(dae, pattern, purely_relative, self._nominal_start(dae, nominal))
         self.external = dae.initial.external
         self._uses = dae.uses
         self._description = _describe(dae)
@@ -118,13 +112,13 @@ class DynamicSolver:
         self._zero_bounds = _zero_bounds(dae)
         self._watch_reasons = dae.watch_reasons
         self._limit_reasons = [limit.reason for limit in dae.limits]
-        self._fixed_time_function = _fixed_time_function(dae, self._sensitivity_count)
         p = dae.initial.constants
         limit_sides = values_and_bounds(dae.limits)
         readout = ca.Function("readout", [dae.samples, p, dae.statics], [dae.outputs, *limit_sides])
         self._readout = Readout(
             readout, self._sampled, self._fixed_times[self._sample_positions], self._moving, dae.end
         )
+        self._at_fixed_times = FixedTimeFunction(readout, self._sampled)
 
         equations = [expression for segment in dae.segments for expression in segment.solution_expressions()]
         path_limits = [expression for segment in dae.segments for expression in segment.limit_expressions()]
@@ -142,7 +136,10 @@ class DynamicSolver:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. An older one has other names for some attributes, and reasons without codes."""
-        vars(self).update({_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()})
+        kept = {name: value for name, value in state.items() if name not in _DROPPED_ATTRIBUTES}
+        vars(self).update({_RENAMED_ATTRIBUTES.get(name, name): value for name, value in kept.items()})
+        if "_at_fixed_times" not in state and not self.is_outdated:
+            self._at_fixed_times = FixedTimeFunction(self._readout.function, self._sampled)
         self._watch_reasons = [with_former_code(reason) for reason in self._watch_reasons]
         self._limit_reasons = [with_former_code(reason) for reason in self._limit_reasons]
 
@@ -178,7 +175,12 @@ class DynamicSolver:
         return next(filter(None, guesses), None)
 
     def fingerprint(self) -> bytes:
-        return self._initial.fingerprint() + fingerprint(self._fixed_time_function.function) + self._description
+        at_fixed_times = self._at_fixed_times.fingerprint(self._pattern(Purpose.SENSITIVITIES))
+        return self._initial.fingerprint() + at_fixed_times + self._description
+
+    def _pattern(self, purpose: Purpose) -> SensitivityPattern:
+        """Return the sensitivities that an integration for this purpose computes."""
+        return self.horizon.dimensions(purpose).pattern
 
     def for_made_runs(self) -> DynamicSolver:
         """Return a copy whose initial conditions may cross their bounds. A trajectory goes on beyond them anyway."""
@@ -191,7 +193,7 @@ class DynamicSolver:
 
     def tracker(self) -> DynamicTracker | None:
         """Return a new tracker, or None if there are no exact sensitivities or the equations may jump."""
-        if not self._sensitivity_count or self._surface_count:
+        if not self._pattern(Purpose.SENSITIVITIES).parameter_count or self._surface_count:
             return None
         return DynamicTracker(self._initial.tracker(), self.horizon, self._readout, len(self._watch_reasons))
 
@@ -199,13 +201,27 @@ class DynamicSolver:
         """Return the outputs with their exact sensitivities."""
         inputs, thetas, lanes = self._lanes(points, theta)
         start = self._initial.exact(inputs, thetas)
-        return self._evaluate(start, inputs, thetas, lanes, points, differencing=False)
+        return self._evaluate(start, inputs, thetas, lanes, points, Purpose.SENSITIVITIES)
 
     def values(self, points: Array, theta: Array) -> Evaluation:
-        """Return the outputs alone."""
+        """Return the outputs alone, from an integration without sensitivity equations."""
+        # Beyond a jump, the outputs that go with the sensitivities are those of finite differences.
+        purpose = Purpose.DIFFERENCES if self._surface_count else Purpose.VALUES
         inputs, thetas, lanes = self._lanes(points, theta)
-        start = self._initial.values(inputs, thetas)
-        return self._evaluate(start, inputs, thetas, lanes, points, differencing=True)
+        result = Evaluation.blank(len(points), len(self._moving), self._parameter_count)
+        for chosen, rows in self._parts(lanes, len(inputs)):
+            start, _ = self._initial.response(inputs[chosen], thetas[chosen])  # This also excludes a singular start.
+            part = self._evaluate(
+                start, inputs[chosen], thetas[chosen], lanes[rows] - chosen.start, points[rows], purpose
+            )
+            result.outputs[rows] = part.outputs
+            result.status[rows] = part.status
+            result.reasons[rows] = part.reasons
+            if part.off_branch is not None:
+                if result.off_branch is None:
+                    result.off_branch = np.zeros(len(points), bool)
+                result.off_branch[rows] = part.off_branch
+        return result
 
     def _lanes(self, points: Array, theta: Array) -> tuple[Array, Array, Ids]:
         """Return the inputs and the parameters of each distinct trajectory, and the lane of each point."""
@@ -215,6 +231,20 @@ class DynamicSolver:
             return inputs, np.tile(theta, (len(inputs), 1)), lanes
         constants, lanes = distinct_rows(np.hstack([inputs, theta]))
         return constants[:, : self._input_count], constants[:, self._input_count :], lanes
+
+    def _parts(self, lanes: Ids, lane_count: int) -> Iterator[tuple[slice, Ids]]:
+        """Yield the lanes of each part in which values are integrated, with the rows of their points."""
+        dimensions = self.horizon.dimensions(Purpose.VALUES)
+        per_lane = dimensions.states + dimensions.plain_constants + self._most_stops(lanes) * dimensions.reading_size
+        size = max(_NUMBERS_PER_PART // per_lane, _SUNDIALS_CHUNK)
+        firsts = range(0, lane_count, size)
+        by_lane = np.argsort(lanes, kind="stable")
+        for first, rows in zip(firsts, np.split(by_lane, np.searchsorted(lanes[by_lane], firsts[1:]))):
+            yield slice(first, first + size), rows
+
+    def _most_stops(self, lanes: Ids) -> int:
+        """Return at how many times a lane is read at most, where `lanes` has the lane of each point."""
+        return int(np.bincount(lanes).max(initial=0)) + len(self._fixed_times)
 
     def continuation(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return `exact` as a function of the parameters. An integration gains nothing from an earlier one."""
@@ -233,14 +263,14 @@ class DynamicSolver:
             new_start = Evaluation.blank(len(pairs), start.outputs.shape[1], self._parameter_count)
             new_start.outputs = respond_at_start(old_lanes, new_thetas)
             result = self._evaluate(
-                new_start, inputs[old_lanes], new_thetas, new_lanes, points[rows], differencing=True
+                new_start, inputs[old_lanes], new_thetas, new_lanes, points[rows], Purpose.DIFFERENCES
             )
             return result.outputs
 
-        return self._evaluate(start, inputs, lane_thetas, lanes, points, differencing=True), respond
+        return self._evaluate(start, inputs, lane_thetas, lanes, points, Purpose.DIFFERENCES), respond
 
     def _evaluate(
-        self, start: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, differencing: bool
+        self, start: Evaluation, inputs: Array, thetas: Array, lanes: Ids, points: Array, purpose: Purpose
     ) -> Evaluation:
         """Evaluate the `points`, of which `lanes` has the lane of each.
 
@@ -250,7 +280,7 @@ class DynamicSolver:
         timetable = merge_reading_times(
             lanes, len(inputs), candidate_times, self._fixed_times, self._sample_positions, self._first_time
         )
-        return self._integrate(start, inputs, thetas, timetable, differencing)
+        return self._integrate(start, inputs, thetas, timetable, purpose)
 
     def _integrate(
         self,
@@ -258,74 +288,64 @@ class DynamicSolver:
         inputs: Array,
         thetas: Array,
         timetable: ReadingTimes,
-        differencing: bool,
+        purpose: Purpose,
         changes: ConstantChanges | None = None,
     ) -> Evaluation:
         """Integrate each lane from its start, and judge each candidate of the `timetable`."""
         lanes = timetable.lanes
-        states = self._first_states(start)
-        constants = self._constants(start, inputs, thetas)
+        pattern = self._pattern(purpose)
+        states = self._first_states(start, pattern)
+        constants = self._constants(start, inputs, thetas, pattern)
         with np.errstate(all="ignore"):
-            integration = self.horizon.integrate(states, constants, timetable.times, differencing, changes)
+            integration = self.horizon.integrate(states, constants, timetable.times, purpose, changes)
             violations = self._path_violations(integration.readings)
             self._clip_to_zero_bounds(integration.readings, violations)
-            at_fixed_times = self._at_fixed_times(integration.readings, timetable, constants)
-            outputs, jacobians = self._outputs(integration.readings, timetable, at_fixed_times)
+            at_fixed_times = self._at_fixed_times(integration.readings, timetable.sample_slots, constants, pattern)
+            outputs, jacobians = self._outputs(integration.readings, timetable, at_fixed_times, pattern)
         result = Evaluation(outputs, jacobians, start.status[lanes], start.reasons[lanes])
         result.off_branch = None if start.off_branch is None else start.off_branch[lanes]
         self._judge_trajectories(result, integration, violations, timetable)
         self._judge_fixed_time_limits(result, at_fixed_times, lanes)
         return result
 
-    def _first_states(self, start: Evaluation) -> Array:
+    def _first_states(self, start: Evaluation, pattern: SensitivityPattern) -> Array:
         """Return each lane's x(t₀), followed by its sensitivities."""
         values = start.outputs[:, : self._state_count]
-        sensitivities = start.jacobians[:, : self._state_count, : self._sensitivity_count]
+        sensitivities = start.jacobians[:, : self._state_count, pattern.integrated]
         return np.hstack([values, sensitivities.reshape(len(values), -1)])
 
-    def _constants(self, start: Evaluation, inputs: Array, thetas: Array) -> Array:
+    def _constants(self, start: Evaluation, inputs: Array, thetas: Array, pattern: SensitivityPattern) -> Array:
         """Return each lane's (p, q), followed by the sensitivities of q."""
         statics = start.outputs[:, self._state_count :]
-        sensitivities = start.jacobians[:, self._state_count :, : self._sensitivity_count]
-        return np.hstack([inputs, thetas, statics, sensitivities.reshape(len(statics), -1)])
+        sensitivities = start.jacobians[:, self._state_count :, : pattern.parameter_count]
+        return np.hstack([inputs, thetas, statics, packed(sensitivities, pattern.statics)])
 
-    def _at_fixed_times(self, readings: Array, timetable: ReadingTimes, constants: Array) -> _FixedTimeValues:
-        """Return the outputs and the limits that follow from each lane's samples."""
-        lanes = np.arange(len(readings))[:, None]
-        slots = timetable.sample_slots
-        samples = readings[lanes, slots, self._sampled]
-        count = self._sensitivity_count
-        columns = self._observed_count + count * self._sampled[:, None] + np.arange(count)
-        sensitivities = readings[lanes[:, :, None], slots[:, :, None], columns].reshape(len(readings), -1)
-        peaks = np.fmax.reduce(np.abs(readings[:, :, self._sampled]), axis=1)
-        return _FixedTimeValues(*self._fixed_time_function(samples, sensitivities, constants, peaks))
-
-    def _outputs(self, readings: Array, timetable: ReadingTimes, fixed: _FixedTimeValues) -> tuple[Array, Array]:
+    def _outputs(
+        self, readings: Array, timetable: ReadingTimes, fixed: FixedTimeValues, pattern: SensitivityPattern
+    ) -> tuple[Array, Array]:
         """Return each candidate's outputs and their Jacobian, from its own time or else from the `fixed` times."""
         lanes = timetable.lanes
         observed_count = self._observed_count
-        sensitivity_count = self._sensitivity_count
-        output_count = len(self._moving)
 
         by_candidate = readings.reshape(timetable.times.size, -1)
         rows = lanes * timetable.times.shape[1] + timetable.slots
         if not np.array_equal(rows, np.arange(len(by_candidate))):  # A grid needs no copy.
             by_candidate = by_candidate[rows]
         observed = by_candidate[:, :observed_count]
-        sensitivities = by_candidate[:, observed_count : observed_count * (1 + sensitivity_count)]
-        sensitivities = sensitivities.reshape(len(lanes), observed_count, sensitivity_count)
+        entries = by_candidate[:, observed_count : observed_count + np.count_nonzero(pattern.observed)]
+        sensitivities = unpacked(entries, pattern.observed)
 
         if np.array_equal(self._moving, np.arange(observed_count)):
             outputs = observed.copy()
-            jacobians = sensitivities.copy()
+            jacobians = np.ascontiguousarray(sensitivities)
         else:
             outputs = fixed.outputs[lanes]
-            jacobians = fixed.sensitivities.reshape(len(readings), output_count, sensitivity_count)[lanes]
+            jacobians = fixed.sensitivities[lanes]
             is_moving = self._moving >= 0
             outputs[:, is_moving] = observed[:, self._moving[is_moving]]
             jacobians[:, is_moving] = sensitivities[:, self._moving[is_moving]]
-        if not sensitivity_count:
-            jacobians = np.zeros((len(lanes), output_count, self._parameter_count))
+        if not pattern.parameter_count:
+            jacobians = np.zeros((len(lanes), len(self._moving), self._parameter_count))
         return outputs, jacobians
 
     def _minima(self, readings: Array) -> list[Array]:
@@ -366,7 +386,7 @@ class DynamicSolver:
         reached_count = integration.reached.sum(axis=1)[lanes]
         result.exclude(last_slots >= reached_count, Status.UNSOLVED, _FAILED)
 
-    def _judge_fixed_time_limits(self, result: Evaluation, fixed: _FixedTimeValues, lanes: Ids) -> None:
+    def _judge_fixed_time_limits(self, result: Evaluation, fixed: FixedTimeValues, lanes: Ids) -> None:
         """Mark the candidates that break a limit at a fixed time by more than the integration's error."""
         errors = GLOBAL_ERROR * (np.abs(fixed.limit_values) + np.nan_to_num(fixed.limit_scales, posinf=0.0))
         violations = is_violated(fixed.limit_values + errors, fixed.limit_bounds)
@@ -384,24 +404,6 @@ def _zero_bounds(dae: Dae) -> list[tuple[int, int]]:
         keys = [entry.element_hash() for entry in ca.densify(segment.observed).nonzeros()]
         in_each_segment.append({(position, limit_of[key]) for position, key in enumerate(keys) if key in limit_of})
     return sorted(set.intersection(*in_each_segment))
-
-
-def _fixed_time_function(dae: Dae, sensitivity_count: int) -> Batched:
-    """Return the function from the samples, their sensitivities, the constants and the peaks to _FixedTimeValues."""
-    p = dae.initial.constants
-    q = dae.statics
-    dsamples = ca.SX.sym("s", dae.samples.numel(), sensitivity_count)
-    dq = ca.SX.sym("s", q.numel(), sensitivity_count)
-    seeds = ca.SX(0, 0)
-    if sensitivity_count:
-        dp = ca.SX.eye(p.numel())[:, p.numel() - sensitivity_count :]
-        seeds = ca.vertcat(dsamples, dp, dq)
-    sensitivities = by_rows(directional_beyond_error(dae.outputs, ca.vertcat(dae.samples, p, q), seeds, GLOBAL_ERROR))
-    values, bounds = values_and_bounds(dae.limits)
-    peaks = ca.SX.sym("peaks", dae.samples.numel())
-    scales = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(values - bounds, dae.samples)), peaks))
-    arguments = [dae.samples, by_rows(dsamples), ca.vertcat(p, q, by_rows(dq)), peaks]
-    return Batched(arguments, [dae.outputs, sensitivities, values, bounds, scales])
 
 
 def _describe(dae: Dae) -> bytes:

@@ -36,6 +36,13 @@ def sparse_symbols(name: str, pattern: Mask) -> ca.SX:
     return ca.SX.sym(name, sparsity_of(pattern))
 
 
+def entries_by_rows(matrix: ca.SX, pattern: Mask) -> ca.SX:
+    """Return the entries of a matrix that the `pattern` marks as a dense column, row after row."""
+    if pattern.all():
+        return by_rows(matrix)
+    return column([ca.project(matrix.T, sparsity_of(pattern.T)).nz[:].reshape((-1, 1))])
+
+
 def depends(expression: ca.SX, symbols: ca.SX) -> Array:
     """Return, for each of the symbols, whether `expression` depends on it."""
     if not symbols.numel() or not expression.numel():
@@ -105,9 +112,10 @@ def directional_beyond_error(expression: ca.SX, symbols: ca.SX, seeds: ca.SX, er
     jacobian = ca.jacobian(expression, symbols)
     sizes = ca.mtimes(ca.fabs(jacobian), ca.fabs(seeds))
     terms_per_row = np.bincount(np.array(jacobian.row(), dtype=int))
-    for row in np.flatnonzero(terms_per_row > 1).tolist():
-        has_cancelled = ca.fabs(products[row, :]) < error * sizes[row, :]
-        products[row, :] = products[row, :] * (1 - has_cancelled)
+    rows = np.flatnonzero(terms_per_row > 1).tolist()
+    if rows:
+        has_cancelled = ca.fabs(products[rows, :]) < error * sizes[rows, :]
+        products[rows, :] = products[rows, :] * (1 - has_cancelled)
     return products
 
 

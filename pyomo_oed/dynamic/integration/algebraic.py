@@ -39,11 +39,32 @@ class PreviousRoots(NamedTuple):
     constants: Array
 
 
+def root_finder_of(family: Family, nominal: Array | None) -> RootFinder:
+    """Return the finder of a family's algebraic variables.
+
+    `nominal` holds the known symbols' values as the run at the model's own inputs starts.
+    """
+    plain = family.equations()
+    square = SquareSystem(
+        plain.algebraic,
+        plain.known,
+        plain.residuals,
+        plain.lower,
+        plain.upper,
+        family.start,
+        family.names,
+        column([]),
+        equations=[f"for {name}" for name in family.names],
+    )
+    if nominal is None:
+        nominal = np.full(plain.known.numel(), np.nan)
+    return RootFinder(square, nominal)
+
+
 class AlgebraicSolver:
     """Solves a family's algebraic equations, and their sensitivity equations."""
 
-    def __init__(self, system: SensitivitySystem, nominal: Array | None) -> None:
-        """Prepare the solver. `nominal` holds the known symbols' values as the run at the model's own inputs starts."""
+    def __init__(self, system: SensitivitySystem, root_finder: RootFinder) -> None:
         plain = system.plain
         family = system.family
         known = plain.known
@@ -51,30 +72,12 @@ class AlgebraicSolver:
         self._state_count = family.state_count
         self._constant_count = family.constant_count
         self._augmented_size = system.algebraic.numel()
-        square = SquareSystem(
-            plain.algebraic,
-            known,
-            plain.residuals,
-            plain.lower,
-            plain.upper,
-            family.start,
-            family.names,
-            column([]),
-            equations=[f"for {name}" for name in family.names],
-        )
-        if nominal is None:
-            nominal = np.full(known.numel(), np.nan)
-        self._root_finder = RootFinder(square, nominal)
+        self._root_finder = root_finder
         self._homotopies: dict[Family, RootHomotopy] = {}
         self._residuals = Batched([system.states, system.algebraic, system.constants, system.time], [system.residuals])
         jacobian = ca.jacobian(plain.residuals, plain.algebraic)
         self._jacobian = Batched([plain.algebraic, known], [jacobian])
         self._jacobian_pattern = jacobian.sparsity().get_triplet()
-
-    @property
-    def guess(self) -> str | None:
-        """A note that the choice among several roots was a guess, if it was."""
-        return self._root_finder.guess
 
     def known_values(self, states: Array, constants: Array, times: Array | float) -> Array:
         """Return the values of the family's `known` symbols, from rows that may go on with sensitivities."""

@@ -14,9 +14,12 @@ from ...equations.symbolic import (
     directional,
     directional_beyond_error,
     directional_from_zero,
+    entries_by_rows,
     share_subexpressions,
+    sparse_symbols,
 )
 from ...steady.branch_signs import BranchTestFunctions
+from ..sensitivity_pattern import SensitivityPattern
 from .families import Family
 
 #: The relative error to expect of an integrated quantity.
@@ -35,23 +38,27 @@ class SensitivitySystem:
     Each vector holds the plain quantities, and then their sensitivities row by row.
     """
 
-    def __init__(self, family: Family, parameter_count: int, observes_states: bool) -> None:
-        """Differentiate by the last `parameter_count` entries of p. `observes_states` appends x to the observed."""
+    def __init__(self, family: Family, pattern: SensitivityPattern, observes_states: bool) -> None:
+        """Derive the sensitivities in the `pattern`. `observes_states` appends x to the observed."""
         self.family = family
-        self.parameter_count = parameter_count
+        #: The number of parameters that have sensitivity equations.
+        self.parameter_count = parameter_count = len(pattern.integrated)
+        first_parameter = family.statics_from - pattern.parameter_count
+        #: Their positions among the family's constants.
+        self._parameter_positions = first_parameter + pattern.integrated
         #: The equations without sensitivities.
         self.plain = plain = family.equations()
         x = plain.states
         z = plain.algebraic
         dx = ca.SX.sym("s", x.numel(), parameter_count)
         dz = ca.SX.sym("s", z.numel(), parameter_count)
-        dq = ca.SX.sym("s", plain.constants.numel() - family.statics_from, parameter_count)
+        dq = sparse_symbols("s", pattern.statics)
 
         self.time = plain.time
         self.states = ca.vertcat(x, by_rows(dx))
         self.algebraic = ca.vertcat(z, by_rows(dz))
         #: The family's constants, and the sensitivities of q.
-        self.constants = ca.vertcat(plain.constants, by_rows(dq))
+        self.constants = ca.vertcat(plain.constants, entries_by_rows(dq, pattern.statics))
         #: The unknowns as a matrix: x above z, with a column for their values and one for each parameter.
         self.unknown_matrix = ca.vertcat(x, z)
 
@@ -59,14 +66,20 @@ class SensitivitySystem:
         self._symbols = ca.vertcat(x, z, plain.constants)
         self._constant_seeds = ca.SX(0, 0)
         self._seeds = ca.SX(0, 0)
+        observed = [plain.observed]
         if parameter_count:
-            self.unknown_matrix = ca.horzcat(self.unknown_matrix, ca.vertcat(dx, dz))
-            first_parameter = family.statics_from - parameter_count
-            self._constant_seeds = ca.vertcat(ca.SX.eye(family.statics_from)[:, first_parameter:], dq)
-            self._seeds = ca.vertcat(dx, dz, self._constant_seeds)
+            unknown_seeds = ca.vertcat(dx, dz)
+            self.unknown_matrix = ca.horzcat(self.unknown_matrix, unknown_seeds)
+            integrated = pattern.integrated.tolist()
+            constant_seeds = ca.vertcat(ca.SX.eye(family.statics_from)[:, first_parameter:], dq)
+            self._constant_seeds = constant_seeds[:, integrated]
+            self._seeds = ca.vertcat(unknown_seeds, self._constant_seeds)
 
-        sensitivities = directional_beyond_error(plain.observed, self._symbols, self._seeds, GLOBAL_ERROR)
-        observed = [plain.observed, by_rows(sensitivities)]
+            # The observed have sensitivities to the output-only parameters too.
+            spread = ca.SX.eye(pattern.parameter_count)[integrated, :]
+            all_seeds = ca.vertcat(ca.mtimes(unknown_seeds, spread), constant_seeds)
+            sensitivities = directional_beyond_error(plain.observed, self._symbols, all_seeds, GLOBAL_ERROR)
+            observed.append(entries_by_rows(sensitivities, pattern.observed))
         if observes_states:
             observed.append(x)
         self.observed = column(observed)
@@ -95,5 +108,4 @@ class SensitivitySystem:
 
     def parameter_scales(self, constants: Array) -> Array:
         """Return the scales of the parameters, from values of the family's constants along the last axis."""
-        end = self.family.statics_from
-        return parameter_scales(constants[..., end - self.parameter_count : end])
+        return parameter_scales(constants[..., self._parameter_positions])

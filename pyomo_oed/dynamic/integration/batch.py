@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ...arrays import Array, Ids, Mask
+from ..sensitivity_pattern import SensitivityPattern
 from .stage_problem import ConstantChanges, Tolerance
 
 
@@ -17,8 +20,8 @@ class DaeDimensions(NamedTuple):
     """
 
     states: int
-    #: The number of parameters to which sensitivities are integrated. They are the last of p.
-    parameters: int
+    #: The sensitivities that are computed. Their parameters are the last of p.
+    pattern: SensitivityPattern
     #: The size of p, which holds the inputs and the parameters.
     constants: int
     #: The size of q.
@@ -36,9 +39,14 @@ class DaeDimensions(NamedTuple):
         return self.constants + self.statics
 
     @property
+    def observed_with_sensitivities(self) -> int:
+        """The number of entries in a reading that are observed expressions or their sensitivities."""
+        return self.observed + int(np.count_nonzero(self.pattern.observed))
+
+    @property
     def first_minimum(self) -> int:
         """The position in a reading at which the minima begin."""
-        size = self.observed * (1 + self.parameters)
+        size = self.observed_with_sensitivities
         if self.purely_relative:
             size += self.states
         return size
@@ -62,6 +70,13 @@ class LaneBatch(NamedTuple):
     tolerance: Tolerance
     #: The changes of the constants at the `times`, if there are any.
     changes: ConstantChanges | None
+    dimensions: DaeDimensions
+
+    @property
+    def thetas(self) -> Array:
+        """The parameters of each lane, or none of them if no sensitivities are computed."""
+        end = self.dimensions.constants
+        return self.constants[:, end - self.dimensions.pattern.parameter_count : end]
 
     def select(self, lanes: Ids) -> LaneBatch:
         return LaneBatch(
@@ -71,6 +86,7 @@ class LaneBatch(NamedTuple):
             self.is_stiff[lanes],
             self.tolerance,
             None if self.changes is None else self.changes.select(lanes),
+            self.dimensions,
         )
 
     def with_tolerance(self, tolerance: Tolerance) -> LaneBatch:

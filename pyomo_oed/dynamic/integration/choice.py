@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,7 +16,9 @@ import numpy as np
 from ...arrays import Array, Ids, Mask
 from ...equations.batched import BUILDING
 from ...equations.symbolic import column
-from .algebraic import AlgebraicSolver, PreviousRoots
+from ...steady.roots import RootFinder
+from ..sensitivity_pattern import SensitivityPattern
+from .algebraic import AlgebraicSolver, PreviousRoots, root_finder_of
 from .augmented import SensitivitySystem
 from .bisection import integrate_in_halves
 from .families import Family
@@ -60,10 +63,10 @@ class LaneHistory:
 class _Methods:
     """The solvers that are derived from a family. They hold loose expressions, so each process makes its own."""
 
-    def __init__(self, system: SensitivitySystem, nominal: Array | None) -> None:
+    def __init__(self, system: SensitivitySystem, root_finder: RootFinder | None) -> None:
         self._system = system
         self.native = NativeIntegrator.if_supported(system)
-        self.algebraic = AlgebraicSolver(system, nominal) if system.family.names else None
+        self.algebraic = None if root_finder is None else AlgebraicSolver(system, root_finder)
         self.algebraic_count = system.family.algebraic_count
         #: The position in a reading at which the minima of the watched begin.
         self.first_minimum = system.observed.numel()
@@ -123,26 +126,36 @@ class _Attempts:
 class Integrators:
     """Integrates the stages of one family."""
 
-    def __init__(self, family: Family, parameter_count: int, observes_states: bool, nominal: Array | None) -> None:
-        """Keep the arguments of the SensitivitySystem and of the AlgebraicSolver, which are built on first use."""
+    def __init__(
+        self, family: Family, pattern: SensitivityPattern, observes_states: bool, nominal: Array | None
+    ) -> None:
+        """Keep the arguments of the SensitivitySystem and of the root finder, which are built on first use."""
         self.family = family
-        self._parameter_count = parameter_count
+        self._pattern = pattern
         self._observes_states = observes_states
         self._nominal = nominal
-        self._built: _Methods | None = None
+        #: The methods with sensitivities and those without, by whether they have any.
+        self._built: dict[bool, _Methods] = {}
+        #: Both kinds share it, so that they choose the same roots.
+        self._root_finder: RootFinder | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_built": None}
+        return {name: value for name, value in vars(self).items() if name not in ("_built", "_root_finder")}
 
-    def __setstate__(self, state: dict[str, object]) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. An older one has only the number of parameters, which all have sensitivity equations."""
         vars(self).update({_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()})
+        self._built = {}
+        self._root_finder = None
+        if "_pattern" not in state:
+            static_count = self.family.constant_count - self.family.statics_from
+            parameter_count = vars(self).pop("_parameter_count")
+            self._pattern = SensitivityPattern.full(static_count, self.family.observed_count, parameter_count)
 
     @property
     def guess(self) -> str | None:
         """A note that the choice among several roots of the algebraic equations was a guess, if it was."""
-        if self._built is None or self._built.algebraic is None:
-            return None
-        return self._built.algebraic.guess
+        return None if self._root_finder is None else self._root_finder.guess
 
     def observing_unknowns(self, algebraic_count: int) -> Integrators:
         """Return integrators that watch nothing, and observe x and z, with z padded by zeros to `algebraic_count`."""
@@ -151,21 +164,25 @@ class Integrators:
         observed = column([equations.states, equations.algebraic, *padding])
         equations = equations._replace(observed=observed, watched=column([]), bounds=column([]))
         family = replace(self.family, function=ca.Function("family", equations.symbols, equations.expressions))
-        return Integrators(family, self._parameter_count, self._observes_states, self._nominal)
+        pattern = self._pattern.observing_unknowns(observed.numel())
+        return Integrators(family, pattern, self._observes_states, self._nominal)
 
-    def _methods(self) -> _Methods:
+    def _methods(self, has_sensitivities: bool) -> _Methods:
         with BUILDING:
-            if self._built is None:
-                system = SensitivitySystem(self.family, self._parameter_count, self._observes_states)
-                self._built = _Methods(system, self._nominal)
-            return self._built
+            if self._root_finder is None and self.family.names:
+                self._root_finder = root_finder_of(self.family, self._nominal)
+            if has_sensitivities not in self._built:
+                pattern = self._pattern if has_sensitivities else self._pattern.without_sensitivities()
+                system = SensitivitySystem(self.family, pattern, self._observes_states)
+                self._built[has_sensitivities] = _Methods(system, self._root_finder)
+            return self._built[has_sensitivities]
 
     def integrate(self, problem: StageProblem, lanes: Ids, history: LaneHistory, generated: bool) -> StageSolution:
         """Solve the problem, whose lanes have the numbers `lanes` in the `history`.
 
         Unless `generated` allows generated code, SUNDIALS does them all.
         """
-        methods = self._methods()
+        methods = self._methods(problem.has_sensitivities)
         if methods.algebraic is not None:
             previous = history.previous_roots(self.family.names, lanes)
             problem = replace(problem, algebraic=methods.algebraic.consistent_values(problem, previous))

@@ -75,6 +75,10 @@ class Family:
     def constant_count(self) -> int:
         return int(self.function.nnz_in(FamilyEquations._fields.index("constants")))
 
+    @property
+    def observed_count(self) -> int:
+        return int(self.function.nnz_out(FamilyEquations._fields.index("observed") - self.function.n_in()))
+
     def equations(self) -> FamilyEquations:
         """Return the equations in the symbols of the family's function."""
         return self.equations_at(*self.function.sx_in())

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -19,6 +20,7 @@ import numpy as np
 from ...arrays import Array, Ids, Mask
 from ...equations.symbolic import column, depends, nodes_of
 from ..dae import Dae
+from ..sensitivity_pattern import SensitivityPattern
 from .batch import BatchSolution, DaeDimensions, LaneBatch
 from .jacobians import FamilyJacobians
 from .marching import USUAL_IMPLICIT_TOLERANCE, StageMarch
@@ -29,10 +31,13 @@ from .thresholds import ErrorThresholds
 
 #: The tolerances for exact sensitivities, which are meant to be right to six digits.
 _WITH_SENSITIVITIES = Tolerance(explicit=2e-8, implicit=USUAL_IMPLICIT_TOLERANCE, sundials=1e-10)
+#: Values alone lack the sensitivities that would shorten their steps. These give them the same accuracy on
+#: Williams-Otto and on the stiff benchmarks.
+_VALUES_ALONE = Tolerance(explicit=1e-8, implicit=USUAL_IMPLICIT_TOLERANCE / 10, sundials=2e-11)
 #: Finite differences need far more digits of the states.
-_FOR_DIFFERENCES = Tolerance(explicit=1e-12, implicit=1e-9, sundials=1e-13)
-#: An audit takes differences of equations that have sensitivities, whose rounding SUNDIALS cannot be told to ignore.
-_FOR_AUDITS = Tolerance(explicit=1e-12, implicit=1e-9, sundials=1e-12, controls_sensitivities=False)
+_FOR_DIFFERENCES = Tolerance(explicit=1e-12, implicit=1e-9, sundials=1e-13, is_for_differences=True)
+#: Those that only check exact sensitivities can do with one digit less from SUNDIALS, which is slow.
+_FOR_AUDITS = _FOR_DIFFERENCES._replace(sundials=1e-12)
 #: What refinement aims at with exact sensitivities.
 _SIX_DIGITS = RefinementTarget(goal=1e-6, acceptable=5e-6, growth_per_step=0.12)
 #: What it aims at for differences, which lose three digits.
@@ -55,6 +60,17 @@ _MAX_REPEATS = 4
 _MAGNIFYING = (ca.OP_LOG, ca.OP_SQRT, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_EXP, ca.OP_TANH)
 
 
+class Purpose(Enum):
+    """What an integration is for."""
+
+    #: Values with their exact sensitivities.
+    SENSITIVITIES = auto()
+    #: Values alone, which are as accurate as those.
+    VALUES = auto()
+    #: Values alone, with the further digits that finite differences need.
+    DIFFERENCES = auto()
+
+
 class Integration(NamedTuple):
     """The readings of some lanes. Each array begins with the axes (lanes, times)."""
 
@@ -67,14 +83,16 @@ class Integration(NamedTuple):
 
 
 class Horizon:
-    """Integrates batches of a DAE's trajectories, with their sensitivities to the last `parameter_count` of p."""
+    """Integrates batches of a DAE's trajectories, with or without the sensitivities in its `pattern`."""
 
-    def __init__(self, dae: Dae, parameter_count: int, purely_relative: bool, nominal: NominalStart | None) -> None:
+    def __init__(
+        self, dae: Dae, pattern: SensitivityPattern, purely_relative: bool, nominal: NominalStart | None
+    ) -> None:
         """Divide the horizon into stages. With `purely_relative`, states that decay keep their relative accuracy."""
-        self.stages = stages_of(dae, parameter_count, purely_relative, nominal)
+        self.stages = stages_of(dae, pattern, purely_relative, nominal)
         self._dimensions = DaeDimensions(
             states=dae.states.numel(),
-            parameters=parameter_count,
+            pattern=pattern,
             constants=dae.initial.constants.numel(),
             statics=dae.statics.numel(),
             observed=dae.segments[0].observed.numel(),
@@ -91,7 +109,7 @@ class Horizon:
         self._jacobians = {family: FamilyJacobians(family) for family in families}
         #: Whether generated code can integrate all stages.
         self.compiled = all(stage.generated for stage in self.stages)
-        #: The number of lanes that have been integrated. Audits do not count.
+        #: The number of lanes that have been integrated, apart from those that left out the model's sensitivities.
         self.lanes = 0
         #: The number of times that SUNDIALS had to do one of them.
         self.slow_lanes = 0
@@ -99,13 +117,13 @@ class Horizon:
         self._is_stiff = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. An older one holds each dimension as an attribute of its own."""
+        """Restore a pickle. An older one counts the parameters, and may hold each dimension as an attribute."""
         vars(self).update(state)
         if "_linearisations" in state:
             self._jacobians = vars(self).pop("_linearisations")
             self._dimensions = DaeDimensions(
                 states=state["_states"],
-                parameters=state["_parameters"],
+                pattern=state["_parameters"],
                 constants=state["_constants"],
                 statics=state["_plain_constants"] - state["_constants"],
                 observed=state["_values"],
@@ -113,6 +131,17 @@ class Horizon:
                 limits=state["_limits"],
                 purely_relative=state["_fine"],
             )
+        dimensions = self._dimensions
+        stored: SensitivityPattern | int = dimensions.pattern
+        if isinstance(stored, int):
+            pattern = SensitivityPattern.full(dimensions.statics, dimensions.observed, stored)
+            self._dimensions = dimensions._replace(pattern=pattern)
+
+    def dimensions(self, purpose: Purpose) -> DaeDimensions:
+        """Return the layout of the arrays in an integration for this purpose."""
+        if purpose is Purpose.SENSITIVITIES:
+            return self._dimensions
+        return self._dimensions._replace(pattern=self._dimensions.pattern.without_sensitivities())
 
     def observing_unknowns(self) -> Horizon:
         """Return a copy that watches nothing, and observes the states and the algebraic variables.
@@ -123,44 +152,58 @@ class Horizon:
         algebraic_count = max(integrators.family.algebraic_count for integrators in distinct)
         replacements = {integrators: integrators.observing_unknowns(algebraic_count) for integrators in distinct}
         stages = [replace(stage, integrators=replacements[stage.integrators]) for stage in self.stages]
-        dimensions = self._dimensions._replace(observed=self._dimensions.states + algebraic_count, watched=0, limits=0)
+        count = self._dimensions.states + algebraic_count
+        pattern = self._dimensions.pattern.observing_unknowns(count)
+        dimensions = self._dimensions._replace(pattern=pattern, observed=count, watched=0, limits=0)
         twin = copy.copy(self)
         vars(twin).update(stages=stages, _dimensions=dimensions)
         return twin
 
     def integrate(
-        self, states: Array, constants: Array, times: Array, differencing: bool, changes: ConstantChanges | None = None
+        self, states: Array, constants: Array, times: Array, purpose: Purpose, changes: ConstantChanges | None = None
     ) -> Integration:
         """Return the readings at `times`, which are sorted in each lane. The arrays are as in a LaneBatch.
 
-        With `differencing`, the values have more digits, but their sensitivities are unusable. With `changes` of
-        the constants at the `times`, all lanes must have the same times, of which the first is the start.
+        With `changes` of the constants at the `times`, all lanes must have the same times, of which the first is the
+        start.
         """
-        if not self._dimensions.parameters:
-            tolerance = _FOR_DIFFERENCES
-        elif differencing:
-            tolerance = _FOR_AUDITS
-        else:
-            tolerance = _WITH_SENSITIVITIES
-        is_stiff = np.full(len(states), self._is_stiff and tolerance == _FOR_AUDITS)
-        batch = LaneBatch(states, constants, times, is_stiff, tolerance, changes)
+        dimensions = self.dimensions(purpose)
+        is_audit = purpose is Purpose.DIFFERENCES and self._dimensions.pattern.parameter_count > 0
+        is_stiff = np.full(len(states), self._is_stiff and is_audit)
+        batch = LaneBatch(states, constants, times, is_stiff, self._tolerance(purpose), changes, dimensions)
 
         can_start = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
         if can_start.all():
             result = self._integrate_and_refine(batch)
         else:
-            readings = np.full((*times.shape, self._dimensions.reading_size), np.nan)
+            readings = np.full((*times.shape, dimensions.reading_size), np.nan)
             result = Integration(readings, np.zeros(times.shape, bool), np.zeros(times.shape, bool))
             if can_start.any():
                 started = self._integrate_and_refine(batch.select(np.flatnonzero(can_start)))
                 for whole, part in zip(result, started):
                     whole[can_start] = part
-        result.readings[~result.reached, : self._dimensions.first_minimum] = np.nan
+        result.readings[~result.reached, : dimensions.first_minimum] = np.nan
         return result
+
+    def _tolerance(self, purpose: Purpose) -> Tolerance:
+        """Return the tolerance for this purpose. Leaving out sensitivities that have no error changes no step."""
+        states = self._dimensions.states
+        pattern = self._dimensions.pattern
+        if not pattern.parameter_count:
+            return _FOR_DIFFERENCES
+        if purpose is Purpose.VALUES:
+            return _VALUES_ALONE
+        if purpose is Purpose.DIFFERENCES:
+            return _FOR_AUDITS._replace(omitted_count=states * pattern.parameter_count)
+        return _WITH_SENSITIVITIES._replace(omitted_count=states * (pattern.parameter_count - len(pattern.integrated)))
+
+    def _is_counted(self, batch: LaneBatch) -> bool:
+        """Say whether the batch has all of the model's sensitivities, and so counts in `lanes`."""
+        return batch.dimensions.pattern.parameter_count == self._dimensions.pattern.parameter_count
 
     def _integrate_and_refine(self, batch: LaneBatch) -> Integration:
         """Integrate all lanes, and refine those along which errors grow."""
-        if batch.tolerance.controls_sensitivities:
+        if self._is_counted(batch):
             self.lanes += len(batch.states)
         thresholds = self._guess_thresholds(batch)
         solution = self._integrate_after_pilots(batch, thresholds)
@@ -173,11 +216,11 @@ class Horizon:
         is_suspect = amplifies_errors(solution)
         if self._magnified.any():
             is_suspect |= (thresholds.has_lost_accuracy(solution.states) & self._magnified).any(axis=1)
-        target = _SIX_DIGITS if batch.tolerance == _WITH_SENSITIVITIES else _NINE_DIGITS
-        unresolved = Refinement(batch, solution, self._dimensions, target, reintegrate).run(np.flatnonzero(is_suspect))
+        target = _NINE_DIGITS if batch.tolerance.is_for_differences else _SIX_DIGITS
+        unresolved = Refinement(batch, solution, target, reintegrate).run(np.flatnonzero(is_suspect))
 
         # Where a trajectory is unresolved, nothing is known of its limits either.
-        minima = solution.readings[:, :, self._dimensions.first_minimum :]
+        minima = solution.readings[:, :, batch.dimensions.first_minimum :]
         for lane in np.flatnonzero(unresolved[:, -1]).tolist():
             first = int(unresolved[lane].argmax())
             minima[lane, first:] = minima[lane, first - 1] if first else 0.0
@@ -198,7 +241,8 @@ class Horizon:
         batch.is_stiff[:] = is_stiff
         self._is_stiff |= is_stiff
         tolerance = batch.tolerance
-        if is_stiff and tolerance == _WITH_SENSITIVITIES:
+        # For values alone, the pilots would allow tolerances at which other lanes lose a digit.
+        if is_stiff and batch.dimensions.pattern.parameter_count:
             tolerance = self._calibrate_tolerance(pilots, pilot_thresholds, pilot_solution)
         has_lower_thresholds = thresholds.scale_like(pilot_thresholds)
         solution = self._integrate_adapting(batch.with_tolerance(tolerance), thresholds)
@@ -222,7 +266,7 @@ class Horizon:
         usual = pilots.tolerance
         if not reference.reached.all():
             return usual
-        first_minimum = self._dimensions.first_minimum
+        first_minimum = pilots.dimensions.first_minimum
         compared = first_minimum + self._dimensions.watched
         sizes = np.abs(reference.readings)
         if not self._dimensions.purely_relative:
@@ -246,8 +290,8 @@ class Horizon:
         return usual._replace(implicit=usual.implicit / tightening)
 
     def _guess_thresholds(self, batch: LaneBatch) -> ErrorThresholds:
-        dimensions = self._dimensions
-        thetas = batch.constants[:, dimensions.constants - dimensions.parameters : dimensions.constants]
+        dimensions = batch.dimensions
+        thetas = batch.thetas[:, dimensions.pattern.integrated]
         return ErrorThresholds(batch.states[:, : dimensions.states], thetas, dimensions.purely_relative)
 
     def _integrate_adapting(self, batch: LaneBatch, thresholds: ErrorThresholds) -> BatchSolution:
@@ -257,10 +301,8 @@ class Horizon:
             self._retry_with_higher_thresholds(batch, thresholds, solution)
         peaks = solution.peaks
         for _ in range(_MAX_REPEATS):
-            least_readings = self._least_states(solution) if self._dimensions.purely_relative else None
+            least_readings = _least_states(solution, batch.dimensions) if batch.dimensions.purely_relative else None
             magnitudes = thresholds.magnitudes(peaks, least_readings)
-            if not batch.tolerance.controls_sensitivities:
-                magnitudes[:, self._dimensions.states :] = np.inf
             lanes, lowered = thresholds.lanes_to_tighten(magnitudes)
             if not len(lanes):
                 break
@@ -288,20 +330,21 @@ class Horizon:
             thresholds.raise_borrowed(lanes, trial.peaks[trial.has_finished])
             solution.overwrite(lanes, self._march(batch.select(lanes), thresholds.values[lanes]))
 
-    def _least_states(self, solution: BatchSolution) -> Array:
-        """Return each state's least magnitude at a reading, apart from zero."""
-        end = self._dimensions.first_minimum
-        magnitudes = np.abs(solution.readings[:, :, end - self._dimensions.states : end])
-        counts = solution.reached[:, :, None] & (magnitudes > 0)
-        return np.asarray(np.where(counts, magnitudes, np.inf).min(axis=1))
-
     def _march(self, batch: LaneBatch, thresholds: Array) -> BatchSolution:
         """Integrate the batch once, with these thresholds."""
-        march = StageMarch(self.stages, self._jacobians, self._dimensions, batch, thresholds)
+        march = StageMarch(self.stages, self._jacobians, batch, thresholds)
         solution = march.run()
-        if batch.tolerance.controls_sensitivities:
+        if self._is_counted(batch):
             self.slow_lanes += march.history.fallback_count
         return solution
+
+
+def _least_states(solution: BatchSolution, dimensions: DaeDimensions) -> Array:
+    """Return each state's least magnitude at a reading, apart from zero."""
+    end = dimensions.first_minimum
+    magnitudes = np.abs(solution.readings[:, :, end - dimensions.states : end])
+    counts = solution.reached[:, :, None] & (magnitudes > 0)
+    return np.asarray(np.where(counts, magnitudes, np.inf).min(axis=1))
 
 
 def _magnified_states(dae: Dae) -> Mask:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Ids, Mask
 from .augmented import GLOBAL_ERROR
-from .batch import BatchSolution, DaeDimensions, LaneBatch
+from .batch import BatchSolution, LaneBatch
 from .choice import LaneHistory
 from .families import Family
 from .jacobians import FamilyJacobians, TrajectoryPoints
@@ -45,14 +45,13 @@ class StageMarch:
         self,
         stages: Sequence[Stage],
         jacobians: Mapping[Family, FamilyJacobians],
-        dimensions: DaeDimensions,
         batch: LaneBatch,
         thresholds: Array,
     ) -> None:
         """Put each lane of the `batch` at its start. `thresholds` has a row for each, as in ErrorThresholds."""
         self._stages = stages
         self._jacobians = jacobians
-        self._dimensions = dimensions
+        self._dimensions = dimensions = batch.dimensions
         self._batch = batch
         self._thresholds = thresholds
         starts = np.array([stage.start for stage in stages])
@@ -112,6 +111,7 @@ class StageMarch:
             short_step=self._short_step,
             tolerance=self._batch.tolerance,
             duration=self._duration or stage.longest_step,
+            has_sensitivities=self._dimensions.pattern.parameter_count > 0,
         )
         if self._batch.changes is not None:
             problem = self._with_changes(problem, number, constants, self._batch.changes.select(lanes), stops)

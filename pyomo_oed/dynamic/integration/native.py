@@ -59,11 +59,8 @@ class NativeIntegrator:
         with BUILDING:
             if self._explicit is None:
                 self._explicit = _generate_explicit(self._system)
-        thresholds = problem.thresholds
-        if not problem.tolerance.controls_sensitivities:
-            is_plain_state = np.arange(thresholds.shape[1]) < self._state_count
-            thresholds = np.where(is_plain_state, thresholds, np.inf)
-        result = self._explicit(_as_lanes(problem, problem.states, thresholds, problem.tolerance.explicit))
+        lanes = _as_lanes(problem, problem.states, problem.thresholds, problem.tolerance.explicit)
+        result = self._explicit(lanes, problem.tolerance.omitted_count)
         return StageSolution(
             states=result.states,
             algebraic=problem.algebraic,
@@ -79,14 +76,13 @@ class NativeIntegrator:
         with BUILDING:
             if self._implicit is None:
                 self._implicit = _generate_implicit(self._system)
-        controls_sensitivities = problem.tolerance.controls_sensitivities
         tolerance = problem.tolerance.implicit
-        if self._has_kinks and self._system.parameter_count and controls_sensitivities:
+        if self._has_kinks and not problem.tolerance.is_for_differences:
             tolerance *= _KINK_FACTOR
         unknowns = np.hstack([problem.states, problem.algebraic])[:, self._implicit_order]
         thresholds = np.hstack([problem.thresholds, np.zeros(problem.algebraic.shape)])[:, self._implicit_order]
         lanes = _as_lanes(problem, unknowns, thresholds, tolerance)
-        result = self._implicit(lanes, self._system.parameter_scales(problem.constants), pivots, controls_sensitivities)
+        result = self._implicit(lanes, self._system.parameter_scales(problem.constants), pivots)
 
         positions = np.argsort(self._implicit_order)
         size = problem.states.shape[1]

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...arrays import Array, Ids, Mask
 from .augmented import parameter_scales
-from .batch import BatchSolution, DaeDimensions, LaneBatch
+from .batch import BatchSolution, LaneBatch
 from .stage_problem import Tolerance
 
 #: Beyond this many hidden e-folds, an error at the tolerance could grow to a millionth of the solution.
@@ -75,14 +75,12 @@ class Refinement:
         self,
         batch: LaneBatch,
         solution: BatchSolution,
-        dimensions: DaeDimensions,
         target: RefinementTarget,
         reintegrate: Reintegrate,
     ) -> None:
         """Start from the `solution` at the batch's own tolerance, which counts as the refinement of level zero."""
         self._batch = batch
         self._solution = solution
-        self._dimensions = dimensions
         self._target = target
         self._reintegrate = reintegrate
         lane_count = len(solution.reached)
@@ -162,10 +160,9 @@ class Refinement:
         The strict one covers all that should agree, and counts towards the goal. The lenient one compares the readings
         with their peaks, and decides whether they are acceptable.
         """
-        dimensions = self._dimensions
-        parameter_count = dimensions.parameters if self._batch.tolerance.controls_sensitivities else 0
-        compared = dimensions.observed * (1 + parameter_count)
-        thetas = self._batch.constants[lanes, dimensions.constants - parameter_count : dimensions.constants]
+        dimensions = self._batch.dimensions
+        compared = dimensions.observed_with_sensitivities
+        thetas = self._batch.thetas[lanes]
         before = old.readings[:, :, :compared]
         after = new.readings[:, :, :compared]
         is_same = (before == after) | ~(np.isfinite(before) | np.isfinite(after))
@@ -176,9 +173,9 @@ class Refinement:
         # On the way to a blow-up, the peaks between the readings are no measure.
         peaks_between = np.where(new.has_finished[:, None], new.reading_peaks[:, :compared], 0.0)
         peaks = np.maximum(magnitudes.max(axis=1), peaks_between)[:, None]
-        lenient = _largest_relative_change(changes, peaks, thetas, dimensions.observed)
+        lenient = _largest_relative_change(changes, peaks, thetas, dimensions.pattern.observed)
         if dimensions.purely_relative:
-            strict = _largest_relative_change(changes, magnitudes, thetas, dimensions.observed)
+            strict = _largest_relative_change(changes, magnitudes, thetas, dimensions.pattern.observed)
         else:
             strict = lenient.copy()
 
@@ -189,12 +186,12 @@ class Refinement:
         return strict, lenient
 
 
-def _largest_relative_change(changes: Array, sizes: Array, thetas: Array, observed_count: int) -> Array:
+def _largest_relative_change(changes: Array, sizes: Array, thetas: Array, pattern: Mask) -> Array:
     """Return the largest of each reading's `changes` over their `sizes`. Sensitivities follow the observed in both."""
     shares = _LEAST_SENSITIVITY / parameter_scales(thetas)
-    least_sizes = sizes[:, :, :observed_count, None] * shares[:, None, None, :]
+    observed, parameters = np.nonzero(pattern)
     sizes = sizes.copy()
-    sizes[:, :, observed_count:] += least_sizes.reshape(*sizes.shape[:2], sizes.shape[2] - observed_count)
+    sizes[:, :, len(pattern) :] += sizes[:, :, observed] * shares[:, None, parameters]
     return np.asarray(np.where(changes == 0, 0.0, changes / sizes).max(axis=2, initial=0.0))
 
 

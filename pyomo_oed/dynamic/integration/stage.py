@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array, Ids
 from ...equations.symbolic import column
 from ..dae import Dae, Segment
+from ..sensitivity_pattern import SensitivityPattern
 from ..switching.switches import Stops
 from .choice import Integrators
 from .families import Family, Membership, families_of
@@ -63,7 +64,9 @@ class Stage:
         return bool((self.numbers == member.numbers).all() and (self.used == member.used).all())
 
 
-def stages_of(dae: Dae, parameter_count: int, observes_states: bool, nominal: NominalStart | None) -> list[Stage]:
+def stages_of(
+    dae: Dae, pattern: SensitivityPattern, observes_states: bool, nominal: NominalStart | None
+) -> list[Stage]:
     """Return the stages of the DAE. Those of one family share their integrators."""
     stages: list[Stage] = []
     integrators: dict[Family, Integrators] = {}
@@ -73,7 +76,7 @@ def stages_of(dae: Dae, parameter_count: int, observes_states: bool, nominal: No
             known = None
             if nominal is not None and not stages:
                 known = np.hstack([nominal.states, segment.start, member.numbers, nominal.constants[member.used]])
-            integrators[member.family] = Integrators(member.family, parameter_count, observes_states, known)
+            integrators[member.family] = Integrators(member.family, pattern, observes_states, known)
         is_autonomous = not ca.depends_on(_switching_expressions(segment), dae.time)
         if is_autonomous and stages and stages[-1].is_same_as(member):
             continue

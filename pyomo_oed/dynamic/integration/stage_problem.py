@@ -24,8 +24,10 @@ class Tolerance(NamedTuple):
     explicit: float
     implicit: float
     sundials: float
-    #: False where only the errors of the states count, and not those of their sensitivities.
-    controls_sensitivities: bool = True
+    #: Whether the values are to have the further digits that finite differences need.
+    is_for_differences: bool = False
+    #: The explicit method's error is a mean, in which so many sensitivities count that are not integrated.
+    omitted_count: int = 0
     #: The most e-folds by which a mode may grow in one step.
     growth_per_step: float = np.inf
     #: States that move shrink by this share in each step, which shows how much their rounding matters.
@@ -76,6 +78,8 @@ class StageProblem:
     tolerance: Tolerance
     #: The time from the first stage's start to the last reading of any lane.
     duration: float
+    #: False where only values are wanted, although the family may have sensitivity equations.
+    has_sensitivities: bool
     #: Where there are any, `has_switches` is set too.
     changes: ConstantChanges | None = None
 

@@ -15,11 +15,13 @@ from ...arrays import Array, Ids
 from ...equations.second_order import SecondOrderFunction, zero_nonfinite
 from ...equations.symbolic import column
 from ...steady.tracker import SteadyTracker, TrackedRoots
-from ..integration.horizon import Horizon
+from ..integration.horizon import Horizon, Purpose
+from ..sensitivity_pattern import SensitivityPattern, packed
 from .mesh import NODES, Elements, Mesh
 from .nodes import NodeEquations
+from .observed import LinearisedObservations
 from .path_constraints import discretise_path_constraints
-from .trajectories import LinearisedTrajectories, Places
+from .trajectories import LinearisedTrajectories
 
 #: The relative local error that an element may have.
 _TOLERANCE = 3e-6
@@ -50,8 +52,8 @@ class DynamicTracker:
         self.initial = initial
         self.readout = readout
         self._horizon = horizon.observing_unknowns()
-        parameter_count = readout.function.nnz_in(1) - initial.inputs
-        self.equations = NodeEquations(horizon.stages, initial.inputs, parameter_count, limit_count)
+        self._pattern = horizon.dimensions(Purpose.SENSITIVITIES).pattern
+        self.equations = NodeEquations(horizon.stages, initial.inputs, self._pattern, limit_count)
         #: The output functions made so far, by the number of measurements in a run.
         self._output_functions: dict[int, SecondOrderFunction] = {}
 
@@ -73,11 +75,15 @@ class DynamicTracker:
         matrices = expression_count * symbol_count + len(NODES) * equations.unknown_count**2
         per_node = 3 * matrices + 16 * equations.limit_count
         per_element = len(NODES) * per_node + 4 * equations.state_count * self.initial.inputs
-        return (len(self.mesh.edges) + measurement_count - 1) * per_element
+        # The sensitivities of the observed and of their symbols.
+        row_count = equations.observed_count + self._pattern.parameter_count + len(self._pattern.statics)
+        per_moment = 8 * row_count * self._pattern.parameter_count
+        moment_count = len(np.unique(self.readout.times)) + measurement_count
+        return (len(self.mesh.edges) + measurement_count - 1) * per_element + moment_count * per_moment
 
     def _output_function_for(self, measurement_count: int) -> SecondOrderFunction:
         if measurement_count not in self._output_functions:
-            function = _output_function(self.readout, self.initial.inputs, measurement_count)
+            function = _output_function(self.readout, self._pattern, self.initial.inputs, measurement_count)
             self._output_functions[measurement_count] = function
         return self._output_functions[measurement_count]
 
@@ -99,15 +105,15 @@ class DynamicTracker:
         seeded_theta = np.column_stack([theta, np.eye(len(theta))])
         seeded_thetas = np.broadcast_to(seeded_theta, (run_count, *seeded_theta.shape))
         theta_and_q = np.concatenate([seeded_thetas, np.dstack([statics, static_sensitivities])], axis=1)
-        states = np.hstack([first_states, state_sensitivities.reshape(run_count, -1)])
-        constants = np.hstack([inputs, theta_and_q[:, :, 0], static_sensitivities.reshape(run_count, -1)])
+        states = np.hstack([first_states, state_sensitivities[:, :, self._pattern.integrated].reshape(run_count, -1)])
+        constants = np.hstack([inputs, theta_and_q[:, :, 0], packed(static_sensitivities, self._pattern.statics)])
 
         refinements = _MAX_REFINEMENTS if anew else 0
         with np.errstate(all="ignore"):
             for refinement in range(refinements + 1):
                 elements = self.mesh.elements(run_count, measurement_times, self._last_sample)
                 times = elements.times.reshape(run_count, -1)
-                integration = self._horizon.integrate(states, constants, times, differencing=False)
+                integration = self._horizon.integrate(states, constants, times, Purpose.SENSITIVITIES)
                 has_finished = integration.reached[:, -1]
                 readings = integration.readings.reshape(*elements.times.shape, -1)
                 trajectories = LinearisedTrajectories(self.equations, elements, readings, inputs, theta_and_q)
@@ -122,7 +128,9 @@ class DynamicTracker:
         return tracked
 
 
-def _output_function(readout: Readout, input_count: int, measurement_count: int) -> SecondOrderFunction:
+def _output_function(
+    readout: Readout, pattern: SensitivityPattern, input_count: int, measurement_count: int
+) -> SecondOrderFunction:
     """Return the outputs at each measurement in turn, and then the slack of the limits at fixed times.
 
     Their symbols are the samples, the readings at the run's own times, θ, q and the inputs.
@@ -131,15 +139,17 @@ def _output_function(readout: Readout, input_count: int, measurement_count: int)
     fixed_outputs, values, bounds = readout.function.call([samples, p, q])
     outputs = ca.densify(fixed_outputs).nonzeros() * measurement_count
     readings = []
-    for number in np.flatnonzero(np.tile(readout.moving, measurement_count) >= 0).tolist():
+    moving = np.tile(readout.moving, measurement_count)
+    for number in np.flatnonzero(moving >= 0).tolist():
         outputs[number] = ca.SX.sym("reading")
         readings.append(outputs[number])
     inputs = p.nonzeros()[:input_count]
     theta = p.nonzeros()[input_count:]
     sensitive = column([samples, *readings, *theta, q])
     expressions = column([*outputs, values - bounds])
-    pattern = np.ones((sensitive.numel(), len(theta)), bool)
-    return SecondOrderFunction(column([sensitive, *inputs]), column([]), expressions, pattern)
+    of_readings = pattern.observed[np.append(readout.sampled, moving[moving >= 0])]
+    allowed = np.vstack([of_readings, np.eye(len(theta), dtype=bool), pattern.statics])
+    return SecondOrderFunction(column([sensitive, *inputs]), column([]), expressions, allowed)
 
 
 class TrackedTrajectories:
@@ -168,12 +178,19 @@ class TrackedTrajectories:
 
         # The readings are the samples at fixed times, and then those at each of the run's own times.
         moving = readout.moving[readout.moving >= 0]
-        sample_elements = mesh.elements_starting_at(elements, readout.times)
-        measurement_elements = np.repeat(elements.at_measurements, len(moving), axis=1)
-        self._reading_elements = np.hstack([sample_elements, measurement_elements])
-        measurement_rows = np.tile(moving, elements.at_measurements.shape[1])
-        self._reading_rows = equations.unknown_count + np.append(readout.sampled, measurement_rows)
-        readings, sensitivities = trajectories.read(self._reading_elements, self._reading_rows)
+        sample_times, sample_moments = np.unique(readout.times, return_inverse=True)
+        moments = np.hstack([mesh.elements_starting_at(elements, sample_times), elements.at_measurements])
+        self._observations = LinearisedObservations(equations, trajectories, moments, theta_and_q)
+        measurements = np.arange(len(sample_times), moments.shape[1])
+        #: The index of the readings among the observations.
+        self._readings = (
+            np.arange(len(inputs))[:, None],
+            np.append(sample_moments, np.repeat(measurements, len(moving))),
+            np.append(readout.sampled, np.tile(moving, len(measurements))),
+        )
+        readings = self._observations.values[self._readings]
+        sensitivities = self._observations.sensitivities[self._readings]
+        self._reading_count = readings.shape[1]
 
         # The arguments of the output function, which has no fixed ones.
         self._w = np.hstack([readings, theta_and_q[:, :, 0], inputs])
@@ -182,10 +199,10 @@ class TrackedTrajectories:
         values, self._output_jacobians = self._output_function.sparse(self._w, self._fixed)
         output_count = output_function.shape[0] - readout.function.numel_out(1)
         self.outputs, fixed_time_slack = np.split(values, [output_count], axis=1)
-        input_sensitivities = np.zeros((*inputs.shape, equations.parameter_count))
+        input_sensitivities = np.zeros((*inputs.shape, equations.pattern.parameter_count))
         self.jacobians = self._output_jacobians.times(self._sensitivities, input_sensitivities)[:, :output_count]
 
-        first_limit = equations.unknown_count + equations.observed_count
+        first_limit = equations.unknown_count + len(equations.read_unknowns)
         cells = mesh.elements_starting_at(elements, mesh.cells)
         path = discretise_path_constraints(trajectories.values[..., first_limit:], cells, first_limit)
         self._path_places = path.places
@@ -201,10 +218,9 @@ class TrackedTrajectories:
 
     def vjp(self, of_outputs: Array, of_jacobians: Array) -> Array:
         """Return the gradient in the inputs of a function with these gradients in the outputs and their Jacobians."""
-        reading_count = len(self._reading_rows)
         state_count = self._equations.state_count
         sensitive_count = self._sensitivities.shape[1]
-        statics = slice(sensitive_count - self._equations.static_count, sensitive_count)
+        statics = slice(sensitive_count - len(self._equations.pattern.statics), sensitive_count)
         with np.errstate(all="ignore"):
             # Back through the output function, to the gradients in its symbols w and in their sensitivities.
             jacobian_weights = self._pad_weights(of_jacobians)
@@ -213,10 +229,12 @@ class TrackedTrajectories:
             in_w += self._output_function.sensitivity_gradient(
                 self._w, self._fixed, self._sensitivities, jacobian_weights
             )
-            # Back along the trajectory.
-            in_inputs, in_start, in_start_sensitivities = self._trajectories.vjp(
-                self._reading_elements, self._reading_rows, in_w[:, :reading_count], in_sensitivities[:, :reading_count]
-            )
+            # Back through the observed, and along the trajectory.
+            value_weights = np.zeros(self._observations.values.shape)
+            sensitivity_weights = np.zeros(self._observations.sensitivities.shape)
+            np.add.at(value_weights, self._readings, in_w[:, : self._reading_count])
+            np.add.at(sensitivity_weights, self._readings, in_sensitivities[:, : self._reading_count])
+            in_inputs, in_start, in_start_sensitivities = self._observations.vjp(value_weights, sensitivity_weights)
         # Back through the initial system, whose statics also enter the outputs directly.
         in_start[:, state_count:] += in_w[:, statics]
         in_start_sensitivities[:, state_count:] += in_sensitivities[:, statics]
@@ -229,7 +247,7 @@ class TrackedTrajectories:
         cuts = np.searchsorted(limits, [first_fixed_time, first_path])
         initial_limits, fixed_time_limits, path_limits = np.split(limits, cuts)
 
-        start_size = self._equations.state_count + self._equations.static_count
+        start_size = self._equations.state_count + len(self._equations.pattern.statics)
         of_initial_system = self._start.jvp(np.arange(start_size), initial_limits)
         start_jacobian, of_initial_limits = np.split(of_initial_system, [start_size], axis=1)
         run_count, _, input_count = start_jacobian.shape
@@ -250,11 +268,9 @@ class TrackedTrajectories:
     def _output_function_jacobian(self, start_jacobian: Array) -> Array:
         """Return the total Jacobian of the output function in the inputs, given that of (x(t₀), q)."""
         run_count, _, input_count = start_jacobian.shape
-        first_nodes = np.broadcast_to(np.eye(len(NODES))[0], (*self._reading_elements.shape, len(NODES)))
-        places = Places(self._reading_elements, first_nodes, self._reading_rows)
         with np.errstate(all="ignore"):
-            of_readings = self._trajectories.jvp(places, start_jacobian)
-        of_theta = np.zeros((run_count, self._equations.parameter_count, input_count))
+            of_readings = self._observations.jvp(start_jacobian)[self._readings]
+        of_theta = np.zeros((run_count, self._equations.pattern.parameter_count, input_count))
         of_statics = start_jacobian[:, self._equations.state_count :]
         of_inputs = np.broadcast_to(np.eye(input_count), (run_count, input_count, input_count))
         return self._output_jacobians.times(of_readings, of_theta, of_statics, of_inputs)

@@ -32,12 +32,35 @@ class Places(NamedTuple):
         return Places(self.elements[:, which], self.weights[:, which], self.rows[which])
 
 
+class StageValues(NamedTuple):
+    """What holds at the starts of some elements, besides the unknowns. Each array begins with (runs, elements)."""
+
+    stages: Ids
+    #: The values of the stage's inputs.
+    inputs: Array
+    #: Their positions among all inputs.
+    input_positions: Ids
+    #: The time, and the stage's numbers.
+    fixed: Array
+
+
+class StartGradients(NamedTuple):
+    """The gradients of one function of each run's trajectory."""
+
+    #: In the inputs, at a fixed start.
+    inputs: Array
+    #: In (x(t₀), q).
+    start: Array
+    #: In the sensitivities of those.
+    start_sensitivities: Array
+
+
 class _Adjoint(NamedTuple):
     """The solution of the adjoint equations. The last axis of each array has an entry for each function."""
 
     #: The multipliers of all expressions at each node.
     multipliers: Array
-    #: The gradient in (x(t₀), q).
+    #: The gradient in x(t₀), and in the statics that the equations use.
     start_gradient: Array
     #: The gradient in the inputs of each element's stage.
     input_gradients: Array
@@ -62,20 +85,25 @@ class LinearisedTrajectories:
         shape = elements.times.shape
         unknown_count = equations.unknown_count
         parameter_count = equations.parameter_count
+        #: The positions in (x(t₀), q) of what the equations use.
+        self._start_rows = np.append(np.arange(equations.state_count), equations.state_count + equations.statics)
 
+        thetas, _ = np.split(theta_and_q[:, :, 0], [equations.pattern.parameter_count], axis=1)
+        used = np.append(equations.pattern.integrated, thetas.shape[1] + equations.statics)
+        constants = theta_and_q[:, used]
         inputs_and_dummy = np.column_stack([inputs, np.zeros(len(inputs))])
         input_values = inputs_and_dummy[self._runs[:, :, None], self._element_inputs]
-        parts = [readings[..., :unknown_count], theta_and_q[:, None, None, :, 0], input_values[:, :, None]]
+        parts = [readings[..., :unknown_count], constants[:, None, None, :, 0], input_values[:, :, None]]
         parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
         self._w = zero_nonfinite(np.concatenate(parts, axis=3))
 
         of_unknowns = readings[..., unknown_count : unknown_count * (1 + parameter_count)]
         of_unknowns = of_unknowns.reshape(*shape, unknown_count, parameter_count)
-        of_constants = theta_and_q[:, None, None, :, 1:]
-        of_constants = np.broadcast_to(of_constants, (*shape, theta_and_q.shape[1], parameter_count))
+        of_constants = constants[:, None, None, :, 1 + equations.pattern.integrated]
+        of_constants = np.broadcast_to(of_constants, (*shape, len(used), parameter_count))
         self._sensitivities = zero_nonfinite(np.concatenate([of_unknowns, of_constants], axis=3))
 
-        self._fixed = equations.fixed_values(self._stages, elements.times)
+        self._fixed = equations.fixed_values(self._stages, elements.times, thetas)
         self.values, self._jacobians = equations.linearise(self._stages, self._w, self._fixed)
 
     @cached_property
@@ -85,7 +113,7 @@ class LinearisedTrajectories:
     def local_errors(self, theta: Array) -> Array:
         """Return each element's local error, as a share of the largest that a state, or its change with θ, becomes."""
         count = self._equations.unknown_count
-        scales = np.append(1.0, np.abs(theta))
+        scales = np.append(1.0, np.abs(theta[self._equations.pattern.integrated]))
         unknowns = np.concatenate([self._w[..., :count, None], self._sensitivities[..., :count, :]], axis=4) * scales
         sensitivity_equations = self._jacobians[..., :count, : self._equations.sensitive_count] @ self._sensitivities
         equations = np.concatenate([self.values[..., :count, None], sensitivity_equations], axis=4)
@@ -95,6 +123,16 @@ class LinearisedTrajectories:
         peaks = np.abs(unknowns[..., : self._equations.state_count, :]).max(axis=(1, 2, 4))
         return zero_nonfinite(errors / peaks[:, None, :, None]).max(axis=(2, 3), initial=0.0)
 
+    def stage_values(self, elements: Ids) -> StageValues:
+        """Return what holds at the starts of these `elements` of each run."""
+        fixed_count = self._fixed.shape[3] - len(self._equations.limit_parameters)
+        return StageValues(
+            stages=self._stages[self._runs, elements],
+            inputs=self._w[self._runs, elements, 0, self._equations.sensitive_count :],
+            input_positions=self._element_inputs[self._runs, elements],
+            fixed=self._fixed[self._runs, elements, 0, :fixed_count],
+        )
+
     def read(self, elements: Ids, rows: Ids) -> tuple[Array, Array]:
         """Return the expressions `rows` at the starts of the `elements`, and their sensitivities."""
         values = self.values[self._runs, elements, 0, rows]
@@ -102,13 +140,8 @@ class LinearisedTrajectories:
         sensitivities = gradients @ self._sensitivities[self._runs, elements, 0]
         return values, sensitivities[:, :, 0]
 
-    def vjp(
-        self, elements: Ids, rows: Ids, value_weights: Array, sensitivity_weights: Array
-    ) -> tuple[Array, Array, Array]:
-        """Differentiate a weighted sum of the values and the sensitivities that `read` returns.
-
-        Return its gradients in the inputs, in (x(t₀), q), and in the sensitivities of (x(t₀), q).
-        """
+    def vjp(self, elements: Ids, rows: Ids, value_weights: Array, sensitivity_weights: Array) -> StartGradients:
+        """Differentiate a weighted sum of the values and the sensitivities that `read` returns."""
         of_sensitivities = self._solve_adjoint(elements, rows, sensitivity_weights, np.zeros(1))
         # The sensitivity equations depend on the trajectory too.
         second_order = self._equations.second_order_term(
@@ -118,7 +151,12 @@ class LinearisedTrajectories:
 
         input_gradient = np.zeros((len(self._runs), self._input_count + 1))
         np.add.at(input_gradient, (self._runs[:, :, None], self._element_inputs), of_values.input_gradients[..., 0])
-        return input_gradient[:, :-1], of_values.start_gradient[..., 0], of_sensitivities.start_gradient
+        pattern = self._equations.pattern
+        in_start = np.zeros((len(self._runs), self._equations.state_count + len(pattern.statics)))
+        in_start[:, self._start_rows] = of_values.start_gradient[..., 0]
+        in_sensitivities = np.zeros((*in_start.shape, pattern.parameter_count))
+        in_sensitivities[:, self._start_rows[:, None], pattern.integrated] = of_sensitivities.start_gradient
+        return StartGradients(input_gradient[:, :-1], in_start, in_sensitivities)
 
     def _solve_adjoint(self, elements: Ids, rows: Ids, reading_weights: Array, direct_gradients: Array) -> _Adjoint:
         """Solve the adjoint equations for weighted sums of readings, plus terms with `direct_gradients` in w."""
@@ -143,7 +181,7 @@ class LinearisedTrajectories:
         state_count = self._equations.state_count
         unknown_count = self._equations.unknown_count
         first_static = unknown_count + self._equations.parameter_count
-        static_jacobian = start_jacobian[:, state_count:]
+        static_jacobian = start_jacobian[:, self._start_rows[state_count:]]
 
         # Carry the Jacobian of x to the start of each element.
         local_jacobians = self._collocation.local_jacobians(first_static)
