@@ -11,7 +11,7 @@ from __future__ import annotations
 import ctypes.util
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Context, Decimal
 from fractions import Fraction
 
@@ -42,25 +42,31 @@ _BIAS = 1023
 _EXP_TERMS = 13
 #: The terms of the series of atanh in the logarithm of pow. The next is below 1e-20 of the sum. log needs two fewer.
 _LOG_TERMS = 12
+#: The functions that this module can define.
+_ALL_FUNCTIONS = ("oed_exp", "oed_log", "oed_pow", "oed_by_lane")
 
 
-def define_elementary(module: IrModule) -> None:
-    """Add the functions `oed_exp`, `oed_log`, `oed_pow` and `oed_by_lane` to the module."""
-    code = Function(module, "oed_exp", VECTOR, VECTOR, fuse=True)
-    code.finish(_exp(code.arguments[0], None))
+def define_elementary(module: IrModule, names: Collection[str] = _ALL_FUNCTIONS) -> None:
+    """Add the functions of these `names` to the module, and `oed_by_lane` if one of them needs it."""
+    if "oed_exp" in names:
+        code = Function(module, "oed_exp", VECTOR, VECTOR, fuse=True)
+        code.finish(_exp(code.arguments[0], None))
 
-    code = Function(module, "oed_log", VECTOR, VECTOR, fuse=True)
-    code.finish(_log(code.arguments[0]))
+    if "oed_log" in names:
+        code = Function(module, "oed_log", VECTOR, VECTOR, fuse=True)
+        code.finish(_log(code.arguments[0]))
 
-    # Double-double arithmetic relies on each rounding, so LLVM must fuse nothing here of its own accord.
-    code = Function(module, "oed_pow", VECTOR, VECTOR, VECTOR)
-    x, y = code.arguments
-    if has_fused_multiply_add():
-        code.finish(_pow(x, y))
-    else:
-        code.finish(lane_by_lane("oed_by_lane", "pow", x, y))
+    if "oed_pow" in names:
+        # Double-double arithmetic relies on each rounding, so LLVM must fuse nothing here of its own accord.
+        code = Function(module, "oed_pow", VECTOR, VECTOR, VECTOR)
+        x, y = code.arguments
+        if has_fused_multiply_add():
+            code.finish(_pow(x, y))
+        else:
+            code.finish(lane_by_lane("oed_by_lane", "pow", x, y))
 
-    _define_by_lane(module)
+    if "oed_pow" in names or "oed_by_lane" in names:
+        _define_by_lane(module)
 
 
 def lane_by_lane(loop: str | Value, name: str, a: Value, b: Value) -> Value:

@@ -79,6 +79,11 @@ ARITY = {
 }
 
 
+def functions_called_by(operations: Sequence[int]) -> set[str]:
+    """Return the names of the functions of `elementary` that these operations call."""
+    return {_CALLED.get(operation, "oed_by_lane") for operation in operations if operation not in _INLINE}
+
+
 def emit_operation(operation: int, arguments: Sequence[Value], link: Linker) -> Value:
     """Emit the operation with this code, and return its result."""
     if operation in _INLINE:
