@@ -162,3 +162,8 @@ def root_from_grams(gram: Callable[[Array], Array], size: int) -> Array:
         inverse_basis = (vectors * singular_values).T @ inverse_basis
         values, vectors = np.linalg.eigh(gram(basis))
     return (vectors * np.sqrt(np.maximum(values, 0))).T @ inverse_basis
+
+
+def selected(array: Array, mask: Mask) -> Array:
+    """Return the rows in the mask. If that is all of them, it is the array itself, which spares a copy."""
+    return array if mask.all() else array[mask]

@@ -9,9 +9,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from types import TracebackType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 #: The budgets whose blocks are open in this thread, from the innermost outwards.
@@ -96,3 +98,31 @@ def _check_deadline_before_each(items: Sequence[_Item]) -> Iterator[_Item]:
 def is_counted() -> bool:
     """Return whether any budget is open."""
     return bool(_open_budgets.get())
+
+
+@dataclass
+class PartOfJob:
+    """One of several parts of a job, which any worker may compute in any order."""
+
+    #: The whole job is so many times as large.
+    weight: float
+    #: What the solvers remember for the length of this part, each under its own key.
+    notes: dict[object, Any] = field(default_factory=dict)
+
+
+_current_part: ContextVar[PartOfJob | None] = ContextVar("part", default=None)
+
+
+@contextmanager
+def part_of_job(weight: float) -> Iterator[None]:
+    """Tell the solvers that the block is a part of a job `weight` times as large, so that an analysis may repay."""
+    token = _current_part.set(PartOfJob(weight))
+    try:
+        yield
+    finally:
+        _current_part.reset(token)
+
+
+def current_part() -> PartOfJob | None:
+    """Return the part of a job that this thread is computing, if it is computing one."""
+    return _current_part.get()

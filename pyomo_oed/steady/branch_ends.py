@@ -145,6 +145,17 @@ def _bound_ahead(newton: Newton, first_z: Array, z: Array, move: Array, p: Array
     return np.where(share_of_move.min(axis=1) <= 1, share_of_move.argmin(axis=1), NO_BOUND)
 
 
+def _parameter_sizes(p: Array, derivatives: ParameterDerivatives) -> Array:
+    theta = p[:, -derivatives.parameter_count :]
+    return np.where(theta == 0, 1.0, np.abs(theta))
+
+
+def may_lie_on_a_fold(p: Array, norms: Array, derivatives: ParameterDerivatives) -> Mask:
+    """Return the roots that `roots_on_a_fold` must see. `norms` has each column's largest relative entry of dz/dθ."""
+    steepness = np.sum(norms * _parameter_sizes(p, derivatives)[:, derivatives.columns], axis=1)
+    return np.asarray(steepness > _STEEP_SENSITIVITY)
+
+
 def roots_on_a_fold(
     newton: Newton, z: Array, p: Array, sensitivities: Array, derivatives: ParameterDerivatives
 ) -> dict[int, str]:
@@ -153,8 +164,7 @@ def roots_on_a_fold(
     Those sensitivities are huge, and the root is lost when the parameters change in their ninth digit.
     """
     count = derivatives.parameter_count
-    theta = p[:, -count:]
-    sizes = np.where(theta == 0, 1.0, np.abs(theta))
+    sizes = _parameter_sizes(p, derivatives)
     changes = (np.abs(sensitivities) @ sizes[:, derivatives.columns, None])[:, :, 0]
     steepness = changes * newton.nonlinear / (np.abs(z) + newton.floors)
     suspects = np.flatnonzero(steepness.max(axis=1, initial=0.0) > _STEEP_SENSITIVITY)

@@ -62,7 +62,7 @@ class BranchJumpDetector:
 
     def signs(self, z: Array, p: Array) -> Array:
         """Return the signs of the denominators, and then of the determinants."""
-        return self._get_test_functions()(z, p)
+        return self._get_test_functions()(z, p, self._newton.accelerator.quickest)
 
     def denominator_signs(self, z: Array, p: Array) -> Array:
         """Return the signs of the denominators."""
@@ -73,13 +73,13 @@ class BranchJumpDetector:
         return np.asarray((self.signs(*before) * self.signs(*after) < 0).any(axis=1))
 
     def _signs_with_unknowns(self, watched: Mask, z: Array, p: Array) -> Array:
-        """Return the signs of the test functions, and then of the unknowns, with zeros for those not `watched`."""
-        return np.hstack([self.signs(z, p), np.sign(z) * watched])
+        """Return the signs of the test functions, and then of the `watched` unknowns."""
+        return np.hstack([self.signs(z, p), np.sign(z[:, watched])])
 
     def _unknowns_to_watch(self, sources: Roots, reached: Roots) -> Mask:
         """Return the firmly positive unknowns that no bound keeps so, if any unknown has turned negative."""
         newton = self._newton
-        lower, _ = newton.bounds(sources.p[:1])
+        lower, _ = newton.stated_bounds(sources.p[:1])
         is_unbounded = self._amounts & (lower[0] < 0)
         turned_negative = np.flatnonzero(((sources.z > 0) & (reached.z < 0) & is_unbounded).any(axis=1))
         if not len(turned_negative):

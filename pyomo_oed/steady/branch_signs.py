@@ -7,7 +7,8 @@ equations, or their determinant has the other sign there. So a step that changes
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,9 @@ from .structure import incidence, nonlinear_unknowns, ordered_blocks
 INSTANT = 1e-10
 
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+
+#: Maps a function to a quicker form of it.
+Quickest: TypeAlias = Callable[[Batched], Callable[..., list[Array]]]
 
 
 class BranchTestFunctions:
@@ -47,9 +51,11 @@ class BranchTestFunctions:
         matrices = [ca.densify(jacobian[block.equations, block.unknowns]) for block in blocks]
         self._values = Batched([z, constants], [self.poles, *matrices])
 
-    def __call__(self, z: Array, p: Array) -> Array:
+    def __call__(self, z: Array, p: Array, quickest: Quickest = lambda function: function) -> Array:
         """Return a row of signs for each root: those of the denominators, and then those of the determinants."""
-        denominators, *matrices = self._values(z, p)
+        if not self.blocks:
+            return np.zeros((len(z), 0))
+        denominators, *matrices = quickest(self._values)(z, p)
         signs = [np.sign(denominators)]
         for entries, unknowns in zip(matrices, self.blocks):
             size = len(unknowns)

@@ -62,7 +62,7 @@ class ContinuationPaths:
     end: Array
     #: The root at the start.
     first_z: Array
-    #: The last root.
+    #: The last root. Before the first step it is the same array as `first_z`.
     z: Array
     #: The position of that root along the path.
     position: Array
@@ -73,7 +73,7 @@ class ContinuationPaths:
     @staticmethod
     def from_roots(z: Array, start: Array, end: Array, min_step: float) -> ContinuationPaths:
         """Return paths that stand at their start, where their roots are `z`."""
-        return ContinuationPaths(start, end, z, z.copy(), np.zeros(len(z)), np.full(len(z), NO_BOUND), min_step)
+        return ContinuationPaths(start, end, z, z, np.zeros(len(z)), np.full(len(z), NO_BOUND), min_step)
 
     @property
     def arrived(self) -> Mask:
@@ -149,7 +149,8 @@ def _advance(
 ) -> None:
     """Move the `paths` on in place, by at most `max_steps` steps of predictor and corrector."""
     step_lengths = np.ones(len(paths.z))
-    secants = np.zeros(paths.z.shape)
+    # Most paths arrive in one step, and need no secants.
+    secants: Array | None = None
     active = np.arange(len(paths.z))
     for _ in range(max_steps):
         if not len(active) or newton.step_count > work_limit:
@@ -157,23 +158,33 @@ def _advance(
         target = np.minimum(paths.position[active] + step_lengths[active], 1.0)
         distance = (target - paths.position[active])[:, None]
         p = paths.constants_at(active, target)
-        predicted = paths.z[active] + distance * secants[active]
+        is_whole = len(active) == len(paths.z)
+        last_z = paths.z if is_whole else paths.z[active]
+        predicted = last_z if secants is None else last_z + distance * secants[active]
         z, is_accepted = newton.iterate(predicted, p, _MAX_CORRECTOR_STEPS, contracting=True)
         if accepts is not None and is_accepted.any():
             corrected = active[is_accepted]
             after = Roots(z, p).rows(is_accepted)
             is_accepted[is_accepted] = accepts(corrected, paths.last_roots(corrected), after, step_lengths[corrected])
 
-        secants[active] = np.where(is_accepted[:, None], (z - paths.z[active]) / distance, secants[active])
-        paths.z[active[is_accepted]] = z[is_accepted]
-        paths.position[active[is_accepted]] = target[is_accepted]
-        unchecked = np.flatnonzero(is_accepted & (target < 1) & (paths.crossed_bound[active] == NO_BOUND))
-        if len(unchecked):
+        on_the_way = np.flatnonzero(is_accepted & (target < 1))
+        if len(on_the_way):
+            if secants is None:
+                secants = np.zeros(paths.z.shape)
+            secants[active[on_the_way]] = (z[on_the_way] - last_z[on_the_way]) / distance[on_the_way]
+            unchecked = on_the_way[paths.crossed_bound[active[on_the_way]] == NO_BOUND]
             paths.crossed_bound[active[unchecked]] = newton.first_violated_bound(z[unchecked], p[unchecked])
+        if is_whole:
+            z[~is_accepted] = last_z[~is_accepted]
+            paths.z = z
+        else:
+            paths.z[active[is_accepted]] = z[is_accepted]
+        paths.position[active[is_accepted]] = target[is_accepted]
 
         step_lengths[active] *= np.where(is_accepted, _STEP_GROWTH, _STEP_REDUCTION)
         active = active[paths.position[active] < 1]
-        active = active[_is_above_min_step(paths, active, step_lengths[active])]
+        if len(active):
+            active = active[_is_above_min_step(paths, active, step_lengths[active])]
 
 
 def _is_above_min_step(paths: ContinuationPaths, which: Ids, step_lengths: Array) -> Mask:

@@ -11,26 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
-from .linearisation import LAST_DIGITS, LinearisedSystem, Roots, ScaledJacobian
+from .linearisation import LinearisedSystem, Roots, ScaledJacobian
+from .newton_rules import (
+    CONTRACTION,
+    LAST_DIGITS,
+    MAX_NOISE,
+    MAYBE_ROUNDING,
+    STEP_TOLERANCE,
+    converges_fast,
+    may_be_rounding,
+)
 
-#: Convergence is quadratic, so after a step below this share of its unknown, the root is exact to rounding.
-STEP_TOLERANCE = 1e-9
-#: That step must have shrunk to this share of the one before, as it does where convergence is quadratic.
-_QUADRATIC_CONTRACTION = 1e-2
-#: At a double root the steps only halve, so there they must fall below this.
-_DOUBLE_ROOT_TOLERANCE = 3e-11
-#: Near a root, even a double one, each step is shorter than this share of the last.
-CONTRACTION = 0.7
-#: A step that stalls above this share of its unknown is no rounding, unless that unknown is about zero.
-_MAX_NOISE = 1e-3
 #: The step of an unknown that is about zero is no rounding above this share of its typical size.
 _MAX_NOISE_AT_ZERO = 1e-11
 #: Curvature that leaves a tenth of a residual after one step leaves a thousand times it after this many.
 _MIN_PROBE_STEPS = 100
 #: That tenth: the share of a residual by which the equations must depart from their linearisation for it to count.
 _SIGNIFICANT_DEFECT = 0.1
-#: Beyond this share of an unknown's typical size, no estimate of its rounding is needed, which costs a factorisation.
-MAYBE_ROUNDING = 1e-5
 
 
 class Convergence(NamedTuple):
@@ -57,10 +54,7 @@ def check_convergence(
     is_moving = lengths > STEP_TOLERANCE * magnitudes
     has_stopped = np.asarray(~is_moving.any(axis=1))
 
-    # Beside a pole the steps are short too, but they do not contract, and the residuals stay large.
-    is_quadratic = (step_norm <= _QUADRATIC_CONTRACTION * last_norm) & np.isfinite(last_norm)
-    is_at_double_root = (step_norm <= CONTRACTION * last_norm) & (last_norm <= _DOUBLE_ROOT_TOLERANCE)
-    is_root = has_stopped & was_full & (is_quadratic | is_at_double_root)
+    is_root = has_stopped & was_full & converges_fast(step_norm, last_norm)
     undecided = np.flatnonzero(has_stopped & ~is_root)
     if len(undecided):
         residuals = np.abs(jacobian.residuals[undecided])
@@ -81,7 +75,7 @@ def check_convergence(
 
     # Short steps that have stopped contracting may be rounding.
     stalled = np.flatnonzero(~is_root & (step_norm > CONTRACTION * last_norm))
-    is_short = lengths[stalled] <= _MAX_NOISE * magnitudes[stalled] + MAYBE_ROUNDING * system.sizes
+    is_short = may_be_rounding(lengths[stalled], magnitudes[stalled], system.sizes)
     stalled = stalled[is_short.all(axis=1)]
     if len(stalled):
         at_stalled = jacobian.rows(stalled)
@@ -113,7 +107,7 @@ def _is_rounding(system: LinearisedSystem, iterates: Roots, step: Array, residua
 
     # The term sizes miss constants, and the noise that an unknown inherits from other equations.
     noise_at_zero = _MAX_NOISE_AT_ZERO if system.knows_sizes else MAYBE_ROUNDING
-    is_short = (np.abs(step) <= _MAX_NOISE * magnitudes + noise_at_zero * system.sizes).all(axis=1)
+    is_short = (np.abs(step) <= MAX_NOISE * magnitudes + noise_at_zero * system.sizes).all(axis=1)
     undecided = np.flatnonzero(is_short & ~is_rounding)
     if not len(undecided):
         return is_rounding
@@ -124,7 +118,7 @@ def _is_rounding(system: LinearisedSystem, iterates: Roots, step: Array, residua
     noise = _noisy_residuals(system, iterates, step, residuals[undecided]) * ~is_met[undecided]
     if noise.any():
         step_from_noise = -system.back_solve(*iterates, noise[:, :, None])[:, :, 0]
-        unexplained = np.fmin(unexplained, np.abs(step - step_from_noise) - _MAX_NOISE * np.abs(step_from_noise))
+        unexplained = np.fmin(unexplained, np.abs(step - step_from_noise) - MAX_NOISE * np.abs(step_from_noise))
     tolerance = LAST_DIGITS * magnitudes[undecided] + system.rounding_error(*iterates)
     is_rounding[undecided] = (unexplained <= tolerance).all(axis=1)
     return is_rounding
@@ -143,7 +137,7 @@ def _noisy_residuals(system: LinearisedSystem, iterates: Roots, step: Array, res
     magnitudes = np.abs(residuals)
     # A residual can be far smaller than the jumps by which rounding moves it, so the probe is as long as may be.
     relative_step = np.fmax.reduce(np.abs(step / iterates.z), axis=1, keepdims=True)
-    probe_steps = np.fmax(_MIN_PROBE_STEPS, _MAX_NOISE / relative_step)
+    probe_steps = np.fmax(_MIN_PROBE_STEPS, MAX_NOISE / relative_step)
     long_defect = np.maximum(defect_after(probe_steps), defect_after(-probe_steps))
     is_linear = long_defect <= _SIGNIFICANT_DEFECT * probe_steps * magnitudes
     survives_step = defect_after(1.0) >= _SIGNIFICANT_DEFECT * magnitudes

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from ..arrays import Array
 from ..equations.batched import Batched
 from ..equations.symbolic import column
-from .linearisation import ABOUT_ZERO
+from .newton_rules import ABOUT_ZERO
 from .redundancy_check import NEGLIGIBLE
 from .square import Redundancy, SquareSystem
 

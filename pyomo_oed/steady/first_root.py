@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Ids, Mask
 from ..sensitivities.reasons import Cause, Reason
+from .acceleration import Accelerator
 from .branch_jumps import BranchJumpDetector
 from .continuation import follow
 from .linearisation import Roots
@@ -63,6 +64,7 @@ class _NewtonHomotopy(Newton):
 
     def __init__(self, newton: Newton, start: Array, p: Array) -> None:
         vars(self).update(vars(newton))  # It shares the compiled equations and the count of steps.
+        self.accelerator = Accelerator(newton.jacobian_function)  # Generated code knows only the model's equations.
         self._newton = newton
         self._start_residuals = newton.residuals(start, p)
 

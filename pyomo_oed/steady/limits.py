@@ -11,8 +11,9 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..equations.batched import BUILDING, Batched
-from .linearisation import LAST_DIGITS, Roots
+from .linearisation import Roots
 from .newton import Newton
+from .newton_rules import LAST_DIGITS
 from .square import is_violated
 
 #: Beyond this share of its typical terms, a limit needs no estimate of its rounding, which costs a factorisation.

@@ -18,20 +18,14 @@ from scipy import sparse
 from ..arrays import Array, Ids, Mask
 from ..equations.batched import Batched
 from ..work import spend
+from .acceleration import Accelerator
 from .linear import LinearSolver
+from .newton_rules import ABOUT_ZERO, BADLY_SCALED, LAST_DIGITS, MAX_RESCALINGS, MIN_MAGNITUDE, PivotPoint, Scales
 from .square import SquareSystem
 from .structure import nonlinear_unknowns
 
-#: Below this share of its typical size, an unknown counts as about zero when the length of a step is measured.
-ABOUT_ZERO = 1e-4
-#: A change in the last three digits of a double.
-LAST_DIGITS = 1e-13
 #: Beyond this condition number, a solution keeps hardly two digits.
 _SINGULAR_CONDITION = 1e14
-#: A scaled solution with an entry this large has cost the other entries half their digits, so it is scaled anew.
-_BADLY_SCALED = 1e7
-#: The first new scaling can itself rest on entries that have lost their digits, so a second is allowed.
-_MAX_RESCALINGS = 2
 #: An unknown whose typical size is this many times its value is the small difference of large terms.
 _CANCELLATION_RATIO = 100
 #: A value below this share of its terms is a zero. Taken for a size, it would make rounding look like a long step.
@@ -40,8 +34,6 @@ _NOISY_ZERO = 1e-9
 _CONSTANT_PERTURBATION = 1e-8
 #: So many random changes of the constants are tried, since in a single one their terms may cancel.
 _PERTURBATION_COUNT = 2
-#: Products of smaller magnitudes could underflow.
-_MIN_MAGNITUDE = 1e-150
 #: Zeros take their sizes from their neighbours in the equations, along chains of at most this length.
 _MAX_CHAIN_LENGTH = 20
 #: The fixed part of the work of a Newton step, as measured on flowsheets.
@@ -109,11 +101,21 @@ class LinearisedSystem:
         #: Only these unknowns can have several roots: the others follow from them by linear equations.
         self.nonlinear = nonlinear_unknowns(jacobian, system.unknowns)
         #: The typical size of each unknown. It affects the work, and never whether a point counts as a root.
-        self.sizes = np.where(np.abs(system.start) > _MIN_MAGNITUDE, np.abs(system.start), 1.0)
+        self.sizes = np.where(np.abs(system.start) > MIN_MAGNITUDE, np.abs(system.start), 1.0)
         #: Whether those come from a root, and not merely from the model's values.
         self.knows_sizes = False
         #: These are added to the magnitudes of unknowns that are known to cancel, which spares scaling them anew.
         self._least_scales = np.zeros(self.size)
+
+    @cached_property
+    def accelerator(self) -> Accelerator:
+        """The generated code, which takes over once it repays."""
+        return Accelerator(self._linearise.function)
+
+    @property
+    def scales(self) -> Scales:
+        """The sizes that the generated code needs."""
+        return Scales(self.sizes, self._least_scales, self.nonlinear)
 
     @property
     def jacobian_function(self) -> ca.Function:
@@ -132,11 +134,15 @@ class LinearisedSystem:
 
     def residuals(self, z: Array, p: Array) -> Array:
         """Return g(z, p)."""
-        return self._residuals(z, p)[0]
+        equations = self.accelerator.equations
+        evaluate = self._residuals if equations is None else equations.evaluate_residuals
+        return evaluate(z, p)[0]
 
     def _residuals_and_jacobian(self, z: Array, p: Array) -> list[Array]:
         """Return g(z, p) and the nonzeros of ∂g/∂z. A homotopy overrides this."""
-        return self._linearise(z, p)
+        equations = self.accelerator.equations
+        evaluate = self._linearise if equations is None else equations.evaluate_both
+        return evaluate(z, p)
 
     def relative_residuals(self, z: Array, p: Array) -> Array:
         """Return the magnitude of each residual as a share of its equation's terms."""
@@ -144,20 +150,28 @@ class LinearisedSystem:
         term_sizes = np.where(jacobian.row_scale > 0, jacobian.row_scale, 1.0)
         return np.asarray(np.abs(jacobian.residuals) / term_sizes)
 
-    def work_of_step(self, points: int) -> float:
-        """Return what a budget of work is charged for one Newton step at so many points."""
-        return _WORK_OF_A_BATCH + _WORK_OF_A_NONZERO * points * len(self._rows)
+    def work_of_step(self, points: int, batches: int = 1) -> float:
+        """Return what a budget of work is charged for Newton steps at so many points, in so many batches."""
+        return _WORK_OF_A_BATCH * batches + _WORK_OF_A_NONZERO * points * len(self._rows)
 
     def linearise(self, z: Array, p: Array) -> ScaledJacobian:
         """Return the residuals and the Jacobian, scaled by the magnitudes of the unknowns."""
         spend(self.work_of_step(len(z)))
         residuals, nonzeros = self._residuals_and_jacobian(z, p)
-        column_scale = np.abs(z) + self._least_scales
-        np.copyto(column_scale, self.floors, where=column_scale < _MIN_MAGNITUDE)
+        column_scale = self._column_scale(z)
         nonzeros *= column_scale.take(self._columns, axis=1)
         row_scale = self._row_sums(np.abs(nonzeros))
         nonzeros /= row_scale.take(self._rows, axis=1)
         return ScaledJacobian(residuals, nonzeros, row_scale, column_scale)
+
+    def _column_scale(self, z: Array) -> Array:
+        column_scale = np.abs(z) + self._least_scales
+        np.copyto(column_scale, self.floors, where=column_scale < MIN_MAGNITUDE)
+        return np.asarray(column_scale)
+
+    def pivot_point(self, z: Array, p: Array) -> PivotPoint:
+        """Return what the choice of pivots needs to know of one point, which is given as arrays of one row."""
+        return PivotPoint(self._linearise(z, p)[1][0], self._column_scale(z)[0], self._probes[:, 0])
 
     def _row_sums(self, nonzeros: Array) -> Array:
         """Return the sum of the nonzeros in each equation, at each point."""
@@ -176,11 +190,28 @@ class LinearisedSystem:
         scaled_magnitudes = (magnitudes / jacobian.column_scale).take(self._columns, axis=1)
         return np.asarray(jacobian.row_scale * self._row_sums(np.abs(jacobian.nonzeros) * scaled_magnitudes))
 
-    def newton_step(self, jacobian: ScaledJacobian) -> Array:
-        """Return −(∂g/∂z)⁻¹ g, which is not finite where the Jacobian is singular."""
+    def newton_step(self, points: Roots, jacobian: ScaledJacobian | None = None) -> Array:
+        """Return −(∂g/∂z)⁻¹ g, which is not finite where the Jacobian is singular. That may be at hand already."""
+        z, p = points
+        quick = self.accelerator.solve(lambda order, rows: order.solve_for_residuals(z[rows], p[rows], self.scales))
+        if quick is None:
+            return self._general_step(points, jacobian)
+        if jacobian is None:
+            spend(self.work_of_step(len(z)))
+        step = -quick.solutions[:, :, 0]
+        unsafe = np.flatnonzero(~quick.is_safe)
+        if len(unsafe):
+            step[unsafe] = self._general_step(points.rows(unsafe), None if jacobian is None else jacobian.rows(unsafe))
+        return step
+
+    def _general_step(self, points: Roots, jacobian: ScaledJacobian | None) -> Array:
+        """Return the Newton step from the solver that needs no pivots in advance."""
+        if jacobian is None:
+            jacobian = self.linearise(*points)
+        self.accelerator.count_step(*points, self)
         scaled_step = self._solve_for_residuals(jacobian)
         step = -scaled_step * jacobian.column_scale
-        badly_scaled = np.flatnonzero(np.abs(scaled_step).max(axis=1) > _BADLY_SCALED)
+        badly_scaled = np.flatnonzero(np.abs(scaled_step).max(axis=1) > BADLY_SCALED)
         if len(badly_scaled):
             rescaled = self._rescale(jacobian.rows(badly_scaled), 1 + np.abs(scaled_step[badly_scaled]))
             step[badly_scaled] = -self._solve_for_residuals(rescaled) * rescaled.column_scale
@@ -205,8 +236,8 @@ class LinearisedSystem:
         scaled_sides = right_sides / jacobian.row_scale[:, :, None]
         solutions = self._solve(jacobian.nonzeros, np.concatenate([scaled_sides, probe], axis=2))
         responses = np.abs(solutions[:, :, -1])
-        for _ in range(_MAX_RESCALINGS):
-            points = np.flatnonzero(responses.max(axis=1) > _BADLY_SCALED)
+        for _ in range(MAX_RESCALINGS):
+            points = np.flatnonzero(responses.max(axis=1) > BADLY_SCALED)
             if not len(points):
                 break
             rescaled = self._rescale(jacobian.rows(points), 1 + responses[points])
@@ -219,11 +250,31 @@ class LinearisedSystem:
         solutions[~(condition < _SINGULAR_CONDITION)] = np.nan
         return _RescaledSolution(solutions[:, :, :-1] * jacobian.column_scale[:, :, None], condition)
 
-    def back_solve(self, z: Array, p: Array, right_sides: Array) -> Array:
-        """Return (∂g/∂z)⁻¹ `right_sides`, or NaN where the matrix is singular to working precision."""
+    def back_solve(self, z: Array, p: Array, right_sides: Array, jacobian: ScaledJacobian | None = None) -> Array:
+        """Return (∂g/∂z)⁻¹ `right_sides`, or NaN where the matrix is singular to working precision.
+
+        If the `jacobian` at these points is given, it may be scaled anew in place.
+        """
         if not self.size:
             return right_sides
-        return self._solve_with_rescaling(self.linearise(z, p), right_sides).solutions
+        quick = self.accelerator.solve(
+            lambda order, rows: order.back_solve(z[rows], p[rows], right_sides[rows], self.scales)
+        )
+        if quick is None:
+            return self._general_back_solve(z, p, right_sides, jacobian)
+        if jacobian is None:
+            spend(self.work_of_step(len(z)))
+        unsafe = np.flatnonzero(~quick.is_safe)
+        if len(unsafe):
+            quick.solutions[unsafe] = self._general_back_solve(z[unsafe], p[unsafe], right_sides[unsafe], None)
+        return quick.solutions
+
+    def _general_back_solve(self, z: Array, p: Array, right_sides: Array, jacobian: ScaledJacobian | None) -> Array:
+        """Return what `back_solve` does, from the solver that needs no pivots in advance."""
+        if jacobian is None:
+            jacobian = self.linearise(z, p)
+        self.accelerator.count_step(z, p, self)
+        return self._solve_with_rescaling(jacobian, right_sides).solutions
 
     def condition(self, z: Array, p: Array) -> Array:
         """Estimate the condition number of the scaled Jacobian, which is infinite where that is singular."""
@@ -243,7 +294,7 @@ class LinearisedSystem:
             return lambda right_sides, transposed: right_sides
         jacobian = self.linearise(z, p)
         # Only an unknown far below its typical size can be badly scaled, which spares most calls a factorisation.
-        if (jacobian.column_scale * _BADLY_SCALED < self.sizes).any():
+        if (jacobian.column_scale * BADLY_SCALED < self.sizes).any():
             self._solve_with_rescaling(jacobian, np.zeros((*z.shape, 0)))
         row_scale = jacobian.row_scale[:, :, None]
         column_scale = jacobian.column_scale[:, :, None]
@@ -263,7 +314,7 @@ class LinearisedSystem:
         for direction in np.random.default_rng(0).normal(size=(_PERTURBATION_COUNT, p.shape[1])):
             change = self.residuals(z, p * (1 + _CONSTANT_PERTURBATION * direction)) - jacobian.residuals
             right_sides.append(np.nan_to_num(change)[:, :, None] / _CONSTANT_PERTURBATION)
-        responses = self._solve_with_rescaling(jacobian, np.concatenate(right_sides, axis=2)).solutions
+        responses = self.back_solve(z, p, np.concatenate(right_sides, axis=2), jacobian)
         return np.nan_to_num(np.abs(responses).max(axis=2))
 
     def rounding_error(self, z: Array, p: Array) -> Array:
@@ -292,7 +343,7 @@ class LinearisedSystem:
         magnitudes = np.abs(root[0])
         sizes = np.maximum(magnitudes, self._cancelling_sizes(root, p))
         is_zero = (magnitudes == 0) & (sizes < LAST_DIGITS * self.floors)
-        sizes[is_zero | (sizes < _MIN_MAGNITUDE)] = 0.0
+        sizes[is_zero | (sizes < MIN_MAGNITUDE)] = 0.0
         self._least_scales = np.where(sizes > _CANCELLATION_RATIO * magnitudes, ABOUT_ZERO * sizes, 0.0)
         _, nonzeros = self._linearise(root, p)
         sizes = self._with_sizes_of_zeros(sizes, np.abs(nonzeros[0]))

@@ -16,6 +16,8 @@ from scipy import sparse
 from ..arrays import Array, Ids
 from ..equations.batched import BUILDING, Batched
 from ..equations.symbolic import column, depends
+from .linearisation import LinearisedSystem
+from .newton_rules import SparseFunction
 
 
 class _EquationPartials(NamedTuple):
@@ -45,9 +47,11 @@ class _OutputPartials(NamedTuple):
 class ParameterDerivatives:
     """Evaluates ∂g/∂θ and dy/dθ. The derivatives are built on first use, since values alone need none."""
 
-    def __init__(self, residuals: ca.Function, readout: ca.Function, parameter_count: int) -> None:
-        """Both functions take z and p. The first result of the `readout` holds the outputs."""
+    def __init__(self, system: LinearisedSystem, readout: ca.Function, parameter_count: int) -> None:
+        """The `readout` takes z and p, and its first result holds the outputs."""
+        residuals = system.residual_function
         self._residuals = residuals
+        self._accelerator = system.accelerator
         self._readout = readout
         self.parameter_count = parameter_count
         z, p = residuals.sx_in()
@@ -89,13 +93,28 @@ class ParameterDerivatives:
         """Return ∂g/∂θ, as (points, equations, `columns`)."""
         function, positions = self._equation_partials
         jacobians = np.zeros((len(z), z.shape[1] * len(self.columns)))
-        jacobians[:, positions] = function(z, p)[0]
+        jacobians[:, positions] = self._accelerator.quickest(function)(z, p)[0]
         return jacobians.reshape(*z.shape, len(self.columns))
+
+    @property
+    def equation_matrix(self) -> SparseFunction:
+        """∂g/∂θ, for generated code."""
+        function, positions = self._equation_partials
+        return SparseFunction(function.function, positions, len(self.columns))
+
+    @property
+    def read_unknowns(self) -> Ids:
+        """The unknowns on which the outputs depend."""
+        return self._output_partials.unknowns
 
     def of_outputs(self, z: Array, p: Array, dz_dtheta: Array) -> Array:
         """Return dy/dθ for all parameters, from the dz/dθ of the `columns`."""
+        return self.by_chain_rule(z, p, dz_dtheta[:, self.read_unknowns])
+
+    def by_chain_rule(self, z: Array, p: Array, dz_dtheta: Array) -> Array:
+        """Return what `of_outputs` does, from the rows of dz/dθ for the `read_unknowns`."""
         partials = self._output_partials
-        in_unknowns, in_parameters = partials.function(z, p)
+        in_unknowns, in_parameters = self._accelerator.quickest(partials.function)(z, p)
         jacobians = self._for_all_parameters(self._through_unknowns(in_unknowns, dz_dtheta))
         by_point = jacobians.reshape(len(z), len(partials.row_ends) * self.parameter_count)
         by_point[:, partials.positions] += in_parameters
@@ -112,7 +131,7 @@ class ParameterDerivatives:
         row_ends = partials.row_ends + len(partials.columns) * points
         shape = (count * output_count, count * unknown_count)
         matrix = sparse.csr_matrix((nonzeros.ravel(), columns.ravel(), np.append(0, row_ends)), shape)
-        product = matrix @ dz_dtheta[:, partials.unknowns].reshape(count * unknown_count, width)
+        product = matrix @ dz_dtheta.reshape(count * unknown_count, width)
         return np.asarray(product).reshape(count, output_count, width)
 
     def _for_all_parameters(self, by_column: Array) -> Array:

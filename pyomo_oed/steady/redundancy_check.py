@@ -11,8 +11,8 @@ from ..arrays import Array, Mask
 from ..equations.batched import Batched
 from .continuation import follow
 from .former_attributes import restore
-from .linearisation import ABOUT_ZERO
 from .newton import Newton
+from .newton_rules import ABOUT_ZERO
 from .square import SquareSystem
 
 #: By this share of its terms may a spare equation be off, or an output move with the freedom.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Array, Ids, Mask, selected
 from .linearisation import Roots
 from .newton import Newton
 from .root_choice import values_differ
@@ -35,7 +35,8 @@ class RootTable:
         self._newton = newton
         #: The number of candidates.
         self.count = len(p)
-        self.z = np.vstack([np.full((len(p), newton.size), np.nan), reference.z])
+        self.z = np.full((len(p) + len(reference.z), newton.size), np.nan)
+        self.z[len(p) :] = reference.z
         self.p = np.vstack([p, reference.p])
         self.status = np.append(np.full(len(p), NO_ROOT), np.full(len(reference.p), WITHIN_BOUNDS))
         #: The row whose root defines the model's branch: the reference, or else the first root; −1 while there is none.
@@ -77,11 +78,11 @@ class RootTable:
         """
         status = np.where(is_root, OUTSIDE_BOUNDS, NO_ROOT)
         if is_root.any():
-            is_inside = self._newton.is_within_bounds(z[is_root], self.p[ids[is_root]])
+            is_inside = self._newton.is_within_bounds(selected(z, is_root), self.p[ids[is_root]])
             status[is_root] = np.where(is_inside, WITHIN_BOUNDS, OUTSIDE_BOUNDS)
         is_better = status > self.status[ids]
         improved = ids[is_better]
-        self.z[improved] = z[is_better]
+        self.z[improved] = selected(z, is_better)
         self.status[improved] = status[is_better]
         if sources is None:
             self.parents[improved] = -1

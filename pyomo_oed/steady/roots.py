@@ -121,13 +121,13 @@ class RootFinder:
     def expect(self, count: int) -> None:
         """Note that so many candidates are about to be solved."""
         self.candidate_count += count
+        self.newton.accelerator.expect(count, self.newton)
 
     def solve(self, p: Array, guess: Array | None = None, seeks_other_branches: bool = True) -> Solutions:
         """Return the roots for the constants `p`: on the model's branch, or else nearest to a `guess` for each."""
         count = len(p)
         if not self.newton.size:
             return Solutions(np.zeros((count, 0)), np.full(count, WITHIN_BOUNDS), {}, np.zeros(count, bool))
-        self.expect(count)
         # Sorted and then shuffled by a fixed seed: the caller's order has no effect, and each wave of
         # candidates is spread evenly among those already solved.
         order = np.lexsort(p.T)[np.random.default_rng(0).permutation(count)]
@@ -136,6 +136,7 @@ class RootFinder:
         else:
             reference = self._no_roots()
             guess = guess[order]
+        self.expect(count)
 
         with np.errstate(all="ignore"):
             sweep = RootSweep(self.newton, self, self.jump_detector, p[order], reference, tests_every_step=False)
@@ -159,6 +160,7 @@ class RootFinder:
                     if self.newton.size:
                         self.newton.learn_sizes(*self._reference)
                 self._warn_of_guess(first)
+            self.newton.accelerator.reference = self._reference
         return self._reference
 
     def _no_roots(self) -> Roots:

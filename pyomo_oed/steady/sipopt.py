@@ -12,7 +12,7 @@ from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.reasons import Cause, unsolved
 from .branch_ends import roots_on_a_fold
 from .deviation_model import STEP, DeviationModel, Expansion
-from .linearisation import LAST_DIGITS
+from .newton_rules import LAST_DIGITS
 from .roots import RootFinder
 from .sipopt_program import SipoptFailure, estimated_changes, find_program
 from .solver import SteadySolver

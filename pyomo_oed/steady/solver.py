@@ -6,7 +6,7 @@ dy/dθ = ∂h/∂θ − ∂h/∂z (∂g/∂z)⁻¹ ∂g/∂θ takes one factoris
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,8 +18,9 @@ from ..equations.symbolic import column, depends, fingerprint
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from ..sensitivities.former_reasons import with_former_code
 from ..sensitivities.reasons import Cause, cause_of, unsolved
+from ..work import spend
 from .beyond_bounds import solve_across_bounds
-from .branch_ends import BranchEnd, end_at_bound, roots_on_a_fold
+from .branch_ends import BranchEnd, end_at_bound, may_lie_on_a_fold, roots_on_a_fold
 from .former_attributes import restore
 from .limits import LimitCheck
 from .linearisation import Roots
@@ -32,6 +33,9 @@ from .root_table import WITHIN_BOUNDS
 from .roots import RootFinder, Solutions
 from .square import SquareSystem, values_and_bounds
 from .tracker import SteadyTracker
+
+if TYPE_CHECKING:
+    from .compiled.system import GuardedSolutions, PivotOrder
 
 #: A chunk has about this many unknowns in all, so that its Jacobians stay in the processor's cache.
 _UNKNOWNS_PER_CHUNK = 300_000
@@ -65,6 +69,11 @@ class SteadyStates(NamedTuple):
     #: The roots, which are NaN where there is none.
     z: Array
     p: Array
+
+
+def _has_root(z: Array) -> Mask:
+    """Return which rows hold a root. The others are NaN throughout."""
+    return np.asarray(~np.isnan(z[:, :1]).any(axis=1))
 
 
 class SteadySolver:
@@ -113,7 +122,7 @@ class SteadySolver:
             self._derivatives = self._new_derivatives()
 
     def _new_derivatives(self) -> ParameterDerivatives:
-        return ParameterDerivatives(self.roots.newton.residual_function, self._readout.function, self._parameter_count)
+        return ParameterDerivatives(self.roots.newton, self._readout.function, self._parameter_count)
 
     @property
     def is_outdated(self) -> bool:
@@ -162,9 +171,9 @@ class SteadySolver:
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameter_count))])
         solutions = solve_parameter_sets(self.roots, p, self._parameter_count, self._find_roots, anchors_each_set)
         roots = Roots(solutions.z, p)
-        has_root = np.asarray(~np.isnan(roots.z).any(axis=1))
+        has_root = _has_root(roots.z)
         is_within_bounds = solutions.status == WITHIN_BOUNDS
-        outputs, values, bounds = self._readout(*roots)
+        outputs, values, bounds = self._read(*roots)
         result = Evaluation.blank(len(p), outputs.shape[1], self._parameter_count)
         result.outputs[has_root] = self._without_dips(outputs, roots)[has_root]
         result.off_branch = solutions.off_branch & is_within_bounds
@@ -177,6 +186,10 @@ class SteadySolver:
         self._exclude_undefined_limits(result, np.isnan(values - bounds), has_root)
         return SteadyStates(result, *roots)
 
+    def _read(self, z: Array, p: Array) -> list[Array]:
+        """Return the outputs, and the values and bounds of the limits."""
+        return self.roots.newton.accelerator.quickest(self._readout)(z, p)
+
     def _find_roots(self, p: Array) -> Solutions:
         """Return the solutions, with NaN in place of any root that may not be used."""
         if self._crosses_bounds:
@@ -188,16 +201,14 @@ class SteadySolver:
     def _without_dips(self, outputs: Array, roots: Roots) -> Array:
         """Return the `outputs` with zeros for the unknowns that are bounded at zero, and were forgiven a dip below."""
         z, p = roots
-        if not (z < 0).any():
-            return outputs
-        lower, _ = self.roots.newton.bounds(p)
+        lower, _ = self.roots.newton.stated_bounds(p)
         is_dip = (z < 0) & (lower >= 0)
         if self._crosses_bounds and is_dip.any():
             is_truly_below, _ = self.roots.newton.bound_violations(z, p)
             is_dip &= ~is_truly_below
         if not is_dip.any():
             return outputs
-        return self._readout(np.where(is_dip, 0.0, z), p)[0]
+        return self._read(np.where(is_dip, 0.0, z), p)[0]
 
     def _exclude_broken_limits(self, result: Evaluation, roots: Roots, values: Array, bounds: Array) -> None:
         with np.errstate(all="ignore"):
@@ -252,17 +263,38 @@ class SteadySolver:
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs with their sensitivities. A root on a fold has none, and is excluded."""
         result, z, p = self.solve(points, theta)
-        solved = np.flatnonzero(~np.isnan(z).any(axis=1))
-        if not len(solved):
-            return result
-        z = z[solved]
-        p = p[solved]
         with np.errstate(all="ignore"):
+            has_root = _has_root(z)
+            rest = np.flatnonzero(has_root & ~self._enter_compiled_sensitivities(result, z, p))
+            if not len(rest):
+                return result
+            z = z[rest]
+            p = p[rest]
             dz_dtheta = self._root_sensitivities(z, p)
-            result.jacobians[solved] = self._derivatives.of_outputs(z, p, dz_dtheta)
+            result.jacobians[rest] = self._derivatives.of_outputs(z, p, dz_dtheta)
             for row, reason in roots_on_a_fold(self.roots.newton, z, p, dz_dtheta, self._derivatives).items():
-                result.exclude(np.arange(len(points)) == solved[row], Status.OUTSIDE_BOUNDS, reason)
+                result.exclude(np.arange(len(points)) == rest[row], Status.OUTSIDE_BOUNDS, reason)
         return result
+
+    def _enter_compiled_sensitivities(self, result: Evaluation, z: Array, p: Array) -> Mask:
+        """Enter the Jacobians that generated code gives for regular roots far from a fold, and return their rows.
+
+        Of dz/dθ it returns only the rows that the outputs need, which are few in a flowsheet.
+        """
+        newton = self.roots.newton
+        derivatives = self._derivatives
+
+        def solve(order: PivotOrder, rows: Ids | slice) -> GuardedSolutions:
+            matrix = derivatives.equation_matrix
+            return order.solve_at_roots(matrix, derivatives.read_unknowns, z[rows], p[rows], newton.scales)
+
+        quick = newton.accelerator.solve(solve)
+        if quick is None:
+            return np.zeros(len(z), bool)
+        spend(newton.work_of_step(len(z)))
+        is_done = quick.is_safe & _has_root(z) & ~may_lie_on_a_fold(p, quick.norms, derivatives)
+        result.jacobians[is_done] = derivatives.by_chain_rule(z, p, -quick.solutions)[is_done]
+        return np.asarray(is_done)
 
     def _root_sensitivities(self, z: Array, p: Array) -> Array:
         """Return dz/dθ, for the parameters in `ParameterDerivatives.columns`."""
@@ -278,7 +310,7 @@ class SteadySolver:
 
     def _read_outputs(self, z: Array, p: Array, dz_dtheta: Array) -> Evaluation:
         """Return the outputs and their sensitivities at these roots, without judging any limit."""
-        outputs = self._without_dips(self._readout(z, p)[0], Roots(z, p))
+        outputs = self._without_dips(self._read(z, p)[0], Roots(z, p))
         jacobians = self._derivatives.of_outputs(z, p, dz_dtheta)
         return Evaluation(outputs, jacobians, status=np.zeros(len(z), np.int8), reasons=np.empty(len(z), object))
 
@@ -292,7 +324,7 @@ class SteadySolver:
         with np.errstate(all="ignore"):
             probe = newton.back_solve(z, p, np.ones((*z.shape, 1)))[:, :, 0]
             # Differences must not see that a dip below zero was left out of the outputs.
-            offsets = np.nan_to_num(result.outputs - self._readout(z, p)[0])
+            offsets = np.nan_to_num(result.outputs - self._read(z, p)[0])
         is_singular = np.asarray(np.isnan(probe).any(axis=1))
         result.exclude(is_singular, Status.UNSOLVED, unsolved("the equations are singular"))
 
@@ -300,6 +332,6 @@ class SteadySolver:
             new_p = np.hstack([points[rows], thetas])
             with np.errstate(all="ignore"):
                 new_z, is_root = newton.iterate(z[rows], new_p, _STEPS_AFTER_A_CHANGE)
-            return np.where(is_root[:, None], self._readout(new_z, new_p)[0] + offsets[rows], np.nan)
+            return np.where(is_root[:, None], self._read(new_z, new_p)[0] + offsets[rows], np.nan)
 
         return result, respond

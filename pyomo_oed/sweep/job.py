@@ -20,6 +20,7 @@ from ..sensitivities.reasons import Cause, Reason
 from ..spaces.candidates import Candidates
 from ..spaces.constraints import Constraints
 from ..spaces.where import allowed_by, surely_ruled_out
+from ..work import part_of_job
 from .cache import Cache
 from .table import Chunk, InMemory
 
@@ -203,7 +204,11 @@ class Job:
 
     def chunk(self, number: int) -> Chunk:
         """Return the chunk with this number."""
-        return replace(self.on(self._frame(number), in_parts=len(self.edges) > 2), start=int(self.edges[number]))
+        frame = self._frame(number)
+        if len(self.edges) == 2:
+            return self.on(frame)
+        with part_of_job(float(self.edges[-1]) / len(frame)):
+            return replace(self.on(frame, in_parts=True), start=int(self.edges[number]))
 
     def height(self, outputs: Sequence[str]) -> int:
         """Return how many rows of weighted sensitivities a candidate has."""
