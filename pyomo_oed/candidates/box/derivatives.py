@@ -30,14 +30,20 @@ class RunDerivatives:
     """The model is solved at the runs at once, and beside them only when a difference is asked for."""
 
     def __init__(
-        self, model: DifferentiableModel, points: Array, anew: bool = False, scenarios: Collection[int] | None = None
+        self,
+        model: DifferentiableModel,
+        points: Array,
+        anew: bool = False,
+        scenarios: Collection[int] | None = None,
+        own_scenarios: Ids | None = None,
     ) -> None:
-        """`anew` and `scenarios` are as for `DifferentiableModel.values`."""
+        """The last three arguments are as for `DifferentiableModel.values`."""
         self._model = model
         self._points = points
         self._dimension = model.cube.dimension
         self._scenarios = scenarios
-        self.values = model.values(points, anew, scenarios)
+        self._own_scenarios = own_scenarios
+        self.values = model.values(points, anew, scenarios, own_scenarios)
         self._exact_axes = list(model.exact_axes)
         self._tracker_columns = list(model.exact_axes.values())
         self._exact_spans = (model.box.high - model.box.low)[self._exact_axes]
@@ -54,7 +60,8 @@ class RunDerivatives:
 
     @cached_property
     def _on_stencil(self) -> RunValues:
-        return self._model.values(self._stencil.points, scenarios=self._scenarios)
+        own_scenarios = None if self._own_scenarios is None else self._own_scenarios[self._stencil.owners]
+        return self._model.values(self._stencil.points, False, self._scenarios, own_scenarios)
 
     def _assemble(self, exact: Array, at_runs: Array, function: Callable[[RunValues], Array]) -> Array:
         """Return the Jacobians (runs, functions, coordinates) of some functions of the model's values.
@@ -77,7 +84,10 @@ class RunDerivatives:
         if self._exact_axes:
             terms = []
             for scenario, tracked in self.values.tracked.items():
-                root = roots[:, scenario]
+                if self._own_scenarios is None:
+                    root = roots[:, scenario]
+                else:
+                    root = roots[:, 0] * (self._own_scenarios == scenario)[:, None, None]
                 if scenario == 0 or root.any():
                     cotangent = 2 * (tracked.rows @ root) @ root.swapaxes(1, 2)
                     terms.append(tracked.vjp(cotangent, np.zeros_like(tracked.outputs)))

@@ -7,9 +7,9 @@ against differences. Otherwise `derivatives` takes differences of the values.
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,9 @@ _NUMBERS_AT_ONCE = 3e7
 #: Fewer inputs than this are differenced without asking the model for a Tracker, which takes time to make.
 _FEWEST_INPUTS_FOR_AN_ADJOINT = 4
 
+#: Maps runs and a scenario for each to their rows (runs, 1, outputs, parameters), or to None unless all are allowed.
+OwnScenarioSolver: TypeAlias = Callable[[pd.DataFrame, Ids], Rows | None]
+
 
 class RunValues(NamedTuple):
     """The model's values at some runs."""
@@ -68,9 +71,17 @@ class DifferentiableModel:
     """
 
     def __init__(
-        self, box: UnitBox, job: RunEvaluator, outputs: Sequence[str], where_constraints: Constraints | None
+        self,
+        box: UnitBox,
+        job: RunEvaluator,
+        outputs: Sequence[str],
+        where_constraints: Constraints | None,
+        own_scenario_solver: OwnScenarioSolver | None = None,
     ) -> None:
-        """`where_constraints` stand in for the job's `where`, if its comparisons could be traced."""
+        """`where_constraints` stand in for the job's `where`, if its comparisons could be traced.
+
+        An `own_scenario_solver` is for a Box in which nothing seems to be ruled out. It takes the place of an adjoint.
+        """
         self.box = box
         self.output_names = list(outputs)
         self.inputs = job.inputs
@@ -85,11 +96,13 @@ class DifferentiableModel:
         #: Maps each coordinate that has exact derivatives to its place among the Tracker's settings.
         self.exact_axes: dict[int, int] = {}
         self._tracker: RunTracker | None = None
+        self._own_scenario_solver = own_scenario_solver
         self._needs_slack = False
         self._has_sought_slack = False
         # The model's solver refuses an integer input between its values, but a Tracker does not.
         relaxes_integers = any(name in self.inputs.domains for name, step in zip(box.ranges, box.steps) if step)
-        if self.cube.dimension >= _FEWEST_INPUTS_FOR_AN_ADJOINT or relaxes_integers:
+        wants_adjoint = self.cube.dimension >= _FEWEST_INPUTS_FOR_AN_ADJOINT and own_scenario_solver is None
+        if wants_adjoint or relaxes_integers:
             self._adopt_tracker(is_needed=relaxes_integers)
 
     @cached_property
@@ -173,13 +186,33 @@ class DifferentiableModel:
         tolerances = _CHECK_TOLERANCE * np.linalg.norm(predicted_terms, axis=1).max() + _CHECK_NOISE * ahead
         return bool((errors <= tolerances)[defined].all())
 
-    def values(self, points: Array, anew: bool = False, scenarios: Collection[int] | None = None) -> RunValues:
+    def values(
+        self,
+        points: Array,
+        anew: bool = False,
+        scenarios: Collection[int] | None = None,
+        own_scenarios: Ids | None = None,
+    ) -> RunValues:
         """Solve the model at points of the cube.
 
         `anew` says that they need not lie near earlier ones. The rows of other `scenarios` than those given may be
-        zero.
+        zero. With `own_scenarios`, each run has the rows of just the one scenario that this names for it.
         """
         frame = self.inputs.with_defaults(self.box.frame(points))
+        if own_scenarios is None:
+            return self._values_in_scenarios(points, frame, anew, scenarios)
+        count = len(points)
+        if self._own_scenario_solver is not None and self._tracker is None:
+            rows = self._own_scenario_solver(frame, own_scenarios)
+            if rows is not None:
+                unread_outputs = np.zeros((count, len(self.output_names)))
+                return RunValues(frame, rows, unread_outputs, np.ones(count, bool), np.zeros((count, 0)), {})
+        values = self._values_in_scenarios(points, frame, anew, set(own_scenarios.tolist()))
+        return values._replace(rows=values.rows[np.arange(count), own_scenarios, None])
+
+    def _values_in_scenarios(
+        self, points: Array, frame: pd.DataFrame, anew: bool, scenarios: Collection[int] | None
+    ) -> RunValues:
         if self._tracker is None:
             return self._values_by_solver(points, frame)
         thetas = self._job.thetas

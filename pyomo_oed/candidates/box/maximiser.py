@@ -94,8 +94,7 @@ def maximise(
     """
     given = known if further_starts is None else np.vstack([known, further_starts])
     if not effort.starts:
-        count = _SAMPLE_STARTS + _SAMPLE_STARTS_A_COORDINATE * nlp.cube.width + len(known)
-        starts = np.vstack([given, sample_maxima(nlp, sample, count), axis_maxima(nlp, known)])
+        starts = np.vstack([given, starts_from_sample(nlp, sample, len(known)), axis_maxima(nlp, known)])
         return _from_each(nlp, without_near_duplicates(nlp.cube, starts, len(known)), control)
 
     starts = np.vstack([given, varied_starts(nlp, sample, effort.starts, control.random)])
@@ -113,6 +112,11 @@ def maximise(
         further = hop_basins(nlp, starts, round(effort.generations * _MOST_GENERATIONS), control, is_hard=True)
         maxima = _combine(maxima, further)
     return maxima
+
+
+def starts_from_sample(nlp: BoxNLP, sample: Pool, known: int) -> Array:
+    """Return the local maxima of a dense sample that are starts, beside so many `known` points."""
+    return sample_maxima(nlp, sample, _SAMPLE_STARTS + _SAMPLE_STARTS_A_COORDINATE * nlp.cube.width + known)
 
 
 def _has_enough_hits(nlp: BoxNLP, maxima: Maxima) -> bool:

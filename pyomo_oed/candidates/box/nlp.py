@@ -148,7 +148,7 @@ class BoxNLP:
             repeats = (run_ids[:, :, None] == run_ids[:, None]).sum(axis=2)
             is_feasible &= repeats.max(axis=1) <= self.max_repeats
         if is_feasible.any():
-            values[is_feasible] = self.objective.values(self._by_point(pool.rows)[is_feasible])
+            values[is_feasible] = self._objective_at(points[is_feasible]).values(self._by_point(pool.rows)[is_feasible])
         return self._less_costs(values, costs), is_feasible
 
     def values_on_pool(self, pool: Pool) -> Array:
@@ -161,13 +161,13 @@ class BoxNLP:
         return np.concatenate([self._smooth_values(batch, anew) for batch in self._batches(points)])
 
     def _smooth_values(self, points: Array, anew: bool) -> Array:
-        derivatives = RunDerivatives(self.differentiable, self.to_runs(points), anew, self.objective.scenarios)
+        derivatives = self._derivatives(points, anew)
         at_runs = derivatives.values
         meets_limits = (at_runs.slack[:, self.differentiable.violated_limits] >= VIOLATED_SLACK).all(axis=1)
         defined = self._by_point(at_runs.defined & meets_limits).all(axis=1)
         values = np.full(len(points), -np.inf)
         if defined.any():
-            values[defined], _ = self.objective.linearise(self._by_point(at_runs.rows)[defined])
+            values[defined], _ = self._objective_at(points[defined]).linearise(self._by_point(at_runs.rows)[defined])
         return self._less_costs(values, derivatives.costs(self.costs.budgets))
 
     def linearise(self, points: Array, anew: bool = False, add_limits: bool = False) -> LinearisedNLP:
@@ -186,10 +186,10 @@ class BoxNLP:
 
     def _linearise(self, points: Array, anew: bool, add_limits: bool) -> LinearisedNLP:
         """Linearise at one batch of points."""
-        derivatives = RunDerivatives(self.differentiable, self.to_runs(points), anew, self.objective.scenarios)
+        derivatives = self._derivatives(points, anew)
         if add_limits:
             self.add_violated_limits()
-        values, gradient = self._linearise_objective(derivatives)
+        values, gradient = self._linearise_objective(points, derivatives)
 
         budgets = self.costs.budgets
         costs = derivatives.costs(budgets)
@@ -207,14 +207,15 @@ class BoxNLP:
             self._less_costs(values, costs), gradient, LinearisedConstraints.joined(constraints), is_blocked
         )
 
-    def _linearise_objective(self, derivatives: RunDerivatives) -> tuple[Array, Array]:
+    def _linearise_objective(self, points: Array, derivatives: RunDerivatives) -> tuple[Array, Array]:
         """Return the values and the gradients without the costs."""
         defined = np.asarray(self._by_point(derivatives.values.defined).all(axis=1))
         count = len(defined)
         values = np.full(count, -np.inf)
         if not defined.any():
             return values, np.zeros((count, self.cube.dimension))
-        values[defined], defined_roots = self.objective.linearise(self._by_point(derivatives.values.rows)[defined])
+        objective = self._objective_at(points[defined])
+        values[defined], defined_roots = objective.linearise(self._by_point(derivatives.values.rows)[defined])
         roots = np.zeros((count, *defined_roots.shape[1:]))
         roots[defined] = defined_roots
         gradient_by_run = derivatives.gradient(roots.reshape(-1, *roots.shape[2:]))
@@ -229,6 +230,13 @@ class BoxNLP:
     def input_constraints(self, points: Array) -> LinearisedConstraints:
         """Linearise the constraints among the inputs alone, which needs no solve."""
         return self._for_all_runs(self.model.input_constraints(self.to_runs(points)))
+
+    def _objective_at(self, points: Array) -> RunObjective:
+        """Return the objective of these points, which here is the same for all."""
+        return self.objective
+
+    def _derivatives(self, points: Array, anew: bool) -> RunDerivatives:
+        return RunDerivatives(self.differentiable, self.to_runs(points), anew, self.objective.scenarios)
 
     def _batches(self, points: Array) -> list[Array]:
         size = max(1, self.differentiable.batch_size // self.runs)

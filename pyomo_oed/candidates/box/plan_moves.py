@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array, Ids, Rows, distinct_rows
 from ...design.design import Design
 from ...design.engine import exact_design
+from ...design.engine import search_plan as search_listed_plan
 from ...design.exact.driver import Incumbent, Move, Plan, Rank
 from ...design.exact.ranking import OVERSPENT
 from ...errors import InputError
@@ -61,11 +62,14 @@ class BoxMoves:
         self._direct: DirectResult | None = None
         #: Whether the pool may hold a better plan than the direct search has found.
         self._is_pool_promising = True
+        #: Whether `rough_optimum` stands in for the optimal weights.
+        self._is_optimum_rough = False
         #: The rough optimum, if its bound has ended the direct search early.
         self._proof_of_plan: Design[Ids] | None = None
 
     def rough_optimum(self) -> Design[Ids]:
         """Search directly, and bound all designs from the best weights on the points that the search has met."""
+        self._is_optimum_rough = True
         direct = self._search_directly(self._candidates.pool, self._is_proven_roughly)
         return self._proof_of_plan or self._bound_after(direct)
 
@@ -103,7 +107,7 @@ class BoxMoves:
         if direct is not None and direct.runs is not None and (plan := self._judge(direct.runs)) is not None:
             yield Move("direct search", [replace(plan, starts=direct.starts)])
         if self._is_pool_promising or not incumbent.rank.is_feasible:
-            trials = self._exchange_and_polish(incumbent)
+            trials = self._exchange_and_polish(optimum, incumbent)
             yield Move("exchanges on the pool", trials, patience=1, least_gain=self._gap(optimum, _WORTHWHILE))
 
     def _gap(self, design: Design[Ids], loss: float) -> float:
@@ -131,13 +135,12 @@ class BoxMoves:
             return None
         return Plan(support, counts, Rank.of(self._problem.objective.value(candidates.rows(support), weights)))
 
-    def _exchange_and_polish(self, incumbent: Incumbent[Ids]) -> Iterator[Plan[Ids]]:
+    def _exchange_and_polish(self, optimum: Design[Ids], incumbent: Incumbent[Ids]) -> Iterator[Plan[Ids]]:
         """Alternate the search for a plan on the pool with a local optimisation of that plan's runs."""
         problem = self._problem
         for number in range(_MOST_ROUNDS):
             try:
-                listed = problem.model.as_listed(self._candidates.pool, problem.options)
-                on_pool = exact_design(listed, problem.objective, problem.options)
+                on_pool = self._plan_on_pool(optimum)
             except InputError:
                 if incumbent.rank.is_feasible:
                     return
@@ -151,6 +154,19 @@ class BoxMoves:
             if problem.model.cube.dimension:
                 trial = self._polish(trial)
             yield self._count_starts(trial, incumbent, self._gap(on_pool, AS_GOOD))
+
+    def _plan_on_pool(self, optimum: Design[Ids]) -> Design[Ids]:
+        """Return the best plan that is found among the points of the pool."""
+        problem = self._problem
+        options = problem.options
+        listed = problem.model.as_listed(self._candidates.pool, options)
+        # At a kink the pool's own optimal weights cost more than the plan. Without limits, they are those of the Box.
+        if not problem.objective.smooth and not listed.limits.binding and not self._is_optimum_rough:
+            listed.start(problem.objective)
+            plan = search_listed_plan(listed, problem.objective, optimum, options)
+            if np.isfinite(plan.value):
+                return plan
+        return exact_design(listed, problem.objective, options)
 
     def _polish(self, plan: Plan[Ids]) -> Plan[Ids]:
         points = polish_plan(self._problem, self._candidates.pool.points[plan.support], plan.counts)

@@ -19,7 +19,7 @@ from ...sweep.sensitivity_table import SensitivityTable
 from ...sweep.table import Chunk, Table
 from ..table import ListedSet
 from .cube import Cube
-from .differentiable_model import DifferentiableModel
+from .differentiable_model import DifferentiableModel, OwnScenarioSolver
 from .linearised_constraints import LinearisedConstraints, linearise_in_cube
 from .run_evaluator import RunEvaluator
 
@@ -104,9 +104,9 @@ class BoxModel:
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update({_PRESENT_NAMES.get(name, name): value for name, value in state.items()})
 
-    def differentiable(self) -> DifferentiableModel:
+    def differentiable(self, own_scenario_solver: OwnScenarioSolver | None = None) -> DifferentiableModel:
         """Return the model for one search. Each search begins afresh, so that no result depends on earlier calls."""
-        model = DifferentiableModel(self.box, self.job, self._output_names, self.where_constraints)
+        model = DifferentiableModel(self.box, self.job, self._output_names, self.where_constraints, own_scenario_solver)
         if self.expects_violated_limits:
             model.expect_violated_limits()
         return model

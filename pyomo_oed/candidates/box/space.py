@@ -10,19 +10,23 @@ import numpy as np
 
 from ...arrays import Array, distinct_rows
 from ...criteria.basis import Basis
+from ...criteria.objective import Objective
+from ...criteria.stack import LeafStack
 from ...design.candidate_set import CandidateSet
 from ...design.options import Options
-from ...design.solver import DirectSolver
+from ...design.solver import DirectSolver, SeparateOptima
 from ...spaces.unit_box import UnitBox
 from ...sweep.job import Job
 from ...sweep.sensitivity_table import SensitivityTable
 from ..space import DesignSpace
-from .candidates import BoxSet
+from .candidates import BoxSet, require_searchable
 from .extra_samples import with_narrow_peaks
 from .pool import BoxModel, Pool
 from .problem import BoxDomain
 from .sampling import Sweeper, sample_box
+from .separate_optima import separate_optima
 from .starts import random_runs
+from .violators import MANY_INPUTS
 
 #: From so many ranges on, the optimal weights cost more than a direct search for a few runs.
 _MANY_RANGES = 5
@@ -108,6 +112,15 @@ class BoxSpace(DesignSpace, DirectSolver):
         if self.affords_optimum(options.runs or 1):
             return self.candidates(options)
         return self._candidates_in(self._first, options, affords_optimum=False)
+
+    def separate_optima(self, stack: LeafStack, mean: Objective, options: Options) -> SeparateOptima | None:
+        # Basin hopping serves one objective at a time, and so do the prices of budgets.
+        if len(self._box.low) >= MANY_INPUTS or options.budgets:
+            return None
+        require_searchable(options)
+        view = self._whole
+        is_all_allowed = view.sensitivities.allowed.all() and self._job.where is None and self._box.constraints is None
+        return separate_optima(view.model, view.samples, stack, mean, options, self._job if is_all_allowed else None)
 
     def _candidates_in(self, view: _View, options: Options, affords_optimum: bool) -> BoxSet:
         self.sensitivities = view.sensitivities

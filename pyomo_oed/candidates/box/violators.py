@@ -26,12 +26,12 @@ from .starts import without_near_duplicates
 COUNTLESS_PEAKS = 16
 #: From so many inputs on, a sample may miss the highest peak, so basin hopping must confirm that no violator is left.
 #: Without that, the weights for a sum of waves in eight inputs lose 2.7 %, and their bound does not show it.
-_MANY_INPUTS = 5
+MANY_INPUTS = 5
 #: Up to so many known points join its starts.
 _MOST_KNOWN = 24
 #: A local search ends when it gains less than this share of the problem's tolerance, which leaves the bound all but
 #: unchanged.
-_SHARE_OF_TOLERANCE = 0.01
+SHARE_OF_TOLERANCE = 0.01
 
 
 def find_violators(
@@ -46,7 +46,7 @@ def find_violators(
     nlp = score_nlp(domain, problem.certificate, scale)
     # The pool grows between searches, so each gets other starts.
     random = np.random.default_rng([domain.options.seed, len(pool)])
-    control = SearchControl(_SHARE_OF_TOLERANCE * problem.tolerance, random)
+    control = SearchControl(SHARE_OF_TOLERANCE * problem.tolerance, random)
     support = pool.points[problem.support]
     if nlp.cube.dimension >= COUNTLESS_PEAKS:
         points, values = maximise_locally(nlp, support, control)
@@ -56,7 +56,7 @@ def find_violators(
         points = maxima.points
         values = maxima.values
         has_violator = maxima.best_value > problem.level + problem.tolerance
-        if has_violator or nlp.cube.dimension < _MANY_INPUTS:
+        if has_violator or nlp.cube.dimension < MANY_INPUTS:
             return points, values
 
     starts = without_near_duplicates(nlp.cube, np.vstack([support, known]), len(support))[:_MOST_KNOWN]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtrs
 
 from ...arrays import EPSILON, Array, Rows
 from ...criteria.minorant import Local
@@ -41,6 +41,8 @@ _MOST_BACKTRACKS = 25
 VALUE_ROUNDING = 1e-13
 #: A predicted decrease within this multiple of that rounding error is checked by the slope as well as by the value.
 _NEAR_ROUNDING = 1e4
+#: The derivative in the smoothing is a difference over this share of it. The path's tangent needs only a few digits.
+SMOOTHING_STEP = 1e-3
 #: The polish starts next to the solution and converges quadratically, so it needs only a few steps.
 _MOST_POLISHING_STEPS = 8
 #: After a relative step this small, the error that is left is about its square, which is rounding.
@@ -108,12 +110,15 @@ class _NewtonSystem:
         self._equalities = equalities
         #: E H⁻¹.
         self._normals = np.array([self._solve(row) for row in equalities])
-        self._inverse_schur = np.linalg.pinv(equalities @ self._normals.T)
+        schur = equalities @ self._normals.T
+        self._inverse_schur = 1 / schur if schur.size == 1 and schur[0, 0] > 0 else np.linalg.pinv(schur)
 
     def _solve(self, vector: Array) -> Array:
         """Return H⁻¹ times the vector."""
-        half = solve_triangular(self._factor, vector * self._scaling, lower=True, check_finite=False)
-        return solve_triangular(self._factor, half, lower=True, trans="T", check_finite=False) * self._scaling
+        # LAPACK is called directly, since SciPy's checks take longer than a small solve. It reads the transpose.
+        half, _ = dtrtrs(self._factor.T, vector * self._scaling, trans=1)
+        solution, _ = dtrtrs(self._factor.T, half)
+        return solution * self._scaling
 
     def step(self, gradient: Array, residual: Array) -> Array:
         """Return the minimiser s, for the gradient g and the residual r."""
@@ -209,14 +214,38 @@ class _PrimalDualIterate:
         hessian[np.diag_indices_from(hessian)] += curvature.lower + curvature.caps
         return _NewtonSystem(hessian, np.ones((1, len(hessian))))
 
-    def newton_step(self, system: _NewtonSystem, mu: float) -> _NewtonStep:
-        """Return the step towards the point of the central path that belongs to `mu`."""
+    def newton_step(self, system: _NewtonSystem, mu: float, sensitivity: Array | None = None) -> _NewtonStep:
+        """Return the step towards the point of the central path that belongs to `mu`.
+
+        A `sensitivity` takes the place of the objective's own.
+        """
+        if sensitivity is None:
+            sensitivity = self.local.sensitivity
         central = self.limits.split(mu / self.slacks)
-        gradient = -self.local.sensitivity - central.lower + central.budgets @ self.limits.costs + central.caps
+        gradient = -sensitivity - central.lower + central.budgets @ self.limits.costs + central.caps
         # A step sums to zero, so a constant in the gradient adds nothing but rounding errors.
         gradient = gradient - np.median(gradient)
         direction = system.step(gradient, np.zeros(1))
         return _NewtonStep(direction, float(-gradient @ direction))
+
+    def predict(self, system: _NewtonSystem, former_mu: float, mu: float) -> None:
+        """Follow the tangent of the central path from `former_mu` to `mu`, where the objective has a kink.
+
+        This is the extrapolation of Fiacco and McCormick (1968). A Newton step for the new smoothing would overshoot.
+        """
+        nearby = self.objective.local(self.rows, self.weights, (1 - SMOOTHING_STEP) * former_mu) or self.local
+        change = (nearby.sensitivity - self.local.sensitivity) * (1 - mu / former_mu) / SMOOTHING_STEP
+        direction = self.newton_step(system, mu, self.local.sensitivity + change).direction
+        slack_step = self.limits.slack_changes(direction)
+        dual_step = (mu - self.duals * slack_step) / self.slacks - self.duals
+        length = step_to_boundary(self.slacks, slack_step, _FRACTION_TO_BOUNDARY)
+        local = self.objective.local(self.rows, self.weights + length * direction, mu)
+        # On the path, the value falls with the barrier parameter.
+        if local is None or local.value > self.local.value + former_mu:
+            self.expand(mu)
+            return
+        self.advance(length * direction, length * slack_step, local, mu)
+        self.advance_duals(dual_step, mu)
 
     def line_search(self, step: _NewtonStep, slack_step: Array, mu: float) -> tuple[float, Local] | None:
         """Backtrack until the barrier function falls enough. Return the length and the expansion there, or None."""
@@ -286,9 +315,13 @@ def follow_central_path(
         scale = iterate.local.scale or 1.0
         system = iterate.newton_system()
         step = iterate.newton_step(system, barrier.value)
+        former_mu = barrier.value
         if barrier.reduce(step.decrease, scale):
             if not objective.smooth:
-                iterate.expand(barrier.value)
+                if step.decrease < former_mu:
+                    iterate.predict(system, former_mu, barrier.value)
+                else:
+                    iterate.expand(barrier.value)
                 continue
             step = iterate.newton_step(system, barrier.value)
         mu = barrier.value

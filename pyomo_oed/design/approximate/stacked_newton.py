@@ -26,6 +26,12 @@ _FRACTION_TO_BOUNDARY = 0.99
 _MOST_DUAL_RATIO = 1e3
 #: This is added to the unit diagonal of the Newton system, which duplicate candidates make singular.
 _RIDGE = 1e-14
+#: The polish starts next to the solution and converges quadratically, so it needs only a few steps.
+_MOST_POLISHING_STEPS = 5
+#: It ends when a step promises less than this share of the scale, which is rounding.
+_SETTLED = 1e-14
+#: This much curvature holds still those weights that the criterion does not care about.
+_REGULARISATION = 1e-10
 
 
 class _Schedule(NamedTuple):
@@ -227,23 +233,17 @@ class _Paths:
         factors = factors * scaling
         hessians = factors @ factors.swapaxes(1, 2)
         np.einsum("sii->si", hessians)[:] = 1 + _RIDGE
-        right_sides = np.stack([self._objective_descent(local), self._barrier_descent(), np.ones(lower.shape)], axis=2)
-        solved = scaling * np.linalg.solve(hessians, scaling * right_sides)
-        normals = solved[:, :, 2]
-        normals /= normals.sum(axis=1, keepdims=True)
-        of_objective, of_barrier = (
-            free - normals * free.sum(axis=1, keepdims=True) for free in solved.T[:2].swapaxes(1, 2)
+        right_sides = np.stack(
+            [_centred(local.sensitivities, self._weights), self._barrier_descent(), np.ones(lower.shape)], axis=2
         )
-        return of_objective, of_barrier
-
-    def _objective_descent(self, local: StackLocal) -> Array:
-        """Return the sensitivities less their mean. A step sums to zero, so that mean adds nothing but rounding."""
-        return np.asarray(local.sensitivities - np.sum(self._weights * local.sensitivities, axis=1, keepdims=True))
+        solved = scaling * np.linalg.solve(hessians, scaling * right_sides)
+        of_objective, of_barrier, normals = np.moveaxis(solved, 2, 0)
+        return _summing_to_zero(of_objective, normals), _summing_to_zero(of_barrier, normals)
 
     def _step_for(self, mu: Array, local: StackLocal, of_objective: Array, of_barrier: Array) -> tuple[Array, Array]:
         """Return the steps towards the central paths at `mu`, and the rates at which the barrier functions fall."""
         steps = of_objective + mu * of_barrier
-        descent = self._objective_descent(local) + mu * self._barrier_descent()
+        descent = _centred(local.sensitivities, self._weights) + mu * self._barrier_descent()
         return steps, np.sum(steps * descent, axis=1, keepdims=True)
 
     def _enter(self, solutions: MasterSolutions, local: StackLocal, steps: Array, duals: Array) -> Mask:
@@ -271,6 +271,37 @@ class _Paths:
         self._slacks = self._slacks[which]
         self._duals = self._duals[which]
         self._mu = self._mu[which]
+
+
+def settle_each(stack: LeafStack, whitened: Array, weights: Array) -> tuple[Array, StackLocal]:
+    """Polish each problem's weights by Newton steps, as `settle` does without limits. Also return the expansions.
+
+    A weight of zero stays so, and no other becomes zero.
+    """
+    local = stack.local(whitened, weights)
+    for _ in range(_MOST_POLISHING_STEPS):
+        # In units of the weights' roots, a point without weight drops out of the system.
+        units = np.sqrt(weights)
+        factors = local.hessian_factors() * (units / np.sqrt(local.scales)[:, None])[:, :, None]
+        hessians = factors @ factors.swapaxes(1, 2) + _REGULARISATION * np.eye(weights.shape[1])
+        descent = _centred(local.sensitivities, weights) / local.scales[:, None]
+        solved = units[:, :, None] * np.linalg.solve(hessians, np.stack([units * descent, units], axis=2))
+        steps = np.where(local.is_regular[:, None], _summing_to_zero(solved[:, :, 0], solved[:, :, 1]), 0.0)
+        if np.sum(steps * descent, axis=1).max() < _SETTLED:
+            break
+        weights = weights + _steps_to_boundary(weights, steps, _FRACTION_TO_BOUNDARY) * steps
+        local = stack.local(whitened, weights)
+    return weights, local
+
+
+def _centred(sensitivities: Array, weights: Array) -> Array:
+    """Return the sensitivities less their mean. A step sums to zero, so that mean would add nothing but rounding."""
+    return np.asarray(sensitivities - np.sum(weights * sensitivities, axis=1, keepdims=True))
+
+
+def _summing_to_zero(free_steps: Array, normals: Array) -> Array:
+    """Return the Newton steps that keep the sum of the weights. The `normals` are the inverse Hessians times ones."""
+    return np.asarray(free_steps - normals * free_steps.sum(axis=1, keepdims=True) / normals.sum(axis=1, keepdims=True))
 
 
 def _steps_to_boundary(values: Array, changes: Array, fraction: float) -> Array:
