@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Array, Ids, Mask, rows_of
 from ..sensitivities.tracking import Tracked, Tracker
 from .noise import Weighting
 from .run_batch import RunLayout
@@ -30,7 +30,7 @@ class RunTracker(Protocol):
         """Return how many numbers it keeps of each run, by which to bound a batch."""
 
     def __call__(self, table: pd.DataFrame, theta: Array, anew: bool) -> TrackedRows:
-        """Evaluate the runs. `anew` says that they need not lie near any earlier ones."""
+        """Evaluate the runs, at one `theta` or a row for each. `anew` says that they need not lie near earlier ones."""
 
 
 class TableTracker:
@@ -61,7 +61,7 @@ class TableTracker:
         return self._tracker.size(measurement_count)
 
     def __call__(self, table: pd.DataFrame, theta: Array, anew: bool, is_read: Mask | None = None) -> TrackedRows:
-        """Evaluate the runs. `anew` says that they need not lie near any earlier ones.
+        """Evaluate the runs, at one `theta` or a row for each. `anew` says that they need not lie near earlier ones.
 
         With `is_read`, each run has several measurements, which the table lists in turn. If they differ only in the
         model's own time, they share one solve and one adjoint. The mask is (runs, measurements, whitened rows), and
@@ -77,11 +77,12 @@ class TableTracker:
         shares_solves = measurement_count > 1 and (settings == settings[:, :1]).all()
         if shares_solves:
             points = np.hstack([settings[:, 0], times.reshape(len(times), -1)])
-        tracked = self._tracker(points, theta, anew)
+        theta_by_row = rows_of(theta, np.arange(len(table)) // measurement_count)
+        tracked = self._tracker(points, theta if shares_solves else theta_by_row, anew)
         if shares_solves and times.size:
             block_width = tracked.outputs.shape[1] // measurement_count
             columns = columns + block_width * np.arange(measurement_count)[:, None]
-        scales = theta if self._relative else np.ones(len(theta))
+        scales = theta_by_row[..., None, :] if self._relative else np.ones(theta.shape[-1])
         return TrackedRows(tracked, columns, self._noise, scales, is_read)
 
 
@@ -91,7 +92,7 @@ class TrackedRows:
     def __init__(self, tracked: Tracked, columns: Ids, noise: Weighting, scales: Array, is_read: Mask | None) -> None:
         """`columns` is (runs, measurements, outputs), and holds each output's position in the solver's arrays.
 
-        `scales` multiply the sensitivity to each parameter, and `is_read` is as for `TableTracker`.
+        `scales` multiply the Jacobians of all measurements, and `is_read` is as for `TableTracker`.
         """
         self._tracked = tracked
         self._noise = noise

@@ -46,5 +46,5 @@ class Tracker(Protocol):
         """Evaluate the runs. `anew` says that they need not lie near any earlier ones.
 
         `points` are as for a Solver, but one that ends in a time of measurement may end in several. The outputs then
-        come in a block for each.
+        come in a block for each. `theta` is one vector, or has a row for each run.
         """

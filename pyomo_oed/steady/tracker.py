@@ -10,7 +10,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array, Ids, Mask
+from ..arrays import Array, Ids, Mask, distinct_rows
 from ..equations.second_order import SecondOrderFunction, zero_nonfinite
 from ..equations.symbolic import column, depends
 from .continuation import follow
@@ -68,31 +68,50 @@ class SteadyTracker:
         return self._numbers_per_run
 
     def __call__(self, points: Array, theta: Array, anew: bool) -> TrackedRoots:
-        p = np.hstack([points, np.broadcast_to(theta, (len(points), len(theta)))])
+        p = np.hstack([points, np.broadcast_to(theta, (len(points), theta.shape[-1]))])
         with np.errstate(all="ignore"):
-            z = self._solve(p, theta.tobytes(), anew) if self.roots.newton.size else np.zeros((len(p), 0))
+            z = (
+                self._solve(p, anew)
+                if self.roots.newton.size and len(p)
+                else np.zeros((len(p), self.roots.newton.size))
+            )
             return TrackedRoots(self, z, p)
 
-    def _solve(self, p: Array, key: bytes, anew: bool) -> Array:
+    def _solve(self, p: Array, anew: bool) -> Array:
         """Return the roots, whatever the bounds, or NaN. Only points that are `anew` get the slower searches."""
         newton = self.roots.newton
-        known = self._latest_roots[key] if key in self._latest_roots else self.roots.reference()
-        z = np.full((len(p), newton.size), np.nan)
-        if len(known.p):
-            paths = follow(newton, *known.rows(_nearest_rows(p, known.p)), p)
-            z[paths.arrived] = paths.z[paths.arrived]
+        thetas, numbers = distinct_rows(p[:, self.inputs :])
+        groups = {theta.tobytes(): np.flatnonzero(numbers == number) for number, theta in enumerate(thetas)}
+        starts = Roots(np.zeros((len(p), newton.size)), p.copy())
+        has_start = np.zeros(len(p), bool)
+        for key, rows in groups.items():
+            known = self._known_roots(key)
+            if len(known.p):
+                starts.z[rows], starts.p[rows] = known.rows(_nearest_rows(p[rows], known.p))
+                has_start[rows] = True
 
-        lost = np.flatnonzero(np.isnan(z[:, 0]))
-        if len(lost) and (anew or not len(known.p)):
+        z = np.full((len(p), newton.size), np.nan)
+        if has_start.any():
+            paths = follow(newton, *starts.rows(has_start), p[has_start])
+            z[np.flatnonzero(has_start)[paths.arrived]] = paths.z[paths.arrived]
+
+        lost = np.flatnonzero(np.isnan(z[:, 0]) & (anew | ~has_start))
+        if len(lost):
             solutions = self.roots.solve(p[lost])
             has_root = solutions.status != NO_ROOT
             z[lost[has_root]] = solutions.z[has_root]
 
-        new = Roots(z, p).rows(np.isfinite(z.sum(axis=1)))
-        latest_z = np.vstack([new.z, known.z])[:_REMEMBERED_ROOTS]
-        latest_p = np.vstack([new.p, known.p])[:_REMEMBERED_ROOTS]
-        self._latest_roots[key] = Roots(latest_z, latest_p)
+        for key, rows in groups.items():
+            known = self._known_roots(key)
+            new = Roots(z, p).rows(rows[np.isfinite(z[rows].sum(axis=1))])
+            latest_z = np.vstack([new.z, known.z])[:_REMEMBERED_ROOTS]
+            latest_p = np.vstack([new.p, known.p])[:_REMEMBERED_ROOTS]
+            self._latest_roots[key] = Roots(latest_z, latest_p)
         return z
+
+    def _known_roots(self, key: bytes) -> Roots:
+        """Return the roots to start from at the parameters with these bytes."""
+        return self._latest_roots[key] if key in self._latest_roots else self.roots.reference()
 
 
 def _nearest_rows(points: Array, known: Array) -> Ids:

@@ -36,18 +36,37 @@ class RunDerivatives:
         anew: bool = False,
         scenarios: Collection[int] | None = None,
         own_scenarios: Ids | None = None,
+        needs_derivatives: bool = False,
     ) -> None:
-        """The last three arguments are as for `DifferentiableModel.values`."""
+        """`anew` and the scenarios are as for `DifferentiableModel.values`.
+
+        If the caller `needs_derivatives` in any case, the stencil may be solved in one batch with the runs.
+        """
         self._model = model
         self._points = points
         self._dimension = model.cube.dimension
         self._scenarios = scenarios
         self._own_scenarios = own_scenarios
-        self.values = model.values(points, anew, scenarios, own_scenarios)
         self._exact_axes = list(model.exact_axes)
         self._tracker_columns = list(model.exact_axes.values())
         self._exact_spans = (model.box.high - model.box.low)[self._exact_axes]
         self._differenced_axes = np.setdiff1d(np.arange(self._dimension), self._exact_axes)
+        if needs_derivatives and model.joins_stencil:
+            self._solve_with_stencil()
+        else:
+            self.values = model.values(points, anew, scenarios, own_scenarios)
+
+    def _solve_with_stencil(self) -> None:
+        """Set the `values`, and those on the stencil, from one batch."""
+        count = len(self._points)
+        stencil = Stencil(self._model.cube, self._points, self._differenced_axes, np.ones(count, bool))
+        owners = np.append(np.arange(count), stencil.owners)
+        own_scenarios = None if self._own_scenarios is None else self._own_scenarios[owners]
+        together = self._model.values(np.vstack([self._points, stencil.points]), False, self._scenarios, own_scenarios)
+        self.values = together.take(np.arange(count))
+        self._on_stencil = together.take(count + np.flatnonzero(self.values.defined[stencil.owners]))
+        if self.values.defined.all():
+            self._stencil = stencil
 
     @cached_property
     def _runs(self) -> pd.DataFrame:
@@ -81,17 +100,16 @@ class RunDerivatives:
     def gradient(self, roots: Array) -> Array:
         """Return the gradient of Σ ‖F L‖² at each run, where `roots` (runs, scenarios, parameters, ·) holds the L."""
         exact = np.zeros((len(roots), 1, 0))
-        if self._exact_axes:
-            terms = []
-            for scenario, tracked in self.values.tracked.items():
-                if self._own_scenarios is None:
-                    root = roots[:, scenario]
-                else:
-                    root = roots[:, 0] * (self._own_scenarios == scenario)[:, None, None]
-                if scenario == 0 or root.any():
-                    cotangent = 2 * (tracked.rows @ root) @ root.swapaxes(1, 2)
-                    terms.append(tracked.vjp(cotangent, np.zeros_like(tracked.outputs)))
-            exact = np.sum(terms, axis=0)[:, None]
+        tracked = self.values.tracked
+        if self._exact_axes and tracked is not None:
+            scenarios = self.values.tracked_scenarios
+            if self._own_scenarios is None:
+                by_scenario = roots.swapaxes(0, 1)[scenarios]
+            else:
+                by_scenario = roots[:, 0] * (scenarios[:, None] == self._own_scenarios)[:, :, None, None]
+            root = by_scenario.reshape(-1, *roots.shape[2:])
+            terms = tracked.vjp(2 * (tracked.rows @ root) @ root.swapaxes(1, 2), np.zeros_like(tracked.outputs))
+            exact = terms.reshape(len(scenarios), len(roots), -1).sum(axis=0)[:, None]
 
         def on_stencil(values: RunValues) -> Array:
             return _sensitivities(values.rows, roots[self._stencil.owners])
@@ -103,13 +121,14 @@ class RunDerivatives:
         if not len(outputs) and not len(limits):
             return np.zeros((len(self._points), 0, self._dimension))
         exact = np.zeros((len(self._points), 0, 0))
-        if self._exact_axes:
-            tracked = self.values.tracked
-            scenarios, columns = np.divmod(limits, max(tracked[0].slack.shape[1], 1))
-            parts = [tracked[0].jvp(outputs, columns[scenarios == 0])]
-            for scenario in sorted(set(scenarios) - {0}):
-                parts.append(tracked[scenario].jvp(_NO_IDS, columns[scenarios == scenario]))
-            exact = np.concatenate(parts, axis=1)
+        tracked = self.values.tracked
+        if self._exact_axes and tracked is not None:
+            scenarios, columns = np.divmod(limits, max(tracked.slack.shape[1], 1))
+            distinct_columns, positions = np.unique(columns, return_inverse=True)
+            stacked = tracked.jvp(outputs, distinct_columns)
+            by_run = stacked.reshape(-1, len(self._points), *stacked.shape[1:]).swapaxes(0, 1)
+            of_limits = by_run[:, np.searchsorted(self.values.tracked_scenarios, scenarios), len(outputs) + positions]
+            exact = np.concatenate([by_run[:, 0, : len(outputs)], of_limits], axis=1)
 
         def select(values: RunValues) -> Array:
             return np.hstack([values.outputs[:, outputs], np.nan_to_num(values.slack[:, limits], posinf=0.0)])

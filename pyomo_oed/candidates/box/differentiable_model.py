@@ -59,8 +59,15 @@ class RunValues(NamedTuple):
     defined: Mask
     #: The slack of the model's own limits, in each scenario in turn.
     slack: Array
-    #: What the Tracker keeps for the derivatives, by scenario. It is empty without a Tracker.
-    tracked: dict[int, TrackedRows]
+    #: What the Tracker, if there is one, keeps for the derivatives: all runs in each of its scenarios in turn.
+    tracked: TrackedRows | None = None
+    #: Those scenarios, in order. The first is the nominal one.
+    tracked_scenarios: Ids = np.zeros(0, int)
+
+    def take(self, runs: Ids) -> RunValues:
+        """Return the values at some runs, without a Tracker's part."""
+        frame = self.frame.iloc[runs].reset_index(drop=True)
+        return RunValues(frame, self.rows[runs], self.outputs[runs], self.defined[runs], self.slack[runs])
 
 
 class DifferentiableModel:
@@ -97,6 +104,7 @@ class DifferentiableModel:
         self.exact_axes: dict[int, int] = {}
         self._tracker: RunTracker | None = None
         self._own_scenario_solver = own_scenario_solver
+        self._has_met_undefined = False
         self._needs_slack = False
         self._has_sought_slack = False
         # The model's solver refuses an integer input between its values, but a Tracker does not.
@@ -156,6 +164,11 @@ class DifferentiableModel:
         return self._needs_slack and self._tracker is not None
 
     @property
+    def joins_stencil(self) -> bool:
+        """Whether runs should be solved in one batch with their stencil. That of a run without a value is wasted."""
+        return self._tracker is None and not self._has_met_undefined
+
+    @property
     def batch_size(self) -> int:
         """The most runs that should be differentiated at once."""
         numbers_a_point = 1 if self._tracker is None else self._tracker.size() * len(self._job.thetas)
@@ -206,7 +219,7 @@ class DifferentiableModel:
             rows = self._own_scenario_solver(frame, own_scenarios)
             if rows is not None:
                 unread_outputs = np.zeros((count, len(self.output_names)))
-                return RunValues(frame, rows, unread_outputs, np.ones(count, bool), np.zeros((count, 0)), {})
+                return RunValues(frame, rows, unread_outputs, np.ones(count, bool), np.zeros((count, 0)))
         values = self._values_in_scenarios(points, frame, anew, set(own_scenarios.tolist()))
         return values._replace(rows=values.rows[np.arange(count), own_scenarios, None])
 
@@ -218,24 +231,33 @@ class DifferentiableModel:
         thetas = self._job.thetas
         table = frame[self.inputs.names]
         # The limits must hold in every scenario, and the outputs are those of the first.
-        wanted = range(len(thetas)) if scenarios is None or self._needs_slack else sorted({0, *scenarios})
-        tracked = {scenario: self._tracker(table, thetas[scenario], anew) for scenario in wanted}
-        defined = np.all([runs.defined for runs in tracked.values()], axis=0)
-        nominal = tracked[0]
-        if self._job.where is not None and defined.any():
-            defined[defined] = self.where_allows(with_outputs(frame, nominal.outputs, self.output_names)[defined])
+        is_all_wanted = scenarios is None or self._needs_slack
+        wanted = np.arange(len(thetas)) if is_all_wanted else np.union1d(0, list(scenarios or ())).astype(int)
+        count = len(points)
+        if len(wanted) == 1:
+            tracked = self._tracker(table, thetas[0], anew)
+        else:
+            repeated = table.iloc[np.tile(np.arange(count), len(wanted))].reset_index(drop=True)
+            tracked = self._tracker(repeated, np.repeat(thetas[wanted], count, axis=0), anew)
 
-        rows = np.zeros((len(points), len(thetas), *nominal.rows.shape[1:]))
-        slack = np.full((len(points), len(thetas), nominal.slack.shape[1]), np.inf)
+        def by_run(stacked: Array) -> Array:
+            return stacked.reshape(len(wanted), count, *stacked.shape[1:]).swapaxes(0, 1)
+
+        defined = np.asarray(by_run(tracked.defined).all(axis=1))
+        outputs = tracked.outputs[:count]
+        if self._job.where is not None and defined.any():
+            defined[defined] = self.where_allows(with_outputs(frame, outputs, self.output_names)[defined])
+
+        rows = np.zeros((count, len(thetas), *tracked.rows.shape[1:]))
+        rows[np.ix_(defined, wanted)] = by_run(tracked.rows)[defined]
+        slack = np.full((count, len(thetas), tracked.slack.shape[1]), np.inf)
+        slack[np.ix_(defined, wanted)] = by_run(tracked.slack)[defined]
         is_violated = np.zeros(slack.shape[1:], bool)
-        for scenario, runs in tracked.items():
-            rows[defined, scenario] = runs.rows[defined]
-            slack[defined, scenario] = runs.slack[defined]
-            is_violated[scenario] = ((runs.slack < VIOLATED_SLACK) & runs.telling)[defined].any(axis=0)
+        is_violated[wanted] = by_run((tracked.slack < VIOLATED_SLACK) & tracked.telling)[defined].any(axis=0)
         self.violated_limits = np.union1d(self.violated_limits, np.flatnonzero(is_violated))
         if is_violated.any():
             self._needs_slack = True
-        return RunValues(frame, rows, nominal.outputs, defined, slack.reshape(len(points), is_violated.size), tracked)
+        return RunValues(frame, rows, outputs, defined, slack.reshape(count, is_violated.size), tracked, wanted)
 
     def where_allows(self, runs: pd.DataFrame) -> Mask:
         """Return which runs the hidden constraints allow."""
@@ -252,11 +274,12 @@ class DifferentiableModel:
             self._needs_slack = True
         outputs = np.zeros((len(chunk.status), len(self.output_names)))
         defined = chunk.allowed
+        self._has_met_undefined |= not defined.all()
         if defined.any():
             order = [list(chunk.output_names).index(name) for name in self.output_names]
             outputs[defined] = chunk.stored.outputs[defined][:, order]
         rows = np.where(defined[:, None, None, None], chunk.rows, 0.0)
-        return RunValues(frame, rows[inverse], outputs[inverse], defined[inverse], np.zeros((len(points), 0)), {})
+        return RunValues(frame, rows[inverse], outputs[inverse], defined[inverse], np.zeros((len(points), 0)))
 
 
 def _inverse_root(rows: Array) -> Array:

@@ -161,7 +161,7 @@ class BoxNLP:
         return np.concatenate([self._smooth_values(batch, anew) for batch in self._batches(points)])
 
     def _smooth_values(self, points: Array, anew: bool) -> Array:
-        derivatives = self._derivatives(points, anew)
+        derivatives = self._derivatives(points, anew, needs_derivatives=False)
         at_runs = derivatives.values
         meets_limits = (at_runs.slack[:, self.differentiable.violated_limits] >= VIOLATED_SLACK).all(axis=1)
         defined = self._by_point(at_runs.defined & meets_limits).all(axis=1)
@@ -186,7 +186,7 @@ class BoxNLP:
 
     def _linearise(self, points: Array, anew: bool, add_limits: bool) -> LinearisedNLP:
         """Linearise at one batch of points."""
-        derivatives = self._derivatives(points, anew)
+        derivatives = self._derivatives(points, anew, needs_derivatives=True)
         if add_limits:
             self.add_violated_limits()
         values, gradient = self._linearise_objective(points, derivatives)
@@ -235,8 +235,10 @@ class BoxNLP:
         """Return the objective of these points, which here is the same for all."""
         return self.objective
 
-    def _derivatives(self, points: Array, anew: bool) -> RunDerivatives:
-        return RunDerivatives(self.differentiable, self.to_runs(points), anew, self.objective.scenarios)
+    def _derivatives(self, points: Array, anew: bool, needs_derivatives: bool) -> RunDerivatives:
+        return RunDerivatives(
+            self.differentiable, self.to_runs(points), anew, self.objective.scenarios, None, needs_derivatives
+        )
 
     def _batches(self, points: Array) -> list[Array]:
         size = max(1, self.differentiable.batch_size // self.runs)

@@ -141,6 +141,6 @@ class SeparateNLP(BoxNLP):
     def _objective_at(self, points: Array) -> RunObjective:
         return self._objectives.take(self.owners(points))
 
-    def _derivatives(self, points: Array, anew: bool) -> RunDerivatives:
+    def _derivatives(self, points: Array, anew: bool, needs_derivatives: bool) -> RunDerivatives:
         own_scenarios = np.repeat(self._objectives.own_scenarios[self.owners(points)], self.runs)
-        return RunDerivatives(self.differentiable, self.to_runs(points), anew, own_scenarios=own_scenarios)
+        return RunDerivatives(self.differentiable, self.to_runs(points), anew, None, own_scenarios, needs_derivatives)

@@ -102,8 +102,8 @@ class DynamicTracker:
         first_states, statics = np.split(start.outputs, [state_count], axis=1)
         state_sensitivities, static_sensitivities = np.split(start.jacobians, [state_count], axis=1)
         # In these arrays each value is followed by its sensitivities.
-        seeded_theta = np.column_stack([theta, np.eye(len(theta))])
-        seeded_thetas = np.broadcast_to(seeded_theta, (run_count, *seeded_theta.shape))
+        thetas = np.broadcast_to(theta, (run_count, theta.shape[-1]))
+        seeded_thetas = np.dstack([thetas, np.tile(np.eye(thetas.shape[1]), (run_count, 1, 1))])
         theta_and_q = np.concatenate([seeded_thetas, np.dstack([statics, static_sensitivities])], axis=1)
         states = np.hstack([first_states, state_sensitivities[:, :, self._pattern.integrated].reshape(run_count, -1)])
         constants = np.hstack([inputs, theta_and_q[:, :, 0], packed(static_sensitivities, self._pattern.statics)])
@@ -119,7 +119,7 @@ class DynamicTracker:
                 trajectories = LinearisedTrajectories(self.equations, elements, readings, inputs, theta_and_q)
                 if refinement == refinements:
                     break
-                errors = np.where(has_finished[:, None], trajectories.local_errors(theta), 0.0)
+                errors = np.where(has_finished[:, None], trajectories.local_errors(thetas), 0.0)
                 if not self.mesh.refine(elements, errors / _TOLERANCE):
                     break
             tracked = TrackedTrajectories(self, output_function, start, elements, trajectories, inputs, theta_and_q)

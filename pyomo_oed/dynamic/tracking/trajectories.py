@@ -110,10 +110,11 @@ class LinearisedTrajectories:
     def _collocation(self) -> Collocation:
         return Collocation(self._jacobians, self._lengths, self._equations.state_count, self._equations.unknown_count)
 
-    def local_errors(self, theta: Array) -> Array:
+    def local_errors(self, thetas: Array) -> Array:
         """Return each element's local error, as a share of the largest that a state, or its change with θ, becomes."""
         count = self._equations.unknown_count
-        scales = np.append(1.0, np.abs(theta[self._equations.pattern.integrated]))
+        magnitudes = np.abs(thetas[:, self._equations.pattern.integrated])
+        scales = np.column_stack([np.ones(len(thetas)), magnitudes])[:, None, None, None]
         unknowns = np.concatenate([self._w[..., :count, None], self._sensitivities[..., :count, :]], axis=4) * scales
         sensitivity_equations = self._jacobians[..., :count, : self._equations.sensitive_count] @ self._sensitivities
         equations = np.concatenate([self.values[..., :count, None], sensitivity_equations], axis=4)
