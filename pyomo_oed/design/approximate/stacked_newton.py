@@ -14,12 +14,16 @@ import numpy as np
 from ...arrays import EPSILON, Array, Ids, Mask
 from ...criteria.stack import LeafStack, StackLocal, squared_norm_of_each, transform_each
 from ..limits import SLACK_ROUNDING, Limits
-from .newton import BACKTRACKING_FACTOR, SUFFICIENT_DECREASE, VALUE_ROUNDING
+from .newton import BACKTRACKING_FACTOR, SMOOTHING_STEP, SUFFICIENT_DECREASE, VALUE_ROUNDING
 
 #: A smooth criterion needs some 15 steps and one with a kink some 50, so only a path that has stalled needs more.
 _MOST_STEPS = 100
 #: After this many trials a step is a ten-thousandth of the first, and is taken as it is.
 _MOST_BACKTRACKS = 10
+#: A path ends where its gap is this share of the tolerance.
+_FINAL_SHARE = 0.25
+#: Without a kink or a budget, whose curvature would drown the rest, two further steps take it to this share.
+_CHEAP_FINAL_SHARE = 1e-3
 #: A step uses at most this share of any slack or multiplier.
 _FRACTION_TO_BOUNDARY = 0.99
 #: A multiplier stays within this factor of its value on the central path.
@@ -145,6 +149,23 @@ def solve_master_problems(
     return solutions
 
 
+class _NewtonSystems:
+    """Minimises ½ sᵀHs − dᵀs subject to Σs = 0 in each problem, where H is BBᵀ plus a diagonal."""
+
+    def __init__(self, factors: Array, diagonals: Array) -> None:
+        #: Scales H to a unit diagonal.
+        self._scaling = 1 / np.sqrt(np.einsum("snk,snk->sn", factors, factors) + diagonals)[:, :, None]
+        scaled = factors * self._scaling
+        self._hessians = scaled @ scaled.swapaxes(1, 2)
+        np.einsum("sii->si", self._hessians)[:] = 1 + _RIDGE
+
+    def steps(self, *descents: Array) -> list[Array]:
+        """Return the minimisers s for each of the `descents` d."""
+        right_sides = self._scaling * np.stack([*descents, np.ones(descents[0].shape)], axis=2)
+        *free_steps, normals = np.moveaxis(self._scaling * np.linalg.solve(self._hessians, right_sides), 2, 0)
+        return [_summing_to_zero(steps, normals) for steps in free_steps]
+
+
 class _Paths:
     """The iterates of the problems that are still being solved."""
 
@@ -161,8 +182,9 @@ class _Paths:
         self._slacks = limits.slacks(self._weights)
         # Smoothing a kink adds to the gap as further inequalities would.
         inequalities = self._slacks.shape[1] + (0 if stack.smooth else stack.rank)
-        #: The last barrier parameter, relative to the scale. The gap on the path is then a quarter of the tolerance.
-        self._final_level = tolerance / (4 * inequalities)
+        final_share = _CHEAP_FINAL_SHARE if stack.smooth and not limits.costs.size else _FINAL_SHARE
+        #: The last barrier parameter, relative to the scale.
+        self._final_level = final_share * tolerance / inequalities
         #: The barrier parameters, as a column.
         self._mu = stack.local(whitened, self._weights).scales[:, None] / inequalities
         self._duals = self._mu / self._slacks
@@ -170,26 +192,32 @@ class _Paths:
     def iterate(self, solutions: MasterSolutions) -> None:
         """Take one step in each problem. Those that have converged are entered in the `solutions`, and dropped."""
         local = self._stack.local(self._whitened, self._weights, self._mu[:, 0])
-        of_objective, of_barrier = self._newton_steps(local)
+        system = self._newton_system(local)
+        of_objective, of_barrier = system.steps(_centred(local.sensitivities, self._weights), self._barrier_descent())
         mu = self._mu
         steps, decrease = self._step_for(mu, local, of_objective, of_barrier)
         final_mu = self._final_level * local.scales[:, None]
         is_final = mu <= 2 * final_mu
-        is_near_path = decrease < self._schedule.proximity * mu
+        is_near_path = (decrease < self._schedule.proximity * mu) & ~is_final
         self._mu = np.where(is_near_path, np.maximum(self._schedule.reduction * mu, final_mu), mu)
+        # The certificate needs the step for the smoothing at which it is taken.
+        corrections = steps
         if self._stack.smooth:
             mu = self._mu
             steps, decrease = self._step_for(mu, local, of_objective, of_barrier)
+        elif is_near_path.any():
+            steps = steps + self._extrapolations(local, system, mu, of_barrier)
+            mu = self._mu
         slack_steps = self._limits.slack_changes(steps)
         dual_steps = (mu - self._duals * slack_steps) / self._slacks - self._duals
 
         goes_on = local.is_regular & np.isfinite(decrease[:, 0])
         if is_final.any():
-            goes_on &= ~self._enter(solutions, local, steps, self._duals + dual_steps)
+            goes_on &= ~self._enter(solutions, local, corrections, self._duals + dual_steps)
 
         lengths = _steps_to_boundary(self._slacks, slack_steps, _FRACTION_TO_BOUNDARY)
         if not self._stack.smooth:
-            lengths = self._backtrack(lengths, steps, slack_steps, local, mu, decrease)
+            lengths = self._backtrack(np.flatnonzero(goes_on & ~is_near_path[:, 0]), lengths, steps, local, decrease)
         self._weights = self._weights + lengths * steps
         self._slacks = self._slacks + lengths * slack_steps
         duals = self._duals + _steps_to_boundary(self._duals, dual_steps, _FRACTION_TO_BOUNDARY) * dual_steps
@@ -198,22 +226,28 @@ class _Paths:
         if not goes_on.all():
             self._keep(goes_on)
 
-    def _backtrack(
-        self, lengths: Array, steps: Array, slack_steps: Array, local: StackLocal, mu: Array, decrease: Array
-    ) -> Array:
-        """Return the lengths at which the barrier functions fall enough, by Armijo's rule."""
+    def _extrapolations(self, local: StackLocal, system: _NewtonSystems, former_mu: Array, of_barrier: Array) -> Array:
+        """Return the moves along the paths' tangents from `former_mu` to the present, as `predict` does for one."""
+        nearby = self._stack.local(self._whitened, self._weights, (1 - SMOOTHING_STEP) * former_mu[:, 0])
+        changes = (nearby.sensitivities - local.sensitivities) * (1 - self._mu / former_mu) / SMOOTHING_STEP
+        (of_smoothing,) = system.steps(_centred(changes, self._weights))
+        return np.asarray(of_smoothing + (self._mu - former_mu) * of_barrier)
+
+    def _backtrack(self, pending: Ids, lengths: Array, steps: Array, local: StackLocal, decrease: Array) -> Array:
+        """Return the lengths, with the `pending` ones cut until their barrier functions fall as Armijo's rule asks."""
         lengths = lengths.copy()
+        mu = self._mu
+        relative_steps = self._limits.slack_changes(steps) / self._slacks
         rounding = VALUE_ROUNDING * (np.abs(local.values) + local.scales)
-        pending = np.arange(len(lengths))
         for _ in range(_MOST_BACKTRACKS):
+            if not len(pending):
+                break
             length = lengths[pending]
             weights = self._weights[pending] + length * steps[pending]
             smoothed = self._stack.take(pending).smoothed_values(self._whitened[pending], weights, mu[pending, 0])
-            barrier_fall = np.sum(mu[pending] * np.log1p(length * slack_steps[pending] / self._slacks[pending]), axis=1)
+            barrier_fall = np.sum(mu[pending] * np.log1p(length * relative_steps[pending]), axis=1)
             rise = smoothed - local.smoothed[pending] - barrier_fall
             pending = pending[rise > rounding[pending] - SUFFICIENT_DECREASE * (length * decrease[pending])[:, 0]]
-            if not len(pending):
-                break
             lengths[pending] *= BACKTRACKING_FACTOR
         return lengths
 
@@ -222,23 +256,13 @@ class _Paths:
         lower, budgets, caps = self._limits.split(1 / self._slacks)
         return np.asarray(lower - np.einsum("sb,sbn->sn", budgets, self._limits.costs) - caps)
 
-    def _newton_steps(self, local: StackLocal) -> tuple[Array, Array]:
-        """Return the steps for the objective's gradient and for the barrier's, which add up to that for any μ."""
+    def _newton_system(self, local: StackLocal) -> _NewtonSystems:
+        """Return the primal-dual systems, from which the slacks and the multipliers are eliminated."""
         lower, budgets, caps = self._limits.split(self._duals / self._slacks)
         factors = local.hessian_factors()
         if budgets.size:
             factors = np.concatenate([factors, self._limits.costs.swapaxes(1, 2) * np.sqrt(budgets)[:, None]], axis=2)
-        diagonals = lower + caps
-        scaling = 1 / np.sqrt(np.einsum("snk,snk->sn", factors, factors) + diagonals)[:, :, None]
-        factors = factors * scaling
-        hessians = factors @ factors.swapaxes(1, 2)
-        np.einsum("sii->si", hessians)[:] = 1 + _RIDGE
-        right_sides = np.stack(
-            [_centred(local.sensitivities, self._weights), self._barrier_descent(), np.ones(lower.shape)], axis=2
-        )
-        solved = scaling * np.linalg.solve(hessians, scaling * right_sides)
-        of_objective, of_barrier, normals = np.moveaxis(solved, 2, 0)
-        return _summing_to_zero(of_objective, normals), _summing_to_zero(of_barrier, normals)
+        return _NewtonSystems(factors, lower + caps)
 
     def _step_for(self, mu: Array, local: StackLocal, of_objective: Array, of_barrier: Array) -> tuple[Array, Array]:
         """Return the steps towards the central paths at `mu`, and the rates at which the barrier functions fall."""
