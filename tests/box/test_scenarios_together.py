@@ -12,11 +12,15 @@ import pyomo_oed as oed
 from pyomo_oed.candidates.box import separate_optima
 from pyomo_oed.candidates.box.derivatives import RunDerivatives
 from pyomo_oed.candidates.box.space import BoxSpace
+from pyomo_oed.criteria.base import bind
+from pyomo_oed.criteria.estimation import Estimation
+from pyomo_oed.criteria.over_scenarios import mean_over
+from pyomo_oed.criteria.stacked_formulas import stack_of
+from pyomo_oed.design.options import Options
 from pyomo_oed.models.model import evaluator_of
 from tests.support.tank import stirred_tank
 
 CONSTANTS = np.array([0.5, 1.0, 3.0])
-EXAMPLE = pd.DataFrame({"s": [1.0, 10.0]})
 
 
 def michaelis_menten(x, p):
@@ -28,62 +32,64 @@ def root_determinants(low, high):
     return low * high * (high - low) / (2 * (CONSTANTS + low) ** 2 * (CONSTANTS + high) ** 2)
 
 
-def judge_example(function, space, criterion="D", **arguments):
-    """Return the example's efficiency in each scenario, and how many designs the engine had to find."""
+def own_optima(function, space, **arguments):
+    """Return the optima that the Box finds side by side."""
     model = oed.FunctionModel(function, inputs=[*space.ranges, *space.levels], parameters={"V": 1.0, "K": 1.0})
-    problem = oed.DesignProblem(model, space, scenarios=pd.DataFrame({"K": CONSTANTS}), workers=1, **arguments)
-    example = EXAMPLE.assign(**{name: levels[-1] for name, levels in space.levels.items()})
-    with patch.object(BoxSpace, "approximate", autospec=True, side_effect=BoxSpace.approximate) as engine:
-        result = problem.evaluate(example, criterion, robust="average")
-    return result.scenario_efficiency.to_numpy(), engine.call_count
+    problem = oed.DesignProblem(model, space, workers=1, **arguments)
+    box = problem._experiments.space(np.column_stack([np.ones(4), [1.0, *CONSTANTS]]))
+    leaves = [
+        bind(oed.DOptimal(), Estimation(["V", "K"], box.root(number), 1e-8, np.zeros((0, 2)), scenario=number))
+        for number in (1, 2, 3)
+    ]
+    stack = stack_of(leaves)
+    return box.separate_optima(stack, mean_over(leaves, np.full(3, 1 / 3), stack), Options(efficiency=1 - 1e-7))
 
 
-def expected_efficiencies(highest):
-    """The optimum has half its weight at the `highest` concentration, and half at Ks/(2K + s)."""
-    return root_determinants(1.0, 10.0) / root_determinants(CONSTANTS * highest / (2 * CONSTANTS + highest), highest)
+def optimal_root_determinants(highest):
+    """The optimum has half its weight at the `highest` concentration s, and half at Ks/(2K + s)."""
+    return root_determinants(CONSTANTS * highest / (2 * CONSTANTS + highest), highest)
 
 
 @pytest.mark.parametrize(
-    ("space", "arguments"),
+    ("function", "space", "arguments"),
     [
-        (oed.Box({"s": (0, 20)}), {}),
-        (oed.Box({"s": (0, 30)}), {"where": lambda runs: runs["s"] <= 20}),
-        (oed.Box({"s": (0, 30)}, constraints=lambda runs: runs["s"] <= 20), {}),
+        (michaelis_menten, oed.Box({"s": (0, 20)}), {}),
+        (michaelis_menten, oed.Box({"s": (0, 30)}), {"where": lambda runs: runs["s"] <= 20}),
+        (michaelis_menten, oed.Box({"s": (0, 30)}, constraints=lambda runs: runs["s"] <= 20), {}),
+        (lambda x, p: x["e"] * michaelis_menten(x, p), oed.Box({"s": (0, 20), "e": [0.25, 0.5, 1.0]}), {}),
     ],
-    ids=["free", "where", "constraints"],
+    ids=["free", "where", "constraints", "levels"],
 )
-def test_each_scenario_gets_its_closed_form_without_the_engine(space, arguments):
-    efficiencies, engine_calls = judge_example(michaelis_menten, space, **arguments)
-    np.testing.assert_allclose(efficiencies, expected_efficiencies(20.0), rtol=1e-6)
-    assert engine_calls == 1
-
-
-def test_scenarios_in_several_groups_choose_their_levels():
-    space = oed.Box({"s": (0, 20), "enzyme": [0.5, 1.0]})
+def test_each_scenario_gets_its_closed_form(function, space, arguments):
     with patch.object(separate_optima, "_GROUP_SIZE", 2):
-        efficiencies, engine_calls = judge_example(lambda x, p: x["enzyme"] * michaelis_menten(x, p), space)
-    np.testing.assert_allclose(efficiencies, expected_efficiencies(20.0), rtol=1e-6)
-    assert engine_calls == 1
+        optima = own_optima(function, space, **arguments)
+    expected = -2 * np.log(optimal_root_determinants(20.0))
+    assert optima.is_solved.all()
+    np.testing.assert_allclose(optima.values, expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(optima.bounds, expected, rtol=0, atol=1e-6)
 
 
-def test_a_scenario_whose_gap_stays_open_goes_to_the_engine():
-    with patch.object(separate_optima, "_MOST_ROUNDS", 0):
-        efficiencies, engine_calls = judge_example(michaelis_menten, oed.Box({"s": (0, 20)}))
-    np.testing.assert_allclose(efficiencies, expected_efficiencies(20.0), rtol=1e-6)
-    assert engine_calls == 4
+@pytest.mark.parametrize(("rounds", "designs_by_the_engine"), [(5, 1), (0, 4)])
+def test_only_a_scenario_whose_gap_stays_open_goes_to_the_engine(rounds, designs_by_the_engine):
+    model = oed.FunctionModel(michaelis_menten, inputs=["s"], parameters={"V": 1.0, "K": 1.0})
+    problem = oed.DesignProblem(model, oed.Box({"s": (0, 20)}), scenarios=pd.DataFrame({"K": CONSTANTS}), workers=1)
+    with (
+        patch.object(separate_optima, "_MOST_ROUNDS", rounds),
+        patch.object(BoxSpace, "approximate", autospec=True, side_effect=BoxSpace.approximate) as engine,
+    ):
+        result = problem.evaluate(pd.DataFrame({"s": [1.0, 10.0]}), robust="average")
+    expected = root_determinants(1.0, 10.0) / optimal_root_determinants(20.0)
+    np.testing.assert_allclose(result.scenario_efficiency, expected, rtol=1e-6)
+    assert engine.call_count == designs_by_the_engine
 
 
-def test_a_narrow_gap_in_another_scenario_bounds_the_optimum():
+def test_an_ascent_into_a_gap_of_another_scenario_confirms_nothing():
     """No sample falls into the gap, and it is there only for K = 3. But it holds the best point for K = 1."""
-    best = 20 / 22
-    half_width = 2e-3
 
     def with_gap(x, p):
-        return np.nan if p["K"] > 2 and abs(x["s"] - best) < half_width else michaelis_menten(x, p)
+        return np.nan if p["K"] > 2 and abs(x["s"] - 20 / 22) < 1e-3 else michaelis_menten(x, p)
 
-    efficiencies, _ = judge_example(with_gap, oed.Box({"s": (0, 20)}))
-    optimum = root_determinants(best + half_width, 20.0)[1]
-    assert efficiencies[1] == pytest.approx(root_determinants(1.0, 10.0)[1] / optimum, rel=3e-7)
+    assert not own_optima(with_gap, oed.Box({"s": (0, 20)})).is_solved[1]
 
 
 def batch_reactor():
