@@ -56,7 +56,7 @@ def optimal_root_determinants(highest):
         (michaelis_menten, oed.Box({"s": (0, 20)}), {}),
         (michaelis_menten, oed.Box({"s": (0, 30)}), {"where": lambda runs: runs["s"] <= 20}),
         (michaelis_menten, oed.Box({"s": (0, 30)}, constraints=lambda runs: runs["s"] <= 20), {}),
-        (lambda x, p: x["e"] * michaelis_menten(x, p), oed.Box({"s": (0, 20), "e": [0.25, 0.5, 1.0]}), {}),
+        (lambda x, p: x["e"] * michaelis_menten(x, p), oed.Box({"s": (0, 20)}, levels={"e": [0.5, 1.0]}), {}),
     ],
     ids=["free", "where", "constraints", "levels"],
 )
