@@ -70,6 +70,8 @@ class Basis:
 
     def require(self, targets: Array, names: Sequence[str]) -> None:
         """Raise `UnidentifiableError`, with the causes, unless every column of `targets` can be estimated."""
+        if not len(self.null_space):
+            return
         culprits = [name for name, is_obstacle in zip(names, self.obstacles(targets)) if is_obstacle.any()]
         if not culprits:
             return

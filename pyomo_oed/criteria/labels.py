@@ -120,6 +120,8 @@ def target_matrix(of: Targets, names: Sequence[str]) -> Array:
 def independent_targets(of: Targets, names: Sequence[str]) -> Array:
     """Return Q for a criterion that needs its columns to be linearly independent."""
     matrix = target_matrix(of, names)
+    if of is None:
+        return matrix
     # Equilibrate the rows and then the columns, so that the rank does not depend on units.
     scaled = matrix
     for axis in (1, 0):

@@ -20,6 +20,8 @@ from .objective import WELL_CONDITIONED, Leaf
 _Stack = TypeVar("_Stack", bound="LeafStack")
 #: A root of M is regular if its singular values exceed the rows' error by this factor, so that a leaf keeps them all.
 _CLEARLY_REGULAR = 10
+#: Up to so many matrices are inverted quicker by LAPACK, one by one, than by back substitution in all at once.
+_FEW_MATRICES = 32
 
 
 class StackExpansion(NamedTuple):
@@ -174,8 +176,9 @@ class LeafStack(ABC):
             roots = np.concatenate([roots, self.prior], axis=1)
         try:
             triangles = np.linalg.cholesky(roots.swapaxes(1, 2) @ roots).swapaxes(1, 2)
-            inverses, conditions = _invert_triangles(triangles)
-            is_doubtful = ~(WELL_CONDITIONED * conditions**2 < 1)
+            inverses = np.linalg.inv(triangles) if count <= _FEW_MATRICES else _back_substitution(triangles)
+            conditions = _condition_bounds(triangles, inverses)
+            is_doubtful = ~(conditions < WELL_CONDITIONED**-0.5)
         except np.linalg.LinAlgError:
             inverses = np.empty((count, rank, rank))
             is_doubtful = np.ones(count, bool)
@@ -183,22 +186,29 @@ class LeafStack(ABC):
         if is_doubtful.any():
             # Forming M has squared the condition number, so decompose its root.
             padded = np.concatenate([roots[is_doubtful], np.zeros((is_doubtful.sum(), rank, rank))], axis=1)
-            inverses[is_doubtful], conditions = _invert_triangles(compress_rows(padded))
+            triangles = compress_rows(padded)
+            inverses[is_doubtful] = _back_substitution(triangles)
+            conditions = _condition_bounds(triangles, inverses[is_doubtful])
             is_regular[is_doubtful] = _CLEARLY_REGULAR * self.noise[is_doubtful] * conditions < 1
             inverses[~is_regular] = np.eye(rank)
         return inverses, is_regular
 
 
-def _invert_triangles(triangles: Array) -> tuple[Array, Array]:
-    """Return the inverses of upper triangular matrices, and bounds on their condition numbers, which may be NaN."""
+def _condition_bounds(matrices: Array, inverses: Array) -> Array:
+    """Return upper bounds on the condition numbers. That of a singular matrix may be NaN."""
+    with np.errstate(all="ignore"):
+        return np.sqrt(squared_norm_of_each(matrices) * squared_norm_of_each(inverses))
+
+
+def _back_substitution(triangles: Array) -> Array:
+    """Return the inverses of upper triangular matrices. That of a singular one is not finite."""
     inverses = np.zeros(triangles.shape)
-    # Back substitution in all matrices at once is quicker than LAPACK in each, and raises no error at a singular one.
     with np.errstate(all="ignore"):
         for row in reversed(range(triangles.shape[1])):
             inverses[:, row] = -np.einsum("sk,skj->sj", triangles[:, row, row + 1 :], inverses[:, row + 1 :])
             inverses[:, row, row] = 1.0
             inverses[:, row] /= triangles[:, row, row, None]
-        return inverses, np.sqrt(squared_norm_of_each(triangles) * squared_norm_of_each(inverses))
+    return inverses
 
 
 def transform_each(rows: Array, matrices: Array) -> Array:

@@ -66,7 +66,7 @@ class RunValues(NamedTuple):
 
     def take(self, runs: Ids) -> RunValues:
         """Return the values at some runs, without a Tracker's part."""
-        frame = self.frame.iloc[runs].reset_index(drop=True)
+        frame = self.frame.take(runs).reset_index(drop=True)
         return RunValues(frame, self.rows[runs], self.outputs[runs], self.defined[runs], self.slack[runs])
 
 
@@ -269,7 +269,7 @@ class DifferentiableModel:
         """The solver gives no slack, so a run that violates a limit of the model is not defined."""
         inverse = distinct_rows(points)[1]
         first_of_each = np.unique(inverse, return_index=True)[1]
-        chunk = self._job.on(frame.iloc[first_of_each].reset_index(drop=True))
+        chunk = self._job.on(frame.take(first_of_each).reset_index(drop=True))
         if np.isin(chunk.status, (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS)).any():
             self._needs_slack = True
         outputs = np.zeros((len(chunk.status), len(self.output_names)))
