@@ -38,6 +38,8 @@ class _OutputPartials(NamedTuple):
     unknowns: Ids
     #: The position among those of each nonzero of ∂h/∂z.
     columns: Ids
+    #: The output of each nonzero of ∂h/∂z.
+    rows: Ids
     #: Where the nonzeros of each output end.
     row_ends: Ids
     #: The position of each nonzero of ∂h/∂θ in the dense matrix, counted row by row.
@@ -85,6 +87,7 @@ class ParameterDerivatives:
                 function=Batched([z, p], [in_unknowns, in_parameters]),
                 unknowns=unknowns,
                 columns=columns,
+                rows=np.array(in_unknowns.sparsity().get_col(), dtype=int),
                 row_ends=np.array(in_unknowns.colind()[1:], dtype=int),
                 positions=np.array(in_parameters.sparsity().find(), dtype=int),
             )
@@ -125,6 +128,11 @@ class ParameterDerivatives:
         partials = self._output_partials
         count, _, width = dz_dtheta.shape
         output_count = len(partials.row_ends)
+        if (partials.rows[1:] > partials.rows[:-1]).all():  # No output reads two unknowns, so nothing is summed.
+            products = np.zeros((count, output_count, width))
+            products[:, partials.rows] = nonzeros[:, :, None] * dz_dtheta[:, partials.columns]
+            return products
+
         unknown_count = len(partials.unknowns)
         points = np.arange(count)[:, None]
         columns = partials.columns + unknown_count * points

@@ -271,7 +271,11 @@ class SteadySolver:
             z = z[rest]
             p = p[rest]
             dz_dtheta = self._root_sensitivities(z, p)
-            result.jacobians[rest] = self._derivatives.of_outputs(z, p, dz_dtheta)
+            jacobians = self._derivatives.of_outputs(z, p, dz_dtheta)
+            if len(rest) == len(points):  # With many outputs and parameters, a copy costs more than all else.
+                result.jacobians = jacobians
+            else:
+                result.jacobians[rest] = jacobians
             for row, reason in roots_on_a_fold(self.roots.newton, z, p, dz_dtheta, self._derivatives).items():
                 result.exclude(np.arange(len(points)) == rest[row], Status.OUTSIDE_BOUNDS, reason)
         return result

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+import spectra
 
 import pyomo_oed as oed
 from pyomo_oed.models.model import evaluator_of
@@ -71,6 +72,14 @@ def test_the_tracker_differentiates_their_sensitivities(with_rate):
     np.testing.assert_allclose(tracked.rows, rows(0), rtol=1e-9)
     expected = np.sum(weights * (rows(1e-5) - rows(-1e-5)), axis=(1, 2)) / 2e-5
     np.testing.assert_allclose(tracked.vjp(weights, np.zeros(tracked.outputs.shape))[:, 0], expected, rtol=1e-6)
+
+
+def test_a_discretised_spectrum_agrees_with_the_closed_form():
+    m = spectra.batch()
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=20, ncp=5)
+    model = spectra.declare(m)
+    expected = spectra.jacobian(2.0, 0.5, evaluator_of(model).parameters.nominal)
+    np.testing.assert_allclose(model.jacobian({"u": 0.5, "t": 2.0}), expected, rtol=1e-6)
 
 
 def test_singular_equations_leave_their_sensitivities_undefined():
