@@ -1,4 +1,4 @@
-"""Output-only parameters and values without sensitivities, against loops over CVODES. The times are those of the CPU."""
+"""Output-only parameters and values without sensitivities, against loops over CVODES. The times are CPU times."""
 
 import time
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from growth_models import Case, logistic, loop, nucleation, ramp, regrowth
@@ -12,6 +13,7 @@ from small_odes import declare, one_state
 import pyomo_oed as oed
 from pyomo_oed.dynamic.integration.horizon import Horizon
 from pyomo_oed.dynamic.integration.native import NativeIntegrator
+from pyomo_oed.models.model import evaluator_of
 
 
 @pytest.fixture(params=["generated", "implicit", "sundials"])
@@ -61,6 +63,15 @@ def test_growth_from_a_trace(integrator, kind, trace):
 @pytest.mark.parametrize("kind", KINDS)
 def test_growth_from_a_trace_by_differences(kind):
     assert KINDS[kind](1e-12).error(sensitivities="finite_difference") < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["nucleation", "stiff loop", "kill by a drug"])
+def test_values_alone_grow_from_a_trace(kind):
+    case = KINDS[kind](1e-15)
+    model = evaluator_of(case.declare())
+    result = model.predict(pd.DataFrame({"u": 1.0, "t": case.times}), model.parameters.nominal)
+    expected = np.real(case.exact(model.parameters.nominal, 1.0))
+    np.testing.assert_allclose(result.outputs[:, 0], expected, atol=1e-7 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e9])

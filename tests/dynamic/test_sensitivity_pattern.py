@@ -14,6 +14,7 @@ from pyomo_oed.dynamic import solver
 from pyomo_oed.dynamic.integration.augmented import SensitivitySystem
 from pyomo_oed.dynamic.integration.horizon import Horizon
 from pyomo_oed.dynamic.integration.native import NativeIntegrator
+from pyomo_oed.dynamic.sensitivity_pattern import SensitivityPattern
 from pyomo_oed.models.model import evaluator_of
 from pyomo_oed.sensitivities.evaluation import Status
 
@@ -48,6 +49,18 @@ def test_only_the_rate_constants_and_the_charge_get_sensitivity_equations(kind, 
     model = evaluator_of(spectra.declare(spectra.batch(kind=kind)))
     assert_like_closed_form(model)
     assert set(derived) == {0, 3}
+
+
+def test_leaving_them_out_changes_neither_the_steps_nor_the_cache(monkeypatch):
+    def solved():
+        model = evaluator_of(spectra.declare(spectra.batch(2, kind="statics"), sample_times=[1, 10]))
+        return model.simulate(RUNS[["u"]], model.parameters.nominal).jacobians, model.fingerprint(None)
+
+    jacobians, fingerprint = solved()
+    monkeypatch.setattr(solver, "find_sensitivity_pattern", lambda dae: SensitivityPattern.full(8, 2, 9))
+    with_all, their_fingerprint = solved()
+    np.testing.assert_allclose(jacobians, with_all, rtol=1e-12)
+    assert fingerprint == their_fingerprint
 
 
 def test_stiff_equations_and_a_pickle():
