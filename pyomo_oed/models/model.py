@@ -14,7 +14,7 @@ from ..hints import Level, Point, TableLike
 from ..interrupt import interruptible
 from ..sensitivities.check import check
 from ..sensitivities.evaluation import Evaluation, Status
-from .evaluator import Evaluator, evaluate, weighted_by_noise
+from .evaluator import Evaluator, evaluate, predict_checked, weighted_by_noise
 from .simulation import simulate_runs
 
 _Kind = TypeVar("_Kind", bound="Model")
@@ -236,9 +236,12 @@ class Model:
         """Solve the model at one of the user's points, or raise a ModelError that says why it has no answer."""
         model = self._evaluator
         frame = model.inputs.frame(point)
-        result = evaluate(model, frame, model.parameters.nominal)
-        lacks_only_jacobian = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
-        if result.status[0] != Status.ALLOWED and (need_jacobian or not lacks_only_jacobian):
+        if need_jacobian:
+            result = evaluate(model, frame, model.parameters.nominal)
+        else:
+            result = predict_checked(model, model.inputs.of(frame), model.parameters.nominal)
+        has_outputs = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
+        if result.status[0] != Status.ALLOWED and (need_jacobian or not has_outputs):
             raise ModelError(f"The run at {model.inputs.describe(frame)} {result.reasons[0]}.")
         return result
 

@@ -14,18 +14,18 @@ from ..sensitivities.evaluation import Status
 from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
-from .evaluator import Sweepable, evaluate
+from .evaluator import Described, Fittable, predict_checked
 from .log_signs import refuse_unnamed_log, run_column
 from .readings import readings_of
 
 _WHAT = "the runs"
 
 
-def simulate_runs(model: Sweepable, runs: TableLike, seed: int) -> pd.DataFrame:
+def simulate_runs(model: Fittable, runs: TableLike, seed: int) -> pd.DataFrame:
     """Return the table of `Model.simulate`: a row for each run, with noise added to the predictions."""
     random = generator_of(seed)
     frame, counts = _read_runs(model, runs)
-    result = evaluate(model, frame, model.parameters.nominal)
+    result = predict_checked(model, model.inputs.of(frame), model.parameters.nominal)
     failed = ~np.isfinite(result.outputs).all(axis=1) | (result.status == Status.OUTSIDE_BOUNDS)
     if failed.any():
         first = int(failed.argmax())
@@ -44,7 +44,7 @@ def simulate_runs(model: Sweepable, runs: TableLike, seed: int) -> pd.DataFrame:
     return table
 
 
-def _read_runs(model: Sweepable, runs: TableLike) -> tuple[pd.DataFrame, Ids]:
+def _read_runs(model: Described, runs: TableLike) -> tuple[pd.DataFrame, Ids]:
     """Return the checked rows that are to be run, and how often each is."""
     inputs = model.inputs
     model_names = [*inputs.names, *model.outputs]

@@ -1,5 +1,7 @@
 """Models of a few equations, which many tests vary."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -77,3 +79,19 @@ def chemostat(substrate, cells):
     m.cells = pyo.Constraint(expr=growth == m.D * m.X)
     m.food = pyo.Constraint(expr=2 * growth == m.D * (10 - m.S))
     return oed.ProcessModel(m, inputs=[m.D], parameters=[m.mu], outputs=[m.S, m.X], noise=0.01)
+
+
+def ignition(conversion, rise=6.0, followers=0, most=1.0):
+    """Return an exothermic tank with up to three steady states, of which `conversion` is the model's own.
+
+    The conversion is bounded by `most`, and so many `followers` make the system larger.
+    """
+    m = pyo.ConcreteModel()
+    m.Da = pyo.Param(initialize=conversion / (1 - conversion) * math.exp(-rise * conversion), mutable=True)
+    m.k = pyo.Param(initialize=1.0, mutable=True)
+    m.B = pyo.Param(initialize=rise, mutable=True)
+    m.X = pyo.Var(initialize=conversion, bounds=(0, most))
+    m.balance = pyo.Constraint(expr=m.k * m.Da * (1 - m.X) * pyo.exp(m.B * m.X) == m.X)
+    m.y = pyo.Var(range(followers + 1), initialize=lambda m, i: conversion + i)
+    m.follows = pyo.Constraint(range(followers + 1), rule=lambda m, i: m.y[i] == (m.y[i - 1] + 1 if i else m.X))
+    return oed.ProcessModel(m, inputs=[m.Da], parameters=[m.k, m.B], outputs={"y": m.y[followers]}, noise=0.01)
