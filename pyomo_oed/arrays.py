@@ -138,6 +138,18 @@ def compress_rows(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
+def well_conditioned_roots(grams: Array) -> dict[int, Array]:
+    """Return what `root_from_grams` does, by position, for those of a stack of matrices that need no further pass."""
+    scales = np.sqrt(np.einsum("nii->ni", grams))
+    positions = np.flatnonzero(((scales > 0) & np.isfinite(scales)).all(axis=1))
+    scales = scales[positions]
+    inverse_scales = 1 / scales
+    values, vectors = np.linalg.eigh(inverse_scales[:, :, None] * grams[positions] * inverse_scales[:, None])
+    roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2) * scales[:, None]
+    is_resolved = values[:, 0] > _WELL_CONDITIONED * values[:, -1]
+    return dict(zip(positions[is_resolved].tolist(), roots[is_resolved]))
+
+
 def root_from_grams(gram: Callable[[Array], Array], size: int) -> Array:
     """Return rows R with RᵀR = M, where `gram(T)` returns TᵀMT from one pass over the data, and M has this `size`.
 

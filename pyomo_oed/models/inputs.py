@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -88,6 +89,9 @@ class Inputs:
         for name in point:
             if name not in self.names and name not in RESERVED:
                 raise unknown_name(name, self.names, "The point")
+        if self.numeric and point.keys() == set(self.names) and all(map(_is_plain_number, point.values())):
+            # Building and checking a table column by column takes longer than a small model's solve.
+            return pd.DataFrame(np.array([list(point.values())], float), columns=list(point))
         return self.check_table(pd.DataFrame([point], index=[0]), "the point")
 
     def _expand_families(self, point: dict[str, Level]) -> dict[str, Level]:
@@ -141,7 +145,10 @@ class Inputs:
             )
         frame = frame.copy()
         for name in (name for name in self.names if name in frame):
-            if frame[name].dtype == object:
+            column = frame[name]
+            if column.dtype == float and np.isfinite(column.to_numpy()).all():
+                continue
+            if column.dtype == object:
                 magnitudes = [magnitude(value, self.units.get(name), name) for value in frame[name]]
                 frame[name] = pd.Series(magnitudes, frame.index).infer_objects()
             if self.numeric or _is_mistyped(frame, name):
@@ -191,6 +198,11 @@ class Inputs:
         """Refuse times or places of measurement at which the model cannot be read."""
         if name in self.axes:
             self.axes[name].snap(values)
+
+
+def _is_plain_number(value: object) -> bool:
+    """Say whether a value is a finite number without units."""
+    return isinstance(value, (int, float)) and abs(value) < sys.float_info.max
 
 
 def _is_output_with_unit(heading: Hashable, outputs: Sequence[str]) -> bool:

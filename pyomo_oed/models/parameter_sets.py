@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, distinct_rows
+from ..sensitivities.evaluation import Evaluation
 from .evaluator import Fittable, Sweepable, predict_checked
 
 #: A batch has at most this many rows, however few trajectories they share, which bounds the memory of its results.
 MAX_ROWS = 2**16
+#: Its sensitivities are at most this many numbers, for the same reason.
+_MAX_SENSITIVITIES = 2**22
+#: A batch of outputs alone is this many chunks of a sweep, since it is so quick that the fixed cost of a call matters.
+_CHUNKS_OF_VALUES = 16
 
 
 class SetPredictions(NamedTuple):
@@ -28,14 +33,16 @@ class SetPredictions(NamedTuple):
     names: Sequence[str]
 
 
-def sets_per_batch(model: Sweepable, table: pd.DataFrame) -> int:
-    """Return for how many sets of parameters to solve these runs together. It never depends on the workers."""
+def sets_per_batch(model: Sweepable, table: pd.DataFrame, chunks: int = 1) -> int:
+    """Return how many sets of parameters fill so many `chunks` with these runs. It never depends on the workers."""
     solves = len(table)
     time = model.inputs.time
     if time is not None and all(dtype.kind in "biuf" for dtype in table.dtypes):
         settings, _ = distinct_rows(table.drop(columns=time).to_numpy(float))
         solves = len(settings)
-    return max(1, min(model.chunk_size(MAX_ROWS) // solves, MAX_ROWS // len(table)))
+    sensitivities = max(len(model.outputs), 1) * len(model.parameters.names)
+    rows = min(MAX_ROWS, _MAX_SENSITIVITIES // sensitivities)
+    return max(1, min(chunks * model.chunk_size(MAX_ROWS) // solves, rows // len(table)))
 
 
 def for_each_set(table: pd.DataFrame, thetas: Array) -> tuple[pd.DataFrame, Array]:
@@ -46,13 +53,24 @@ def for_each_set(table: pd.DataFrame, thetas: Array) -> tuple[pd.DataFrame, Arra
     return table.take(rows).reset_index(drop=True), np.repeat(thetas, len(table), axis=0)
 
 
+def simulate_sets(model: Sweepable, table: pd.DataFrame, thetas: Array) -> Iterator[Evaluation]:
+    """Yield what `simulate` gives for each row of `thetas`. The first is solved alone, since most faults show there."""
+    yield model.simulate(table, thetas[0])
+    if len(thetas) == 1:
+        return
+    size = sets_per_batch(model, table)
+    for first in range(1, len(thetas), size):
+        batch = thetas[first : first + size]
+        yield from model.simulate(*for_each_set(table, batch)).split(len(batch))
+
+
 def predict_sets(model: Fittable, frame: pd.DataFrame, thetas: Array) -> SetPredictions:
     """Return the outputs of a checked table of runs for each row of `thetas`, without any sensitivities.
 
     Each set gets the roots, statuses and reasons that `predict_checked` gives for it alone.
     """
     table = model.inputs.of(frame)
-    size = sets_per_batch(model, table)
+    size = sets_per_batch(model, table, _CHUNKS_OF_VALUES)
     parts = []
     for first in range(0, len(thetas), size):
         result = predict_checked(model, *for_each_set(table, thetas[first : first + size]))

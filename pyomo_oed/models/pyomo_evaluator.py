@@ -178,7 +178,7 @@ class PyomoEvaluator:
 
     def _layout(self, table: pd.DataFrame, settings: list[str] | None = None) -> RunLayout:
         """Return the solver's points for a table of runs. They are made of the columns `settings`, if given."""
-        points = table[self._settings if settings is None else settings].to_numpy(float)
+        points = _numbers(table, self._settings if settings is None else settings)
         grids = self._places
         time = self.inputs.time
         if time is not None and self._integrates:
@@ -289,6 +289,13 @@ class PyomoEvaluator:
         declared.extend((name, axis.points.tolist()) for name, axis in self._places.items())
         described = repr(tuple(declared)).encode() + self._home.tobytes()
         return described + self._noise.fingerprint() + self.solver.fingerprint()
+
+
+def _numbers(table: pd.DataFrame, names: list[str]) -> Array:
+    """Return these columns as an array. Selecting them as a table takes longer than a small model's solve."""
+    if not all(dtype.kind == "f" for dtype in table.dtypes):
+        return np.asarray(table[names].to_numpy(float))
+    return np.asarray(table.to_numpy(float)[:, [table.columns.get_loc(name) for name in names]])
 
 
 def _is_integrated(model: Roles | Alternatives) -> bool:

@@ -156,7 +156,8 @@ def readings_of(frame: pd.DataFrame, model: Described, sampling: Sampling | None
     model_names = [*model.inputs.names, *model.outputs]
     name_column = _find_column(frame, SENSOR, model_names, what)
     statement_column = _find_column(frame, READS, model_names, what)
-    if name_column is None and not has_statements(frame.rename(columns={statement_column: READS})):
+    is_unnamed = name_column is None and statement_column is not None
+    if is_unnamed and not has_statements(frame.rename(columns={statement_column: READS})):
         statement_column = None
     if statement_column is None and (name_column is None or sampling is None):
         return Readings([_only_sensor(known, what)], np.zeros(len(frame), int))

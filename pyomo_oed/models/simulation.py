@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -35,11 +36,12 @@ def simulate_runs(model: Fittable, runs: TableLike, seed: int) -> pd.DataFrame:
     noise, is_read = readings_of(frame, model, None, _WHAT).noise(model, result.names, rows)
     predicted = result.outputs[rows]
     outputs = np.where(is_read, predicted + noise.draw_errors(predicted, random), np.nan)
-    measured = pd.DataFrame(outputs, columns=list(result.names)).drop(columns=model.inputs.names, errors="ignore")
+    is_new = [name not in model.inputs.names for name in result.names]
+    names = list(compress(result.names, is_new))
 
-    outdated = _outdated_columns(frame, model.inputs.names, list(measured.columns))
-    settings = frame.drop(columns=outdated).iloc[rows].reset_index(drop=True)
-    table = pd.concat([settings, measured], axis=1)
+    outdated = _outdated_columns(frame, model.inputs.names, names)
+    settings = (frame.drop(columns=outdated) if outdated else frame).take(rows).reset_index(drop=True)
+    table = pd.concat([settings, pd.DataFrame(outputs[:, is_new], columns=names)], axis=1)
     table.attrs = {}  # The rows no longer are those of any file.
     return table
 
@@ -56,7 +58,8 @@ def _read_runs(model: Described, runs: TableLike) -> tuple[pd.DataFrame, Ids]:
         raise InputError("The design has weights, which do not say how many runs to make. Use problem.exact(runs).")
     if not counts.any():
         raise InputError("There are no runs to simulate.")
-    return frame[counts > 0], counts[counts > 0].astype(int)
+    is_run = counts > 0
+    return frame if is_run.all() else frame[is_run], counts[is_run].astype(int)
 
 
 def _outdated_columns(frame: pd.DataFrame, inputs: list[str], outputs: list[str]) -> list[Hashable]:

@@ -25,14 +25,15 @@ _MOST_CHANGE = 0.01
 _TESTED_CANDIDATES = 8
 
 
-def disregard_cancelled(swept: SensitivityTable, model: Sweepable, scenario: int, theta: Array) -> None:
-    """Make the table disregard each parameter whose sensitivities in this scenario are only rounding errors."""
+def disregard_cancelled(swept: SensitivityTable, model: Sweepable, thetas: Array) -> None:
+    """Make the table disregard each parameter in the scenarios in which its sensitivities are only rounding errors."""
+    roots = swept.roots() if len(thetas) > 1 else [swept.root(0)]
     # Effects are compared for equal relative changes of the parameters.
-    scale = 1.0 if model.parameters.relative else np.where(theta == 0, 1.0, np.abs(theta))
-    effects = np.linalg.norm(swept.root(scenario), axis=0) * scale
-    threshold = _FAINT * max(effects.max(), _signal_to_noise(swept, model))
-    for parameter in np.flatnonzero((effects > 0) & (effects < threshold)).tolist():
-        if _is_rounding(swept, model, scenario, theta, parameter):
+    scale = 1.0 if model.parameters.relative else np.where(thetas == 0, 1.0, np.abs(thetas))
+    effects = np.array([np.linalg.norm(root, axis=0) for root in roots]) * scale
+    thresholds = _FAINT * np.maximum(effects.max(axis=1, keepdims=True), _signal_to_noise(swept, model))
+    for scenario, parameter in np.argwhere((effects > 0) & (effects < thresholds)).tolist():
+        if _is_rounding(swept, model, scenario, thetas[scenario], parameter):
             swept.disregard(scenario, parameter)
 
 

@@ -207,8 +207,7 @@ class ModelExperiments(ModelReader[Evaluator]):
             job.candidates, sweep(job, self._workers), job.thetas.shape[1], self._model.inputs.with_defaults
         )
         self.outputs = swept.output_names
-        for scenario, theta in enumerate(job.thetas):
-            disregard_cancelled(swept, self._model, scenario, theta)
+        disregard_cancelled(swept, self._model, job.thetas)
         return swept
 
     def support(self, observations: Observations, what: str) -> Support:

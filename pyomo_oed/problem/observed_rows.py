@@ -11,6 +11,7 @@ from ..arrays import Array, Ids, Rows, compress_rows
 from ..fitting.measurements import distinct_settings
 from ..models.evaluator import Evaluator, exclude_outside_domains, weighted_by_noise
 from ..models.observations import Observations, remarks_on_limits, require_solved
+from ..models.parameter_sets import simulate_sets
 from ..sensitivities.evaluation import Status
 
 #: So many samples of each run are audited. They share one trajectory, so more would show little else.
@@ -47,8 +48,7 @@ def observed_rows(
     rows = []
     candidate_rows = []
     remarks = []
-    for scenario, theta in enumerate(thetas):
-        result = swept_model.simulate(table, theta)
+    for scenario, result in enumerate(simulate_sets(swept_model, table, thetas)):
         if not made:
             exclude_outside_domains(model, table, result)
         is_nominal = scenario == 0
@@ -57,7 +57,7 @@ def observed_rows(
             remarks += observations.remarks_on_gaps(model, result.names, what)
             remarks += remarks_on_limits(model.inputs, table, result, what)
         if model.parameters.relative:
-            result.jacobians *= theta
+            result.jacobians *= thetas[scenario]
         whitening = observations.whitening(model, result.names, result.outputs[setting_ids], what)
         weighted = whitening.apply(result.jacobians[setting_ids])
         rows.append(compress_rows(weighted) if len(result.names) > size else weighted)

@@ -57,6 +57,21 @@ class Evaluation:
             reasons=np.empty(count, object),
         )
 
+    @staticmethod
+    def joined(parts: Sequence[Evaluation]) -> Evaluation:
+        """Return the candidates of all `parts`, one after another. These must all come from one solver."""
+        jumped = [part.jumped for part in parts if part.jumped is not None]
+        off_branch = [part.off_branch for part in parts if part.off_branch is not None]
+        return Evaluation(
+            outputs=np.concatenate([part.outputs for part in parts]),
+            jacobians=np.concatenate([part.jacobians for part in parts]),
+            status=np.concatenate([part.status for part in parts]),
+            reasons=np.concatenate([part.reasons for part in parts]),
+            names=parts[0].names,
+            jumped=np.concatenate(jumped) if jumped else None,
+            off_branch=np.concatenate(off_branch) if off_branch else None,
+        )
+
     def part(self, rows: Ids) -> Evaluation:
         """Return a copy of these candidates."""
         return Evaluation(
@@ -68,6 +83,10 @@ class Evaluation:
             jumped=None if self.jumped is None else self.jumped[rows],
             off_branch=None if self.off_branch is None else self.off_branch[rows],
         )
+
+    def split(self, count: int) -> list[Evaluation]:
+        """Return copies of so many consecutive parts of equal size."""
+        return [self.part(rows) for rows in np.arange(len(self.status)).reshape(count, -1)]
 
     def exclude(self, which: Mask, status: Status, reason: str) -> None:
         """Mark the candidates in the mask `which`. The first reason stands."""

@@ -12,6 +12,7 @@ from neighbours in any set, and a sample is checked too. They stand only if all 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,12 +20,15 @@ from ..arrays import Array, Ids, Mask, distinct_rows
 from .branch_checks import BranchChecks, followed_root_count
 from .continuation import ContinuationPaths, follow
 from .linearisation import Roots
+from .root_sweep import STEPS_IF_LINEAR
 from .root_table import NO_ROOT, WITHIN_BOUNDS, RootTable
 from .roots import RootFinder, Solutions
 from .step_continuity import follow_without_jumps
 
 #: Sets with more candidates than this on average are solved alone, since each then repays the fixed cost of a sweep.
 _LARGE_SET = 128
+#: Up to this size, solving a linear system costs less than a sweep's bookkeeping, and so is first tried without that.
+_SMALL_LINEAR_SYSTEM = 10
 #: At least this many roots are followed from the reference before any starts from a neighbour.
 _FIRST_WAVE = 16
 #: A wave ends at this multiple of the number of candidates before it.
@@ -47,10 +51,12 @@ def solve_parameter_sets(
     reference, so that an audit checks the branch of each.
     """
     thetas = p[:, -parameter_count:]
-    if not finder.newton.size or (thetas == thetas[:1]).all():
+    if not finder.newton.size:
         return solve_alone(p)
     if not finder.newton.nonlinear.any():
-        return _solve_linear(p, thetas, solve_alone)
+        return _solve_linear(finder, p, thetas, solve_alone)
+    if (thetas == thetas[:1]).all():
+        return solve_alone(p)
 
     _, set_ids = distinct_rows(thetas)
     z = np.full((len(p), finder.newton.size), np.nan)
@@ -60,9 +66,17 @@ def solve_parameter_sets(
         finder.expect(len(p))
         with np.errstate(all="ignore"):
             z, is_settled = _continue_branch(finder, p, parameter_count, set_ids, anchors_each)
-    solutions = Solutions(z, np.full(len(p), WITHIN_BOUNDS), {}, np.zeros(len(p), bool))
+    solutions = _within_bounds(z)
     _solve_sets_alone(solutions, p, set_ids, ~is_settled, solve_alone)
     return solutions
+
+
+def in_parts(thetas: Array, size: int) -> list[slice]:
+    """Return parts of about this `size` of the rows of `thetas`, which end only where the parameters change."""
+    changes = np.append(1 + np.flatnonzero((thetas[1:] != thetas[:-1]).any(axis=1)), len(thetas))
+    ends = changes[np.searchsorted(changes, np.arange(size, len(thetas), size))]
+    edges = np.unique([0, *ends, len(thetas)]).tolist()
+    return [slice(first, end) for first, end in pairwise(edges)]
 
 
 def _mean_size(group_ids: Ids) -> float:
@@ -70,14 +84,26 @@ def _mean_size(group_ids: Ids) -> float:
     return float(len(group_ids) / (group_ids.max() + 1))
 
 
-def _solve_linear(p: Array, thetas: Array, solve_alone: Callable[[Array], Solutions]) -> Solutions:
+def _solve_linear(finder: RootFinder, p: Array, thetas: Array, solve_alone: Callable[[Array], Solutions]) -> Solutions:
     """Solve all sets as one, since each root is unique. Only the reason for a missing one depends on neighbours."""
+    newton = finder.newton
+    if newton.size <= _SMALL_LINEAR_SYSTEM and len(reference := finder.reference().z):
+        finder.expect(len(p))
+        with np.errstate(all="ignore"):
+            z, is_root = newton.iterate(np.repeat(reference, len(p), axis=0), p, STEPS_IF_LINEAR)
+            if is_root.all() and newton.is_within_bounds(z, p).all():
+                return _within_bounds(z)
     solutions = solve_alone(p)
     has_no_root = solutions.status == NO_ROOT
-    if has_no_root.any():
+    if has_no_root.any() and (thetas != thetas[:1]).any():
         _, set_ids = distinct_rows(thetas)
         _solve_sets_alone(solutions, p, set_ids, has_no_root, solve_alone)
     return solutions
+
+
+def _within_bounds(z: Array) -> Solutions:
+    """Return solutions whose roots `z` all lie on the model's branch, and within the bounds."""
+    return Solutions(z, np.full(len(z), WITHIN_BOUNDS), {}, np.zeros(len(z), bool))
 
 
 def _solve_sets_alone(

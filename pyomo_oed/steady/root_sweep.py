@@ -54,7 +54,7 @@ _STEPS_FROM_NEIGHBOUR = 15
 #: A small system can afford the many steps by which a root is approached across decades.
 _STEPS_IF_SMALL = 100
 #: A linear system takes one step to the root, one to mend its rounding, and one to confirm it.
-_STEPS_IF_LINEAR = 3
+STEPS_IF_LINEAR = 3
 
 
 class Searches(Protocol):
@@ -121,7 +121,7 @@ class RootSweep:
         elif self._is_linear and table.has_origin:
             # Linear equations need no neighbours, and each wave has a fixed cost.
             starts = np.repeat(table.z[table.count :], table.count, axis=0)
-            table.accept(candidates, *newton.iterate(starts, table.p[candidates], _STEPS_IF_LINEAR))
+            table.accept(candidates, *newton.iterate(starts, table.p[candidates], STEPS_IF_LINEAR))
 
         self._solve_in_waves()
         if len(self._open_candidates()):

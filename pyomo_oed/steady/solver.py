@@ -27,7 +27,7 @@ from .linearisation import Roots
 from .newton import NO_BOUND
 from .parameter_continuation import ParameterContinuation, SolverOperations
 from .parameter_derivatives import ParameterDerivatives
-from .parameter_sets import solve_parameter_sets
+from .parameter_sets import in_parts, solve_parameter_sets
 from .redundancy_check import RedundancyCheck
 from .root_table import WITHIN_BOUNDS
 from .roots import RootFinder, Solutions
@@ -258,7 +258,11 @@ class SteadySolver:
             result.exclude(is_undefined[:, limit], Status.BREAKS_LIMIT, reason)
 
     def values(self, points: Array, theta: Array) -> Evaluation:
-        return self.solve(points, theta).evaluation
+        """Return the outputs alone. Many sets of parameters are solved in parts, which bounds the memory."""
+        size = max(_UNKNOWNS_PER_CHUNK // max(self.size, 1), _MIN_CHUNK_SIZE)
+        if theta.ndim == 1 or len(points) <= size:
+            return self.solve(points, theta).evaluation
+        return Evaluation.joined([self.solve(points[part], theta[part]).evaluation for part in in_parts(theta, size)])
 
     def exact(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs with their sensitivities. A root on a fold has none, and is excluded."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, Rows, root_from_grams
+from ..arrays import Array, Ids, Mask, Rows, root_from_grams, well_conditioned_roots
 from ..errors import InputError, ModelError, listing
 from ..sensitivities.evaluation import Status
 from ..sensitivities.former_reasons import with_former_code
@@ -150,6 +150,12 @@ class SensitivityTable:
                 lambda transform: self.table.gram(scenario, transform) / self.count, self.parameters
             )
         return self._roots[scenario]
+
+    def roots(self) -> list[Array]:
+        """Return the `root` of each scenario. Most take one pass over the table together."""
+        grams = self.table.grams() / self.count
+        self._roots = {**well_conditioned_roots(grams), **self._roots}
+        return [self.root(scenario) for scenario in range(len(grams))]
 
     def disregard(self, scenario: int, parameter: int) -> None:
         """From now on, the candidates count as having no information on this parameter."""

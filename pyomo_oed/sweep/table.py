@@ -78,6 +78,11 @@ def _gram(chunk: Chunk, scenario: int, transform: Array | None) -> Array:
     return rows.T @ rows
 
 
+def _grams(chunk: Chunk) -> Array:
+    """Return the chunk's part of `Table.grams`."""
+    return np.array([_gram(chunk, scenario, None) for scenario in range(chunk.rows.shape[1])])
+
+
 class Table:
     """Chunks in this process. `edges` holds the first id of each, and then the number of candidates."""
 
@@ -134,6 +139,10 @@ class Table:
     def rows_in(self, scenario: int, ids: Ids) -> Array:
         """Return the rows of these candidates in one scenario, without copying those of the others."""
         return self.rows(ids, slice(scenario, scenario + 1))[:, 0]
+
+    def grams(self) -> Array:
+        """Return Σ m in each scenario, where m is the information of each allowed candidate."""
+        return np.asarray(sum(self.map(_grams)))
 
     def gram(self, scenario: int, transform: Array) -> Array:
         """Return Tᵀ (Σ m) T, where m is the information of each allowed candidate and T is the `transform`."""

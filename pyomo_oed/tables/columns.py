@@ -106,7 +106,8 @@ def match_inputs(
                 f"The column {column!r} of {what} may be a measurement or the design's weights. Call it 'weight' "
                 "if it holds the weights, and something else if not."
             )
-    frame = frame.rename(columns=names)
+    if any(column is not name for column, name in names.items()):
+        frame = frame.rename(columns=names)
     missing = [name for name in inputs if name not in frame]
     if not missing:
         return frame
