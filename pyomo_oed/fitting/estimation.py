@@ -18,6 +18,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ModelError, listing
 from ..models.evaluator import Fittable
+from ..models.parameter_sets import sets_per_batch
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
@@ -31,12 +32,17 @@ from .multistart import are_equally_low, multistart, solved_starts
 from .plateaus import starts_with_effect
 from .proximal_bundle import kinked_parameters, minimise
 from .saddles import check_second_order
+from .side_by_side import descend_side_by_side
 from .time_limit import TimeLimit
 
 #: The number of seeded starts that are tried unasked where the first finds no minimum, or cannot be solved.
 RESCUES = 8
 #: Each of those gets this many rounds of the trust region. Only the best is then followed to its end.
 _ROUNDS_OF_A_RESCUE = 3
+#: Fewer descents than this do not repay the threads and the larger tables with which they run side by side.
+_FEWEST_SIDE_BY_SIDE = 3
+#: At most this many run side by side, each in a thread. The fixed cost of a solve is a trifle beside so many.
+_MOST_SIDE_BY_SIDE = 32
 #: Each stage of the rescue may take this many times the work of a start that was asked for.
 _RESCUE_SHARE = 2
 #: It gets at least this much work, which is a few seconds' worth.
@@ -209,23 +215,52 @@ class _MinimumSearch:
     def _descend_from_asked_starts(self, first: Trial | None, starts: int) -> None:
         if first is not None:
             self._asked_ends.append(self._descend(first))
+        thetas = self._bounds.starts(self._nominal, starts - 1)
+        group_size = self._group_size(len(thetas))
+        if group_size >= _FEWEST_SIDE_BY_SIDE:
+            for first_start in range(0, len(thetas), group_size):
+                self._descend_side_by_side(thetas[first_start : first_start + group_size])
+            return
         solve = partial(self._misfit.solve_afresh, is_patient=True)
-        for end in multistart(solve, self._bounds.starts(self._nominal, starts - 1), self._descend):
+        for end in multistart(solve, thetas, self._descend):
             if end is not None:
                 self._asked_ends.append(end)
             self._starts_tried += 1
+
+    def _group_size(self, starts: int) -> int:
+        """Return how many of so many starts to descend from side by side.
+
+        Where a model has several roots, each descent follows its own from solve to solve, which is quicker than the
+        ordinary solves of a batch. Under a time limit, some finished descents are worth more than many begun ones.
+        """
+        model = self._misfit.model
+        if starts < _FEWEST_SIDE_BY_SIDE or model.has_branches or self._limit.seconds < math.inf:
+            return 1
+        return min(starts, _MOST_SIDE_BY_SIDE, sets_per_batch(model, self._misfit.data.experiments))
+
+    def _descend_side_by_side(self, thetas: Array) -> None:
+        """Descend from those of these starts at which the model can be solved, and record the ends."""
+        starts = [trial for trial in self._misfit.at_each(list(thetas), is_patient=True) if trial is not None]
+        ends = descend_side_by_side(self._misfit, starts, partial(minimise, bounds=self._bounds))
+        for start, end in zip(starts, ends):
+            self._record(start, end)
+        self._asked_ends += ends
+        self._starts_tried += len(thetas)
 
     def _solved_starts(self, thetas: Iterable[Array]) -> Iterator[Trial]:
         return solved_starts(self._misfit.solve_afresh, thetas)
 
     def _descend(self, start: Trial, rounds: int = MOST_ROUNDS) -> Linearised:
         """Descend from a start, and record and return the end."""
-        rank_at_start = Linearised(self._misfit, start, self._bounds).basis.rank
         end = minimise(self._misfit, start, self._bounds, rounds)
+        self._record(start, end)
+        return end
+
+    def _record(self, start: Trial, end: Linearised) -> None:
+        rank_at_start = Linearised(self._misfit, start, self._bounds).basis.rank
         self._continuations[end] = self._misfit.continuation
         self._highest_rank = max(self._highest_rank, rank_at_start, end.basis.rank)
         self._ends.append(end)
-        return end
 
     def _resume(self, end: Linearised) -> None:
         """Have the next solves continue from the roots of this end."""

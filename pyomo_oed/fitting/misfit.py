@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..models.evaluator import Described, Fittable
+from ..models.parameter_sets import for_each_set
 from ..sensitivities.evaluation import Evaluation, Status
 from ..work import WorkBudget, spend
 from .measurements import Measurements
@@ -80,6 +81,9 @@ class Misfit:
     noise is relative.
     """
 
+    #: Whether a batch of `at_each` has been given up. A start that is so costly once tends to stay so.
+    _has_costly_start = False
+
     def __init__(
         self, model: Fittable, data: Measurements, searches_first: bool, tick: Callable[[int], object] | None = None
     ) -> None:
@@ -128,23 +132,42 @@ class Misfit:
         A solver takes longest where it fails in the end, as on a trajectory that blows up. So unless it `is_patient`,
         a solve that takes far more work than any before counts as failed.
         """
-        spend(_WORK_OF_A_SOLVE)
-        heartbeat = None
-        if self._tick is not None:
-            self._tick(1)
-            heartbeat = partial(self._tick, 0)
-        allowance = math.inf
-        if self._most_work and not is_patient:
-            allowance = max(_ALLOWANCE_FACTOR * self._most_work, _LEAST_ALLOWANCE)
-
         trial = None
-        with WorkBudget(allowance, heartbeat=heartbeat) as budget, np.errstate(all="ignore"):
+        with self._budget(1, is_patient) as budget, np.errstate(all="ignore"):
             trial = self.trial_from_solve(theta, self.continuation(theta))
         if budget.has_run_out:
             self.last_failure = FailedRow(0, _TOO_COSTLY)
         elif trial is not None:
             self._most_work = max(self._most_work, budget.spent + _WORK_OF_A_SOLVE)
         return trial
+
+    def at_each(self, thetas: Sequence[Array], is_patient: bool = False) -> list[Trial | None]:
+        """Return what `at` does for each of the `thetas`, from one batch of ordinary solves.
+
+        If that takes far more work than it should, they are solved one by one, so that only the costly ones fail.
+        """
+        count = len(thetas)
+        if count > 1 and not self._has_costly_start:
+            with self._budget(count, is_patient) as budget, np.errstate(all="ignore"):
+                results = self.model.simulate(*for_each_set(self.data.experiments, np.array(thetas))).split(count)
+                trials = [self.trial_from_solve(theta, result) for theta, result in zip(thetas, results)]
+                if all(trial is not None for trial in trials):
+                    self._most_work = max(self._most_work, budget.spent / count + _WORK_OF_A_SOLVE)
+                return trials
+            self._has_costly_start = True
+        return [self.at(theta, is_patient) for theta in thetas]
+
+    def _budget(self, count: int, is_patient: bool) -> WorkBudget:
+        """Charge so many solves, and return their budget: the allowance of one, and the usual work of the others."""
+        spend(count * _WORK_OF_A_SOLVE)
+        heartbeat = None
+        if self._tick is not None:
+            self._tick(count)
+            heartbeat = partial(self._tick, 0)
+        allowance = math.inf
+        if self._most_work and not is_patient:
+            allowance = max(_ALLOWANCE_FACTOR * self._most_work, _LEAST_ALLOWANCE) + (count - 1) * self._most_work
+        return WorkBudget(allowance, heartbeat=heartbeat)
 
     def solve_afresh(self, theta: Array, is_patient: bool = False) -> Trial | None:
         """Return what `at` does, without continuing from the last solve."""
