@@ -43,18 +43,23 @@ _LEAST_SAMPLE = 32
 
 
 def solve_parameter_sets(
-    finder: RootFinder, p: Array, parameter_count: int, solve_alone: Callable[[Array], Solutions], anchors_each: bool
+    finder: RootFinder,
+    p: Array,
+    parameter_count: int,
+    solve_alone: Callable[[Array], Solutions],
+    crosses_bounds: bool,
+    anchors_each: bool,
 ) -> Solutions:
     """Return the solutions for the constants `p`, whose last columns are the parameters.
 
-    `solve_alone` solves the constants of one set. With `anchors_each`, every set gets a root straight from the
-    reference, so that an audit checks the branch of each.
+    `solve_alone` solves the constants of one set, and continues roots beyond their bounds if it `crosses_bounds`. With
+    `anchors_each`, every set gets a root straight from the reference, so that an audit checks the branch of each.
     """
     thetas = p[:, -parameter_count:]
     if not finder.newton.size:
         return solve_alone(p)
     if not finder.newton.nonlinear.any():
-        return _solve_linear(finder, p, thetas, solve_alone)
+        return _solve_linear(finder, p, thetas, solve_alone, crosses_bounds)
     if (thetas == thetas[:1]).all():
         return solve_alone(p)
 
@@ -84,8 +89,13 @@ def _mean_size(group_ids: Ids) -> float:
     return float(len(group_ids) / (group_ids.max() + 1))
 
 
-def _solve_linear(finder: RootFinder, p: Array, thetas: Array, solve_alone: Callable[[Array], Solutions]) -> Solutions:
-    """Solve all sets as one, since each root is unique. Only the reason for a missing one depends on neighbours."""
+def _solve_linear(
+    finder: RootFinder, p: Array, thetas: Array, solve_alone: Callable[[Array], Solutions], crosses_bounds: bool
+) -> Solutions:
+    """Solve all sets as one, since each root is unique.
+
+    Neighbours decide only why a root is missing, and whether one beyond the bounds is reached without passing a pole.
+    """
     newton = finder.newton
     if newton.size <= _SMALL_LINEAR_SYSTEM and len(reference := finder.reference().z):
         finder.expect(len(p))
@@ -94,10 +104,10 @@ def _solve_linear(finder: RootFinder, p: Array, thetas: Array, solve_alone: Call
             if is_root.all() and newton.is_within_bounds(z, p).all():
                 return _within_bounds(z)
     solutions = solve_alone(p)
-    has_no_root = solutions.status == NO_ROOT
-    if has_no_root.any() and (thetas != thetas[:1]).any():
+    is_doubtful = solutions.status != WITHIN_BOUNDS if crosses_bounds else solutions.status == NO_ROOT
+    if is_doubtful.any() and (thetas != thetas[:1]).any():
         _, set_ids = distinct_rows(thetas)
-        _solve_sets_alone(solutions, p, set_ids, has_no_root, solve_alone)
+        _solve_sets_alone(solutions, p, set_ids, is_doubtful, solve_alone)
     return solutions
 
 

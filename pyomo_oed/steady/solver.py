@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 #: A chunk has about this many unknowns in all, so that its Jacobians stay in the processor's cache.
 _UNKNOWNS_PER_CHUNK = 300_000
+#: Outputs alone for many sets of parameters come in larger parts, since each begins with costly paths from afar.
+_UNKNOWNS_PER_PART = 1_200_000
 #: A chunk must hold enough candidates for them to start from each other.
 _MIN_CHUNK_SIZE = 32
 #: The chunk size of a small system. The sizes of chunks decide whether a cache is hit.
@@ -169,7 +171,9 @@ class SteadySolver:
         With `anchors_each_set`, no set of parameters takes its branch from another.
         """
         p = np.hstack([points, np.broadcast_to(theta, (len(points), self._parameter_count))])
-        solutions = solve_parameter_sets(self.roots, p, self._parameter_count, self._find_roots, anchors_each_set)
+        solutions = solve_parameter_sets(
+            self.roots, p, self._parameter_count, self._find_roots, self._crosses_bounds, anchors_each_set
+        )
         roots = Roots(solutions.z, p)
         has_root = _has_root(roots.z)
         is_within_bounds = solutions.status == WITHIN_BOUNDS
@@ -259,7 +263,7 @@ class SteadySolver:
 
     def values(self, points: Array, theta: Array) -> Evaluation:
         """Return the outputs alone. Many sets of parameters are solved in parts, which bounds the memory."""
-        size = max(_UNKNOWNS_PER_CHUNK // max(self.size, 1), _MIN_CHUNK_SIZE)
+        size = max(_UNKNOWNS_PER_PART // max(self.size, 1), _MIN_CHUNK_SIZE)
         if theta.ndim == 1 or len(points) <= size:
             return self.solve(points, theta).evaluation
         return Evaluation.joined([self.solve(points[part], theta[part]).evaluation for part in in_parts(theta, size)])
