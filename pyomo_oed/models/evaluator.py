@@ -83,6 +83,14 @@ class Trackable(Protocol):
         """Return a new tracker, or None where only finite differences can give those derivatives."""
 
 
+@runtime_checkable
+class Vectorisable(Protocol):
+    """A model that may compute all rows of a batch at once, so that a further row costs next to nothing."""
+
+    def is_vectorised(self) -> bool:
+        """Say whether it has done so, and will go on. Its numbers are the same either way."""
+
+
 class Branching(Sweepable, Protocol):
     """A model that tells whether its equations may have several roots."""
 
@@ -159,6 +167,11 @@ class Evaluator(Fittable, Trackable, Cacheable, Protocol):
 def tracker_of(model: Described) -> TableTracker | None:
     """Return a new tracker of the model, or None if it has no derivatives with respect to its inputs."""
     return model.tracker() if isinstance(model, Trackable) else None
+
+
+def is_vectorised(model: Described) -> bool:
+    """Say whether the cost of a batch hardly depends on its rows, even if some of them fail."""
+    return isinstance(model, Vectorisable) and model.is_vectorised()
 
 
 def units_in(model: Described) -> dict[str, str]:

@@ -315,6 +315,9 @@ class FunctionEvaluator:
         predictor = Predictor(theta, result.names, result.outputs, deviations, respond_if_possible, _ROUNDING_ERROR)
         return predictor.holding(self._held)
 
+    def is_vectorised(self) -> bool:
+        return self._prospects.is_serving
+
     def tracker(self) -> None:
         return None
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array, Mask, Rows
 from ..errors import InputError
 from ..hints import RowFunction
-from ..models.evaluator import Sweepable, evaluate, tracker_of, weighted_by_noise
+from ..models.evaluator import Sweepable, evaluate, is_vectorised, tracker_of, weighted_by_noise
 from ..models.inputs import Inputs
 from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.tracking import TableTracker
@@ -40,7 +40,8 @@ def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask |
     """Solve the `wanted` rows of `frame` in each scenario. The first of `thetas` is the nominal one.
 
     A candidate that has no numbers in one scenario counts in none of the later ones. Failures are the slowest solves,
-    so the scenarios come in batches that grow only while no candidate is lost.
+    so the scenarios come in batches that grow only while no candidate is lost. A vectorised model has little to waste,
+    and begins with the largest.
     """
     if wanted is None:
         wanted = np.ones(len(frame), bool)
@@ -49,7 +50,7 @@ def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask |
     if len(thetas) > 1 and wanted.any():
         largest_batch = sets_per_batch(model, model.inputs.of(frame)[wanted])
 
-    batch_size = 1
+    batch_size = largest_batch if largest_batch > 1 and is_vectorised(model) else 1
     while builder.scenario_count < len(thetas) and len(active := builder.active):
         batch = thetas[builder.scenario_count :][:batch_size]
         runs = frame if len(active) == len(frame) else frame.iloc[active]
@@ -84,7 +85,7 @@ class _ChunkBuilder:
     def add(self, result: Evaluation, weighted: Array) -> None:
         """Enter the results and the `weighted` rows of the active candidates, for each of the next scenarios in turn.
 
-        The first call has the nominal scenario alone. Scenarios at the end of a batch may be left for another.
+        The first call begins with the nominal scenario. Scenarios at the end of a batch may be left for another.
         """
         active = self.active
         first = self.scenario_count
@@ -97,8 +98,8 @@ class _ChunkBuilder:
         taken = len(counts)
 
         if first == 0:
-            self._begin(result, weighted)
-        else:
+            self._begin(result, weighted[: len(active)])
+        if first + taken > 1:
             by_scenario = weighted.reshape(*shape, *weighted.shape[1:])[:taken]
             by_scenario[~counts] = 0.0
             self._rows[active, first : first + taken] = by_scenario.swapaxes(0, 1)
@@ -110,12 +111,12 @@ class _ChunkBuilder:
         self.active = active[~is_lost[:taken].any(axis=0)]
         self.scenario_count += taken
 
-    def _begin(self, nominal: Evaluation, weighted: Array) -> None:
+    def _begin(self, result: Evaluation, weighted: Array) -> None:
         """Enter the numbers of the nominal scenario, which show how many outputs and rows there are."""
         count, scenarios = self._rows.shape[:2]
-        self._names = nominal.names
-        self._outputs = np.full((count, nominal.outputs.shape[1]), np.nan)
-        self._outputs[self.active] = nominal.outputs
+        self._names = result.names
+        self._outputs = np.full((count, result.outputs.shape[1]), np.nan)
+        self._outputs[self.active] = result.outputs[: len(self.active)]
         if len(self.active) == count and scenarios == 1:
             self._rows = weighted[:, None]  # This view spares the usual case a copy.
             return

@@ -20,6 +20,7 @@ import pyomo_oed as oed
 from pyomo_oed.models.function_evaluator import FunctionEvaluator
 from pyomo_oed.models.model import evaluator_of
 from pyomo_oed.models.vectorised import driver, execution_path, library
+from pyomo_oed.sweep.job import compute
 
 NOMINAL = {"a": 1.5, "k": 0.4}
 ROWS = 240
@@ -423,6 +424,27 @@ def test_passes_that_do_not_pay_end(monkeypatch):
     for _ in range(100):
         model.predict(table, thetas())
     assert model._prospects.is_given_up
+
+
+@pytest.mark.parametrize(
+    ("function", "most_batches"),
+    [(ARITHMETIC["dict"], 1), (lambda x, p: p["a"] * math.sqrt(x["t"] + p["k"]) / x["t"], 12)],
+)
+def test_scenarios_share_a_batch_and_lose_the_same_candidates(function, most_batches, monkeypatch):
+    table = alike_runs(60)
+    model = evaluator(function)
+    model.simulate(table, thetas(1)[0])
+    expected = compute(evaluator(one_at_a_time(function)), thetas(12), table)
+
+    batches = []
+    simulate = FunctionEvaluator.simulate
+    monkeypatch.setattr(FunctionEvaluator, "simulate", lambda *arguments: batches.append(0) or simulate(*arguments))
+    found = compute(model, thetas(12), table)
+    assert len(batches) <= most_batches
+    assert found.status.tolist() == expected.status.tolist()
+    assert found.reasons == expected.reasons
+    np.testing.assert_allclose(found.rows, expected.rows, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(found.stored.outputs, expected.stored.outputs, rtol=1e-12)
 
 
 def test_use_does_not_change_the_pickle():

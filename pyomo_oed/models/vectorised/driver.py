@@ -47,6 +47,11 @@ class Prospects:
         #: The microseconds that passes have saved, by estimate.
         self.saving = 0.0
 
+    @property
+    def is_serving(self) -> bool:
+        """Whether passes have served rows, and are still made."""
+        return self.has_succeeded and not self.is_given_up
+
     def pays_for(self, rows: int) -> bool:
         """Return whether a pass is likely to be quicker than single calls for so many rows."""
         rows = min(rows, self.most_rows)
@@ -108,7 +113,7 @@ class VectorisedFunction:
         if not prospects.has_succeeded:
             trial = np.repeat(rows[: _MOST_ROWS // repeats + 1], repeats)
             self._make_passes(np.empty((len(trial), width)), trial, thetas[trial])
-        return prospects.has_succeeded and not prospects.is_given_up
+        return prospects.is_serving
 
     def _calls_between_passes(self, rows: Ids, thetas: Array, is_left: Mask) -> Iterator[SingleCall]:
         """Yield the calls that are left. If one changes what the passes have read, all later rows need calls too."""
