@@ -1,13 +1,13 @@
-"""How messages name a member that stands for all times, and not for one."""
+"""How messages name members: many at once, and one that stands for all times."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.dae import ContinuousSet
 
-from ..hints import Member
+from ..hints import Component, Member
 from .paths import Path, label, open_at
 
 
@@ -54,3 +54,18 @@ def name_of_members(members: Sequence[Member]) -> str:
     if len(paths) == 1:
         return slice_over_time(paths.pop())
     return f"{first.name} and {len(members) - 1} more"
+
+
+def full_names(members: Iterable[Component]) -> list[str]:
+    """Return each member's `name`. That of each block is built only once, whereas Pyomo builds it for every member."""
+    block_names: dict[int, str] = {}
+
+    def name_of(member: Component) -> str:
+        block = member.parent_block()
+        if block is None or block.parent_block() is None:
+            return str(member.name)
+        if id(block) not in block_names:
+            block_names[id(block)] = name_of(block)
+        return f"{block_names[id(block)]}.{member.getname(fully_qualified=True, relative_to=block)}"
+
+    return [name_of(member) for member in members]

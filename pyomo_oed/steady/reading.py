@@ -14,7 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..arrays import Array, Ids
-from ..components.paths import Path, timeless
+from ..components.paths import Path, Timeless
 from ..components.roles import Roles
 from ..equations.symbolic import column, depends
 from ..errors import ModelError, listing
@@ -103,13 +103,14 @@ def _trajectory_numbers(block: Block, variables: list[VarData]) -> Ids | None:
     collocated_sets = [along for along in all_sets if "ncp" in along.get_discretization_info()]
     if not collocated_sets:
         return None
+    path_finders = [Timeless(along) for along in collocated_sets]
     number_of_path: dict[Path, int] = {}
     numbers = np.full(len(variables), -1)
     for j, variable in enumerate(variables):
         if variable.lower is None:
             continue
-        for along in collocated_sets:
-            path, point = timeless(variable, along)
+        for path_and_point in path_finders:
+            path, point = path_and_point(variable)
             if point is not None:
                 numbers[j] = number_of_path.setdefault(path, len(number_of_path))
                 break

@@ -15,6 +15,7 @@ from pyomo.core.expr.visitor import identify_variables
 from ..arrays import Array, Mask
 from ..components.controls import Control
 from ..components.incidence import leaves_of
+from ..components.naming import full_names
 from ..components.roles import Roles
 from ..components.supported import free_discrete_variable_error
 from ..equations.external import ExternalCalls
@@ -305,9 +306,9 @@ class SquareReader:
             lower=lower,
             upper=upper,
             start=np.array([np.nan if v.value is None else v.value for v in variables], dtype=float),
-            names=[variable.name for variable in variables],
+            names=full_names(variables),
             outputs=outputs,
             limits=self.limits,
             external=self.translate.external,
-            equations=[constraint.name for constraint in constraints],
+            equations=full_names(constraints),
         )
