@@ -1,6 +1,7 @@
 """The mean and the maximum of one criterion over the scenarios, evaluated on a stack of its leaves.
 
-They are the `Sum` and the `Maximum` of those leaves, which they ask one by one only at a singular design.
+They are the `Sum` and the `Maximum` of those leaves, which they ask one by one only at a singular design, or at one
+of very many points.
 """
 
 from __future__ import annotations
@@ -18,6 +19,9 @@ from .objective import Leaf, Objective, Term, Values
 from .smoothing import smooth_maximum
 from .stack import LeafStack, StackLocal
 from .worst import Maximum
+
+#: The factor of a stack's Hessian holds at most this many numbers. With more points, the leaves' overhead is small.
+_MOST_NUMBERS = 10_000_000
 
 
 def mean_over(parts: Sequence[Objective], probabilities: Array, stack: LeafStack | None) -> Objective:
@@ -88,6 +92,8 @@ class _Stacked(Objective):
         return float(self._combine(self._stack.multiplied(values, times)))
 
     def local(self, rows: Rows, weights: Array, smoothing: float = 0.0) -> Local | None:
+        if len(rows) * len(self._stack) * self._stack.rank**2 > _MOST_NUMBERS:
+            return self._one_by_one.local(rows, weights, smoothing)
         parts = self._stack.local(self._stack.whiten(rows), weights, smoothing / self._factors)
         if not parts.is_regular.all():
             return self._one_by_one.local(rows, weights, smoothing)

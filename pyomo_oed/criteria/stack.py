@@ -110,8 +110,8 @@ class LeafStack(ABC):
 
     def information(self, rows: Rows) -> Array:
         """Return the whitened information matrices (points, scenarios, rank, rank)."""
-        whitened = self.whiten(rows).swapaxes(0, 1)
-        return np.ascontiguousarray(moments_of_each(whitened, whitened))
+        whitened = np.ascontiguousarray(self.whiten(rows).swapaxes(0, 1))
+        return moments_of_each(whitened, whitened)
 
     def covariances(self, matrices: Array) -> Array:
         """Return KᵀM⁻¹K for whitened matrices (plans, scenarios, rank, rank)."""

@@ -7,6 +7,7 @@ scenario whose gap stays open is left to the engine.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +22,7 @@ from ...design.approximate.side_by_side import SUPPORT_WEIGHT, SeparateDesigns, 
 from ...design.limits import Limits
 from ...design.options import Options
 from ...design.solver import SeparateOptima
+from ...progress import progress
 from ...sweep.job import Job
 from .candidates import PEAKS_A_POINT
 from .control import SearchControl
@@ -54,11 +56,13 @@ def separate_optima(
     """Return `DesignSolver.separate_optima`. `unconstrained` is the model's job, if nothing has ruled out a sample."""
     spanning = model.as_listed(samples, options).start(mean).working
     outcomes = []
-    for begin in range(0, len(stack), _GROUP_SIZE):
-        group = stack.take(slice(begin, begin + _GROUP_SIZE))
-        search = _GroupSearch(model, samples, group, options, unconstrained)
-        search.run(spanning)
-        outcomes.append((search.is_solved, search.values, search.bounds))
+    with progress(None, "searching the Box", "iterations") as advance:
+        for begin in range(0, len(stack), _GROUP_SIZE):
+            group = stack.take(slice(begin, begin + _GROUP_SIZE))
+            search = _GroupSearch(model, samples, group, options, unconstrained)
+            if not options.deadline.has_passed:
+                search.run(spanning, advance)
+            outcomes.append((search.is_solved, search.values, search.bounds))
     is_solved, values, bounds = map(np.concatenate, zip(*outcomes))
     return SeparateOptima(is_solved, values, bounds, pd.DataFrame())
 
@@ -87,14 +91,15 @@ class _GroupSearch:
         self._stack = stack
         self._peaks = [samples.points[:0]] * len(stack)
 
-    def run(self, spanning: Ids) -> None:
-        """Search, from these samples, which span all directions in every scenario."""
+    def run(self, spanning: Ids, advance: Callable[[int], object]) -> None:
+        """Search from samples that span all directions in every scenario, and `advance` a progress bar."""
         accurate = self._options.tightened(_SHARE_FOR_THE_POOL)
         rough = replace(self._options, efficiency=_FIRST_EFFICIENCY)
         can_move = self._stack.smooth and self._model.cube.dimension > 0
         first = np.tile(spanning, (len(self._stack), 1))
         designs = self._optimal_weights(first, rough if can_move else accurate)
         for number in range(_MOST_ROUNDS):
+            advance(1)
             if can_move and len(self._active):
                 radius = _MERGING_RADII[min(number, len(_MERGING_RADII) - 1)]
                 designs = self._optimal_weights(self._moved_supports(designs, radius), accurate)

@@ -113,7 +113,10 @@ class Exchange:
     @cached_property
     def _information_per_run(self) -> list[Array]:
         """For each term, the whitened information that one run at each candidate adds to a plan."""
-        return [term.information(self._rows) / self._runs for term in self._objective.terms()]
+        by_term = [term.information(self._rows) for term in self._objective.terms()]
+        for information in by_term:
+            information /= self._runs  # A stack's array may be too large for a copy.
+        return by_term
 
     def _sensitivity(self, counts: Array, rank: Rank) -> Array | None:
         """Return the plan's sensitivity function at each candidate, or None while the plan is not feasible."""
