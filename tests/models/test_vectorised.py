@@ -179,6 +179,7 @@ ARITHMETIC = {
     "sum of a number": lambda x, p: np.sum(p["a"] * x["t"]) + np.mean(p["k"]) + np.max(x["t"]),
     "sum of a vector": lambda x, p: np.sum([p["a"] * x["t"], p["k"]]) + (p["k"] * TIMES**2).mean(),
     "sums along axes": lambda x, p: np.hstack([np.sum(MATRIX * p["a"], axis=0), (MATRIX * x["t"]).prod(axis=-1)]),
+    "Python's sum": lambda x, p: sum([1e6 * x["t"], p["a"], -1e6 * x["t"]]),
     "cumsum": lambda x, p: np.cumsum(p["a"] * TIMES ** p["k"] + x["t"]),
     "dot": lambda x, p: np.dot([1, x["t"]], list(p.values())),
     "products": lambda x, p: (MATRIX @ (TIMES * p["k"])) @ (MATRIX * x["t"]) + p["a"],
@@ -237,6 +238,13 @@ def rounding_into_integers(x, p):
     return counts * p["k"]
 
 
+def adding_to_constants(x, p):
+    total = np.array([1.0, 2.0])
+    alias = total
+    total += p["a"] * x["t"]
+    return alias
+
+
 OTHERS = {
     "isinstance": lambda x, p: p["a"] * x["t"] if isinstance(x["t"], float) else p["k"],
     "type": lambda x, p: p["a"] * x["t"] if type(x["t"]) is float else p["k"],
@@ -251,7 +259,7 @@ OTHERS = {
     "a path for each row": lambda x, p: {x["t"]: p["a"]}[x["t"]] * x["t"],
     "a method that floats lack": lambda x, p: (p["a"] * x["t"]).real + (p["k"] if x["n"] else len(x["t"])),
     "series": lambda x, p: pd.Series({"u": p["a"] * x["t"]}),
-    **{f.__name__: f for f in (catching, rounding_into_integers, iterating)},
+    **{f.__name__: f for f in (catching, rounding_into_integers, adding_to_constants, iterating)},
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Mask
 from ...work import spend
 
-#: A single call costs about so many microseconds besides its operations. All these costs are those of short formulas.
+#: A single call costs about so many microseconds besides its operations. These costs are rough, and affect no number.
 _COST_OF_A_CALL = 2.0
 #: Each operation on numbers adds this to a single call.
 _COST_OF_A_PLAIN_OPERATION = 0.05

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ from .traced import (
 #: These use a number only through its operators, so they need no stand-in.
 _GENERIC = (
     *(abs, all, any, bool, dict, enumerate, filter, len, list, map, max, min, pow, range, reversed, slice, sorted),
-    *(str, sum, tuple, zip, math.prod, functools.reduce, operator.add, operator.mul),
+    *(str, tuple, zip, math.prod, functools.reduce, operator.add, operator.mul),
     *(ArithmeticError, AssertionError, Exception, NotImplementedError, RuntimeError, ValueError),
 )
 #: These take one number or two, and are called for one row after another unless NumPy has their equal.
@@ -45,7 +45,7 @@ _OF_MATH = (
 )
 #: NumPy has a function of one number under each of these names of `math`, which on some processors rounds otherwise.
 _ALSO_IN_NUMPY = ("exp", "expm1", "log", "log10", "log1p", "log2", "sqrt", "fabs", "sin", "cos", "tan", "tanh")
-#: Two such functions count as equal if they agree at so many points. Different routines differ at one in a hundred.
+#: Two such functions count as equal if they agree at so many points. A rarer difference of the last bit is harmless.
 _PROBES = 2000
 #: Pyomo's function of each of these names calls that of `math` when it is given a number.
 _ALSO_IN_PYOMO = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "atan")
@@ -109,6 +109,19 @@ def _twin_in_numpy(function: Operation) -> Operation | None:
     twin: Operation = getattr(np, function.__name__)
     points = np.geomspace(0.01, 10, _PROBES)
     return twin if twin(points).tolist() == list(map(function, points.tolist())) else None
+
+
+def _compensated_sum(terms: Iterable[Any], start: Any = 0) -> Any:
+    """Stand in for `sum`, which from Python 3.12 on corrects the rounding of plain floats, and of nothing else."""
+    terms = [start, *terms]
+    kinds = {type(term.example if type(term) is Traced else term) for term in terms}
+    if holds_traced(terms) and kinds <= {int, float}:
+        return _of_numbers(_sum_of)(*terms)
+    return _sum_of(*terms)
+
+
+def _sum_of(start: Any, *terms: Any) -> Any:
+    return sum(terms, start)
 
 
 def _converting(kind: type) -> Operation:
@@ -228,6 +241,7 @@ def _fill_library() -> None:
         _STAND_INS[id(allocator)] = _allocating(allocator)
     _STAND_INS[id(np.empty)] = _STAND_INS[id(np.zeros)]
     _STAND_INS[id(np.empty_like)] = _STAND_INS[id(np.zeros_like)]
+    _STAND_INS[id(sum)] = _compensated_sum if sys.version_info >= (3, 12) else sum
     _STAND_INS[id(np.errstate)] = _error_state
     _register(float, _converting(float))
     _register(np.float64, _converting(np.float64))
