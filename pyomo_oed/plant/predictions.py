@@ -16,11 +16,12 @@ from ..arrays import Array
 from ..errors import InputError, ModelError
 from ..hints import TableLike
 from ..models.evaluator import Evaluator, evaluate
+from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.parameters import Parameters
-from ..sensitivities.evaluation import Status
+from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.box import Box
 from ..spaces.grid import Grid
-from ..sweep.audit import audited, sample_of
+from ..sweep.audit import audited_in_each, sample_of
 from ..tables.columns import unknown_name
 from ..tables.families import by_member
 from .sharing import SharedParameters
@@ -82,13 +83,30 @@ def _read_points(model: Evaluator, points: Points, expected: Sequence[str], what
     return frame[[name for name in frame if name in model.inputs.names]].reset_index(drop=True)
 
 
-def predictions_of(model: Evaluator, points: Points, theta: Array, expected: Sequence[str], what: str) -> Predictions:
-    """Return the predictions' Jacobians with respect to the model's own parameters, at `theta`.
+def predictions_of(
+    model: Evaluator, points: Points, thetas: Array, expected: Sequence[str], what: str
+) -> list[Predictions]:
+    """Return the predictions' Jacobians with respect to the model's own parameters.
 
-    The points should have the `expected` inputs. Raise `ModelError` if the model cannot be solved at one of them.
+    They are for the first row of `thetas`, and for as many further ones as fit into its batch. The points should have
+    the `expected` inputs. Raise `ModelError` if the model cannot be solved at one of them.
     """
     frame = _read_points(model, points, expected, what)
-    result = evaluate(model, frame, theta)
+    thetas = thetas[: sets_per_batch(model, model.inputs.of(frame))]
+    results = evaluate(model, *for_each_set(frame, thetas)).split(len(thetas))
+    for result in results:
+        _require_solved(model, frame, result, what)
+    mismatches = audited_in_each(model, frame.iloc[sample_of(np.ones(len(frame), bool))], thetas)
+    return [
+        Predictions(
+            frame, list(result.names), result.jacobians, mismatch and f"at the points of prediction, {mismatch}"
+        )
+        for result, mismatch in zip(results, mismatches)
+    ]
+
+
+def _require_solved(model: Evaluator, frame: pd.DataFrame, result: Evaluation, what: str) -> None:
+    """Raise a ModelError that names the first point without numbers, if there is one."""
     is_finite = np.isfinite(result.jacobians.sum(axis=(1, 2)) + result.outputs.sum(axis=1))
     failed = np.flatnonzero((result.status > Status.BREAKS_LIMIT) | ~is_finite)
     if len(failed):
@@ -98,10 +116,6 @@ def predictions_of(model: Evaluator, points: Points, theta: Array, expected: Seq
             f"Among {what}, the one at {model.inputs.describe(frame.iloc[[first]])} {result.reasons[first]}. Correct "
             f"or drop it{others}."
         )
-    mismatch = audited(model, frame.iloc[sample_of(np.ones(len(frame), bool))], theta)
-    if mismatch:
-        mismatch = f"at the points of prediction, {mismatch}"
-    return Predictions(frame, list(result.names), result.jacobians, mismatch)
 
 
 def shared_predictions(model: Evaluator, points: Points, lab: Parameters, theta: Array, what: str) -> Predictions:
@@ -111,7 +125,7 @@ def shared_predictions(model: Evaluator, points: Points, lab: Parameters, theta:
     values = shared.values(theta)
     nominal = np.where(values == 0, parameters.nominal, values)  # A nominal value also sets a scale, which 0 cannot.
     absolute = model.at(replace(parameters, nominal=nominal, relative=False))
-    predictions = predictions_of(absolute, points, values, model.inputs.names, what)
+    (predictions,) = predictions_of(absolute, points, values[None], model.inputs.names, what)
     return replace(
         predictions,
         jacobians=shared.chain_rule(predictions.jacobians, theta),

@@ -17,6 +17,7 @@ from ..sensitivities.reasons import Cause, cause_of
 from .header import Header, warn_of_unsolved
 from .judgement import Judgement
 from .optimisation import Optimisation
+from .scenario_predictions import predictions_at
 
 #: Results share a longer table of excluded candidates, since a copy for each would fill the memory.
 _MOST_COPIED = 100_000
@@ -96,7 +97,7 @@ def _result(
         bound=design.proof.level,
         levels=experiments.levels,
         curves=presentation.curves,
-        predictions=partial(experiments.predictions, theta=call.thetas[0]),
+        predictions=partial(predictions_at, experiments, call.thetas[0]),
     )
     names = experiments.parameters.names
     columns = [field.name for field in fields(Iteration)]

@@ -131,13 +131,13 @@ class ArrayExperiments:
         is_candidate = np.array([bool(match) for match in matches])
         return Probed(self._swept.table.rows(ids), is_candidate, self._swept.candidates.frame(ids))
 
-    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+    def predictions(self, points: Points, what: str, thetas: Array) -> list[Predictions]:
         """Return the Jacobians at some candidates, with made-up names for the outputs."""
         frame = self.runs(as_table(points, self.inputs, what), what)
         jacobians = self._rows_of(frame, what)[:, 0]
         outputs = jacobians.shape[1]
         names = ["y"] if outputs == 1 else [f"y[{i}]" for i in range(outputs)]
-        return Predictions(frame[[name for name in frame if name in self.inputs]], names, jacobians)
+        return [Predictions(frame[[name for name in frame if name in self.inputs]], names, jacobians)]
 
     def levels(self) -> dict[str, Array]:
         """Return the values that each input has among the candidates."""

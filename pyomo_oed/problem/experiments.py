@@ -108,8 +108,11 @@ class Experiments(RunReader, Protocol):
     def present(self, design: Design[pd.DataFrame], space: SolvedSpace, is_given: bool) -> Presentation:
         """Return the tables of a result. `is_given` says that the design is the user's own."""
 
-    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
-        """Return the sensitivities of the predictions at any points, allowed or not."""
+    def predictions(self, points: Points, what: str, thetas: Array) -> list[Predictions]:
+        """Return the sensitivities of the predictions at any points, allowed or not.
+
+        They are for the first row of `thetas`, and for as many further ones as are solved with it.
+        """
 
     def levels(self) -> dict[str, Array]:
         """Return the values of each input at which to draw."""

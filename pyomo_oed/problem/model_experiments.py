@@ -248,8 +248,8 @@ class ModelExperiments(ModelReader[Evaluator]):
     def present(self, design: Design[pd.DataFrame], space: SolvedSpace, is_given: bool) -> Presentation:
         return present_runs(design, space, self.inputs, self.parameters.names, is_given)
 
-    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
-        return predictions_of(self._model, points, theta, self._columns, what)
+    def predictions(self, points: Points, what: str, thetas: Array) -> list[Predictions]:
+        return predictions_of(self._model, points, thetas, self._columns, what)
 
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
         return branch_notes(self._model, thetas, planned, space.sensitivities if space.is_exhaustive else None)

@@ -23,6 +23,7 @@ from .experiments import Experiments
 from .loss_notes import Planned, loss_notes
 from .observed_rows import ObservedRows
 from .robust import Robustness
+from .scenario_predictions import ScenarioPredictions
 from .scenarios import Scenarios
 
 #: Under robust="worst", the algorithm gets this share of the allowed gap. The rest is for the scenarios' own optima.
@@ -59,6 +60,7 @@ class Optimisation:
         #: The number of new runs for which the objective is written.
         self._unit = 1 if self._free_runs else options.runs
         self.thetas = experiments.parameters.nominal[None] if scenarios is None or robust is None else scenarios.thetas
+        self._predictions = ScenarioPredictions(experiments, self.thetas)
         self.earlier = EarlierRuns.read(experiments, self.thetas, previous, self._unit)
         #: What the result keeps for a later problem.
         self.observations = () if self.earlier is None else self.earlier.stages
@@ -94,7 +96,7 @@ class Optimisation:
         root = self.space.root(scenario)
         theta = self.thetas[scenario]
         parameters = experiments.parameters
-        predictions = partial(experiments.predictions, theta=theta)
+        predictions = partial(self._predictions.of, scenario)
         laboratory = Laboratory(parameters, theta, predictions, experiments.inputs, experiments.outputs)
         estimation = Estimation(parameters.names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:

@@ -133,9 +133,9 @@ class SampledExperiments(ModelExperiments):
     def support(self, observations: Observations, what: str) -> Support:
         return as_protocols(observations, self.model, self.sampling.sensors or {}, self.rules.time, what)
 
-    def predictions(self, points: Points, what: str, theta: Array) -> Predictions:
+    def predictions(self, points: Points, what: str, thetas: Array) -> list[Predictions]:
         """Return those of all outputs, whether or not a sensor reads them."""
-        return predictions_of(self.model, points, theta, self._columns, what)
+        return predictions_of(self.model, points, thetas, self._columns, what)
 
     def _readings(self, runs: pd.DataFrame, samples: Sequence[tuple[int, Sample]]) -> pd.DataFrame:
         """Return the inputs of each sample, which comes with the position of its run."""

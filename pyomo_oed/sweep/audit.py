@@ -77,8 +77,13 @@ class _PointAudit:
 class Audit:
     """Audits one model. It remembers its verdicts, since results of one problem share most of their points."""
 
-    def __init__(self, model: Auditable) -> None:
+    #: This default serves the pickles of earlier releases.
+    _has_whole_scenarios = False
+
+    def __init__(self, model: Auditable, has_whole_scenarios: bool = False) -> None:
+        """With `has_whole_scenarios`, all points are audited in every scenario, however many those are."""
         self._model = model
+        self._has_whole_scenarios = has_whole_scenarios
         self._verdicts: dict[_Key, _PointAudit] = {}
 
     def mismatch(self, points: pd.DataFrame, rows: Array, thetas: Array) -> str | None:
@@ -104,7 +109,9 @@ class Audit:
         batch: dict[int, list[int]] = {}
         count = 0
         for scenario in range(len(thetas)):
-            chosen = _points_in_scenario(points, scenario, len(thetas))
+            chosen = list(range(points))
+            if not self._has_whole_scenarios:
+                chosen = _points_in_scenario(points, scenario, len(thetas))
             if batch and (scenario == 1 or count + len(chosen) > most_points):
                 yield batch
                 batch = {}
@@ -268,3 +275,13 @@ def audited(model: Auditable, points: pd.DataFrame, theta: Array) -> str | None:
     chunk = compute(model, theta[None], points)
     usable = chunk.status <= Status.BREAKS_LIMIT
     return Audit(model).mismatch(points[usable], chunk.rows[usable], theta[None]) if usable.any() else None
+
+
+def audited_in_each(model: Auditable, points: pd.DataFrame, thetas: Array) -> list[str | None]:
+    """Return what `audited` does for each row of `thetas`. Where nothing is wrong, that takes a few batches."""
+    if len(thetas) > 1:
+        chunk = compute(model, thetas, points)
+        are_usable = (chunk.status <= Status.BREAKS_LIMIT).all()
+        if are_usable and Audit(model, has_whole_scenarios=True).mismatch(points, chunk.rows, thetas) is None:
+            return [None] * len(thetas)
+    return [audited(model, points, theta) for theta in thetas]

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
 from small_models import ignition
-from small_odes import declare, decay, one_state
+from small_odes import decay, declare, one_state
 from tank import stirred_tank, unreacted
 
 import pyomo_oed as oed

@@ -9,6 +9,7 @@ import pyomo_oed as oed
 from pyomo_oed.arrays import distinct_rows, root_from_grams, well_conditioned_roots
 from pyomo_oed.models.model import evaluator_of
 from pyomo_oed.models.pyomo_evaluator import PyomoEvaluator
+from pyomo_oed.plant.predictions import predictions_of
 from pyomo_oed.sensitivities.evaluation import Evaluation, Status
 from pyomo_oed.sweep import job
 from pyomo_oed.sweep.audit import Audit
@@ -65,7 +66,8 @@ def test_hundreds_of_scenarios_take_few_solves(monkeypatch):
     monkeypatch.setattr(PyomoEvaluator, "_batch", lambda *given: calls.append(1) or batch(*given))
     problem = oed.DesignProblem(stirred_tank(), GRID, scenarios=pd.DataFrame(scenarios(200), columns=["k", "E"]))
     assert problem.solve(robust="average", previous=GRID.iloc[:2], runs=4).certified
-    assert len(calls) < 20
+    assert problem.solve(oed.IOptimal(GRID), robust="average").certified
+    assert len(calls) < 35
 
 
 @pytest.mark.parametrize("outputs", [1, 3], ids=["whole Jacobians", "information alone"])
@@ -104,3 +106,20 @@ def test_distinct_rows_are_those_of_numpy():
     expected, positions = np.unique(points, axis=0, return_inverse=True)
     np.testing.assert_array_equal(distinct_rows(points)[0], expected)
     np.testing.assert_array_equal(distinct_rows(points)[1], positions.ravel())
+
+
+@pytest.mark.parametrize("wrong", [None, 20])
+def test_predictions_are_those_of_each_scenario_and_all_are_audited(wrong):
+    thetas = np.linspace(0.5, 1.5, 30)[:, None]
+    times = np.linspace(0.5, 3, 12)
+
+    def jacobian(x, p):
+        is_wrong = wrong is not None and p["k"] == thetas[wrong, 0] and x["t"] == times[5]
+        return [-x["t"] * np.exp(-p["k"] * x["t"]) * (1.1 if is_wrong else 1.0)]
+
+    model = oed.FunctionModel(
+        lambda x, p: np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"k": 1.0}, jacobian=jacobian
+    )
+    batch = predictions_of(evaluator_of(model), {"t": times}, thetas, ["t"], "the points")
+    assert [i for i, one in enumerate(batch) if one.mismatch] == ([] if wrong is None else [wrong])
+    np.testing.assert_allclose([one.jacobians[0, 0] for one in batch], -0.5 * np.exp(-0.5 * thetas), rtol=1e-12)
