@@ -32,7 +32,7 @@ _MAX_COUPLING_FILL = 8000
 _MIN_SUPERNODAL_BLOCK = 5000
 #: Without them, the factors of a flowsheet take two thirds of the time.
 _COLUMN_BY_COLUMN = {"relax": 1, "panel_size": 1}
-#: A row is dense if it has this many times √size entries. COLAMD draws the same line, and ignores such rows.
+#: A row is dense if it has this many times √size entries. That is the usual line for minimum degree orders.
 _DENSE_ROW = 10
 #: A dense row fills all the rows that it is subtracted from. Scaled by this, it becomes a pivot only for want of
 #: another. That may cost it three digits, which iterative refinement restores.

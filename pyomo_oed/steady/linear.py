@@ -27,7 +27,7 @@ _FREE_WORK = 100_000
 _REFINEMENT_TOLERANCE = 1e-14
 #: Refinement that has not converged in so many steps gains too few digits in each to be relied on.
 _MAX_REFINEMENTS = 3
-#: A solution is rejected above this backward error. The rounding of a row with a million terms stays below it.
+#: A solution is rejected above this backward error. The rounding of a residual with 100,000 terms stays below it.
 _MAX_BACKWARD_ERROR = 1e-10
 
 
