@@ -149,7 +149,7 @@ class _GroupSearch:
         return np.hstack([ids, working])
 
     def _search_for_violators(self, designs: SeparateDesigns) -> Mask:
-        """Maximise each sensitivity function, and record the optima that this confirms. Return which must go on."""
+        """Maximise each sensitivity function, and record the optima that this confirms. Return which go on."""
         stack = self._stack
         scales = np.full(len(stack), stack.log_coefficient) if stack.log_coefficient else designs.values
         roots = stack.transform @ designs.roots / np.sqrt(scales)[:, None, None]
@@ -157,7 +157,8 @@ class _GroupSearch:
         control = SearchControl(SHARE_OF_TOLERANCE * self._allowed_share)
         points, heights = maximise_locally(nlp, self._starts(nlp, designs, roots), control)
         if self._is_blind and nlp.has_met_infeasible:
-            return np.zeros(len(stack), bool)  # A peak may lie on a limit that its ascent has run across.
+            # A peak may lie on a limit that its ascent has run across, so all are left to the engine.
+            return np.zeros(len(stack), bool)
 
         highest = designs.levels.copy()
         for owner, weights in enumerate(designs.weights):

@@ -79,9 +79,8 @@ def separate_designs(
         scores = squared_norm_of_each(transform_each(whitened, master.roots)) - master.prices @ limits.costs
         levels = on_working.best_means(scores)
         gaps = np.maximum(master.values - master.constants + levels, 0.0) + master.rounding
-        is_solved = master.has_converged & (
-            gaps <= master.values - stack.multiplied(master.values, 1 / options.efficiency)
-        )
+        allowed_gaps = master.values - stack.multiplied(master.values, 1 / options.efficiency)
+        is_solved = master.has_converged & (gaps <= allowed_gaps)
         designs.is_solved[active] = is_solved
         designs.values[active] = master.values
         designs.bounds[active] = master.values - gaps
@@ -89,7 +88,7 @@ def separate_designs(
         designs.levels[active] = levels
         np.add.at(designs.weights, (active[is_solved, None], working[is_solved]), master.weights[is_solved])
 
-        goes_on = master.has_converged & ~is_solved
+        goes_on = master.has_converged & ~is_solved & (master.rounding < allowed_gaps)
         if not goes_on.any() or working.shape[1] == size or options.deadline.has_passed:
             break
         active = active[goes_on]

@@ -307,6 +307,7 @@ def settle_each(stack: LeafStack, whitened: Array, weights: Array) -> tuple[Arra
         # In units of the weights' roots, a point without weight drops out of the system.
         units = np.sqrt(weights)
         factors = local.hessian_factors() * (units / np.sqrt(local.scales)[:, None])[:, :, None]
+        factors[~local.is_regular] = 0.0  # They mean nothing, and could make the system singular.
         hessians = factors @ factors.swapaxes(1, 2) + _REGULARISATION * np.eye(weights.shape[1])
         descent = _centred(local.sensitivities, weights) / local.scales[:, None]
         solved = units[:, :, None] * np.linalg.solve(hessians, np.stack([units * descent, units], axis=2))
