@@ -88,6 +88,7 @@ class ListedSet(CandidateSet):
 
     def separate_optima(self, stack: LeafStack, mean: Objective) -> SeparateOptima | None:
         """Return `DesignSolver.separate_optima` on these candidates."""
+        options = self._options
         limits = self.limits
         allowed = np.flatnonzero(self._allowed)
         _, _, outputs, size = self.rows(allowed[:1]).shape
@@ -104,7 +105,8 @@ class ListedSet(CandidateSet):
             lowest = group.scenarios.min()
             rows = self._table.rows(allowed, slice(lowest, group.scenarios.max() + 1))
             whitened = transform_each(rows.swapaxes(0, 1)[group.scenarios - lowest], group.transform)
-            designs = separate_designs(group, whitened, on_allowed, np.tile(first, (len(group), 1)), self._options)
+            starts = np.tile(first, (len(group), 1))
+            designs = separate_designs(group, whitened, on_allowed, starts, options.efficiency, options.deadline)
             outcomes.append((designs.is_solved, designs.values, designs.bounds))
             popularity += np.sum(designs.weights > SUPPORT_WEIGHT, axis=0)
         is_solved, values, bounds = map(np.concatenate, zip(*outcomes))

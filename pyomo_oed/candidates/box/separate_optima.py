@@ -8,7 +8,6 @@ scenario whose gap stays open is left to the engine.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -93,11 +92,10 @@ class _GroupSearch:
 
     def run(self, spanning: Ids, advance: Callable[[int], object]) -> None:
         """Search from samples that span all directions in every scenario, and `advance` a progress bar."""
-        accurate = self._options.tightened(_SHARE_FOR_THE_POOL)
-        rough = replace(self._options, efficiency=_FIRST_EFFICIENCY)
+        accurate = self._options.efficiency**_SHARE_FOR_THE_POOL
         can_move = self._stack.smooth and self._model.cube.dimension > 0
         first = np.tile(spanning, (len(self._stack), 1))
-        designs = self._optimal_weights(first, rough if can_move else accurate)
+        designs = self._optimal_weights(first, _FIRST_EFFICIENCY if can_move else accurate)
         for number in range(_MOST_ROUNDS):
             advance(1)
             if can_move and len(self._active):
@@ -111,10 +109,11 @@ class _GroupSearch:
             self._pool += self._model.pool(np.vstack(self._peaks))
             designs = self._optimal_weights(_heaviest(designs), accurate)
 
-    def _optimal_weights(self, first: Ids, options: Options) -> SeparateDesigns:
+    def _optimal_weights(self, first: Ids, efficiency: float) -> SeparateDesigns:
         """Return the optimal weights on the pool, and give up the scenarios in which they are not found."""
         whitened = self._stack.whiten(self._pool.rows)
-        designs = separate_designs(self._stack, whitened, Limits.none(len(self._pool)), first, options)
+        limits = Limits.none(len(self._pool))
+        designs = separate_designs(self._stack, whitened, limits, first, efficiency, self._options.deadline)
         return self._drop(~designs.is_solved, designs)
 
     def _drop(self, has_ended: Mask, designs: SeparateDesigns) -> SeparateDesigns:

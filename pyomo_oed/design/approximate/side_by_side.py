@@ -14,8 +14,8 @@ import numpy as np
 from ...arrays import Array, Ids, Mask
 from ...criteria.stack import LeafStack, squared_norm_of_each, transform_each
 from ..limits import Limits
-from ..options import Options
 from ..scan import leading_in_each
+from ..termination import Deadline
 from .stacked_newton import StackedLimits, solve_master_problems
 
 #: Up to so many candidates are all in the working set, since a second round would cost more than they do.
@@ -49,9 +49,9 @@ class SeparateDesigns(NamedTuple):
 
 
 def separate_designs(
-    stack: LeafStack, whitened: Array, limits: Limits, first: Ids, options: Options
+    stack: LeafStack, whitened: Array, limits: Limits, first: Ids, efficiency: float, deadline: Deadline
 ) -> SeparateDesigns:
-    """Return each scenario's optimal weights on the candidates with these `whitened` rows, to `options.efficiency`.
+    """Return each scenario's optimal weights on the candidates with these `whitened` rows, to this `efficiency`.
 
     `first` has a row of candidates for each scenario, on which M is regular. Under limits they must be distinct, and
     hold the anchor's support.
@@ -66,7 +66,7 @@ def separate_designs(
         levels=np.full(count, np.nan),
     )
     batch = max(_BASE_BATCH + 2 * rank, limits.least_support)
-    allowed_share = -np.log(options.efficiency)  # This is the allowed gap as a share of the scale, to first order.
+    allowed_share = -np.log(efficiency)  # This is the allowed gap as a share of the scale, to first order.
     active = np.arange(count)
     working = first
     for _ in range(_MOST_ROUNDS):
@@ -79,7 +79,7 @@ def separate_designs(
         scores = squared_norm_of_each(transform_each(whitened, master.roots)) - master.prices @ limits.costs
         levels = on_working.best_means(scores)
         gaps = np.maximum(master.values - master.constants + levels, 0.0) + master.rounding
-        allowed_gaps = master.values - stack.multiplied(master.values, 1 / options.efficiency)
+        allowed_gaps = master.values - stack.multiplied(master.values, 1 / efficiency)
         is_solved = master.has_converged & (gaps <= allowed_gaps)
         designs.is_solved[active] = is_solved
         designs.values[active] = master.values
@@ -89,7 +89,7 @@ def separate_designs(
         np.add.at(designs.weights, (active[is_solved, None], working[is_solved]), master.weights[is_solved])
 
         goes_on = master.has_converged & ~is_solved & (master.rounding < allowed_gaps)
-        if not goes_on.any() or working.shape[1] == size or options.deadline.has_passed:
+        if not goes_on.any() or working.shape[1] == size or deadline.has_passed:
             break
         active = active[goes_on]
         stack = stack.take(goes_on)
