@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Ids, Mask
+from ..arrays import Ids, Mask, selected
 from .branch_ends import diagnose_ends
 from .continuation import FINE_STEP, ContinuationPaths, follow
 from .newton import Newton
@@ -63,9 +63,12 @@ class BranchChecks:
         table = self._table
         newton = self._newton
         parents = table.parents[ids]
-        z = table.z[:, newton.nonlinear]
-        ranges = np.ptp(z[table.solved()], axis=0) + newton.floors[newton.nonlinear]
-        changes = (np.abs(z[ids] - z[parents]) / ranges).max(axis=1)
+        z = table.z.take(np.flatnonzero(newton.nonlinear), axis=1)
+        ranges = np.ptp(selected(z, table.status == WITHIN_BOUNDS), axis=0) + newton.floors[newton.nonlinear]
+        z /= ranges
+        steps = z[ids]
+        steps -= z[parents]
+        changes = np.abs(steps, out=steps).max(axis=1)
         distances = np.linalg.norm(table.coordinates[ids] - table.coordinates[parents], axis=1)
         steepness = np.nan_to_num(changes / distances)
         count = max(1, len(ids) // _ONE_IN_STEPS, _MIN_TESTED_UNKNOWNS // newton.size)

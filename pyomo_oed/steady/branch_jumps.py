@@ -81,7 +81,8 @@ class BranchJumpDetector:
         newton = self._newton
         lower, _ = newton.stated_bounds(sources.p[:1])
         is_unbounded = self._amounts & (lower[0] < 0)
-        turned_negative = np.flatnonzero(((sources.z > 0) & (reached.z < 0) & is_unbounded).any(axis=1))
+        columns = np.flatnonzero(is_unbounded & (sources.z > 0).any(axis=0))
+        turned_negative = np.flatnonzero(((sources.z[:, columns] > 0) & (reached.z[:, columns] < 0)).any(axis=1))
         if not len(turned_negative):
             return np.zeros(newton.size, bool)
         z, p = _sources_of(sources, turned_negative[:_SAMPLE_PER_PATTERN])
@@ -101,15 +102,15 @@ class BranchJumpDetector:
         any. The sample may take `budget` Newton steps.
         """
         newton = self._newton
-        z = reached.z.copy()
         is_mended = np.zeros(len(ends), bool)
         if not self.is_active or not len(ends):
-            return z, is_mended
+            return reached.z, is_mended
         signs_at = partial(self._signs_with_unknowns, self._unknowns_to_watch(sources, reached))
         old_signs = signs_at(*reached)
         has_changed = old_signs * signs_at(*sources) < 0
         if not has_changed.any():
-            return z, is_mended
+            return reached.z, is_mended
+        z = reached.z.copy()
 
         def follow_again(ids: Ids, work_limit: float) -> None:
             paths = follow_keeping_signs(newton, *_sources_of(sources, ids), ends[ids], signs_at, work_limit)

@@ -70,8 +70,9 @@ def _measure_along_chords(
     forcing = newton.residuals(z, _interpolate(before.p, after.p, _CHORD_POSITIONS + shifts)) - residuals
     newton.count_steps(len(z))
     moves = -newton.back_solve(z, p, np.stack([forcing, residuals], axis=2))
-    moves = moves.reshape(len(_CHORD_POSITIONS), len(chords), newton.size, 2) * weights[:, :, None]
-    from_forcing, from_residuals = np.einsum("pcum,cu->mpc", moves, chords) / np.sum(chords**2, axis=1)
+    moves = moves.reshape(len(_CHORD_POSITIONS), len(chords), newton.size, 2)
+    projections = ((chords * weights)[:, None, :] @ moves)[:, :, 0, :]
+    from_forcing, from_residuals = np.moveaxis(projections, 2, 0) / np.sum(chords**2, axis=1)
     return from_forcing / shifts[:, None], from_residuals
 
 

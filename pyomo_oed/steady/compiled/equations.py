@@ -21,15 +21,27 @@ from .presolve import FIXED, Reduction, presolve
 
 #: The regions of the memory that have a slot for each unknown. `linear_kernel` describes them.
 _REGIONS = ("z", "column_scale", "row_scale", "weights", "vector", "solution")
+#: The bytes of a block that is several times the size of a chunk's roots, and that glibc still counts.
+_LARGE_BLOCK = 16 * 2**20
 
 
 @once
 def machine() -> Machine:
     """Return the generated code, which all models share."""
+    _keep_freed_memory()
     writer = MachineWriter()
     define_linear_solves(writer)
     define_newton(writer)
     return writer.compile()
+
+
+def _keep_freed_memory() -> None:
+    """Allocate and free one large array, without touching it.
+
+    glibc returns free memory to the system once it has twice as much as the largest block that it has seen. A sweep
+    would then fault in the pages of every chunk anew, for a sixth of its time.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 class TapedSystem:
