@@ -17,7 +17,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .ir import BITS, DOUBLES, INTEGER, LANES, VECTOR, Function, IrModule, Value
+from .ir import BITS, DOUBLES, INTEGER, VECTOR, Function, IrModule, Value
 from .jit import has_fused_multiply_add
 
 #: ln 2, to 40 digits.
@@ -93,8 +93,8 @@ def _define_by_lane(module: IrModule) -> None:
     scalars = vectors.cast(DOUBLES)
     vectors[0] = a
     vectors[1] = b
-    for lane in code.range(0, LANES):
-        scalars[lane] = code.call(function, "double", scalars[lane], scalars[lane + LANES])
+    for lane in code.range(0, module.lanes):
+        scalars[lane] = code.call(function, "double", scalars[lane], scalars[lane + module.lanes])
     code.finish(vectors[0])
 
 

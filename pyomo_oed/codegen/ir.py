@@ -181,6 +181,11 @@ class Value:
         """Return whether this mask is true in any lane."""
         return self.code.emit(f"icmp ne {self.cast(f'i{LANES}')}, 0", BOOLEAN)
 
+    def count(self) -> Value:
+        """Return the number of lanes in which this mask is true."""
+        self.code.module.declarations.add(f"declare {INTEGER} @llvm.ctpop.{INTEGER}({INTEGER})")
+        return self.code.call(f"llvm.ctpop.{INTEGER}", INTEGER, self.cast(f"i{LANES}").cast(INTEGER, "zext"))
+
     def at_least(self, other: Operand) -> Value:
         """Return the larger of the two, and `other` where either is NaN."""
         return (self > other).choose(self, other)
@@ -216,14 +221,26 @@ class Variable(Value):
 
 
 class IrModule:
-    """The functions that are compiled together, and the declarations of the intrinsics that they call."""
+    """The functions that are compiled together, and the declarations of the intrinsics that they call.
 
-    def __init__(self) -> None:
+    Its vectors may have fewer `lanes` than usual. The kinds keep their names, and only the final text is narrowed.
+    """
+
+    def __init__(self, lanes: int = LANES) -> None:
+        self.lanes = lanes
         self.declarations: set[str] = set()
         self.functions: list[Function] = []
 
     def __str__(self) -> str:
-        return "\n".join([*sorted(self.declarations), *map(str, self.functions)])
+        text = "\n".join([*sorted(self.declarations), *map(str, self.functions)])
+        return text if self.lanes == LANES else _narrow(text, self.lanes)
+
+
+def _narrow(text: str, lanes: int) -> str:
+    """Return the IR with so many lanes in its vector types, constants, intrinsics, and masks that are integers."""
+    text = text.replace(f"<{LANES} x ", f"<{lanes} x ").replace(f".v{LANES}f64", f".v{lanes}f64")
+    text = re.sub(rf"<(\w+ -?\w+)(?:, \1){{{LANES - 1}}}>", lambda match: f"<{', '.join([match[1]] * lanes)}>", text)
+    return re.sub(rf"\bi{LANES}\b", f"i{lanes}", text)
 
 
 class Function:

@@ -8,20 +8,16 @@ from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
-import casadi as ca
 import numpy as np
 
-from ..arrays import Array, Ids
+from ..arrays import Array
 from .elementary import define_elementary
 from .ir import BITS, DOUBLES, INTEGER, INTEGERS, LANES, MASK, VECTOR, VECTORS, Function, IrModule, Value
-from .jit import MachineCode
-from .layout import allocate
+from .jit import MachineCode, once
 from .operations import ARITY, emit_operation, functions_called_by
-from .tape import CALLED, DIVIDE, FIRST_CALL, INSTRUCTION_WIDTH, Slots, positions_of
-from .translation import InstructionGraph
+from .tape import CALLED, DIVIDE, FIRST_CALL, INSTRUCTION_WIDTH
 
 #: A pointer to an array of 32-bit integers. Tapes are read from the cache, where half the size is worth a tenth.
 SHORT_INTEGERS = "i32*"
@@ -29,12 +25,12 @@ SHORT_INTEGERS = "i32*"
 _TRANSFER_WIDTH = 4
 #: For each opcode of a product and sum, the sign bits that it adds to the product and to the term.
 _SIGN_BITS = np.array([0.0, 0.0, -0.0, 0.0, 0.0, -0.0, -0.0, -0.0])
-
-#: The address of the function for each of `CALLED`, or zero until a tape needs it.
-_ADDRESSES = np.zeros(len(CALLED), np.int64)
-#: Those functions live as long as the process.
-_COMPILED_OPERATIONS: list[MachineCode] = []
-_LOCK = threading.Lock()
+#: The lanes of the narrow machine. Its blocks take under half the time of the wide machine's.
+NARROW_LANES = 2
+#: Compiling the narrow machine takes as long as it saves on this many instructions.
+_INSTRUCTIONS_THAT_REPAY = 20_000_000
+#: The type of a machine's entry point, which takes the address of the words.
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class Subroutine:
@@ -44,7 +40,8 @@ class Subroutine:
         self.code = Function(machine.module, name, result, INTEGERS, *kinds)
         self.arguments = self.code.arguments[1:]
         self._machine = machine
-        self.memory = self.word("memory", DOUBLES)
+        # With items of this size, the same positions serve any number of lanes.
+        self.memory = self.word("memory", f"i{8 * machine.module.lanes}*")
 
     def word(self, name: str, kind: str = INTEGER) -> Value:
         """Return the word of this name: an integer, or else a pointer of this kind."""
@@ -80,9 +77,9 @@ def entry(table: Value, index: Value | int) -> Value:
 class MachineWriter:
     """Collects the subroutines of a machine. Those for tapes and for blocks of rows are there from the start."""
 
-    def __init__(self) -> None:
-        self.module = IrModule()
-        self._positions: dict[str, int] = {}
+    def __init__(self, lanes: int) -> None:
+        self.module = IrModule(lanes)
+        self.positions: dict[str, int] = {}
         _define_run_tape(self)
         _define_transfer(self, "copy_in")
         _define_transfer(self, "copy_out")
@@ -93,14 +90,11 @@ class MachineWriter:
 
     def position_of(self, name: str) -> int:
         """Return where the word of this name stands in the array of words."""
-        return self._positions.setdefault(name, len(self._positions))
+        return self.positions.setdefault(name, len(self.positions))
 
     def body(self, name: str) -> Subroutine:
         """Begin a body. Its argument is the mask of the lanes that hold a row."""
         return Subroutine(self, name, "void", MASK)
-
-    def compile(self) -> Machine:
-        return Machine(MachineCode(self.module), self._positions)
 
 
 def _define_run_tape(machine: MachineWriter) -> None:
@@ -146,11 +140,11 @@ def _define_transfer(machine: MachineWriter, name: str) -> None:
     for number in code.range(0, routine.word(f"{name}_count")):
         address, width, table, length = (transfers[number * _TRANSFER_WIDTH + i] for i in range(_TRANSFER_WIDTH))
         rows = address.cast(DOUBLES, "inttoptr") + first_row * width
-        offsets = [last_lane.at_most(lane) * width for lane in range(LANES)]
+        offsets = [last_lane.at_most(lane) * width for lane in range(machine.module.lanes)]
         pairs = table.cast(SHORT_INTEGERS, "inttoptr")
         for k in code.range(0, length):
             column = rows + entry(pairs, k * 2)
-            vector = routine.memory + entry(pairs, k * 2 + 1)
+            vector = routine.at(entry(pairs, k * 2 + 1)).cast(DOUBLES)
             # The last row stands in for the lanes that have none, so that the loop over the lanes can be unrolled.
             if name == "copy_in":
                 for lane, offset in enumerate(offsets):
@@ -165,9 +159,10 @@ def _define_run_blocks(machine: MachineWriter) -> None:
     routine = Subroutine(machine, "run_blocks", "void")
     code = routine.code
     count = routine.word("row_count")
-    for block in code.range(0, (count + (LANES - 1)) >> (LANES.bit_length() - 1)):
-        first_row = block * LANES
-        lanes = (count - first_row).at_most(LANES)
+    width = machine.module.lanes
+    for block in code.range(0, (count + (width - 1)) >> (width.bit_length() - 1)):
+        first_row = block * width
+        lanes = (count - first_row).at_most(width)
         is_live = (code.number(1, INTEGER).apply("shl", lanes) - 1).cast(f"i{LANES}", "trunc").cast(MASK)
         routine.call("copy_in", "void", first_row, lanes)
         routine.call(routine.word("body"), "void", is_live)
@@ -175,141 +170,62 @@ def _define_run_blocks(machine: MachineWriter) -> None:
     code.finish()
 
 
-def _compile_operations(tape: Array) -> None:
-    """Compile the functions that the tape calls, unless an earlier tape has needed them. Most models need few."""
-    with _LOCK:
-        called = np.unique(tape[tape[:, 0] >= FIRST_CALL, 0]) - FIRST_CALL
-        missing = called[_ADDRESSES[called] == 0].tolist()
-        if not missing:
-            return
-        module = IrModule()
-        define_elementary(module, functions_called_by([CALLED[index] for index in missing]))
-        for index in missing:
+class Machine:
+    """The compiled subroutines for one number of lanes, and the position of each word that they read."""
+
+    def __init__(self, writer: MachineWriter) -> None:
+        self.lanes = writer.module.lanes
+        self.code = MachineCode(writer.module)
+        self.positions = writer.positions
+        #: ctypes releases the GIL, so other threads run meanwhile.
+        self.run_blocks: Callable[[int], None] = _ENTRY(self.code.address("run_blocks"))
+        #: The address of the function for each of `CALLED`, or zero until a tape needs it.
+        self._addresses = np.zeros(len(CALLED), np.int64)
+        self._operations: list[MachineCode] = []
+        self._lock = threading.Lock()
+
+    def words_for(self, tapes: Iterable[Array]) -> dict[str, Array]:
+        """Return the words that the running of these tapes needs."""
+        with self._lock:
+            opcodes = np.unique(np.concatenate([tape[:, 0] for tape in tapes]))
+            called = opcodes[opcodes >= FIRST_CALL] - FIRST_CALL
+            missing = called[self._addresses[called] == 0].tolist()
+            if missing:
+                self._compile_operations(missing)
+        return {"functions": self._addresses, "sign_bits": _SIGN_BITS}
+
+    def _compile_operations(self, indices: list[int]) -> None:
+        """Compile these entries of `CALLED`. Most models need few, and all together take as long as the machine."""
+        module = IrModule(self.lanes)
+        define_elementary(module, functions_called_by([CALLED[index] for index in indices]))
+        for index in indices:
             code = Function(module, f"operation{index}", VECTOR, VECTOR, VECTOR)
             operation = CALLED[index]
             code.finish(emit_operation(operation, code.arguments[: ARITY[operation]], link=lambda name: name))
         compiled = MachineCode(module)
-        _COMPILED_OPERATIONS.append(compiled)
-        _ADDRESSES[missing] = [compiled.address(f"operation{index}") for index in missing]
+        self._operations.append(compiled)
+        self._addresses[indices] = [compiled.address(f"operation{index}") for index in indices]
 
 
-class Machine:
-    """The compiled subroutines, and the position of each word that they read."""
+class Machines:
+    """A wide machine, and a narrow one for batches of a few rows. Both give the same bits.
 
-    def __init__(self, code: MachineCode, positions: Mapping[str, int]) -> None:
-        self.code = code
-        self.positions = positions
-        #: ctypes releases the GIL, so other threads run meanwhile.
-        self.run_blocks: Callable[[int], None] = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(code.address("run_blocks"))
-
-
-class Columns(NamedTuple):
-    """How the rows of an array lie in the memory."""
-
-    #: The length of a row.
-    width: int
-    #: For each column that is copied, its number and its position in the memory.
-    pairs: Array
-
-    @staticmethod
-    def in_slots(slots: Ids, used: Ids | None = None) -> Columns:
-        """Return the layout that has each column in one of these `slots`. Only the `used` columns are copied."""
-        columns = np.arange(len(slots)) if used is None else used
-        return Columns(len(slots), np.column_stack([columns.astype(np.int32), positions_of(slots[columns])]))
-
-
-class _Workspace(NamedTuple):
-    """What one thread needs for a call."""
-
-    memory: Array
-    words: Array
-    transfers: Array
-    #: The address of `words`.
-    address: int
-
-
-class BatchProgram:
-    """A body with its tapes, tables and memory. Several threads may call one object at once.
-
-    `words` gives the body's named integers and arrays, and `tapes` its tapes.
+    `define` adds the bodies. The narrow machine is compiled only once the wide one's idle lanes have cost as much.
     """
 
-    def __init__(
-        self,
-        machine: Machine,
-        body: str,
-        slots: Slots,
-        inputs: Sequence[Columns],
-        outputs: Sequence[Columns],
-        tapes: Mapping[str, Array],
-        words: Mapping[str, Array | int],
-    ) -> None:
-        self._machine = machine
-        self._slots = slots
-        self._layouts = [*inputs, *outputs]
-        self._input_count = len(inputs)
-        self._words: dict[str, Array | int] = {
-            **words,
-            **tapes,
-            **{f"{name}_length": len(tape) for name, tape in tapes.items()},
-            "body": machine.code.address(body),
-            "sign_bits": _SIGN_BITS,
-            "functions": _ADDRESSES,
-            "copy_in_count": len(inputs),
-            "copy_out_count": len(outputs),
-        }
-        self._idle: list[_Workspace] = []
-        for tape in tapes.values():
-            _compile_operations(tape)
+    def __init__(self, define: Callable[[MachineWriter], None]) -> None:
+        def compile_with(lanes: int) -> Machine:
+            writer = MachineWriter(lanes)
+            define(writer)
+            return Machine(writer)
 
-    def _new_workspace(self) -> _Workspace:
-        memory = allocate(self._slots.count)[0]
-        constants = self._slots.constants
-        memory[list(constants)] = np.array(list(constants.values()))[:, None]
-        transfers = np.array(
-            [[0, layout.width, layout.pairs.ctypes.data, len(layout.pairs)] for layout in self._layouts], np.int64
-        )
-        words = np.zeros(len(self._machine.positions), np.int64)
-        self._write(words, self._words)
-        self._write(words, {"memory": memory, "copy_in": transfers, "copy_out": transfers[self._input_count :]})
-        return _Workspace(memory, words, transfers, words.ctypes.data)
+        self._wide = once(lambda: compile_with(LANES))
+        self._narrow = once(lambda: compile_with(NARROW_LANES))
+        self._wasted_instructions = 0
 
-    def _write(self, words: Array, values: Mapping[str, Array | int]) -> None:
-        positions = self._machine.positions
-        for name, value in values.items():
-            words[positions[name]] = value.ctypes.data if isinstance(value, np.ndarray) else value
-
-    def __call__(self, *arguments: Array, **words: Array | int) -> list[Array]:
-        """Return the outputs, with a row for each row of the arguments. `words` are those of this call."""
-        count = len(arguments[0])
-        arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-        arrays += [np.empty((count, layout.width)) for layout in self._layouts[self._input_count :]]
-        # Generated code checks no index.
-        if [array.shape for array in arrays] != [(count, layout.width) for layout in self._layouts]:
-            raise ValueError(f"The program cannot take arrays of the shapes {[array.shape for array in arguments]}.")
-        try:
-            workspace = self._idle.pop()
-        except IndexError:
-            workspace = self._new_workspace()
-        workspace.transfers[:, 0] = [array.ctypes.data for array in arrays]
-        self._write(workspace.words, {"row_count": count, **words})
-        self._machine.run_blocks(workspace.address)
-        self._idle.append(workspace)
-        return arrays[self._input_count :]
-
-
-def batch_function(machine: Machine, function: ca.Function) -> BatchProgram:
-    """Return a program that maps rows of the function's inputs to rows of the nonzeros of its outputs."""
-    slots = Slots()
-    inputs = [slots.take(function.nnz_in(i)) for i in range(function.n_in())]
-    graph = InstructionGraph(function)
-    translation = graph.translate(inputs, slots)
-    return BatchProgram(
-        machine,
-        "evaluate",
-        slots,
-        [Columns.in_slots(*pair) for pair in zip(inputs, graph.used_inputs)],
-        [Columns.in_slots(output) for output in translation.outputs],
-        tapes={"tape": translation.tape},
-        words={},
-    )
+    def choose(self, rows: int, instructions: int) -> Machine:
+        """Return the machine for a batch, each of whose blocks runs about so many instructions."""
+        if rows > NARROW_LANES:
+            return self._wide()
+        self._wasted_instructions += instructions
+        return self._narrow() if self._wasted_instructions > _INSTRUCTIONS_THAT_REPAY else self._wide()

@@ -54,13 +54,16 @@ class InstructionGraph:
         targets = _as_pairs(map(function.instruction_output, numbers))
         is_output = operations == ca.OP_OUTPUT
         is_leaf = np.isin(operations, (ca.OP_INPUT, ca.OP_CONST))
-        read = _FIRST_INSTRUCTION + _latest_writers(sources, np.where(is_output, -1, targets[:, 0]))
+        writers = _latest_writers(sources, np.where(is_output, -1, targets[:, 0]))
+        first_alike = _number_values(operations, writers, np.flatnonzero(~is_output & ~is_leaf))
+        read = _FIRST_INSTRUCTION + first_alike[writers]
+        is_repeated = first_alike != np.arange(len(operations))
 
         #: The operation of each node.
         self._operations = np.append([ca.OP_CONST] * _FIRST_INSTRUCTION, operations)
         #: The three operands of each node.
         self._operands = np.full((len(self._operations), 3), ONE)
-        self._operands[_FIRST_INSTRUCTION:, :2] = np.where(is_leaf[:, None], ONE, 2 * read)
+        self._operands[_FIRST_INSTRUCTION:, :2] = np.where((is_leaf | is_repeated)[:, None], ONE, 2 * read)
         #: The number in each node that is a constant.
         self._constants = {ONE >> 1: 1.0, NOTHING >> 1: 0.0}
         for k in np.flatnonzero(operations == ca.OP_CONST).tolist():
@@ -77,9 +80,10 @@ class InstructionGraph:
         #: For each output, the node that computes each of its nonzeros.
         self._results: list[Ids] = []
         for group in range(function.n_out()):
-            writers = np.flatnonzero(is_output & (targets[:, 0] == group))
-            self._results.append(read[writers[np.argsort(targets[writers, 1])], 0])
-        self._is_computed = self._simplify() & np.append([False] * _FIRST_INSTRUCTION, ~is_output & ~is_leaf)
+            stores = np.flatnonzero(is_output & (targets[:, 0] == group))
+            self._results.append(read[stores[np.argsort(targets[stores, 1])], 0])
+        self._is_computed = self._simplify()
+        self._is_computed &= np.append([False] * _FIRST_INSTRUCTION, ~(is_output | is_leaf | is_repeated))
 
     def _simplify(self) -> Mask:
         """Rewrite the arithmetic as products and sums, merge what can be merged, and return the nodes still needed."""
@@ -196,6 +200,15 @@ def _as_pairs(lists: Iterable[list[int]]) -> Array:
     """Return the first and the last of each list of integers, or zeros for an empty one."""
     flat = [number for items in lists for number in ((items[0], items[-1]) if items else (0, 0))]
     return np.array(flat, dtype=int).reshape(-1, 2)
+
+
+def _number_values(operations: Ids, operands: Array, computed: Ids) -> Ids:
+    """Return for each instruction the first that computes the same. Derivatives repeat a quarter of their work."""
+    first_alike = list(range(len(operations)))
+    first_with: dict[tuple[int, int, int], int] = {}
+    for k, operation, a, b in zip(computed.tolist(), operations[computed].tolist(), *operands[computed].T.tolist()):
+        first_alike[k] = first_with.setdefault((operation, first_alike[a], first_alike[b]), k)
+    return np.array(first_alike, dtype=int)
 
 
 def _latest_writers(read: Array, written: Ids) -> Array:

@@ -196,13 +196,13 @@ class Accelerator:
         if not self.orders:
             return function
         if function not in self._functions:
-            from ..codegen.tape_machine import batch_function
+            from ..codegen.batch_program import batch_function
             from ..codegen.translation import UnsupportedOperationError
-            from .compiled.equations import machine
+            from .compiled.equations import MACHINES
 
             with BUILDING:
                 try:
-                    self._functions[function] = batch_function(machine(), function.function)
+                    self._functions[function] = batch_function(MACHINES, function.function)
                 except UnsupportedOperationError:
                     self._functions[function] = function
         return self._functions[function]

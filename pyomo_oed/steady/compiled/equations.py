@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array, Ids
-from ...codegen.jit import once
+from ...codegen.batch_program import BatchProgram, Columns
 from ...codegen.tape import Slots, positions_of
-from ...codegen.tape_machine import BatchProgram, Columns, Machine, MachineWriter
+from ...codegen.tape_machine import Machines, MachineWriter
 from ...codegen.translation import InstructionGraph
 from ..structure import DiagonalBlock, ordered_blocks
 from .elimination import Entries
@@ -25,14 +25,14 @@ _REGIONS = ("z", "column_scale", "row_scale", "weights", "vector", "solution")
 _LARGE_BLOCK = 16 * 2**20
 
 
-@once
-def machine() -> Machine:
-    """Return the generated code, which all models share."""
+def _define_bodies(writer: MachineWriter) -> None:
     _keep_freed_memory()
-    writer = MachineWriter()
     define_linear_solves(writer)
     define_newton(writer)
-    return writer.compile()
+
+
+#: The generated code, which all models share.
+MACHINES = Machines(_define_bodies)
 
 
 def _keep_freed_memory() -> None:
@@ -113,7 +113,7 @@ class TapedEquations:
         system = self.whole
         layouts = [Columns.in_slots(output) for output in outputs]
         tapes = {"tape": system.translation.tape[:length]}
-        return BatchProgram(machine(), "evaluate", system.slots, system.points, layouts, tapes, {})
+        return BatchProgram(MACHINES, "evaluate", system.slots, system.points, layouts, tapes, {})
 
     @cached_property
     def evaluate_residuals(self) -> BatchProgram:

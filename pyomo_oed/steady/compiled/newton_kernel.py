@@ -51,7 +51,9 @@ def define_newton(machine: MachineWriter) -> None:
     progress = body.region("progress")
     is_active = code.variable(is_live)
     steps = code.variable(code.number(0, INTEGER))
-    with code.while_(lambda: is_active.any() & (steps < body.word("steps_at_once"))):
+    # Stragglers leave a block, if the word `least_lanes` says that they had better join those of other blocks.
+    least_lanes = body.word("least_lanes").at_most(is_live.count())
+    with code.while_(lambda: (is_active.count() >= least_lanes) & (steps < body.word("steps_at_once"))):
         outcome = _take_step(body, is_active)
         progress[Progress.OUTCOME] = is_active.choose(outcome, progress[Progress.OUTCOME])
         is_active.set(is_active & outcome.equals(Outcome.RUNNING))

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Ids, Mask
+from ...codegen.batch_program import BatchProgram, Columns
+from ...codegen.ir import LANES
 from ...codegen.tape import Slots, encode_tape, positions_of
-from ...codegen.tape_machine import BatchProgram, Columns
+from ...codegen.tape_machine import NARROW_LANES
 from ...codegen.translation import InstructionGraph
 from ...equations.batched import BUILDING
 from ..newton_rules import Outcome, PivotPoint, Progress, Scales, SparseFunction
 from .elimination import SingularPointError, TooMuchFillError, eliminate
-from .equations import TapedEquations, TapedSystem, machine
+from .equations import MACHINES, TapedEquations, TapedSystem
 from .newton_kernel import STEP_NORM_CAP
 from .presolve import FIXED
 
@@ -26,6 +28,8 @@ _INSTRUCTIONS_PER_NONZERO = 60
 _FREE_INSTRUCTIONS = 50_000
 #: It may never have more than this many, which take a few seconds to write.
 _MOST_INSTRUCTIONS = 2_000_000
+#: A step of more instructions than this costs more than the call that regroups the rows which are still running.
+_LONG_PROGRAM = 20_000
 
 
 class GuardedSolutions(NamedTuple):
@@ -111,7 +115,7 @@ class _Programs:
             "equation_of": self.factorisation.equation_of.astype(np.int32),
             **words,
         }
-        return BatchProgram(machine(), body, slots, [*system.points, *inputs], outputs, all_tapes, all_words)
+        return BatchProgram(MACHINES, body, slots, [*system.points, *inputs], outputs, all_tapes, all_words)
 
     def _build_iteration(self, bounded: bool) -> BatchProgram:
         system = self.system
@@ -133,7 +137,10 @@ class _Programs:
     ) -> list[Array]:
         bounded = bool(bounds)
         program = self._cached(("iterate", bounded), lambda: self._build_iteration(bounded))
-        return program(z, p, progress, *bounds, **self._words_of(scales), **options)
+        least_lanes = 1
+        if program.length > _LONG_PROGRAM:
+            least_lanes += LANES // 2 if len(z) > LANES else NARROW_LANES
+        return program(z, p, progress, *bounds, **self._words_of(scales), **options, least_lanes=least_lanes)
 
     def _build_back_solve(self, slots: Slots, sides: _RightSides, unknowns: Ids | slice, is_step: bool) -> BatchProgram:
         """Return the program that solves for these right-hand sides, and returns the entries of some `unknowns`."""
