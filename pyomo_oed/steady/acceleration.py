@@ -150,6 +150,7 @@ class Accelerator:
         from ..codegen.translation import UnsupportedOperationError
         from .compiled.elimination import SingularPointError, TooMuchFillError
         from .compiled.equations import TapedEquations
+        from .compiled.fill import has_too_much_fill
         from .compiled.system import PivotOrder
 
         is_reference = self.reference is not None and z is self.reference[0]
@@ -158,6 +159,8 @@ class Accelerator:
                 if self._equations is None and not can_compile():
                     raise UnsupportedOperationError
                 if self._equations is None:
+                    if has_too_much_fill(self._function.sparsity_out(1), system.pivot_point(z, p)):
+                        raise TooMuchFillError
                     self._equations = TapedEquations(self._function)
                 order = self._order_at_reference if is_reference else None
                 order = order or PivotOrder(self._equations, system.pivot_point(z, p))

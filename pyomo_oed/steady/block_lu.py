@@ -100,6 +100,19 @@ class BlockLu:
 
         Its right-hand sides and solutions have the shape (size, columns).
         """
+        factors = self._factors(nonzeros)
+        return None if factors is None else partial(self._substitute, factors)
+
+    def count_multiplications(self, nonzeros: Array) -> int:
+        """Return how many multiplications the factors of these finite `nonzeros` take, or zero if there are none."""
+        count = 0
+        for stage in self._factors(nonzeros) or []:
+            below_pivots = np.diff(stage.diagonal.L.indptr).astype(np.int64) - 1
+            count += int(below_pivots @ np.bincount(stage.diagonal.U.indices))
+        return count
+
+    def _factors(self, nonzeros: Array) -> list[_FactorisedStage] | None:
+        """Return the factors of each stage, or None if the matrix is singular."""
         if not self._stages:
             return None
         scaled = nonzeros.copy()
@@ -111,7 +124,7 @@ class BlockLu:
             except RuntimeError:  # A pivot is zero.
                 return None
             factors.append(_FactorisedStage(stage.places, diagonal, _with_values(stage.coupling, scaled)))
-        return partial(self._substitute, factors)
+        return factors
 
     def _substitute(self, factors: list[_FactorisedStage], right_sides: Array) -> Array:
         """Return the solutions by block forward substitution, in which they overwrite the right-hand sides."""

@@ -12,7 +12,9 @@ from scipy import sparse
 import pyomo_oed as oed
 from pyomo_oed.steady import block_lu, linear
 from pyomo_oed.steady.block_lu import BlockLu
+from pyomo_oed.steady.compiled.fill import has_too_much_fill
 from pyomo_oed.steady.linear import LinearSolver
+from pyomo_oed.steady.newton_rules import PivotPoint
 
 
 def canonical(matrix):
@@ -125,6 +127,17 @@ def test_a_balance_over_all_unknowns_does_not_fill_the_factors(factor_sizes):
     known = np.sin(np.arange(size + 1.0))[:, None]
     assert solve(matrix, matrix @ known) == pytest.approx(known, abs=1e-8)
     assert 0 < sum(factor_sizes) < 3 * matrix.nnz
+
+
+def test_a_dense_matrix_takes_the_textbook_number_of_multiplications():
+    matrix = canonical(np.random.default_rng(0).normal(size=(30, 30)))
+    assert BlockLu(matrix).count_multiplications(matrix.data) == (30**3 - 30) // 3
+
+
+@pytest.mark.parametrize(("matrix", "is_refused"), [(plate(90), True), (time_steps(40, 50), False)])
+def test_a_pde_in_two_dimensions_is_refused_a_tape_beforehand(matrix, is_refused):
+    ones = np.ones(matrix.shape[0])
+    assert has_too_much_fill(pattern_of(matrix), PivotPoint(matrix.data, ones, ones)) == is_refused
 
 
 def test_moderate_element_growth_is_mended_by_refinement(without_qr):

@@ -19,15 +19,10 @@ from ...equations.batched import BUILDING
 from ..newton_rules import Outcome, PivotPoint, Progress, Scales, SparseFunction
 from .elimination import SingularPointError, TooMuchFillError, eliminate
 from .equations import MACHINES, TapedEquations, TapedSystem
+from .fill import most_instructions
 from .newton_kernel import STEP_NORM_CAP
 from .presolve import FIXED
 
-#: A factorisation may have this many instructions for each nonzero. With more fill, SuperLU's dense kernels do better.
-_INSTRUCTIONS_PER_NONZERO = 60
-#: It may always have this many more, as a dense block of some fifty unknowns needs.
-_FREE_INSTRUCTIONS = 50_000
-#: It may never have more than this many, which take a few seconds to write.
-_MOST_INSTRUCTIONS = 2_000_000
 #: A step of more instructions than this costs more than the call that regroups the rows which are still running.
 _LONG_PROGRAM = 20_000
 
@@ -64,7 +59,7 @@ class _Programs:
         self._slots = system.slots.copy()
         column_scale = self._reduction.least_in_each_class(point.column_scale)
         values = point.nonzeros[system.nonzeros] * column_scale[system.entries.columns]
-        max_length = min(_INSTRUCTIONS_PER_NONZERO * len(point.nonzeros) + _FREE_INSTRUCTIONS, _MOST_INSTRUCTIONS)
+        max_length = most_instructions(len(point.nonzeros))
         vector = system.regions["vector"]
         self.factorisation = eliminate(system.entries, values, system.blocks, vector, self._slots, max_length)
         self._programs: dict[Hashable, BatchProgram] = {}
