@@ -67,7 +67,8 @@ def simulate_sets(model: Sweepable, table: pd.DataFrame, thetas: Array) -> Itera
 def predict_sets(model: Fittable, frame: pd.DataFrame, thetas: Array) -> SetPredictions:
     """Return the outputs of a checked table of runs for each row of `thetas`, without any sensitivities.
 
-    Each set gets the roots, statuses and reasons that `predict_checked` gives for it alone.
+    Each set gets the roots, statuses and reasons that `predict_checked` gives for it alone. Only the failure of an
+    external function that a reason quotes may be another set's.
     """
     table = model.inputs.of(frame)
     size = sets_per_batch(model, table, _CHUNKS_OF_VALUES)

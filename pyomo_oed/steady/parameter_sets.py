@@ -72,7 +72,7 @@ def solve_parameter_sets(
         with np.errstate(all="ignore"):
             z, is_settled = _continue_branch(finder, p, parameter_count, set_ids, anchors_each)
     solutions = _within_bounds(z)
-    _solve_sets_alone(solutions, p, set_ids, ~is_settled, solve_alone)
+    _solve_sets_alone(solutions, p, thetas, ~is_settled, solve_alone)
     return solutions
 
 
@@ -94,20 +94,24 @@ def _solve_linear(
 ) -> Solutions:
     """Solve all sets as one, since each root is unique.
 
-    Neighbours decide only why a root is missing, and whether one beyond the bounds is reached without passing a pole.
+    Neighbours decide only why a root is missing, and whether one beyond the bounds is reached.
     """
     newton = finder.newton
-    if newton.size <= _SMALL_LINEAR_SYSTEM and len(reference := finder.reference().z):
+    has_one_set = bool((thetas == thetas[:1]).all())
+    is_tried_plainly = newton.size <= _SMALL_LINEAR_SYSTEM or (crosses_bounds and not has_one_set)
+    if is_tried_plainly and len(reference := finder.reference().z):
         finder.expect(len(p))
         with np.errstate(all="ignore"):
-            z, is_root = newton.iterate(np.repeat(reference, len(p), axis=0), p, STEPS_IF_LINEAR)
-            if is_root.all() and newton.is_within_bounds(z, p).all():
-                return _within_bounds(z)
+            z, is_settled = newton.iterate(np.repeat(reference, len(p), axis=0), p, STEPS_IF_LINEAR)
+            is_settled &= newton.is_within_bounds(z, p)
+        if is_settled.all() or crosses_bounds:
+            solutions = _within_bounds(z)
+            _solve_sets_alone(solutions, p, thetas, ~is_settled, solve_alone)
+            return solutions
     solutions = solve_alone(p)
-    is_doubtful = solutions.status != WITHIN_BOUNDS if crosses_bounds else solutions.status == NO_ROOT
-    if is_doubtful.any() and (thetas != thetas[:1]).any():
-        _, set_ids = distinct_rows(thetas)
-        _solve_sets_alone(solutions, p, set_ids, is_doubtful, solve_alone)
+    if not has_one_set:
+        is_doubtful = solutions.status != WITHIN_BOUNDS if crosses_bounds else solutions.status == NO_ROOT
+        _solve_sets_alone(solutions, p, thetas, is_doubtful, solve_alone)
     return solutions
 
 
@@ -117,9 +121,12 @@ def _within_bounds(z: Array) -> Solutions:
 
 
 def _solve_sets_alone(
-    solutions: Solutions, p: Array, set_ids: Ids, marked: Mask, solve_alone: Callable[[Array], Solutions]
+    solutions: Solutions, p: Array, thetas: Array, marked: Mask, solve_alone: Callable[[Array], Solutions]
 ) -> None:
     """Overwrite the `solutions` of each set that has a `marked` candidate, by solving that set alone."""
+    if not marked.any():
+        return
+    _, set_ids = distinct_rows(thetas)
     for number in np.unique(set_ids[marked]).tolist():
         rows = np.flatnonzero(set_ids == number)
         alone = solve_alone(p[rows])

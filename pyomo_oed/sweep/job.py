@@ -16,7 +16,7 @@ from ..models.inputs import Inputs
 from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.tracking import TableTracker
 from ..sensitivities.evaluation import Evaluation, Status
-from ..sensitivities.reasons import Cause, Reason
+from ..sensitivities.reasons import Cause, Reason, cause_of
 from ..spaces.candidates import Candidates
 from ..spaces.constraints import Constraints
 from ..spaces.where import allowed_by, surely_ruled_out
@@ -55,6 +55,11 @@ def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask |
         batch = thetas[builder.scenario_count :][:batch_size]
         runs = frame if len(active) == len(frame) else frame.iloc[active]
         result = evaluate(model, *for_each_set(runs, batch))
+        if len(batch) > 1 and _blames_external_function(result):
+            # Such a reason quotes the latest failure in the batch, which may be that of another scenario.
+            batch_size = 1
+            largest_batch = 1
+            continue
         weighted = weighted_by_noise(model, result)
         if result.names:
             weighted = model.weighting(result.names).compress(weighted)
@@ -62,6 +67,11 @@ def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask |
         has_lost_any = len(builder.active) < len(active)
         batch_size = 1 if has_lost_any else min(_BATCH_GROWTH * batch_size, largest_batch)
     return builder.chunk()
+
+
+def _blames_external_function(result: Evaluation) -> bool:
+    reasons = set(result.reasons[result.status == Status.UNSOLVED])
+    return any(cause_of(reason) == Cause.EXTERNAL_FUNCTION_FAILED for reason in reasons)
 
 
 class _ChunkBuilder:

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
+from small_odes import declare, one_state
 from tank import stirred_tank
 
 import pyomo_oed as oed
@@ -123,3 +125,29 @@ def test_predictions_are_those_of_each_scenario_and_all_are_audited(wrong):
     batch = predictions_of(evaluator_of(model), {"t": times}, thetas, ["t"], "the points")
     assert [i for i, one in enumerate(batch) if one.mismatch] == ([] if wrong is None else [wrong])
     np.testing.assert_allclose([one.jacobians[0, 0] for one in batch], -0.5 * np.exp(-0.5 * thetas), rtol=1e-12)
+
+
+@pytest.mark.parametrize("candidates", [4, 70], ids=["too few for pilots", "with pilots"])
+def test_stiff_sensitivities_do_not_depend_on_the_batch(candidates, monkeypatch):
+    model = evaluator_of(declare(one_state(lambda m, t: -m.k * m.u * (m.x[t] ** 3 - pyo.cos(t)))))
+    thetas = 0.5 * np.exp(2 * np.random.default_rng(1).normal(size=(120 // candidates + 2, 1)))
+    points = pd.DataFrame({"u": np.geomspace(1, 1e4, candidates), "t": 5.0})
+    batched = job.compute(model, thetas, points).rows
+    monkeypatch.setattr(job, "_BATCH_GROWTH", 1)
+    np.testing.assert_allclose(batched, job.compute(model, thetas, points).rows, rtol=1e-12)
+
+
+def test_a_reason_quotes_the_failure_in_its_own_scenario():
+    def checked(x):
+        if x > 2:
+            raise ValueError(f"{x:g} is too high")
+        return x
+
+    m = pyo.ConcreteModel()
+    m.u = pyo.Param(initialize=1.0, mutable=True)
+    m.k = pyo.Param(initialize=1.0, mutable=True)
+    m.f = pyo.ExternalFunction(checked, lambda arguments, fixed: [1.0])
+    m.y = pyo.Expression(expr=m.f(m.k * m.u))
+    model = evaluator_of(oed.ProcessModel(m, inputs=[m.u], parameters=[m.k], outputs=[m.y]))
+    (reason,) = job.compute(model, np.array([[1.0], [1.5], [3.0], [4.0]]), pd.DataFrame({"u": [0.1, 1.0]})).reasons
+    assert "3 is too high" in reason and reason.endswith("in scenario 2")

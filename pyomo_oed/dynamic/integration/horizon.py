@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array, Ids, Mask
+from ...arrays import Array, Ids, Mask, distinct_rows
 from ...equations.symbolic import column, depends, nodes_of
 from ..dae import Dae
 from ..sensitivity_pattern import SensitivityPattern
@@ -173,15 +173,15 @@ class Horizon:
         batch = LaneBatch(states, constants, times, is_stiff, self._tolerance(purpose), changes, dimensions)
 
         can_start = np.isfinite(states).all(axis=1) & np.isfinite(constants).all(axis=1)
-        if can_start.all():
+        groups = _groups_of_lanes(batch, np.flatnonzero(can_start))
+        if can_start.all() and len(groups) == 1:
             result = self._integrate_and_refine(batch)
         else:
             readings = np.full((*times.shape, dimensions.reading_size), np.nan)
             result = Integration(readings, np.zeros(times.shape, bool), np.zeros(times.shape, bool))
-            if can_start.any():
-                started = self._integrate_and_refine(batch.select(np.flatnonzero(can_start)))
-                for whole, part in zip(result, started):
-                    whole[can_start] = part
+            for lanes in groups:
+                for whole, part in zip(result, self._integrate_and_refine(batch.select(lanes))):
+                    whole[lanes] = part
         result.readings[~result.reached, : dimensions.first_minimum] = np.nan
         return result
 
@@ -229,7 +229,7 @@ class Horizon:
     def _integrate_after_pilots(self, batch: LaneBatch, thresholds: ErrorThresholds) -> BatchSolution:
         """Integrate a batch. Pilot lanes spare most others a try with the wrong method or the wrong thresholds."""
         lane_count = len(batch.states)
-        if lane_count < _MIN_LANES_FOR_PILOTS or not self.compiled:
+        if lane_count < _MIN_LANES_FOR_PILOTS or not self.compiled or _mixes_parameter_sets(batch):
             solution = self._integrate_adapting(batch, thresholds)
             self._is_stiff |= bool(batch.is_stiff.all())
             return solution
@@ -355,3 +355,23 @@ def _magnified_states(dae: Dae) -> Mask:
         for node in nodes_of(observed, _MAGNIFYING):
             arguments.append(node.dep(1) if node.op() == ca.OP_DIV else node.dep(0))
     return np.asarray(depends(column(arguments), dae.states), dtype=bool)
+
+
+def _mixes_parameter_sets(batch: LaneBatch) -> bool:
+    """Say whether the batch integrates sensitivities for several sets of parameters.
+
+    Pilots speak only for their own set, so that a scenario's sensitivities do not depend on the others in its batch.
+    """
+    return bool(batch.dimensions.pattern.parameter_count and (batch.thetas != batch.thetas[:1]).any())
+
+
+def _groups_of_lanes(batch: LaneBatch, lanes: Ids) -> list[Ids]:
+    """Return these lanes in groups to integrate together. A set of parameters with enough for pilots has its own."""
+    if not len(lanes):
+        return []
+    if not _mixes_parameter_sets(batch):
+        return [lanes]
+    _, set_ids = distinct_rows(batch.thetas[lanes])
+    has_pilots = np.bincount(set_ids)[set_ids] >= _MIN_LANES_FOR_PILOTS
+    group_ids = np.where(has_pilots, set_ids, -1)
+    return [lanes[group_ids == number] for number in np.unique(group_ids)]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array, Ids
+from ...arrays import Array, Ids, distinct_rows
 from ...equations.batched import BUILDING
 from ...equations.symbolic import column
 from ...steady.branch_signs import INSTANT
@@ -72,7 +72,21 @@ class NativeIntegrator:
         )
 
     def implicit(self, problem: StageProblem, pivots: Ids) -> StageSolution:
-        """Integrate by Radau IIA. `pivots` has the equation on which to pivot for each algebraic variable."""
+        """Integrate by Radau IIA. `pivots` has the equation on which to pivot for each algebraic variable.
+
+        The lanes of a block share their Newton iterations, which moves each within its error. So each set of parameters
+        gets blocks of its own, and a scenario's sensitivities do not depend on the others in its batch.
+        """
+        scales = self._system.parameter_scales(problem.constants)
+        if (scales == scales[:1]).all():
+            return self._implicit_in_order(problem, pivots)
+        _, set_ids = distinct_rows(scales)
+        lanes = _in_separate_blocks(set_ids)
+        solution = self._implicit_in_order(problem.select(lanes), pivots)
+        _, positions = np.unique(lanes, return_index=True)
+        return StageSolution(**{name: array[positions] for name, array in vars(solution).items()})
+
+    def _implicit_in_order(self, problem: StageProblem, pivots: Ids) -> StageSolution:
         with BUILDING:
             if self._implicit is None:
                 self._implicit = _generate_implicit(self._system)
@@ -97,6 +111,17 @@ class NativeIntegrator:
             e_folds=result.e_folds,
             reading_peaks=result.reading_peaks,
         )
+
+
+def _in_separate_blocks(group_ids: Ids) -> Ids:
+    """Return the lanes group by group. Copies of each group's last lane fill up its last block."""
+    from ...codegen.ir import LANES
+
+    order = np.argsort(group_ids, kind="stable")
+    sizes = np.bincount(group_ids)
+    copies = np.ones(len(order), int)
+    copies[np.cumsum(sizes) - 1] += -sizes % LANES
+    return np.repeat(order, copies)
 
 
 def _generate_explicit(system: SensitivitySystem) -> ExplicitIntegrator:
