@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..arrays import Array
-from ..candidates.box.lockstep import in_lockstep
+from ..lockstep import in_lockstep
 from ..models.evaluator import Described
 from .linearised import Linearised
 from .misfit import LeastSquaresProblem, Misfit, Trial

@@ -16,10 +16,10 @@ from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from ...arrays import Array, Mask
+from ...lockstep import in_lockstep
 from .control import SearchControl
 from .cube import is_binding
 from .linearised_constraints import ZERO_GRADIENT, ZERO_SLACK
-from .lockstep import in_lockstep
 from .nlp import BoxNLP
 
 #: The iteration limit is this many, plus the allowance for the coordinates.

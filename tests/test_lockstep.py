@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from pyomo_oed.candidates.box.lockstep import in_lockstep
+from pyomo_oed.lockstep import in_lockstep
 
 
 def counting(steps, heard):
