@@ -49,7 +49,7 @@ class InstructionGraph:
         numbers = range(function.n_instructions())
         operations = np.array(list(map(function.instruction_id, numbers)), dtype=int)
         if not set(np.unique(operations).tolist()) <= {*ARITY, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}:
-            raise UnsupportedOperationError
+            raise UnsupportedOperationError("an operation has no generated form")
         sources = _as_pairs(map(function.instruction_input, numbers))
         targets = _as_pairs(map(function.instruction_output, numbers))
         is_output = operations == ca.OP_OUTPUT

@@ -7,7 +7,8 @@ and parameters, and the *reference* is the root there. The *model's branch* is t
 From the bottom up:
 
 - `square`, `reading`, `structure`, `dependence` and `diagnosis` turn a model into a regular system, or refuse it.
-- `linearisation`, `convergence` and `newton` are Newton's method.
+- `linearisation`, `convergence` and `newton` are Newton's method, with its tolerances in `newton_rules`. `compiled` is
+  the same in generated code, and `acceleration` decides when that takes over.
 - `continuation` follows a branch, and `branch_ends` says why it ends. `step_continuity`, `branch_signs`, `branch_jumps`
   and `branch_checks` detect and mend jumps to another branch.
 - `first_root` and `root_choice` find the reference, `root_sweep` the roots of a batch, and `roots` joins the two.

@@ -33,7 +33,7 @@ _COST_OF_A_BATCH = 250
 _COST_OF_A_NONZERO = 0.12
 #: The cost of loading LLVM and compiling the kernels.
 _COST_OF_COMPILING = 130_000
-#: The cost of translating one of CasADi's instructions.
+#: The cost of writing one instruction of a tape.
 _COST_OF_AN_INSTRUCTION = 6
 #: The cost of choosing the pivots, for each nonzero.
 _COST_OF_PIVOTS = 10
@@ -113,7 +113,12 @@ class Accelerator:
 
     def _analysis_cost(self) -> float:
         instructions = self._function.n_instructions()
-        return float(_COST_OF_COMPILING + _COST_OF_AN_INSTRUCTION * instructions + _COST_OF_PIVOTS * self._nonzeros)
+        return float(_COST_OF_COMPILING + _COST_OF_AN_INSTRUCTION * instructions + self._cost_of_pivots([]))
+
+    def _cost_of_pivots(self, earlier: list[PivotOrder]) -> float:
+        """Return the cost of an elimination, whose length the `earlier` ones foretell."""
+        length = earlier[0].length if earlier else 0
+        return float(_COST_OF_PIVOTS * self._nonzeros + _COST_OF_AN_INSTRUCTION * length)
 
     def _cost_of_steps(self, steps: int, batches: int) -> float:
         return float(_COST_OF_A_BATCH * batches + _COST_OF_A_NONZERO * self._nonzeros * steps)
@@ -139,7 +144,7 @@ class Accelerator:
                 point = self.reference if len(self.reference[0]) else (z[:1], p[:1])
                 self._analyse(account, *point, system)
         # At a singular matrix no pivots help, so each further attempt must wait twice as long.
-        elif account.spent >= _COST_OF_PIVOTS * self._nonzeros * 2 ** (account.attempts - 1):
+        elif account.spent >= self._cost_of_pivots(account.orders) * 2 ** (account.attempts - 1):
             self._analyse(account, z[:1], p[:1], system)
 
     def _analyse(self, account: _Account, z: Array, p: Array, system: ScaledSystem) -> None:
@@ -157,7 +162,7 @@ class Accelerator:
         with BUILDING, np.errstate(all="ignore"):
             try:
                 if self._equations is None and not can_compile():
-                    raise UnsupportedOperationError
+                    raise UnsupportedOperationError("this system forbids it")
                 if self._equations is None:
                     if has_too_much_fill(self._function.sparsity_out(1), system.pivot_point(z, p)):
                         raise TooMuchFillError
@@ -167,8 +172,8 @@ class Accelerator:
             except SingularPointError:
                 logger.debug("no pivots were found, since the Jacobian is singular")
             except (UnsupportedOperationError, TooMuchFillError) as error:
-                logger.info("Newton's method stays in NumPy: %s", type(error).__name__)
-                self._is_possible = False
+                logger.info("no code was generated for Newton's method: %s", error)
+                self._is_possible = bool(account.orders)
             else:
                 if is_reference:
                     self._order_at_reference = order

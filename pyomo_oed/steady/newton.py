@@ -7,7 +7,6 @@ It has two forms. As the corrector of a continuation it takes full steps, and gi
 from __future__ import annotations
 
 import threading
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -52,6 +51,9 @@ class _StepCounter(threading.local):
 class Newton(LinearisedSystem):
     """Finds roots from given starting points, and judges them against the bounds of the unknowns."""
 
+    #: The lower and the upper bounds as arrays of one row, or nothing if they vary. It is None before the first use.
+    _constant_bounds: list[Array] | None = None
+
     def __init__(self, system: SquareSystem) -> None:
         super().__init__(system)
         #: Maps the constants to the lower and the upper bounds.
@@ -78,20 +80,17 @@ class Newton(LinearisedSystem):
         """Whether the relaxed bounds depend on the unknowns."""
         return self._trajectories is not None
 
-    @cached_property
-    def _constant_bounds(self) -> Array | None:
-        """The lower and the upper bounds as arrays of one row, or None if they depend on the constants."""
+    def _find_constant_bounds(self) -> list[Array]:
         function = self.bounds.function
         with BUILDING:
-            if any(function.sparsity_jac(0, side).nnz() for side in range(2)):
-                return None
-        return np.array(self.bounds(np.zeros((1, function.nnz_in(0)))))
+            is_varying = any(function.sparsity_jac(0, side).nnz() for side in range(2))
+        return [] if is_varying else self.bounds(np.zeros((1, function.nnz_in(0))))
 
-    def stated_bounds(self, p: Array) -> Array | list[Array]:
+    def stated_bounds(self, p: Array) -> list[Array]:
         """Return the lower and the upper bounds. Each has a row for each row of `p`, or else one for all."""
         if self._constant_bounds is None:
-            return self.accelerator.quickest(self.bounds)(p)
-        return self._constant_bounds
+            self._constant_bounds = self._find_constant_bounds()
+        return self._constant_bounds or self.accelerator.quickest(self.bounds)(p)
 
     def relaxed_bounds(self, z: Array, p: Array) -> tuple[Array, Array]:
         """Return the bounds with their leeway, and with what a collocation polynomial may undershoot at zero."""

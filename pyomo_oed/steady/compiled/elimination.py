@@ -199,7 +199,7 @@ class _Elimination:
             for changed in self._eliminate(row, column):
                 heapq.heappush(queue, (len(self._operands[changed]) - 1 + _PRESOLVE_COST, changed))
             if len(self.arithmetic.instructions) > self._max_length:
-                raise TooMuchFillError
+                raise TooMuchFillError("the LU factors fill in too much")
 
         for row in reversed(pivot_rows):
             for column, operand in self._operands[row].items():

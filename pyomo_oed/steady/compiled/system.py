@@ -220,7 +220,7 @@ class PivotOrder:
         """The programs of the whole system, or None in the rare case that only the presolved one can be factorised."""
         if not len(self._reduction.dropped):
             return self._presolved
-        with BUILDING, np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             try:
                 return _Programs(self._equations.whole, self._point)
             except (SingularPointError, TooMuchFillError):
