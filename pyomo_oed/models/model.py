@@ -240,8 +240,7 @@ class Model:
             result = evaluate(model, frame, model.parameters.nominal)
         else:
             result = predict_checked(model, model.inputs.of(frame), model.parameters.nominal)
-        has_outputs = result.status[0] == Status.UNSOLVED and np.isfinite(result.outputs).all()
-        if result.status[0] != Status.ALLOWED and (need_jacobian or not has_outputs):
+        if result.status[0] != Status.ALLOWED:
             raise ModelError(f"The run at {model.inputs.describe(frame)} {result.reasons[0]}.")
         return result
 

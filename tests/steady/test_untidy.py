@@ -74,6 +74,8 @@ def test_equation_that_is_repeated_at_some_candidates_only():
     m.again = pyo.Constraint(expr=m.y == m.a * pyo.exp(-m.k * pyo.Expr_if(m.x <= 3, m.x, 3)))
     with pytest.warns(oed.OEDWarning, match="does not follow from the other equations here"):
         assert not oed.DesignProblem(declare(m), GRID).solve().certified
+    with pytest.raises(oed.ModelError, match="does not follow from the other equations here"):
+        declare(m).predict({"x": 4})
     m.again.set_value(m.y == 2 * pyo.exp(-0.5 * m.x))  # It holds at the nominal parameters alone.
     with pytest.raises(oed.ModelError, match="over-specified"):
         declare(m)
