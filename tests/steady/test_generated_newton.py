@@ -15,7 +15,7 @@ import pyomo_oed as oed
 from pyomo_oed.models.model import evaluator_of
 from pyomo_oed.steady import solver
 from pyomo_oed.steady.acceleration import Accelerator
-from pyomo_oed.steady.compiled import system as programs
+from pyomo_oed.steady.compiled import fill
 from pyomo_oed.steady.linear import LinearSolver
 from pyomo_oed.steady.newton import Newton
 from pyomo_oed.steady.square import SquareSystem
@@ -154,7 +154,7 @@ def test_a_row_with_a_step_is_no_alias():
 
 
 def test_too_much_fill_leaves_the_work_to_numpy(at_once, monkeypatch):
-    monkeypatch.setattr(programs, "_MOST_INSTRUCTIONS", 0)
+    monkeypatch.setattr(fill, "_MOST_INSTRUCTIONS", 0)
     model = tanks()
     assert model.predict({"feed": 2.0, "tau": 1.0}).item() == pytest.approx(outlet(2.0, 1.0), rel=1e-12)
     assert not accelerator_of(model).orders
