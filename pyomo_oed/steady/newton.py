@@ -18,7 +18,16 @@ from ..work import spend
 from .convergence import check_convergence
 from .former_attributes import restore
 from .linearisation import LinearisedSystem, Roots, ScaledJacobian
-from .newton_rules import FRACTION_LEFT, MAX_HALVINGS, MAYBE_ROUNDING, STEP_TOLERANCE, Outcome, Progress, contracts
+from .newton_rules import (
+    FRACTION_LEFT,
+    MAX_HALVINGS,
+    MAX_NOISE,
+    MAYBE_ROUNDING,
+    STEP_TOLERANCE,
+    Outcome,
+    Progress,
+    contracts,
+)
 from .square import SquareSystem
 
 if TYPE_CHECKING:
@@ -141,7 +150,10 @@ class Newton(LinearisedSystem):
             tolerance = np.zeros(z.shape)
             borderline = np.flatnonzero(((excess > 0) & (excess < MAYBE_ROUNDING * self.sizes)).any(axis=1))
             if len(borderline):
-                tolerance[borderline] = self.rounding_error(z[borderline], p[borderline])
+                roots = Roots(z, p).rows(borderline)
+                # A trace some forty decades below its typical size may pass for converged while its sign is open.
+                next_step = np.nan_to_num(np.abs(self.newton_step(roots)), posinf=0.0)
+                tolerance[borderline] = np.maximum(self.rounding_error(*roots), next_step / MAX_NOISE)
         return below > tolerance, above > tolerance
 
     def iterate(

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 
+import casadi as ca
 import equilibria
 import numpy as np
 import pyomo.environ as pyo
@@ -11,6 +12,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from small_models import decay, declare, saturated, substrate, swept
 
 import pyomo_oed as oed
+from pyomo_oed.steady.newton import Newton
+from pyomo_oed.steady.square import SquareSystem
 
 #: Set OED_EQUILIBRIA to run more.
 TRIALS = int(os.environ.get("OED_EQUILIBRIA", 60))
@@ -168,3 +171,11 @@ def test_state_that_ipopt_left_on_a_limit_is_feasible(size, limit):
     assert y == pytest.approx(size, rel=1e-5) and (spare >= 0 or limit != "bound at zero")
     result = oed.DesignProblem(model, oed.Grid({"flow": [best / 2, best, 1.001 * best]})).solve()
     assert result.excluded["flow"].tolist() == [1.001 * best]
+
+
+def test_a_trace_whose_sign_is_open_breaks_no_bound():
+    z, p = ca.SX.sym("z"), ca.SX.sym("p")
+    newton = Newton(SquareSystem(z, p, z - p, ca.SX(0), ca.SX(np.inf), np.ones(1), ["z"], None))
+    # Far down a chain of traces, as in an absorber, Newton's method may stop at such a point.
+    stopped_at = np.array([[-1e-55], [-1e-55]])
+    assert newton.is_within_bounds(stopped_at, np.array([[1e-66], [-1e-55]])).tolist() == [True, False]
