@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 #: Starting worker processes takes a few seconds, so a sweep with fewer seconds left than this stays in this one.
 _WORTH_PROCESSES = 10.0
-#: About a tenth of the work holds the GIL, so a long sweep on more cores than this uses processes.
+#: A tenth or more of the work holds the GIL, so a long sweep on more cores than this uses processes.
 _MOST_THREADS = 6
 #: Threads give way to processes only with this many times as long left, since they use several cores already.
 _THREAD_ADVANTAGE = 4
