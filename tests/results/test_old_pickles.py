@@ -9,6 +9,7 @@ import pytest
 from stored_objects import decay, declarations, grid
 
 import pyomo_oed as oed
+from pyomo_oed.dynamic.integration.horizon import Horizon
 
 PICKLES = Path(__file__).parents[1] / "data" / "pickles"
 RESULTS = sorted(PICKLES.glob("*/*.json"))
@@ -78,3 +79,10 @@ def test_a_pickled_declaration_gives_the_design_that_a_new_one_gives(name, pickl
     expected = design_with_a_new(name)
     assert result.value == expected.value
     assert str(result) == str(expected)
+
+
+def test_the_horizon_of_an_outdated_dynamic_model_opens():
+    # CasADi's pickles do not open in its earlier versions, so this is the state and not a stored file.
+    horizon = object.__new__(Horizon)
+    horizon.__setstate__({"_states": 2, "_parameters": 3})
+    assert vars(horizon) == {"_states": 2, "_parameters": 3}

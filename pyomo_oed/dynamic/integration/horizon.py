@@ -131,6 +131,8 @@ class Horizon:
                 limits=state["_limits"],
                 purely_relative=state["_fine"],
             )
+        elif "_dimensions" not in state:  # The oldest belong to a solver that is outdated, and need only open.
+            return
         dimensions = self._dimensions
         stored: SensitivityPattern | int = dimensions.pattern
         if isinstance(stored, int):
