@@ -44,7 +44,7 @@ class Slots:
         self.count = 2
         #: The number in each slot that holds a constant.
         self.constants = {0: 1.0, 1: 0.0}
-        self._slot_of = {1.0: 0, 0.0: 1}
+        self._slot_of = {number.hex(): slot for slot, number in self.constants.items()}
 
     def copy(self) -> Slots:
         """Return a memory that begins like this one, and can grow by itself."""
@@ -64,10 +64,11 @@ class Slots:
 
     def holding(self, number: float) -> int:
         """Return a slot that always holds this number."""
-        if number not in self._slot_of:
-            self._slot_of[number] = self.take_one()
-            self.constants[self._slot_of[number]] = number
-        return self._slot_of[number]
+        key = number.hex()  # This tells −0 from 0.
+        if key not in self._slot_of:
+            self._slot_of[key] = self.take_one()
+            self.constants[self._slot_of[key]] = number
+        return self._slot_of[key]
 
 
 def positions_of(slots: Ids) -> Array:

@@ -22,7 +22,7 @@ ARITHMETIC = [
     lambda a, b: 1 / a,
     lambda a, b: 0.3 - a,
     lambda a, b: ca.sqrt(ca.fabs(a)),
-    lambda a, b: ca.fmin(a, -b),
+    lambda a, b: ca.fmin(a, 0.1 - b),  # The least of 0 and −0 may be either.
     lambda a, b: ca.if_else(a < b, -a, b),
 ]
 
