@@ -30,6 +30,7 @@ nav:
       - scale.md
   - Data:
       - fitting.md
+      - uncertainty.md
       - files.md
   - Look up:
       - glossary.md

@@ -14,7 +14,7 @@ import warnings
 from dataclasses import asdict
 from pathlib import Path
 
-import common  # noqa: F401  # isort: split
+from common import report  # isort: split
 
 import campaigns
 import laboratory
@@ -88,4 +88,6 @@ if __name__ == "__main__":
     if not arguments.table:
         run(arguments.file, arguments.cases, range(*arguments.seeds))
     print(table(arguments.file).to_string())
-    print("Targets: 93 to 97 % with stated sizes or a prior, at least 92 % with estimated ones; at most 1 % rejected.")
+    report("limits that hold, with stated sizes or a prior", "", "93 to 97 %")
+    report("limits that hold, with estimated sizes", "", "at least 92 %")
+    report("right models that are rejected", "", "at most 1 %")

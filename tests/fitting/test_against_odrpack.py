@@ -55,8 +55,8 @@ def test_vapour_liquid_equilibrium_with_errors_in_composition_and_temperature():
     m.P = pyo.Var(initialize=50)
     m.y = pyo.Var(initialize=0.7)
     pressure, vapour = bubble_point(m.x, m.T, m.A[12], m.A[21], pyo.exp)
-    m.total = pyo.Constraint(expr=m.P == pressure)
-    m.share = pyo.Constraint(expr=m.y == vapour)
+    m.total = pyo.Constraint(expr=pressure == m.P)
+    m.share = pyo.Constraint(expr=vapour == m.y)
     effects = {"x": oed.RandomEffect(0.005), "T": oed.RandomEffect(0.1)}
     noise = {"P": 0.1, "y": 0.003}
     model = oed.ProcessModel(

@@ -76,10 +76,10 @@ def test_runs_nested_in_days():
 def test_huber_loss_on_a_line_is_that_of_rlm():
     data = unbalanced_data(3)[["x", "y"]]
     data.loc[[4, 17, 30], "y"] += [9, -6, 12]
-    fit = oed.fit(line(noise=0.5), data, loss="huber")
     design = np.column_stack([np.ones(len(data)), data["x"]])
     robust = RLM(data["y"].to_numpy(), design, M=HuberT(HUBER))
-    result = robust.fit(scale_est=lambda *_: 0.5, update_scale=False, conv="coefs", tol=1e-12)
+    result = robust.fit(conv="coefs", tol=1e-12)
+    fit = oed.fit(line(noise=result.scale), data, loss="huber")
     assert fit.parameters["estimate"].to_numpy() == pytest.approx(result.params, abs=2e-4)
 
 

@@ -1,4 +1,4 @@
-"""A quick share of benchmarks/coverage_of_limits.py: the limits hold under each kind of error, and miss if it is ignored.
+"""A quick share of benchmarks/coverage_of_limits.py: the limits hold under each kind of error, unless it is ignored.
 
 So few campaigns show only a gross fault. OED_SEEDS asks for more.
 """
