@@ -47,16 +47,27 @@ def time_of(model: Evaluator, sampling: Sampling) -> str | None:
 
 
 def noise_of_sensor(
-    sensor: Sensor, name: str, noise: Weighting, units: Mapping[str, str | None]
+    sensor: Sensor, name: str, noise: Weighting, units: Mapping[str, str | None], label: str | None = None
 ) -> tuple[Ids, Weighting]:
-    """Return the positions of a sensor's outputs among those of the model's `noise`, and their noise."""
-    ids = noise.positions(sensor.outputs, f"The sensor {name}")
-    if sensor.noise is None:
-        return ids, noise.for_outputs(ids)
-    try:
-        return ids, noise.for_outputs(ids).with_noise(as_noise(sensor.noise), [units.get(noise.names[i]) for i in ids])
-    except InputError as error:
-        raise InputError(f"For the sensor {name}: {error}") from None
+    """Return the positions of a sensor's outputs among those of the model's `noise`, and their noise.
+
+    That is under the factors that a fit estimated for a sensor of this `name`. Messages use the `label`, or the name.
+    """
+    ids = noise.positions(sensor.outputs, f"The sensor {label or name}")
+    of_sensor = noise.for_outputs(ids)
+    if sensor.noise is not None:
+        try:
+            of_sensor = stated_noise(sensor, of_sensor, units)
+        except InputError as error:
+            raise InputError(f"For the sensor {label or name}: {error}") from None
+    if noise.sensor_factors:
+        of_sensor = of_sensor.under_factors_of(name, noise.sensor_factors)
+    return ids, of_sensor
+
+
+def stated_noise(sensor: Sensor, noise: Weighting, units: Mapping[str, str | None]) -> Weighting:
+    """Return a sensor's own noise under the model's `scale` alone. `noise` is any noise of the sensor's outputs."""
+    return noise.with_noise(as_noise(sensor.noise), [units.get(name) for name in noise.names])
 
 
 class SensorNoise(Weighting):
@@ -70,6 +81,13 @@ class SensorNoise(Weighting):
     @property
     def blocks(self) -> list[int]:
         return [len(ids) for ids, _ in self.parts]
+
+    @property
+    def has_drift(self) -> bool:
+        return any(noise.has_drift for _, noise in self.parts)
+
+    def without_drift(self) -> SensorNoise:
+        return SensorNoise(super().without_drift(), [(ids, noise.without_drift()) for ids, noise in self.parts])
 
     def deviations(self, outputs: Array) -> Array:
         """Return the standard deviation of each output by its best sensor. It is infinite where there is none."""
