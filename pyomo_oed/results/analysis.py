@@ -19,6 +19,12 @@ from .record import Facts, Record, facts_of, sensitivity_of
 _NEGLIGIBLE_SHARE = 1e-6
 #: A column adds nothing to those before it unless the remainder exceeds this multiple of the column's own error.
 _ERROR_MARGIN = 10
+#: A number of runs may fall short by this share, since rounding must not add a run to a whole number.
+ROUNDING_OF_RUNS = 1e-12
+#: If even this many runs are too few, none suffice. Beyond it, rounding errors could pass for information.
+_MOST_RUNS = 10**12
+#: The name of the prior among the sources of error.
+PRIOR = "prior"
 
 
 def covariance(root: Array, accuracy: float) -> Array:
@@ -48,7 +54,60 @@ def _total_runs(facts: Facts, runs: int | None) -> float:
 def covariance_after(facts: Facts, runs: int | None) -> Array:
     """Return the estimates' covariance after `runs` runs in all, in the parameters' own units."""
     scale = np.array(facts.nominal) if facts.relative else np.ones(len(facts.nominal))
-    return covariance(np.array(facts.root), facts.accuracy) * scale * scale[:, None] / _total_runs(facts, runs)
+    total = _total_runs(facts, runs)
+    return covariance(root_after(facts, total), facts.accuracy) * scale * scale[:, None] / total
+
+
+def root_after(facts: Facts, total: float) -> Array:
+    """Return rows R with RᵀR the information per run after `total` runs, among which the prior's is divided."""
+    root = np.array(facts.root)
+    if facts.prior_root is None:
+        return root
+    return np.vstack([root, np.array(facts.prior_root) / np.sqrt(total)])
+
+
+def variance_shares(facts: Facts, runs: int | None) -> dict[str, Array]:
+    """Return, for each source of error, its share of each parameter's variance after `runs` runs in all.
+
+    The estimates are linear in the errors, so their covariance C splits exactly into a term C JᵀV⁻¹ V_source V⁻¹J C for
+    each source, and C P C for a prior with the information P. A parameter that cannot be estimated gets NaN.
+    """
+    if facts.sources is None:
+        return {}
+    total = _total_runs(facts, runs)
+    roots = {name: np.array(root) for name, root in facts.sources.items()}
+    if facts.prior_root is not None:
+        roots[PRIOR] = np.array(facts.prior_root) / np.sqrt(total)
+    basis = Basis(root_after(facts, total), facts.accuracy)
+    variances = {name: np.sum((root @ basis.forward @ basis.forward.T) ** 2, axis=0) for name, root in roots.items()}
+    is_inestimable = basis.obstacles(np.eye(len(facts.nominal))).any(axis=0)
+    whole = np.where(is_inestimable, np.nan, np.sum(list(variances.values()), axis=0))
+    return {name: variance / whole for name, variance in variances.items()}
+
+
+def runs_beside_prior(facts: Facts, position: int, error: float) -> int | None:
+    """Return the fewest runs that bring one parameter's standard error down to `error`, or None if no number does.
+
+    With a prior, errors no longer fall with the square root of the runs, so the number is doubled and then bisected.
+    """
+
+    def suffice(runs: int) -> bool:
+        return bool(covariance_after(facts, runs)[position, position] * (1 - ROUNDING_OF_RUNS) <= error**2)
+
+    too_few = 0
+    enough = 1
+    while not suffice(enough):
+        too_few = enough
+        enough *= 2
+        if enough > _MOST_RUNS:
+            return None
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if suffice(middle):
+            enough = middle
+        else:
+            too_few = middle
+    return enough
 
 
 def prediction_errors(record: Record, points: Points, model: Model | None, runs: int | None) -> pd.DataFrame:
@@ -60,7 +119,7 @@ def prediction_errors(record: Record, points: Points, model: Model | None, runs:
         warn(f"These errors may be wrong: {predictions.mismatch}.")
     if predictions.warning is not None:
         warn(predictions.warning)
-    basis = Basis(np.array(facts.root), facts.accuracy)
+    basis = Basis(root_after(facts, total), facts.accuracy)
     gradients = predictions.jacobians.reshape(-1, len(facts.nominal))
     errors = np.linalg.norm(gradients @ basis.forward, axis=1) / np.sqrt(total)
     errors[basis.obstacles(gradients.T).any(axis=0)] = np.inf
@@ -103,6 +162,12 @@ def ranking(root: Array, units: Array, names: Sequence[str], accuracy: float) ->
         "confounded_with": [""] * len(pivots) + [_as_combination(columns, j, pivots, names) for j in dependent],
     }
     return pd.DataFrame(table, index=pd.Index([names[j] for j in order], name="parameter"))
+
+
+def ranking_with_prior(table: pd.DataFrame, root: Array, names: Sequence[str], accuracy: float) -> pd.DataFrame:
+    """Return the table of `ranking` for a problem with a prior, whose rows `root` holds beside the candidates'."""
+    estimable = pd.Series(np.isfinite(np.diag(covariance(root, accuracy))), names)[table.index] | table["estimable"]
+    return table.assign(estimable=estimable, needs_prior=estimable & ~table["estimable"])
 
 
 def _pivoted_gram_schmidt(columns: Array, errors: Array) -> tuple[list[int], Array]:

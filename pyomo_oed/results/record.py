@@ -52,7 +52,7 @@ class Facts:
     accuracy: float
     units: dict[str, str]
     outputs: list[str]
-    #: Rows R with RᵀR the information, which keep the digits that the matrix itself loses.
+    #: Rows R with RᵀR the mean information of a run, which keep the digits that the matrix itself loses.
     root: list[list[float]]
     #: What the audit of the sensitivities found wrong.
     mismatch: str | None = None
@@ -68,6 +68,12 @@ class Facts:
     status: str | None = None
     #: The options of the call, by name. Earlier releases kept none.
     asked: dict[str, Json] | None = None
+    #: The fields of the `StatedPrior`, which a later problem takes over with the runs.
+    prior: dict[str, Json] | None = None
+    #: Rows R with RᵀR the prior's information, in all. It is no part of `root`, since it does not grow with the runs.
+    prior_root: list[list[float]] | None = None
+    #: By source of error, rows R with RᵀR = JᵀV⁻¹ V_source V⁻¹J for the mean run. These sum to the information of `root`.
+    sources: dict[str, list[list[float]]] | None = None
 
     @property
     def all_runs(self) -> int:

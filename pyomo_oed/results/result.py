@@ -14,7 +14,7 @@ from ..hints import FilePath
 from ..interrupt import interruptible
 from ..models.model import Model
 from ..plant.predictions import Points
-from .analysis import covariance_after, prediction_errors
+from .analysis import ROUNDING_OF_RUNS, covariance_after, prediction_errors, runs_beside_prior, variance_shares
 from .record import Record
 from .run_sheet import as_table, sheet_of, write_sheet
 from .saved import RESULT_FORMAT
@@ -52,8 +52,9 @@ class Result(Record):
     gap : float
         An upper bound on the distance of ``value`` from the least that any design reaches.
     information : pandas.DataFrame
-        The mean Fisher information of one run, at the nominal parameters. It includes earlier runs. Its inverse,
-        divided by the number of runs, is the covariance matrix of the fitted parameters.
+        The mean Fisher information of one run, at the nominal parameters. It includes earlier runs, and that of a
+        prior divided by the number of runs. Its inverse, divided by that number, is the covariance matrix of the fitted
+        parameters.
     excluded : pandas.DataFrame
         The candidates that were left out, each with its ``reason``. On a `Box`, those among its first samples.
     scenario_efficiency : pandas.Series or None
@@ -73,13 +74,19 @@ class Result(Record):
         Parameters
         ----------
         runs : int, optional
-            The number of runs in all, earlier ones included, in this design's proportions. By default, as planned.
+            The number of runs in all, earlier ones included, in this design's proportions. By default, as planned. A
+            prior counts once, whatever the number.
 
         Returns
         -------
         pandas.DataFrame
             By parameter: its ``nominal`` value, its ``standard_error`` in its own units, and the ``relative_error``,
             where 0.05 means 5 %. The error is infinite for a parameter that the design cannot estimate.
+
+            With random effects, drift or a prior, further columns give the share of the parameter's variance that comes
+            from each source, and sum to one: ``noise of c`` and ``drift of c`` for an output or a sensor ``c``,
+            ``variation of T`` for a random effect on ``T``, and ``prior``. A source with the share 0.8 is worth
+            improving: making it 1 % smaller makes the standard error 0.8 % smaller.
 
         Raises
         ------
@@ -90,7 +97,7 @@ class Result(Record):
         errors = np.sqrt(np.diag(covariance_after(self._facts, runs)))
         with np.errstate(divide="ignore"):
             table = {"nominal": nominal, "standard_error": errors, "relative_error": errors / np.abs(nominal)}
-        return pd.DataFrame(table, index=self.information.index)
+        return pd.DataFrame(table | variance_shares(self._facts, runs), index=self.information.index)
 
     @interruptible
     def prediction_error(self, points: Points, *, model: Model | None = None, runs: int | None = None) -> pd.DataFrame:
@@ -139,7 +146,8 @@ class Result(Record):
             Labelled by parameter on both sides. A value near 1 or −1 means that the data can hardly tell those two
             apart. It is NaN for a parameter that the design cannot estimate.
         """
-        matrix = covariance_after(self._facts, 1)
+        # Only beside a prior does the number of runs matter.
+        matrix = covariance_after(self._facts, 1 if self._facts.prior_root is None else None)
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.diag(matrix))
             return pd.DataFrame(matrix / errors / errors[:, None], self.information.index, self.information.columns)
@@ -156,14 +164,14 @@ class Result(Record):
         Returns
         -------
         int
-            The number of runs in all, earlier ones included.
+            The number of runs in all, earlier ones included. A prior counts once, whatever the number.
 
         Raises
         ------
         InputError
             If a share is not above 0 and at most 1, a name is unknown, or a parameter has no nonzero nominal value.
         UnidentifiableError
-            If this design cannot estimate one of the parameters.
+            If this design cannot estimate one of the parameters, or leaves it to a prior that is too wide.
         """
         names = list(self.information.index)
         reached = self.precision(1)
@@ -180,8 +188,22 @@ class Result(Record):
             raise InputError(
                 f"{listing(unscaled)} has no nonzero nominal value, so no relative error. Name the others in a dict."
             )
+        if self._facts.prior_root is not None:
+            return self._runs_beside_prior(reached["nominal"].abs() * goals)
         runs = ((reached["relative_error"] / goals) ** 2).max()  # Errors fall with the square root of the runs.
-        return max(1, int(np.ceil(runs * (1 - 1e-12))))  # Rounding must not add a run to a whole number.
+        return max(1, int(np.ceil(runs * (1 - ROUNDING_OF_RUNS))))
+
+    def _runs_beside_prior(self, errors: pd.Series) -> int:
+        """Return the fewest runs that, with the prior, give these standard `errors`."""
+        names = list(self.information.index)
+        needed = {name: runs_beside_prior(self._facts, names.index(name), error) for name, error in errors.items()}
+        if unreached := [name for name, runs in needed.items() if runs is None]:
+            raise UnidentifiableError(
+                f"However many runs are made in these proportions, {listing(unreached)} will not be that precise: the "
+                "runs cannot determine it without the prior, which is too wide. Plan more runs, so that they differ.",
+                unreached,
+            )
+        return max(runs for runs in needed.values() if runs is not None)
 
     def run_sheet(self, path: FilePath | None = None, *, seed: int = 0) -> pd.DataFrame:
         """List the runs for the laboratory, in random order so that a drift cannot pass for an effect.

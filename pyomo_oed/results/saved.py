@@ -18,6 +18,8 @@ from .validation import validate_discrimination, validate_record
 
 #: In the file of a `Result`, these facts stand beside the entry ``setting`` and not in it. They may be null.
 _TOP_LEVEL_FACTS = ("mismatch", "starts", "courses", "sampling", "remarks")
+#: These facts are left out of a file if they are None, so that earlier releases can still read it.
+_OPTIONAL_FACTS = ("prior", "prior_root", "sources")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class _FactsSection:
     def encode(self, record: Designed) -> Content:
         facts = {name: encode_value(value) for name, value in asdict(facts_of(record)).items()}
         content = {name: facts.pop(name) for name in self.top_level}
-        content["setting"] = facts
+        content["setting"] = {
+            name: value for name, value in facts.items() if value is not None or name not in _OPTIONAL_FACTS
+        }
         return content
 
     def decode(self, content: Content) -> dict[str, Any]:

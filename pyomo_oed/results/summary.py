@@ -14,6 +14,7 @@ from ..errors import listing
 from ..summary import Summary, format_value
 from ..tables.columns import EXPERIMENT
 from ..tables.families import families_of
+from .analysis import variance_shares
 from .record import Designed, Record, facts_of
 from .sample_summary import describe_possible_runs, sample_notes
 
@@ -25,6 +26,8 @@ _MOST_TRANSPOSED = 8
 _FEW_HITS = 2
 #: Below this efficiency, a plan of few runs gets a word on why.
 _LOOKS_LOW = 0.95
+#: The note on the sources of error names at most this many parameters for each, so that it stays short.
+_MOST_PARAMETERS = 4
 #: The note under a design that has no whole runs.
 WEIGHTS_NOTE = "The weight is the share of all runs to make at that experiment."
 #: What each criterion aims at, for the heading.
@@ -113,12 +116,29 @@ def _efficiency_note(result: Record) -> str:
     return note
 
 
+def _source_notes(result: Record) -> list[str]:
+    """Return a note on the prior, and one on the largest source of each parameter's error, where there are such."""
+    facts = facts_of(result)
+    notes = []
+    if facts.prior is not None:
+        notes.append(f"The prior on {listing(facts.prior['names'])} counts once, beside the runs.")
+    shares = pd.DataFrame(variance_shares(facts, facts.all_runs or 1), index=result.information.index).dropna()
+    if shares.empty:
+        return notes
+    parts = []
+    for source, largest in shares.max(axis=1).groupby(shares.idxmax(axis=1), sort=False):
+        parameters = listing((f"{name} ({100 * share:.0f} %)" for name, share in largest.items()), _MOST_PARAMETERS)
+        parts.append(f"the {source} for {parameters}")
+    return [*notes, f"Largest share of the variance: {'; '.join(parts)}. See .precision()."]
+
+
 def _notes(result: Record) -> list[str]:
     """Return the notes under the table, in order."""
     facts = facts_of(result)
     notes = [] if "runs" in result.design else [WEIGHTS_NOTE]
     notes += sample_notes(result)
     notes += facts.remarks or []
+    notes += _source_notes(result)
     if facts.starts is not None:
         notes.append(_search_note(*facts.starts))
     notes += [
