@@ -57,6 +57,10 @@ class Estimation:
         prior = np.vstack([np.sqrt(alpha) * earlier, np.sqrt(1 - alpha) * self.prior])
         return replace(self, prior=prior, share=(1 - alpha) * self.share)
 
+    def knowing(self, rows: Array) -> Estimation:
+        """Return the problem with further information in hand, which has these `rows` and takes no share of the runs."""
+        return replace(self, prior=np.vstack([self.prior, rows]))
+
     def basis(self) -> Basis:
         """Return the basis that whitens the information in hand together with that of the candidates."""
         return Basis(np.vstack([np.sqrt(self.share) * self.root, self.prior]), self.accuracy)

@@ -11,12 +11,16 @@ import pandas as pd
 from ..design.design import Certificate, Design, Iteration, Proof
 from ..design.options import DEFAULT_EFFICIENCY
 from ..errors import warn
+from ..hints import Json
+from ..results.analysis import root_after
 from ..results.record import SensitivityFunction
 from ..results.result import Result
+from ..results.stated_prior import StatedPrior
 from ..sensitivities.reasons import Cause, cause_of
 from .header import Header, warn_of_unsolved
 from .judgement import Judgement
 from .optimisation import Optimisation
+from .priors import prior_root
 from .scenario_predictions import predictions_at
 
 #: Results share a longer table of excluded candidates, since a copy for each would fill the memory.
@@ -91,7 +95,10 @@ def _result(
         courses={name: asdict(course) for name, course in experiments.courses.items()} or None,
         sampling=presentation.sampling,
         remarks=remarks or None,
+        **_prior_facts(call),
     )
+    if call.prior is not None:
+        root = root_after(facts, facts.all_runs)
     sensitivity_function = SensitivityFunction(
         scores=partial(experiments.scores, design.proof, call.options.budgets, call.thetas),
         bound=design.proof.level,
@@ -121,6 +128,17 @@ def _result(
         samples=presentation.samples,
         _observations=call.observations,
     )
+
+
+def _prior_facts(call: Optimisation) -> dict[str, Json]:
+    """Return what a result keeps of its prior, if it has one."""
+    if call.prior is None:
+        return {}
+    parameters = call.experiments.parameters
+    return {
+        "prior": asdict(StatedPrior.of(call.prior, parameters.units)),
+        "prior_root": prior_root(call.prior, parameters, parameters.nominal, 0).tolist(),
+    }
 
 
 def _warn_of_doubts(header: Header) -> None:

@@ -21,8 +21,9 @@ from ..errors import InfeasibleError, InputError, whole_number
 from ..hints import FilePath, RowFunction, TableLike
 from ..interrupt import interruptible
 from ..models.model import Model, evaluator_of
+from ..models.prior import ParameterPrior, Prior
 from ..models.sampling import Sampling, checked_sampling
-from ..results.analysis import ranking
+from ..results.analysis import ranking, ranking_with_prior
 from ..results.result import Result
 from ..spaces.budget import Budget, as_budgets
 from ..sweep.cache import Cache
@@ -35,6 +36,7 @@ from .judgement import GivenDesign, equivalent_runs, judge, require_runs_for_tot
 from .least_budget import least_budgets
 from .model_experiments import ModelExperiments
 from .optimisation import Optimisation
+from .priors import prior_root, read_prior
 from .sampled_experiments import SampledExperiments, sensed
 from .scenarios import Scenarios
 from .spaces import Space
@@ -77,12 +79,17 @@ class DesignProblem:
         Stands in the cache for Python code and external functions, which cannot be hashed. Models that have such code
         need it. Change it whenever the code changes: what is read from the cache is trusted, so an old key gives a
         certified design for the old code.
+    prior : Prior, optional
+        What is known of the parameters already. Its information counts once beside that of the runs, so that even one
+        run can be planned. The best design then depends on the number of runs, which `solve` needs as ``runs``. The
+        sensitivities are still those at the model's nominal values: for others, use ``scenarios=prior.scenarios(50)``.
 
     Raises
     ------
     InputError
         If the space does not fit the model's inputs, holds no allowed candidate, or is too large for the memory; or if
-        the samples of a run do not fit into its times.
+        the samples of a run do not fit into its times. Also if the model has a random effect that several runs share,
+        or has random effects or drift and ``sampling`` allows several samples in a run.
     ModelError
         If no candidate can be solved, or the model cannot be sent to the workers.
 
@@ -96,6 +103,9 @@ class DesignProblem:
     1  350     0.5     2
     """
 
+    #: This default serves the pickles of earlier releases.
+    _prior: ParameterPrior | None = None
+
     @interruptible
     def __init__(
         self,
@@ -108,6 +118,7 @@ class DesignProblem:
         workers: Workers = None,
         cache: FilePath | None = None,
         cache_key: str | None = None,
+        prior: Prior | None = None,
     ) -> None:
         evaluator = evaluator_of(model)
         if where is not None and not callable(where):
@@ -115,6 +126,7 @@ class DesignProblem:
         seen = evaluator if (sampling := checked_sampling(sampling)) is None else sensed(evaluator, sampling)
         store = None if cache is None else Cache(cache, seen.fingerprint(cache_key))
         read = None if scenarios is None else Scenarios.read(scenarios, evaluator.parameters)
+        self._prior = read_prior(prior, evaluator.parameters)
         pool = WorkerPool(workers)
         lease = Lease(pool)
         try:
@@ -130,7 +142,7 @@ class DesignProblem:
 
     @classmethod
     def from_jacobians(
-        cls, candidates: TableLike | ArrayLike, jacobians: ArrayLike, *, parameters: Sequence[str] | None = None
+        cls, candidates: TableLike | ArrayLike, jacobians: ArrayLike, *, parameters: Sequence[str] | None = None, prior: Prior | None = None
     ) -> DesignProblem:
         """Make a problem from sensitivities that you have computed yourself.
 
@@ -144,6 +156,8 @@ class DesignProblem:
         parameters : list of str, optional
             The parameters' names. By default, the columns of ``jacobians`` if it is a DataFrame, and else
             ``theta[0]``, ``theta[1]``, ….
+        prior : Prior, optional
+            As for `DesignProblem`, but without ``factor``, which would need the parameters' values.
 
         Returns
         -------
@@ -156,7 +170,9 @@ class DesignProblem:
             If the shapes do not fit, or a value is not finite.
         """
         problem = cls.__new__(cls)
-        cls._begin(problem, ArrayExperiments(candidates, jacobians, parameters), None)
+        experiments = ArrayExperiments(candidates, jacobians, parameters)
+        vars(problem).update(_prior=read_prior(prior, experiments.parameters))
+        cls._begin(problem, experiments, None)
         return problem
 
     def _begin(self, experiments: Experiments, scenarios: Scenarios | None) -> None:
@@ -185,7 +201,7 @@ class DesignProblem:
     ) -> Result:
         """Find the best experiments, and the share of all runs that each should get.
 
-        The shares hold for any number of runs. For a plan in whole runs, use `exact`.
+        Without earlier runs or a prior, the shares hold for any number of runs. For a plan in whole runs, use `exact`.
 
         Parameters
         ----------
@@ -206,8 +222,10 @@ class DesignProblem:
             Runs that have been made, a row each or with a ``runs`` column. The new runs are chosen to add most to them.
             If the table holds any measurement, only its filled cells count, as for `fit`. A plan brings its own earlier
             runs along, and a Fit its data, as it weighted them. They may lie outside the space, and break any limit.
+            A prior with which the plan or the fit was made comes along too, and counts once.
         runs : int, optional
-            The number of new runs. ``previous`` and ``Budget(total=...)`` need it, and `Result.precision` uses it.
+            The number of new runs. ``previous``, a prior and ``Budget(total=...)`` need it, and `Result.precision` uses
+            it.
         budgets : list of Budget, optional
             Limits on what the new runs may cost.
         max_weight : float, optional
@@ -282,6 +300,7 @@ class DesignProblem:
             Runs that have been made, a row each or with a ``runs`` column. The new runs are chosen to add most to them.
             If the table holds any measurement, only its filled cells count, as for `fit`. A plan brings its own earlier
             runs along, and a Fit its data, as it weighted them. They may lie outside the space, and break any limit.
+            A prior with which the plan or the fit was made comes along too, and counts once.
         budgets : list of Budget, optional
             Limits on what the new runs may cost.
         max_repeats : int, optional
@@ -424,7 +443,8 @@ class DesignProblem:
             one run, unless there is a ``runs`` or a ``weight`` column. Of a Result, only its ``design`` counts, without
             the runs that were ``previous`` to it. With `Sampling`, a row is a sample, and a column ``run`` numbers the
             runs; or a row is a run, with a list of times. If the table holds any measurement, only its filled cells
-            count, as for `fit`; the runs were then made, and may break any limit. A Fit stands for its data.
+            count, as for `fit`; the runs were then made, and may break any limit. A Fit stands for its data,
+            without its prior.
         criterion : str or Criterion, default "D"
             What to make small. ``"D"`` is the joint confidence region of the parameters, ``"A"`` the sum of their
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
@@ -436,8 +456,8 @@ class DesignProblem:
         budgets : list of Budget, optional
             Limits that the optimum keeps to. A design that breaks one gets a warning, and is not ``certified``.
         runs : int, optional
-            The number of new runs that a design of weights stands for. ``previous`` and ``Budget(total=...)`` need it,
-            unless the design is a Result that was found for a number of runs.
+            The number of new runs that a design of weights stands for. ``previous``, a prior and ``Budget(total=...)``
+            need it, unless the design is a Result that was found for a number of runs.
 
         Returns
         -------
@@ -464,17 +484,21 @@ class DesignProblem:
         """
         given = GivenDesign.read(self._experiments, design)
         options = Options(runs=given.number_of_runs(runs), budgets=as_budgets(budgets))
-        if options.runs is None and _depends_on_runs(previous, options):
+        if options.runs is None and self._depends_on_runs(previous, options):
             options = replace(options, runs=given.planned_runs)
         with _naming_the_runs("The design", options.runs):
             call, optimum = self._optimum(criterion, options, previous, robust)
         return judged_result(call, judge(given, call, optimum))
 
+    def _depends_on_runs(self, previous: RunsLike | None, options: Options) -> bool:
+        """Say whether the optimal weights depend on the number of new runs. A mean budget may pay for sensors once."""
+        return previous is not None or self._prior is not None or bool(options.budgets)
+
     def _optimum(
         self, criterion: str | Criterion, options: Options, previous: RunsLike | None, robust: str | None
     ) -> tuple[Optimisation, Design[pd.DataFrame]]:
         """Return a call, and the optimal approximate design that given designs are measured against."""
-        if previous is not None or options.budgets:
+        if self._depends_on_runs(previous, options):
             require_runs_for_totals(options)
             return self._solve(criterion, options, previous, robust, is_plan=False)
         call = self._optimisation(criterion, options, None, robust)
@@ -506,7 +530,8 @@ class DesignProblem:
             variances, and ``"E"`` the variance in the worst direction. `Criterion` lists the others.
         runs : int, optional
             The number of optimal runs that ``equivalent_runs`` is to match. By default, as many as the first design
-            with whole runs has, or else 1. With ``previous`` or a total budget, a design of weights stands for as many.
+            with whole runs has, or else 1. With ``previous``, a prior or a total budget, a design of weights stands
+            for as many.
         robust : {"average", "worst"}, optional
             Use the problem's ``scenarios``: the mean of the criterion over them, or the least efficiency in any.
             By default, only the nominal parameters count.
@@ -538,7 +563,7 @@ class DesignProblem:
         if runs is not None:
             reference = whole_number(runs, "runs")
         options = Options(budgets=as_budgets(budgets))
-        depends_on_runs = _depends_on_runs(previous, options)
+        depends_on_runs = self._depends_on_runs(previous, options)
         if depends_on_runs:
             reference = reference or next(filter(None, (design.planned_runs for design in given.values())), None)
             options = replace(options, runs=reference)
@@ -587,11 +612,19 @@ class DesignProblem:
             is the part that no parameter above it can mimic. ``estimable`` says whether any design can pin it down. If
             the parameters above can mimic it wholly, ``confounded_with`` gives that combination: ``+1 A`` says that
             raising it by some percent acts like raising ``A`` by as many. ``A`` is then not ``estimable`` either.
+            A prior counts for ``estimable`` alone, and a column ``needs_prior`` marks the parameters that are so only
+            thanks to it.
         """
         parameters = self._experiments.parameters
         sizes = np.abs(parameters.nominal)
         units = np.where(parameters.relative | ~(sizes > 0), 1.0, sizes)
-        return ranking(self._space.root(0), units, parameters.names, self._experiments.accuracy)
+        root = self._space.root(0)
+        accuracy = self._experiments.accuracy
+        table = ranking(root, units, parameters.names, accuracy)
+        if self._prior is None:
+            return table
+        with_prior = np.vstack([root, prior_root(self._prior, parameters, parameters.nominal, 0)])
+        return ranking_with_prior(table, with_prior, parameters.names, accuracy)
 
     def _optimisation(
         self,
@@ -613,7 +646,7 @@ class DesignProblem:
             self._robust_space = self._robust_space or self._experiments.space(self._scenarios.thetas)
             space = self._robust_space
         bound = as_criterion(criterion)
-        return Optimisation(self._experiments, space, bound, options, previous, self._scenarios, robust, is_plan)
+        return Optimisation(self._experiments, space, bound, options, previous, self._scenarios, robust, is_plan, self._prior)
 
 
 @contextmanager
@@ -627,8 +660,3 @@ def _naming_the_runs(subject: str, runs: int | None) -> Iterator[None]:
         raise InfeasibleError(
             f"{subject} has {runs} run(s), and for that number there is no optimum. {error}"
         ) from None
-
-
-def _depends_on_runs(previous: RunsLike | None, options: Options) -> bool:
-    """Return whether the optimal weights depend on the number of new runs. A mean budget may pay for sensors once."""
-    return previous is not None or bool(options.budgets)

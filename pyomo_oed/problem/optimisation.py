@@ -18,10 +18,12 @@ from ..design.options import Options
 from ..design.solver import DesignSolver
 from ..errors import InputError, UnidentifiableError
 from ..models.observations import Observations
+from ..models.prior import ParameterPrior
 from .earlier import EarlierRuns, RunsLike
 from .experiments import Experiments
 from .loss_notes import Planned, loss_notes
 from .observed_rows import ObservedRows
+from .priors import prior_of_call, prior_root
 from .robust import Robustness
 from .scenario_predictions import ScenarioPredictions
 from .scenarios import Scenarios
@@ -45,6 +47,7 @@ class Optimisation:
         scenarios: Scenarios | None,
         robust: str | None,
         is_plan: bool = False,
+        prior: ParameterPrior | None = None,
     ) -> None:
         """Prepare the call. A plan without a number of runs gets the best, and its weights then sum to that."""
         self.experiments = experiments
@@ -62,6 +65,12 @@ class Optimisation:
         self.thetas = experiments.parameters.nominal[None] if scenarios is None or robust is None else scenarios.thetas
         self._predictions = ScenarioPredictions(experiments, self.thetas)
         self.earlier = EarlierRuns.read(experiments, self.thetas, previous, self._unit)
+        self.prior = prior_of_call(prior, previous, experiments.parameters)
+        if self.prior is not None and self._unit is None:
+            raise InputError(
+                "With a prior, the best design depends on the number of runs, since the prior counts once however many "
+                "are made. Give that number, as in runs=10."
+            )
         #: What the result keeps for a later problem.
         self.observations = () if self.earlier is None else self.earlier.stages
         #: The rows of all runs that the user gave, which are audited.
@@ -91,7 +100,7 @@ class Optimisation:
         return str(self.criterion)
 
     def _objective_in(self, scenario: int) -> Objective:
-        """Return the criterion of the information in one scenario, with that of the earlier runs added."""
+        """Return the criterion of the information in one scenario, with that of the earlier runs and the prior added."""
         experiments = self.experiments
         root = self.space.root(scenario)
         theta = self.thetas[scenario]
@@ -101,6 +110,9 @@ class Optimisation:
         estimation = Estimation(parameters.names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:
             estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
+        if self.prior is not None:
+            all_runs = self.previous_runs + (self._unit or 0)
+            estimation = estimation.knowing(prior_root(self.prior, parameters, theta, scenario) / np.sqrt(all_runs))
         try:
             objective = bind(self.criterion, estimation)
         except UnidentifiableError as error:
@@ -183,7 +195,7 @@ class Optimisation:
         return self.objective.value(rows, weights)
 
     def information_root(self, design: Design[pd.DataFrame]) -> Array:
-        """Return rows R with RᵀR the nominal information per run, of the old runs and the new together."""
+        """Return rows R with RᵀR the nominal information per run, of the old runs and the new, without a prior."""
         weights = design.weights / (self.runs or 1) if self._free_runs else design.weights
         tall = stack_weighted(design.rows[:, 0], weights)
         if self.earlier is not None:

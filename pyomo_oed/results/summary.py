@@ -121,7 +121,7 @@ def _source_notes(result: Record) -> list[str]:
     facts = facts_of(result)
     notes = []
     if facts.prior is not None:
-        notes.append(f"The prior on {listing(facts.prior['names'])} counts once, beside the runs.")
+        notes.append(f"The prior on {listing(facts.prior['mean'])} counts once, beside the runs.")
     shares = pd.DataFrame(variance_shares(facts, facts.all_runs or 1), index=result.information.index).dropna()
     if shares.empty:
         return notes

@@ -13,11 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError
 from ..models.inputs import Course
 from ..models.observations import Observations
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .discrimination_record import DiscriminationRecord, Evidence, evidence_of
-from .record import Designed, Record, SamplingFacts, facts_of, observations_of, sampling_of
+from .record import Designed, Facts, Record, SamplingFacts, facts_of, observations_of, sampling_of
+from .stated_prior import StatedPrior
 
 _Predicate: TypeAlias = Callable[[Any], bool]
 
@@ -34,6 +36,8 @@ def validate_record(record: Record) -> None:
     _require_tables(
         information=_is_information(record.information, size),
         root=np.shape(facts.root)[1:] == (size,),
+        prior_root=_prior_fits(facts),
+        sources=all(np.shape(root)[1:] == (size,) for root in (facts.sources or {}).values()),
         samples=_samples_fit(record),
         history=len(record.history) == record.iterations,
         scenario_efficiency=scenarios is None or _are_amounts(scenarios),
@@ -144,6 +148,27 @@ def _is_sampling(fields: Any) -> bool:
     )
 
 
+def _is_prior(fields: Any) -> bool:
+    """Return whether these are the fields of a `StatedPrior`, and describe a distribution."""
+    prior = StatedPrior(**fields)
+    if not (_dict_of(_is_finite_number)(prior.mean) and _dict_of(_is_text)(prior.units)):
+        return False
+    try:
+        prior.declared(prior.units)
+    except InputError:
+        return False
+    return True
+
+
+def _prior_fits(facts: Facts) -> bool:
+    """Return whether a prior comes with a row of information for each parameter that it covers, and with its runs."""
+    if facts.prior is None or facts.prior_root is None:
+        return facts.prior is None and facts.prior_root is None
+    return np.shape(facts.prior_root) == (len(facts.prior["mean"]), len(facts.nominal)) and bool(facts.runs)
+
+
+_is_matrix = _list_of(_list_of(_is_finite_number))
+
 #: Maps the name of a record's attribute, or of one of its facts, to what its value must satisfy.
 _PREDICATES: dict[str, _Predicate] = {
     "value": _is_number,
@@ -165,7 +190,10 @@ _PREDICATES: dict[str, _Predicate] = {
     "accuracy": _between(0, 1),
     "units": _dict_of(_is_text),
     "outputs": _list_of(_is_text),
-    "root": _list_of(_list_of(_is_finite_number)),
+    "root": _is_matrix,
+    "prior": _optional(_is_prior),
+    "prior_root": _optional(_is_matrix),
+    "sources": _optional(_dict_of(_is_matrix)),
     "mismatch": _optional(_is_text),
     "starts": _optional(_pair_of(_is_count)),
     "courses": _optional(_dict_of(_is_course)),
