@@ -1,7 +1,8 @@
 """Which sensor took each row of a table, and the column that says what it reads.
 
 A cell of that column is "A; B" for the model's noise, or such as "A: sd 0.01 [mol/l] + 2 %; B: sd 0.03" for a sensor's
-own. Correlated errors add "A with B: covariance 0.0001". So a run sheet can be fitted without its Sampling.
+own. Correlated errors add "A with B: covariance 0.0001". A drift adds "A: drift 0.02 [mol/l]", which goes on with
+", correlation time 45 [min]" unless it is constant in a run. So a run sheet can be fitted without its Sampling.
 """
 
 from __future__ import annotations
@@ -17,63 +18,87 @@ import pandas as pd
 
 from ..arrays import Ids, Mask
 from ..errors import InputError, listing
+from ..hints import Level
 from ..tables.columns import ALL_OUTPUTS, READS, SENSOR, like_levels, renaming
 from ..tables.source import place
-from ..tables.units import conversion
+from ..tables.units import conversion, quantity_in
 from .evaluator import Described
 from .noise import Noise, Weighting
 from .sampling import Sampling, Sensor
-from .sensed import noise_of_sensor
+from .sensed import noise_of_sensor, stated_noise
 
-_NUMBER = r"-?[\d.]+(?:e[-+]?\d+)?"
+_NUMBER = r"-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 #: One output's noise. The groups are its name, the absolute part, the unit of that, and the relative part in percent.
 _DEVIATION = re.compile(rf"(.+): sd ({_NUMBER})(?: \[(.+)\])?(?: \+ ({_NUMBER}) %)?")
 #: The groups are the names of two outputs, and their covariance.
 _COVARIANCE = re.compile(rf"(.+) with (.+): covariance ({_NUMBER})")
+#: One output's drift. The groups are its name, the standard deviation and its unit, and the correlation time and its.
+_DRIFT = re.compile(rf"(.+): drift ({_NUMBER})(?: \[(.+?)\])?(?:, correlation time ({_NUMBER})(?: \[(.+)\])?)?")
 
 
 def statement_of(sensor: Sensor, noise: Weighting, units: Mapping[str, str | None]) -> str:
     """Return the sensor's cell. `noise` is that of its outputs.
 
-    The cell leaves out a scale that a fit estimated, since the model that reads the cell applies that.
+    The cell leaves out the factors that a fit estimated, since the model that reads the cell applies those.
     """
     if sensor.noise is None:
         return "; ".join(noise.names)
-    noise = noise.scaled(1 / noise.scale)
-    deviations_at_zero = noise.deviations(np.zeros(len(noise.names)))
+    noise = stated_noise(sensor, noise, units).scaled(1 / noise.scale)
+    deviations_at_zero = noise.without_drift().deviations(np.zeros(len(noise.names)))
     items = []
     for name, absolute, relative in zip(noise.names, deviations_at_zero, noise.relative):
-        item = f"{name}: sd {absolute:.15g}"
-        if units.get(name):
-            item += f" [{units[name]}]"
+        item = f"{name}: sd {_with_unit(absolute, units.get(name))}"
         if relative:
             item += f" + {100 * relative:.15g} %"
         items.append(item)
     for (i, first), (j, second) in itertools.combinations(enumerate(noise.names), 2):
         if noise.covariance is not None and noise.covariance[i, j]:
             items.append(f"{first} with {second}: covariance {noise.covariance[i, j]:.15g}")
+    for name, drift, time in zip(noise.names, noise.drift, noise.correlation_time):
+        if drift:
+            persistence = f", correlation time {_with_unit(time, noise.time_unit)}" if np.isfinite(time) else ""
+            items.append(f"{name}: drift {_with_unit(drift, units.get(name))}{persistence}")
     return "; ".join(items)
+
+
+def _with_unit(value: float, unit: str | None) -> str:
+    """Return a number as a cell has it, followed by its unit if it has one."""
+    return f"{value:.15g} [{unit}]" if unit else f"{value:.15g}"
 
 
 def stated_sensor(text: str, units: Mapping[str, str | None], where: str) -> Sensor:
     """Return the sensor that a cell describes, with its noise in these `units`. `where` names the cell in errors."""
     items = [item.strip() for item in text.split(";") if item.strip()]
-    if ": sd" not in text:
+    if ": sd" not in text and ": drift" not in text:
         return Sensor(items)
     deviations = [match.groups() for match in map(_DEVIATION.fullmatch, items) if match]
     pairs = [match.groups() for match in map(_COVARIANCE.fullmatch, items) if match]
+    drifts = [match.groups() for match in map(_DRIFT.fullmatch, items) if match]
     factors = {
         name: conversion(unit, name, units.get(name), where)[0] if unit else 1.0 for name, _, unit, _ in deviations
     }
-    has_unknown_output = any(first not in factors or second not in factors for first, second, _ in pairs)
-    if len(deviations) + len(pairs) < len(items) or has_unknown_output:
-        raise InputError(f"{where} cannot be read. Write it as the run sheet had it, such as 'A: sd 0.01; B: sd 0.02'.")
+    named = [name for pair in pairs for name in pair[:2]] + [name for name, *_ in drifts]
+    if len(deviations) + len(pairs) + len(drifts) < len(items) or any(name not in factors for name in named):
+        example = "A: sd 0.01; B: sd 0.02"
+        if "drift" in text:
+            example = "A: sd 0.01; A: drift 0.02, correlation time 45"
+        raise InputError(f"{where} cannot be read. Write it as the run sheet had it, such as {example!r}.")
     covariance = pd.DataFrame(0.0, list(factors), list(factors))
     for first, second, value in pairs:
         covariance.loc[first, second] = covariance.loc[second, first] = float(value) * factors[first] * factors[second]
     absolute = {name: float(value) * factors[name] for name, value, _, _ in deviations}
     relative = {name: float(percent or 0) / 100 for name, _, _, percent in deviations}
-    return Sensor(list(factors), noise=Noise(absolute, relative, covariance if pairs else None))
+    drift = {}
+    times: dict[str, Level] = {}
+    for name, value, unit, time, time_unit in drifts:
+        drift[name] = float(value) * (conversion(unit, name, units.get(name), where)[0] if unit else 1.0)
+        if time:
+            times[name] = quantity_in(float(time), time_unit, where) if time_unit else float(time)
+    try:
+        noise = Noise(absolute, relative, covariance if pairs else None, drift or 0, times or None)
+    except InputError as error:
+        raise InputError(f"{where} cannot be used. {error}") from None
+    return Sensor(list(factors), noise=noise)
 
 
 @dataclass(frozen=True)
@@ -102,15 +127,16 @@ class Readings:
         for number, (sensor, where) in self.stated.items():
             name, _ = self.sensors[number]
             _, declared_noise = parts[number]
-            _, stated_noise = noise_of_sensor(sensor, where, noise, model.outputs)
-            if not _are_alike(declared_noise, stated_noise):
+            _, noise_in_cell = noise_of_sensor(sensor, name, noise, model.outputs, label=where)
+            if not _are_alike(declared_noise, noise_in_cell):
                 raise InputError(
                     f"{where} does not agree with the sensor {name} of sampling=. Correct the one "
                     f"that is wrong; or drop the column {READS!r}, if the sensors now have other noise."
                 )
         read_by_sensor = np.array([np.isin(everything, ids) for ids, _ in parts])
         sensor_ids = self.sensor_ids[rows]
-        if any(sensor is not None and sensor.noise is not None for _, sensor in self.sensors):
+        refitted = {name for name, _ in noise.sensor_factors}
+        if any(sensor is not None and (sensor.noise is not None or name in refitted) for name, sensor in self.sensors):
             noise = noise.by_row(parts, sensor_ids)
         return noise, read_by_sensor[sensor_ids]
 
@@ -134,7 +160,12 @@ def _are_alike(one: Weighting, other: Weighting) -> bool:
         return False
     # Outputs of zero show the absolute parts, and huge ones the relative parts.
     outputs = np.outer([0.0, 1e9], np.ones(len(one.names)))
-    return bool(np.allclose(one.covariances(outputs), other.covariances(outputs), rtol=1e-6, atol=0))
+    pairs = [
+        (one.covariances(outputs), other.covariances(outputs)),
+        (one.drift, other.drift),
+        (one.correlation_time, other.correlation_time),
+    ]
+    return all(np.allclose(ours, theirs, rtol=1e-6, atol=0) for ours, theirs in pairs)
 
 
 def _find_column(frame: pd.DataFrame, name: str, taken: Sequence[str], what: str) -> str | None:

@@ -29,7 +29,8 @@ def _non_negative(value: object, name: str) -> float:
 class Sensor:
     """An instrument or an analysis that a plan may use, for ``sensors=`` of `Sampling`.
 
-    Its errors are independent of those of other sensors, and from one reading to the next.
+    Its errors are independent of those of other sensors. Unless its noise has a drift, they are also independent from
+    one reading to the next.
 
     Parameters
     ----------
@@ -83,7 +84,8 @@ class Sampling:
     """Several samples from each run, and a choice of sensors, for ``sampling=`` of `DesignProblem`.
 
     A run is then the other inputs, some of the space's times, and the sensors that read at each. The errors of its
-    samples count as independent, which overstates what dense samples tell.
+    samples count as independent, which overstates what dense samples tell. With a drift or random effects they are
+    not: `fit` allows for that, and a design refuses more than one sample a run.
 
     Parameters
     ----------

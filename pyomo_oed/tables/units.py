@@ -91,6 +91,14 @@ def conversion(given: str, name: str, model_unit: str | None, where: str) -> tup
     return float(f"{(far - offset) / 1e6:.15g}"), float(offset)
 
 
+def quantity_in(value: float, given: str, where: str) -> Quantity:
+    """Return a number with the `given` unit, or raise an `InputError` that starts with `where` if that is unknown."""
+    unit = next(iter(_readings(given).values()), None)
+    if unit is None:
+        raise InputError(f"{where} is in {given!r}, which is not a unit that is known. Correct it.")
+    return pyo.units.pint_registry.Quantity(value, unit.units)
+
+
 def needs_conversion(given: str, model_unit: str | None) -> bool | None:
     """Return whether a number in the `given` unit would change in the model's, or None if the units do not fit."""
     try:
