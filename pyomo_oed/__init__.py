@@ -27,9 +27,11 @@ from .fitting.fit import fit
 from .fitting.result import Fit
 from .former_names import register_former_names as _register_former_names
 from .ipopt.embedded import embedded_ipopt
+from .models.effects import RandomEffect
 from .models.function import FunctionModel
 from .models.mutable import mutable_params
 from .models.noise import Noise
+from .models.prior import Prior
 from .models.process import ProcessModel
 from .models.profile import Profile
 from .models.sampling import Sampling, Sensor
@@ -79,8 +81,10 @@ __all__ = [
     "Noise",
     "OEDError",
     "OEDWarning",
+    "Prior",
     "ProcessModel",
     "Profile",
+    "RandomEffect",
     "Result",
     "Sampling",
     "Sensor",

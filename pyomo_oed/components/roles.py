@@ -9,6 +9,7 @@ from pyomo.dae import ContinuousSet
 
 from ..hints import Block, Component, Member, Node
 from .controls import Control
+from .deviations import Deviation
 from .paths import Path
 
 
@@ -45,8 +46,14 @@ class Roles:
     controls: list[Control] = field(default_factory=list)
     #: What the user calls each of the `constants`.
     names: list[str] = field(default_factory=list)
+    #: The deviations of inputs and other given values. Each has a parameter, after those of the `constants`.
+    deviations: tuple[Deviation, ...] = ()
+
+    def deviating_members(self) -> list[Member]:
+        """Return the members that deviate, and are neither inputs nor parameters."""
+        return [member for deviation in self.deviations for member in deviation.members]
 
     def declared_ids(self) -> set[int]:
-        """Return the ids of all members that an input, a Profile or a parameter sets."""
-        ids = {id(member) for members in self.constants for member in members}
+        """Return the ids of all members that an input, a Profile, a parameter or a deviation sets."""
+        ids = {id(member) for members in [*self.constants, self.deviating_members()] for member in members}
         return ids | {id(member) for control in self.controls for _, member in control.members}

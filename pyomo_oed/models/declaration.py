@@ -18,12 +18,15 @@ from ..hints import Block, Component, Declared, Member
 from ..tables.units import DIMENSIONLESS
 from . import declare
 from .axis import Axis
+from .channels import channels_of
 from .controls import control_of, inputs_of
 from .domains import bounds_of, domains_of
+from .effects import RandomEffects
 from .inputs import Course, Inputs
 from .noise import Noise, Weighting
 from .parameters import Parameters
 from .places import outputs_by_place
+from .pyomo_effects import DeclaredEffects, read_effects
 from .timing import choose_time
 from .variants import Alternatives, in_ordinary_form
 
@@ -46,6 +49,7 @@ class Declaration:
     #: The units that follow for the outputs that state none.
     implied_units: dict[str, str]
     noise: Weighting
+    random_effects: DeclaredEffects
 
 
 def read_declaration(
@@ -58,6 +62,7 @@ def read_declaration(
     relative: bool,
     sample_times: Iterable[float] | float | None,
     varying_inputs: Mapping[Component, object] | str | None,
+    random_effects: RandomEffects | None = None,
 ) -> Declaration:
     """Check the arguments of `ProcessModel`, and work out the names, units and roles that they imply."""
     input_members, parameter_members, controls = _read_inputs_and_parameters(block, inputs, parameters)
@@ -77,8 +82,11 @@ def read_declaration(
     _require_usable_outputs(named_outputs, time, list(input_members), settings)
     noise_has_units = noise.has_units
     units = {output.names[0]: units_of(output.member, noise_has_units) for output in named_outputs}
-    weighting = Weighting(noise, [output.names for output in named_outputs], list(units.values()))
+    channels = channels_of(block, named_outputs, time)
     declared_inputs = _describe_inputs(list(input_members), settings, sets, time_name, controls)
+    aliases = [output.names for output in named_outputs]
+    time_unit = _unit_of_time(channels.time, declared_inputs)
+    weighting = Weighting(noise, aliases, list(units.values()), channels.moments, channels.names, time_unit)
 
     constants = [*settings.values(), *parameter_members.values()]
     all_outputs = [output for at_one_place in by_place for output in at_one_place]
@@ -86,7 +94,11 @@ def read_declaration(
     roles = Roles(block, constants, len(settings), all_outputs, time, steps, controls=controls)
     roles.names = [*settings, *parameter_members]
     implied = _implied_units(named_outputs, units)
-    return Declaration(roles, in_ordinary_form(roles), declared_inputs, declared_parameters, units, implied, weighting)
+    all_units = {name: stated or implied.get(name) for name, stated in units.items()}
+    effects = read_effects(random_effects, roles, declared_inputs, declared_parameters, all_units, channels)
+    roles.deviations = effects.deviations
+    ordinary = in_ordinary_form(roles)
+    return Declaration(roles, ordinary, declared_inputs, declared_parameters, units, implied, weighting, effects)
 
 
 def _describe_parameters(parameters: _Named, relative: bool) -> Parameters:
@@ -113,6 +125,14 @@ def _describe_inputs(
         courses={control.name: _course_of(control, list(settings)) for control in controls},
         dimensionless=[name for name, members in settings.items() if is_declared_dimensionless(members[0])],
     )
+
+
+def _unit_of_time(time: ContinuousSet | None, inputs: Inputs) -> str | None:
+    """Return the unit of the set along which the outputs are read, or else of the input that is called the time."""
+    if time is not None:
+        return units_along(time)
+    usual = [name for name in inputs.names if name.lower() == "time" or name == "t"]
+    return inputs.units.get(usual[0]) if len(usual) == 1 else None
 
 
 def _implied_units(outputs: list[Output], stated_units: dict[str, str | None]) -> dict[str, str]:

@@ -103,7 +103,7 @@ def _read_entry(block: Block, key: str | None, item: Component, role: str) -> En
         indexed = True
     elif hasattr(item, "is_indexed") and item.is_indexed():
         if getattr(item, "ctype", None) is pyo.Param and not item.mutable and not item.is_reference():
-            raise _immutable_error(item.name, role)
+            raise immutable_error(item.name, role)
         members = [(as_tuple(index), member) for index, member in item.items()]
         indexed = True
     else:
@@ -116,7 +116,7 @@ def _read_entry(block: Block, key: str | None, item: Component, role: str) -> En
     return Entry(key, members, indexed)
 
 
-def _immutable_error(name: str, role: str) -> ModelError:
+def immutable_error(name: str, role: str) -> ModelError:
     """Return the error for an immutable Param that is given a role."""
     return ModelError(
         f"The {role} {name} is an immutable Param, so Pyomo has already replaced it by its value in the "
@@ -156,7 +156,7 @@ def _check_member(block: Block, member: Member, key: str | None, role: str) -> N
             f"The {role} {getattr(member, 'name', key or member)} must be {allowed}, not {type(member).__name__}."
         )
     if role != "output" and not member.is_variable_type() and not member.parent_component().mutable:
-        raise _immutable_error(member.name, role)
+        raise immutable_error(member.name, role)
 
 
 def _as_number(member: Member) -> Member:

@@ -12,16 +12,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Mask
+from ..errors import InputError
 from ..sensitivities.check import Predictor
-from ..sensitivities.evaluation import Evaluation, Status
+from ..sensitivities.evaluation import Evaluation, Response, Status
+from .deviations import DeviatingModel
+from .effects import Effect
 from .inputs import Inputs
-from .noise import Weighting
+from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
 from .tracking import TableTracker
 
@@ -29,6 +32,8 @@ from .tracking import TableTracker
 _AUDIT_TOLERANCE = 3e-4
 #: The same for a sensitivity that is itself a finite difference, since those may converge to 1e-3 only.
 _AUDIT_TOLERANCE_OF_DIFFERENCES = 3e-3
+#: The relative error of a finite difference in an input.
+_ERROR_OF_DIFFERENCES = 1e-8
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,23 @@ class Accuracy:
     def audit_tolerance(self) -> float:
         """The largest relative error of a sensitivity that passes the audit."""
         return _AUDIT_TOLERANCE_OF_DIFFERENCES if self.differenced else _AUDIT_TOLERANCE
+
+    def with_differences(self) -> Accuracy:
+        """Return the accuracy once finite differences in some inputs have joined the sensitivities."""
+        return Accuracy(max(self.error, _ERROR_OF_DIFFERENCES), differenced=True)
+
+
+class VariedInputs(NamedTuple):
+    """The outputs of some runs as a function of some of their inputs, as accurate as differences need."""
+
+    #: The outputs at the runs' own inputs.
+    outputs: Array
+    #: Maps positions among the runs, and a row of those inputs for each, to the outputs. They are NaN if undefined.
+    respond: Response
+    #: The relative numerical error of the outputs.
+    noise: float
+    #: Whether a few large batches cost less than many small ones.
+    at_once: bool
 
 
 class Described(Protocol):
@@ -146,6 +168,11 @@ class Fittable(Auditable, Protocol):
         If `precise`, the outputs are as accurate as differences of them need, and a singular root counts as unsolved.
         """
 
+    def varying_inputs(
+        self, table: pd.DataFrame, theta: Array, names: Sequence[str], result: Evaluation
+    ) -> VariedInputs:
+        """Return the outputs as a function of the inputs with these `names`. `result` is that of `simulate`."""
+
     def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Return a quicker `simulate` for one `theta` after another, which starts each solve from the last.
 
@@ -162,6 +189,45 @@ class Evaluator(Fittable, Trackable, Cacheable, Protocol):
 
     #: The time of each output that is read at a fixed one.
     sample_times: dict[str, float]
+
+    def output_names(self) -> list[str]:
+        """Return the names of the outputs, for which a function may have to be called."""
+
+    def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> Evaluator:
+        """Return the same model with factors on its noise, and with these sizes for those of `effects_of`."""
+
+
+class Mixed(Protocol):
+    """A model with random effects."""
+
+    def effects(self, names: Sequence[str]) -> tuple[Effect, ...]:
+        """Return the effects, for the outputs with these names. Those on outputs come last.
+
+        Without any names, a function gives those on its inputs and parameters alone.
+        """
+
+    def deviating(self, effects: Sequence[Effect]) -> DeviatingModel:
+        """Return the model as a function of these effects: any of its own, and further ones on numeric inputs."""
+
+
+def has_effects(model: Described) -> bool:
+    """Say whether the model declares any random effects."""
+    # Not by `isinstance`, which since Python 3.12 overlooks what a wrapper such as `Sensed` passes on.
+    return hasattr(model, "effects")
+
+
+def effects_of(model: Described, names: Sequence[str]) -> tuple[Effect, ...]:
+    """Return the model's random effects, of which those on outputs come last. `names` are those of its outputs."""
+    return cast(Mixed, model).effects(names) if has_effects(model) else ()
+
+
+def deviating(model: Fittable, effects: Sequence[Effect], names: Sequence[str] = ()) -> DeviatingModel:
+    """Return the model as a function of these effects: any of its own, and further absolute ones on numeric inputs.
+
+    It respects `for_made_runs` and `holding`. If the `names` of the outputs are given, the keys are checked by them.
+    """
+    effects_of(model, names)
+    return cast(Mixed, model).deviating(effects) if has_effects(model) else DeviatingModel(model, effects)
 
 
 def tracker_of(model: Described) -> TableTracker | None:
@@ -216,6 +282,8 @@ def weighted_by_noise(model: Described, result: Evaluation) -> Array:
 
     In `result`, the outputs of such a run become NaN, and a run with a noiseless output is marked.
     """
+    if has_effects(model):
+        raise InputError("Designs do not take random effects yet.")
     outputs = result.outputs
     jacobians = result.jacobians
     if not result.names:

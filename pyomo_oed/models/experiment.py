@@ -14,6 +14,7 @@ from ..components.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared, Member, Memo
 from . import declare
+from .effect_keys import requests_of
 from .mutable import declared_mutable, local_name
 from .profile import Profile
 
@@ -22,7 +23,7 @@ _SUFFIXES = {"inputs": "experiment_inputs", "parameters": "unknown_parameters", 
 #: No member has this id. It marks a label on a pair of members, which must not be ignored.
 _COVARIANCE = 0
 #: The keywords that may be overridden.
-_KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs")
+_KEYWORDS = (*_SUFFIXES, "noise", "relative", "sensitivities", "sample_times", "varying_inputs", "random_effects")
 #: What a Suffix holds for a component: a number, an expression, a dict by index, or anything else.
 Label: TypeAlias = Any
 
@@ -48,13 +49,15 @@ def labelled_declaration(experiment: Experiment | Block, overrides: Mapping[str,
     unknown = set(overrides) - set(_KEYWORDS)
     if unknown:
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
-    with declared_mutable(_local_names([overrides.get("inputs"), overrides.get("parameters")])):
+    # By name, the keys are found on any copy of the model.
+    effects = {request.key: request.effect for request in requests_of(overrides.get("random_effects"))}
+    with declared_mutable(_local_names([overrides.get("inputs"), overrides.get("parameters"), list(effects)])):
         block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
     if not hasattr(block, "component_data_objects"):
         raise ModelError(
             "from_experiment needs an object with get_labeled_model(), or the Pyomo model that it returns."
         )
-    keywords = dict(overrides)
+    keywords = {**overrides, "random_effects": effects}
     if isinstance(keywords.get("varying_inputs"), pyo.Suffix):  # By name, it is found on any copy of the model.
         keywords["varying_inputs"] = keywords["varying_inputs"].name
     for keyword, suffix in _SUFFIXES.items():

@@ -8,8 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError, listing, real_number
+from .effect_keys import FunctionEffects, requests_of
+from .effects import RandomEffects
+from .evaluator import Evaluator
 from .function_evaluator import FunctionEvaluator, ModelFunction
 from .inputs import Inputs
+from .mixed import MixedEvaluator
 from .model import Model
 from .noise import NoiseLike, as_noise
 from .parameters import Parameters
@@ -40,14 +44,17 @@ class FunctionModel(Model):
         describes relative and correlated errors. The standard errors of a result are only as right as this is.
     relative : bool, default False
         Judge each parameter's error as a share of its nominal value. That matters for every criterion but D.
+    random_effects : dict, optional
+        What varies from run to run: a `RandomEffect` by the name of an input, a parameter or an output. The name of a
+        family, as ``y`` is of ``y[0]`` and ``y[1]``, gives each member a deviation of its own.
 
     Raises
     ------
     ModelError
         If ``f`` is not a function, an input is listed twice, there is no parameter, or a parameter is zero in a
-        ``relative`` model.
+        ``relative`` model; or if a key of ``random_effects`` is ambiguous. One that is unknown shows at the first use.
     InputError
-        If a nominal value or the noise is not a usable number.
+        If a nominal value, the noise or a random effect is not a usable number.
 
     Examples
     --------
@@ -67,6 +74,7 @@ class FunctionModel(Model):
         jacobian: ModelFunction | None = None,
         noise: NoiseLike = 1.0,
         relative: bool = False,
+        random_effects: RandomEffects | None = None,
     ) -> None:
         inputs = [inputs] if isinstance(inputs, str) else list(inputs)
         if not callable(f) or not (jacobian is None or callable(jacobian)):
@@ -77,8 +85,8 @@ class FunctionModel(Model):
             raise ModelError(f"An input is listed twice in {listing(inputs)}.")
         nominal = {str(name): real_number(value, f"The parameter {name}") for name, value in parameters.items()}
         declared = Parameters(list(nominal), np.array(list(nominal.values()), dtype=float), bool(relative))
-        super().__init__(FunctionEvaluator(f, jacobian, Inputs(inputs, numeric=False), declared, as_noise(noise)))
-
-    def _output_names(self) -> list[str]:
-        assert isinstance(self._evaluator, FunctionEvaluator)
-        return self._evaluator.output_names()
+        evaluator: Evaluator = FunctionEvaluator(f, jacobian, Inputs(inputs, numeric=False), declared, as_noise(noise))
+        if requests := requests_of(random_effects):
+            effects = FunctionEffects(requests, inputs, declared.names)
+            evaluator = MixedEvaluator(evaluator, declared, effects.known, of_function=effects)
+        super().__init__(evaluator)

@@ -21,10 +21,10 @@ from ..tables.elapsed import time_without_unit
 from ..tables.time_cells import is_time
 from ..work import metered, spend
 from .affine import Affine
-from .evaluator import Accuracy
+from .evaluator import Accuracy, VariedInputs
 from .function_answers import Answer, jacobian_matrix, outputs_by_name
 from .inputs import Inputs
-from .noise import Noise, Weighting
+from .noise import Noise, NoiseFactors, Weighting
 from .parameters import Parameters
 from .vectorised.driver import Prospects, VectorisedFunction
 from .vectorised.points import FunctionPoints, SingleCall
@@ -71,6 +71,8 @@ class FunctionEvaluator:
     has_branches = False
     guess = None
     _noise_scale = 1.0
+    #: The factors that fits have put on parts of the noise, in turn.
+    _noise_factors: tuple[NoiseFactors, ...] = ()
     _held: Mask | None = None
 
     def __init__(
@@ -234,6 +236,12 @@ class FunctionEvaluator:
         vars(twin).update(parameters=parameters, _noise_scale=self._noise_scale * noise_scale)
         return twin
 
+    def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> FunctionEvaluator:
+        twin = copy.copy(self)
+        if noise:
+            vars(twin).update(_noise_factors=(*self._noise_factors, dict(noise)))
+        return twin
+
     def for_made_runs(self) -> FunctionEvaluator:
         return self
 
@@ -248,6 +256,18 @@ class FunctionEvaluator:
     def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
         points = FunctionPoints(table)
         return self._predict_points(points, theta, self._vectorised(points))
+
+    def varying_inputs(
+        self, table: pd.DataFrame, theta: Array, names: Sequence[str], result: Evaluation
+    ) -> VariedInputs:
+        points = FunctionPoints(table)
+        thetas = np.broadcast_to(theta, (len(points), theta.shape[-1]))
+
+        def respond(rows: Ids, values: Array) -> Array:
+            varied = points.varied(rows, dict(zip(names, values.T)))
+            return self._respond(varied, self._vectorised(varied), np.arange(len(rows)), thetas[rows])
+
+        return VariedInputs(result.outputs, respond, _ROUNDING_ERROR, at_once=True)
 
     def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
         """The proof runs the function with an `Affine` in place of each movable parameter."""
@@ -326,7 +346,10 @@ class FunctionEvaluator:
         return self._noise_scale
 
     def weighting(self, names: Sequence[str]) -> Weighting:
-        return Weighting(self._noise, [[name] for name in names]).scaled(self._noise_scale)
+        weighting = Weighting(self._noise, [[name] for name in names]).scaled(self._noise_scale)
+        for factors in self._noise_factors:
+            weighting = weighting.with_factors(factors)
+        return weighting
 
     def chunk_size(self, candidates: int) -> int:
         if candidates < _CHUNKS:
@@ -343,6 +366,7 @@ class FunctionEvaluator:
         noise = [_as_plain_data(part) for part in vars(self._noise).values()]
         if self._noise_scale != 1:  # Only then, so that other models keep their caches.
             noise.append(self._noise_scale)
+        noise.extend(sorted(factors.items(), key=str) for factors in self._noise_factors)
         declared = (key, self.inputs.names, self.parameters.names, self.parameters.relative)
         return repr((*declared, self._jacobian is None, noise)).encode()
 

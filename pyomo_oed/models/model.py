@@ -38,7 +38,7 @@ class Model:
         A `FunctionModel` learns them from its function. If that has not been called yet, it is called once, with
         every input at 1. Where it has no answer there, this is a `ModelError` until the model has been used.
         """
-        return self._output_names()
+        return self._evaluator.output_names()
 
     @property
     def parameters(self) -> pd.Series:
@@ -228,9 +228,6 @@ class Model:
             If the model cannot be solved for a run.
         """
         return simulate_runs(self._evaluator, runs, seed)
-
-    def _output_names(self) -> list[str]:
-        return list(self._evaluator.outputs)
 
     def _solve(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
         """Solve the model at one of the user's points, or raise a ModelError that says why it has no answer."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 from ..arrays import Array
@@ -67,3 +68,12 @@ class Parameters:
         for position, value in self.by_position(values, "at()", '{"k": 0.4}').items():
             nominal[position] = real_number(self.number(position, value), f"The parameter {self.names[position]}")
         return replace(self, nominal=nominal)
+
+    def followed_by(self, names: Sequence[str]) -> Parameters:
+        """Return these parameters and further ones, which are one and unbounded."""
+        if not names:
+            return self
+        unbounded = np.tile([[-np.inf], [np.inf]], len(names))
+        bounds = None if self.bounds is None else np.hstack([self.bounds, unbounded])
+        nominal = np.append(self.nominal, np.ones(len(names)))
+        return Parameters([*self.names, *names], nominal, self.relative, self.units, bounds)

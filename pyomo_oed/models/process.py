@@ -10,7 +10,10 @@ from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared
 from ..interrupt import interruptible
 from .declaration import read_declaration
+from .effects import RandomEffects
+from .evaluator import Evaluator
 from .experiment import Experiment, labelled_declaration
+from .mixed import MixedEvaluator
 from .model import Model
 from .noise import NoiseLike, as_noise
 from .pyomo_evaluator import ERROR_BY_METHOD, PyomoEvaluator
@@ -52,6 +55,10 @@ class ProcessModel(Model):
         point of the set.
     varying_inputs : Suffix or str, optional
         The Suffix of steps that pyomo.dae's Simulator takes, or its name. ``{}`` says that none is to be followed.
+    random_effects : dict, optional
+        What varies from run to run: a `RandomEffect` by the name of an input, a parameter, an output, or any other
+        fixed Var or mutable Param. Members that differ only in their time, as a `Profile`'s do, share one deviation.
+        Members that differ otherwise, as species do, get one each.
 
     Raises
     ------
@@ -59,7 +66,7 @@ class ProcessModel(Model):
         If the model cannot be read rightly: it has degrees of freedom or too many equations, a parameter is immutable
         or has no effect, or it holds something that is not supported. The message names the component and the cure.
     InputError
-        If ``noise``, ``sample_times`` or ``sensitivities`` cannot be used.
+        If ``noise``, ``random_effects``, ``sample_times`` or ``sensitivities`` cannot be used.
 
     See Also
     --------
@@ -91,6 +98,7 @@ class ProcessModel(Model):
         sensitivities: str = "kkt",
         sample_times: Iterable[float] | float | None = None,
         varying_inputs: Mapping[Component, object] | str | None = None,
+        random_effects: RandomEffects | None = None,
     ) -> None:
         if sensitivities not in ERROR_BY_METHOD:
             known = listing(map(repr, ERROR_BY_METHOD))
@@ -109,8 +117,12 @@ class ProcessModel(Model):
             relative=relative,
             sample_times=sample_times,
             varying_inputs=varying_inputs,
+            random_effects=random_effects,
         )
-        super().__init__(PyomoEvaluator(declared, sensitivities))
+        evaluator: Evaluator = PyomoEvaluator(declared, sensitivities)
+        if effects := declared.random_effects.effects:
+            evaluator = MixedEvaluator(evaluator, declared.parameters, effects, declared.random_effects.compiled)
+        super().__init__(evaluator)
 
     @classmethod
     @interruptible

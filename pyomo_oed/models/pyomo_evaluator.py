@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Mask, distinct_rows
+from ..arrays import Array, Ids, Mask, distinct_rows, rows_of
 from ..components.paths import locate
 from ..components.roles import Output, Roles
 from ..dynamic.logged import LoggedSolver, StepFunction
@@ -18,16 +18,16 @@ from ..equations.degrees import NONLINEAR
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Node
 from ..sensitivities.check import Predictor
-from ..sensitivities.evaluation import Evaluation
+from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.solver import OutdatedSolver, Solver
 from ..steady.reading import read_steady
 from ..steady.solver import SteadySolver
 from .alternatives import AlternativesSolver
 from .axis import Axis
 from .declaration import Declaration
-from .evaluator import Accuracy
+from .evaluator import Accuracy, VariedInputs
 from .logs import LOG_AND_STEP, Log, has_logs, with_log_numbers
-from .noise import Weighting
+from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
 from .run_batch import RunBatch, RunLayout
 from .timing import undiscretised_set
@@ -56,6 +56,7 @@ _EXTERNAL_VERSION = 2
 class PyomoEvaluator:
     """The `Evaluator` of a `ProcessModel`. That protocol documents the public methods.
 
+    Its parameters end in one for each compiled random effect, which a `MixedEvaluator` around it hides.
     The *settings* are the inputs that enter the equations, unlike the time and the places of measurement.
     """
 
@@ -66,7 +67,8 @@ class PyomoEvaluator:
         """Compile the model for one of the methods in `ERROR_BY_METHOD`."""
         roles = declared.roles
         self.inputs = declared.inputs
-        self.parameters = declared.parameters
+        compiled = declared.random_effects.compiled
+        self.parameters = declared.parameters.followed_by([effect.label for effect, _ in compiled])
         self.outputs = declared.outputs
         self.implied_units = declared.implied_units
         self.sample_times = {output.names[0]: output.moment for output in roles.outputs if output.moment is not None}
@@ -86,7 +88,7 @@ class PyomoEvaluator:
             raise ModelError('sensitivities="sipopt" needs a discretised model. Discretise it, or use "kkt".')
         self.accuracy = Accuracy(error, differenced=method == "finite_difference")
         self.solver = self._compile(declared.ordinary)
-        self._require_effect(roles)
+        self._require_effect(roles, len(compiled))
         # Workers get the compiled equations. Callbacks cannot be sent, so those models go as a copy.
         self._copy = picklable_copy(declared.ordinary) if self.solver.external.names else None
 
@@ -146,14 +148,17 @@ class PyomoEvaluator:
 
         return SipoptSolver(system, roots, roles)
 
-    def _require_effect(self, roles: Roles) -> None:
-        """Raise a ModelError for an input or a parameter on which nothing depends."""
+    def _require_effect(self, roles: Roles, deviation_count: int) -> None:
+        """Raise a ModelError for an input, a parameter or a deviation on which nothing depends."""
         reached = self.solver.reaches[len(self._settings) :]
         matters = self.solver.matters.copy()
         for control in roles.controls:  # A Profile's first or last value may well hold for no time.
             matters[control.positions] = matters[control.positions].any()
         idle = [f"input {name}" for name, used in zip(self._settings, matters) if not used]
-        idle += [f"parameter {name}" for name, used in zip(self.parameters.names, reached) if not used]
+        names = self.parameters.names
+        count = len(names) - deviation_count
+        idle += [f"parameter {name}" for name, used in zip(names[:count], reached) if not used]
+        idle += [name.removeprefix("the ") for name, used in zip(names[count:], reached[count:]) if not used]
         if idle:
             raise ModelError(
                 f"The {listing(idle)} never reaches the active equations or the outputs. If a rule uses value(...) "
@@ -162,6 +167,9 @@ class PyomoEvaluator:
 
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> PyomoEvaluator:
         return self._twin(parameters=parameters, _noise=self._noise.scaled(noise_scale))
+
+    def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> PyomoEvaluator:
+        return self._twin(_noise=self._noise.with_factors(noise)) if noise else self
 
     def for_made_runs(self) -> PyomoEvaluator:
         return self._twin(solver=self.solver.for_made_runs(), _is_for_made_runs=True)
@@ -229,6 +237,21 @@ class PyomoEvaluator:
     def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
         return self._batch(table).predictor(theta)
 
+    def varying_inputs(
+        self, table: pd.DataFrame, theta: Array, names: Sequence[str], result: Evaluation
+    ) -> VariedInputs:
+        """The outputs go on beyond the bounds of the variables, for as long as the equations do."""
+        unbounded = self if self._is_for_made_runs else self.for_made_runs()
+
+        def outputs_of(runs: pd.DataFrame, parameters: Array) -> Array:
+            solved = unbounded.predict(runs, parameters, precise=True)
+            return np.where(solved.status[:, None] <= Status.BREAKS_LIMIT, solved.outputs, np.nan)
+
+        def respond(rows: Ids, values: Array) -> Array:
+            return outputs_of(table.iloc[rows].assign(**dict(zip(names, values.T))), rows_of(theta, rows))
+
+        return VariedInputs(outputs_of(table, theta), respond, self.solver.noise, at_once=True)
+
     def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Only the exact method continues from solve to solve. The others, which serve as checks, start afresh."""
         batch = self._batch(table)
@@ -263,6 +286,9 @@ class PyomoEvaluator:
     @property
     def noise_scale(self) -> float:
         return self._noise.scale
+
+    def output_names(self) -> list[str]:
+        return list(self.outputs)
 
     def weighting(self, names: Sequence[str]) -> Weighting:
         return self._noise

@@ -82,6 +82,7 @@ def uses_elsewhere(roles: Roles, blocks: Iterable[BlockData]) -> dict[int, str]:
     users = [(c.name, c.expr) for c in active_constraints(roles.block) if not is_within(c, block_ids)]
     users += [(f"the output {output.names[0]}", output.member) for output in roles.outputs]
     users += [("the declaration", member) for members in roles.constants for member in members]
+    users += [("a random effect", member) for member in roles.deviating_members()]
     return {
         id(variable): name
         for name, expression in users

@@ -61,7 +61,8 @@ def refuse_pinned_calls(roles: Roles) -> None:
     No record of such a call remains, so it is recognised by an expression that has the coefficients of one of the
     pieces.
     """
-    has_declared_params = any(member.is_parameter_type() for group in roles.constants for member in group)
+    groups = [*roles.constants, roles.deviating_members()]
+    has_declared_params = any(member.is_parameter_type() for group in groups for member in group)
     functions = _piecewise_functions(roles.block)
     if not has_declared_params or not functions:
         return

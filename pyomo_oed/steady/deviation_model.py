@@ -26,6 +26,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ..arrays import Array
+from ..components.deviations import deviated_values
 from ..components.internals import is_unit
 from ..components.roles import Roles
 from ..equations.batched import BUILDING, Batched
@@ -76,7 +77,7 @@ class DeviationModel:
         model = pyo.ConcreteModel()
         self._model = model
         unknowns = range(len(system.names))
-        constants = range(len(roles.constants))
+        constants = range(system.constants.numel())
         model.u = pyo.Var(unknowns, initialize=0.0)
         model.v = pyo.Var(initialize=0.0)
         model.root = _mutable(len(unknowns))
@@ -90,8 +91,9 @@ class DeviationModel:
     def _add_equations(self, system: SquareSystem, roles: Roles) -> list[_Tangent]:
         """Copy the system's equations in the deviation variables. Return the expansions of its external functions."""
         model = self._model
-        values = [model.constants[i] + model.direction[i] * model.v for i in range(len(roles.constants))]
-        given = {id(member): value for value, members in zip(values, roles.constants) for member in members}
+        constants = [model.constants[i] + model.direction[i] * model.v for i in range(system.constants.numel())]
+        values, given = deviated_values(constants, roles.deviations, pyo.exp)
+        given |= {id(member): value for value, members in zip(values, roles.constants) for member in members}
         for control in roles.controls:
             given.update({id(member): control.at(values, moment) for moment, member in control.members})
         deviations = {name: model.root[j] + model.column_scale[j] * model.u[j] for j, name in enumerate(system.names)}

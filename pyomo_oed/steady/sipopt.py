@@ -36,7 +36,7 @@ class SipoptSolver(SteadySolver):
     """Starts sIPOPT at the root that the sweep found, so that all methods follow the same branch."""
 
     def __init__(self, system: SquareSystem, roots: RootFinder, roles: Roles) -> None:
-        super().__init__(system, roots, len(roles.constants) - roles.input_count)
+        super().__init__(system, roots, system.constants.numel() - roles.input_count)
         find_program()  # Its absence should show when the model is declared.
         if system.external.callbacks:
             raise ModelError(

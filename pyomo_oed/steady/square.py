@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from ..arrays import Array, Mask
 from ..components.controls import Control
+from ..components.deviations import deviated_values
 from ..components.incidence import leaves_of
 from ..components.naming import full_names
 from ..components.roles import Roles
@@ -169,11 +170,15 @@ class SquareReader:
 
     def __init__(self, roles: Roles) -> None:
         self.roles = roles
-        self.constants = ca.SX.sym("p", len(roles.constants))
-        #: The expression in the constants that stands for each member of an input or a parameter, by id.
+        self.constants = ca.SX.sym("p", len(roles.constants) + len(roles.deviations))
+        deviated = deviated_values(ca.vertsplit(self.constants), roles.deviations, ca.exp)
+        #: What stands for each input and each parameter in the equations: its symbol, with any deviations.
+        self.values = deviated.declared
+        #: The expression in the constants for each member of an input or a parameter, or that deviates, by id.
         self.declared = {
-            id(member): self.constants[i] for i, members in enumerate(roles.constants) for member in members
+            id(member): value for value, members in zip(self.values, roles.constants) for member in members
         }
+        self.declared.update(deviated.others)
         #: Numbers that stand for members in place of their own values, by id.
         self.preset: dict[int, float] = {}
         #: The unknowns so far.
@@ -191,7 +196,7 @@ class SquareReader:
         for control in roles.controls:
             for moment, member in control.members:
                 self._control_of[id(member)] = control
-                self.declared[id(member)] = control.at(self.constants, moment)
+                self.declared[id(member)] = control.at(self.values, moment)
                 self._has_variable_profile |= member.is_variable_type()
         self._add_bounds_of_inputs()
 

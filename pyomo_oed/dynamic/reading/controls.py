@@ -24,7 +24,7 @@ def substitute_controls(segments: list[Segment], reader: TrajectoryReader) -> li
     cut_segments = []
     for start in sorted({*starts, *control_times}):
         segment = segments[bisect.bisect_right(starts, start) - 1]
-        values = [control.piece(reader.initial.constants, start, reader.tracer.symbol) for control in controls]
+        values = [control.piece(reader.initial.values, start, reader.tracer.symbol) for control in controls]
         expressions = ca.substitute(segment.expressions(), [symbols], [column(values)])
         rates, residuals, observed, watched, bounds, lower, upper = expressions
         algebraic = replace(segment.algebraic, residuals=residuals, lower=lower, upper=upper)

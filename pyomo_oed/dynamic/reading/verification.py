@@ -359,7 +359,9 @@ def _typical_values(reader: TrajectoryReader) -> dict[int, float]:
         _, member = control.members[0]
         members.append((symbol, member))
     members += reader.initial.members()
-    values = {}
+    # The parameter of a deviation is one where nothing deviates.
+    deviations = ca.vertsplit(reader.initial.constants)[len(reader.initial.values) :]
+    values = {symbol.element_hash(): 1.0 for symbol in deviations}
     for symbol, member in members:
         value = pyo.value(member, exception=False)
         if isinstance(value, numbers.Real):

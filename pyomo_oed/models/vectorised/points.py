@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -33,9 +33,10 @@ class FunctionPoints:
 
     def __init__(self, table: pd.DataFrame) -> None:
         self._table = table
+        self._count = len(table)
 
     def __len__(self) -> int:
-        return len(self._table)
+        return self._count
 
     @cached_property
     def records(self) -> list[dict[str, Level]]:
@@ -43,7 +44,7 @@ class FunctionPoints:
         if self.columns is None:
             return list(self._table.to_dict("records"))
         if not self.columns:
-            return [{}] * len(self._table)
+            return [{}] * len(self)
         levels = [column.levels.tolist() for column in self.columns.values()]
         return [dict(zip(self.columns, row)) for row in zip(*levels)]
 
@@ -57,6 +58,19 @@ class FunctionPoints:
                 return None
             columns[name] = column
         return columns
+
+    def varied(self, rows: Ids, changes: Mapping[str, Array]) -> FunctionPoints:
+        """Return these rows, with other numbers for some inputs."""
+        if self.columns is None:
+            return FunctionPoints(self._table.iloc[rows].assign(**changes))
+        # Building a table and reading it again would take longer than a formula does on a small batch.
+        points = FunctionPoints(self._table)
+        columns = {
+            name: InputColumn(levels[rows], values[rows], kind) for name, (levels, values, kind) in self.columns.items()
+        }
+        columns |= {name: InputColumn(values, values, is_categorical=False) for name, values in changes.items()}
+        vars(points).update(columns=columns, _count=len(rows))
+        return points
 
     def groups(self, rows: Ids) -> list[Ids] | None:
         """Split the positions in `rows` by the categorical inputs, or return None if there are no such inputs."""

@@ -1,0 +1,177 @@
+"""The `Evaluator` of a model with random effects, which wraps that of the model without them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Mask
+from ..errors import ModelError
+from ..sensitivities.check import Predictor
+from ..sensitivities.evaluation import Evaluation
+from .deviations import CompiledEffect, DeviatingModel, padded
+from .effect_keys import FunctionEffects
+from .effects import Effect, Target
+from .evaluator import Evaluator, VariedInputs, is_vectorised
+from .noise import NoiseFactors, Weighting
+from .parameters import Parameters
+from .tracking import TableTracker
+
+
+class MixedEvaluator:
+    """A nonlinear mixed-effects model. `Evaluator` and `Mixed` document the public methods.
+
+    Those of an `Evaluator` describe a run in which nothing deviates, and know only the user's parameters.
+    """
+
+    def __init__(
+        self,
+        model: Evaluator,
+        parameters: Parameters,
+        effects: Sequence[Effect],
+        compiled: Sequence[CompiledEffect] = (),
+        of_function: FunctionEffects | None = None,
+    ) -> None:
+        """The `model` has the user's `parameters`, and then one for each of the `compiled` effects.
+
+        A function's `effects` lack those on its outputs, which `of_function` gives once their names are known.
+        """
+        self._model = model
+        self._stated = tuple(effects)
+        self._compiled = tuple(compiled)
+        self._of_function = of_function
+        #: The sizes that a fit has put in place of the stated ones.
+        self._sizes: tuple[float, ...] | None = None
+        self._held: Mask | None = None
+        self.inputs = model.inputs
+        self.parameters = parameters
+        self.outputs = model.outputs
+        self.implied_units = model.implied_units
+        self.sample_times = model.sample_times
+        self.accuracy = model.accuracy
+        for effect in effects:
+            if effect.target is Target.PARAMETER and effect.is_free:
+                raise _free_parameter_error(effect.name, is_pyomo=of_function is None)
+
+    def _twin(self, **changes: object) -> MixedEvaluator:
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
+    # The random effects.
+
+    def effects(self, names: Sequence[str]) -> tuple[Effect, ...]:
+        effects = self._of_function.with_outputs(names) if self._of_function and names else self._stated
+        if self._sizes is None:
+            return tuple(effects)
+        return tuple(replace(effect, size=size) for effect, size in zip(effects, self._sizes))
+
+    def deviating(self, effects: Sequence[Effect]) -> DeviatingModel:
+        return DeviatingModel(self._model, effects, self._compiled, self._held)
+
+    def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> MixedEvaluator:
+        return self._twin(_model=self._model.with_sizes(noise, ()), _sizes=tuple(map(float, effects)))
+
+    # A run in which nothing deviates.
+
+    def _padded(self, theta: Array) -> Array:
+        """Return the parameters of the model underneath."""
+        return padded(theta, len(self._model.parameters.names))
+
+    def _undeviating(self) -> Evaluator:
+        """Return the model underneath, which is to give no sensitivities but those to the user's free parameters."""
+        is_held = np.ones(len(self._model.parameters.names), bool)
+        is_held[: len(self.parameters.names)] = False if self._held is None else self._held
+        return self._model.holding(is_held) if is_held.any() else self._model
+
+    def _trimmed(self, result: Evaluation) -> Evaluation:
+        """Return a result without its columns for the compiled effects."""
+        result.jacobians = np.ascontiguousarray(result.jacobians[:, :, : len(self.parameters.names)])
+        return result
+
+    def at(self, parameters: Parameters, noise_scale: float = 1.0) -> MixedEvaluator:
+        extended = parameters.followed_by(self._model.parameters.names[len(parameters.names) :])
+        return self._twin(_model=self._model.at(extended, noise_scale), parameters=parameters)
+
+    def for_made_runs(self) -> MixedEvaluator:
+        return self._twin(_model=self._model.for_made_runs())
+
+    def holding(self, held: Mask) -> MixedEvaluator:
+        return self._twin(_held=held)
+
+    def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        return self._trimmed(self._undeviating().simulate(table, self._padded(theta)))
+
+    def predict(self, table: pd.DataFrame, theta: Array, precise: bool = False) -> Evaluation:
+        return self._trimmed(self._model.predict(table, self._padded(theta), precise))
+
+    def predictor(self, table: pd.DataFrame, theta: Array) -> Predictor:
+        predictor = self._undeviating().predictor(table, self._padded(theta))
+        return replace(predictor, theta=theta, respond=lambda rows, at: predictor.respond(rows, self._padded(at)))
+
+    def varying_inputs(
+        self, table: pd.DataFrame, theta: Array, names: Sequence[str], result: Evaluation
+    ) -> VariedInputs:
+        return self._model.varying_inputs(table, self._padded(theta), names, result)
+
+    def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
+        solve = self._undeviating().continuation(table, searches_first)
+        return lambda theta: self._trimmed(solve(self._padded(theta)))
+
+    def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
+        is_movable = np.append(movable, np.zeros(len(self._compiled), bool))
+        return self._model.is_linear(table, self._padded(theta), is_movable)
+
+    def is_vectorised(self) -> bool:
+        return is_vectorised(self._model)
+
+    def tracker(self) -> TableTracker | None:
+        return None
+
+    @property
+    def threaded(self) -> bool:
+        return self._model.threaded
+
+    @property
+    def has_branches(self) -> bool:
+        return self._model.has_branches
+
+    @property
+    def guess(self) -> str | None:
+        return self._model.guess
+
+    @property
+    def noise_scale(self) -> float:
+        return self._model.noise_scale
+
+    def output_names(self) -> list[str]:
+        return self._model.output_names()
+
+    def weighting(self, names: Sequence[str]) -> Weighting:
+        self.effects(names)  # A function shows its outputs only now, and a key may be none of them.
+        return self._model.weighting(names)
+
+    def chunk_size(self, candidates: int) -> int:
+        return self._model.chunk_size(candidates)
+
+    def fingerprint(self, key: str | None) -> bytes:
+        """The form of the description must never change, or the caches of users would be missed."""
+        stated = [(e.target.value, e.name, e.members, e.is_relative, e.size, e.per) for e in self._stated]
+        of_function = None if self._of_function is None else self._of_function.described()
+        return self._model.fingerprint(key) + repr((stated, of_function, self._sizes)).encode()
+
+
+def _free_parameter_error(name: str, is_pyomo: bool) -> ModelError:
+    """Return the error for a parameter that is to have a value of its own in each run."""
+    if is_pyomo:
+        cure = "Leave it out of parameters=, and keep its entry in random_effects=."
+    else:
+        cure = "Make it an input, whose level is your guess of it, and keep its entry in random_effects=."
+    return ModelError(
+        f"RandomEffect(math.inf) gives {name} a value of its own in each run, so no data can tell a common value of "
+        f"that parameter. {cure} Or give the effect a finite size."
+    )
