@@ -12,18 +12,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Mask
-from ..errors import InputError
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation, Response, Status
 from .deviations import DeviatingModel
 from .effects import Effect
 from .inputs import Inputs
+from .marginal import MarginalRows
 from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
 from .tracking import TableTracker
@@ -81,6 +81,9 @@ class Described(Protocol):
 
     def weighting(self, names: Sequence[str]) -> Weighting:
         """Return the noise of the outputs with these names."""
+
+
+_Capable = TypeVar("_Capable", bound=Described)
 
 
 class Sweepable(Described, Protocol):
@@ -197,8 +200,18 @@ class Evaluator(Fittable, Trackable, Cacheable, Protocol):
         """Return the same model with factors on its noise, and with these sizes for those of `effects_of`."""
 
 
+class Underlying(NamedTuple):
+    """The model under one with random effects. After the user's parameters, it has one for each compiled effect."""
+
+    model: Evaluator
+    #: The standard deviation of each of those further parameters, whose values are one.
+    sizes: Array
+
+
 class Mixed(Protocol):
     """A model with random effects."""
+
+    has_effects: bool
 
     def effects(self, names: Sequence[str]) -> tuple[Effect, ...]:
         """Return the effects, for the outputs with these names. Those on outputs come last.
@@ -209,11 +222,25 @@ class Mixed(Protocol):
     def deviating(self, effects: Sequence[Effect]) -> DeviatingModel:
         """Return the model as a function of these effects: any of its own, and further ones on numeric inputs."""
 
+    def simulate_with_effects(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        """Return what `simulate` does, with the `effect_jacobians` of a run in which nothing deviates."""
+
+    def without_effects(self) -> Evaluator:
+        """Return the same model as if it declared no effects."""
+
+    def underlying(self) -> Underlying:
+        """Return the model from whose sensitivities all exact ones follow."""
+
 
 def has_effects(model: Described) -> bool:
     """Say whether the model declares any random effects."""
     # Not by `isinstance`, which since Python 3.12 overlooks what a wrapper such as `Sensed` passes on.
-    return hasattr(model, "effects")
+    return getattr(model, "has_effects", False)
+
+
+def without_effects(model: _Capable) -> _Capable | Evaluator:
+    """Return the model as if it declared no random effects. It must not be a `Sensed`."""
+    return cast(Mixed, model).without_effects() if has_effects(model) else model
 
 
 def effects_of(model: Described, names: Sequence[str]) -> tuple[Effect, ...]:
@@ -261,7 +288,19 @@ def evaluate(model: Sweepable, frame: pd.DataFrame, theta: Array) -> Evaluation:
     The sensitivities are relative ones if the model's parameters ask for that.
     """
     table = model.inputs.of(frame)
-    result = model.simulate(table, theta)
+    return _checked(model, table, theta, model.simulate(table, theta))
+
+
+def evaluate_with_effects(model: Sweepable, frame: pd.DataFrame, theta: Array) -> Evaluation:
+    """Return what `evaluate` does, with the `effect_jacobians` that `weighted_by_noise` needs under random effects."""
+    if not has_effects(model):
+        return evaluate(model, frame, theta)
+    table = model.inputs.of(frame)
+    return _checked(model, table, theta, cast(Mixed, model).simulate_with_effects(table, theta))
+
+
+def _checked(model: Described, table: pd.DataFrame, theta: Array, result: Evaluation) -> Evaluation:
+    """Mark the unusable runs in a result, scale its sensitivities if they are to be relative, and return it."""
     exclude_outside_domains(model, table, result)
     if model.parameters.relative:
         result.jacobians *= theta[..., None, :]
@@ -278,16 +317,22 @@ def predict_checked(model: Fittable, table: pd.DataFrame, theta: Array) -> Evalu
 
 
 def weighted_by_noise(model: Described, result: Evaluation) -> Array:
-    """Return the whitened Jacobians, which are zero for a run without numbers.
+    """Return for each run rows whose Gram matrix is its information JᵀV⁻¹J. They are zero for a run without numbers.
+
+    Without random effects they are the whitened Jacobians. With them, `result` must be from `evaluate_with_effects`,
+    and the rows hold only together: no sensor has a block of its own.
 
     In `result`, the outputs of such a run become NaN, and a run with a noiseless output is marked.
     """
-    if has_effects(model):
-        raise InputError("Designs do not take random effects yet.")
     outputs = result.outputs
     jacobians = result.jacobians
     if not result.names:
         return np.zeros((len(outputs), 1, len(model.parameters.names)))
+    effects = effects_of(model, result.names)
+    if effects:
+        if result.effect_jacobians is None:
+            raise TypeError("Under random effects, the information needs the result of evaluate_with_effects.")
+        jacobians = np.concatenate([jacobians, result.effect_jacobians], axis=2)
     if result.status.any():
         has_numbers = (
             np.isfinite(outputs).all(axis=1)
@@ -301,4 +346,6 @@ def weighted_by_noise(model: Described, result: Evaluation) -> Array:
     for column in np.flatnonzero(noiseless.any(axis=0)).tolist():
         reason = f"the output {result.names[column]} is zero, and so is its relative noise"
         result.exclude(noiseless[:, column], Status.NOISELESS, reason)
+    if effects:
+        return MarginalRows(rows, np.array([effect.size for effect in effects]), model.accuracy.error).rows
     return rows

@@ -13,12 +13,13 @@ from ..arrays import Array, Mask
 from ..errors import ModelError
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation
-from .deviations import CompiledEffect, DeviatingModel, padded
+from .deviations import CompiledEffect, DeviatingModel, output_sensitivities, padded
 from .effect_keys import FunctionEffects
 from .effects import Effect, Target
-from .evaluator import Evaluator, VariedInputs, is_vectorised
+from .evaluator import Evaluator, Underlying, VariedInputs, is_vectorised
 from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
+from .tracked_effects import TrackedEffects
 from .tracking import TableTracker
 
 
@@ -52,7 +53,10 @@ class MixedEvaluator:
         self.outputs = model.outputs
         self.implied_units = model.implied_units
         self.sample_times = model.sample_times
-        self.accuracy = model.accuracy
+        self.has_effects = True
+        exact = [effect for effect, _ in compiled]
+        self._is_differenced = any(effect.target is Target.INPUT and effect not in exact for effect in effects)
+        self.accuracy = model.accuracy.with_differences() if self._is_differenced else model.accuracy
         for effect in effects:
             if effect.target is Target.PARAMETER and effect.is_free:
                 raise _free_parameter_error(effect.name, is_pyomo=of_function is None)
@@ -72,6 +76,37 @@ class MixedEvaluator:
 
     def deviating(self, effects: Sequence[Effect]) -> DeviatingModel:
         return DeviatingModel(self._model, effects, self._compiled, self._held)
+
+    def simulate_with_effects(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        # A function may show its outputs only now, so the effects on those are added afterwards.
+        in_process = [effect for effect in self.effects(()) if effect.target is not Target.OUTPUT]
+        result = self.deviating(in_process).simulate(table, theta, np.zeros((len(table), len(in_process))))
+        on_outputs = self.effects(result.names)[len(in_process) :]
+        jacobians, of_process = np.split(result.jacobians, [len(self.parameters.names)], axis=2)
+        result.jacobians = np.ascontiguousarray(jacobians)
+        result.effect_jacobians = of_process
+        if on_outputs:
+            of_outputs = output_sensitivities(on_outputs, result.names, result.outputs)
+            result.effect_jacobians = np.concatenate([of_process, of_outputs], axis=2)
+        return result
+
+    def without_effects(self) -> MixedEvaluator:
+        return self._twin(
+            has_effects=False,
+            accuracy=self._model.accuracy,
+            _stated=(),
+            _of_function=None,
+            _sizes=None,
+            _is_differenced=False,
+        )
+
+    def underlying(self) -> Underlying:
+        effects = self.effects(())
+        sizes = [effects[self._stated.index(effect)].size / scale for effect, scale in self._compiled]
+        if self._held is None:
+            return Underlying(self._model, np.array(sizes))
+        is_held = np.append(self._held, np.zeros(len(sizes), bool))
+        return Underlying(self._model.holding(is_held), np.array(sizes))
 
     def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> MixedEvaluator:
         return self._twin(_model=self._model.with_sizes(noise, ()), _sizes=tuple(map(float, effects)))
@@ -130,7 +165,11 @@ class MixedEvaluator:
         return is_vectorised(self._model)
 
     def tracker(self) -> TableTracker | None:
-        return None
+        """Its rows are those of JᵀV⁻¹J. There is none if any effect needs finite differences."""
+        tracker = None if self._is_differenced or not self.has_effects else self._model.tracker()
+        if tracker is None:
+            return None
+        return tracker.under(TrackedEffects(self.parameters, self.effects(()), self._compiled, self.accuracy.error))
 
     @property
     def threaded(self) -> bool:

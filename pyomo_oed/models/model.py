@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, ModelError
 from ..hints import Level, Point, TableLike
 from ..interrupt import interruptible
 from ..sensitivities.check import check
 from ..sensitivities.evaluation import Evaluation, Status
-from .evaluator import Evaluator, evaluate, predict_checked, weighted_by_noise
+from .evaluator import Evaluator, evaluate, evaluate_with_effects, predict_checked, weighted_by_noise
 from .simulation import simulate_runs
 
 _Kind = TypeVar("_Kind", bound="Model")
+_Solve: TypeAlias = Callable[[Evaluator, pd.DataFrame, Array], Evaluation]
 
 
 class Model:
@@ -68,7 +70,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result = self._solve(point, need_jacobian=False)
+        result = self._solve(point, _predict)
         return pd.Series(result.outputs[0], index=list(result.names))
 
     @interruptible
@@ -110,7 +112,8 @@ class Model:
         Returns
         -------
         pandas.DataFrame
-            JᵀΣ⁻¹J, labelled by parameter on both sides. J is `jacobian`, and Σ the covariance of the noise.
+            JᵀV⁻¹J, labelled by parameter on both sides. J is `jacobian`, and V the covariance of the measurements: that
+            of the noise, plus ZΩZᵀ for random effects with the covariance Ω and the sensitivities Z.
 
         Raises
         ------
@@ -120,7 +123,7 @@ class Model:
         ModelError
             If the model cannot be solved at the point, or breaks a bound or an inequality there.
         """
-        result = self._solve(point)
+        result = self._solve(point, evaluate_with_effects)
         names = self._evaluator.parameters.names
         rows = weighted_by_noise(self._evaluator, result)[0]
         if result.status[0] != Status.ALLOWED:
@@ -229,17 +232,18 @@ class Model:
         """
         return simulate_runs(self._evaluator, runs, seed)
 
-    def _solve(self, point: Point | None, need_jacobian: bool = True) -> Evaluation:
+    def _solve(self, point: Point | None, solve: _Solve = evaluate) -> Evaluation:
         """Solve the model at one of the user's points, or raise a ModelError that says why it has no answer."""
         model = self._evaluator
         frame = model.inputs.frame(point)
-        if need_jacobian:
-            result = evaluate(model, frame, model.parameters.nominal)
-        else:
-            result = predict_checked(model, model.inputs.of(frame), model.parameters.nominal)
+        result = solve(model, frame, model.parameters.nominal)
         if result.status[0] != Status.ALLOWED:
             raise ModelError(f"The run at {model.inputs.describe(frame)} {result.reasons[0]}.")
         return result
+
+
+def _predict(model: Evaluator, frame: pd.DataFrame, theta: Array) -> Evaluation:
+    return predict_checked(model, model.inputs.of(frame), theta)
 
 
 def evaluator_of(model: Model) -> Evaluator:

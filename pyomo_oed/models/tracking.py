@@ -16,6 +16,7 @@ from ..arrays import Array, Ids, Mask, rows_of
 from ..sensitivities.tracking import Tracked, Tracker
 from .noise import Weighting
 from .run_batch import RunLayout
+from .tracked_effects import MarginalWeighting, TrackedEffects
 
 
 class RunTracker(Protocol):
@@ -43,18 +44,24 @@ class TableTracker:
         settings: list[str],
         noise: Weighting,
         relative: bool,
+        effects: TrackedEffects | None = None,
     ) -> None:
         """If `relative`, the sensitivities are multiplied by the parameters' values."""
         self._tracker = tracker
         self._layout_of = layout_of
         self._noise = noise
         self._relative = relative
+        self._effects = effects
         self.settings = settings
         self.worth_from = tracker.worth_from
 
     def weighted_by(self, noise: Weighting) -> TableTracker:
         """Return the same tracker with another noise."""
-        return TableTracker(self._tracker, self._layout_of, self.settings, noise, self._relative)
+        return TableTracker(self._tracker, self._layout_of, self.settings, noise, self._relative, self._effects)
+
+    def under(self, effects: TrackedEffects) -> TableTracker:
+        """Return the same tracker for the user's parameters alone, with these random effects marginalised out."""
+        return TableTracker(self._tracker, self._layout_of, self.settings, self._noise, self._relative, effects)
 
     def size(self, measurement_count: int = 1) -> int:
         """Return how many numbers it keeps of a run with so many measurements."""
@@ -78,6 +85,12 @@ class TableTracker:
         if shares_solves:
             points = np.hstack([settings[:, 0], times.reshape(len(times), -1)])
         theta_by_row = rows_of(theta, np.arange(len(table)) // measurement_count)
+        if self._effects is not None:
+            # The samples of one run would share its effects, and so would the sensors that a mask leaves out.
+            assert measurement_count == 1 and (is_read is None or is_read.all())
+            tracked = self._tracker(points, self._effects.padded(theta), anew)
+            marginal = MarginalWeighting(self._noise, self._effects, theta)
+            return TrackedRows(tracked, columns, marginal, np.ones(1), is_read)
         tracked = self._tracker(points, theta if shares_solves else theta_by_row, anew)
         if shares_solves and times.size:
             block_width = tracked.outputs.shape[1] // measurement_count
@@ -89,7 +102,9 @@ class TableTracker:
 class TrackedRows:
     """The whitened Jacobians of some runs, with products by their derivatives with respect to the settings."""
 
-    def __init__(self, tracked: Tracked, columns: Ids, noise: Weighting, scales: Array, is_read: Mask | None) -> None:
+    def __init__(
+        self, tracked: Tracked, columns: Ids, noise: Weighting | MarginalWeighting, scales: Array, is_read: Mask | None
+    ) -> None:
         """`columns` is (runs, measurements, outputs), and holds each output's position in the solver's arrays.
 
         `scales` multiply the Jacobians of all measurements, and `is_read` is as for `TableTracker`.

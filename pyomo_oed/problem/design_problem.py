@@ -142,7 +142,12 @@ class DesignProblem:
 
     @classmethod
     def from_jacobians(
-        cls, candidates: TableLike | ArrayLike, jacobians: ArrayLike, *, parameters: Sequence[str] | None = None, prior: Prior | None = None
+        cls,
+        candidates: TableLike | ArrayLike,
+        jacobians: ArrayLike,
+        *,
+        parameters: Sequence[str] | None = None,
+        prior: Prior | None = None,
     ) -> DesignProblem:
         """Make a problem from sensitivities that you have computed yourself.
 
@@ -646,7 +651,9 @@ class DesignProblem:
             self._robust_space = self._robust_space or self._experiments.space(self._scenarios.thetas)
             space = self._robust_space
         bound = as_criterion(criterion)
-        return Optimisation(self._experiments, space, bound, options, previous, self._scenarios, robust, is_plan, self._prior)
+        return Optimisation(
+            self._experiments, space, bound, options, previous, self._scenarios, robust, is_plan, self._prior
+        )
 
 
 @contextmanager

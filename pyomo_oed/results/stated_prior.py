@@ -49,7 +49,9 @@ class StatedPrior:
             if name not in self.factor:
                 scales[name] = scale
             elif offset:
-                raise InputError(f"A factor on {name} means something else in {self.units[name]} than in {units[name]}.")
+                raise InputError(
+                    f"A factor on {name} means something else in {self.units[name]} than in {units[name]}."
+                )
         covariance = None
         if scales:
             scale_of_each = list(scales.values())

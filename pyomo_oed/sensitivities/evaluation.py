@@ -46,6 +46,8 @@ class Evaluation:
     jumped: Array | None = None
     #: Where the steady state lies on another branch than the model's own.
     off_branch: Mask | None = None
+    #: The sensitivities Z to the random effects, as (candidates, outputs, effects), if they have been asked for.
+    effect_jacobians: Array | None = None
 
     @staticmethod
     def blank(count: int, outputs: int, parameters: int) -> Evaluation:
@@ -62,6 +64,7 @@ class Evaluation:
         """Return the candidates of all `parts`, one after another. These must all come from one solver."""
         jumped = [part.jumped for part in parts if part.jumped is not None]
         off_branch = [part.off_branch for part in parts if part.off_branch is not None]
+        of_effects = [part.effect_jacobians for part in parts if part.effect_jacobians is not None]
         return Evaluation(
             outputs=np.concatenate([part.outputs for part in parts]),
             jacobians=np.concatenate([part.jacobians for part in parts]),
@@ -70,6 +73,7 @@ class Evaluation:
             names=parts[0].names,
             jumped=np.concatenate(jumped) if jumped else None,
             off_branch=np.concatenate(off_branch) if off_branch else None,
+            effect_jacobians=np.concatenate(of_effects) if of_effects else None,
         )
 
     def part(self, rows: Ids) -> Evaluation:
@@ -82,6 +86,7 @@ class Evaluation:
             names=self.names,
             jumped=None if self.jumped is None else self.jumped[rows],
             off_branch=None if self.off_branch is None else self.off_branch[rows],
+            effect_jacobians=None if self.effect_jacobians is None else self.effect_jacobians[rows],
         )
 
     def split(self, count: int) -> list[Evaluation]:
@@ -114,6 +119,8 @@ class Evaluation:
             sensitivities = self.jacobians.reshape(len(self.status), -1)
             # The information holds their squares, which may overflow where they do not.
             has_information = np.isfinite(np.einsum("ij,ij->i", sensitivities, sensitivities))
+            if self.effect_jacobians is not None:
+                has_information &= np.isfinite(np.square(self.effect_jacobians).sum(axis=(1, 2)))
         reason = unsolved("an output is not finite, as when a logarithm's argument lacks a lower bound")
         self.exclude(~has_outputs, Status.UNSOLVED, reason)
         reason = unsolved("the sensitivities are not finite, or the equations are singular")

@@ -9,14 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Ids, Mask, moments, rows_of
+from ..arrays import Array, Ids, Mask, distinct_rows, moments, rows_of
 from ..errors import listing
-from ..models.evaluator import Auditable
+from ..models.deviations import padded
+from ..models.evaluator import Auditable, Mixed, evaluate_with_effects, has_effects, weighted_by_noise, without_effects
 from ..models.parameter_sets import MAX_ROWS
 from ..sensitivities.check import Check, Predictor, check, relevant_sizes
 from ..sensitivities.evaluation import Status
@@ -137,7 +138,8 @@ class Audit:
         absolute = rows[:, distinct] / (thetas[distinct, None] if self._model.parameters.relative else 1.0)
         largest = np.linalg.norm(absolute, axis=2).max(axis=0)
         theta = thetas[distinct[0]] if len(distinct) == 1 else thetas[scenarios]
-        verdicts = self._audit_points(inputs.iloc[points], absolute[points, positions], largest[positions], theta)
+        checks = _ChecksUnderEffects(self._model) if has_effects(self._model) else _PointChecks(self._model)
+        verdicts = checks.verdicts(inputs.iloc[points], absolute[points, positions], largest[positions], theta)
         self._verdicts.update(zip(new, verdicts))
 
     def _first_mismatch(self, verdicts: list[_PointAudit], has_all_points: bool) -> str | None:
@@ -148,7 +150,8 @@ class Audit:
         if not has_all_points:
             return None
         tested = np.any([verdict.tested for verdict in verdicts], axis=0)
-        untested = [name for name, is_tested in zip(self._model.parameters.names, tested) if not is_tested]
+        model = cast(Mixed, self._model).underlying().model if has_effects(self._model) else self._model
+        untested = [name for name, is_tested in zip(model.parameters.names, tested) if not is_tested]
         if untested:
             return (
                 f"the sensitivities to {listing(untested)} cannot be checked, since the model fails, or is too noisy, "
@@ -156,7 +159,14 @@ class Audit:
             )
         return None
 
-    def _audit_points(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_PointAudit]:
+
+class _PointChecks:
+    """The checks of a model's whitened Jacobians at single points."""
+
+    def __init__(self, model: Auditable) -> None:
+        self._model = model
+
+    def verdicts(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_PointAudit]:
         """Audit the `rows` of some points. `largest` has, for each, the columns' greatest norms in its scenario."""
         verdicts = [_PointAudit(None, np.zeros(rows.shape[2], bool))] * len(inputs)
         predictor = self._model.predictor(inputs, theta)
@@ -222,14 +232,7 @@ class Audit:
             True
         )
         for i, column in zip(*np.nonzero(stale)):
-            parameter = model.parameters.names[column]
-            point = model.inputs.describe(inputs.iloc[[ids[i]]])
-            reason = Reason(
-                f"the stored sensitivity to {parameter} at {point} is not what the model gives now: it has several "
-                "solutions there, its answers change from call to call, or, if you use a cache, that is out of date",
-                Cause.STALE_SENSITIVITY,
-            )
-            verdicts[ids[i]] = _PointAudit(reason, everything)
+            verdicts[ids[i]] = _PointAudit(_stale_reason(model, column, inputs.iloc[[ids[i]]]), everything)
         doubtful = ~stale.any(axis=1)
         if not self._holds_jacobians(rows, predictor):
             doubtful &= ~self._agrees_along_a_direction(predictor, ids, weighted, largest)
@@ -261,6 +264,56 @@ class Audit:
         )
 
 
+class _ChecksUnderEffects:
+    """The checks of rows from which random effects have been marginalised out, so that they are no Jacobians.
+
+    The rows are held against those that the model gives now. The exact sensitivities from which these follow, to the
+    parameters and to the effects on inputs and constants, are held against differences. All other sensitivities to
+    effects follow by the chain rule, or are differences with their own control of the error.
+    """
+
+    def __init__(self, model: Auditable) -> None:
+        self._model = model
+        self._underlying = cast(Mixed, model).underlying()
+
+    def verdicts(self, inputs: pd.DataFrame, rows: Array, largest: Array, theta: Array) -> list[_PointAudit]:
+        """Audit the `rows` of some points. The arguments are those of `_PointChecks.verdicts`."""
+        model = self._model
+        underlying, sizes = self._underlying
+        all_thetas = padded(theta, len(underlying.parameters.names))
+        joint = _absolute_rows(underlying, inputs, all_thetas)
+        norms = np.linalg.norm(joint, axis=1)
+        _, set_ids = distinct_rows(np.broadcast_to(theta, largest.shape))
+        largest_joint = pd.DataFrame(norms).groupby(set_ids).transform("max").to_numpy()
+        # An error in the sensitivity to an effect also matters little beside the one that would equal the noise.
+        of_effects = np.broadcast_to(1 / np.where(sizes > 0, sizes, np.inf), (len(rows), len(sizes)))
+        largest_joint = np.maximum(largest_joint, np.hstack([largest, of_effects]))
+        verdicts = _PointChecks(underlying).verdicts(inputs, joint, largest_joint, all_thetas)
+
+        fresh = _absolute_rows(model, inputs, theta)
+        resolution = model.accuracy.audit_tolerance * _STALE * largest_joint[:, : rows.shape[2]]
+        stale = _is_stale(rows, fresh, largest, resolution)
+        for i, column in zip(*np.nonzero(stale & norms.any(axis=1, keepdims=True))):
+            verdicts[i] = _PointAudit(_stale_reason(model, column, inputs.iloc[[i]]), verdicts[i].tested)
+        return verdicts
+
+
+def _absolute_rows(model: Auditable, inputs: pd.DataFrame, theta: Array) -> Array:
+    """Return the model's present rows for these points, not multiplied by the parameters' values."""
+    rows = weighted_by_noise(model, evaluate_with_effects(model, inputs, theta))
+    return rows / theta[..., None, :] if model.parameters.relative else rows
+
+
+def _stale_reason(model: Auditable, column: int, point: pd.DataFrame) -> Reason:
+    """Return the fault of stored rows whose `column` is not the model's own at a point."""
+    return Reason(
+        f"the stored sensitivity to {model.parameters.names[column]} at {model.inputs.describe(point)} is not what the "
+        "model gives now: it has several solutions there, its answers change from call to call, or, if you use a "
+        "cache, that is out of date",
+        Cause.STALE_SENSITIVITY,
+    )
+
+
 def _is_stale(stored: Array, fresh: Array, largest: Array, resolution: Array) -> Array:
     """Return, for each point and parameter, whether the stored information differs from the fresh."""
     sizes = relevant_sizes(np.linalg.norm(stored, axis=1), largest) + resolution / _STALE
@@ -271,7 +324,11 @@ def _is_stale(stored: Array, fresh: Array, largest: Array, resolution: Array) ->
 
 
 def audited(model: Auditable, points: pd.DataFrame, theta: Array) -> str | None:
-    """Return what is wrong with the sensitivities at points that no sweep has seen, or None."""
+    """Return what is wrong with the sensitivities at points that no sweep has seen, or None.
+
+    It concerns those to the parameters alone, whatever random effects the model has.
+    """
+    model = without_effects(model)
     chunk = compute(model, theta[None], points)
     usable = chunk.status <= Status.BREAKS_LIMIT
     return Audit(model).mismatch(points[usable], chunk.rows[usable], theta[None]) if usable.any() else None
@@ -279,6 +336,7 @@ def audited(model: Auditable, points: pd.DataFrame, theta: Array) -> str | None:
 
 def audited_in_each(model: Auditable, points: pd.DataFrame, thetas: Array) -> list[str | None]:
     """Return what `audited` does for each row of `thetas`. Where nothing is wrong, that takes a few batches."""
+    model = without_effects(model)
     if len(thetas) > 1:
         chunk = compute(model, thetas, points)
         are_usable = (chunk.status <= Status.BREAKS_LIMIT).all()

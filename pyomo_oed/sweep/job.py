@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array, Mask, Rows
 from ..errors import InputError
 from ..hints import RowFunction
-from ..models.evaluator import Sweepable, evaluate, is_vectorised, tracker_of, weighted_by_noise
+from ..models.evaluator import Sweepable, evaluate_with_effects, is_vectorised, tracker_of, weighted_by_noise
 from ..models.inputs import Inputs
 from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.tracking import TableTracker
@@ -54,7 +54,7 @@ def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask |
     while builder.scenario_count < len(thetas) and len(active := builder.active):
         batch = thetas[builder.scenario_count :][:batch_size]
         runs = frame if len(active) == len(frame) else frame.iloc[active]
-        result = evaluate(model, *for_each_set(runs, batch))
+        result = evaluate_with_effects(model, *for_each_set(runs, batch))
         if len(batch) > 1 and _blames_external_function(result):
             # Such a reason quotes the latest failure in the batch, which may be that of another scenario.
             batch_size = 1

@@ -11,7 +11,7 @@ import pandas as pd
 from ...arrays import Array, Ids, Mask, Rows
 from ...criteria.stack import LeafStack, squared_norm_of_each, transform_each
 from ...design.approximate.stacked_newton import settle_each
-from ...models.evaluator import evaluate, weighted_by_noise
+from ...models.evaluator import evaluate_with_effects, weighted_by_noise
 from ...sensitivities.evaluation import Status
 from ...sweep.job import Job
 from .cube import Cube
@@ -24,7 +24,7 @@ from .pool import BoxModel
 
 def rows_in_own_scenarios(job: Job, frame: pd.DataFrame, scenarios: Ids) -> Rows | None:
     """Solve each run in its own scenario alone. With a job bound to it, this is an `OwnScenarioSolver`."""
-    result = evaluate(job.model, frame, job.thetas[scenarios])
+    result = evaluate_with_effects(job.model, frame, job.thetas[scenarios])
     weighted = weighted_by_noise(job.model, result)
     if (result.status != Status.ALLOWED).any():
         return None
