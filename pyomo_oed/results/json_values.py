@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError
 from ..hints import Json
 
@@ -63,6 +64,18 @@ def decode_value(value: Json) -> Any:
         return value
     ((tag, content),) = value.items()
     return _DECODERS[tag](decode_value(content))
+
+
+def encode_array(array: Array) -> dict[str, Json]:
+    """Return an array of numbers as its shape and a flat list. Finite numbers need no tags."""
+    values = array.ravel().tolist()
+    return {"shape": list(array.shape), "values": values if np.isfinite(array).all() else encode_value(values)}
+
+
+def decode_array(content: dict[str, Json], dtype: type = float) -> Array:
+    """Return the array that `encode_array` was given."""
+    values = [decode_value(value) if isinstance(value, dict) else value for value in content["values"]]
+    return np.array(values, dtype).reshape(content["shape"])
 
 
 def encode_table(frame: pd.DataFrame) -> dict[str, Json]:
