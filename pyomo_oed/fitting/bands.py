@@ -38,10 +38,10 @@ def bands_at(inference: Inference, table: pd.DataFrame) -> tuple[Array, Array]:
     if solved.any():
         outputs = result.outputs[solved]
         gradients = result.jacobians[solved].reshape(-1, len(inference.theta))
-        errors = inference.errors_of(gradients).reshape(outputs.shape)
-        quantile = inference.quantile(CONFIDENCE)
-        confidence = quantile * errors
-        prediction = quantile * np.hypot(errors, inference.deviations(outputs))
+        confidence = (inference.quantiles(CONFIDENCE, gradients) * inference.errors_of(gradients)).reshape(
+            outputs.shape
+        )
+        prediction = inference.prediction_margins(CONFIDENCE, table[solved], outputs, gradients)
         offsets = np.stack([0 * outputs, -confidence, confidence, -prediction, prediction], axis=2)
         bands[solved] = outputs[:, :, None] + offsets
     return bands, result.reasons

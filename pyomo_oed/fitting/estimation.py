@@ -1,7 +1,7 @@
 """The least-squares estimate: local descents from one start or several, and checks of the lowest minimum.
 
 Where the starts that the user asked for reach no sound minimum, further ones are tried within a budget of work. These
-are called rescues. A relative noise is handled by iteratively reweighted least squares (Carroll and Ruppert, 1988).
+are called rescues. Weights that depend on the fit are renewed by `reweighting` or `alternation` before the checks.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,16 +22,21 @@ from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
 from ..work import WorkBudget
+from .alternation import alternate, renew_first_weights
 from .bounds import Bounds
 from .descent import MOST_ROUNDS
+from .effects_misfit import EffectsMisfit
+from .generalised_misfit import GeneralisedMisfit, MixedTrial
 from .linearised import Linearised
 from .measurements import Measurements
 from .misfit import FailedRow, Misfit, Trial
 from .multistart import are_equally_low, multistart, solved_starts
 from .plateaus import starts_with_effect
 from .proximal_bundle import kinked_parameters, minimise
+from .reweighting import Reweighted, reweight
 from .saddles import check_second_order
 from .side_by_side import descend_side_by_side
+from .specification import FitSpecification, FitWeights
 from .time_limit import TimeLimit
 
 #: The number of seeded starts that are tried unasked where the first finds no minimum, or cannot be solved.
@@ -51,10 +55,6 @@ _LEAST_RESCUE = 5e6
 _SMALL_PERTURBATION = 1e-3
 #: Where parameters cannot be told apart, a change by this share shows whether only a symmetric start made them so.
 _LARGE_PERTURBATION = 0.2
-#: The weights have settled once no standard deviation moves by this share.
-_SETTLED_WEIGHTS = 1e-6
-#: They are renewed at most this many times.
-_MOST_REWEIGHTINGS = 40
 #: A fit steps off at most this many saddles.
 _MOST_SADDLES = 5
 #: Two solves have found the same roots if they differ by less than this share of one residual.
@@ -65,7 +65,6 @@ _STILL_MOVING = 0.1
 _NEAR_ZERO = 1e-6
 #: The model is tried at this share of the step, to see whether a failure has stopped the search.
 _JUST_AHEAD = 1e-3
-_UNSETTLED = "the weights of the relative noise do not settle. Give it an absolute part, for readings near zero"
 
 
 @dataclass(frozen=True)
@@ -90,6 +89,8 @@ class Estimate:
     on_kink: tuple[str, ...] = ()
     #: Whether the rescues ran out of work.
     is_cut_short: bool = False
+    #: The other weights of a fit that is not a plain one.
+    weights: FitWeights | None = None
 
 
 def as_fitted(model: Fittable, bounds: Bounds) -> Fittable:
@@ -97,8 +98,28 @@ def as_fitted(model: Fittable, bounds: Bounds) -> Fittable:
     return model.for_made_runs().holding(~bounds.movable)
 
 
+def misfit_for(
+    model: Fittable,
+    data: Measurements,
+    specification: FitSpecification | None,
+    searches_first: bool,
+    tick: Callable[[int], object] | None = None,
+) -> Misfit:
+    """Return the least-squares problem with its stated weights. A plain fit has no `specification`."""
+    if specification is None:
+        return Misfit(model, data, searches_first, tick)
+    kind = EffectsMisfit if specification.sources.stated.levels.effects else GeneralisedMisfit
+    return kind(model, data, specification, searches_first, tick)
+
+
 def estimate(
-    model: Fittable, data: Measurements, bounds: Bounds, starts: int, tick: Callable[[int], object], limit: TimeLimit
+    model: Fittable,
+    data: Measurements,
+    bounds: Bounds,
+    starts: int,
+    tick: Callable[[int], object],
+    limit: TimeLimit,
+    specification: FitSpecification | None = None,
 ) -> Estimate:
     """Return the least-squares estimate from this many `starts`. `tick` advances a progress bar.
 
@@ -108,8 +129,11 @@ def estimate(
     """
     model = as_fitted(model, bounds)
     for searches_first in (False, True):
-        misfit = Misfit(model, data, searches_first, tick)
+        misfit = misfit_for(model, data, specification, searches_first, tick)
         best = replace(_MinimumSearch(misfit, bounds, limit).run(starts), searches_first=searches_first)
+        if isinstance(misfit, GeneralisedMisfit):
+            best = replace(best, weights=misfit.weights)
+            misfit.begin_from(best.local.trial)
         if limit.was_reached and best.shortfall is not None:
             return best
 
@@ -117,22 +141,21 @@ def estimate(
         # A fit that has failed anyway is not worth the slowest searches for a root.
         work = math.inf if best.shortfall is None else _LEAST_RESCUE
         with limit.of_checks, WorkBudget(work) as budget:
-            result = model.simulate(data.experiments, fitted.theta)
+            result = misfit.solve_ordinarily(fitted.theta)
         if budget.has_run_out:
             return best
         if limit.of_checks.has_run_out:
             return replace(best, shortfall=limit.shortfall, has_errors=False)
         ordinary = misfit.trial_from_solve(fitted.theta, result)
-        if ordinary is not None and _has_same_roots(best.local, ordinary):
+        if ordinary is not None and _has_same_roots(best.local, ordinary, misfit):
             return _with_kinks_and_limits(best, misfit, ordinary, result)
         if limit.of_search.is_spent:
             break
     return replace(best, shortfall=_describe_other_roots(misfit, fitted, ordinary), has_errors=False)
 
 
-def _has_same_roots(local: Linearised, other: Trial) -> bool:
-    difference = np.linalg.norm(other.residuals - local.trial.residuals)
-    return bool(difference <= _SAME_ROOTS * local.scatter + local.error)
+def _has_same_roots(local: Linearised, other: Trial, misfit: Misfit) -> bool:
+    return bool(misfit.miss_of_jacobian(local.trial, other) <= _SAME_ROOTS * local.scatter + local.error)
 
 
 def _with_kinks_and_limits(best: Estimate, misfit: Misfit, ordinary: Trial, result: Evaluation) -> Estimate:
@@ -159,13 +182,6 @@ def _describe_other_roots(misfit: Misfit, fitted: Trial, ordinary: Trial | None)
         "the one that was fitted. Set the parameters and the variables of the Pyomo model near the estimates and the "
         "measured state, and declare it again. If that row lies where the state jumps, as at ignition, leave it out"
     )
-
-
-class _Reweighted(NamedTuple):
-    """The minimum under the last weights, and whether those have settled."""
-
-    best: Linearised
-    is_settled: bool
 
 
 class _MinimumSearch:
@@ -197,7 +213,10 @@ class _MinimumSearch:
             first_failure = misfit.last_failure
             with limit.of_search:
                 self._descend_from_asked_starts(first, starts)
-                self._rescue(max(_RESCUE_SHARE * meter.spent / starts, _LEAST_RESCUE))
+                work = max(_RESCUE_SHARE * meter.spent / starts, _LEAST_RESCUE)
+                if isinstance(misfit, GeneralisedMisfit) and misfit.specification.learns_weights and self._asked_ends:
+                    self._search_with_renewed_weights(misfit, starts)
+                self._rescue(work)
         best = self._best_so_far()
         if best is None:
             raise self._cannot_start(first_failure)
@@ -227,6 +246,22 @@ class _MinimumSearch:
                 self._asked_ends.append(end)
             self._starts_tried += 1
 
+    def _search_with_renewed_weights(self, misfit: GeneralisedMisfit, starts: int) -> None:
+        """Renew the weights at the best end, and search again from all starts if the stated ones were far off.
+
+        Under least squares, one wild reading can pull every descent to a plateau.
+        """
+        best = self._best_of(self._asked_ends)
+        self._resume(best)
+        were_misleading = renew_first_weights(misfit, best)
+        self._ends = []
+        self._asked_ends = []
+        if were_misleading or starts > 1:
+            self._starts_tried = 1
+            self._descend_from_asked_starts(misfit.solve_afresh(self._nominal), starts)
+        self._resume(best)
+        self._descend(misfit.resumed_from(best.trial))
+
     def _group_size(self, starts: int) -> int:
         """Return how many of so many starts to descend from side by side.
 
@@ -234,6 +269,8 @@ class _MinimumSearch:
         ordinary solves of a batch. Under a time limit, some finished descents are worth more than many begun ones.
         """
         model = self._misfit.model
+        if not self._misfit.solves_in_batches:
+            return 1
         if starts < _FEWEST_SIDE_BY_SIDE or model.has_branches or self._limit.seconds < math.inf:
             return 1
         return min(starts, _MOST_SIDE_BY_SIDE, sets_per_batch(model, self._misfit.data.experiments))
@@ -341,7 +378,7 @@ class _MinimumSearch:
             others = "Other starts failed too"
         misfit.last_failure = first_failure
         with self._limit.of_checks, np.errstate(all="ignore"):
-            misfit.trial_from_solve(self._nominal, model.simulate(misfit.data.experiments, self._nominal))
+            misfit.trial_from_solve(self._nominal, misfit.solve_ordinarily(self._nominal))
         row, reason = misfit.last_failure
         return ModelError(
             f"The fit cannot start. At the nominal parameters, the run in {misfit.data.where(row)}, at "
@@ -353,44 +390,23 @@ class _MinimumSearch:
         """Settle the weights, step off any saddle, audit a doubtful Jacobian, and return the estimate."""
         self._resume(best)
         for _ in range(_MOST_SADDLES):
-            best, is_settled = self._reweight(best)
+            best, unsettled = self._reweight(best)
             lower_trial, doubts_jacobian = check_second_order(self._misfit, best)
             if lower_trial is None:
                 break
             best = self._descend(lower_trial)
         mismatch = self._audit(best.trial.theta) if doubts_jacobian else None
-        shortfall = mismatch or self._shortfall(best)
-        if shortfall is None and not is_settled:
-            shortfall = _UNSETTLED
-        has_errors = best.is_stationary and is_settled and mismatch is None
+        is_stuck = isinstance(best.trial, MixedTrial) and best.trial.unsettled is not None
+        shortfall = mismatch or (unsettled if is_stuck else None) or self._shortfall(best) or unsettled
+        has_errors = best.is_stationary and unsettled is None and mismatch is None
         return Estimate(best, self._misfit.weighed_at, shortfall, has_errors, tally, is_cut_short=self._is_cut_short)
 
-    def _reweight(self, best: Linearised) -> _Reweighted:
-        """Weight a relative noise by the predictions and descend again, until the weights settle.
-
-        The weights move only between descents, since minimising over weights that move with the parameters is biased.
-        """
-        misfit = self._misfit
-        if not misfit.noise.relative.any():
-            return _Reweighted(best, is_settled=True)
-        measured = misfit.data.measured
-        damping = 1.0
-        last_change = np.inf
-        for _ in range(_MOST_REWEIGHTINGS):
-            trial = best.trial
-            old_outputs = np.abs(misfit.weighed_at)
-            old_deviations = misfit.noise.deviations(old_outputs)[measured]
-            new_deviations = misfit.noise.deviations(trial.outputs)[measured]
-            change = np.abs(new_deviations / old_deviations - 1).max()
-            if change <= _SETTLED_WEIGHTS:
-                return _Reweighted(best, is_settled=True)
-            if change >= last_change:  # The weights swing to and fro.
-                damping /= 2
-            last_change = change
-            misfit.reweight(old_outputs + damping * (np.abs(trial.outputs) - old_outputs))
-            start = misfit.trial_from_outputs(trial.theta, trial.outputs, trial.sensitivities)
-            best = self._descend(start, _ROUNDS_OF_A_RESCUE)
-        return _Reweighted(best, is_settled=last_change <= np.sqrt(_SETTLED_WEIGHTS))
+    def _reweight(self, best: Linearised) -> Reweighted:
+        """Return the minimum under weights that suit it."""
+        descend = partial(self._descend, rounds=_ROUNDS_OF_A_RESCUE)
+        if isinstance(self._misfit, GeneralisedMisfit):
+            return alternate(self._misfit, best, descend)
+        return reweight(self._misfit, best, descend)
 
     def _audit(self, theta: Array) -> str | None:
         """Return what an audit of some experiments finds wrong with the sensitivities at `theta`, if anything."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..errors import InputError, warn, whole_number
 from ..hints import TableLike
 from ..interrupt import interruptible
 from ..models.model import Model, evaluator_of
+from ..models.prior import ParameterPrior, Prior, prior_for
 from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
 from ..tables.columns import as_frame
@@ -17,8 +19,11 @@ from ..tables.levels import refuse_objects
 from .bounds import Bounds, BoundsLike
 from .estimation import RESCUES, estimate
 from .inference import Inference
-from .measurements import read_measurements
+from .measurements import Measurements, read_measurements
+from .mixed_inference import MixedInference
 from .result import Fit
+from .sources import Estimated
+from .specification import is_robust_loss, read_estimated, specify, within_prior
 from .time_limit import TimeLimit
 
 
@@ -29,16 +34,18 @@ def fit(
     *,
     bounds: BoundsLike | None = None,
     starts: int | None = None,
-    estimate_noise: bool = False,
+    estimate_noise: bool | Literal["each"] = False,
     sampling: Sampling | None = None,
     sd: Mapping[str, str] | None = None,
     logged: Sequence[str] | None = None,
     time_limit: float | None = None,
+    prior: Prior | None = None,
+    loss: Literal["squares", "huber"] = "squares",
 ) -> Fit:
-    """Estimate a model's parameters from measurements, by least squares weighted with the model's noise.
+    """Estimate a model's parameters from measurements, by least squares weighted with the model's errors.
 
     The search begins at the nominal parameters. Where it finds no minimum from there, it tries a few other starts,
-    within a budget of work.
+    within a budget of work. The model's random effects are estimated along with the parameters.
 
     Parameters
     ----------
@@ -47,21 +54,25 @@ def fit(
     data : DataFrame or dict of columns
         A row for each run, or for each sample where time is an input, with the inputs and the measured outputs as
         columns. An empty cell, or an output without a column, was not measured. Units in the headings or in a column
-        ``units`` are converted. With a ``runs`` column, each row is the mean of so many runs.
+        ``units`` are converted. With a ``runs`` column, each row is the mean of so many runs. Rows with one
+        value in a column ``run`` share their random effects and drift. Without that column, each row is a run.
     bounds : dict, optional
         A pair of a lower and an upper bound by parameter name, with None for no bound. Equal bounds hold a parameter at
         that value. Those that are left out keep the bounds of their Var, or of their Param's domain.
     starts : int, optional
         The number of starting points, for a model with several minima. The first is the nominal one. The others are
         seeded: between the bounds, or without those within a factor of ten.
-    estimate_noise : bool, default False
-        Scale the model's noise to the residuals, where you do not know its size. The ratios among outputs stay.
+    estimate_noise : bool or "each", default False
+        True scales the model's noise and drift to the residuals, where you do not know their size. The ratios among
+        outputs stay, and so do the random effects. ``"each"`` estimates the size of each output's or sensor's noise, of
+        each drift and of each random effect, by restricted maximum likelihood.
     sampling : Sampling, optional
         The sensors that the data's column ``sensor`` names, each with its own noise. A run sheet needs none, since its
         column ``reads`` states that noise.
     sd : dict, optional
         By output, the column that holds each row's own standard deviation, which takes the place of the model's noise.
         Without a unit of its own, it has that of the measurement. An empty dict says that no column is to be used so.
+        An input may be named too. Its errors then take the place of any random effect that it has by run.
     logged : list of str, optional
         Inputs or Profiles of a pyomo.dae model that were logged during a run. Each row's value holds until the next
         row's time. A column ``run`` parts the runs; without one, the table is one run. An empty list says that no
@@ -69,6 +80,11 @@ def fit(
     time_limit : float, optional
         The seconds after which the search ends, and the best values so far are returned with a warning. If those are a
         minimum, its checks may take a quarter as long again. The first solve of the model is always finished.
+    prior : Prior, optional
+        What you knew of the parameters before these data. It counts once, and is never scaled with the noise.
+    loss : {"squares", "huber"}, default "squares"
+        ``"huber"`` bounds the pull of each reading at that of one which lies 1.345 standard deviations off. The summary
+        names those that are too far off to be noise, and the errors allow for them.
 
     Returns
     -------
@@ -103,20 +119,19 @@ def fit(
     evaluator = evaluator_of(model)
     parameter_bounds = Bounds.read(bounds, evaluator.parameters)
     start_count = 1 if starts is None else whole_number(starts, "starts")
-    if not isinstance(estimate_noise, (bool, np.bool_)):
-        raise InputError(f"estimate_noise= is True or False, not {estimate_noise!r}.")
+    estimated = read_estimated(estimate_noise)
+    is_robust = is_robust_loss(loss)
+    known = None if prior is None else prior_for(prior, evaluator.parameters)
+    if known is not None:
+        evaluator, parameter_bounds = within_prior(evaluator, parameter_bounds, known)
     refuse_objects(as_frame(data, "The data"), evaluator.inputs.names)
     nominal = parameter_bounds.clip(evaluator.parameters.nominal)
     guesses = [nominal, *parameter_bounds.starts(nominal, RESCUES)]
     measurements = read_measurements(evaluator, data, guesses, checked_sampling(sampling), logged, sd)
-    needed = int(parameter_bounds.movable.sum())
-    if measurements.count < needed:
-        raise InputError(
-            f"{needed} parameters need at least as many measurements, and the data have {measurements.count}. Add "
-            "runs, or hold some parameters with equal bounds=."
-        )
+    _require_enough_data(measurements, parameter_bounds, known)
+    specification = specify(evaluator, measurements, estimated, known, is_robust)
     with progress(None, "Fitting", "solves") as tick:
-        best = estimate(evaluator, measurements, parameter_bounds, start_count, tick, limit)
+        best = estimate(evaluator, measurements, parameter_bounds, start_count, tick, limit, specification)
     if best.shortfall is not None:
         warn(f"The fit has not converged: {best.shortfall}.")
     elif limit.was_reached:
@@ -125,4 +140,17 @@ def fit(
             f"The time_limit of {limit.seconds:g} s ended the search after {tried} of {start_count} starts. The "
             "estimates are a minimum, but another start might have found a better one."
         )
-    return Fit(model, Inference(evaluator, measurements, best, bool(estimate_noise)))
+    if specification is None:
+        return Fit(model, Inference(evaluator, measurements, best, estimated is Estimated.NOISE))
+    return Fit(model, MixedInference(evaluator, measurements, best, specification))
+
+
+def _require_enough_data(measurements: Measurements, bounds: Bounds, prior: ParameterPrior | None) -> None:
+    """Raise an InputError if there are fewer measurements than parameters that only the data can determine."""
+    needed = int(np.count_nonzero(bounds.movable if prior is None else bounds.movable & ~prior.covered))
+    if measurements.count < needed:
+        parameters = f"{needed} parameters" if prior is None else f"{needed} parameters without a prior"
+        raise InputError(
+            f"{parameters} need at least as many measurements, and the data have {measurements.count}. Add runs, give "
+            "a prior=, or hold some parameters with equal bounds=."
+        )

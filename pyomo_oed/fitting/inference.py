@@ -8,22 +8,37 @@ test of lack of fit against pure error.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from ..arrays import Array
-from ..errors import InputError
+from ..arrays import Array, Mask
+from ..errors import InputError, ModelError
 from ..models.evaluator import Evaluator, Fittable, units_in
+from ..models.prior import ParameterPrior
+from ..models.table_errors import TableErrors
 from .estimation import Estimate, as_fitted
+from .linear_mixed import LinearMixedModel
 from .measurements import Measurements
 from .misfit import Misfit
+from .projection import WorkingModel
 from .replicates import pure_error
+from .sources import ErrorSources, Estimated
+from .stated_errors import stated_errors
+
+MEETS_THE_DATA = "The model meets the data exactly, so the estimated noise is zero. State the noise instead."
 
 
 class Inference:
-    """An estimate with its data, and all that follows from the two."""
+    """An estimate with its data, and all that follows from the two. `MixedInference` extends it beyond a plain fit."""
+
+    #: What the fit was told of the parameters.
+    prior: ParameterPrior | None = None
+    #: Whether the loss is Huber's.
+    is_robust = False
 
     def __init__(self, model: Evaluator, data: Measurements, estimate: Estimate, estimates_noise: bool) -> None:
         """`model` has the stated noise and the nominal parameters from which the fit began."""
@@ -65,6 +80,87 @@ class Inference:
         """Return how many standard errors to either side make an interval of this confidence."""
         probability = (1 + confidence) / 2
         return float(special.stdtrit(self.freedom, probability) if self.estimates_noise else special.ndtri(probability))
+
+    def quantiles(self, confidence: float, gradients: Array) -> Array:
+        """Return the same for quantities with these gradients in the parameters, a row each."""
+        return np.full(len(gradients), self.quantile(confidence))
+
+    def profile_quantile(self, confidence: float, position: int) -> float:
+        """Return the value of the profile t statistic at the limits of one parameter."""
+        return self.quantile(confidence)
+
+    def limits(self, confidence: float) -> tuple[Array, Array]:
+        """Return the lower and the upper limits of the parameters, from the linearised model."""
+        margins = self.quantiles(confidence, np.eye(len(self.theta))) * np.sqrt(np.diag(self.covariance))
+        return self.theta - margins, self.theta + margins
+
+    def prediction_margins(self, confidence: float, table: pd.DataFrame, outputs: Array, gradients: Array) -> Array:
+        """Return how far a new measurement at these points may lie from their `outputs`, as (points, outputs)."""
+        errors = self.errors_of(gradients).reshape(outputs.shape)
+        return np.asarray(self.quantile(confidence) * np.hypot(errors, self.deviations(outputs)))
+
+    @cached_property
+    def sources(self) -> ErrorSources:
+        """The sources of the errors, as they were stated."""
+        return ErrorSources(stated_errors(self.model, self.data), self.data.readings, Estimated(self.estimates_noise))
+
+    @property
+    def estimated(self) -> Estimated:
+        """Which sizes were estimated."""
+        return self.sources.estimated
+
+    @property
+    def factors(self) -> Array:
+        """The factor on the stated variance of each of the components of `sources`."""
+        return np.full(self.sources.count, self.noise_scale**2)
+
+    @property
+    def common_scale(self) -> float:
+        """The one factor by which all of the stated noise was scaled, or NaN if each part has its own."""
+        return self.noise_scale
+
+    def factor_limits(self, confidence: float) -> Array:
+        """Return the lower and the upper limits of the `factors`, as two rows."""
+        tails = np.array([[1 - confidence], [1 + confidence]]) / 2
+        return np.asarray(self.factors * self.freedom / special.chdtri(max(self.freedom, 1), tails))
+
+    @property
+    def factor_freedom(self) -> Array:
+        """The degrees of freedom with which each of the `factors` is known."""
+        return np.full(self.sources.count, float(self.freedom))
+
+    @cached_property
+    def errors(self) -> TableErrors:
+        """The errors of the data with the sizes that the fit used, and with any bad readings discounted."""
+        return self.sources.scaled(self.factors)
+
+    @property
+    def bad_readings(self) -> Mask:
+        """The values that Huber's loss has found to be bad, as (rows, outputs)."""
+        return np.zeros(self.data.values.shape, bool)
+
+    @property
+    def row_deviations(self) -> Array:
+        """The estimated deviation of each row, as (rows, effects), for the effects of `errors`."""
+        return np.zeros((len(self.data.rows), 0))
+
+    @cached_property
+    def linear_model(self) -> LinearMixedModel:
+        """The fit linearised at the estimates, with the sizes that it used. No reading is discounted."""
+        measured = self.data.measured
+        trial = self.local.trial
+        scale = self.noise_scale or 1.0
+        design = trial.sensitivities[measured] @ self.local.free.forward * scale
+        response = (self.data.values - trial.outputs)[measured]
+        model = WorkingModel(response, design, design[:, :0], response[:0], design[:0])
+        errors = self.errors if self.noise_scale else self.sources.stated
+        return LinearMixedModel(model, errors, self.estimate.weighed_at)
+
+    def fitted_evaluator(self) -> Evaluator:
+        """Return the model at the estimates, with the sizes that the fit used."""
+        if not self.noise_scale:
+            raise ModelError(MEETS_THE_DATA)
+        return self.model.at(replace(self.model.parameters, nominal=self.theta.copy()), self.noise_scale)
 
     @property
     def root(self) -> Array:

@@ -12,7 +12,10 @@ import pandas as pd
 from ..arrays import Array, Ids, Mask
 from ..errors import InputError, ModelError, listing
 from ..hints import TableLike
-from ..models.evaluator import Auditable, Described
+from ..models.correlated_sensors import refuse_split_covariance_in_table
+from ..models.effects import RUN
+from ..models.evaluator import Auditable, Described, effects_of
+from ..models.grouping import Grouping, heading_of_levels, read_grouping
 from ..models.log_signs import run_column
 from ..models.log_tables import read_runs
 from ..models.noise import Weighting
@@ -25,7 +28,13 @@ from ..tables.naming import named_by
 from ..tables.source import folded, place, row_name, source_of
 from ..tables.strays import warn_of_stray_values
 from .pooling import grouping_columns, hint_of_a_long_table
-from .row_noise import deviation_columns, row_deviations, warn_of_unused_deviations, with_row_deviations
+from .row_noise import (
+    deviation_columns,
+    input_deviations,
+    row_deviations,
+    warn_of_unused_deviations,
+    with_row_deviations,
+)
 
 _WHAT = "the data"
 
@@ -50,18 +59,29 @@ class Measurements:
     experiment_ids: Ids
     #: The columns of numbers, or of a few recurring words, that are neither inputs nor outputs.
     unused: list[str]
+    #: Which rows share a run, or a level of another column by which a random effect varies.
+    grouping: Grouping
     #: The sensor of each row of `frame`.
     readings: Readings | None = None
     #: The noise of each row, or None where all have the model's.
     row_noise: Weighting | None = None
     #: For each output whose rows state their own standard deviations, the column of those.
     sd_columns: dict[str, str] = field(default_factory=dict)
+    #: Each row's standard deviation of the inputs for which the rows state one.
+    input_deviations: dict[str, Array] = field(default_factory=dict)
+    #: The columns of those.
+    input_sd_columns: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open the pickles of earlier releases too, which had other names and no `sd_columns`."""
+        """Open the pickles of earlier releases too, which had other names and fewer attributes."""
         present_names = {"own": "experiment_ids", "own_noise": "row_noise"}
-        vars(self)["sd_columns"] = {}
+        vars(self).update(sd_columns={}, input_deviations={}, input_sd_columns={})
         vars(self).update({present_names.get(name, name): value for name, value in state.items()})
+        if "grouping" not in state:
+            sensor_ids = np.zeros(len(self.rows), int) if self.readings is None else self.readings.sensor_ids[self.rows]
+            runs = {RUN: np.arange(len(self.rows))}
+            labels = {RUN: list(self.frame.index[self.rows])}
+            vars(self)["grouping"] = Grouping(runs, labels, sensor_ids, None, self.counts, names_runs=False)
 
     def noise(self, model: Described) -> Weighting:
         """Return the noise by which the rows are weighted."""
@@ -116,11 +136,16 @@ def read_measurements(
     sd_columns = deviation_columns(sd, given, names, inputs.names)
     frame = read_runs(inputs, given, logged, [*names, *sd_columns.values()], _WHAT, measured=units)
     frame = frame.drop(columns=list(sd_columns.values()))
+    input_sd_columns = {name: sd_columns.pop(name) for name in list(sd_columns) if name in inputs.names}
+    effects = effects_of(model, names)
+    group_names = list(dict.fromkeys(effect.per for effect in effects if effect.per != RUN))
+    group_headings = [heading_of_levels(frame, name, _WHAT) for name in group_names]
     counts = _read_counts(frame, model_names)
     values, unused = measured_values(frame, inputs.names, names, _WHAT)
+    unused = [column for column in unused if column not in group_headings]
     refuse_lost_outputs(values, unused, inputs.names, names, _WHAT)
     measured = ~np.isnan(values)
-    other_columns = [column for column in frame.columns if column not in model_names]
+    other_columns = [column for column in frame.columns if column not in (*model_names, *group_headings)]
     rows = np.flatnonzero((counts > 0) & measured.any(axis=1))
     if not len(rows):
         raise InputError(
@@ -138,7 +163,7 @@ def read_measurements(
     readings = readings_of(frame, model, sampling, _WHAT)
     noise, is_read = readings.noise(model, names, rows)
     refuse_unread_values(frame, readings, names, rows, ~is_read & measured[rows], _WHAT)
-    if sd_columns:
+    if sd_columns or input_sd_columns:
         _refuse_counts_with_deviations(counts[rows])
     for output, column in sd_columns.items():
         is_measured = measured[:, names.index(output)]
@@ -148,6 +173,25 @@ def read_measurements(
         warn_of_unused_deviations(unused, values, names, "Pass {} to use it, or sd={{}} to leave it aside")
 
     experiments, experiment_ids = distinct_settings(table)
+    of_inputs = {
+        name: input_deviations(given, frame, inputs, model_names, rows, name, column)
+        for name, column in input_sd_columns.items()
+    }
+    grouping = read_grouping(
+        frame,
+        rows,
+        inputs,
+        names,
+        _WHAT,
+        sensor_ids=readings.sensor_ids[rows],
+        counts=counts[rows],
+        columns=group_names,
+        time=None if sampling is None else sampling.time,
+        is_strict=bool(effects or of_inputs) or noise.has_drift,
+    )
+    if grouping.names_runs:
+        sample_ids = [grouping.run_ids, experiment_ids]
+        refuse_split_covariance_in_table(model.weighting(names), readings, rows, sample_ids, _WHAT)
     labelled_values = pd.DataFrame(values[rows], columns=names)
     unused += grouping_columns(frame.iloc[rows], other_columns, experiments, experiment_ids, labelled_values, _WHAT)
     return Measurements(
@@ -159,9 +203,12 @@ def read_measurements(
         experiments=experiments,
         experiment_ids=experiment_ids,
         unused=unused,
+        grouping=grouping,
         readings=readings,
         row_noise=noise if noise.differs_by_row else None,
         sd_columns=sd_columns,
+        input_deviations=of_inputs,
+        input_sd_columns=input_sd_columns,
     )
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Trial:
         return bool(np.isfinite(self.squares + np.sum(self.jacobian**2)))
 
 
+_AnyTrial = TypeVar("_AnyTrial", bound=Trial)
+_Solved = TypeVar("_Solved")
+
+
 class LeastSquaresProblem(Protocol):
     """What a descent asks of the function that it minimises."""
 
@@ -81,6 +85,8 @@ class Misfit:
     noise is relative.
     """
 
+    #: Whether `at_each` can solve many trials in one batch.
+    solves_in_batches = True
     #: Whether a batch of `at_each` has been given up. A start that is so costly once tends to stay so.
     _has_costly_start = False
 
@@ -106,6 +112,12 @@ class Misfit:
 
     def reweight(self, outputs: Array) -> None:
         """Weight the data by the noise that these `outputs` have, and forget the best trial."""
+        self._forget_best(outputs)
+        self.whitening = self.noise.whitening(outputs, self._measured).of_means(self.data.counts)
+        self.signal = float(np.linalg.norm(self._whiten(self.data.values[:, :, None])))
+
+    def _forget_best(self, outputs: Array) -> None:
+        """Begin anew with the noise of these `outputs`, or raise an InputError if that is zero for a measurement."""
         data = self.data
         noiseless = np.argwhere(self._measured & (self.noise.deviations(outputs) == 0))
         if len(noiseless):
@@ -118,8 +130,6 @@ class Misfit:
         #: The trial with the least sum of squares under these weights.
         self.best: Trial | None = None
         self.continuation_of_best = self.continuation
-        self.whitening = self.noise.whitening(outputs, self._measured).of_means(data.counts)
-        self.signal = float(np.linalg.norm(self._whiten(data.values[:, :, None])))
 
     def _whiten(self, columns: Array) -> Array:
         """Whiten (rows, outputs, columns), and keep the measured cells, as (measurements, columns)."""
@@ -132,14 +142,24 @@ class Misfit:
         A solver takes longest where it fails in the end, as on a trajectory that blows up. So unless it `is_patient`,
         a solve that takes far more work than any before counts as failed.
         """
-        trial = None
-        with self._budget(1, is_patient) as budget, np.errstate(all="ignore"):
-            trial = self.trial_from_solve(theta, self.continuation(theta))
+        with np.errstate(all="ignore"):
+            return self._solve_trial(theta, is_patient)
+
+    def _solve_trial(self, theta: Array, is_patient: bool) -> Trial | None:
+        return self._within_budget(lambda: self.trial_from_solve(theta, self.continuation(theta)), is_patient)
+
+    def _within_budget(
+        self, solve: Callable[[], _Solved | None], is_patient: bool, succeeded: Callable[[_Solved], bool] = bool
+    ) -> _Solved | None:
+        """Return the result of one solve, or None if it takes too much work. One that `succeeded` sets the measure."""
+        result = None
+        with self._budget(1, is_patient) as budget:
+            result = solve()
         if budget.has_run_out:
             self.last_failure = FailedRow(0, _TOO_COSTLY)
-        elif trial is not None:
+        elif result is not None and succeeded(result):
             self._most_work = max(self._most_work, budget.spent + _WORK_OF_A_SOLVE)
-        return trial
+        return result
 
     def at_each(self, thetas: Sequence[Array], is_patient: bool = False) -> list[Trial | None]:
         """Return what `at` does for each of the `thetas`, from one batch of ordinary solves.
@@ -174,8 +194,20 @@ class Misfit:
         self._restart()
         return self.at(theta, is_patient)
 
+    def solve_ordinarily(self, theta: Array) -> Evaluation:
+        """Solve all experiments with the usual search for roots, and judge their limits."""
+        return self.model.simulate(self.data.experiments, theta)
+
     def trial_from_solve(self, theta: Array, result: Evaluation) -> Trial | None:
         """Return the trial for the `result` of all experiments. If one has failed, note why and return None."""
+        if self._has_failed(result):
+            return None
+        experiment_ids = self.data.experiment_ids
+        trial = self.trial_from_outputs(theta, result.outputs[experiment_ids], result.jacobians[experiment_ids])
+        return trial if self._is_comparable(trial) else None
+
+    def _has_failed(self, result: Evaluation) -> bool:
+        """Say whether any experiment has no numbers, and note why."""
         experiment_ids = self.data.experiment_ids
         failed = ~np.isfinite(result.outputs.sum(axis=1) + result.jacobians.sum(axis=(1, 2)))
         # A run that was made may break an inequality: its numbers hold all the same.
@@ -184,19 +216,28 @@ class Misfit:
             result.exclude_undefined()
             row = int(failed[experiment_ids].argmax())
             self.last_failure = FailedRow(row, result.reasons[experiment_ids[row]])
-            return None
-        trial = self.trial_from_outputs(theta, result.outputs[experiment_ids], result.jacobians[experiment_ids])
+        return bool(failed.any())
+
+    def _is_comparable(self, trial: Trial) -> bool:
+        """Say whether the trial is finite, and note the row to blame if it is not."""
         if not trial.is_finite:
             row = int(np.abs(trial.outputs).max(axis=1).argmax())
             self.last_failure = FailedRow(row, "has predictions too large to compare")
-            return None
-        return trial
+        return trial.is_finite
 
     def trial_from_outputs(self, theta: Array, outputs: Array, sensitivities: Array) -> Trial:
         """Return the trial for predictions of each row of the data, and keep it if it is the best so far."""
         differences = outputs - self.data.values
         whitened = self._whiten(np.concatenate([differences[:, :, None], sensitivities], axis=2))
-        trial = Trial(theta, outputs, sensitivities, residuals=whitened[:, 0], jacobian=whitened[:, 1:])
+        return self.keep_if_best(Trial(theta, outputs, sensitivities, whitened[:, 0], jacobian=whitened[:, 1:]))
+
+    def miss_of_jacobian(self, here: Trial, there: Trial) -> float:
+        """Return by how much the mean Jacobian of two trials misses the change of the residuals between them."""
+        predicted_change = (here.jacobian + there.jacobian) @ (there.theta - here.theta) / 2
+        return float(np.linalg.norm(there.residuals - here.residuals - predicted_change))
+
+    def keep_if_best(self, trial: _AnyTrial) -> _AnyTrial:
+        """Keep the trial if it is the best so far, and return it."""
         is_better = self.best is None or trial.squares < self.best.squares
         if is_better and trial.is_finite:
             self.best = trial

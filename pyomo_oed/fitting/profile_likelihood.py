@@ -92,7 +92,7 @@ class _HalfProfile:
         self._misfit = inference.misfit(tick)
         self._bounds = inference.local.bounds
         self._name = inference.model.parameters.names[position]
-        self._quantile = inference.quantile(confidence)
+        self._quantile = inference.profile_quantile(confidence, position)
         self._estimate = float(inference.theta[position])
         self._bound = float(self._bounds.upper[position] if sign > 0 else self._bounds.lower[position])
         #: The best refit at each value so far, the estimate first.

@@ -8,6 +8,7 @@ quadratic programme are the weights of the combination.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import clarabel
@@ -128,7 +129,7 @@ def _aggregate(centre: Trial, bundle: list[Trial], weights: Array) -> Trial:
     """Return the trial at the `centre`, with the weighted mean of the bundle's derivatives."""
     sensitivities = sum(weight * trial.sensitivities for weight, trial in zip(weights, bundle))
     jacobian = sum(weight * trial.jacobian for weight, trial in zip(weights, bundle))
-    return Trial(centre.theta, centre.outputs, np.asarray(sensitivities), centre.residuals, np.asarray(jacobian))
+    return replace(centre, sensitivities=np.asarray(sensitivities), jacobian=np.asarray(jacobian))
 
 
 def _bundle_step(bundle: list[Trial], centre: Linearised) -> _BundleStep:

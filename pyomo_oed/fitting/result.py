@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 
@@ -19,6 +18,7 @@ from .bands import CONFIDENCE, predictions
 from .draws import draw_parameters, miss_the_data
 from .inference import Inference
 from .profile_likelihood import profile_limits
+from .sizes import deviation_table, size_table
 from .summary import summary_of
 
 
@@ -32,19 +32,21 @@ class Fit:
     parameters : pandas.DataFrame
         A row for each parameter, in its own units: ``estimate``, ``standard_error``, and the 95 % limits ``lower`` and
         ``upper`` of the linearised model. The error is NaN for a parameter that a bound holds, and infinite for one
-        that the data cannot determine.
+        that the data cannot determine. The limits of a parameter with a log-normal prior are those of its logarithm.
     covariance : pandas.DataFrame
         Of the estimates, labelled by parameter on both sides.
     residuals : pandas.DataFrame
         Measured less predicted, in standard deviations of the noise used. It has the data's rows and a column for each
-        output, with NaN where nothing was measured.
+        output, with NaN where nothing was measured. With random effects, each run is predicted with its own.
     chi_square : float
-        The least sum of squared residuals, in standard deviations of the stated noise.
+        The least sum of squared residuals, in standard deviations of the stated noise. With random effects, drift, a
+        prior, Huber's loss or ``"each"``, it is in those of the sizes used, and includes the effects' and the prior's.
     p_value : float
         The chance of so large a misfit if the model is right; below 0.01, it is not. The test is against the stated
-        noise, or against replicates where the noise is estimated. NaN if neither is possible.
+        noise, or against replicates where the noise is estimated. NaN if neither is possible. The summary's verdict
+        adds tests of each output and sensor, and for shifts between runs and drift.
     noise_scale : float
-        The noise used, as a multiple of the stated one: 1 unless ``estimate_noise`` was set.
+        The noise used, as a multiple of the stated one: 1 unless ``estimate_noise`` was set, and NaN for ``"each"``.
     converged : bool
         Whether the estimates are a minimum of the squares. It may be a local one.
     """
@@ -56,8 +58,8 @@ class Fit:
         theta = inference.theta
         data = inference.data
         errors = np.sqrt(np.diag(inference.covariance))
-        margin = inference.quantile(CONFIDENCE) * errors
-        columns = {"estimate": theta, "standard_error": errors, "lower": theta - margin, "upper": theta + margin}
+        lower, upper = inference.limits(CONFIDENCE)
+        columns = {"estimate": theta, "standard_error": errors, "lower": lower, "upper": upper}
         self.parameters = pd.DataFrame(columns, names, copy=True)
         self.covariance = pd.DataFrame(inference.covariance, names, names, copy=True)
         residuals = np.full((len(data.frame), len(data.names)), np.nan)
@@ -65,19 +67,32 @@ class Fit:
         self.residuals = pd.DataFrame(residuals, data.frame.index, data.names)
         self.chi_square = inference.squares
         self.p_value = inference.p_value
-        self.noise_scale = inference.noise_scale
+        self.noise_scale = inference.common_scale
         self.converged = inference.estimate.shortfall is None
 
     @cached_property
     def model(self) -> Model:
-        """The model at the estimates, with the noise used: ready for `DesignProblem`."""
-        evaluator = self._inference.model
-        theta = self._inference.theta.copy()
-        if not self.noise_scale:
-            raise ModelError(
-                "The model meets the data exactly, so the estimated noise is zero. State the noise instead."
-            )
-        return with_evaluator(self._model, evaluator.at(replace(evaluator.parameters, nominal=theta), self.noise_scale))
+        """The model at the estimates, with the noise and the random effects used: ready for `DesignProblem`."""
+        return with_evaluator(self._model, self._inference.fitted_evaluator())
+
+    @cached_property
+    def noise(self) -> pd.DataFrame:
+        """The sizes of the errors that the fit used, with a row for each noise, drift and random effect.
+
+        ``size`` is a standard deviation, in the quantity's units unless it is ``relative``. ``lower`` and ``upper`` are
+        its 95 % limits: NaN if it was stated, and zero and infinity if the data cannot determine it. ``per`` says which
+        readings share the error. Where the rows state their own standard deviations, the size is a typical one.
+        """
+        return size_table(self._inference)
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The estimated deviations, with a row for each run and a column for each random effect.
+
+        A relative one is the logarithm of the factor, so 0.05 is about 5 % more. A free one that the data leave open is
+        NaN. If an effect varies within a run, the rows are those of the data.
+        """
+        return deviation_table(self._inference)
 
     @interruptible
     def profile(self, name: str, confidence: float = CONFIDENCE) -> tuple[float, float]:
@@ -134,6 +149,7 @@ class Fit:
             A row for each point, with its inputs. For an output ``c`` it has the prediction ``c``; the band of the
             true value, from ``c_confidence_lower`` to ``c_confidence_upper``; and that of one new measurement, from
             ``c_prediction_lower`` to ``c_prediction_upper``. A band is infinite where the data leave it open.
+            The true value is that of a run without deviations, and the new measurement that of a new run with its own.
 
         Raises
         ------

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Array, Ids, Mask
 from ..errors import InputError, listing, warn
+from ..models.inputs import Inputs
 from ..models.noise import Weighting
 from ..tables.columns import numeric_column
 from ..tables.deviation_headings import LETTER, SIGN_OF_DEVIATION
@@ -26,17 +27,20 @@ _RELATIVE = re.compile(rf"(?<!{LETTER})(rsd|cv|rel(ative)?)(?!{LETTER})", re.IGN
 
 
 def deviation_columns(sd: object, table: pd.DataFrame, outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
-    """Check `sd=`, and return the heading in `table` of each output's standard deviations."""
+    """Check `sd=`, and return the heading in `table` of each output's or input's standard deviations."""
     if sd is None:
         return {}
     if not isinstance(sd, Mapping) or not all(isinstance(text, str) for pair in sd.items() for text in pair):
         raise InputError('sd= is a dict from an output\'s name to that of a column, such as {"c": "c_sd"}.')
     headings = {}
     for output, column in sd.items():
-        if output in inputs:
-            raise InputError(f"sd= names the input {output}, but a fit takes the inputs as exact. Leave it out.")
-        if output not in outputs:
-            raise InputError(f"sd= names {output!r}, but the outputs are {listing(outputs, 30)}.")
+        if output not in (*outputs, *inputs):
+            raise InputError(
+                f"sd= names {output!r}, but the outputs are {listing(outputs, 30)}, and the inputs "
+                f"{listing(inputs, 30)}."
+            )
+        if output in inputs and output in outputs:
+            raise InputError(f"sd= names {output}, which is both an input and an output. Give the output another name.")
         if column in (*inputs, *outputs):
             raise InputError(f"sd= names {column!r} as a column of standard deviations, but the model has that name.")
         matches = [column] if column in table else [other for other in table if named_by(other, [column])]
@@ -136,6 +140,26 @@ def _unit_in_brackets(heading: str, stem: str) -> str | None:
     if unit is None or SIGN_OF_DEVIATION.search(unit) or "=" in unit or heading[len(stem)] != " ":
         return trailing_unit(heading)
     return unit
+
+
+def input_deviations(
+    table: pd.DataFrame, frame: pd.DataFrame, inputs: Inputs, names: Sequence[str], rows: Ids, name: str, column: str
+) -> Array:
+    """Return the standard deviation of an input in these `rows`. `frame` is the user's `table` as it was read."""
+    if name not in frame or frame[name].dtype.kind not in "iuf":
+        raise InputError(
+            f"sd= names the input {name}, so the data need a column of its values, as numbers that were not logged."
+        )
+    counts = np.isin(np.arange(len(table)), rows)
+    deviations = row_deviations(table, {name: inputs.unit_for_tables(name)}, names, name, column, counts)[rows]
+    faulty = np.flatnonzero(~(deviations >= 0))
+    if len(faulty):
+        fault = "is empty" if np.isnan(deviations[faulty[0]]) else "is negative"
+        raise InputError(
+            f"In the data, {place(table, column, int(rows[faulty[0]]))} {fault}. Fill in the standard deviation of "
+            f"{name}, or 0 where it is exact."
+        )
+    return deviations
 
 
 def with_row_deviations(

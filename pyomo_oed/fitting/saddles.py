@@ -51,9 +51,7 @@ def check_second_order(misfit: Misfit, local: Linearised) -> SecondOrderCheck:
         there = misfit.at(here.theta + step * direction)
         if there is None:
             continue
-        predicted_change = step * (here.jacobian + there.jacobian) @ direction / 2
-        miss = np.linalg.norm(there.residuals - here.residuals - predicted_change)
-        if miss > _JACOBIAN_TOLERANCE * (length + local.error):
+        if misfit.miss_of_jacobian(here, there) > _JACOBIAN_TOLERANCE * (length + local.error):
             doubts_jacobian = True
         second_order_term[i] = here.residuals @ (there.jacobian - here.jacobian) @ directions / step
     hessian = np.eye(len(second_order_term)) + (second_order_term + second_order_term.T) / 2

@@ -1,0 +1,192 @@
+"""Which rows of a table share their errors: those of one run, or of one level of another column such as the day."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..tables.source import folded, place, row_name
+from .effects import RUN
+from .inputs import Inputs
+from .log_signs import run_column
+from .logs import has_logs
+
+#: An input of one of these names is the time, if the model does not say which is.
+_USUAL_TIMES = ("t", "time", "Time")
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The groups to which each row of a table belongs. Each array has an entry for each row."""
+
+    #: For `RUN` and for each further column, the number of each row's level, from zero and without gaps.
+    level_ids: dict[str, Ids]
+    #: The user's names of those levels.
+    labels: dict[str, list[Hashable]]
+    #: The number of the sensor that took each row.
+    sensor_ids: Ids
+    #: The time of each row, or None if no input is a time.
+    times: Array | None
+    #: The number of independent runs of which each row is the mean.
+    counts: Array
+    #: Whether the table says which rows form a run. If not, each row is one.
+    names_runs: bool = True
+    #: The input whose values are the `times`.
+    time: str | None = None
+
+    @property
+    def run_ids(self) -> Ids:
+        """The number of each row's run."""
+        return self.level_ids[RUN]
+
+    @property
+    def run_count(self) -> int:
+        """The number of different runs."""
+        return len(self.labels[RUN])
+
+    def with_levels(self, name: str, level_ids: Ids, labels: list[Hashable]) -> Grouping:
+        """Return the grouping with one more way to group the rows."""
+        return replace(self, level_ids={**self.level_ids, name: level_ids}, labels={**self.labels, name: labels})
+
+
+def read_grouping(
+    frame: pd.DataFrame,
+    rows: Ids,
+    inputs: Inputs,
+    outputs: Iterable[str],
+    what: str,
+    *,
+    sensor_ids: Ids,
+    counts: Array,
+    columns: Iterable[str] = (),
+    time: str | None = None,
+    is_strict: bool = True,
+) -> Grouping:
+    """Return the grouping of these `rows` of a checked table. `sensor_ids` and `counts` have an entry for each.
+
+    `columns` are the `per` of the model's random effects, and `time` is that of a `Sampling`. Unless it `is_strict`,
+    as it must be wherever errors are shared, a column of runs that cannot be trusted counts as absent.
+    """
+    time = _time_among(inputs, frame, time)
+    times = None if time is None else frame[time].to_numpy(float)[rows]
+    heading = run_column(frame, [*inputs.names, *outputs])
+    if heading is None and RUN in inputs.names and RUN in frame:
+        heading = RUN
+
+    names_runs = heading is not None or has_logs(frame)
+    run_ids = np.arange(len(rows))
+    run_labels = list(frame.index[rows])
+    if heading is not None:
+        try:
+            run_ids, run_labels = _read_runs(frame, rows, heading, inputs, counts, what)
+        except InputError:
+            if is_strict:
+                raise
+            names_runs = False
+    elif names_runs:  # A log without a column of runs is one run.
+        run_ids = np.zeros(len(rows), int)
+        run_labels = [1]
+
+    counts = np.asarray(counts, float)
+    grouping = Grouping({RUN: run_ids}, {RUN: run_labels}, sensor_ids, times, counts, names_runs, time)
+    for name in columns:
+        if name not in grouping.level_ids:
+            column = heading_of_levels(frame, name, what)
+            grouping = grouping.with_levels(name, *_read_levels(frame, rows, column, what))
+    return grouping
+
+
+def heading_of_levels(frame: pd.DataFrame, name: str, what: str) -> Hashable:
+    """Return the heading of the column that a random effect's `per` names."""
+    matches = [name] if name in frame else [column for column in frame.columns if folded(column) == folded(name)]
+    if len(matches) != 1:
+        raise InputError(
+            f"The model has a random effect with per={name!r}, but the columns of {what} are "
+            f"{listing(frame.columns, 30)}. Add a column {name!r} that says to which {name} each row belongs."
+        )
+    return matches[0]
+
+
+def _time_among(inputs: Inputs, frame: pd.DataFrame, named: str | None) -> str | None:
+    """Return the input that is the time of a reading, if there is one and it holds numbers."""
+    usual = [name for name in _USUAL_TIMES if name in inputs.names]
+    time = named or inputs.time or (usual[0] if len(usual) == 1 else None)
+    return time if time in frame and frame[time].dtype.kind in "iuf" else None
+
+
+def _read_levels(frame: pd.DataFrame, rows: Ids, heading: Hashable, what: str) -> tuple[Ids, list[Hashable]]:
+    """Return the number of each row's level in a column, and the levels. 1, 1.0 and "1" are one level."""
+    codes, cells = pd.factorize(frame[heading].iloc[rows])
+    texts = [_level_as_text(cell) for cell in cells]
+    is_empty = np.array([not text for text in texts] + [True])[codes]
+    if is_empty.any():
+        raise InputError(
+            f"In {what}, {place(frame, heading, int(rows[is_empty.argmax()]))} is empty, so it is not known with which "
+            f"rows this one shares its errors. Fill in {heading!r} in every row."
+        )
+    merged, _ = pd.factorize(np.array(texts, dtype=object))
+    _, first = np.unique(merged, return_index=True)
+    return merged[codes], list(cells[first])
+
+
+def _level_as_text(cell: object) -> str:
+    is_whole = isinstance(cell, (float, np.floating)) and float(cell).is_integer()
+    return str(int(cell)) if is_whole else str(cell).strip()  # type: ignore[call-overload]
+
+
+def _read_runs(
+    frame: pd.DataFrame, rows: Ids, heading: Hashable, inputs: Inputs, counts: Array, what: str
+) -> tuple[Ids, list[Hashable]]:
+    """Return what `_read_levels` does for the column of runs, which has further checks."""
+    run_ids, labels = _read_levels(frame, rows, heading, what)
+    _, first_rows = np.unique(run_ids, return_index=True)
+    differs = counts != counts[first_rows][run_ids]
+    if differs.any():
+        row = int(differs.argmax())
+        raise InputError(
+            f"In {what}, the rows of run {labels[run_ids[row]]} are the means of different numbers of runs, as at "
+            f"{row_name(frame, int(rows[row]))}. Give each single run its own rows and its own number."
+        )
+    restart = _restart_of_numbers(frame, rows, run_ids, labels, inputs)
+    if restart is not None:
+        raise InputError(
+            f"In {what}, the numbers in the column {heading!r} begin again at {row_name(frame, int(rows[restart]))}, "
+            "with other settings, as where two sheets were joined. Rows with one number share their errors, so give "
+            "each run its own. If these rows do belong to one run, sort the table by that column."
+        )
+    return run_ids, labels
+
+
+def _restart_of_numbers(
+    frame: pd.DataFrame, rows: Ids, run_ids: Ids, labels: list[Hashable], inputs: Inputs
+) -> int | None:
+    """Return the row at which a second sheet seems to begin, with numbers of runs that the first has used.
+
+    A sheet counts its runs upward. So does a table that is sorted by the time of the samples, or by sensor, but there
+    a run keeps its settings, or one input is the same in all rows until the numbers begin again.
+    """
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)[run_ids]
+    restarts = np.flatnonzero(np.diff(numbers) < 0) + 1
+    # Shuffled rows fall back to any number, and a sheet to the first.
+    if not len(restarts) or (numbers[restarts] != numbers.min()).any() or has_logs(frame):
+        return None
+    sheet_ids = np.searchsorted(restarts, np.arange(len(rows)), side="right")
+    codes = {name: pd.factorize(frame[name].iloc[rows].astype(str))[0] for name in inputs.names if name in frame}
+    varying = {name: values for name, values in codes.items() if not _is_constant_within(run_ids, values)}
+    sorts_the_table = [name for name, values in varying.items() if _is_constant_within(sheet_ids, values)]
+    time = _time_among(inputs, frame, None)
+    runs_of_sheets = sheet_ids * len(labels) + run_ids
+    for name, values in varying.items():
+        is_setting = name != time and name not in inputs.axes and not sorts_the_table
+        if is_setting and _is_constant_within(runs_of_sheets, values):
+            return int(restarts[0])
+    return None
+
+
+def _is_constant_within(groups: Ids, values: Ids) -> bool:
+    return len(np.unique(groups * (values.max() + 1) + values)) == len(np.unique(groups))
