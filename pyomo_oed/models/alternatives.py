@@ -84,7 +84,7 @@ class AlternativesSolver:
 
     def continuation(self, points: Array, searches_first: bool) -> Callable[[Array], Evaluation]:
         groups = [(rows, solver.continuation(points[rows], searches_first)) for rows, solver in self._groups(points)]
-        return lambda theta: self._merge(len(points), [(rows, solve(theta)) for rows, solve in groups])
+        return lambda theta: self._merge(len(points), [(rows, solve(rows_of(theta, rows))) for rows, solve in groups])
 
     def response(self, points: Array, theta: Array) -> tuple[Evaluation, Response]:
         """The response takes positions among all `points`, and asks each group's solver for its own."""

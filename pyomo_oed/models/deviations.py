@@ -7,8 +7,9 @@ of measurement, the inputs of a function, and inputs whose errors only a fit is 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -77,12 +78,24 @@ class DeviatingModel:
 
     def simulate(self, table: pd.DataFrame, theta: Array, deviations: Array) -> Evaluation:
         """Return the outputs, with their sensitivities to the parameters and to the deviations."""
+        if self._differenced:
+            return self._by_chain_rule(self._deviated_inputs(table, deviations).simulate, theta, deviations)
+        return self._by_chain_rule(partial(self._model.simulate, table), theta, deviations)
+
+    def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array, Array], Evaluation]:
+        """Return a quicker `simulate` for one `theta` and `deviations` after another, as `Fittable.continuation` does.
+
+        It may judge no limits, and may stray from the branch.
+        """
+        if self._differenced:
+            return partial(self.simulate, table)
+        return partial(self._by_chain_rule, self._model.continuation(table, searches_first))
+
+    def _by_chain_rule(self, solve: Callable[[Array], Evaluation], theta: Array, deviations: Array) -> Evaluation:
+        """Return what `simulate` does. `solve` simulates the model underneath, with further columns for differences."""
         count = self._parameter_count
         factors, thetas = self._deviated_parameters(theta, deviations)
-        if self._differenced:
-            result = self._deviated_inputs(table, deviations).simulate(thetas)
-        else:
-            result = self._model.simulate(table, thetas)
+        result = solve(thetas)
         of_model = result.jacobians
         jacobians = np.zeros((*result.outputs.shape, count + len(self.effects)))
         of_effects = jacobians[:, :, count:]

@@ -5,7 +5,8 @@ further protocol is one capability, and a consumer names the least that it needs
 every model that a user declares has.
 
 Throughout, a `table` has a row for each run and the columns that `Inputs.of` returns, and `theta` has a value for each
-parameter. In `simulate`, `predict`, `predictor` and `evaluate`, it may instead have such a row for each run.
+parameter. In `simulate`, `predict`, `predictor`, `continuation` and `evaluate`, it may instead have such a row for each
+run.
 """
 
 from __future__ import annotations

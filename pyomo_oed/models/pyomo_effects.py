@@ -13,9 +13,10 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
 from ..components.deviations import Deviation
-from ..components.paths import Path, domain_of, label, locate, open_at
+from ..components.paths import Path, domain_of, label, locate, open_at, timeless
 from ..components.roles import Output, Roles
 from ..components.units import units_of
+from ..dynamic.reading.held_values import are_held
 from ..errors import ModelError, listing
 from ..hints import Component, Member
 from . import declare
@@ -25,6 +26,7 @@ from .effect_keys import Quantity, Request, effects_for, named_by, plain_quantit
 from .effects import Effect, RandomEffects, Target
 from .inputs import Inputs
 from .parameters import Parameters
+from .timing import undiscretised_set
 
 
 class DeclaredEffects(NamedTuple):
@@ -194,7 +196,9 @@ class _Catalogue:
         if not computed:
             covered = [entry for entry in covered if entry.quantity.target is not Target.CONSTANT]
             covered_ids = {id(member) for entry in covered for member in entry.members}
-            covered += self._constants([member for member in members if id(member) not in covered_ids], request)
+            # A key that stands for one constant names it. An IDAES port's variable has quite another name of its own.
+            name = request.key if not covered and not request.is_component else None
+            covered += self._constants([member for member in members if id(member) not in covered_ids], request, name)
         for entry in covered:
             if entry.whole not in covered:
                 entry.keys[request.key] = len(members)
@@ -203,7 +207,7 @@ class _Catalogue:
         """Return the members of the component that a key is or names, which are none if there is no such component."""
         try:
             component = declare.find_component(self._roles.block, key) if isinstance(key, str) else key
-        except (OSError, ValueError, IndexError, TypeError):  # Pyomo's parser raises the first for a malformed name.
+        except Exception:  # Pyomo's parser lets out errors of many kinds for a malformed name.
             return []
         if component is None:
             return []
@@ -235,8 +239,8 @@ class _Catalogue:
             return True
         return bool(member.fixed if member.is_variable_type() else member.is_parameter_type())
 
-    def _constants(self, members: list[Member], request: Request) -> list[_Located]:
-        """Return the constants that these members make up, and add those that are new."""
+    def _constants(self, members: list[Member], request: Request, sole_name: str | None) -> list[_Located]:
+        """Return the constants that these members make up, and add the new ones. A single one gets the `sole_name`."""
         groups: dict[Hashable, list[Member]] = {}
         for member in members:
             if isinstance(member, ContinuousSet):
@@ -256,10 +260,35 @@ class _Catalogue:
             constant = next(known, None)
             if constant is None:
                 name = group[0].name if len(group) == 1 else label(path)
+                if sole_name is not None and len(groups) == 1:
+                    name = sole_name
+                self._require_held(name, group)
                 constant = _Located(Quantity(name, Target.CONSTANT, units=units_of(group[0])), group)
                 self.entries.append(constant)
             constants.append(constant)
         return constants
+
+    def _require_held(self, name: str, members: list[Member]) -> None:
+        """Refuse a constant of an integrated model whose course over time is more than its stored values.
+
+        Once it deviates, each of its values holds until the next, and its rule no longer says what lies between.
+        """
+        time = undiscretised_set(self._roles.block, self._roles.time)
+        path, moment = timeless(members[0], time)
+        if time is None or moment is None:
+            return
+        model = self._roles.block.model()
+        at_all_times = [locate(model, path, point) for point in time]
+        given = [member for member in at_all_times if member is not None and self._is_given(member)]
+        if len(given) == 1 and moment == time.first() and members[0].is_variable_type():
+            return  # It is an initial condition.
+        is_whole = set(map(id, given)) <= set(map(id, members))
+        if is_whole and are_held(given, path):
+            return
+        raise ModelError(
+            f"{name} cannot have a random effect, since it follows a rule of {time.name}, or is named for only some "
+            "times. Multiply it in the equations by a mutable Param of 1, and put the effect on that Param."
+        )
 
 
 def _computed_error(name: str, given: list[Member]) -> ModelError:

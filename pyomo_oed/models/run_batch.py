@@ -89,7 +89,19 @@ class RunBatch:
         """Return a quicker `simulate` with exact sensitivities, which starts each solve from the last."""
         layout = self.layout
         solve = self.solver.continuation(layout.points, searches_first)
-        return lambda theta: self._by_run(self._correct_for_jumps(solve(theta), layout.points, theta), layout)
+
+        def simulate(theta: Array) -> Evaluation:
+            nonlocal layout, solve
+            if theta.ndim == 2 and not layout.is_identity:
+                of_points = np.empty((len(layout.points), theta.shape[1]))
+                of_points[layout.point_ids] = theta
+                if (of_points[layout.point_ids] != theta).any():  # Runs that have shared a solve now part.
+                    layout, of_points = layout.at(theta)
+                    solve = self.solver.continuation(layout.points, searches_first)
+                theta = of_points
+            return self._by_run(self._correct_for_jumps(solve(theta), layout.points, theta), layout)
+
+        return simulate
 
     def predictor(self, theta: Array) -> Predictor:
         """Return what predicts the outputs for any parameters near `theta`."""

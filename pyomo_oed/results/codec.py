@@ -141,7 +141,9 @@ def read_record(path: FilePath, formats: Sequence[FileFormat[Any]]) -> Any:
         if file_format is None:
             raise InputError(f"{path} is not a result that Result.save wrote, nor a fit that Fit.save wrote.")
         if type(content.get("version")) is not int:
-            raise InputError(f"{path} is damaged: it has no format version. Restore it, or {file_format.made_by} again.")
+            raise InputError(
+                f"{path} is damaged: it has no format version. Restore it, or {file_format.made_by} again."
+            )
         return file_format.decode(content, path)
 
 

@@ -69,8 +69,11 @@ class ParameterContinuation:
         self._last: _Solution | None = None
 
     def __call__(self, theta: Array) -> Evaluation:
-        """Return the outputs and sensitivities for these parameters, and remember the roots for the next call."""
-        p = np.hstack([self._points, np.broadcast_to(theta, (len(self._points), len(theta)))])
+        """Return the outputs and sensitivities for these parameters, and remember the roots for the next call.
+
+        `theta` is one vector, or has a row for each run.
+        """
+        p = np.hstack([self._points, np.broadcast_to(theta, (len(self._points), theta.shape[-1]))])
         with np.errstate(all="ignore"):
             if self._last is not None:
                 z, sensitivities = self._predict_and_correct(self._last, p)
@@ -123,8 +126,11 @@ class ParameterContinuation:
         newton = self._newton
         if not newton.size:
             return last.z, last.sensitivities
-        theta_change = (p - last.p)[0, self._points.shape[1] + self._operations.derivatives.columns]
-        predicted = last.z + last.sensitivities @ theta_change
+        changes = (p - last.p)[:, self._points.shape[1] + self._operations.derivatives.columns]
+        if (changes == changes[0]).all():
+            predicted = last.z + last.sensitivities @ changes[0]
+        else:
+            predicted = last.z + np.einsum("rzp,rp->rz", last.sensitivities, changes)
         z = newton.approach(predicted, p, _CORRECTOR_STEPS, _CORRECTOR_TOLERANCE)
         step, sensitivities = self._step_and_sensitivities(z, p)
         tolerance = _LAST_STEP_TOLERANCE * np.abs(z) + _LAST_STEP_TOLERANCE_AT_ZERO * newton.floors

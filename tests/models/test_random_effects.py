@@ -14,6 +14,7 @@ import pyomo_oed as oed
 from pyomo_oed import RandomEffect
 from pyomo_oed.models.effects import Effect, Target
 from pyomo_oed.models.evaluator import deviating, effects_of
+from pyomo_oed.models.logs import Log, Logged
 from pyomo_oed.models.model import evaluator_of
 
 BOTH = RandomEffect(0.1, 0.05)
@@ -159,3 +160,162 @@ def test_held_parameter_keeps_its_effect():
     runs = deviating(evaluator_of(model).holding(np.array([True])), effects_in(model), ["c"])
     result = runs.simulate(RUNS[1:2], np.array([0.5]), np.zeros((1, 1)))
     np.testing.assert_allclose(result.jacobians[0, 0], [0, -3.2 * np.exp(-0.8)], rtol=1e-6)
+
+
+def fed_tank(feed=None, discretised=False):
+    """Two species that are fed, c' = share[s] feed(t) - k c. The feed is a Var that is not fixed, unless given."""
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(initialize=[0, 1, 2])
+    m.k = pyo.Param(initialize=0.5, mutable=True)
+    m.share = pyo.Param(["A", "B"], initialize={"A": 1.0, "B": 3.0}, mutable=True)
+    m.feed = pyo.Var(m.t, initialize=1.0) if feed is None else pyo.Param(m.t, initialize=feed, mutable=True)
+    m.c = pyo.Var(m.t, ["A", "B"])
+    m.dc = dae.DerivativeVar(m.c, wrt=m.t)
+    m.balance = pyo.Constraint(
+        m.t, ["A", "B"], rule=lambda m, t, s: m.dc[t, s] == m.share[s] * m.feed[t] - m.k * m.c[t, s]
+    )
+    m.c[0, :].fix(0.0)
+    if discretised:
+        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=2, ncp=5)
+    return m
+
+
+def content(k, first_feed, second_feed):
+    """Return c[A] at t = 2."""
+    return (1 - np.exp(-k)) / k * (first_feed * np.exp(-k) + second_feed)
+
+
+def fed_content(k, absolute, relative):
+    return content(k, deviated(1.0, absolute, relative), deviated(2.0, absolute, relative))
+
+
+def test_a_profile_deviates_as_one_and_a_step_by_itself():
+    m = fed_tank()
+    roles = {"inputs": {"F": oed.Profile(m.feed, [0, 1])}, "outputs": [m.c[2, "A"]]}
+    model = declare(m, pyo.ComponentMap([(m.feed, BOTH), (m.feed[1], RandomEffect(0.2))]), **roles)
+    assert [effect.moved for effect in effects_in(model)] == [("F[0]", "F[1]")] * 2 + [("F[1]",)]
+    table = pd.DataFrame({"F[0]": [1.0], "F[1]": [2.0]})
+    assert_matches(model, table, lambda k, a, r, step: fed_content(k, a, r) + content(k, 0, step))
+
+
+@pytest.mark.parametrize(("feed", "second"), [({0: 1, 1: 2, 2: 2}, 2.0), (lambda m, t: 1.0, 1.0)])
+def test_a_constant_over_time_deviates_as_one(feed, second):
+    m = fed_tank(feed)
+    model = declare(m, {"feed": BOTH}, inputs=[], outputs=[m.c[2, "A"]])
+    assert_matches(
+        model, pd.DataFrame(index=range(2)), lambda k, *b: content(k, deviated(1.0, *b), deviated(second, *b))
+    )
+
+
+def test_a_logged_input_deviates():
+    m = fed_tank()
+    model = declare(m, {"F": BOTH}, inputs={"F": m.feed, "t": m.t}, outputs=[m.c[:, "A"]])
+    cell = Logged(Log({"F": ["F"]}, np.array([0.0, 1.0]), np.array([[1.0], [2.0]]), False), 1, 0)
+    table = pd.DataFrame({"F": [cell, cell], "t": 2.0})
+    assert_matches(model, table, fed_content)
+    mistimed = deviating(evaluator_of(model), [Effect("t", Target.INPUT, False, 0.1)])
+    with pytest.raises(oed.InputError, match="error in t cannot be combined with the log of F"):
+        mistimed.predict(table, np.array([0.5]), np.zeros((2, 1)))
+
+
+def test_a_continuation_follows_runs_that_part():
+    m = fed_tank(discretised=True)
+    model = declare(m, {"F": RandomEffect(0.1)}, inputs={"F": m.feed, "t": m.t}, outputs=[m.c[:, "A"]])
+    table = pd.DataFrame({"F": 1.0, "t": [1.0, 2.0, 1.0, 2.0]})
+    solve = deviating(evaluator_of(model), effects_in(model)).continuation(table, searches_first=True)
+    for shifts in ([0, 0, 0, 0], [0.1, 0.1, -0.2, -0.2], [-0.3, -0.3, 0.1, 0.1]):
+        result = solve(np.array([0.5]), np.array(shifts, float)[:, None])
+        gains = 2 * (1 - np.exp(-0.5 * table["t"]))
+        np.testing.assert_allclose(result.outputs[:, 0], (1 + np.array(shifts)) * gains, rtol=1e-7)
+        np.testing.assert_allclose(result.jacobians[:, 0, 1], gains, rtol=1e-7)
+
+
+@pytest.mark.parametrize("sample_times", [[0, 1, 2], None])
+def test_times_share_a_deviation_and_species_get_one_each(sample_times):
+    m = fed_tank(1.0)
+    declared = {"c": RandomEffect(0.1), "c[B]": RandomEffect(0.2, per="day"), "share": RandomEffect(relative=0.3)}
+    model = declare(m, declared, inputs=[], sample_times=sample_times)
+    assert [(effect.name, effect.size, effect.per, effect.members) for effect in effects_in(model)] == [
+        ("share[A]", 0.3, "run", ()),
+        ("share[B]", 0.3, "run", ()),
+        ("c[A]", 0.1, "run", ("c[0,A]", "c[1,A]", "c[2,A]")),
+        ("c[B]", 0.2, "day", ("c[0,B]", "c[1,B]", "c[2,B]")),
+    ]
+    assert [m.share["A"].value, m.c[0, "A"].fixed, len(m.t)] == [1.0, True, 3]
+
+
+def test_a_component_whose_members_have_several_roles():
+    m = fed_tank(1.0)
+    model = declare(m, {"share": RandomEffect(0.1)}, inputs=[], parameters=[m.share["A"]], sample_times=2)
+    assert [effect.target for effect in effects_in(model)] == [Target.PARAMETER, Target.CONSTANT]
+
+
+def test_an_experiment_takes_effects_on_its_immutable_params():
+    class Experiment:
+        def get_labeled_model(self):
+            m = pyo.ConcreteModel()
+            m.k = pyo.Var(initialize=3.0)
+            m.gain = pyo.Param(initialize=2.0)
+            m.y = pyo.Expression(expr=m.gain * m.k)
+            return m
+
+    roles = {"inputs": [], "parameters": ["k"], "outputs": ["y"], "noise": 4.0}
+    model = oed.ProcessModel.from_experiment(Experiment(), random_effects={"gain": RandomEffect(1.0)}, **roles)
+    assert model.information().loc["k", "k"] == pytest.approx(2**2 / (4**2 + 3**2))
+
+
+def with_extras():
+    m = batch()
+    m.zero = pyo.Param(initialize=0.0, mutable=True)
+    m.unused = pyo.Param(initialize=1.0, mutable=True)
+    m.frozen = pyo.Param(initialize=1.0)
+    m.stages = pyo.Param(initialize=2, within=pyo.PositiveIntegers, mutable=True)
+    m.wave = pyo.Param(m.t, initialize=lambda m, t: 1 + t * (4 - t), mutable=True)
+    m.rate = pyo.Expression(expr=m.k * m.T)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("key", "effect", "options", "message"),
+    [
+        ("catalist", BOTH, {}, "does not have. Did you mean 'catalyst'"),
+        ("c[", BOTH, {}, "does not have"),
+        ("T", BOTH, {"outputs": ["c", "T"]}, "both the input T and the output T"),
+        ("c[0]", BOTH, {"inputs": ["T"], "sample_times": [0, 1]}, r"both the output c\[0\] and the constant c\[0\]"),
+        ("t", BOTH, {"inputs": ["T"], "sample_times": [1]}, "make the ContinuousSet an input"),
+        ("zero", BOTH, {}, "zero is zero"),
+        ("unused", BOTH, {}, "random effect on unused.* never reaches"),
+        ("frozen", BOTH, {}, "immutable Param"),
+        ("stages", BOTH, {}, "whole values"),
+        ("wave", BOTH, {}, "follows a rule of t"),
+        ("rate", BOTH, {}, "which the model computes"),
+        ("balance", BOTH, {}, "which is a Constraint"),
+        ("k", RandomEffect(math.inf), {}, "Leave it out of parameters="),
+        ("k", RandomEffect(1 * u.K), {}, "given in K"),
+        ("k", 0.1, {}, "absolute or relative"),
+    ],
+)
+def test_refused_keys(key, effect, options, message):
+    with pytest.raises(oed.OEDError, match=message):
+        declare(with_extras(), {key: effect}, **options)
+
+
+def test_the_time_of_a_discretised_model_cannot_deviate():
+    m = fed_tank(discretised=True)
+    with pytest.raises(oed.ModelError, match="only at the points of the discretised set t"):
+        declare(m, {"t": BOTH}, inputs={"F": m.feed, "t": m.t})
+
+
+@pytest.mark.parametrize(("key", "message"), [("z", "does not have"), ("solvent", "'water', which are no numbers")])
+def test_refused_keys_of_a_function(key, message):
+    model = oed.FunctionModel(lambda x, p: p["k"], inputs=["solvent"], parameters={"k": 1}, random_effects={key: BOTH})
+    with pytest.raises(oed.OEDError, match=message):
+        model.information({"solvent": "water"})
+
+
+@pytest.mark.parametrize(
+    "arguments", [(), (-1,), (math.nan,), ("1",), (0, math.inf), (math.inf, 0.1), (1, 0, ""), (1, 0, "runs")]
+)
+def test_refused_sizes(arguments):
+    with pytest.raises(oed.InputError):
+        RandomEffect(*arguments)

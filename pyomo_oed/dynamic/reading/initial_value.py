@@ -260,7 +260,8 @@ def _guard_against_jumps(
     """
     varying = column([reader.symbols[path] for path in reader.varying])
     sensitive = ca.vertcat(varying, statics, reader.initial.constants[input_count:])
-    require_continuity([switch for piece in model.pieces for switch in piece.traced.switches], sensitive)
+    what = "the parameters or a random effect" if reader.initial.roles.deviations else "the parameters"
+    require_continuity([switch for piece in model.pieces for switch in piece.traced.switches], sensitive, what)
     return watch_jump_surfaces(segments, sensitive)
 
 

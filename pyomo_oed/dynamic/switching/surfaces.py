@@ -59,13 +59,16 @@ def has_kinks(equations: ca.SX, unknowns: ca.SX) -> bool:
     return bool(which_depend(arguments, unknowns).any())
 
 
-def require_continuity(switches: Sequence[Jump], sensitive: ca.SX) -> None:
-    """Refuse a conditional expression that jumps where its condition depends on any of the `sensitive` symbols."""
+def require_continuity(switches: Sequence[Jump], sensitive: ca.SX, what: str = "the parameters") -> None:
+    """Refuse a conditional expression that jumps where its condition depends on any of the `sensitive` symbols.
+
+    The message calls those `what`.
+    """
     for node, condition, jump in switches:
         for surface in _surfaces_of(condition):
             if depends(surface, sensitive).any() and not _vanishes_on(surface, jump):
                 raise ModelError(
-                    "The equations jump at a time that depends on the parameters, and exact sensitivities would miss "
+                    f"The equations jump at a time that depends on {what}, and exact sensitivities would miss "
                     'that. Smooth the switch, for example with tanh, or use sensitivities="finite_difference". The '
                     f"jump is in {textwrap.shorten(str(node), _LONGEST_EXPRESSION, placeholder=' ...')}."
                 )
