@@ -14,7 +14,8 @@ from ..arrays import Array, Ids
 from ..components.units import conversion
 from ..errors import InputError, ModelError, listing
 from ..fitting.bounds import Bounds, BoundsLike
-from ..models.evaluator import Evaluator, exclude_outside_domains
+from ..models.correlated_sensors import refuse_split_covariance
+from ..models.evaluator import Evaluator, exclude_outside_domains, has_effects
 from ..models.inputs import Inputs
 from ..models.readings import Readings
 from ..models.whitening import DiagonalWhitening, Whitening, concatenate
@@ -33,6 +34,14 @@ def _conversion(name: str, source: str | None, target: str | None) -> tuple[floa
             f"{name} is in {source} in one model and in {target} in another, so they do not mean the same quantity. "
             "Correct the units, or the name."
         ) from None
+
+
+def shared_errors_error(subject: str, cure: str) -> InputError:
+    """Return the error for random effects or drift. The `subject` says what has them."""
+    return InputError(
+        f"{subject}, which a DiscriminationProblem cannot allow for: it takes all readings as independent, and would "
+        f"promise to reject a rival too soon. {cure}"
+    )
 
 
 @dataclass(frozen=True)
@@ -118,6 +127,10 @@ class RivalModel:
             is_read = np.ones(outputs.shape, bool)
         else:
             noise, is_read = sensors.noise(self.model, result.names, np.arange(len(outputs)))
+            refuse_split_covariance(self.model.weighting(result.names), sensors.sensors)
+        if noise.has_drift:
+            subject = f"The noise of the model {self.name}, or of a sensor, has a drift"
+            raise shared_errors_error(subject, "If each run has one reading, add the drift to the absolute noise.")
         is_noiseless = is_read & (noise.deviations(outputs) == 0)
         for name, column in zip(result.names, is_noiseless.T):
             result.exclude(column, Status.NOISELESS, f"the output {name} is zero, and so is its relative noise")
@@ -224,6 +237,9 @@ class FirstReference:
 
 def _member(name: str, model: Evaluator, bounds: BoundsLike | None, units: Mapping[str, str]) -> RivalModel:
     """Return a model with its checked bounds, and with absolute sensitivities, which a refit needs."""
+    if has_effects(model):
+        cure = "Declare it without them, with a noise that covers the scatter between runs."
+        raise shared_errors_error(f"The model {name} has random_effects", cure)
     try:
         ranges = Bounds.read(bounds, model.parameters)
     except InputError as error:

@@ -13,8 +13,9 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.evaluator import exclude_outside_domains
 from ..models.observations import Observations, remarks_on_limits, require_solved
+from ..models.observed_errors import has_shared_errors
 from ..sensitivities.evaluation import Status
-from .model_set import ModelPair, ModelSet, Truth, Truths
+from .model_set import ModelPair, ModelSet, Truth, Truths, shared_errors_error
 
 
 class ObservedReadings(NamedTuple):
@@ -83,6 +84,9 @@ def _predict_stage(models: ModelSet, stage: Observations, frame: pd.DataFrame, w
             exclude_outside_domains(model, table, result)
         suffix = f" in the model {reference.name}" if len(models.references) > 1 else ""
         require_solved(models.inputs, frame, result, what, made, suffix)
+        if has_shared_errors(stage, model, result.names, what):
+            cure = "Pass a table of the runs that states no drift, or leave them out."
+            raise shared_errors_error(f"In {what}, the runs have random effects or a drift", cure)
         truths[reference.name] = Truth(result, stage.whitening(model, result.names, result.outputs, what))
     return truths
 

@@ -18,16 +18,26 @@ from .evaluator import Described
 from .inputs import Inputs
 from .noise import Weighting
 from .readings import Readings, stated_sensor
+from .table_errors import EffectLevels
 from .whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)
 class FitNoise:
-    """The noise by which a fit weighted its data. The arrays may have a first axis for the rows that count."""
+    """The errors by which a fit weighted its data. The arrays may have a first axis for the rows that count."""
 
+    #: It includes what a robust loss has added for a bad reading.
     absolute: Array
     relative: Array
     covariance: Array | None
+    #: These three are None without a drift. `moments` has each output's fixed time, or NaN.
+    drift: Array | None = None
+    correlation_time: Array | None = None
+    moments: Array | None = None
+    #: The time of each row, in the unit of the correlation times, if there is a drift and an input is the time.
+    times: Array | None = None
+    #: The random effects with the sizes used, and the rows that share each deviation. None if there are none.
+    levels: EffectLevels | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +65,11 @@ class Observations:
     noise: FitNoise | None = None
     #: Whether cells of the settings hold the history of a logged input, which only `Evaluator.simulate` understands.
     logged: bool = False
+    #: For each `used` row, the run whose errors it shares. None where `run_ids` tells that: without a `Sampling`, those
+    #: count each row as a run.
+    sharing_ids: Ids | None = None
+    #: Why the table's numbers of runs cannot be trusted, which matters only if its rows share errors.
+    doubt_of_runs: str | None = None
 
     @property
     def used(self) -> Ids:
@@ -63,6 +78,16 @@ class Observations:
         if self.measured is not None:
             is_used &= self.measured.to_numpy().any(axis=1)
         return np.flatnonzero(is_used)
+
+    @property
+    def runs_of_used(self) -> Ids:
+        """A number for each `used` row, which is the same for those that share the errors of a run."""
+        return self.run_ids[self.used] if self.sharing_ids is None else self.sharing_ids
+
+    def with_sharing(self, run_ids: Ids) -> Observations:
+        """Return the observations with these runs of the `used` rows."""
+        is_known = np.array_equal(pd.factorize(run_ids)[0], pd.factorize(self.run_ids[self.used])[0])
+        return replace(self, sharing_ids=None if is_known else run_ids)
 
     @property
     def run_counts(self) -> Array:
@@ -127,6 +152,10 @@ class Observations:
         noise = copy.copy(noise)
         noise.absolute = self.noise.absolute[..., order] * factors
         noise.relative = self.noise.relative[..., order]
+        noise = noise.without_drift()
+        if self.noise.drift is not None and self.noise.correlation_time is not None:
+            noise.drift = self.noise.drift[..., order] * factors
+            noise.correlation_time = self.noise.correlation_time[..., order]
         noise.covariance = None
         if self.noise.covariance is not None:
             noise.covariance = self.noise.covariance[..., order[:, None], order] * np.outer(factors, factors)
@@ -134,6 +163,12 @@ class Observations:
 
     def whitening(self, model: Described, names: Sequence[str], outputs: Array, what: str) -> Whitening:
         """Return `Weighting.whitening` for the `used` rows, which predict these `outputs`. It is zero at each gap."""
+        self.require_noise(model, names, outputs, what)
+        noise, measured = self.weighting(model, names, what)
+        return noise.whitening(outputs, measured)
+
+    def require_noise(self, model: Described, names: Sequence[str], outputs: Array, what: str) -> None:
+        """Raise an InputError if a measurement would be exact, where the `used` rows predict these `outputs`."""
         noise, measured = self.weighting(model, names, what)
         noiseless = np.argwhere(measured & (noise.deviations(outputs) == 0))
         if len(noiseless):
@@ -143,7 +178,6 @@ class Observations:
                 f"In {what}, at {point}, the output {names[column]} is zero, and so is its relative noise. Add an "
                 "absolute part, as in Noise(absolute=..., relative=...), or drop that run."
             )
-        return noise.whitening(outputs, measured)
 
     def remarks_on_gaps(self, model: Described, names: Sequence[str], what: str) -> list[str]:
         """Return what a summary says of the cells that could have held a number, and do not."""

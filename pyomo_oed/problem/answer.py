@@ -81,6 +81,7 @@ def _result(
     _warn_of_doubts(header)
     presentation = experiments.present(design, call.space, header.kind == "given")
     root = call.information_root(design)
+    sources = call.sources(design)
     remarks = [*remarks, *call.remarks(design), *experiments.notes(call.space, call.thetas, design.support)]
     facts = header.facts(
         runs=call.runs,
@@ -95,6 +96,7 @@ def _result(
         courses={name: asdict(course) for name, course in experiments.courses.items()} or None,
         sampling=presentation.sampling,
         remarks=remarks or None,
+        sources=None if sources is None else {name: rows.tolist() for name, rows in sources.items()},
         **_prior_facts(call),
     )
     if call.prior is not None:

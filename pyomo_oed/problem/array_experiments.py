@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Rows, finite_array
+from ..arrays import Array, Rows, compress_rows, finite_array, stack_weighted
 from ..candidates.space import DesignSpace
 from ..candidates.table import TableSpace
 from ..design.design import Design, Proof
@@ -42,6 +42,7 @@ class ArrayExperiments:
     #: The array counts as exact, but for rounding.
     accuracy = 1e-13
     has_choices_within_runs = False
+    has_shared_errors = False
 
     def __init__(self, candidates: TableLike | ArrayLike, jacobians: ArrayLike, names: Sequence[str] | None) -> None:
         """Check the arguments of `from_jacobians`. `names` are those of the parameters."""
@@ -97,6 +98,17 @@ class ArrayExperiments:
         """Return the Jacobians of the observations, which need no audit."""
         rows = self._rows_of(observations.settings.iloc[observations.used], what)
         return ObservedRows(rows, audited=[], remarks=[])
+
+    def planned(self, design: Design[pd.DataFrame]) -> Observations:
+        """Return the experiments of a design, with its weights as the counts."""
+        settings = design.support[[name for name in design.support if name in self.inputs]]
+        return Observations(settings, design.weights, False, np.arange(len(settings)), {})
+
+    def sources(self, observations: Observations, what: str) -> dict[str, Array]:
+        """Return the rows of the one source of error that an array knows."""
+        used = observations.used
+        rows = self._rows_of(observations.settings.iloc[used], what)
+        return {"noise": compress_rows(stack_weighted(rows[:, 0], observations.counts[used]))}
 
     def _rows_of(self, runs: pd.DataFrame, what: str) -> Rows:
         """Look up the Jacobian of each run. A run may match several candidates only if theirs are the same."""

@@ -22,6 +22,7 @@ from ..models.observations import Observations
 from ..results.discrimination import DiscriminationResult
 from ..results.discrimination_record import Evidence
 from ..results.record import SensitivityFunction
+from ..results.stated_prior import StatedPrior
 from .branch_notes import branch_notes
 from .header import Header, warn_of_unsolved
 from .model_experiments import ModelExperiments
@@ -54,7 +55,7 @@ class AssessedDesign:
 
 
 def discrimination_result(
-    experiments: ModelExperiments, optimum: CuttingPlanes, design: AssessedDesign
+    experiments: ModelExperiments, optimum: CuttingPlanes, design: AssessedDesign, prior: StatedPrior | None
 ) -> DiscriminationResult:
     """Return the result for a design, which is measured against the bound of the optimal weights."""
     space = optimum.space
@@ -77,6 +78,8 @@ def discrimination_result(
 
     presentation = _present(experiments, optimum, design)
     remarks = [*design.remarks, *design.work.earlier.remarks, *space.remarks()]
+    if prior is not None:
+        remarks.append("The prior of previous= plays no part here, but stays with its runs for a later DesignProblem.")
     if beats_optimum and not design.breaks_budget:
         remarks.append("These runs beat every design in the space, so some of them lie outside it.")
     planned = design.work.readings.iloc[assessment.rows[assessment.rows >= len(design.work.fixed)]]
@@ -99,6 +102,7 @@ def discrimination_result(
         courses={name: asdict(course) for name, course in experiments.courses.items()} or None,
         sampling=presentation.sampling,
         remarks=remarks or None,
+        prior=None if prior is None else asdict(prior),
     )
     return DiscriminationResult(
         design=presentation.design,

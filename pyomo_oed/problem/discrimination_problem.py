@@ -40,6 +40,7 @@ from .earlier import RunsLike, read_earlier
 from .experiments import EARLIER
 from .judgement import GivenDesign, require_runs_for_totals
 from .model_experiments import ModelExperiments
+from .priors import prior_of_previous
 from .sampled_experiments import SampledExperiments
 from .spaces import Space, names_in
 
@@ -78,7 +79,8 @@ class DiscriminationProblem:
     Raises
     ------
     InputError
-        If there are fewer than two models, or a name, a bound or the space does not fit them.
+        If there are fewer than two models, or a name, a bound or the space does not fit them; or if a model has
+        random effects, or the noise a drift.
     ModelError
         If the models' inputs cannot be matched by name and units.
     """
@@ -175,7 +177,7 @@ class DiscriminationProblem:
         options = Options(budgets=as_budgets(budgets), runs=None if runs is None else whole_number(runs, "runs"))
         optimum = self._optimal_weights(options, previous)
         design = self._assess("weights", optimum, optimum.work.pad(optimum.weights))
-        return discrimination_result(self._experiments, optimum, design)
+        return discrimination_result(self._experiments, optimum, design, prior_of_previous(previous))
 
     @interruptible
     def exact(
@@ -234,7 +236,7 @@ class DiscriminationProblem:
         design = self._assess("plan", optimum, counts / counts.sum(), counts, shortfall)
         if not design.assessment.separation:
             raise _too_few_runs(optimum, shortfall)
-        return discrimination_result(self._experiments, optimum, design)
+        return discrimination_result(self._experiments, optimum, design, prior_of_previous(previous))
 
     @interruptible
     def evaluate(
@@ -289,7 +291,8 @@ class DiscriminationProblem:
         options = replace(options, runs=runs)
         require_runs_for_totals(options)
         optimum = self._optimal_weights(options, previous)
-        return discrimination_result(self._experiments, optimum, assess_given(self._experiments, given, optimum))
+        assessed = assess_given(self._experiments, given, optimum)
+        return discrimination_result(self._experiments, optimum, assessed, prior_of_previous(previous))
 
     def _learn_outputs(self) -> None:
         """Tell the reader of tables the outputs, which a function shows only by running."""

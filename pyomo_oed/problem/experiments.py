@@ -87,6 +87,10 @@ class Experiments(RunReader, Protocol):
     #: The course in time of each Profile.
     courses: dict[str, Course]
 
+    @property
+    def has_shared_errors(self) -> bool:
+        """Whether the experiments have random effects or drift."""
+
     def space(self, thetas: Array) -> DesignSpace:
         """Return the experiments that may be chosen, with their sensitivities."""
 
@@ -98,6 +102,12 @@ class Experiments(RunReader, Protocol):
 
     def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
         """Return their weighted Jacobians. Only runs that were `made` already may break the model's limits."""
+
+    def planned(self, design: Design[pd.DataFrame]) -> Observations:
+        """Return what a design that was found in the space will measure, with its weights as the counts."""
+
+    def sources(self, observations: Observations, what: str) -> dict[str, Array]:
+        """Return, by source of error, rows whose Gram matrices sum to the observations' nominal information."""
 
     def scores(self, proof: Proof, budgets: Sequence[Budget], thetas: Array, points: pd.DataFrame) -> Array:
         """Return the score of a run at each point under the proof's certificate, or NaN where it is not allowed."""

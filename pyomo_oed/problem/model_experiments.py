@@ -20,7 +20,7 @@ from ..errors import InputError, listing
 from ..fitting.inference import Inference
 from ..fitting.measurements import output_headings
 from ..hints import RowFunction, TableLike
-from ..models.evaluator import Evaluator, Sweepable, units_in
+from ..models.evaluator import Evaluator, Sweepable, has_effects, units_in
 from ..models.log_signs import refuse_unnamed_log
 from ..models.logs import logged_in
 from ..models.observations import Observations
@@ -46,10 +46,12 @@ from .branch_notes import branch_notes
 from .cancelled import disregard_cancelled
 from .experiments import Audited, Probed, Support
 from .given_costs import CostFunction, costs_of_given, plain_cost, with_other_columns
-from .observed import measured_cells, observations_in_fit, observations_in_table
+from .marginal_information import MarginalInformation
+from .observed import measured_cells, observations_in_fit, observations_in_table, refuse_split_samples
 from .observed_rows import ObservedRows, observed_rows
 from .presentation import Presentation, SolvedSpace, candidates_table, present_runs
 from .spaces import Space, read_candidates
+from .unplannable import refuse_effects_across_runs
 
 #: A range of a Box is drawn at this many values.
 _DRAWN_LEVELS = 201
@@ -143,6 +145,8 @@ class ModelReader(Generic[_Model]):
         observations = observations.in_units_of(inputs, what)
         if self.inputs and not observations.settings.shape[1]:
             raise InputError(f"{what} has runs with none of the inputs {listing(self.inputs)}.")
+        if observations.noise is None:
+            refuse_split_samples(observations, self.model, self.outputs, what)
         settings = self._completed(observations.settings, what)
         added = {name: inputs.units[name] for name in settings if name in inputs.units}
         return replace(observations, settings=settings, units={**observations.units, **added})
@@ -167,6 +171,14 @@ class ModelExperiments(ModelReader[Evaluator]):
         self._workers = workers
         self._cache = cache
         self._audit = Audit(model)
+
+    @property
+    def has_shared_errors(self) -> bool:
+        return has_effects(self._model) or self._model.weighting(self.outputs).has_drift
+
+    def _refuse_unplannable(self) -> None:
+        """Refuse errors that a design cannot allow for, as far as the outputs that are known so far show them."""
+        refuse_effects_across_runs(self.model, self.outputs)
 
     def space(self, thetas: Array) -> DesignSpace:
         if isinstance(self.region, UnitBox):
@@ -203,10 +215,12 @@ class ModelExperiments(ModelReader[Evaluator]):
 
     def _swept(self, job: Job) -> SensitivityTable:
         """Solve the model for all candidates of the job."""
+        self._refuse_unplannable()
         swept = SensitivityTable(
             job.candidates, sweep(job, self._workers), job.thetas.shape[1], self._model.inputs.with_defaults
         )
         self.outputs = swept.output_names
+        self._refuse_unplannable()  # A function has shown its outputs only now.
         disregard_cancelled(swept, self._model, job.thetas)
         return swept
 
@@ -217,7 +231,19 @@ class ModelExperiments(ModelReader[Evaluator]):
 
     def rows(self, observations: Observations, thetas: Array, what: str, made: bool) -> ObservedRows:
         solved = self._model_for_made_runs if made else self._model
-        return observed_rows(self.model, solved, observations, thetas, what, made)
+        marginal = partial(self._marginal_information, observations, what)
+        return observed_rows(self.model, solved, observations, thetas, what, made, marginal)
+
+    def planned(self, design: Design[pd.DataFrame]) -> Observations:
+        settings = design.support[[name for name in design.support if name in self.inputs]]
+        return Observations(settings, design.weights, False, np.arange(len(settings)), {})
+
+    def sources(self, observations: Observations, what: str) -> dict[str, Array]:
+        return self._marginal_information(observations, what).by_source(self.parameters.nominal)
+
+    def _marginal_information(self, observations: Observations, what: str) -> MarginalInformation:
+        time = self._model.inputs.time
+        return MarginalInformation(self.model.for_made_runs(), observations, self.outputs, time, what)
 
     @cached_property
     def _model_for_made_runs(self) -> Evaluator:

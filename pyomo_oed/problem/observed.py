@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,16 @@ from ..fitting.measurements import (
 )
 from ..fitting.pooling import grouping_columns
 from ..fitting.row_noise import warn_of_unused_deviations
+from ..models.correlated_sensors import refuse_split_covariance_in_table
 from ..models.evaluator import Described
+from ..models.grouping import read_grouping
 from ..models.log_signs import run_column
 from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
 from ..models.sampling import Sampling
-from ..tables.columns import SAMPLE_COLUMNS, resembling
+from ..models.table_errors import TableErrors
+from ..tables.columns import EXPERIMENT, SAMPLE_COLUMNS, resembling
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
 from ..tables.source import folded
@@ -157,7 +161,7 @@ def observations_in_table(
     if cells.mask is not None:
         is_unread = cells.mask.to_numpy()[rows] & ~is_read
         refuse_unread_values(points, readings, outputs, rows, is_unread, what)
-    return Observations(
+    observations = Observations(
         settings=points[[name for name in points if name in model.inputs.names]],
         counts=counts.copy(),
         whole=whole,
@@ -168,6 +172,40 @@ def observations_in_table(
         sensors=statements_of(readings, model, outputs),
         sensor_ids=readings.sensor_ids,
     )
+    if sampling is not None and run_column(points, model.inputs.names) is None:
+        points = points.rename(columns={column: "run" for column in points if folded(column) == EXPERIMENT})
+    observations = _with_runs_of(points, observations, model, outputs, what)
+    refuse_split_samples(observations, model, outputs, what)
+    return observations
+
+
+def _with_runs_of(
+    points: pd.DataFrame, observations: Observations, model: Described, outputs: list[str], what: str
+) -> Observations:
+    """Return the observations with the runs that a fit would find in the table.
+
+    They are read even if this model has no errors that rows share, since a later problem's may have.
+    """
+    used = observations.used
+    if not len(used) or run_column(points, [*model.inputs.names, *outputs]) is None and "run" not in points:
+        return observations
+    try:
+        grouping = read_grouping(
+            points, used, model.inputs, outputs, what, sensor_ids=np.zeros_like(used), counts=observations.counts[used]
+        )
+    except InputError as error:
+        return replace(observations, doubt_of_runs=str(error))
+    return observations.with_sharing(grouping.run_ids)
+
+
+def refuse_split_samples(observations: Observations, model: Described, outputs: Sequence[str], what: str) -> None:
+    """Refuse observations in which two sensors read one sample, and would drop a covariance of the model's noise."""
+    used = observations.used
+    if len(observations.sensors) > 1 and len(used):
+        _, setting_ids = distinct_settings(observations.settings.iloc[used])
+        samples = [observations.runs_of_used, setting_ids]
+        readings = observations.readings(model, what)
+        refuse_split_covariance_in_table(model.weighting(outputs), readings, used, samples, what)
 
 
 def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNumbering, what: str) -> Observations:
@@ -194,8 +232,13 @@ def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNum
     measured = np.zeros((len(rows), len(data.names)), bool)
     measured[: len(data.rows)] = data.measured
     _, consecutive_run_ids = np.unique(run_ids, return_inverse=True)
-    noise = data.noise(model).scaled(fit.noise_scale)
-    return Observations(
+    errors = getattr(fit, "errors", None)
+    if errors is None:
+        noise = data.noise(model).scaled(fit.noise_scale)
+        fit_noise = FitNoise(noise.absolute, noise.relative, noise.covariance)
+    else:
+        fit_noise = _as_fit_noise(errors)
+    observations = Observations(
         settings=settings,
         counts=counts,
         whole=True,
@@ -204,8 +247,26 @@ def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNum
         measured=pd.DataFrame(measured, columns=data.names),
         sensors=statements_of(readings, model, data.names),
         sensor_ids=readings.sensor_ids[rows],
-        noise=FitNoise(noise.absolute, noise.relative, noise.covariance),
+        noise=fit_noise,
         logged=logged,
+    )
+    return observations.with_sharing(errors.grouping.run_ids) if errors and errors.are_shared else observations
+
+
+def _as_fit_noise(errors: TableErrors) -> FitNoise:
+    """Return the errors that a fit has used, with no more than it takes to describe them."""
+    noise = errors.noise
+    absolute = noise.absolute
+    if errors.inflation is not None and errors.inflation.any():
+        # The inflation is that of a row's value, which may be the mean of several runs.
+        absolute = np.sqrt(absolute**2 + errors.inflation * errors.grouping.counts[:, None])
+    levels = errors.levels if errors.levels.effects else None
+    fit_noise = FitNoise(absolute, noise.relative, noise.covariance, levels=levels)
+    if not noise.has_drift:
+        return fit_noise
+    times = errors.grouping.times
+    return replace(
+        fit_noise, drift=noise.drift, correlation_time=noise.correlation_time, moments=noise.moments, times=times
     )
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Ids, Rows, compress_rows
+from ..errors import listing, warn
 from ..fitting.measurements import distinct_settings
 from ..models.evaluator import Evaluator, exclude_outside_domains, weighted_by_noise
 from ..models.observations import Observations, remarks_on_limits, require_solved
+from ..models.observed_errors import has_shared_errors, ignored_by_fit
 from ..models.parameter_sets import simulate_sets
 from ..sensitivities.evaluation import Status
+from .marginal_information import MarginalInformation
 
 #: So many samples of each run are audited. They share one trajectory, so more would show little else.
 _AUDITED_SAMPLES = 8
@@ -21,20 +25,30 @@ _AUDITED_SAMPLES = 8
 class ObservedRows(NamedTuple):
     """The information in some observations."""
 
-    #: The rows of each of the `Observations.used`, as if it were made once.
+    #: The rows of each of the `Observations.used`, as if it were made once. Where they share errors, only their sum
+    #: has a meaning, and each has the mean information.
     rows: Rows
     #: Points with the rows that they would have as candidates, which is the form that the audit checks.
     audited: list[tuple[pd.DataFrame, Rows]]
     #: What a summary must say of the observations.
     remarks: list[str]
+    #: Whether the observations have random effects or drift.
+    share_errors: bool = False
 
 
 def observed_rows(
-    model: Evaluator, swept_model: Evaluator, observations: Observations, thetas: Array, what: str, made: bool
+    model: Evaluator,
+    swept_model: Evaluator,
+    observations: Observations,
+    thetas: Array,
+    what: str,
+    made: bool,
+    marginal: Callable[[], MarginalInformation],
 ) -> ObservedRows:
     """Solve the `model` for the observations in each scenario. `swept_model` is that model as candidates see it.
 
-    Only runs that were `made` already may lie outside the model's domains, or break its limits.
+    Only runs that were `made` already may lie outside the model's domains, or break its limits. `marginal` is
+    called if the observations share errors.
     """
     used = observations.used
     size = thetas.shape[1]
@@ -48,6 +62,7 @@ def observed_rows(
     rows = []
     candidate_rows = []
     remarks = []
+    share_errors = False
     for scenario, result in enumerate(simulate_sets(swept_model, table, thetas)):
         if not made:
             exclude_outside_domains(model, table, result)
@@ -56,17 +71,47 @@ def observed_rows(
         if is_nominal:
             remarks += observations.remarks_on_gaps(model, result.names, what)
             remarks += remarks_on_limits(model.inputs, table, result, what)
+            share_errors = has_shared_errors(observations, model, result.names, what)
+            _warn_of_ignored(ignored_by_fit(observations, model, result.names, what), what)
         if model.parameters.relative:
             result.jacobians *= thetas[scenario]
-        whitening = observations.whitening(model, result.names, result.outputs[setting_ids], what)
-        weighted = whitening.apply(result.jacobians[setting_ids])
-        rows.append(compress_rows(weighted) if len(result.names) > size else weighted)
+        if share_errors:
+            observations.require_noise(model, result.names, result.outputs[setting_ids], what)
+        else:
+            whitening = observations.whitening(model, result.names, result.outputs[setting_ids], what)
+            weighted = whitening.apply(result.jacobians[setting_ids])
+            rows.append(compress_rows(weighted) if len(result.names) > size else weighted)
         candidate_rows.append(swept_model.weighting(result.names).compress(weighted_by_noise(swept_model, result)))
         is_audited &= result.status <= Status.BREAKS_LIMIT
     audited = []
     if is_audited.any():
         audited.append((table[is_audited], np.stack(candidate_rows, axis=1)[is_audited]))
-    return ObservedRows(np.stack(rows, axis=1), audited, remarks)
+    if not share_errors:
+        return ObservedRows(np.stack(rows, axis=1), audited, remarks)
+    mean_roots = marginal().roots(thetas) / np.sqrt(observations.counts[used].sum())
+    remarks += _remarks_on_sharing(observations, what)
+    return ObservedRows(np.broadcast_to(mean_roots, (len(used), *mean_roots.shape)), audited, remarks, share_errors)
+
+
+def _warn_of_ignored(ignored: list[str], what: str) -> None:
+    """Warn of the errors that the model has, and a fit did not allow for."""
+    if ignored:
+        warn(
+            f"In {what}, the fit did not allow for {listing(ignored)}, which this problem has. Its runs count as it "
+            "weighted them, and so perhaps for too much. Fit again with this model, or pass the table of the runs."
+        )
+
+
+def _remarks_on_sharing(observations: Observations, what: str) -> list[str]:
+    """Return what a summary says of rows that count as separate runs, though they share the errors of fewer."""
+    runs = len(np.unique(observations.runs_of_used))
+    counted = len(np.unique(observations.run_ids[observations.used]))
+    if runs >= counted:
+        return []
+    return [
+        f"In {what}, {counted:,} rows share the errors of {runs:,} run(s), which the precision allows for. The number "
+        "of runs counts each row."
+    ]
 
 
 def _spread_over_runs(run_ids: Ids) -> Ids:

@@ -20,7 +20,7 @@ from ..errors import InputError, UnidentifiableError
 from ..models.observations import Observations
 from ..models.prior import ParameterPrior
 from .earlier import EarlierRuns, RunsLike
-from .experiments import Experiments
+from .experiments import EARLIER, Experiments
 from .loss_notes import Planned, loss_notes
 from .observed_rows import ObservedRows
 from .priors import prior_of_call, prior_root
@@ -75,6 +75,8 @@ class Optimisation:
         self.observations = () if self.earlier is None else self.earlier.stages
         #: The rows of all runs that the user gave, which are audited.
         self._observed = [] if self.earlier is None else list(self.earlier.rows)
+        #: The user's own design, once it has been judged.
+        self._given: Observations | None = None
         self.robustness: Robustness | None = None
         if scenarios is None or robust is None:
             self.objective = self._objective_in(0)
@@ -128,7 +130,9 @@ class Optimisation:
         is_made = observations.measured is not None
         observed = self.experiments.rows(observations, self.thetas, what, is_made)
         self._observed.append(observed)
-        if is_made:
+        self._given = observations
+        # The result's design would show neither the gaps, nor which rows share a run.
+        if is_made or (observed.share_errors and observations.sharing_ids is not None):
             self.observations = (*self.observations, observations)
         return observed
 
@@ -204,3 +208,28 @@ class Optimisation:
         # A column that the sweep found to be mere rounding stays zero here too.
         real = self.space.root(0).any(axis=0) | (self.earlier is not None)
         return compress_rows(tall * real)
+
+    def sources(self, design: Design[pd.DataFrame]) -> dict[str, Array] | None:
+        """Return, by source of error, rows whose Gram matrices sum to that of `information_root`.
+
+        Return None if there is only plain noise.
+        """
+        experiments = self.experiments
+        share_errors = experiments.has_shared_errors or any(observed.share_errors for observed in self._observed)
+        if self.prior is None and not share_errors:
+            return None
+        runs = self.runs or 1
+        all_runs = self.previous_runs + runs
+        if self._given is None:
+            parts = [(experiments.planned(design), runs / design.weights.sum(), "the design")]
+        else:
+            parts = [(self._given, runs / self._given.run_counts.sum(), "the design")]
+        if self.earlier is not None:
+            parts += [(stage, 1.0, EARLIER) for stage in self.earlier.stages]
+        rows: dict[str, list[Array]] = {}
+        for observations, times, what in parts:
+            if len(observations.used):
+                for name, root in experiments.sources(observations, what).items():
+                    rows.setdefault(name, []).append(np.sqrt(times / all_runs) * root)
+        no_information = np.zeros((1, self.thetas.shape[1]))
+        return {name: compress_rows(np.vstack([*roots, no_information])) for name, roots in rows.items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -26,7 +26,7 @@ from ..errors import InputError, listing
 from ..hints import RowFunction, TableLike
 from ..models.evaluator import Evaluator
 from ..models.observations import Observations
-from ..models.readings import Readings
+from ..models.readings import Readings, statements_of
 from ..models.sampling import Sampling, Sensor
 from ..models.sensed import Sensed, time_of
 from ..plant.predictions import Points, Predictions, predictions_of
@@ -44,6 +44,7 @@ from .presentation import Presentation, SolvedSpace
 from .sample_tables import as_protocols, one_sample_a_row, run_ids
 from .samples import present_sampled_runs
 from .spaces import Space
+from .unplannable import refuse_dependent_samples
 
 #: Pyomo rounds the times of a discretised set to six decimals, so their distances may be short by this much.
 _ROUNDED_TIMES = 1.2e-6
@@ -78,6 +79,10 @@ class SampledExperiments(ModelExperiments):
         self.setting = SamplingSetting(self.rules, self.accuracy, self._prices, self._catalogue)
         if model.outputs:  # A sensor's fault shows before the sweep.
             self._model.weighting(self.outputs)
+
+    def _refuse_unplannable(self) -> None:
+        super()._refuse_unplannable()
+        refuse_dependent_samples(self.model, self.outputs, self.rules, self.sampling.sensors is not None)
 
     def _checked_rules(self) -> Rules:
         """Return the Sampling in the model's terms and units."""
@@ -132,6 +137,21 @@ class SampledExperiments(ModelExperiments):
 
     def support(self, observations: Observations, what: str) -> Support:
         return as_protocols(observations, self.model, self.sampling.sensors or {}, self.rules.time, what)
+
+    def planned(self, design: Design[pd.DataFrame]) -> Observations:
+        samples = [(run, sample) for run, schedule in enumerate(design.support[SAMPLES]) for sample in schedule]
+        run_ids = np.array([run for run, _ in samples], int)
+        offered: Mapping[str, Sensor | None] = self.sampling.sensors or {ALL_OUTPUTS: None}
+        sensor_ids = np.array([list(offered).index(sample.sensor) for _, sample in samples], int)
+        return Observations(
+            settings=self._readings(design.support, samples),
+            counts=design.weights[run_ids],
+            whole=False,
+            run_ids=run_ids,
+            units={},
+            sensors=statements_of(Readings(list(offered.items()), sensor_ids), self.model, self.outputs),
+            sensor_ids=sensor_ids,
+        )
 
     def predictions(self, points: Points, what: str, thetas: Array) -> list[Predictions]:
         """Return those of all outputs, whether or not a sensor reads them."""

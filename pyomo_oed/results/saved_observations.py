@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..models.effects import Effect, Target
 from ..models.logs import LOG_AND_STEP, Log, Logged, present_values, with_log_numbers
 from ..models.observations import FitNoise, Observations
+from ..models.table_errors import EffectLevels
 from .codec import Content
-from .json_values import decode_table, encode_table
+from .json_values import decode_table, decode_value, encode_table, encode_value
 from .record import Designed, observations_of
+
+#: The fields of a `FitNoise` that describe a drift. A file has them only where they are not None.
+_OF_DRIFT = ("drift", "correlation_time", "moments", "times")
 
 
 class ObservationsSection:
@@ -40,6 +46,10 @@ def _encode_stage(stage: Observations) -> Content:
     content: Content = {"settings": encode_table(present_values(stage.settings).reset_index(drop=True))}
     if stage.logged:
         content["logs"] = _encode_logs(stage.settings)
+    if stage.sharing_ids is not None:
+        content["sharing_ids"] = stage.sharing_ids.tolist()
+    if stage.doubt_of_runs is not None:
+        content["doubt_of_runs"] = stage.doubt_of_runs
     return content | {
         "counts": stage.counts.tolist(),
         "whole": stage.whole,
@@ -76,11 +86,23 @@ def _decode_stage(content: Content) -> Observations:
         sensor_ids=None if content["sensor_ids"] is None else np.array(content["sensor_ids"], int),
         noise=noise,
         logged=content["logged"],
+        sharing_ids=np.array(content["sharing_ids"], int) if "sharing_ids" in content else None,
+        doubt_of_runs=content.get("doubt_of_runs"),
     )
 
 
 def _encode_noise(noise: FitNoise) -> Content:
-    return {name: None if part is None else part.tolist() for name, part in vars(noise).items()}
+    content: Content = {
+        "absolute": noise.absolute.tolist(),
+        "relative": noise.relative.tolist(),
+        "covariance": None if noise.covariance is None else noise.covariance.tolist(),
+    }
+    for name in _OF_DRIFT:
+        if (part := getattr(noise, name)) is not None:
+            content[name] = encode_value(part.tolist())
+    if noise.levels is not None:
+        content["levels"] = _encode_levels(noise.levels)
+    return content
 
 
 def _decode_noise(content: Content) -> FitNoise:
@@ -89,6 +111,27 @@ def _decode_noise(content: Content) -> FitNoise:
         np.array(content["absolute"], float),
         np.array(content["relative"], float),
         None if covariance is None else np.array(covariance, float),
+        **{name: np.array(decode_value(content[name]), float) for name in _OF_DRIFT if name in content},
+        levels=_decode_levels(content["levels"]) if "levels" in content else None,
+    )
+
+
+def _encode_levels(levels: EffectLevels) -> Content:
+    return {
+        "effects": [encode_value({**asdict(effect), "target": effect.target.value}) for effect in levels.effects],
+        "ids": levels.ids.tolist(),
+        "owners": levels.owners.tolist(),
+        "sizes": encode_value(levels.sizes.tolist()),
+    }
+
+
+def _decode_levels(content: Content) -> EffectLevels:
+    effects = [decode_value(effect) for effect in content["effects"]]
+    return EffectLevels(
+        effects=tuple(Effect(**{**fields, "target": Target(fields["target"])}) for fields in effects),
+        ids=np.array(content["ids"], int),
+        owners=np.array(content["owners"], int),
+        sizes=np.array(decode_value(content["sizes"]), float),
     )
 
 

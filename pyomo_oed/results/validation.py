@@ -15,7 +15,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..models.inputs import Course
-from ..models.observations import Observations
+from ..models.observations import FitNoise, Observations
+from ..models.table_errors import EffectLevels
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .discrimination_record import DiscriminationRecord, Evidence, evidence_of
 from .record import Designed, Facts, Record, SamplingFacts, facts_of, observations_of, sampling_of
@@ -281,6 +282,8 @@ def _is_stage(stage: Observations) -> bool:
         and ((stage.run_ids >= 0) & (stage.run_ids < rows)).all()
         and ((sensor_ids >= 0) & (sensor_ids < len(stage.sensors))).all()
         and not stage.settings.isna().to_numpy().any()
+        and (stage.sharing_ids is None or stage.sharing_ids.shape == stage.used.shape)
+        and _optional(_is_text)(stage.doubt_of_runs)
         and _noise_fits(stage)
     )
 
@@ -294,10 +297,43 @@ def _noise_fits(stage: Observations) -> bool:
     for part in (stage.noise.absolute, stage.noise.relative):
         if part.shape not in [(outputs,), (rows, outputs)] or not (np.isfinite(part) & (part >= 0)).all():
             return False
+    if not (_drift_fits(stage.noise, rows, outputs) and _levels_fit(stage.noise.levels, rows)):
+        return False
     covariance = stage.noise.covariance
     if covariance is None:
         return True
     return covariance.shape in [(outputs, outputs), (rows, outputs, outputs)] and bool(np.isfinite(covariance).all())
+
+
+def _drift_fits(noise: FitNoise, rows: int, outputs: int) -> bool:
+    """Return whether a drift is described in full, or not at all."""
+    if noise.drift is None or noise.correlation_time is None or noise.moments is None:
+        return all(part is None for part in (noise.drift, noise.correlation_time, noise.moments, noise.times))
+    return bool(
+        {noise.drift.shape, noise.correlation_time.shape} <= {(outputs,), (rows, outputs)}
+        and (np.isfinite(noise.drift) & (noise.drift >= 0)).all()
+        and (noise.correlation_time > 0).all()
+        and noise.moments.shape == (outputs,)
+        and (noise.times is None or (noise.times.shape == (rows,) and np.isfinite(noise.times).all()))
+    )
+
+
+def _levels_fit(levels: EffectLevels | None, rows: int) -> bool:
+    """Return whether each row has a deviation of each random effect, and each deviation a size."""
+    if levels is None:
+        return True
+    for effect in levels.effects:
+        texts = [effect.name, effect.per, effect.units or "", *effect.members]
+        if not (_list_of(_is_text)(texts) and _is_flag(effect.is_relative) and _is_number(effect.size)):
+            return False
+    return bool(
+        levels.ids.shape == (rows, len(levels.effects))
+        and levels.sizes.shape == levels.owners.shape == (len(levels.owners),)
+        and (levels.sizes >= 0).all()
+        and (levels.ids >= 0).all()
+        and (levels.owners[levels.ids] == np.arange(len(levels.effects))).all()
+        and np.isin(levels.owners, np.arange(len(levels.effects))).all()
+    )
 
 
 # Model discrimination
