@@ -58,7 +58,7 @@ class Estimation:
         return replace(self, prior=prior, share=(1 - alpha) * self.share)
 
     def knowing(self, rows: Array) -> Estimation:
-        """Return the problem with further information in hand, which has these `rows` and takes no share of the runs."""
+        """Return the problem with the further information of these `rows`, which takes no share of the runs."""
         return replace(self, prior=np.vstack([self.prior, rows]))
 
     def basis(self) -> Basis:

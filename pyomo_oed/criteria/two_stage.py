@@ -21,8 +21,8 @@ from .objective import Objective
 class TwoStage(BuiltIn):
     """A criterion for runs that add to what is already known: Ψ(α M⁰ + (1 − α) M).
 
-    If you have the earlier runs themselves, ``previous=`` of `DesignProblem.solve` and `exact` is simpler. If the problem
-    has a ``prior``, that counts beside M⁰, which must therefore be of the runs alone.
+    If you have the earlier runs themselves, ``previous=`` of `DesignProblem.solve` and `exact` is simpler. If the
+    problem has a ``prior``, that counts beside M⁰, which must therefore be of the runs alone.
 
     Parameters
     ----------

@@ -75,9 +75,8 @@ class MarginalInformation:
         model = self._model
         errors = self._errors
         size = thetas.shape[1]
-        table, setting_ids = distinct_settings(
-            model.inputs.of(self._observations.settings.iloc[self._observations.used])
-        )
+        settings = self._observations.settings.iloc[self._observations.used]
+        table, setting_ids = distinct_settings(model.inputs.of(settings))
         batch_size = sets_per_batch(model, table) if len(thetas) > 1 else 1
         for first in range(0, len(thetas), batch_size):
             batch = thetas[first : first + batch_size]

@@ -11,11 +11,12 @@ import pandas as pd
 from ..arrays import Array, Ids, Rows, compress_rows
 from ..errors import listing, warn
 from ..fitting.measurements import distinct_settings
-from ..models.evaluator import Evaluator, exclude_outside_domains, weighted_by_noise
+from ..models.evaluator import Evaluator, exclude_outside_domains, has_effects, weighted_by_noise
 from ..models.observations import Observations, remarks_on_limits, require_solved
 from ..models.observed_errors import has_shared_errors, ignored_by_fit
 from ..models.parameter_sets import simulate_sets
 from ..sensitivities.evaluation import Status
+from ..sweep.job import compute
 from .marginal_information import MarginalInformation
 
 #: So many samples of each run are audited. They share one trajectory, so more would show little else.
@@ -81,10 +82,15 @@ def observed_rows(
             whitening = observations.whitening(model, result.names, result.outputs[setting_ids], what)
             weighted = whitening.apply(result.jacobians[setting_ids])
             rows.append(compress_rows(weighted) if len(result.names) > size else weighted)
-        candidate_rows.append(swept_model.weighting(result.names).compress(weighted_by_noise(swept_model, result)))
+        if not has_effects(model):
+            candidate_rows.append(swept_model.weighting(result.names).compress(weighted_by_noise(swept_model, result)))
         is_audited &= result.status <= Status.BREAKS_LIMIT
     audited = []
-    if is_audited.any():
+    if is_audited.any() and has_effects(model):
+        chunk = compute(swept_model, thetas, table[is_audited])
+        has_rows = chunk.status <= Status.BREAKS_LIMIT
+        audited.append((table[is_audited][has_rows], chunk.rows[has_rows]))
+    elif is_audited.any():
         audited.append((table[is_audited], np.stack(candidate_rows, axis=1)[is_audited]))
     if not share_errors:
         return ObservedRows(np.stack(rows, axis=1), audited, remarks)

@@ -102,7 +102,7 @@ class Optimisation:
         return str(self.criterion)
 
     def _objective_in(self, scenario: int) -> Objective:
-        """Return the criterion of the information in one scenario, with that of the earlier runs and the prior added."""
+        """Return the criterion of the information in one scenario, with that of any earlier runs and prior."""
         experiments = self.experiments
         root = self.space.root(scenario)
         theta = self.thetas[scenario]

@@ -77,6 +77,7 @@ class SampledExperiments(ModelExperiments):
         self.sampling = sampling
         self.rules = self._checked_rules()
         self.setting = SamplingSetting(self.rules, self.accuracy, self._prices, self._catalogue)
+        self._refuse_unplannable()
         if model.outputs:  # A sensor's fault shows before the sweep.
             self._model.weighting(self.outputs)
 

@@ -72,7 +72,7 @@ class Facts:
     prior: dict[str, Json] | None = None
     #: Rows R with RᵀR the prior's information, in all. It is no part of `root`, since it does not grow with the runs.
     prior_root: list[list[float]] | None = None
-    #: By source of error, rows R with RᵀR = JᵀV⁻¹ V_source V⁻¹J for the mean run. These sum to the information of `root`.
+    #: By source of error, rows R with RᵀR = JᵀV⁻¹ V_source V⁻¹J for the mean run. They add up to `root`'s.
     sources: dict[str, list[list[float]]] | None = None
 
     @property

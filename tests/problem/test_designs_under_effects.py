@@ -1,0 +1,255 @@
+"""Designs under random effects and drift: against reference values, dense NumPy, enumeration and CVXPY."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyomo_oed as oed
+
+TIMES = np.linspace(0, 10, 21)
+GRID = oed.Grid({"t": TIMES})
+EFFECTS = {"k": oed.RandomEffect(relative=0.1), "t": oed.RandomEffect(0.2), "B": oed.RandomEffect(0.03)}
+NOISE = oed.Noise({"A": 0.02, "B": 0.05}, drift={"A": 0.04}, correlation_time=3)
+
+
+def reaction(noise=NOISE, effects=EFFECTS, **options):
+    def respond(x, p):
+        left = np.exp(-p["k"] * x["t"])
+        return {"A": p["a"] * left, "B": p["a"] * (1 - left)}
+
+    parameters = {"a": 2, "k": 0.5}
+    return oed.FunctionModel(
+        respond, inputs=["t"], parameters=parameters, noise=noise, random_effects=effects, **options
+    )
+
+
+def dense(times, runs=None, k=0.5):
+    """Return J, and the covariance of each source, for A at all times and then B."""
+    t = np.asarray(times, float)
+    runs = np.arange(len(t)) if runs is None else np.asarray(runs)
+    left = np.exp(-k * t)
+    jacobian = np.column_stack([np.r_[left, 1 - left], 2 * np.r_[-t * left, t * left]])
+    same = np.tile(runs, 2)[:, None] == np.tile(runs, 2)
+    is_a = np.repeat([1.0, 0.0], len(t))
+    lags = np.abs(np.tile(t, 2)[:, None] - np.tile(t, 2))
+
+    def shared(column):
+        return same * np.outer(column, column)
+
+    return jacobian, {
+        "noise of A": np.diag(0.02**2 * is_a),
+        "noise of B": np.diag(0.05**2 * (1 - is_a)),
+        "drift of A": shared(0.04 * is_a) * np.exp(-lags / 3),
+        "variation of k": shared(0.1 * k * jacobian[:, 1]),
+        "variation of t": shared(0.2 * 2 * k * np.r_[-left, left]),
+        "variation of B": shared(0.03 * (1 - is_a)),
+    }
+
+
+def information(jacobian, sources):
+    return jacobian.T @ np.linalg.solve(sum(sources.values()), jacobian)
+
+
+def assert_precision(result, jacobian, sources):
+    covariance = np.linalg.inv(information(jacobian, sources))
+    estimator = covariance @ np.linalg.solve(sum(sources.values()), jacobian).T
+    precision = result.precision()
+    assert precision["standard_error"].to_numpy() == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-5)
+    assert set(precision.columns[3:]) == set(sources)
+    for name, source in sources.items():
+        shares = np.diag(estimator @ source @ estimator.T) / np.diag(covariance)
+        assert precision[name].to_numpy() == pytest.approx(shares, abs=1e-5)
+
+
+def times_of(plan):
+    return np.repeat(plan.design["t"], plan.design["runs"]).tolist()
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return oed.DesignProblem(reaction(), GRID, scenarios={"k": [0.2, 1.0]})
+
+
+def test_a_mistimed_sample_has_the_reference_design():
+    def model(effects):
+        return oed.FunctionModel(
+            lambda x, p: p["a"] * np.exp(-p["k"] * x["t"]),
+            inputs=["t"],
+            parameters={"a": 2, "k": 0.5},
+            noise=0.02,
+            random_effects=effects,
+        )
+
+    grid = oed.Grid({"t": np.linspace(0, 10, 101)})
+    problem = oed.DesignProblem(model({"t": oed.RandomEffect(0.1)}), grid)
+    design = problem.solve()
+    assert design.certified and design.value == pytest.approx(-10.833090, abs=2e-6)
+    assert design.design["t"].tolist() == pytest.approx([0, 3.5])
+    assert problem.evaluate(oed.DesignProblem(model(None), grid).solve()).efficiency == pytest.approx(0.765, abs=5e-4)
+
+
+def test_warfarin_has_the_errors_that_poped_gives():
+    t = np.array([0.5, 1, 2, 6, 24, 36, 72, 120])
+
+    def concentrations(x, p):
+        decays = np.exp(-p["CL"] * t / p["V"]) - np.exp(-p["ka"] * t)
+        return x["dose"] * p["ka"] * decays / (p["V"] * p["ka"] - p["CL"])
+
+    variances = {"CL": 0.07, "V": 0.02, "ka": 0.6}
+    model = oed.FunctionModel(
+        concentrations,
+        inputs=["dose"],
+        parameters={"CL": 0.15, "V": 8, "ka": 1},
+        noise=oed.Noise(relative=0.1),
+        random_effects={name: oed.RandomEffect(relative=np.sqrt(variance)) for name, variance in variances.items()},
+    )
+    plan = oed.DesignProblem(model, oed.Grid({"dose": [70]})).exact(32)
+    assert 100 * plan.precision()["relative_error"].to_numpy() == pytest.approx([4.738, 2.756, 13.926], abs=1e-3)
+    assert "the variation of CL for CL (97 %)" in " ".join(repr(plan).split())
+
+
+def test_weights_agree_with_cvxpy(problem):
+    weights = cp.Variable(len(TIMES), nonneg=True)
+    earlier = pd.DataFrame({"run": [1, 1, 1], "t": [0.5, 1.0, 3.0]})
+    values = []
+    for k in (0.2, 1.0):
+        new = sum(weights[i] * information(*dense([t], k=k)) for i, t in enumerate(TIMES))
+        values.append(-cp.log_det((information(*dense(earlier["t"], earlier["run"], k)) + 7 * new) / 10))
+    optimum = cp.Problem(cp.Minimize(sum(values) / 2), [cp.sum(weights) == 1]).solve(solver="CLARABEL")
+    design = problem.solve(runs=7, previous=earlier, robust="average")
+    assert design.certified and design.value == pytest.approx(optimum, abs=1e-5)
+
+
+def test_a_plan_is_the_best_by_enumeration(problem):
+    plan = problem.exact(2, "A")
+    each = [information(*dense([t])) for t in TIMES]
+    best = min(np.trace(np.linalg.inv((one + other) / 2)) for one, other in itertools.combinations(each, 2))
+    assert plan.certified and plan.value == pytest.approx(best, rel=1e-6)
+    assert_precision(plan, *dense(times_of(plan)))
+
+
+def test_every_criterion_is_certified(problem):
+    points = {"t": [1.0, 6.0]}
+    criteria = [
+        "E",
+        oed.Kiefer(2),
+        oed.COptimal({"k": 1}),
+        oed.IOptimal(points),
+        oed.GOptimal(points, model=reaction()),
+    ]
+    assert all(problem.solve(criterion).certified for criterion in criteria)
+
+
+@pytest.mark.parametrize("space", [GRID, oed.Box({"t": (0, 10)})])
+@pytest.mark.parametrize("sampling", [None, oed.Sampling(per_run=1)])
+def test_one_sample_a_run_on_any_space(problem, space, sampling):
+    plan = oed.DesignProblem(reaction(relative=True), space, sampling=sampling).exact(3)
+    times = times_of(plan) if sampling is None else np.repeat(plan.samples["t"], plan.design["runs"])
+    assert_precision(plan, *dense(times))
+    assert np.linalg.slogdet(information(*dense(times)) / 3)[1] >= -problem.exact(3).value - 1e-5
+
+
+def test_rows_of_one_run_share_errors_through_saved_plans(problem, tmp_path):
+    earlier = pd.DataFrame({"run": [1, 2, 1, 2, 1], "t": [0.5, 0.5, 1.0, 4.0, 3.0]})
+    # The first problem knows no effects, and still keeps the runs for the second.
+    first = oed.DesignProblem(reaction(0.05, None), GRID).exact(2, previous=earlier)
+    first.save(tmp_path / "first.json")
+    second = problem.exact(2, previous=oed.load(tmp_path / "first.json"))
+    second.save(tmp_path / "second.json")
+    expected = dense([*earlier["t"], *times_of(first), *times_of(second)], [*earlier["run"], 3, 4, 5, 6])
+    assert_precision(second, *expected)
+    assert_precision(oed.load(tmp_path / "second.json"), *expected)
+    assert "5 rows share the errors of 2 run(s)" in " ".join(repr(second).split())
+
+
+def test_an_evaluated_table_keeps_its_runs_counts_and_gaps(problem):
+    table = pd.DataFrame({"run": [1, 1, 2], "t": [1.0, 2.0, 6.0], "runs": [2, 2, 1]})
+    times = [1, 2, 1, 2, 6]
+    runs = [1, 1, 2, 2, 3]
+    judged = problem.evaluate(table)
+    assert_precision(judged, *dense(times, runs))
+    plan = problem.exact(1, previous=judged)
+    assert_precision(plan, *dense([*times, *times_of(plan)], [*runs, 4]))
+
+    jacobian, sources = dense(times, runs)
+    cells = [0, 1, 2, 3, 4, 5, 7]
+    measured = {name: source[np.ix_(cells, cells)] for name, source in sources.items()}
+    assert_precision(problem.evaluate(table.assign(A=1.0, B=[1.0, None, None])), jacobian[cells], measured)
+
+
+def test_doubtful_runs_are_refused_only_where_they_share_errors(problem):
+    earlier = pd.DataFrame({"run": [1, None, 1], "t": [0.5, 1.0, 3.0]})
+    plain = oed.DesignProblem(reaction(0.05, None), GRID).exact(2, previous=earlier)
+    for previous in (earlier, plain):
+        with pytest.raises(oed.InputError, match="is empty, so it is not known with which rows"):
+            problem.exact(2, previous=previous)
+
+
+def test_sensors_that_drift_may_read_one_sample():
+    sensors = {"probe": oed.Sensor("A", noise=oed.Noise(0.02, drift=0.04, correlation_time=3)), "GC": oed.Sensor("B")}
+    problem = oed.DesignProblem(reaction(0.05, None), GRID, sampling=oed.Sampling(per_run=1, sensors=sensors))
+    earlier = pd.DataFrame({"run": 1, "t": [1.0, 2.0, 1.0, 2.0], "sensor": ["probe", "probe", "GC", "GC"]})
+    plan = problem.exact(1, previous=earlier)
+    jacobian, sources = dense([1, 2, plan.samples["t"][0]], [1, 1, 2])
+    names = {"noise of probe": "noise of A", "drift of probe": "drift of A", "noise of B": "noise of B"}
+    assert plan.certified
+    assert_precision(plan, jacobian, {name: sources[of_model] for name, of_model in names.items()})
+
+
+def test_a_free_effect_takes_a_parameter_away():
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * x["c"] * np.exp(-p["k"] * x["t"] * np.array([1, 2])),
+        inputs=["c", "t"],
+        parameters={"a": 2, "k": 0.5},
+        random_effects={"c": oed.RandomEffect(np.inf)},
+    )
+    problem = oed.DesignProblem(model, oed.Grid({"c": [1.3], "t": TIMES}))
+    earlier = {"c": [1.3, 1.3], "t": [1.0, 3.0], "run": [1, 1]}
+    with pytest.raises(oed.UnidentifiableError, match="no output responds to a"):
+        problem.exact(2, previous=earlier)
+    precision = problem.exact(2, oed.DOptimal(of=["k"]), previous=earlier).precision()
+    assert precision.loc["a"].iloc[3:].isna().all() and precision.loc["k"].iloc[3:].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("model", "sampling", "message"),
+    [
+        (reaction(effects={"B": oed.RandomEffect(0.1, per="day")}), None, "per='day'.*per=\"run\""),
+        (reaction(0.1), oed.Sampling(per_run=2), "samples of a run share the random_effects"),
+        (reaction(effects=None), oed.Sampling(), "samples of a run share the drift"),
+        (reaction(0.1), oed.Sampling(1, sensors={"p": oed.Sensor("A", online=True)}), "online sensor p"),
+        (reaction(0.1), oed.Sampling(1, sensors={"p": oed.Sensor("A"), "q": oed.Sensor("B")}), "sensors p, q would"),
+        (
+            reaction(0.1, None),
+            oed.Sampling(1, sensors={"p": oed.Sensor("A", noise=oed.Noise(drift=0.1), online=True)}),
+            "online sensor p share the drift of p",
+        ),
+    ],
+)
+@pytest.mark.parametrize("space", [GRID, oed.Box({"t": (0, 10)}, resolution={"t": 1})])
+def test_errors_that_candidates_would_share_are_refused(model, space, sampling, message):
+    with pytest.raises(oed.InputError, match=message):
+        oed.DesignProblem(model, space, sampling=sampling)
+
+
+@pytest.mark.parametrize(("model", "message"), [(reaction(0.1), "random_effects"), (reaction(effects=None), "a drift")])
+def test_discrimination_refuses_them(model, message):
+    with pytest.raises(oed.InputError, match=f"{message}, which a DiscriminationProblem cannot"):
+        oed.DiscriminationProblem({"one": model, "other": reaction(0.1, None)}, GRID).solve()
+
+
+def test_a_covariance_that_two_sensors_would_split_is_refused():
+    model = reaction(oed.Noise(covariance=[[1, 0.9], [0.9, 1]]), None)
+    apart = oed.Sampling(per_run=1, sensors={"p": oed.Sensor("A"), "q": oed.Sensor("B")})
+    with pytest.raises(oed.InputError, match="correlates A and B, but the sensors p and q"):
+        oed.DesignProblem(model, GRID, sampling=apart)
+    with pytest.raises(oed.InputError, match="correlates A and B, but the sensors p and q"):
+        oed.DiscriminationProblem({"one": model, "other": reaction(0.1, None)}, GRID, sampling=apart).solve()
+    problem = oed.DesignProblem(model, GRID, sampling=oed.Sampling(per_run=1))
+    earlier = pd.DataFrame({"run": [1, 1], "t": 2.0, "sensor": ["p", "q"], "reads": ["A", "B"]})
+    with pytest.raises(oed.InputError, match="several sensors read one sample"):
+        problem.exact(2, previous=earlier)
+    assert problem.exact(2, previous=earlier.assign(run=[1, 2])).certified
