@@ -23,17 +23,17 @@ from ..fitting.measurements import (
     refuse_lost_outputs,
     refuse_unread_values,
 )
+from ..fitting.mixed_inference import MixedInference
 from ..fitting.pooling import grouping_columns
 from ..fitting.row_noise import warn_of_unused_deviations
 from ..models.correlated_sensors import refuse_split_covariance_in_table
 from ..models.evaluator import Described
-from ..models.grouping import read_grouping
+from ..models.grouping import RUN, read_grouping
 from ..models.log_signs import run_column
 from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
 from ..models.sampling import Sampling
-from ..models.table_errors import TableErrors
 from ..tables.columns import EXPERIMENT, SAMPLE_COLUMNS, resembling
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
@@ -173,7 +173,7 @@ def observations_in_table(
         sensor_ids=readings.sensor_ids,
     )
     if sampling is not None and run_column(points, model.inputs.names) is None:
-        points = points.rename(columns={column: "run" for column in points if folded(column) == EXPERIMENT})
+        points = points.rename(columns={column: RUN for column in points if folded(column) == EXPERIMENT})
     observations = _with_runs_of(points, observations, model, outputs, what)
     refuse_split_samples(observations, model, outputs, what)
     return observations
@@ -187,7 +187,7 @@ def _with_runs_of(
     They are read even if this model has no errors that rows share, since a later problem's may have.
     """
     used = observations.used
-    if not len(used) or run_column(points, [*model.inputs.names, *outputs]) is None and "run" not in points:
+    if not len(used) or not any(folded(column) == RUN for column in points):
         return observations
     try:
         grouping = read_grouping(
@@ -232,12 +232,6 @@ def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNum
     measured = np.zeros((len(rows), len(data.names)), bool)
     measured[: len(data.rows)] = data.measured
     _, consecutive_run_ids = np.unique(run_ids, return_inverse=True)
-    errors = getattr(fit, "errors", None)
-    if errors is None:
-        noise = data.noise(model).scaled(fit.noise_scale)
-        fit_noise = FitNoise(noise.absolute, noise.relative, noise.covariance)
-    else:
-        fit_noise = _as_fit_noise(errors)
     observations = Observations(
         settings=settings,
         counts=counts,
@@ -247,14 +241,21 @@ def observations_in_fit(fit: Inference, inputs: Sequence[str], numbering: RunNum
         measured=pd.DataFrame(measured, columns=data.names),
         sensors=statements_of(readings, model, data.names),
         sensor_ids=readings.sensor_ids[rows],
-        noise=fit_noise,
+        noise=_noise_of(fit),
         logged=logged,
     )
-    return observations.with_sharing(errors.grouping.run_ids) if errors and errors.are_shared else observations
+    if isinstance(fit, MixedInference) and fit.errors.are_shared:
+        return observations.with_sharing(fit.errors.grouping.run_ids)
+    return observations
 
 
-def _as_fit_noise(errors: TableErrors) -> FitNoise:
+def _noise_of(fit: Inference) -> FitNoise:
     """Return the errors that a fit has used, with no more than it takes to describe them."""
+    if not isinstance(fit, MixedInference):
+        noise = fit.data.noise(fit.model).scaled(fit.noise_scale)
+        return FitNoise(noise.absolute, noise.relative, noise.covariance)
+    fit.fitted_evaluator()  # This raises if the estimated noise is zero.
+    errors = fit.errors
     noise = errors.noise
     absolute = noise.absolute
     if errors.inflation is not None and errors.inflation.any():
@@ -262,7 +263,7 @@ def _as_fit_noise(errors: TableErrors) -> FitNoise:
         absolute = np.sqrt(absolute**2 + errors.inflation * errors.grouping.counts[:, None])
     levels = errors.levels if errors.levels.effects else None
     fit_noise = FitNoise(absolute, noise.relative, noise.covariance, levels=levels)
-    if not noise.has_drift:
+    if not fit.sources.stated.noise.has_drift:
         return fit_noise
     times = errors.grouping.times
     return replace(

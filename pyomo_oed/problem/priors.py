@@ -34,8 +34,7 @@ def prior_of_previous(previous: RunsLike | None) -> StatedPrior | None:
     """Return the prior with which a fit or a plan was made, if it had one."""
     if isinstance(previous, Fit):
         fit = inference_of(previous)
-        prior = getattr(fit, "prior", None)
-        return None if prior is None else StatedPrior.of(prior, fit.model.parameters.units)
+        return None if fit.prior is None else StatedPrior.of(fit.prior, fit.model.parameters.units)
     if isinstance(previous, (Record, DiscriminationRecord)):
         fields = facts_of(previous).prior
         return None if fields is None else StatedPrior(**fields)

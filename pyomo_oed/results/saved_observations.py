@@ -11,12 +11,13 @@ import pandas as pd
 
 from ..errors import InputError
 from ..models.effects import Effect, Target
-from ..models.logs import LOG_AND_STEP, Log, Logged, present_values, with_log_numbers
+from ..models.logs import present_values
 from ..models.observations import FitNoise, Observations
 from ..models.table_errors import EffectLevels
 from .codec import Content
 from .json_values import decode_table, decode_value, encode_table, encode_value
 from .record import Designed, observations_of
+from .saved_logs import encode_logs, with_logs
 
 #: The fields of a `FitNoise` that describe a drift. A file has them only where they are not None.
 _OF_DRIFT = ("drift", "correlation_time", "moments", "times")
@@ -45,7 +46,7 @@ def _encode_stage(stage: Observations) -> Content:
     """Return one stage in JSON. Raise `InputError` if it has a level that JSON cannot hold."""
     content: Content = {"settings": encode_table(present_values(stage.settings).reset_index(drop=True))}
     if stage.logged:
-        content["logs"] = _encode_logs(stage.settings)
+        content["logs"] = encode_logs(stage.settings)
     if stage.sharing_ids is not None:
         content["sharing_ids"] = stage.sharing_ids.tolist()
     if stage.doubt_of_runs is not None:
@@ -73,7 +74,7 @@ def _decode_stage(content: Content) -> Observations:
     else:  # The model has no inputs.
         settings = pd.DataFrame(index=range(len(counts)))
     if content["logged"]:
-        settings = _with_logs(settings, content["logs"])
+        settings = with_logs(settings, content["logs"])
     return Observations(
         settings=settings,
         counts=counts,
@@ -133,32 +134,3 @@ def _decode_levels(content: Content) -> EffectLevels:
         owners=np.array(content["owners"], int),
         sizes=np.array(decode_value(content["sizes"]), float),
     )
-
-
-def _encode_logs(settings: pd.DataFrame) -> Content:
-    """Return each distinct log of the inputs once, and for each row the number of its log and of its step in that."""
-    logs, numbers = with_log_numbers(settings)
-    return {
-        "columns": logs[0].columns,
-        "times": [log.times.tolist() for log in logs],
-        "values": [log.values.tolist() for log in logs],
-        "rows": numbers[list(LOG_AND_STEP)].to_numpy().tolist(),
-    }
-
-
-def _with_logs(settings: pd.DataFrame, content: Content) -> pd.DataFrame:
-    """Return the settings with each logged input's cells pointing into the logs that `_encode_logs` wrote."""
-    columns = {name: list(members) for name, members in content["columns"].items()}
-    logs = [
-        Log(columns, np.array(times, float), np.array(values, float).reshape(len(times), len(columns)), False)
-        for times, values in zip(content["times"], content["values"], strict=True)
-    ]
-    rows = content["rows"]
-    are_valid = all(np.isfinite(log.values).all() and (np.diff(log.times) >= 0).all() for log in logs)
-    if not are_valid or not all(number >= 0 and 0 <= step < len(logs[number].times) for number, step in rows):
-        raise ValueError("The logs are damaged.")
-    cells = {}
-    for column, members in enumerate(columns.values()):
-        for member in members:
-            cells[member] = [Logged(logs[number], step, column) for number, step in rows]
-    return settings.assign(**cells)

@@ -126,7 +126,7 @@ def test_weights_agree_with_cvxpy(problem):
 def test_a_plan_is_the_best_by_enumeration(problem):
     plan = problem.exact(2, "A")
     each = [information(*dense([t])) for t in TIMES]
-    best = min(np.trace(np.linalg.inv((one + other) / 2)) for one, other in itertools.combinations(each, 2))
+    best = min(np.trace(np.linalg.inv((one + other) / 2)) for one, other in itertools.product(each, each[1:]))
     assert plan.certified and plan.value == pytest.approx(best, rel=1e-6)
     assert_precision(plan, *dense(times_of(plan)))
 
@@ -253,3 +253,51 @@ def test_a_covariance_that_two_sensors_would_split_is_refused():
     with pytest.raises(oed.InputError, match="several sensors read one sample"):
         problem.exact(2, previous=earlier)
     assert problem.exact(2, previous=earlier.assign(run=[1, 2])).certified
+
+
+def made_runs(model):
+    """Return eight runs of three samples each, on four days."""
+    table = pd.DataFrame({"run": np.repeat(range(8), 3), "day": np.repeat(range(4), 6), "t": np.tile([0.5, 2, 5], 8)})
+    return model.simulate(table, seed=3)
+
+
+def assert_errors_of_fit(fit, plan):
+    """The fit's sensitivities are at each run's own deviations, and a design's at none, which are small here."""
+    expected = fit.covariance
+    assert plan.precision()["standard_error"].to_numpy() == pytest.approx(np.sqrt(np.diag(expected)), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"estimate_noise": "each"}, {"sd": {"t": "error"}}, {"prior": oed.Prior({"k": 0.4}, factor=1.05)}],
+    ids=str,
+)
+def test_a_fit_brings_its_errors_and_its_prior_through_saved_plans(options, tmp_path):
+    effects = {"k": oed.RandomEffect(relative=0.02), "B": oed.RandomEffect(0.05, per="day")}
+    data = made_runs(reaction(effects=effects))
+    if "sd" in options:
+        data["error"] = 0.01 * (1 + data["run"])
+    fit = oed.fit(reaction(effects=effects), data, **options)
+    # The new runs are on a rig that tells next to nothing, so the fit's own errors must come out.
+    problem = oed.DesignProblem(reaction(1e3, None).at(fit.parameters["estimate"]), GRID)
+    problem.exact(1, previous=fit).save(tmp_path / "plan.json")
+    plan = problem.exact(1, previous=oed.load(tmp_path / "plan.json"))
+    assert_errors_of_fit(fit, plan)
+    assert plan.precision().iloc[:, 3:].sum(axis=1).to_numpy() == pytest.approx(1)
+    assert {"variation of B", "drift of A"} < set(plan.precision())
+
+
+def test_bad_readings_count_as_little_as_in_the_fit():
+    model = reaction(0.02, None)
+    data = made_runs(model)
+    data.loc[[1, 4, 7, 10], "A"] += 1
+    fit = oed.fit(model, data, loss="huber")
+    judged = oed.DesignProblem(fit.model, GRID).evaluate(fit)
+    assert_errors_of_fit(fit, judged)
+    assert judged.value > oed.DesignProblem(fit.model, GRID).evaluate(data).value + 0.1
+
+
+def test_a_fit_without_the_problems_effects_is_warned_of(problem):
+    fit = oed.fit(reaction(0.05, None), made_runs(reaction(0.05, None)))
+    with pytest.warns(oed.OEDWarning, match="did not allow for the random effect on .*the drift"):
+        problem.exact(2, previous=fit)
