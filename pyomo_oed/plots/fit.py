@@ -18,25 +18,22 @@ from ..fitting.bands import CONFIDENCE, bands_at
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
 from ..interrupt import interruptible
+from ..models.effects import RUN
 from ..models.log_signs import run_column
 from ..models.logs import LOG_AND_STEP, has_logs, with_log_numbers
 from ..summary import format_value
-from ..tables.families import by_stem, families_of
+from ..tables.families import families_of
 from .common import COLOUR_COUNT, axes_for, is_numeric, with_units
+from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
+from .run_panels import draw_panels, panels_show_more
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Unless the user chose the input, curves are drawn only if each has this many different points on average.
 _LEAST_POINTS = 2.5
-#: A curve is drawn through this many evenly spaced values of its input, besides the measured ones.
-_DRAWN_LEVELS = 101
 #: A parity plot of positive values is logarithmic if they span more than this factor.
 _LOGARITHMIC_SPAN = 1e3
-#: In a parity plot, outputs share a scale only if the range of all is at most this many times that of each.
-_MOST_RANGE_RATIO = 10
-#: More measurements than this would hide their curve, and are drawn as faint dots.
-_MOST_MARKERS = 300
 
 
 class _TimeCourse(NamedTuple):
@@ -67,12 +64,17 @@ class _ParityPoints(NamedTuple):
 
 
 @interruptible
-def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_fit(
+    fit: Fit, input: str | None = None, output: str | None = None, *, ax: Axes | None = None, by: str | None = None
+) -> Axes:
     """Draw the measurements with the fitted curves and their 95 % bands.
 
     There is a curve for each output, and for each setting of the other inputs. The darker band is that of the true
     curve, and the lighter that of a new measurement. Where that would take more than ten curves, or no input is varied
     with the others held, the measurements are drawn against the predictions instead.
+
+    Runs of several samples get a panel each if one plot could not tell them apart, or if the model has random effects
+    or a drift. A dashed line there is the run's own curve, under its estimated deviations.
 
     Parameters
     ----------
@@ -84,28 +86,37 @@ def plot_fit(fit: Fit, input: str | None = None, output: str | None = None, *, a
     output : str, optional
         The output to draw, or a family such as ``"c"`` for ``c[1]``, ``c[2]``, …. By default, all that were measured.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default, in a new figure.
+        Where to draw. By default, in a new figure. With it, there are no panels.
+    by : str, optional
+        ``"run"``, or another column such as ``"day"``, for a panel of each group. Of more groups than fit in a figure,
+        those that lie farthest from the fitted curves are drawn.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The first, if there are several panels.
 
     Raises
     ------
     InputError
-        If there is no such input or measured output, or the input is not a number.
+        If there is no such input, measured output or column, if the input is not a number, or if both ``by`` and
+        ``ax`` are given.
     """
     inference = inference_of(fit)
     columns = _chosen_outputs(inference, output)
     rows = np.flatnonzero(inference.data.measured[:, columns].any(axis=1))
     table = inference.data.experiments.iloc[inference.data.experiment_ids[rows]]
-    if has_logs(table) and input in (None, inference.model.inputs.time):
-        return _draw_logged_runs(axes_for(ax), inference, table, rows, columns)
-    if has_logs(table):
+    if has_logs(table) and input not in (None, inference.model.inputs.time):
         raise InputError(f"Runs with logged inputs are drawn along {inference.model.inputs.time}. Leave out input=.")
     if input is not None and (input not in table or not is_numeric(table[input])):
         numeric = [name for name in table if is_numeric(table[name])]
         raise InputError(f"input= must be one of {listing(numeric)}, not {input!r}.")
+    if by is not None and ax is not None:
+        raise InputError("by= draws a panel for each group, in a figure of its own. Leave out ax=.")
+    if by is not None or (ax is None and input is None and panels_show_more(inference, rows, columns)):
+        return draw_panels(inference, rows, columns, RUN if by is None else by, input)
+    if has_logs(table):
+        return _draw_logged_runs(axes_for(ax), inference, table, rows, columns)
     ax = axes_for(ax)
     if input:
         _draw_curves(ax, inference, table, rows, input, columns)
@@ -134,17 +145,10 @@ def _chosen_outputs(inference: Inference, output: str | None) -> list[int]:
     return [names.index(name) for name in chosen]
 
 
-def _curve_numbers(table: pd.DataFrame, along: str) -> Ids:
-    """Return the number of the curve on which each row lies. Rows that differ only in the input `along` share one."""
-    others = [repr(row) for row in table.drop(columns=along).to_numpy(object).tolist()]
-    _, numbers = np.unique(others, return_inverse=True)
-    return np.asarray(numbers)
-
-
 def _best_input(inference: Inference, table: pd.DataFrame, outputs: int) -> str | None:
     """Return the input to draw along: the time, or else the one with the fewest curves. None if no input serves."""
     varied = [name for name in table if is_numeric(table[name]) and table[name].nunique() > 1]
-    curve_counts = {name: _curve_numbers(table, name).max() + 1 for name in varied}
+    curve_counts = {name: curve_numbers_of(table, name).max() + 1 for name in varied}
     distinct_points = len(table.astype(str).drop_duplicates())
     suitable = [
         name
@@ -156,26 +160,14 @@ def _best_input(inference: Inference, table: pd.DataFrame, outputs: int) -> str 
     return min(suitable, key=lambda name: curve_counts[name], default=None)
 
 
-def _levels_to_draw(inference: Inference, along: str, values: Array) -> Array:
-    """Return values of the input `along` between the measured `values`, at which the model can be evaluated."""
-    inputs = inference.model.inputs
-    axis = inputs.axes.get(along)
-    if axis is not None and axis.discretised:
-        measured = axis.snap(values)
-        return np.asarray(axis.points[(axis.points >= measured.min()) & (axis.points <= measured.max())])
-    if any(domain.discrete for domain in inputs.domains.get(along, [])):
-        return np.unique(values)
-    return np.union1d(np.linspace(values.min(), values.max(), _DRAWN_LEVELS), values)
-
-
 def _draw_curves(
     ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, along: str, columns: list[int]
 ) -> None:
     """Draw a curve along an input for each output, and for each setting of the other inputs."""
     data = inference.data
-    curve_numbers = _curve_numbers(table, along)
+    curve_numbers = curve_numbers_of(table, along)
     x = table[along].to_numpy(float)
-    levels = _levels_to_draw(inference, along, x)
+    levels = levels_to_draw(inference, along, x)
     others = table.drop(columns=along)
     differing = [name for name in others if others[name].astype(str).nunique() > 1]
     first_rows = np.sort(np.unique(curve_numbers, return_index=True)[1])
@@ -189,10 +181,10 @@ def _draw_curves(
             if np.isnan(values).all():
                 continue
             words = [data.names[column], *setting] if len(columns) > 1 else setting
-            _draw_fitted(ax, drawn, levels, bands[:, column])
-            _draw_measured(ax, drawn, listing(words, 4), x, values)
+            draw_fitted(ax, drawn, levels, bands[:, column])
+            draw_measured(ax, drawn, listing(words, 4), x, values)
             drawn += 1
-    _finish_curves(ax, with_units(along, inference.units.get(along)), _group_by_quantity(inference, columns))
+    _finish_curves(ax, with_units(along, inference.units.get(along)), group_by_quantity(inference, columns))
 
 
 def _draw_logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, columns: list[int]) -> Axes:
@@ -224,17 +216,17 @@ def _draw_logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows:
             if not data.measured[rows[on_curve], column].any():
                 continue
             words = [data.names[column], *setting] if len(columns) > 1 else setting
-            _draw_fitted(ax, drawn, times[on_curve], bands[on_curve, column])
-            _draw_measured(ax, drawn, listing(words), times[on_curve], data.values[rows[on_curve], column])
+            draw_fitted(ax, drawn, times[on_curve], bands[on_curve, column])
+            draw_measured(ax, drawn, listing(words), times[on_curve], data.values[rows[on_curve], column])
             drawn += 1
-    _finish_curves(ax, with_units(time, inference.units.get(time)), _group_by_quantity(inference, columns))
+    _finish_curves(ax, with_units(time, inference.units.get(time)), group_by_quantity(inference, columns))
     return ax
 
 
 def _time_courses(inference: Inference, columns: list[int]) -> list[_TimeCourse]:
     """Return the measured courses, if each quantity is read at three or more fixed times and they are not too many."""
     data = inference.data
-    quantities = _group_by_quantity(inference, columns)
+    quantities = group_by_quantity(inference, columns)
     for readings in quantities.values():
         if len(readings) <= 2 or any(data.names[i] not in inference.model.sample_times for i in readings):
             return []
@@ -260,28 +252,9 @@ def _draw_time_courses(ax: Axes, inference: Inference, courses: list[_TimeCourse
         values = data.values[is_of_experiment][:, columns]
         run = data.where(int(is_of_experiment.argmax()))
         label = f"{course.label}, {run}" if len(quantities) > 1 else run
-        _draw_fitted(ax, number, times, bands[course.experiment, columns])
-        _draw_measured(ax, number, label, np.tile(times, len(values)), values.ravel())
+        draw_fitted(ax, number, times, bands[course.experiment, columns])
+        draw_measured(ax, number, label, np.tile(times, len(values)), values.ravel())
     _finish_curves(ax, "time", quantities)
-
-
-def _draw_fitted(ax: Axes, number: int, x: Array, bands: Array) -> None:
-    """Draw the curve of this `number` with its two bands, from the columns that `bands_at` returns."""
-    colour = f"C{number % COLOUR_COUNT}"
-    curve, curve_low, curve_high, new_low, new_high = np.where(np.isfinite(bands), bands, np.nan).T
-    ax.fill_between(x, new_low, new_high, color=colour, alpha=0.1, linewidth=0)
-    ax.fill_between(x, curve_low, curve_high, color=colour, alpha=0.25, linewidth=0)
-    ax.plot(x, curve, color=colour)
-
-
-def _draw_measured(ax: Axes, number: int, label: str, x: Array, values: Array) -> None:
-    """Draw the measurements that belong to the curve of this `number`."""
-    colour = f"C{number % COLOUR_COUNT}"
-    entry = (label or "measured") if number < COLOUR_COUNT else None
-    if np.isfinite(values).sum() <= _MOST_MARKERS:
-        ax.plot(x, values, "o", color=colour, markersize=4, label=entry)
-    else:
-        ax.plot(x, values, ".", color=colour, markersize=2, alpha=0.3, label=entry)
 
 
 def _finish_curves(ax: Axes, xlabel: str, quantities: Iterable[str]) -> None:
@@ -291,22 +264,13 @@ def _finish_curves(ax: Axes, xlabel: str, quantities: Iterable[str]) -> None:
     ax.legend(fontsize="small", loc="best")
 
 
-def _group_by_quantity(inference: Inference, columns: list[int]) -> dict[str, list[int]]:
-    """Return the outputs under their names with units. Readings of one quantity at several times go together."""
-    names = inference.data.names
-    return {
-        with_units(stem, inference.units.get(members[0])): [names.index(member) for member in members]
-        for stem, members in by_stem([names[column] for column in columns]).items()
-    }
-
-
 def _parity_points(inference: Inference, columns: list[int]) -> dict[str, _ParityPoints]:
     """Return the points of each quantity, by its label."""
     data = inference.data
     predicted = inference.local.trial.outputs
     errors = inference.quantile(CONFIDENCE) * inference.data_deviations
     points = {}
-    for label, readings in _group_by_quantity(inference, columns).items():
+    for label, readings in group_by_quantity(inference, columns).items():
         is_measured = data.measured[:, readings]
         points[label] = _ParityPoints(*(array[:, readings][is_measured] for array in (predicted, data.values, errors)))
     return points
@@ -317,7 +281,7 @@ def _draw_parity(ax: Axes, inference: Inference, columns: list[int]) -> None:
     groups = _parity_points(inference, columns)
     all_values = np.concatenate([points.values for points in groups.values()])
     narrowest = min(points.span for points in groups.values())
-    is_rescaled = narrowest > 0 and np.ptp(all_values) > _MOST_RANGE_RATIO * narrowest
+    is_rescaled = narrowest > 0 and np.ptp(all_values) > MOST_RANGE_RATIO * narrowest
     for number, (label, points) in enumerate(groups.items()):
         x, y, errors = points
         if is_rescaled:

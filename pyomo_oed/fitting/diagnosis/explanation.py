@@ -1,0 +1,219 @@
+"""The choice of those patterns that best explain a misfit, and their sizes.
+
+One error makes many tests fail, since patterns overlap. So they are chosen by stepwise selection on the restricted
+likelihood: the likeliest becomes a further random error, and the others are tested again under it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from ...arrays import Array, Ids
+from .bad_readings import worst_readings
+from .cells import Cells
+from .patterns import SHIFTS, Kind, Pattern
+from .significance import Component, NoiseLevel, Regression, Residuals, Squares, WithComponents, squares_of
+
+#: The chance that noise which is merely understated is explained by a pattern.
+_FIRST_LEVEL = 0.05
+#: The chance that a further pattern is named without cause.
+_FURTHER_LEVEL = 0.01
+#: Where no pattern is significant among so many, one is named as a suspicion if it would be so by itself at this level.
+_SUSPICION_LEVEL = 0.02
+#: A reader cannot act on more findings at once.
+_MOST_FINDINGS = 4
+#: Two patterns whose deviances differ by less than this cannot be told apart. It is the 95 % point of a chi-square.
+_ALIKE = 3.84
+#: A drift's correlation time is one more parameter, for which Akaike's criterion charges this much deviance.
+_PRICE_OF_A_PARAMETER = 2.0
+#: An input is blamed only if it does better than a parameter by this much, since a temperature acts like a rate.
+_PRICE_OF_AN_INPUT = 1.0
+#: Gains that differ by less than this are equal but for rounding, and the pattern that comes first is chosen.
+_TIE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """A pattern that the residuals show."""
+
+    pattern: Pattern
+    #: The fall in deviance that it brings.
+    gain: float
+    #: The standard deviation of the shift or the drift. That of a gain is relative.
+    size: float
+    #: E, such that the further errors have the covariance EEᵀ on the scale of V, as a sparse array.
+    loadings: Any
+    correlation_time: float = math.inf
+    #: The positions of the bad readings among the cells, with the worst first.
+    cells: Ids = field(default_factory=lambda: np.zeros(0, int))
+    #: The other patterns that would explain the same about as well.
+    rivals: tuple[Pattern, ...] = ()
+    #: Whether it may well be due to chance, in a noise that is larger than stated.
+    is_suspicion: bool = False
+
+
+class Evidence:
+    """Some residuals, with each channel's part of them."""
+
+    def __init__(self, residuals: Residuals, cells: Cells, channels: Sequence[int], level: NoiseLevel) -> None:
+        self.residuals = residuals
+        self.cells = cells
+        self.level = level
+        self.whole = squares_of(residuals)
+        self.parts = {channel: squares_of(residuals, cells.channel_ids == channel) for channel in channels}
+
+    def given(self, findings: Sequence[Finding]) -> Evidence:
+        """Return what is left to explain, once these errors are allowed for."""
+        if not findings:
+            return self
+        loadings = np.hstack([finding.loadings.toarray() for finding in findings])
+        return Evidence(WithComponents(self.residuals, loadings), self.cells, list(self.parts), self.level)
+
+    def scope(self, pattern: Pattern) -> Squares:
+        """Return the squares that a pattern is compared with. The noise of other channels may be misstated."""
+        return self.whole if pattern.channel is None else self.parts[pattern.channel]
+
+    def regression(self, regressors: Any) -> Regression:
+        return Regression.of(self.residuals, regressors, self.cells.deviations)
+
+    def p_value(self, pattern: Pattern) -> float:
+        """Return the p-value of all tests of a pattern together."""
+        scope = self.scope(pattern)
+        if pattern.kind is Kind.BAD_READINGS:
+            is_read = self.cells.channel_ids == pattern.channel
+            return worst_readings(self.residuals, is_read, self.cells.deviations, scope, self.level).p_value
+        p_values = [self.level.p_value(self.regression(part).explained, scope) for part in pattern.regressors]
+        return min(1.0, len(p_values) * min(p_values))
+
+    def channel_p_value(self, channel: int) -> float:
+        """Return the chance of so large a misfit in one channel: beside its stated noise, or else the others'."""
+        part = self.parts[channel]
+        if part.freedom < 1:
+            return 1.0
+        return part.p_value if self.level.is_stated else self.level.p_value(part, self.whole)
+
+    def channel_gain(self, channel: int) -> float:
+        """Return the fall in deviance if a channel's noise may have a size of its own."""
+        return self.level.gain_of_own_variance(self.parts[channel], self.whole)
+
+
+def explain(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
+    """Return the findings that together explain the residuals, with the weightiest first."""
+    if not patterns:
+        return []
+    further_level = _FURTHER_LEVEL / len(patterns)
+    findings: list[Finding] = []
+    while len(findings) < _MOST_FINDINGS:
+        remaining = [pattern for pattern in patterns if all(pattern is not other.pattern for other in findings)]
+        best = _likeliest(
+            evidence.given(findings), remaining, further_level if findings else _FIRST_LEVEL / len(patterns)
+        )
+        if best is None:
+            break
+        findings = _refitted(evidence, [*findings, best], further_level) if findings else [best]
+        if findings[-1].pattern is not best.pattern:
+            break
+        patterns = [pattern for pattern in patterns if pattern is not best.pattern]
+    return findings
+
+
+def suspicion(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
+    """Return the likeliest shared error, if there is a sign of any, for residuals that are too large without a finding.
+
+    A shared error that passes for noise leaves the limits too narrow, while one that is declared in vain does no harm.
+    """
+    shared = [pattern for pattern in patterns if pattern.kind in (*SHIFTS, Kind.DRIFT) and pattern.is_testable]
+    best = _likeliest(evidence, shared, _SUSPICION_LEVEL)
+    return [] if best is None else [replace(best, is_suspicion=True)]
+
+
+def _likeliest(evidence: Evidence, patterns: Sequence[Pattern], level: float) -> Finding | None:
+    """Return the best of the patterns that are significant at this `level`, with its rivals."""
+    findings = [finding for pattern in patterns if (finding := _finding(evidence, pattern, level)) is not None]
+    if not findings:
+        return None
+    most = max(finding.gain for finding in findings)
+    best = next(finding for finding in findings if finding.gain >= most - _TIE)
+    if best.pattern.kind not in SHIFTS:
+        return best
+    close = [other for other in findings if other is not best and other.gain >= most - _ALIKE]
+    rivals = [other.pattern for other in close if other.pattern.kind in SHIFTS]
+    if rivals:
+        # Another error that happens to be as large is no rival, and stays significant once the best is allowed for.
+        rest = evidence.given([best])
+        rivals = [pattern for pattern in rivals if _finding(rest, pattern, level) is None]
+    return replace(best, rivals=tuple(rivals))
+
+
+def _refitted(evidence: Evidence, findings: list[Finding], level: float) -> list[Finding]:
+    """Estimate each finding again under all the others, and drop one that they make needless."""
+    kept: list[Finding] = []
+    for position, finding in enumerate(findings):
+        again = _finding(evidence.given([*kept, *findings[position + 1 :]]), finding.pattern, level)
+        if again is not None:
+            kept.append(replace(again, rivals=finding.rivals))
+    return kept or findings[:1]
+
+
+def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | None:
+    """Return the pattern with its size, if its F test or its likelihood ratio is significant at this `level`."""
+    p_value = evidence.p_value(pattern) if pattern.is_testable else 0.0
+    if p_value > _FIRST_LEVEL:
+        return None
+    if pattern.kind is Kind.BAD_READINGS:
+        finding = _bad_readings(evidence, pattern)
+    elif pattern.kind is Kind.DRIFT:
+        finding = _drift(evidence, pattern)
+    else:
+        regressors = pattern.regressors[-1]
+        component = evidence.regression(regressors).component(evidence.scope(pattern), evidence.level)
+        finding = _of_component(pattern, component, regressors)
+
+    if pattern.kind is Kind.INPUT:
+        finding = replace(finding, gain=finding.gain - _PRICE_OF_AN_INPUT)
+    if pattern.channel is None:
+        # A pattern across channels must do better than a misstated noise in one of them.
+        margin = finding.gain - max(0.0, *map(evidence.channel_gain, evidence.parts))
+    else:
+        margin = finding.gain
+        finding = replace(finding, gain=finding.gain + evidence.channel_gain(pattern.channel))
+    # A variance lies on its boundary half of the time (Self and Liang, 1987).
+    is_likely = margin > 0 and special.chdtrc(1, margin) / 2 < level
+    is_significant = pattern.is_testable and p_value < level and (margin > 0 or pattern.channel is not None)
+    return finding if is_likely or is_significant else None
+
+
+def _of_component(pattern: Pattern, component: Component, regressors: Any) -> Finding:
+    return Finding(pattern, component.gain, component.size, math.sqrt(component.ratio) * regressors)
+
+
+def _drift(evidence: Evidence, pattern: Pattern) -> Finding:
+    """Return the drift with the likeliest of some correlation times."""
+    knots = pattern.knots
+    assert knots is not None
+    regression = evidence.regression(knots.interpolation)
+    scope = evidence.scope(pattern)
+    components = {
+        float(time): regression.component(scope, evidence.level, knots.root(time)) for time in knots.correlation_times()
+    }
+    best = max(components, key=lambda time: components[time].gain)
+    finding = _of_component(pattern, components[best], knots.interpolation @ sparse.csr_array(knots.root(best)))
+    return replace(finding, gain=finding.gain - _PRICE_OF_A_PARAMETER, correlation_time=best)
+
+
+def _bad_readings(evidence: Evidence, pattern: Pattern) -> Finding:
+    """Return the bad readings of a channel. Their gain is reduced by the price of having chosen them."""
+    deviations: Array = evidence.cells.deviations
+    scope = evidence.scope(pattern)
+    is_read = evidence.cells.channel_ids == pattern.channel
+    cells, _, log_choices = worst_readings(evidence.residuals, is_read, deviations, scope, evidence.level)
+    shape = (len(deviations), len(cells))
+    indicators = sparse.csr_array((deviations[cells], (cells, np.arange(len(cells)))), shape=shape)
+    finding = _of_component(pattern, evidence.regression(indicators).component(scope, evidence.level), indicators)
+    return replace(finding, gain=finding.gain - 2 * log_choices, cells=cells)

@@ -1,0 +1,230 @@
+"""The patterns that undeclared errors, or a wrong form of the model, would leave in the residuals.
+
+Each is a set of regressors that depends on the layout of the data and on the model, but not on the residuals. So its F
+test is exact in the linearised model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array, Ids, Mask
+from ...models.effects import RUN
+from .cells import Cells
+
+#: A shift is sought among at most so many levels of a column. They suffice to find its size within about a tenth.
+MOST_LEVELS = 64
+#: A curve gets a cosine for every so many readings, so that most of them are left to show the scatter.
+_READINGS_A_COSINE = 3
+#: The cosines of a slow curve: a constant, a slope and a bend.
+_SLOW_COSINES = 3
+#: The cosines of a trend that all runs share.
+_TREND_COSINES = 5
+#: The most cosines in the test for a quick drift, in all runs together.
+_MOST_COSINES = 128
+#: The most knots of a drift whose size is estimated, in all runs together. The work grows with the cube of this.
+_MOST_KNOTS = 256
+#: The correlation times that are tried lie about a factor of two apart, unless that would make more than these.
+_MOST_TIMES = 12
+
+
+class Kind(Enum):
+    """What a pattern would be due to."""
+
+    PARAMETER = auto()
+    ZERO = auto()
+    GAIN = auto()
+    INPUT = auto()
+    DRIFT = auto()
+    BIAS = auto()
+    TREND = auto()
+    BAD_READINGS = auto()
+
+
+#: The kinds that a random effect would describe.
+SHIFTS = (Kind.PARAMETER, Kind.ZERO, Kind.GAIN, Kind.INPUT)
+
+
+class Knots(NamedTuple):
+    """A drift as straight lines between some times of each run."""
+
+    #: The weight of each knot in each cell, as a sparse array.
+    interpolation: Any
+    times: Array
+    run_ids: Ids
+
+    def correlation_times(self) -> Array:
+        """Return those that the knots can tell apart: from their spacing to thrice a run's length."""
+        is_within_run = np.diff(self.run_ids) == 0
+        steps = np.diff(self.times)[is_within_run]
+        shortest = np.median(steps)
+        longest = 3 * np.bincount(self.run_ids[1:][is_within_run], steps).max()
+        return np.geomspace(shortest, longest, min(int(np.log2(longest / shortest)) + 1, _MOST_TIMES))
+
+    def root(self, correlation_time: float) -> Array:
+        """Return the Cholesky factor of the knots' correlation under an Ornstein-Uhlenbeck process."""
+        lags = np.abs(self.times[:, None] - self.times)
+        correlations = np.exp(-lags / correlation_time) * (self.run_ids[:, None] == self.run_ids)
+        return np.asarray(np.tril(correlations) * np.sqrt(1 - np.append(0, correlations.diagonal(-1)) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """One way in which the residuals may depart from their noise."""
+
+    kind: Kind
+    #: The parameter, input or output that is affected.
+    name: str
+    #: The column between whose levels it shifts, or the input along which it runs.
+    column: str | None
+    #: The channel that it is confined to, if there is one.
+    channel: int | None
+    #: Sparse arrays with the shape (cells, columns), each of which makes a test. The last has the finest detail.
+    regressors: tuple[Any, ...] = ()
+    #: Whether the regressors leave some scatter to be compared with. If not, they only let the noise's size vary.
+    is_testable: bool = True
+    knots: Knots | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of columns of all its tests."""
+        return sum(regressors.shape[1] for regressors in self.regressors)
+
+
+def patterns_within_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
+    """Return the shifts between runs and the drift of these channels."""
+    return [*_shifts(cells, channels, RUN), *_drifts(cells, channels)]
+
+
+def patterns_across_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
+    """Return the shifts between the levels of other columns, and the trends that all runs share."""
+    shifts = [pattern for column in cells.level_ids if column != RUN for pattern in _shifts(cells, channels, column)]
+    return [*shifts, *_trends(cells, channels)]
+
+
+def _shifts(cells: Cells, channels: list[int], column: str) -> Iterator[Pattern]:
+    """Yield a pattern for each quantity that may differ between the levels of a column."""
+    for kind, name, channel, direction in _directions(cells, channels):
+        _, level_ids = np.unique(cells.level_ids[column], return_inverse=True)
+        acting = np.flatnonzero((direction != 0) & (level_ids < MOST_LEVELS))
+        levels, positions = np.unique(level_ids[acting], return_inverse=True)
+        is_testable = len(acting) > len(levels)
+        # A zero that is new in each reading is just noise.
+        if len(levels) < 2 or (kind is Kind.ZERO and not is_testable):
+            continue
+        values = direction[acting] / np.sqrt(cells.counts[acting]) if column == RUN else direction[acting]
+        regressors = sparse.csr_array((values, (acting, positions)), shape=(len(cells), len(levels)))
+        yield Pattern(kind, name, column, channel, (regressors,), is_testable)
+
+
+def _directions(cells: Cells, channels: list[int]) -> Iterator[tuple[Kind, str, int | None, Array]]:
+    """Yield what may shift: its kind and name, the channel that it is confined to, and the response of each cell."""
+    only_channel = 0 if len(cells.channels) == 1 else None
+    for name, direction in cells.parameter_slopes.items():
+        yield Kind.PARAMETER, name, only_channel, direction
+    for output in dict.fromkeys(cells.channels[channel].output for channel in channels):
+        readers = [number for number, channel in enumerate(cells.channels) if channel.output == output]
+        is_read = np.isin(cells.channel_ids, readers)
+        only_reader = readers[0] if len(readers) == 1 else None
+        yield Kind.ZERO, output, only_reader, is_read * 1.0
+        yield Kind.GAIN, output, only_reader, is_read * cells.predicted
+        if only_reader is None:
+            for channel in sorted(set(readers) & set(channels)):
+                yield Kind.ZERO, output, channel, (cells.channel_ids == channel) * 1.0
+    for name, direction in cells.input_slopes.items():
+        yield Kind.INPUT, name, only_channel, direction
+
+
+def _drifts(cells: Cells, channels: list[int]) -> Iterator[Pattern]:
+    """Yield a pattern for each channel that has three or more times in a run.
+
+    A drift shows as an excess of slow cosines, whose variance is also what makes the standard errors too small.
+    """
+    for channel in channels:
+        is_timed = (cells.channel_ids == channel) & np.isfinite(cells.times)
+        series = [Ranked.of(members, cells.times) for members in _members(cells.level_ids[RUN], is_timed)]
+        if max((len(run.levels) for run in series), default=0) < _READINGS_A_COSINE:
+            continue
+        slow = _cosines(series, _SLOW_COSINES, len(cells))
+        quick = _cosines(series, _MOST_COSINES // len(series), len(cells))
+        regressors = (slow, quick) if quick.shape[1] >= 2 * slow.shape[1] else (slow,)
+        knots = _knots(series, cells.counts)
+        yield Pattern(Kind.DRIFT, cells.channels[channel].output, cells.time, channel, regressors, knots=knots)
+
+
+def _trends(cells: Cells, channels: list[int]) -> Iterator[Pattern]:
+    """Yield for each channel a constant, and a smooth curve along the time and along each input that varies."""
+    abscissae = dict(cells.settings)
+    if cells.run_count > 1 and cells.time is not None:  # In a single run, that trend is the drift.
+        abscissae = {cells.time: cells.times, **abscissae}
+    for channel in channels:
+        name = cells.channels[channel].output
+        is_read = cells.channel_ids == channel
+        if is_read.sum() > 1:
+            yield Pattern(Kind.BIAS, name, None, channel, (sparse.csr_array(is_read[:, None] * 1.0),))
+        for column, values in abscissae.items():
+            regressors = _cosines(
+                [Ranked.of(np.flatnonzero(is_read & np.isfinite(values)), values)], _TREND_COSINES, len(cells)
+            )
+            if regressors.shape[1] > 1:
+                yield Pattern(Kind.TREND, name, column, channel, (regressors,))
+
+
+class Ranked(NamedTuple):
+    """Some cells along an abscissa."""
+
+    cells: Ids
+    #: The different values of the abscissa, in rising order.
+    levels: Array
+    #: The position of each cell among those.
+    ranks: Ids
+
+    @staticmethod
+    def of(cells: Ids, values: Array) -> Ranked:
+        return Ranked(cells, *np.unique(values[cells], return_inverse=True))
+
+
+def _members(ids: Ids, among: Mask) -> list[Ids]:
+    """Return the cells of each group that has any `among` these."""
+    cells = np.flatnonzero(among)
+    cells = cells[np.argsort(ids[cells], kind="stable")]
+    return np.split(cells, np.flatnonzero(np.diff(ids[cells])) + 1) if len(cells) else []
+
+
+def _cosines(series: list[Ranked], most: int, cell_count: int) -> Any:
+    """Return the first vectors of the discrete cosine transform of each series, beginning with its constant."""
+    blocks = []
+    for cells, levels, ranks in series:
+        count = min(most, len(levels), 1 + len(cells) // _READINGS_A_COSINE)
+        blocks.append(np.cos(np.pi * np.outer((ranks + 0.5) / max(len(levels), 1), np.arange(count))))
+    return _side_by_side(series, blocks, cell_count)
+
+
+def _knots(series: list[Ranked], counts: Array) -> Knots:
+    """Return knots at evenly spaced ranks of each run's times. The drift of a mean of several runs is less."""
+    blocks = []
+    times = []
+    for cells, levels, ranks in series:
+        count = min(len(levels), _MOST_KNOTS // len(series))
+        chosen = levels[np.linspace(0, len(levels) - 1, count).round().astype(int)]
+        hats = np.column_stack([np.interp(levels[ranks], chosen, unit) for unit in np.eye(count)])
+        blocks.append(hats / np.sqrt(counts[cells, None]))
+        times.append(chosen)
+    run_ids = np.repeat(np.arange(len(series)), [len(chosen) for chosen in times])
+    return Knots(_side_by_side(series, blocks, len(counts)), np.concatenate(times), run_ids)
+
+
+def _side_by_side(series: list[Ranked], blocks: list[Array], cell_count: int) -> Any:
+    """Return a sparse array in which each block has its own columns, and the rows of the cells of its series."""
+    starts = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    entries = [np.nonzero(block) for block in blocks]
+    values = np.concatenate([block[entry] for block, entry in zip(blocks, entries)])
+    rows = np.concatenate([run.cells[entry[0]] for run, entry in zip(series, entries)])
+    columns = np.concatenate([start + entry[1] for start, entry in zip(starts, entries)])
+    return sparse.csr_array((values, (rows, columns)), shape=(cell_count, starts[-1]))

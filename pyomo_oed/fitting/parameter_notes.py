@@ -1,0 +1,89 @@
+"""The notes of a fit's summary on its estimates, and on the search for them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import listing
+from ..models.effects import Target
+from .inference import Inference
+
+#: Where a standard error exceeds this share of its estimate, the linearised limits may mislead.
+_LOOSE = 0.25
+#: Two estimates whose correlation exceeds this are of use only together.
+_STRONG_CORRELATION = 0.99
+
+
+def notes_on_parameters(inference: Inference) -> list[str]:
+    """Return the notes on parameters that lie on a bound or a kink, or that the data do not determine."""
+    local = inference.local
+    names = np.array(inference.model.parameters.names)
+    theta = inference.theta
+    notes = []
+    lower, upper = local.bounds
+    for i in np.flatnonzero(local.held & local.bounds.movable):
+        side = "lower" if theta[i] - lower[i] < upper[i] - theta[i] else "upper"
+        notes.append(
+            f"{names[i]} ends on its {side} bound, and the data would take it further. It has no standard error, and "
+            f"the others' errors take it as known. profile({str(names[i])!r}) gives its range."
+        )
+    fixed = ~local.bounds.movable
+    if fixed.any():
+        notes.append(f"Held by equal bounds, and not estimated: {listing(names[fixed])}.")
+    kinked = inference.estimate.on_kink
+    if kinked:
+        notes.append(
+            f"The best fit lies on a kink of the model in {listing(kinked)}. The standard errors use slopes between "
+            "those on its two sides, and profile() gives truer limits."
+        )
+    effects = inference.errors.levels.effects
+    free_effects = [effect for effect in effects if effect.is_free]
+    is_free = np.isin(names, [effect.name for effect in free_effects if effect.target is Target.PARAMETER])
+    if is_free.any():
+        notes.append(
+            f"Left free by a random effect, so the value shown is no estimate: {listing(names[is_free])}. fit.effects has each "
+            "run's deviation from it."
+        )
+    silent = local.silent & ~is_free
+    if silent.any():
+        absorbed = " once the free values are fitted" if free_effects else ""
+        notes.append(
+            f"No measurement responds to {listing(names[silent])}{absorbed}, so the value shown is no estimate."
+        )
+    confounded = local.undetermined & ~local.silent & ~is_free
+    if confounded.any():
+        notes.append(
+            f"{listing(names[confounded])} cannot be told apart: other values fit just as well, so they have no "
+            "standard errors. Hold one with bounds=, or add runs at other settings."
+        )
+    return notes
+
+
+def notes_on_precision(inference: Inference) -> list[str]:
+    """Return the notes on estimates that have large errors or are strongly correlated."""
+    names = np.array(inference.model.parameters.names)
+    notes = []
+    errors = np.sqrt(np.diag(inference.covariance))
+    loose = np.isfinite(errors) & (errors > _LOOSE * np.abs(inference.theta))
+    if loose.any():
+        notes.append(f"Loosely determined: {listing(names[loose])}. profile() gives truer limits than those above.")
+    with np.errstate(all="ignore"):
+        correlation = np.nan_to_num(np.triu(inference.covariance / errors / errors[:, None], 1))
+    strong = np.argwhere(abs(correlation) > _STRONG_CORRELATION)
+    pairs = [f"{names[i]} and {names[j]} ({correlation[i, j]:.4f})" for i, j in strong]
+    if pairs:
+        notes.append(f"Strongly correlated, so use their values only together: {listing(pairs, 3)}.")
+    return notes
+
+
+def notes_on_search(inference: Inference) -> list[str]:
+    """Return the notes on the starts that were tried."""
+    notes = []
+    agreeing, tried = inference.estimate.starts
+    if tried > 1:
+        notes.append(f"Search: {agreeing} of {tried} starts reached this fit, and none a better.")
+    if inference.estimate.is_cut_short:
+        notes.append(
+            "Search: further starts were given up, since they took too much work. starts=20 tries them in full."
+        )
+    return notes

@@ -1,0 +1,206 @@
+"""The findings of a diagnosis in an engineer's words, each with the declaration that would describe it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import listing
+from ..models.effects import RUN
+from .diagnosis.cells import TIME, Cells, Channel
+from .diagnosis.driver import REJECTED, Diagnosis
+from .diagnosis.explanation import Finding
+from .diagnosis.patterns import SHIFTS, Kind, Pattern
+from .inference import Inference
+from .sources import Estimated
+from .words import format_size, joined, size_with_units, with_noun
+
+#: A parameter's shift is stated as a share of its value up to this. A larger one suggests that it may change its sign.
+_MOST_RELATIVE = 0.5
+#: So many bad readings are named by their rows.
+_LISTED_ROWS = 5
+#: So many quantities are named that would explain a shift as well.
+_LISTED_RIVALS = 3
+#: A declaration stands on a line of its own, so that it can be pasted.
+_CODE = "\n    "
+
+
+def advice_on(inference: Inference, diagnosis: Diagnosis) -> list[str]:
+    """Return a line for each finding, and what follows from them. There is none if only the noise seems too small."""
+    lines = [_finding_in_words(inference, diagnosis, finding) for finding in diagnosis.findings]
+    shared = [finding.pattern for finding in diagnosis.findings if finding.pattern.kind in (*SHIFTS, Kind.DRIFT)]
+    remainder = diagnosis.remainder
+    is_only_cause = not diagnosis.overall_p_value < REJECTED
+    if diagnosis.noisy_channels and (lines or diagnosis.is_uneven or is_only_cause):
+        lines.append(_noisy_channels(inference, diagnosis))
+    elif lines and not inference.estimates_noise and remainder is not None and remainder.p_value < REJECTED:
+        lines.append(f"Apart from that, the residuals are still {remainder.scale:.1f} times the stated noise.")
+    if shared:
+        lines.append(_caution(inference, diagnosis.cells, shared))
+    return lines
+
+
+def channel_in_words(channel: Channel) -> str:
+    """Return "c", or "c by the sensor probe"."""
+    return f"{channel.output} by the sensor {channel.sensor}" if channel.sensor else channel.output
+
+
+def _finding_in_words(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
+    cells = diagnosis.cells
+    pattern = finding.pattern
+    if pattern.kind is Kind.DRIFT or _is_zero_of_one_sensor(cells, pattern):
+        return _drift(inference, diagnosis, finding)
+    if pattern.kind in SHIFTS:
+        return _shift(inference, cells, finding)
+    if pattern.kind is Kind.BAD_READINGS:
+        return _bad_readings(inference, cells, finding)
+    return _trend(inference, cells, pattern)
+
+
+def _is_zero_of_one_sensor(cells: Cells, pattern: Pattern) -> bool:
+    """Say whether only one of an output's sensors shifts between runs, which is a drift without a correlation time."""
+    readers = [channel for channel in cells.channels if channel.output == pattern.name]
+    return pattern.kind is Kind.ZERO and pattern.column == RUN and pattern.channel is not None and len(readers) > 1
+
+
+def _subject(cells: Cells, pattern: Pattern) -> str:
+    """Return what shifts."""
+    if pattern.kind is Kind.PARAMETER:
+        return f"the parameter {pattern.name}"
+    if pattern.kind is Kind.INPUT:
+        return f"the true value of the input {pattern.name}"
+    name = pattern.name if pattern.channel is None else channel_in_words(cells.channels[pattern.channel])
+    return f"the zero of {name}" if pattern.kind is Kind.ZERO else f"the gain of {name}"
+
+
+def _between(inference: Inference, column: str | None) -> str:
+    if column != RUN:
+        return f"from one {column!r} to another"
+    has_runs = inference.data.grouping.names_runs or inference.model.sample_times
+    return "from run to run" if has_runs else "from row to row"
+
+
+def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
+    """Describe a shift. If the model declares one already, give the size of both together."""
+    pattern = finding.pattern
+    effects = inference.errors.levels.effects
+    declared = [effect for effect in effects if (effect.name, effect.per) == (pattern.name, pattern.column)]
+    sizes = {effect.is_relative: effect.size for effect in declared}
+    size = finding.size
+    is_relative = pattern.kind is Kind.GAIN
+    if pattern.kind is Kind.PARAMETER:
+        value = abs(inference.theta[inference.model.parameters.names.index(pattern.name)])
+        is_relative = size < _MOST_RELATIVE * value and set(sizes) != {False}
+        size = size / value if is_relative else size
+    extent = ", which is more than is declared" if sizes.get(is_relative) else ""
+    sizes[is_relative] = math.hypot(size, sizes.get(is_relative, 0.0))
+
+    arguments = [format_size(sizes[False])] if sizes.get(False) else []
+    if sizes.get(True):
+        arguments.append(f"relative={format_size(sizes[True])}")
+    if pattern.column != RUN:
+        arguments.append(f'per="{pattern.column}"')
+    subject = _subject(cells, pattern)
+    if pattern.kind is Kind.PARAMETER:
+        subject += ", or something that acts like it,"
+    verb = "may vary" if finding.is_suspicion else "varies"
+    amount = size_with_units(sizes[is_relative], inference.units.get(pattern.name), is_relative)
+    line = f"{subject[0].upper()}{subject[1:]} {verb} by about {amount} {_between(inference, pattern.column)}{extent}."
+    rivals = [
+        _subject(cells, rival) + ("" if rival.column == pattern.column else f" {_between(inference, rival.column)}")
+        for rival in finding.rivals[:_LISTED_RIVALS]
+    ]
+    if rivals:
+        line += f" A shift in {joined(rivals, 'or')} would look the same."
+    return f'{line} Declare:{_CODE}random_effects={{"{pattern.name}": RandomEffect({", ".join(arguments)})}}'
+
+
+def _drift(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
+    """Describe a drift, or a sensor's zero that is new in each run."""
+    cells = diagnosis.cells
+    assert finding.pattern.channel is not None
+    channel = cells.channels[finding.pattern.channel]
+    is_read = cells.channel_ids == finding.pattern.channel
+    noise = inference.errors.noise
+    shape = inference.data.measured.shape
+
+    def stated(part: Array) -> Array:
+        return np.broadcast_to(part, shape)[cells.rows[is_read], cells.columns[is_read]]
+
+    declared = stated(noise.drift).max()
+    size = math.hypot(finding.size, declared)
+    amount = size_with_units(size, inference.units.get(inference.data.names[cells.columns[is_read][0]]))
+    is_only_output = len(set(noise.channels)) == 1
+    arguments = f"drift={format_size(size)}" if is_only_output else f'drift={{"{channel.output}": {format_size(size)}}}'
+    if math.isinf(finding.correlation_time):
+        verb = "may vary" if finding.is_suspicion else "varies"
+        line = f"The zero of {channel_in_words(channel)} {verb} by about {amount} from run to run"
+    else:
+        arguments += f", correlation_time={format_size(finding.correlation_time)}"
+        verb = "may drift" if finding.is_suspicion else "drift"
+        line = f"The readings of {channel_in_words(channel)} {verb} by about {amount} within a run"
+    if declared:
+        line += ", which is more than is declared"
+
+    absolutes = set(stated(noise.absolute))
+    is_plain = len(absolutes) == 1 and not noise.relative.any() and noise.covariance is None
+    if is_only_output and is_plain and inference.data.row_noise is None and not channel.sensor:
+        white = absolutes.pop()
+        if inference.estimates_noise and diagnosis.remainder:
+            white *= diagnosis.remainder.scale
+        return f"{line}. Declare:{_CODE}noise=Noise({format_size(white, 3)}, {arguments})"
+    return f"{line}. Add to the Noise of {'that Sensor' if channel.sensor else 'the model'}:{_CODE}{arguments}"
+
+
+def _bad_readings(inference: Inference, cells: Cells, finding: Finding) -> str:
+    assert finding.pattern.channel is not None
+    name = channel_in_words(cells.channels[finding.pattern.channel])
+    rows = listing(dict.fromkeys(map(inference.data.where, cells.rows[finding.cells].tolist())), _LISTED_ROWS)
+    verb, pronoun = ("stands", "it") if len(finding.cells) == 1 else ("stand", "them")
+    return (
+        f"{with_noun(len(finding.cells), 'reading')} of {name} {verb} out from the others, in {rows}. Check {pronoun}; "
+        'loss="huber" bounds the pull of bad readings.'
+    )
+
+
+def _trend(inference: Inference, cells: Cells, pattern: Pattern) -> str:
+    """Describe a misfit that no declaration of errors would mend."""
+    assert pattern.channel is not None
+    name = channel_in_words(cells.channels[pattern.channel])
+    if pattern.kind is Kind.BIAS:
+        return (
+            f"The readings of {name} lie to one side of the model. Check their calibration and units, or give the "
+            "model a parameter for their offset."
+        )
+    return (
+        f"The residuals of {name} follow a curve along {pattern.column}, so the form of the model seems wrong: see "
+        f'plot_residuals(fit, against="{pattern.column}"). If the guess was far off, try starts=20.'
+    )
+
+
+def _caution(inference: Inference, cells: Cells, patterns: list[Pattern]) -> str:
+    """Return how to tell a wrong model from shared errors, and how to go on."""
+    column = patterns[0].column if patterns[0].kind in SHIFTS else RUN
+    along = cells.time or next(iter(cells.settings), None)
+    arguments = ["fit"]
+    if column != RUN or inference.data.grouping.names_runs or cells.time == TIME:
+        arguments.append(f'by="{column}"')
+    if along is not None:
+        arguments.append(f'against="{along}"')
+    sign = "like runs would deviate alike" if cells.run_count > 1 else "a second run would deviate alike"
+    line = f"A wrong form of the model can look the same, but then {sign}: see plot_residuals({', '.join(arguments)})."
+    if inference.estimated is Estimated.EACH:
+        return line
+    return f'{line} Once the errors are declared, estimate_noise="each" refines their sizes and that of the noise.'
+
+
+def _noisy_channels(inference: Inference, diagnosis: Diagnosis) -> str:
+    factors = [f"{scale:.1f} times in {channel_in_words(channel)}" for channel, scale in diagnosis.noisy_channels]
+    opening = "Apart from that, the" if diagnosis.findings else "The"
+    return (
+        f"{opening} residuals exceed the {'common' if inference.estimates_noise else 'stated'} noise "
+        f"{listing(factors, 4)}. Look at plot_residuals for a trend or an outlier. If that noise is understated, "
+        'correct it, or use estimate_noise="each".'
+    )
