@@ -91,7 +91,7 @@ def named_by(request: Request, quantities: Sequence[Quantity]) -> list[Quantity]
         meanings = " and ".join(f"the {target.value} {examples[target].name}" for target in Target if target in targets)
         raise ModelError(
             f"random_effects= names {request.key}, which stands for both {meanings}. Give them different names in "
-            "the declaration, and use the name of the one that varies."
+            'the declaration, as in outputs={"T_read": m.T}, and name the one that varies as text.'
         )
     return chosen
 

@@ -65,8 +65,6 @@ class VariedInputs(NamedTuple):
     respond: Response
     #: The relative numerical error of the outputs.
     noise: float
-    #: Whether a few large batches cost less than many small ones.
-    at_once: bool
 
 
 class Described(Protocol):

@@ -14,7 +14,7 @@ from ..components.paths import label, locate, timeless
 from ..errors import InputError, ModelError, listing
 from ..hints import Block, Component, Declared, Member, Memo
 from . import declare
-from .effect_keys import requests_of
+from .effect_keys import Request, requests_of
 from .mutable import declared_mutable, local_name
 from .profile import Profile
 
@@ -49,15 +49,15 @@ def labelled_declaration(experiment: Experiment | Block, overrides: Mapping[str,
     unknown = set(overrides) - set(_KEYWORDS)
     if unknown:
         raise InputError(f"from_experiment has no keyword {listing(sorted(unknown))}. It takes {listing(_KEYWORDS)}.")
-    # By name, the keys are found on any copy of the model.
-    effects = {request.key: request.effect for request in requests_of(overrides.get("random_effects"))}
-    with declared_mutable(_local_names([overrides.get("inputs"), overrides.get("parameters"), list(effects)])):
+    requests = requests_of(overrides.get("random_effects"))
+    named = [overrides.get("inputs"), overrides.get("parameters"), [request.key for request in requests]]
+    with declared_mutable(_local_names(named)):
         block = experiment.get_labeled_model() if hasattr(experiment, "get_labeled_model") else experiment
     if not hasattr(block, "component_data_objects"):
         raise ModelError(
             "from_experiment needs an object with get_labeled_model(), or the Pyomo model that it returns."
         )
-    keywords = {**overrides, "random_effects": effects}
+    keywords = dict(overrides)
     if isinstance(keywords.get("varying_inputs"), pyo.Suffix):  # By name, it is found on any copy of the model.
         keywords["varying_inputs"] = keywords["varying_inputs"].name
     for keyword, suffix in _SUFFIXES.items():
@@ -75,7 +75,19 @@ def labelled_declaration(experiment: Experiment | Block, overrides: Mapping[str,
         keywords["outputs"] = _whole_trajectories(block, keywords["outputs"], time)
     if "noise" not in keywords:
         keywords["noise"] = _noise_from_labels(block, keywords["outputs"], errors, time)
-    return _apply_labels(block, keywords)
+    declaration = _apply_labels(block, keywords)
+    if any(request.is_component for request in requests):
+        declaration.keywords["random_effects"] = _effects_on(declaration.block, requests)
+    return declaration
+
+
+def _effects_on(block: Block, requests: list[Request]) -> pyo.ComponentMap:
+    """Return the random effects with the block's own components as keys, in place of their namesakes in a copy."""
+    effects = pyo.ComponentMap()
+    for key, effect, is_component in requests:
+        component = block.model().find_component(key) if is_component else None
+        effects[key if component is None else component] = effect
+    return effects
 
 
 def _local_names(declared: Component) -> set[str]:

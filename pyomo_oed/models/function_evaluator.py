@@ -267,7 +267,7 @@ class FunctionEvaluator:
             varied = points.varied(rows, dict(zip(names, values.T)))
             return self._respond(varied, self._vectorised(varied), np.arange(len(rows)), thetas[rows])
 
-        return VariedInputs(result.outputs, respond, _ROUNDING_ERROR, at_once=True)
+        return VariedInputs(result.outputs, respond, _ROUNDING_ERROR)
 
     def is_linear(self, table: pd.DataFrame, theta: Array, movable: Mask) -> bool:
         """The proof runs the function with an `Affine` in place of each movable parameter."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +11,7 @@ import pandas as pd
 from ..arrays import Array, Ids, rows_of
 from ..errors import InputError
 from ..sensitivities.evaluation import Evaluation, Status
-from ..sensitivities.finite_difference import differentiate
-from ..sensitivities.one_sided import extrapolating
+from ..sensitivities.one_sided import ShiftDifferences
 from ..sensitivities.reasons import unsolved
 from .effects import Effect
 from .inputs import Inputs
@@ -106,16 +104,18 @@ class DeviatedInputs:
                 outputs[is_inside] = varied.respond(rows[is_inside], values[is_inside])
             return outputs
 
-        respond = extrapolating(respond_to_shifts, varied.outputs)
-        scales = self._scales()
-        # It shares the statuses and the reasons with the result.
-        slopes = replace(result, outputs=varied.outputs, jacobians=np.full(shape, np.nan))
-        # The names serve only for messages, and the blanks keep apart those of two effects on one input.
-        named = {effect.name + " " * i: scales[:, i] for i, effect in enumerate(self._effects)}
+        names = [f"{effect.name} (relative)" if effect.is_relative else effect.name for effect in self._effects]
+        # A fit may add an error to an input that has an effect of the same kind.
+        names = [name if name not in names[:i] else f"{name} (no. {i + 1})" for i, name in enumerate(names)]
         noise = self._model.weighting(result.names).deviations(varied.outputs)
-        differentiate(
-            slopes, lambda rows, at: respond(rows, at - scales[rows]), named, varied.noise, noise, None, varied.at_once
-        )
+        slopes = ShiftDifferences(
+            respond_to_shifts, varied.outputs, names, self._scales(), varied.noise, noise
+        ).derivatives()
+        # A run that breaks a limit keeps that reason, but must not keep numbers that a fit would use.
+        slopes.jacobians[slopes.status != Status.ALLOWED] = np.nan
+        is_unsettled = (slopes.status != Status.ALLOWED) & (result.status == Status.ALLOWED)
+        result.status[is_unsettled] = Status.UNSOLVED
+        result.reasons[is_unsettled] = slopes.reasons[is_unsettled]
         return slopes.jacobians
 
     def _scales(self) -> Array:

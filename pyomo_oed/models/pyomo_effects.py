@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
+from pyomo.gdp import Disjunct, Disjunction
 
 from ..components.deviations import Deviation
 from ..components.paths import Path, domain_of, label, locate, open_at, timeless
@@ -186,19 +187,17 @@ class _Catalogue:
         members = self._members_of(key, request.key)
         ids = set(map(id, members))
         computed = [member for member in members if not self._is_given(member)]
-        covered = [
-            entry
-            for entry in self.entries
-            if (entry.quantity.target is Target.OUTPUT) == bool(computed) and ids.issuperset(map(id, entry.members))
-        ]
+        within = [entry for entry in self.entries if ids.issuperset(map(id, entry.members))]
+        covered = [entry for entry in within if entry.quantity.target is Target.OUTPUT]
         if computed and not covered:
             raise _computed_error(request.key, [member for member in members if self._is_given(member)])
         if not computed:
-            covered = [entry for entry in covered if entry.quantity.target is not Target.CONSTANT]
-            covered_ids = {id(member) for entry in covered for member in entry.members}
+            declared = [entry for entry in within if entry.quantity.target in (Target.INPUT, Target.PARAMETER)]
+            declared_ids = {id(member) for entry in declared for member in entry.members}
+            others = [member for member in members if id(member) not in declared_ids]
             # A key that stands for one constant names it. An IDAES port's variable has quite another name of its own.
-            name = request.key if not covered and not request.is_component else None
-            covered += self._constants([member for member in members if id(member) not in covered_ids], request, name)
+            name = None if declared or request.is_component else request.key
+            covered += declared + self._constants(others, request, name)
         for entry in covered:
             if entry.whole not in covered:
                 entry.keys[request.key] = len(members)
@@ -221,7 +220,7 @@ class _Catalogue:
         for member in members:
             if isinstance(member, (int, float)):
                 raise declare.immutable_error(name, "constant")
-            if isinstance(member, BooleanVarData):
+            if isinstance(member, BooleanVarData) or getattr(member, "ctype", None) in (Disjunct, Disjunction):
                 raise _discrete_error(name)
             is_numeric = hasattr(member, "is_numeric_type") and member.is_numeric_type()
             if not is_numeric and not isinstance(member, ContinuousSet):

@@ -250,7 +250,7 @@ class PyomoEvaluator:
         def respond(rows: Ids, values: Array) -> Array:
             return outputs_of(table.iloc[rows].assign(**dict(zip(names, values.T))), rows_of(theta, rows))
 
-        return VariedInputs(outputs_of(table, theta), respond, self.solver.noise, at_once=True)
+        return VariedInputs(outputs_of(table, theta), respond, self.solver.noise)
 
     def continuation(self, table: pd.DataFrame, searches_first: bool) -> Callable[[Array], Evaluation]:
         """Only the exact method continues from solve to solve. The others, which serve as checks, start afresh."""

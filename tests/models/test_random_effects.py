@@ -155,6 +155,17 @@ def test_input_at_the_edge_of_a_functions_domain():
     assert "differences in x do not settle" in result.reasons[2]
 
 
+def test_a_kink_takes_the_steeper_side_and_a_jump_is_refused():
+    def function(x, p):
+        return p["a"] * (np.interp(x["x"], [0, 1, 2, 3], [0, 1, 4, 4.5]) + (x["x"] > 2.5))
+
+    model = oed.FunctionModel(function, inputs=["x"], parameters={"a": 1.0}, random_effects={"x": RandomEffect(0.1)})
+    table = pd.DataFrame({"x": [1.0, 2.0, 2.0 + 1e-5, 2.5]})
+    result = deviating(evaluator_of(model), effects_in(model)).simulate(table, np.ones(1), np.zeros((4, 1)))
+    np.testing.assert_allclose(result.jacobians[:3, 0, 1], [3, 3, 0.5], rtol=1e-6)
+    assert "differences in x do not settle" in result.reasons[3]
+
+
 def test_held_parameter_keeps_its_effect():
     model = declare(batch(), {"k": RandomEffect(0.1)})
     runs = deviating(evaluator_of(model).holding(np.array([True])), effects_in(model), ["c"])
@@ -298,6 +309,15 @@ def with_extras():
 def test_refused_keys(key, effect, options, message):
     with pytest.raises(oed.OEDError, match=message):
         declare(with_extras(), {key: effect}, **options)
+
+
+def test_a_component_that_is_both_set_and_measured_needs_names():
+    m = batch()
+    roles = {"inputs": [m.T, m.t], "outputs": {"c": m.c, "T_read": m.T}}
+    with pytest.raises(oed.ModelError, match="both the input T and the output T_read"):
+        declare(m, pyo.ComponentMap([(m.T, BOTH)]), **roles)
+    model = declare(m, {"T": RandomEffect(1.0), "T_read": RandomEffect(2.0)}, **roles)
+    assert [effect.target for effect in effects_in(model)] == [Target.INPUT, Target.OUTPUT]
 
 
 def test_the_time_of_a_discretised_model_cannot_deviate():
