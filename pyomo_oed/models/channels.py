@@ -46,7 +46,7 @@ def channels_of(block: Block, outputs: Sequence[Output], time: ContinuousSet | N
         if output.path is None:
             path, moments[position] = timeless(output.member, time)
             if moments[position] is not None:
-                is_pyomos_name = output.names[0] == output.member.name
+                is_pyomos_name = output.names[0] == getattr(output.member, "name", None)
                 groups.setdefault((label(path) if is_pyomos_name else stem_of[names[position]], path), []).append(
                     position
                 )

@@ -50,7 +50,7 @@ def requests_of(declared: RandomEffects | None) -> list[Request]:
     example = '{"T": oed.RandomEffect(1.0)}'
     if not isinstance(declared, Mapping):
         raise InputError(f"random_effects= takes a dict, as in {example}, not a {type(declared).__name__}.")
-    requests = []
+    requests: list[Request] = []
     for key, effect in declared.items():
         is_component = hasattr(key, "parent_block")
         if not is_component and not isinstance(key, str):
@@ -158,6 +158,11 @@ class FunctionEffects:
             for request in self._requests:
                 if not named_by(request, quantities):
                     raise unknown_key_error(request.key, quantities)
+                if named_by(request, self._quantities) not in ([], named_by(request, quantities)):
+                    raise ModelError(
+                        f"random_effects= names {request.key}, which is both an output and a family of inputs or "
+                        "parameters. Rename the output."
+                    )
             self._by_outputs[outputs] = effects_for(self._requests, quantities)
         return self._by_outputs[outputs]
 

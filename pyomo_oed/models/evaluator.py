@@ -196,7 +196,7 @@ class Evaluator(Fittable, Trackable, Cacheable, Protocol):
         """Return the names of the outputs, for which a function may have to be called."""
 
     def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> Evaluator:
-        """Return the same model with factors on its noise, and with these sizes for those of `effects_of`."""
+        """Return the same model with factors on its noise, and with these sizes, if any, for its `effects_of`."""
 
 
 class Underlying(NamedTuple):

@@ -162,4 +162,5 @@ def _numbers_of(inputs: Inputs, table: pd.DataFrame, name: str) -> Array:
                 f"The input {name} has levels such as {column.iloc[0]!r}, which are no numbers and cannot deviate. Put "
                 "the random effect on a parameter or an output."
             )
-    return np.asarray(column.to_numpy(float))
+    values = np.asarray(column.to_numpy(float))
+    return inputs.axes[name].snap(values) if name in inputs.axes else values

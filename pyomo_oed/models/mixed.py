@@ -72,7 +72,8 @@ class MixedEvaluator:
         effects = self._of_function.with_outputs(names) if self._of_function and names else self._stated
         if self._sizes is None:
             return tuple(effects)
-        return tuple(replace(effect, size=size) for effect, size in zip(effects, self._sizes))
+        sizes = self._sizes if names else self._sizes[: len(effects)]
+        return tuple(replace(effect, size=size) for effect, size in zip(effects, sizes, strict=True))
 
     def deviating(self, effects: Sequence[Effect]) -> DeviatingModel:
         return DeviatingModel(self._model, effects, self._compiled, self._held)
@@ -109,7 +110,8 @@ class MixedEvaluator:
         return Underlying(self._model.holding(is_held), np.array(sizes))
 
     def with_sizes(self, noise: NoiseFactors, effects: Sequence[float]) -> MixedEvaluator:
-        return self._twin(_model=self._model.with_sizes(noise, ()), _sizes=tuple(map(float, effects)))
+        sizes = tuple(map(float, effects)) or self._sizes
+        return self._twin(_model=self._model.with_sizes(noise, ()), _sizes=sizes)
 
     # A run in which nothing deviates.
 

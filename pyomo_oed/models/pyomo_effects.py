@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -240,7 +240,7 @@ class _Catalogue:
 
     def _constants(self, members: list[Member], request: Request, sole_name: str | None) -> list[_Located]:
         """Return the constants that these members make up, and add the new ones. A single one gets the `sole_name`."""
-        groups: dict[Hashable, list[Member]] = {}
+        groups: dict[Path, list[Member]] = {}
         for member in members:
             if isinstance(member, ContinuousSet):
                 raise ModelError(

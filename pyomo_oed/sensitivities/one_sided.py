@@ -63,7 +63,7 @@ class ShiftDifferences:
 
     def _from_side(self, side: int, wanted: Mask) -> Evaluation:
         """Return the derivatives at the `wanted` points, from steps to one side or to both."""
-        result = Evaluation.blank(*self.outputs.shape, len(self.names))
+        result = Evaluation.blank(len(self.outputs), self.outputs.shape[1], len(self.names))
         result.outputs[wanted] = self.outputs[wanted]
         result.jacobians[:] = np.nan
 

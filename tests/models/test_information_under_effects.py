@@ -7,6 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae
+from scipy.optimize import minimize_scalar
 
 import pyomo_oed as oed
 from pyomo_oed import RandomEffect
@@ -238,3 +239,13 @@ def test_the_fingerprint_tells_effects_apart(model):
     ]
     assert len(set(all_of_them)) == len(all_of_them)
     assert function({}).fingerprint("key") == function(None).fingerprint("key")
+
+
+def test_a_box_finds_the_best_time_of_a_mistimed_sample():
+    def log_variance(t):
+        y = 2 * np.exp(-0.5 * t)
+        return np.log((0.02**2 + (0.05 * y) ** 2) / (t * y) ** 2)
+
+    result = oed.DesignProblem(mistimed_decay("integrated"), oed.Box({"t": (0, 10)})).solve()
+    best = minimize_scalar(log_variance, bounds=(1, 10)).x
+    assert result.design["t"].tolist() == pytest.approx([0, best], abs=5e-3)

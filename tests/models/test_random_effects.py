@@ -141,6 +141,8 @@ def test_time_at_and_beyond_the_ends_of_the_horizon():
     np.testing.assert_allclose(result.outputs[:4, 0], [*c[:2], *(2 * c[:2] - c[2:])], rtol=1e-6)
     np.testing.assert_allclose(result.jacobians[:4, 0, 1], -0.4 * c, rtol=1e-6)
     assert "more than the length of the horizon" in result.reasons[4]
+    with pytest.raises(oed.InputError, match="lies outside t"):
+        model.information({"t": 4.1})
 
 
 def test_input_at_the_edge_of_a_functions_domain():
