@@ -13,10 +13,11 @@ from ..arrays import Array, compress_rows, stack_weighted
 from ..errors import InputError, warn
 from ..fitting.result import Fit, inference_of
 from ..hints import TableLike
+from ..models.effects import RUN
 from ..models.observations import Observations
 from ..results.discrimination_record import DiscriminationRecord
 from ..results.record import Record, facts_of, observations_of
-from ..tables.columns import as_frame
+from ..tables.columns import EXPERIMENT, as_frame
 from ..tables.statements import UNITS, statement
 from .experiments import EARLIER, Experiments, RunReader
 from .observed_rows import ObservedRows
@@ -47,6 +48,8 @@ def _keeps_own_table(result: Record | DiscriminationRecord) -> bool:
 def _with_units(result: Record | DiscriminationRecord, experiments: RunReader, what: str) -> pd.DataFrame:
     """Return the result's runs, with a statement of those inputs that its model had in other units."""
     table = as_frame(result, what)
+    if result.samples is not None and RUN not in table:  # The samples of one experiment share the errors of a run.
+        table = table.rename(columns={EXPERIMENT: RUN})
     units = facts_of(result).units
     shared = [name for name in experiments.inputs if name in table and name in units and name in experiments.units]
     differing = {name: units[name] for name in shared if units[name] != experiments.units[name]}

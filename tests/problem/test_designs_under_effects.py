@@ -1,6 +1,8 @@
 """Designs under random effects and drift: against reference values, dense NumPy, enumeration and CVXPY."""
 
 import itertools
+import json
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +14,7 @@ import pyomo_oed as oed
 TIMES = np.linspace(0, 10, 21)
 GRID = oed.Grid({"t": TIMES})
 EFFECTS = {"k": oed.RandomEffect(relative=0.1), "t": oed.RandomEffect(0.2), "B": oed.RandomEffect(0.03)}
+STORED = Path(__file__).parents[1] / "data" / "result_format_2_errors.json"
 NOISE = oed.Noise({"A": 0.02, "B": 0.05}, drift={"A": 0.04}, correlation_time=3)
 
 
@@ -292,12 +295,67 @@ def test_bad_readings_count_as_little_as_in_the_fit():
     data = made_runs(model)
     data.loc[[1, 4, 7, 10], "A"] += 1
     fit = oed.fit(model, data, loss="huber")
-    judged = oed.DesignProblem(fit.model, GRID).evaluate(fit)
-    assert_errors_of_fit(fit, judged)
-    assert judged.value > oed.DesignProblem(fit.model, GRID).evaluate(data).value + 0.1
+    problem = oed.DesignProblem(fit.model, GRID)
+    sound = data.assign(A=data["A"].mask(data.index.isin([1, 4, 7, 10])))
+    assert problem.evaluate(fit).value == pytest.approx(problem.evaluate(sound).value, abs=0.01)
+    assert problem.evaluate(fit).value > problem.evaluate(data).value + 0.1
 
 
 def test_a_fit_without_the_problems_effects_is_warned_of(problem):
     fit = oed.fit(reaction(0.05, None), made_runs(reaction(0.05, None)))
     with pytest.warns(oed.OEDWarning, match="did not allow for the random effect on .*the drift"):
         problem.exact(2, previous=fit)
+
+
+def test_one_sensor_reads_some_outputs_under_effects():
+    sensors = {"probe": oed.Sensor("A", noise=oed.Noise(0.02, drift=0.04, correlation_time=3))}
+    plan = oed.DesignProblem(reaction(0.5), GRID, sampling=oed.Sampling(per_run=1, sensors=sensors)).exact(2)
+    jacobian, sources = dense(plan.samples["t"])
+    del sources["noise of B"]
+    of_probe = {name.replace("of A", "of probe"): source[:2, :2] for name, source in sources.items()}
+    assert plan.certified
+    assert_precision(plan, jacobian[:2], of_probe)
+
+
+def test_a_schedule_for_plain_noise_is_judged_with_its_samples_in_one_run(problem):
+    schedule = oed.DesignProblem(reaction(0.05, None), GRID, sampling=oed.Sampling(per_run=2)).solve()
+    each = [information(*dense(samples["t"], [1, 1])) for _, samples in schedule.samples.groupby("experiment")]
+    of_a_sample = np.average(each, axis=0, weights=schedule.design["weight"]) / 2
+    assert problem.evaluate(schedule).information.to_numpy() == pytest.approx(of_a_sample, rel=1e-5)
+
+
+def test_a_stored_plan_keeps_its_prior_its_sources_and_the_errors_of_its_fit():
+    """It has one run, after a table of two rows in one run, after a fit of `made_runs` with drift and effects."""
+    stored = oed.load(STORED)
+    assert set(stored.precision().columns[3:]) == {*dense([1])[1], "prior"}
+    next_plan = oed.DesignProblem(reaction(), GRID).exact(1, previous=stored)
+    times = np.tile([0.5, 2, 5], 8)
+    jacobian, sources = dense(times, np.repeat(range(8), 3))
+    _, by_day = dense(times, np.repeat(range(4), 6))
+    total = information(jacobian, {**sources, "variation of B": by_day["variation of B"]})
+    total += information(*dense([1, 3, *times_of(stored)], [1, 1, 2])) + np.diag([0.1**-2, 0])
+    assert stored.information.to_numpy() * 27 == pytest.approx(total, rel=1e-5)
+    total += information(*dense(times_of(next_plan)))
+    assert next_plan.information.to_numpy() * 28 == pytest.approx(total, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (["observations", 0, "noise", "levels", "ids", 0, 0], 999),
+        (["observations", 0, "noise", "levels", "sizes", 0], -1),
+        (["observations", 0, "noise", "times"], [1.0]),
+        (["observations", 1, "sharing_ids"], [0]),
+        (["setting", "prior_root"], None),
+        (["setting", "prior", "dict", 2, 1], [[-1.0]]),
+        (["setting", "sources", "dict", 0, 1], [[1.0]]),
+    ],
+)
+def test_damage_to_the_new_entries_is_found(path, value, tmp_path):
+    content = entry = json.loads(STORED.read_text())
+    for key in path[:-1]:
+        entry = entry[key]
+    entry[path[-1]] = value
+    (tmp_path / "plan.json").write_text(json.dumps(content))
+    with pytest.raises(oed.InputError, match="is damaged"):
+        oed.load(tmp_path / "plan.json")

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +13,6 @@ import pyomo_oed as oed
 TIMES = np.linspace(0, 10, 21)
 GRID = oed.Grid({"t": TIMES})
 PRIOR = oed.Prior({"a": 2, "k": 0.4}, sd={"a": 0.05}, factor={"k": 1.5})
-DATA = Path(__file__).parents[1] / "data"
 
 
 def decay(**options):
