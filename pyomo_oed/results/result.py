@@ -38,7 +38,8 @@ class Result(Record):
         ``sensor``. The time is then no column of ``design``.
     efficiency : float
         A lower bound, from 0 to 1, against the optimal shares. At 0.8, the optimal design would tell as much from 80 %
-        of the runs. For a robust design it is against the robust optimum; see ``scenario_efficiency``.
+        of the runs. Earlier runs and a prior count on both sides, so where they tell most, any design is efficient. For
+        a robust design it is against the robust optimum; see ``scenario_efficiency``.
     certified : bool
         The bounds are proven: the algorithm converged, every candidate of a finite space was solved and scanned, and
         the sensitivities passed their audit, a comparison with differences of the predictions. Those from a cache

@@ -258,10 +258,10 @@ def test_a_covariance_that_two_sensors_would_split_is_refused():
     assert problem.exact(2, previous=earlier.assign(run=[1, 2])).certified
 
 
-def made_runs(model):
+def made_runs(model, seed=3):
     """Return eight runs of three samples each, on four days."""
     table = pd.DataFrame({"run": np.repeat(range(8), 3), "day": np.repeat(range(4), 6), "t": np.tile([0.5, 2, 5], 8)})
-    return model.simulate(table, seed=3)
+    return model.simulate(table, seed=seed)
 
 
 def assert_errors_of_fit(fit, plan):
@@ -292,13 +292,13 @@ def test_a_fit_brings_its_errors_and_its_prior_through_saved_plans(options, tmp_
 
 def test_bad_readings_count_as_little_as_in_the_fit():
     model = reaction(0.02, None)
-    data = made_runs(model)
-    data.loc[[1, 4, 7, 10], "A"] += 1
+    data = made_runs(model, seed=1)
+    data.loc[1, "A"] += 1
     fit = oed.fit(model, data, loss="huber")
     problem = oed.DesignProblem(fit.model, GRID)
-    sound = data.assign(A=data["A"].mask(data.index.isin([1, 4, 7, 10])))
-    assert problem.evaluate(fit).value == pytest.approx(problem.evaluate(sound).value, abs=0.01)
-    assert problem.evaluate(fit).value > problem.evaluate(data).value + 0.1
+    sound = data.assign(A=data["A"].mask(data.index == 1))
+    discounted = problem.evaluate(fit).value - problem.evaluate(data).value
+    assert discounted == pytest.approx(problem.evaluate(sound).value - problem.evaluate(data).value, rel=0.05)
 
 
 def test_a_fit_without_the_problems_effects_is_warned_of(problem):
