@@ -183,6 +183,27 @@ def has_statements(frame: pd.DataFrame) -> bool:
 
 def readings_of(frame: pd.DataFrame, model: Described, sampling: Sampling | None, what: str) -> Readings:
     """Return the sensor of each row: that of `sampling` where it has the row's name, and else as the row states it."""
+    readings = _read_sensors(frame, model, sampling, what)
+    if sampling is not None and sampling.time is not None and model.outputs:
+        _require_unit_of_drift(readings, model, sampling.time)
+    return readings
+
+
+def _require_unit_of_drift(readings: Readings, model: Described, time: str) -> None:
+    """Raise an InputError if correlation times are in the unit of the model's time, and the input `time` is not."""
+    outputs = list(model.outputs)
+    unit = model.weighting(outputs).time_unit
+    if unit is None or unit == model.inputs.units.get(time):
+        return
+    noise, _ = readings.noise(model, outputs, np.arange(len(readings.sensor_ids)))
+    if np.isfinite(noise.correlation_time).any():
+        raise InputError(
+            f"The drift's correlation time is in {unit}, as the model's own time is, but the samples are taken along "
+            f"{time}, which is not. Give both inputs one unit, or leave out time=."
+        )
+
+
+def _read_sensors(frame: pd.DataFrame, model: Described, sampling: Sampling | None, what: str) -> Readings:
     known = dict(sampling.sensors or {}) if sampling else {}
     model_names = [*model.inputs.names, *model.outputs]
     name_column = _find_column(frame, SENSOR, model_names, what)

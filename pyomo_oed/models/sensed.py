@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..arrays import Array, Ids
 from ..errors import InputError, listing
 from ..sensitivities.evaluation import Evaluation, Status
 from ..tables.columns import SAMPLE_COLUMNS, unknown_name
-from .evaluator import Evaluator
+from .evaluator import Evaluator, Mixed
 from .noise import Weighting, as_noise
 from .sampling import Sampling, Sensor
 from .tracking import TableTracker
@@ -144,8 +144,13 @@ class Sensed:
         return Sensed(self._model.for_made_runs(), self.inputs.time, self._sensors)
 
     def simulate(self, table: pd.DataFrame, theta: Array) -> Evaluation:
-        """Solve the model, and exclude each reading of a run that has broken a limit at an earlier time."""
-        result = self._model.simulate(table, theta)
+        return self._after_breaches(self._model.simulate(table, theta), table, theta)
+
+    def simulate_with_effects(self, table: pd.DataFrame, theta: Array) -> Evaluation:
+        return self._after_breaches(cast(Mixed, self._model).simulate_with_effects(table, theta), table, theta)
+
+    def _after_breaches(self, result: Evaluation, table: pd.DataFrame, theta: Array) -> Evaluation:
+        """Exclude each reading of a run that has broken a limit at an earlier time, and return the `result`."""
         time = self.inputs.time
         broken = np.isin(result.status, (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS))
         # Along its own time, the model sees to this itself.

@@ -1,22 +1,26 @@
-"""Runs with the measurements that a model and its noise would give."""
+"""Runs with the measurements that a model, its random effects and its noise would give."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ids
-from ..errors import InputError, ModelError, generator_of
+from ..arrays import Array, Ids, Mask
+from ..errors import InputError, ModelError, generator_of, listing
 from ..hints import TableLike
 from ..sensitivities.evaluation import Status
 from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
-from .evaluator import Described, Fittable, predict_checked
+from .covariance import NoiseStructure
+from .effects import Effect
+from .evaluator import Described, Fittable, deviating, effects_of, predict_checked
+from .grouping import RUN, Grouping, read_grouping
 from .log_signs import refuse_unnamed_log, run_column
+from .noise import Weighting
 from .readings import readings_of
 
 _WHAT = "the runs"
@@ -33,17 +37,109 @@ def simulate_runs(model: Fittable, runs: TableLike, seed: int) -> pd.DataFrame:
         raise ModelError(f"The run at {model.inputs.describe(frame.iloc[[first]])} {result.reasons[first]}.")
 
     rows = np.repeat(np.arange(len(frame)), counts)
-    noise, is_read = readings_of(frame, model, None, _WHAT).noise(model, result.names, rows)
-    predicted = result.outputs[rows]
-    outputs = np.where(is_read, predicted + noise.draw_errors(predicted, random), np.nan)
+    readings = readings_of(frame, model, None, _WHAT)
+    noise, is_read = readings.noise(model, result.names, rows)
+    effects = effects_of(model, result.names)
     is_new = [name not in model.inputs.names for name in result.names]
     names = list(compress(result.names, is_new))
-
     outdated = _outdated_columns(frame, model.inputs.names, names)
-    settings = (frame.drop(columns=outdated) if outdated else frame).take(rows).reset_index(drop=True)
-    table = pd.concat([settings, pd.DataFrame(outputs[:, is_new], columns=names)], axis=1)
+    settings = frame.drop(columns=outdated) if outdated else frame
+
+    if not (effects or noise.has_drift):
+        settings = settings.take(rows)
+        predicted = result.outputs[rows]
+        outputs = predicted + noise.draw_errors(predicted, random)
+    else:
+        grouping = _grouping_of(settings, model, result.names, effects, readings.sensor_ids, counts)
+        if (counts > 1).any():
+            rows, settings = _single_runs(settings, model, grouping)
+            noise, is_read = readings.noise(model, result.names, rows)
+            grouping = _grouping_of(
+                settings, model, result.names, effects, readings.sensor_ids[rows], np.ones(len(rows))
+            )
+        predicted = _deviated_outputs(model, settings, effects, grouping, random) if effects else result.outputs[rows]
+        outputs = predicted + _draw_noise(noise, predicted, is_read, grouping, random)
+
+    measurements = pd.DataFrame(np.where(is_read, outputs, np.nan)[:, is_new], columns=names)
+    table = pd.concat([settings.reset_index(drop=True), measurements], axis=1)
     table.attrs = {}  # The rows no longer are those of any file.
     return table
+
+
+def _grouping_of(
+    frame: pd.DataFrame,
+    model: Described,
+    outputs: Sequence[str],
+    effects: Sequence[Effect],
+    sensor_ids: Ids,
+    counts: Array,
+) -> Grouping:
+    """Return which rows share their errors, just as a fit of the result will read it."""
+    columns = [effect.per for effect in effects]
+    rows = np.arange(len(frame))
+    return read_grouping(
+        frame, rows, model.inputs, outputs, _WHAT, sensor_ids=sensor_ids, counts=counts, columns=columns
+    )
+
+
+def _single_runs(frame: pd.DataFrame, model: Described, grouping: Grouping) -> tuple[Ids, pd.DataFrame]:
+    """Repeat each run as often as it is counted. Return the position in `frame` of each new row, and the new table.
+
+    Where the table numbers its runs, they are numbered anew, since the repeats must not share their errors.
+    """
+    counts = grouping.counts.astype(int)
+    rows = np.repeat(np.arange(len(frame)), counts)
+    if not grouping.names_runs:
+        return rows, frame.take(rows)
+    heading = run_column(frame, [*model.inputs.names, *model.outputs])
+    if heading is None:
+        raise InputError(
+            f"The input {RUN!r} says which rows share their errors, so the repeats of a run cannot be told apart. Drop "
+            "the column of counts, and list each repeat with a number of its own."
+        )
+    repeats = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+    _, run_ids = np.unique(grouping.run_ids[rows] * counts.max() + repeats, return_inverse=True)
+    order = np.argsort(run_ids, kind="stable")
+    table = frame.take(rows[order]).copy()
+    table[heading] = run_ids[order] + 1
+    return rows[order], table
+
+
+def _deviated_outputs(
+    model: Fittable, frame: pd.DataFrame, effects: Sequence[Effect], grouping: Grouping, random: np.random.Generator
+) -> Array:
+    """Return the true outputs of the rows, under a random deviation for each level of each effect.
+
+    A free effect has no distribution, and stays at zero. No bound rules out a deviation, since a rig knows none.
+    """
+    deviations = np.zeros((len(frame), len(effects)))
+    for position, effect in enumerate(effects):
+        if not effect.is_free:
+            of_levels = effect.size * random.standard_normal(len(grouping.labels[effect.per]))
+            deviations[:, position] = of_levels[grouping.level_ids[effect.per]]
+    table = model.inputs.of(frame)
+    result = deviating(model.for_made_runs(), effects).predict(table, model.parameters.nominal, deviations)
+    result.exclude_undefined()
+    failed = (result.status > Status.BREAKS_LIMIT) | ~np.isfinite(result.outputs).all(axis=1)
+    if failed.any():
+        row = int(failed.argmax())
+        drawn = [f"{value:+.3g} for {effect.label}" for effect, value in zip(effects, deviations[row]) if value]
+        raise ModelError(
+            f"With the deviations that were drawn ({listing(drawn)}), the run at "
+            f"{model.inputs.describe(table.iloc[[row]])} {result.reasons[row]}. Check the sizes in random_effects=. A "
+            "quantity that must keep its sign takes RandomEffect(relative=...)."
+        )
+    return result.outputs
+
+
+def _draw_noise(
+    noise: Weighting, outputs: Array, is_read: Mask, grouping: Grouping, random: np.random.Generator
+) -> Array:
+    """Return the instruments' random errors in reading these true `outputs`."""
+    errors = noise.without_drift().draw_errors(outputs, random)
+    if noise.has_drift:
+        errors[is_read] += NoiseStructure(noise, outputs, is_read, grouping).draw_drift(random)
+    return errors
 
 
 def _read_runs(model: Described, runs: TableLike) -> tuple[pd.DataFrame, Ids]:

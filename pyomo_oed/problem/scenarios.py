@@ -12,7 +12,6 @@ from ..errors import InputError, listing
 from ..hints import TableLike
 from ..models.parameters import Parameters
 from ..tables.columns import as_frame, numeric_column, renaming
-from ..tables.families import families_of
 from ..tables.headings import in_model_units
 
 
@@ -46,12 +45,6 @@ def _checked_table(table: TableLike, parameters: Parameters) -> pd.DataFrame:
     frame = as_frame(table, "scenarios=")
     frame = in_model_units(frame, {name: parameters.units.get(name) for name in names}, ["weight"], "scenarios=")
     frame = frame.rename(columns=renaming(frame.columns, [*names, "weight"], "scenarios="))
-    for family, members in families_of(names).items():
-        if family in frame:
-            raise InputError(
-                f"scenarios= has a column {family}, but needs a column for each of {listing(members)}. To draw them "
-                "from a Prior, name the members in its means."
-            )
     has_unknown_column = any(column not in names and column != "weight" for column in frame)
     has_parameter = any(column in names for column in frame)
     if has_unknown_column or not has_parameter or not len(frame):

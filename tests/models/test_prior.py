@@ -177,5 +177,5 @@ def test_scenarios_of_a_family_that_only_the_model_knows_are_refused():
     model = oed.FunctionModel(
         lambda x, p: p["k[1]"] + p["k[2]"] * x["t"], inputs=["t"], parameters={"k[1]": 1, "k[2]": 1}
     )
-    with pytest.raises(oed.InputError, match=r"a column for each of k\[1\], k\[2\]"):
+    with pytest.raises(oed.InputError, match=r"k\[1\], k\[2\]"):
         oed.DesignProblem(model, oed.Grid({"t": [0, 1]}), scenarios=oed.Prior({"k": 1}, sd=1).scenarios(2))

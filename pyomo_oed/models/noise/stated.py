@@ -116,11 +116,6 @@ def states_drift(noise: Noise) -> bool:
     return "drift" in vars(noise)
 
 
-def times_have_units(noise: Noise) -> bool:
-    """Say whether any correlation time is given with units."""
-    return any(is_quantity(value) for value in _entries(noise.correlation_time).values())
-
-
 def _as_text(part: Deviations) -> dict[str, str]:
     """Return a part of the noise by output name, as text."""
     return {name: str(value) for name, value in _entries(part).items()}

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...arrays import Array, Ids, Mask, compress_rows
-from ...components.units import magnitude
+from ...components.units import is_quantity, magnitude
 from ...errors import InputError, listing
 from ...hints import Level
 from ...tables.columns import RESERVED
@@ -120,6 +120,11 @@ class Weighting:
     def _correlation_times(self, stated: Deviations) -> Array:
         """Return the correlation time of each output's drift, in the `time_unit`."""
         values = self._stated_values(stated, "correlation time", np.inf)
+        if self.time_unit is None and any(map(is_quantity, values)):
+            raise InputError(
+                "The correlation time has units, but the model does not say in which units it has the time. Give a "
+                "plain number, in the units of the times in your tables."
+            )
         times = [magnitude(value, self.time_unit, "The correlation time", difference=True) for value in values]
         drifting = {alias for aliases in compress(self._outputs, self.drift > 0) for alias in aliases}
         steady = [name for name in by_name(stated) or {} if name not in drifting]
