@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, ModelError, UnidentifiableError, generator_of, listing, real_number, warn, whole_number
-from ..hints import TableLike
+from ..hints import FilePath, TableLike
 from ..interrupt import interruptible
 from ..models.model import Model, with_evaluator
 from ..spaces.grid import Grid
@@ -18,6 +18,7 @@ from .bands import CONFIDENCE, predictions
 from .draws import draw_parameters, miss_the_data
 from .inference import Inference
 from .profile_likelihood import profile_limits
+from .saved.format import save_fit
 from .sizes import deviation_table, size_table
 from .summary import summary_of
 
@@ -211,6 +212,24 @@ class Fit:
                 "write a rate constant at a reference temperature."
             )
         return pd.DataFrame(thetas, columns=names)
+
+    @interruptible
+    def save(self, path: FilePath) -> None:
+        """Write the fit with its data to a JSON file, which ``load(path, model=model)`` opens in every later release.
+
+        The file holds no model, only the numbers by which `load` recognises it.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that is already there is kept under another name, unless it is as this package wrote it.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or an input has levels that are neither numbers nor text.
+        """
+        save_fit(self._inference, path)
 
     def _require_errors(self, what: str) -> None:
         """Raise a ModelError if the fit has no standard errors, on which `what` the user asks for would rest."""

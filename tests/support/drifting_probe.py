@@ -21,8 +21,8 @@ def decay(noise=0.05):
     m.charge = pyo.Param(initialize=2, mutable=True, units=u.mol / u.L)
     m.A = pyo.Var(initialize=1, units=u.mol / u.L)
     m.B = pyo.Var(initialize=1, units=u.mol / u.L)
-    m.decay = pyo.Constraint(expr=m.A == m.charge * pyo.exp(-m.k * m.t))
-    m.balance = pyo.Constraint(expr=m.A + m.B == m.charge)
+    m.decay = pyo.Constraint(expr=m.charge * pyo.exp(-m.k * m.t) == m.A)
+    m.balance = pyo.Constraint(expr=m.charge == m.A + m.B)
     return oed.ProcessModel(m, inputs=[m.t], parameters=[m.charge, m.k], outputs=[m.A, m.B], noise=noise)
 
 
