@@ -27,6 +27,7 @@ from .fitting.fit import fit
 from .fitting.result import Fit
 from .former_names import register_former_names as _register_former_names
 from .ipopt.embedded import embedded_ipopt
+from .loading import load
 from .models.effects import RandomEffect
 from .models.function import FunctionModel
 from .models.mutable import mutable_params
@@ -47,7 +48,6 @@ from .plots.sensitivity import plot_sensitivity
 from .problem.design_problem import DesignProblem
 from .problem.discrimination_problem import DiscriminationProblem
 from .results.discrimination import DiscriminationResult
-from .results.loading import load
 from .results.result import Result
 from .spaces.box import Box
 from .spaces.budget import Budget

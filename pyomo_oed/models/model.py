@@ -208,13 +208,18 @@ class Model:
 
     @interruptible
     def simulate(self, runs: TableLike, *, seed: int = 0) -> pd.DataFrame:
-        """Make up the data of some runs: the predictions at the nominal parameters, plus random noise.
+        """Make up the data of some runs: the model's outputs at the nominal parameters, with all its random errors.
+
+        Random effects act through the model itself. The rows with one value in their column ``per`` share them, as the
+        rows of a run share a drift. The table shows the inputs as they were set. A free effect has no distribution,
+        and stays at its nominal value.
 
         Parameters
         ----------
         runs : DataFrame, dict of columns, or Result
-            A plan, a run sheet, or any table with a column for each input. Each row is one run, unless there is a
-            ``runs`` column.
+            A plan, a run sheet, or any table with a column for each input. Rows with one value in a column ``run`` are
+            one run; without that column, each row is one. A column ``runs`` repeats them, and under random effects or
+            drift the runs are then numbered anew.
         seed : int, default 0
             The same seed gives the same noise.
 
@@ -226,9 +231,9 @@ class Model:
         Raises
         ------
         InputError
-            If the table cannot be read as runs, or has weights only.
+            If the table cannot be read as runs, has weights only, or lacks the column of an effect's ``per``.
         ModelError
-            If the model cannot be solved for a run.
+            If the model cannot be solved for a run, with the deviations that were drawn for it.
         """
         return simulate_runs(self._evaluator, runs, seed)
 
