@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,10 @@ import pandas as pd
 from ..arrays import Array, Mask
 from ..errors import InputError
 from ..sensitivities.evaluation import Evaluation
+from .deviable import Deviable
 from .effects import Effect, Target
 from .input_differences import DeviatedInputs
 from .logs import logged_in
-
-if TYPE_CHECKING:
-    from .evaluator import Fittable
 
 
 class CompiledEffect(NamedTuple):
@@ -42,7 +40,7 @@ class DeviatingModel:
 
     def __init__(
         self,
-        model: Fittable,
+        model: Deviable,
         effects: Sequence[Effect],
         compiled: Sequence[CompiledEffect] = (),
         held: Mask | None = None,

@@ -12,7 +12,6 @@ run.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
@@ -20,7 +19,9 @@ import pandas as pd
 
 from ..arrays import Array, Mask
 from ..sensitivities.check import Predictor
-from ..sensitivities.evaluation import Evaluation, Response, Status
+from ..sensitivities.evaluation import Evaluation, Status
+from .accuracy import Accuracy
+from .deviable import VariedInputs
 from .deviations import DeviatingModel
 from .effects import Effect
 from .inputs import Inputs
@@ -28,43 +29,6 @@ from .marginal import MarginalRows
 from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
 from .tracking import TableTracker
-
-#: A sensitivity passes the audit if its relative error is below this.
-_AUDIT_TOLERANCE = 3e-4
-#: The same for a sensitivity that is itself a finite difference, since those may converge to 1e-3 only.
-_AUDIT_TOLERANCE_OF_DIFFERENCES = 3e-3
-#: The relative error of a finite difference in an input.
-_ERROR_OF_DIFFERENCES = 1e-8
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """How accurate a model's sensitivities are."""
-
-    #: Singular values of the scaled sensitivities below this cannot be told from their error.
-    error: float
-    #: Whether the sensitivities are finite differences.
-    differenced: bool
-
-    @property
-    def audit_tolerance(self) -> float:
-        """The largest relative error of a sensitivity that passes the audit."""
-        return _AUDIT_TOLERANCE_OF_DIFFERENCES if self.differenced else _AUDIT_TOLERANCE
-
-    def with_differences(self) -> Accuracy:
-        """Return the accuracy once finite differences in some inputs have joined the sensitivities."""
-        return Accuracy(max(self.error, _ERROR_OF_DIFFERENCES), differenced=True)
-
-
-class VariedInputs(NamedTuple):
-    """The outputs of some runs as a function of some of their inputs, as accurate as differences need."""
-
-    #: The outputs at the runs' own inputs.
-    outputs: Array
-    #: Maps positions among the runs, and a row of those inputs for each, to the outputs. They are NaN if undefined.
-    respond: Response
-    #: The relative numerical error of the outputs.
-    noise: float
 
 
 class Described(Protocol):

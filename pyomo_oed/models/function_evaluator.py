@@ -20,8 +20,9 @@ from ..sensitivities.reasons import Cause, unsolved
 from ..tables.elapsed import time_without_unit
 from ..tables.time_cells import is_time
 from ..work import metered, spend
+from .accuracy import Accuracy
 from .affine import Affine
-from .evaluator import Accuracy, VariedInputs
+from .deviable import VariedInputs
 from .function_answers import Answer, jacobian_matrix, outputs_by_name
 from .inputs import Inputs
 from .noise import Noise, NoiseFactors, Weighting

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,9 @@ from ..errors import InputError
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.one_sided import ShiftDifferences
 from ..sensitivities.reasons import unsolved
+from .deviable import Deviable
 from .effects import Effect
 from .inputs import Inputs
-
-if TYPE_CHECKING:
-    from .evaluator import Fittable
 
 
 class DeviatedInputs:
@@ -27,7 +24,7 @@ class DeviatedInputs:
     go on with the slope that they have at its end, by reflection: y(end + s) = 2 y(end) − y(end − s).
     """
 
-    def __init__(self, model: Fittable, table: pd.DataFrame, effects: Sequence[Effect], deviations: Array) -> None:
+    def __init__(self, model: Deviable, table: pd.DataFrame, effects: Sequence[Effect], deviations: Array) -> None:
         self._model = model
         self._effects = effects
         self._names = list(dict.fromkeys(name for effect in effects for name in effect.moved))

@@ -13,10 +13,11 @@ from ..arrays import Array, Mask
 from ..errors import ModelError
 from ..sensitivities.check import Predictor
 from ..sensitivities.evaluation import Evaluation
+from .deviable import VariedInputs
 from .deviations import CompiledEffect, DeviatingModel, output_sensitivities, padded
 from .effect_keys import FunctionEffects
 from .effects import Effect, Target
-from .evaluator import Evaluator, Underlying, VariedInputs, is_vectorised
+from .evaluator import Evaluator, Underlying, is_vectorised
 from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
 from .tracked_effects import TrackedEffects

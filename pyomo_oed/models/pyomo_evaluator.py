@@ -22,10 +22,11 @@ from ..sensitivities.evaluation import Evaluation, Status
 from ..sensitivities.solver import OutdatedSolver, Solver
 from ..steady.reading import read_steady
 from ..steady.solver import SteadySolver
+from .accuracy import Accuracy
 from .alternatives import AlternativesSolver
 from .axis import Axis
 from .declaration import Declaration
-from .evaluator import Accuracy, VariedInputs
+from .deviable import VariedInputs
 from .logs import LOG_AND_STEP, Log, has_logs, with_log_numbers
 from .noise import NoiseFactors, Weighting
 from .parameters import Parameters
