@@ -41,8 +41,8 @@ def notes_on_parameters(inference: Inference) -> list[str]:
     is_free = np.isin(names, [effect.name for effect in free_effects if effect.target is Target.PARAMETER])
     if is_free.any():
         notes.append(
-            f"Left free by a random effect, so the value shown is no estimate: {listing(names[is_free])}. fit.effects has each "
-            "run's deviation from it."
+            f"Left free by a random effect, so the value shown is no estimate: {listing(names[is_free])}. fit.effects "
+            "has each run's deviation from it."
         )
     silent = local.silent & ~is_free
     if silent.any():

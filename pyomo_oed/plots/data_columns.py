@@ -27,6 +27,11 @@ class Levels(NamedTuple):
     #: What a legend calls each group.
     labels: list[str]
 
+    @property
+    def plural(self) -> str:
+        """What a title calls the groups."""
+        return "runs" if self.column == RUN else f"groups by {self.column}"
+
 
 class Abscissa(NamedTuple):
     """The horizontal axis of a plot."""

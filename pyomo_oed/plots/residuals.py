@@ -145,7 +145,7 @@ def _add_legend(ax: Axes, levels: Levels | None) -> None:
         for number, label in enumerate(levels.labels):
             ax.plot([], [], color=f"C{number}", label=label)
     else:
-        ax.set_title(f"{len(levels.labels)} groups by {levels.column}, whose colours repeat", fontsize="medium")
+        ax.set_title(f"{len(levels.labels):,} {levels.plural}, whose colours repeat", fontsize="medium")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 

@@ -98,7 +98,7 @@ def draw_panels(inference: Inference, rows: Ids, columns: list[int], by: str, al
 
     title = "The fit, with 95 % bands of the curve and of a new measurement"
     if len(shown) < len(groups):
-        title += f"\nThe {len(shown)} of {len(groups):,} groups by {levels.column} that lie farthest from it"
+        title += f"\nThe {len(shown)} of {len(groups):,} {levels.plural} that lie farthest from it"
     _finish_figure(grid[0][0], title, with_units(along, inference.units.get(along)), list(quantities), inference)
     return grid[0][0]
 

@@ -62,6 +62,9 @@ _SHARES = {
     Family.DRIFT: 0.1,
     Family.TRENDS: 0.05,
 }
+#: The families spend this share of the level. The rest is a reserve, since curvature and estimated sizes make their
+#: tests inexact, and Bonferroni's bound leaves little slack where they are nearly independent.
+_SPENT = 0.8
 
 
 class NoisyChannel(NamedTuple):
@@ -262,7 +265,7 @@ def _joint(p_values: dict[Family, float]) -> float:
     """Return the p-value of the families together. The share of one that has no test goes to the others."""
     if not p_values:
         return math.nan
-    total = sum(_SHARES[family] for family in p_values)
+    total = sum(_SHARES[family] for family in p_values) / _SPENT
     return min(1.0, *(p_value * total / _SHARES[family] for family, p_value in p_values.items()))
 
 

@@ -9,16 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ...arrays import Array, Ids
 from .bad_readings import worst_readings
 from .cells import Cells
 from .patterns import SHIFTS, Kind, Pattern
-from .significance import Component, NoiseLevel, Regression, Residuals, Squares, WithComponents, squares_of
+from .significance import Component, NoiseLevel, Regression, Regressors, Residuals, Squares, WithComponents, squares_of
 
 #: The chance that noise which is merely understated is explained by a pattern.
 _FIRST_LEVEL = 0.05
@@ -47,8 +46,9 @@ class Finding:
     gain: float
     #: The standard deviation of the shift or the drift. That of a gain is relative.
     size: float
-    #: E, such that the further errors have the covariance EEᵀ on the scale of V, as a sparse array.
-    loadings: Any
+    #: D. With L = `root`, the further errors have the covariance DLLᵀDᵀ, on the scale of V.
+    regressors: Regressors
+    root: Array
     correlation_time: float = math.inf
     #: The positions of the bad readings among the cells, with the worst first.
     cells: Ids = field(default_factory=lambda: np.zeros(0, int))
@@ -72,14 +72,14 @@ class Evidence:
         """Return what is left to explain, once these errors are allowed for."""
         if not findings:
             return self
-        loadings = np.hstack([finding.loadings.toarray() for finding in findings])
+        loadings = np.hstack([finding.regressors.dense(len(self.cells)) @ finding.root for finding in findings])
         return Evidence(WithComponents(self.residuals, loadings), self.cells, list(self.parts), self.level)
 
     def scope(self, pattern: Pattern) -> Squares:
         """Return the squares that a pattern is compared with. The noise of other channels may be misstated."""
         return self.whole if pattern.channel is None else self.parts[pattern.channel]
 
-    def regression(self, regressors: Any) -> Regression:
+    def regression(self, regressors: Regressors) -> Regression:
         return Regression.of(self.residuals, regressors, self.cells.deviations)
 
     def p_value(self, pattern: Pattern) -> float:
@@ -189,8 +189,9 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
     return finding if is_likely or is_significant else None
 
 
-def _of_component(pattern: Pattern, component: Component, regressors: Any) -> Finding:
-    return Finding(pattern, component.gain, component.size, math.sqrt(component.ratio) * regressors)
+def _of_component(pattern: Pattern, component: Component, regressors: Regressors, root: Array | None = None) -> Finding:
+    root = np.eye(regressors.width) if root is None else root
+    return Finding(pattern, component.gain, component.size, regressors, math.sqrt(component.ratio) * root)
 
 
 def _drift(evidence: Evidence, pattern: Pattern) -> Finding:
@@ -203,17 +204,16 @@ def _drift(evidence: Evidence, pattern: Pattern) -> Finding:
         float(time): regression.component(scope, evidence.level, knots.root(time)) for time in knots.correlation_times()
     }
     best = max(components, key=lambda time: components[time].gain)
-    finding = _of_component(pattern, components[best], knots.interpolation @ sparse.csr_array(knots.root(best)))
+    finding = _of_component(pattern, components[best], knots.interpolation, knots.root(best))
     return replace(finding, gain=finding.gain - _PRICE_OF_A_PARAMETER, correlation_time=best)
 
 
 def _bad_readings(evidence: Evidence, pattern: Pattern) -> Finding:
     """Return the bad readings of a channel. Their gain is reduced by the price of having chosen them."""
-    deviations: Array = evidence.cells.deviations
+    deviations = evidence.cells.deviations
     scope = evidence.scope(pattern)
     is_read = evidence.cells.channel_ids == pattern.channel
     cells, _, log_choices = worst_readings(evidence.residuals, is_read, deviations, scope, evidence.level)
-    shape = (len(deviations), len(cells))
-    indicators = sparse.csr_array((deviations[cells], (cells, np.arange(len(cells)))), shape=shape)
+    indicators = Regressors(deviations[cells], cells, np.arange(len(cells)))
     finding = _of_component(pattern, evidence.regression(indicators).component(scope, evidence.level), indicators)
     return replace(finding, gain=finding.gain - 2 * log_choices, cells=cells)

@@ -9,14 +9,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Array, Ids, Mask
 from ...models.effects import RUN
 from .cells import Cells
+from .significance import Regressors
 
 #: A shift is sought among at most so many levels of a column. They suffice to find its size within about a tenth.
 MOST_LEVELS = 64
@@ -54,8 +54,8 @@ SHIFTS = (Kind.PARAMETER, Kind.ZERO, Kind.GAIN, Kind.INPUT)
 class Knots(NamedTuple):
     """A drift as straight lines between some times of each run."""
 
-    #: The weight of each knot in each cell, as a sparse array.
-    interpolation: Any
+    #: The weight of each knot in each cell.
+    interpolation: Regressors
     times: Array
     run_ids: Ids
 
@@ -85,8 +85,8 @@ class Pattern:
     column: str | None
     #: The channel that it is confined to, if there is one.
     channel: int | None
-    #: Sparse arrays with the shape (cells, columns), each of which makes a test. The last has the finest detail.
-    regressors: tuple[Any, ...] = ()
+    #: Each of these makes a test. The last has the finest detail.
+    regressors: tuple[Regressors, ...] = ()
     #: Whether the regressors leave some scatter to be compared with. If not, they only let the noise's size vary.
     is_testable: bool = True
     knots: Knots | None = None
@@ -94,7 +94,7 @@ class Pattern:
     @property
     def width(self) -> int:
         """The number of columns of all its tests."""
-        return sum(regressors.shape[1] for regressors in self.regressors)
+        return sum(regressors.width for regressors in self.regressors)
 
 
 def patterns_within_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
@@ -110,8 +110,8 @@ def patterns_across_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
 
 def _shifts(cells: Cells, channels: list[int], column: str) -> Iterator[Pattern]:
     """Yield a pattern for each quantity that may differ between the levels of a column."""
+    _, level_ids = np.unique(cells.level_ids[column], return_inverse=True)
     for kind, name, channel, direction in _directions(cells, channels):
-        _, level_ids = np.unique(cells.level_ids[column], return_inverse=True)
         acting = np.flatnonzero((direction != 0) & (level_ids < MOST_LEVELS))
         levels, positions = np.unique(level_ids[acting], return_inverse=True)
         is_testable = len(acting) > len(levels)
@@ -119,7 +119,7 @@ def _shifts(cells: Cells, channels: list[int], column: str) -> Iterator[Pattern]
         if len(levels) < 2 or (kind is Kind.ZERO and not is_testable):
             continue
         values = direction[acting] / np.sqrt(cells.counts[acting]) if column == RUN else direction[acting]
-        regressors = sparse.csr_array((values, (acting, positions)), shape=(len(cells), len(levels)))
+        regressors = Regressors(values, acting, positions)
         yield Pattern(kind, name, column, channel, (regressors,), is_testable)
 
 
@@ -151,9 +151,9 @@ def _drifts(cells: Cells, channels: list[int]) -> Iterator[Pattern]:
         series = [Ranked.of(members, cells.times) for members in _members(cells.level_ids[RUN], is_timed)]
         if max((len(run.levels) for run in series), default=0) < _READINGS_A_COSINE:
             continue
-        slow = _cosines(series, _SLOW_COSINES, len(cells))
-        quick = _cosines(series, _MOST_COSINES // len(series), len(cells))
-        regressors = (slow, quick) if quick.shape[1] >= 2 * slow.shape[1] else (slow,)
+        slow = _cosines(series, _SLOW_COSINES)
+        quick = _cosines(series, _MOST_COSINES // len(series))
+        regressors = (slow, quick) if quick.width >= 2 * slow.width else (slow,)
         knots = _knots(series, cells.counts)
         yield Pattern(Kind.DRIFT, cells.channels[channel].output, cells.time, channel, regressors, knots=knots)
 
@@ -165,14 +165,13 @@ def _trends(cells: Cells, channels: list[int]) -> Iterator[Pattern]:
         abscissae = {cells.time: cells.times, **abscissae}
     for channel in channels:
         name = cells.channels[channel].output
-        is_read = cells.channel_ids == channel
-        if is_read.sum() > 1:
-            yield Pattern(Kind.BIAS, name, None, channel, (sparse.csr_array(is_read[:, None] * 1.0),))
+        readings = np.flatnonzero(cells.channel_ids == channel)
+        if len(readings) > 1:
+            constant = Regressors(np.ones(len(readings)), readings, np.zeros(len(readings), int))
+            yield Pattern(Kind.BIAS, name, None, channel, (constant,))
         for column, values in abscissae.items():
-            regressors = _cosines(
-                [Ranked.of(np.flatnonzero(is_read & np.isfinite(values)), values)], _TREND_COSINES, len(cells)
-            )
-            if regressors.shape[1] > 1:
+            regressors = _cosines([Ranked.of(readings[np.isfinite(values[readings])], values)], _TREND_COSINES)
+            if regressors.width > 1:
                 yield Pattern(Kind.TREND, name, column, channel, (regressors,))
 
 
@@ -197,13 +196,13 @@ def _members(ids: Ids, among: Mask) -> list[Ids]:
     return np.split(cells, np.flatnonzero(np.diff(ids[cells])) + 1) if len(cells) else []
 
 
-def _cosines(series: list[Ranked], most: int, cell_count: int) -> Any:
+def _cosines(series: list[Ranked], most: int) -> Regressors:
     """Return the first vectors of the discrete cosine transform of each series, beginning with its constant."""
     blocks = []
     for cells, levels, ranks in series:
         count = min(most, len(levels), 1 + len(cells) // _READINGS_A_COSINE)
         blocks.append(np.cos(np.pi * np.outer((ranks + 0.5) / max(len(levels), 1), np.arange(count))))
-    return _side_by_side(series, blocks, cell_count)
+    return _side_by_side(series, blocks)
 
 
 def _knots(series: list[Ranked], counts: Array) -> Knots:
@@ -217,14 +216,14 @@ def _knots(series: list[Ranked], counts: Array) -> Knots:
         blocks.append(hats / np.sqrt(counts[cells, None]))
         times.append(chosen)
     run_ids = np.repeat(np.arange(len(series)), [len(chosen) for chosen in times])
-    return Knots(_side_by_side(series, blocks, len(counts)), np.concatenate(times), run_ids)
+    return Knots(_side_by_side(series, blocks), np.concatenate(times), run_ids)
 
 
-def _side_by_side(series: list[Ranked], blocks: list[Array], cell_count: int) -> Any:
-    """Return a sparse array in which each block has its own columns, and the rows of the cells of its series."""
+def _side_by_side(series: list[Ranked], blocks: list[Array]) -> Regressors:
+    """Return regressors in which each block has its own columns, and the rows of the cells of its series."""
     starts = np.cumsum([0, *(block.shape[1] for block in blocks)])
     entries = [np.nonzero(block) for block in blocks]
     values = np.concatenate([block[entry] for block, entry in zip(blocks, entries)])
     rows = np.concatenate([run.cells[entry[0]] for run, entry in zip(series, entries)])
     columns = np.concatenate([start + entry[1] for start, entry in zip(starts, entries)])
-    return sparse.csr_array((values, (rows, columns)), shape=(cell_count, starts[-1]))
+    return Regressors(values, rows, columns)

@@ -7,12 +7,12 @@ chi-square yᵀPy, where u = DᵀPy and C = DᵀPD. That part has a chi-square d
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Ids, Mask
 
 #: The fit has absorbed a combination of regressors if it leaves less than this share of its squared length.
 _ABSORBED = 1e-8
@@ -118,6 +118,23 @@ class Component(NamedTuple):
     size: float
 
 
+class Regressors(NamedTuple):
+    """A sparse matrix D with the shape (cells, columns), as a list of its entries."""
+
+    values: Array
+    cells: Ids
+    columns: Ids
+
+    @property
+    def width(self) -> int:
+        return int(self.columns.max(initial=-1)) + 1
+
+    def dense(self, cell_count: int) -> Array:
+        matrix = np.zeros((cell_count, self.width))
+        matrix[self.cells, self.columns] = self.values
+        return matrix
+
+
 class Regression(NamedTuple):
     """The regression of the residuals on some regressors D."""
 
@@ -129,11 +146,12 @@ class Regression(NamedTuple):
     lengths: Array
 
     @staticmethod
-    def of(residuals: Residuals, regressors: Any, deviations: Array) -> Regression:
-        """`regressors` is a sparse array with the shape (cells, columns). `deviations` are those of the cells."""
-        information = regressors.T @ residuals.project(regressors.toarray())
-        lengths = np.sqrt(regressors.multiply(regressors).T @ deviations**-2.0)
-        return Regression(regressors.T @ residuals.scores, information, np.where(lengths > 0, lengths, 1.0))
+    def of(residuals: Residuals, regressors: Regressors, deviations: Array) -> Regression:
+        """`deviations` are the standard deviations of the cells."""
+        matrix = regressors.dense(len(deviations))
+        information = matrix.T @ residuals.project(matrix)
+        lengths = np.sqrt(np.bincount(regressors.columns, (regressors.values / deviations[regressors.cells]) ** 2))
+        return Regression(residuals.scores @ matrix, information, np.where(lengths > 0, lengths, 1.0))
 
     @property
     def explained(self) -> Squares:
