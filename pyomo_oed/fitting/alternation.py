@@ -7,6 +7,7 @@ They move only between descents, since minimising over weights that move with th
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,12 @@ _ROUNDS_WITH_PARDON = 3
 _ROBUST_PASSES = 3
 #: Then up to this many judge them by the estimated sizes, each without the bad readings of the last.
 _ORDINARY_PASSES = 4
+#: The usual miss at the start is this quantile of an output's misses, so a quarter of its readings may be wild.
+_USUAL_QUANTILE = 0.75
+#: A reading is wild if it misses by this many times as much. A sound one regains its weight after the first search.
+_WILD = 10.0
+#: The alternation is given up after more than so many descents in a row that reach no minimum.
+_MOST_FAILED_DESCENTS = 2
 #: First weights may have led the search astray if the ratio of two variances was wrong by more than this factor.
 _MISLEADING_RATIO = 100.0
 
@@ -44,6 +51,24 @@ _UNSETTLED = (
 class _Renewal(NamedTuple):
     weights: FitWeights
     has_converged: bool
+
+
+def without_wild_readings(misfit: GeneralisedMisfit, start: Trial) -> Trial:
+    """Discount the readings that miss the `start` far more than their output's others do, and return it so weighted.
+
+    Huber's weights need a fit to begin with, and under least squares one lost decimal point can pull that anywhere.
+    """
+    data = misfit.data
+    deviations = misfit.noise.deviations(misfit.weighed_at)
+    misses = np.abs(data.values - start.outputs) / deviations
+    is_read = data.measured.any(axis=0)
+    usual = np.ones(len(is_read))
+    usual[is_read] = np.maximum(np.nanquantile(misses[:, is_read], _USUAL_QUANTILE, axis=0, method="lower"), 1.0)
+    inflation = np.where(misses > _WILD * usual, (misses / usual * deviations) ** 2, 0.0)[data.measured]
+    if not inflation.any():
+        return start
+    misfit.reweight(misfit.weighed_at, replace(misfit.weights, inflation=inflation))
+    return misfit.resumed_from(start)
 
 
 def renew_first_weights(misfit: GeneralisedMisfit, best: Linearised) -> bool:
@@ -86,6 +111,7 @@ def _settle_weights(misfit: GeneralisedMisfit, best: Linearised, descend: Callab
         return Reweighted(best, None)
     damping = 1.0
     last_move = np.inf
+    failed_descents = 0
     for number in range(_MOST_ROUNDS):
         outputs = _between(np.abs(misfit.weighed_at), np.abs(best.trial.outputs), damping)
         old = misfit.weights
@@ -97,6 +123,9 @@ def _settle_weights(misfit: GeneralisedMisfit, best: Linearised, descend: Callab
         best = descend(misfit.resumed_from(reweighted))
         if move <= _SETTLED and has_converged:
             return Reweighted(best, None)
+        failed_descents = 0 if best.is_stationary else failed_descents + 1
+        if failed_descents > _MOST_FAILED_DESCENTS:
+            return Reweighted(best, _UNSETTLED)
         if move >= last_move and np.array_equal(new.discount > 0, old.discount > 0):  # The weights swing to and fro.
             damping = max(damping / 2, 1 / 8)
         last_move = move

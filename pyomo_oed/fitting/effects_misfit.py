@@ -10,11 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array, Ids, Mask
+from ..models.deviations import DeviatingModel
 from ..models.evaluator import Fittable, deviating
 from ..sensitivities.evaluation import Evaluation, Status
 from .generalised_misfit import GeneralisedMisfit, MixedTrial
@@ -50,8 +51,26 @@ _STAGNATION = 0.25
 _NOT_FOUND = "has no best values of its random effects that could be found, as where they lie on a kink of the model"
 
 
+class _Continuation:
+    """Solves the rows of the data at one set of parameters and deviations after another."""
+
+    def __init__(self, model: DeviatingModel, table: pd.DataFrame, searches_first: bool) -> None:
+        self._solve = model.continuation(table, searches_first)
+        self._none = np.zeros((len(table), len(model.effects)))
+        self._has_begun = False
+
+    def __call__(self, theta: Array, deviations: Array | None = None) -> Evaluation:
+        """The roots are first found without deviations, where the model's own branch is known, and then followed."""
+        if deviations is None:
+            deviations = self._none
+        if deviations.any() and not self._has_begun:
+            self._solve(theta, self._none)
+        self._has_begun = True
+        return self._solve(theta, deviations)
+
+
 class EffectsMisfit(GeneralisedMisfit):
-    """A `GeneralisedMisfit` whose trials have the best deviations. All its solves are ordinary ones."""
+    """A `GeneralisedMisfit` whose trials have the best deviations."""
 
     solves_in_batches = False
 
@@ -82,8 +101,8 @@ class EffectsMisfit(GeneralisedMisfit):
         self._row_clusters[self.pattern.noise.rows] = cell_clusters
 
     def _restart(self) -> None:
-        """Have the next trial begin without deviations. No solve continues from the roots of another."""
-        self.continuation = partial(self.model.simulate, self.data.experiments)
+        """Have the next trial begin without deviations, and from the model's own roots."""
+        self.continuation = _Continuation(self._deviating, self.data.experiments, self._searches_first)
         self._last = None
 
     def begin_from(self, trial: Trial) -> MixedTrial:
@@ -92,7 +111,7 @@ class EffectsMisfit(GeneralisedMisfit):
 
     def solve_ordinarily(self, theta: Array) -> Evaluation:
         """The deviations are those of the trial that was last begun from, or zero."""
-        return self._solve(theta, self._present_deviations())
+        return self._deviating.simulate(self.data.experiments, theta, self._present_deviations()[self._ids])
 
     def _present_deviations(self) -> Array:
         return np.zeros(len(self.sizes)) if self._last is None else self._last.deviations
@@ -102,7 +121,8 @@ class EffectsMisfit(GeneralisedMisfit):
         return self.linearise(theta, self._present_deviations(), outputs, sensitivities)
 
     def _solve(self, theta: Array, deviations: Array) -> Evaluation:
-        return self._deviating.simulate(self.data.experiments, theta, deviations[self._ids])
+        assert isinstance(self.continuation, _Continuation)
+        return self.continuation(theta, deviations[self._ids])
 
     def _solve_within_budget(self, theta: Array, deviations: Array, is_patient: bool = False) -> Evaluation | None:
         return self._within_budget(lambda: self._solve(theta, deviations), is_patient, _is_solved)

@@ -22,7 +22,7 @@ from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
 from ..work import WorkBudget
-from .alternation import alternate, renew_first_weights
+from .alternation import alternate, renew_first_weights, without_wild_readings
 from .bounds import Bounds
 from .descent import MOST_ROUNDS
 from .effects_misfit import EffectsMisfit
@@ -212,6 +212,8 @@ class _MinimumSearch:
             first = misfit.at(self._nominal)
             first_failure = misfit.last_failure
             with limit.of_search:
+                if isinstance(misfit, GeneralisedMisfit) and misfit.specification.is_robust and first is not None:
+                    first = without_wild_readings(misfit, first)
                 self._descend_from_asked_starts(first, starts)
                 work = max(_RESCUE_SHARE * meter.spent / starts, _LEAST_RESCUE)
                 if isinstance(misfit, GeneralisedMisfit) and misfit.specification.learns_weights and self._asked_ends:
@@ -247,10 +249,7 @@ class _MinimumSearch:
             self._starts_tried += 1
 
     def _search_with_renewed_weights(self, misfit: GeneralisedMisfit, starts: int) -> None:
-        """Renew the weights at the best end, and search again from all starts if the stated ones were far off.
-
-        Under least squares, one wild reading can pull every descent to a plateau.
-        """
+        """Renew the weights at the best end, and search again from all starts if the first ones were far off."""
         best = self._best_of(self._asked_ends)
         self._resume(best)
         were_misleading = renew_first_weights(misfit, best)

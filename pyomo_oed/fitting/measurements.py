@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,6 +38,8 @@ from .row_noise import (
 )
 
 _WHAT = "the data"
+#: The heading of a column that may number the runs under another name than theirs.
+_NAME_OF_RUNS = re.compile(r"(run|batch|experiment|exp|trial)s?[ _.]*(id|no|nr|number|#)?\.?")
 
 
 @dataclass(frozen=True)
@@ -177,6 +180,7 @@ def read_measurements(
         name: input_deviations(given, frame, inputs, model_names, rows, name, column)
         for name, column in input_sd_columns.items()
     }
+    is_shared = bool(effects or of_inputs) or noise.has_drift
     grouping = read_grouping(
         frame,
         rows,
@@ -187,8 +191,10 @@ def read_measurements(
         counts=counts[rows],
         columns=group_names,
         time=None if sampling is None else sampling.time,
-        is_strict=bool(effects or of_inputs) or noise.has_drift,
+        is_strict=is_shared,
     )
+    if is_shared and not grouping.names_runs:
+        _refuse_other_name_of_runs(frame.iloc[rows], other_columns)
     if grouping.names_runs:
         sample_ids = [grouping.run_ids, experiment_ids]
         refuse_split_covariance_in_table(model.weighting(names), readings, rows, sample_ids, _WHAT)
@@ -210,6 +216,17 @@ def read_measurements(
         input_deviations=of_inputs,
         input_sd_columns=input_sd_columns,
     )
+
+
+def _refuse_other_name_of_runs(frame: pd.DataFrame, columns: Sequence[Hashable]) -> None:
+    """Raise if one of the `columns` seems to say which rows form a run, since each row would count as one instead."""
+    for column in columns:
+        if _NAME_OF_RUNS.fullmatch(folded(column)) and frame[column].duplicated().any():
+            raise InputError(
+                f"The data have a column {column!r}, but none called 'run', so each row would get its own random "
+                f"effects and drift. If rows with one {column} share them, rename it to 'run'. If not, add a column "
+                "'run' with another number in each row."
+            )
 
 
 def _read_counts(frame: pd.DataFrame, model_names: list[str]) -> Array:

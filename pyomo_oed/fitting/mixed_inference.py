@@ -173,7 +173,7 @@ class MixedInference(Inference):
     def prediction_margins(self, confidence: float, table: pd.DataFrame, outputs: Array, gradients: Array) -> Array:
         """A new measurement is one of a new run, on a new day, and so has deviations of its own."""
         of_sources = self.sources.of_sources(self.factors)
-        variances = np.zeros(outputs.shape)
+        variances: Array = np.zeros(outputs.shape)
         derivatives = np.zeros((*outputs.shape, self.sources.count + 1))
         for source_ids, stated in self._stated_variances(table, outputs):
             variances += np.where(stated > 0, of_sources[source_ids] * stated, 0.0)

@@ -22,7 +22,7 @@ from .projection import Projection, WorkingModel
 from .sources import ErrorSources
 
 #: The traces are exact if that needs no array with more entries than this, which takes a few milliseconds.
-_MOST_EXACT_ENTRIES = 100_000
+_MOST_EXACT_ENTRIES = 300_000
 #: Otherwise so many probes give the information for a step, which needs only to be roughly right.
 _PROBES_OF_A_STEP = 16
 #: The degrees of freedom get up to this many. Their relative error is then at most sqrt(2 / (probes · freedom)).
@@ -33,8 +33,12 @@ _MOST_PROBED_ENTRIES = 4_000_000
 _DIFFERENCE_STEP = 1e-3
 #: The iteration ends with a step of less than this many standard errors.
 _TOLERANCE = 3e-4
-#: It is given up after this many steps. Ten are usual.
+#: It is given up after this many steps. Five are usual.
 _MOST_ITERATIONS = 80
+#: After a step of less than this many standard errors, Newton's method takes over from scoring.
+_NEAR_MINIMUM = 1.0
+#: Its curvature, which may be negative, is kept above this share of the expected one.
+_LEAST_CURVATURE = 0.2
 #: A noise shrinks by at most this factor in a step, since V would be singular without it.
 _LARGEST_SHRINKAGE = 1e-3
 #: It does not shrink below this share of its variance's standard error, where the data cannot tell it from zero.
@@ -108,9 +112,10 @@ def estimate_components(problem: LinearProblem, start: Array, inflation: Array |
     is_visible = visible_components(problem, here)
     if not is_visible.any():
         return Components(factors, has_converged=True)
+    length = np.inf
     for _ in range(_MOST_ITERATIONS):
-        information = information_of(problem, here, factors, inflation)
-        step = _scoring_step(problem, here, factors, information, is_visible, least)
+        information = information_of(problem, here, factors, inflation, is_visible)
+        step = _scoring_step(problem, here, factors, information, is_visible, least, is_near=length < _NEAR_MINIMUM)
         length = np.sqrt(max(step @ information.matrix @ step, 0.0))
         while length > _TOLERANCE:
             there = problem.solve(factors + step, inflation)
@@ -136,10 +141,15 @@ def _scoring_step(
     information: ComponentInformation,
     is_visible: Mask,
     least: Array,
+    is_near: bool,
 ) -> Array:
-    """Return the step that minimises the deviance's quadratic model within the factors' lower bounds."""
+    """Return the step that minimises the deviance's quadratic model within the factors' lower bounds.
+
+    If the minimum `is_near`, the model has the observed information, with which the steps converge quadratically.
+    """
     moving = np.flatnonzero(is_visible)
-    score = (problem.quadratic_forms(here.scores[:, None]) - information.traces)[moving] / 2
+    products = problem.products(here.scores[:, None])[moving, :, 0]
+    score = (products @ here.scores - information.traces[moving]) / 2
     errors = 1 / np.sqrt(information.matrix.diagonal()[moving])
     values = factors[moving]
     floors = np.maximum(_LARGEST_SHRINKAGE * values, np.minimum(AS_GOOD_AS_ZERO * errors, values))
@@ -149,7 +159,15 @@ def _scoring_step(
     eigenvalues, vectors = np.linalg.eigh(information.matrix[np.ix_(moving, moving)] * errors * errors[:, None])
     is_known = eigenvalues > CONFOUNDED
     root = (vectors[:, is_known] * np.sqrt(eigenvalues[is_known])).T
-    target = vectors[:, is_known].T @ (score * errors) / np.sqrt(eigenvalues[is_known])
+    inverse_root = vectors[:, is_known] / np.sqrt(eigenvalues[is_known])
+    target = (score * errors) @ inverse_root
+    if is_near:
+        # The observed information is yᵀPVᵢPVⱼPy less the expected one, which is the identity in these coordinates.
+        whitened = here.whiten(products.T * errors) @ inverse_root
+        curvatures, axes = np.linalg.eigh(whitened.T @ whitened - np.eye(len(target)))
+        stretches = np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
+        root = stretches[:, None] * (axes.T @ root)
+        target = axes.T @ target / stretches
     # Components that only count together change by one factor, and so keep their stated ratio.
     ratios = vectors[:, ~is_known].T / np.maximum(values / errors, AS_GOOD_AS_ZERO)
     ratios /= np.linalg.norm(ratios, axis=1, keepdims=True)
@@ -172,13 +190,16 @@ def visible_components(problem: LinearProblem, here: Projection) -> Mask:
 
 
 def information_of(
-    problem: LinearProblem, here: Projection, factors: Array, inflation: Array | float, is_final: bool = False
+    problem: LinearProblem, here: Projection, factors: Array, inflation: Array | float, sought: Mask | None = None
 ) -> ComponentInformation:
-    """Return the information at these factors, whose solution is `here`. If it `is_final`, it gets more probes."""
+    """Return the information at these factors, whose solution is `here`.
+
+    A step needs accurate traces of the `sought` components, and a rough matrix. Without those, the matrix is accurate.
+    """
     count = len(factors)
     size = len(here.residuals)
     probe_count = _PROBES_OF_A_STEP
-    if is_final:
+    if sought is None:
         probe_count = int(np.clip(_MOST_PROBED_ENTRIES // (count * size), _PROBES_OF_A_STEP, _MOST_PROBES))
     is_exact = size <= probe_count or count * size**2 <= _MOST_EXACT_ENTRIES
     scores = here.root_times(np.eye(size) if is_exact else _signs(size, probe_count))
@@ -186,10 +207,10 @@ def information_of(
     traces = np.einsum("kij,ij->k", products, scores)
     whitened = np.array([here.whiten(product).ravel() for product in products])
     matrix = whitened @ whitened.T / 2
-    if is_exact or is_final:
+    if is_exact or sought is None:
         return ComponentInformation(traces, matrix)
 
-    for component in np.flatnonzero(visible_components(problem, here)):
+    for component in np.flatnonzero(sought):
         curvature = matrix[component, component]
         step = _DIFFERENCE_STEP / np.sqrt(curvature)
         there = problem.solve(factors + step * (np.arange(count) == component), inflation)

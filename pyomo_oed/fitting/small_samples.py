@@ -28,7 +28,7 @@ class ComponentUncertainty:
     def __init__(self, problem: LinearProblem, solution: Projection, factors: Array, inflation: Array) -> None:
         """`solution` is that of the `problem` for these `factors` and this `inflation`."""
         self.factors = factors
-        traces, information = information_of(problem, solution, factors, inflation, is_final=True)
+        traces, information = information_of(problem, solution, factors, inflation)
         #: The components that the residuals feel.
         self.is_visible = visible_components(problem, solution)
         visible = np.flatnonzero(self.is_visible)

@@ -106,7 +106,7 @@ def test_other_columns_are_not(heading):
         (TABLE, "y_sd", "is a dict"),
         (TABLE, {"y": 0.1}, "is a dict"),
         (TABLE, {"w": "y_sd"}, "the outputs are y, z"),
-        (TABLE, {"x": "y_sd"}, "takes the inputs as exact"),
+        (TABLE.assign(y_sd=-SD), {"x": "y_sd"}, "row 0 is negative"),
         (TABLE, {"y": "sd"}, "those of the data are"),
         (TABLE.assign(y_sd=np.r_[np.nan, SD[1:]]), {"y": "y_sd"}, "row 0 is empty, but y was measured"),
         (TABLE.assign(y_sd=np.r_[SD[1:], 0]), {"y": "y_sd"}, "row 7 is not positive"),

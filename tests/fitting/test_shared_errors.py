@@ -1,0 +1,237 @@
+"""Fits with random effects and drift, against dense generalised least squares and SciPy on all unknowns at once."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.optimize import least_squares
+
+import pyomo_oed as oed
+from pyomo_oed.models import table_errors
+
+
+def two_lines(x, p):
+    return {"y": p["a"] + p["b"] * x["t"], "z": p["b"] * x["t"] ** 2}
+
+
+def random_table(random):
+    """Return rows of six runs with gaps, in any order. Days cut across runs, and even change within one."""
+    size = 45
+    table = pd.DataFrame({"run": random.integers(0, 6, size), "t": random.uniform(0, 3, size).round(1)})
+    table["day"] = np.array(["Mon", "Tue", "Wed"])[random.integers(0, 3, size)]
+    table["y"] = np.where(random.random(size) < 0.8, 1 + 2 * table.t + random.normal(0, 0.3, size), np.nan)
+    table["z"] = np.where(random.random(size) < 0.6, 2 * table.t**2 + random.normal(0, 0.3, size), np.nan)
+    return table
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_linear_fit_is_generalised_least_squares(seed, is_sparse, monkeypatch):
+    if is_sparse:
+        monkeypatch.setattr(table_errors, "_MOST_DENSE_ENTRIES", 0)
+    table = random_table(np.random.default_rng(seed))
+    cross = 0.004 * (seed % 2)
+    correlation_time = [0.7, None][seed // 2 % 2]
+    is_free = seed >= 4
+    white = np.array([[0.01, cross], [cross, 0.02]])
+    noise = oed.Noise(covariance=white, drift={"y": 0.2, "z": 0.1}, correlation_time=correlation_time)
+    effects = {
+        "b": oed.RandomEffect(0.15),
+        "y": oed.RandomEffect(0.3, per="day"),
+        "z": oed.RandomEffect(np.inf if is_free else 0.2),
+    }
+    model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 2, "b": 1}, noise=noise, random_effects=effects)
+    fit = oed.fit(model, table)
+
+    cells = table.reset_index().melt(["index", "run", "t", "day"]).dropna()
+    t = cells.t.to_numpy()
+    is_z = (cells.variable == "z").to_numpy()
+    same = {name: cells[name].to_numpy() == cells[name].to_numpy()[:, None] for name in cells}
+    design = np.column_stack([~is_z, np.where(is_z, t**2, t)])
+    drift = np.where(is_z, 0.1, 0.2) ** 2 * np.exp(-abs(t - t[:, None]) / (correlation_time or np.inf))
+    covariance = same["index"] * white[np.ix_(is_z * 1, is_z * 1)] + same["run"] * same["variable"] * drift
+    covariance += 0.15**2 * same["run"] * np.outer(design[:, 1], design[:, 1])
+    covariance += 0.3**2 * same["day"] * np.outer(~is_z, ~is_z)
+    if is_free:
+        design = np.column_stack([design, *(is_z & (cells.run == run) for run in cells.run[is_z].unique())])
+    else:
+        covariance += 0.2**2 * same["run"] * np.outer(is_z, is_z)
+    weighted = np.linalg.solve(covariance, design)
+    expected_covariance = np.linalg.inv(design.T @ weighted)
+    estimates = expected_covariance @ weighted.T @ cells.value
+    residuals = cells.value.to_numpy() - design @ estimates
+    chi_square = residuals @ np.linalg.solve(covariance, residuals)
+
+    np.testing.assert_allclose(fit.parameters.estimate, estimates[:2], rtol=1e-6)
+    np.testing.assert_allclose(fit.covariance, expected_covariance[:2, :2], rtol=1e-5, atol=1e-9)
+    assert fit.chi_square == pytest.approx(chi_square, rel=1e-6)
+    assert fit.p_value == pytest.approx(stats.chi2.sf(chi_square, len(t) - design.shape[1]), rel=1e-4)
+
+
+def decay(x, p):
+    return x["c0"] * np.exp(-p["k"] * np.exp(p["E"] * (x["T"] - 300)) * x["t"])
+
+
+def batches(seed=0):
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(
+        [(run, 290 + 4 * run, t) for run in range(6) for t in (0.5, 1, 2, 4)], columns=["run", "T", "t"]
+    )
+    true = table.assign(c0=random.uniform(0.6, 1.5, 6)[table.run], T=table["T"] + random.normal(0, 1, 6)[table.run])
+    rates = 0.4 * np.exp(random.normal(0, 0.2, 6))[table.run]
+    return table.assign(c0=1.0, y=decay(true, {"k": rates, "E": 0.05}) + random.normal(0, 0.01, len(table)))
+
+
+def decay_model(**effects):
+    effects = {"k": oed.RandomEffect(relative=0.2), "T": oed.RandomEffect(1), "c0": oed.RandomEffect(np.inf), **effects}
+    parameters = {"k": 2.0, "E": 0.01}
+    return oed.FunctionModel(decay, inputs=["c0", "T", "t"], parameters=parameters, noise=0.01, random_effects=effects)
+
+
+def joint_solution(table, held_k=None):
+    def residuals(unknowns):
+        k, energy = unknowns[:2]
+        rates, baths, charges = unknowns[2:].reshape(3, -1)
+        true = {"c0": 1 + charges[table.run], "T": table["T"] + baths[table.run], "t": table.t}
+        predicted = decay(true, {"k": (held_k or k) * np.exp(rates[table.run]), "E": energy})
+        return np.concatenate([(predicted - table.y) / 0.01, rates / 0.2, baths])
+
+    return least_squares(residuals, np.r_[0.4, 0.05, np.zeros(18)], xtol=1e-14, ftol=1e-14, gtol=1e-12)
+
+
+def test_a_nonlinear_fit_and_its_profile_are_those_of_all_unknowns_together():
+    table = batches()
+    fit = oed.fit(decay_model(), table)
+    joint = joint_solution(table)
+    np.testing.assert_allclose(fit.parameters.estimate, joint.x[:2], rtol=1e-5)
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(joint.jac.T @ joint.jac)[:2, :2], rtol=1e-3)
+    np.testing.assert_allclose(fit.effects[["k", "T", "c0"]].T, joint.x[2:].reshape(3, -1), atol=1e-4)
+    assert list(fit.effects.index) == list(range(6))
+    for limit in fit.profile("k"):
+        assert 2 * (joint_solution(table, limit).cost - joint.cost) == pytest.approx(3.8415, abs=5e-3)
+    draws = fit.scenarios(2000)
+    np.testing.assert_allclose(draws.std(), fit.parameters.standard_error, rtol=0.1)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).effects, fit.effects)
+
+
+def test_starts_and_bounds_hold_with_random_effects():
+    table = batches()
+    fit = oed.fit(decay_model(), table, starts=4, bounds={"k": (0.6, 5)})
+    assert fit.converged
+    np.testing.assert_allclose(fit.parameters.estimate, [0.6, joint_solution(table, 0.6).x[1]], rtol=1e-4)
+
+
+def test_a_parameter_for_which_free_values_can_stand_in_has_no_estimate():
+    effects = {"y": oed.RandomEffect(np.inf)}
+    model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 2, "b": 1}, random_effects=effects)
+    fit = oed.fit(model, random_table(np.random.default_rng(0)))
+    assert list(np.isinf(fit.parameters.standard_error)) == [True, False]
+
+
+def test_a_free_value_that_no_reading_sees_is_open():
+    table = random_table(np.random.default_rng(0))
+    table.loc[table.run == 2, "z"] = np.nan
+    effects = {"z": oed.RandomEffect(np.inf)}
+    model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 2, "b": 1}, random_effects=effects)
+    values = oed.fit(model, table).effects["z"]
+    assert list(values.index[values.isna()]) == [2]
+
+
+def test_a_row_that_is_a_mean_has_a_smaller_effect():
+    effects = {"y": oed.RandomEffect(3)}
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * x["x"], inputs=["x"], parameters={"a": 1}, noise=4, random_effects=effects
+    )
+    fit = oed.fit(model, {"x": [1, 1], "y": [2.0, 7.0], "runs": [1, 4]})
+    np.testing.assert_allclose(fit.parameters.iloc[0, :2], [6, 5 / np.sqrt(5)], rtol=1e-6)
+
+
+def test_the_band_of_a_new_measurement_holds_a_new_run():
+    effects = {"b": oed.RandomEffect(0.15)}
+    noise = oed.Noise(0.3, drift=0.2)
+    model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 2, "b": 1}, noise=noise, random_effects=effects)
+    band = oed.fit(model, random_table(np.random.default_rng(0)).drop(columns="day")).predict({"t": [2]}).iloc[0]
+    added = (band.z_prediction_upper - band.z) ** 2 - (band.z_confidence_upper - band.z) ** 2
+    assert added == pytest.approx(1.959964**2 * (0.3**2 + 0.2**2 + (0.15 * 4) ** 2), rel=1e-5)
+
+
+def peak(x, p):
+    return p["h"] * np.exp(-((x["x"] - p["centre"]) ** 2))
+
+
+def test_deviations_are_not_left_on_the_far_side_of_a_peak():
+    x = np.linspace(-1.5, 1.5, 10)
+    random = np.random.default_rng(1)
+    y = peak({"x": x + random.normal(0, 0.05, 10)}, {"h": 1, "centre": 0}) + random.normal(0, 0.002, 10)
+    effects = {"x": oed.RandomEffect(0.05)}
+    model = oed.FunctionModel(
+        peak, inputs=["x"], parameters={"h": 1.2, "centre": 0.6}, noise=0.002, random_effects=effects
+    )
+    fit = oed.fit(model, {"x": x, "y": y})
+
+    def residuals(unknowns):
+        predicted = peak({"x": x + unknowns[2:]}, dict(zip(["h", "centre"], unknowns)))
+        return np.append((predicted - y) / 0.002, unknowns[2:] / 0.05)
+
+    joint = least_squares(residuals, np.r_[1, np.zeros(11)], xtol=1e-14, ftol=1e-14)
+    assert fit.converged
+    assert fit.chi_square == pytest.approx(2 * joint.cost, rel=1e-5)
+
+
+def test_a_deviation_beyond_the_models_range_is_no_silent_minimum():
+    def line(x, p):
+        return p["a"] + p["b"] * x["x"] if x["x"] >= 0 else np.nan
+
+    data = {"x": [0.01, 1, 2, 3], "y": [0.7, 2.1, 3.0, 3.9]}
+    effects = {"x": oed.RandomEffect(0.1)}
+    model = oed.FunctionModel(line, inputs=["x"], parameters={"a": 1, "b": 1}, noise=0.05, random_effects=effects)
+    with pytest.warns(oed.OEDWarning, match="row 0 needs a deviation at which it"):
+        assert not oed.fit(model, data).converged
+
+
+def test_rows_of_a_run_share_the_stated_error_of_a_setting_but_not_that_of_their_time():
+    table = batches().assign(T_sd=1.0, t_sd=0.05, reading=range(24))
+    plain = oed.FunctionModel(decay, inputs=["c0", "T", "t"], parameters={"k": 0.4, "E": 0.05}, noise=0.1)
+    effects = {"T": oed.RandomEffect(1), "t": oed.RandomEffect(0.05, per="reading")}
+    declared = oed.FunctionModel(
+        decay, inputs=plain.inputs, parameters=plain.parameters, noise=0.1, random_effects=effects
+    )
+    expected = oed.fit(declared, table, sd={}).parameters
+    pd.testing.assert_frame_equal(oed.fit(plain, table, sd={"T": "T_sd", "t": "t_sd"}).parameters, expected, rtol=1e-5)
+    with pytest.raises(oed.InputError, match="different standard deviations"):
+        oed.fit(plain, table.assign(T_sd=np.linspace(1, 2, 24)), sd={"T": "T_sd"})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: pd.concat([table, table.assign(T=table["T"] + 2)], ignore_index=True), "begin again at row 24"),
+        (lambda table: table.assign(run=table.run.where(table.t == 0.5)), "row 1 is empty"),
+        (lambda table: table.rename(columns={"run": "Batch no."}), "rename it to 'run'"),
+        (lambda table: table.assign(runs=np.arange(1, 25)), "means of different numbers of runs"),
+    ],
+)
+def test_runs_that_cannot_be_told_apart_are_refused(change, message):
+    with pytest.raises(oed.InputError, match=message):
+        oed.fit(decay_model(), change(batches()))
+
+
+def test_the_order_of_the_rows_does_not_matter():
+    table = batches()
+    expected = oed.fit(decay_model(), table).parameters
+    for reordered in (table.sort_values(["t", "run"]), table.sample(frac=1, random_state=0)):
+        pd.testing.assert_frame_equal(oed.fit(decay_model(), reordered).parameters, expected, rtol=1e-4)
+
+
+def test_a_missing_column_of_levels_and_an_unknown_time_are_refused():
+    with pytest.raises(oed.InputError, match="Add a column 'day'"):
+        oed.fit(decay_model(y=oed.RandomEffect(0.1, per="day")), batches())
+    data = {"run": [1, 1, 1], "hour": [1, 1, 2], "y": [1, 1.1, 2]}
+    noise = oed.Noise(drift=0.1, correlation_time=2)
+    model = oed.FunctionModel(lambda x, p: p["a"] * x["hour"], inputs=["hour"], parameters={"a": 1}, noise=noise)
+    with pytest.raises(oed.InputError, match="no input is known to be their time"):
+        oed.fit(model, data)
+    with pytest.raises(oed.InputError, match="would make a reading exact"):
+        oed.fit(model, data, sampling=oed.Sampling(time="hour"))
