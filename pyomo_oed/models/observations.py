@@ -84,6 +84,11 @@ class Observations:
         """A number for each `used` row, which is the same for those that share the errors of a run."""
         return self.run_ids[self.used] if self.sharing_ids is None else self.sharing_ids
 
+    @property
+    def says_more_than_design(self) -> bool:
+        """Whether a result must keep them, since its design shows neither gaps nor which rows share a run."""
+        return self.measured is not None or self.sharing_ids is not None or self.doubt_of_runs is not None
+
     def with_sharing(self, run_ids: Ids) -> Observations:
         """Return the observations with these runs of the `used` rows."""
         is_known = np.array_equal(pd.factorize(run_ids)[0], pd.factorize(self.run_ids[self.used])[0])

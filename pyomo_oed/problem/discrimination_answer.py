@@ -48,7 +48,7 @@ class AssessedDesign:
     shortfall: Shortfall | None = None
     #: Whether each reading measures every output with the reference's noise.
     is_uniform: bool = True
-    #: For the user's own design: what the summary says of it, and its table if that holds measurements.
+    #: For the user's own design: what the summary says of it, and its table if that says more than the design.
     remarks: tuple[str, ...] = ()
     observations: tuple[Observations, ...] = ()
     breaks_budget: bool = False

@@ -55,7 +55,7 @@ def assess_given(experiments: ModelExperiments, given: GivenDesign, optimum: Cut
         assessment=assess(work, weights),
         is_uniform=observed.is_uniform,
         remarks=tuple(observed.remarks if overspending is None else [overspending, *observed.remarks]),
-        observations=(observations,) if was_made else (),
+        observations=(observations,) if observations.says_more_than_design else (),
         breaks_budget=overspending is not None,
     )
 

@@ -31,7 +31,7 @@ def read_observations(experiments: RunReader, runs: RunsLike, what: str) -> Obse
     if isinstance(runs, Fit):
         return experiments.fitted(inference_of(runs), what)
     if isinstance(runs, (Record, DiscriminationRecord)) and _keeps_own_table(runs):
-        # Its design does not show which cells were empty.
+        # Its design does not show which cells were empty, or which rows share a run.
         return experiments.adopted(observations_of(runs)[-1], what)
     if isinstance(runs, (Record, DiscriminationRecord)):
         return experiments.observations(_with_units(runs, experiments, what), what)
@@ -39,7 +39,7 @@ def read_observations(experiments: RunReader, runs: RunsLike, what: str) -> Obse
 
 
 def _keeps_own_table(result: Record | DiscriminationRecord) -> bool:
-    """Return whether the last stage is that of an evaluated design itself, which is kept if it held measurements."""
+    """Return whether the last stage is that of an evaluated design itself, which is kept if it says more."""
     facts = facts_of(result)
     stages = observations_of(result)
     return facts.kind == "given" and bool(stages) and count_runs(stages[:-1]) == facts.previous_runs

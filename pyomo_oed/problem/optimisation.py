@@ -131,8 +131,7 @@ class Optimisation:
         observed = self.experiments.rows(observations, self.thetas, what, is_made)
         self._observed.append(observed)
         self._given = observations
-        # The result's design would show neither the gaps, nor which rows share a run.
-        if is_made or (observed.share_errors and observations.sharing_ids is not None):
+        if observations.says_more_than_design:
             self.observations = (*self.observations, observations)
         return observed
 

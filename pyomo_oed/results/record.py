@@ -114,7 +114,7 @@ class Record:
     _facts: Facts
     _sensitivity: SensitivityFunction | None = None
     samples: pd.DataFrame | None = None
-    #: The earlier runs, a stage each. An evaluated design adds its own table, if that held measurements.
+    #: The earlier runs, a stage each. An evaluated design adds its own table, if that says more than the design.
     _observations: tuple[Observations, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
