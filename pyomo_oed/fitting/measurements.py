@@ -180,7 +180,6 @@ def read_measurements(
         name: input_deviations(given, frame, inputs, model_names, rows, name, column)
         for name, column in input_sd_columns.items()
     }
-    is_shared = bool(effects or of_inputs) or noise.has_drift
     grouping = read_grouping(
         frame,
         rows,
@@ -191,9 +190,10 @@ def read_measurements(
         counts=counts[rows],
         columns=group_names,
         time=None if sampling is None else sampling.time,
-        is_strict=is_shared,
+        is_strict=bool(effects or of_inputs) or noise.has_drift,
     )
-    if is_shared and not grouping.names_runs:
+    varies_by_run = noise.has_drift or any(effect.per == RUN for effect in effects)
+    if varies_by_run and not grouping.names_runs:
         _refuse_other_name_of_runs(frame.iloc[rows], other_columns)
     if grouping.names_runs:
         sample_ids = [grouping.run_ids, experiment_ids]
