@@ -61,6 +61,10 @@ class ArrayExperiments:
         table = Table.of_arrays(np.array(array.reshape(len(array), 1, -1, size), order="C"))
         self._swept = SensitivityTable(TableCandidates(frame), table, size, lambda points: points)
 
+    def free_effects(self) -> list[str]:
+        """Return none, since an array has no random effects."""
+        return []
+
     def space(self, thetas: Array) -> DesignSpace:
         """Return the candidates as a finite space."""
         return TableSpace(self._swept)

@@ -91,6 +91,9 @@ class Experiments(RunReader, Protocol):
     def has_shared_errors(self) -> bool:
         """Whether the experiments have random effects or drift."""
 
+    def free_effects(self) -> list[str]:
+        """Return the quantities that have a free value in each run."""
+
     def space(self, thetas: Array) -> DesignSpace:
         """Return the experiments that may be chosen, with their sensitivities."""
 

@@ -20,7 +20,7 @@ from ..errors import InputError, listing
 from ..fitting.inference import Inference
 from ..fitting.measurements import output_headings
 from ..hints import RowFunction, TableLike
-from ..models.evaluator import Evaluator, Sweepable, has_effects, units_in
+from ..models.evaluator import Evaluator, Sweepable, effects_of, has_effects, units_in
 from ..models.log_signs import refuse_unnamed_log
 from ..models.logs import logged_in
 from ..models.observations import Observations
@@ -175,6 +175,9 @@ class ModelExperiments(ModelReader[Evaluator]):
     @property
     def has_shared_errors(self) -> bool:
         return has_effects(self._model) or self._model.weighting(self.outputs).has_drift
+
+    def free_effects(self) -> list[str]:
+        return [effect.name for effect in effects_of(self.model, self.outputs) if effect.is_free]
 
     def _refuse_unplannable(self) -> None:
         """Refuse errors that a design cannot allow for, as far as the outputs that are known so far show them."""

@@ -16,7 +16,7 @@ from ..criteria.objective import Objective
 from ..design.design import Design
 from ..design.options import Options
 from ..design.solver import DesignSolver
-from ..errors import InputError, UnidentifiableError
+from ..errors import InputError, UnidentifiableError, listing
 from ..models.observations import Observations
 from ..models.prior import ParameterPrior
 from .earlier import EarlierRuns, RunsLike
@@ -118,6 +118,11 @@ class Optimisation:
         try:
             objective = bind(self.criterion, estimation)
         except UnidentifiableError as error:
+            if free := experiments.free_effects():
+                error.args = (
+                    f"{error} The cause may be the free value of {listing(free)} in each run, which takes up all that "
+                    "it can mimic. If so, give that RandomEffect a finite size, or measure more in each run.",
+                )
             if unsolved := self.space.sensitivities.unsolved:
                 error.args = (f"{unsolved} candidate(s) could not be solved, and only the others count. {error}",)
             raise

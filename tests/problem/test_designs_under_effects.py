@@ -211,7 +211,7 @@ def test_a_free_effect_takes_a_parameter_away():
     )
     problem = oed.DesignProblem(model, oed.Grid({"c": [1.3], "t": TIMES}))
     earlier = {"c": [1.3, 1.3], "t": [1.0, 3.0], "run": [1, 1]}
-    with pytest.raises(oed.UnidentifiableError, match="no output responds to a"):
+    with pytest.raises(oed.UnidentifiableError, match="no output responds to a.*the free value of c"):
         problem.exact(2, previous=earlier)
     precision = problem.exact(2, oed.DOptimal(of=["k"]), previous=earlier).precision()
     assert precision.loc["a"].iloc[3:].isna().all() and precision.loc["k"].iloc[3:].sum() == pytest.approx(1)
