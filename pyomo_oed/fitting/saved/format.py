@@ -92,8 +92,8 @@ def restore_fit(saved: SavedFit, model: Evaluator, path: FilePath) -> Inference:
         _require_same_equations(saved, inference)
     except OtherModelError as difference:
         raise InputError(
-            f"{path} holds the fit of another model: {difference}. Pass the model that was given to fit, or fit this "
-            "one anew."
+            f"{path} holds the fit of another model: {difference}. Pass the model that was given to fit, which may "
+            "be the .model of an earlier fit; or fit this one anew."
         ) from None
     return inference
 
