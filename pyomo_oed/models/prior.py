@@ -239,11 +239,9 @@ class _Stated:
 
 def _arguments(prior: Prior) -> _Stated:
     """Return the checked arguments, whose keys may still name families."""
-    mean, sd, factor, covariance = (
-        {} if part is None else dict(part)  # type: ignore[arg-type]
-        for part in (prior.mean, prior.sd, prior.factor, prior.covariance)
-    )
-    return _Stated(mean, sd, factor, list(covariance))
+    checked = vars(prior)
+    correlated = [] if prior.covariance is None else list(checked["covariance"].columns)
+    return _Stated(checked["mean"], checked["sd"] or {}, checked["factor"] or {}, correlated)
 
 
 def _keys(prior: Prior) -> list[str]:

@@ -88,7 +88,7 @@ class Declared:
 
     @staticmethod
     def decode(content: Content) -> Declared:
-        converted = {
+        converted: Content = {
             "nominal": decode_array(content["nominal"]),
             "noise": {name: decode_array(part) for name, part in content["noise"].items()},
             "sensor_factors": [tuple(entry) for entry in content["sensor_factors"]],
@@ -228,7 +228,7 @@ def _encode_effect(effect: Effect) -> Content:
 
 
 def _decode_effect(content: Content) -> Effect:
-    converted = {
+    converted: Content = {
         "target": Target[content["target"]],
         "size": float(decode_value(content["size"])),
         "members": tuple(content["members"]),

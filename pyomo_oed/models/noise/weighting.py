@@ -68,8 +68,8 @@ class Weighting:
         self.absolute = self._by_output(noise.absolute, units, "noise")
         self.relative = self._by_output(noise.relative, None, "noise")
         #: The standard deviation of each output's drift, and its correlation time: 0 and infinity where there is none.
-        self.drift = np.zeros(len(outputs))
-        self.correlation_time = np.full(len(outputs), np.inf)
+        self.drift: Array = np.zeros(len(outputs))
+        self.correlation_time: Array = np.full(len(outputs), np.inf)
         if states_drift(noise):
             self.drift = self._by_output(noise.drift, units, "drift")
         if noise.correlation_time is not None:
@@ -378,7 +378,7 @@ class Weighting:
             measured = np.broadcast_to(has_noise, outputs.shape) & (True if measured is None else measured)
         if self._drift_links_outputs:
             counted = covariances if measured is None else covariances * (measured[:, :, None] & measured[:, None, :])
-            is_tied = tied_outputs(counted).any(axis=0)
+            is_tied = np.asarray(tied_outputs(counted).any(axis=0))
             if is_tied.any():
                 raise tied_error(self.names, is_tied)
         if measured is None:
