@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Mask
 from ..errors import InputError
+from .columns import SENSOR
 from .deviation_headings import names_deviation_of
 from .file_columns import MOST_UNITS, OF_ONE_COLUMN, file_remarks
 from .levels import stated_columns
@@ -49,7 +50,8 @@ class StatedUnits:
         self.columns: list[Hashable] = []
         levels = stated_columns(frame)
         for before, left, column in zip([None, None, *frame.columns], [None, *frame.columns], frame.columns):
-            if folded(column) in levels:
+            # A sensor may be called "h" or "K", and on a run sheet its column stands to the right of the time.
+            if folded(column) in levels or folded(column) == SENSOR:
                 continue
             if folded(column) in ("unit", UNITS) and self._is_deviation(left, before, sd):
                 # In "c, sd, unit", the unit is that of c, which its standard deviation shares.

@@ -111,6 +111,10 @@ def test_a_plan_with_sensors_is_fitted_with_the_precision_that_it_promised():
     assert errors.tolist() == pytest.approx(plan.precision()["standard_error"].tolist(), rel=0.05)
 
 
+def test_the_name_of_a_sensor_is_not_the_unit_of_the_time_beside_it():
+    assert decay().simulate({"t": [2], "sensor": ["h"], "reads": ["A: sd 0.01"]})["t"].tolist() == [2]
+
+
 def test_a_drift_runs_across_the_sample_times_of_one_row():
     m = pyo.ConcreteModel()
     m.t = dae.ContinuousSet(bounds=(0, 7))
