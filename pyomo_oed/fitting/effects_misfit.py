@@ -120,12 +120,13 @@ class EffectsMisfit(GeneralisedMisfit):
         """This serves the result of `solve_ordinarily`."""
         return self.linearise(theta, self._present_deviations(), outputs, sensitivities)
 
-    def _solve(self, theta: Array, deviations: Array) -> Evaluation:
+    def solve(self, theta: Array, deviations: Array) -> Evaluation:
+        """Solve each row with these deviations, continuing from the last roots."""
         assert isinstance(self.continuation, _Continuation)
         return self.continuation(theta, deviations[self._ids])
 
     def _solve_within_budget(self, theta: Array, deviations: Array, is_patient: bool = False) -> Evaluation | None:
-        return self._within_budget(lambda: self._solve(theta, deviations), is_patient, _is_solved)
+        return self._within_budget(lambda: self.solve(theta, deviations), is_patient, _is_solved)
 
     def _solve_trial(self, theta: Array, is_patient: bool) -> Trial | None:
         start, squared_step = self._prediction(theta)

@@ -135,6 +135,11 @@ class Inference:
         return self.sources.scaled(self.factors)
 
     @property
+    def biases(self) -> Array:
+        """By how much random effects make each estimate too large. The limits allow for it."""
+        return np.zeros(len(self.theta))
+
+    @property
     def bad_readings(self) -> Mask:
         """The values that Huber's loss has found to be bad, as (rows, outputs)."""
         return np.zeros(self.data.values.shape, bool)

@@ -23,9 +23,11 @@ from ..models.effects import Effect, Target
 from ..models.evaluator import Evaluator, deviating, effects_of
 from ..models.table_errors import EffectLevels, TableErrors
 from .alternation import least_factors
+from .effects_misfit import EffectsMisfit
 from .estimation import Estimate, misfit_for
 from .generalised_misfit import GeneralisedMisfit, MixedTrial
 from .inference import MEETS_THE_DATA, Inference
+from .laplace_bias import gradient_of_laplace_term, widening
 from .linear_mixed import LinearMixedModel
 from .measurements import Measurements
 from .projection import Projection, WorkingModel
@@ -53,7 +55,8 @@ class MixedInference(Inference):
         self.is_robust = specification.is_robust
         self.estimates_noise = self.sources.count > 0
 
-        problem = self.misfit().linear_problem(self.local, estimate.weighed_at)
+        misfit = self.misfit()
+        problem = misfit.linear_problem(self.local, estimate.weighed_at)
         solution = problem.solve(self.factors, self.weights.discount)
         self._working_model = problem.model
         self.freedom = solution.freedom
@@ -61,6 +64,11 @@ class MixedInference(Inference):
             _require_residuals(self.estimated, self.linear_model.without_prior().freedom, data.count)
         #: The root of the covariance, in the directions of `local.free`.
         self._root = np.column_stack([solution.root, solution.step]) if self.is_robust else solution.root
+        #: The bias of the estimates, in those directions.
+        self._bias = np.zeros(len(solution.step))
+        if isinstance(misfit, EffectsMisfit) and estimate.has_errors:
+            gradient = gradient_of_laplace_term(misfit, self.local, solution.covariance)
+            self._bias = solution.root @ (gradient @ solution.root)
         #: The chi-square of the readings, of which each bad one counts about 1.
         self.sound_squares = solution.chi_square
         #: The free deviations that the data leave open.
@@ -137,11 +145,16 @@ class MixedInference(Inference):
         self, confidence: float, gradients: Array, variances: Array | float, derivatives: Array | float
     ) -> Array:
         """Return the `quantiles` of quantities with further `variances`, of these `derivatives` in the factors."""
-        if self._uncertainty is None:
-            return np.full(len(gradients), self.quantile(confidence))
         in_directions = gradients @ self.local.free.forward
         totals = np.sum((in_directions @ self._root) ** 2, axis=1) + variances
-        return self._uncertainty.quantiles(confidence, in_directions, totals, derivatives)
+        for_bias = widening(in_directions @ self._bias / np.sqrt(np.where(totals > 0, totals, np.inf)), confidence)
+        if self._uncertainty is None:
+            return for_bias * self.quantile(confidence)
+        return np.asarray(for_bias * self._uncertainty.quantiles(confidence, in_directions, totals, derivatives))
+
+    @property
+    def biases(self) -> Array:
+        return np.asarray(self.local.free.forward @ self._bias)
 
     def profile_quantile(self, confidence: float, position: int) -> float:
         """The profile keeps the last weights. This makes up for Huber's, whose curvature is not the covariance's."""

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 import pyomo_oed as oed
+from pyomo_oed.fitting.result import inference_of
 from pyomo_oed.models import table_errors
 
 
@@ -235,3 +236,30 @@ def test_a_missing_column_of_levels_and_an_unknown_time_are_refused():
         oed.fit(model, data)
     with pytest.raises(oed.InputError, match="would make a reading exact"):
         oed.fit(model, data, sampling=oed.Sampling(time="hour"))
+
+
+def test_the_limits_allow_for_the_bias_of_many_short_runs():
+    random = np.random.default_rng(0)
+    t = np.linspace(0.5, 6, 1500)
+    y = 2 * np.exp(-0.5 * np.exp(random.normal(0, 0.1, len(t))) * t) + random.normal(0, 0.02, len(t))
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * np.exp(-p["k"] * x["t"]),
+        inputs=["t"],
+        parameters={"a": 2, "k": 0.5},
+        noise=0.02,
+        random_effects={"k": oed.RandomEffect(relative=0.1)},
+    )
+    fit = oed.fit(model, {"t": t, "y": y})
+    a = fit.parameters.loc["a"]
+    assert a.estimate - 2 > 3 * a.standard_error
+    assert a.lower < 2
+
+    # The exact likelihood, by Gauss-Hermite quadrature over each run's deviation, has no such bias.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def deviance(theta):
+        predicted = theta[0] * np.exp(-theta[1] * np.outer(t, np.exp(0.1 * nodes)))
+        return -2 * np.log(np.exp(-(((y[:, None] - predicted) / 0.02) ** 2) / 2) @ weights).sum()
+
+    exact = minimize(deviance, [2, 0.5], method="Nelder-Mead", options={"xatol": 1e-5, "fatol": 1e-3}).x
+    np.testing.assert_allclose(inference_of(fit).biases, fit.parameters.estimate - exact, rtol=0.15)
