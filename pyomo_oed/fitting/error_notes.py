@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import listing
 from ..models.effects import RUN
 from .diagnosis.driver import REJECTED, Diagnosis
+from .diagnosis.patterns import Kind
 from .inference import Inference
 from .sizes import Size, SizeStatus, sizes_of
 from .sources import Estimated, SourceKind
@@ -36,7 +37,9 @@ def notes_on_missing_runs(inference: Inference, diagnosis: Diagnosis | None) -> 
             f"only in {grouping.time}. If those are samples of one run, they share its errors, and these limits are "
             "too narrow. Then number the runs in a column 'run'."
         ]
-    if diagnosis is not None and diagnosis.p_value < REJECTED and _look_like_samples(inference):
+    if diagnosis is None or {finding.pattern.kind for finding in diagnosis.findings} == {Kind.BAD_READINGS}:
+        return []
+    if diagnosis.p_value < REJECTED and _look_like_samples(inference):
         return [
             "If several rows are samples of one run, number the runs in a column 'run'. Only then are the residuals "
             "tested for a shift between runs and for drift."

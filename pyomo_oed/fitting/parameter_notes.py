@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import listing
-from ..models.effects import Target
 from .inference import Inference
 
 #: Where a standard error exceeds this share of its estimate, the linearised limits may mislead.
@@ -36,21 +35,13 @@ def notes_on_parameters(inference: Inference) -> list[str]:
             f"The best fit lies on a kink of the model in {listing(kinked)}. The standard errors use slopes between "
             "those on its two sides, and profile() gives truer limits."
         )
-    effects = inference.errors.levels.effects
-    free_effects = [effect for effect in effects if effect.is_free]
-    is_free = np.isin(names, [effect.name for effect in free_effects if effect.target is Target.PARAMETER])
-    if is_free.any():
+    if local.silent.any():
+        has_free_values = any(effect.is_free for effect in inference.errors.levels.effects)
+        condition = " once the free values are fitted" if has_free_values else ""
         notes.append(
-            f"Left free by a random effect, so the value shown is no estimate: {listing(names[is_free])}. fit.effects "
-            "has each run's deviation from it."
+            f"No measurement responds to {listing(names[local.silent])}{condition}, so the value shown is no estimate."
         )
-    silent = local.silent & ~is_free
-    if silent.any():
-        absorbed = " once the free values are fitted" if free_effects else ""
-        notes.append(
-            f"No measurement responds to {listing(names[silent])}{absorbed}, so the value shown is no estimate."
-        )
-    confounded = local.undetermined & ~local.silent & ~is_free
+    confounded = local.undetermined & ~local.silent
     if confounded.any():
         notes.append(
             f"{listing(names[confounded])} cannot be told apart: other values fit just as well, so they have no "

@@ -17,6 +17,8 @@ from .words import format_p_value
 
 #: With a standard error above this share of the prior's, the data hold only about a third of what is known.
 _HARDLY_NARROWED = 0.8
+#: Only a conflict moves such a parameter by so many of the prior's standard deviations.
+_FAR_MOVED = 2.0
 #: A parameter is named in a conflict if its surprise is at least this share of the largest.
 _NAMED_SHARE = 0.7
 #: The data bear on a parameter if they take at least this share off its variance. Less may be rounding.
@@ -37,6 +39,11 @@ def conflict_with_prior(inference: Inference) -> tuple[Squares, float]:
     return conflict, conflict.p_value
 
 
+def misfit_exceeds_conflict(diagnosis: Diagnosis, conflict: Squares) -> bool:
+    """Say whether the data alone miss by more than the error of linearising at a compromise could account for."""
+    return diagnosis.squares.total - diagnosis.squares.freedom >= conflict.total
+
+
 def notes_on_prior(inference: Inference, diagnosis: Diagnosis) -> list[str]:
     """Return the notes on the prior of a converged fit, if it has one."""
     prior = inference.prior
@@ -51,10 +58,10 @@ def notes_on_prior(inference: Inference, diagnosis: Diagnosis) -> list[str]:
             f"The data conflict with the prior ({format_p_value(p_value)}){_places_of_conflict(inference, prior)}. The "
             "estimates are a compromise that may suit neither. Check the prior and its units, or widen it."
         )
-        if diagnosis.p_value < REJECTED and conflict.total <= diagnosis.squares.total - diagnosis.squares.freedom:
+        if diagnosis.p_value < REJECTED and misfit_exceeds_conflict(diagnosis, conflict):
             note += " But first mend the misfit, which may be the cause."
         notes.append(note)
-    is_unmoved = prior.covered & (shares > _HARDLY_NARROWED)
+    is_unmoved = prior.covered & (shares > _HARDLY_NARROWED) & (np.abs(_moves(inference, prior)) < _FAR_MOVED)
     if is_unmoved.any():
         unmoved = [f"{names[i]} ({100 * min(shares[i], 1):.0f} %)" for i in np.flatnonzero(is_unmoved)]
         notes.append(
@@ -70,11 +77,17 @@ def _remaining_shares(inference: Inference, prior: ParameterPrior) -> Array:
         return np.asarray(np.sqrt(np.diag(inference.covariance)) / (scales * prior.deviations))
 
 
+def _moves(inference: Inference, prior: ParameterPrior) -> Array:
+    """Return how far each estimate lies from the prior's mean, in its standard deviations."""
+    theta = inference.theta
+    with np.errstate(all="ignore"):
+        return np.where(prior.is_logarithmic, np.log(theta / prior.mean), theta - prior.mean) / prior.deviations
+
+
 def _places_of_conflict(inference: Inference, prior: ParameterPrior) -> str:
     """Name the parameters that have moved farthest, each measured by how far such data should move it."""
     theta = inference.theta
-    with np.errstate(all="ignore"):
-        moves = np.where(prior.is_logarithmic, np.log(theta / prior.mean), theta - prior.mean) / prior.deviations
+    moves = _moves(inference, prior)
     narrowing = 1 - np.nan_to_num(_remaining_shares(inference, prior)) ** 2
     surprises = np.where(prior.covered, np.abs(moves) / np.sqrt(np.maximum(narrowing, _LEAST_NARROWING)), 0.0)
     named = [i for i in np.argsort(-surprises) if surprises[i] and surprises[i] >= _NAMED_SHARE * surprises.max()]

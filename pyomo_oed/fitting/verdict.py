@@ -6,7 +6,7 @@ import numpy as np
 
 from .diagnosis.driver import DOUBTFUL, REJECTED, Diagnosis, Family
 from .inference import Inference
-from .prior_notes import conflict_with_prior
+from .prior_notes import conflict_with_prior, misfit_exceeds_conflict
 from .sources import Estimated
 from .verdict_advice import advice_on
 from .words import format_p_value, joined, with_noun
@@ -43,7 +43,7 @@ def _is_distorted_by_prior(inference: Inference, diagnosis: Diagnosis) -> bool:
     if inference.prior is None or not diagnosis.p_value < DOUBTFUL:
         return False
     conflict, p_value = conflict_with_prior(inference)
-    return p_value < REJECTED and conflict.total > diagnosis.squares.total - diagnosis.squares.freedom
+    return p_value < REJECTED and not misfit_exceeds_conflict(diagnosis, conflict)
 
 
 def _by_chi_square(inference: Inference, diagnosis: Diagnosis, has_advice: bool) -> str:

@@ -19,6 +19,8 @@ from .words import format_size, joined, size_with_units, with_noun
 
 #: A parameter's shift is stated as a share of its value up to this. A larger one suggests that it may change its sign.
 _MOST_RELATIVE = 0.5
+#: A drift may explain all of an estimated noise, but a declaration keeps this share of it, so that it can be estimated.
+_LEAST_WHITE_NOISE = 0.1
 #: So many bad readings are named by their rows.
 _LISTED_ROWS = 5
 #: So many quantities are named that would explain a shift as well.
@@ -30,6 +32,7 @@ _CODE = "\n    "
 def advice_on(inference: Inference, diagnosis: Diagnosis) -> list[str]:
     """Return a line for each finding, and what follows from them. There is none if only the noise seems too small."""
     lines = [_finding_in_words(inference, diagnosis, finding) for finding in diagnosis.findings]
+    lines += [_relative_noise(inference, diagnosis.cells, *entry) for entry in diagnosis.relative_noise.items()]
     shared = [finding.pattern for finding in diagnosis.findings if finding.pattern.kind in (*SHIFTS, Kind.DRIFT)]
     remainder = diagnosis.remainder
     is_only_cause = not diagnosis.overall_p_value < REJECTED
@@ -106,7 +109,10 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     if pattern.kind is Kind.PARAMETER:
         subject += ", or something that acts like it,"
     verb = "may vary" if finding.is_suspicion else "varies"
-    amount = size_with_units(sizes[is_relative], inference.units.get(pattern.name), is_relative)
+    units = inference.units.get(pattern.name)
+    if pattern.kind is Kind.ZERO and pattern.channel is not None:
+        units = _units_of_channel(inference, cells, pattern.channel)
+    amount = size_with_units(sizes[is_relative], units, is_relative)
     line = f"{subject[0].upper()}{subject[1:]} {verb} by about {amount} {_between(inference, pattern.column)}{extent}."
     rivals = [
         _subject(cells, rival) + ("" if rival.column == pattern.column else f" {_between(inference, rival.column)}")
@@ -117,23 +123,44 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     return f'{line} Declare:{_CODE}random_effects={{"{pattern.name}": RandomEffect({", ".join(arguments)})}}'
 
 
+def _part_of_noise(inference: Inference, cells: Cells, channel: int, part: Array) -> Array:
+    """Return a part of the noise used, for each cell of a channel."""
+    is_read = cells.channel_ids == channel
+    return np.broadcast_to(part, inference.data.measured.shape)[cells.rows[is_read], cells.columns[is_read]]
+
+
+def _noise_argument(inference: Inference, keyword: str, channel: Channel, size: float) -> str:
+    """Return an argument of `Noise` that gives one output this size."""
+    if len(set(inference.errors.noise.channels)) == 1:
+        return f"{keyword}={format_size(size)}"
+    return f'{keyword}={{"{channel.output}": {format_size(size)}}}'
+
+
+def _addition_to_noise(channel: Channel, arguments: str) -> str:
+    return f"Give the Noise of {'that Sensor' if channel.sensor else 'the model'}:{_CODE}{arguments}"
+
+
+def _relative_noise(inference: Inference, cells: Cells, number: int, size: float) -> str:
+    channel = cells.channels[number]
+    size = math.hypot(size, _part_of_noise(inference, cells, number, inference.errors.noise.relative).max())
+    return (
+        f"The scatter of {channel_in_words(channel)} grows with its value, as a relative noise of about "
+        f"{size_with_units(size, None, is_relative=True)} would. "
+        f"{_addition_to_noise(channel, _noise_argument(inference, 'relative', channel, size))}"
+    )
+
+
 def _drift(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
     """Describe a drift, or a sensor's zero that is new in each run."""
     cells = diagnosis.cells
-    assert finding.pattern.channel is not None
-    channel = cells.channels[finding.pattern.channel]
-    is_read = cells.channel_ids == finding.pattern.channel
+    number = finding.pattern.channel
+    assert number is not None
+    channel = cells.channels[number]
     noise = inference.errors.noise
-    shape = inference.data.measured.shape
-
-    def stated(part: Array) -> Array:
-        return np.broadcast_to(part, shape)[cells.rows[is_read], cells.columns[is_read]]
-
-    declared = stated(noise.drift).max()
+    declared = _part_of_noise(inference, cells, number, noise.drift).max()
     size = math.hypot(finding.size, declared)
-    amount = size_with_units(size, inference.units.get(inference.data.names[cells.columns[is_read][0]]))
-    is_only_output = len(set(noise.channels)) == 1
-    arguments = f"drift={format_size(size)}" if is_only_output else f'drift={{"{channel.output}": {format_size(size)}}}'
+    amount = size_with_units(size, _units_of_channel(inference, cells, number))
+    arguments = _noise_argument(inference, "drift", channel, size)
     if math.isinf(finding.correlation_time):
         verb = "may vary" if finding.is_suspicion else "varies"
         line = f"The zero of {channel_in_words(channel)} {verb} by about {amount} from run to run"
@@ -144,14 +171,21 @@ def _drift(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
     if declared:
         line += ", which is more than is declared"
 
-    absolutes = set(stated(noise.absolute))
-    is_plain = len(absolutes) == 1 and not noise.relative.any() and noise.covariance is None
-    if is_only_output and is_plain and inference.data.row_noise is None and not channel.sensor:
-        white = absolutes.pop()
-        if inference.estimates_noise and diagnosis.remainder:
-            white *= diagnosis.remainder.scale
-        return f"{line}. Declare:{_CODE}noise=Noise({format_size(white, 3)}, {arguments})"
-    return f"{line}. Add to the Noise of {'that Sensor' if channel.sensor else 'the model'}:{_CODE}{arguments}"
+    white = set(_part_of_noise(inference, cells, number, noise.absolute))
+    is_one_number = (
+        len(white) == len(set(noise.channels)) == 1 and not noise.relative.any() and noise.covariance is None
+    )
+    if not is_one_number or inference.data.row_noise is not None or channel.sensor:
+        return f"{line}. {_addition_to_noise(channel, arguments)}"
+    scale = 1.0
+    if inference.estimates_noise and diagnosis.remainder is not None:
+        scale = max(diagnosis.remainder.scale, _LEAST_WHITE_NOISE)
+    return f"{line}. Declare:{_CODE}noise=Noise({format_size(scale * white.pop(), 3)}, {arguments})"
+
+
+def _units_of_channel(inference: Inference, cells: Cells, channel: int) -> str | None:
+    column = cells.columns[(cells.channel_ids == channel).argmax()]
+    return inference.units.get(inference.data.names[column])
 
 
 def _bad_readings(inference: Inference, cells: Cells, finding: Finding) -> str:
@@ -198,7 +232,7 @@ def _caution(inference: Inference, cells: Cells, patterns: list[Pattern]) -> str
 
 def _noisy_channels(inference: Inference, diagnosis: Diagnosis) -> str:
     factors = [f"{scale:.1f} times in {channel_in_words(channel)}" for channel, scale in diagnosis.noisy_channels]
-    opening = "Apart from that, the" if diagnosis.findings else "The"
+    opening = "Apart from that, the" if diagnosis.findings or diagnosis.relative_noise else "The"
     return (
         f"{opening} residuals exceed the {'common' if inference.estimates_noise else 'stated'} noise "
         f"{listing(factors, 4)}. Look at plot_residuals for a trend or an outlier. If that noise is understated, "

@@ -8,8 +8,8 @@ for the tests of patterns, in a way that does not depend on the measured values.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -21,7 +21,16 @@ from ..inference import Inference
 from ..sources import Estimated
 from .cells import Cells, Channel, cells_of, with_input_slopes
 from .explanation import Evidence, Finding, explain, suspicion
-from .patterns import MOST_LEVELS, SHIFTS, Kind, Pattern, patterns_across_runs, patterns_within_runs
+from .patterns import (
+    MOST_LEVELS,
+    SHIFTS,
+    Kind,
+    Pattern,
+    patterns_across_runs,
+    patterns_within_runs,
+    runs_that_resolve_drift,
+)
+from .relative_noise import relative_noise
 from .significance import NoiseLevel, Residuals, Squares
 
 #: With a p-value below this, the model does not fit. With one as near to 1, the noise is overstated.
@@ -90,6 +99,8 @@ class Diagnosis:
     #: The cells that the findings refer to.
     cells: Cells
     findings: Sequence[Finding] = ()
+    #: The further relative noise of each channel whose scatter grows with its value.
+    relative_noise: Mapping[int, float] = field(default_factory=dict)
     noisy_channels: Sequence[NoisyChannel] = ()
     #: Whether those are out of proportion to the other channels, so that no common factor would mend the noise.
     is_uneven: bool = False
@@ -130,7 +141,7 @@ def diagnose(inference: Inference) -> Diagnosis:
     diagnosis = Diagnosis(everything.whole, overall, p_value, tuple(p_values), cells)
     if not needs_explaining:
         return diagnosis
-    return _explained(diagnosis, inference, bad_readings, across, within)
+    return _explained(diagnosis, inference, *_findings(inference, bad_readings, across, within))
 
 
 def _evidence_of(inference: Inference) -> Evidence:
@@ -212,8 +223,8 @@ def _search_within_runs(inference: Inference, everything: Evidence) -> _Search:
             most_cells //= 2
     evidence = _without(everything, is_left_out)
     if 1 < cells.run_count < len(cells) or (cells.run_count > 1 and not _fits_well(inference, everything)):
-        cells = with_input_slopes(cells, inference)
-    return _Search(evidence, _undescribed(inference, cells, patterns_within_runs(cells, channels)))
+        evidence = evidence.with_cells(with_input_slopes(cells, inference))
+    return _Search(evidence, _undescribed(inference, evidence.cells, patterns_within_runs(evidence.cells, channels)))
 
 
 def _fits_well(inference: Inference, everything: Evidence) -> bool:
@@ -269,39 +280,74 @@ def _joint(p_values: dict[Family, float]) -> float:
     return min(1.0, *(p_value * total / _SHARES[family] for family, p_value in p_values.items()))
 
 
-def _explained(
-    diagnosis: Diagnosis, inference: Inference, bad_readings: _Search, across: _Search, within: _Search
-) -> Diagnosis:
-    """Add the findings. All patterns compete in the sample of runs; if none of its own wins, a wider sample decides."""
-    evidence = within.evidence
-    cells = evidence.cells
-    others = _undescribed(inference, cells, patterns_across_runs(cells, list(evidence.parts)))
-    findings = explain(evidence, [*within.patterns, *others, *bad_readings.patterns])
-    wider_searches = [_Search(across.evidence, [*across.patterns, *bad_readings.patterns]), bad_readings]
-    for wider, patterns in wider_searches:
-        is_of_runs = any(finding.pattern in within.patterns for finding in findings)
-        is_of_readings = all(finding.pattern in patterns for finding in findings)
-        if len(wider.cells) > len(evidence.cells) and not is_of_runs and (wider is across.evidence or is_of_readings):
-            evidence = wider
-            findings = explain(evidence, patterns)
-    if not findings:
-        findings = suspicion(within.evidence, [*within.patterns, *others])
-        evidence = within.evidence if findings else evidence
+def _findings(
+    inference: Inference, bad_readings: _Search, across: _Search, within: _Search
+) -> tuple[Evidence, list[Finding]]:
+    """Return the findings, and the sample in which they were found.
+
+    All patterns compete in a sample of runs. Unless one wins that needs the runs, a wider sample decides.
+    """
+    for sample in _samples_of_runs(inference, within):
+        evidence = sample.evidence
+        others = _undescribed(inference, evidence.cells, patterns_across_runs(evidence.cells, list(evidence.parts)))
+        findings = explain(evidence, [*sample.patterns, *others, *bad_readings.patterns])
+        if any(finding.pattern in sample.patterns for finding in findings):
+            return evidence, findings
+    if len(across.evidence.cells) > len(evidence.cells):
+        evidence = across.evidence
+        findings = explain(evidence, [*across.patterns, *bad_readings.patterns])
+    are_single = all(finding.pattern.kind is Kind.BAD_READINGS for finding in findings)
+    if are_single and len(bad_readings.evidence.cells) > len(evidence.cells):
+        evidence = bad_readings.evidence
+        findings = explain(evidence, bad_readings.patterns)
+    if not findings and (suspected := suspicion(within.evidence, [*within.patterns, *others])):
+        return within.evidence, suspected
+    return evidence, findings
+
+
+def _samples_of_runs(inference: Inference, within: _Search) -> Iterator[_Search]:
+    """Yield the sample that was tested. Before it, yield fewer runs if a drift needs more knots than each would get."""
+    evidence, patterns = within
+    drifting = [
+        pattern.channel for pattern in patterns if pattern.kind is Kind.DRIFT and evidence.p_value(pattern) < DOUBTFUL
+    ]
+    counts = [runs_that_resolve_drift(evidence.cells, channel) for channel in drifting if channel is not None]
+    most_runs = max(min(counts, default=MOST_LEVELS), _LEAST_RUNS)
+    if most_runs < evidence.cells.run_count:
+        fewer = _without(evidence, evidence.cells.beyond_runs(most_runs))
+        yield _Search(fewer, _undescribed(inference, fewer.cells, patterns_within_runs(fewer.cells, list(fewer.parts))))
+    yield within
+
+
+def _explained(diagnosis: Diagnosis, inference: Inference, evidence: Evidence, findings: list[Finding]) -> Diagnosis:
+    """Add the findings, and the channels whose residuals are too large even with them."""
+    channels = evidence.cells.channels
+    unshared = evidence.given([finding for finding in findings if not _is_scatter(finding)])
+    relative = {channel: size for channel in evidence.parts if (size := relative_noise(unshared, channel))}
+    findings = [finding for finding in findings if not (_is_scatter(finding) and finding.pattern.channel in relative)]
 
     rest = evidence.given(findings)
     noisy_channels = []
     is_uneven = False
     if _judges_channels(inference, rest):
-        level = (REJECTED if findings else DOUBTFUL) / len(cells.channels)
+        level = (REJECTED if findings else DOUBTFUL) / len(channels)
         for channel, part in rest.parts.items():
-            if rest.channel_p_value(channel) < level:
-                noisy_channels.append(NoisyChannel(cells.channels[channel], part.scale))
+            if channel not in relative and rest.channel_p_value(channel) < level:
+                noisy_channels.append(NoisyChannel(channels[channel], part.scale))
                 is_uneven |= rest.level.p_value(part, rest.whole) < level
     return replace(
         diagnosis,
         cells=evidence.cells,
         findings=findings,
+        relative_noise=relative,
         noisy_channels=noisy_channels,
         is_uneven=is_uneven,
-        remainder=rest.whole,
+        remainder=None if relative else rest.whole,
     )
+
+
+def _is_scatter(finding: Finding) -> bool:
+    """Say whether a relative noise would give such a finding too."""
+    pattern = finding.pattern
+    acts_as_gain = any(other.kind is Kind.GAIN for other in (pattern, *finding.rivals))
+    return pattern.kind is Kind.BAD_READINGS or (acts_as_gain and not pattern.is_testable)

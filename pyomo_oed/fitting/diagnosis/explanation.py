@@ -6,6 +6,7 @@ likelihood: the likeliest becomes a further random error, and the others are tes
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -67,6 +68,12 @@ class Evidence:
         self.level = level
         self.whole = squares_of(residuals)
         self.parts = {channel: squares_of(residuals, cells.channel_ids == channel) for channel in channels}
+
+    def with_cells(self, cells: Cells) -> Evidence:
+        """Return the same residuals, of whose cells more is known."""
+        twin = copy.copy(self)
+        twin.cells = cells
+        return twin
 
     def given(self, findings: Sequence[Finding]) -> Evidence:
         """Return what is left to explain, once these errors are allowed for."""

@@ -102,6 +102,12 @@ def patterns_within_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
     return [*_shifts(cells, channels, RUN), *_drifts(cells, channels)]
 
 
+def runs_that_resolve_drift(cells: Cells, channel: int) -> int:
+    """Return among how many runs the knots may be shared, if there is to be one for each reading of a channel."""
+    readings_a_run = np.bincount(cells.level_ids[RUN][cells.channel_ids == channel]).max()
+    return int(_MOST_KNOTS // readings_a_run)
+
+
 def patterns_across_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
     """Return the shifts between the levels of other columns, and the trends that all runs share."""
     shifts = [pattern for column in cells.level_ids if column != RUN for pattern in _shifts(cells, channels, column)]
