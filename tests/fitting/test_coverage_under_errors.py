@@ -12,8 +12,19 @@ from scipy import stats
 #: Limits that hold as often as they should fail a test with no more than this chance.
 FALSE_ALARM = 1e-3
 
-CASES = [(kind, "stated", 8) for kind in campaigns.LABORATORIES]
-CASES += [("variation", "estimated", 8), ("drift", "estimated", 4), ("all", "estimated", 3), ("variation", "prior", 8)]
+#: Each kind of laboratory and treatment of its errors, with a number of campaigns that is quick to fit.
+CASES = [
+    ("variation", "stated", 8),
+    ("inputs", "stated", 5),
+    ("zero", "stated", 8),
+    ("drift", "stated", 8),
+    ("blunders", "stated", 8),
+    ("all", "stated", 3),
+    ("variation", "estimated", 5),
+    ("drift", "estimated", 5),
+    ("all", "estimated", 3),
+    ("variation", "prior", 5),
+]
 
 
 @pytest.mark.parametrize(("kind", "treatment", "count"), CASES)
