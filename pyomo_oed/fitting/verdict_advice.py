@@ -12,7 +12,7 @@ from ..models.effects import RUN
 from .diagnosis.cells import TIME, Cells, Channel
 from .diagnosis.driver import REJECTED, Diagnosis
 from .diagnosis.explanation import Finding
-from .diagnosis.patterns import SHIFTS, Kind, Pattern
+from .diagnosis.patterns import SHIFTS, Kind, Pattern, is_one_of_several_sensors
 from .inference import Inference
 from .sources import Estimated
 from .words import format_size, joined, size_with_units, with_noun
@@ -64,12 +64,13 @@ def _finding_in_words(inference: Inference, diagnosis: Diagnosis, finding: Findi
 
 def _is_zero_of_one_sensor(cells: Cells, pattern: Pattern) -> bool:
     """Say whether only one of an output's sensors shifts between runs, which is a drift without a correlation time."""
-    readers = [channel for channel in cells.channels if channel.output == pattern.name]
-    return pattern.kind is Kind.ZERO and pattern.column == RUN and pattern.channel is not None and len(readers) > 1
+    return pattern.kind is Kind.ZERO and pattern.column == RUN and is_one_of_several_sensors(cells, pattern)
 
 
 def _subject(cells: Cells, pattern: Pattern) -> str:
     """Return what shifts."""
+    if pattern.effect is not None:
+        return f"the {pattern.effect.target.value} {pattern.name}"
     if pattern.kind is Kind.PARAMETER:
         return f"the parameter {pattern.name}"
     if pattern.kind is Kind.INPUT:
@@ -90,12 +91,12 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     pattern = finding.pattern
     effects = inference.errors.levels.effects
     declared = [effect for effect in effects if (effect.name, effect.per) == (pattern.name, pattern.column)]
-    sizes = {effect.is_relative: effect.size for effect in declared}
+    sizes = {effect.is_relative: effect.size for effect in declared if not effect.is_free}
     size = finding.size
-    is_relative = pattern.kind is Kind.GAIN
+    is_relative = pattern.kind is Kind.GAIN if pattern.effect is None else pattern.effect.is_relative
     if pattern.kind is Kind.PARAMETER:
         value = abs(inference.theta[inference.model.parameters.names.index(pattern.name)])
-        is_relative = size < _MOST_RELATIVE * value and set(sizes) != {False}
+        is_relative = size < _MOST_RELATIVE * value
         size = size / value if is_relative else size
     extent = ", which is more than is declared" if sizes.get(is_relative) else ""
     sizes[is_relative] = math.hypot(size, sizes.get(is_relative, 0.0))
@@ -109,7 +110,7 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     if pattern.kind is Kind.PARAMETER:
         subject += ", or something that acts like it,"
     verb = "may vary" if finding.is_suspicion else "varies"
-    units = inference.units.get(pattern.name)
+    units = inference.units.get(pattern.name) if pattern.effect is None else pattern.effect.units
     if pattern.kind is Kind.ZERO and pattern.channel is not None:
         units = _units_of_channel(inference, cells, pattern.channel)
     amount = size_with_units(sizes[is_relative], units, is_relative)
@@ -119,7 +120,7 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
         for rival in finding.rivals[:_LISTED_RIVALS]
     ]
     if rivals:
-        line += f" A shift in {joined(rivals, 'or')} would look the same."
+        line += f" A shift in {joined(rivals, 'or')} could explain it too."
     return f'{line} Declare:{_CODE}random_effects={{"{pattern.name}": RandomEffect({", ".join(arguments)})}}'
 
 

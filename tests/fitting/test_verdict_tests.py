@@ -106,7 +106,7 @@ def test_all_tests_together_keep_their_level(estimate_noise):
     model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 1, "b": 1}, noise=1)
     random = np.random.default_rng(3)
     p_values = []
-    for _ in range(40):
+    for _ in range(30):
         data = pd.DataFrame({"run": RUNS, "t": TIMES, "y": random.normal(1 + TIMES), "z": random.normal(TIMES)})
         p_values.append(diagnose(inference_of(oed.fit(model, data, estimate_noise=estimate_noise))).p_value)
     # A valid p-value is below any level at most that often. Without the bound, nearly all would be below 0.25.

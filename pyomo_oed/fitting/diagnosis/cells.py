@@ -12,11 +12,12 @@ import pandas as pd
 
 from ...arrays import Array, Ids, Mask
 from ...errors import OEDError
-from ...models.effects import RUN
+from ...models.effects import RUN, Effect
 from ...models.inputs import Inputs
 from ...models.logs import has_logs
 from ...tables.columns import SENSOR
 from ...work import WorkBudget, spend
+from ..generalised_misfit import MixedTrial
 from ..inference import Inference
 from ..measurements import Measurements
 
@@ -62,6 +63,7 @@ class Cells:
     #: The values of the inputs that vary, apart from the time.
     settings: dict[str, Array]
     parameter_slopes: dict[str, Array]
+    effect_slopes: dict[Effect, Array]
     input_slopes: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -126,6 +128,7 @@ def cells_of(inference: Inference) -> Cells:
     varied = [name for name in _numeric_inputs(data) if name != time and data.experiments[name].nunique() > 1]
     level_ids = {**_unused_levels(data, grouping.run_ids), **grouping.level_ids}
     trial = inference.local.trial
+    effect_slopes = trial.effect_sensitivities[data.measured].T if isinstance(trial, MixedTrial) else []
     return Cells(
         channels=channels,
         time=time,
@@ -139,6 +142,7 @@ def cells_of(inference: Inference) -> Cells:
         level_ids={column: ids[rows] for column, ids in level_ids.items()},
         settings={name: data.experiments[name].to_numpy(float)[experiment_ids] for name in varied[:_MOST_INPUTS]},
         parameter_slopes=dict(zip(inference.model.parameters.names, trial.sensitivities[data.measured].T)),
+        effect_slopes=dict(zip(inference.errors.levels.effects, effect_slopes)),
     )
 
 

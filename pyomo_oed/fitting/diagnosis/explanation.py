@@ -10,14 +10,15 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
 
-from ...arrays import Array, Ids
+from ...arrays import Array, Ids, Mask
 from .bad_readings import worst_readings
 from .cells import Cells
-from .patterns import SHIFTS, Kind, Pattern
+from .patterns import MOST_LEVELS, SHIFTS, Kind, Pattern
 from .significance import Component, NoiseLevel, Regression, Regressors, Residuals, Squares, WithComponents, squares_of
 
 #: The chance that noise which is merely understated is explained by a pattern.
@@ -28,12 +29,17 @@ _FURTHER_LEVEL = 0.01
 _SUSPICION_LEVEL = 0.02
 #: A reader cannot act on more findings at once.
 _MOST_FINDINGS = 4
-#: Two patterns whose deviances differ by less than this cannot be told apart. It is the 95 % point of a chi-square.
-_ALIKE = 3.84
+#: A pattern is ruled out only if its deviance is worse by this, which is a likelihood ratio of about 150.
+_ALIKE = 10.0
 #: A drift's correlation time is one more parameter, for which Akaike's criterion charges this much deviance.
 _PRICE_OF_A_PARAMETER = 2.0
 #: An input is blamed only if it does better than a parameter by this much, since a temperature acts like a rate.
 _PRICE_OF_AN_INPUT = 1.0
+#: Likewise a parameter that some runs do not feel, as an activation energy at its reference temperature. Few runs often
+#: favour it over its rate constant by chance, and a wrong choice would leave those runs without any variation.
+_PRICE_OF_EXEMPT_RUNS = 6.0
+#: The best of the correlation times, which are a factor of two apart, is compared with those halfway to its neighbours.
+_FINER = math.sqrt(2)
 #: Gains that differ by less than this are equal but for rounding, and the pattern that comes first is chosen.
 _TIE = 1e-3
 
@@ -75,6 +81,13 @@ class Evidence:
         twin.cells = cells
         return twin
 
+    def without(self, is_left_out: Mask) -> Evidence:
+        """Return the residuals of a fit to the other cells."""
+        if not is_left_out.any():
+            return self
+        residuals = self.residuals.without(is_left_out)
+        return Evidence(residuals, self.cells.without(is_left_out), list(self.parts), self.level)
+
     def given(self, findings: Sequence[Finding]) -> Evidence:
         """Return what is left to explain, once these errors are allowed for."""
         if not findings:
@@ -90,13 +103,16 @@ class Evidence:
         return Regression.of(self.residuals, regressors, self.cells.deviations)
 
     def p_value(self, pattern: Pattern) -> float:
-        """Return the p-value of all tests of a pattern together."""
+        """Return the p-value of all tests of a pattern together, or NaN if they have no degrees of freedom."""
         scope = self.scope(pattern)
         if pattern.kind is Kind.BAD_READINGS:
             is_read = self.cells.channel_ids == pattern.channel
             return worst_readings(self.residuals, is_read, self.cells.deviations, scope, self.level).p_value
-        p_values = [self.level.p_value(self.regression(part).explained, scope) for part in pattern.regressors]
-        return min(1.0, len(p_values) * min(p_values))
+        if not pattern.is_testable or scope.freedom < 2:
+            return math.nan
+        parts = [self.regression(regressors).explained for regressors in pattern.regressors]
+        p_values = [self.level.p_value(part, scope) for part in parts if 0 < part.freedom < scope.freedom]
+        return min(1.0, len(p_values) * min(p_values)) if p_values else math.nan
 
     def channel_p_value(self, channel: int) -> float:
         """Return the chance of so large a misfit in one channel: beside its stated noise, or else the others'."""
@@ -145,17 +161,29 @@ def _likeliest(evidence: Evidence, patterns: Sequence[Pattern], level: float) ->
     findings = [finding for pattern in patterns if (finding := _finding(evidence, pattern, level)) is not None]
     if not findings:
         return None
+    findings = [
+        replace(finding, gain=finding.gain - _handicap(evidence.cells, finding.pattern)) for finding in findings
+    ]
     most = max(finding.gain for finding in findings)
     best = next(finding for finding in findings if finding.gain >= most - _TIE)
     if best.pattern.kind not in SHIFTS:
         return best
     close = [other for other in findings if other is not best and other.gain >= most - _ALIKE]
+    close.sort(key=lambda other: -other.gain)
     rivals = [other.pattern for other in close if other.pattern.kind in SHIFTS]
     if rivals:
         # Another error that happens to be as large is no rival, and stays significant once the best is allowed for.
         rest = evidence.given([best])
         rivals = [pattern for pattern in rivals if _finding(rest, pattern, level) is None]
     return replace(best, rivals=tuple(rivals))
+
+
+def _handicap(cells: Cells, pattern: Pattern) -> float:
+    """Return by how much deviance a pattern must beat the others to be preferred."""
+    if pattern.kind is Kind.PARAMETER and pattern.column is not None:
+        level_count = min(len(np.unique(cells.level_ids[pattern.column])), MOST_LEVELS)
+        return _PRICE_OF_EXEMPT_RUNS if pattern.width < level_count else 0.0
+    return _PRICE_OF_AN_INPUT if pattern.kind is Kind.INPUT else 0.0
 
 
 def _refitted(evidence: Evidence, findings: list[Finding], level: float) -> list[Finding]:
@@ -170,7 +198,7 @@ def _refitted(evidence: Evidence, findings: list[Finding], level: float) -> list
 
 def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | None:
     """Return the pattern with its size, if its F test or its likelihood ratio is significant at this `level`."""
-    p_value = evidence.p_value(pattern) if pattern.is_testable else 0.0
+    p_value = evidence.p_value(pattern)
     if p_value > _FIRST_LEVEL:
         return None
     if pattern.kind is Kind.BAD_READINGS:
@@ -182,8 +210,6 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
         component = evidence.regression(regressors).component(evidence.scope(pattern), evidence.level)
         finding = _of_component(pattern, component, regressors)
 
-    if pattern.kind is Kind.INPUT:
-        finding = replace(finding, gain=finding.gain - _PRICE_OF_AN_INPUT)
     if pattern.channel is None:
         # A pattern across channels must do better than a misstated noise in one of them.
         margin = finding.gain - max(0.0, *map(evidence.channel_gain, evidence.parts))
@@ -192,7 +218,7 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
         finding = replace(finding, gain=finding.gain + evidence.channel_gain(pattern.channel))
     # A variance lies on its boundary half of the time (Self and Liang, 1987).
     is_likely = margin > 0 and special.chdtrc(1, margin) / 2 < level
-    is_significant = pattern.is_testable and p_value < level and (margin > 0 or pattern.channel is not None)
+    is_significant = p_value < level and (margin > 0 or pattern.channel is not None)
     return finding if is_likely or is_significant else None
 
 
@@ -207,11 +233,14 @@ def _drift(evidence: Evidence, pattern: Pattern) -> Finding:
     assert knots is not None
     regression = evidence.regression(knots.interpolation)
     scope = evidence.scope(pattern)
-    components = {
-        float(time): regression.component(scope, evidence.level, knots.root(time)) for time in knots.correlation_times()
-    }
-    best = max(components, key=lambda time: components[time].gain)
-    finding = _of_component(pattern, components[best], knots.interpolation, knots.root(best))
+
+    @cache
+    def component(time: float) -> Component:
+        return regression.component(scope, evidence.level, knots.root(time))
+
+    coarse = max(knots.correlation_times().tolist(), key=lambda time: component(time).gain)
+    best = max([coarse, coarse / _FINER, coarse * _FINER], key=lambda time: component(time).gain)
+    finding = _of_component(pattern, component(best), knots.interpolation, knots.root(best))
     return replace(finding, gain=finding.gain - _PRICE_OF_A_PARAMETER, correlation_time=best)
 
 

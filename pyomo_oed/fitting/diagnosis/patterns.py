@@ -7,14 +7,14 @@ test is exact in the linearised model.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Ids, Mask
-from ...models.effects import RUN
+from ...models.effects import RUN, Effect, Target
 from .cells import Cells
 from .significance import Regressors
 
@@ -41,6 +41,8 @@ class Kind(Enum):
     ZERO = auto()
     GAIN = auto()
     INPUT = auto()
+    #: A random effect that the model declares, but too small.
+    EFFECT = auto()
     DRIFT = auto()
     BIAS = auto()
     TREND = auto()
@@ -48,7 +50,7 @@ class Kind(Enum):
 
 
 #: The kinds that a random effect would describe.
-SHIFTS = (Kind.PARAMETER, Kind.ZERO, Kind.GAIN, Kind.INPUT)
+SHIFTS = (Kind.PARAMETER, Kind.ZERO, Kind.GAIN, Kind.INPUT, Kind.EFFECT)
 
 
 class Knots(NamedTuple):
@@ -90,11 +92,33 @@ class Pattern:
     #: Whether the regressors leave some scatter to be compared with. If not, they only let the noise's size vary.
     is_testable: bool = True
     knots: Knots | None = None
+    effect: Effect | None = None
 
     @property
     def width(self) -> int:
         """The number of columns of all its tests."""
         return sum(regressors.width for regressors in self.regressors)
+
+
+def kind_of(effect: Effect) -> Kind:
+    """Return the kind of shift that a declared effect describes."""
+    if effect.target is Target.OUTPUT:
+        return Kind.GAIN if effect.is_relative else Kind.ZERO
+    return {Target.PARAMETER: Kind.PARAMETER, Target.INPUT: Kind.INPUT}.get(effect.target, Kind.EFFECT)
+
+
+def is_one_of_several_sensors(cells: Cells, pattern: Pattern) -> bool:
+    """Say whether the pattern is confined to one sensor of an output that others read too."""
+    return pattern.channel is not None and sum(channel.output == pattern.name for channel in cells.channels) > 1
+
+
+def declared_patterns(cells: Cells) -> Iterator[Pattern]:
+    """Yield a further shift in the direction of each random effect that has a size."""
+    for effect, direction in cells.effect_slopes.items():
+        if not effect.is_free and effect.per in cells.level_ids:
+            pattern = _shift(cells, Pattern(Kind.EFFECT, effect.name, effect.per, None, effect=effect), direction)
+            if pattern is not None:
+                yield pattern
 
 
 def patterns_within_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
@@ -116,17 +140,24 @@ def patterns_across_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
 
 def _shifts(cells: Cells, channels: list[int], column: str) -> Iterator[Pattern]:
     """Yield a pattern for each quantity that may differ between the levels of a column."""
-    _, level_ids = np.unique(cells.level_ids[column], return_inverse=True)
     for kind, name, channel, direction in _directions(cells, channels):
-        acting = np.flatnonzero((direction != 0) & (level_ids < MOST_LEVELS))
-        levels, positions = np.unique(level_ids[acting], return_inverse=True)
-        is_testable = len(acting) > len(levels)
+        pattern = _shift(cells, Pattern(kind, name, column, channel), direction)
         # A zero that is new in each reading is just noise.
-        if len(levels) < 2 or (kind is Kind.ZERO and not is_testable):
-            continue
-        values = direction[acting] / np.sqrt(cells.counts[acting]) if column == RUN else direction[acting]
-        regressors = Regressors(values, acting, positions)
-        yield Pattern(kind, name, column, channel, (regressors,), is_testable)
+        if pattern is not None and (pattern.is_testable or kind is not Kind.ZERO):
+            yield pattern
+
+
+def _shift(cells: Cells, pattern: Pattern, direction: Array) -> Pattern | None:
+    """Return the pattern with a regressor for each level of its column, or None if it acts in fewer than two."""
+    assert pattern.column is not None
+    acting = np.flatnonzero(direction)
+    _, positions = np.unique(cells.level_ids[pattern.column][acting], return_inverse=True)
+    acting = acting[positions < MOST_LEVELS]
+    values = direction[acting] / np.sqrt(cells.counts[acting]) if pattern.column == RUN else direction[acting]
+    regressors = Regressors(values, acting, positions[positions < MOST_LEVELS])
+    if regressors.width < 2:
+        return None
+    return replace(pattern, regressors=(regressors,), is_testable=len(acting) > regressors.width)
 
 
 def _directions(cells: Cells, channels: list[int]) -> Iterator[tuple[Kind, str, int | None, Array]]:
