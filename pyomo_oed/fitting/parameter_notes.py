@@ -6,6 +6,8 @@ import numpy as np
 
 from ..errors import listing
 from .inference import Inference
+from .laplace_bias import NOTICEABLE_BIAS
+from .words import format_size
 
 #: Where a standard error exceeds this share of its estimate, the linearised limits may mislead.
 _LOOSE = 0.25
@@ -65,6 +67,25 @@ def notes_on_precision(inference: Inference) -> list[str]:
     if pairs:
         notes.append(f"Strongly correlated, so use their values only together: {listing(pairs, 3)}.")
     return notes
+
+
+def notes_on_bias(inference: Inference) -> list[str]:
+    """Return a note on the estimates that random effects have biased so much that their limits are widened."""
+    errors = np.sqrt(np.diag(inference.covariance))
+    biases = inference.biases
+    biased = np.flatnonzero(np.abs(biases) > NOTICEABLE_BIAS * errors)
+    if not len(biased):
+        return []
+    names = inference.model.parameters.names
+    amounts = [
+        f"{names[i]} too {'large' if biases[i] > 0 else 'small'} by about {format_size(abs(biases[i]))} "
+        f"({abs(biases[i]) / errors[i]:.1f} standard errors, so {inference.theta[i] - biases[i]:.5g} is likelier)"
+        for i in biased
+    ]
+    return [
+        f"Where each run tells so little of its own deviations, the random effects make {listing(amounts, 4)}. The "
+        "limits are widened for that. More readings in each run, or smaller effects, would cure it."
+    ]
 
 
 def notes_on_search(inference: Inference) -> list[str]:

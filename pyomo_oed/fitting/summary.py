@@ -11,7 +11,7 @@ from .data_notes import note_on_residuals, notes_on_data, notes_on_noise
 from .diagnosis import diagnose
 from .error_notes import notes_on_bad_readings, notes_on_missing_runs, notes_on_sizes
 from .inference import Inference
-from .parameter_notes import notes_on_parameters, notes_on_precision, notes_on_search
+from .parameter_notes import notes_on_bias, notes_on_parameters, notes_on_precision, notes_on_search
 from .prior_notes import notes_on_prior
 from .verdict import verdict
 from .words import with_noun
@@ -35,6 +35,7 @@ def summary_of(inference: Inference, parameters: pd.DataFrame) -> Summary:
         *notes_on_bad_readings(inference),
         *notes_on_parameters(inference),
         *notes_on_precision(inference),
+        *notes_on_bias(inference),
         note_on_residuals(inference),
         *notes_on_search(inference),
         *notes_on_data(inference),

@@ -10,15 +10,13 @@ from ..arrays import Array
 from ..errors import listing
 from ..models.effects import RUN
 from .diagnosis.cells import TIME, Cells, Channel
-from .diagnosis.driver import REJECTED, Diagnosis
+from .diagnosis.driver import MOST_RELATIVE, REJECTED, Diagnosis
 from .diagnosis.explanation import Finding
 from .diagnosis.patterns import SHIFTS, Kind, Pattern, is_one_of_several_sensors
 from .inference import Inference
 from .sources import Estimated
 from .words import format_size, joined, size_with_units, with_noun
 
-#: A parameter's shift is stated as a share of its value up to this. A larger one suggests that it may change its sign.
-_MOST_RELATIVE = 0.5
 #: A drift may explain all of an estimated noise, but a declaration keeps this share of it, so that it can be estimated.
 _LEAST_WHITE_NOISE = 0.1
 #: So many bad readings are named by their rows.
@@ -96,7 +94,7 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     is_relative = pattern.kind is Kind.GAIN if pattern.effect is None else pattern.effect.is_relative
     if pattern.kind is Kind.PARAMETER:
         value = abs(inference.theta[inference.model.parameters.names.index(pattern.name)])
-        is_relative = size < _MOST_RELATIVE * value
+        is_relative = size < MOST_RELATIVE * value
         size = size / value if is_relative else size
     extent = ", which is more than is declared" if sizes.get(is_relative) else ""
     sizes[is_relative] = math.hypot(size, sizes.get(is_relative, 0.0))

@@ -155,8 +155,8 @@ def _farthest(inference: Inference, rows: Ids, columns: list[int], group_ids: Id
         mean = inference.fitted_model.predict(data.experiments, inference.theta).outputs[data.experiment_ids]
     with np.errstate(all="ignore"):
         squares = (((data.values - mean) / inference.data_deviations) ** 2)[rows][:, columns]
-    distances = np.bincount(positions, np.nansum(squares, axis=1))
-    distances /= np.bincount(positions, data.measured[rows][:, columns].sum(axis=1))
+    counts = np.bincount(positions, data.measured[rows][:, columns].sum(axis=1))
+    distances = np.bincount(positions, np.nansum(squares, axis=1)) / counts
     return np.sort(groups[np.argsort(-distances, kind="stable")[:most]])
 
 

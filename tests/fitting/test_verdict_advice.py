@@ -72,6 +72,10 @@ def test_the_advised_declaration_can_be_pasted_and_mends_the_fit(estimate_noise)
     assert "does not fit" not in summary(declare(**arguments), data, estimate_noise="each")
 
 
+def test_the_curvature_of_a_large_shift_is_not_taken_for_a_drift():
+    assert list(advised(declare(), batches(rate=0.3))) == ["random_effects"]
+
+
 def test_a_shift_between_days_is_told_from_one_between_runs():
     data = batches()
     data["day"] = (data["run"] - 1) // 3
@@ -212,6 +216,12 @@ def test_notes_on_sizes_and_runs():
     assert "cannot determine the size of the random effect on k" in one_run
     copies = pd.concat([batches(count=1).assign(run=run) for run in range(4)], ignore_index=True)
     assert "cannot rule it out: the random effect on k" in summary(model, copies, estimate_noise="each")
+
+
+def test_a_note_on_the_bias_of_many_short_runs():
+    model = declare(random_effects={"k": oed.RandomEffect(relative=0.4)}, noise=0.1)
+    text = summary(model, batches(count=500, samples=3, rate=0.4, noise=0.1))
+    assert re.search(r"random effects make .*k too \w+ by about .* is likelier", text)
 
 
 def test_a_conflict_with_the_prior_is_no_misfit_of_the_model():

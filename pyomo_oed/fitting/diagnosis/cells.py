@@ -95,7 +95,7 @@ class Cells:
         is_left_out = np.zeros(len(self), bool)
         if len(self) > most:
             counts = np.bincount(self.channel_ids)
-            allowance = max(most // np.count_nonzero(counts), 1)
+            allowance = max(most // int(np.count_nonzero(counts)), 1)
             for channel in np.flatnonzero(counts > allowance):
                 members = np.flatnonzero(self.channel_ids == channel)
                 # A constant stride could meet the same sample time in every run, which the golden ratio cannot.
@@ -128,7 +128,7 @@ def cells_of(inference: Inference) -> Cells:
     varied = [name for name in _numeric_inputs(data) if name != time and data.experiments[name].nunique() > 1]
     level_ids = {**_unused_levels(data, grouping.run_ids), **grouping.level_ids}
     trial = inference.local.trial
-    effect_slopes = trial.effect_sensitivities[data.measured].T if isinstance(trial, MixedTrial) else []
+    effect_slopes = trial.effect_sensitivities[data.measured].T if isinstance(trial, MixedTrial) else np.zeros(0)
     return Cells(
         channels=channels,
         time=time,

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
+import numpy as np
+
 from ..inference import Inference
 from ..sources import Estimated
 from .cells import Cells, Channel
@@ -40,6 +42,8 @@ from .significance import Squares
 REJECTED = 0.01
 #: With a p-value below this, the fit is called doubtful.
 DOUBTFUL = 0.05
+#: A parameter's shift counts as a share of its value up to this. A larger one suggests that it may change its sign.
+MOST_RELATIVE = 0.5
 #: Where the overall test alone decides the verdict, a pattern is still remarked on if its p-value is below this.
 _STRIKING = 0.001
 
@@ -216,12 +220,28 @@ def _explained(diagnosis: Diagnosis, inference: Inference, evidence: Evidence, f
     return replace(
         diagnosis,
         cells=evidence.cells,
-        findings=findings,
+        findings=_beyond_curvature(inference, evidence.cells, findings),
         relative_noise=relative,
         noisy_channels=noisy_channels,
         is_uneven=is_uneven,
         remainder=None if relative else rest.whole,
     )
+
+
+def _beyond_curvature(inference: Inference, cells: Cells, findings: list[Finding]) -> list[Finding]:
+    """Return the findings, less those that are no larger than the second-order term of a parameter's shift.
+
+    That term is about the shift's effect times its relative size. Once the shift is declared, a fit follows it exactly.
+    """
+    values = dict(zip(inference.model.parameters.names, np.abs(inference.theta)))
+    lengths = [np.linalg.norm(finding.loadings(len(cells)) / cells.deviations[:, None]) for finding in findings]
+    second_order = [
+        length * finding.size / values[finding.pattern.name]
+        for finding, length in zip(findings, lengths)
+        if finding.pattern.kind is Kind.PARAMETER and finding.size < MOST_RELATIVE * values[finding.pattern.name]
+    ]
+    largest = max(second_order, default=0.0)
+    return [finding for finding, length in zip(findings, lengths) if length > largest]
 
 
 def _is_scatter(finding: Finding) -> bool:

@@ -64,6 +64,10 @@ class Finding:
     #: Whether it may well be due to chance, in a noise that is larger than stated.
     is_suspicion: bool = False
 
+    def loadings(self, cell_count: int) -> Array:
+        """Return DL."""
+        return np.asarray(self.regressors.dense(cell_count) @ self.root)
+
 
 class Evidence:
     """Some residuals, with each channel's part of them."""
@@ -92,7 +96,7 @@ class Evidence:
         """Return what is left to explain, once these errors are allowed for."""
         if not findings:
             return self
-        loadings = np.hstack([finding.regressors.dense(len(self.cells)) @ finding.root for finding in findings])
+        loadings = np.hstack([finding.loadings(len(self.cells)) for finding in findings])
         return Evidence(WithComponents(self.residuals, loadings), self.cells, list(self.parts), self.level)
 
     def scope(self, pattern: Pattern) -> Squares:
