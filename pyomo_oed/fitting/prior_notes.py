@@ -26,7 +26,7 @@ _LEAST_NARROWING = 1e-6
 
 
 def conflict_with_prior(inference: Inference) -> tuple[Squares, float]:
-    """Return what the prior adds to the least chi-square of the data, and the chance of so much (Theil, 1963)."""
+    """Return what the prior adds to the least chi-square of the data, and the chance of so much."""
     model = inference.linear_model
     if inference.bad_readings.any():
         model = model.without(inference.bad_readings[inference.data.measured])

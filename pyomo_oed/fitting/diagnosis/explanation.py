@@ -220,7 +220,7 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
     else:
         margin = finding.gain
         finding = replace(finding, gain=finding.gain + evidence.channel_gain(pattern.channel))
-    # A variance lies on its boundary half of the time (Self and Liang, 1987).
+    # A variance lies on its boundary half of the time.
     is_likely = margin > 0 and special.chdtrc(1, margin) / 2 < level
     is_significant = p_value < level and (margin > 0 or pattern.channel is not None)
     return finding if is_likely or is_significant else None
