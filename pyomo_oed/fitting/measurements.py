@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +20,7 @@ from ..models.log_signs import run_column
 from ..models.log_tables import read_runs
 from ..models.noise import Weighting
 from ..models.readings import Readings, readings_of
+from ..models.run_numbers import doubt_of_heading
 from ..models.sampling import Sampling
 from ..tables.columns import RESERVED, RUN_COUNT, as_frame, holds_numbers, numeric_column, resembling
 from ..tables.counts import counts_of
@@ -38,8 +38,6 @@ from .row_noise import (
 )
 
 _WHAT = "the data"
-#: The heading of a column that may number the runs under another name than theirs.
-_NAME_OF_RUNS = re.compile(r"(run|batch|experiment|exp|trial)s?[ _.]*(id|no|nr|number|#)?\.?")
 
 
 @dataclass(frozen=True)
@@ -194,7 +192,9 @@ def read_measurements(
     )
     varies_by_run = noise.has_drift or any(effect.per == RUN for effect in effects)
     if varies_by_run and not grouping.names_runs:
-        _refuse_other_name_of_runs(frame.iloc[rows], other_columns)
+        doubt = doubt_of_heading(frame.iloc[rows], other_columns, _WHAT)
+        if doubt is not None:
+            raise InputError(doubt)
     if grouping.names_runs:
         sample_ids = [grouping.run_ids, experiment_ids]
         refuse_split_covariance_in_table(model.weighting(names), readings, rows, sample_ids, _WHAT)
@@ -216,17 +216,6 @@ def read_measurements(
         input_deviations=of_inputs,
         input_sd_columns=input_sd_columns,
     )
-
-
-def _refuse_other_name_of_runs(frame: pd.DataFrame, columns: Sequence[Hashable]) -> None:
-    """Raise if one of the `columns` seems to say which rows form a run, since each row would count as one instead."""
-    for column in columns:
-        if _NAME_OF_RUNS.fullmatch(folded(column)) and frame[column].duplicated().any():
-            raise InputError(
-                f"The data have a column {column!r}, but none called 'run', so each row would get its own random "
-                f"effects and drift. If rows with one {column} share them, rename it to 'run'. If not, add a column "
-                "'run' with another number in each row."
-            )
 
 
 def _read_counts(frame: pd.DataFrame, model_names: list[str]) -> Array:

@@ -38,6 +38,8 @@ from .specification import FitSpecification, FitWeights
 
 #: A noise has ended at the error of the model's solves if its factor is within this multiple of the least one.
 _AT_THE_LEAST = 2.0
+#: Other sources have taken the part of one that has less than this share of the variance which they explain together.
+_LOST_SHARE = 0.01
 
 
 class MixedInference(Inference):
@@ -237,13 +239,18 @@ class MixedInference(Inference):
     def _with_sizes(self) -> Evaluator:
         """Return the model with the sizes that the fit used.
 
-        One that came out as zero keeps a trace, so that a later fit of that model still estimates it.
+        One that came out as zero keeps a trace, so that a later fit of that model still estimates it. One that the
+        data cannot determine must not vanish from the next plan, so where others have taken its part, it keeps what
+        was stated, or as much of that as the data allow.
         """
         if self._uncertainty is None:
             return self.model
         if self.estimated is Estimated.NOISE:
             return self.model.at(self.model.parameters, self.common_scale)
-        factors = np.maximum(self.factors, AS_GOOD_AS_ZERO**2 * self._uncertainty.totals)
+        totals = self._uncertainty.totals
+        is_open = ~self._uncertainty.is_determined & self.sources.may_vanish
+        is_lost = is_open & (self.factors < _LOST_SHARE * totals)
+        factors = np.maximum(self.factors, np.where(is_lost, np.minimum(totals, 1.0), AS_GOOD_AS_ZERO**2 * totals))
         scales = np.sqrt(self.sources.of_sources(factors))
         of_noise: dict[tuple[str | None, str], tuple[float, float]] = {}
         for source, scale in zip(self.sources.sources, scales):

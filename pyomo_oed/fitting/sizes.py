@@ -17,7 +17,7 @@ from .inference import Inference
 from .mixed_inference import MixedInference
 from .sources import ErrorSource, SourceKind
 
-#: A size counts as zero below this share of its upper limit. A noise never ends at zero itself.
+#: A size counts as zero below this share of its upper limit, if its lower one is zero. A noise never ends at zero.
 _NEGLIGIBLE_SIZE = 0.05
 
 
@@ -72,7 +72,7 @@ def sizes_of(inference: Inference) -> list[Size]:
         if component >= 0:
             scale = float(np.sqrt(inference.factors[component]))
             lower, upper = limits[:, component]
-            status = _status_of_estimate(scale, upper)
+            status = _status_of_estimate(scale, lower, upper)
             freedom = float(inference.factor_freedom[component])
         if source.effect is None:
             stated = list(_sizes_of_noise(inference, number))
@@ -92,10 +92,10 @@ def sizes_of(inference: Inference) -> list[Size]:
     return sizes
 
 
-def _status_of_estimate(size: float, upper: float) -> SizeStatus:
+def _status_of_estimate(size: float, lower: float, upper: float) -> SizeStatus:
     if np.isinf(upper):
         return SizeStatus.UNDETERMINED
-    return SizeStatus.ZERO if size <= _NEGLIGIBLE_SIZE * upper else SizeStatus.ESTIMATED
+    return SizeStatus.ZERO if not lower and size <= _NEGLIGIBLE_SIZE * upper else SizeStatus.ESTIMATED
 
 
 def _sizes_of_noise(inference: Inference, number: int) -> Iterator[_StatedSize]:

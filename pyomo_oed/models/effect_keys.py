@@ -56,6 +56,11 @@ def requests_of(declared: RandomEffects | None) -> list[Request]:
         if not is_component and not isinstance(key, str):
             raise InputError(f"The keys of random_effects= are names or Pyomo components, as in {example}, not {key}.")
         name = key if isinstance(key, str) else key.name
+        if isinstance(effect, (list, tuple)) and effect and all(isinstance(item, RandomEffect) for item in effect):
+            raise InputError(
+                f"random_effects= gives {name} several effects, but a key takes one. That may have an absolute and a "
+                "relative part. For another per=, put the second on a further input or constant of the model."
+            )
         if not isinstance(effect, RandomEffect):
             raise InputError(
                 f"random_effects= gives {name} the value {effect!r}. Say whether that is absolute or relative, as in "

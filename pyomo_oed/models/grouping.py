@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Ids
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..tables.source import folded, place, row_name
 from .effects import RUN
 from .inputs import Inputs
 from .log_signs import run_column
 from .logs import has_logs
+from .run_numbers import doubt_of_numbers
 
 #: An input of one of these names is the time, if the model does not say which is.
 _USUAL_TIMES = ("t", "time", "Time")
@@ -58,7 +59,7 @@ def read_grouping(
     frame: pd.DataFrame,
     rows: Ids,
     inputs: Inputs,
-    outputs: Iterable[str],
+    outputs: Sequence[str],
     what: str,
     *,
     sensor_ids: Ids,
@@ -66,13 +67,15 @@ def read_grouping(
     columns: Iterable[str] = (),
     time: str | None = None,
     is_strict: bool = True,
+    report: Callable[[str], None] = warn,
 ) -> Grouping:
     """Return the grouping of these `rows` of a checked table. `sensor_ids` and `counts` have an entry for each.
 
     `columns` are the `per` of the model's random effects, and `time` is that of a `Sampling`. Unless it `is_strict`,
-    as it must be wherever errors are shared, a column of runs that cannot be trusted counts as absent.
+    as it must be wherever errors are shared, a column of runs that cannot be trusted counts as absent. If it is,
+    `report` is told of numbers that may have been used twice.
     """
-    time = _time_among(inputs, frame, time)
+    time = time_among(inputs, frame, time)
     times = None if time is None else frame[time].to_numpy(float)[rows]
     heading = run_column(frame, [*inputs.names, *outputs])
     if heading is None and RUN in inputs.names and RUN in frame:
@@ -83,11 +86,20 @@ def read_grouping(
     run_labels = list(frame.index[rows])
     if heading is not None:
         try:
-            run_ids, run_labels = _read_runs(frame, rows, heading, inputs, counts, what)
+            run_ids, run_labels = _read_runs(frame, rows, heading, counts, what)
+            doubt = doubt_of_numbers(frame.iloc[rows], run_ids, run_labels, sensor_ids, inputs, outputs, time)
+            if doubt is not None:
+                message = doubt.message(what, heading, row_name(frame, int(rows[doubt.row])))
+                if doubt.is_strong:
+                    raise InputError(message)
+                if is_strict:
+                    report(message)
         except InputError:
             if is_strict:
                 raise
             names_runs = False
+            run_ids = np.arange(len(rows))
+            run_labels = list(frame.index[rows])
     elif names_runs:  # A log without a column of runs is one run.
         run_ids = np.zeros(len(rows), int)
         run_labels = [1]
@@ -112,7 +124,7 @@ def heading_of_levels(frame: pd.DataFrame, name: str, what: str) -> Hashable:
     return matches[0]
 
 
-def _time_among(inputs: Inputs, frame: pd.DataFrame, named: str | None) -> str | None:
+def time_among(inputs: Inputs, frame: pd.DataFrame, named: str | None) -> str | None:
     """Return the input that is the time of a reading, if there is one and it holds numbers."""
     usual = [name for name in _USUAL_TIMES if name in inputs.names]
     time = named or inputs.time or (usual[0] if len(usual) == 1 else None)
@@ -140,7 +152,7 @@ def _level_as_text(cell: object) -> str:
 
 
 def _read_runs(
-    frame: pd.DataFrame, rows: Ids, heading: Hashable, inputs: Inputs, counts: Array, what: str
+    frame: pd.DataFrame, rows: Ids, heading: Hashable, counts: Array, what: str
 ) -> tuple[Ids, list[Hashable]]:
     """Return what `_read_levels` does for the column of runs, which has further checks."""
     run_ids, labels = _read_levels(frame, rows, heading, what)
@@ -152,41 +164,4 @@ def _read_runs(
             f"In {what}, the rows of run {labels[run_ids[row]]} are the means of different numbers of runs, as at "
             f"{row_name(frame, int(rows[row]))}. Give each single run its own rows and its own number."
         )
-    restart = _restart_of_numbers(frame, rows, run_ids, labels, inputs)
-    if restart is not None:
-        raise InputError(
-            f"In {what}, the numbers in the column {heading!r} begin again at {row_name(frame, int(rows[restart]))}, "
-            "with other settings, as where two sheets were joined. Rows with one number share their errors, so give "
-            "each run its own. If these rows do belong to one run, sort the table by that column."
-        )
     return run_ids, labels
-
-
-def _restart_of_numbers(
-    frame: pd.DataFrame, rows: Ids, run_ids: Ids, labels: list[Hashable], inputs: Inputs
-) -> int | None:
-    """Return the row at which a second sheet seems to begin, with numbers of runs that the first has used.
-
-    A sheet counts its runs upward. So does a table that is sorted by the time of the samples, or by sensor, but there
-    a run keeps its settings, or one input is the same in all rows until the numbers begin again.
-    """
-    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)[run_ids]
-    restarts = np.flatnonzero(np.diff(numbers) < 0) + 1
-    # Shuffled rows fall back to any number, and a sheet to the first.
-    if not len(restarts) or (numbers[restarts] != numbers.min()).any() or has_logs(frame):
-        return None
-    sheet_ids = np.searchsorted(restarts, np.arange(len(rows)), side="right")
-    codes = {name: pd.factorize(frame[name].iloc[rows].astype(str))[0] for name in inputs.names if name in frame}
-    varying = {name: values for name, values in codes.items() if not _is_constant_within(run_ids, values)}
-    sorts_the_table = [name for name, values in varying.items() if _is_constant_within(sheet_ids, values)]
-    time = _time_among(inputs, frame, None)
-    runs_of_sheets = sheet_ids * len(labels) + run_ids
-    for name, values in varying.items():
-        is_setting = name != time and name not in inputs.axes and not sorts_the_table
-        if is_setting and _is_constant_within(runs_of_sheets, values):
-            return int(restarts[0])
-    return None
-
-
-def _is_constant_within(groups: Ids, values: Ids) -> bool:
-    return len(np.unique(groups * (values.max() + 1) + values)) == len(np.unique(groups))

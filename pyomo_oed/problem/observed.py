@@ -33,6 +33,7 @@ from ..models.log_signs import run_column
 from ..models.logs import has_logs
 from ..models.observations import FitNoise, Observations
 from ..models.readings import Readings, readings_of, statements_of
+from ..models.run_numbers import doubt_of_heading
 from ..models.sampling import Sampling
 from ..tables.columns import EXPERIMENT, SAMPLE_COLUMNS, resembling
 from ..tables.counts import counts_of
@@ -187,15 +188,21 @@ def _with_runs_of(
     They are read even if this model has no errors that rows share, since a later problem's may have.
     """
     used = observations.used
-    if not len(used) or not any(folded(column) == RUN for column in points):
+    if not len(used):
         return observations
+    if not any(folded(column) == RUN for column in points):
+        others = [column for column in points if column not in (*model.inputs.names, *outputs)]
+        return replace(observations, doubt_of_runs=doubt_of_heading(points.iloc[used], others, what))
+    sensor_ids = np.zeros_like(used) if observations.sensor_ids is None else observations.sensor_ids[used]
+    counts = observations.counts[used]
+    doubts: list[str] = []
     try:
         grouping = read_grouping(
-            points, used, model.inputs, outputs, what, sensor_ids=np.zeros_like(used), counts=observations.counts[used]
+            points, used, model.inputs, outputs, what, sensor_ids=sensor_ids, counts=counts, report=doubts.append
         )
     except InputError as error:
         return replace(observations, doubt_of_runs=str(error))
-    return observations.with_sharing(grouping.run_ids)
+    return replace(observations, doubt_of_runs=doubts[0]) if doubts else observations.with_sharing(grouping.run_ids)
 
 
 def refuse_split_samples(observations: Observations, model: Described, outputs: Sequence[str], what: str) -> None:

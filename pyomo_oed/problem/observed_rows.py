@@ -12,6 +12,7 @@ from ..arrays import Array, Ids, Rows, compress_rows
 from ..errors import listing, warn
 from ..fitting.measurements import distinct_settings
 from ..models.evaluator import Evaluator, exclude_outside_domains, has_effects, weighted_by_noise
+from ..models.grouping import time_among
 from ..models.observations import Observations, remarks_on_limits, require_solved
 from ..models.observed_errors import has_shared_errors, ignored_by_fit
 from ..models.parameter_sets import simulate_sets
@@ -96,6 +97,7 @@ def observed_rows(
         return ObservedRows(np.stack(rows, axis=1), audited, remarks)
     mean_roots = marginal().roots(thetas) / np.sqrt(observations.counts[used].sum())
     remarks += _remarks_on_sharing(observations, what)
+    remarks += _remarks_on_missing_runs(observations, model, what)
     return ObservedRows(np.broadcast_to(mean_roots, (len(used), *mean_roots.shape)), audited, remarks, share_errors)
 
 
@@ -106,6 +108,22 @@ def _warn_of_ignored(ignored: list[str], what: str) -> None:
             f"In {what}, the fit did not allow for {listing(ignored)}, which this problem has. Its runs count as it "
             "weighted them, and so perhaps for too much. Fit again with this model, or pass the table of the runs."
         )
+
+
+def _remarks_on_missing_runs(observations: Observations, model: Evaluator, what: str) -> list[str]:
+    """Return what a summary says of measurements that count as a run each, though they look like a time course."""
+    settings = observations.settings.iloc[observations.used]
+    time = time_among(model.inputs, settings, None)
+    is_run_each = len(np.unique(observations.runs_of_used)) == len(settings)
+    if time is None or observations.measured is None or not is_run_each:
+        return []
+    if len(distinct_settings(settings.drop(columns=time))[0]) == len(distinct_settings(settings)[0]):
+        return []
+    return [
+        f"Check this: in {what}, each row counts as a run of its own, though some differ only in {time}. If those are "
+        "samples of one run, they share its errors, and the precision is overstated. Then number the runs in a column "
+        "'run'."
+    ]
 
 
 def _remarks_on_sharing(observations: Observations, what: str) -> list[str]:

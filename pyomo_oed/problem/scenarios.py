@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..hints import TableLike
 from ..models.parameters import Parameters
 from ..tables.columns import as_frame, numeric_column, renaming
@@ -36,7 +36,23 @@ class Scenarios:
                 thetas[1:, column] = numeric_column(frame, name, "scenarios=")
         for theta in thetas:
             parameters.require_scalable(theta)
+        _warn_of_values_beyond_bounds(thetas[1:], parameters, frame)
         return Scenarios(thetas, _probabilities(frame, parameters), frame.index)
+
+
+def _warn_of_values_beyond_bounds(thetas: Array, parameters: Parameters, frame: pd.DataFrame) -> None:
+    """Warn of a scenario that the model itself rules out, as a draw from a wide normal prior may be."""
+    if parameters.bounds is None:
+        return
+    lower, upper = parameters.bounds
+    is_beyond = ((thetas < lower) | (thetas > upper)) & np.isin(parameters.names, frame.columns)
+    if is_beyond.any():
+        row, column = np.argwhere(is_beyond)[0]
+        warn(
+            f"{is_beyond.any(axis=1).sum()} of the scenarios lie beyond the bounds that the model gives its "
+            f"parameters, such as {parameters.names[column]} = {thetas[row, column]:.4g}, and the design allows for "
+            "them all the same. Drop those rows. A Prior keeps a parameter positive with factor= in place of sd=."
+        )
 
 
 def _checked_table(table: TableLike, parameters: Parameters) -> pd.DataFrame:

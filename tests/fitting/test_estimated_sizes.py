@@ -163,3 +163,23 @@ def test_data_without_residuals_give_no_sizes():
 def test_unknown_options_are_refused(options):
     with pytest.raises(oed.InputError, match=f"{next(iter(options))}= is"):
         oed.fit(level_model(), one_way(4, 3, 0)[0], **options)
+
+
+def test_a_size_from_two_runs_is_rough_and_not_zero():
+    table, _ = one_way(2, 10, 0.0)
+    fit = oed.fit(level_model(), table.assign(y=table.y + 2 * table.run), estimate_noise="each")
+    assert fit.noise.loc["y", "lower"] > 0.5
+    assert "as zero" not in " ".join(str(fit).split())
+
+
+def test_a_size_whose_part_others_took_stays_in_the_fitted_model():
+    random = np.random.default_rng(1)
+    x = np.linspace(1, 1.2, 12)
+    effects = {"x": oed.RandomEffect(0.02)}
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] * x["x"] ** 2, inputs=["x"], parameters={"a": 1}, noise=0.05, random_effects=effects
+    )
+    data = {"x": x, "y": x**2 + random.normal(0, 1, 12) * np.linspace(0.12, 0.04, 12)}
+    fit = oed.fit(model, data, estimate_noise="each")
+    assert fit.noise.loc["x", ["size", "upper"]].tolist() == [0, np.inf]
+    assert oed.fit(fit.model, data).noise.loc["x", "size"] == pytest.approx(0.02)

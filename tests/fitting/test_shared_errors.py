@@ -263,3 +263,26 @@ def test_the_limits_allow_for_the_bias_of_many_short_runs():
 
     exact = minimize(deviance, [2, 0.5], method="Nelder-Mead", options={"xatol": 1e-5, "fatol": 1e-3}).x
     np.testing.assert_allclose(inference_of(fit).biases, fit.parameters.estimate - exact, rtol=0.15)
+
+
+def test_joined_sheets_of_one_plan_draw_a_warning_but_a_second_instrument_does_not():
+    table = batches()
+    with pytest.warns(oed.OEDWarning, match="begin again at row 24"):
+        oed.fit(decay_model(), pd.concat([table, batches(1)], ignore_index=True))
+    effects = {"b": oed.RandomEffect(0.15)}
+    model = oed.FunctionModel(two_lines, inputs=["t"], parameters={"a": 2, "b": 1}, random_effects=effects)
+    wide = random_table(np.random.default_rng(0)).drop(columns="day").sort_values("run")
+    stacked = pd.concat([wide.drop(columns="z").dropna(), wide.drop(columns="y").dropna()], ignore_index=True)
+    pd.testing.assert_frame_equal(oed.fit(model, stacked).parameters, oed.fit(model, wide).parameters, rtol=1e-6)
+
+
+def test_earlier_runs_must_be_numbered_as_for_a_fit():
+    model = decay_model(c0=oed.RandomEffect(0.1))
+    problem = oed.DesignProblem(model, oed.Grid({"c0": [1.0], "T": [290, 310], "t": [0.5, 1]}))
+    table = batches()
+    with pytest.raises(oed.InputError, match="rename it to 'run'"):
+        problem.exact(2, previous=table.rename(columns={"run": "batch"}))
+    with pytest.raises(oed.InputError, match="begin again"):
+        problem.exact(2, previous=pd.concat([table, table], ignore_index=True))
+    assert "Check this" in str(problem.exact(2, previous=table.drop(columns="run")))
+    assert "Check this" not in str(problem.exact(2, previous=table))

@@ -156,16 +156,16 @@ def test_one_sample_a_run_on_any_space(problem, space, sampling):
 
 
 def test_rows_of_one_run_share_errors_through_saved_plans(problem, tmp_path):
-    earlier = pd.DataFrame({"run": [1, 2, 1, 2, 1], "t": [0.5, 0.5, 1.0, 4.0, 3.0]})
+    earlier = pd.DataFrame({"run": [3, 2, 3, 2, 1], "t": [0.5, 0.5, 1.0, 4.0, 3.0]})
     # The first problem knows no effects, and still keeps the runs for the second.
     first = oed.DesignProblem(reaction(0.05, None), GRID).exact(2, previous=earlier)
     first.save(tmp_path / "first.json")
     second = problem.exact(2, previous=oed.load(tmp_path / "first.json"))
     second.save(tmp_path / "second.json")
-    expected = dense([*earlier["t"], *times_of(first), *times_of(second)], [*earlier["run"], 3, 4, 5, 6])
+    expected = dense([*earlier["t"], *times_of(first), *times_of(second)], [*earlier["run"], 4, 5, 6, 7])
     assert_precision(second, *expected)
     assert_precision(oed.load(tmp_path / "second.json"), *expected)
-    assert "5 rows share the errors of 2 run(s)" in " ".join(repr(second).split())
+    assert "5 rows share the errors of 3 run(s)" in " ".join(repr(second).split())
 
 
 def test_an_evaluated_table_keeps_its_runs_counts_and_gaps(problem):

@@ -6,6 +6,7 @@ import json
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_oed as oed
@@ -174,3 +175,13 @@ def test_a_discrimination_passes_the_prior_on(problem):
     rivals = oed.DiscriminationProblem({"decay": decay(), "line": line}, GRID, reference="decay")
     later = oed.DesignProblem(decay(), GRID).exact(1, previous=rivals.exact(3, previous=problem.exact(1)))
     assert later.precision()["prior"].min() > 0.01
+
+
+def test_draws_beyond_the_models_bounds_are_not_used_in_silence():
+    m = pyo.ConcreteModel()
+    m.t = pyo.Var(initialize=1)
+    m.k = pyo.Var(initialize=0.1, bounds=(0, None))
+    model = oed.ProcessModel(m, inputs=[m.t], parameters=[m.k], outputs={"c": pyo.exp(-m.k * m.t)}, noise=0.01)
+    draws = oed.Prior({"k": 0.1}, sd={"k": 0.1}).scenarios(30)
+    with pytest.warns(oed.OEDWarning, match=f"{(draws.k < 0).sum()} of the scenarios lie beyond the bounds"):
+        oed.DesignProblem(model, oed.Grid({"t": [1, 10]}), scenarios=draws)
