@@ -2,7 +2,8 @@
 
 python benchmarks/verdict.py [--campaigns COUNT] [--cases CASE ...]
 
-The batches come from tests/support/laboratory.py. The vapour-liquid data have errors in the composition.
+The batches come from tests/support/laboratory.py. The vapour-liquid data have errors in the composition. The
+heater has an error of the flow in each row, beside a shift of its thermometer in each run.
 """
 
 import argparse
@@ -30,9 +31,11 @@ BATCHES = {
     "zero": (Errors(zero=0.02), Errors(), 'per="day"'),
     "drift": (Errors(drift=0.012), Errors(), r'drift=|"B": RandomEffect'),
     "charge and drift": (Errors(charge=0.05, drift=0.012), Errors(), r"RandomEffect|drift="),
+    "clock": (Errors(clock=0.4), Errors(), r'"t": RandomEffect\([\d.]+, per="sample"'),
     "blunders": (Errors(bad_share=0.05), Errors(), "huber"),
 }
 MARGULES = {"A": 0.9, "B": 1.4}
+EXCHANGER = {"UA": 0.6, "n": 0.8, "f": 2.5}
 
 
 def equilibrium(x, p):
@@ -49,11 +52,31 @@ def still():
     return oed.FunctionModel(equilibrium, inputs=["x"], parameters=MARGULES, noise={"P": 0.1, "y": 0.002})
 
 
+def exchanger(x, p):
+    """Return the outlet temperature and the pressure drop of a steam heater."""
+    return {"T": 400 - 80 * np.exp(-p["UA"] * x["F"] ** (p["n"] - 1)), "dP": p["f"] * x["F"] ** 2}
+
+
+@cache
+def heater():
+    return oed.FunctionModel(exchanger, inputs=["F"], parameters=EXCHANGER, noise={"T": 0.15, "dP": 0.02})
+
+
 def campaign(case, random):
     """Return the model, the data, and the advice that is expected."""
     if case in BATCHES:
         errors, declared, advice = BATCHES[case]
         return campaigns.declare(declared), laboratory.campaign(errors, random), advice
+    if case == "relative":
+        data = laboratory.campaign(Errors(), random)
+        data[["A", "B"]] *= random.normal(1, 0.05, (len(data), 2))
+        return campaigns.declare(Errors()), data, r'relative=\{[^}]*"B"'
+    if case == "flow":
+        flows = np.tile([0.2, 0.6, 1.4], 6)
+        true = exchanger({"F": flows * np.exp(random.normal(0, 0.03, len(flows)))}, EXCHANGER)
+        true["T"] += np.repeat(random.normal(0, 0.5, 6), 3)
+        data = {"F": flows, "T": random.normal(true["T"], 0.15), "dP": random.normal(true["dP"], 0.02)}
+        return heater(), {**data, "run": np.repeat(range(6), 3)}, r'"F": RandomEffect\([^)]*per="sample"'
     x = np.linspace(0.05, 0.95, 20)
     true = equilibrium({"x": x + random.normal(0, 0.005, len(x))}, MARGULES)
     data = {"x": x, "P": random.normal(true["P"], 0.1), "y": random.normal(true["y"], 0.002)}
@@ -74,6 +97,7 @@ def outcomes(case, estimate_noise, count):
                 "or doubted": "does not fit" in text or "is doubtful" in text,
                 "advised rightly": bool(re.search(advice, text)) if advice else np.nan,
                 "advised to scale": "estimate_noise=True" in text,
+                "advised to declare": bool(re.search("RandomEffect|drift=|relative=", text)),
                 "ms": 10 * (time.process_time() - started),
             }
         )
@@ -81,7 +105,7 @@ def outcomes(case, estimate_noise, count):
 
 
 if __name__ == "__main__":
-    cases = [*BATCHES, "composition"]
+    cases = [*BATCHES, "relative", "flow", "composition"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--campaigns", type=int, default=200)
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)

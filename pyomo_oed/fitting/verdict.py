@@ -63,14 +63,22 @@ def _by_chi_square(inference: Inference, diagnosis: Diagnosis, has_advice: bool)
         return f"{_by_further_tests(diagnosis, has_advice)} As a whole, {size}."
     if diagnosis.p_value < REJECTED:
         opening = f"The model does not fit: {size}, so these standard errors are too small."
-        if has_advice:
+        if has_advice and not any(finding.is_suspicion for finding in diagnosis.findings):
             return opening
+        if has_advice:
+            return (
+                f"{opening} No pattern is clearly likelier than a noise that is understated, for which the cure is "
+                f"{estimation}. But that does not allow for a shared error, so first check this weak sign of one."
+            )
         return (
             f"{opening} Look at plot_residuals for a trend or an outlier. If the noise is understated, use "
             f"{estimation}; if the guess was far off, try starts=20."
         )
     if diagnosis.p_value < DOUBTFUL:
-        return f"The fit is doubtful: {size}.{_all_tests(diagnosis)}"
+        cure = ""
+        if inference.errors.are_shared and not has_advice:
+            cure = f" No pattern stands out; {estimation} shows which of the stated errors may be too small."
+        return f"The fit is doubtful: {size}.{_all_tests(diagnosis)}{cure}"
     if p > 1 - REJECTED:
         cure = "" if has_advice else f" Check noise=, or use {estimation}."
         return f"The fit is closer than the noise allows: {size}, so these standard errors may be too large.{cure}"

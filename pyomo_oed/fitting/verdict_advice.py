@@ -9,10 +9,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import listing
 from ..models.effects import RUN
+from ..tables.source import folded
 from .diagnosis.cells import TIME, Cells, Channel
 from .diagnosis.driver import MOST_RELATIVE, REJECTED, Diagnosis
 from .diagnosis.explanation import Finding
 from .diagnosis.patterns import SHIFTS, Kind, Pattern, is_one_of_several_sensors
+from .diagnosis.samples import effects_by_row
 from .inference import Inference
 from .sources import Estimated
 from .words import format_size, joined, size_with_units, with_noun
@@ -23,15 +25,27 @@ _LEAST_WHITE_NOISE = 0.1
 _LISTED_ROWS = 5
 #: So many quantities are named that would explain a shift as well.
 _LISTED_RIVALS = 3
+#: How an error varies that is new in each row.
+_BY_ROW = "from row to row"
+#: What a column that numbers the rows is to be called.
+_ROW_NUMBERS = "sample"
 #: A declaration stands on a line of its own, so that it can be pasted.
 _CODE = "\n    "
 
 
 def advice_on(inference: Inference, diagnosis: Diagnosis) -> list[str]:
     """Return a line for each finding, and what follows from them. There is none if only the noise seems too small."""
-    lines = [_finding_in_words(inference, diagnosis, finding) for finding in diagnosis.findings]
-    lines += [_relative_noise(inference, diagnosis.cells, *entry) for entry in diagnosis.relative_noise.items()]
-    shared = [finding.pattern for finding in diagnosis.findings if finding.pattern.kind in (*SHIFTS, Kind.DRIFT)]
+    lines = []
+    relative: dict[str | None, list[Finding]] = {}
+    for finding in diagnosis.findings:
+        if finding.pattern.kind is Kind.RELATIVE_NOISE:
+            channel = diagnosis.cells.channels[_channels_of(diagnosis.cells, finding)[0]]
+            relative.setdefault(channel.sensor, []).append(finding)
+        else:
+            lines.append(_finding_in_words(inference, diagnosis, finding))
+    lines += [_relative_noise(inference, diagnosis.cells, findings) for findings in relative.values()]
+    patterns = [finding.pattern for finding in diagnosis.findings]
+    shared = [pattern for pattern in patterns if pattern.kind in (*SHIFTS, Kind.DRIFT) and pattern.column is not None]
     remainder = diagnosis.remainder
     is_only_cause = not diagnosis.overall_p_value < REJECTED
     if diagnosis.noisy_channels and (lines or diagnosis.is_uneven or is_only_cause):
@@ -46,6 +60,10 @@ def advice_on(inference: Inference, diagnosis: Diagnosis) -> list[str]:
 def channel_in_words(channel: Channel) -> str:
     """Return "c", or "c by the sensor probe"."""
     return f"{channel.output} by the sensor {channel.sensor}" if channel.sensor else channel.output
+
+
+def _channels_of(cells: Cells, finding: Finding) -> list[int]:
+    return list(range(len(cells.channels))) if finding.pattern.channel is None else [finding.pattern.channel]
 
 
 def _finding_in_words(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
@@ -78,10 +96,54 @@ def _subject(cells: Cells, pattern: Pattern) -> str:
 
 
 def _between(inference: Inference, column: str | None) -> str:
+    if column is None:
+        return _BY_ROW
     if column != RUN:
         return f"from one {column!r} to another"
     has_runs = inference.data.grouping.names_runs or inference.model.sample_times
-    return "from run to run" if has_runs else "from row to row"
+    return "from run to run" if has_runs else _BY_ROW
+
+
+def _column_for_rows(inference: Inference) -> tuple[str, bool]:
+    """Return the name of a column that numbers the rows, and whether the data have it already."""
+    for effect in effects_by_row(inference):
+        if effect.per in inference.data.frame:
+            return effect.per, True
+    frame = inference.data.frame
+    name = _ROW_NUMBERS
+    if name in inference.data.unused and frame[name].nunique() == len(frame):
+        return name, True
+    while folded(name) in map(folded, frame.columns):
+        name += " number"
+    return name, False
+
+
+def _rivals(inference: Inference, cells: Cells, finding: Finding) -> str:
+    """Return what else would explain a finding: the other shifts, and then the errors that are new in each row."""
+    pattern = finding.pattern
+    shifts: dict[str, str] = {}
+    by_row: dict[str, str] = {}
+    for rival in finding.rivals:
+        other = rival.pattern
+        if (other.kind, other.name, other.column) == (pattern.kind, pattern.name, pattern.column):
+            continue
+        if other.kind is Kind.RELATIVE_NOISE:
+            if pattern.kind is not Kind.RELATIVE_NOISE:
+                by_row.setdefault("", "a relative noise")
+        elif other.kind is Kind.INPUT and _between(inference, other.column) == _BY_ROW:
+            amount = size_with_units(rival.size, inference.units.get(other.name), other.is_relative)
+            by_row.setdefault(other.name, f"an error of {amount} in the input {other.name} in each row")
+        else:
+            between = "" if other.column == pattern.column else f" {_between(inference, other.column)}"
+            shifts.setdefault(_subject(cells, other), _subject(cells, other) + between)
+
+    words = ""
+    if shifts:
+        words = f" A shift in {joined([*shifts.values()][:_LISTED_RIVALS], 'or')} could explain it too."
+    if by_row:
+        errors = joined([*by_row.values()][:_LISTED_RIVALS], "or")
+        words += f" So could {errors}." if shifts else f" It could also be {errors}."
+    return words
 
 
 def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
@@ -91,7 +153,7 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     declared = [effect for effect in effects if (effect.name, effect.per) == (pattern.name, pattern.column)]
     sizes = {effect.is_relative: effect.size for effect in declared if not effect.is_free}
     size = finding.size
-    is_relative = pattern.kind is Kind.GAIN if pattern.effect is None else pattern.effect.is_relative
+    is_relative = pattern.kind is Kind.GAIN or (pattern.effect or pattern).is_relative
     if pattern.kind is Kind.PARAMETER:
         value = abs(inference.theta[inference.model.parameters.names.index(pattern.name)])
         is_relative = size < MOST_RELATIVE * value
@@ -102,8 +164,9 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
     arguments = [format_size(sizes[False])] if sizes.get(False) else []
     if sizes.get(True):
         arguments.append(f"relative={format_size(sizes[True])}")
-    if pattern.column != RUN:
-        arguments.append(f'per="{pattern.column}"')
+    column, has_column = _column_for_rows(inference) if pattern.column is None else (pattern.column, True)
+    if column != RUN:
+        arguments.append(f'per="{column}"')
     subject = _subject(cells, pattern)
     if pattern.kind is Kind.PARAMETER:
         subject += ", or something that acts like it,"
@@ -113,13 +176,9 @@ def _shift(inference: Inference, cells: Cells, finding: Finding) -> str:
         units = _units_of_channel(inference, cells, pattern.channel)
     amount = size_with_units(sizes[is_relative], units, is_relative)
     line = f"{subject[0].upper()}{subject[1:]} {verb} by about {amount} {_between(inference, pattern.column)}{extent}."
-    rivals = [
-        _subject(cells, rival) + ("" if rival.column == pattern.column else f" {_between(inference, rival.column)}")
-        for rival in finding.rivals[:_LISTED_RIVALS]
-    ]
-    if rivals:
-        line += f" A shift in {joined(rivals, 'or')} could explain it too."
-    return f'{line} Declare:{_CODE}random_effects={{"{pattern.name}": RandomEffect({", ".join(arguments)})}}'
+    line += _rivals(inference, cells, finding)
+    line += " Declare:" if has_column else f" Number the rows in a new column {column!r}, and declare:"
+    return f'{line}{_CODE}random_effects={{"{pattern.name}": RandomEffect({", ".join(arguments)})}}'
 
 
 def _part_of_noise(inference: Inference, cells: Cells, channel: int, part: Array) -> Array:
@@ -128,24 +187,33 @@ def _part_of_noise(inference: Inference, cells: Cells, channel: int, part: Array
     return np.broadcast_to(part, inference.data.measured.shape)[cells.rows[is_read], cells.columns[is_read]]
 
 
-def _noise_argument(inference: Inference, keyword: str, channel: Channel, size: float) -> str:
-    """Return an argument of `Noise` that gives one output this size."""
+def _noise_argument(inference: Inference, keyword: str, sizes: dict[Channel, float]) -> str:
+    """Return an argument of `Noise` that gives some outputs of one sensor these sizes."""
     if len(set(inference.errors.noise.channels)) == 1:
-        return f"{keyword}={format_size(size)}"
-    return f'{keyword}={{"{channel.output}": {format_size(size)}}}'
+        return f"{keyword}={format_size(max(sizes.values()))}"
+    entries = [f'"{channel.output}": {format_size(size)}' for channel, size in sizes.items()]
+    return f"{keyword}={{{', '.join(entries)}}}"
 
 
 def _addition_to_noise(channel: Channel, arguments: str) -> str:
     return f"Give the Noise of {'that Sensor' if channel.sensor else 'the model'}:{_CODE}{arguments}"
 
 
-def _relative_noise(inference: Inference, cells: Cells, number: int, size: float) -> str:
-    channel = cells.channels[number]
-    size = math.hypot(size, _part_of_noise(inference, cells, number, inference.errors.noise.relative).max())
+def _relative_noise(inference: Inference, cells: Cells, findings: list[Finding]) -> str:
+    """Describe the relative noise of some outputs of one sensor, with the part that is declared already."""
+    sizes: dict[Channel, float] = {}
+    for finding in findings:
+        for number in _channels_of(cells, finding):
+            channel = cells.channels[number]
+            declared = _part_of_noise(inference, cells, number, inference.errors.noise.relative).max(initial=0.0)
+            sizes[channel] = math.hypot(finding.size, sizes.get(channel, declared))
+    names = joined([channel_in_words(channel) for channel in sizes], "and")
+    shares = [size_with_units(size, None, is_relative=True) for size in sizes.values()]
+    amounts = shares[0] if len(set(shares)) == 1 else joined(shares, "and")
+    cure = _addition_to_noise(next(iter(sizes)), _noise_argument(inference, "relative", sizes))
     return (
-        f"The scatter of {channel_in_words(channel)} grows with its value, as a relative noise of about "
-        f"{size_with_units(size, None, is_relative=True)} would. "
-        f"{_addition_to_noise(channel, _noise_argument(inference, 'relative', channel, size))}"
+        f"The scatter of {names} grows with {'its value' if len(sizes) == 1 else 'their values'}, as a relative noise "
+        f"of about {amounts} would.{_rivals(inference, cells, findings[0])} {cure}"
     )
 
 
@@ -159,7 +227,7 @@ def _drift(inference: Inference, diagnosis: Diagnosis, finding: Finding) -> str:
     declared = _part_of_noise(inference, cells, number, noise.drift).max()
     size = math.hypot(finding.size, declared)
     amount = size_with_units(size, _units_of_channel(inference, cells, number))
-    arguments = _noise_argument(inference, "drift", channel, size)
+    arguments = _noise_argument(inference, "drift", {channel: size})
     if math.isinf(finding.correlation_time):
         verb = "may vary" if finding.is_suspicion else "varies"
         line = f"The zero of {channel_in_words(channel)} {verb} by about {amount} from run to run"
@@ -231,7 +299,7 @@ def _caution(inference: Inference, cells: Cells, patterns: list[Pattern]) -> str
 
 def _noisy_channels(inference: Inference, diagnosis: Diagnosis) -> str:
     factors = [f"{scale:.1f} times in {channel_in_words(channel)}" for channel, scale in diagnosis.noisy_channels]
-    opening = "Apart from that, the" if diagnosis.findings or diagnosis.relative_noise else "The"
+    opening = "Apart from that, the" if diagnosis.findings else "The"
     return (
         f"{opening} residuals exceed the {'common' if inference.estimates_noise else 'stated'} noise "
         f"{listing(factors, 4)}. Look at plot_residuals for a trend or an outlier. If that noise is understated, "

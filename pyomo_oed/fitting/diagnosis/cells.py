@@ -73,6 +73,10 @@ class Cells:
     def run_count(self) -> int:
         return len(np.unique(self.level_ids[RUN]))
 
+    @property
+    def row_count(self) -> int:
+        return len(np.unique(self.rows))
+
     def without(self, cells: Mask) -> Cells:
         """Return the other cells."""
         changes: dict[str, Any] = {}

@@ -7,8 +7,8 @@ rejected at most as often as the joint p-value says, however the tests depend on
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -22,14 +22,13 @@ from .patterns import (
     SHIFTS,
     Kind,
     Pattern,
+    with_relative_inputs,
 )
-from .relative_noise import relative_noise
 from .samples import (
     Search,
-    across_runs_of,
+    contests,
     evidence_of,
     given_effects,
-    samples_to_explain,
     search_across_runs,
     search_for_bad_readings,
     search_of_declared_effects,
@@ -96,8 +95,6 @@ class Diagnosis:
     #: The cells that the findings refer to.
     cells: Cells
     findings: Sequence[Finding] = ()
-    #: The further relative noise of each channel whose scatter grows with its value.
-    relative_noise: Mapping[int, float] = field(default_factory=dict)
     noisy_channels: Sequence[NoisyChannel] = ()
     #: Whether those are out of proportion to the other channels, so that no common factor would mend the noise.
     is_uneven: bool = False
@@ -180,14 +177,15 @@ def _findings(
 ) -> tuple[Evidence, list[Finding]]:
     """Return the findings, and the sample in which they were found. `with_declared` lets stated effects be blamed.
 
-    All patterns compete in a sample of runs. Unless one wins that needs the runs, a wider sample decides.
+    All patterns compete in a sample of runs. Unless one wins that needs that sample, a wider sample decides.
     """
-    for evidence, of_runs in samples_to_explain(inference, within):
+    for evidence, special, others in contests(inference, within):
+        special = with_relative_inputs(evidence.cells, special)
         if with_declared:
-            of_runs = [*stated_effect_patterns(inference, evidence.cells), *of_runs]
-        candidates = [*of_runs, *across_runs_of(inference, evidence), *bad_readings.patterns]
+            special = [*stated_effect_patterns(inference, evidence.cells), *special]
+        candidates = [*special, *with_relative_inputs(evidence.cells, others), *bad_readings.patterns]
         findings = explain(evidence, candidates)
-        if any(finding.pattern in of_runs for finding in findings):
+        if any(finding.pattern in special for finding in findings):
             return evidence, findings
     if len(across.evidence.cells) > len(evidence.cells):
         evidence = across.evidence
@@ -204,27 +202,22 @@ def _findings(
 def _explained(diagnosis: Diagnosis, inference: Inference, evidence: Evidence, findings: list[Finding]) -> Diagnosis:
     """Add the findings, and the channels whose residuals are too large even with them."""
     channels = evidence.cells.channels
-    unshared = evidence.given([finding for finding in findings if not _is_scatter(finding)])
-    relative = {channel: size for channel in evidence.parts if (size := relative_noise(unshared, channel))}
-    findings = [finding for finding in findings if not (_is_scatter(finding) and finding.pattern.channel in relative)]
-
     rest = evidence.given(findings)
     noisy_channels = []
     is_uneven = False
     if _judges_channels(inference, rest):
         level = (REJECTED if findings else DOUBTFUL) / len(channels)
         for channel, part in rest.parts.items():
-            if channel not in relative and rest.channel_p_value(channel) < level:
+            if rest.channel_p_value(channel) < level:
                 noisy_channels.append(NoisyChannel(channels[channel], part.scale))
                 is_uneven |= rest.level.p_value(part, rest.whole) < level
     return replace(
         diagnosis,
         cells=evidence.cells,
         findings=_beyond_curvature(inference, evidence.cells, findings),
-        relative_noise=relative,
         noisy_channels=noisy_channels,
         is_uneven=is_uneven,
-        remainder=None if relative else rest.whole,
+        remainder=rest.whole,
     )
 
 
@@ -245,7 +238,5 @@ def _beyond_curvature(inference: Inference, cells: Cells, findings: list[Finding
 
 
 def _is_scatter(finding: Finding) -> bool:
-    """Say whether a relative noise would give such a finding too."""
-    pattern = finding.pattern
-    acts_as_gain = any(other.kind is Kind.GAIN for other in (pattern, *finding.rivals))
-    return pattern.kind is Kind.BAD_READINGS or (acts_as_gain and not pattern.is_testable)
+    """Say whether a finding concerns only single readings."""
+    return finding.pattern.kind in (Kind.BAD_READINGS, Kind.RELATIVE_NOISE)

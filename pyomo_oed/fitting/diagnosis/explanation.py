@@ -1,7 +1,8 @@
 """The choice of those patterns that best explain a misfit, and their sizes.
 
 One error makes many tests fail, since patterns overlap. So they are chosen by stepwise selection on the restricted
-likelihood: the likeliest becomes a further random error, and the others are tested again under it.
+likelihood: the likeliest becomes a further random error, and the others are tested again under it. The first
+choices are made while other errors still pass for noise, so at the end each must hold its place under the rest.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Ids, Mask
+from ...models.effects import RUN
 from .bad_readings import worst_readings
 from .cells import Cells
 from .patterns import MOST_LEVELS, SHIFTS, Kind, Pattern
@@ -35,13 +37,15 @@ _ALIKE = 10.0
 _PRICE_OF_A_PARAMETER = 2.0
 #: An input is blamed only if it does better than a parameter by this much, since a temperature acts like a rate.
 _PRICE_OF_AN_INPUT = 1.0
-#: Likewise a parameter that some runs do not feel, as an activation energy at its reference temperature. Few runs often
-#: favour it over its rate constant by chance, and a wrong choice would leave those runs without any variation.
+#: A price is also paid by a parameter that some runs do not feel, as an activation energy at its reference
+#: temperature. Few runs often favour it over its rate constant by chance, which would leave those without variation.
 _PRICE_OF_EXEMPT_RUNS = 6.0
 #: The best of the correlation times, which are a factor of two apart, is compared with those halfway to its neighbours.
 _FINER = math.sqrt(2)
 #: Gains that differ by less than this are equal but for rounding, and the pattern that comes first is chosen.
 _TIE = 1e-3
+#: The kinds that may look like each other.
+_WITH_RIVALS = (*SHIFTS, Kind.RELATIVE_NOISE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class Finding:
     #: The positions of the bad readings among the cells, with the worst first.
     cells: Ids = field(default_factory=lambda: np.zeros(0, int))
     #: The other patterns that would explain the same about as well.
-    rivals: tuple[Pattern, ...] = ()
+    rivals: tuple[Finding, ...] = ()
     #: Whether it may well be due to chance, in a noise that is larger than stated.
     is_suspicion: bool = False
 
@@ -78,6 +82,7 @@ class Evidence:
         self.level = level
         self.whole = squares_of(residuals)
         self.parts = {channel: squares_of(residuals, cells.channel_ids == channel) for channel in channels}
+        self._p_values: dict[Pattern, float] = {}
 
     def with_cells(self, cells: Cells) -> Evidence:
         """Return the same residuals, of whose cells more is known."""
@@ -108,6 +113,11 @@ class Evidence:
 
     def p_value(self, pattern: Pattern) -> float:
         """Return the p-value of all tests of a pattern together, or NaN if they have no degrees of freedom."""
+        if pattern not in self._p_values:
+            self._p_values[pattern] = self._test(pattern)
+        return self._p_values[pattern]
+
+    def _test(self, pattern: Pattern) -> float:
         scope = self.scope(pattern)
         if pattern.kind is Kind.BAD_READINGS:
             is_read = self.cells.channel_ids == pattern.channel
@@ -125,9 +135,10 @@ class Evidence:
             return 1.0
         return part.p_value if self.level.is_stated else self.level.p_value(part, self.whole)
 
-    def channel_gain(self, channel: int) -> float:
-        """Return the fall in deviance if a channel's noise may have a size of its own."""
-        return self.level.gain_of_own_variance(self.parts[channel], self.whole)
+    def gain_of_noise(self, pattern: Pattern) -> float:
+        """Return the largest fall in deviance if the noise of one of a pattern's channels may have its own size."""
+        parts = self.parts.values() if pattern.channel is None else [self.parts[pattern.channel]]
+        return max(0.0, *(self.level.gain_of_own_variance(part, self.whole) for part in parts))
 
 
 def explain(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
@@ -136,18 +147,17 @@ def explain(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
         return []
     further_level = _FURTHER_LEVEL / len(patterns)
     findings: list[Finding] = []
+    untried = list(patterns)
     while len(findings) < _MOST_FINDINGS:
-        remaining = [pattern for pattern in patterns if all(pattern is not other.pattern for other in findings)]
-        best = _likeliest(
-            evidence.given(findings), remaining, further_level if findings else _FIRST_LEVEL / len(patterns)
-        )
+        level = further_level if findings else _FIRST_LEVEL / len(patterns)
+        best = _likeliest(evidence.given(findings), untried, level)
         if best is None:
             break
         findings = _refitted(evidence, [*findings, best], further_level) if findings else [best]
         if findings[-1].pattern is not best.pattern:
             break
-        patterns = [pattern for pattern in patterns if pattern is not best.pattern]
-    return findings
+        untried = [pattern for pattern in untried if pattern is not best.pattern]
+    return _exchanged(evidence, findings, patterns, further_level)
 
 
 def suspicion(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
@@ -157,29 +167,67 @@ def suspicion(evidence: Evidence, patterns: Sequence[Pattern]) -> list[Finding]:
     """
     shared = [pattern for pattern in patterns if pattern.kind in (*SHIFTS, Kind.DRIFT) and pattern.is_testable]
     best = _likeliest(evidence, shared, _SUSPICION_LEVEL)
-    return [] if best is None else [replace(best, is_suspicion=True)]
+    if best is None:
+        return []
+    return [replace(_strongest_alternative(evidence, best, shared, _SUSPICION_LEVEL), is_suspicion=True)]
 
 
 def _likeliest(evidence: Evidence, patterns: Sequence[Pattern], level: float) -> Finding | None:
-    """Return the best of the patterns that are significant at this `level`, with its rivals."""
+    """Return the best of the patterns that are significant at this `level`."""
     findings = [finding for pattern in patterns if (finding := _finding(evidence, pattern, level)) is not None]
-    if not findings:
-        return None
-    findings = [
-        replace(finding, gain=finding.gain - _handicap(evidence.cells, finding.pattern)) for finding in findings
-    ]
+    return _ranked(evidence.cells, findings)[0] if findings else None
+
+
+def _ranked(cells: Cells, findings: list[Finding]) -> list[Finding]:
+    """Return the findings with their handicaps, and the best first."""
+    findings = [replace(finding, gain=finding.gain - _handicap(cells, finding.pattern)) for finding in findings]
     most = max(finding.gain for finding in findings)
-    best = next(finding for finding in findings if finding.gain >= most - _TIE)
-    if best.pattern.kind not in SHIFTS:
-        return best
-    close = [other for other in findings if other is not best and other.gain >= most - _ALIKE]
-    close.sort(key=lambda other: -other.gain)
-    rivals = [other.pattern for other in close if other.pattern.kind in SHIFTS]
-    if rivals:
-        # Another error that happens to be as large is no rival, and stays significant once the best is allowed for.
-        rest = evidence.given([best])
-        rivals = [pattern for pattern in rivals if _finding(rest, pattern, level) is None]
-    return replace(best, rivals=tuple(rivals))
+    return sorted(findings, key=lambda finding: -min(finding.gain, most - _TIE))
+
+
+def _exchanged(evidence: Evidence, findings: list[Finding], patterns: Sequence[Pattern], level: float) -> list[Finding]:
+    """Replace each finding by the likeliest under all the others, and drop one that this makes needless."""
+    kept: list[Finding] = []
+    has_changed = False
+    for position, finding in enumerate(findings):
+        others = [*kept, *findings[position + 1 :]]
+        rest = evidence.given(others)
+        if has_changed and _finding(rest, finding.pattern, level) is None:
+            continue
+        taken = [other.pattern for other in others]
+        best = _strongest_alternative(rest, finding, [pattern for pattern in patterns if pattern not in taken], level)
+        has_changed |= best.pattern is not finding.pattern
+        kept.append(best)
+    return kept
+
+
+def _strongest_alternative(evidence: Evidence, finding: Finding, patterns: Sequence[Pattern], level: float) -> Finding:
+    """Return the finding, or a likelier one for the same misfit, with its rivals.
+
+    That there is a misfit is settled, so the likelihood alone decides. Beside each pattern, a channel's noise may have
+    a size of its own.
+    """
+    if finding.pattern.kind not in _WITH_RIVALS:
+        return finding
+    contenders = []
+    for pattern in patterns:
+        is_incumbent = pattern is finding.pattern
+        if is_incumbent or (pattern.kind in _WITH_RIVALS and not _is_hopeless(evidence, pattern)):
+            contender = _sized(evidence, pattern)
+            if pattern.channel is None:
+                own_noise = evidence.given([contender]).gain_of_noise(pattern)
+                contender = replace(contender, gain=contender.gain + own_noise)
+            if is_incumbent or _chance_of(contender.gain - evidence.gain_of_noise(pattern)) < _FIRST_LEVEL:
+                contenders.append(contender)
+    ranked = _ranked(evidence.cells, contenders)
+
+    def replaces(first: Finding, second: Finding) -> bool:
+        """Another error that happens to be as large is no alternative, and stays significant under the first."""
+        return _finding(evidence.given([first]), second.pattern, level) is None
+
+    best = next(other for other in ranked if other.pattern is finding.pattern or replaces(other, finding))
+    close = [other for other in ranked if other is not best and other.gain >= best.gain - _ALIKE]
+    return replace(best, rivals=tuple(other for other in close if replaces(best, other)))
 
 
 def _handicap(cells: Cells, pattern: Pattern) -> float:
@@ -196,15 +244,35 @@ def _refitted(evidence: Evidence, findings: list[Finding], level: float) -> list
     for position, finding in enumerate(findings):
         again = _finding(evidence.given([*kept, *findings[position + 1 :]]), finding.pattern, level)
         if again is not None:
-            kept.append(replace(again, rivals=finding.rivals))
+            kept.append(again)
     return kept or findings[:1]
 
 
 def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | None:
     """Return the pattern with its size, if its F test or its likelihood ratio is significant at this `level`."""
-    p_value = evidence.p_value(pattern)
-    if p_value > _FIRST_LEVEL:
+    if _is_hopeless(evidence, pattern):
         return None
+    finding = _sized(evidence, pattern)
+    # A pattern must do better than a noise that is merely misstated.
+    margin = finding.gain - evidence.gain_of_noise(pattern)
+    is_significant = evidence.p_value(pattern) < level and (margin > 0 or pattern.channel is not None)
+    return finding if is_significant or _chance_of(margin) < level else None
+
+
+def _is_hopeless(evidence: Evidence, pattern: Pattern) -> bool:
+    """Say whether the F test shows no sign of a pattern. It has too little power to rule out an error in each row."""
+    if pattern.kind is Kind.INPUT and pattern.column == RUN and evidence.cells.run_count == evidence.cells.row_count:
+        return False
+    return evidence.p_value(pattern) > _FIRST_LEVEL
+
+
+def _chance_of(gain: float) -> float:
+    """Return the p-value of a fall in deviance by one more variance, which lies on its boundary half of the time."""
+    return float(special.chdtrc(1, gain)) / 2 if gain > 0 else 1.0
+
+
+def _sized(evidence: Evidence, pattern: Pattern) -> Finding:
+    """Return the pattern with its likeliest size. If it is confined to a channel, that has a noise of its own size."""
     if pattern.kind is Kind.BAD_READINGS:
         finding = _bad_readings(evidence, pattern)
     elif pattern.kind is Kind.DRIFT:
@@ -213,17 +281,7 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
         regressors = pattern.regressors[-1]
         component = evidence.regression(regressors).component(evidence.scope(pattern), evidence.level)
         finding = _of_component(pattern, component, regressors)
-
-    if pattern.channel is None:
-        # A pattern across channels must do better than a misstated noise in one of them.
-        margin = finding.gain - max(0.0, *map(evidence.channel_gain, evidence.parts))
-    else:
-        margin = finding.gain
-        finding = replace(finding, gain=finding.gain + evidence.channel_gain(pattern.channel))
-    # A variance lies on its boundary half of the time.
-    is_likely = margin > 0 and special.chdtrc(1, margin) / 2 < level
-    is_significant = p_value < level and (margin > 0 or pattern.channel is not None)
-    return finding if is_likely or is_significant else None
+    return finding if pattern.channel is None else replace(finding, gain=finding.gain + evidence.gain_of_noise(pattern))
 
 
 def _of_component(pattern: Pattern, component: Component, regressors: Regressors, root: Array | None = None) -> Finding:

@@ -30,6 +30,10 @@ _TREND_COSINES = 5
 _MOST_COSINES = 128
 #: The most knots of a drift whose size is estimated, in all runs together. The work grows with the cube of this.
 _MOST_KNOTS = 256
+#: For the same reason, a relative noise of all outputs together is sought in at most so many cells.
+_MOST_NOISY_CELLS = 256
+#: Unless an input's values span this factor, a relative error of it is much like an absolute one.
+_WIDE_RANGE = 2.0
 #: The correlation times that are tried lie about a factor of two apart, unless that would make more than these.
 _MOST_TIMES = 12
 
@@ -43,6 +47,8 @@ class Kind(Enum):
     INPUT = auto()
     #: A random effect that the model declares, but too small.
     EFFECT = auto()
+    #: A noise in proportion to the output.
+    RELATIVE_NOISE = auto()
     DRIFT = auto()
     BIAS = auto()
     TREND = auto()
@@ -83,7 +89,7 @@ class Pattern:
     kind: Kind
     #: The parameter, input or output that is affected.
     name: str
-    #: The column between whose levels it shifts, or the input along which it runs.
+    #: The column between whose levels it shifts, or the input along which it runs. A shift without one is new in each row.
     column: str | None
     #: The channel that it is confined to, if there is one.
     channel: int | None
@@ -93,6 +99,8 @@ class Pattern:
     is_testable: bool = True
     knots: Knots | None = None
     effect: Effect | None = None
+    #: Whether an input shifts by a share of its value.
+    is_relative: bool = False
 
     @property
     def width(self) -> int:
@@ -138,12 +146,53 @@ def patterns_across_runs(cells: Cells, channels: list[int]) -> list[Pattern]:
     return [*shifts, *_trends(cells, channels)]
 
 
+def patterns_by_row(cells: Cells, channels: list[int]) -> list[Pattern]:
+    """Return a relative noise of each channel and, where a run has several rows, an error of each input in each row.
+
+    The outputs of one sensor may also have the same relative noise. None of these makes a test: they are only offered
+    as explanations of a misfit.
+    """
+    patterns = [_relative_noise(cells, cells.channels[channel].output, channel) for channel in channels]
+    has_one_sensor = all(channel.sensor is None for channel in cells.channels)
+    if len(channels) > 1 and has_one_sensor and len(cells) <= _MOST_NOISY_CELLS:
+        patterns.append(_relative_noise(cells, "all outputs", None))
+    if cells.run_count < cells.row_count:
+        only_channel = 0 if len(cells.channels) == 1 else None
+        for name, slopes in cells.input_slopes.items():
+            acting = np.flatnonzero(slopes)
+            regressors = Regressors(slopes[acting], acting, np.unique(cells.rows[acting], return_inverse=True)[1])
+            patterns.append(Pattern(Kind.INPUT, name, None, only_channel, (regressors,), is_testable=False))
+    return [pattern for pattern in patterns if pattern.width > 1]
+
+
+def _relative_noise(cells: Cells, name: str, channel: int | None) -> Pattern:
+    """Return the pattern of one channel, or else of all."""
+    is_read = True if channel is None else cells.channel_ids == channel
+    readings = np.flatnonzero(is_read & (cells.predicted != 0))
+    regressors = Regressors((cells.predicted / np.sqrt(cells.counts))[readings], readings, np.arange(len(readings)))
+    return Pattern(Kind.RELATIVE_NOISE, name, None, channel, (regressors,), is_testable=False)
+
+
+def with_relative_inputs(cells: Cells, patterns: list[Pattern]) -> list[Pattern]:
+    """Return the patterns, and for each shift of an input that varies widely, one by a share of its value."""
+    settings = cells.settings if cells.time is None else {cells.time: cells.times, **cells.settings}
+    twins = []
+    for pattern in patterns:
+        if pattern.kind is Kind.INPUT and pattern.name in settings:
+            (absolute,) = pattern.regressors
+            values = settings[pattern.name][absolute.cells]
+            if np.abs(values).max() > _WIDE_RANGE * np.abs(values).min():
+                relative = absolute._replace(values=absolute.values * values)
+                twins.append(replace(pattern, regressors=(relative,), is_relative=True))
+    return [*patterns, *twins]
+
+
 def _shifts(cells: Cells, channels: list[int], column: str) -> Iterator[Pattern]:
     """Yield a pattern for each quantity that may differ between the levels of a column."""
     for kind, name, channel, direction in _directions(cells, channels):
         pattern = _shift(cells, Pattern(kind, name, column, channel), direction)
-        # A zero that is new in each reading is just noise.
-        if pattern is not None and (pattern.is_testable or kind is not Kind.ZERO):
+        # A zero or a gain that is new in each reading is just noise.
+        if pattern is not None and (pattern.is_testable or kind not in (Kind.ZERO, Kind.GAIN)):
             yield pattern
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Mask
+from ...models.effects import Effect
 from ..inference import Inference
 from ..linear_mixed import LinearMixedModel
 from ..mixed_inference import MixedInference
@@ -27,6 +28,7 @@ from .patterns import (
     is_one_of_several_sensors,
     kind_of,
     patterns_across_runs,
+    patterns_by_row,
     patterns_within_runs,
     runs_that_resolve_drift,
 )
@@ -49,6 +51,8 @@ _LEAST_RUNS = 8
 _MOST_LINEARISED_RUNS = 128
 #: A drift is given more knots if its test has a p-value below this.
 _SIGN_OF_DRIFT = 0.05
+#: Errors that are new in each row are sought in at most so many rows. The work grows with the cube of this.
+_MOST_ROWS = 192
 
 
 class Search(NamedTuple):
@@ -56,6 +60,15 @@ class Search(NamedTuple):
 
     evidence: Evidence
     patterns: list[Pattern]
+
+
+class Contest(NamedTuple):
+    """Some patterns that compete to explain a sample of the residuals."""
+
+    evidence: Evidence
+    #: Those that a wider sample could not weigh.
+    special: list[Pattern]
+    others: list[Pattern]
 
 
 def evidence_of(inference: Inference) -> Evidence:
@@ -148,7 +161,7 @@ def search_across_runs(inference: Inference, evidence: Evidence) -> Search:
 def search_within_runs(inference: Inference, evidence: Evidence, is_in_doubt: bool) -> Search:
     """Return the shifts between runs and the drift, in as many runs as the budget allows.
 
-    The slopes in the inputs cost solves. With one cell a run they make no test, and serve only if `is_in_doubt`.
+    The slopes in the inputs cost solves. With one run, or one cell a run, they serve only if `is_in_doubt`.
     """
     channels = list(evidence.parts)
     most_runs = MOST_LEVELS
@@ -164,26 +177,61 @@ def search_within_runs(inference: Inference, evidence: Evidence, is_in_doubt: bo
         else:
             most_cells //= 2
     evidence = evidence.without(is_left_out)
-    if cells.run_count > 1 and (cells.run_count < len(cells) or is_in_doubt):
+    if is_in_doubt or 1 < cells.run_count < len(cells):
         evidence = evidence.with_cells(with_input_slopes(cells, inference))
         patterns = patterns_within_runs(evidence.cells, channels)
     return Search(evidence, _undescribed(inference, evidence.cells, patterns))
 
 
-def samples_to_explain(inference: Inference, within: Search) -> Iterator[Search]:
-    """Yield the sample that was tested. Before it, yield fewer runs if a drift needs more knots than each would get."""
+def search_by_row(inference: Inference, evidence: Evidence) -> Search:
+    """Return the errors that are new in each row, in as many whole rows as the budget allows."""
+    whole = evidence.cells
+    most_cells = len(whole)
+    while True:
+        is_left_out = ~np.isin(whole.rows, whole.rows[~whole.beyond_count(most_cells)])
+        cells = whole.without(is_left_out)
+        patterns = patterns_by_row(cells, list(evidence.parts))
+        if (cells.row_count <= _MOST_ROWS and _is_affordable(cells, patterns)) or most_cells == 1:
+            break
+        most_cells = 3 * most_cells // 4
+    declared = {name for effect in effects_by_row(inference) for name in (effect.name, *effect.moved)}
+    patterns = [pattern for pattern in patterns if pattern.kind is not Kind.INPUT or pattern.name not in declared]
+    return Search(evidence.without(is_left_out), patterns)
+
+
+def effects_by_row(inference: Inference) -> list[Effect]:
+    """Return the declared effects that are new in each row."""
+    labels = inference.errors.grouping.labels
+    return [effect for effect in inference.errors.levels.effects if len(labels[effect.per]) == len(inference.data.rows)]
+
+
+def contests(inference: Inference, within: Search) -> Iterator[Contest]:
+    """Yield the samples in which the patterns compete. The last is the one that was tested.
+
+    Before it come fewer rows, if they are too many for an error in each, and fewer runs, if a drift needs more knots.
+    """
     evidence, patterns = within
+    by_row = search_by_row(inference, evidence)
+    has_all_rows = by_row.evidence is evidence
+    if not has_all_rows:
+        shared = [*_within_runs_of(inference, by_row.evidence), *_across_runs_of(inference, by_row.evidence)]
+        yield Contest(by_row.evidence, by_row.patterns, shared)
     drifts = [pattern for pattern in patterns if pattern.kind is Kind.DRIFT]
     drifting = [pattern.channel for pattern in drifts if evidence.p_value(pattern) < _SIGN_OF_DRIFT]
     counts = [runs_that_resolve_drift(evidence.cells, channel) for channel in drifting if channel is not None]
     most_runs = max(min(counts, default=MOST_LEVELS), _LEAST_RUNS)
     if most_runs < evidence.cells.run_count:
         fewer = evidence.without(evidence.cells.beyond_runs(most_runs))
-        yield Search(fewer, _undescribed(inference, fewer.cells, patterns_within_runs(fewer.cells, list(fewer.parts))))
-    yield within
+        yield Contest(fewer, _within_runs_of(inference, fewer), _across_runs_of(inference, fewer))
+    special = [*by_row.patterns, *patterns] if has_all_rows else patterns
+    yield Contest(evidence, special, _across_runs_of(inference, evidence))
 
 
-def across_runs_of(inference: Inference, sample: Evidence) -> list[Pattern]:
+def _within_runs_of(inference: Inference, sample: Evidence) -> list[Pattern]:
+    return _undescribed(inference, sample.cells, patterns_within_runs(sample.cells, list(sample.parts)))
+
+
+def _across_runs_of(inference: Inference, sample: Evidence) -> list[Pattern]:
     """Return the patterns of `search_across_runs` for another sample."""
     return _undescribed(inference, sample.cells, patterns_across_runs(sample.cells, list(sample.parts)))
 

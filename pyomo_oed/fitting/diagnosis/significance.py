@@ -18,6 +18,9 @@ from ...arrays import Array, Ids, Mask
 _ABSORBED = 1e-8
 #: The variances that are tried for a further error, as multiples of the variance with which its largest part is seen.
 _VARIANCE_RATIOS = np.geomspace(1e-2, 1e10, 481)
+#: A further error is sized beside the stated noise, unless a larger noise lowers the deviance by this much. Chance
+#: does that once in a hundred.
+_PRICE_OF_MORE_NOISE = 5.4
 
 
 class Residuals(Protocol):
@@ -178,8 +181,13 @@ class Regression(NamedTuple):
         remainders = np.maximum(whole.total - taken, 0.0)
         deviances = np.log(inflations).sum(axis=1) + level.deviance(remainders, whole.freedom)
         best = deviances.argmin()
-        size = np.sqrt(ratios[best] * level.variance(remainders[best], whole.freedom))
-        return Component(float(level.deviance(*whole) - deviances[best]), float(ratios[best]), float(size))
+        gain = level.deviance(*whole) - deviances[best]
+        variance = level.variance(remainders[best], whole.freedom)
+        as_stated = np.log(inflations).sum(axis=1) + remainders
+        if level.is_stated and as_stated.min() < deviances[best] + _PRICE_OF_MORE_NOISE:
+            best = as_stated.argmin()
+            variance = np.ones(())
+        return Component(float(gain), float(ratios[best]), float(np.sqrt(ratios[best] * variance)))
 
 
 class WithComponents:
