@@ -67,12 +67,11 @@ def notes_on_sizes(inference: Inference) -> list[str]:
         lines.append(f"and {len(sizes) - _LISTED_SIZES} more, in fit.noise")
     notes = ["\n".join(lines)]
 
-    undetermined = [_name_of(size) for size in sizes if size.status is SizeStatus.UNDETERMINED]
-    if undetermined:
-        notes.append(
-            f"The data cannot determine the size of {listing(undetermined)}: a parameter or another error looks the "
-            "same. Such a size rests on what was stated, so state it with care, or add runs or samples."
-        )
+    undetermined: dict[str, list[str]] = {}
+    for size in sizes:
+        if size.status is SizeStatus.UNDETERMINED:
+            undetermined.setdefault(_fate_of_undetermined(inference, size), []).append(_name_of(size))
+    notes += [f"The data cannot determine the size of {listing(names)}: {fate}" for fate, names in undetermined.items()]
     vanished = [_name_of(size) for size in sizes if size.status is SizeStatus.ZERO]
     if vanished:
         notes.append(
@@ -80,6 +79,27 @@ def notes_on_sizes(inference: Inference) -> list[str]:
             "be there, state the sizes in place of estimating them."
         )
     return notes
+
+
+def _fate_of_undetermined(inference: Inference, size: Size) -> str:
+    """Return why the data leave a size open, and where its value comes from instead."""
+    sources = inference.sources
+    factor = inference.factors[sources.component_ids[sources.sources.index(size.source)]]
+    if factor == 1 and not size.freedom:
+        return (
+            "the parameters or free values can stand in for such an error. It keeps its stated size, so state that "
+            "with care, or add runs."
+        )
+    if factor == 0:
+        return (
+            "other errors look much the same, and have taken the whole part of such an error. So its zero does not "
+            "show that it is absent, and fit.model keeps the stated size, or the most that the data allow if that is "
+            "less."
+        )
+    return (
+        "they hardly tell such an error from the others, so its share of the scatter may be far off. State the sizes "
+        "if you know them, or add runs or samples."
+    )
 
 
 def _name_of(size: Size) -> str:

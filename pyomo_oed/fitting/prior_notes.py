@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import listing
 from ..models.prior import ParameterPrior
 from .diagnosis.driver import REJECTED, Diagnosis
@@ -31,12 +31,31 @@ def conflict_with_prior(inference: Inference) -> tuple[Squares, float]:
     if inference.bad_readings.any():
         model = model.without(inference.bad_readings[inference.data.measured])
     alone = squares_of(model.without_prior())
-    conflict = squares_of(model).less(alone)
+    conflict = squares_of(model).less(alone).less(_conflict_with_bounds(inference))
     if conflict.freedom < 1:
         return conflict, math.nan
     if inference.estimates_noise and alone.freedom:
         return conflict, float(special.fdtrc(conflict.freedom, alone.freedom, conflict.total / conflict.freedom))
     return conflict, conflict.p_value
+
+
+def _kept_from_prior(inference: Inference, prior: ParameterPrior) -> Mask:
+    """Return the parameters with a prior that are held by equal bounds, or by a bound that excludes its mean."""
+    local = inference.local
+    lower, upper = local.bounds
+    is_on_nearest_bound = local.held & np.isclose(inference.theta, np.clip(prior.mean, lower, upper), atol=0.0)
+    return np.asarray(prior.covered & (~local.bounds.movable | is_on_nearest_bound))
+
+
+def _conflict_with_bounds(inference: Inference) -> Squares:
+    """Return the part of the prior's chi-square that the bounds would cause without any data."""
+    prior = inference.prior
+    if prior is None or not (is_kept := _kept_from_prior(inference, prior)).any():
+        return Squares(0.0, 0)
+    residuals = prior.residuals(inference.theta)
+    basis, _ = np.linalg.qr(prior.jacobian(inference.theta)[:, prior.covered & ~is_kept])
+    remainder = residuals - basis @ (residuals @ basis)
+    return Squares(float(remainder @ remainder), int(is_kept.sum()))
 
 
 def misfit_exceeds_conflict(diagnosis: Diagnosis, conflict: Squares) -> bool:
@@ -53,6 +72,12 @@ def notes_on_prior(inference: Inference, diagnosis: Diagnosis) -> list[str]:
     shares = _remaining_shares(inference, prior)
     conflict, p_value = conflict_with_prior(inference)
     notes = [f"The estimates include the prior on {listing(names[prior.covered])}."]
+    by_bounds = _conflict_with_bounds(inference)
+    if by_bounds.freedom and by_bounds.p_value < REJECTED:
+        notes.append(
+            f"The bounds hold {listing(names[_kept_from_prior(inference, prior)])} far from the prior "
+            f"({format_p_value(by_bounds.p_value)}), whatever the data say. Check both, and their units."
+        )
     if p_value < REJECTED:
         note = (
             f"The data conflict with the prior ({format_p_value(p_value)}){_places_of_conflict(inference, prior)}. The "
@@ -89,7 +114,8 @@ def _places_of_conflict(inference: Inference, prior: ParameterPrior) -> str:
     theta = inference.theta
     moves = _moves(inference, prior)
     narrowing = 1 - np.nan_to_num(_remaining_shares(inference, prior)) ** 2
-    surprises = np.where(prior.covered, np.abs(moves) / np.sqrt(np.maximum(narrowing, _LEAST_NARROWING)), 0.0)
+    is_free_to_move = prior.covered & ~_kept_from_prior(inference, prior)
+    surprises = np.where(is_free_to_move, np.abs(moves) / np.sqrt(np.maximum(narrowing, _LEAST_NARROWING)), 0.0)
     named = [i for i in np.argsort(-surprises) if surprises[i] and surprises[i] >= _NAMED_SHARE * surprises.max()]
     places = [
         f"{prior.names[i]} (they pull it {'up' if theta[i] > prior.mean[i] else 'down'} from {prior.mean[i]:.4g})"

@@ -67,8 +67,8 @@ def _by_chi_square(inference: Inference, diagnosis: Diagnosis, has_advice: bool)
             return opening
         if has_advice:
             return (
-                f"{opening} No pattern is clearly likelier than a noise that is understated, for which the cure is "
-                f"{estimation}. But that does not allow for a shared error, so first check this weak sign of one."
+                f"{opening} If the noise is only understated, use {estimation}. But there is a weak sign of a shared "
+                "error, which would leave even those limits too narrow. If in doubt, declare it."
             )
         return (
             f"{opening} Look at plot_residuals for a trend or an outlier. If the noise is understated, use "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from ..arrays import Array, Ids
 from ..fitting.inference import Inference
 from ..tables.families import by_stem
 from .common import COLOUR_COUNT, with_units
+from .sensor_markers import SensorMarkers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,11 +61,18 @@ def draw_fitted(ax: Axes, number: int, x: Array, bands: Array) -> None:
     ax.plot(x, curve, color=colour)
 
 
-def draw_measured(ax: Axes, number: int, label: str, x: Array, values: Array) -> None:
-    """Draw the measurements that belong to the curve of this `number`."""
+def draw_measured(
+    ax: Axes, markers: SensorMarkers, number: int, label: str, x: Array, values: Array, rows: Ids
+) -> None:
+    """Draw the measurements that belong to the curve of this `number`. Each comes from one of the data's `rows`."""
     colour = f"C{number % COLOUR_COUNT}"
     entry = (label or "measured") if number < COLOUR_COUNT else None
-    if np.isfinite(values).sum() <= _MOST_MARKERS:
-        ax.plot(x, values, "o", color=colour, markersize=4, label=entry)
-    else:
-        ax.plot(x, values, ".", color=colour, markersize=2, alpha=0.3, label=entry)
+    for is_read, of_sensor in markers.split(rows):
+        count = np.isfinite(values[is_read]).sum()
+        if not count:
+            continue
+        style: dict[str, Any] = {"marker": "o", "markersize": 4, **of_sensor}
+        if count > _MOST_MARKERS:
+            style.update(marker=of_sensor.get("marker", "."), markersize=2, alpha=0.3)
+        ax.plot(x[is_read], values[is_read], linestyle="none", color=colour, label=entry, **style)
+        entry = None

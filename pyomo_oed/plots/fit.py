@@ -26,6 +26,7 @@ from ..tables.families import families_of
 from .common import COLOUR_COUNT, axes_for, is_numeric, with_units
 from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
 from .run_panels import draw_panels, panels_show_more
+from .sensor_markers import SensorMarkers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,6 +52,8 @@ class _ParityPoints(NamedTuple):
     predicted: Array
     measured: Array
     errors: Array
+    #: The row of the data that each point comes from.
+    rows: Ids
 
     @property
     def values(self) -> Array:
@@ -74,7 +77,8 @@ def plot_fit(
     with the others held, the measurements are drawn against the predictions instead.
 
     Runs of several samples get a panel each if one plot could not tell them apart, or if the model has random effects
-    or a drift. A dashed line there is the run's own curve, under its estimated deviations.
+    or a drift. A dashed line there is the run's own curve, under its estimated deviations. Each sensor has its own
+    marker.
 
     Parameters
     ----------
@@ -173,6 +177,7 @@ def _draw_curves(
     first_rows = np.sort(np.unique(curve_numbers, return_index=True)[1])
     points = table.iloc[np.repeat(first_rows, len(levels))].assign(**{along: np.tile(levels, len(first_rows))})
     all_bands = bands_at(inference, points)[0].reshape(len(first_rows), len(levels), len(data.names), -1)
+    markers = SensorMarkers(inference)
     drawn = 0
     for first, bands in zip(first_rows, all_bands):
         setting = [f"{name} = {format_value(others[name].tolist()[first])}" for name in differing]
@@ -182,9 +187,9 @@ def _draw_curves(
                 continue
             words = [data.names[column], *setting] if len(columns) > 1 else setting
             draw_fitted(ax, drawn, levels, bands[:, column])
-            draw_measured(ax, drawn, listing(words, 4), x, values)
+            draw_measured(ax, markers, drawn, listing(words, 4), x, values, rows)
             drawn += 1
-    _finish_curves(ax, with_units(along, inference.units.get(along)), group_by_quantity(inference, columns))
+    _finish_curves(ax, markers, with_units(along, inference.units.get(along)), group_by_quantity(inference, columns))
 
 
 def _draw_logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows: Ids, columns: list[int]) -> Axes:
@@ -205,6 +210,7 @@ def _draw_logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows:
     bands = bands_at(inference, table)[0]
     run_labels = data.frame.get(run_column(data.frame, [*table, *data.names]), pd.Series(1, data.frame.index))
     other_axes = [name for name in inference.model.inputs.axes if name != time]
+    markers = SensorMarkers(inference)
     drawn = 0
     for curve in range(curve_count):
         on_curve = order[curve_numbers[order] == curve]
@@ -217,9 +223,10 @@ def _draw_logged_runs(ax: Axes, inference: Inference, table: pd.DataFrame, rows:
                 continue
             words = [data.names[column], *setting] if len(columns) > 1 else setting
             draw_fitted(ax, drawn, times[on_curve], bands[on_curve, column])
-            draw_measured(ax, drawn, listing(words), times[on_curve], data.values[rows[on_curve], column])
+            values = data.values[rows[on_curve], column]
+            draw_measured(ax, markers, drawn, listing(words), times[on_curve], values, rows[on_curve])
             drawn += 1
-    _finish_curves(ax, with_units(time, inference.units.get(time)), group_by_quantity(inference, columns))
+    _finish_curves(ax, markers, with_units(time, inference.units.get(time)), group_by_quantity(inference, columns))
     return ax
 
 
@@ -244,6 +251,7 @@ def _draw_time_courses(ax: Axes, inference: Inference, courses: list[_TimeCourse
     data = inference.data
     quantities = list(dict.fromkeys(course.label for course in courses))
     bands = bands_at(inference, data.experiments)[0]
+    markers = SensorMarkers(inference)
     for number, course in enumerate(courses):
         time_of = {column: inference.model.sample_times[data.names[column]] for column in course.columns}
         columns = sorted(time_of, key=lambda column: time_of[column])
@@ -253,15 +261,22 @@ def _draw_time_courses(ax: Axes, inference: Inference, courses: list[_TimeCourse
         run = data.where(int(is_of_experiment.argmax()))
         label = f"{course.label}, {run}" if len(quantities) > 1 else run
         draw_fitted(ax, number, times, bands[course.experiment, columns])
-        draw_measured(ax, number, label, np.tile(times, len(values)), values.ravel())
-    _finish_curves(ax, "time", quantities)
+        rows = np.repeat(np.flatnonzero(is_of_experiment), len(times))
+        draw_measured(ax, markers, number, label, np.tile(times, len(values)), values.ravel(), rows)
+    _finish_curves(ax, markers, "time", quantities)
 
 
-def _finish_curves(ax: Axes, xlabel: str, quantities: Iterable[str]) -> None:
+def _finish_curves(ax: Axes, markers: SensorMarkers, xlabel: str, quantities: Iterable[str]) -> None:
     """Add the title, the labels of the axes and the legend."""
     ax.set_title("The fit, with 95 % bands of the curve and of a new measurement", fontsize="medium")
     ax.set(xlabel=xlabel, ylabel=listing(quantities, 4))
-    ax.legend(fontsize="small", loc="best")
+    _add_legend(ax, markers, "best")
+
+
+def _add_legend(ax: Axes, markers: SensorMarkers, place: str) -> None:
+    """Add a legend of what has a label, and of the sensors."""
+    handles, _ = ax.get_legend_handles_labels()
+    ax.legend(handles=[*handles, *markers.legend_entries()], fontsize="small", loc=place)
 
 
 def _parity_points(inference: Inference, columns: list[int]) -> dict[str, _ParityPoints]:
@@ -272,7 +287,8 @@ def _parity_points(inference: Inference, columns: list[int]) -> dict[str, _Parit
     points = {}
     for label, readings in group_by_quantity(inference, columns).items():
         is_measured = data.measured[:, readings]
-        points[label] = _ParityPoints(*(array[:, readings][is_measured] for array in (predicted, data.values, errors)))
+        x, y, bars = (array[:, readings][is_measured] for array in (predicted, data.values, errors))
+        points[label] = _ParityPoints(x, y, bars, np.nonzero(is_measured)[0])
     return points
 
 
@@ -282,15 +298,20 @@ def _draw_parity(ax: Axes, inference: Inference, columns: list[int]) -> None:
     all_values = np.concatenate([points.values for points in groups.values()])
     narrowest = min(points.span for points in groups.values())
     is_rescaled = narrowest > 0 and np.ptp(all_values) > MOST_RANGE_RATIO * narrowest
+    markers = SensorMarkers(inference)
     for number, (label, points) in enumerate(groups.items()):
-        x, y, errors = points
+        x, y, errors, rows = points
         if is_rescaled:
             low = points.values.min()
             label = f"{label}: {low:.4g} to {low + points.span:.4g}"
             x = (x - low) / points.span
             y = (y - low) / points.span
             errors = errors / points.span
-        ax.errorbar(x, y, errors, fmt="o", markersize=4, elinewidth=0.8, label=label if number < COLOUR_COUNT else None)
+        entry = label if number < COLOUR_COUNT else None
+        for is_read, of_sensor in markers.split(rows):
+            style = {"color": f"C{number % COLOUR_COUNT}", "marker": "o", "markersize": 4, **of_sensor}
+            ax.errorbar(x[is_read], y[is_read], errors[is_read], linestyle="none", elinewidth=0.8, label=entry, **style)
+            entry = None
     ends = [0, 1] if is_rescaled else [all_values.min(), all_values.max()]
     ax.plot(ends, ends, color="0.5", linewidth=1, zorder=0)
     if 0 < _LOGARITHMIC_SPAN * ends[0] < ends[1]:
@@ -298,4 +319,4 @@ def _draw_parity(ax: Axes, inference: Inference, columns: list[int]) -> None:
     scale = ", as a share of each output's range" if is_rescaled else ""
     ax.set(xlabel=f"predicted{scale}", ylabel=f"measured{scale}")
     ax.set_title("Measured against predicted, with 95 % of the noise as bars", fontsize="medium")
-    ax.legend(fontsize="small", loc="upper left")
+    _add_legend(ax, markers, "upper left")

@@ -22,6 +22,7 @@ from ..models.logs import LOG_AND_STEP, has_logs, with_log_numbers
 from .common import COLOUR_COUNT, is_numeric, with_units
 from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
 from .data_columns import levels_of
+from .sensor_markers import SensorMarkers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,13 +86,14 @@ def draw_panels(inference: Inference, rows: Ids, columns: list[int], by: str, al
     rows = rows[np.isin(levels.ids[rows], shown)]
     courses = _courses(inference, rows, levels.ids[rows], along)
 
+    markers = SensorMarkers(inference)
     grid = _new_panels(len(shown), len(scales))
     for group, panels in zip(shown, grid):
         panels[0].set_title(levels.labels[group], fontsize="small")
         for course in (course for course in courses if levels.ids[course.rows[0]] == group):
             for panel, labels in zip(panels, scales):
                 for label in labels:
-                    _draw_course(panel, inference, course, list(quantities).index(label), quantities[label])
+                    _draw_course(panel, inference, markers, course, list(quantities).index(label), quantities[label])
     for panels in grid[:: _across(len(shown))]:
         for panel, labels in zip(panels, scales):
             panel.set_ylabel(labels[0] if len(labels) == 1 else "", fontsize="small")
@@ -207,7 +209,9 @@ def _points(inference: Inference, table: pd.DataFrame, rows: Ids, along: str) ->
     return table.iloc[np.zeros(len(values), int)].assign(**{along: values}), np.full(len(values), rows[0])
 
 
-def _draw_course(ax: Axes, inference: Inference, course: _Course, number: int, columns: list[int]) -> None:
+def _draw_course(
+    ax: Axes, inference: Inference, markers: SensorMarkers, course: _Course, number: int, columns: list[int]
+) -> None:
     """Draw one quantity of a course, in the colour of this `number`."""
     values = inference.data.values[course.rows]
     # Outputs at one abscissa, such as the stages of a column, are curves of their own.
@@ -220,7 +224,9 @@ def _draw_course(ax: Axes, inference: Inference, course: _Course, number: int, c
         draw_fitted(ax, number, x[order], course.bands[:, readings].reshape(len(x), -1)[order])
         if course.own is not None:
             ax.plot(x[order], course.own[:, readings].ravel()[order], "--", color="0.15", linewidth=1, zorder=3)
-        draw_measured(ax, number, "", course.measured_at[:, readings].ravel(), values[:, readings].ravel())
+        measured_at = course.measured_at[:, readings].ravel()
+        rows = np.repeat(course.rows, len(readings))
+        draw_measured(ax, markers, number, "", measured_at, values[:, readings].ravel(), rows)
 
 
 def _across(count: int) -> int:
@@ -266,6 +272,7 @@ def _finish_figure(ax: Axes, title: str, xlabel: str, quantities: list[str], inf
         Line2D([], [], color=f"C{number}", marker="o", markersize=4, label=label)
         for number, label in enumerate(quantities[:COLOUR_COUNT])
     ]
+    entries += SensorMarkers(inference).legend_entries()
     if inference.errors.levels.effects:
         entries.append(Line2D([], [], color="0.15", linestyle="--", linewidth=1, label="with the run's\ndeviations"))
     if len(entries) > 1:

@@ -84,15 +84,63 @@ def test_a_shift_between_days_is_told_from_one_between_runs():
     assert effect.per == "day" and effect.absolute == pytest.approx(0.025, rel=0.3)
 
 
-def test_an_error_of_an_input_is_found_from_two_outputs_of_a_row():
-    def both(x, p):
-        return {"y": decay(x, p), "z": p["a"] * np.sin(x["t"])}
+def decay_and_wave(x, p):
+    return {"y": decay(x, p), "z": p["a"] * np.sin(x["t"])}
 
+
+def test_an_error_of_an_input_is_found_from_two_outputs_of_a_row():
     random = np.random.default_rng(0)
     t = np.linspace(0.1, 6, 30)
-    true = both({"t": random.normal(t, 0.05)}, {"a": 2, "k": 0.5})
+    true = decay_and_wave({"t": random.normal(t, 0.05)}, {"a": 2, "k": 0.5})
     data = {"t": t, "y": random.normal(true["y"], 0.01), "z": random.normal(true["z"], 0.01)}
-    assert advised(declare(both), data)["random_effects"]["t"].absolute == pytest.approx(0.05, rel=0.3)
+    assert advised(declare(decay_and_wave), data)["random_effects"]["t"].absolute == pytest.approx(0.05, rel=0.3)
+
+
+def saturation(x, p):
+    return {"y": p["a"] * x["t"] / (p["k"] + x["t"]), "z": p["k"] * x["t"] ** 2}
+
+
+@pytest.mark.parametrize("count", [8, 40])  # The second table has more rows than are searched.
+def test_an_error_of_the_time_in_each_row_is_told_from_a_shift_between_runs(count):
+    random = np.random.default_rng(0)
+    data = batches(count, samples=6)
+    model = declare(decay_and_wave)
+    times = random.normal(data["t"], 0.05)
+    data["y"] = random.normal(2 * np.exp(-0.5 * times), 0.01)
+    data["z"] = random.normal(2 * np.sin(times), 0.01)
+    assert "Number the rows in a new column 'sample'" in summary(model, data)
+    arguments = advised(model, data)
+    assert list(arguments["random_effects"]) == ["t"]
+    assert arguments["random_effects"]["t"].absolute == pytest.approx(0.05, rel=0.25)
+    pasted = declare(decay_and_wave, **arguments)
+    assert "The model fits" in summary(pasted, data.assign(sample=range(len(data))))
+
+
+def test_a_relative_error_of_an_input_is_found_beside_a_shift_between_runs():
+    random = np.random.default_rng(0)
+    data = batches(count=10, samples=5)
+    true = saturation({"t": data["t"] * np.exp(random.normal(0, 0.03, 50))}, {"a": 2, "k": 0.5})
+    data["y"] = random.normal(true["y"] + random.normal(0, 0.02, 11)[data["run"]], 0.002)
+    data["z"] = random.normal(true["z"], 0.002)
+    text = summary(declare(saturation, noise=0.002), data)
+    size = re.search(r'"t": RandomEffect\(relative=([\d.]+), per="sample"', text)[1]
+    assert float(size) == pytest.approx(0.03, rel=0.3) and '"y": RandomEffect' in text
+
+
+def test_a_relative_noise_of_two_outputs_gets_one_declaration():
+    random = np.random.default_rng(0)
+    data = batches(count=8, samples=5)
+    for name, values in saturation(data, {"a": 2, "k": 0.5}).items():
+        data[name] = random.normal(values * random.normal(1, 0.03, 40), 0.01)
+    text = summary(declare(saturation), data)
+    sizes = eval(re.search(r"relative=(\{.*?\})", text)[1])
+    assert sizes == pytest.approx({"y": 0.03, "z": 0.03}, rel=0.3) and "RandomEffect" not in text
+    assert "The model fits" in summary(declare(saturation, oed.Noise(0.01, relative=sizes)), data)
+
+
+def test_a_weak_sign_of_a_shift_does_not_displace_an_understated_noise():
+    text = summary(declare(), batches(count=6, samples=5, rate=0.05, noise=0.03, seed=7))
+    assert "estimate_noise=True" in text and "weak sign" in text and "may vary" in text
 
 
 def test_an_effect_that_is_declared_too_small_gets_its_whole_size():
@@ -213,9 +261,29 @@ def test_notes_on_sizes_and_runs():
     size, lower, upper = 100 * fit.noise.loc["k", ["size", "lower", "upper"]]
     assert f"{size:.3g} %, estimated (95 % from {lower:.3g} % to {upper:.3g} %)" in str(fit)
     one_run = summary(model, batches(count=1), estimate_noise="each")
-    assert "cannot determine the size of the random effect on k" in one_run
+    assert "cannot determine the size of the random effect on k" in one_run and "keeps its stated size" in one_run
     copies = pd.concat([batches(count=1).assign(run=run) for run in range(4)], ignore_index=True)
     assert "cannot rule it out: the random effect on k" in summary(model, copies, estimate_noise="each")
+
+
+def test_a_size_whose_part_others_have_taken_is_not_said_to_be_as_stated():
+    data = batches(count=1, samples=12, seed=1).drop(columns="run")
+    effects = {"a": oed.RandomEffect(relative=0.01), "k": oed.RandomEffect(relative=0.01), "t": oed.RandomEffect(0.01)}
+    fit = oed.fit(declare(random_effects=effects), data, estimate_noise="each")
+    assert (fit.noise.loc[list(effects), "size"] == 0).any()
+    text = " ".join(str(fit).split())
+    assert "fit.model keeps the stated size, or the most" in text and "keeps its stated size" not in text
+
+
+def test_the_data_are_not_blamed_for_what_a_bound_does_to_a_prior():
+    data = batches(count=2)
+    prior = oed.Prior({"k": 0.4, "a": 2}, sd={"k": 0.02, "a": 1})
+    for bounds in [(0.5, 0.5), (0.505, 1)]:
+        text = summary(declare(), data, prior=prior, bounds={"k": bounds})
+        assert "The bounds hold k far from the prior" in text and "conflict" not in text
+    wrong_in_both = oed.Prior({"k": 0.4, "a": 1.5}, sd={"k": 0.02, "a": 0.1})
+    text = summary(declare(), data, prior=wrong_in_both, bounds={"k": (0.5, 0.5)})
+    assert "most in a (they pull it up from 1.5)." in text
 
 
 def test_a_note_on_the_bias_of_many_short_runs():

@@ -105,3 +105,18 @@ def test_wrong_arguments_are_refused():
         oed.plot_fit(fit, by="run", ax=Figure().subplots())
     with pytest.raises(oed.InputError, match="needs several samples"):
         oed.plot_fit(fit, by="t")
+
+
+def test_each_sensor_has_its_own_marker():
+    probe = pd.DataFrame({"t": np.linspace(0.1, 4, 40), "sensor": "probe"})
+    data = pd.concat([pd.DataFrame({"t": TIMES, "sensor": "lab"}), probe], ignore_index=True)
+    data = data.assign(run=1, c=np.exp(-0.5 * data["t"]))
+    model = oed.FunctionModel(decay, inputs=["t"], parameters={"k": 0.5}, noise=0.01)
+    sensors = {"probe": oed.Sensor(["c"]), "lab": oed.Sensor(["c"])}
+    fit = oed.fit(model, data, sampling=oed.Sampling(time="t", sensors=sensors))
+    for ax in (oed.plot_fit(fit), oed.plot_fit(fit, by="run")):
+        _, dots, samples = ax.lines
+        np.testing.assert_array_equal(samples.get_xdata(), TIMES)
+        assert samples.get_marker() != dots.get_marker() and samples.get_zorder() > dots.get_zorder()
+        legend = ax.get_legend() or ax.figure.legends[0]
+        assert [text.get_text() for text in legend.get_texts()][-2:] == ["probe", "lab"]

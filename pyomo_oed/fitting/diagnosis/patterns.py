@@ -89,7 +89,7 @@ class Pattern:
     kind: Kind
     #: The parameter, input or output that is affected.
     name: str
-    #: The column between whose levels it shifts, or the input along which it runs. A shift without one is new in each row.
+    #: The column between whose levels it shifts, or the input along which it runs. Without one, a shift is by row.
     column: str | None
     #: The channel that it is confined to, if there is one.
     channel: int | None
