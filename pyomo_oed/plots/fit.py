@@ -7,7 +7,7 @@ measured any of them, and `table` has the inputs of those rows.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -273,7 +273,7 @@ def _finish_curves(ax: Axes, markers: SensorMarkers, xlabel: str, quantities: It
     _add_legend(ax, markers, "best")
 
 
-def _add_legend(ax: Axes, markers: SensorMarkers, place: str) -> None:
+def _add_legend(ax: Axes, markers: SensorMarkers, place: Literal["best", "upper left"]) -> None:
     """Add a legend of what has a label, and of the sensors."""
     handles, _ = ax.get_legend_handles_labels()
     ax.legend(handles=[*handles, *markers.legend_entries()], fontsize="small", loc=place)

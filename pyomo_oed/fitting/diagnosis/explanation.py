@@ -17,10 +17,9 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Ids, Mask
-from ...models.effects import RUN
 from .bad_readings import worst_readings
 from .cells import Cells
-from .patterns import MOST_LEVELS, SHIFTS, Kind, Pattern
+from .patterns import MOST_LEVELS, SHIFTS, Kind, Pattern, is_by_row
 from .significance import Component, NoiseLevel, Regression, Regressors, Residuals, Squares, WithComponents, squares_of
 
 #: The chance that noise which is merely understated is explained by a pattern.
@@ -261,7 +260,7 @@ def _finding(evidence: Evidence, pattern: Pattern, level: float) -> Finding | No
 
 def _is_hopeless(evidence: Evidence, pattern: Pattern) -> bool:
     """Say whether the F test shows no sign of a pattern. It has too little power to rule out an error in each row."""
-    if pattern.kind is Kind.INPUT and pattern.column == RUN and evidence.cells.run_count == evidence.cells.row_count:
+    if pattern.kind is Kind.INPUT and is_by_row(evidence.cells, pattern):
         return False
     return evidence.p_value(pattern) > _FIRST_LEVEL
 

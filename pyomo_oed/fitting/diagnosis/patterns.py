@@ -120,6 +120,11 @@ def is_one_of_several_sensors(cells: Cells, pattern: Pattern) -> bool:
     return pattern.channel is not None and sum(channel.output == pattern.name for channel in cells.channels) > 1
 
 
+def is_by_row(cells: Cells, pattern: Pattern) -> bool:
+    """Say whether a shift is new in each row."""
+    return pattern.column is None or (pattern.column == RUN and cells.run_count == cells.row_count)
+
+
 def declared_patterns(cells: Cells) -> Iterator[Pattern]:
     """Yield a further shift in the direction of each random effect that has a size."""
     for effect, direction in cells.effect_slopes.items():
@@ -174,11 +179,14 @@ def _relative_noise(cells: Cells, name: str, channel: int | None) -> Pattern:
 
 
 def with_relative_inputs(cells: Cells, patterns: list[Pattern]) -> list[Pattern]:
-    """Return the patterns, and for each shift of an input that varies widely, one by a share of its value."""
+    """Return the patterns, and for each shift of an input that varies widely, one by a share of its value.
+
+    The time gets none that several rows share: that would be a clock's rate, for which a rate constant stands.
+    """
     settings = cells.settings if cells.time is None else {cells.time: cells.times, **cells.settings}
     twins = []
     for pattern in patterns:
-        if pattern.kind is Kind.INPUT and pattern.name in settings:
+        if pattern.kind is Kind.INPUT and pattern.name in (settings if is_by_row(cells, pattern) else cells.settings):
             (absolute,) = pattern.regressors
             values = settings[pattern.name][absolute.cells]
             if np.abs(values).max() > _WIDE_RANGE * np.abs(values).min():
