@@ -62,7 +62,7 @@ def without_wild_readings(misfit: GeneralisedMisfit, start: Trial) -> Trial:
     deviations = misfit.noise.deviations(misfit.weighed_at)
     misses = np.abs(data.values - start.outputs) / deviations
     is_read = data.measured.any(axis=0)
-    usual = np.ones(len(is_read))
+    usual = np.ones(len(data.names))
     usual[is_read] = np.maximum(np.nanquantile(misses[:, is_read], _USUAL_QUANTILE, axis=0, method="lower"), 1.0)
     inflation = np.where(misses > _WILD * usual, (misses / usual * deviations) ** 2, 0.0)[data.measured]
     if not inflation.any():
