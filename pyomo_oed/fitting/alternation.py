@@ -39,8 +39,6 @@ _USUAL_QUANTILE = 0.75
 _WILD = 10.0
 #: The alternation is given up after more than so many descents in a row that reach no minimum.
 _MOST_FAILED_DESCENTS = 2
-#: First weights may have led the search astray if the ratio of two variances was wrong by more than this factor.
-_MISLEADING_RATIO = 100.0
 
 _UNSETTLED = (
     "the weights do not settle. State the sizes that you know in place of estimating them, and give a relative noise "
@@ -71,16 +69,12 @@ def without_wild_readings(misfit: GeneralisedMisfit, start: Trial) -> Trial:
     return misfit.resumed_from(start)
 
 
-def renew_first_weights(misfit: GeneralisedMisfit, best: Linearised) -> bool:
-    """Renew the stated weights after the first search, and say whether they were so far off as to mislead it."""
+def renew_first_weights(misfit: GeneralisedMisfit, best: Linearised) -> None:
+    """Renew the stated weights after the first search, when bad readings may still hide each other."""
     outputs = np.abs(best.trial.outputs)
     weights, _ = _renew(misfit, best, outputs, is_first=True, pardons=True)
     misfit.reweight(outputs, weights)
     misfit.begin_from(best.trial)
-    factors = weights.factors[weights.factors > 0]
-    if misfit.specification.prior is not None or (misfit.specification.sources.component_ids < 0).any():
-        factors = np.append(factors, 1.0)
-    return bool(weights.discount.any() or factors.max(initial=0.0) > _MISLEADING_RATIO * factors.min(initial=np.inf))
 
 
 def alternate(misfit: GeneralisedMisfit, best: Linearised, descend: Callable[[Trial], Linearised]) -> Reweighted:

@@ -249,13 +249,13 @@ class _MinimumSearch:
             self._starts_tried += 1
 
     def _search_with_renewed_weights(self, misfit: GeneralisedMisfit, starts: int) -> None:
-        """Renew the weights at the best end, and search again from all starts if the first ones were far off."""
+        """Renew the weights at the best end, and descend again. Several starts are compared anew under those."""
         best = self._best_of(self._asked_ends)
         self._resume(best)
-        were_misleading = renew_first_weights(misfit, best)
+        renew_first_weights(misfit, best)
         self._ends = []
         self._asked_ends = []
-        if were_misleading or starts > 1:
+        if starts > 1:
             self._starts_tried = 1
             self._descend_from_asked_starts(misfit.solve_afresh(self._nominal), starts)
         self._resume(best)

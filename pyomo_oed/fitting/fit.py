@@ -102,7 +102,8 @@ def fit(
     Warns
     -----
     OEDWarning
-        If no minimum was reached. The result is then not ``converged``. Also if the ``time_limit`` ended the search.
+        If no minimum was reached. The result is then not ``converged``. Also if the ``time_limit`` ended the search,
+        if Huber's loss calls more than a third of the readings bad, or if the numbers of the runs seem reused.
 
     Examples
     --------
@@ -142,7 +143,14 @@ def fit(
         )
     if specification is None:
         return Fit(model, Inference(evaluator, measurements, best, estimated is Estimated.NOISE))
-    return Fit(model, MixedInference(evaluator, measurements, best, specification))
+    inference = MixedInference(evaluator, measurements, best, specification)
+    if inference.has_too_many_bad_readings and best.shortfall is None:
+        warn(
+            f"Huber's loss calls {inference.bad_readings.sum()} of {measurements.count} readings bad, so do not rely "
+            "on these estimates. Either the model or its noise is wrong, or a wild reading at the edge of the data has "
+            "captured the fit. Look at plot_fit, and empty the cells that are plainly wrong."
+        )
+    return Fit(model, inference)
 
 
 def _require_enough_data(measurements: Measurements, bounds: Bounds, prior: ParameterPrior | None) -> None:

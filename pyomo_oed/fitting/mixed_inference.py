@@ -38,6 +38,8 @@ from .specification import FitSpecification, FitWeights
 
 #: A noise has ended at the error of the model's solves if its factor is within this multiple of the least one.
 _AT_THE_LEAST = 2.0
+#: Huber's loss is meant for a few mishaps. A fit that calls more than this share of the readings bad has broken down.
+_MOST_BAD_SHARE = 1 / 3
 #: Other sources have taken the part of one that has less than this share of the variance which they explain together.
 _LOST_SHARE = 0.01
 
@@ -116,6 +118,12 @@ class MixedInference(Inference):
     @property
     def bad_readings(self) -> Mask:
         return self._by_value(self.weights.discount) > 0
+
+    @property
+    def has_too_many_bad_readings(self) -> bool:
+        """Whether they are so many that the fit itself is wrong, and those that are left prove nothing."""
+        count = int(np.count_nonzero(self.weights.discount))
+        return count > max(1, _MOST_BAD_SHARE * self.data.count)
 
     def _by_value(self, of_cells: Array) -> Array:
         values = np.zeros(self.data.values.shape)
@@ -266,7 +274,8 @@ class MixedInference(Inference):
     def p_value(self) -> float:
         """With estimated sizes and shared errors, no one scatter of replicates could serve as the measure."""
         if not self.estimates_noise:
-            return float(special.chdtrc(self.freedom, self.sound_squares)) if self.freedom else np.nan
+            squares = self.linear_model.chi_square if self.has_too_many_bad_readings else self.sound_squares
+            return float(special.chdtrc(self.freedom, squares)) if self.freedom else np.nan
         pure_squares, pure_freedom = self.pure_error
         sound = self.linear_model.without(self.weights.discount > 0).without_prior()
         if not 0 < pure_freedom < sound.freedom or self._meets_the_data:

@@ -75,3 +75,9 @@ def test_under_shared_errors_the_fit_is_that_of_the_convex_programme():
     assert (abs(fit.parameters.estimate - theta.value) < 0.01 * fit.parameters.standard_error).all()
     assert bad_rows(fit) == [3, 20]
     np.testing.assert_allclose(fit.profile("b"), fit.parameters.loc["b", ["lower", "upper"]], rtol=1e-3)
+
+
+def test_a_fit_that_calls_most_readings_bad_is_not_passed():
+    with pytest.warns(oed.OEDWarning, match="of 30 readings bad"):
+        fit = oed.fit(decay_model(1e-4), decay_data(), loss="huber")
+    assert fit.p_value < 1e-6

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.optimize import least_squares, minimize
 
 import pyomo_oed as oed
+from pyomo_oed.fitting.effects_misfit import EffectsMisfit
 from pyomo_oed.fitting.result import inference_of
 from pyomo_oed.models import table_errors
 
@@ -179,6 +180,31 @@ def test_deviations_are_not_left_on_the_far_side_of_a_peak():
     joint = least_squares(residuals, np.r_[1, np.zeros(11)], xtol=1e-14, ftol=1e-14)
     assert fit.converged
     assert fit.chi_square == pytest.approx(2 * joint.cost, rel=1e-5)
+
+
+def blurred_peak(seed):
+    """Return a model and data whose errors in x are so large that Gauss-Newton misjudges the curvature."""
+    random = np.random.default_rng(seed)
+    x = np.linspace(-1.5, 1.5, 11)
+    y = peak({"x": x + random.normal(0, 0.3, 11)}, {"h": 1, "centre": 0}) + random.normal(0, 0.1, 11)
+    effects = {"x": oed.RandomEffect(0.3)}
+    parameters = {"h": 1.2, "centre": 0.3}
+    return oed.FunctionModel(peak, inputs=["x"], parameters=parameters, noise=0.1, random_effects=effects), {
+        "x": x,
+        "y": y,
+    }
+
+
+def test_secant_steps_spare_solves_where_the_residuals_are_large(monkeypatch):
+    solves = []
+    solve = EffectsMisfit.solve
+    monkeypatch.setattr(EffectsMisfit, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    assert oed.fit(*blurred_peak(8)).converged
+    assert len(solves) < 200  # It takes about 40, and with full Gauss-Newton steps over 1,000.
+
+
+def test_sizes_that_swing_to_and_fro_are_damped():
+    assert oed.fit(*blurred_peak(5), estimate_noise="each").converged
 
 
 def test_a_deviation_beyond_the_models_range_is_no_silent_minimum():
