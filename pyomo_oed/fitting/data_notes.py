@@ -37,8 +37,7 @@ def notes_on_noise(inference: Inference) -> list[str]:
 def note_on_residuals(inference: Inference) -> str:
     """Return a list of the largest residuals, each with its row and its values."""
     data = inference.data
-    residuals = inference.residuals
-    outputs = inference.local.trial.outputs
+    outputs, residuals = inference.surprises
     sizes = np.nan_to_num(np.abs(residuals), nan=-1)  # Empty cells come last.
     largest_first = np.argsort(-sizes.ravel(), kind="stable")
     lines = ["Worst residuals, in standard deviations:"]

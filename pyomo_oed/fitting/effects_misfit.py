@@ -48,6 +48,8 @@ _SHORTEST_STEP = 1e-3
 _SECANT_RANGE = (0.1, 8.0)
 #: An iteration that leaves more than this share of the last gain may have reached the error of the model's solves.
 _STAGNATION = 0.25
+#: Fewer than one in ten thousand true deviations exceed so many standard deviations.
+_UNLIKELY = 4.0
 _NOT_FOUND = "has no best values of its random effects that could be found, as where they lie on a kink of the model"
 
 
@@ -256,6 +258,17 @@ class EffectsMisfit(GeneralisedMisfit):
             self.best = None
             self._last = self._iterate(self.reweighted(trial), 0.0)
         return self.keep_if_best(self._last)
+
+    def has_unlikely_deviation(self, trial: Trial) -> bool:
+        """Say whether any of a trial's deviations is far larger than its size allows."""
+        assert isinstance(trial, MixedTrial)
+        return bool((np.abs(trial.deviations) > _UNLIKELY * self.sizes).any())
+
+    def is_plausible(self, trial: Trial) -> bool:
+        """Say whether a minimum fits so well, by the present weights, that no other is worth seeking."""
+        freedom = max(len(trial.residuals) - len(self.sizes), 1)
+        is_close = trial.squares <= freedom + _UNLIKELY * np.sqrt(2 * freedom)
+        return bool(is_close) and not self.has_unlikely_deviation(trial) and not self.weights.inflation.any()
 
     def _by_cluster(self, values: Array) -> Array:
         """Return each cluster's sum of values, which belong to the cells and perhaps then to the deviations."""

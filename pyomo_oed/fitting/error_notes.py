@@ -61,6 +61,8 @@ def notes_on_sizes(inference: Inference) -> list[str]:
     """Return the sizes of the errors, unless the verdict tells all, and the notes on those that are hardly known."""
     if not inference.errors.are_shared and inference.estimated is not Estimated.EACH:
         return []
+    if inference.estimates_noise and not inference.estimate.has_errors:
+        return ["The sizes of the errors have not been estimated to the end either."]
     sizes = sizes_of(inference)
     lines = ["Errors, as standard deviations:", *(_size_in_words(inference, size) for size in sizes[:_LISTED_SIZES])]
     if len(sizes) > _LISTED_SIZES:

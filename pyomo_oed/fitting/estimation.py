@@ -216,7 +216,7 @@ class _MinimumSearch:
                     first = without_wild_readings(misfit, first)
                 self._descend_from_asked_starts(first, starts)
                 work = max(_RESCUE_SHARE * meter.spent / starts, _LEAST_RESCUE)
-                if isinstance(misfit, GeneralisedMisfit) and misfit.specification.learns_weights and self._asked_ends:
+                if isinstance(misfit, GeneralisedMisfit) and misfit.specification.learns_weights and self._ends:
                     self._search_with_renewed_weights(misfit, starts)
                 self._rescue(work)
         best = self._best_so_far()
@@ -235,7 +235,7 @@ class _MinimumSearch:
 
     def _descend_from_asked_starts(self, first: Trial | None, starts: int) -> None:
         if first is not None:
-            self._asked_ends.append(self._descend(first))
+            self._asked_ends.append(self._descend_from_nominal(first))
         thetas = self._bounds.starts(self._nominal, starts - 1)
         group_size = self._group_size(len(thetas))
         if group_size >= _FEWEST_SIDE_BY_SIDE:
@@ -248,9 +248,26 @@ class _MinimumSearch:
                 self._asked_ends.append(end)
             self._starts_tried += 1
 
+    def _descend_from_nominal(self, first: Trial) -> Linearised:
+        """Descend from the first start, by way of the fit without deviations if that start needs unlikely ones.
+
+        At a poor start, a run may deviate to wherever the curve happens to meet it, and then hold the parameters there.
+        """
+        misfit = self._misfit
+        if not isinstance(misfit, EffectsMisfit) or not misfit.has_unlikely_deviation(first):
+            return self._descend(first)
+        plain = Misfit(misfit.model, misfit.data, searches_first=False)
+        plain_start = plain.at(first.theta)
+        thetas = [] if plain_start is None else [minimise(plain, plain_start, self._bounds, rounds=0).trial.theta]
+        ends = [self._descend(start) for start in self._solved_starts(thetas)]
+        # That fit may mislead in its turn, since it knows of no free values, prior or wild readings.
+        if not ends or not self._is_sound(ends[0]) or not misfit.is_plausible(ends[0].trial):
+            ends.append(self._descend(misfit.begin_from(first)))
+        return self._best_of(ends)
+
     def _search_with_renewed_weights(self, misfit: GeneralisedMisfit, starts: int) -> None:
         """Renew the weights at the best end, and descend again. Several starts are compared anew under those."""
-        best = self._best_of(self._asked_ends)
+        best = self._best_of(self._ends)
         self._resume(best)
         renew_first_weights(misfit, best)
         self._ends = []

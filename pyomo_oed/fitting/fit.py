@@ -103,7 +103,8 @@ def fit(
     -----
     OEDWarning
         If no minimum was reached. The result is then not ``converged``. Also if the ``time_limit`` ended the search,
-        if Huber's loss calls more than a third of the readings bad, or if the numbers of the runs seem reused.
+        if Huber's loss calls more than a third of the readings bad, if many noises are each estimated from a few
+        readings, or if the numbers of the runs seem reused.
 
     Examples
     --------
@@ -144,13 +145,25 @@ def fit(
     if specification is None:
         return Fit(model, Inference(evaluator, measurements, best, estimated is Estimated.NOISE))
     inference = MixedInference(evaluator, measurements, best, specification)
-    if inference.has_too_many_bad_readings and best.shortfall is None:
+    if best.shortfall is None:
+        _warn_of_unsound_limits(inference)
+    return Fit(model, inference)
+
+
+def _warn_of_unsound_limits(inference: MixedInference) -> None:
+    """Warn where the data have decided so much of their own weights that the limits cannot be trusted."""
+    if inference.has_too_many_bad_readings:
         warn(
-            f"Huber's loss calls {inference.bad_readings.sum()} of {measurements.count} readings bad, so do not rely "
+            f"Huber's loss calls {inference.bad_readings.sum()} of {inference.data.count} readings bad, so do not rely "
             "on these estimates. Either the model or its noise is wrong, or a wild reading at the edge of the data has "
             "captured the fit. Look at plot_fit, and empty the cells that are plainly wrong."
         )
-    return Fit(model, inference)
+    if inference.has_too_many_rough_noises:
+        warn(
+            "Many outputs or sensors have too few readings for a noise of their own. Those that happen to scatter "
+            "least then count for too much, and the limits are too narrow. State the ratios of the noises, and use "
+            "estimate_noise=True; or add runs."
+        )
 
 
 def _require_enough_data(measurements: Measurements, bounds: Bounds, prior: ParameterPrior | None) -> None:

@@ -52,9 +52,7 @@ class HuberSolution(NamedTuple):
 
 def huber_solution(problem: LinearProblem, factors: Array, inflation: Array) -> HuberSolution:
     """Minimise the loss for these factors of the variances. The iteration begins with this `inflation`."""
-    precisions = _precisions(problem.covariance(factors))
-    is_judged = precisions > 0
-    variances = 1 / np.where(is_judged, precisions, 1.0)
+    variances, is_judged = _conditional_variances(problem, factors)
     deviations = np.sqrt(variances)
     inflation = inflation * is_judged
     last = None
@@ -72,6 +70,20 @@ def huber_solution(problem: LinearProblem, factors: Array, inflation: Array) -> 
         if has_settled:
             break
     return HuberSolution(inflation, misses, misses / deviations)
+
+
+def deleted_residuals(problem: LinearProblem, factors: Array, inflation: Array) -> tuple[Array, Array]:
+    """Return the `misses` and the `residuals` of a `HuberSolution` for this inflation, which may be zero."""
+    variances, is_judged = _conditional_variances(problem, factors)
+    misses = problem.solve(factors, inflation).scores * (variances + inflation) * is_judged
+    return misses, misses / np.sqrt(variances)
+
+
+def _conditional_variances(problem: LinearProblem, factors: Array) -> tuple[Array, Mask]:
+    """Return each cell's variance given all others, and the cells for which it is finite. The rest get a one."""
+    precisions = _precisions(problem.covariance(factors))
+    is_judged = precisions > 0
+    return 1 / np.where(is_judged, precisions, 1.0), is_judged
 
 
 def _precisions(covariance: MarginalCovariance) -> Array:

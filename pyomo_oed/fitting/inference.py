@@ -140,6 +140,11 @@ class Inference:
         return np.zeros(len(self.theta))
 
     @property
+    def surprises(self) -> tuple[Array, Array]:
+        """What the model expects of each value, and by how many standard deviations the measurement exceeds that."""
+        return self.local.trial.outputs, self.residuals
+
+    @property
     def bad_readings(self) -> Mask:
         """The values that Huber's loss has found to be bad, as (rows, outputs)."""
         return np.zeros(self.data.values.shape, bool)

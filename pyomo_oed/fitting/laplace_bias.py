@@ -13,14 +13,16 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import special
+from scipy.optimize import minimize_scalar
 
 from ..arrays import Array, Mask
-from ..models.effects import Effect, Target
+from ..models.effects import Target
 from ..models.table_errors import MarginalCovariance
 from ..sensitivities.evaluation import Status
 from .effects_misfit import EffectsMisfit
 from .generalised_misfit import MixedTrial
 from .linearised import Linearised
+from .projection import Projection
 
 #: With a bias of fewer standard errors, 95 % limits still hold in 94 %. They are then left as they are.
 NOTICEABLE_BIAS = 0.3
@@ -28,9 +30,36 @@ NOTICEABLE_BIAS = 0.3
 _STEP = 0.1
 #: That step changes no parameter by more than this share of its size, which bounds the error of the difference.
 _LARGEST_SHARE = 1e-2
+#: Where the model fails, the deviance counts as at least this much higher, which turns the line search back.
+_FAILED = 1e12
 
 
-def gradient_of_laplace_term(misfit: EffectsMisfit, local: Linearised, covariance: MarginalCovariance) -> Array:
+def laplace_bias(misfit: EffectsMisfit, local: Linearised, solution: Projection) -> Array:
+    """Return the bias in the directions `local.free`. `solution` is that of the fit linearised there.
+
+    Near a fold the term is far from linear, so a step that matters is shortened by a line search.
+    """
+    root = solution.root
+    in_errors = _gradient_of_term(misfit, local, solution.covariance) @ root
+    length = float(np.linalg.norm(in_errors))
+    if length <= NOTICEABLE_BIAS:
+        return np.asarray(root @ in_errors)
+    direction = root @ in_errors / length
+    is_integrated = _integrated_deviations(misfit)
+
+    def deviance(distance: float) -> float:
+        theta = local.bounds.clip(local.trial.theta - distance * local.free.forward @ direction)
+        trial = misfit.at(theta) if distance else local.trial
+        if not isinstance(trial, MixedTrial):
+            return local.trial.squares + _FAILED * (1 + distance)
+        sensitivities = trial.effect_sensitivities[misfit.data.measured]
+        return trial.squares + 2 * _laplace_term(solution.covariance, sensitivities, misfit.sizes, is_integrated)
+
+    search = minimize_scalar(deviance, bounds=(0.0, length), options={"xatol": _STEP / 2})
+    return np.asarray(direction * (search.x if search.fun < deviance(0.0) else 0.0))
+
+
+def _gradient_of_term(misfit: EffectsMisfit, local: Linearised, covariance: MarginalCovariance) -> Array:
     """Return the term's gradient in the directions `local.free`, at one solve for each. `covariance` is V there."""
     trial = local.trial
     assert isinstance(trial, MixedTrial)
@@ -38,12 +67,12 @@ def gradient_of_laplace_term(misfit: EffectsMisfit, local: Linearised, covarianc
     levels = misfit.specification.sources.stated.levels
     directions = local.free.forward
     gradient = np.zeros(directions.shape[1])
-    is_integrated = np.array([_is_integrated(effect, data.input_deviations) for effect in levels.effects], bool)
+    is_integrated = _integrated_deviations(misfit)
     is_offset = [effect.target is Target.OUTPUT and not effect.is_relative for effect in levels.effects]
     if not is_integrated.any() or all(is_offset):
         return gradient
 
-    here = _laplace_term(covariance, covariance.sensitivities, misfit.sizes, is_integrated[levels.owners])
+    here = _laplace_term(covariance, covariance.sensitivities, misfit.sizes, is_integrated)
     for number, direction in enumerate(directions.T):
         length = min(_STEP, _LARGEST_SHARE / np.abs(direction / local.sizes).max())
         for step in (length, -length):
@@ -54,14 +83,20 @@ def gradient_of_laplace_term(misfit: EffectsMisfit, local: Linearised, covarianc
                 result = misfit.solve(theta, trial.deviations + step * trial.tangent @ direction)
             sensitivities = result.jacobians[:, :, len(theta) :][data.measured]
             if (result.status <= Status.BREAKS_LIMIT).all() and np.isfinite(sensitivities).all():
-                there = _laplace_term(covariance, sensitivities, misfit.sizes, is_integrated[levels.owners])
+                there = _laplace_term(covariance, sensitivities, misfit.sizes, is_integrated)
                 gradient[number] = (there - here) / step
                 break
     return gradient
 
 
-def _is_integrated(effect: Effect, measured_inputs: dict[str, Array]) -> bool:
-    return not effect.is_free and not (effect.target is Target.INPUT and effect.name in measured_inputs)
+def _integrated_deviations(misfit: EffectsMisfit) -> Mask:
+    """Return the deviations that have a distribution."""
+    levels = misfit.specification.sources.stated.levels
+    measured_inputs = misfit.data.input_deviations
+    is_measured = np.array(
+        [effect.target is Target.INPUT and effect.name in measured_inputs for effect in levels.effects]
+    )
+    return np.asarray(~levels.is_free & ~is_measured[levels.owners])
 
 
 def _laplace_term(like: MarginalCovariance, sensitivities: Array, sizes: Array, is_integrated: Mask) -> float:

@@ -26,8 +26,9 @@ from .alternation import least_factors
 from .effects_misfit import EffectsMisfit
 from .estimation import Estimate, misfit_for
 from .generalised_misfit import GeneralisedMisfit, MixedTrial
+from .huber import deleted_residuals
 from .inference import MEETS_THE_DATA, Inference
-from .laplace_bias import gradient_of_laplace_term, widening
+from .laplace_bias import laplace_bias, widening
 from .linear_mixed import LinearMixedModel
 from .measurements import Measurements
 from .projection import Projection, WorkingModel
@@ -38,6 +39,10 @@ from .specification import FitSpecification, FitWeights
 
 #: A noise has ended at the error of the model's solves if its factor is within this multiple of the least one.
 _AT_THE_LEAST = 2.0
+#: A weight 1/s² has no finite variance with four degrees of freedom, so a noise with fewer than this is rough.
+_ROUGH_FREEDOM = 4.5
+#: Among more rough noises than this, one is likely to come out so small that it takes over the fit.
+_MOST_ROUGH_NOISES = 3
 #: Huber's loss is meant for a few mishaps. A fit that calls more than this share of the readings bad has broken down.
 _MOST_BAD_SHARE = 1 / 3
 #: Other sources have taken the part of one that has less than this share of the variance which they explain together.
@@ -71,8 +76,7 @@ class MixedInference(Inference):
         #: The bias of the estimates, in those directions.
         self._bias = np.zeros(len(solution.step))
         if isinstance(misfit, EffectsMisfit) and estimate.has_errors:
-            gradient = gradient_of_laplace_term(misfit, self.local, solution.covariance)
-            self._bias = solution.root @ (gradient @ solution.root)
+            self._bias = laplace_bias(misfit, self.local, solution)
         #: The chi-square of the readings, of which each bad one counts about 1.
         self.sound_squares = solution.chi_square
         #: The free deviations that the data leave open.
@@ -124,6 +128,22 @@ class MixedInference(Inference):
         """Whether they are so many that the fit itself is wrong, and those that are left prove nothing."""
         count = int(np.count_nonzero(self.weights.discount))
         return count > max(1, _MOST_BAD_SHARE * self.data.count)
+
+    @property
+    def surprises(self) -> tuple[Array, Array]:
+        """A run's own deviations hide its misfit, so with effects each value is predicted from all the others."""
+        if not self.errors.levels.effects:
+            return super().surprises
+        problem = self.misfit().linear_problem(self.local, self.estimate.weighed_at)
+        deleted = deleted_residuals(problem, self.factors, self.weights.inflation)
+        misses, residuals = (np.where(self.data.measured, self._by_value(cells), np.nan) for cells in deleted)
+        return self.data.values - misses, residuals
+
+    @property
+    def has_too_many_rough_noises(self) -> bool:
+        """Whether so many noises are estimated from so few readings that the limits cannot allow for it."""
+        is_rough = ~self.sources.may_vanish & (self.factor_freedom < _ROUGH_FREEDOM)
+        return int(is_rough.sum()) > _MOST_ROUGH_NOISES
 
     def _by_value(self, of_cells: Array) -> Array:
         values = np.zeros(self.data.values.shape)

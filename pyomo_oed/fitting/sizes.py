@@ -62,7 +62,7 @@ def sizes_of(inference: Inference) -> list[Size]:
     sources = inference.sources
     effects = sources.stated.levels.effects
     labels = effect_labels(effects)
-    limits = np.sqrt(inference.factor_limits(CONFIDENCE))
+    limits = np.sqrt(inference.factor_limits(CONFIDENCE)) * (1.0 if inference.estimate.has_errors else np.nan)
     sizes = []
     for number, (source, component) in enumerate(zip(sources.sources, sources.component_ids)):
         scale = 1.0

@@ -90,5 +90,8 @@ class ComponentUncertainty:
         variances = np.where(variances > 0, variances, np.inf)
         relative_errors = np.sum((derivatives / variances[:, None] @ self._root) ** 2, axis=1)
         freedom = np.maximum(2 / np.maximum(relative_errors, 2 / _AS_GOOD_AS_INFINITE), _LEAST_FREEDOM)
-        enlargement = 1 + np.einsum("mi,ij,mj->m", gradients, self._correction, gradients) / variances
+        share = np.einsum("mi,ij,mj->m", gradients, self._correction, gradients) / variances
+        # For many groups with ν degrees of freedom each, the share is 4/ν, and the exact factor 1/(1 − share). From
+        # one half on, its tangent stands in for that, since few groups have no such pole.
+        enlargement = np.where(share < 0.5, 1 / (1 - np.minimum(share, 0.5)), 4 * share)
         return np.asarray(special.stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(enlargement))

@@ -183,3 +183,13 @@ def test_a_size_whose_part_others_took_stays_in_the_fitted_model():
     fit = oed.fit(model, data, estimate_noise="each")
     assert fit.noise.loc["x", ["size", "upper"]].tolist() == [0, np.inf]
     assert oed.fit(fit.model, data).noise.loc["x", "size"] == pytest.approx(0.02)
+
+
+def test_many_noises_from_three_runs_each_draw_a_warning():
+    names = [f"y{i}" for i in range(8)]
+    model = oed.FunctionModel(lambda x, p: dict.fromkeys(names, p["a"] * x["t"]), inputs=["t"], parameters={"a": 1})
+    t = np.linspace(1, 2, 8)
+    table = pd.DataFrame(t[:, None] + np.random.default_rng(0).normal(0, 0.1, (8, 8)), columns=names).assign(t=t)
+    assert oed.fit(model, table, estimate_noise="each").converged
+    with pytest.warns(oed.OEDWarning, match="too few readings for a noise of their own"):
+        oed.fit(model, table[:3], estimate_noise="each")

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy import stats
 from scipy.optimize import least_squares, minimize
@@ -312,3 +313,51 @@ def test_earlier_runs_must_be_numbered_as_for_a_fit():
         problem.exact(2, previous=pd.concat([table, table], ignore_index=True))
     assert "Check this" in str(problem.exact(2, previous=table.drop(columns="run")))
     assert "Check this" not in str(problem.exact(2, previous=table))
+
+
+def test_a_poor_guess_leaves_no_composition_beyond_the_azeotrope():
+    def pressure(x, p):
+        first = x["x"]
+        second = 1 - first
+        of_first = 60 * first * np.exp(second**2 * (p["A"] + 2 * (p["B"] - p["A"]) * first))
+        return of_first + 45 * second * np.exp(first**2 * (p["B"] + 2 * (p["A"] - p["B"]) * second))
+
+    x = np.linspace(0, 1, 11)
+    y = np.array([47.588, 60.472, 67.887, 71.282, 72.398, 73.027, 73.145, 72.411, 69.821, 66.889, 60.088])
+    effects = {"x": oed.RandomEffect(0.01)}
+    model = oed.FunctionModel(pressure, inputs=["x"], parameters={"A": 1, "B": 1}, noise=0.02, random_effects=effects)
+
+    def residuals(unknowns):
+        predicted = pressure({"x": x + 0.01 * unknowns[2:]}, dict(zip("AB", unknowns)))
+        return np.append((predicted - y) / 0.02, unknowns[2:])
+
+    joint = least_squares(residuals, np.r_[1.6, 1.1, np.zeros(11)], xtol=1e-12, ftol=1e-12)
+    np.testing.assert_allclose(oed.fit(model, {"x": x, "y": y}).parameters.estimate, joint.x[:2], rtol=1e-4)
+
+
+def test_one_run_beside_a_fold_gives_no_huge_bias():
+    m = pyo.ConcreteModel()
+    m.Da = pyo.Param(initialize=0.02, mutable=True)
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.B = pyo.Param(initialize=8, mutable=True)
+    m.x = pyo.Var(initialize=0.024, bounds=(0, 1))
+    m.balance = pyo.Constraint(expr=m.x == m.k * m.Da * (1 - m.x) * pyo.exp(m.B * m.x))
+    effects = {"Da": oed.RandomEffect(relative=0.02)}
+    model = oed.ProcessModel(
+        m, inputs=[m.Da], parameters=[m.k, m.B], outputs=[m.x], noise=0.002, random_effects=effects
+    )
+    data = {
+        "Da": [0.01, 0.02, 0.03, 0.04, 0.045, 0.05, 0.052, 0.054, 0.06, 0.07, 0.08],
+        "x": [0.01, 0.021, 0.039, 0.061, 0.075, 0.099, 0.124, 0.13, 0.995, 0.995, 0.996],
+    }
+    k = oed.fit(model, data).parameters.loc["k"]
+    assert k.lower < 1 < k.upper < k.estimate + 4 * k.standard_error
+
+
+def test_the_worst_residual_is_not_hidden_by_its_runs_deviation():
+    effects = {"x": oed.RandomEffect(0.3)}
+    model = oed.FunctionModel(
+        lambda x, p: p["a"] + x["x"], inputs=["x"], parameters={"a": 1}, noise=0.04, random_effects=effects
+    )
+    fit = oed.fit(model, {"x": np.arange(10), "y": np.arange(10) + 1 + 3 * (np.arange(10) == 4)})
+    assert f"+{2.7 / np.hypot(0.3, 0.04):.1f} in row 4: y is 8, the model 5.3" in str(fit)

@@ -209,7 +209,8 @@ def test_bad_readings_are_named_before_and_after_a_robust_fit():
 
 
 def test_a_robust_loss_hides_no_shift():
-    text = summary(declare(), batches(rate=0.15), loss="huber")
+    with pytest.warns(oed.OEDWarning, match="readings bad"):
+        text = summary(declare(), batches(rate=0.15), loss="huber")
     assert "does not fit" in text and '"k": RandomEffect' in text and "fault of the whole run" in text
 
 
