@@ -126,7 +126,7 @@ class SavedEstimate:
         )
 
     def inference(self, model: Evaluator, data: Measurements) -> Inference:
-        """Return all that follows from the estimate, for the fitted model and its data. Nothing is solved."""
+        """Return all that follows from the estimate, for the fitted model and its data. Nothing is searched."""
         bounds = Bounds(*self.bounds)
         estimated = Estimated(self.estimate_noise)
         prior = None if self.prior is None else self.prior.over(model.parameters, "The saved fit")
