@@ -26,6 +26,8 @@ from .projection import Projection
 
 #: With a bias of fewer standard errors, 95 % limits still hold in 94 %. They are then left as they are.
 NOTICEABLE_BIAS = 0.3
+#: A step of up to so many standard errors is taken as it is. Even if wrong, it would widen the limits only by a third.
+_TRUSTED_STEP = 1.0
 #: The determinant is differenced over this many standard errors.
 _STEP = 0.1
 #: That step changes no parameter by more than this share of its size, which bounds the error of the difference.
@@ -37,12 +39,12 @@ _FAILED = 1e12
 def laplace_bias(misfit: EffectsMisfit, local: Linearised, solution: Projection) -> Array:
     """Return the bias in the directions `local.free`. `solution` is that of the fit linearised there.
 
-    Near a fold the term is far from linear, so a step that matters is shortened by a line search.
+    Near a fold the term is far from linear, so a long step is shortened by a line search.
     """
     root = solution.root
     in_errors = _gradient_of_term(misfit, local, solution.covariance) @ root
     length = float(np.linalg.norm(in_errors))
-    if length <= NOTICEABLE_BIAS:
+    if length <= _TRUSTED_STEP:
         return np.asarray(root @ in_errors)
     direction = root @ in_errors / length
     is_integrated = _integrated_deviations(misfit)
