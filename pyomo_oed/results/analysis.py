@@ -13,6 +13,7 @@ from ..errors import InputError, real_number, warn
 from ..models.model import Model, evaluator_of
 from ..models.parameters import Parameters
 from ..plant.predictions import Points, Predictions, shared_predictions
+from .fewest_runs import least_sufficient
 from .record import Facts, Record, facts_of, sensitivity_of
 
 #: A smaller share of one column in another is rounding, and is not shown.
@@ -94,20 +95,7 @@ def runs_beside_prior(facts: Facts, position: int, error: float) -> int | None:
     def suffice(runs: int) -> bool:
         return bool(covariance_after(facts, runs)[position, position] * (1 - ROUNDING_OF_RUNS) <= error**2)
 
-    too_few = 0
-    enough = 1
-    while not suffice(enough):
-        too_few = enough
-        enough *= 2
-        if enough > _MOST_RUNS:
-            return None
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        if suffice(middle):
-            enough = middle
-        else:
-            too_few = middle
-    return enough
+    return least_sufficient(suffice, fewest=1, most=_MOST_RUNS)
 
 
 def prediction_errors(record: Record, points: Points, model: Model | None, runs: int | None) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from scipy.linalg import orth
 
 from ..arrays import Array, Mask
 from ..design.exact.rounding import efficient_rounding
+from .fewest_runs import least_sufficient
 
 #: Singular values of the rival's Jacobian below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-7
@@ -101,17 +102,4 @@ def runs_for(
             counts = earlier + (new if readings is None else new @ readings)
         return bool(counts.any()) and lack.power(counts, level) >= power
 
-    too_few = -1
-    enough = 0
-    while not suffice(enough):
-        too_few = enough
-        enough = max(1, 2 * enough)
-        if enough > _MOST_RUNS:
-            return None
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        if suffice(middle):
-            enough = middle
-        else:
-            too_few = middle
-    return enough
+    return least_sufficient(suffice, fewest=0, most=_MOST_RUNS)
