@@ -124,10 +124,17 @@ def heading_of_levels(frame: pd.DataFrame, name: str, what: str) -> Hashable:
     return matches[0]
 
 
+def implied_time(inputs: Inputs) -> str | None:
+    """Return the model's own time, or else its one input that has a usual name of the time, if there is one."""
+    if inputs.time is not None:
+        return inputs.time
+    usual = [name for name in _USUAL_TIMES if name in inputs.names]
+    return usual[0] if len(usual) == 1 else None
+
+
 def time_among(inputs: Inputs, frame: pd.DataFrame, named: str | None) -> str | None:
     """Return the input that is the time of a reading, if there is one and it holds numbers."""
-    usual = [name for name in _USUAL_TIMES if name in inputs.names]
-    time = named or inputs.time or (usual[0] if len(usual) == 1 else None)
+    time = named or implied_time(inputs)
     return time if time in frame and frame[time].dtype.kind in "iuf" else None
 
 

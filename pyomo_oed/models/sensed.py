@@ -14,12 +14,10 @@ from ..errors import InputError, listing
 from ..sensitivities.evaluation import Evaluation, Status
 from ..tables.columns import SAMPLE_COLUMNS, unknown_name
 from .evaluator import Evaluator, Mixed
+from .grouping import implied_time
 from .noise import Weighting, as_noise
 from .sampling import Sampling, Sensor
 from .tracking import TableTracker
-
-#: An input of one of these names is the time, if the model does not say which is.
-_USUAL_TIMES = ("t", "time", "Time")
 
 
 def time_of(model: Evaluator, sampling: Sampling) -> str | None:
@@ -32,11 +30,9 @@ def time_of(model: Evaluator, sampling: Sampling) -> str | None:
         if sampling.time not in inputs.names:
             raise unknown_name(sampling.time, inputs.names, "time=")
         return sampling.time
-    if inputs.time is not None:
-        return inputs.time
-    usual = [name for name in _USUAL_TIMES if name in inputs.names]
-    if len(usual) == 1:
-        return usual[0]
+    time = implied_time(inputs)
+    if time is not None:
+        return time
     if (sampling.per_run or 1) > 1 or sampling.spacing:
         if model.sample_times:
             cure = 'Give the ContinuousSet among the inputs, as in inputs={"t": m.t}, in place of sample_times=.'
