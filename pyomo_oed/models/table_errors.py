@@ -90,13 +90,6 @@ class TableErrors:
         return MarginalCovariance(pattern, noise, effect_sensitivities[self.measured], self.levels.sizes)
 
 
-def marginal_rows(errors: TableErrors, outputs: Array, jacobians: Array) -> Array:
-    """Return rows whose Gram matrix is JᵀV⁻¹J. `jacobians` is [J, Z], as (rows, outputs, parameters + effects)."""
-    parameter_count = jacobians.shape[2] - len(errors.levels.effects)
-    covariance = errors.covariance(outputs, jacobians[:, :, parameter_count:])
-    return covariance.whiten(jacobians[:, :, :parameter_count][errors.measured])
-
-
 class ErrorPattern:
     """Where Z and its whitened form WZ have entries.
 
