@@ -1,0 +1,1 @@
+"""Several rigs whose models share parameters by name. Start at `model`."""
