@@ -38,6 +38,7 @@ from .models.noise import Noise
 from .models.prior import Prior
 from .models.process import ProcessModel
 from .models.profile import Profile
+from .models.rigs.model import JointModel
 from .models.sampling import Sampling, Sensor
 from .plots.budget import plot_budget
 from .plots.convergence import plot_convergence
@@ -82,6 +83,7 @@ __all__ = [
     "Grid",
     "IOptimal",
     "InputError",
+    "JointModel",
     "Kiefer",
     "LackOfFit",
     "ModelError",
