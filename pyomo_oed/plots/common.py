@@ -13,6 +13,7 @@ from ..results.carried import input_columns
 from ..results.discrimination import DiscriminationResult
 from ..results.record import Designed, blocks_of, facts_of, sensitivity_of
 from ..results.result import Result
+from .figures import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,20 +29,15 @@ def axes_for(ax: Axes | None) -> Axes:
         if not hasattr(ax, "figure") or not hasattr(ax, "plot"):
             raise InputError(f"ax= takes one Axes of matplotlib, as plt.subplots()[1] is, not a {type(ax).__name__}.")
         return ax
-    import matplotlib.pyplot as plt
-
-    _, new_ax = plt.subplots(layout="constrained")
-    return new_ax
+    return new_figure().add_subplot()
 
 
 def stacked_axes(ax: Axes | None, count: int) -> list[Axes]:
     """Return `count` new axes, one above the other. If the user gave `ax`, return just that."""
     if ax is not None or count == 1:
         return [axes_for(ax)]
-    import matplotlib.pyplot as plt
-
     inches = (6.4, 1.2 + 2 * count)
-    _, grid = plt.subplots(count, sharex=True, squeeze=False, layout="constrained", figsize=inches)
+    grid = new_figure(inches).subplots(count, sharex=True, squeeze=False)
     return list(grid[:, 0])
 
 
