@@ -72,7 +72,7 @@ class IOptimal(_PredictionCriterion):
 
     def _bind(self, estimation: Estimation) -> Leaf:
         predictions = self._predictions(estimation)
-        leaf = TraceLeaf(estimation, _mean_targets(estimation, predictions.jacobians))
+        leaf = TraceLeaf(estimation, mean_targets(estimation, predictions.jacobians))
         return _with_notes(leaf, predictions)
 
     def __str__(self) -> str:
@@ -101,7 +101,7 @@ class GOptimal(_PredictionCriterion):
 
     def _bind(self, estimation: Estimation) -> Leaf:
         predictions = self._predictions(estimation)
-        leaf = LargestVariance(estimation, _mean_targets(estimation, predictions.jacobians), predictions.jacobians)
+        leaf = LargestVariance(estimation, mean_targets(estimation, predictions.jacobians), predictions.jacobians)
         return _with_notes(leaf, predictions)
 
     def __str__(self) -> str:
@@ -115,7 +115,7 @@ def _with_notes(leaf: Leaf, predictions: Predictions) -> Leaf:
     return leaf
 
 
-def _mean_targets(estimation: Estimation, jacobians: Array) -> Array:
+def mean_targets(estimation: Estimation, jacobians: Array) -> Array:
     """Return Q with few columns such that QQᵀ is the mean of KᵀK over the points' Jacobians K."""
     rows = jacobians.reshape(-1, len(estimation.names)) / np.sqrt(len(jacobians))
     basis = estimation.basis()

@@ -6,7 +6,8 @@ In each function, `what` is how an error message calls the points.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -24,11 +25,13 @@ from ..spaces.grid import Grid
 from ..sweep.audit import audited_in_each, sample_of
 from ..tables.columns import unknown_name
 from ..tables.families import by_member
-from .sharing import SharedParameters
+from .sharing import SharedParameters, require_shared
 
 Points: TypeAlias = TableLike | Grid
 #: A Grid of points is expanded whole, and a Jacobian is held for each point. So its size is limited.
 _MOST_POINTS = 2_000_000
+#: What messages call the other model.
+PREDICTING_MODEL = "The predicting model"
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,12 @@ class Predictions:
     remarks: Sequence[str] = ()
     #: Why the parameters of the two models may not be the same, for a caller that has no summary.
     warning: str | None = None
+    #: The outputs themselves, as (points, outputs). A laboratory that is only an array of Jacobians has none.
+    values: Array | None = None
+    #: The units of the outputs that have any.
+    units: Mapping[str, str] = field(default_factory=dict)
+    #: For each output, the parameters that it depends on and that the laboratory's model lacks, if there are any.
+    unshared: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 #: Maps points, and what they are called in errors, to the predictions of the laboratory's own model.
@@ -97,9 +106,15 @@ def predictions_of(
     for result in results:
         _require_solved(model, frame, result, what)
     mismatches = audited_in_each(model, frame.iloc[sample_of(np.ones(len(frame), bool))], thetas)
+    units = {name: unit for name, unit in model.outputs.items() if unit}
     return [
         Predictions(
-            frame, list(result.names), result.jacobians, mismatch and f"at the points of prediction, {mismatch}"
+            frame,
+            list(result.names),
+            result.jacobians,
+            mismatch and f"at the points of prediction, {mismatch}",
+            values=result.outputs,
+            units=units,
         )
         for result, mismatch in zip(results, mismatches)
     ]
@@ -118,17 +133,54 @@ def _require_solved(model: Evaluator, frame: pd.DataFrame, result: Evaluation, w
         )
 
 
+class PredictingModel:
+    """Another model as a function of the laboratory's parameters. Those that it alone has keep their values."""
+
+    def __init__(self, model: Evaluator, lab: Parameters, compares_values: bool = True) -> None:
+        """If it `compares_values`, those that look as if they were in different units are refused."""
+        parameters = model.parameters
+        self.model = model
+        self._is_shared = np.array([name in lab.names for name in parameters.names])
+        if not self._is_shared.any():
+            require_shared(parameters.names, lab, PREDICTING_MODEL)
+        names = list(compress(parameters.names, self._is_shared))
+        values = parameters.nominal[self._is_shared]
+        self._shared = SharedParameters(lab, names, values, parameters.units, PREDICTING_MODEL, compares_values)
+
+    def values(self, theta: Array) -> Array:
+        """Return the model's parameters where the laboratory's are `theta`, which may have a row for each set."""
+        values = np.tile(self.model.parameters.nominal, (*theta.shape[:-1], 1))
+        values[..., self._is_shared] = self._shared.values(theta)
+        return values
+
+    def at(self, theta: Array) -> Evaluator:
+        """Return the same compiled model at the laboratory's `theta`, with absolute sensitivities."""
+        parameters = self.model.parameters
+        values = self.values(theta)
+        nominal = np.where(
+            values == 0, parameters.nominal, values
+        )  # A nominal value also sets a scale, which 0 cannot.
+        return self.model.at(replace(parameters, nominal=nominal, relative=False))
+
+    def predictions(self, points: Points, theta: Array, what: str) -> Predictions:
+        """Return the predictions at the laboratory's `theta`, with the Jacobians for the laboratory's parameters."""
+        model = self.at(theta)
+        (predictions,) = predictions_of(model, points, self.values(theta)[None], model.inputs.names, what)
+        is_unshared = predictions.jacobians.any(axis=0) & ~self._is_shared
+        return replace(
+            predictions,
+            jacobians=self._shared.chain_rule(predictions.jacobians[:, :, self._is_shared], theta),
+            remarks=self._shared.remarks(),
+            warning=self._shared.warning(),
+            unshared={
+                output: list(compress(model.parameters.names, row))
+                for output, row in zip(predictions.outputs, is_unshared)
+                if row.any()
+            },
+        )
+
+
 def shared_predictions(model: Evaluator, points: Points, lab: Parameters, theta: Array, what: str) -> Predictions:
-    """Return the predictions of another model, which shares the laboratory's parameters, where those are `theta`."""
-    parameters = model.parameters
-    shared = SharedParameters(lab, parameters.names, parameters.nominal, parameters.units, "The predicting model")
-    values = shared.values(theta)
-    nominal = np.where(values == 0, parameters.nominal, values)  # A nominal value also sets a scale, which 0 cannot.
-    absolute = model.at(replace(parameters, nominal=nominal, relative=False))
-    (predictions,) = predictions_of(absolute, points, values[None], model.inputs.names, what)
-    return replace(
-        predictions,
-        jacobians=shared.chain_rule(predictions.jacobians, theta),
-        remarks=shared.remarks(),
-        warning=shared.warning(),
-    )
+    """Return the predictions of another model, all of whose parameters are the laboratory's, at `theta`."""
+    require_shared(model.parameters.names, lab, PREDICTING_MODEL)
+    return PredictingModel(model, lab).predictions(points, theta, what)

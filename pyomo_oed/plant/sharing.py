@@ -27,20 +27,35 @@ class UnreachableError(UnidentifiableError, InputError):
     """A parameter that the laboratory's model lacks: a slip in a name, or one that no experiment can estimate."""
 
 
+def require_shared(names: Sequence[str], lab: Parameters, what: str) -> None:
+    """Raise `UnreachableError` unless the laboratory's model has all these parameters of the model called `what`."""
+    if unknown := [name for name in names if name not in lab.names]:
+        raise UnreachableError(
+            f"{what} has the parameter {listing(unknown)}, which no experiment can estimate: those of the "
+            f"laboratory's model are {listing(lab.names, 30)}. Parameters are shared by name, so correct the name; "
+            "or, if the value is known, do not declare it as a parameter.",
+            unknown,
+        )
+
+
 class SharedParameters:
     """Converts the laboratory's parameter values for the other model, and that model's derivatives back."""
 
     def __init__(
-        self, lab: Parameters, names: Sequence[str], model_values: Array, units: Mapping[str, str], what: str
+        self,
+        lab: Parameters,
+        names: Sequence[str],
+        model_values: Array,
+        units: Mapping[str, str],
+        what: str,
+        compares_values: bool = True,
     ) -> None:
-        """`names`, `model_values` and `units` describe the other model's parameters. Messages call it `what`."""
-        if unknown := [name for name in names if name not in lab.names]:
-            raise UnreachableError(
-                f"{what} has the parameter {listing(unknown)}, which no experiment can estimate: those of the "
-                f"laboratory's model are {listing(lab.names, 30)}. Parameters are shared by name, so correct the name; "
-                "or, if the value is known, do not declare it as a parameter.",
-                unknown,
-            )
+        """`names`, `model_values` and `units` describe the other model's parameters. Messages call it `what`.
+
+        The laboratory's values can show a mismatch of units only while they are a first guess. Once that has passed, a
+        caller turns off `compares_values`, since estimates may move anywhere.
+        """
+        require_shared(names, lab, what)
         self._lab = lab
         self._names = list(names)
         self._model_values = model_values
@@ -48,15 +63,16 @@ class SharedParameters:
         self._what = what
         self._positions = [lab.names.index(name) for name in names]
         self._offsets, self._factors = np.array([self._conversion(name) for name in names]).T
-        for name, lab_value, model_value in self._value_pairs():
-            self._require_same_units(name, lab_value, model_value)
+        if compares_values:
+            for name, lab_value, model_value in self._value_pairs():
+                self._require_same_units(name, lab_value, model_value)
 
     def values(self, theta: Array) -> Array:
         """Return the other model's parameters, where the laboratory's are `theta`.
 
         A laboratory that is only an array of Jacobians has NaN for its values. The other model then keeps its own.
         """
-        converted = self._offsets + self._factors * theta[self._positions]
+        converted = self._offsets + self._factors * theta[..., self._positions]
         return np.where(np.isnan(converted), self._model_values, converted)
 
     def chain_rule(self, derivatives: Array, theta: Array) -> Array:
