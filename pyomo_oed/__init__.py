@@ -16,6 +16,7 @@ from .criteria.cvar import CVaR
 from .criteria.decision import DecisionLoss
 from .criteria.determinant import DOptimal
 from .criteria.eigenvalue import EOptimal
+from .criteria.goal import Goal
 from .criteria.kiefer import Kiefer
 from .criteria.lack_of_fit import LackOfFit
 from .criteria.prediction import GOptimal, IOptimal
@@ -80,6 +81,7 @@ __all__ = [
     "Fit",
     "FunctionModel",
     "GOptimal",
+    "Goal",
     "Grid",
     "IOptimal",
     "InputError",
