@@ -5,7 +5,9 @@ from __future__ import annotations
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 import numpy as np
@@ -67,8 +69,29 @@ class OEDWarning(UserWarning):
     """
 
 
+#: Where `warn` puts its messages instead, if anywhere.
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld warnings", default=None)
+
+
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn`, for work whose result the user may never see.
+
+    Unlike `warnings.catch_warnings`, this changes no global state, and leaves other threads alone.
+    """
+    messages: list[str] = []
+    token = _withheld.set(messages)
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an OEDWarning that points at the user's line, however deep in the package the cause lies."""
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(message)
+        return
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pyomo_oed."):
