@@ -136,6 +136,7 @@ def _result(
         curves=presentation.curves,
         predictions=partial(predictions_at, experiments, call.thetas[0]),
         refits=partial(simulate_and_refit, experiments, call.earlier, call.prior),
+        spent=tuple(design.spent * (call.runs or 1)),
     )
     names = experiments.parameters.names
     columns = [field.name for field in fields(Iteration)]

@@ -23,6 +23,14 @@ from .experiments import EARLIER, Experiments, RunReader
 from .given_blocks import warn_of_large_blocks
 from .observed_rows import ObservedRows
 
+
+@dataclass(frozen=True)
+class Stages:
+    """Earlier runs from several sources, such as a fit and the runs that are pending. No prior comes with them."""
+
+    parts: Sequence[TableLike | Fit]
+
+
 #: What may stand for runs: a table, a result, or a fit.
 RunsLike: TypeAlias = TableLike | Fit
 
@@ -65,6 +73,8 @@ def read_earlier(experiments: RunReader, previous: RunsLike | None, runs: int | 
         return ()
     if runs is None:
         raise InputError("previous= needs runs=, the number of new runs, to weigh the old against the new.")
+    if isinstance(previous, Stages):
+        return tuple(stage for part in previous.parts for stage in read_earlier(experiments, part, runs))
     if isinstance(previous, pd.DataFrame) and not len(previous):
         return ()
     latest = read_observations(experiments, previous, EARLIER)

@@ -123,6 +123,8 @@ class SensitivityFunction:
     risk: Callable[[Any], pd.DataFrame] | None = None
     #: Simulates and refits a result so many times, and gives the figures by parameter.
     refits: Callable[[Record, int, np.random.Generator], pd.DataFrame] | None = None
+    #: What the new runs cost in all, under each budget of the call.
+    spent: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,6 +199,12 @@ def sampling_of(record: Designed) -> SamplingFacts | None:
 def blocks_of(record: Designed) -> BlockFacts | None:
     fields = facts_of(record).blocks
     return None if fields is None else BlockFacts(**fields)
+
+
+def spending_of(record: Designed) -> tuple[float, ...]:
+    """Return what a plan that has just been made costs under each of its budgets."""
+    sensitivity = sensitivity_of(record)
+    return () if sensitivity is None else sensitivity.spent
 
 
 def sensitivity_of(record: Designed) -> SensitivityFunction | None:
