@@ -1,0 +1,57 @@
+"""Numbers as a report writes them: an error has two significant digits, and its value ends at the same place."""
+
+from __future__ import annotations
+
+import math
+
+#: The significant digits of an error. The Guide to the Expression of Uncertainty in Measurement asks for at most two.
+_ERROR_DIGITS = 2
+#: Those of a value that has no error.
+_PLAIN_DIGITS = 6
+#: A float holds no more digits than this.
+_MOST_DIGITS = 15
+#: A number whose decimal exponent lies in this range is written out. Any other would have too many zeros to count.
+_WRITTEN_OUT = range(-5, 7)
+#: What stands for a number that there is not.
+MISSING = "–"
+
+
+def _exponent(value: float, digits: int) -> int:
+    """Return the decimal exponent of the value, once it is rounded to so many significant digits."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
+
+
+def rounded(value: float, error: float = math.nan) -> str:
+    """Return the value to the last place of its error. Without an error, it has up to six significant digits."""
+    if not math.isfinite(value):
+        return MISSING
+    if not 0 < error < math.inf:
+        return f"{value + 0.0:.{_PLAIN_DIGITS}g}"
+    last_place = _exponent(error, _ERROR_DIGITS) - _ERROR_DIGITS + 1
+    value = round(float(value), -last_place) + 0.0  # Adding zero drops the sign of −0.
+    first_place = _exponent(value or error, _MOST_DIGITS)
+    if first_place in _WRITTEN_OUT:
+        return f"{value:.{min(max(-last_place, 0), _MOST_DIGITS - 1 - first_place)}f}"
+    return f"{value:.{min(first_place - last_place, _MOST_DIGITS - 1)}e}" if value else "0"
+
+
+def error_text(error: float) -> str:
+    """Return a standard error or a standard deviation."""
+    return rounded(error, error)
+
+
+def percent(share: float) -> str:
+    """Return a share in per cent, to two significant digits."""
+    return f"{error_text(100 * share)} %" if math.isfinite(share) else MISSING
+
+
+def chance(probability: float) -> str:
+    """Return a probability in whole per cent, which never reads as impossible or as certain."""
+    if probability > 0.99:
+        return "over 99 %"
+    return "under 1 %" if probability < 0.01 else f"{100 * probability:.0f} %"
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    """Return an amount with its unit, if it has one."""
+    return f"{text} {unit}" if unit else text
