@@ -1,7 +1,7 @@
 """Reports: one HTML file for a plan or a fit, which opens with the answer in plain words.
 
-A module ``…_page`` says what a report contains, as a `page.Page` of plain text, tables and pictures. Only `markup` knows
-HTML. Importing this package gives `Reportable.report` its pages.
+A module ``…_page`` says what a report contains, as a `page.Page` of plain text, tables and pictures. Only `markup`
+knows HTML. Importing this package gives `Reportable.report` its pages.
 """
 
 from ..fitting.result import Fit

@@ -10,7 +10,7 @@ import pandas as pd
 from ..plots.common import with_units
 from .page import Column
 
-#: The user's numbers keep so many digits, which is more than an instrument gives and hides the rounding of a conversion.
+#: The user's numbers keep so many digits: more than an instrument gives, but not the rounding of a conversion.
 _DIGITS = 10
 #: A float holds every whole number below this one, such as the number of a sample.
 _LARGEST_WHOLE = 2**53
