@@ -34,6 +34,7 @@ nav:
       - fitting.md
       - uncertainty.md
       - files.md
+      - reports.md
   - Look up:
       - glossary.md
       - errors.md

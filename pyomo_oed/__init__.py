@@ -10,6 +10,7 @@ The examples in these docstrings assume ``import pyomo_oed as oed``, ``import py
 ``import numpy as np``.
 """
 
+from . import reporting as _reporting  # noqa: F401  It gives the method `report` its pages.
 from .criteria.average import Average
 from .criteria.base import Criterion
 from .criteria.cvar import CVaR

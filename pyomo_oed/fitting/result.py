@@ -12,6 +12,7 @@ from ..errors import InputError, ModelError, real_number, whole_number
 from ..hints import FilePath, TableLike
 from ..interrupt import interruptible
 from ..models.model import Model, with_evaluator
+from ..reportable import Reportable
 from ..spaces.grid import Grid
 from .bands import CONFIDENCE, predictions
 from .inference import Inference
@@ -22,7 +23,7 @@ from .sizes import deviation_table, size_table
 from .summary import summary_of
 
 
-class Fit:
+class Fit(Reportable):
     """The estimates of a model's parameters, with their uncertainty and a test of the fit. `fit` returns it.
 
     Print it for a summary with a verdict.

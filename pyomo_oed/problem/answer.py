@@ -18,9 +18,10 @@ from ..results.result import Result
 from ..results.stated_prior import StatedPrior
 from ..safety.space import SafeSpace
 from ..sensitivities.reasons import Cause, cause_of
+from .circumstances import circumstances_for
 from .experiments import Experiments
 from .header import Header, warn_of_unsolved
-from .judgement import GivenDesign, Judgement
+from .judgement import Judgement
 from .monte_carlo import simulate_and_refit
 from .optimisation import Optimisation
 from .priors import prior_root
@@ -69,7 +70,7 @@ def judged_result(call: Optimisation, judgement: Judgement, subject: str = "The 
     header = Header("given", call.asked, None, space.is_exhaustive, space.sensitivities, mismatch)
     proof, gap = _own_proof(call, design)
     design = replace(design, proof=replace(proof, history=(), starts=None))
-    result = _result(call, header, design, design.value, gap, efficiency, remarks, judgement.given, subject)
+    result = _result(call, header, design, design.value, gap, efficiency, remarks, judgement, subject)
     if efficiency >= DEFAULT_EFFICIENCY and not breaches:
         return result
     return replace(result, converged=False, certified=False)
@@ -83,13 +84,14 @@ def _result(
     gap: float,
     efficiency: float,
     remarks: list[str],
-    given: GivenDesign | None = None,
+    judgement: Judgement | None = None,
     subject: str = "The design",
 ) -> Result:
     """Assemble a result from its header and its figures. The `remarks` come first among its notes.
 
-    The user's own design comes as `given`, since ``where=`` may read its further columns.
+    The user's own design comes with its `judgement`, since ``where=`` may read its further columns.
     """
+    given = None if judgement is None else judgement.given
     experiments = call.experiments
     sensitivities = header.sensitivities
     _warn_of_doubts(header)
@@ -106,7 +108,8 @@ def _result(
     root = call.information_root(design)
     sources = call.sources(design)
     remarks = [*remarks, *call.remarks(design), *experiments.notes(call.space, call.thetas, design.support)]
-    remarks += saturation_notes(call, design, root, header.kind == "given")
+    saturation = saturation_notes(call, design, root, header.kind == "given")
+    remarks += saturation
     facts = header.facts(
         runs=call.runs,
         previous_runs=call.previous_runs,
@@ -136,6 +139,7 @@ def _result(
         curves=presentation.curves,
         predictions=partial(predictions_at, experiments, call.thetas[0]),
         refits=partial(simulate_and_refit, experiments, call.earlier, call.prior),
+        circumstances=circumstances_for(experiments, judgement, bool(breaches), bool(saturation)),
         spent=tuple(design.spent * (call.runs or 1)),
     )
     names = experiments.parameters.names

@@ -20,6 +20,7 @@ from ..discrimination.violators import certificate_of
 from ..discrimination.working_set import WorkingSet
 from ..errors import warn
 from ..models.observations import Observations
+from ..results.circumstances import Circumstances
 from ..results.discrimination import DiscriminationResult
 from ..results.discrimination_record import Evidence
 from ..results.record import SensitivityFunction
@@ -164,7 +165,8 @@ def _sensitivity_function(experiments: ModelExperiments, optimum: CuttingPlanes)
     cuts = [optimum.work.cuts[cut] for cut in mixture.cuts]
     prices = mixture.prices / optimum.work.share
     scores = space.scores_at(cuts, mixture.masses, optimum.options.budgets, prices, space.scale)
-    return SensitivityFunction(scores, optimum.scan.level, experiments.levels)
+    circumstances = Circumstances(lambda: {member.name: member.model for member in space.models.references})
+    return SensitivityFunction(scores, optimum.scan.level, experiments.levels, circumstances=circumstances)
 
 
 def _evidence(design: AssessedDesign) -> Evidence:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import InputError, real_number
 from ..hints import FilePath
+from ..reportable import Reportable
 from .discrimination_record import DiscriminationRecord, runs_by_pair
 from .discrimination_summary import summary_of
 from .order.changeovers import Changeover
@@ -17,7 +18,7 @@ from .saved import DISCRIMINATION_FORMAT
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiscriminationResult(DiscriminationRecord):
+class DiscriminationResult(DiscriminationRecord, Reportable):
     """A design that tells models apart, from a `DiscriminationProblem`. Print it for a summary.
 
     Attributes

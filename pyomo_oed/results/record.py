@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..hints import Json
 from ..models.observations import Observations
 from ..plant.predictions import OwnPredictions
+from .circumstances import Circumstances
 
 #: Why a problem with blocks has no sensitivity function to draw.
 NO_GAIN_OF_ONE_RUN = (
@@ -123,6 +124,8 @@ class SensitivityFunction:
     risk: Callable[[Any], pd.DataFrame] | None = None
     #: Simulates and refits a result so many times, and gives the figures by parameter.
     refits: Callable[[Record, int, np.random.Generator], pd.DataFrame] | None = None
+    #: What a report says of the problem.
+    circumstances: Circumstances | None = None
     #: What the new runs cost in all, under each budget of the call.
     spent: tuple[float, ...] = ()
 

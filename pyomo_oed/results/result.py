@@ -14,6 +14,7 @@ from ..hints import FilePath
 from ..interrupt import interruptible
 from ..models.model import Model
 from ..plant.predictions import Points
+from ..reportable import Reportable
 from .analysis import ROUNDING_OF_RUNS, covariance_after, prediction_errors, runs_beside_prior, variance_shares
 from .monte_carlo import monte_carlo_table
 from .order.changeovers import Changeover
@@ -26,7 +27,7 @@ from .whole_blocks import require_whole_blocks, up_to_whole_blocks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Record):
+class Result(Record, Reportable):
     """A design, with the proof of how good it is. Printing it gives a summary in words.
 
     `DesignProblem.solve`, `DesignProblem.exact`, `DesignProblem.evaluate` and `load` return one; it is not created
