@@ -9,11 +9,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Mask, Rows, stack_weighted
 from ..components.units import is_quantity
 from ..console import printable
 from ..errors import InputError, listing
@@ -25,14 +26,27 @@ from ..plant.predictions import OwnPredictions, Points, PredictingModel, Predict
 from ..plant.targets import GoalTargets, positive_error, read_targets
 from .base import BuiltIn
 from .estimation import Estimation
+from .growth import VarianceCurves
 from .largest_variance import LargestVariance
 from .objective import Leaf
 from .prediction import mean_targets
+from .trace import TraceLeaf
 
 #: What messages call the points.
 _POINTS = "the Goal's points"
 #: A criterion's name lists this many targets.
 _NAMED_TARGETS = 4
+#: Two ratios tie if they differ by less than this share, which is what the algorithms' default efficiency resolves.
+TIE = 1e-6
+
+
+class TieBreak(Enum):
+    """What chooses among designs that all leave the largest ratio as it was."""
+
+    #: The largest ratio among the targets that some run can improve.
+    IMPROVABLE = auto()
+    #: The sum of all ratios.
+    SUM = auto()
 
 
 class Goal(BuiltIn):
@@ -77,6 +91,8 @@ class Goal(BuiltIn):
 
     #: Whether the parameters of ``model`` are yet to be compared with the laboratory's, for a mismatch of units.
     _compares_values = True
+    #: What `tie_breaking` has put in the place of the largest ratio.
+    _tie_break: TieBreak | None = None
 
     def __init__(
         self, errors: Mapping[str, Level] | pd.Series, *, model: Model | None = None, points: Points | None = None
@@ -104,12 +120,19 @@ class Goal(BuiltIn):
     def _bind(self, estimation: Estimation) -> Leaf:
         lab = estimation.laboratory
         if lab is not None:
-            return GoalLeaf(estimation, self._targets(lab.parameters, lab.theta, lab.predictions))
-        if self.model is not None or self.points is not None:
+            targets = self._targets(lab.parameters, lab.theta, lab.predictions)
+        elif self.model is None and self.points is None:
+            unknown = np.full(len(estimation.names), np.nan)
+            targets = read_targets(self.errors, Parameters(list(estimation.names), unknown, False), unknown, None)
+        else:
             raise InputError("A Goal for outputs needs a model to predict with: pass it to DesignProblem.evaluate.")
-        unknown = np.full(len(estimation.names), np.nan)
-        parameters = Parameters(list(estimation.names), unknown, relative=False)
-        return GoalLeaf(estimation, read_targets(self.errors, parameters, unknown, None))
+        _require_dependence(targets)
+        gradients = targets.scaled_gradients[targets.gradients.any(axis=1)]
+        if self._tie_break is TieBreak.SUM:
+            return TraceLeaf(estimation, _spanning(estimation, gradients))
+        if self._tie_break is TieBreak.IMPROVABLE and (is_improvable := _improvable(estimation, gradients)).any():
+            gradients = gradients[is_improvable]
+        return GoalLeaf(estimation, targets, gradients)
 
     def __str__(self) -> str:
         return printable(f"goal for {listing(self.errors, _NAMED_TARGETS)}")
@@ -123,16 +146,39 @@ class Goal(BuiltIn):
 class GoalLeaf(LargestVariance):
     """The largest ratio of a target's variance to the square of its allowed error."""
 
-    def __init__(self, estimation: Estimation, goal: GoalTargets) -> None:
-        gradients = goal.scaled_gradients
-        _require_dependence(goal)
-        jacobians = gradients[gradients.any(axis=1), None]
-        is_few = len(jacobians) <= len(estimation.names)
-        super().__init__(estimation, jacobians[:, 0].T if is_few else mean_targets(estimation, jacobians), jacobians)
+    def __init__(self, estimation: Estimation, goal: GoalTargets, gradients: Array) -> None:
+        """`gradients` are the scaled ones of those of the `goal`'s targets that count."""
+        super().__init__(estimation, _spanning(estimation, gradients), gradients[:, None])
         self.goal = goal
+        self._estimation = estimation
+        self._gradients = gradients
         if goal.predictions is not None:
             self.mismatch = goal.predictions.mismatch
             self.remarks = goal.predictions.remarks
+
+    def is_stalled(self, rows: Rows, weights: Array) -> bool:
+        """Say whether the design leaves the largest ratio as the information in hand had it."""
+        if not len(self.prior):
+            return False
+        root = stack_weighted(rows[:, self.scenario], weights)[:, : len(self._estimation.names)]
+        curves = VarianceCurves(self._gradients, self._estimation.prior, root, self._estimation.accuracy)
+        ratios = curves.at(self._estimation.share)
+        is_largest = ratios >= (1 - TIE) * ratios.max()
+        return bool((ratios >= (1 - TIE) * curves.at(0.0))[is_largest].any())
+
+    def improvable(self) -> Mask:
+        """Return whether some run can improve each target."""
+        return _improvable(self._estimation, self._gradients)
+
+
+def _improvable(estimation: Estimation, gradients: Array) -> Mask:
+    curves = VarianceCurves(gradients, estimation.prior, estimation.root, estimation.accuracy)
+    return np.asarray(curves.floors() < (1 - TIE) * curves.at(0.0))
+
+
+def _spanning(estimation: Estimation, gradients: Array) -> Array:
+    """Return Q with few columns such that QQᵀ is a multiple of the sum of ggᵀ over the `gradients` g."""
+    return gradients.T if len(gradients) <= len(estimation.names) else mean_targets(estimation, gradients[:, None])
 
 
 def _require_dependence(goal: GoalTargets) -> None:
@@ -169,3 +215,10 @@ def checked_goal(goal: Goal, model: Model) -> Goal:
     checked = copy.copy(goal)
     checked._compares_values = False  # noqa: SLF001
     return checked
+
+
+def tie_breaking(goal: Goal, tie_break: TieBreak) -> Goal:
+    """Return the criterion that judges the goal's targets in this other way."""
+    other = copy.copy(goal)
+    other._tie_break = tie_break  # noqa: SLF001
+    return other

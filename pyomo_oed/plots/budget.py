@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..results.goal import LARGEST_RATIO
 from .common import axes_for
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ _LOGARITHMIC_SPAN = 20
 
 def plot_budget(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw each parameter's error against the budget. Where the curves flatten, more money stops paying.
+
+    For a `Goal`, the budgets that meet it are shaded.
 
     Parameters
     ----------
@@ -56,7 +59,10 @@ def plot_budget(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         errors = table[[column for column in columns if column.endswith(_ABSOLUTE)]]
         ylabel = "standard error"
     errors = errors.replace(np.inf, np.nan)
-    for column in errors:
+    if "goal_ratio" in table and errors.isna().all(axis=None):  # A prediction may need no parameter on its own.
+        errors = 100 * np.sqrt(table[["goal_ratio"]]).set_axis(["the goal's worst target"], axis=1)
+        ylabel = "standard error [% of the allowed]"
+    for column in errors.dropna(axis=1, how="all") if "goal_ratio" in table else errors:
         ax.plot(table.index, errors[column], "o-", label=column.removesuffix(ending))
     if "sensors" in table:
         _mark_changes_of_sensors(ax, table["sensors"])
@@ -66,8 +72,22 @@ def plot_budget(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     else:
         ax.set_ylim(0, 1.2 * largest)
     ax.set(xlabel="budget", ylabel=ylabel, title="Precision by budget")
+    if "goal_ratio" in table:
+        _mark_goal(ax, table["goal_ratio"])
     ax.legend()
     return ax
+
+
+def _mark_goal(ax: Axes, ratios: pd.Series) -> None:
+    """Shade the budgets from the least that meets the goal, or else say in the title how far off the largest is."""
+    sufficient = ratios.index[ratios <= LARGEST_RATIO]
+    if not len(sufficient):
+        excess = 100 * (np.sqrt(ratios.iloc[-1]) - 1)
+        ax.set_title(f"{ax.get_title()}\nGoal not met: at {ratios.index[-1]:g}, an error is {excess:.3g} % too large")
+        return
+    limits = ax.get_xlim()
+    ax.axvspan(sufficient[0], limits[1], color="tab:green", alpha=0.15, label=f"goal met from {sufficient[0]:g}")
+    ax.set_xlim(limits)
 
 
 def _mark_changes_of_sensors(ax: Axes, sensors: pd.Series) -> None:

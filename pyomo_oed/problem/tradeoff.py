@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import InfeasibleError, InputError, real_number
 from ..progress import progress
+from ..results.goal import goal_facts_of
 from ..results.record import blocks_of, sampling_of
 from ..results.result import Result
 from ..tables.columns import EXPERIMENT, SENSOR
@@ -38,7 +39,7 @@ def precision_by_budget(plan_for: Planner, totals: Iterable[float], names: Seque
     # The largest total has a plan, so its row has just the columns that apply.
     table = pd.DataFrame(rows, index=pd.Index(ascending, name="budget"), columns=list(rows[-1]))
     error_columns = [f"{name}{ending}" for name in names for ending in ("_error", "_relative_error")]
-    return table.fillna(dict.fromkeys(error_columns, np.inf))
+    return table.fillna(dict.fromkeys([*error_columns, "goal_ratio"], np.inf))
 
 
 def _checked_totals(totals: Iterable[float]) -> list[float]:
@@ -64,6 +65,8 @@ def _describe_plan(plan: Result, spent: float) -> dict[str, object]:
         if sampling.reads:
             row["sensors"] = ", ".join(sampling.reads)
     row["efficiency"] = plan.efficiency
+    if (goal := goal_facts_of(plan)) is not None:
+        row["goal_ratio"] = goal.ratio
     precision = plan.precision()
     row.update(precision["standard_error"].add_suffix("_error"))
     row.update(precision["relative_error"].dropna().add_suffix("_relative_error"))
