@@ -9,7 +9,7 @@ from .basis import Basis
 
 
 class VarianceCurves:
-    """The variances gᵀ(F + nM)⁻g as functions of the number of runs n. F is the information in hand, M that of a run."""
+    """The variances gᵀ(F + nM)⁻g after n runs, where F is the information in hand and M that of a run."""
 
     def __init__(self, gradients: Array, in_hand: Array, per_run: Array, accuracy: float) -> None:
         """`gradients` has a row g for each function. The Gram matrices of the other two arrays are F and M."""

@@ -9,28 +9,35 @@ from ..criteria.goal import Goal, absolute_targets
 from ..errors import warn
 from .bands import CONFIDENCE
 from .inference import Inference
-from .released import released_errors
+from .released import has_active_bound, released_errors, released_quantiles
 
 
 def goal_errors(goal: Goal, inference: Inference) -> pd.DataFrame:
     """Return a row for each target, with its ``estimate``, ``standard_error``, 95 % limits, ``allowed`` and ``unit``.
 
-    The error is infinite where the data leave a target open. It is NaN for a parameter that a bound holds, and for all
-    targets of a fit that has not converged. The limits are ``lower`` and ``upper``, and a missing unit is "".
+    The error is infinite where the data leave a target open. An estimate that has ended on a bound counts as uncertain,
+    for itself and for all other targets. The error is NaN for a parameter that equal bounds hold, and for all targets
+    of a fit that has not converged. The limits are ``lower`` and ``upper``, and a missing unit is "".
     """
     targets = absolute_targets(goal, inference.model, inference.theta)
     if targets.predictions is not None and targets.predictions.mismatch is not None:
         warn(f"The errors of the goal may be wrong: {targets.predictions.mismatch}.")
     errors = released_errors(inference, targets.gradients)
-    margins = inference.quantiles(CONFIDENCE, targets.gradients) * errors
-    lower = targets.values - margins
-    upper = targets.values + margins
+    margins = released_quantiles(inference, CONFIDENCE, targets.gradients) * errors
+    limits = np.array([targets.values - margins, targets.values + margins])
 
-    # The parameters come first, and have the figures of the fit's own table.
+    # The parameters come first.
     positions = [inference.model.parameters.names.index(name) for name in targets.parameters]
     count = len(positions)
-    errors[:count] = np.sqrt(np.diag(inference.covariance))[positions]
-    lower[:count], upper[:count] = np.array(inference.limits(CONFIDENCE))[:, positions]
+    bounds = inference.local.bounds
+    if has_active_bound(inference):
+        limits[:, :count] = np.clip(limits[:, :count], bounds.lower[positions], bounds.upper[positions])
+    else:  # Those of the fit's own table, which follow a log-normal prior.
+        limits[:, :count] = np.array(inference.limits(CONFIDENCE))[:, positions]
+    fixed = np.flatnonzero(~bounds.movable[positions])
+    errors[fixed] = np.nan
+    limits[:, fixed] = np.nan
+    lower, upper = limits
 
     everything = range(len(errors))
     columns = {
