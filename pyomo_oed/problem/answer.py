@@ -20,6 +20,7 @@ from ..safety.space import SafeSpace
 from ..sensitivities.reasons import Cause, cause_of
 from .circumstances import circumstances_for
 from .experiments import Experiments
+from .goal_answer import run_roots, with_goal
 from .header import Header, warn_of_unsolved
 from .judgement import Judgement
 from .monte_carlo import simulate_and_refit
@@ -129,6 +130,8 @@ def _result(
         sources=None if sources is None else {name: rows.tolist() for name, rows in sources.items()},
         **_prior_facts(call),
     )
+    roots = run_roots(call, design)
+    facts = with_goal(facts, call, design, roots)
     if call.prior is not None:
         root = root_after(facts, facts.all_runs)
     sensitivity_function = SensitivityFunction(
@@ -138,6 +141,7 @@ def _result(
         risk=None if call.risks is None else partial(call.risks.table, presentation, given),
         curves=presentation.curves,
         predictions=partial(predictions_at, experiments, call.thetas[0]),
+        roots=roots,
         refits=partial(simulate_and_refit, experiments, call.earlier, call.prior),
         circumstances=circumstances_for(experiments, judgement, bool(breaches), bool(saturation)),
         spent=tuple(design.spent * (call.runs or 1)),

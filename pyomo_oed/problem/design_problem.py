@@ -39,6 +39,7 @@ from .array_experiments import ArrayExperiments
 from .at_least import EfficiencyBounds, UnmetBoundError
 from .earlier import RunsLike
 from .experiments import Experiments
+from .goal_answer import break_ties
 from .judgement import GivenDesign, comparison_row, equivalent_runs, judge, require_runs_for_totals
 from .lack_of_fit_spaces import ArraySource, LackOfFitSpaces, ModelSource, Source
 from .least_budget import least_budgets
@@ -425,7 +426,8 @@ class DesignProblem:
             By ``budget``: what the plan has ``spent``, its ``runs`` and any ``blocks``, with `Sampling` its
             ``samples`` by hand and its ``sensors``, and its ``efficiency``. For a parameter ``k``, ``k_error`` is the
             standard error, and ``k_relative_error`` that as a share of its value. A total that buys no plan has
-            infinite errors.
+            infinite errors. For a `Goal`, ``goal_ratio`` is the largest ratio of a variance to the square of its
+            allowed error, at the nominal parameters: up to 1, the goal is met.
 
         Raises
         ------
@@ -456,8 +458,12 @@ class DesignProblem:
         robust: Robust | None,
         is_plan: bool,
     ) -> tuple[Optimisation, Design[pd.DataFrame]]:
-        call = self._optimisation(criterion, options, previous, robust, is_plan)
-        return call, call.exact() if is_plan else call.approximate()
+        def solve(chosen: str | Criterion) -> tuple[Optimisation, Design[pd.DataFrame]]:
+            call = self._optimisation(chosen, options, previous, robust, is_plan)
+            return call, call.exact() if is_plan else call.approximate()
+
+        call, design = solve(criterion)
+        return call, break_ties(call, design, solve)
 
     def _solve(
         self,

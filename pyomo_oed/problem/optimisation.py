@@ -129,21 +129,32 @@ class Optimisation:
             return f"{self.criterion}, at the nominal parameters (the scenarios need robust=)"
         return str(self.criterion)
 
+    @property
+    def runs_of_objective(self) -> int:
+        """The number of runs, earlier ones included, by which the objective divides all information."""
+        return self.previous_runs + (self._unit or 0)
+
+    def laboratory(self, scenario: int) -> Laboratory:
+        """Return the model that is to be fitted, in one scenario."""
+        experiments = self.experiments
+        predictions = partial(self._predictions.of, scenario)
+        theta = self.thetas[scenario]
+        return Laboratory(experiments.parameters, theta, predictions, experiments.inputs, experiments.outputs)
+
     def _objective_in(self, scenario: int) -> Objective:
         """Return the criterion of the information in one scenario, with that of any earlier runs and prior."""
         experiments = self.experiments
         root = self.space.root(scenario)
         theta = self.thetas[scenario]
         parameters = experiments.parameters
-        predictions = partial(self._predictions.of, scenario)
-        laboratory = Laboratory(parameters, theta, predictions, experiments.inputs, experiments.outputs)
+        laboratory = self.laboratory(scenario)
         names = names_with_coefficients(parameters.names, root.shape[1] - len(theta))
         estimation = Estimation(names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:
             estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
         estimation = estimation.of_first(len(theta))
         if self.prior is not None:
-            all_runs = self.previous_runs + (self._unit or 0)
+            all_runs = self.runs_of_objective
             estimation = estimation.knowing(prior_root(self.prior, parameters, theta, scenario) / np.sqrt(all_runs))
         try:
             objective = bind(self.criterion, estimation)
@@ -264,10 +275,13 @@ class Optimisation:
                 )
         return self.objective.value(rows, weights)
 
+    def shares(self, design: Design[pd.DataFrame]) -> Array:
+        """Return the weights that give the mean information of a new run."""
+        return design.weights / (self.runs or 1) if self._free_runs else design.weights
+
     def information_root(self, design: Design[pd.DataFrame]) -> Array:
         """Return rows R with RᵀR the nominal information per run, of the old runs and the new, without a prior."""
-        weights = design.weights / (self.runs or 1) if self._free_runs else design.weights
-        tall = stack_weighted(design.rows[:, 0], weights)
+        tall = stack_weighted(design.rows[:, 0], self.shares(design))
         if self.earlier is not None:
             alpha = self.earlier.share(self.runs or 0)
             tall = np.vstack([np.sqrt(alpha) * self.earlier.root(0), np.sqrt(1 - alpha) * tall])

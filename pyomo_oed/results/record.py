@@ -101,6 +101,8 @@ class Facts:
     stops: list[dict[str, Json]] | None = None
     #: The columns of `Result.risk`, under the problem's Safety.
     risk: dict[str, list[Json]] | None = None
+    #: The fields of the `GoalFacts`.
+    goal: dict[str, Json] | None = None
 
     @property
     def all_runs(self) -> int:
@@ -124,6 +126,8 @@ class SensitivityFunction:
     risk: Callable[[Any], pd.DataFrame] | None = None
     #: Simulates and refits a result so many times, and gives the figures by parameter.
     refits: Callable[[Record, int, np.random.Generator], pd.DataFrame] | None = None
+    #: The `RunRoots`, if there are earlier runs.
+    roots: tuple[Array, Array] | None = None
     #: What a report says of the problem.
     circumstances: Circumstances | None = None
     #: What the new runs cost in all, under each budget of the call.

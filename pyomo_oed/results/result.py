@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..criteria.goal import Goal
 from ..criteria.labels import positions
 from ..errors import InputError, UnidentifiableError, listing, real_number
 from ..hints import FilePath
@@ -16,6 +17,7 @@ from ..models.model import Model
 from ..plant.predictions import Points
 from ..reportable import Reportable
 from .analysis import ROUNDING_OF_RUNS, covariance_after, prediction_errors, runs_beside_prior, variance_shares
+from .goal import runs_for_goal
 from .monte_carlo import monte_carlo_table
 from .order.changeovers import Changeover
 from .record import Record
@@ -243,14 +245,16 @@ class Result(Record, Reportable):
             errors = np.sqrt(np.diag(matrix))
             return pd.DataFrame(matrix / errors / errors[:, None], self.information.index, self.information.columns)
 
-    def runs_needed(self, relative_error: float | Mapping[str, float]) -> int:
+    @interruptible
+    def runs_needed(self, relative_error: float | Mapping[str, float] | Goal | None = None) -> int:
         """Count the runs that a wanted precision takes, in this design's proportions.
 
         Parameters
         ----------
-        relative_error : float or dict
+        relative_error : float, dict or Goal, optional
             The largest standard error to accept, as a share of the nominal value: 0.05 means 5 %. One number holds for
-            all parameters, and a dict by name for those that it lists.
+            all parameters, and a dict by name for those that it lists. A `Goal` has absolute errors, also of
+            predictions. By default, the Goal for which the design was made.
 
         Returns
         -------
@@ -259,6 +263,9 @@ class Result(Record, Reportable):
             the new runs fill whole blocks; or, if those differ in size and share a random effect, whole repeats of the
             plan.
 
+            For a Goal, the earlier runs count once too, and only the new ones are scaled: subtract the earlier runs to
+            see how many are still to make. For a share, all runs are scaled together, as in `precision`.
+
         Raises
         ------
         InputError
@@ -266,6 +273,8 @@ class Result(Record, Reportable):
         UnidentifiableError
             If this design cannot estimate one of the parameters, or leaves it to a prior that is too wide.
         """
+        if relative_error is None or isinstance(relative_error, Goal):
+            return runs_for_goal(self, relative_error)
         names = list(self.information.index)
         reached = self._precision(1)
         wanted = dict(relative_error) if isinstance(relative_error, Mapping) else dict.fromkeys(names, relative_error)

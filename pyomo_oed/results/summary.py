@@ -16,6 +16,7 @@ from ..tables.columns import EXPERIMENT
 from ..tables.families import families_of
 from .analysis import variance_shares
 from .block_summary import block_notes, blocks_in_title, describe_possible_blocks, with_blocks_marked
+from .goal import goal_sentences
 from .record import Designed, Record, blocks_of, facts_of
 from .sample_summary import describe_possible_runs, sample_notes
 from .stops import stop_notes
@@ -143,6 +144,7 @@ def _notes(result: Record) -> list[str]:
     """Return the notes under the table, in order."""
     facts = facts_of(result)
     notes = [] if "runs" in result.design else [WEIGHTS_NOTE]
+    notes += goal_sentences(result)
     notes += block_notes(result)
     notes += sample_notes(result)
     notes += stop_notes(result)
@@ -150,9 +152,11 @@ def _notes(result: Record) -> list[str]:
     notes += _source_notes(result)
     if facts.starts is not None:
         notes.append(_search_note(*facts.starts))
+    # A goal's ratio is met at 1, which a reader would look for in this value.
+    per_run = " for one run" if facts.goal is not None and result.scenario_efficiency is None else ""
     notes += [
         _efficiency_note(result),
-        f"Criterion value: {result.value:.7g} (lower is better), at most {result.gap:.2g} above the optimum.",
+        f"Criterion value: {result.value:.7g}{per_run} (lower is better), at most {result.gap:.2g} above the optimum.",
         _verdict(result),
     ]
     if result.scenario_efficiency is not None:

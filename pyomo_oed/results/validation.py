@@ -22,6 +22,7 @@ from ..models.observations import FitNoise, Observations
 from ..models.table_errors import EffectLevels
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .discrimination_record import DiscriminationRecord, Evidence, evidence_of
+from .goal import GoalFacts
 from .record import (
     BlockFacts,
     Designed,
@@ -54,6 +55,7 @@ def validate_record(record: Record) -> None:
         root=np.shape(facts.root)[1:] == (size,),
         prior_root=_prior_fits(facts),
         sources=all(np.shape(root)[1:] == (size,) for root in (facts.sources or {}).values()),
+        goal=all(np.shape(root)[1:] == (size,) for root in (facts.goal or {}).get("roots") or ()),
         samples=_samples_fit(record),
         history=len(record.history) == record.iterations,
         scenario_efficiency=scenarios is None or _are_amounts(scenarios),
@@ -195,6 +197,21 @@ def _is_stop(fields: Any) -> bool:
     )
 
 
+def _is_goal(fields: Any) -> bool:
+    """Return whether these are the fields of `GoalFacts`, each of its type."""
+    goal = GoalFacts(**fields)
+    is_amount = _between(0, math.inf)
+    return (
+        _list_of(_is_text)([goal.target, goal.unit])
+        and _list_of(is_amount)([goal.error, goal.allowed])
+        and goal.allowed > 0
+        and _optional(_is_count)(goal.new_runs)
+        and (goal.beyond_reach is None or (_is_text(goal.beyond_reach) and is_amount(goal.least_multiple)))
+        and _optional(_between(0, 1))(goal.scenario_share)
+        and _optional(_pair_of(_is_matrix))(goal.roots)
+    )
+
+
 def _is_risk(columns: Any) -> bool:
     if not isinstance(columns, dict) or list(columns) != list(RISK_COLUMNS):
         return False
@@ -255,6 +272,7 @@ _PREDICATES: dict[str, _Predicate] = {
     "sampling": _optional(_is_sampling),
     "blocks": _optional(_is_blocks),
     "stops": _optional(_list_of(_is_stop)),
+    "goal": _optional(_is_goal),
     "risk": _optional(_is_risk),
     "remarks": _optional(_list_of(_is_text)),
     "status": _optional(_is_text),
