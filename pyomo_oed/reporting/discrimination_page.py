@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..arrays import Array
@@ -17,7 +15,7 @@ from ..results.power import Lack
 from ..results.record import facts_of
 from . import design_parts as parts
 from .assumptions import UNITS
-from .numbers import chance, rounded, with_unit
+from .numbers import chance, efficiency_text, rounded, with_unit
 from .page import Alert, Answers, Block, Bullets, Column, Page, Section, Statement, Table, analyst_section, sentences
 from .tables import number_column
 
@@ -29,10 +27,10 @@ _LEVEL = 0.05
 def discrimination_page(result: DiscriminationResult) -> Page:
     needed = runs_by_pair(result, _POWER, _LEVEL)
     models = listing(dict.fromkeys([*result.pairs["reference"], *result.pairs["rival"]]))
-    efficiency = f"{math.floor(1000 * result.efficiency) / 10:g} %"
+    efficiency = efficiency_text(result.efficiency)
     purpose = (
         f"Their aim is to tell these models apart: {models}. Their efficiency "
-        f"{'is proven to be at least' if result.certified else 'appears to be'} {efficiency} of the best possible "
+        f"{'is certified (proven) to be at least' if result.certified else 'appears to be'} {efficiency} of the best "
         "division of the runs."
     )
     answers = Answers(

@@ -16,7 +16,7 @@ from ..fitting.mixed_inference import MixedInference
 from ..fitting.prior_notes import conflict_with_prior
 from ..fitting.words import with_noun
 from ..models.effects import RUN
-from .numbers import error_text, rounded, with_unit
+from .numbers import error_text, rounded, with_error, with_unit
 from .page import Alert, Answers, Statement, sentences
 from .precision import (
     MOST_NAMED,
@@ -181,11 +181,8 @@ class FitAnswers:
         values = []
         for position in positions[:MOST_NAMED]:
             name = precision.names[position]
-            error = precision.errors[position]
-            amount = (
-                f"{rounded(precision.values[position], error)}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{error_text(error)}"
-            )
-            values.append(f"{name} = {with_unit(amount, precision.units.get(name))}")
+            estimate = with_error(precision.values[position], precision.errors[position], precision.units.get(name))
+            values.append(f"{name} = {estimate}")
         others = len(precision.names) - len(values)
         return Statement(
             f"{'; '.join(values)}.",

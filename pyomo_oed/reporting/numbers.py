@@ -12,6 +12,8 @@ _PLAIN_DIGITS = 6
 _MOST_DIGITS = 15
 #: A number whose decimal exponent lies in this range is written out. Any other would have too many zeros to count.
 _WRITTEN_OUT = range(-5, 7)
+#: An error may exceed the allowed one by this share, which is mere rounding.
+_ROUNDING = 1e-9
 #: What stands for a number that there is not.
 MISSING = "–"
 
@@ -55,3 +57,28 @@ def chance(probability: float) -> str:
 def with_unit(text: str, unit: str | None) -> str:
     """Return an amount with its unit, if it has one."""
     return f"{text} {unit}" if unit else text
+
+
+def with_error(value: float, error: float, unit: str | None) -> str:
+    """Return an estimate such as "0.512 ± 0.013 1/min"."""
+    return with_unit(f"{rounded(value, error)} ± {error_text(error)}", unit)
+
+
+def error_beside(error: float, allowed: float) -> str:
+    """Return an error, with as many more digits as it takes to read on the right side of the allowed one."""
+    text = error_text(error)
+    for digits in range(_ERROR_DIGITS + 1, _MOST_DIGITS):
+        if not math.isfinite(error) or (float(text) > allowed) == (error > allowed * (1 + _ROUNDING)):
+            break
+        text = f"{error:.{digits}g}"
+    return text
+
+
+def against_allowed(error: float, allowed: float, unit: str | None) -> str:
+    """Return words such as "a standard error of 0.013 K where 0.01 is allowed"."""
+    return f"a standard error of {with_unit(error_beside(error, allowed), unit)} where {rounded(allowed)} is allowed"
+
+
+def efficiency_text(efficiency: float) -> str:
+    """Return an efficiency to a tenth of a per cent. It is a lower bound, and so is rounded down."""
+    return f"{math.floor(1000 * efficiency) / 10:g} %"

@@ -14,17 +14,26 @@ from ..plots.samples import plot_samples
 from ..results import summary
 from ..results.analysis import PRIOR, covariance_after, variance_shares
 from ..results.circumstances import Breach
-from ..results.record import facts_of, observations_of, sampling_of
+from ..results.goal import goal_facts_of
+from ..results.record import blocks_of, facts_of, observations_of, sampling_of
 from ..results.result import Result
 from ..results.stated_prior import StatedPrior
 from ..results.whole_blocks import up_to_whole_blocks
 from ..safety.report import as_percent
 from . import design_parts as parts
 from .assumptions import UNITS, prior_blocks
-from .numbers import MISSING, error_text, percent, rounded
+from .goal_answers import goal_alerts, goal_standing, runs_for_the_goal
+from .numbers import MISSING, efficiency_text, error_text, percent, rounded
 from .page import Alert, Answers, Block, Bullets, Column, Page, Section, Statement, Table, analyst_section, sentences
 from .pictures import picture
-from .precision import MOST_NAMED, Precision, relative_precision, reservations, worth_of_more_runs
+from .precision import (
+    MOST_NAMED,
+    Precision,
+    gain_of_twice_the_runs,
+    relative_precision,
+    reservations,
+    worth_of_more_runs,
+)
 from .tables import name_column, number_column
 
 #: A design of shares promises errors only for some number of runs. Its report takes this many as an example.
@@ -45,7 +54,7 @@ def plan_page(result: Result) -> Page:
     runs = facts.all_runs if facts.runs is not None else up_to_whole_blocks(result, _EXAMPLE_RUNS)
     precision = _precision(result, runs)
     answers = Answers(
-        _what_is_planned(result), _certainty(result, precision, runs), _adequacy(result), worth_of_more_runs(precision)
+        _what_is_planned(result), _certainty(result, precision, runs), _adequacy(result), _more_runs(result, precision)
     )
     sections = [
         Section("The plan", [*parts.plan_blocks(result), *_risk_blocks(result)]),
@@ -67,8 +76,17 @@ def _precision(result: Result, runs: int) -> Precision:
         covariance=covariance_after(facts, runs),
         doubled=np.sqrt(np.diag(covariance_after(facts, 2 * runs))),
         has_prior=facts.prior is not None,
-        has_shared_errors=any(not source.startswith(_PLAIN_NOISE) for source in facts.sources or ()),
+        has_shared_errors=_has_shared_errors(result),
     )
+
+
+def _has_shared_errors(result: Result) -> bool:
+    """Say whether readings share errors. Without a prior, only then does a result keep the sources of its errors."""
+    facts = facts_of(result)
+    blocks = blocks_of(result)
+    if facts.prior is None or facts.sources is None:
+        return facts.sources is not None
+    return bool(blocks and blocks.effects) or not all(source.startswith(_PLAIN_NOISE) for source in facts.sources)
 
 
 def _alerts(result: Result, precision: Precision) -> list[Alert]:
@@ -78,10 +96,12 @@ def _alerts(result: Result, precision: Precision) -> list[Alert]:
         alerts.append(Alert("These runs cannot estimate the parameters.", explanation, is_grave=True))
     alerts += [*_breach_alerts(result), *parts.search_alerts(result)]
     if not result.certified and not alerts:
-        explanation = f"Its efficiency is at least {summary.percent(result.efficiency)}, so a better plan may exist."
+        explanation = f"Its efficiency is at least {efficiency_text(result.efficiency)}, so a better plan may exist."
         alerts.append(Alert("Not certified as the best plan.", explanation))
     if precision.undetermined and math.isfinite(result.value):
-        alerts.append(Alert(f"These runs cannot estimate {precision.undetermined}.", "That was not their aim."))
+        alerts.append(Alert(f"These runs cannot estimate {precision.undetermined}.", "Their aim does not need it."))
+    if (goal := goal_facts_of(result)) is not None:
+        alerts += goal_alerts(result, goal)
     return [*alerts, *parts.stop_alerts(result)]
 
 
@@ -105,22 +125,34 @@ def _what_is_planned(result: Result) -> Statement:
     aim = summary.AIMS.get(name, f"the best score by the criterion {name}")
     purpose = f"They are {'judged by' if facts.kind == 'given' else 'chosen for'} this aim: {aim}."
     if result.scenario_efficiency is not None:
-        worst = summary.percent(result.scenario_efficiency.min())
+        worst = efficiency_text(result.scenario_efficiency.min())
         scenarios = with_noun(len(result.scenario_efficiency), "scenario")
         purpose += f" That is over {scenarios} of the parameters, in the worst of which their efficiency is {worst}."
-    efficiency = None
-    if math.isfinite(result.value):
-        is_proven = not (facts.searched or facts.unsolved or facts.mismatch)
-        basis = "is proven to be" if is_proven else "appears to be"
-        efficiency = (
-            f"Their efficiency {basis} at least {_efficiency(result)} of the best possible division of the runs."
-        )
-    return Statement(parts.extent_of(result), sentences(purpose, efficiency, _largest_risk(result)))
+    goal = goal_facts_of(result)
+    standing = None if goal is None else goal_standing(result, goal)
+    return Statement(parts.extent_of(result), sentences(purpose, standing, _efficiency(result), _largest_risk(result)))
 
 
-def _efficiency(result: Result) -> str:
-    """Return the efficiency to a tenth of a per cent. It is a lower bound, and so is rounded down."""
-    return f"{math.floor(1000 * result.efficiency) / 10:g} %"
+def _efficiency(result: Result) -> str | None:
+    if not math.isfinite(result.value):
+        return None
+    facts = facts_of(result)
+    if result.certified:
+        basis = "is certified (proven) to be"
+    elif facts.searched or facts.unsolved or facts.mismatch:
+        basis = "appears to be"
+    else:
+        basis = "is"
+    return f"Their efficiency {basis} at least {efficiency_text(result.efficiency)} of the best division of the runs."
+
+
+def _more_runs(result: Result, precision: Precision) -> Statement:
+    if (goal := goal_facts_of(result)) is not None:
+        return runs_for_the_goal(result, goal, gain_of_twice_the_runs(precision))
+    circumstances = parts.circumstances_of(result)
+    if circumstances is not None and circumstances.is_saturated and not precision.undetermined:
+        return Statement("To test the model, or if smaller errors are needed.", gain_of_twice_the_runs(precision))
+    return worth_of_more_runs(precision)
 
 
 def _largest_risk(result: Result) -> str | None:
@@ -238,7 +270,7 @@ def _assumptions(result: Result) -> list[Block]:
     if result.scenario_efficiency is not None:
         columns = [
             Column("Scenario", [str(label) for label in result.scenario_efficiency.index]),
-            number_column("Efficiency", map(summary.percent, result.scenario_efficiency)),
+            number_column("Efficiency", map(efficiency_text, result.scenario_efficiency)),
         ]
         blocks.append(Table("The plan in each scenario, against the best design for that one alone.", columns))
     return blocks

@@ -58,7 +58,7 @@ class Precision:
 
     def amount(self, position: int, error: float) -> str:
         """Return an error of one parameter, as in "± 0.012 1/min"."""
-        return with_unit(f"±\N{NO-BREAK SPACE}{error_text(error)}", self.units.get(self.names[position]))
+        return with_unit(f"± {error_text(error)}", self.units.get(self.names[position]))
 
     def loosest_first(self) -> list[int]:
         """Return the positions of the parameters that have an error, by falling relative error."""
@@ -101,8 +101,7 @@ def gain_of_twice_the_runs(precision: Precision) -> str:
     if not positions:
         return ""
     changes = [
-        f"{precision.names[i]} from ±\N{NO-BREAK SPACE}{error_text(precision.errors[i])} to "
-        f"{precision.amount(i, precision.doubled[i])}"
+        f"{precision.names[i]} from ± {error_text(precision.errors[i])} to {precision.amount(i, precision.doubled[i])}"
         for i in positions[: MOST_NAMED // 2]
     ]
     gains = 100 * _gains(precision)
@@ -116,7 +115,7 @@ def gain_of_twice_the_runs(precision: Precision) -> str:
         parts.append("Halving them takes four times the runs.")
     if precision.has_shared_errors:
         parts.append(
-            "That holds only for new runs that share no error with the others, such as that of a day or a batch. More "
+            "The gain holds only for new runs that share no error with the others, such as that of a day or a batch. More "
             "readings within the same runs would give less."
         )
     return sentences(*parts)

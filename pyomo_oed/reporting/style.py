@@ -22,7 +22,7 @@ li { margin: 0.3rem 0; white-space: pre-line; }
 .caption, figcaption { color: #49515c; font-size: 0.9rem; }
 .caption { margin: 1.2rem 0 0.3rem; }
 .scroll { overflow: auto; }
-.rows { max-height: 32rem; margin-bottom: 0.8rem; }
+.rows { width: fit-content; max-width: 100%; max-height: 32rem; margin-bottom: 0.8rem; }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.6rem; border-bottom: 1px solid #e1e4e9; text-align: right; vertical-align: top; }
 th { position: sticky; top: 0; background: #eef1f5; vertical-align: bottom; max-width: 14rem; }
@@ -37,6 +37,7 @@ summary { cursor: pointer; }
   dl { display: block; }
   dd { margin-bottom: 0.8rem; }
   th, td { padding: 0.2rem 0.4rem; }
+  th { min-width: 3.5em; }
 }
 @page { margin: 15mm; }
 @media print {
@@ -48,7 +49,7 @@ summary { cursor: pointer; }
   th { position: static; max-width: 10rem; }
   .text { max-width: 10rem; }
   td.text:last-child { max-width: 28rem; overflow-wrap: anywhere; }
-  img { min-width: 0 !important; max-height: 220mm; object-fit: contain; object-position: left; }
+  img { zoom: 0.75; min-width: 0 !important; max-height: 230mm; object-fit: contain; object-position: left; }
   h2, .caption { break-after: avoid; }
   tr, figure, .alert { break-inside: avoid; }
 }
