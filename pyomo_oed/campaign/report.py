@@ -49,8 +49,8 @@ _CURES = {
 }
 #: What a campaign adds to the assumptions of its fit.
 _STOPPING_RULE = (
-    "Each round was planned from the fit before it, and the campaign stops once the errors are small enough. The limits "
-    "treat the runs as if they had been fixed beforehand. Runs that failed are not in the fit."
+    "Each round was planned from the fit before it, and the campaign stops once the errors are small enough. The "
+    "limits treat the runs as if they had been fixed beforehand. Runs that failed are not in the fit."
 )
 #: The marks of failed runs stand at this share of the picture's height.
 _EDGE = 0.03

@@ -29,9 +29,9 @@ def discrimination_page(result: DiscriminationResult) -> Page:
     models = listing(dict.fromkeys([*result.pairs["reference"], *result.pairs["rival"]]))
     efficiency = efficiency_text(result.efficiency)
     purpose = (
-        f"Their aim is to tell these models apart: {models}. Their efficiency "
+        f"The aim is to tell these models apart: {models}. The efficiency of the runs "
         f"{'is certified (proven) to be at least' if result.certified else 'appears to be'} {efficiency} of the best "
-        "division of the runs."
+        "possible."
     )
     answers = Answers(
         Statement(parts.extent_of(result), purpose),

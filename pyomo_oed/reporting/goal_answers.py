@@ -27,9 +27,11 @@ def goal_standing(result: Result, goal: GoalFacts) -> str:
     if facts_of(result).runs is None:
         return f"The hardest target of the goal is {goal.target}."
     if math.isinf(goal.error):
-        return f"They cannot estimate {goal.target}, which the goal asks for."
+        return f"The runs cannot estimate {goal.target}, which the goal asks for."
     verb = "should meet" if goal.is_met else "will not meet"
-    text = f"They {verb} the goal: {goal.target} decides, with {against_allowed(goal.error, goal.allowed, goal.unit)}."
+    text = (
+        f"The runs {verb} the goal: {goal.target} decides, with {against_allowed(goal.error, goal.allowed, goal.unit)}."
+    )
     if goal.scenario_share is None:
         return text
     return f"{text} That is at the assumed values; it is met in {percent(goal.scenario_share)} of the scenarios."

@@ -11,13 +11,13 @@ from ..design.options import DEFAULT_EFFICIENCY
 from ..fitting.words import with_noun
 from ..plots.ellipses import plot_ellipses
 from ..plots.samples import plot_samples
-from ..results import summary
 from ..results.analysis import PRIOR, covariance_after, variance_shares
 from ..results.circumstances import Breach
 from ..results.goal import goal_facts_of
 from ..results.record import blocks_of, facts_of, observations_of, sampling_of
 from ..results.result import Result
 from ..results.stated_prior import StatedPrior
+from ..results.summary import summary_of
 from ..results.whole_blocks import up_to_whole_blocks
 from ..safety.report import as_percent
 from . import design_parts as parts
@@ -38,6 +38,18 @@ from .tables import name_column, number_column
 
 #: A design of shares promises errors only for some number of runs. Its report takes this many as an example.
 _EXAMPLE_RUNS = 100
+#: What each criterion aims at, by its name.
+_AIMS = {
+    "D": "to pin down the parameters together, as tightly as possible",
+    "A": "to make the parameters' errors small on average",
+    "E": "to pin down the combination of the parameters that is least known",
+    "I": "to make the predictions precise on average",
+    "G": "to make the least precise prediction as good as possible",
+    "c": "to pin down one combination of the parameters",
+    "decision loss": "to lose as little as possible by running the plant on fitted values",
+    "lack of fit": "to notice if the model is wrong",
+    "goal": "to reach the precision that was asked for",
+}
 #: What each broken rule means to the reader.
 _BREACHES = {
     Breach.SAFETY: Alert("These runs are not safe enough.", "Some are too likely to break a limit.", is_grave=True),
@@ -62,7 +74,7 @@ def plan_page(result: Result) -> Page:
         Section("Pictures", _pictures(result, precision, runs)),
         parts.data_section(result),
         Section("Assumptions", _assumptions(result)),
-        analyst_section(summary.summary_of(result).notes),
+        analyst_section(summary_of(result).notes),
     ]
     return Page(parts.title_of(result), _alerts(result, precision), answers, sections, "What is planned")
 
@@ -120,14 +132,13 @@ def _breach_alerts(result: Result) -> list[Alert]:
 
 
 def _what_is_planned(result: Result) -> Statement:
-    facts = facts_of(result)
     name, _, _ = result.criterion.partition(",")
-    aim = summary.AIMS.get(name, f"the best score by the criterion {name}")
-    purpose = f"They are {'judged by' if facts.kind == 'given' else 'chosen for'} this aim: {aim}."
+    aim = _AIMS.get(name, f"the best score by the criterion {result.criterion}")
+    purpose = f"The aim is {aim}."
     if result.scenario_efficiency is not None:
         worst = efficiency_text(result.scenario_efficiency.min())
         scenarios = with_noun(len(result.scenario_efficiency), "scenario")
-        purpose += f" That is over {scenarios} of the parameters, in the worst of which their efficiency is {worst}."
+        purpose += f" That is over {scenarios} of the parameters, in the worst of which the efficiency is {worst}."
     goal = goal_facts_of(result)
     standing = None if goal is None else goal_standing(result, goal)
     return Statement(parts.extent_of(result), sentences(purpose, standing, _efficiency(result), _largest_risk(result)))
@@ -143,7 +154,7 @@ def _efficiency(result: Result) -> str | None:
         basis = "appears to be"
     else:
         basis = "is"
-    return f"Their efficiency {basis} at least {efficiency_text(result.efficiency)} of the best division of the runs."
+    return f"The efficiency of the runs {basis} at least {efficiency_text(result.efficiency)} of the best possible."
 
 
 def _more_runs(result: Result, precision: Precision) -> Statement:

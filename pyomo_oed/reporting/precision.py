@@ -115,8 +115,8 @@ def gain_of_twice_the_runs(precision: Precision) -> str:
         parts.append("Halving them takes four times the runs.")
     if precision.has_shared_errors:
         parts.append(
-            "The gain holds only for new runs that share no error with the others, such as that of a day or a batch. More "
-            "readings within the same runs would give less."
+            "The gain holds only for new runs that share no error with the others, such as that of a day or a batch. "
+            "More readings within the same runs would give less."
         )
     return sentences(*parts)
 
