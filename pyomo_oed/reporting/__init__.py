@@ -8,11 +8,9 @@ from ..fitting.result import Fit
 from ..reportable import html_of
 from ..results.discrimination import DiscriminationResult
 from ..results.result import Result
-from .discrimination_page import discrimination_page
-from .fit_page import fit_page
+from . import discrimination_page, fit_page, plan_page
 from .markup import as_html
-from .plan_page import plan_page
 
-html_of.register(Result, lambda result: as_html(plan_page(result)))
-html_of.register(DiscriminationResult, lambda result: as_html(discrimination_page(result)))
-html_of.register(Fit, lambda fit: as_html(fit_page(fit)))
+html_of.register(Result, lambda result: as_html(plan_page.page_of(result)))
+html_of.register(DiscriminationResult, lambda result: as_html(discrimination_page.page_of(result)))
+html_of.register(Fit, lambda fit: as_html(fit_page.page_of(fit)))

@@ -24,7 +24,7 @@ _POWER = 0.9
 _LEVEL = 0.05
 
 
-def discrimination_page(result: DiscriminationResult) -> Page:
+def page_of(result: DiscriminationResult) -> Page:
     needed = runs_by_pair(result, _POWER, _LEVEL)
     models = listing(dict.fromkeys([*result.pairs["reference"], *result.pairs["rival"]]))
     efficiency = efficiency_text(result.efficiency)

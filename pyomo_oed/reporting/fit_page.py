@@ -30,7 +30,7 @@ from .tables import column_of, columns_of, name_column, number_column
 _MOST_PICTURES = 6
 
 
-def fit_page(fit: Fit) -> Page:
+def page_of(fit: Fit) -> Page:
     inference = inference_of(fit)
     opening = FitAnswers(inference)
     title = f"Fit of {with_noun(len(fit.parameters), 'parameter')} to {with_noun(inference.data.count, 'measurement')}"

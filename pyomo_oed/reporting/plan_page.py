@@ -61,7 +61,7 @@ _BREACHES = {
 _PLAIN_NOISE = "noise of "
 
 
-def plan_page(result: Result) -> Page:
+def page_of(result: Result) -> Page:
     facts = facts_of(result)
     runs = facts.all_runs if facts.runs is not None else up_to_whole_blocks(result, _EXAMPLE_RUNS)
     precision = _precision(result, runs)
