@@ -29,9 +29,8 @@ def goal_standing(result: Result, goal: GoalFacts) -> str:
     if math.isinf(goal.error):
         return f"The runs cannot estimate {goal.target}, which the goal asks for."
     verb = "should meet" if goal.is_met else "will not meet"
-    text = (
-        f"The runs {verb} the goal: {goal.target} decides, with {against_allowed(goal.error, goal.allowed, goal.unit)}."
-    )
+    error = against_allowed(goal.error, goal.allowed, goal.unit)
+    text = f"The runs {verb} the goal: {goal.target} decides, with {error}."
     if goal.scenario_share is None:
         return text
     return f"{text} That is at the assumed values; it is met in {percent(goal.scenario_share)} of the scenarios."

@@ -48,7 +48,6 @@ _AIMS = {
     "c": "to pin down one combination of the parameters",
     "decision loss": "to lose as little as possible by running the plant on fitted values",
     "lack of fit": "to notice if the model is wrong",
-    "goal": "to reach the precision that was asked for",
 }
 #: What each broken rule means to the reader.
 _BREACHES = {
@@ -132,9 +131,7 @@ def _breach_alerts(result: Result) -> list[Alert]:
 
 
 def _what_is_planned(result: Result) -> Statement:
-    name, _, _ = result.criterion.partition(",")
-    aim = _AIMS.get(name, f"the best score by the criterion {result.criterion}")
-    purpose = f"The aim is {aim}."
+    purpose = f"The aim is {_aim(result)}."
     if result.scenario_efficiency is not None:
         worst = efficiency_text(result.scenario_efficiency.min())
         scenarios = with_noun(len(result.scenario_efficiency), "scenario")
@@ -142,6 +139,17 @@ def _what_is_planned(result: Result) -> Statement:
     goal = goal_facts_of(result)
     standing = None if goal is None else goal_standing(result, goal)
     return Statement(parts.extent_of(result), sentences(purpose, standing, _efficiency(result), _largest_risk(result)))
+
+
+def _aim(result: Result) -> str:
+    """Return in words what a criterion such as "D" or "A for k, E, worst over scenarios" aims at."""
+    criterion = result.criterion if result.scenario_efficiency is None else result.criterion.rpartition(",")[0]
+    name, _, targets = criterion.partition(" for ")
+    if name == "goal":
+        return f"to reach the precision that was asked for {targets}"
+    if targets and name in _AIMS:
+        return f"to pin down {targets}"
+    return _AIMS.get(criterion.partition(",")[0], f"the best score by the criterion {criterion}")
 
 
 def _efficiency(result: Result) -> str | None:

@@ -21,38 +21,8 @@ OUTPUT = "</td><script>y"
 PARAMETER = r"<b>$\frac$ &amp;"
 LEVELS = ["$a_$", "<i>触媒"]
 #: All that a report is made of.
-TAGS = [
-    "html",
-    "head",
-    "meta",
-    "title",
-    "style",
-    "body",
-    "header",
-    "h1",
-    "h2",
-    "p",
-    "strong",
-    "dl",
-    "dt",
-    "dd",
-    "nav",
-    "a",
-    "main",
-    "section",
-    "div",
-    "table",
-    "thead",
-    "tbody",
-    "tr",
-    "th",
-    "td",
-    "figure",
-    "img",
-    "figcaption",
-    "ul",
-    "li",
-]
+TAGS = "html head meta title style body header h1 h2 p strong dl dt dd nav a main section div "
+TAGS += "table thead tbody tr th td figure img figcaption ul li"
 
 
 def odd_model():
@@ -97,7 +67,7 @@ def test_a_report_stands_alone_and_leaves_pyplot_as_it_was(make, tmp_path):
     report = Report(subject, tmp_path)
     assert (dict(matplotlib.rcParams), plt.get_fignums()) == (settings, figures)
     assert list(tmp_path.iterdir()) == [report.path]
-    assert {tag for tag, _, _ in report.elements} <= set(TAGS)
+    assert {tag for tag, _, _ in report.elements} <= set(TAGS.split())
     assert all(attributes["href"].startswith("#") for tag, attributes, _ in report.elements if tag == "a")
     assert "url(" not in report.texts("style")[0]
     assert [png[:4] for png in report.pictures] == [b"\x89PNG"] * 2
