@@ -180,8 +180,9 @@ def _stop_blocks(result: Designed) -> list[Block]:
 
 
 def design_pictures(result: Result | DiscriminationResult) -> list[Block]:
-    """Return the pictures of where the runs lie, and of any profiles in time."""
-    if facts_of(result).courses:
+    """Return the picture of the profiles in time that the runs set, or else that of where the runs lie."""
+    courses = facts_of(result).courses or {}
+    if any(set(course["inputs"]) <= set(result.design) for course in courses.values()):
         caption = "How the settings change with time in each experiment."
         return [picture(partial(plot_profiles, result), "the profiles", caption)]
     if not input_columns(result):

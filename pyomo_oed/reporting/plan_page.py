@@ -146,7 +146,7 @@ def _aim(result: Result) -> str:
     criterion = result.criterion if result.scenario_efficiency is None else result.criterion.rpartition(",")[0]
     name, _, targets = criterion.partition(" for ")
     if name == "goal":
-        return f"to reach the precision that was asked for {targets}"
+        return f"to reach the precision that is wanted of {targets}"
     if targets and name in _AIMS:
         return f"to pin down {targets}"
     return _AIMS.get(criterion.partition(",")[0], f"the best score by the criterion {criterion}")
