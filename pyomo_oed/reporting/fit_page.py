@@ -18,7 +18,7 @@ from ..plots.residuals import plot_residuals
 from ..results.stated_prior import StatedPrior
 from ..tables.families import families_of
 from ..tables.file_columns import OTHER_UNITS
-from ..tables.source import source_of
+from ..tables.source import line_in_file, source_of
 from .assumptions import UNITS, ErrorRow, error_table, prior_blocks, size_text
 from .fit_answers import FitAnswers
 from .numbers import MISSING, error_text, rounded
@@ -94,7 +94,7 @@ def data_blocks(fit: Fit) -> list[Block]:
     data = inference.data
     frame = data.frame
     units = {**frame.attrs.get(OTHER_UNITS, {}), **inference.units}
-    columns = [column_of("Row", frame.index), *columns_of(frame, units)]
+    columns = [_place_column(frame), *columns_of(frame, units)]
     columns += [_residual_column(inference, name) for name in data.measured_names]
     file = source_of(frame).get("name")
     unused = len(frame) - len(data.rows)
@@ -105,6 +105,12 @@ def data_blocks(fit: Fit) -> list[Block]:
         "A star marks a bad reading that was discounted." if inference.bad_readings.any() else None,
     )
     return [Table(caption, columns)]
+
+
+def _place_column(frame: pd.DataFrame) -> Column:
+    """Return the names that the notes and the pictures have for the rows: their lines, if they came from a file."""
+    lines = [line_in_file(frame, position) for position in range(len(frame))]
+    return column_of("Row", frame.index) if None in lines else column_of("Line", pd.Index(lines))
 
 
 def _residual_column(inference: Inference, output: str) -> Column:
