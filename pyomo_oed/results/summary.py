@@ -34,7 +34,7 @@ _MOST_PARAMETERS = 4
 #: The note under a design that has no whole runs.
 WEIGHTS_NOTE = "The weight is the share of all runs to make at that experiment."
 #: What each criterion aims at, for the heading.
-AIMS = {
+_AIMS = {
     "D": "the smallest joint confidence region of the parameters",
     "A": "the least sum of the parameters' variances",
     "E": "the least variance in the worst direction",
@@ -176,6 +176,6 @@ def summary_of(result: Record) -> Summary:
     """Return the heading, the table and the notes that are printed for the result."""
     heading = title(result)
     name, _, _ = result.criterion.partition(",")  # A robust design's criterion goes on after a comma.
-    if name in AIMS:
-        heading += f": {AIMS[name]}"
+    if name in _AIMS:
+        heading += f": {_AIMS[name]}"
     return Summary(heading, design_table(result), _notes(result))
