@@ -16,6 +16,7 @@ from ..sensitivities.evaluation import Status
 from ..spaces.grid import Grid
 from ..tables.columns import as_frame
 from ..tables.families import by_member
+from .chances import LinearisedOutputs, Spec, SpecLimits, chances_within, read_spec
 from .inference import Inference
 from .measurements import distinct_settings
 
@@ -54,9 +55,12 @@ def _were_made(inference: Inference, table: pd.DataFrame) -> Mask:
     return np.asarray(experiment_ids[len(made) :] < len(made))
 
 
-def predictions(inference: Inference, points: TableLike | Grid, logged: Sequence[str] | None = None) -> pd.DataFrame:
+def predictions(
+    inference: Inference, points: TableLike | Grid, logged: Sequence[str] | None = None, spec: Spec | None = None
+) -> pd.DataFrame:
     """Return the table of `Fit.predict`. Raise a ModelError if the model has no answer at some point."""
     inputs = inference.model.inputs
+    limits = None if spec is None else read_spec(spec, inference.data.names, inference.model.outputs)
     table = _read_points(inference, points, logged)
     bands, reasons = bands_at(inference, table)
     is_refused = np.isnan(bands[:, 0, 0])
@@ -70,7 +74,18 @@ def predictions(inference: Inference, points: TableLike | Grid, logged: Sequence
         raise ModelError(f"At the estimates, the run at {inputs.describe(table.iloc[[row]])} {reasons[row]}.")
     columns = [f"{name}{ending}" for name in inference.data.names for ending in ENDINGS]
     predicted = pd.DataFrame(bands.reshape(len(table), -1), table.index, columns)
+    if limits is not None:
+        predicted = predicted.assign(**_own_chances(inference, table, limits))
     return pd.concat([present_values(table), predicted.drop(columns=inputs.names, errors="ignore")], axis=1)
+
+
+def _own_chances(inference: Inference, table: pd.DataFrame, limits: SpecLimits) -> dict[str, Array]:
+    """Return the columns of chances for the fitted model's own outputs."""
+    model = inference.fitted_model
+    result = model.simulate(table, inference.theta)
+    names = inference.data.names
+    outputs = LinearisedOutputs(model, lambda thetas: thetas, table, names, result.outputs, result.jacobians)
+    return chances_within(inference, outputs, limits)
 
 
 def _read_points(inference: Inference, points: TableLike | Grid, logged: Sequence[str] | None) -> pd.DataFrame:

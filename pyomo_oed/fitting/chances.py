@@ -31,6 +31,8 @@ from .scenarios import posterior_draws
 
 #: The lower and the upper limit by output, with None for an open side.
 Spec: TypeAlias = Mapping[str, tuple[Level | None, Level | None]]
+#: The same as numbers, by the position of the output.
+SpecLimits: TypeAlias = dict[int, tuple[float, float]]
 
 #: What follows an output's name in the column of its chance.
 WITHIN_SPEC = "_within_spec"
@@ -73,12 +75,12 @@ class LinearisedOutputs:
         return np.asarray(self.values[points] + np.einsum("sk,pok->spo", shifts, self.gradients[points]))
 
     def solved(self, thetas: Array, points: Ids) -> Array:
-        """Return the outputs for these sets of parameters, as (sets, points, outputs), with NaN where there are none."""
+        """Return the outputs for these sets of parameters, as (sets, points, outputs), or NaN where it fails."""
         sets = predict_sets(self.model, self.table.iloc[points], self.parameters_of(thetas))
         return np.where((sets.status <= Status.BREAKS_LIMIT)[:, :, None], sets.outputs, np.nan)
 
 
-def read_spec(spec: Spec, names: Sequence[str], units: Mapping[str, str | None]) -> dict[int, tuple[float, float]]:
+def read_spec(spec: Spec, names: Sequence[str], units: Mapping[str, str | None]) -> SpecLimits:
     """Return the user's limits as numbers in the outputs' units, by the position of the output."""
     if not isinstance(spec, Mapping) or not spec:
         raise InputError('spec= takes the lower and the upper limit by output, as in {"purity": (0.99, None)}.')
@@ -91,7 +93,7 @@ def read_spec(spec: Spec, names: Sequence[str], units: Mapping[str, str | None])
         low = _read_limit(pair[0], -np.inf, name, units.get(name))
         high = _read_limit(pair[1], np.inf, name, units.get(name))
         if low >= high:
-            raise InputError(f"In spec=, the limits of {name}, {low:g} and {high:g}, leave no room. Give the lower first.")
+            raise InputError(f"In spec=, {name} is to lie from {low:g} to {high:g}. Give the lower limit first.")
         limits[list(names).index(name)] = (low, high)
     return limits
 
@@ -103,9 +105,7 @@ def _read_limit(limit: Level | None, if_open: float, name: str, unit: str | None
     return real_number(magnitude(limit, unit, what), what)
 
 
-def chances_within(
-    inference: Inference, outputs: LinearisedOutputs, limits: Mapping[int, tuple[float, float]]
-) -> dict[str, Array]:
+def chances_within(inference: Inference, outputs: LinearisedOutputs, limits: SpecLimits) -> dict[str, Array]:
     """Return the column of chances for each output that has `limits`. A chance is NaN where the data leave it open."""
     columns = list(limits)
     low, high = np.array(list(limits.values())).T
@@ -147,7 +147,7 @@ def _may_be_kept(chances: Array, shares: Array) -> Mask:
 def _shares_within(
     inference: Inference, outputs: LinearisedOutputs, points: Ids, columns: list[int], low: Array, high: Array
 ) -> Array:
-    """Return the share of the posterior's draws that keep the limits, as (points, columns); or NaN if there are none."""
+    """Return the share of the posterior's draws that keep the limits, as (points, columns); NaN without draws."""
     try:
         thetas = _draws(inference)
     except ModelError as error:

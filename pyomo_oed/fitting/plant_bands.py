@@ -14,13 +14,13 @@ from ..models.evaluator import Evaluator, deviating, effects_of
 from ..models.parameters import Parameters
 from ..plant.predictions import Points, PredictingModel, Predictions
 from .bands import CONFIDENCE, ENDINGS
-from .chances import LinearisedOutputs, Spec, chances_within, linearised_chances, read_spec
+from .chances import LinearisedOutputs, Spec, SpecLimits, chances_within, linearised_chances, read_spec
 from .inference import Inference
 from .released import released_errors, released_quantiles
 
 #: An estimate within this factor of the other model's own value shows that the two are in the same units.
 _ALIKE_RATIO = 3.0
-#: The model's own variation is worth a warning if it changes a chance by this much, which is more than the draws' error.
+#: The model's own variation is worth a warning if it changes a chance by this much, which exceeds the draws' error.
 _TELLING_CHANGE = 0.01
 
 
@@ -96,7 +96,7 @@ def _variances_of_effects(outputs: LinearisedOutputs, effects: tuple[Effect, ...
 
 def _warn_of_variation(
     outputs: LinearisedOutputs,
-    limits: dict[int, tuple[float, float]],
+    limits: SpecLimits,
     errors: Array,
     effects: tuple[Effect, ...],
     variances: Array,
