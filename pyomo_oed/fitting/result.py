@@ -11,11 +11,13 @@ import pandas as pd
 from ..errors import InputError, ModelError, real_number, whole_number
 from ..hints import FilePath, TableLike
 from ..interrupt import interruptible
-from ..models.model import Model, with_evaluator
+from ..models.model import Model, evaluator_of, with_evaluator
 from ..reportable import Reportable
 from ..spaces.grid import Grid
 from .bands import CONFIDENCE, predictions
+from .chances import Spec
 from .inference import Inference
+from .plant_bands import plant_predictions
 from .profile_likelihood import profile_limits
 from .saved.format import save_fit
 from .scenarios import draw_scenarios
@@ -134,7 +136,14 @@ class Fit(Reportable):
         return profile_limits(self._inference, position, confidence)
 
     @interruptible
-    def predict(self, points: TableLike | Grid, *, logged: Sequence[str] | None = None) -> pd.DataFrame:
+    def predict(
+        self,
+        points: TableLike | Grid,
+        *,
+        logged: Sequence[str] | None = None,
+        model: Model | None = None,
+        spec: Spec | None = None,
+    ) -> pd.DataFrame:
         """Predict the outputs at the estimates, with 95 % bands from the linearised model.
 
         Parameters
@@ -143,6 +152,11 @@ class Fit(Reportable):
             Experiments, with a column for each input that the data vary. The others keep their values in the data.
         logged : list of str, optional
             Inputs that change during a run of the points, as for `fit`.
+        model : ProcessModel or FunctionModel, optional
+            Another model to predict with, such as the plant's. It shares parameters with the fit by name, and is taken
+            at the estimates. The points are then of its inputs, as for `IOptimal`, so ``{}`` is the model as it stands.
+        spec : dict, optional
+            The lower and the upper limit of a specification by output, with None for an open side.
 
         Returns
         -------
@@ -151,15 +165,40 @@ class Fit(Reportable):
             true value, from ``c_confidence_lower`` to ``c_confidence_upper``; and that of one new measurement, from
             ``c_prediction_lower`` to ``c_prediction_upper``. A band is infinite where the data leave it open.
             The true value is that of a run without deviations, and the new measurement that of a new run with its own.
+            Another ``model`` has that last band only if it states a noise or random effects.
+
+            With ``spec``, ``c_within_spec`` is the chance that the true value lies within the limits, or NaN where the
+            data leave it open. It is that of the linearised model, with Student's t for an estimated noise, unless
+            8,192 draws like those of `scenarios` contradict that. It is then their share.
 
         Raises
         ------
         InputError
-            If the points cannot be read.
+            If the points or ``spec`` cannot be read, or if ``model`` shares no parameter with the fit, or has one in
+            units that do not match.
         ModelError
-            If the model cannot be solved at one of them.
+            If the model cannot be solved at one of the points.
+
+        Warns
+        -----
+        OEDWarning
+            If a prediction depends on a parameter that only ``model`` has, which is taken as exact. If the model fails
+            among the draws, or there are none. If the random effects of ``model`` give a single run another chance.
+
+        Examples
+        --------
+        >>> model = oed.FunctionModel(lambda x, p: p["k"], inputs=[], parameters={"k": 1}, noise=0.2)
+        >>> plant = oed.FunctionModel(lambda x, p: p["k"] * x["tau"], inputs=["tau"], parameters={"k": 1})
+        >>> fit = oed.fit(model, {"y": [0.9, 1.3, 1.2, 1.0]})
+        >>> fit.predict({"tau": [2]}, model=plant, spec={"y": (2, None)}).round(2)
+           tau    y  y_confidence_lower  y_confidence_upper  y_within_spec
+        0    2  2.2                1.81                2.59           0.84
         """
-        return predictions(self._inference, points, logged)
+        if model is None:
+            return predictions(self._inference, points, logged, spec)
+        if logged:
+            raise InputError("logged= is for the fitted model's own inputs. With model=, declare a Profile in it.")
+        return plant_predictions(self._inference, evaluator_of(model), points, spec)
 
     @interruptible
     def scenarios(self, count: int, *, seed: int = 0) -> pd.DataFrame:
