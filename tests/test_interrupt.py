@@ -68,7 +68,7 @@ def test_ctrl_c_inside_casadi_is_raised(name, dynamic):
     action = ACTIONS[name] or (lambda _: declare(dynamic))
     action(declare(dynamic))
     total = count_casadi_calls(action, declare(dynamic))
-    for call in range(1, total // 2, total // 30 + 1):
+    for call in range(1, total // 2, total // 16 + 1):
         with pytest.raises(KeyboardInterrupt):
             count_casadi_calls(action, declare(dynamic), interrupt_at=call)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

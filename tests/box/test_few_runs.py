@@ -6,6 +6,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from heater import THETA, heater, log_det, responses
+from helpers import seeds
 from linear_models import linear_model
 from pyomo.dae import ContinuousSet, DerivativeVar
 from references import doe_reactor
@@ -184,7 +185,7 @@ def test_the_scaled_bound_holds_from_any_design_and_is_tighter(criterion):
         assert minorant.constant - highest < _scaled_bound(objective, design, minorant.constant, highest) <= best
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_no_corner_under_a_cap_is_better(seed):
     """Each step is off, or as high as the cap allows."""
     steps, cap = 9 + seed % 3, np.random.default_rng(seed).uniform(1.5, 4)

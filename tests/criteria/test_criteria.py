@@ -3,7 +3,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows, slope_along
+from helpers import array_problem, cvxpy_optimum, information, moments, polynomial, random_rows, seeds, slope_along
 from small_odes import decay, declare, one_state
 
 import pyomo_oed as oed
@@ -74,7 +74,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(2))
 @pytest.mark.parametrize("name", CASES)
 def test_values_agree_with_cvxpy(name, seed):
     criterion, objective = CASES[name]

@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import array_problem, cvxpy_optimum, information, kiefer, polynomial, random_rows, recomputed_gap
+from helpers import array_problem, cvxpy_optimum, information, kiefer, polynomial, random_rows, recomputed_gap, seeds
 
 import pyomo_oed as oed
 from pyomo_oed.design.approximate import working_set as weights
@@ -14,7 +14,7 @@ ALGORITHMS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_gap_is_never_below_the_recomputed_one(seed):
     random = np.random.default_rng(seed)
     d, outputs = [1, 2, 3, 5, 8, 12, 20, 30][seed % 8], int(random.integers(1, 4))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import seeds
 from schedules import value_of
 
 import pyomo_oed as oed
@@ -21,7 +22,7 @@ def hours(total):
     return [oed.Budget(lambda df: 1 + df["t"], total=total)]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_plans_equal_enumeration(seed):
     random, criterion = np.random.default_rng(seed), "DAE"[seed % 3]
     costs = random.integers(3, 10, 6)

@@ -83,6 +83,7 @@ def test_plan_among_candidates_of_wildly_different_information(criterion):
         assert plan.value == pytest.approx(problem.evaluate(plan.design, criterion).value) and plan.efficiency > 0
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("criterion", ["D", "A"])
 @pytest.mark.parametrize("enumerating", [True, False])
 @pytest.mark.parametrize(

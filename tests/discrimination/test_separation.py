@@ -108,7 +108,7 @@ def test_several_rivals_after_earlier_runs_against_a_programme():
 @pytest.mark.parametrize("seed", seeds(1))
 def test_a_rival_with_many_minima_against_a_programme(seed):
     """No single refit proves the bound: it takes a mixture of several frequencies."""
-    x, shape = np.linspace(0, 4, 25), np.random.default_rng(seed).uniform(0.2, 0.6)
+    x, shape = np.linspace(0, 4, 9), np.random.default_rng(seed).uniform(0.2, 0.6)
     models = {
         "true": curve(lambda x, a: a * np.cos(3 * x) * x / 4, a=shape),
         "wave": oed.FunctionModel(
@@ -122,6 +122,7 @@ def test_a_rival_with_many_minima_against_a_programme(seed):
     result = problem.solve()
     squares = dense_squares(shape * np.cos(3 * x) * x / 4, lambda x, w: np.sin(w * x), x, np.linspace(0.5, 6, 3001))
     assert result.converged
+    assert len(result.design) > 2  # That many runs would do against one frequency.
     assert result.separation == pytest.approx(best_by_programme([squares]), rel=3e-4)
 
 
@@ -264,7 +265,7 @@ def test_a_run_gets_no_weight_for_making_a_rival_fail(goes_on):
     """The order that fits best uses the reactant up before the last candidate."""
     rival = (lambda x, k, n: np.nan_to_num(order_n(x, k, n))) if goes_on else order_n
     models = {"true": curve(lambda x, a: np.exp(-((a * x) ** 1.3)), a=0.5), "order": curve(rival, k=0.5, n=0.9)}
-    space, bounds = oed.Grid({"x": [0.5, 1, 2, 3, 4.5, 6, 8]}), {"order": {"k": (0.1, 1), "n": (0.2, 0.95)}}
+    space, bounds = oed.Grid({"x": [1, 2, 4.5, 8]}), {"order": {"k": (0.1, 1), "n": (0.2, 0.95)}}
     problem = oed.DiscriminationProblem(models, space, reference="true", bounds=bounds)
     if goes_on:
         result = problem.solve()

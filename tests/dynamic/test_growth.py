@@ -54,6 +54,7 @@ KINDS = {
 }
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("trace", [1e-6, 1e-15, 1e-30])
 def test_growth_from_a_trace(integrator, kind, trace):
@@ -85,6 +86,7 @@ def test_nucleation_in_the_reactant(integrator):
     assert nucleation(1e-5, form="reactant").error() < 1e-6
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("seed", [1e-12, 1e-30])
 @pytest.mark.parametrize("method", ["kkt", "finite_difference"])
 def test_seed_that_is_lost_in_the_rounding_of_the_reactant_is_reported(integrator, seed, method):
@@ -234,6 +236,7 @@ def test_rounding_in_a_rate_breaks_no_bound(integrator, unit):
     assert not result.status.any() and (result.outputs >= 0).all()
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("unit", [1e-15, 1.0, 1e9])
 @pytest.mark.parametrize("output", ["x", "explicit", "implicit"])
 def test_variable_that_is_bounded_at_zero_is_never_negative(integrator, unit, output):

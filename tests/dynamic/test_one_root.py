@@ -60,6 +60,7 @@ TITRATIONS = {
 }
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("form", TITRATIONS)
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)], ids=["bounded", "free"])
 def test_titration_passes_its_equivalence_point(integrator, form, bounds):

@@ -32,6 +32,7 @@ def complex_step(function, theta):
     return np.array([np.imag(function(theta + 1e-30j * step)) / 1e-30 for step in np.eye(len(theta))]).T
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("method", ["kkt", "finite_difference"])
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e9])
 def test_decay_with_its_initial_value_as_a_parameter(integrator, method, size):
@@ -486,6 +487,7 @@ def test_ratio_of_equal_terms_leaves_its_factor_alone(integrator):
     np.testing.assert_allclose(model.jacobian({"t": 2}).to_numpy().ravel(), [-4 / np.e, -20 / np.e**2], rtol=1e-6)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("points", [(0, 10), (0, 0.5, 3, 10)])
 @pytest.mark.parametrize(
     ("rate", "bounds", "lasts"),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from helpers import seeds
 from small_odes import declare, one_state
 from stiff_models import ACID, ROBERTSON, SYSTEMS, System, bed, errors, swept_jacobians
 
@@ -64,7 +65,7 @@ def random_mechanism(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_random_mechanisms_agree_with_sundials(seed):
     system = random_mechanism(seed)
     model = system.declare()

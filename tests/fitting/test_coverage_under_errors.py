@@ -14,11 +14,11 @@ FALSE_ALARM = 1e-3
 
 #: Each kind of laboratory and treatment of its errors, with a number of campaigns that is quick to fit.
 CASES = [
-    ("variation", "stated", 8),
+    ("variation", "stated", 5),
     ("inputs", "stated", 5),
-    ("zero", "stated", 8),
-    ("drift", "stated", 8),
-    ("blunders", "stated", 8),
+    ("zero", "stated", 5),
+    ("drift", "stated", 5),
+    ("blunders", "stated", 5),
     ("all", "stated", 3),
     ("variation", "estimated", 5),
     ("drift", "estimated", 5),

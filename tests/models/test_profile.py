@@ -54,6 +54,7 @@ def declared(m, profile, **options):
     return oed.ProcessModel(m, inputs={"u": profile}, parameters=[m.k], **options)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("shape", ["steps", "ramps"])
 @pytest.mark.parametrize("kind", ["free", "fixed", "unset", "param", "block"])
 @pytest.mark.parametrize("points", [(0, 10), (0, 1.5, 3, 4, 5, 6, 8, 9, 10)])

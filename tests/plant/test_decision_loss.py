@@ -142,6 +142,7 @@ def test_an_unclear_decision_must_be_named():
         bench(FEW).solve(loss_of(m, decisions=[m.tau, m.a]))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("with_rate", [False, True])
 @pytest.mark.parametrize("times", [(None, None), (0, None), (0, 20), (0.1, 20)])
 @pytest.mark.parametrize("ranges", [(None, None), (0, None), (0, 1), (0, 10), (1e-6, 10)])

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import snapshot
+from helpers import seeds, snapshot
 from omlt import OmltBlock
 from omlt.neuralnet import NetworkDefinition, ReluBigMFormulation, ReluComplementarityFormulation
 from omlt.neuralnet.layer import DenseLayer, InputLayer
@@ -90,7 +90,7 @@ def test_one_bound_is_refused():
         declare(clipped(lambda z, free: complements(z >= 0, z - free)))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_linear_complementarity_problems_in_any_unit_agree_with_nnls(seed):
     random = np.random.default_rng(seed)
     size = 5

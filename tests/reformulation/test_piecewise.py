@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from helpers import snapshot
+from helpers import seeds, snapshot
 from pyomo.contrib.piecewise import PiecewiseLinearFunction
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.integrate import solve_ivp
@@ -298,7 +298,7 @@ def test_a_table_for_each_time_needs_discretising():
         oed.ProcessModel(m, inputs=[m.u], parameters=[m.a], outputs=[m.x[3]])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_random_tables_in_any_unit_are_inverted(seed):
     random = np.random.default_rng(seed)
     count = random.integers(3, 40)

@@ -93,6 +93,7 @@ def test_bound_of_a_steady_state(space):
     assert f"is {margin:.3g} K, to the limit T <= 370" in " ".join(str(plan).split())
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("blocks", [None, oed.Blocks(2)], ids=["single", "blocks"])
 @pytest.mark.parametrize("sampling", [None, oed.Sampling(per_run=2)], ids=["once", "sampled"])
 @pytest.mark.parametrize(

@@ -106,12 +106,9 @@ def test_no_limit_keeps_the_share_of_the_chance_that_it_had_at_another_run():
         return {"A": a, "B": p["k1"] * speed * a / (1 + p["k2"] * speed)}
 
     def limits(df):
-        return (
-            (df["A"] >= 0.15)
-            & (df["A"] <= 1.2)
-            & (df["feed"] - df["A"] - df["B"] <= 0.6)
-            & (df["feed"] - df["A"] <= 0.5 * df["tau"])
-        )
+        A = df["A"]
+        converted = df["feed"] - A
+        return (A >= 0.15) & (A <= 1.2) & (converted - df["B"] <= 0.6) & (converted <= 0.5 * df["tau"])
 
     nominal = {"k1": 0.2, "k2": 0.05, "E": 5000}
     model = oed.FunctionModel(tank, inputs=["T", "tau", "feed"], parameters=nominal, noise=0.01)

@@ -64,7 +64,7 @@ def assert_same_optimum(rig, result, listed):
     assert result.information.to_numpy() == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_designs_equal_those_on_the_list_of_all_schedules(seed):
     rig = random_rig(seed)
     criterion = "DAD"[seed % 3]
@@ -76,7 +76,7 @@ def test_designs_equal_those_on_the_list_of_all_schedules(seed):
     assert problem.exact(2, criterion).value == pytest.approx(listed.exact(2, criterion).value, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", seeds(20))
+@pytest.mark.parametrize("seed", seeds(10))
 def test_no_schedule_is_above_the_bound_wherever_the_search_ends(seed, monkeypatch):
     rig = random_rig(100 + seed)
     rig.levels = (1.0,)

@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from helpers import seeds
 from schedules import THETA, Case, series, series_model, slopes, subsets, value_of
+from sweeps import fork_workers
 
 import pyomo_oed as oed
 
@@ -16,7 +18,7 @@ def text(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_steady_state_sensors_against_every_kit(seed):
     random = np.random.default_rng(seed)
     terms, installs = random.normal(size=(6, 2, 3)), random.integers(10, 60, 6)
@@ -117,7 +119,10 @@ def test_discretised_times_meet_a_spacing_despite_their_rounding():
     assert problem.exact(2).samples.groupby("experiment").size().tolist() == [9, 9]
 
 
-def test_cache_tells_sensors_apart_and_workers_agree(tmp_path):
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+def test_cache_tells_sensors_apart_and_workers_agree(tmp_path, monkeypatch):
+    fork_workers(monkeypatch)
+
     def value(noise, **options):
         sampling = oed.Sampling(2, sensors={"one": oed.Sensor("B", noise=noise), "two": oed.Sensor("A")})
         return oed.DesignProblem(series_model(), GRID, sampling=sampling, **options).solve().value

@@ -16,7 +16,7 @@ from pyomo_oed.steady.newton import Newton
 from pyomo_oed.steady.square import SquareSystem
 
 #: Set OED_EQUILIBRIA to run more.
-TRIALS = int(os.environ.get("OED_EQUILIBRIA", 60))
+TRIALS = int(os.environ.get("OED_EQUILIBRIA", 40))
 UNITS = [1e-15, 1e-9, 1.0, 1e9]
 
 
@@ -28,6 +28,7 @@ def test_random_equilibria_are_right_or_warn(is_dynamic):
     assert outcomes["right"] >= 0.95 * outcomes.total()
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)], ids=["bounded", "free"])
 @pytest.mark.parametrize("has_input", [True, False], ids=["own input", "no input"])

@@ -77,6 +77,7 @@ def test_root_before_a_pole_is_meant():
     assert declare(m).predict().item() == pytest.approx(min(np.roots([1, -2.22, 1.2])))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("tanks", [3, 40, 2500])
 @pytest.mark.parametrize("start", [None, 1.0])
 @pytest.mark.parametrize("is_cleared", [False, True], ids=["ratio", "polynomial"])

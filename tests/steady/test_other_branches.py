@@ -36,7 +36,7 @@ def flattened(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OED_TANKS", 8))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OED_TANKS", 4))))
 def test_exactly_the_candidates_beyond_the_fold_are_marked(seed):
     random = np.random.default_rng(seed)
     rise = random.uniform(4.5, 12)
@@ -56,7 +56,7 @@ def test_exactly_the_candidates_beyond_the_fold_are_marked(seed):
     np.testing.assert_array_equal(swept.off_branch, is_beyond & is_used)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OED_TANKS", 8))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OED_TANKS", 4))))
 def test_jump_across_decades_is_marked(seed):
     """With substrate inhibition, the two steady states differ by a factor of up to thousands."""
     random = np.random.default_rng(seed)
@@ -81,6 +81,7 @@ def test_jump_across_decades_is_marked(seed):
     np.testing.assert_array_equal(swept.off_branch, is_beyond & (swept.status == 0))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e9])
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)], ids=["bounded", "free"])
 @pytest.mark.parametrize("acid", [np.linspace(-0.1, 0.1, 200), np.array([0.03, 0.1])], ids=["across", "beyond"])

@@ -4,6 +4,7 @@ import benzene
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from helpers import seeds
 from scipy.optimize import brentq
 from small_models import GRID, binding, complexed, decay, declare, swept
 
@@ -79,6 +80,7 @@ def test_several_steady_states_do_not_mix():
     assert result.excluded["x"].tolist() == grid[grid > 2].tolist()
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("kd", [1e-3, 1e-6, 1e-12])
 @pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("x", [np.linspace(0.1, 5, 300), np.array([2.0, 9.0])], ids=["across", "beyond"])
@@ -100,7 +102,7 @@ def free_receptor(x, inhibitor, k):
     return brentq(lambda r: r + x * r / (k[0] + r) + inhibitor * r / (k[1] + r) - 10, 0, 10, xtol=1e-300, rtol=1e-14)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_branch_is_kept_where_the_determinant_flips_twice(seed):
     """Two ligands compete for a receptor, and nothing is bounded."""
     random = np.random.default_rng(seed)

@@ -1,5 +1,7 @@
 """Problems of several chunks, and what their sweeps leave."""
 
+import multiprocessing
+
 import benzene
 import numpy as np
 import pandas as pd
@@ -13,6 +15,15 @@ def same(first, second):
     pd.testing.assert_frame_equal(first.design, second.design, check_exact=True)
     pd.testing.assert_frame_equal(first.excluded, second.excluded)
     assert first.value == second.value
+
+
+def fork_workers(monkeypatch):
+    """Have worker processes forked, which saves each of them two seconds of imports."""
+
+    def forked_process(target, args, env):
+        return multiprocessing.get_context("fork").Process(target=target, args=args)
+
+    monkeypatch.setattr("loky.backend.context.LokyContext.Process", staticmethod(forked_process))
 
 
 def cases():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from helpers import seeds
 from scipy.integrate import solve_ivp
 from small_odes import decay, declare, one_state
 
@@ -129,7 +130,7 @@ def test_right_jacobian_of_an_awkward_function_is_certified(f):
     assert oed.DesignProblem(given(slopes, f), GRID).solve().certified
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_random_sums_of_peaks_are_told_from_their_spoiled_twins(seed):
     random = np.random.default_rng(seed)
     size, width, centre = 10 ** random.uniform(-9, 9), 10 ** random.uniform(-6, 0), random.choice([0, 1, 300])

@@ -1,6 +1,5 @@
 """Worker processes start once, never serve a stale model, and fail cleanly."""
 
-import multiprocessing
 import os
 import pickle
 import signal
@@ -16,7 +15,7 @@ import pandas as pd
 import psutil
 import pytest
 from rivals import curve, line
-from sweeps import same
+from sweeps import cases, fork_workers, same
 
 import pyomo_oed as oed
 from pyomo_oed.sweep import pool, processes
@@ -35,11 +34,7 @@ def started(monkeypatch):
 @pytest.fixture
 def forked(monkeypatch, started):
     """The same with workers that are forked, which saves their imports."""
-
-    def forked_process(target, args, env):
-        return multiprocessing.get_context("fork").Process(target=target, args=args)
-
-    monkeypatch.setattr("loky.backend.context.LokyContext.Process", staticmethod(forked_process))
+    fork_workers(monkeypatch)
     return started
 
 
@@ -48,6 +43,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threade
 
 def decay():
     return curve(lambda x, a, k: a * np.exp(-k * x), a=1.0, k=1.0)
+
+
+@pytest.mark.parametrize("case", range(5))
+def test_two_workers_give_the_results_of_one(case, forked):
+    model, space, where = list(cases())[case]
+    same(*(oed.DesignProblem(model, space, where=where, workers=count).solve() for count in (1, 2)))
 
 
 def test_rivals_share_their_processes_and_see_every_change(started, monkeypatch):

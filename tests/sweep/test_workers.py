@@ -34,11 +34,10 @@ def client():
 
 
 @pytest.mark.parametrize("case", range(5))
-def test_results_do_not_depend_on_the_workers(case, client):
+def test_a_cluster_gives_the_results_of_one_worker(case, client):
     model, space, where = list(cases())[case]
     alone = oed.DesignProblem(model, space, where=where, workers=1).solve()
-    for workers in (2, client):
-        same(alone, oed.DesignProblem(model, space, where=where, workers=workers).solve())
+    same(alone, oed.DesignProblem(model, space, where=where, workers=client).solve())
 
 
 def test_jacobians_stay_on_the_cluster(client):
