@@ -13,11 +13,13 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import ModelError, listing
 from ..models.evaluator import Fittable
 from ..models.parameter_sets import sets_per_batch
+from ..models.rigs.stacked import StackedRigs
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
@@ -184,6 +186,13 @@ def _describe_other_roots(misfit: Misfit, fitted: Trial, ordinary: Trial | None)
         "the one that was fitted. Set the parameters and the variables of the Pyomo model near the estimates and the "
         "measured state, and declare it again. If that row lies where the state jumps, as at ignition, leave it out"
     )
+
+
+def _mismatch(model: Fittable, experiments: pd.DataFrame) -> str | None:
+    """Return what an audit of a sample of the experiments finds wrong at the model's nominal values, if anything."""
+    thetas = model.parameters.nominal[None]
+    points = experiments.iloc[sample_of(np.ones(len(experiments), bool))]
+    return Audit(model).mismatch(points, compute(model, thetas, points).rows, thetas)
 
 
 class _MinimumSearch:
@@ -431,8 +440,13 @@ class _MinimumSearch:
         """Return what an audit of some experiments finds wrong with the sensitivities at `theta`, if anything."""
         model = self._misfit.model.at(replace(self._parameters, nominal=theta, relative=False))
         experiments = self._misfit.data.experiments
-        points = experiments.iloc[sample_of(np.ones(len(experiments), bool))]
-        return Audit(model).mismatch(points, compute(model, theta[None], points).rows, theta[None])
+        if not isinstance(model, StackedRigs):
+            return _mismatch(model, experiments)
+        for rig, _, table in model.split(experiments):
+            mismatch = _mismatch(model.rigs[rig], table)
+            if mismatch is not None:
+                return f"for the rig {rig}, {mismatch}"
+        return None
 
     def _shortfall(self, best: Linearised) -> str | None:
         """Return why the best end is no sound minimum, or None if it is one."""

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, warn, whole_number
 from ..hints import TableLike
 from ..interrupt import interruptible
+from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
 from ..models.prior import ParameterPrior, Prior, prior_for
+from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.stacked import StackedRigs
 from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
 from ..tables.columns import as_frame
@@ -19,6 +23,7 @@ from ..tables.levels import refuse_objects
 from .bounds import Bounds, BoundsLike
 from .estimation import RESCUES, estimate
 from .inference import Inference
+from .joint_reading import read_joint_measurements
 from .measurements import Measurements, read_measurements
 from .mixed_inference import MixedInference
 from .result import Fit
@@ -30,14 +35,14 @@ from .time_limit import TimeLimit
 @interruptible
 def fit(
     model: Model,
-    data: TableLike,
+    data: TableLike | Mapping[str, TableLike],
     *,
     bounds: BoundsLike | None = None,
     starts: int | None = None,
     estimate_noise: bool | Literal["each"] = False,
-    sampling: Sampling | None = None,
-    sd: Mapping[str, str] | None = None,
-    logged: Sequence[str] | None = None,
+    sampling: Sampling | Mapping[str, Sampling] | None = None,
+    sd: Mapping[str, str] | Mapping[str, Mapping[str, str]] | None = None,
+    logged: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
     time_limit: float | None = None,
     prior: Prior | None = None,
     loss: Literal["squares", "huber"] = "squares",
@@ -49,13 +54,15 @@ def fit(
 
     Parameters
     ----------
-    model : ProcessModel or FunctionModel
+    model : ProcessModel, FunctionModel or JointModel
         The same model that plans the runs. It is not changed.
     data : DataFrame or dict of columns
         A row for each run, or for each sample where time is an input, with the inputs and the measured outputs as
         columns. An empty cell, or an output without a column, was not measured. Units in the headings or in a column
         ``units`` are converted. With a ``runs`` column, each row is the mean of so many runs. Rows with one
         value in a column ``run`` share their random effects and drift. Without that column, each row is a run.
+        A `JointModel` takes one table with a column ``rig``, or a dict with a table for each rig that has data. Its
+        ``sampling``, ``sd`` and ``logged`` may be dicts by rig too.
     bounds : dict, optional
         A pair of a lower and an upper bound by parameter name, with None for no bound. Equal bounds hold a parameter at
         that value. Those that are left out keep the bounds of their Var, or of their Param's domain.
@@ -126,11 +133,10 @@ def fit(
     known = None if prior is None else prior_for(prior, evaluator.parameters)
     if known is not None:
         evaluator, parameter_bounds = within_prior(evaluator, parameter_bounds, known)
-    refuse_objects(as_frame(data, "The data"), evaluator.inputs.names)
     nominal = parameter_bounds.clip(evaluator.parameters.nominal)
     guesses = [nominal, *parameter_bounds.starts(nominal, RESCUES)]
-    measurements = read_measurements(evaluator, data, guesses, checked_sampling(sampling), logged, sd)
-    _require_enough_data(measurements, parameter_bounds, known)
+    evaluator, measurements = _read_data(evaluator, data, guesses, sampling, logged, sd)
+    _require_enough_data(evaluator, measurements, parameter_bounds, known)
     specification = specify(evaluator, measurements, estimated, known, is_robust)
     with progress(None, "Fitting", "solves") as tick:
         best = estimate(evaluator, measurements, parameter_bounds, start_count, tick, limit, specification)
@@ -150,6 +156,17 @@ def fit(
     return Fit(model, inference)
 
 
+def _read_data(
+    model: Evaluator, data: TableLike, guesses: list[Array], sampling: Any, logged: Any, sd: Any
+) -> tuple[Evaluator, Measurements]:
+    """Return the model that the fit solves, and its data. The last arguments are those of `fit`, unchecked."""
+    if isinstance(model, JointEvaluator):
+        stacked, measurements = read_joint_measurements(model, data, guesses, sampling, logged, sd)
+        return cast(Evaluator, stacked), measurements
+    refuse_objects(as_frame(data, "The data"), model.inputs.names)
+    return model, read_measurements(model, data, guesses, checked_sampling(sampling), logged, sd)
+
+
 def _warn_of_unsound_limits(inference: MixedInference) -> None:
     """Warn where the data have decided so much of their own weights that the limits cannot be trusted."""
     if inference.has_too_many_bad_readings:
@@ -166,9 +183,14 @@ def _warn_of_unsound_limits(inference: MixedInference) -> None:
         )
 
 
-def _require_enough_data(measurements: Measurements, bounds: Bounds, prior: ParameterPrior | None) -> None:
+def _require_enough_data(
+    model: Evaluator, measurements: Measurements, bounds: Bounds, prior: ParameterPrior | None
+) -> None:
     """Raise an InputError if there are fewer measurements than parameters that only the data can determine."""
-    needed = int(np.count_nonzero(bounds.movable if prior is None else bounds.movable & ~prior.covered))
+    is_needed = bounds.movable if prior is None else bounds.movable & ~prior.covered
+    if isinstance(model, StackedRigs):  # Those of a rig without data stay undetermined, and the summary says so.
+        is_needed = is_needed[np.unique(np.concatenate([model.joint.positions[rig] for rig in model.rigs]))]
+    needed = int(np.count_nonzero(is_needed))
     if measurements.count < needed:
         parameters = f"{needed} parameters" if prior is None else f"{needed} parameters without a prior"
         raise InputError(

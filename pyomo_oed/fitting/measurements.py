@@ -44,6 +44,15 @@ from .row_noise import (
 _WHAT = "the data"
 
 
+class NoMeasurementError(InputError):
+    """A table has runs, but no measurement."""
+
+    #: The outputs that it should have.
+    outputs: Sequence[str] = ()
+    #: Its other columns of numbers, which might be those under wrong names.
+    unused: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Measurements:
     """The data of a fit. Only the rows that were made and measured something count, and `row` numbers those."""
@@ -159,10 +168,13 @@ def read_measurements(
     ]
     rows = np.flatnonzero((counts > 0) & measured.any(axis=1))
     if not len(rows):
-        raise InputError(
+        error = NoMeasurementError(
             f"The data hold no measurement: they need numbers under at least one of the outputs {listing(names)}. "
             f"Their columns are {listing(given.columns, 30)}.{hint_of_a_long_table(frame, other_columns, names)}"
         )
+        error.outputs = names
+        error.unused = unused
+        raise error
     run = run_column(frame, model_names)
     warn_of_stray_values(frame, dict(zip(names, measured.T)), unused, run, is_log=bool(logged))
 

@@ -169,9 +169,9 @@ class MixedInference(Inference):
         return float(special.ndtri((1 + confidence) / 2))
 
     def quantiles(self, confidence: float, gradients: Array) -> Array:
-        return self._quantiles_with(confidence, gradients, 0.0, 0.0)
+        return self.quantiles_with(confidence, gradients, 0.0, 0.0)
 
-    def _quantiles_with(
+    def quantiles_with(
         self, confidence: float, gradients: Array, variances: Array | float, derivatives: Array | float
     ) -> Array:
         """Return the `quantiles` of quantities with further `variances`, of these `derivatives` in the factors."""
@@ -223,7 +223,7 @@ class MixedInference(Inference):
             components = np.append(self.sources.component_ids, -1)[source_ids]
             derivatives[:, np.arange(outputs.shape[1]), components] += np.where(np.isfinite(stated), stated, 0.0)
         variances = variances.ravel()
-        quantiles = self._quantiles_with(
+        quantiles = self.quantiles_with(
             confidence, gradients, variances, derivatives[:, :, :-1].reshape(len(variances), -1)
         )
         return np.asarray(quantiles * np.sqrt(self.errors_of(gradients) ** 2 + variances)).reshape(outputs.shape)

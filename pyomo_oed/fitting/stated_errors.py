@@ -12,12 +12,18 @@ from ..errors import InputError
 from ..models.effects import RUN, Effect, Target
 from ..models.evaluator import Described, effects_of
 from ..models.grouping import Grouping
+from ..models.rigs.stacked import StackedRigs
+from ..models.rigs.stacked_errors import stack_errors
 from ..models.table_errors import EffectLevels, TableErrors
+from .joint_measurements import JointMeasurements
 from .measurements import Measurements
 
 
 def stated_errors(model: Described, data: Measurements) -> TableErrors:
     """Return the errors. An input's own standard deviations take the place of its random effects by run."""
+    if isinstance(data, JointMeasurements):
+        assert isinstance(model, StackedRigs)
+        return stack_errors(model, {rig: stated_errors(model.rigs[rig], part) for rig, part in data.parts.items()})
     effects = list(effects_of(model, data.names))
     grouping = data.grouping
     row_sizes: dict[int, Array] = {}

@@ -23,7 +23,7 @@ _Solve: TypeAlias = Callable[[Evaluator, pd.DataFrame, Array], Evaluation]
 
 
 class Model:
-    """The base of `ProcessModel` and `FunctionModel`."""
+    """The base of `ProcessModel`, `FunctionModel` and `JointModel`."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator

@@ -26,6 +26,7 @@ from ..interrupt import interruptible
 from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
 from ..models.noise import as_noise
+from ..models.rigs.model import JointModel
 from ..models.sampling import Sampling, Sensor, checked_sampling
 from ..results.discrimination import DiscriminationResult
 from ..results.record import facts_of
@@ -325,6 +326,12 @@ class DiscriminationProblem:
 def _evaluators(models: Mapping[str, Model]) -> dict[str, Evaluator]:
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(name, str) for name in models):
         raise InputError('models takes a dict of two or more models by name, as in {"first": one, "second": other}.')
+    for name, model in models.items():
+        if isinstance(model, JointModel):
+            raise InputError(
+                f"The model {name} is a JointModel, which a DiscriminationProblem does not take. Pose one problem for "
+                "each rig, with that rig's rival models at the estimates of their joint fits: model.at({...})."
+            )
     return {name: evaluator_of(model) for name, model in models.items()}
 
 

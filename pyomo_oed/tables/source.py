@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .file_columns import with_memory
@@ -43,10 +44,14 @@ class Source:
         Of the lines, only those are kept that do not follow the one before.
         """
         lines = self.lines
-        jumps = [[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1]
         checks = {title: _checksum(column) for title, column in frame.items()}
-        frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": json.dumps(jumps), "checks": checks}
+        frame.attrs["source"] = {**vars(self), "rows": len(lines), "lines": _jumps_of(lines), "checks": checks}
         return with_memory(frame, self.name, self.remarks)
+
+
+def _jumps_of(lines: list[int]) -> str:
+    """Return in JSON each row whose line does not follow the one before, with that line."""
+    return json.dumps([[row, line] for row, line in enumerate(lines) if not row or line != lines[row - 1] + 1])
 
 
 def _checksum(column: pd.Series) -> int:
@@ -67,6 +72,30 @@ def without_stale_lines(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     frame.attrs = {**frame.attrs, "source": {**source, "rows": None}}
     return frame
+
+
+def rows_of_file(frame: pd.DataFrame, positions: Sequence[int], types: Mapping[Hashable, Any]) -> pd.DataFrame:
+    """Return the rows at these rising positions, with these `types` of some columns.
+
+    If their lines in a file are known, they keep those, and their index counts from zero.
+    """
+    part = frame.iloc[list(positions)].astype(types)
+    part.attrs = dict(frame.attrs)
+    source = source_of(without_stale_lines(frame))
+    if source.get("rows") != len(frame) or not frame.index.equals(pd.RangeIndex(len(frame))):
+        return part
+    starts, first_lines = np.array(json.loads(source["lines"])).T
+    stretches = np.searchsorted(starts, positions, side="right") - 1
+    lines = (first_lines[stretches] + positions - starts[stretches]).tolist()
+    part = part.reset_index(drop=True)
+    changes = {
+        "rows": len(part),
+        "lines": _jumps_of(lines),
+        "checks": {title: _checksum(part[title]) for title in source["checks"] if title in part},
+        "sheets": [[int(np.searchsorted(positions, row)), title] for row, title in source.get("sheets", [])],
+    }
+    part.attrs = {**part.attrs, "source": {**source, **changes}}
+    return part
 
 
 def source_of(frame: pd.DataFrame) -> dict[str, Any]:

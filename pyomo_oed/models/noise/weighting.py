@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from ...arrays import Array, Ids, Mask, compress_rows
 from ...components.units import is_quantity, magnitude
@@ -272,6 +273,47 @@ class Weighting:
         twin.drift = drift[part_ids]
         twin.correlation_time = correlation_time[part_ids]
         twin.covariance = covariance[part_ids] if covariance.any() else None
+        return twin
+
+    @staticmethod
+    def side_by_side(parts: Sequence[Weighting], rename: Callable[[int, str], str]) -> Weighting:
+        """Return the noise of the outputs of independent `parts`. `rename` maps a part's number and name to a new one.
+
+        It serves for weighting alone, since the parts may differ in their `scale`, `sensor_factors` and `time_unit`.
+        """
+        names = [[rename(number, name)] for number, part in enumerate(parts) for name in part.names]
+        channels = [rename(number, part.channel_names[i]) for number, part in enumerate(parts) for i in part.channels]
+        moments = np.concatenate([part.moments for part in parts]).tolist()
+        joint = Weighting(Noise(1.0), names, None, moments, channels)
+        joint.absolute = np.concatenate([part.absolute for part in parts])
+        joint.relative = np.concatenate([part.relative for part in parts])
+        joint.drift = np.concatenate([part.drift for part in parts])
+        joint.correlation_time = np.concatenate([part.correlation_time for part in parts])
+        if any(part.covariance is not None for part in parts):
+            blocks = [np.zeros([len(part.names)] * 2) if part.covariance is None else part.covariance for part in parts]
+            joint.covariance = block_diag(*blocks)
+        return joint
+
+    def by_block(self, blocks: Sequence[tuple[slice, slice, Weighting]]) -> Weighting:
+        """Return the noise of a table in which each block of rows and outputs has a noise that may differ by row.
+
+        The result is like that of `by_row`. The other cells get a unit noise, which is never used.
+        """
+        shape = (max(rows.stop for rows, _, _ in blocks), len(self.names))
+        twin = copy.copy(self)
+        twin.absolute = np.ones(shape)
+        twin.relative = np.zeros(shape)
+        twin.drift = np.zeros(shape)
+        twin.correlation_time = np.full(shape, np.inf)
+        is_correlated = any(noise.covariance is not None for _, _, noise in blocks)
+        twin.covariance = np.zeros((*shape, shape[1])) if is_correlated else None
+        for rows, outputs, noise in blocks:
+            twin.absolute[rows, outputs] = noise.absolute
+            twin.relative[rows, outputs] = noise.relative
+            twin.drift[rows, outputs] = noise.drift
+            twin.correlation_time[rows, outputs] = noise.correlation_time
+            if twin.covariance is not None and noise.covariance is not None:
+                twin.covariance[rows, outputs, outputs] = noise.covariance
         return twin
 
     def with_deviations(self, position: int, deviations: Array) -> Weighting:

@@ -18,6 +18,11 @@ RIG = "rig"
 _ROUNDING = 1e-12
 
 
+def qualified(rig: str, name: str) -> str:
+    """Return the name that tells a rig's quantity from those of other rigs, such as "still.T"."""
+    return f"{rig}.{name}"
+
+
 def require_usable_names(rigs: Mapping[str, Described]) -> None:
     """Raise unless a table can tell the rigs apart, and has its column `rig` free for that."""
     seen: dict[str, str] = {}
@@ -27,6 +32,9 @@ def require_usable_names(rigs: Mapping[str, Described]) -> None:
         other = seen.setdefault(name.casefold(), name)
         if other != name:
             raise InputError(f"The rigs {other!r} and {name!r} differ only in their capitals. Rename one.")
+        longer = [other for other in rigs if str(other).startswith(qualified(name, ""))]
+        if longer:
+            raise InputError(f"The rig {longer[0]!r} could be taken for a quantity of the rig {name!r}. Rename one.")
         taken = [column for column in (*rig.inputs.names, *rig.outputs) if folded(column) == RIG]
         if taken:
             raise ModelError(

@@ -1,7 +1,8 @@
-"""The `Evaluator` of a JointModel."""
+"""A JointModel as the rest of the package sees it: the `Evaluator` of each rig, and the union of their parameters."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from .declaration import shared_parameters
 
 
 class JointEvaluator:
-    """The rigs as one model."""
+    """The rigs of a JointModel. It solves nothing itself: a plan asks each rig, and a fit asks `StackedRigs`."""
 
     def __init__(self, rigs: Mapping[str, Evaluator]) -> None:
         #: Each rig's own model, with its own names and only its own parameters.
@@ -27,8 +28,17 @@ class JointEvaluator:
         }
 
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> JointEvaluator:
-        rigs = {
-            name: rig.at(replace(rig.parameters, nominal=parameters.nominal[self.positions[name]]), noise_scale)
-            for name, rig in self.rigs.items()
-        }
-        return JointEvaluator(rigs)
+        """Return the same rigs with other nominal values, and with all their noise multiplied by a factor."""
+        rigs = {}
+        for name, rig in self.rigs.items():
+            nominal = parameters.nominal[self.positions[name]]
+            rigs[name] = rig.at(replace(rig.parameters, nominal=nominal, relative=parameters.relative), noise_scale)
+        twin = self.with_rigs(rigs)
+        twin.parameters = parameters
+        return twin
+
+    def with_rigs(self, rigs: Mapping[str, Evaluator]) -> JointEvaluator:
+        """Return the same with these twins in place of some rigs."""
+        twin = copy.copy(self)
+        twin.rigs = {**self.rigs, **rigs}
+        return twin

@@ -1,0 +1,102 @@
+"""The user's data for a JointModel. Each rig's own model reads its rows, with its share of the options."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..hints import TableLike
+from ..models.evaluator import Evaluator
+from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.stacked import StackedRigs
+from ..models.rigs.tables import naming_rig, read_by_rig
+from ..models.sampling import checked_sampling
+from ..tables.families import families_of
+from ..tables.levels import refuse_objects
+from ..tables.naming import named_by
+from .joint_measurements import JointMeasurements, stack_measurements
+from .measurements import NoMeasurementError, read_measurements
+
+
+def read_joint_measurements(
+    joint: JointEvaluator, data: TableLike, thetas: Sequence[Array], sampling: Any, logged: Any, sd: Any
+) -> tuple[StackedRigs, JointMeasurements]:
+    """Return the rigs that have data as one model, and those data. The arguments are those of `read_measurements`."""
+    given = read_by_rig(data, joint.rigs, "the data")
+    samplings = (
+        _by_rig(sampling, joint, "sampling=") if isinstance(sampling, Mapping) else dict.fromkeys(joint.rigs, sampling)
+    )
+    logs = _logged_by_rig(logged, joint)
+    deviations = _sd_by_rig(sd, joint, given.tables)
+    parts = {}
+    for rig, table in given.tables.items():
+        model = joint.rigs[rig]
+        own_thetas = [theta[joint.positions[rig]] for theta in thetas]
+        with naming_rig(rig):
+            refuse_objects(table, model.inputs.names)
+            own_sampling = checked_sampling(samplings.get(rig))
+            try:
+                parts[rig] = read_measurements(
+                    model, table, own_thetas, own_sampling, logs.get(rig), deviations.get(rig)
+                )
+            except NoMeasurementError as error:
+                if not _awaits_measurements(error, [*table.columns, *given.shared_headings]):
+                    raise
+    if not parts:
+        raise InputError(f"The data hold no measurement of any of the rigs {listing(joint.rigs)}.")
+    model = StackedRigs(joint, {rig: part.names for rig, part in parts.items()})
+    kept = np.sort(np.concatenate([given.positions[rig] for rig in parts]))
+    positions = {rig: np.searchsorted(kept, given.positions[rig]) for rig in parts}
+    return model, stack_measurements(model, parts, positions, given.index[kept])
+
+
+def _awaits_measurements(error: NoMeasurementError, headings: Iterable[Any]) -> bool:
+    """Say whether a rig's rows are only not filled in yet, and do not hold its measurements under other names."""
+    return not error.unused or any(named_by(heading, error.outputs) for heading in headings)
+
+
+def _by_rig(given: Mapping[str, Any], joint: JointEvaluator, what: str) -> dict[str, Any]:
+    unknown = [key for key in given if key not in joint.rigs]
+    if unknown:
+        raise InputError(f"{what} is a dict by rig, but {unknown[0]!r} is not one of {listing(joint.rigs)}.")
+    return dict(given)
+
+
+def _logged_by_rig(logged: Any, joint: JointEvaluator) -> dict[str, Any]:
+    """Return each rig's `logged=`. Of one list for all, each takes the inputs that it has."""
+    if isinstance(logged, Mapping):
+        return _by_rig(logged, joint, "logged=")
+    names = [logged] if isinstance(logged, str) else logged
+    if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
+        return dict.fromkeys(joint.rigs, logged)
+    shares = {rig: [name for name in names if name in _loggable(model)] for rig, model in joint.rigs.items()}
+    unknown = [name for name in names if not any(name in share for share in shares.values())]
+    if unknown:
+        raise InputError(f"logged= names {unknown[0]!r}, which is no input of a rig that has the time as an input.")
+    return {rig: share for rig, share in shares.items() if share}
+
+
+def _loggable(model: Evaluator) -> set[str]:
+    inputs = model.inputs
+    return set() if inputs.time is None else {*inputs.names, *inputs.courses, *families_of(inputs.names)}
+
+
+def _sd_by_rig(sd: Any, joint: JointEvaluator, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """Return each rig's `sd=`. Of one dict for all, each takes the entries whose column it fills."""
+    if not isinstance(sd, Mapping) or not sd:
+        return dict.fromkeys(joint.rigs, sd)
+    if not all(isinstance(column, str) for column in sd.values()):
+        return _by_rig(sd, joint, "sd=")
+    shares = {
+        rig: {name: column for name, column in sd.items() if any(named_by(other, [column]) for other in table)}
+        for rig, table in tables.items()
+    }
+    unused = [column for name, column in sd.items() if not any(name in share for share in shares.values())]
+    if unused:
+        raise InputError(f"sd= names a column {unused[0]!r}, in which no rig has values.")
+    return {rig: share for rig, share in shares.items() if share}
