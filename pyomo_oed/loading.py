@@ -7,6 +7,7 @@ from typing import overload
 from .errors import InputError, listing
 from .fitting.result import Fit
 from .fitting.saved.format import FIT_FORMAT, SavedFit, restore_fit
+from .fitting.saved.joint import JOINT_FIT_FORMAT, SavedJointFit, restore_joint_fit
 from .hints import FilePath
 from .interrupt import interruptible
 from .models.model import Model, evaluator_of
@@ -33,7 +34,7 @@ def load(path: FilePath, *, model: Model | None = None) -> Result | Discriminati
     ----------
     path : str or Path
         The JSON file.
-    model : ProcessModel or FunctionModel, optional
+    model : ProcessModel, FunctionModel or JointModel, optional
         For a fit, and only for that: the model that was given to `fit`. Its nominal parameters may have changed. It is
         solved at the estimates, to see that it is that model, and nothing is fitted again.
 
@@ -49,7 +50,14 @@ def load(path: FilePath, *, model: Model | None = None) -> Result | Discriminati
         If the file cannot be read, is damaged, is larger than 4 GiB, or comes from a later release. For a fit, also if
         `model` is missing, or has other names, units, noise, random effects or predictions than the fitted one.
     """
-    record = read_record(path, [RESULT_FORMAT, DISCRIMINATION_FORMAT, FIT_FORMAT])
+    record = read_record(path, [RESULT_FORMAT, DISCRIMINATION_FORMAT, FIT_FORMAT, JOINT_FIT_FORMAT])
+    if isinstance(record, SavedJointFit):
+        if model is None:
+            raise InputError(
+                f"{path} holds a fit, which needs its model: load(path, model=model). That is a JointModel of the rigs "
+                f"{listing(record.rigs.names)}."
+            )
+        return Fit(model, restore_joint_fit(record, evaluator_of(model), path))
     if isinstance(record, SavedFit):
         if model is None:
             declared = record.model

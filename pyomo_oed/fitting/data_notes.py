@@ -64,14 +64,19 @@ def note_on_residuals(inference: Inference) -> str:
     return "\n".join(lines)
 
 
+def notes_on_limits(inference: Inference) -> list[str]:
+    """Return a note on a run that breaks a limit."""
+    if inference.estimate.broken_limit is None:
+        return []
+    row, reason = inference.estimate.broken_limit
+    return [f"At the estimates, the run in {inference.data.where(row)} {reason}."]
+
+
 def notes_on_data(inference: Inference) -> list[str]:
-    """Return the notes on how the table was read, and on a run that breaks a limit."""
+    """Return the notes on how the table was read."""
     data = inference.data
     inputs = inference.model.inputs
     notes = []
-    if inference.estimate.broken_limit is not None:
-        row, reason = inference.estimate.broken_limit
-        notes.append(f"At the estimates, the run in {data.where(row)} {reason}.")
     assumed = [f"{name} = {inputs.defaults[name]:g}" for name in inputs.names if name not in data.frame]
     if assumed:
         notes.append(f"Not in the data, and so taken from the model: {listing(assumed)}.")

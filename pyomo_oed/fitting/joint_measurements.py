@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,22 +43,32 @@ class JointMeasurements(Measurements):
         return f"{self.parts[rig].where(row - rows.start)} (rig {rig})"
 
 
-def stack_measurements(
-    model: StackedRigs,
-    parts: Mapping[str, Measurements],
-    positions: Mapping[str, Ids] | None = None,
-    index: pd.Index | None = None,
-) -> JointMeasurements:
-    """Return the data of all rigs. `positions` and `index` are those of `RigTables`, or else rig follows rig."""
-    if positions is None or index is None:
-        lengths = {rig: len(part.frame) for rig, part in parts.items()}
+class Layout(NamedTuple):
+    """The user's rows of all rigs."""
+
+    #: One table with a column `rig`. It includes the rows of any rig that has no measurement yet.
+    frame: pd.DataFrame
+    #: The positions there of the rows of each rig that has data.
+    positions: dict[str, Ids]
+
+    @staticmethod
+    def of(frames: Mapping[str, pd.DataFrame]) -> Layout:
+        """Return the layout in which rig follows rig."""
+        lengths = {rig: len(frame) for rig, frame in frames.items()}
         positions = {rig: np.r_[rows] for rig, rows in slices_of(lengths).items()}
-        index = pd.RangeIndex(sum(lengths.values()))
+        return Layout(joined_by_rig(frames, positions, pd.RangeIndex(sum(lengths.values()))), positions)
+
+
+def stack_measurements(
+    model: StackedRigs, parts: Mapping[str, Measurements], layout: Layout | None = None
+) -> JointMeasurements:
+    """Return the data of all rigs."""
+    frame, positions = layout or Layout.of({rig: present_values(part.frame) for rig, part in parts.items()})
     rows = slices_of({rig: len(part.rows) for rig, part in parts.items()})
     experiments = slices_of({rig: len(part.experiments) for rig, part in parts.items()})
     noise = stack_noise(model, rows, {rig: part.noise(model.rigs[rig]) for rig, part in parts.items()})
     return JointMeasurements(
-        frame=joined_by_rig({rig: present_values(part.frame) for rig, part in parts.items()}, positions, index),
+        frame=frame,
         rows=np.concatenate([positions[rig][part.rows] for rig, part in parts.items()]),
         names=list(model.outputs),
         values=stack_cells(model, rows, {rig: part.values for rig, part in parts.items()}, np.nan),
@@ -66,7 +77,7 @@ def stack_measurements(
         experiment_ids=np.concatenate([part.experiment_ids + experiments[rig].start for rig, part in parts.items()]),
         unused=[],
         grouping=stack_groupings({rig: part.grouping for rig, part in parts.items()}),
-        readings=_stack_readings(parts, positions),
+        readings=_stack_readings(parts, positions, len(frame)),
         row_noise=noise if noise.differs_by_row else None,
         input_sd_columns={
             qualified(rig, name): column
@@ -79,10 +90,10 @@ def stack_measurements(
     )
 
 
-def _stack_readings(parts: Mapping[str, Measurements], positions: Mapping[str, Ids]) -> Readings:
+def _stack_readings(parts: Mapping[str, Measurements], positions: Mapping[str, Ids], row_count: int) -> Readings:
     """Return the sensors of all rigs, numbered as by `stack_groupings`. A row that does not count has the first."""
     sensors: list[tuple[str, Sensor | None]] = []
-    sensor_ids = np.zeros(sum(map(len, positions.values())), int)
+    sensor_ids = np.zeros(row_count, int)
     for rig, part in parts.items():
         own_sensors = [(ALL_OUTPUTS, None)] if part.readings is None else part.readings.sensors
         sensor_ids[positions[rig][part.rows]] = part.grouping.sensor_ids + len(sensors)

@@ -5,21 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..hints import TableLike
 from ..models.evaluator import Evaluator
+from ..models.logs import present_values
 from ..models.rigs.evaluator import JointEvaluator
 from ..models.rigs.stacked import StackedRigs
-from ..models.rigs.tables import naming_rig, read_by_rig
+from ..models.rigs.tables import joined_by_rig, naming_rig, read_by_rig
 from ..models.sampling import checked_sampling
 from ..tables.families import families_of
 from ..tables.levels import refuse_objects
 from ..tables.naming import named_by
-from .joint_measurements import JointMeasurements, stack_measurements
+from .joint_measurements import JointMeasurements, Layout, stack_measurements
 from .measurements import NoMeasurementError, read_measurements
 
 
@@ -31,7 +31,7 @@ def read_joint_measurements(
     samplings = (
         _by_rig(sampling, joint, "sampling=") if isinstance(sampling, Mapping) else dict.fromkeys(joint.rigs, sampling)
     )
-    logs = _logged_by_rig(logged, joint)
+    logs = logged_by_rig(logged, joint)
     deviations = _sd_by_rig(sd, joint, given.tables)
     parts = {}
     for rig, table in given.tables.items():
@@ -50,9 +50,9 @@ def read_joint_measurements(
     if not parts:
         raise InputError(f"The data hold no measurement of any of the rigs {listing(joint.rigs)}.")
     model = StackedRigs(joint, {rig: part.names for rig, part in parts.items()})
-    kept = np.sort(np.concatenate([given.positions[rig] for rig in parts]))
-    positions = {rig: np.searchsorted(kept, given.positions[rig]) for rig in parts}
-    return model, stack_measurements(model, parts, positions, given.index[kept])
+    frames = {rig: present_values(parts[rig].frame) if rig in parts else table for rig, table in given.tables.items()}
+    frame = joined_by_rig(frames, given.positions, given.index)
+    return model, stack_measurements(model, parts, Layout(frame, {rig: given.positions[rig] for rig in parts}))
 
 
 def _awaits_measurements(error: NoMeasurementError, headings: Iterable[Any]) -> bool:
@@ -67,7 +67,7 @@ def _by_rig(given: Mapping[str, Any], joint: JointEvaluator, what: str) -> dict[
     return dict(given)
 
 
-def _logged_by_rig(logged: Any, joint: JointEvaluator) -> dict[str, Any]:
+def logged_by_rig(logged: Any, joint: JointEvaluator) -> dict[str, Any]:
     """Return each rig's `logged=`. Of one list for all, each takes the inputs that it has."""
     if isinstance(logged, Mapping):
         return _by_rig(logged, joint, "logged=")

@@ -145,7 +145,7 @@ def read_measurements(
         raise InputError("The data have no rows.")
     units = {name: unit or model.implied_units.get(name) for name, unit in model.outputs.items()}
     if not units:
-        units = dict.fromkeys(_discover_outputs(model, given, thetas))
+        units = dict.fromkeys(discover_outputs(model, given, thetas))
     names = list(units)
     model_names = [*inputs.names, *names]
 
@@ -268,7 +268,7 @@ def _refuse_counts_with_deviations(counts: Array) -> None:
         )
 
 
-def _discover_outputs(model: Auditable, data: pd.DataFrame, thetas: Iterable[Array]) -> list[str]:
+def discover_outputs(model: Auditable, data: pd.DataFrame, thetas: Iterable[Array]) -> list[str]:
     """Return the names of the outputs, by running the model on the first row, or else on all."""
     table = model.inputs.of(model.inputs.read(data, [], [], _WHAT))
     for theta in thetas:

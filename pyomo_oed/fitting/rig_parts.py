@@ -19,7 +19,7 @@ from ..models.rigs.stacked import StackedRigs
 from ..models.rigs.stacked_errors import effect_positions
 from .inference import Inference
 from .joint_measurements import JointMeasurements
-from .measurements import Measurements
+from .measurements import Measurements, discover_outputs
 from .misfit import Trial
 from .mixed_inference import MixedInference
 from .sources import ErrorSource, ErrorSources
@@ -51,7 +51,7 @@ class RigView(Inference):
         self._positions = joint.positions[rig]
         self.model = joint.rigs[rig]
         self.theta = whole.theta[self._positions]
-        self.estimate = replace(whole.estimate, broken_limit=None)
+        self.estimate = whole.estimate
         self.estimates_noise = whole.estimates_noise
         self.is_robust = whole.is_robust
         self.noise_scale = whole.noise_scale
@@ -206,6 +206,17 @@ def parts_of(inference: Inference) -> dict[str, Inference] | None:
     model = _stacked(inference.model)
     levels = {rig: stated_errors(model.rigs[rig], part).levels for rig, part in data.parts.items()}
     return {rig: MixedRigPart(inference, rig, ids) for rig, ids in effect_positions(model, levels).items()}
+
+
+def view_of(inference: Inference, rig: str, table: pd.DataFrame) -> Inference:
+    """Return what predicts for a rig. A function without data may have to be run on the `table` to show its outputs."""
+    parts = parts_of(inference) or {}
+    if rig in parts:
+        return parts[rig]
+    joint = _stacked(inference.model).joint
+    model = joint.rigs[rig]
+    outputs = list(model.outputs) or discover_outputs(model, table, [inference.theta[joint.positions[rig]]])
+    return UnmeasuredRig(inference, rig, outputs)
 
 
 def rigs_without_data(inference: Inference) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..errors import listing
@@ -9,6 +11,8 @@ from .diagnosis.driver import DOUBTFUL, REJECTED, Diagnosis, Family
 from .diagnosis.significance import Squares
 from .form import Form, form_of, is_distorted_by_prior, is_undecided, unreplicated_outputs
 from .inference import Inference
+from .joint_measurements import JointMeasurements
+from .rig_fits import describe_disagreement, fit_each_rig, shows_misfit
 from .sources import Estimated
 from .verdict_advice import advice_on
 from .words import format_p_value, joined, with_noun
@@ -36,7 +40,8 @@ def verdict(inference: Inference, diagnosis: Diagnosis) -> str:
             "The model cannot be judged at these estimates, since the prior keeps them too far from the data. To test "
             "it, fit again without prior=."
         )
-    advice = advice_on(inference, diagnosis)
+    is_joint = isinstance(inference.data, JointMeasurements)
+    advice = _advice_on_rigs(inference, diagnosis) if is_joint else advice_on(inference, diagnosis)
     form = form_of(inference, diagnosis)
     if inference.estimates_noise:
         opening = _by_replicates(inference, diagnosis, form, bool(advice))
@@ -47,6 +52,26 @@ def verdict(inference: Inference, diagnosis: Diagnosis) -> str:
     if form is Form.SATURATED:
         opening = f"{_SATURATED} {opening}"
     return "\n".join([opening, *advice])
+
+
+def _advice_on_rigs(inference: Inference, diagnosis: Diagnosis) -> list[str]:
+    """Return the verdict on each rig that misfits by itself, or else on what the rigs disagree."""
+    if not (diagnosis.findings or shows_misfit(diagnosis)):
+        return []
+    alone = fit_each_rig(inference)
+    lines = []
+    for rig, fit in alone.items():
+        if fit is None or math.isnan(fit.diagnosis.p_value):
+            lines.append(f"The rig {rig} cannot be tested alone.")
+        elif shows_misfit(fit.diagnosis) or fit.diagnosis.findings:
+            lines.append(f"The rig {rig}, fitted alone: {verdict(*fit)}")
+        elif form_of(*fit).was_tested:
+            lines.append(f"The rig {rig} fits when it is fitted alone.")
+        else:
+            lines.append(f"The rig {rig} shows no misfit when it is fitted alone, but its runs cannot test its form.")
+    if not any(fit is not None and shows_misfit(fit.diagnosis) for fit in alone.values()):
+        lines += describe_disagreement(inference, alone)
+    return lines
 
 
 def _size_of(squares: Squares, inference: Inference) -> str:

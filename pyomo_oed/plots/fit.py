@@ -17,14 +17,17 @@ from ..errors import InputError, listing
 from ..fitting.bands import CONFIDENCE, bands_at
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
+from ..fitting.rig_parts import parts_of
 from ..interrupt import interruptible
 from ..models.effects import RUN
 from ..models.log_signs import run_column
 from ..models.logs import LOG_AND_STEP, has_logs, with_log_numbers
+from ..models.rigs.declaration import RIG, qualified
 from ..summary import format_value
 from ..tables.families import families_of
 from .common import COLOUR_COUNT, axes_for, is_numeric, with_units
 from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
+from .rig_panels import draw_each_rig, rigs_that_have
 from .run_panels import draw_panels, panels_show_more
 from .sensor_markers import SensorMarkers
 
@@ -80,6 +83,9 @@ def plot_fit(
     or a drift. A dashed line there is the run's own curve, under its estimated deviations. Each sensor has its own
     marker.
 
+    The fit of a `JointModel` has a panel for each rig that has the ``input`` and the ``output``. A name such as
+    ``"still.T"`` chooses one rig.
+
     Parameters
     ----------
     fit : Fit
@@ -107,6 +113,19 @@ def plot_fit(
         ``ax`` are given.
     """
     inference = inference_of(fit)
+    if (parts := parts_of(inference)) is None:
+        return _draw(inference, input, output, ax, by)
+    shown = rigs_that_have(parts, output=output, input=input, by=by)
+    if len(shown) > 1 and by not in (None, RIG):
+        raise InputError(
+            f"by={by!r} draws the panels of one rig. Choose it by one of its outputs, as in output="
+            f"{qualified(shown[0].rig, shown[0].part.data.measured_names[0])!r}."
+        )
+    return draw_each_rig(shown, ax, _draw)
+
+
+def _draw(inference: Inference, input: str | None, output: str | None, ax: Axes | None, by: str | None) -> Axes:
+    """Draw the fit of one model, or one rig's part of a joint fit."""
     columns = _chosen_outputs(inference, output)
     rows = np.flatnonzero(inference.data.measured[:, columns].any(axis=1))
     table = inference.data.experiments.iloc[inference.data.experiment_ids[rows]]

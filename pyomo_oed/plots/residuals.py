@@ -10,10 +10,12 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..fitting.inference import Inference
 from ..fitting.result import Fit, inference_of
+from ..fitting.rig_parts import parts_of
 from ..tables.families import by_stem
 from ..tables.source import line_in_file
 from .common import COLOUR_COUNT, stacked_axes
 from .data_columns import Abscissa, Levels, abscissa_of, levels_of
+from .rig_panels import draw_each_rig, rigs_that_have
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +43,8 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None, by: str | None = None, a
     are named. With ``by="run"`` and the time as ``against``, a curve that all runs share points to a fault of the
     model, and a different one in each run to a shift or a drift. The fit's random effects are already taken off.
 
+    The fit of a `JointModel` has a panel for each rig that has the columns. A name such as ``"still.T"`` chooses one.
+
     Parameters
     ----------
     fit : Fit
@@ -64,6 +68,13 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None, by: str | None = None, a
         If ``fit`` is not a `Fit`, or the data have no such column.
     """
     inference = inference_of(fit)
+    if (parts := parts_of(inference)) is None:
+        return _draw(inference, ax, by, against)
+    return draw_each_rig(rigs_that_have(parts, by=by, against=against), ax, _draw)
+
+
+def _draw(inference: Inference, ax: Axes | None, by: str | None, against: str | None) -> Axes:
+    """Draw the residuals of one model, or of one rig in a joint fit."""
     data = inference.data
     families = {
         name: [data.names.index(member) for member in members] for name, members in by_stem(data.measured_names).items()

@@ -15,11 +15,14 @@ from ...errors import OEDError
 from ...models.effects import RUN, Effect
 from ...models.inputs import Inputs
 from ...models.logs import has_logs
+from ...models.rigs.declaration import qualified
+from ...models.rigs.stacked import slices_of
 from ...tables.columns import SENSOR
 from ...work import WorkBudget, spend
 from ..generalised_misfit import MixedTrial
 from ..inference import Inference
 from ..measurements import Measurements
+from ..rig_parts import parts_of
 
 #: What the time is called where it is no input, as for `sample_times`.
 TIME = "time"
@@ -110,6 +113,8 @@ class Cells:
 
 def cells_of(inference: Inference) -> Cells:
     """Return the cells of a fit, in the order of its `linear_model`."""
+    if (parts := parts_of(inference)) is not None:
+        return _stacked(inference, {rig: cells_of(part) for rig, part in parts.items()})
     data = inference.data
     grouping = data.grouping
     noise = inference.model.weighting(data.names)
@@ -132,7 +137,6 @@ def cells_of(inference: Inference) -> Cells:
     varied = [name for name in _numeric_inputs(data) if name != time and data.experiments[name].nunique() > 1]
     level_ids = {**_unused_levels(data, grouping.run_ids), **grouping.level_ids}
     trial = inference.local.trial
-    effect_slopes = trial.effect_sensitivities[data.measured].T if isinstance(trial, MixedTrial) else np.zeros(0)
     return Cells(
         channels=channels,
         time=time,
@@ -146,7 +150,50 @@ def cells_of(inference: Inference) -> Cells:
         level_ids={column: ids[rows] for column, ids in level_ids.items()},
         settings={name: data.experiments[name].to_numpy(float)[experiment_ids] for name in varied[:_MOST_INPUTS]},
         parameter_slopes=dict(zip(inference.model.parameters.names, trial.sensitivities[data.measured].T)),
-        effect_slopes=dict(zip(inference.errors.levels.effects, effect_slopes)),
+        effect_slopes=_effect_slopes(inference),
+    )
+
+
+def _effect_slopes(inference: Inference) -> dict[Effect, Array]:
+    trial = inference.local.trial
+    if not isinstance(trial, MixedTrial):
+        return {}
+    return dict(zip(inference.errors.levels.effects, trial.effect_sensitivities[inference.data.measured].T))
+
+
+def _stacked(inference: Inference, parts: dict[str, Cells]) -> Cells:
+    """Return the cells of a joint fit. Each pattern is confined to one rig, even the shift of a shared parameter."""
+    rows, columns = np.nonzero(inference.data.measured)
+    places = slices_of({rig: len(cells) for rig, cells in parts.items()})
+    channels = slices_of({rig: len(cells.channels) for rig, cells in parts.items()})
+
+    def by_rig(attribute: str, elsewhere: float) -> dict[str, Array]:
+        arrays = {}
+        for rig, cells in parts.items():
+            for name, values in getattr(cells, attribute).items():
+                arrays[qualified(rig, name)] = np.full(len(rows), elsewhere)
+                arrays[qualified(rig, name)][places[rig]] = values
+        return arrays
+
+    level_ids = {column: np.zeros(len(rows), int) for cells in parts.values() for column in cells.level_ids}
+    for column, ids in level_ids.items():
+        for rig, cells in parts.items():
+            # A rig that lacks the column is all one level, in which nothing can shift.
+            ids[places[rig]] = ids[: places[rig].start].max(initial=-1) + 1 + cells.level_ids.get(column, 0)
+    return Cells(
+        channels=[Channel(qualified(rig, name), sensor) for rig in parts for name, sensor in parts[rig].channels],
+        time=TIME if any(cells.time is not None for cells in parts.values()) else None,
+        rows=rows,
+        columns=columns,
+        channel_ids=np.concatenate([cells.channel_ids + channels[rig].start for rig, cells in parts.items()]),
+        times=np.concatenate([cells.times for cells in parts.values()]),
+        counts=inference.data.counts[rows],
+        predicted=inference.local.trial.outputs[rows, columns],
+        deviations=inference.data_deviations[rows, columns],
+        level_ids=level_ids,
+        settings=by_rig("settings", np.nan),
+        parameter_slopes=by_rig("parameter_slopes", 0.0),
+        effect_slopes=_effect_slopes(inference),
     )
 
 

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.effects import RUN
+from ...models.rigs.declaration import qualified
 from ..inference import Inference
+from ..rig_parts import parts_of
 from ..sources import Estimated
 from .cells import Cells, Channel
 from .explanation import Evidence, Finding, explain, suspicion
@@ -262,7 +264,7 @@ def _beyond_curvature(inference: Inference, cells: Cells, findings: list[Finding
 
     That term is about the shift's effect times its relative size. Once the shift is declared, a fit follows it exactly.
     """
-    values = dict(zip(inference.model.parameters.names, np.abs(inference.theta)))
+    values = _parameter_sizes(inference)
     lengths = [np.linalg.norm(finding.loadings(len(cells)) / cells.deviations[:, None]) for finding in findings]
     second_order = [
         length * finding.size / values[finding.pattern.name]
@@ -271,6 +273,13 @@ def _beyond_curvature(inference: Inference, cells: Cells, findings: list[Finding
     ]
     largest = max(second_order, default=0.0)
     return [finding for finding, length in zip(findings, lengths) if length > largest]
+
+
+def _parameter_sizes(inference: Inference) -> dict[str, float]:
+    """Return the magnitude of each parameter, under the name that its patterns have."""
+    if (parts := parts_of(inference)) is None:
+        return dict(zip(inference.model.parameters.names, np.abs(inference.theta)))
+    return {qualified(rig, name): size for rig in parts for name, size in _parameter_sizes(parts[rig]).items()}
 
 
 def _is_scatter(finding: Finding) -> bool:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InputError
 from ...hints import FilePath
 from ...models.evaluator import Evaluator
+from ...models.rigs.evaluator import JointEvaluator
 from ...results.codec import Attributes, FileFormat
 from ..inference import Inference
 from .data import SavedData
@@ -70,40 +74,55 @@ FIT_FORMAT = FileFormat(
 
 def save_fit(inference: Inference, path: FilePath) -> None:
     """Write a fit to a file, which takes one solve of the model."""
+    FIT_FORMAT.write(SavedFit(*describe(inference), SavedEstimate.of(inference)), path)
+
+
+def describe(inference: Inference) -> tuple[Declared, Response, SavedData]:
+    """Return what a file keeps of a fit's model and of its data."""
     data = inference.data
     declared = Declared.of(inference.model, data.names)
     response = Response.of(inference.fitted_model, declared, data.experiments, inference.theta)
-    saved = SavedFit(declared, response, SavedData.of(data, inference.model), SavedEstimate.of(inference))
-    FIT_FORMAT.write(saved, path)
+    return declared, response, SavedData.of(data, inference.model)
 
 
 def restore_fit(saved: SavedFit, model: Evaluator, path: FilePath) -> Inference:
     """Return the fit of this model, or raise an InputError if another was fitted. `path` serves the message."""
-    declared = saved.model
+    with refusing_other_models(path):
+        if isinstance(model, JointEvaluator):
+            raise OtherModelError("it is a JointModel, but the fit's was that of one rig")
+        model = recognised(model, saved.model, saved.data, saved.estimate.theta)
+        inference = saved.estimate.inference(model, saved.data.measurements(model, saved.model.outputs))
+        require_same_equations(saved.model, saved.response, inference)
+    return inference
+
+
+@contextmanager
+def refusing_other_models(path: FilePath) -> Iterator[None]:
+    """Turn an OtherModelError into an error for the user."""
     try:
-        declared.require_names("inputs", model.inputs.names)
-        declared.require_names("parameters", model.parameters.names)
-        experiments, _ = saved.data.experiments(model)
-        # Only a call shows the outputs of a function.
-        outputs = list(model.outputs) or model.predict(experiments, saved.estimate.theta).names
-        declared.require_names("outputs", outputs or declared.outputs)
-        model = declared.as_fitted(model)
-        inference = saved.estimate.inference(model, saved.data.measurements(model, declared.outputs))
-        _require_same_equations(saved, inference)
+        yield
     except OtherModelError as difference:
         raise InputError(
             f"{path} holds the fit of another model: {difference}. Pass the model that was given to fit, which may "
             "be the .model of an earlier fit; or fit this one anew."
         ) from None
-    return inference
 
 
-def _require_same_equations(saved: SavedFit, inference: Inference) -> None:
+def recognised(model: Evaluator, declared: Declared, data: SavedData, theta: Array) -> Evaluator:
+    """Return `Declared.as_fitted` of the model, or raise an OtherModelError if it has other names."""
+    declared.require_names("inputs", model.inputs.names)
+    declared.require_names("parameters", model.parameters.names)
+    experiments, _ = data.experiments(model)
+    # Only a call shows the outputs of a function.
+    outputs = list(model.outputs) or model.predict(experiments, theta).names
+    declared.require_names("outputs", outputs or declared.outputs)
+    return declared.as_fitted(model)
+
+
+def require_same_equations(declared: Declared, fitted: Response, inference: Inference) -> None:
     """Raise an OtherModelError unless the fit's model has the saved predictions and sensitivities."""
     model = inference.fitted_model
     experiments = inference.data.experiments
-    declared = saved.model
-    fitted = saved.response
     given = Response.of(model, declared, experiments, inference.theta)
     noise = np.where(inference.data.measured, inference.data_deviations, np.inf).min(axis=0)
     noise = np.where(np.isfinite(noise), noise, inference.deviations(inference.local.trial.outputs).min(axis=0))

@@ -107,7 +107,7 @@ class StackedRigs:
     def table(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         """Return the stacked table of each rig's table of all its inputs, rig after rig.
 
-        In the rows of other rigs, an input repeats its first value. So it keeps its type, and varies no more than it did.
+        In the rows of other rigs, an input repeats its first value. So it keeps its type and its levels.
         """
         slices = slices_of({rig: len(tables[rig]) for rig in self.rigs})
         rig_of_rows = np.repeat(np.array(list(slices), object), [len(tables[rig]) for rig in slices])
@@ -137,7 +137,7 @@ class StackedRigs:
     def gather(
         self, shares: Sequence[RigRows], results: Sequence[Evaluation], causes: Mapping[str, Ids], width: int
     ) -> Evaluation:
-        """Return the results of the rigs as one. `causes` has the place of their sensitivities among `width` columns."""
+        """Return the results of the rigs as one. `causes` places their sensitivities among `width` columns."""
         whole = Evaluation.blank(sum(len(share.rows) for share in shares), len(self.outputs), width)
         whole.outputs[:] = _FOREIGN_OUTPUT
         whole.names = list(self.outputs)
