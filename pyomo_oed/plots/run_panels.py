@@ -22,6 +22,7 @@ from ..models.logs import LOG_AND_STEP, has_logs, with_log_numbers
 from .common import COLOUR_COUNT, is_numeric, with_units
 from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
 from .data_columns import levels_of
+from .figures import new_figure
 from .sensor_markers import SensorMarkers
 
 if TYPE_CHECKING:
@@ -236,12 +237,10 @@ def _across(count: int) -> int:
 
 def _new_panels(count: int, scale_count: int) -> list[list[Axes]]:
     """Return the panels of each group, one below the other. All panels of a scale have the same axes."""
-    import matplotlib.pyplot as plt
-
     across = _across(count)
     lines = math.ceil(count / across) * scale_count
     width, height = _PANEL_INCHES
-    figure = plt.figure(layout="constrained", figsize=(max(width * across, 6.4), 1.2 + height * lines))
+    figure = new_figure((max(width * across, 6.4), 1.2 + height * lines))
     places = figure.add_gridspec(lines, across)
     grid: list[list[Axes]] = []
     for number in range(count):
