@@ -19,6 +19,7 @@ from ..work import WorkBudget
 from .bounds import Bounds
 from .diagnosis.driver import DOUBTFUL, Diagnosis, diagnose
 from .estimation import estimate
+from .form import Form, form_of
 from .inference import Inference
 from .mixed_inference import MixedInference
 from .rig_parts import parts_of
@@ -76,14 +77,16 @@ def _fit_alone(whole: Inference, part: Inference) -> Inference:
 
 
 def describe_disagreement(inference: Inference, alone: Mapping[str, RigFit | None]) -> list[str]:
-    """Return a sentence on the shared parameters, for a joint misfit that no rig shows by itself."""
+    """Return a sentence on the shared parameters, if the rigs differ in those, or if none misfits by itself."""
     parts = parts_of(inference) or {}
     counts = Counter(name for part in parts.values() for name in part.model.parameters.names)
     shared = [name for name, count in counts.items() if count > 1]
-    if not shared:
+    fits = {rig: fit for rig, fit in alone.items() if fit is not None}
+    # The estimates of a model with a wrong form say nothing of the true parameters.
+    sound = {rig: fit.inference for rig, fit in fits.items() if form_of(*fit) not in (Form.REJECTED, Form.DOUBTFUL)}
+    conflicts = [words for name in shared if (words := _conflict(name, sound)) is not None]
+    if not shared or (not conflicts and any(shows_misfit(fit.diagnosis) for fit in fits.values())):
         return []
-    fits = {rig: fit.inference for rig, fit in alone.items() if fit is not None}
-    conflicts = [words for name in shared if (words := _conflict(name, fits)) is not None]
     opening = f"The rigs may disagree on the parameters that they share, {listing(shared)}"
     if conflicts:
         opening = f"The rigs disagree: {'; '.join(conflicts)}"

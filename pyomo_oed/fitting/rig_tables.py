@@ -68,7 +68,9 @@ def predictions_by_rig(
         with naming_rig(rig):
             tables[rig] = predict(view_of(inference, rig, table), table, logs.get(rig))
     index = pd.RangeIndex(len(given.index)) if given.index.names[0] == RIG else given.index
-    return joined_by_rig(tables, given.positions, index)
+    predicted = joined_by_rig(tables, given.positions, index)
+    inputs_first = [RIG, *(name for rig in tables for name in joint.rigs[rig].inputs.names), *predicted.columns]
+    return predicted[list(dict.fromkeys(inputs_first))]
 
 
 def _listed(points: Any, inputs: list[str]) -> Any:
