@@ -64,6 +64,10 @@ class RigView(Inference):
         wide[:, self._positions] = gradients
         return wide
 
+    def narrowed(self, thetas: Array) -> Array:
+        """Return this rig's parameters among sets of those of all rigs."""
+        return thetas[..., self._positions]
+
     @cached_property
     def fitted_model(self) -> Fittable:
         return _stacked(self.whole.fitted_model).joint.rigs[self.rig]

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..models.effects import RUN
 from ..models.rigs.declaration import RIG
 from ..models.rigs.stacked import StackedRigs
 from ..models.rigs.tables import joined_by_rig, naming_rig, read_by_rig
 from ..spaces.grid import Grid
-from ..tables.families import by_member
+from ..tables.families import by_member, families_of
+from .bands import predictions
 from .inference import Inference
 from .joint_measurements import JointMeasurements
 from .joint_reading import logged_by_rig
@@ -50,10 +51,8 @@ def effect_table(inference: Inference) -> pd.DataFrame:
     return pd.concat(tables, names=[RIG, names.pop() if len(names) == 1 else None])
 
 
-def predictions_by_rig(
-    inference: Inference, points: Any, logged: Any, predict: Callable[[Inference, pd.DataFrame, Any], pd.DataFrame]
-) -> pd.DataFrame:
-    """Return the table of `Fit.predict` for a joint fit. `predict` takes one rig's part, points and `logged=`."""
+def predictions_by_rig(inference: Inference, points: Any, logged: Any, spec: Any) -> pd.DataFrame:
+    """Return the table of `Fit.predict` for a joint fit. The last arguments are the user's, unchecked."""
     assert isinstance(inference.model, StackedRigs)
     joint = inference.model.joint
     if isinstance(points, Mapping):
@@ -63,14 +62,41 @@ def predictions_by_rig(
     if not given.tables:
         raise InputError("There are no points to predict.")
     logs = logged_by_rig(logged, joint)
+    views = {}
+    for rig, table in given.tables.items():
+        with naming_rig(rig):
+            views[rig] = view_of(inference, rig, table)
+    specs = _spec_by_rig(spec, views, joint.rigs)
     tables = {}
     for rig, table in given.tables.items():
         with naming_rig(rig):
-            tables[rig] = predict(view_of(inference, rig, table), table, logs.get(rig))
+            tables[rig] = predictions(views[rig], table, logs.get(rig), specs.get(rig))
     index = pd.RangeIndex(len(given.index)) if given.index.names[0] == RIG else given.index
     predicted = joined_by_rig(tables, given.positions, index)
     inputs_first = [RIG, *(name for rig in tables for name in joint.rigs[rig].inputs.names), *predicted.columns]
     return predicted[list(dict.fromkeys(inputs_first))]
+
+
+def _spec_by_rig(spec: Any, views: Mapping[str, Inference], rigs: Collection[str]) -> dict[str, Any]:
+    """Return each rig's `spec=`. Of one dict for all, each takes the outputs that it has."""
+    if not isinstance(spec, Mapping) or not spec:
+        return dict.fromkeys(views, spec)
+    if all(key in rigs and isinstance(limits, Mapping) for key, limits in spec.items()):
+        return dict(spec)
+    shares: dict[str, Any] = {}
+    for key, limits in spec.items():
+        name = getattr(key, "name", key)
+        owners = [rig for rig, view in views.items() if name in (*view.data.names, *families_of(view.data.names))]
+        if not owners:
+            raise InputError(f"spec= names {name!r}, which is no output of {listing(views)}.")
+        if len({views[rig].model.outputs.get(name) for rig in owners}) > 1:
+            raise InputError(
+                f"spec= names {name}, which has different units in {listing(owners)}. Give each rig its own limits, as "
+                f"in spec={{{owners[0]!r}: {{{name!r}: (low, high)}}}}."
+            )
+        for rig in owners:
+            shares.setdefault(rig, {})[name] = limits
+    return shares
 
 
 def _listed(points: Any, inputs: list[str]) -> Any:
