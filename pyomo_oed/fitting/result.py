@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ import pandas as pd
 from ..errors import InputError, ModelError, real_number, whole_number
 from ..hints import FilePath, TableLike
 from ..interrupt import interruptible
+from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of, with_evaluator
+from ..models.rigs.stacked import StackedRigs
 from ..reportable import Reportable
 from ..spaces.grid import Grid
 from .bands import CONFIDENCE, predictions
@@ -19,9 +22,11 @@ from .chances import Spec
 from .inference import Inference
 from .plant_bands import plant_predictions
 from .profile_likelihood import profile_limits
+from .rig_tables import effect_table, predictions_by_rig, residual_table
 from .saved.format import save_fit
+from .saved.joint import save_joint_fit
 from .scenarios import draw_scenarios
-from .sizes import deviation_table, size_table
+from .sizes import size_table
 from .summary import summary_of
 
 
@@ -41,6 +46,7 @@ class Fit(Reportable):
     residuals : pandas.DataFrame
         Measured less predicted, in standard deviations of the noise used. It has the data's rows and a column for each
         output, with NaN where nothing was measured. With random effects, each run is predicted with its own.
+        After a dict of tables by rig, the first level of the index is the rig.
     chi_square : float
         The least sum of squared residuals, in standard deviations of the stated noise. With random effects, drift, a
         prior, Huber's loss or ``"each"``, it is in those of the sizes used, and includes the effects' and the prior's.
@@ -59,15 +65,12 @@ class Fit(Reportable):
         self._inference = inference
         names = inference.model.parameters.names
         theta = inference.theta
-        data = inference.data
         errors = np.sqrt(np.diag(inference.covariance))
         lower, upper = inference.limits(CONFIDENCE)
         columns = {"estimate": theta, "standard_error": errors, "lower": lower, "upper": upper}
         self.parameters = pd.DataFrame(columns, names, copy=True)
         self.covariance = pd.DataFrame(inference.covariance, names, names, copy=True)
-        residuals = np.full((len(data.frame), len(data.names)), np.nan)
-        residuals[data.rows] = inference.residuals
-        self.residuals = pd.DataFrame(residuals, data.frame.index, data.names)
+        self.residuals = residual_table(inference)
         self.chi_square = inference.squares
         self.p_value = inference.p_value
         self.noise_scale = inference.common_scale
@@ -76,7 +79,8 @@ class Fit(Reportable):
     @cached_property
     def model(self) -> Model:
         """The model at the estimates, with the noise and the random effects used: ready for `DesignProblem`."""
-        return with_evaluator(self._model, self._inference.fitted_evaluator())
+        fitted = self._inference.fitted_evaluator()
+        return with_evaluator(self._model, cast(Evaluator, fitted.joint) if isinstance(fitted, StackedRigs) else fitted)
 
     @cached_property
     def noise(self) -> pd.DataFrame:
@@ -93,9 +97,10 @@ class Fit(Reportable):
         """The estimated deviations, with a row for each run and a column for each random effect.
 
         A relative one is the logarithm of the factor, so 0.05 is about 5 % more. A free one that the data leave open is
-        NaN. If an effect varies within a run, the rows are those of the data.
+        NaN. If an effect varies within a run, the rows are those of the data. For a `JointModel`, the first level of
+        the index is the rig.
         """
-        return deviation_table(self._inference)
+        return effect_table(self._inference)
 
     @interruptible
     def profile(self, name: str, confidence: float = CONFIDENCE) -> tuple[float, float]:
@@ -150,6 +155,7 @@ class Fit(Reportable):
         ----------
         points : DataFrame, dict or Grid
             Experiments, with a column for each input that the data vary. The others keep their values in the data.
+            For a `JointModel`, they have a column ``rig``, or are a dict by rig.
         logged : list of str, optional
             Inputs that change during a run of the points, as for `fit`.
         model : ProcessModel or FunctionModel, optional
@@ -194,6 +200,8 @@ class Fit(Reportable):
            tau    y  y_confidence_lower  y_confidence_upper  y_within_spec
         0    2  2.2                1.81                2.59           0.84
         """
+        if model is None and isinstance(self._inference.model, StackedRigs):
+            return predictions_by_rig(self._inference, points, logged, spec)
         if model is None:
             return predictions(self._inference, points, logged, spec)
         if logged:
@@ -262,7 +270,8 @@ class Fit(Reportable):
         InputError
             If the file cannot be written, or an input has levels that are neither numbers nor text.
         """
-        save_fit(self._inference, path)
+        save = save_joint_fit if isinstance(self._inference.model, StackedRigs) else save_fit
+        save(self._inference, path)
 
     def _require_errors(self, what: str) -> None:
         """Raise a ModelError if the fit has no standard errors, on which `what` the user asks for would rest."""
