@@ -93,7 +93,8 @@ class TableMoves:
         """Yield the moves. The `known` candidates join the pool, and a `suggestion` of one id a run is tried too."""
         pool = self._choose_pool(known)
         restarts = _Restarts(self._exchange_on(pool), pool, self._optimum, self._options, suggestion)
-        for last_restart in (_FEW_RESTARTS, _MANY_RESTARTS):
+        # One exchange finds the pool's best single run, so further restarts could add nothing.
+        for last_restart in (_FEW_RESTARTS,) if self._runs == 1 else (_FEW_RESTARTS, _MANY_RESTARTS):
             yield Move("restarts", restarts.until(last_restart))
             if self._options.budgets:
                 yield Move("exchanges of pairs", self._exchange_pairs(pool, restarts.current))

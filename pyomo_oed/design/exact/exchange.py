@@ -39,6 +39,9 @@ class Exchange:
         self._ranking = PlanRanking(objective, rows, runs)
         #: For each term of the objective, the information that there is without any run.
         self._priors = [term.prior.swapaxes(-1, -2) @ term.prior for term in objective.terms()]
+        #: The swaps that are known not to help, by the run that leaves and the plan, since most restarts end at a plan
+        #: that an earlier one has reached. Each still counts with its work, so that the search is the same.
+        self._futile_swaps: dict[tuple[int, ...], int] = {}
 
     @property
     def work(self) -> int:
@@ -61,18 +64,27 @@ class Exchange:
         """Swap one run at a time for the best candidate, until no swap helps. Return that plan and its rank."""
         counts = counts.copy()
         _, rank = self.best_of(counts[None], WORST_RANK)
-        sensitivity = self._sensitivity(counts, rank)
+        sensitivity = None
         has_improved = True
         while has_improved:
             has_improved = False
             for leaving in np.flatnonzero(counts).tolist():
+                swap = (leaving, *np.flatnonzero(counts).tolist(), *counts[counts > 0].tolist())
+                if swap in self._futile_swaps:
+                    self._ranking.work += self._futile_swaps[swap]
+                    continue
+                if sensitivity is None:
+                    sensitivity = self._sensitivity(counts, rank)
+                work = self.work
                 entering = _hopeful_candidates(counts < self._most_repeats, sensitivity, leaving)
                 position, rank = self._ranking.best(self._swaps(counts, leaving, entering), rank)
                 if position is not None:
                     counts[leaving] -= 1
                     counts[entering[position]] += 1
-                    sensitivity = self._sensitivity(counts, rank)
+                    sensitivity = None
                     has_improved = True
+                elif rank.is_feasible:
+                    self._futile_swaps[swap] = self.work - work
         return counts, rank
 
     def descend_in_pairs(self, counts: Array, rank: Rank, favourites: Ids) -> tuple[Array, Rank]:
