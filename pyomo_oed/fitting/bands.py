@@ -19,6 +19,7 @@ from ..tables.families import by_member
 from .chances import LinearisedOutputs, Spec, SpecLimits, chances_within, read_spec
 from .inference import Inference
 from .measurements import distinct_settings
+from .rig_parts import RigView
 
 #: The confidence level of all limits and bands that are shown.
 CONFIDENCE = 0.95
@@ -84,6 +85,10 @@ def _own_chances(inference: Inference, table: pd.DataFrame, limits: SpecLimits) 
     model = inference.fitted_model
     result = model.simulate(table, inference.theta)
     names = inference.data.names
+    if isinstance(inference, RigView):  # The draws are those of all rigs' parameters.
+        gradients = inference.widened(result.jacobians)
+        outputs = LinearisedOutputs(model, inference.narrowed, table, names, result.outputs, gradients)
+        return chances_within(inference.whole, outputs, limits)
     outputs = LinearisedOutputs(model, lambda thetas: thetas, table, names, result.outputs, result.jacobians)
     return chances_within(inference, outputs, limits)
 

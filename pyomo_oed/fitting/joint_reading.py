@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,7 +14,7 @@ from ..models.evaluator import Evaluator
 from ..models.logs import present_values
 from ..models.rigs.evaluator import JointEvaluator
 from ..models.rigs.stacked import StackedRigs
-from ..models.rigs.tables import joined_by_rig, naming_rig, read_by_rig
+from ..models.rigs.tables import RigTables, joined_by_rig, naming_rig, read_by_rig
 from ..models.sampling import checked_sampling
 from ..tables.families import families_of
 from ..tables.levels import refuse_objects
@@ -45,7 +45,7 @@ def read_joint_measurements(
                     model, table, own_thetas, own_sampling, logs.get(rig), deviations.get(rig)
                 )
             except NoMeasurementError as error:
-                if not _awaits_measurements(error, [*table.columns, *given.shared_headings]):
+                if not _awaits_measurements(error, rig, given):
                     raise
     if not parts:
         raise InputError(f"The data hold no measurement of any of the rigs {listing(joint.rigs)}.")
@@ -55,9 +55,12 @@ def read_joint_measurements(
     return model, stack_measurements(model, parts, Layout(frame, {rig: given.positions[rig] for rig in parts}))
 
 
-def _awaits_measurements(error: NoMeasurementError, headings: Iterable[Any]) -> bool:
+def _awaits_measurements(error: NoMeasurementError, rig: str, given: RigTables) -> bool:
     """Say whether a rig's rows are only not filled in yet, and do not hold its measurements under other names."""
-    return not error.unused or any(named_by(heading, error.outputs) for heading in headings)
+    of_others = {heading for other, table in given.tables.items() if other != rig for heading in table}
+    own_headings = [*given.tables[rig], *(heading for heading in given.shared_headings if heading not in of_others)]
+    has_empty_output = any(named_by(heading, error.outputs) for heading in own_headings)
+    return has_empty_output or set(error.unused) <= of_others
 
 
 def _by_rig(given: Mapping[str, Any], joint: JointEvaluator, what: str) -> dict[str, Any]:

@@ -32,6 +32,10 @@ from .words import joined
 _WORK_OF_A_RIG = 1.5e7
 #: Two rigs' values of a parameter are shown if they lie so many standard errors apart, as one pair in twenty does.
 _APART = 2.0
+_CURE = (
+    "Check each rig's units and calibration, and whether its model leaves something out. A parameter that really "
+    "differs needs a name of its own in each rig."
+)
 
 
 class RigFit(NamedTuple):
@@ -76,24 +80,28 @@ def _fit_alone(whole: Inference, part: Inference) -> Inference:
     return MixedInference(model, part.data, best, specification)
 
 
-def describe_disagreement(inference: Inference, alone: Mapping[str, RigFit | None]) -> list[str]:
-    """Return a sentence on the shared parameters, if the rigs differ in those, or if none misfits by itself."""
+def describe_disagreement(inference: Inference, diagnosis: Diagnosis, alone: Mapping[str, RigFit | None]) -> list[str]:
+    """Return what the rigs do not have in common: the factor on their noise, or the values of shared parameters."""
+    fits = {rig: fit for rig, fit in alone.items() if fit is not None}
+    lines = []
+    if inference.estimated is Estimated.NOISE and diagnosis.is_uneven and len(fits) > 1:
+        scales = [f"{fit.inference.common_scale:.2g} for {rig}" for rig, fit in fits.items()]
+        lines.append(
+            f"One factor does not suit the noise of all rigs: alone, it is {joined(scales, 'and')}. Correct noise=, or "
+            'use estimate_noise="each".'
+        )
     parts = parts_of(inference) or {}
     counts = Counter(name for part in parts.values() for name in part.model.parameters.names)
     shared = [name for name, count in counts.items() if count > 1]
-    fits = {rig: fit for rig, fit in alone.items() if fit is not None}
     # The estimates of a model with a wrong form say nothing of the true parameters.
     sound = {rig: fit.inference for rig, fit in fits.items() if form_of(*fit) not in (Form.REJECTED, Form.DOUBTFUL)}
     conflicts = [words for name in shared if (words := _conflict(name, sound)) is not None]
-    if not shared or (not conflicts and any(shows_misfit(fit.diagnosis) for fit in fits.values())):
-        return []
-    opening = f"The rigs may disagree on the parameters that they share, {listing(shared)}"
+    is_explained = bool(lines) or any(shows_misfit(fit.diagnosis) for fit in fits.values())
     if conflicts:
-        opening = f"The rigs disagree: {'; '.join(conflicts)}"
-    return [
-        f"{opening}. Check each rig's units and calibration, and whether its model leaves something out. A parameter "
-        "that really differs needs a name of its own in each rig."
-    ]
+        lines.append(f"The rigs disagree: {'; '.join(conflicts)}. {_CURE}")
+    elif shared and not is_explained:
+        lines.append(f"The rigs may disagree on the parameters that they share, {listing(shared)}. {_CURE}")
+    return lines
 
 
 def _conflict(name: str, fits: Mapping[str, Inference]) -> str | None:

@@ -60,8 +60,8 @@ class RigView(Inference):
 
     def widened(self, gradients: Array) -> Array:
         """Return gradients in this rig's parameters as those in the parameters of all rigs."""
-        wide = np.zeros((len(gradients), len(self.whole.theta)))
-        wide[:, self._positions] = gradients
+        wide = np.zeros((*gradients.shape[:-1], len(self.whole.theta)))
+        wide[..., self._positions] = gradients
         return wide
 
     def narrowed(self, thetas: Array) -> Array:

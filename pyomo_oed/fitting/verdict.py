@@ -69,7 +69,7 @@ def _advice_on_rigs(inference: Inference, diagnosis: Diagnosis) -> list[str]:
             lines.append(f"The rig {rig} fits when it is fitted alone.")
         else:
             lines.append(f"The rig {rig} shows no misfit when it is fitted alone, but its runs cannot test its form.")
-    return [*lines, *describe_disagreement(inference, alone)]
+    return [*lines, *describe_disagreement(inference, diagnosis, alone)]
 
 
 def _size_of(squares: Squares, inference: Inference) -> str:
