@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -51,6 +52,13 @@ def sample_values(typical: Array, near_typical_only: bool) -> Array:
     `typical` holds the symbols' values in the model, or NaN. The first rows lie within a tenth of those. With
     `near_typical_only`, none is far from them, as a user's callbacks may need.
     """
+    return _draw_samples(np.asarray(typical, float).tobytes(), near_typical_only).copy()
+
+
+@lru_cache(maxsize=1)
+def _draw_samples(typical_bytes: bytes, near_typical_only: bool) -> Array:
+    """Return the rows of `sample_values`. The last are kept, since a rule is compared at dozens of times in a row."""
+    typical: Array = np.frombuffer(typical_bytes)
     random = np.random.default_rng(0)
     shape = (_SAMPLES_PER_DISTRIBUTION, len(typical))
     typical = np.where(np.abs(typical) > 0, typical, _DEFAULT_VALUE)
