@@ -94,12 +94,14 @@ def decay_model(**effects):
 
 
 def joint_solution(table, held_k=None):
+    run, T, t, y = (table[name].to_numpy() for name in ("run", "T", "t", "y"))
+
     def residuals(unknowns):
         k, energy = unknowns[:2]
         rates, baths, charges = unknowns[2:].reshape(3, -1)
-        true = {"c0": 1 + charges[table.run], "T": table["T"] + baths[table.run], "t": table.t}
-        predicted = decay(true, {"k": (held_k or k) * np.exp(rates[table.run]), "E": energy})
-        return np.concatenate([(predicted - table.y) / 0.01, rates / 0.2, baths])
+        true = {"c0": 1 + charges[run], "T": T + baths[run], "t": t}
+        predicted = decay(true, {"k": (held_k or k) * np.exp(rates[run]), "E": energy})
+        return np.concatenate([(predicted - y) / 0.01, rates / 0.2, baths])
 
     return least_squares(residuals, np.r_[0.4, 0.05, np.zeros(18)], xtol=1e-14, ftol=1e-14, gtol=1e-12)
 
