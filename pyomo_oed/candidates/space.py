@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array
 from ..criteria.minorant import Minorant
+from ..design.candidate_set import CandidateSet
 from ..design.number_of_runs import FreeRuns
-from ..design.solver import DesignSolver
+from ..design.options import Options
+from ..design.solver import DesignSolver, DirectSolver
 from ..sweep.sensitivity_table import SensitivityTable
+
+
+class Offering(NamedTuple):
+    """The candidates that a space adds to a union, with one choice of the sensors that cost something to install."""
+
+    #: Makes them under the budgets that are left. It is None if no run can be made without other sensors.
+    make_set: Callable[[Options], CandidateSet] | None
+    #: What the installing costs under each budget.
+    payments: Array
 
 
 class DesignSpace(DesignSolver):
@@ -16,6 +30,16 @@ class DesignSpace(DesignSolver):
 
     #: Those of all candidates, or of the first samples of a Box.
     sensitivities: SensitivityTable
+
+    @property
+    def block_size(self) -> int | None:
+        """The number of runs in a full block, or None if runs are made one by one."""
+        return None
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        """Yield the ways in which this space can be a part of a union. The weights of all count single runs."""
+        assert isinstance(self, DirectSolver)
+        yield Offering(self.candidates, np.zeros(len(options.budgets)))
 
     def root(self, scenario: int) -> Array:
         """Return rows R with RᵀR a typical experiment's information, which sets the basis of the criteria."""

@@ -6,6 +6,7 @@ import copy
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,6 +63,11 @@ class Composite(Objective):
         scaled = copy.copy(self)
         scaled.parts = [part.repeated(times) for part in self.parts]
         return scaled
+
+    def with_terms(self, change: Callable[[Any], Any]) -> Objective:
+        changed = copy.copy(self)
+        changed.parts = [part.with_terms(change) for part in self.parts]
+        return changed
 
     def _expand_parts(self, rows: Rows, weights: Array, smoothings: Array) -> list[Local] | None:
         """Return each part's expansion, with that part's smoothing, or None if any part is infinite."""

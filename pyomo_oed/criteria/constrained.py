@@ -14,6 +14,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -87,6 +88,10 @@ class Constrained(Objective):
     def repeated(self, times: float) -> Objective:
         bounds = [bound.repeated(times) for bound in self.bounds]
         return Constrained(self.main.repeated(times), bounds, self._scale, self.penalty)
+
+    def with_terms(self, change: Callable[[Any], Any]) -> Objective:
+        bounds = [replace(bound, objective=bound.objective.with_terms(change)) for bound in self.bounds]
+        return Constrained(self.main.with_terms(change), bounds, self._scale, self.penalty)
 
     def fold(self, of_leaf: Callable[[Leaf], Values]) -> Values:
         excesses = [bound.excess(bound.objective.fold(of_leaf)) for bound in self.bounds]

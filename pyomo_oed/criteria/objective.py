@@ -11,7 +11,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -86,6 +86,10 @@ class Objective(ABC):
     @abstractmethod
     def repeated(self, times: float) -> Objective:
         """Return a copy in which the design's information counts `times` over. That of earlier runs stays as it is."""
+
+    @abstractmethod
+    def with_terms(self, change: Callable[[Any], Any]) -> Objective:
+        """Return a copy in which each leaf, and each stack of leaves, is what `change` makes of it."""
 
     def terms(self) -> Sequence[Term]:
         """Return the leaves, with those that can be evaluated together as one stack."""
@@ -271,6 +275,10 @@ class Leaf(Objective):
         scaled = copy.copy(self)
         scaled.transform = np.sqrt(times) * self.transform
         return scaled
+
+    def with_terms(self, change: Callable[[Any], Any]) -> Objective:
+        changed: Leaf = change(self)
+        return changed
 
     def whiten(self, rows: Rows) -> Array:
         """Return the rows of this leaf's scenario in its basis, as (points, outputs, rank)."""

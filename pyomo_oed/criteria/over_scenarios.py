@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -94,6 +95,9 @@ class _Stacked(Objective):
         stack = copy.copy(self._stack)
         stack.transform = np.sqrt(times) * stack.transform
         return type(self)(self._one_by_one.repeated(times), stack, self._factors, self._offsets)
+
+    def with_terms(self, change: Callable[[Any], Any]) -> Objective:
+        return type(self)(self._one_by_one.with_terms(change), change(self._stack), self._factors, self._offsets)
 
     def value(self, rows: Rows, weights: Array, times: float = 1.0) -> float:
         values = self._stack.regular_values(self._stack.whiten(rows), weights)

@@ -38,7 +38,7 @@ def limits_for(costs: Array, allowed: Mask, options: Options) -> Limits:
     if not limits.binding:
         return limits
     anchor, room, _ = roomiest(limits, allowed)
-    if room < -0.1 * WIDENING:
+    if room < -0.1 * WIDENING and not options.is_part:
         raise _over_budget(limits, allowed, anchor, options)
     has_no_interior = room < WIDENING or cap * count < 1 + 1e-9
     return replace(limits, anchor=anchor if len(offsets) else None, widening=WIDENING if has_no_interior else 0.0)
@@ -46,6 +46,8 @@ def limits_for(costs: Array, allowed: Mask, options: Options) -> Limits:
 
 def cap_for(candidates: int, options: Options) -> float:
     """Return the largest weight that one candidate may get, and check that so many candidates can fill a design."""
+    if options.is_part:
+        return np.inf
     cap = options.max_weight or np.inf
     if options.max_repeats is not None and options.runs is not None:
         cap = options.max_repeats / options.runs

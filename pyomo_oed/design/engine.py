@@ -80,7 +80,7 @@ def exact_design(candidates: CandidateSet, objective: Objective, options: Option
     return plan
 
 
-def _telling_shortfall(objective: Objective, optimum: Design[Ids]) -> Shortfall | None:
+def telling_shortfall(objective: Objective, optimum: Design[Ids]) -> Shortfall | None:
     """Return why the optimal weights stopped short, unless branching has left a gap that a plan hardly feels."""
     shortfall = optimum.proof.shortfall
     if shortfall is None or shortfall.code is not Termination.WORK_LIMIT:
@@ -88,16 +88,20 @@ def _telling_shortfall(objective: Objective, optimum: Design[Ids]) -> Shortfall 
     return None if optimum.gap <= objective.gap_for(optimum.rows, optimum.weights, _ENOUGH_FOR_A_PLAN) else shortfall
 
 
+def plan_target(objective: Objective, optimum: Design[Ids]) -> float:
+    """Return the value that ends the search for a plan: that of the optimal weights, to within their own gap."""
+    negligible = objective.gap_for(optimum.rows, optimum.weights, DEFAULT_EFFICIENCY)
+    return optimum.proof.bound + 2 * min(optimum.gap, negligible)
+
+
 def search_plan(candidates: CandidateSet, objective: Objective, optimum: Design[Ids], options: Options) -> Design[Ids]:
     """Return the best plan that the candidates' moves find. Its value is infinite if it is not feasible."""
-    # A plan that is as good as the optimal weights, to within their own gap, ends the search.
-    negligible = objective.gap_for(optimum.rows, optimum.weights, DEFAULT_EFFICIENCY)
-    target = optimum.proof.bound + 2 * min(optimum.gap, negligible)
+    target = plan_target(objective, optimum)
     incumbent = Incumbent[Ids]()
     shortfall = improve_plan(incumbent, candidates.moves(objective, optimum, incumbent), options.deadline, target)
     plan = incumbent.plan
     rows = candidates.rows(plan.support)
     weights = plan.counts / plan.counts.sum()
     value = np.inf if plan.rank.overspent > 0 else objective.value(rows, weights)
-    proof = replace(optimum.proof, shortfall=shortfall or _telling_shortfall(objective, optimum), starts=plan.starts)
+    proof = replace(optimum.proof, shortfall=shortfall or telling_shortfall(objective, optimum), starts=plan.starts)
     return Design(plan.support, rows, weights, value, proof, plan.counts)

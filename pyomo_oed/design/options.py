@@ -59,6 +59,8 @@ class Options:
     seed: int = 0
     #: The solvers do not read this. It reaches them as part of the objective.
     at_least: tuple[LeastEfficiency, ...] = ()
+    #: Whether the candidates are one part of a union. They then need not meet the limits, or fill a design, alone.
+    is_part: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < real_number(self.efficiency, "efficiency") <= 1:

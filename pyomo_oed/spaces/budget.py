@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -70,6 +70,17 @@ def per_run(budget: Budget, runs: int | None) -> float:
             "Budget(total=...) needs a number of runs: use exact(runs) or runs=, or give mean= in its place."
         )
     return budget.total / runs
+
+
+def less_payments(budgets: Sequence[Budget], payments: Array, runs: int | None) -> tuple[Budget, ...]:
+    """Return what is left of the budgets for so many runs, once a payment has been made from each."""
+    left = []
+    for budget, paid in zip(budgets, payments.tolist()):
+        if budget.total is not None:
+            left.append(replace(budget, total=budget.total - paid))
+        else:
+            left.append(replace(budget, mean=(budget.mean or 0.0) - paid / (runs or 1)))
+    return tuple(left)
 
 
 def format_limit(budget: Budget, mean: float, runs: int | None) -> str:

@@ -20,6 +20,10 @@ class BlockedSpace(DesignSpace):
     #: The number of runs in a full block.
     _size: int
 
+    @property
+    def block_size(self) -> int:
+        return self._size
+
     @abstractmethod
     def solver(self, for_plans: bool) -> DesignSolver:
         """Return the solver. With `for_plans`, its approximate designs bound all plans of the options' runs."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -22,16 +23,23 @@ from ..schedules.codes import set_of
 from ..schedules.correlated.catalogue import CorrelatedCatalogue
 from ..schedules.correlated.information import ScheduleInformation
 from ..schedules.cost_model import CostModel
+from ..schedules.offerings import sensor_offerings
 from ..schedules.prices import Prices
 from ..schedules.sensor_selection import SensorSelection
 from ..schedules.setting import SamplingSetting
+from ..space import Offering
 from .basis import typical_root
 from .blocked_space import BlockedSpace
 from .division import Division
 from .schedule_candidates import ScheduleBlockSet
 from .schedule_pool import TrajectoryGroups
-from .solver import BlockSolver, LooseBlocks
+from .solver import BlockSolver, LooseBlocks, refuse_unsuitable
 from .whole_blocks import WholeBlocks
+
+
+def _share_nothing(groups: TrajectoryGroups, size: int) -> bool:
+    """Say whether the blocks only number the runs."""
+    return not len(groups.effects.sizes) and (size == 1 or not groups.numbers.any())
 
 
 class _ChoosingSensors(DesignSolver):
@@ -58,7 +66,7 @@ class _ChoosingSensors(DesignSolver):
     def _solver(self, prices: Prices, cost_model: CostModel, among: range) -> DesignSolver:
         groups = self._groups
         solver: DesignSolver
-        if not len(groups.effects.sizes) and (self._size == 1 or not groups.numbers.any()):
+        if _share_nothing(groups, self._size):
             make_runs = partial(ScheduleSet, groups.catalogue, self._setting, prices, cost_model)
             solver = LooseBlocks(SetSolver(make_runs), self._size)
         else:
@@ -96,6 +104,13 @@ class ScheduleBlockSpace(BlockedSpace):
 
     def with_free_runs(self) -> DesignSolver:
         return _ChoosingSensors(self._groups, self._setting, self._size, for_plans=True, free_runs=True)
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        refuse_unsuitable(options)
+        make_runs = partial(ScheduleSet, self._catalogue, self._setting)
+        make_blocks = partial(ScheduleBlockSet, self._groups, self._setting, division=Division(self._size))
+        make_set = make_runs if _share_nothing(self._groups, self._size) else make_blocks
+        return sensor_offerings(self._catalogue, self._setting, options, make_set)
 
     def highest_sensitivity(self, minorant: Minorant) -> float:
         options = Options()

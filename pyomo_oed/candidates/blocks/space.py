@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +19,7 @@ from ...models.evaluator import Described, effects_of
 from ...sweep.sensitivity_table import SensitivityTable
 from ...sweep.table import Table
 from ..joint_table import JointTable
+from ..space import Offering
 from ..table import ListedSet
 from .basis import typical_root
 from .blocked_space import BlockedSpace
@@ -23,7 +27,7 @@ from .candidates import BlockSet
 from .division import Division
 from .expansion import BLOCK
 from .pool import EMPTY, BlockEffects, RunPool, blocks_like, numbered
-from .solver import BlockSolver, LooseBlocks
+from .solver import BlockSolver, LooseBlocks, refuse_unsuitable
 from .whole_blocks import WholeBlocks
 
 
@@ -75,8 +79,17 @@ class BlockSpace(BlockedSpace):
     def highest_sensitivity(self, minorant: Minorant) -> float:
         return self._block_set(Options(), Division(self._size)).highest_sensitivity(minorant)
 
+    @property
+    def _shares_nothing(self) -> bool:
+        return not len(self._effects.sizes) and (self._size == 1 or not self._groups.any())
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        refuse_unsuitable(options)
+        make_blocks = partial(self._block_set, division=Division(self._size))
+        yield Offering(self._run_set if self._shares_nothing else make_blocks, np.zeros(len(options.budgets)))
+
     def solver(self, for_plans: bool) -> DesignSolver:
-        if not len(self._effects.sizes) and (self._size == 1 or not self._groups.any()):
+        if self._shares_nothing:
             return LooseBlocks(SetSolver(self._run_set), self._size)
         return BlockSolver(self._block_set, self._size, for_plans)
 

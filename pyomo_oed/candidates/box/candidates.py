@@ -104,12 +104,11 @@ class BoxSet(CandidateSet):
     def describe(self, design: Design[Ids], objective: Objective) -> Design[pd.DataFrame]:
         problem = self._problem(objective)
         located = design.at(self.pool.points[design.support])
-        if design.counts is None:
+        if design.counts is not None:
+            located = with_round_levels(problem, merge_repeats(problem, located), np.inf)
+        elif not problem.options.is_part:  # A part does not know how much of the budgets it may spend.
             worst = design.proof.bound + problem.options.allowed_gap(objective, design)
-        else:
-            located = merge_repeats(problem, located)
-            worst = np.inf
-        located = with_round_levels(problem, located, worst)
+            located = with_round_levels(problem, located, worst)
         spent = self._model.spent(problem.options.budgets, located.support, located.weights)
         located = replace(located, spent=spent).with_bound(min(design.proof.bound, located.value))
         return located.at(self._model.box.frame(located.support))

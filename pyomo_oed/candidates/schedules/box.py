@@ -31,12 +31,13 @@ from ..box.problem import BoxProblem
 from ..box.rough_bound import rough_optimum
 from ..box.round_levels import with_round_levels
 from ..box.violators import COUNTLESS_PEAKS
-from ..space import DesignSpace
+from ..space import DesignSpace, Offering
 from .box_candidates import ScheduleBoxSet
 from .catalogue import Catalogue
 from .codes import SAMPLES
 from .cost_model import CostModel
 from .held_schedules import HeldSchedules, codes_of, read_masks
+from .offerings import sensor_offerings
 from .setting import SamplingSetting
 from .space import ScheduleSpace
 from .trajectories import Trajectories
@@ -99,6 +100,11 @@ class ScheduleBoxSpace(DesignSpace):
 
     def exact(self, objective: Objective, options: Options) -> _Labelled:
         return self._call(objective, options).exact()
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        require_searchable(options)
+        make_set = partial(ScheduleBoxSet, self._first, self._catalogue, self._setting)
+        return sensor_offerings(self._catalogue, self._setting, replace(options, initial=None), make_set)
 
     def _call(self, objective: Objective, options: Options) -> _Call:
         require_searchable(options)

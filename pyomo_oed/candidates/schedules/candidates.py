@@ -217,11 +217,11 @@ class ScheduleSet(CandidateSet):
                 ids = self.ids(by_leaf[-1]) if by_leaf else no_ids()
                 no_prior = np.zeros((0, basis.rank))
                 ids = complete_in_scenario(ids, self, leaf.scenario, basis.forward, no_prior, WELL_SPANNED)
-                catalogue.spanning[key] = self.codes(ids) if len(ids) else self._cheapest(np.zeros(0), 1)
+                catalogue.spanning[key] = self.codes(ids) if len(ids) else self.cheapest(np.zeros(0), 1)
             by_leaf.append(catalogue.spanning[key])
         return np.unique(np.vstack(by_leaf), axis=0)
 
-    def _cheapest(self, multipliers: Array, count: int) -> Codes:
+    def cheapest(self, multipliers: Array, count: int) -> Codes:
         """Return the runs with the least sum of their costs, each times its multiplier."""
         charges = self.cost_model.lagrangian(multipliers, 0 * multipliers)
         codes, _ = self.catalogue.best(Minorant(0.0, {}), charges, count)
@@ -233,8 +233,8 @@ class ScheduleSet(CandidateSet):
         # These are more than a cap demands, so that there is room inside it.
         count = 2 * Limits(np.zeros((0, 0)), cap).least_support + 1 if cap < 1 else 1
         if not len(offsets):
-            return self._cheapest(offsets, count) if cap < 1 else self.codes(no_ids())
-        codes = np.unique(np.vstack([self._cheapest(single, count) for single in np.eye(len(offsets))]), axis=0)
+            return self.cheapest(offsets, count) if cap < 1 else self.codes(no_ids())
+        codes = np.unique(np.vstack([self.cheapest(single, count) for single in np.eye(len(offsets))]), axis=0)
         sizes = np.abs(np.column_stack([offsets, self.cost_model.costs(self.catalogue, codes)])).max(axis=1)
         scale = CostScale(offsets, sizes.clip(1e-300))
 
@@ -243,7 +243,7 @@ class ScheduleSet(CandidateSet):
 
         while len(offsets) > 1:
             _, room, prices = roomiest(limits_on(codes), np.ones(len(codes), bool))
-            cheaper = self._cheapest(prices / scale.units, count)
+            cheaper = self.cheapest(prices / scale.units, count)
             more = np.unique(np.vstack([codes, cheaper]), axis=0)
             on_cheaper = limits_on(cheaper)
             if len(more) == len(codes) or on_cheaper.best_mean(-prices @ on_cheaper.costs) <= room + _SETTLED:

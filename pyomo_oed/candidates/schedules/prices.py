@@ -15,7 +15,7 @@ from ...arrays import Array, Mask
 from ...design.options import Options
 from ...errors import InputError
 from ...hints import RowFunction
-from ...spaces.budget import Budget, budget_label, costs_by, costs_of
+from ...spaces.budget import Budget, budget_label, costs_by, costs_of, less_payments
 from ...sweep.sensitivity_table import SensitivityTable
 from ...tables.columns import holds_numbers, numeric_column, renaming, resembling
 from ...tables.source import folded
@@ -157,13 +157,7 @@ class Prices:
     def after_buying(self, options: Options, bought: Mask) -> Options:
         """Return the options with the budgets that are left once these sensors have been installed."""
         payments = self.shares * self.install[bought].sum()
-        budgets = []
-        for budget, paid in zip(options.budgets, payments.tolist()):
-            if budget.total is not None:
-                budgets.append(replace(budget, total=budget.total - paid))
-            else:
-                budgets.append(replace(budget, mean=(budget.mean or 0.0) - paid / (options.runs or 1)))
-        return replace(options, budgets=tuple(budgets))
+        return replace(options, budgets=less_payments(options.budgets, payments, options.runs))
 
     def require_runs(self, options: Options) -> None:
         """Refuse a budget on the mean that counts an installation, unless the number of runs is known."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -11,8 +14,10 @@ from ...criteria.objective import Objective
 from ...design.design import Design
 from ...design.options import Options
 from ...design.solver import DesignSolver
-from ..space import DesignSpace
+from ..space import DesignSpace, Offering
+from .candidates import ScheduleSet
 from .catalogue import Catalogue, LagrangianCosts
+from .offerings import sensor_offerings
 from .sensor_selection import SensorSelection
 from .setting import SamplingSetting
 
@@ -40,6 +45,10 @@ class ScheduleSpace(DesignSpace):
 
     def exact(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return SensorSelection(self.catalogue, self._setting, objective, options, self._free_runs).run(exact=True)
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        make_set = partial(ScheduleSet, self.catalogue, self._setting)
+        return sensor_offerings(self.catalogue, self._setting, options, make_set)
 
     def highest_sensitivity(self, minorant: Minorant) -> float:
         free = np.zeros(self.catalogue.sensors)

@@ -214,7 +214,7 @@ class MovingBlocks(BlockSet):
 
     def describe(self, design: Design[Ids], objective: Objective) -> Design[pd.DataFrame]:
         """Return the runs of the design, with levels made equal or round where that costs nothing."""
-        if self._has_ranges:
+        if self._has_ranges and not self.options.is_part:
             worst = design.value + objective.gap_for(design.rows, design.weights, 1 - _HARMLESS)
             if design.counts is None:
                 worst = min(worst, max(design.value, design.proof.bound + self.options.allowed_gap(objective, design)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -21,12 +22,15 @@ from ...box.pool import BoxModel
 from ...schedules.box import FOR_A_BOUND, ScheduleBoxSpace
 from ...schedules.codes import SAMPLES
 from ...schedules.cost_model import CostModel
+from ...schedules.offerings import sensor_offerings
 from ...schedules.prices import Prices
 from ...schedules.sensor_selection import SensorSelection
 from ...schedules.trajectories import Trajectories
+from ...space import Offering
 from ..blocked_space import BlockedSpace
+from ..division import Division
 from ..schedule_space import ScheduleBlockSpace
-from ..solver import BlockSolver
+from ..solver import BlockSolver, refuse_unsuitable
 from ..whole_blocks import WholeBlocks
 from .companions import Companions, varied_among
 from .schedule_candidates import GrowingTrajectories, ScheduleBlockBoxSet
@@ -119,6 +123,12 @@ class ScheduleBlockBoxSpace(BlockedSpace):
 
     def solver(self, for_plans: bool) -> DesignSolver:
         return _ChoosingSensors(self._first, self._rules, self._model, for_plans)
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        refuse_unsuitable(options)
+        growing = copy.copy(self._first)
+        make_set = partial(ScheduleBlockBoxSet, growing, division=Division(self._size))
+        return sensor_offerings(growing.groups.catalogue, growing.setting, options, make_set)
 
     def with_free_runs(self) -> DesignSolver:
         return _ChoosingSensors(self._first, self._rules, self._model, for_plans=True, free_runs=True)

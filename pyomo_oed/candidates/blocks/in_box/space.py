@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
 from ....arrays import Array
 from ....design.options import Options
 from ....design.solver import DesignSolver
@@ -12,10 +17,11 @@ from ....spaces.unit_box import UnitBox
 from ....sweep.job import Job
 from ...box.sampling import Sweeper
 from ...box.space import BoxSpace
+from ...space import Offering
 from ..basis import typical_root
 from ..blocked_space import BlockedSpace
 from ..division import Division
-from ..solver import BlockSolver, LooseBlocks
+from ..solver import BlockSolver, LooseBlocks, refuse_unsuitable
 from ..whole_blocks import WholeBlocks
 from .companions import varied_among
 from .run_candidates import BlockBoxSet
@@ -54,6 +60,11 @@ class BlockBoxSpace(BlockedSpace):
 
     def with_free_runs(self) -> DesignSolver:
         return WholeBlocks(self, self._size)
+
+    def offerings(self, options: Options) -> Iterator[Offering]:
+        refuse_unsuitable(options)
+        make_blocks = partial(self._block_set, division=Division(self._size))
+        yield Offering(make_blocks if self._plain is None else self._plain.candidates, np.zeros(len(options.budgets)))
 
     def solver(self, for_plans: bool) -> DesignSolver:
         if self._plain is not None:

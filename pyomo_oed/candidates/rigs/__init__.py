@@ -1,0 +1,1 @@
+"""The spaces of several rigs as one. Start at `space`."""

@@ -1,0 +1,36 @@
+"""The predictions of several rigs, at points that each name their rig."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Ids
+from ...models.rigs.tables import split_by_rig
+from ...plant.predictions import Points, Predictions, as_table
+from ...spaces.grid import Grid
+from ...tables.columns import as_frame
+from ...tables.rig_frames import joined_for_user
+
+
+def points_by_rig(points: Points, rigs: Sequence[str], what: str) -> Mapping[str, Points]:
+    """Return each rig's points, from a dict by rig, or from a table or a Grid with the column `RIG`."""
+    if isinstance(points, Mapping) and points and all(isinstance(own, (Mapping, pd.DataFrame, Grid)) for own in points.values()):
+        return points
+    table = as_table(points, list(points.levels) if isinstance(points, Grid) else [], what)
+    return split_by_rig(as_frame(table, what), rigs, what)
+
+
+def joint_predictions(parts: Mapping[str, Predictions], positions: Mapping[str, Ids], size: int) -> Predictions:
+    """Return those of each rig in turn, for all `size` parameters. An output that a point's rig has not is constant."""
+    outputs = pd.Index(list(dict.fromkeys(output for part in parts.values() for output in part.outputs)))
+    jacobians = []
+    for name, part in parts.items():
+        wide = np.zeros((len(part.jacobians), len(outputs), size))
+        wide[:, outputs.get_indexer(part.outputs)[:, None], positions[name]] = part.jacobians
+        jacobians.append(wide)
+    points = joined_for_user({name: part.points for name, part in parts.items()})
+    mismatch = next((part.mismatch for part in parts.values() if part.mismatch), None)
+    return Predictions(points, list(outputs), np.concatenate(jacobians), mismatch)
