@@ -7,7 +7,7 @@ matter, and neither does a term that the model has already.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -45,11 +45,12 @@ class LackOfFit(BuiltIn):
 
     Parameters
     ----------
-    terms : callable, optional
+    terms : callable or dict, optional
         What the model may lack. It maps a DataFrame of the inputs, with a row for each run, to regressors with a row
         for each run: a DataFrame, a dict of columns or an array. Any multiples of those may be missing from each
         output. It gets a part of the runs at a time, so it must treat each row by itself. By default, the terms are
-        smooth functions of all inputs that the space varies, which the model's parameters cannot mimic.
+        smooth functions of all inputs that the space varies, which the model's parameters cannot mimic. With a
+        `JointModel`, each rig has its own terms; a dict gives a function for each rig that is to be tested.
 
     Raises
     ------
@@ -73,8 +74,9 @@ class LackOfFit(BuiltIn):
     2  1.0    0.25     1
     """
 
-    def __init__(self, terms: TermFunction | None = None) -> None:
-        if terms is not None and not callable(terms):
+    def __init__(self, terms: TermFunction | Mapping[str, TermFunction] | None = None) -> None:
+        functions = terms.values() if isinstance(terms, Mapping) and terms else [terms]
+        if terms is not None and not all(map(callable, functions)):
             raise InputError('terms= must be a function of the runs, such as lambda runs: runs["T"] ** 2.')
         self.terms = terms
 

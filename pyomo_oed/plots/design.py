@@ -14,7 +14,10 @@ from ..errors import InputError
 from ..results.discrimination import DiscriminationResult
 from ..results.record import blocks_of
 from ..results.result import Result
+from ..results.rigs import records_by_rig
 from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_design
+from .figures import new_figure
+from .rigs import has_inputs, rig_to_draw, titled_by_rig
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,10 +29,12 @@ _OVERLAP = 0.07
 _LARGEST_AREA = 500
 #: Of markers at the same place, each is smaller by this factor than the one before, so that all stay in view.
 _RING_FACTOR = 2.5
+#: The side of each rig's panel.
+_PANEL_INCHES = 4.2
 
 
 def plot_design(
-    result: Result | DiscriminationResult, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None
+    result: Result | DiscriminationResult, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None, rig: str | None = None
 ) -> Axes:
     """Draw where the runs lie: over one input or two, with a third as colour.
 
@@ -44,6 +49,9 @@ def plot_design(
         Up to three inputs. By default, those along which the design varies. The first may be the name of the blocks.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
+    rig : str, optional
+        For a `JointModel`, the rig to draw. By default, each has a panel; with ``inputs`` or ``ax``, the first
+        that has those inputs is drawn.
 
     Returns
     -------
@@ -56,6 +64,14 @@ def plot_design(
         If ``result`` is not a result, or ``inputs`` names more than three or an unknown one.
     """
     require_design(result)
+    drawable = {name: own for name, own in records_by_rig(result).items() if has_inputs(own, None) or blocks_of(own)}
+    if drawable and rig is None and inputs is None and ax is None:
+        figure = new_figure((_PANEL_INCHES * len(drawable), _PANEL_INCHES))
+        (panels,) = figure.subplots(1, len(drawable), squeeze=False)
+        return [plot_design(result, ax=panel, rig=name) for name, panel in zip(drawable, panels)][0]
+    if (chosen := rig_to_draw(result, rig, lambda own: has_inputs(own, inputs))) is not None:
+        name, own = chosen
+        return titled_by_rig(plot_design(own, inputs, ax=ax), name)
     names = _names_to_draw(result, inputs)
     amount = "runs" if "runs" in result.design else "weight"
     if not names:

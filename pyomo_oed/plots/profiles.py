@@ -13,6 +13,7 @@ from ..results.record import facts_of
 from ..results.result import Result
 from ..tables.families import families_of, index_of
 from .common import COLOUR_COUNT, experiment_label, require_design, stacked_axes, with_units
+from .rigs import rig_to_draw, titled_by_rig
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @interruptible
-def plot_profiles(result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_profiles(result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None, rig: str | None = None) -> Axes:
     """Draw the course of each `Profile` over time, with a line for each experiment.
 
     Other inputs that are numbered by time, such as Pyomo.DoE's ``T[0]``, ``T[0.125]``, …, are drawn as steps.
@@ -33,6 +34,8 @@ def plot_profiles(result: Result | DiscriminationResult, input: str | None = Non
         The name of one profile, such as ``"T"``. By default all, one above the other; with ``ax``, the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
+    rig : str, optional
+        For a `JointModel`, the rig to draw. By default, the first with a profile.
 
     Returns
     -------
@@ -45,6 +48,8 @@ def plot_profiles(result: Result | DiscriminationResult, input: str | None = Non
         If ``result`` is not a result, or has no such profile.
     """
     require_design(result)
+    if (chosen := rig_to_draw(result, rig, lambda own: _courses(own) if input is None else input in _courses(own))) is not None:
+        return titled_by_rig(plot_profiles(chosen[1], input, ax=ax), chosen[0])
     courses = _courses(result)
     if not courses:
         raise InputError("The design has no profile: no inputs such as T[0], T[2], T[5]. Use plot_design.")

@@ -18,6 +18,7 @@ from ..results.result import Result
 from ..summary import format_value
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .common import COLOUR_COUNT, amount_label, axis_label, experiment_label, require_result, stacked_axes
+from .rigs import rig_to_draw, titled_by_rig
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +38,7 @@ _ONLINE_MARKERS = "|x+"
 
 
 @interruptible
-def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, ax: Axes | None = None, rig: str | None = None) -> Axes:
     """Draw each run's predicted curves over time, with a marker at each of its samples.
 
     With `Blocks`, each has a column of panels, unless ``ax`` is given.
@@ -50,6 +51,8 @@ def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, 
         The outputs to draw, one above the other. By default, up to six of those that are read; with ``ax``, the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
+    rig : str, optional
+        For a `JointModel`, the rig to draw. By default, the first with samples.
 
     Returns
     -------
@@ -62,6 +65,8 @@ def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, 
         If ``result`` has no samples in time or was loaded, or an output is unknown.
     """
     require_result(result)
+    if (chosen := rig_to_draw(result, rig, sampling_of)) is not None:
+        return titled_by_rig(plot_samples(chosen[1], outputs, ax=ax), chosen[0])
     sampling = sampling_of(result)
     function = sensitivity_of(result)
     if sampling is None or sampling.time is None:

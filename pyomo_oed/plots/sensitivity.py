@@ -14,9 +14,10 @@ from ..hints import Point
 from ..interrupt import interruptible
 from ..results.carried import without_carried
 from ..results.discrimination import DiscriminationResult
-from ..results.record import NO_GAIN_OF_ONE_RUN, blocks_of, sensitivity_of
+from ..results.record import NO_GAIN_OF_ONE_RUN, blocks_of, sampling_of, sensitivity_of
 from ..results.result import Result
 from .common import axes_for, axis_label, chosen_inputs, is_numeric, require_design
+from .rigs import has_inputs, rig_to_draw, titled_by_rig
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,7 @@ def plot_sensitivity(
     *,
     at: Point | None = None,
     ax: Axes | None = None,
+    rig: str | None = None,
 ) -> Axes:
     """Draw the gain from one more run, along one input or two.
 
@@ -63,6 +65,8 @@ def plot_sensitivity(
         Values at which to hold the other inputs. By default, those of the experiment with the most weight.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
+    rig : str, optional
+        For a `JointModel`, the rig to draw. By default, the first with runs that has the ``inputs``.
 
     Returns
     -------
@@ -75,6 +79,9 @@ def plot_sensitivity(
         If ``result`` is not a result, was loaded or has `Blocks`, or if ``inputs`` or ``at`` names an unknown input.
     """
     require_design(result)
+    chosen = rig_to_draw(result, rig, lambda own: has_inputs(own, inputs) and not (blocks_of(own) or sampling_of(own)))
+    if chosen is not None:
+        return titled_by_rig(plot_sensitivity(chosen[1], inputs, at=at, ax=ax), chosen[0])
     if blocks_of(result) is not None:
         raise InputError(NO_GAIN_OF_ONE_RUN)
     function = sensitivity_of(result)

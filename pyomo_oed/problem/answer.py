@@ -16,10 +16,10 @@ from ..results.analysis import root_after
 from ..results.record import SensitivityFunction
 from ..results.result import Result
 from ..results.stated_prior import StatedPrior
-from ..safety.space import SafeSpace
+from ..safety.space import NarrowingSpace
 from ..sensitivities.reasons import Cause, cause_of
 from .circumstances import circumstances_for
-from .experiments import Experiments
+from .experiments import Experiments, SeveralRigs
 from .goal_answer import run_roots, with_goal
 from .header import Header, warn_of_unsolved
 from .judgement import Judgement
@@ -124,6 +124,7 @@ def _result(
         courses={name: asdict(course) for name, course in experiments.courses.items()} or None,
         sampling=presentation.sampling,
         blocks=presentation.blocks,
+        rigs=presentation.rigs,
         stops=None if call.is_made else stop_facts(experiments.stops(presentation, call.thetas)),
         remarks=remarks or None,
         risk=None if assessment is None else assessment.table.to_dict("list"),
@@ -146,6 +147,9 @@ def _result(
         circumstances=circumstances_for(experiments, judgement, bool(breaches), bool(saturation)),
         spent=tuple(design.spent * (call.runs or 1)),
     )
+    if isinstance(experiments, SeveralRigs):
+        by_rig = partial(experiments.function_on, sensitivity_function, presentation)
+        sensitivity_function = replace(sensitivity_function, by_rig=by_rig)
     names = experiments.parameters.names
     columns = [field.name for field in fields(Iteration)]
     history = pd.DataFrame([astuple(row) for row in design.proof.history], columns=columns)
@@ -173,7 +177,7 @@ def _result(
 def _safe_part(call: Optimisation) -> Experiments:
     """Return the call's experiments, without any that are known to be unsafe."""
     space = call.space
-    return call.experiments.narrowed(space.narrowing()) if isinstance(space, SafeSpace) else call.experiments
+    return call.experiments.narrowed(space.narrowing()) if isinstance(space, NarrowingSpace) else call.experiments
 
 
 def _prior_facts(call: Optimisation) -> dict[str, Json]:

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..models.evaluator import Evaluator
 from ..results.circumstances import Breach, Circumstances
-from .experiments import Experiments
+from .experiments import Experiments, SeveralRigs
 from .judgement import Judgement
 
 
@@ -24,5 +24,7 @@ def circumstances_for(
 
 
 def _models_of(experiments: Experiments) -> dict[str, Evaluator]:
+    if isinstance(experiments, SeveralRigs):
+        return {name: _models_of(rig)[""] for name, rig in experiments.rigs.items()}
     premises = experiments.premises()
     return {} if premises is None else {"": premises.model}

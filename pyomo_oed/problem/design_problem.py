@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,10 @@ from ..errors import InfeasibleError, InputError, whole_number
 from ..hints import FilePath, RowFunction, TableLike
 from ..interrupt import interruptible
 from ..models.blocks import Blocks
+from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
+from ..models.parameters import Parameters
+from ..models.rigs.model import rigs_of
 from ..models.prior import ParameterPrior, Prior
 from ..models.sampling import Sampling
 from ..results.analysis import ranking, ranking_with_prior
@@ -46,7 +50,10 @@ from .least_budget import least_budgets
 from .optimisation import Optimisation
 from .priors import prior_root, read_prior
 from .rig import Rig
-from .risks import Risks, StatedSafety
+from .rigs.lack_of_fit import JointLackOfFitSpaces
+from .rigs.risks import JointSafeSpaces
+from .rigs.setup import JointArguments, set_up_rigs
+from .risks import RiskAssessor, Risks, StatedSafety, own_distribution
 from .safe_spaces import SafeSpaces
 from .scenarios import Scenarios
 from .spaces import Space
@@ -64,9 +71,11 @@ class DesignProblem:
 
     Parameters
     ----------
-    model : ProcessModel or FunctionModel
-        The model, with its inputs, parameters, outputs and noise.
-    space : Grid, Box or DataFrame
+    model : ProcessModel, FunctionModel or JointModel
+        The model, with its inputs, parameters, outputs and noise. For a `JointModel`, ``space`` is a dict by rig, and
+        so may be ``where``, ``sampling``, ``blocks`` and ``cache_key``. A rig without a space gets no new runs. Designs
+        and tables of runs then have a column ``rig``, which ``where`` and the budgets see too.
+    space : Grid, Box, DataFrame or dict
         The experiments to choose from. A DataFrame has a row for each, and a column for each input; other columns,
         such as costs, are carried along. Inputs that the space leaves out keep their values in a Pyomo model; a
         `FunctionModel` needs them all.
@@ -120,29 +129,42 @@ class DesignProblem:
     1  350     0.5     2
     """
 
+    _experiments: Experiments
+    _space: DesignSpace
+    #: The same in every scenario. It is swept on first use.
+    _robust_space: DesignSpace | None
+    #: What `evaluate` measures against, by the criterion's letter and `robust`.
+    _optima: dict[tuple[str, Robust | None], Design[pd.DataFrame]]
     #: These defaults serve the pickles of earlier releases.
     _prior: ParameterPrior | None = None
-    _lack_of_fit: LackOfFitSpaces | None = None
-    _risks: Risks | None = None
-    _safe_spaces: SafeSpaces | None = None
+    _lack_of_fit: LackOfFitSpaces | JointLackOfFitSpaces | None = None
+    _risks: RiskAssessor | None = None
+    _safe_spaces: SafeSpaces | JointSafeSpaces | None = None
 
     @interruptible
     def __init__(
         self,
         model: Model,
-        space: Space,
+        space: Space | Mapping[str, Space],
         *,
-        where: RowFunction | None = None,
+        where: RowFunction | Mapping[str, RowFunction] | None = None,
         scenarios: TableLike | None = None,
-        sampling: Sampling | None = None,
+        sampling: Sampling | Mapping[str, Sampling] | None = None,
         workers: Workers = None,
         cache: FilePath | None = None,
-        cache_key: str | None = None,
+        cache_key: str | Mapping[str, str] | None = None,
         prior: Prior | None = None,
-        blocks: Blocks | None = None,
+        blocks: Blocks | Mapping[str, Blocks] | None = None,
         safety: Safety | None = None,
     ) -> None:
         evaluator = evaluator_of(model)
+        if (rigs := rigs_of(model)) is not None:
+            arguments = JointArguments(space, where, sampling, blocks, cache, cache_key)
+            self._begin_with_rigs(rigs, evaluator.parameters, arguments, scenarios, workers, prior, safety)
+            return
+        if isinstance(sampling, Mapping) or isinstance(blocks, Mapping) or isinstance(cache_key, Mapping):
+            raise InputError("sampling=, blocks= and cache_key= are dicts only for the rigs of a JointModel.")
+        space = cast(Space, space)  # A dict is refused when it is read.
         if where is not None and not callable(where):
             raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
         rig = Rig.read(evaluator, sampling, blocks)
@@ -201,21 +223,52 @@ class DesignProblem:
         cls._begin(problem, experiments, None, ArraySource(experiments), None)
         return problem
 
+    def _begin_with_rigs(
+        self,
+        rigs: Mapping[str, Evaluator],
+        parameters: Parameters,
+        arguments: JointArguments,
+        scenarios: TableLike | None,
+        workers: Workers,
+        prior: Prior | None,
+        safety: Safety | None,
+    ) -> None:
+        self._scenarios = None if scenarios is None else Scenarios.read(scenarios, parameters)
+        self._prior = read_prior(prior, parameters)
+        stated = StatedSafety.read(safety, parameters, self._prior, self._scenarios)
+        known = own_distribution(parameters, self._prior, self._scenarios)
+        pool = WorkerPool(workers)
+        lease = Lease(pool)
+        try:
+            setup = set_up_rigs(rigs, parameters, arguments, pool, stated, known)
+        except BaseException:
+            pool.release()
+            raise
+        self._experiments = cast(Experiments, setup.experiments)
+        self._space = setup.space
+        self._robust_space = None
+        self._lack_of_fit = setup.lack_of_fit
+        self._risks = setup.risks
+        self._safe_spaces = setup.safe_spaces
+        self._optima = {}
+        may_sweep_again = not setup.space.is_exhaustive or scenarios is not None or bool(arguments.sampling)
+        self._lease = lease if may_sweep_again else None
+
     def _begin(
         self, experiments: Experiments, scenarios: Scenarios | None, source: Source, safety: StatedSafety | None
     ) -> None:
         self._experiments = experiments
         self._scenarios = scenarios
         self._space = experiments.space(experiments.parameters.nominal[None])
-        #: The same in every scenario. It is swept on first use.
-        self._robust_space: DesignSpace | None = None
+        self._robust_space = None
         self._lack_of_fit = LackOfFitSpaces(source, self._space.sensitivities)
         if (premises := experiments.premises()) is not None:
-            self._risks = Risks(premises, self._space.sensitivities, safety, self._prior, scenarios)
-            if self._risks.acceptance is not None:
-                self._safe_spaces = SafeSpaces(self._risks.acceptance, self._space.sensitivities)
-        #: What `evaluate` measures against, by the criterion's letter and `robust`.
-        self._optima: dict[tuple[str, Robust | None], Design[pd.DataFrame]] = {}
+            known = own_distribution(experiments.parameters, self._prior, scenarios)
+            risks = Risks(premises, self._space.sensitivities, safety, known)
+            self._risks = risks
+            if risks.acceptance is not None:
+                self._safe_spaces = SafeSpaces(risks.acceptance, self._space.sensitivities)
+        self._optima = {}
 
     @interruptible
     def solve(

@@ -12,14 +12,17 @@ import pandas as pd
 from ..arrays import Array, compress_rows, stack_weighted
 from ..errors import InputError, warn
 from ..fitting.result import Fit, inference_of
+from ..fitting.rig_parts import parts_of
 from ..hints import TableLike
 from ..models.effects import RUN
+from ..models.joint_observations import JointObservations
 from ..models.observations import Observations
 from ..results.discrimination_record import DiscriminationRecord
 from ..results.record import Record, blocks_of, facts_of, observations_of
 from ..tables.columns import EXPERIMENT, as_frame
+from ..tables.rig_frames import naming_rig
 from ..tables.statements import UNITS, statement
-from .experiments import EARLIER, Experiments, RunReader
+from .experiments import EARLIER, Experiments, RunReader, SeveralRigs
 from .given_blocks import warn_of_large_blocks
 from .observed_rows import ObservedRows
 
@@ -37,9 +40,12 @@ RunsLike: TypeAlias = TableLike | Fit
 
 def read_observations(experiments: RunReader, runs: RunsLike, what: str) -> Observations:
     """Return those of a table or of a fit; or those of a result's design, without the runs that came before it."""
+    if isinstance(experiments, SeveralRigs):
+        return experiments.read(runs, what)
+    _refuse_several_rigs(runs, what)
     if isinstance(runs, Fit):
         return experiments.fitted(inference_of(runs), what)
-    if isinstance(runs, (Record, DiscriminationRecord)) and _keeps_own_table(runs):
+    if isinstance(runs, (Record, DiscriminationRecord)) and keeps_own_table(runs):
         # Its design does not show which cells were empty, or which rows share a run.
         return experiments.adopted(observations_of(runs)[-1], what)
     if isinstance(runs, (Record, DiscriminationRecord)):
@@ -47,7 +53,17 @@ def read_observations(experiments: RunReader, runs: RunsLike, what: str) -> Obse
     return experiments.observations(runs, what)
 
 
-def _keeps_own_table(result: Record | DiscriminationRecord) -> bool:
+def _refuse_several_rigs(runs: RunsLike, what: str) -> None:
+    """Refuse the fit or the result of a JointModel, whose runs would all pass for those of one model."""
+    is_joint_fit = isinstance(runs, Fit) and parts_of(inference_of(runs)) is not None
+    if is_joint_fit or (isinstance(runs, Record) and facts_of(runs).rigs is not None):
+        raise InputError(
+            f"{what[0].upper()}{what[1:]} is for a JointModel, and this problem for one model. To plan for one rig "
+            'alone, give the JointModel a space for that rig only, as in DesignProblem(joint, {"cell": grid}).'
+        )
+
+
+def keeps_own_table(result: Record | DiscriminationRecord) -> bool:
     """Return whether the last stage is that of an evaluated design itself, which is kept if it says more."""
     facts = facts_of(result)
     stages = observations_of(result)
@@ -77,6 +93,12 @@ def read_earlier(experiments: RunReader, previous: RunsLike | None, runs: int | 
         return tuple(stage for part in previous.parts for stage in read_earlier(experiments, part, runs))
     if isinstance(previous, pd.DataFrame) and not len(previous):
         return ()
+    if isinstance(experiments, SeveralRigs) and (sources := experiments.sources_by_rig(previous, EARLIER)) is not None:
+        by_rig = []
+        for rig, source in sources.items():
+            with naming_rig(rig):
+                by_rig += [JointObservations.of({rig: own}) for own in read_earlier(experiments.rigs[rig], source, runs)]
+        return tuple(by_rig)
     latest = read_observations(experiments, previous, EARLIER)
     if not latest.whole:
         raise InputError(
@@ -92,7 +114,7 @@ def _stages_before(previous: RunsLike) -> Sequence[Observations]:
     if not isinstance(previous, (Record, DiscriminationRecord)):
         return ()
     stages = observations_of(previous)
-    if _keeps_own_table(previous):
+    if keeps_own_table(previous):
         stages = stages[:-1]
     if lost := facts_of(previous).previous_runs - count_runs(stages):
         warn(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from ..models.inputs import Course
 from ..models.observations import Observations
 from ..models.parameters import Parameters
 from ..plant.predictions import Points, Predictions
+from ..results.record import SensitivityFunction
 from ..results.stops import Stop
 from ..safety.hazards import Premises
 from ..safety.region import Narrowing
@@ -159,3 +161,41 @@ class Experiments(RunReader, Protocol):
 
     def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> str | None:
         """Return what an audit finds wrong with the `used` experiments, the `observed` readings, or some others."""
+
+
+class SeveralRigs(ABC):
+    """What the `Experiments` of a JointModel have besides. Their observations are `JointObservations`.
+
+    `runs` is whatever the user may pass for runs.
+    """
+
+    #: The experiments of each rig's own model.
+    rigs: Mapping[str, Experiments]
+
+    @abstractmethod
+    def read(self, runs: Any, what: str) -> Observations:
+        """Return the observations of any runs, without those that came before a result."""
+
+    @abstractmethod
+    def sources_by_rig(self, runs: Any, what: str) -> dict[str, Any] | None:
+        """Return the runs by rig if each rig's come from a source of their own, and None if all come from one."""
+
+    @abstractmethod
+    def split(self, runs: Any, what: str) -> dict[str, Any]:
+        """Return each rig's part of any runs."""
+
+    @abstractmethod
+    def numbered(self, design: Design[pd.DataFrame], stages: Sequence[Observations]) -> Design[pd.DataFrame]:
+        """Return the design rig after rig, with any blocks numbered on from those of the earlier `stages`."""
+
+    @abstractmethod
+    def breach_of_blocks(self, observations: Observations) -> str | None:
+        """Return the warning for a design that some rig's blocks would not allow, or None."""
+
+    @abstractmethod
+    def spaces_in(self, space: DesignSpace) -> dict[str, DesignSpace]:
+        """Return the rigs' own spaces in a union, or in its safe part."""
+
+    @abstractmethod
+    def function_on(self, whole: SensitivityFunction, shown: Presentation, name: str) -> SensitivityFunction:
+        """Return what the plots of one rig need of a result."""

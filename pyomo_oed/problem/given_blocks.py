@@ -159,3 +159,8 @@ def breach_of_blocks(observations: Observations, rules: BlockRules) -> str | Non
 def _named(sizes: pd.Series, rules: BlockRules) -> str:
     """Return the sizes of some blocks in words."""
     return listing((f"{rules.name} {label} has {size} run(s)" for label, size in sizes.items()), _MOST_NAMED)
+
+
+def has_smaller_blocks(observations: Observations, rules: BlockRules) -> bool:
+    """Say whether any block is known not to be full."""
+    return has_all_blocks(observations, rules) and bool((_sizes(observations) < rules.size).any())

@@ -87,7 +87,7 @@ def _number(value: float | None) -> float | None:
 
 def warn_of_unsolved(unsolved: pd.DataFrame) -> None:
     """Warn of the candidates that could not be solved, which are rows of `Result.excluded`."""
-    first = unsolved.head(1).to_dict("records")[0]
+    first = unsolved.head(1).dropna(axis=1).to_dict("records")[0]
     reason = first.pop("reason")
     point = listing(f"{name}={value}" for name, value in first.items())
     warn(

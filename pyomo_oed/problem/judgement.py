@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,16 @@ from ..design.design import Design
 from ..design.options import Options
 from ..errors import InputError, listing, whole_number
 from ..fitting.result import Fit
+from ..models.joint_observations import observations_by_rig
 from ..models.observations import Observations
 from ..results.carried import input_columns
 from ..results.record import Record, blocks_of, facts_of
+from ..results.rigs import records_by_rig
 from ..spaces.budget import format_limit
 from ..tables.columns import EXPERIMENT, as_frame
+from ..tables.rig_frames import joined
 from .earlier import RunsLike, read_observations
-from .experiments import Experiments
+from .experiments import Experiments, SeveralRigs
 from .given_blocks import breach_of_blocks
 from .given_costs import with_other_columns
 from .observed_rows import rows_by_experiment
@@ -51,15 +54,33 @@ class GivenDesign:
     planned_runs: int | None
     #: The user's table with a row for each row of the observations, if its rows can be matched to those.
     by_row: pd.DataFrame | None = None
+    #: With several rigs, the design of each.
+    parts: dict[str, GivenDesign] = field(default_factory=dict)
 
     @staticmethod
     def read(experiments: Experiments, design: RunsLike) -> GivenDesign:
         """Read a table, a result or a fit."""
         observations = read_observations(experiments, design, _GIVEN)
-        points, counts, ids = experiments.support(observations, _GIVEN)
-        if not counts.any():
+        if not observations.counts.any():
             raise InputError("The design is empty: it has no runs.")
-        table = None if isinstance(design, Fit) else as_frame(design, _GIVEN)
+        if not isinstance(experiments, SeveralRigs):
+            return GivenDesign._of(experiments, observations, design)
+        sources = experiments.split(design, _GIVEN)
+        points, counts, ids = experiments.support(observations, _GIVEN)
+        parts = {}
+        tables = {}
+        for rig, own in observations_by_rig(observations).items():
+            part = GivenDesign._of(experiments.rigs[rig], own, sources.get(rig))
+            parts[rig] = part
+            tables[rig] = pd.DataFrame(index=range(len(part.points))) if part.table is None else part.table
+        planned_runs = facts_of(design).runs if isinstance(design, Record) else None
+        return GivenDesign(observations, points, counts, ids, joined(tables), planned_runs, parts=parts)
+
+    @staticmethod
+    def _of(experiments: Experiments, observations: Observations, design: RunsLike | None) -> GivenDesign:
+        """Return the design of one model, whose `observations` have been read."""
+        points, counts, ids = experiments.support(observations, _GIVEN)
+        table = None if design is None or isinstance(design, Fit) else as_frame(design, _GIVEN)
         by_row = None
         # A result's own columns hold for whole runs, so those of its samples are looked up among the candidates.
         if table is not None and not (isinstance(design, Record) and design.samples is not None):
@@ -134,6 +155,8 @@ def judge(given: GivenDesign, call: Optimisation, optimum: Design[pd.DataFrame])
     table = None if given.table is None else given.table[is_used]
     blocks = call.experiments.blocks
     breach = None if blocks is None else breach_of_blocks(observations, blocks)
+    if isinstance(call.experiments, SeveralRigs):
+        breach = call.experiments.breach_of_blocks(observations)
     breach_of_bounds = None if call.bounds is None else call.bounds.breach(design)
     return Judgement(design, optimum, _overspending(design, table, call), breach, breach_of_bounds, given)
 
@@ -166,19 +189,23 @@ def overspending_warning(spent: Array, rounding: Array, options: Options) -> str
     )
 
 
-def comparison_row(result: Record, runs: int | None) -> dict[str, float]:
-    """Return one row of the table of `compare`."""
+def _count_points(result: Record) -> int:
+    """Return the number of different experiments in the design of one model."""
     experiments = result.design[input_columns(result)]
     if result.samples is None:
-        points = len(experiments.drop_duplicates())
-    elif blocks_of(result) is None:
-        points = len(experiments)
-    else:  # Several blocks may have the same experiment.
-        schedules = {
-            number: str(samples.drop(columns=EXPERIMENT).to_numpy().tolist())
-            for number, samples in result.samples.groupby(EXPERIMENT)
-        }
-        points = len(experiments.assign(**{EXPERIMENT: pd.Series(schedules)}).drop_duplicates())
+        return len(experiments.drop_duplicates())
+    if blocks_of(result) is None:
+        return len(experiments)
+    schedules = {  # Several blocks may have the same experiment.
+        number: str(samples.drop(columns=EXPERIMENT).to_numpy().tolist())
+        for number, samples in result.samples.groupby(EXPERIMENT)
+    }
+    return len(experiments.assign(**{EXPERIMENT: pd.Series(schedules)}).drop_duplicates())
+
+
+def comparison_row(result: Record, runs: int | None) -> dict[str, float]:
+    """Return one row of the table of `compare`."""
+    points = sum(map(_count_points, list(records_by_rig(result).values()) or [result]))
     row = {"value": result.value, "efficiency": result.efficiency, "points": points, "runs": runs or np.nan}
     risk = facts_of(result).risk
     return row if risk is None else {**row, "chance": max(risk["chance_of_any"], default=0.0)}

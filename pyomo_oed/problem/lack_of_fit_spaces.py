@@ -8,7 +8,7 @@ problem is widened instead.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, cast
 
@@ -18,6 +18,7 @@ import pandas as pd
 from ..arrays import Array, Ids
 from ..candidates.space import DesignSpace
 from ..criteria.lack_of_fit import LackOfFit, no_test_error
+from ..errors import InputError
 from ..hints import RowFunction
 from ..models.augmented import AugmentedEvaluator, names_with_coefficients
 from ..models.evaluator import Evaluator
@@ -170,6 +171,8 @@ class LackOfFitSpaces:
         if criterion.terms is None:
             self._default = self._default or _Built(SmoothTerms(self._source.probe(self._swept), plain.levels()))
             return self._default
+        if isinstance(criterion.terms, Mapping):
+            raise InputError("terms= is a dict only for the rigs of a JointModel. Give one function of the runs.")
         if self._stated is None or not cast(StatedTerms, self._stated.terms).are_those_of(criterion.terms):
             self._stated = _Built(StatedTerms(criterion.terms, self._source.probe(self._swept)))
         return self._stated

@@ -59,7 +59,7 @@ from .marginal_information import MarginalInformation
 from .observed import measured_cells, observations_in_fit, observations_in_table
 from .observed_rows import ObservedRows, observed_rows
 from .presentation import Presentation, SolvedSpace, candidates_table, present_runs
-from .spaces import Space, read_candidates
+from .spaces import NoSpace, Space, read_candidates
 from .stops import find_stops
 from .unplannable import refuse_effects_across_runs
 
@@ -83,7 +83,7 @@ class ModelReader(Generic[_Model]):
     sampling: Sampling | None = None
     blocks: BlockRules | None = None
 
-    def __init__(self, model: _Model, space: Space) -> None:
+    def __init__(self, model: _Model, space: Space | NoSpace) -> None:
         self._model = model
         self.inputs = model.inputs.names
         self.parameters = model.parameters
@@ -91,9 +91,13 @@ class ModelReader(Generic[_Model]):
         self.units = units_in(model)
         self.outputs = list(model.outputs)
         self.courses = model.inputs.courses
-        self.region = (
-            read_box(space, model) if isinstance(space, Box) else read_candidates(space, model.inputs, self.outputs)
-        )
+        self.region: UnitBox | Candidates
+        if isinstance(space, NoSpace):
+            self.region = TableCandidates(pd.DataFrame())
+        elif isinstance(space, Box):
+            self.region = read_box(space, model)
+        else:
+            self.region = read_candidates(space, model.inputs, self.outputs)
         self._constraints = self.region.constraints if isinstance(self.region, UnitBox) else None
         #: The inputs that the space gives values for.
         self._columns = [name for name in self.region.columns if name in self.inputs]
@@ -191,7 +195,7 @@ class ModelExperiments(ModelReader[Evaluator]):
     def __init__(
         self,
         model: Evaluator,
-        space: Space,
+        space: Space | NoSpace,
         where: RowFunction | None,
         workers: WorkerPool,
         cache: Cache | None,

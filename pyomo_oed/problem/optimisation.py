@@ -26,11 +26,11 @@ from ..models.prior import ParameterPrior
 from .at_least import EfficiencyBounds
 from .block_numbers import highest_block_number, with_block_numbers
 from .earlier import EarlierRuns, RunsLike
-from .experiments import EARLIER, Experiments
+from .experiments import EARLIER, Experiments, SeveralRigs
 from .loss_notes import Planned, loss_notes
 from .observed_rows import ObservedRows
 from .priors import prior_of_call, prior_root
-from .risks import Risks
+from .risks import RiskAssessor
 from .robust import Robustness
 from .scenario_predictions import ScenarioPredictions
 from .scenarios import Scenarios
@@ -56,7 +56,7 @@ class Optimisation:
         is_plan: bool = False,
         prior: ParameterPrior | None = None,
         bounds: EfficiencyBounds | None = None,
-        risks: Risks | None = None,
+        risks: RiskAssessor | None = None,
     ) -> None:
         """Prepare the call. A plan without a number of runs gets the best, and its weights then sum to that."""
         self.experiments = experiments
@@ -209,6 +209,8 @@ class Optimisation:
 
     def numbered(self, design: Design[pd.DataFrame]) -> Design[pd.DataFrame]:
         """Return the design with any blocks in order, and numbered on from those of the earlier runs."""
+        if isinstance(self.experiments, SeveralRigs):
+            return self.experiments.numbered(design, self.observations)
         blocks = self.experiments.blocks
         if blocks is None:
             return design

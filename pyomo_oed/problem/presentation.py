@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -49,6 +49,9 @@ class Presentation:
     blocks: dict[str, Json] | None = None
     #: With samples: all times at which the space allows one.
     times: Array | None = None
+    #: With several rigs: that of each one with runs, and the fields of every rig's `RigFacts`.
+    parts: Mapping[str, Presentation] = field(default_factory=dict)
+    rigs: dict[str, dict[str, Json]] | None = None
 
 
 def weighted_support(design: Design[pd.DataFrame], inputs: Sequence[str], sort: bool) -> pd.DataFrame:

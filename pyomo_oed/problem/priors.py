@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import compress
 
 import numpy as np
@@ -45,6 +46,10 @@ def prior_of_call(
     of_problem: ParameterPrior | None, previous: RunsLike | None, parameters: Parameters
 ) -> ParameterPrior | None:
     """Return the one prior that counts. If the problem and the earlier runs have one each, they must be the same."""
+    if isinstance(previous, Mapping):  # Each rig's runs may bring one.
+        for source in previous.values():
+            of_problem = prior_of_call(of_problem, source, parameters)
+        return of_problem
     stated = prior_of_previous(previous)
     if stated is None:
         return of_problem

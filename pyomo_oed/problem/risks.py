@@ -81,10 +81,10 @@ class StatedSafety:
             raise InputError(
                 "The problem has both prior= and scenarios=. Say which Safety is to hold under, by under=."
             )
-        return StatedSafety(safety.probability, _own_distribution(parameters, prior, scenarios))
+        return StatedSafety(safety.probability, own_distribution(parameters, prior, scenarios))
 
 
-def _own_distribution(
+def own_distribution(
     parameters: Parameters, prior: ParameterPrior | None, scenarios: Scenarios | None
 ) -> Distribution | None:
     """Return what a problem itself knows of its parameters."""
@@ -109,23 +109,31 @@ class Given(Protocol):
     def samples_by_experiment(self) -> list[pd.DataFrame] | None: ...
 
 
+class RiskAssessor(Protocol):
+    """What a result asks of the risks of one model, which `Risks` describes, or of several rigs."""
+
+    def assessment(self, presentation: Presentation, given: Given | None) -> Assessment | None: ...
+
+    def nominal_notes(self, presentation: Presentation) -> list[str]: ...
+
+    def table(self, presentation: Presentation, given: Given | None, under: Under | None) -> pd.DataFrame: ...
+
+
 class Risks:
     """Assesses the runs of a problem's results. Nothing is solved until that is asked for."""
 
     def __init__(
-        self,
-        premises: Premises,
-        swept: SensitivityTable,
-        safety: StatedSafety | None,
-        prior: ParameterPrior | None,
-        scenarios: Scenarios | None,
+        self, premises: Premises, swept: SensitivityTable, safety: StatedSafety | None, known: Distribution | None
     ) -> None:
-        """`swept` has the problem's candidates, or the first samples of its Box. Results must not keep it alive."""
+        """`swept` has the problem's candidates, or the first samples of its Box. Results must not keep it alive.
+
+        `known` is the problem's `own_distribution`.
+        """
         self._premises = premises
         self._examples = _examples(swept)
         #: Whether a limit of the model excludes any candidate, so that a design may well lie at it.
         self._has_binding_limits = bool(np.isin(swept.status, (Status.BREAKS_LIMIT, Status.OUTSIDE_BOUNDS)).any())
-        self._default = _own_distribution(premises.model.parameters, prior, scenarios)
+        self._default = known
         #: The test of the problem's `Safety`, if it has one.
         self.acceptance = None if safety is None else self._acceptance_of(safety)
 
@@ -166,8 +174,11 @@ class Risks:
             times = [group.to_numpy() for _, group in presentation.samples.groupby(EXPERIMENT)[time]]
         return hazards.runs_at(presentation.design, times)
 
-    def assessment(self, presentation: Presentation, given: Given | None) -> Assessment | None:
-        """Return the risk of a design under the problem's `Safety`, or None if it has none."""
+    def assessment(self, presentation: Presentation, given: Given | None, first: int = 0) -> Assessment | None:
+        """Return the risk of a design under the problem's `Safety`, or None if it has none.
+
+        The warning counts the experiments from `first`.
+        """
         acceptance = self.acceptance
         if acceptance is None:
             return None
@@ -175,7 +186,7 @@ class Risks:
         margins = nominal_margins(self._hazards, runs)
         risks = [acceptance.risk(run) for run in runs]
         table = risk_table(self._hazards, margins, risks)
-        return Assessment(table, safety_notes(acceptance, margins, risks), breach_note(acceptance, risks))
+        return Assessment(table, safety_notes(acceptance, margins, risks), breach_note(acceptance, risks, first))
 
     def nominal_notes(self, presentation: Presentation) -> list[str]:
         """Return what a summary says, without a `Safety`, of a design that comes near one of the model's limits."""
@@ -187,9 +198,13 @@ class Risks:
 
     def table(self, presentation: Presentation, given: Given | None, under: Under | None) -> pd.DataFrame:
         """Return what `Result.risk` does, for any uncertainty."""
+        distribution = None if under is None else read_under(under, self._premises.model.parameters)
+        return self.table_under(presentation, given, distribution)
+
+    def table_under(self, presentation: Presentation, given: Given | None, under: Distribution | None) -> pd.DataFrame:
+        """Return the same for a distribution. None stands for the problem's own."""
         hazards = self._hazards
-        distribution = self._default if under is None else read_under(under, self._premises.model.parameters)
-        uncertainty = self._uncertainty(distribution)
+        uncertainty = self._uncertainty(self._default if under is None else under)
         runs = self._runs(presentation, self._hazards, given)
         risks = None
         if not uncertainty.is_certain:

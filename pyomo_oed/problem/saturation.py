@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Ids, Mask
+from ..candidates.space import DesignSpace
 from ..criteria.basis import Basis
 from ..criteria.cvar import CVaR
 from ..design.design import Design
 from ..models.distinct_readings import FreeEffect, Readings, leaves_freedom
 from ..models.effects import RUN
 from ..models.grouping import setting_ids_of
+from ..models.joint_observations import observations_by_rig
 from ..models.observations import Observations
 from ..models.readings import stated_sensor
-from .experiments import EARLIER
+from .experiments import EARLIER, Experiments, SeveralRigs
 from .optimisation import Optimisation
 
 #: The efficiency that the advised plan keeps. It frees a run in seven; benchmarks/lack_of_fit.py has the gain.
@@ -43,6 +45,13 @@ class _Rows(NamedTuple):
     level_ids: dict[str, Ids]
 
 
+class _Rig(NamedTuple):
+    """One model's experiments, with their space."""
+
+    experiments: Experiments
+    space: DesignSpace
+
+
 def saturation_notes(call: Optimisation, design: Design[pd.DataFrame], root: Array, is_given: bool) -> list[str]:
     """Return the note, if the design is in whole runs and saturated. `root` is that of their information."""
     if design.counts is None or not math.isfinite(design.value):
@@ -51,11 +60,10 @@ def saturation_notes(call: Optimisation, design: Design[pd.DataFrame], root: Arr
     if any(stage.logged for stage in stages):
         return []
     basis = Basis(root, call.experiments.accuracy)
-    rows = _rows_in(stages, call)
-    if _has_freedom(rows, basis, call):
+    setting_count = _settings_if_saturated(stages, basis, call)
+    if setting_count is None:
         return []
-    table = call.space.sensitivities
-    if call.space.is_exhaustive and table.count <= len(rows.settings.drop_duplicates()):
+    if call.space.is_exhaustive and call.space.sensitivities.count <= setting_count:
         return [f"{_SATURATED}, since the space has too few different runs. Add levels."]
     if not is_given and (runs := _runs_that_spare_one(call, design)) is not None:
         return [_advice_to_plan_again(call, runs)]
@@ -64,34 +72,66 @@ def saturation_notes(call: Optimisation, design: Design[pd.DataFrame], root: Arr
     return [f"{_SATURATED}. Add problem.exact({runs}, oed.LackOfFit(), previous=plan)"]
 
 
-def _rows_in(stages: Sequence[Observations], call: Optimisation) -> _Rows:
-    table = call.space.sensitivities
+def _settings_if_saturated(stages: Sequence[Observations], basis: Basis, call: Optimisation) -> int | None:
+    """Return the number of different settings if the runs leave no degree of freedom, and otherwise None."""
+    experiments = call.experiments
+    if not isinstance(experiments, SeveralRigs):
+        rig = _Rig(experiments, call.space)
+        rows = _rows_in(stages, rig)
+        return None if _has_freedom(rows, basis, rig) else len(rows.settings.drop_duplicates())
+    spaces = experiments.spaces_in(call.space)
+    count = 0
+    ranks = 0
+    for name, own in experiments.rigs.items():
+        parts = [observations_by_rig(stage).get(name) for stage in stages]
+        own_stages = [part for part in parts if part is not None and len(part.used)]
+        if not own_stages:
+            continue
+        if name not in spaces:  # Nothing is at hand of its runs but their information.
+            return None
+        rig = _Rig(own, spaces[name])
+        rows = _rows_in(own_stages, rig)
+        settings = rows.settings.drop_duplicates().reset_index(drop=True)
+        if len(settings) > basis.rank + _AMPLE_SETTINGS:
+            return None
+        size = len(own.parameters.names)
+        own_basis = Basis(_slopes(settings, rig)[:, :, :size].reshape(-1, size), own.accuracy)
+        if _has_freedom(rows, own_basis, rig):
+            return None
+        count += len(settings)
+        ranks += own_basis.rank
+    # What two rigs both estimate, they may disagree on, which is a test too.
+    return count if ranks <= basis.rank else None
+
+
+def _rows_in(stages: Sequence[Observations], rig: _Rig) -> _Rows:
+    table = rig.space.sensitivities
     settings = []
     measured = []
     runs = []
     blocks = []
     for number, stage in enumerate(stages):
         used = stage.used
-        if call.experiments.outputs:
+        if rig.experiments.outputs:
             settings.append(table.complete(stage.settings.iloc[used]))
-            measured.append(_measured_in(stage, call)[used])
+            measured.append(_measured_in(stage, rig)[used])
         else:  # The runs of an array are candidates, which each table may name by other columns.
             ids = [match[0] for match in table.ids_of(stage.settings.iloc[used], EARLIER)]
-            settings.append(table.candidates.frame(np.array(ids, dtype=int))[call.experiments.inputs])
+            settings.append(table.candidates.frame(np.array(ids, dtype=int))[rig.experiments.inputs])
         runs += [(number, run) for run in stage.runs_of_used.tolist()]
         blocks += [(number, 0 if stage.blocks is None else stage.blocks.ids[row]) for row in used.tolist()]
     level_ids = {RUN: pd.factorize(pd.Series(runs))[0]}
-    if call.experiments.blocks is not None:
-        level_ids[call.experiments.blocks.name] = pd.factorize(pd.Series(blocks))[0]
+    if rig.experiments.blocks is not None:
+        level_ids[rig.experiments.blocks.name] = pd.factorize(pd.Series(blocks))[0]
     return _Rows(pd.concat(settings, ignore_index=True), np.vstack(measured) if measured else None, level_ids)
 
 
-def _measured_in(stage: Observations, call: Optimisation) -> Mask:
+def _measured_in(stage: Observations, rig: _Rig) -> Mask:
     """Return which of the model's outputs each row reads."""
-    outputs = call.experiments.outputs
+    outputs = rig.experiments.outputs
     if stage.measured is not None:
         return np.asarray(stage.measured.reindex(columns=outputs, fill_value=False).to_numpy(bool))
-    units = {name: call.experiments.units.get(name) for name in outputs}
+    units = {name: rig.experiments.units.get(name) for name in outputs}
     by_sensor = np.ones((len(stage.sensors), len(outputs)), bool)
     for number, (name, cell) in enumerate(stage.sensors):
         if cell:
@@ -99,39 +139,42 @@ def _measured_in(stage: Observations, call: Optimisation) -> Mask:
     return np.asarray(by_sensor[np.zeros(len(stage.settings), int) if stage.sensor_ids is None else stage.sensor_ids])
 
 
-def _has_freedom(rows: _Rows, basis: Basis, call: Optimisation) -> bool:
+def _has_freedom(rows: _Rows, basis: Basis, rig: _Rig) -> bool:
     """Say whether the rows leave a degree of freedom for lack of fit."""
     _, first, setting_ids = np.unique(setting_ids_of(rows.settings), return_index=True, return_inverse=True)
     if len(first) > basis.rank + _AMPLE_SETTINGS:
         return True
     settings = rows.settings.iloc[first].reset_index(drop=True)
-    slopes = _slopes_from_table(settings, call)
-    if slopes is None:
-        slopes = call.experiments.slopes(settings)
+    slopes = _slopes(settings, rig)
     measured = np.ones((len(setting_ids), slopes.shape[1]), bool) if rows.measured is None else rows.measured
     row_ids, output_ids = np.nonzero(measured)
     of_parameters, of_effects = np.split(slopes[setting_ids[row_ids], output_ids], [len(basis.forward)], axis=1)
-    effects = [effect for effect in call.experiments.effects() if effect.is_free]
+    effects = [effect for effect in rig.experiments.effects() if effect.is_free]
     free_effects = [
         FreeEffect(rows.level_ids[effect.per][row_ids], column)
         for effect, column in zip(effects, of_effects.T)
         if effect.per in rows.level_ids
     ]
     readings = Readings(settings, setting_ids[row_ids], output_ids, of_parameters @ basis.forward, free_effects)
-    return leaves_freedom(readings, call.experiments.levels())
+    return leaves_freedom(readings, rig.experiments.levels())
 
 
-def _slopes_from_table(settings: pd.DataFrame, call: Optimisation) -> Array | None:
+def _slopes(settings: pd.DataFrame, rig: _Rig) -> Array:
+    slopes = _slopes_from_table(settings, rig)
+    return rig.experiments.slopes(settings) if slopes is None else slopes
+
+
+def _slopes_from_table(settings: pd.DataFrame, rig: _Rig) -> Array | None:
     """Return what `Experiments.slopes` would, if the table can tell it, which spares the model."""
-    table = call.space.sensitivities
-    effects = call.experiments.effects()
-    outputs = len(call.experiments.outputs)
-    if not call.space.is_exhaustive or not outputs or any(effect.is_free for effect in effects):
+    table = rig.space.sensitivities
+    effects = rig.experiments.effects()
+    outputs = len(rig.experiments.outputs)
+    if not rig.space.is_exhaustive or not outputs or any(effect.is_free for effect in effects):
         return None
     matches = table.candidates.find(settings[[name for name in table.candidates.columns if name in settings]])
     if not all(ids and table.allowed[ids[0]] for ids in matches):
         return None
-    rows = table.table.rows_in(0, np.array([ids[0] for ids in matches]))[:, :, : len(call.experiments.parameters.names)]
+    rows = table.table.rows_in(0, np.array([ids[0] for ids in matches]))[:, :, : len(rig.experiments.parameters.names)]
     if outputs == 1 or (rows.shape[1] == outputs and not effects):
         return np.asarray(rows)
     if not table.reused:

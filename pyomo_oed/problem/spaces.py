@@ -20,6 +20,10 @@ from ..tables.families import by_member
 Space: TypeAlias = Grid | Box | pd.DataFrame
 
 
+class NoSpace:
+    """Stands for the space of a rig that offers no new runs."""
+
+
 def read_candidates(space: Space, inputs: Inputs, outputs: Sequence[str]) -> Candidates:
     """Return the candidates of a finite space, in the model's units."""
     if isinstance(space, Grid):

@@ -28,14 +28,17 @@ _LONGEST_TITLE = 27
 _TAKEN = (MAIN_PAGE, NOTES_PAGE, "history")
 
 
-def split_online(record: Designed, sheet: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def split_online(
+    record: Designed, sheet: pd.DataFrame, main_title: str = MAIN_PAGE, taken: Iterable[str] = ()
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Return the tables of the workbook by their titles, and the notes that say how to fill them in.
 
-    A sensor's sheet has only what changes along a run. So each setting stands in one place, on the main sheet.
+    A sensor's sheet has only what changes along a run. So each setting stands in one place, on the main sheet. No
+    sensor's sheet gets a title that is `taken`.
     """
     sampling = sampling_of(record)
     if record.samples is None or sampling is None or sampling.time is None or not sampling.online:
-        return {MAIN_PAGE: sheet}, []
+        return {main_title: sheet}, []
     time = sampling.time
     if any(folded(name) == RUN for name in [*record.design, time, *facts_of(record).outputs]):
         raise InputError(
@@ -51,7 +54,7 @@ def split_online(record: Designed, sheet: pd.DataFrame) -> tuple[dict[str, pd.Da
         main[EXACT_LEVELS] = main[EXACT_LEVELS].mask(is_online, _stated_levels(by_run, inputs))
     pages = {}
     notes = []
-    for sensor, title in _titles(sampling.online).items():
+    for sensor, title in page_titles(sampling.online, taken).items():
         is_read = sheet[SENSOR] == sensor
         page = sheet[[RUN, time, *sampling.outputs[sensor], *by_sample[1:]]]
         units = statement({name: unit for name, unit in facts_of(record).units.items() if name in page})
@@ -65,9 +68,9 @@ def split_online(record: Designed, sheet: pd.DataFrame) -> tuple[dict[str, pd.Da
         notes.append(
             f'The readings of {sensor} go on the sheet "{title}". They may have other times than planned, and more '
             f"rows; {time} counts from the start of each run, and every row needs its number under {RUN}. Correct a "
-            f'setting on the sheet "{MAIN_PAGE}", in all rows of its run. Keep the names of the sheets.'
+            f'setting on the sheet "{main_title}", in all rows of its run. Keep the names of the sheets.'
         )
-    return {MAIN_PAGE: main.iloc[_main_rows(sheet, is_online, time)], **pages}, notes
+    return {main_title: main.iloc[_main_rows(sheet, is_online, time)], **pages}, notes
 
 
 def _stated_levels(table: pd.DataFrame, inputs: Iterable[str]) -> pd.Series:
@@ -88,15 +91,15 @@ def _main_rows(sheet: pd.DataFrame, is_online: pd.Series, time: str) -> list[int
     return [row for row in np.lexsort([places, sheet[RUN]]).tolist() if is_kept[row]]
 
 
-def _titles(sensors: Iterable[str]) -> dict[str, str]:
-    """Return a title for each sensor's sheet: its name, as far as a workbook allows that."""
+def page_titles(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
+    """Return a title for the sheet of each sensor or rig: its name, as far as a workbook allows that."""
     titles: dict[str, str] = {}
-    for sensor in sensors:
-        stem = " ".join(_NOT_IN_A_TITLE.sub(" ", sensor)[:_LONGEST_TITLE].split()) or SENSOR
+    for name in names:
+        stem = " ".join(_NOT_IN_A_TITLE.sub(" ", name)[:_LONGEST_TITLE].split()) or SENSOR
         title = stem
         number = 1
-        while folded(title) in map(folded, (*_TAKEN, *titles.values())):
+        while folded(title) in map(folded, (*_TAKEN, *taken, *titles.values())):
             number += 1
             title = f"{stem} {number}"
-        titles[sensor] = title
+        titles[name] = title
     return titles

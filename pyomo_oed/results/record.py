@@ -103,6 +103,8 @@ class Facts:
     risk: dict[str, list[Json]] | None = None
     #: The fields of the `GoalFacts`.
     goal: dict[str, Json] | None = None
+    #: For a JointModel: the fields of the `RigFacts`, by rig.
+    rigs: dict[str, dict[str, Json]] | None = None
 
     @property
     def all_runs(self) -> int:
@@ -132,6 +134,8 @@ class SensitivityFunction:
     circumstances: Circumstances | None = None
     #: What the new runs cost in all, under each budget of the call.
     spent: tuple[float, ...] = ()
+    #: For a JointModel: gives the same for the plots of one rig.
+    by_rig: Callable[[str], SensitivityFunction] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -312,8 +312,9 @@ class Result(Record, Reportable):
         path: FilePath | None = None,
         *,
         seed: int = 0,
-        order: Changeover | None = None,
+        order: Changeover | Mapping[str, Changeover] | None = None,
         separate_online: bool = False,
+        rig: str | None = None,
     ) -> pd.DataFrame:
         """List the runs for the laboratory, in random order so that a drift cannot pass for an effect.
 
@@ -323,15 +324,19 @@ class Result(Record, Reportable):
             A ``.csv`` or ``.xlsx`` file to write. `read_table` reads it back.
         seed : int, default 0
             Another seed gives another order. With `order`, it chooses among equally cheap ones.
-        order : callable, optional
+        order : callable or dict, optional
             ``order(a, b)`` gives the cost of going from run `a` to run `b`, or ``math.inf`` to forbid that. Each is a
             mapping of the run's inputs and of the candidates' other columns. With `Sampling`, the time is the run's
             length, and ``"sensor"`` has the names of its sensors. The sheet then has the cheapest order: exactly for
             up to 16 runs and for many more with repeats or blocks, and otherwise the best that a search finds. A
-            drift in time can then pass for an effect.
+            drift in time can then pass for an effect. Each rig of a `JointModel` has its own order, and a dict
+            gives a function for each.
         separate_online : bool, default False
             Gives each online sensor a sheet of its own in the ``.xlsx`` file. `read_table` joins the sheets again.
             The table that is returned still has all readings.
+        rig : str, optional
+            For a `JointModel`, list only the runs on this rig, with the numbers that they have among all. By default,
+            all are listed with a column ``rig``, and a workbook has a sheet for each.
 
         Returns
         -------
@@ -359,7 +364,7 @@ class Result(Record, Reportable):
         OEDWarning
             If a file at ``path`` held more than this package wrote. It is kept as, say, ``runs.kept-1.csv``.
         """
-        return make_run_sheet(self, path, seed, order, separate_online)
+        return make_run_sheet(self, path, seed, order, separate_online, rig)
 
     def save(self, path: FilePath) -> None:
         """Write the result as JSON, which `load` reads back exactly, in this release and every later one.

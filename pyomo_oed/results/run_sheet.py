@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Ids
-from ..errors import InputError, generator_of
+from ..errors import InputError, generator_of, listing
 from ..hints import FilePath
 from ..tables.columns import EXPERIMENT, READS, RESERVED, SENSOR
 from ..tables.levels import EXACT_LEVELS, level_statements
+from ..tables.rig_frames import RIG, joined_for_user, naming_rig
 from ..tables.statements import UNITS, statement
 from ..tables.stop_column import stop_heading
 from .carried import without_carried
-from .online_pages import split_online
+from .online_pages import page_titles, split_online
 from .order.changeovers import Changeover, changeover_costs
 from .order.cheapest import Saving, cheapest_order
 from .order.runs import SheetRuns, random_order
 from .record import Designed, blocks_of, facts_of, sampling_of
+from .rigs import record_of_rig, records_by_rig, rig_facts_of
 from .sheet_files import MAIN_PAGE, is_workbook, write_sheet
 from .stops import stop_cells
 
@@ -28,10 +32,17 @@ _logger = logging.getLogger(__name__)
 
 #: The key in a sheet's ``attrs`` that says what its order costs and saves.
 _ORDER = "order"
+#: One function for all rigs, or a dict by rig.
+Changeovers: TypeAlias = Changeover | Mapping[str, Changeover]
 
 
 def make_run_sheet(
-    record: Designed, path: FilePath | None, seed: int, changeover: Changeover | None, separate_online: bool
+    record: Designed,
+    path: FilePath | None,
+    seed: int,
+    changeover: Changeovers | None,
+    separate_online: bool,
+    rig: str | None = None,
 ) -> pd.DataFrame:
     """Return the run sheet, and write it if there is a `path`. `Result.run_sheet` describes the arguments."""
     if "runs" not in record.design:
@@ -44,9 +55,10 @@ def make_run_sheet(
             "separate_online=True gives each online sensor a sheet of its own in a workbook, so it needs the path of "
             "an .xlsx file. Give one, or leave the option out for one table with all readings."
         )
-    order, saving = _order_runs(record, changeover, generator_of(seed))
-    sheet = _renumber_blocks(record, _list_runs(record, order))
-    sheet = _with_outputs_and_statements(record, _with_stops(record, sheet, order))
+    random = generator_of(seed)
+    if rig is not None or rig_facts_of(record) is not None:
+        return _sheet_of_rigs(record, path, random, changeover, separate_online, rig)
+    sheet, saving = _sheet_of_one_model(record, changeover, random)
     if path is not None:
         pages, notes = split_online(record, sheet) if separate_online else ({MAIN_PAGE: sheet}, [])
         write_sheet(pages, notes if saving is None else [saving.note, *notes], path)
@@ -54,6 +66,68 @@ def make_run_sheet(
         _logger.info("%s", saving.note)
         sheet.attrs[_ORDER] = asdict(saving)
     return sheet
+
+
+def _sheet_of_one_model(
+    record: Designed, changeover: Any, random: np.random.Generator
+) -> tuple[pd.DataFrame, Saving | None]:
+    order, saving = _order_runs(record, changeover, random)
+    sheet = _renumber_blocks(record, _list_runs(record, order))
+    return _with_outputs_and_statements(record, _with_stops(record, sheet, order)), saving
+
+
+def _sheet_of_rigs(
+    record: Designed,
+    path: FilePath | None,
+    random: np.random.Generator,
+    changeover: Changeovers | None,
+    separate_online: bool,
+    only: str | None,
+) -> pd.DataFrame:
+    """Return the sheets of all rigs as one table, or that of `only` one. A workbook keeps them apart."""
+    if only is not None:
+        record_of_rig(record, only)
+    records = records_by_rig(record)
+    rigs = rig_facts_of(record) or {}
+    changeovers = changeover if isinstance(changeover, Mapping) else dict.fromkeys(rigs, changeover)
+    if unknown := [name for name in changeovers if name not in rigs]:
+        raise InputError(f"order= names {unknown[0]!r}, but the rigs are {listing(map(repr, rigs))}.")
+    sheets = {}
+    savings = {}
+    # Each rig draws by itself, so that its sheet is the same alone as among the others.
+    for (name, own), own_seed in zip(records.items(), random.integers(2**63, size=len(records)).tolist()):
+        if only in (None, name):
+            with naming_rig(name):
+                sheets[name], saving = _sheet_of_one_model(own, changeovers.get(name), generator_of(own_seed))
+            if saving is not None:
+                savings[name] = saving
+    notes = [f"On the rig {name}: {saving.note}" for name, saving in savings.items()]
+    for note in notes:
+        _logger.info("%s", note)
+    table = _joined_sheets(sheets, [name for rig in sheets for name in rigs[rig].outputs])
+    if path is not None and is_workbook(path):
+        titles = page_titles(sheets)
+        pages: dict[str, pd.DataFrame] = {}
+        for name, title in titles.items():
+            own_pages = {title: _joined_sheets({name: sheets[name]}, ())}
+            if separate_online:
+                own_pages, own_notes = split_online(records[name], own_pages[title], title, [*titles.values(), *pages])
+                notes += own_notes
+            pages |= own_pages
+        write_sheet(pages, notes, path)
+    elif path is not None:
+        write_sheet({MAIN_PAGE: table}, notes, path)
+    if savings:
+        table.attrs[_ORDER] = {name: asdict(saving) for name, saving in savings.items()}
+    return table
+
+
+def _joined_sheets(sheets: Mapping[str, pd.DataFrame], outputs: Sequence[str]) -> pd.DataFrame:
+    """Return one table that begins with the run and the rig. The `outputs` and the statements of several come last."""
+    table = joined_for_user(sheets)
+    last = [name for name in dict.fromkeys([*outputs, UNITS, EXACT_LEVELS]) if name in table]
+    first = [name for name in ("run", EXPERIMENT, RIG) if name in table]
+    return table[[*first, *(name for name in table if name not in (*first, *last)), *last]]
 
 
 def _order_runs(
@@ -147,8 +221,17 @@ def as_table(record: Designed) -> pd.DataFrame:
     design = record.design
     if record.samples is None:
         return design
+    if records := records_by_rig(record):
+        return _joined_sheets({rig: _as_rows(own) for rig, own in records.items()}, ())
+    return _as_rows(record)
+
+
+def _as_rows(record: Designed) -> pd.DataFrame:
+    """Return a row for each run or each sample of one model; or for a design of weights, of each experiment."""
+    design = record.design
     experiments = np.arange(len(design))
     if "runs" in design:
         return _list_runs(record, np.repeat(experiments, design["runs"]))
     table = _list_experiments(record, experiments, EXPERIMENT, experiments)
-    return table.assign(weight=design["weight"].to_numpy()[table[EXPERIMENT]])
+    table = table.assign(weight=design["weight"].to_numpy()[table[EXPERIMENT]])
+    return table if record.samples is not None else table.drop(columns=EXPERIMENT)

@@ -19,7 +19,7 @@ from .validation import validate_discrimination, validate_record
 #: In the file of a `Result`, these facts stand beside the entry ``setting`` and not in it. They may be null.
 _TOP_LEVEL_FACTS = ("mismatch", "starts", "courses", "sampling", "remarks")
 #: These facts are left out of a file if they are None, so that earlier releases can still read it.
-_OPTIONAL_FACTS = ("prior", "prior_root", "sources", "blocks", "stops", "risk", "goal")
+_OPTIONAL_FACTS = ("prior", "prior_root", "sources", "blocks", "stops", "risk", "goal", "rigs")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..models.block_levels import BlockLevels
 from ..models.covariance import SensorLinks
 from ..models.effects import Effect, Target
+from ..models.joint_observations import JointObservations
 from ..models.logs import present_values
 from ..models.observations import FitNoise, Observations
 from ..models.table_errors import EffectLevels
@@ -46,6 +47,8 @@ class ObservationsSection:
 
 def _encode_stage(stage: Observations) -> Content:
     """Return one stage in JSON. Raise `InputError` if it has a level that JSON cannot hold."""
+    if isinstance(stage, JointObservations):
+        return {"rigs": {rig: _encode_stage(part) for rig, part in stage.parts.items()}}
     content: Content = {"settings": encode_table(present_values(stage.settings).reset_index(drop=True))}
     if stage.logged:
         content["logs"] = encode_logs(stage.settings)
@@ -71,6 +74,8 @@ def _encode_stage(stage: Observations) -> Content:
 
 def _decode_stage(content: Content) -> Observations:
     """Return the stage that `_encode_stage` was given."""
+    if "rigs" in content:
+        return JointObservations.of({rig: _decode_stage(part) for rig, part in content["rigs"].items()})
     counts = np.array(content["counts"], float)
     noise = None if content["noise"] is None else _decode_noise(content["noise"])
     if content["settings"]["columns"]:

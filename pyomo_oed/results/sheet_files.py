@@ -40,7 +40,7 @@ def is_workbook(path: FilePath) -> bool:
 
 def write_sheet(pages: Mapping[str, pd.DataFrame], notes: Sequence[str], path: FilePath) -> None:
     """Write the tables, by their titles. A CSV file holds the main one alone, so that any program can read it."""
-    write_for_user(path, _as_excel(pages, notes) if is_workbook(path) else _as_csv(pages[MAIN_PAGE]))
+    write_for_user(path, _as_excel(pages, notes) if is_workbook(path) else as_csv(pages[MAIN_PAGE]))
 
 
 def _rows(sheet: pd.DataFrame) -> list[list[Cell]]:
@@ -49,7 +49,7 @@ def _rows(sheet: pd.DataFrame) -> list[list[Cell]]:
     return [list(sheet.columns), *cells.to_numpy().tolist()]
 
 
-def _as_csv(sheet: pd.DataFrame) -> bytes:
+def as_csv(sheet: pd.DataFrame) -> bytes:
     """Return the content of a CSV file."""
     stated = stated_columns(sheet)
     confusable = [confusable_texts(column) if folded(name) in stated else set() for name, column in sheet.items()]

@@ -92,7 +92,8 @@ def _rounded_breach(stop: Stop) -> str:
 
 def _describe_experiment(record: Designed, row: int) -> str:
     """Return words that lead to an experiment in the summary's table, which numbers them only if they have samples."""
-    settings = (f"{name} = {format_value(record.design[name].iloc[row])}" for name in input_columns(record))
+    cells = record.design[input_columns(record)].astype(object).iloc[row].dropna()  # Other rigs' inputs are empty.
+    settings = (f"{name} = {format_value(value)}" for name, value in cells.items())
     number = f"experiment {row}" if record.samples is not None else f"no. {row + 1} of the table"
     shown = listing(settings, _MOST_INPUTS)
     return f"{number} ({shown})" if shown else number

@@ -18,6 +18,7 @@ from .analysis import variance_shares
 from .block_summary import block_notes, blocks_in_title, describe_possible_blocks, with_blocks_marked
 from .goal import goal_sentences
 from .record import Designed, Record, blocks_of, facts_of
+from .rig_summary import describe_possible_on_rigs, joint_design_table, rig_notes
 from .sample_summary import describe_possible_runs, sample_notes
 from .stops import stop_notes
 
@@ -100,6 +101,8 @@ def _verdict(result: Record) -> str:
     if facts.unsolved:
         return f"Not certified: {facts.unsolved:,} candidate(s) could not be solved, and the bounds ignore them."
     candidates = describe_possible_runs(result) or f"{facts.candidates:,} allowed candidates"
+    if facts.rigs is not None:
+        candidates = describe_possible_on_rigs(result)
     proof = f"the bounds are proven over all {describe_possible_blocks(result, candidates)}."
     if result.certified:
         return f"Certified: {proof}"
@@ -145,6 +148,7 @@ def _notes(result: Record) -> list[str]:
     facts = facts_of(result)
     notes = [] if "runs" in result.design else [WEIGHTS_NOTE]
     notes += goal_sentences(result)
+    notes += rig_notes(result)
     notes += block_notes(result)
     notes += sample_notes(result)
     notes += stop_notes(result)
@@ -178,4 +182,5 @@ def summary_of(result: Record) -> Summary:
     name, _, _ = result.criterion.partition(",")  # A robust design's criterion goes on after a comma.
     if name in _AIMS:
         heading += f": {_AIMS[name]}"
-    return Summary(heading, design_table(result), _notes(result))
+    table = design_table(result) if facts_of(result).rigs is None else joint_design_table(result)
+    return Summary(heading, table, _notes(result))

@@ -18,9 +18,11 @@ from ..errors import InputError
 from ..models.block_levels import NO_BLOCK, BlockLevels
 from ..models.covariance import SensorLinks
 from ..models.inputs import FreeCourse, course_from
+from ..models.joint_observations import JointObservations
 from ..models.observations import FitNoise, Observations
 from ..models.table_errors import EffectLevels
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
+from ..tables.rig_frames import RIG
 from .discrimination_record import DiscriminationRecord, Evidence, evidence_of
 from .goal import GoalFacts
 from .record import (
@@ -34,6 +36,7 @@ from .record import (
     observations_of,
     sampling_of,
 )
+from .rigs import RigFacts, records_by_rig
 from .risk import RISK_COLUMNS
 from .stated_prior import StatedPrior
 from .stops import Stop, stops_of
@@ -186,6 +189,14 @@ def _is_blocks(fields: Any) -> bool:
     )
 
 
+def _is_rig(fields: Any) -> bool:
+    """Return whether these are the fields of `RigFacts`, each of its type."""
+    rig = RigFacts(**fields)
+    lists = [rig.columns, rig.sample_columns, rig.integers, rig.outputs]
+    as_in_facts = ("units", "courses", "sampling", "blocks")
+    return _list_of(_list_of(_is_text))(lists) and all(_PREDICATES[name](fields[name]) for name in as_in_facts)
+
+
 def _is_stop(fields: Any) -> bool:
     """Return whether these are the fields of a `Stop`, each of its type."""
     stop = Stop(**fields)
@@ -273,6 +284,7 @@ _PREDICATES: dict[str, _Predicate] = {
     "blocks": _optional(_is_blocks),
     "stops": _optional(_list_of(_is_stop)),
     "goal": _optional(_is_goal),
+    "rigs": _optional(_dict_of(_is_rig)),
     "risk": _optional(_is_risk),
     "remarks": _optional(_list_of(_is_text)),
     "status": _optional(_is_text),
@@ -316,6 +328,8 @@ def _is_information(information: pd.DataFrame, size: int) -> bool:
 
 def _samples_fit(record: Designed) -> bool:
     """Return whether each sample names an experiment of the design, a finite time and a known sensor."""
+    if facts_of(record).rigs is not None:
+        return _rigs_fit(record)
     samples = record.samples
     sampling = sampling_of(record)
     if samples is None or sampling is None:
@@ -329,6 +343,13 @@ def _samples_fit(record: Designed) -> bool:
         and all(samples[time].dtype.kind in "iuf" and np.isfinite(samples[time]).all() for time in times)
         and set(samples[SENSOR]) <= {*sampling.reads, ALL_OUTPUTS}
     )
+
+
+def _rigs_fit(record: Designed) -> bool:
+    """Return whether the design has the rows of one rig after another, and each rig its own blocks and samples."""
+    records = records_by_rig(record)
+    rigs = [rig for rig, own in records.items() for _ in range(len(own.design))]
+    return rigs == record.design[RIG].tolist() and all(_samples_fit(own) and _blocks_fit(own) for own in records.values())
 
 
 # Earlier runs
@@ -348,6 +369,8 @@ def _observations_fit(record: Designed) -> bool:
 
 def _is_stage(stage: Observations) -> bool:
     """Return whether a stage has one entry of the right type for each row, and numbers that point at something."""
+    if isinstance(stage, JointObservations):
+        return all(map(_is_stage, stage.parts.values()))
     rows = len(stage.settings)
     sensor_ids = np.zeros(rows, int) if stage.sensor_ids is None else stage.sensor_ids
     texts = [*stage.units.values(), *stage.settings.columns]

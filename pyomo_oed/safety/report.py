@@ -143,9 +143,9 @@ def near_limit_notes(hazards: Hazards, planned: pd.DataFrame, typical: pd.DataFr
     return [f"{sentence} Other values may break it: see .risk(under=...) and Safety."]
 
 
-def breach_note(acceptance: Acceptance, risks: Sequence[Risk]) -> str | None:
+def breach_note(acceptance: Acceptance, risks: Sequence[Risk], first: int = 0) -> str | None:
     """Return the warning, without its subject, for a design that is not safe enough; or None if it is."""
-    unsafe = [number for number, risk in enumerate(risks) if risk.total > acceptance.fresh.allowed]
+    unsafe = [number for number, risk in enumerate(risks, first) if risk.total > acceptance.fresh.allowed]
     if not unsafe:
         return None
     return (

@@ -6,11 +6,12 @@ all safe designs, and a design whose own runs pass the test is the answer.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import count
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -43,42 +44,50 @@ _SAMPLES_TOGETHER = Shortfall(
 )
 
 
-class SafeSpace(DesignSpace):
-    """Any space, with only its safe runs."""
+class NarrowingSpace(DesignSpace):
+    """The loop, for a space that learns which of its runs are unsafe."""
 
-    def __init__(
-        self,
-        whole: DesignSpace,
-        narrowed: Callable[[Narrowing], DesignSpace],
-        acceptance: Acceptance,
-        region: SafeRegion,
-    ) -> None:
-        """`narrowed` builds a part of the `whole` space."""
-        self.acceptance = acceptance
-        self.region = region
+    def __init__(self, whole: DesignSpace, parameters: Sequence[str], accuracy: float) -> None:
+        """`accuracy` is the relative error of the sensitivities to the `parameters`."""
         self.is_exhaustive = whole.is_exhaustive
         self.whole = whole
-        self._narrowed = narrowed
-        self._current = whole
-        self._version = 0
+        self._parameters = parameters
+        self._accuracy = accuracy
+
+    @property
+    @abstractmethod
+    def has_relaxation(self) -> bool:
+        """Whether the `current` space may lack runs that are clearly safe, so that bounds must rest on `relaxed`."""
+
+    @abstractmethod
+    def current(self) -> DesignSpace:
+        """Return the space without the runs that are known to be unsafe, or raise an error if none is left."""
+
+    @abstractmethod
+    def relaxed(self) -> DesignSpace:
+        """Return a space that has all runs which are clearly safe."""
+
+    @abstractmethod
+    def narrowing(self) -> Any:
+        """Return what is known so far of the safe runs, as `Experiments.narrowed` takes it."""
+
+    @abstractmethod
+    def learn(self, support: pd.DataFrame, is_many_optima: bool, round_number: int) -> bool:
+        """Test the runs of a design or of many, and return whether that has changed the space."""
 
     @property
     def sensitivities(self) -> SensitivityTable:  # type: ignore[override]
-        return self._up_to_date().sensitivities
+        return self.current().sensitivities
 
     def root(self, scenario: int) -> Array:
         """Return that of the whole space, so that a criterion stays the same from round to round."""
         return self.whole.root(scenario)
 
     def highest_sensitivity(self, minorant: Minorant) -> float:
-        return self._up_to_date().highest_sensitivity(minorant)
+        return self.current().highest_sensitivity(minorant)
 
     def count_schedules(self) -> list[float] | None:
-        return self._up_to_date().count_schedules()
-
-    def narrowing(self) -> Narrowing:
-        """Return what is known so far of the safe runs."""
-        return self.region.narrowing(self.whole.sensitivities)
+        return self.current().count_schedules()
 
     def approximate(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return _SafeSolver(self, _itself).approximate(objective, options)
@@ -98,14 +107,10 @@ class SafeSpace(DesignSpace):
     def for_plans(self) -> DesignSolver:
         return _SafeSolver(self, _for_plans)
 
-    def relaxed(self) -> DesignSpace:
-        """Return a space that has all runs which are clearly safe."""
-        return self._narrowed(self.region.relaxation(self.whole.sensitivities))
-
     def until_safe(self, solve: Callable[[DesignSpace], _Answer], objective: Objective) -> _Answer:
         """Return the first answer of `solve` whose runs are all safe."""
         for round_number in count(1):
-            space = self._up_to_date()
+            space = self.current()
             try:
                 if space is not self.whole:
                     self._require_estimable(space, objective)
@@ -114,7 +119,7 @@ class SafeSpace(DesignSpace):
                 if space is not self.whole:
                     error.args = (f"{error} Only the runs that are safe enough count, so a lower Safety may help too.",)
                 raise
-            if answer is None or not self.region.learn(self._runs_in(answer), round_number):
+            if answer is None or not self.learn(answer.support, isinstance(answer, SeparateOptima), round_number):
                 return answer
             if not self.is_exhaustive and round_number >= _MOST_ROUNDS_ON_A_BOX:
                 break
@@ -123,14 +128,55 @@ class SafeSpace(DesignSpace):
             "enough. The safe runs may form an irregular region. Use a Grid, which does not depend on its shape."
         )
 
-    def _runs_in(self, answer: Design[pd.DataFrame] | SeparateOptima) -> list[pd.DataFrame]:
-        support = answer.support
-        if isinstance(answer, SeparateOptima) and not self.is_exhaustive:
-            support = support.iloc[:: max(1, len(support) // _TESTED_ON_A_BOX)]
-        return self.acceptance.hazards.runs_of(support)
+    def _require_estimable(self, space: DesignSpace, objective: Objective) -> None:
+        """Raise an UnidentifiableError if only unsafe runs can estimate what the criterion asks for."""
+        leaves = objective.leaves()
+        scenario = leaves[0].scenario
+        root = space.root(scenario)
+        basis = Basis(root, self._accuracy)
+        rows = np.zeros((1, scenario + 1, *root.shape))
+        rows[0, scenario] = root @ basis.forward @ basis.backward
+        if all(np.isfinite(leaf.value(rows, np.ones(1))) for leaf in leaves if leaf.scenario == scenario):
+            return
+        names = self._parameters
+        raise UnidentifiableError(
+            f"No design on the {space.sensitivities.count:,} candidate(s) that are left can estimate what the "
+            "criterion asks for. Add mild runs to the space, or give the problem a prior=, with which the first runs "
+            "need not estimate everything.",
+            [name for name, obstacles in zip(names, basis.obstacles(np.eye(root.shape[1]))) if obstacles.any()],
+        )
 
-    def _up_to_date(self) -> DesignSpace:
-        """Return the space without the runs that are known to be unsafe, or raise an error if none is left."""
+
+class SafeSpace(NarrowingSpace):
+    """Any space of one model, with only its safe runs."""
+
+    def __init__(
+        self,
+        whole: DesignSpace,
+        narrowed: Callable[[Narrowing], DesignSpace],
+        acceptance: Acceptance,
+        region: SafeRegion,
+    ) -> None:
+        """`narrowed` builds a part of the `whole` space."""
+        model = acceptance.hazards.premises.model
+        super().__init__(whole, model.parameters.names, model.accuracy.error)
+        self.acceptance = acceptance
+        self.region = region
+        self._narrowed = narrowed
+        self._current = whole
+        self._version = 0
+
+    @property
+    def has_relaxation(self) -> bool:
+        return self.region.has_relaxation
+
+    def narrowing(self) -> Narrowing:
+        return self.region.narrowing(self.whole.sensitivities)
+
+    def relaxed(self) -> DesignSpace:
+        return self._narrowed(self.region.relaxation(self.whole.sensitivities))
+
+    def current(self) -> DesignSpace:
         while self._version != self.region.version:
             try:
                 self._current = self._narrowed(self.narrowing())
@@ -144,23 +190,10 @@ class SafeSpace(DesignSpace):
                     raise no_safe_run_error(acceptance, safest, self.is_exhaustive) from None
         return self._current
 
-    def _require_estimable(self, space: DesignSpace, objective: Objective) -> None:
-        """Raise an UnidentifiableError if only unsafe runs can estimate what the criterion asks for."""
-        leaves = objective.leaves()
-        scenario = leaves[0].scenario
-        root = space.root(scenario)
-        basis = Basis(root, self.acceptance.hazards.premises.model.accuracy.error)
-        rows = np.zeros((1, scenario + 1, *root.shape))
-        rows[0, scenario] = root @ basis.forward @ basis.backward
-        if all(np.isfinite(leaf.value(rows, np.ones(1))) for leaf in leaves if leaf.scenario == scenario):
-            return
-        names = self.acceptance.hazards.premises.model.parameters.names
-        raise UnidentifiableError(
-            f"No design on the {space.sensitivities.count:,} candidate(s) that are left can estimate what the "
-            "criterion asks for. Add mild runs to the space, or give the problem a prior=, with which the first runs "
-            "need not estimate everything.",
-            [name for name, obstacles in zip(names, basis.obstacles(np.eye(root.shape[1]))) if obstacles.any()],
-        )
+    def learn(self, support: pd.DataFrame, is_many_optima: bool, round_number: int) -> bool:
+        if is_many_optima and not self.is_exhaustive:
+            support = support.iloc[:: max(1, len(support) // _TESTED_ON_A_BOX)]
+        return self.region.learn(self.acceptance.hazards.runs_of(support), round_number)
 
 
 def _itself(space: DesignSpace) -> DesignSolver:
@@ -178,7 +211,7 @@ def _for_plans(space: DesignSpace) -> DesignSolver:
 class _SafeSolver(DesignSolver):
     """Puts each call to one of the solvers of the narrowed space, until the answer is safe."""
 
-    def __init__(self, space: SafeSpace, solver_of: Callable[[DesignSpace], DesignSolver]) -> None:
+    def __init__(self, space: NarrowingSpace, solver_of: Callable[[DesignSpace], DesignSolver]) -> None:
         self._space = space
         self._solver_of = solver_of
         self.is_exhaustive = space.is_exhaustive
@@ -189,7 +222,7 @@ class _SafeSolver(DesignSolver):
     def approximate(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         solve = partial(self._approximate, objective, options)
         design = self._with_true_bound(self._space.until_safe(solve, objective), solve)
-        if self._space.region.has_relaxation and design.gap > options.allowed_gap(objective, design):
+        if self._space.has_relaxation and design.gap > options.allowed_gap(objective, design):
             return design.with_shortfall(design.proof.shortfall or _SAMPLES_TOGETHER)
         return design
 
@@ -209,7 +242,7 @@ class _SafeSolver(DesignSolver):
             return self._solver_of(space).separate_optima(stack, mean, options)
 
         optima = self._space.until_safe(solve, mean)
-        return None if self._space.region.has_relaxation else optima
+        return None if self._space.has_relaxation else optima
 
     def _approximate(self, objective: Objective, options: Options, space: DesignSpace) -> Design[pd.DataFrame]:
         return self._solver_of(space).approximate(objective, options)
@@ -218,6 +251,6 @@ class _SafeSolver(DesignSolver):
         self, design: Design[pd.DataFrame], solve: Callable[[DesignSpace], Design[pd.DataFrame]]
     ) -> Design[pd.DataFrame]:
         """Return the design with a bound that also holds for any safe runs which the narrowed space lacks."""
-        if not self._space.region.has_relaxation:
+        if not self._space.has_relaxation:
             return design
         return design.with_bound(min(design.proof.bound, solve(self._space.relaxed()).proof.bound))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -119,6 +119,8 @@ class FitDistribution:
 
     fit: Inference
     parameters: Parameters
+    #: The rig whose parameters those are, if the problem has several.
+    rig: str | None = None
     name = "the fit"
     dimension = 0
 
@@ -185,6 +187,43 @@ class DiscreteDistribution:
 
     def draw(self, uniform: Array, seed: int) -> Array:
         return self.thetas[np.searchsorted(np.cumsum(self.probabilities)[:-1], uniform[:, 0])]
+
+
+@dataclass(frozen=True)
+class MarginalDistribution:
+    """What a distribution says of some of its parameters."""
+
+    whole: Distribution
+    positions: Ids
+
+    @property
+    def name(self) -> str:
+        return self.whole.name
+
+    @property
+    def varies(self) -> Mask:
+        return self.whole.varies[self.positions]
+
+    @property
+    def dimension(self) -> int:
+        return self.whole.dimension
+
+    @property
+    def doubt(self) -> str | None:
+        return self.whole.doubt
+
+    def draw(self, uniform: Array, seed: int) -> Array:
+        return self.whole.draw(uniform, seed)[:, self.positions]
+
+
+def marginal(distribution: Distribution | None, whole: Parameters, own: Parameters, rig: str) -> Distribution | None:
+    """Return what a distribution of the `whole` of a JointModel's parameters says of one rig's `own`."""
+    positions = np.array([whole.names.index(name) for name in own.names])
+    if isinstance(distribution, DiscreteDistribution):
+        return replace(distribution, thetas=distribution.thetas[:, positions])
+    if isinstance(distribution, FitDistribution):
+        return replace(distribution, parameters=own, rig=rig)
+    return None if distribution is None else MarginalDistribution(distribution, positions)
 
 
 def drawn_effects(effects: Sequence[Effect]) -> tuple[Effect, ...]:

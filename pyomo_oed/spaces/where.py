@@ -22,6 +22,10 @@ from ..sensitivities.reasons import Cause, Reason
 _ABOVE_PANDAS = 10_000
 
 
+class ForeignColumnError(InputError):
+    """A function for all rigs rests on a column that one of them has not."""
+
+
 class ExtendedWhere(ABC):
     """The user's ``where=``, if any, together with a further condition of the package's."""
 
@@ -66,6 +70,8 @@ def _call(function: RowFunction, frame: pd.DataFrame, what: str) -> Array:
     """Return one value for each row, in the rows' order, and explain the usual ways in which the function fails."""
     try:
         answer = function(frame.copy())
+    except ForeignColumnError:
+        raise
     except (KeyError, AttributeError) as error:
         raise InputError(
             f"{what} failed with {type(error).__name__}: {error}. Its DataFrame has the columns "
@@ -168,7 +174,15 @@ class _InputsOnly:
             raise TypeError
         return self._frame[name].copy() if name in self._inputs else _UnknownOutput()
 
+    def with_constant(self, name: str, value: object) -> _InputsOnly:
+        return _InputsOnly(self._frame.assign(**{name: value}), [*self._inputs, name])
+
     __getattr__ = __getitem__
+
+
+def with_constant(frame: pd.DataFrame, name: str, value: object) -> pd.DataFrame:
+    """Return what a user's function gets, be it a table or a stand-in, with a further column of one known value."""
+    return frame.with_constant(name, value) if isinstance(frame, _InputsOnly) else frame.assign(**{name: value})
 
 
 def surely_ruled_out(where: RowFunction, frame: pd.DataFrame, inputs: Sequence[str]) -> Array:

@@ -34,6 +34,8 @@ from .online_sheets import join_online_sheets, take_links
 from .options import ReadOptions, check_options
 from .renaming import rename
 from .reshaping import adopt_settings, reshape
+from .rig_frames import RIG
+from .rig_sheets import join_rig_sheets
 from .settings import FileSetting, settings_in
 from .sheets import join_sheets
 from .source import Source
@@ -73,6 +75,7 @@ def read_table(
     units in the headings, such as ``T (°C)``, or in the column ``units``. A row of units becomes that column.
 
     A run sheet that was written with ``separate_online=True`` comes back as one table, with all its sensors' readings.
+    So does a workbook with a sheet for each rig, each of which has a column ``rig``.
 
     Parameters
     ----------
@@ -123,7 +126,7 @@ def read_table(
         tables = {}
         renamed: set[str] = set()
         for title, page in pages.items():
-            is_one_of_sheets = (options.has_runs or references) and title and page.separator is None
+            is_one_of_sheets = (options.has_runs or references or len(pages) > 1) and title and page.separator is None
             page_name = f"the sheet {title!r} of {name}" if is_one_of_sheets else name
             tables[title], marks = _read_page(page, title, options, page_name)
             read_column = partial(parse_column, marks=marks, decimal=decimal, separator=page.separator)
@@ -133,7 +136,10 @@ def read_table(
             adopt_settings(tables[title], [new for new in options.renames.values() if new not in given])
         _require_renamed(options.renames.keys() - renamed, list(tables.values()), name)
         tables = join_online_sheets(tables, references)
-        table = join_sheets(tables, name) if options.has_runs else tables.popitem()[1]
+        if options.has_runs:
+            table = join_sheets(tables, name)
+        else:
+            table = join_rig_sheets(tables, name) if len(tables) > 1 else tables.popitem()[1]
     frame = table.frame
     remember_settings(table, frame)
     remember_levels(frame)
@@ -273,6 +279,10 @@ def _add_units_column(frame: pd.DataFrame, units: dict[str, str], name: str) -> 
         if not are_statements or len(statements) > 1:
             raise InputError(f"{name} has both a row of units and a column {UNITS!r}. Keep one of them.")
         frame[UNITS] = "; ".join([*statements, statement(units)])
+    elif are_statements and statements and RIG in frame and frame[RIG].nunique() > 1:
+        # Each rig has its own units, or none.
+        by_rig = frame[UNITS].groupby(frame[RIG])
+        frame[UNITS] = frame[UNITS].mask(by_rig.transform("nunique") == 1, by_rig.transform("first"))
     elif are_statements and len(statements) == 1 and frame[UNITS].isna().any():
         # One statement holds for the whole file, also for rows that were added below it.
         frame[UNITS] = statements[0]

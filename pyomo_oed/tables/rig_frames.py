@@ -62,7 +62,7 @@ def naming_rig(rig: str) -> Iterator[None]:
     try:
         yield
     except OEDError as error:
-        opening = f"For the rig {rig!r}: "
+        opening = f"For the rig {rig}: "
         if not str(error).startswith(opening):
             error.args = (f"{opening}{error}",)
         raise

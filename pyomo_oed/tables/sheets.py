@@ -21,8 +21,13 @@ def join_sheets(tables: dict[str, FileTable], name: str) -> FileTable:
     """Return the sheets one below the other, with their titles in the column "run"."""
     for title, table in tables.items():
         _label_runs(table, title)
-    parts = list(tables.values())
     _require_alike(tables, name)
+    return stacked_sheets(tables, name)
+
+
+def stacked_sheets(tables: dict[str, FileTable], name: str) -> FileTable:
+    """Return the sheets one below the other, with the columns of all."""
+    parts = list(tables.values())
     headings = list(dict.fromkeys(heading for table in parts for heading in table.frame.columns))
     require_size(name, columns=len(headings), cells=len(headings) * sum(len(table.frame) for table in parts))
     # pandas would let a column that is empty in one sheet decide the type.

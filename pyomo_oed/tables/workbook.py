@@ -19,6 +19,7 @@ from ..errors import InputError, listing
 from .cells import Cell, Lines, Page, is_value, letter_of, require_size
 from .formats import shown_unit
 from .references import NOTES_HEADING, referred_titles
+from .rig_frames import RIG
 from .spelling import is_unit, trailing_unit
 
 _logger = logging.getLogger(__name__)
@@ -34,6 +35,8 @@ _MOST_SHEETS = 2000
 #: So many rows of each sheet are searched for references, before several tables are refused. A run sheet has one in
 #: every run that uses an online sensor.
 _REFERENCES_WITHIN = 2000
+#: So many rows are searched for a run sheet's header, which leaves room for a title and notes above it.
+_HEADER_WITHIN = 20
 #: A range of merged cells in a sheet's XML.
 _MERGED = re.compile(rb"mergeCell\s+ref=[\"']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})[\"']")
 #: A formula over a range of one column. Its groups are the column, the first line and the last.
@@ -135,7 +138,8 @@ def _choose_sheets(
         heads = (itertools.islice(_rows(page, name), _REFERENCES_WITHIN) for page in with_numbers)
         referred = referred_titles(itertools.chain.from_iterable(heads), titles)
         tables = [title for title in chosen if title not in referred]
-        if len(tables) > 1:
+        is_one_for_each_rig = all(_names_rigs(page, name) for page in values if page.title in tables)
+        if len(tables) > 1 and not is_one_for_each_rig:
             raise InputError(
                 f"{name} has tables on the sheets {listing(tables)}. Choose one, as in sheet={tables[0]!r}. If each "
                 f"is a run, give sheet={ALL_SHEETS!r} or a list of them."
@@ -143,6 +147,11 @@ def _choose_sheets(
     for title in (title for title in titles if title not in chosen):
         _logger.info("The sheet %r of %s is hidden or has no numbers, and is not read.", title, name)
     return chosen
+
+
+def _names_rigs(page: ReadOnlyWorksheet, name: str) -> bool:
+    """Return whether the sheet has the heading `RIG`, as the sheets of a plan for several rigs have."""
+    return any(RIG in row for row in itertools.islice(_rows(page, name), _HEADER_WITHIN))
 
 
 def _title(sheet: str | int, titles: list[str], name: str) -> str:

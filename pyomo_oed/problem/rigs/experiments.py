@@ -25,6 +25,7 @@ from ...models.parameters import Parameters
 from ...plant.predictions import Points, Predictions
 from ...results.record import SensitivityFunction
 from ...results.stops import Stop
+from ...safety.space import NarrowingSpace
 from ...spaces.budget import Budget
 from ...tables.rig_frames import RIG, joined, naming_rig, part_of
 from ..block_numbers import highest_block_number, with_block_numbers
@@ -60,7 +61,6 @@ class JointExperiments(JointReader):
         self._term_counts = term_counts or {}
         self.accuracy = max(rig.accuracy for rig in rigs.values())
         self.has_choices_within_runs = any(rig.has_choices_within_runs or rig.blocks for rig in rigs.values())
-        self.outputs = list(dict.fromkeys(name for rig in rigs.values() for name in rig.outputs))
         self.units = {**common_units(rigs), **parameters.units}
         self.courses: dict[str, Course] = {}
         #: By rig, the positions of its parameters.
@@ -81,6 +81,10 @@ class JointExperiments(JointReader):
     def thetas_of(self, name: str, thetas: Array) -> Array:
         """Return one rig's own parameters in each scenario."""
         return thetas[:, self.positions[name]]
+
+    @property
+    def outputs(self) -> list[str]:
+        return list(dict.fromkeys(name for rig in self.rigs.values() for name in rig.outputs))
 
     @property
     def has_shared_errors(self) -> bool:
@@ -106,6 +110,9 @@ class JointExperiments(JointReader):
                 for name, space in spaces.items()
             ]
         )
+
+    def spaces_in(self, space: DesignSpace) -> dict[str, DesignSpace]:
+        return {member.name: member.space for member in cast(JointSpace, space).members}
 
     def narrowed(self, narrowing: Any) -> JointExperiments:
         """The `narrowing` is a dict by rig."""
@@ -133,7 +140,7 @@ class JointExperiments(JointReader):
         share_errors = False
         for name, rig, part in self._each(observations_by_rig(observations), what):
             if what == EARLIER and rig.blocks is not None and rig.blocks.shares_any(rig.effects()):
-                warn_of_large_blocks(part, rig.blocks, f"{what} on the rig {name!r}")
+                warn_of_large_blocks(part, rig.blocks, f"{what} on the rig {name}")
             with naming_rig(name):
                 observed = rig.rows(part, self.thetas_of(name, thetas), what, made)
             rows.append(self._embeddings[name].widened(observed.rows))
@@ -200,7 +207,7 @@ class JointExperiments(JointReader):
         return JointObservations.of({name: self.rigs[name].planned(part) for name, part in self.designs(design)})
 
     def present(self, design: Design[pd.DataFrame], space: SolvedSpace, is_given: bool) -> Presentation:
-        spaces = spaces_in(space)
+        spaces = self.spaces_in(cast(DesignSpace, space))
         parts = {}
         for name, part in self.designs(design):
             own = replace(part, weights=part.weights / part.weights.sum())
@@ -222,9 +229,9 @@ class JointExperiments(JointReader):
         return stops
 
     def notes(self, space: DesignSpace, thetas: Array, planned: pd.DataFrame) -> list[str]:
-        spaces = spaces_in(space)
+        spaces = self.spaces_in(space)
         notes = list(self._remarks)
-        notes += [f"No run on the rig {name!r} is safe enough." for name in self.offered if name not in spaces]
+        notes += [f"No run on the rig {name} is safe enough." for name in self.offered if name not in spaces]
         for name, own_space in spaces.items():
             if (planned[RIG] == name).any():
                 of_rig = self.rigs[name].notes(own_space, self.thetas_of(name, thetas), part_of(planned, name))
@@ -233,14 +240,15 @@ class JointExperiments(JointReader):
 
     def mismatch(self, space: DesignSpace, thetas: Array, used: Audited, observed: Audited) -> str | None:
         """The `used` rows have the columns of all rigs, and the `observed` ones those of their own."""
-        spaces = spaces_in(space, whole=True)
+        unnarrowed = space.whole if isinstance(space, NarrowingSpace) else space
+        spaces = {**self.spaces_in(unnarrowed), **self.spaces_in(space)}
         for name, rig in self.rigs.items():
             own_space = spaces.get(name)
             own_used = [] if own_space is None else list(self._own_rows(name, own_space, used))
             own_observed = [(points.drop(columns=RIG), rows) for points, rows in observed if (points[RIG] == name).any()]
             found = rig.mismatch(cast(DesignSpace, own_space), self.thetas_of(name, thetas), own_used, own_observed)
             if found is not None:
-                return found + f" (on the rig {name!r})"
+                return found + f" (on the rig {name})"
         return None
 
     def _own_rows(self, name: str, space: DesignSpace, used: Audited) -> Iterator[tuple[pd.DataFrame, Rows]]:
@@ -287,14 +295,5 @@ class JointExperiments(JointReader):
         )
 
 
-def spaces_in(space: object, whole: bool = False) -> dict[str, DesignSpace]:
-    """Return the rigs' own spaces in a union, or in its safe part. With `whole`, a rig without a safe run has one too."""
-    union = cast(JointSpace, space)
-    spaces = {member.name: member.space for member in union.members}
-    if whole and (unsafe := getattr(space, "whole", None)) is not None:
-        return {**spaces_in(unsafe), **spaces}
-    return spaces
-
-
 def _on_rig(name: str, remark: str) -> str:
-    return f"On the rig {name!r}: {remark}"
+    return f"On the rig {name}: {remark}"

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import InputError, listing
 from ...fitting.inference import Inference
 from ...fitting.result import Fit, inference_of
-from ...fitting.rigs.parts import parts_of
+from ...fitting.rig_parts import parts_of
 from ...hints import TableLike
 from ...models.joint_observations import JointObservations, observations_by_rig
 from ...models.observations import Observations

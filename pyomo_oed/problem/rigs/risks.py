@@ -39,7 +39,7 @@ class JointRisks:
         for name, part in shown.parts.items():
             if name not in self._rigs:
                 raise InputError(
-                    f"The design has runs on the rig {name!r}, whose risk is not known, since the problem has no "
+                    f"The design has runs on the rig {name}, whose risk is not known, since the problem has no "
                     "allowed candidates for it. Give it a space."
                 )
             own = None if given is None else cast(GivenDesign, given).parts[name]
@@ -56,13 +56,13 @@ class JointRisks:
             assessment = risks.assessment(part, own, first)
             assert assessment is not None
             tables.append(_shifted(assessment.table, first))
-            notes += [f"On the rig {name!r}: {note}" for note in assessment.notes]
+            notes += [f"On the rig {name}: {note}" for note in assessment.notes]
             breaches += [] if assessment.breach is None else [assessment.breach]
         return Assessment(pd.concat(tables, ignore_index=True), notes, " It also ".join(breaches) or None)
 
     def nominal_notes(self, presentation: Presentation) -> list[str]:
         parts = [(name, part) for name, part in presentation.parts.items() if name in self._rigs]
-        return [f"On the rig {name!r}: {note}" for name, part in parts for note in self._rigs[name].nominal_notes(part)]
+        return [f"On the rig {name}: {note}" for name, part in parts for note in self._rigs[name].nominal_notes(part)]
 
     def table(self, presentation: Presentation, given: Given | None, under: Under | None) -> pd.DataFrame:
         distribution = None if under is None else read_under(under, self._parameters)

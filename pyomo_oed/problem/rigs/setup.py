@@ -82,7 +82,7 @@ def set_up_rigs(
             columns.check_where(arguments.where, name, has_ruled_out_all=name not in spaces)
     if not spaces:
         raise EmptySpaceError("The space is empty, for where= has ruled out every candidate of every rig.")
-    remarks = [f"where= has ruled out every run on the rig {name!r}." for name in experiments if name not in spaces]
+    remarks = [f"where= has ruled out every run on the rig {name}." for name in experiments if name not in spaces]
     every_rig = {name: experiments[name] if name in spaces else SpacelessExperiments(rigs[name], workers) for name in models}
     joint = JointExperiments(every_rig, parameters, columns, list(spaces), remarks)
 

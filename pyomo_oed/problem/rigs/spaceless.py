@@ -14,13 +14,14 @@ from ...tables.columns import as_frame
 from ..experiments import Audited
 from ..model_experiments import ModelExperiments
 from ..rig import Rig
+from ..spaces import NoSpace
 
 
 class SpacelessExperiments(ModelExperiments):
     """The `Experiments` of such a rig. Each row of its tables is a reading, by whichever sensor it names."""
 
     def __init__(self, rig: Rig, workers: WorkerPool) -> None:
-        super().__init__(rig.model, None, None, workers, None)
+        super().__init__(rig.model, NoSpace(), None, workers, None)
         self.sampling = rig.sampling
         self.blocks = rig.blocks
 
