@@ -18,6 +18,7 @@ from ..results.result import Result
 from ..summary import format_value
 from ..tables.columns import ALL_OUTPUTS, EXPERIMENT, SENSOR
 from .common import COLOUR_COUNT, amount_label, axis_label, experiment_label, require_result, stacked_axes
+from .figures import new_figure
 from .rigs import rig_to_draw, titled_by_rig
 
 if TYPE_CHECKING:
@@ -99,13 +100,12 @@ def _draw_blocks(
     markers: dict[str, str],
 ) -> Axes:
     """Draw a new figure with a column of panels for each block, and return the first panel."""
-    import matplotlib.pyplot as plt
-
     rows_by_block = result.design.groupby(blocks.name, sort=False).groups
     width = min(len(rows_by_block), _BLOCKS_ABREAST)
     height = math.ceil(len(rows_by_block) / width) * len(outputs)
     inches = (max(6.4, 0.8 + 3.2 * width), 1.2 + 2.4 * height)
-    figure, grid = plt.subplots(height, width, squeeze=False, sharex=True, layout="constrained", figsize=inches)
+    figure = new_figure(inches)
+    grid = figure.subplots(height, width, squeeze=False, sharex=True)
     columns = [column for band in np.split(grid, height // len(outputs)) for column in band.T]
     unshared = [name for name in input_columns(result) if name not in blocks.shared]
     for panels, (label, index) in zip(columns, rows_by_block.items()):

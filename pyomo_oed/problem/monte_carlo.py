@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,17 +15,24 @@ from ..fitting.monte_carlo.campaign import SimulatedCampaign
 from ..fitting.monte_carlo.driver import monte_carlo
 from ..fitting.specification import within_prior
 from ..models.evaluator import Evaluator, has_effects
+from ..models.joint_observations import observations_by_rig
 from ..models.logs import Log, Logged, logged_in, logs_of
 from ..models.observations import Observations
 from ..models.observed_errors import errors_of
 from ..models.prior import ParameterPrior
+from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.stacked import StackedRigs
+from ..models.rigs.stacked_errors import stack_errors as stack_rig_errors
 from ..models.sensed import time_of
 from ..models.stacked_errors import stack_errors
+from ..models.table_errors import TableErrors
 from ..results.record import Record, facts_of
+from ..tables.rig_frames import naming_rig
 from .earlier import EarlierRuns, read_observations
-from .experiments import EARLIER, Experiments
+from .experiments import EARLIER, Experiments, SeveralRigs
 
 _WHAT = "the design"
+_NOTHING_MEASURED = "monte_carlo has nothing to simulate, since none of the runs measures anything."
 
 
 def simulate_and_refit(
@@ -36,6 +44,41 @@ def simulate_and_refit(
     random: np.random.Generator,
 ) -> pd.DataFrame:
     """Return the figures of so many refits. The runs are read as those of the promised errors were."""
+    stages = [] if earlier is None else [(stage, EARLIER) for stage in earlier.stages]
+    rigs = experiments.rigs if isinstance(experiments, SeveralRigs) else {"": experiments}
+    models = {name: _model_and_time(rig) for name, rig in rigs.items()}
+    stages.append((read_observations(experiments, result, _WHAT), _WHAT))
+    if isinstance(experiments, SeveralRigs):
+        model, table, errors = _on_several_rigs(experiments, models, stages)
+    else:
+        model, time = models[""]
+        table, errors = _table_and_errors(model, stages, facts_of(result).outputs, time)
+    bounds = Bounds.read(None, model.parameters)
+    if prior is not None:
+        model, bounds = within_prior(model, bounds, prior)
+    return monte_carlo(SimulatedCampaign(model, table, errors, bounds, prior), count, random)
+
+
+def _on_several_rigs(
+    experiments: SeveralRigs, models: Mapping[str, tuple[Evaluator, str | None]], stages: Sequence[tuple[Observations, str]]
+) -> tuple[Evaluator, pd.DataFrame, TableErrors]:
+    """Return the rigs that measure anything as one model, with its table and its errors."""
+    tables = {}
+    errors = {}
+    for name, (model, time) in models.items():
+        parts = [(observations_by_rig(stage).get(name), what) for stage, what in stages]
+        if own := [(part, what) for part, what in parts if part is not None and len(part.used)]:
+            with naming_rig(name):
+                tables[name], errors[name] = _table_and_errors(model, own, experiments.rigs[name].outputs, time)
+    if not tables:
+        raise InputError(_NOTHING_MEASURED)
+    joint = JointEvaluator({name: model for name, (model, _) in models.items()})
+    stacked = StackedRigs(joint, {name: experiments.rigs[name].outputs for name in tables})
+    return cast(Evaluator, stacked), stacked.table(tables), stack_rig_errors(stacked, errors)
+
+
+def _model_and_time(experiments: Experiments) -> tuple[Evaluator, str | None]:
+    """Return the model of some experiments, and the name of its time if it has one."""
     # By attribute, since some kinds of experiments wrap others and pass theirs on.
     single = getattr(experiments, "single", experiments)
     model: Evaluator | None = getattr(single, "model", None)
@@ -44,20 +87,13 @@ def simulate_and_refit(
             "monte_carlo simulates and refits a model, and a problem from_jacobians has none. Declare a FunctionModel."
         )
     sampling = getattr(single, "sampling", None)
-    time = model.inputs.time if sampling is None else time_of(model, sampling)
-    stages = [] if earlier is None else [(stage, EARLIER) for stage in earlier.stages]
-    stages.append((read_observations(experiments, result, _WHAT), _WHAT))
-    return monte_carlo(_campaign(model, stages, facts_of(result).outputs, time, prior), count, random)
+    return model, model.inputs.time if sampling is None else time_of(model, sampling)
 
 
-def _campaign(
-    model: Evaluator,
-    stages: Sequence[tuple[Observations, str]],
-    outputs: list[str],
-    time: str | None,
-    prior: ParameterPrior | None,
-) -> SimulatedCampaign:
-    """Return the campaign of all `stages`, each of which comes with its name in messages."""
+def _table_and_errors(
+    model: Evaluator, stages: Sequence[tuple[Observations, str]], outputs: list[str], time: str | None
+) -> tuple[pd.DataFrame, TableErrors]:
+    """Return the inputs and the errors of all `stages`, each of which comes with its name in messages."""
     tables = []
     errors = []
     for stage, what in stages:
@@ -67,11 +103,8 @@ def _campaign(
             tables.append(model.inputs.of(stage.settings.iloc[stage.used]))
             errors.append(errors_of(stage, model, outputs, time, what))
     if not tables:
-        raise InputError("monte_carlo has nothing to simulate, since none of the runs measures anything.")
-    bounds = Bounds.read(None, model.parameters)
-    if prior is not None:
-        model, bounds = within_prior(model, bounds, prior)
-    return SimulatedCampaign(model, _joined(tables), stack_errors(errors), bounds, prior)
+        raise InputError(_NOTHING_MEASURED)
+    return _joined(tables), stack_errors(errors)
 
 
 def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

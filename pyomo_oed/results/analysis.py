@@ -111,6 +111,8 @@ def prediction_errors(record: Record, points: Points, model: Model | None, runs:
     gradients = predictions.jacobians.reshape(-1, len(facts.nominal))
     errors = np.linalg.norm(gradients @ basis.forward, axis=1) / np.sqrt(total)
     errors[basis.obstacles(gradients.T).any(axis=0)] = np.inf
+    if facts.rigs is not None and model is None and predictions.values is not None:
+        errors[np.isnan(predictions.values).ravel()] = np.nan  # The point's rig has no such output.
     table = pd.DataFrame(errors.reshape(predictions.jacobians.shape[:2]), columns=list(predictions.outputs))
     inputs = [predictions.points[name] for name in predictions.points]
     return table.set_index(inputs) if inputs else table

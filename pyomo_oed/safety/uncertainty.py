@@ -21,6 +21,7 @@ from ..errors import InputError, listing
 from ..fitting.diagnosis.driver import REJECTED, diagnose
 from ..fitting.inference import Inference
 from ..fitting.parameter_notes import describe_twin
+from ..fitting.rig_parts import parts_of
 from ..fitting.scenarios import posterior_draws
 from ..fitting.sizes import SizeStatus, sizes_of
 from ..models.effects import Effect, Target
@@ -144,9 +145,13 @@ class FitDistribution:
 
     def estimated_sizes(self) -> dict[Hashable, tuple[float, float]]:
         """Return the size of each random effect that the fit has estimated, with its degrees of freedom."""
-        effects = self.fit.sources.stated.levels.effects
+        parts = parts_of(self.fit)
+        fit = self.fit if parts is None or self.rig is None else parts.get(self.rig)
+        if fit is None:  # It has no data of this rig.
+            return {}
+        effects = fit.sources.stated.levels.effects
         estimated = {}
-        for size in sizes_of(self.fit):
+        for size in sizes_of(fit):
             if size.source.effect is None or size.status in (SizeStatus.STATED, SizeStatus.FREE):
                 continue
             if size.status is SizeStatus.UNDETERMINED:

@@ -57,7 +57,7 @@ def call_by_row(function: RowFunction, frame: pd.DataFrame, what: str, in_parts:
     values = _call(function, frame, what)
     if in_parts and len(frame) > 1 and values.dtype.kind in "biuf":
         checked = [0, len(frame) // 2, len(frame) - 1]
-        alone = np.concatenate([_call(function, frame.iloc[[row]], what) for row in checked])
+        alone = np.concatenate([_call(function, frame.iloc[row : row + 1], what) for row in checked])
         if not np.allclose(alone.astype(float), values[checked].astype(float), rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
                 f"{what} sees the candidates a chunk at a time, so it must judge each row by itself. "
@@ -82,7 +82,8 @@ def _call(function: RowFunction, frame: pd.DataFrame, what: str) -> Array:
             f"{what} failed with {type(error).__name__}: {error} It gets whole columns, so write (a) & (b) for "
             "`and`, | for `or`, and np.maximum for max."
         ) from error
-    if isinstance(answer, pd.Series) and len(answer) == len(frame) and answer.index.isin(frame.index).all():
+    is_reordered = isinstance(answer, pd.Series) and not answer.index.equals(frame.index)
+    if is_reordered and len(answer) == len(frame) and answer.index.isin(frame.index).all():
         answer = answer.loc[frame.index]  # The function may have sorted the rows.
     values = np.asarray(answer)
     if values.shape not in ((), (len(frame),)):

@@ -33,7 +33,8 @@ _BATCH_GROWTH = 8
 def with_outputs(frame: pd.DataFrame, outputs: Array, names: Sequence[str]) -> pd.DataFrame:
     """Return the candidates with their predictions, which replace any measurements of the same name."""
     predicted = pd.DataFrame(np.array(outputs[:, : len(names)]), columns=list(names), index=frame.index)
-    return pd.concat([frame.drop(columns=[name for name in names if name in frame]), predicted], axis=1)
+    measured = [name for name in names if name in frame]
+    return pd.concat([frame.drop(columns=measured) if measured else frame, predicted], axis=1)
 
 
 def compute(model: Sweepable, thetas: Array, frame: pd.DataFrame, wanted: Mask | None = None) -> Chunk:

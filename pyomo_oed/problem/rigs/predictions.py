@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Ids
+from ...errors import InputError
 from ...models.rigs.tables import split_by_rig
 from ...plant.predictions import Points, Predictions, as_table
 from ...spaces.grid import Grid
@@ -24,13 +25,31 @@ def points_by_rig(points: Points, rigs: Sequence[str], what: str) -> Mapping[str
 
 
 def joint_predictions(parts: Mapping[str, Predictions], positions: Mapping[str, Ids], size: int) -> Predictions:
-    """Return those of each rig in turn, for all `size` parameters. An output that a point's rig has not is constant."""
+    """Return those of each rig in turn, for all `size` parameters.
+
+    An output that a point's rig has not has the value NaN there, and depends on no parameter.
+    """
     outputs = pd.Index(list(dict.fromkeys(output for part in parts.values() for output in part.outputs)))
     jacobians = []
+    values = []
+    units: dict[str, str] = {}
     for name, part in parts.items():
-        wide = np.zeros((len(part.jacobians), len(outputs), size))
-        wide[:, outputs.get_indexer(part.outputs)[:, None], positions[name]] = part.jacobians
-        jacobians.append(wide)
-    points = joined_for_user({name: part.points for name, part in parts.items()})
-    mismatch = next((part.mismatch for part in parts.values() if part.mismatch), None)
-    return Predictions(points, list(outputs), np.concatenate(jacobians), mismatch)
+        columns = outputs.get_indexer(part.outputs)
+        jacobians.append(np.zeros((len(part.jacobians), len(outputs), size)))
+        jacobians[-1][:, columns[:, None], positions[name]] = part.jacobians
+        values.append(np.full((len(part.jacobians), len(outputs)), np.nan))
+        values[-1][:, columns] = part.values
+        for output, unit in part.units.items():
+            if units.setdefault(output, unit) != unit:
+                raise InputError(
+                    f"The output {output} is in {units[output]} on one rig, and in {unit} on {name}, so its predictions "
+                    "cannot stand side by side. Give the points of one rig at a time."
+                )
+    return Predictions(
+        points=joined_for_user({name: part.points for name, part in parts.items()}),
+        outputs=list(outputs),
+        jacobians=np.concatenate(jacobians),
+        mismatch=next((part.mismatch for part in parts.values() if part.mismatch), None),
+        values=np.concatenate(values),
+        units=units,
+    )
