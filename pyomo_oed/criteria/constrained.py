@@ -13,8 +13,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 

@@ -31,7 +31,9 @@ class JointObservations(Observations):
             settings=pd.DataFrame({RIG: rigs}),
             counts=np.concatenate([np.zeros(0), *(part.counts for part in each)]),
             whole=all(part.whole for part in each),
-            run_ids=np.concatenate([np.zeros(0, int), *(part.run_ids + first for part, first in zip(each, first_runs))]),
+            run_ids=np.concatenate(
+                [np.zeros(0, int), *(part.run_ids + first for part, first in zip(each, first_runs))]
+            ),
             units={},
             measured=pd.DataFrame(index=range(len(rigs))) if is_measured else None,
             logged=any(part.logged for part in each),
@@ -41,7 +43,9 @@ class JointObservations(Observations):
     @property
     def used(self) -> Ids:
         firsts = np.cumsum([0, *(len(part.counts) for part in self.parts.values())])
-        return np.concatenate([np.zeros(0, int), *(part.used + first for part, first in zip(self.parts.values(), firsts))])
+        return np.concatenate(
+            [np.zeros(0, int), *(part.used + first for part, first in zip(self.parts.values(), firsts))]
+        )
 
     @property
     def says_more_than_design(self) -> bool:

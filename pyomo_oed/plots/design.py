@@ -34,7 +34,11 @@ _PANEL_INCHES = 4.2
 
 
 def plot_design(
-    result: Result | DiscriminationResult, inputs: str | Sequence[str] | None = None, *, ax: Axes | None = None, rig: str | None = None
+    result: Result | DiscriminationResult,
+    inputs: str | Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    rig: str | None = None,
 ) -> Axes:
     """Draw where the runs lie: over one input or two, with a third as colour.
 

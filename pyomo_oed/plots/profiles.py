@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 
 @interruptible
-def plot_profiles(result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None, rig: str | None = None) -> Axes:
+def plot_profiles(
+    result: Result | DiscriminationResult, input: str | None = None, *, ax: Axes | None = None, rig: str | None = None
+) -> Axes:
     """Draw the course of each `Profile` over time, with a line for each experiment.
 
     Other inputs that are numbered by time, such as Pyomo.DoE's ``T[0]``, ``T[0.125]``, …, are drawn as steps.
@@ -48,7 +50,9 @@ def plot_profiles(result: Result | DiscriminationResult, input: str | None = Non
         If ``result`` is not a result, or has no such profile.
     """
     require_design(result)
-    if (chosen := rig_to_draw(result, rig, lambda own: _courses(own) if input is None else input in _courses(own))) is not None:
+    if (
+        chosen := rig_to_draw(result, rig, lambda own: _courses(own) if input is None else input in _courses(own))
+    ) is not None:
         return titled_by_rig(plot_profiles(chosen[1], input, ax=ax), chosen[0])
     courses = _courses(result)
     if not courses:

@@ -39,7 +39,9 @@ _ONLINE_MARKERS = "|x+"
 
 
 @interruptible
-def plot_samples(result: Result, outputs: str | Sequence[str] | None = None, *, ax: Axes | None = None, rig: str | None = None) -> Axes:
+def plot_samples(
+    result: Result, outputs: str | Sequence[str] | None = None, *, ax: Axes | None = None, rig: str | None = None
+) -> Axes:
     """Draw each run's predicted curves over time, with a marker at each of its samples.
 
     With `Blocks`, each has a column of panels, unless ``ax`` is given.

@@ -29,8 +29,8 @@ from ..models.blocks import Blocks
 from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
 from ..models.parameters import Parameters
-from ..models.rigs.model import rigs_of
 from ..models.prior import ParameterPrior, Prior
+from ..models.rigs.model import rigs_of
 from ..models.sampling import Sampling
 from ..results.analysis import ranking, ranking_with_prior
 from ..results.result import Result

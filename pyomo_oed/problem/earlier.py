@@ -97,7 +97,9 @@ def read_earlier(experiments: RunReader, previous: RunsLike | None, runs: int | 
         by_rig = []
         for rig, source in sources.items():
             with naming_rig(rig):
-                by_rig += [JointObservations.of({rig: own}) for own in read_earlier(experiments.rigs[rig], source, runs)]
+                by_rig += [
+                    JointObservations.of({rig: own}) for own in read_earlier(experiments.rigs[rig], source, runs)
+                ]
         return tuple(by_rig)
     latest = read_observations(experiments, previous, EARLIER)
     if not latest.whole:

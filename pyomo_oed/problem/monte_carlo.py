@@ -60,7 +60,9 @@ def simulate_and_refit(
 
 
 def _on_several_rigs(
-    experiments: SeveralRigs, models: Mapping[str, tuple[Evaluator, str | None]], stages: Sequence[tuple[Observations, str]]
+    experiments: SeveralRigs,
+    models: Mapping[str, tuple[Evaluator, str | None]],
+    stages: Sequence[tuple[Observations, str]],
 ) -> tuple[Evaluator, pd.DataFrame, TableErrors]:
     """Return the rigs that measure anything as one model, with its table and its errors."""
     tables = {}

@@ -74,7 +74,9 @@ def _record_of(record: _Record, rig: str, of_rig: RigFacts, earlier_runs: int) -
         samples = _own_columns(record.samples[record.samples[RIG] == rig], of_rig.sample_columns, of_rig.integers)
         samples[EXPERIMENT] -= first
     whole = facts_of(record)
-    stops = [{**stop, "experiment": stop["experiment"] - first} for stop in whole.stops or [] if stop["experiment"] in rows]
+    stops = [
+        {**stop, "experiment": stop["experiment"] - first} for stop in whole.stops or [] if stop["experiment"] in rows
+    ]
     facts = replace(
         whole,
         runs=int(design["runs"].sum()) if "runs" in design else None,

@@ -349,7 +349,9 @@ def _rigs_fit(record: Designed) -> bool:
     """Return whether the design has the rows of one rig after another, and each rig its own blocks and samples."""
     records = records_by_rig(record)
     rigs = [rig for rig, own in records.items() for _ in range(len(own.design))]
-    return rigs == record.design[RIG].tolist() and all(_samples_fit(own) and _blocks_fit(own) for own in records.values())
+    return rigs == record.design[RIG].tolist() and all(
+        _samples_fit(own) and _blocks_fit(own) for own in records.values()
+    )
 
 
 # Earlier runs

@@ -26,8 +26,8 @@ from ...design.number_of_runs import MANY_RUNS
 from ...design.options import QUICK_ALGORITHM, Options
 from ...design.solver import DesignSolver
 from ...errors import InfeasibleError, listing
-from ...tables.rig_frames import naming_rig
 from ...spaces.budget import Budget, less_payments
+from ...tables.rig_frames import naming_rig
 from ..schedules.box import FOR_A_BOUND
 from ..space import Offering
 from ..table import TableSpace
@@ -247,7 +247,9 @@ class _Call:
     ) -> Iterator[Plan[Portions]]:
         """Plan for the divisions of the runs that are nearest to that of the `optimal` weights."""
         has_plan = np.isfinite(incumbent.rank.value)
-        tried = {name: round(part.share * self._runs) for name, part in incumbent.plan.support.items()} if has_plan else {}
+        tried = (
+            {name: round(part.share * self._runs) for name, part in incumbent.plan.support.items()} if has_plan else {}
+        )
         divisions = (division for division in self._divisions(optimal) if division != tried)
         tries_left = _DIVISIONS_A_RIG * len(self._members) - (2 if has_plan else 0)
         for division in islice(divisions, _MOST_DIVISIONS):

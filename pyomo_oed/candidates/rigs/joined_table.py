@@ -12,9 +12,8 @@ import pandas as pd
 
 from ...arrays import Array, Ids, Rows
 from ...design.options import Options
-from ...tables.rig_frames import naming_rig
 from ...sweep.table import Chunk, InMemory, Table
-from ...tables.rig_frames import joined
+from ...tables.rig_frames import joined, naming_rig
 from ..table import ListedSet
 from .member import Embedding, Member
 

@@ -89,7 +89,9 @@ def stacked_rows(parts: Sequence[Rows]) -> Rows:
 def value_of(portions: Mapping[str, Portion], objective: Objective) -> float:
     """Return the value of the design that these portions make."""
     parts = portions.values()
-    return objective.value(stacked_rows([part.rows for part in parts]), np.concatenate([part.weights for part in parts]))
+    return objective.value(
+        stacked_rows([part.rows for part in parts]), np.concatenate([part.weights for part in parts])
+    )
 
 
 def as_design(portions: Mapping[str, Portion], objective: Objective, proof: Proof) -> Design[pd.DataFrame]:

@@ -19,9 +19,8 @@ from ...design.number_of_runs import FreeRuns
 from ...design.options import Options
 from ...design.solver import DesignSolver, SeparateOptima, SetSolver
 from ...errors import InfeasibleError, InputError
-from ...tables.rig_frames import naming_rig
 from ...sweep.sensitivity_table import SensitivityTable
-from ...tables.rig_frames import joined_for_user
+from ...tables.rig_frames import joined_for_user, naming_rig
 from ..space import DesignSpace
 from ..table import TableSpace
 from .allocation import Allocation
@@ -102,7 +101,9 @@ class JointSpace(DesignSpace):
             by_rig = []
             for member in self.members:
                 with naming_rig(member.name):
-                    by_rig.append(list(itertools.islice(member.space.offerings(member.options(options)), _MOST_CHOICES + 1)))
+                    by_rig.append(
+                        list(itertools.islice(member.space.offerings(member.options(options)), _MOST_CHOICES + 1))
+                    )
             if math.prod(map(len, by_rig)) > _MOST_CHOICES:
                 raise InputError(
                     f"A plan for several rigs tries each choice of the sensors that have an install= price, and can do "

@@ -64,7 +64,9 @@ class JointExperiments(JointReader):
         self.units = {**common_units(rigs), **parameters.units}
         self.courses: dict[str, Course] = {}
         #: By rig, the positions of its parameters.
-        self.positions = {name: pd.Index(parameters.names).get_indexer(rig.parameters.names) for name, rig in rigs.items()}
+        self.positions = {
+            name: pd.Index(parameters.names).get_indexer(rig.parameters.names) for name, rig in rigs.items()
+        }
         first = len(parameters.names)
         width = first + sum(self._term_counts.values())
         self._embeddings = {}
@@ -73,10 +75,14 @@ class JointExperiments(JointReader):
             self._embeddings[name] = Embedding(np.concatenate([positions, terms]), width)
             first += len(terms)
 
-    def with_rigs(self, rigs: Mapping[str, Experiments], term_counts: Mapping[str, int] | None = None) -> JointExperiments:
+    def with_rigs(
+        self, rigs: Mapping[str, Experiments], term_counts: Mapping[str, int] | None = None
+    ) -> JointExperiments:
         """Return the same experiments with others in the place of some rigs' own."""
         counts = self._term_counts if term_counts is None else term_counts
-        return JointExperiments({**self.rigs, **rigs}, self.parameters, self._columns, self.offered, self._remarks, counts)
+        return JointExperiments(
+            {**self.rigs, **rigs}, self.parameters, self._columns, self.offered, self._remarks, counts
+        )
 
     def thetas_of(self, name: str, thetas: Array) -> Array:
         """Return one rig's own parameters in each scenario."""
@@ -163,7 +169,9 @@ class JointExperiments(JointReader):
             of_rig = replace(options, budgets=self._columns.budgets(name, options.budgets))
             own_table = None if table is None else part_of(table, name)
             with naming_rig(name):
-                costs[:, (points[RIG] == name).to_numpy()] = self.rigs[name].costs(part_of(points, name), own_table, of_rig)
+                costs[:, (points[RIG] == name).to_numpy()] = self.rigs[name].costs(
+                    part_of(points, name), own_table, of_rig
+                )
         return costs
 
     def breach_of_blocks(self, observations: Observations) -> str | None:
@@ -185,7 +193,10 @@ class JointExperiments(JointReader):
             if (is_own := (design.support[RIG] == name).to_numpy()).any():
                 counts = None if design.counts is None else design.counts[is_own]
                 support = part_of(design.support, name)
-                yield name, Design(support, design.rows[is_own], design.weights[is_own], design.value, design.proof, counts)
+                yield (
+                    name,
+                    Design(support, design.rows[is_own], design.weights[is_own], design.value, design.proof, counts),
+                )
 
     def numbered(self, design: Design[pd.DataFrame], stages: Sequence[Observations]) -> Design[pd.DataFrame]:
         parts = dict(self.designs(design))
@@ -245,7 +256,9 @@ class JointExperiments(JointReader):
         for name, rig in self.rigs.items():
             own_space = spaces.get(name)
             own_used = [] if own_space is None else list(self._own_rows(name, own_space, used))
-            own_observed = [(points.drop(columns=RIG), rows) for points, rows in observed if (points[RIG] == name).any()]
+            own_observed = [
+                (points.drop(columns=RIG), rows) for points, rows in observed if (points[RIG] == name).any()
+            ]
             found = rig.mismatch(cast(DesignSpace, own_space), self.thetas_of(name, thetas), own_used, own_observed)
             if found is not None:
                 return found + f" (on the rig {name})"

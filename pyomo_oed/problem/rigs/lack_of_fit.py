@@ -35,8 +35,12 @@ class JointLackOfFitSpaces:
             own_thetas = joint.thetas_of(name, thetas)
             with naming_rig(name):
                 if name in criteria:
-                    with suppress(UnidentifiableError):  # Its space is too small for any term, but another's may not be.
-                        augmented[name], spaces[name] = of_rig.for_criterion(criteria[name], joint.rigs[name], own_thetas)
+                    with suppress(
+                        UnidentifiableError
+                    ):  # Its space is too small for any term, but another's may not be.
+                        augmented[name], spaces[name] = of_rig.for_criterion(
+                            criteria[name], joint.rigs[name], own_thetas
+                        )
                 if name not in spaces:
                     key = (name, len(thetas) > 1)
                     if key not in self._plain:
@@ -56,5 +60,7 @@ class JointLackOfFitSpaces:
         if not isinstance(terms, Mapping):
             return {name: LackOfFit(OnRig(terms, name, foreign=())) for name in self._rigs}
         if unknown := [name for name in terms if name not in self._rigs]:
-            raise InputError(f"terms= names {unknown[0]!r}, but the rigs with a space are {listing(map(repr, self._rigs))}.")
+            raise InputError(
+                f"terms= names {unknown[0]!r}, but the rigs with a space are {listing(map(repr, self._rigs))}."
+            )
         return {name: LackOfFit(of_rig) for name, of_rig in terms.items()}

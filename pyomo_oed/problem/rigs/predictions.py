@@ -18,7 +18,11 @@ from ...tables.rig_frames import joined_for_user
 
 def points_by_rig(points: Points, rigs: Sequence[str], what: str) -> Mapping[str, Points]:
     """Return each rig's points, from a dict by rig, or from a table or a Grid with the column `RIG`."""
-    if isinstance(points, Mapping) and points and all(isinstance(own, (Mapping, pd.DataFrame, Grid)) for own in points.values()):
+    if (
+        isinstance(points, Mapping)
+        and points
+        and all(isinstance(own, (Mapping, pd.DataFrame, Grid)) for own in points.values())
+    ):
         return points
     table = as_table(points, list(points.levels) if isinstance(points, Grid) else [], what)
     return split_by_rig(as_frame(table, what), rigs, what)

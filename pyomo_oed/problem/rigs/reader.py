@@ -15,13 +15,13 @@ from ...fitting.rig_parts import parts_of
 from ...hints import TableLike
 from ...models.joint_observations import JointObservations, observations_by_rig
 from ...models.observations import Observations
+from ...models.rigs.tables import split_by_rig
 from ...results.carried import input_columns
 from ...results.discrimination_record import DiscriminationRecord
 from ...results.record import Record, facts_of, observations_of, sampling_of
 from ...results.rigs import records_by_rig, rig_facts_of
 from ...tables.columns import as_frame
 from ...tables.rig_frames import RIG, joined, naming_rig
-from ...models.rigs.tables import split_by_rig
 from ..earlier import RunsLike, keeps_own_table, read_observations
 from ..experiments import Experiments, SeveralRigs
 
@@ -65,7 +65,9 @@ class JointReader(SeveralRigs):
             return {self._only_rig(inputs, facts_of(runs).outputs, parameters, "Result", what): runs}
         return None
 
-    def _only_rig(self, inputs: list[str], outputs: list[str], parameters: list[str] | None, kind: str, what: str) -> str:
+    def _only_rig(
+        self, inputs: list[str], outputs: list[str], parameters: list[str] | None, kind: str, what: str
+    ) -> str:
         """Return the one rig that has these inputs and outputs, and just these parameters."""
         fitting = [
             name

@@ -33,7 +33,9 @@ class JointRisks:
         self._own_parameters = {name: rig.parameters for name, rig in experiments.rigs.items()}
         self._has_safety = any(risks.acceptance is not None for risks in rigs.values())
 
-    def _each(self, shown: Presentation, given: Given | None) -> Iterator[tuple[str, Risks, Presentation, Given | None, int]]:
+    def _each(
+        self, shown: Presentation, given: Given | None
+    ) -> Iterator[tuple[str, Risks, Presentation, Given | None, int]]:
         """Yield each rig of a design with its risks, its parts of the design, and the row at which those begin."""
         first = 0
         for name, part in shown.parts.items():

@@ -83,14 +83,20 @@ def set_up_rigs(
     if not spaces:
         raise EmptySpaceError("The space is empty, for where= has ruled out every candidate of every rig.")
     remarks = [f"where= has ruled out every run on the rig {name}." for name in experiments if name not in spaces]
-    every_rig = {name: experiments[name] if name in spaces else SpacelessExperiments(rigs[name], workers) for name in models}
+    every_rig = {
+        name: experiments[name] if name in spaces else SpacelessExperiments(rigs[name], workers) for name in models
+    }
     joint = JointExperiments(every_rig, parameters, columns, list(spaces), remarks)
 
     risks = {}
     safe_spaces = {}
     for name, space in spaces.items():
         own = models[name].parameters
-        stated = None if safety is None else StatedSafety(safety.probability, marginal(safety.distribution, parameters, own, name))
+        stated = (
+            None
+            if safety is None
+            else StatedSafety(safety.probability, marginal(safety.distribution, parameters, own, name))
+        )
         premises = experiments[name].premises()
         assert premises is not None
         with naming_rig(name):
@@ -129,16 +135,19 @@ def _read_rigs(
                 raise InputError(f"Blocks cannot be called {RIG!r}, since that column names the rigs.")
             # Two functions with the same names and noise differ only by their keys.
             key = None if keys.get(name) is None else f"{keys[name]} on the rig {name}"
-            cache = None if arguments.cache is None else Cache(arguments.cache, rigs[name].swept_model().fingerprint(key))
-            where = _where_on(name, conditions.get(name))
+            cache = (
+                None if arguments.cache is None else Cache(arguments.cache, rigs[name].swept_model().fingerprint(key))
+            )
+            where = _where_on(name, conditions.get(name), is_its_own=isinstance(arguments.where, Mapping))
             sources[name] = ModelSource(rigs[name], spaces[name], where, workers, cache)
     return sources, rigs
 
 
-def _where_on(rig: str, where: RowFunction | None) -> RowFunction | None:
+def _where_on(rig: str, where: RowFunction | None, is_its_own: bool) -> RowFunction | None:
+    """Return the condition for one rig. Only one that is written for all rigs may read the columns of others."""
     if where is not None and not callable(where):
         raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
-    return None if where is None else WhereOnRig(where, rig)
+    return None if where is None else WhereOnRig(where, rig, foreign=() if is_its_own else None)
 
 
 def _by_rig(given: T | Mapping[str, T], rigs: list[str], offered: list[str], what: str) -> Mapping[str, T]:
@@ -172,7 +181,9 @@ def _without_own_name(space: Space, rig: str) -> Space:
         return space
     headings = [heading for heading in space if folded(heading) == RIG]
     if any((space[heading] != rig).any() for heading in headings):
-        raise InputError(f"The candidates of the rig {rig!r} have a column {headings[0]!r} with other names. Rename it.")
+        raise InputError(
+            f"The candidates of the rig {rig!r} have a column {headings[0]!r} with other names. Rename it."
+        )
     return space.drop(columns=headings)
 
 
