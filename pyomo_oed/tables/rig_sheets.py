@@ -19,7 +19,7 @@ def join_rig_sheets(tables: dict[str, FileTable], name: str) -> FileTable:
         for rig in dict.fromkeys(map(folded, cells)):
             if sheet_of_rig.setdefault(rig, title) != title:
                 raise InputError(
-                    f"In {name}, the sheets {sheet_of_rig[rig]!r} and {title!r} both have runs on the rig {rig}. If one "
-                    "is a copy, delete it, or its runs would count twice. Otherwise list the sheets, as in sheet=[...]."
+                    f"In {name}, the sheets {sheet_of_rig[rig]!r} and {title!r} both have runs on the rig {rig}. If "
+                    "one is a copy, delete it, or its runs would count twice. Otherwise list the sheets by sheet=."
                 )
     return stacked_sheets(tables, name)

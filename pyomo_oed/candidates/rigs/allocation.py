@@ -23,14 +23,12 @@ from ...design.design import Design
 from ...design.engine import approximate_design, exact_design, plan_target, telling_shortfall
 from ...design.exact.driver import Incumbent, Move, Plan, Rank, improve_plan
 from ...design.number_of_runs import MANY_RUNS
-from ...design.options import QUICK_ALGORITHM, Options
+from ...design.options import DEFAULT_EFFICIENCY, QUICK_ALGORITHM, Options
 from ...design.solver import DesignSolver
 from ...errors import InfeasibleError, listing
 from ...spaces.budget import Budget, less_payments
 from ...tables.rig_frames import naming_rig
-from ..schedules.box import FOR_A_BOUND
 from ..space import Offering
-from ..table import TableSpace
 from .member import Member, Portion, as_design, stacked_rows, value_of
 from .union import Part, UnionSet
 
@@ -41,7 +39,7 @@ _SHARE_OF_EPS = 0.3
 _MOST_ROUNDS = 3
 #: The rounds end when one gains less than this share of efficiency.
 _WORTHWHILE = 1e-4
-#: Once there is a plan, so many divisions are tried for each rig. That is one more and one fewer of its runs or blocks.
+#: Once there is a plan, so many more divisions are tried for each rig but one. That is one more and one fewer of its runs or blocks.
 _DIVISIONS_A_RIG = 2
 #: While there is none, up to so many are tried in all.
 _MOST_DIVISIONS = 40
@@ -58,13 +56,15 @@ Division: TypeAlias = dict[str, int]
 class Allocation(DesignSolver):
     """Finds designs on the union of the rigs, each of which offers its candidates with one choice of sensors."""
 
-    def __init__(self, members: Sequence[Member], offerings: Sequence[Offering]) -> None:
+    def __init__(self, members: Sequence[Member], offerings: Sequence[Offering], for_plans: bool) -> None:
+        """With `for_plans`, an approximate design serves only as a bound, and nobody sees its points."""
+        self._for_plans = for_plans
         self._members = members
         self._offerings = offerings
         self.is_exhaustive = all(member.space.is_exhaustive for member in members)
 
     def approximate(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
-        return _Call(self._members, self._offerings, objective, options).approximate()
+        return _Call(self._members, self._offerings, objective, options).approximate(is_shown=not self._for_plans)
 
     def exact(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return _Call(self._members, self._offerings, objective, options).exact()
@@ -116,11 +116,13 @@ class _Call:
         design = as_design(in_order, self._objective, optimum.proof)
         return design if self._union.is_exhaustive else design.with_bound(min(design.proof.bound, design.value))
 
-    def approximate(self) -> Design[pd.DataFrame]:
-        """Return the optimal weights. Each Box then merges, moves and rounds its own points."""
+    def approximate(self, is_shown: bool) -> Design[pd.DataFrame]:
+        """Return the optimal weights. If they are shown, each Box then merges, moves and rounds its own points."""
         objective = self._objective
-        share = 1.0 if self._union.is_exhaustive else _SHARE_OF_EPS
-        optimum = approximate_design(self._union, objective, self._for_weights.tightened(share))
+        if self._union.is_exhaustive or not is_shown:
+            optimum = approximate_design(self._union, objective, self._for_weights)
+            return self._as_design(self._portions(optimum), optimum)
+        optimum = approximate_design(self._union, objective, self._for_weights.tightened(_SHARE_OF_EPS))
         portions = self._portions(optimum)
         allowed_gap = self._options.allowed_gap(objective, optimum)
         worst = max(optimum.value, optimum.proof.bound + allowed_gap)
@@ -131,7 +133,7 @@ class _Call:
                 # What the rig's own search gains beyond the gap, as by finer times, the bound has not seen.
                 optimum = optimum.with_bound(min(optimum.proof.bound, value))
                 portions = trial
-        if not self._union.is_exhaustive and value_of(portions, objective) - optimum.proof.bound <= allowed_gap:
+        if value_of(portions, objective) - optimum.proof.bound <= allowed_gap:
             optimum = optimum.with_shortfall(None)
         return self._as_design(portions, optimum)
 
@@ -186,10 +188,7 @@ class _Call:
     def exact(self) -> Design[pd.DataFrame]:
         """Return the best plan that is found. Its bound is that of the optimal weights on the union."""
         objective = self._objective
-        options = self._for_weights
-        if not self._union.is_exhaustive:
-            options = replace(options, efficiency=FOR_A_BOUND)
-        optimum = approximate_design(self._union, objective, options)
+        optimum = approximate_design(self._union, objective, self._for_weights)
         incumbent = Incumbent[Portions]()
         moves = self._moves(optimum, incumbent)
         shortfall = improve_plan(incumbent, moves, self._options.deadline, plan_target(objective, optimum))
@@ -203,9 +202,8 @@ class _Call:
         if not self._has_blocks:
             yield Move("exchanges on the known candidates", self._plans_on_shortlist(optimum))
         if np.isfinite(incumbent.rank.value):
-            # The exchanges have judged all that a table could gain by itself, as long as the others stay.
-            names = sorted(incumbent.plan.support, key=lambda name: isinstance(self._members[name].space, TableSpace))
-            yield Move("each rig in turn", self._descend(incumbent.plan.support, names, gain))
+            portions = incumbent.plan.support
+            yield Move("each rig in turn", self._descend(portions, list(portions), gain))
             if self._runs >= MANY_RUNS and incumbent.rank.is_feasible:
                 return
         yield Move("other divisions", self._other_divisions(self._portions(optimum), incumbent, gain))
@@ -224,7 +222,7 @@ class _Call:
         yield self._as_plan(self._portions(replace(plan, proof=optimum.proof)))
 
     def _replanned(self, portions: Portions, name: str, runs: int) -> Portions | None:
-        options = replace(self._options, runs=runs, initial=None)
+        options = replace(self._options, runs=runs, initial=None, efficiency=DEFAULT_EFFICIENCY)
         return self._solved(portions, name, runs / self._runs, self._room(portions, name), options, is_plan=True)
 
     def _descend(self, portions: Portions, names: Sequence[str], least_gain: float) -> Iterator[Plan[Portions]]:
@@ -232,7 +230,7 @@ class _Call:
         value = value_of(portions, self._objective)
         without_gain = 0
         for name in list(names) * _MOST_ROUNDS:
-            trial = self._replanned(portions, name, int(np.sum(np.asarray(portions[name].counts))))
+            trial = self._replanned(portions, name, _division_of(portions)[name])
             new_value = np.inf if trial is None else value_of(trial, self._objective)
             without_gain = 1 if new_value < value - least_gain else without_gain + 1
             if trial is not None and new_value < value:
@@ -246,15 +244,17 @@ class _Call:
         self, optimal: Portions, incumbent: Incumbent[Portions], least_gain: float
     ) -> Iterator[Plan[Portions]]:
         """Plan for the divisions of the runs that are nearest to that of the `optimal` weights."""
-        has_plan = np.isfinite(incumbent.rank.value)
-        tried = (
-            {name: round(part.share * self._runs) for name, part in incumbent.plan.support.items()} if has_plan else {}
-        )
-        divisions = (division for division in self._divisions(optimal) if division != tried)
-        tries_left = _DIVISIONS_A_RIG * len(self._members) - (2 if has_plan else 0)
-        for division in islice(divisions, _MOST_DIVISIONS):
+        is_first = not np.isfinite(incumbent.rank.value)
+        tried = {} if is_first else _division_of(incumbent.plan.support)
+        tries_left = _DIVISIONS_A_RIG * (len(self._members) - 1) + is_first
+        for division in islice(self._divisions(optimal), _MOST_DIVISIONS):
             if tries_left <= 0 and incumbent.rank.is_feasible:
                 return
+            if division == tried:
+                continue
+            if incumbent.rank.is_feasible and not self._is_promising(division, optimal, incumbent.rank.value):
+                tries_left -= 1
+                continue
             names = sorted(division, key=lambda name: -(self._members[name].space.block_size or 0))
             # The rig that plans last gets all that the others leave of a budget, so either end has its turn.
             has_plan = False
@@ -266,12 +266,23 @@ class _Call:
                         yield from self._descend(portions, order, least_gain)
             tries_left -= has_plan
 
-    def _plan_for(self, division: Division, order: Sequence[str], optimal: Portions) -> Portions | None:
-        """Return a plan in which each rig has chosen beside the `optimal` weights of those that come after it."""
+    def _scaled(self, optimal: Portions, division: Division) -> Portions:
+        """Return the `optimal` weights of each rig, scaled to its share in this division."""
         portions = {}
         for name, runs in division.items():
             share = runs / self._runs
             portions[name] = optimal[name].scaled_to(share) if name in optimal else self._typical(name, share)
+        return portions
+
+    def _is_promising(self, division: Division, optimal: Portions, to_beat: float) -> bool:
+        """Say whether a division is worth searching a Box for. Whole runs seldom beat the scaled weights."""
+        if self._union.is_exhaustive or self._options.budgets or not set(division) <= set(optimal):
+            return True
+        return value_of(self._scaled(optimal, division), self._objective) < to_beat
+
+    def _plan_for(self, division: Division, order: Sequence[str], optimal: Portions) -> Portions | None:
+        """Return a plan in which each rig has chosen beside the `optimal` weights of those that come after it."""
+        portions = self._scaled(optimal, division)
         for position, name in enumerate(order):
             trial = self._replanned(portions, name, division[name])
             if trial is None and self._options.budgets and position + 1 < len(order):
@@ -299,6 +310,10 @@ class _Call:
             least = np.sum([self._least_spent(name, runs / self._runs) for name, runs in division.items()], axis=0)
             if (least <= limits + _ROUNDING * (np.abs(limits) + np.abs(least))).all():
                 yield division
+
+
+def _division_of(plan: Portions) -> Division:
+    return {name: int(np.sum(np.asarray(portion.counts))) for name, portion in plan.items()}
 
 
 def nearest_divisions(targets: Mapping[str, float], sizes: Mapping[str, int], runs: int) -> list[Division]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +22,7 @@ from ...design.solver import DesignSolver, SeparateOptima, SetSolver
 from ...errors import InfeasibleError, InputError
 from ...sweep.sensitivity_table import SensitivityTable
 from ...tables.rig_frames import joined_for_user, naming_rig
+from ..schedules.box import FOR_A_BOUND
 from ..space import DesignSpace
 from ..table import TableSpace
 from .allocation import Allocation
@@ -92,7 +94,7 @@ class JointSpace(DesignSpace):
     def exact(self, objective: Objective, options: Options) -> Design[pd.DataFrame]:
         return self._best(objective, options, is_plan=True)
 
-    def _solvers(self, options: Options) -> list[DesignSolver]:
+    def _solvers(self, options: Options, is_plan: bool) -> list[DesignSolver]:
         """Return a solver for each choice of sensors. Only for given ones is the value convex in the number of runs."""
         solvers: list[DesignSolver]
         if self._are_tables:
@@ -110,12 +112,14 @@ class JointSpace(DesignSpace):
                     f"so for {_MOST_CHOICES.bit_length() - 1} of them. Leave some out, or take the price of those "
                     "that you will surely buy off the budget."
                 )
-            solvers = [Allocation(self.members, offerings) for offerings in itertools.product(*by_rig)]
+            solvers = [Allocation(self.members, offerings, is_plan) for offerings in itertools.product(*by_rig)]
         return [FreeRuns(solver) for solver in solvers] if self._free_runs else solvers
 
     def _best(self, objective: Objective, options: Options, is_plan: bool) -> Design[pd.DataFrame]:
         """Return the best design under any choice of sensors, with a bound that holds for all."""
-        solvers = self._solvers(options)
+        if is_plan and not self.is_exhaustive:
+            options = replace(options, efficiency=FOR_A_BOUND)
+        solvers = self._solvers(options, is_plan)
         if len(solvers) == 1:
             return solvers[0].exact(objective, options) if is_plan else solvers[0].approximate(objective, options)
         failure = InfeasibleError("No sensors that the budget pays for can estimate the parameters.")

@@ -46,8 +46,8 @@ def joint_predictions(parts: Mapping[str, Predictions], positions: Mapping[str, 
         for output, unit in part.units.items():
             if units.setdefault(output, unit) != unit:
                 raise InputError(
-                    f"The output {output} is in {units[output]} on one rig, and in {unit} on {name}, so its predictions "
-                    "cannot stand side by side. Give the points of one rig at a time."
+                    f"The output {output} is in {units[output]} on one rig, and in {unit} on {name}, so its "
+                    "predictions cannot stand side by side. Give the points of one rig at a time."
                 )
     return Predictions(
         points=joined_for_user({name: part.points for name, part in parts.items()}),

@@ -81,8 +81,8 @@ class JointReader(SeveralRigs):
         doubt = f"could be that of {listing(map(repr, fitting))}" if fitting else "has the names of none of the rigs"
         example = fitting[0] if fitting else next(iter(self.rigs))
         raise InputError(
-            f'In {what}, the {kind} is for one model, which {doubt}. Say on which rig its runs are, as in {{"{example}": '
-            f"{kind.lower()}}}."
+            f"In {what}, the {kind} is for one model, which {doubt}. Say on which rig its runs are, as in "
+            f'{{"{example}": {kind.lower()}}}.'
         )
 
     def split(self, runs: RunsLike, what: str) -> dict[str, RunsLike]:
