@@ -39,7 +39,7 @@ _SHARE_OF_EPS = 0.3
 _MOST_ROUNDS = 3
 #: The rounds end when one gains less than this share of efficiency.
 _WORTHWHILE = 1e-4
-#: Once there is a plan, so many more divisions are tried for each rig but one. That is one more and one fewer of its runs or blocks.
+#: Once there is a plan, so many more divisions are tried for each rig but one: one with more runs, and one with fewer.
 _DIVISIONS_A_RIG = 2
 #: While there is none, up to so many are tried in all.
 _MOST_DIVISIONS = 40
