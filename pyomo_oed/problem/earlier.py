@@ -58,7 +58,7 @@ def _refuse_several_rigs(runs: RunsLike, what: str) -> None:
     is_joint_fit = isinstance(runs, Fit) and parts_of(inference_of(runs)) is not None
     if is_joint_fit or (isinstance(runs, Record) and facts_of(runs).rigs is not None):
         raise InputError(
-            f"{what[0].upper()}{what[1:]} is for a JointModel, and this problem for one model. To plan for one rig "
+            f"In {what}, the runs are those of a JointModel, and this problem has one model. To plan for one rig "
             'alone, give the JointModel a space for that rig only, as in DesignProblem(joint, {"cell": grid}).'
         )
 

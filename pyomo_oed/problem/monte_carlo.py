@@ -71,12 +71,24 @@ def _on_several_rigs(
         parts = [(observations_by_rig(stage).get(name), what) for stage, what in stages]
         if own := [(part, what) for part, what in parts if part is not None and len(part.used)]:
             with naming_rig(name):
-                tables[name], errors[name] = _table_and_errors(model, own, experiments.rigs[name].outputs, time)
+                tables[name], of_rig = _table_and_errors(model, own, experiments.rigs[name].outputs, time)
+            errors[name] = _with_named_levels(of_rig)
     if not tables:
         raise InputError(_NOTHING_MEASURED)
     joint = JointEvaluator({name: model for name, (model, _) in models.items()})
     stacked = StackedRigs(joint, {name: experiments.rigs[name].outputs for name in tables})
     return cast(Evaluator, stacked), stacked.table(tables), stack_rig_errors(stacked, errors)
+
+
+def _with_named_levels(errors: TableErrors) -> TableErrors:
+    """Return the errors with the blocks or days of their effects in the grouping, by which rigs are stacked."""
+    level_ids = dict(errors.grouping.level_ids)
+    labels = dict(errors.grouping.labels)
+    for effect, deviation_ids in zip(errors.levels.effects, errors.levels.ids.T):
+        if effect.per not in level_ids:
+            level_ids[effect.per], distinct = pd.factorize(deviation_ids)
+            labels[effect.per] = distinct.tolist()
+    return replace(errors, grouping=replace(errors.grouping, level_ids=level_ids, labels=labels))
 
 
 def _model_and_time(experiments: Experiments) -> tuple[Evaluator, str | None]:
