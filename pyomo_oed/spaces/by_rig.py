@@ -5,7 +5,7 @@ It gets that rig's own columns, and the column `RIG`. A column of another rig is
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from ..hints import RowFunction
 from ..tables.rig_frames import RIG
 from .where import ForeignColumnError, with_constant
 
@@ -22,7 +21,7 @@ from .where import ForeignColumnError, with_constant
 class OnRig:
     """The function on one rig."""
 
-    function: RowFunction
+    function: Callable[[pd.DataFrame], Any]
     rig: str
     #: The columns that only other rigs have. None stands for any, while their outputs are not known yet.
     foreign: Collection[str] | None = None

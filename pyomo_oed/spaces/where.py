@@ -82,9 +82,9 @@ def _call(function: RowFunction, frame: pd.DataFrame, what: str) -> Array:
             f"{what} failed with {type(error).__name__}: {error} It gets whole columns, so write (a) & (b) for "
             "`and`, | for `or`, and np.maximum for max."
         ) from error
-    is_reordered = isinstance(answer, pd.Series) and not answer.index.equals(frame.index)
-    if is_reordered and len(answer) == len(frame) and answer.index.isin(frame.index).all():
-        answer = answer.loc[frame.index]  # The function may have sorted the rows.
+    if isinstance(answer, pd.Series) and not answer.index.equals(frame.index):
+        is_sorted_anew = len(answer) == len(frame) and answer.index.isin(frame.index).all()
+        answer = answer.loc[frame.index] if is_sorted_anew else answer
     values = np.asarray(answer)
     if values.shape not in ((), (len(frame),)):
         hint = ' Write df["T"], since df.T is the transpose.' if "T" in frame else ""
