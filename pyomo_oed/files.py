@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 import uuid
@@ -22,12 +23,12 @@ def write_atomically(path: Path, content: bytes, durable: bool = True, prefix: s
 
     If `durable`, the content is on the disk before the file gets its name, so that it survives a loss of power.
     """
-    with _temporary_file(path, content, durable, prefix) as temporary:
+    with temporary_file(path, content, durable, prefix) as temporary:
         os.replace(temporary, path)
 
 
 @contextmanager
-def _temporary_file(path: Path, content: bytes, durable: bool, prefix: str = ".") -> Iterator[Path]:
+def temporary_file(path: Path, content: bytes, durable: bool, prefix: str = ".") -> Iterator[Path]:
     """Yield a temporary file with `content` that is ready to take the place of `path`. It is removed if it does not."""
     temporary = path.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
     try:
@@ -40,6 +41,21 @@ def _temporary_file(path: Path, content: bytes, durable: bool, prefix: str = "."
         yield temporary
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sync_folder(path: Path) -> None:
+    """Put the names in a folder on the disk, so that a rename survives a loss of power. Windows has no such call."""
+    if not hasattr(os, "O_DIRECTORY"):
+        return
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES):  # Some file systems have none either.
+            raise
 
 
 def _inherit_access(old: Path, new: Path) -> None:
@@ -63,7 +79,7 @@ def write_for_user(path: FilePath, content: bytes) -> None:
     backup = None
     try:
         target = Path(path).expanduser().resolve()
-        with _temporary_file(target, content, durable=True) as temporary:
+        with temporary_file(target, content, durable=True) as temporary:
             mark_as_written(temporary, content)
             if needs_backup(target, content):
                 backup = move_to_backup(target)

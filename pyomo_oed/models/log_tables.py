@@ -43,7 +43,7 @@ def read_runs(
         frame = inputs.read(table, inputs.names, outputs, what, measured)
         refuse_unnamed_log(inputs, frame, outputs, what)
         return frame
-    columns = _logged_inputs(inputs, logged)
+    columns = logged_inputs(inputs, logged)
     if not columns:
         return inputs.read(table, inputs.names, outputs, what, measured)
     return _read_logs(inputs, table, columns, outputs, what, measured)
@@ -73,7 +73,7 @@ def _refuse_column_of_a_course(inputs: Inputs, table: pd.DataFrame, outputs: Seq
             )
 
 
-def _logged_inputs(inputs: Inputs, logged: Iterable[str]) -> dict[str, list[str]]:
+def logged_inputs(inputs: Inputs, logged: Iterable[str]) -> dict[str, list[str]]:
     """Return the inputs that each name in `logged=` stands for: itself, or all that make up its course."""
     if not isinstance(logged, Iterable) or isinstance(logged, Mapping):
         raise InputError(f'logged= is a list of input names, such as ["T"], not {logged!r}.')

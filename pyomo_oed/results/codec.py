@@ -87,21 +87,25 @@ class FileFormat(Generic[_Record]):
     #: Returns the message for a record that no file can hold.
     describe_excess: Callable[[_Record], str] = _too_many_excluded
 
-    def write(self, record: _Record, path: FilePath) -> None:
-        """Save the record."""
+    def encode(self, record: _Record) -> Content:
+        """Return the content of the record's file."""
         content: Content = {"format": self.name, "version": self.version}
         for section in self.sections:
             content.update(section.encode(record))
         if self.has_checksum:
             content["checksum"] = _checksum(content)
-        text = json.dumps(content, allow_nan=False).encode() + b"\n"
+        return content
+
+    def write(self, record: _Record, path: FilePath) -> None:
+        """Save the record."""
+        text = json.dumps(self.encode(record), allow_nan=False).encode() + b"\n"
         if len(text) > _MAX_BYTES:
             raise InputError(self.describe_excess(record))
         write_for_user(path, text)
 
     def decode(self, content: Content, path: FilePath) -> _Record:
         """Return the record in a file of this format. `path` serves only the messages."""
-        is_changed = self.has_checksum and content.get("checksum") != _checksum(content)
+        is_changed = self.has_checksum and not is_unchanged(content)
         if self.upgrade is not None:
             content = self.upgrade(content)
         if content["version"] != self.version:
@@ -123,6 +127,11 @@ class FileFormat(Generic[_Record]):
             cause = f"{type(error).__name__}: {error}"[:200]
             raise InputError(f"{path} is damaged: {cause}. Restore it, or {self.made_by} again.") from None
         return record
+
+
+def is_unchanged(content: Content) -> bool:
+    """Say whether the entries of a file with a checksum are still those that were saved."""
+    return bool(content.get("checksum") == _checksum(content))
 
 
 def _checksum(content: Content) -> str:

@@ -1,0 +1,26 @@
+"""How likely it is that a replicate gives the very readings of an earlier run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from .reading import Entry
+
+#: Replicates scatter by about a percent, so their first two digits tend to agree. The model's noise is no guide here,
+#: since it may be a placeholder that the fit scales.
+_REPEATABLE_DIGITS = 2
+#: No instrument repeats so many digits, even one that is far more precise than that.
+_UNMISTAKABLE_DIGITS = 8
+#: A coincidence that is less likely than this is not reckoned with.
+_NEGLIGIBLE = 1e-3
+
+
+def is_unmistakable(entry: Entry) -> bool:
+    """Say whether a row with the same readings can only be a copy of this one."""
+    return max(entry.digits, default=0) >= _UNMISTAKABLE_DIGITS
+
+
+def may_be_chance(entries: Iterable[Entry]) -> bool:
+    """Say whether new runs could well repeat all these readings."""
+    surplus = sum(max(digits - _REPEATABLE_DIGITS, 0) for entry in entries for digits in entry.digits)
+    return 10.0**-surplus >= _NEGLIGIBLE

@@ -1,0 +1,188 @@
+"""The rows of one run after a tell: completed from what is known of the run, and joined with those told before."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+from ...errors import InputError, listing, warn
+from ...tables.columns import READS, SENSOR
+from ...tables.levels import EXACT_LEVELS
+from ...tables.statements import UNITS
+from .cells import are_same, clashes, comparable
+from .coincidence import is_unmistakable
+from .reading import Entry, Told
+from .rigs import COUNT, Rig
+from .state import Row, Run
+
+
+class ConflictError(InputError):
+    """A table says something else of a run than was told before."""
+
+
+def merged_rows(told: Told, number: int, run: Run, entries: list[Entry], replace: bool) -> tuple[Row, ...]:
+    """Return the run's rows with those of the `entries`. Unless they `replace`, a cell cannot change."""
+    rig = told.rig
+    new = _without_copies(told, [done for entry in entries for done in _completed(told, number, run, entry)])
+    rows = list(run.told)
+    pairs, additional = _paired(rig, rows, new, [*rig.inputs, *rig.positions])
+    if additional and len(pairs) < len(rows):
+        pairs |= _corrections(rig, rows, pairs, additional, is_whole=replace and len(new) >= len(rows))
+        additional = [entry for entry in additional if entry not in pairs.values()]
+
+    for position, entry in pairs.items():
+        if not replace:
+            _refuse_change(told, number, rows[position], entry, [*rig.inputs, *rig.positions, *rig.facts])
+        emptied = [name for name in rig.facts if replace and name in told.frame and name not in rig.groups]
+        kept = {name: cell for name, cell in rows[position].items() if name not in emptied}
+        changed = {name: cell for name, cell in entry.cells.items() if not are_same(rows[position].get(name), cell)}
+        rows[position] = kept | {name: rows[position][name] for name in entry.cells if name in rows[position]} | changed
+
+    untouched = [position for position in range(len(rows)) if position not in pairs]
+    shared = _constants([entry.cells for entry in new], [*rig.settings, *rig.groups])
+    for position in untouched:
+        # What the run had in all its rows, it must go on having in all.
+        names = _constants(run.told, list(shared))
+        if not replace:
+            _refuse_change(told, number, rows[position], new[0], list(names))
+        rows[position] = rows[position] | {name: shared[name] for name in clashes(rows[position], shared, names)}
+    if additional and untouched and not rig.has_samples:
+        _refuse_change(told, number, rows[untouched[0]], additional[0], [*rig.inputs, *rig.positions])
+    return tuple(_with_asked_notes(rig, run, [*rows, *(entry.cells for entry in additional)]))
+
+
+def _completed(told: Told, number: int, run: Run, entry: Entry) -> list[Entry]:
+    """Return the entry with the settings that it lacks. One that has no measurement may stand for several samples."""
+    rig = told.rig
+    names = [*rig.inputs, *rig.positions, *rig.groups]
+    known = [*run.told[:1], *run.asked[:1]]
+    missing = [name for name in names if name not in entry.cells and any(name in row for row in known)]
+    if not missing:
+        return [entry]
+    cells = _constants(run.asked, missing) | _constants(run.told, [n for n in missing if n not in rig.positions])
+    if not rig.has_samples or not run.asked:
+        cells |= _constants(run.told, missing)
+    cells |= entry.cells
+    missing = [name for name in missing if name not in cells]
+    if not missing:
+        return [Entry(cells, entry.label, entry.position, entry.digits)]
+
+    rows = [row for row in (*run.told, *run.asked) if _can_read(rig, row, cells)]
+    rows = [row for row in rows if not clashes(row, cells, rig.positions)] or rows
+    choices = {rig.key(row, missing): {name: row[name] for name in missing if name in row} for row in rows}
+    if len(choices) != 1 and (rig.is_measured([cells]) or not choices):
+        raise InputError(
+            f"In {rig.what}, {told.where(entry)} has no {listing(missing)}, and run {number} has several rows, so it "
+            "is not known which of them this is. Fill that in."
+        )
+    return [Entry(choice | cells, entry.label, entry.position, entry.digits) for choice in choices.values()]
+
+
+def _can_read(rig: Rig, row: Row, cells: Row) -> bool:
+    """Say whether the sensor of a `row` could have given the measurements among the `cells`."""
+    outputs = rig.outputs_by_sensor.get(row.get(SENSOR), rig.outputs)
+    return all(name in outputs for name in rig.outputs if name in cells)
+
+
+def _constants(rows: Sequence[Row], names: Sequence[str]) -> Row:
+    """Return those of the named cells that all rows have alike."""
+    first = rows[0] if rows else {}
+    return {
+        name: first[name]
+        for name in names
+        if name in first and all(row.get(name) == first[name] or are_same(row.get(name), first[name]) for row in rows)
+    }
+
+
+def _without_copies(told: Told, entries: list[Entry]) -> list[Entry]:
+    """Drop the rows that stand twice, as where a table was joined to itself. Rounded readings may be true repeats."""
+    rig = told.rig
+    seen: dict[Hashable, Entry] = {}
+    kept = []
+    for entry in entries:
+        first = seen.setdefault(rig.key(entry.cells, [*rig.inputs, *rig.positions, *rig.facts]), entry)
+        if first is not entry and (is_unmistakable(entry) or not rig.is_measured([entry.cells])):
+            continue
+        if first is not entry and entry.label is not None and entry.position != kept[-1].position + 1:
+            warn(
+                f"In {rig.what}, {told.where(entry)} repeats {told.where(first)}, of run {entry.label}, and counts as "
+                "a second reading. If it is a copy, correct that run with replace=True."
+            )
+        kept.append(entry)
+    return kept
+
+
+def _paired(rig: Rig, rows: list[Row], entries: list[Entry], names: list[str]) -> tuple[dict[int, Entry], list[Entry]]:
+    """Return the entry for each of the `rows` that has one with the same named cells, and the entries without a row."""
+    free = defaultdict(list)
+    for position, row in enumerate(rows):
+        free[rig.key(row, names)].append(position)
+    pairs = {}
+    # Of several readings at one time, each first finds its own again, then one that it can fill, and then any.
+    for fits in (rig.reads_alike, lambda row, cells: not clashes(row, cells, rig.facts), lambda row, cells: True):
+        rest = []
+        for entry in entries:
+            positions = free[rig.key(entry.cells, names)]
+            match = next((position for position in positions if fits(rows[position], entry.cells)), None)
+            if match is None:
+                rest.append(entry)
+            else:
+                positions.remove(match)
+                pairs[match] = entry
+        entries = rest
+    return pairs, entries
+
+
+def _corrections(
+    rig: Rig, rows: list[Row], pairs: dict[int, Entry], additional: list[Entry], is_whole: bool
+) -> dict[int, Entry]:
+    """Return the entries that restate one of the `rows` with other inputs, and so are no further samples.
+
+    If the table `is_whole`, it gives the run anew, so that none of the old rows stays beside the new ones.
+    """
+    free = [position for position in range(len(rows)) if position not in pairs]
+    by_position, rest = _paired(rig, [rows[position] for position in free], additional, rig.positions)
+    corrections = {free[index]: entry for index, entry in by_position.items()}
+    by_reading = defaultdict(list)
+    for position in free:
+        if position not in corrections and rig.is_measured([rows[position]]):
+            by_reading[rig.key(rows[position], [SENSOR, *rig.outputs])].append(position)
+    for entry in rest:
+        positions = by_reading[rig.key(entry.cells, [SENSOR, *rig.outputs])]
+        # A reading at another time may be the same by chance, unless the table has the run's other rows too.
+        if positions and (pairs or is_unmistakable(entry)):
+            corrections[positions.pop(0)] = entry
+    if is_whole:
+        left = [entry for entry in rest if entry not in corrections.values()]
+        corrections.update(zip([position for position in free if position not in corrections], left))
+    return corrections
+
+
+def _refuse_change(told: Told, number: int, row: Row, entry: Entry, names: Sequence[str]) -> None:
+    """Raise a ConflictError if the entry has another cell than the row, under any of these names."""
+    before = {**told.rig.model.inputs.defaults, COUNT: 1, **row}
+    for name in clashes(before, entry.cells, names):
+        other_run = "give it a new number, or none" if entry.label else "give it a new number in a column 'run'"
+        raise ConflictError(
+            f"In {told.rig.what}, {told.where(entry)} gives run {number} the value {_shown(entry.cells[name])} of "
+            f"{name}, but {_shown(before[name])} was told before. If that was wrong, tell the table with replace=True. "
+            f"If this is another run, as in a table that numbers its own runs from 1, {other_run}."
+        )
+
+
+def _shown(cell: object) -> str:
+    return repr(comparable(cell) if isinstance(cell, float) else cell)
+
+
+def _with_asked_notes(rig: Rig, run: Run, rows: list[Row]) -> list[Row]:
+    """Return the rows with the sheet's other cells that they lack, such as a sample's id, and what a sensor reads."""
+    spent = {UNITS, EXACT_LEVELS, READS, *rig.inputs, *rig.positions, *rig.facts}
+    names = list(dict.fromkeys(name for row in run.asked for name in row if name not in spent))
+    notes = _constants(run.asked, names)
+    by_position = {rig.key(row, rig.positions): {name: row[name] for name in names if name in row} for row in run.asked}
+    reads = {row.get(SENSOR): {READS: row[READS]} for row in run.asked if READS in row}
+    result = []
+    for row in rows:
+        asked = by_position.get(rig.key(row, rig.positions), notes) | reads.get(row.get(SENSOR), {})
+        result.append(row | {name: cell for name, cell in asked.items() if name not in row})
+    return result
