@@ -11,6 +11,7 @@ dependencies:
   - clarabel>=0.9
   - cloudpickle>=3
   - emcee>=3.1.6
+  - filelock>=4.0
   - llvmlite>=0.44
   - loky>=3.4
   - matplotlib-base>=3.7
