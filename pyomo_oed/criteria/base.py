@@ -20,8 +20,8 @@ class Criterion:
     """What a design is to make small: a function Ψ of the information matrix M of one run.
 
     The built-in criteria are `DOptimal`, `AOptimal`, `EOptimal`, `Kiefer`, `COptimal`, `IOptimal`, `GOptimal`,
-    `DecisionLoss` and `LackOfFit`, and the composites `Average`, `Worst` and `TwoStage`. The first three can be given
-    as ``"D"``, ``"A"`` and ``"E"``.
+    `Goal`, `DecisionLoss` and `LackOfFit`, and the composites `Average`, `Worst` and `TwoStage`. The first three can be
+    given as ``"D"``, ``"A"`` and ``"E"``.
 
     For a criterion of your own, derive from this class and define `value` and `gradient`. Both get M as a positive
     definite NumPy array, in the order of the model's parameters. Ψ must be convex, and more information must never

@@ -1,7 +1,6 @@
 """A goal as a criterion: Ψ(M) = max over the targets of gᵀM⁻g / e², for a target's gradient g and allowed error e.
 
-This is G-optimality with a scale for each target, and for parameters the standardised minimax criterion of Dette
-(1997). largest_variance.py has the numerics.
+This is G-optimality with a scale for each target, and largest_variance.py has the numerics.
 """
 
 from __future__ import annotations

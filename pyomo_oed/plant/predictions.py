@@ -30,6 +30,8 @@ from .sharing import SharedParameters, require_shared
 Points: TypeAlias = TableLike | Grid
 #: A Grid of points is expanded whole, and a Jacobian is held for each point. So its size is limited.
 _MOST_POINTS = 2_000_000
+#: A parameter whose effect on an output is below this share of the largest has none, but for rounding.
+_ROUNDING = 1e-12
 #: What messages call the other model.
 PREDICTING_MODEL = "The predicting model"
 
@@ -166,7 +168,9 @@ class PredictingModel:
         """Return the predictions at the laboratory's `theta`, with the Jacobians for the laboratory's parameters."""
         model = self.at(theta)
         (predictions,) = predictions_of(model, points, self.values(theta)[None], model.inputs.names, what)
-        is_unshared = predictions.jacobians.any(axis=0) & ~self._is_shared
+        sizes = np.abs(model.parameters.nominal)
+        effects = np.abs(predictions.jacobians) * np.where(sizes > 0, sizes, 1.0)
+        is_unshared = (effects > _ROUNDING * effects.max(axis=2, keepdims=True)).any(axis=0) & ~self._is_shared
         return replace(
             predictions,
             jacobians=self._shared.chain_rule(predictions.jacobians[:, :, self._is_shared], theta),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Ids
 from ..components.units import magnitude
 from ..console import printable
 from ..errors import InputError, listing, real_number
@@ -32,6 +32,10 @@ class GoalTargets:
     predictions: Predictions | None
     #: The units by name, for those that have any.
     units: Mapping[str, str]
+    #: The position of each target's name among the `parameters` and, after them, the `outputs`.
+    name_ids: Ids
+    #: The row of each target's point. A parameter has −1.
+    point_ids: Ids
     #: Each target's value, which is NaN for a laboratory that is only an array of Jacobians.
     values: Array
     #: Each target's allowed standard error, in its own units.
@@ -46,23 +50,17 @@ class GoalTargets:
 
     def name(self, position: int) -> str:
         """Return the name of a target's parameter or output."""
-        if position < len(self.parameters):
-            return self.parameters[position]
-        return self.outputs[(position - len(self.parameters)) // len(self._points)]
+        return str([*self.parameters, *self.outputs][self.name_ids[position]])
 
     def label(self, position: int) -> str:
         """Return a target in words, as in "purity at T=350"."""
         name = self.name(position)
-        if position < len(self.parameters):
+        point = self.point_ids[position]
+        if self.predictions is None or point < 0:
             return name
-        point = (position - len(self.parameters)) % len(self._points)
-        settings = [_setting(str(key), column.iloc[point]) for key, column in self._points.items()]
+        cells = {str(key): column.iloc[point] for key, column in self.predictions.points.items()}
+        settings = [_setting(key, value) for key, value in cells.items() if pd.isna(value) is not True]
         return printable(f"{name} at {', '.join(settings)}" if settings else name)
-
-    @property
-    def _points(self) -> pd.DataFrame:
-        assert self.predictions is not None
-        return self.predictions.points
 
 
 def _setting(name: str, value: object) -> str:
@@ -83,6 +81,7 @@ def read_targets(
 
     positions = [lab.names.index(name) for name in of_parameters]
     units = {name: lab.units[name] for name in of_parameters if lab.units.get(name)}
+    point_ids = [np.array([-1]) for _ in positions]
     values = [theta[positions]]
     allowed = [np.array([_allowed_error(name, error, units) for name, error in of_parameters.items()])]
     gradients = [np.diag(theta if lab.relative else np.ones(len(theta)))[positions]]
@@ -92,19 +91,25 @@ def read_targets(
                 f"The Goal has model= or points=, but names none of the outputs, which are {listing(outputs, 30)}. "
                 "A goal for parameters alone needs neither."
             )
-        count = len(predictions.points)
+        predicted = predictions.values
         units |= {name: unit for name, unit in predictions.units.items() if name in of_outputs}
         for name, error in of_outputs.items():
             require_shared(predictions.unshared.get(name, ()), lab, PREDICTING_MODEL)
             column = outputs.index(name)
-            values.append(np.full(count, np.nan) if predictions.values is None else predictions.values[:, column])
-            allowed.append(np.full(count, _allowed_error(name, error, units)))
-            gradients.append(predictions.jacobians[:, column])
+            rows = np.arange(len(predictions.points))
+            if predicted is not None:  # A point on one rig has no value for the outputs of another.
+                rows = np.flatnonzero(~np.isnan(predicted[:, column]))
+            point_ids.append(rows)
+            values.append(np.full(len(rows), np.nan) if predicted is None else predicted[rows, column])
+            allowed.append(np.full(len(rows), _allowed_error(name, error, units)))
+            gradients.append(predictions.jacobians[rows, column])
     return GoalTargets(
         parameters=list(of_parameters),
         outputs=list(of_outputs),
         predictions=predictions,
         units=units,
+        name_ids=np.repeat(np.arange(len(point_ids)), [len(rows) for rows in point_ids]),
+        point_ids=np.concatenate(point_ids),
         values=np.concatenate(values),
         allowed=np.concatenate(allowed),
         gradients=np.vstack(gradients),
