@@ -21,7 +21,10 @@ from ..hints import Level
 from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
 from ..models.parameters import Parameters
+from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.stacked import StackedRigs
 from ..plant.predictions import OwnPredictions, Points, PredictingModel, Predictions, predictions_of
+from ..plant.rigs import predictions_of_rigs
 from ..plant.targets import GoalTargets, positive_error, read_targets
 from .base import BuiltIn
 from .estimation import Estimation
@@ -65,7 +68,7 @@ class Goal(BuiltIn):
         is taken at the laboratory's values. Its noise plays no part. By default, the laboratory's model itself.
     points : Grid, DataFrame or dict of columns, optional
         The inputs at which each of those outputs must be that precise, as for `IOptimal`. By default, ``model`` as it
-        stands.
+        stands. Those of a laboratory that is a `JointModel` have a column ``rig``, or are a dict by rig.
 
     Raises
     ------
@@ -196,6 +199,9 @@ def absolute_targets(goal: Goal, model: Evaluator, theta: Array) -> GoalTargets:
     lab = replace(model.parameters, nominal=nominal, relative=False)
 
     def own_predictions(points: Points, what: str) -> Predictions:
+        rigs = model.joint if isinstance(model, StackedRigs) else model
+        if isinstance(rigs, JointEvaluator):
+            return predictions_of_rigs(rigs.at(lab), points, theta, what)
         (predictions,) = predictions_of(model.at(lab), points, theta[None], (), what)
         return predictions
 

@@ -19,6 +19,7 @@ from ..hints import TableLike
 from ..models.evaluator import Evaluator, evaluate
 from ..models.parameter_sets import for_each_set, sets_per_batch
 from ..models.parameters import Parameters
+from ..models.rigs.evaluator import JointEvaluator
 from ..sensitivities.evaluation import Evaluation, Status
 from ..spaces.box import Box
 from ..spaces.grid import Grid
@@ -140,6 +141,11 @@ class PredictingModel:
 
     def __init__(self, model: Evaluator, lab: Parameters, compares_values: bool = True) -> None:
         """If it `compares_values`, those that look as if they were in different units are refused."""
+        if isinstance(model, JointEvaluator):
+            raise InputError(
+                "model= is one model to predict with, and cannot be a JointModel. Pass the model of one rig; or, for "
+                "the laboratory's own rigs, leave out model= and give the points a column 'rig'."
+            )
         parameters = model.parameters
         self.model = model
         self._is_shared = np.array([name in lab.names for name in parameters.names])

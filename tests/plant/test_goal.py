@@ -13,6 +13,8 @@ import pytest
 
 import pyomo_oed as oed
 from pyomo_oed.criteria.goal import checked_goal
+from pyomo_oed.fitting.goal_errors import goal_errors
+from pyomo_oed.fitting.result import inference_of
 
 DATA = Path(__file__).parents[1] / "data"
 TIMES = np.linspace(0, 8, 17)
@@ -294,3 +296,21 @@ def test_refusals_need_no_sweep(make, message):
 def test_a_plants_own_parameter_does_no_harm_to_other_outputs(problem):
     with_own, without = (oed.Goal({"left": 1}, model=plant, points={"tau": [1]}) for plant in (tank(h=2), tank()))
     assert problem.solve(with_own).value == pytest.approx(problem.solve(without).value)
+
+
+def test_rigs_share_the_runs_for_their_own_outputs():
+    joint = oed.JointModel({"batch": decay(), "tank": tank(k=0.5)})
+    spaces = {"batch": oed.Grid({"t": [0, 2]}), "tank": oed.Grid({"tau": [1, 2]})}
+    points = {"batch": {"t": [1.0]}, "tank": {"tau": [2.0]}}
+    goal = checked_goal(oed.Goal({"y": 0.03, "left": 0.01}, points=points), joint)
+    plan = oed.DesignProblem(joint, spaces).exact(6, goal)
+    gradients = np.array([rows([1.0])[0] * NOISE / 0.03, [0, 0.5 / 0.01]])
+    assert plan.value == pytest.approx(np.diag(gradients @ np.linalg.inv(plan.information) @ gradients.T).max())
+
+    fit = oed.fit(joint, {"batch": decay().simulate({"t": [0, 1, 2]})})
+    errors = goal_errors(goal, inference_of(fit))
+    assert list(errors.index) == ["y at rig=batch, t=1", "left at rig=tank, tau=2"]
+    of_plant = fit.predict({"tau": [2.0]}, model=tank())
+    assert errors["upper"].iloc[1] == pytest.approx(of_plant["left_confidence_upper"].item())
+    with pytest.raises(oed.InputError, match="cannot be a JointModel"):
+        fit.predict(points, model=joint)

@@ -114,7 +114,7 @@ def warming(rate, per):
     m.k = pyo.Param(initialize=rate, mutable=True, units=per)
     m.t = pyo.Var(initialize=1, units=1 / per * pyo.units.K)
     m.T = pyo.Var(initialize=300, units=pyo.units.K)
-    m.law = pyo.Constraint(expr=m.T == 300 * pyo.units.K + m.k * m.t)
+    m.law = pyo.Constraint(expr=300 * pyo.units.K + m.k * m.t == m.T)
     return oed.ProcessModel(m, inputs=[m.t], parameters=[m.k], outputs=[m.T], noise=0.1)
 
 

@@ -23,6 +23,7 @@ from ...models.joint_observations import JointObservations, observations_by_rig
 from ...models.observations import Observations
 from ...models.parameters import Parameters
 from ...plant.predictions import Points, Predictions
+from ...plant.rigs import joint_predictions, points_by_rig
 from ...results.record import SensitivityFunction
 from ...results.stops import Stop
 from ...safety.space import NarrowingSpace
@@ -35,7 +36,6 @@ from ..observed_rows import ObservedRows
 from ..presentation import Presentation, SolvedSpace
 from ..scenario_predictions import predictions_at
 from .functions import RigColumns
-from .predictions import joint_predictions, points_by_rig
 from .presentation import NO_SPACE, common_units, joint_presentation
 from .reader import JointReader
 

@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ...arrays import Ids
-from ...errors import InputError
-from ...models.rigs.tables import split_by_rig
-from ...plant.predictions import Points, Predictions, as_table
-from ...spaces.grid import Grid
-from ...tables.columns import as_frame
-from ...tables.rig_frames import joined_for_user
+from ..arrays import Array, Ids
+from ..errors import InputError, listing
+from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.tables import naming_rig, split_by_rig
+from ..spaces.grid import Grid
+from ..tables.columns import as_frame
+from ..tables.rig_frames import joined_for_user
+from .predictions import Points, Predictions, as_table, predictions_of
 
 
 def points_by_rig(points: Points, rigs: Sequence[str], what: str) -> Mapping[str, Points]:
@@ -57,3 +58,16 @@ def joint_predictions(parts: Mapping[str, Predictions], positions: Mapping[str, 
         values=np.concatenate(values),
         units=units,
     )
+
+
+def predictions_of_rigs(joint: JointEvaluator, points: Points, theta: Array, what: str) -> Predictions:
+    """Return the predictions of a JointModel at `theta`, for a caller that has no design problem."""
+    parts = {}
+    for name, own_points in points_by_rig(points, list(joint.rigs), what).items():
+        if name not in joint.rigs:
+            raise InputError(f"In {what}, {name!r} is not one of the rigs {listing(joint.rigs)}.")
+        with naming_rig(name):
+            (parts[name],) = predictions_of(joint.rigs[name], own_points, theta[None, joint.positions[name]], (), what)
+    if not parts:
+        raise InputError(f"{what} are empty. Give at least one point.")
+    return joint_predictions(parts, joint.positions, len(theta))
