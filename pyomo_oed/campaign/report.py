@@ -15,13 +15,14 @@ from ..fitting.summary import summary_of
 from ..fitting.words import with_noun
 from ..models.effects import RUN
 from ..plots.common import axes_for
-from ..reporting.fit_answers import FitAnswers
+from ..reporting.fit_answers import FitAnswers, inference_by_rig
 from ..reporting.fit_page import estimate_table, fit_assumptions, fit_pictures
 from ..reporting.numbers import MISSING, against_allowed, error_beside, rounded, with_error
 from ..reporting.page import Alert, Answers, Block, Column, Page, Section, Statement, Table, analyst_section, sentences
 from ..reporting.pictures import picture
 from ..reporting.precision import MOST_NAMED, gain_of_twice_the_runs
 from ..reporting.tables import column_of, columns_of, name_column, number_column
+from ..tables.rig_frames import RIG
 from .progress import Outcome, Progress
 
 if TYPE_CHECKING:
@@ -65,13 +66,13 @@ def campaign_page(progress: Progress) -> Page:
     pictures = _history_pictures(progress)
     assumptions: list[Block] = ["There is no fit yet, so no result rests on any assumption."]
     notes = [progress.standing.reason, *progress.notes]
-    units = {}
+    units: dict[str, dict[str, str]] = {}
     if fit is not None and opening is not None:
         estimates.append(estimate_table(fit, opening))
         pictures += fit_pictures(fit)
         assumptions = [_STOPPING_RULE, *fit_assumptions(fit)]
         notes += summary_of(inference_of(fit), fit.parameters).notes
-        units = inference_of(fit).units
+        units = {rig: part.units for rig, part in inference_by_rig(inference_of(fit)).items()}
     sections = [
         Section("Estimates", estimates),
         Section("The runs", _run_blocks(progress, units)),
@@ -203,7 +204,7 @@ def _target_blocks(progress: Progress) -> list[Block]:
     return [Table("The targets of the goal.", columns)]
 
 
-def _run_blocks(progress: Progress, units: dict[str, str]) -> list[Block]:
+def _run_blocks(progress: Progress, units: dict[str, dict[str, str]]) -> list[Block]:
     history = progress.history
     blocks: list[Block] = []
     if len(history):
@@ -219,17 +220,20 @@ def _run_blocks(progress: Progress, units: dict[str, str]) -> list[Block]:
         blocks.append(
             f"These runs were chosen to show a fault of the model: {listing(progress.checks, len(progress.checks))}."
         )
-    pending = progress.pending.dropna(axis="columns", how="all")
-    failed = progress.failed.dropna(axis="columns", how="all")
-    blocks += _tables(pending, units, "The plan: runs that were asked for, and are not back yet.")
-    return blocks + _tables(failed, units, "The runs that failed. Later plans avoid their neighbourhood.")
+    blocks += _tables(progress.pending, units, "The plan: runs that were asked for, and are not back yet.")
+    return blocks + _tables(progress.failed, units, "The runs that failed. Later plans avoid their neighbourhood.")
 
 
-def _tables(rows: pd.DataFrame, units: dict[str, str], caption: str) -> list[Block]:
-    """Return a table of the rows that begins with their runs, or none if there are no rows."""
+def _tables(rows: pd.DataFrame, units: dict[str, dict[str, str]], caption: str) -> list[Block]:
+    """Return the rows without their empty columns, in a table for each rig. `units` are by rig."""
     if not len(rows):
         return []
-    return [Table(caption, columns_of(rows[[RUN, *rows.columns.drop(RUN)]], units))]
+    is_joint = RIG in rows and "" not in units
+    tables: list[Block] = []
+    for rig, own in rows.groupby(RIG, sort=False, dropna=False) if is_joint else [("", rows)]:
+        shown = own[[RUN, *own.columns.drop(RUN)]].dropna(axis="columns", how="all").infer_objects()
+        tables.append(Table(caption, columns_of(shown, units.get(rig, {}))))
+    return tables
 
 
 def _history_pictures(progress: Progress) -> list[Block]:

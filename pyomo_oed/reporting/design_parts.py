@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from ..design.termination import Termination
 from ..errors import listing
 from ..fitting.words import with_noun
 from ..models.evaluator import Evaluator
+from ..models.joint_observations import JointObservations
+from ..models.observations import Observations
+from ..plots.common import with_units
 from ..plots.design import plot_design
 from ..plots.profiles import plot_profiles
 from ..results.block_summary import describe_possible_blocks
@@ -20,15 +24,19 @@ from ..results.circumstances import Circumstances
 from ..results.discrimination import DiscriminationResult
 from ..results.record import Designed, blocks_of, facts_of, observations_of, sampling_of, sensitivity_of
 from ..results.result import Result
+from ..results.rig_summary import describe_possible_on_rigs
+from ..results.rigs import records_by_rig, rig_facts_of
 from ..results.sample_summary import describe_possible_runs
 from ..results.stops import stops_of
 from ..summary import format_value
 from ..tables.columns import EXPERIMENT, SENSOR
 from .assumptions import error_table, stated_errors
 from .numbers import percent
-from .page import Alert, Block, Bullets, Column, Section, Table, sentences
+from .page import Alert, Block, Bullets, Column, Section, Table, on_rig, sentences
 from .pictures import picture
 from .tables import cell_text, column_of, columns_of, number_column
+
+_Record = TypeVar("_Record", bound=Designed)
 
 #: How each way of stopping short completes the sentence "The search for the best plan …".
 _ENDINGS = {
@@ -54,8 +62,15 @@ def models_of(result: Designed) -> dict[str, Evaluator]:
     return {} if circumstances is None else dict(circumstances.models())
 
 
+def by_rig(result: _Record) -> dict[str, _Record]:
+    """Return the part of each rig that has runs. The result of a single model is that of the rig ""."""
+    return records_by_rig(result) or {"": result}
+
+
 def experiment_numbers(result: Designed) -> list[str]:
-    """Return the number of each row of the design, as the summary and the plots have it."""
+    """Return the number of each row of the design, as the plots have it. Each rig counts its own."""
+    if records := records_by_rig(result):
+        return [f"{number} of {rig}" for rig, record in records.items() for number in experiment_numbers(record)]
     first = 1 if result.samples is None else 0
     return [str(first + row) for row in range(len(result.design))]
 
@@ -70,21 +85,26 @@ def title_of(result: Designed) -> str:
 
 def extent_of(result: Designed) -> str:
     """Return a sentence on how many runs there are, and at how many settings."""
-    design = result.design
-    facts = facts_of(result)
-    blocks = blocks_of(result)
-    kinds = len(design)
-    if result.samples is None:
-        kinds = len(design[input_columns(result)].astype(str).drop_duplicates()) or 1
-    settings = with_noun(kinds, "setting")
-    text = (
-        f"{with_noun(int(design['runs'].sum()), 'run')} at {settings}" if "runs" in design else f"Shares of {settings}"
-    )
-    if blocks is not None:
-        text += f", in blocks of up to {blocks.size}"
-    if facts.previous_runs:
-        text += f", after {with_noun(facts.previous_runs, 'earlier run')}"
-    return f"{text}."
+    records = by_rig(result)
+    parts = [_extent_on(record, rig) for rig, record in records.items()]
+    parts += [f"none{on_rig(rig)}" for rig in rig_facts_of(result) or () if rig not in records]
+    if earlier := facts_of(result).previous_runs:
+        parts.append(f"after {with_noun(earlier, 'earlier run')}")
+    return f"{'; '.join(parts)}."
+
+
+def _extent_on(record: Designed, rig: str) -> str:
+    design = record.design
+    count = len(design)
+    if record.samples is None:  # Blocks may have the same settings.
+        count = len(design[input_columns(record)].astype(str).drop_duplicates()) if input_columns(record) else 1
+    if "runs" in design:
+        amount = with_noun(int(design["runs"].sum()), "run")
+    else:
+        amount = f"{percent(design['weight'].sum())} of the runs" if rig else "Any number of runs"
+    blocks = blocks_of(record)
+    in_blocks = "" if blocks is None else f", in blocks of up to {blocks.size}"
+    return f"{amount}{on_rig(rig)} at {with_noun(count, 'setting')}{in_blocks}"
 
 
 def search_alerts(result: Designed) -> list[Alert]:
@@ -128,6 +148,10 @@ def stop_alerts(result: Designed) -> list[Alert]:
 
 def plan_blocks(result: Designed) -> list[Block]:
     """Return the tables of the runs to make."""
+    return [block for rig, record in by_rig(result).items() for block in _run_blocks(record, rig)]
+
+
+def _run_blocks(result: Designed, rig: str) -> list[Block]:
     design = result.design
     facts = facts_of(result)
     columns = [number_column("Experiment", experiment_numbers(result))]
@@ -136,17 +160,17 @@ def plan_blocks(result: Designed) -> list[Block]:
             columns.append(column)
         elif "runs" not in design:
             columns.append(number_column("share of the runs", map(percent, design["weight"])))
-    caption = "The settings, and how often to run each."
+    caption = f"The settings{on_rig(rig)}, and how often to run each."
     if facts.kind == "plan":
         caption += " Make the runs in the order of the run sheet, not in this one."
     blocks: list[Block] = [Table(caption, columns)]
     if (grouped := blocks_of(result)) is not None:
         shared = f"They have one value of {listing(grouped.shared)}." if grouped.shared else None
         blocks.append(sentences(f"Runs of the same {grouped.name} are made together.", shared))
-    return [*blocks, *_sample_blocks(result), *_stop_blocks(result)]
+    return [*blocks, *_sample_blocks(result, rig), *_stop_blocks(result)]
 
 
-def _sample_blocks(result: Designed) -> list[Block]:
+def _sample_blocks(result: Designed, rig: str) -> list[Block]:
     """Return a table with a row for each sensor of each experiment, and the cost if there are prices."""
     sampling = sampling_of(result)
     samples = result.samples
@@ -159,13 +183,13 @@ def _sample_blocks(result: Designed) -> list[Block]:
     if sampling.reads:
         columns.append(column_of("Sensor", keys.get_level_values(SENSOR)))
     if sampling.time is not None and sampling.time in samples:
-        (heading, *_), *_ = columns_of(samples[[sampling.time]].head(0), facts.units)
+        heading = with_units(sampling.time, facts.units.get(sampling.time))
         times = [", ".join(map(cell_text, rows[sampling.time].dropna().tolist())) for _, rows in groups]
         columns.append(Column(f"Read at {heading}", times))
-    blocks: list[Block] = [Table("The samples of each run.", columns)]
+    blocks: list[Block] = [Table(f"The samples of each run{on_rig(rig)}.", columns)]
     if sampling.prices is not None and facts.runs is not None:
         run_price, installation = sampling.prices
-        blocks.append(f"The cost is {run_price * facts.runs + installation:,.10g} in all.")
+        blocks.append(f"The cost{on_rig(rig)} is {run_price * facts.runs + installation:,.10g} in all.")
     return blocks
 
 
@@ -179,32 +203,28 @@ def _stop_blocks(result: Designed) -> list[Block]:
     return [Bullets(items)] if items else []
 
 
-def design_pictures(result: Result | DiscriminationResult) -> list[Block]:
+def design_pictures(result: Result | DiscriminationResult, rig: str = "") -> list[Block]:
     """Return the picture of the profiles in time that the runs set, or else that of where the runs lie."""
     courses = facts_of(result).courses or {}
     if any(set(course["inputs"]) <= set(result.design) for course in courses.values()):
-        caption = "How the settings change with time in each experiment."
+        caption = f"How the settings{on_rig(rig)} change with time in each experiment."
         return [picture(partial(plot_profiles, result), "the profiles", caption)]
     if not input_columns(result):
         return []
-    caption = "Where the runs lie, and how many of them each setting gets."
+    caption = f"Where the runs{on_rig(rig)} lie, and how many of them each setting gets."
     return [picture(partial(plot_design, result), "the runs", caption)]
 
 
 def data_section(result: Designed) -> Section:
     """Return the settings of the earlier runs, and the reasons for which candidates were left out."""
     blocks: list[Block] = []
-    remaining = facts_of(result).previous_runs
+    counted = 0
     for stage in observations_of(result):
-        if remaining <= 0:  # What follows is the evaluated design itself.
+        if counted >= facts_of(result).previous_runs:  # What follows is the evaluated design itself.
             break
-        remaining -= round(stage.run_counts.sum())
-        first_run = facts_of(result).previous_runs - remaining - round(stage.run_counts.sum()) + 1
-        columns = [column_of("Run", pd.Index(stage.run_ids + first_run)), *columns_of(stage.settings, stage.units)]
-        if not np.all(stage.counts == 1):
-            columns[0] = column_of("No.", pd.Index(stage.run_ids + 1))
-            columns.append(column_of("times made", pd.Index(stage.counts)))
-        blocks.append(Table("Earlier runs that the plan counts on. It keeps their settings only.", columns))
+        counted += round(stage.run_counts.sum())
+        parts = stage.parts if isinstance(stage, JointObservations) else {"": stage}
+        blocks += [_earlier_table(part, rig) for rig, part in parts.items() if len(part.counts)]
     if not blocks and not facts_of(result).previous_runs:
         blocks.append("The plan rests on the model, and counts no earlier runs.")
     if reasons := Counter(result.excluded["reason"]).most_common(_MOST_REASONS):
@@ -214,6 +234,13 @@ def data_section(result: Designed) -> Section:
         ]
         blocks.append(Table(f"The commonest reasons why {len(result.excluded):,} candidates were left out.", columns))
     return Section("Data", blocks)
+
+
+def _earlier_table(stage: Observations, rig: str) -> Table:
+    columns = [column_of("No.", pd.Index(stage.run_ids + 1)), *columns_of(stage.settings, stage.units)]
+    if not np.all(stage.counts == 1):
+        columns.append(column_of("times made", pd.Index(stage.counts)))
+    return Table(f"Earlier runs{on_rig(rig)} that the plan counts on. It keeps their settings only.", columns)
 
 
 def error_blocks(result: Designed) -> list[Block]:
@@ -228,10 +255,12 @@ def error_blocks(result: Designed) -> list[Block]:
         blocks.append(sentences("This plan was stored without its model, so the noise's size is not shown.", counted))
     elif not blocks:
         blocks.append("The plan was made from a table of sensitivities and their noise, without a model.")
-    sampling = sampling_of(result)
-    if sampling is not None and sampling.reads:
-        columns = [Column("Sensor", list(sampling.reads)), Column("Reads", list(sampling.reads.values()))]
-        blocks.append(Table("The sensors. A standard deviation (sd) given here replaces the model's noise.", columns))
+    for rig, record in by_rig(result).items():
+        sampling = sampling_of(record)
+        if sampling is not None and sampling.reads:
+            columns = [Column("Sensor", list(sampling.reads)), Column("Reads", list(sampling.reads.values()))]
+            caption = f"The sensors{on_rig(rig)}. A standard deviation (sd) given here replaces the model's noise."
+            blocks.append(Table(caption, columns))
     return blocks
 
 
@@ -241,6 +270,8 @@ def scope_of_proof(result: Result | DiscriminationResult) -> str:
     if not result.certified:
         return "There is no certificate that this plan is the best, for the reasons at the top of this report."
     candidates = describe_possible_runs(result) or f"{facts.candidates:,} allowed candidates"
+    if isinstance(result, Result) and facts.rigs is not None:
+        candidates = describe_possible_on_rigs(result)
     return (
         f"The certificate proves the stated efficiency against all {describe_possible_blocks(result, candidates)}, "
         "within any budgets. It says nothing of other settings, nor that the model, its assumed values or its noise "

@@ -14,10 +14,11 @@ from ..fitting.form import Form, form_of, is_distorted_by_prior
 from ..fitting.inference import Inference
 from ..fitting.mixed_inference import MixedInference
 from ..fitting.prior_notes import conflict_with_prior
+from ..fitting.rig_parts import parts_of
 from ..fitting.words import with_noun
 from ..models.effects import RUN
 from .numbers import error_text, rounded, with_error, with_unit
-from .page import Alert, Answers, Statement, sentences
+from .page import Alert, Answers, Statement, on_rig, sentences
 from .precision import (
     MOST_NAMED,
     Precision,
@@ -57,6 +58,11 @@ _PATTERNS = {
     Kind.TREND: "a trend",
     Kind.BAD_READINGS: "bad readings",
 }
+
+
+def inference_by_rig(inference: Inference) -> dict[str, Inference]:
+    """Return the part of each rig that has data. The fit of a single model is that of the rig ""."""
+    return parts_of(inference) or {"": inference}
 
 
 def errors_of_twice_the_runs(inference: Inference) -> Array:
@@ -210,11 +216,15 @@ class FitAnswers:
         return Statement(gist, sentences(limits, reservations(precision), self._rows_as_runs()))
 
     def _rows_as_runs(self) -> str | None:
-        errors = self._inference.errors
-        varies_by_run = errors.noise.has_drift or any(effect.per == RUN for effect in errors.levels.effects)
-        if errors.grouping.names_runs or not varies_by_run:
-            return None
-        return "Each row counts as a run of its own. If several are samples of one run, the limits are too narrow."
+        for rig, part in inference_by_rig(self._inference).items():
+            errors = part.errors
+            varies_by_run = errors.noise.has_drift or any(effect.per == RUN for effect in errors.levels.effects)
+            if varies_by_run and not errors.grouping.names_runs:
+                return (
+                    f"Each row{on_rig(rig)} counts as a run of its own. If several are samples of one run, the limits "
+                    "are too narrow."
+                )
+        return None
 
     def _adequacy(self) -> Statement:
         assert self._diagnosis is not None

@@ -13,6 +13,7 @@ from ..fitting.result import Fit, inference_of
 from ..fitting.sizes import Size, SizeStatus, sizes_of
 from ..fitting.summary import summary_of
 from ..fitting.words import with_noun
+from ..models.rigs.declaration import qualified
 from ..plots.fit import plot_fit
 from ..plots.residuals import plot_residuals
 from ..results.stated_prior import StatedPrior
@@ -20,9 +21,9 @@ from ..tables.families import families_of
 from ..tables.file_columns import OTHER_UNITS
 from ..tables.source import line_in_file, source_of
 from .assumptions import UNITS, ErrorRow, error_table, prior_blocks, size_text
-from .fit_answers import FitAnswers
+from .fit_answers import FitAnswers, inference_by_rig
 from .numbers import MISSING, error_text, rounded
-from .page import Block, Bullets, Column, Page, Section, Table, analyst_section, sentences
+from .page import Block, Bullets, Column, Page, Section, Table, analyst_section, on_rig, sentences
 from .pictures import picture
 from .tables import column_of, columns_of, name_column, number_column
 
@@ -37,7 +38,7 @@ def page_of(fit: Fit) -> Page:
     sections = [
         Section("Estimates", [estimate_table(fit, opening)]),
         Section("Pictures", fit_pictures(fit)),
-        Section("Data", data_blocks(fit)),
+        Section("Data", [_data_table(part, rig) for rig, part in inference_by_rig(inference).items()]),
         Section("Assumptions", fit_assumptions(fit)),
         analyst_section(summary_of(inference, fit.parameters).notes),
     ]
@@ -75,22 +76,28 @@ def _error_cell(error: float) -> str:
 
 def fit_pictures(fit: Fit) -> list[Block]:
     """Return the pictures of the data beside the model, and of the residuals."""
-    measured = inference_of(fit).data.measured_names
-    family_of = {member: name for name, members in families_of(measured).items() for member in members}
-    quantities = list(dict.fromkeys(family_of.get(name, name) for name in measured))
     model = "the fitted model" if fit.converged else "the model where the search stopped"
     blocks: list[Block] = []
-    for output in quantities if len(quantities) <= _MOST_PICTURES else [None]:
-        subject = f"the measurements{'' if output is None else f' of {output}'}"
-        caption = f"{subject[0].upper()}{subject[1:]} beside {model}."
-        blocks.append(picture(partial(plot_fit, fit, output=output), subject, caption))
+    for output, words in _outputs_to_draw(inference_of(fit)).items():
+        caption = f"The measurements{words}, beside {model}."
+        blocks.append(picture(partial(plot_fit, fit, output=output), f"the measurements{words}", caption))
     caption = "The misses (residuals). With a right model and noise they show no pattern, and 19 in 20 lie in the band."
     return [*blocks, picture(partial(plot_residuals, fit), "the misses", caption)]
 
 
-def data_blocks(fit: Fit) -> list[Block]:
+def _outputs_to_draw(inference: Inference) -> dict[str | None, str]:
+    """Return the ``output=`` of each picture, with the words for it. A family of outputs shares one."""
+    outputs: dict[str | None, str] = {}
+    for rig, part in inference_by_rig(inference).items():
+        measured = part.data.measured_names
+        family_of = {member: name for name, members in families_of(measured).items() for member in members}
+        for name in (family_of.get(member, member) for member in measured):
+            outputs[qualified(rig, name) if rig else name] = f" of {name}{on_rig(rig)}"
+    return outputs if len(outputs) <= _MOST_PICTURES else {None: ""}
+
+
+def _data_table(inference: Inference, rig: str) -> Table:
     """Return the user's whole table, with the residual of each measurement."""
-    inference = inference_of(fit)
     data = inference.data
     frame = data.frame
     units = {**frame.attrs.get(OTHER_UNITS, {}), **inference.units}
@@ -99,12 +106,12 @@ def data_blocks(fit: Fit) -> list[Block]:
     file = source_of(frame).get("name")
     unused = len(frame) - len(data.rows)
     caption = sentences(
-        f"All data{f' from {file}' if file else ''}, in the model's units.",
+        f"All data{on_rig(rig)}{f' from {file}' if file else ''}, in the model's units.",
         "A miss is the measured less the predicted value, in standard deviations of the noise.",
-        f"The fit could not use {with_noun(unused, 'row')} without a miss." if unused else None,
+        f"The fit has left out {with_noun(unused, 'row')} without a measurement." if unused else None,
         "A star marks a bad reading that was discounted." if inference.bad_readings.any() else None,
     )
-    return [Table(caption, columns)]
+    return Table(caption, columns)
 
 
 def _place_column(frame: pd.DataFrame) -> Column:
@@ -139,10 +146,14 @@ def fit_assumptions(fit: Fit) -> list[Block]:
     ]
     if inference.is_robust:
         items.insert(2, "Readings that lie far off count less than the others (Huber's loss).")
-    rows = [_error_row(inference, size) for size in sizes_of(inference)]
-    caption = "The errors that the fit used. Where the rows state their own, the size is a typical one."
+    blocks: list[Block] = [Bullets(items)]
+    for rig, part in inference_by_rig(inference).items():
+        caption = (
+            f"The errors that the fit used{on_rig(rig)}. Where the rows state their own, the size is a typical one."
+        )
+        blocks.append(error_table([_error_row(part, size) for size in sizes_of(part)], caption))
     prior = None if inference.prior is None else StatedPrior.of(inference.prior, inference.units)
-    return [Bullets(items), error_table(rows, caption), *prior_blocks(prior, inference.units), _guess_table(inference)]
+    return [*blocks, *prior_blocks(prior, inference.units), _guess_table(inference)]
 
 
 def _error_row(inference: Inference, size: Size) -> ErrorRow:

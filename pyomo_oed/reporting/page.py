@@ -91,3 +91,8 @@ def analyst_section(notes: Sequence[str]) -> Section:
     """Return the notes of a printed summary, which name Python's calls and so come last."""
     preface = "These are the notes that pyomo_oed prints in Python, with the tests' figures and the calls that help."
     return Section("Notes for the analyst", [preface, Bullets(notes)] if notes else [])
+
+
+def on_rig(rig: str) -> str:
+    """Return the words that name a rig in a caption. A single model is the rig "", which needs none."""
+    return f" on the rig {rig}" if rig else ""

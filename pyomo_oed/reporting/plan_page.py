@@ -14,7 +14,7 @@ from ..plots.samples import plot_samples
 from ..results.analysis import PRIOR, covariance_after, variance_shares
 from ..results.circumstances import Breach
 from ..results.goal import goal_facts_of
-from ..results.record import blocks_of, facts_of, observations_of, sampling_of
+from ..results.record import blocks_of, facts_of, observations_of, sampling_of, sensitivity_of
 from ..results.result import Result
 from ..results.stated_prior import StatedPrior
 from ..results.summary import summary_of
@@ -24,7 +24,20 @@ from . import design_parts as parts
 from .assumptions import UNITS, prior_blocks
 from .goal_answers import goal_alerts, goal_standing, runs_for_the_goal
 from .numbers import MISSING, efficiency_text, error_text, percent, rounded
-from .page import Alert, Answers, Block, Bullets, Column, Page, Section, Statement, Table, analyst_section, sentences
+from .page import (
+    Alert,
+    Answers,
+    Block,
+    Bullets,
+    Column,
+    Page,
+    Section,
+    Statement,
+    Table,
+    analyst_section,
+    on_rig,
+    sentences,
+)
 from .pictures import picture
 from .precision import (
     MOST_NAMED,
@@ -94,10 +107,13 @@ def _precision(result: Result, runs: int) -> Precision:
 def _has_shared_errors(result: Result) -> bool:
     """Say whether readings share errors. Without a prior, only then does a result keep the sources of its errors."""
     facts = facts_of(result)
-    blocks = blocks_of(result)
     if facts.prior is None or facts.sources is None:
         return facts.sources is not None
-    return bool(blocks and blocks.effects) or not all(source.startswith(_PLAIN_NOISE) for source in facts.sources)
+    # A free effect is no source, since it adds no variance.
+    blocks = [blocks_of(record) for record in parts.by_rig(result).values()]
+    return any(rules and rules.effects for rules in blocks) or not all(
+        source.startswith(_PLAIN_NOISE) for source in facts.sources
+    )
 
 
 def _alerts(result: Result, precision: Precision) -> list[Alert]:
@@ -256,15 +272,21 @@ def _precision_blocks(result: Result, precision: Precision, runs: int) -> list[B
     return blocks
 
 
-def _pictures(result: Result, precision: Precision, runs: int) -> list[Block]:
-    blocks = parts.design_pictures(result)
+def _sample_pictures(result: Result, rig: str) -> list[Block]:
     sampling = sampling_of(result)
-    if sampling is not None and sampling.time is not None:
-        if parts.circumstances_of(result) is None:
-            blocks.append("The picture of the samples is left out, since the plan was stored without its model.")
-        else:
-            caption = "The predicted course of each run, with a marker at each sample."
-            blocks.append(picture(partial(plot_samples, result), "the samples", caption))
+    if sampling is None or sampling.time is None:
+        return []
+    subject = f"the samples{on_rig(rig)}"
+    if sensitivity_of(result) is None:
+        return [f"The picture of {subject} is left out, since the plan was stored without its model."]
+    caption = f"The predicted course of each run{on_rig(rig)}, with a marker at each sample."
+    return [picture(partial(plot_samples, result), subject, caption)]
+
+
+def _pictures(result: Result, precision: Precision, runs: int) -> list[Block]:
+    blocks = []
+    for rig, record in parts.by_rig(result).items():
+        blocks += [*parts.design_pictures(record, rig), *_sample_pictures(record, rig)]
     pair = [precision.names[position] for position in sorted(precision.loosest_first()[:2])]
     if len(pair) == 2:
         caption = f"Where the estimates of {pair[0]} and {pair[1]} should fall, 19 times in 20."

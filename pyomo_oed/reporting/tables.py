@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -19,9 +20,10 @@ _LARGEST_WHOLE = 2**53
 def cell_text(cell: object) -> str:
     """Return a cell as the user wrote it. An empty one stays empty."""
     if isinstance(cell, (float, np.floating)):
-        if cell != cell:
+        number = float(cell)
+        if math.isnan(number):
             return ""
-        return str(int(cell)) if abs(cell) < _LARGEST_WHOLE and cell % 1 == 0 else f"{cell:.{_DIGITS}g}"
+        return str(int(number)) if number.is_integer() and abs(number) < _LARGEST_WHOLE else f"{number:.{_DIGITS}g}"
     return "" if cell is None or cell is pd.NA or cell is pd.NaT else str(cell)
 
 

@@ -49,7 +49,7 @@ def test_a_prior_counts_once_and_earlier_runs_are_listed(tmp_path):
     report = Report(problem.evaluate({"x": [-1, 1]}, previous={"x": [-1, 0, 1]}), tmp_path)
     # The information on b is 400 from the runs and 400 from the prior, and that on a is 500.
     assert report.column("With twice the runs") == [f"{1000**-0.5:.3f}", f"{1200**-0.5:.3f}"]
-    assert report.column("Run") == ["1", "2", "3"]
+    assert report.column("No.") == ["1", "2", "3"]
     assert "enough different settings" in report.answers["fits"]
 
 
