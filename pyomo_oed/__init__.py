@@ -11,6 +11,7 @@ The examples in these docstrings assume ``import pyomo_oed as oed``, ``import py
 """
 
 from . import reporting as _reporting  # noqa: F401  It gives the method `report` its pages.
+from .campaign.campaign import Campaign
 from .criteria.average import Average
 from .criteria.base import Criterion
 from .criteria.cvar import CVaR
@@ -72,6 +73,7 @@ __all__ = [
     "Budget",
     "COptimal",
     "CVaR",
+    "Campaign",
     "Criterion",
     "DOptimal",
     "DecisionLoss",

@@ -1,0 +1,166 @@
+"""What the runs that are back say: the fit, its errors beside the goal, and the outcome of its tests."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..errors import InputError, ModelError, withheld_warnings
+from ..fitting.bands import CONFIDENCE
+from ..fitting.diagnosis.driver import REJECTED, Diagnosis, diagnose
+from ..fitting.fit import fit
+from ..fitting.form import Form, form_of, is_undecided, unreplicated_outputs
+from ..fitting.goal_errors import goal_errors
+from ..fitting.inference import Inference
+from ..fitting.prior_notes import conflict_with_prior
+from ..fitting.result import Fit, inference_of
+from ..fitting.verdict import verdict
+from .settings import Settings
+
+_logger = logging.getLogger(__name__)
+
+#: A fit on which a campaign may stop has at least so many starts, since a wrong guess can lead to a local minimum.
+_THOROUGH_STARTS = 8
+#: An estimated noise needs replicates with so many degrees of freedom. With fewer, their F test passes a misfit of
+#: three times the noise.
+_LEAST_REPLICATES = 4
+#: A prior that the data contradict does no harm if it moves no estimate by more than this share of its error, which
+#: lowers the coverage of 95 % limits to 92 %.
+_HARMLESS_PULL = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The fit to a campaign's data, if there is one."""
+
+    settings: Settings
+    fit: Fit | None
+    #: Why there is none, if there are data.
+    failure: str | None = None
+    #: What the fit would have warned of.
+    warnings: list[str] = field(default_factory=list)
+    #: Whether other starts than the first guess were tried.
+    is_thorough: bool = False
+
+    @staticmethod
+    def of(settings: Settings, measured: pd.DataFrame, is_thorough: bool = False) -> Evidence:
+        """Fit the data. Each fit begins at the first guess, so it does not depend on the order in which they came."""
+        if not len(measured):
+            return Evidence(settings, None)
+        options = dict(settings.fit_options)
+        if is_thorough:
+            options["starts"] = max(options["starts"] or 1, _THOROUGH_STARTS)
+        try:
+            with withheld_warnings() as warnings:
+                fitted = fit(settings.model, measured, prior=settings.prior, **options)
+        except (InputError, ModelError) as error:
+            _logger.info("There is no fit yet: %s", error)
+            return Evidence(settings, None, str(error), is_thorough=is_thorough)
+        return Evidence(settings, fitted, None, warnings, is_thorough)
+
+    @property
+    def inference(self) -> Inference:
+        assert self.fit is not None
+        return inference_of(self.fit)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether there is a fit that has reached a minimum, with a noise by which further runs can be planned."""
+        return self.fit is not None and self.fit.converged and self.inference.noise_scale > 0
+
+    @property
+    def shortfall(self) -> str:
+        """Why the fit is not usable, as a sentence."""
+        if self.fit is None:
+            return self.failure or "There are no data."
+        if self.fit.converged:
+            return "The model meets the data exactly, so the estimated noise is zero. State the noise instead."
+        return f"It has not converged: {self.inference.estimate.shortfall}."
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the fit is usable, and leaves no parameter open."""
+        return self.is_usable and not self.inference.local.undetermined.any()
+
+    @cached_property
+    def targets(self) -> pd.DataFrame | None:
+        """The table of `goal_errors`. There is none if the goal's model cannot be solved at these estimates."""
+        if not self.is_usable:
+            return None
+        try:
+            with withheld_warnings():
+                return goal_errors(self.settings.goal, self.inference)
+        except ModelError as error:
+            self.warnings.append(f"The goal cannot be judged at these estimates. {error}")
+            return None
+
+    @cached_property
+    def ratios(self) -> pd.Series:
+        """Each target's standard error over the allowed one, which is infinite if that is not known.
+
+        An estimated noise counts by Student's t. A campaign would otherwise stop when that happens to come out low.
+        """
+        targets = self.targets
+        if targets is None:
+            return pd.Series([math.inf], ["the goal"])
+        errors = targets["standard_error"]
+        if self.inference.estimates_noise:
+            by_limits = (targets["upper"] - targets["lower"]) / (2 * special.ndtri((1 + CONFIDENCE) / 2))
+            errors = np.fmax(errors, by_limits)
+        return (errors / targets["allowed"]).fillna(math.inf)
+
+    @property
+    def ratio(self) -> float:
+        return float(self.ratios.max())
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(self.inference)
+
+    @cached_property
+    def form(self) -> Form:
+        return form_of(self.inference, self._diagnosis)
+
+    @property
+    def p_value(self) -> float:
+        """The least p-value of the tests of the form and of the stated errors, or one if there is no test."""
+        diagnosis = self._diagnosis
+        least = float(np.fmin(np.fmin(diagnosis.p_value, diagnosis.form_p_value), 1.0))
+        return min(least, REJECTED / 2) if self.form is Form.REJECTED else least
+
+    @property
+    def verdict(self) -> str:
+        return verdict(self.inference, self._diagnosis)
+
+    @property
+    def needs_replicates(self) -> bool:
+        """Whether only repeated runs can tell the noise from a misfit."""
+        if not self.inference.estimates_noise:
+            return is_undecided(self.inference, self._diagnosis)
+        has_few = self._diagnosis.lack_of_fit.pure_error.freedom < _LEAST_REPLICATES
+        return has_few or bool(unreplicated_outputs(self.inference))
+
+    @cached_property
+    def is_held_by_wrong_prior(self) -> bool:
+        """Whether the data contradict the prior, and that still pulls the estimates noticeably."""
+        inference = self.inference
+        prior = inference.prior
+        if prior is None or not conflict_with_prior(inference)[1] < REJECTED:
+            return False
+        gradient = prior.residuals(inference.theta) @ prior.jacobian(inference.theta)
+        return bool(np.linalg.norm(gradient @ inference.root) > _HARMLESS_PULL)
+
+    @property
+    def has_rival_minimum(self) -> bool:
+        """Whether other estimates fit as well, unless the goal concerns only parameters in which the two agree."""
+        twin = self.inference.estimate.twin
+        if twin is None or self.targets is None:
+            return False
+        shifts = pd.Series(np.abs(twin - self.inference.theta), self.inference.model.parameters.names)
+        return not (shifts.reindex(self.targets.index) <= self.targets["allowed"]).all()

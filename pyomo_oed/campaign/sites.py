@@ -1,0 +1,100 @@
+"""Where a campaign's runs are made: the one space of a plain model, or that of each rig of a JointModel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..hints import RowFunction
+from ..models.effects import RUN
+from ..models.evaluator import Evaluator
+from ..models.model import Model, evaluator_of
+from ..models.rigs.declaration import RIG
+from ..models.rigs.model import rigs_of
+from ..models.sensed import time_of
+from ..problem.rig import Rig
+from ..problem.spaces import Space
+from ..spaces.box import Box
+from ..sweep.pool import WorkerPool
+from .coordinates import UnitCoordinates
+from .failures import AvoidingFailures, Caution
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One rig with its space."""
+
+    #: None for a model that is not joint.
+    rig: str | None
+    model: Evaluator
+    space: Space
+    where: RowFunction | None
+    coordinates: UnitCoordinates
+    #: The number of candidates. It is None for a Box.
+    size: int | None
+
+    @staticmethod
+    def read(rig: str | None, model: Evaluator, space: Space, where: Any, sampling: Any, blocks: Any) -> Site:
+        """Check the user's arguments for this rig, without solving the model."""
+        if where is not None and not callable(where):
+            raise InputError('where= must be a function of the candidates, such as lambda df: df["T"] < 400.')
+        checked = Rig.read(model, sampling, blocks)
+        levels = checked.experiments(space, where, WorkerPool(1), None).levels()
+        time = None if checked.sampling is None else time_of(model, checked.sampling)
+        if isinstance(space, pd.DataFrame):
+            space = space.copy()
+        size = None if isinstance(space, Box) else len(space)
+        return Site(rig, model, space, where, UnitCoordinates(levels, time), size)
+
+    def rows_in(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of a campaign's table that are this rig's."""
+        return table if self.rig is None or not len(table) else table[table[RIG] == self.rig]
+
+    def runs_in(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a row for each of this rig's runs, with all inputs."""
+        runs = self.rows_in(table)
+        if not len(runs):
+            return pd.DataFrame(columns=self.model.inputs.names, dtype=float)
+        runs = runs.drop_duplicates(RUN).dropna(axis=1, how="all")
+        return self.model.inputs.with_defaults(runs).infer_objects()
+
+    def avoiding(self, measured: pd.DataFrame, failed: pd.DataFrame, caution: Caution) -> RowFunction | None:
+        """Return the rig's ``where=``, with the neighbourhood of its failed runs ruled out."""
+        failures = self.runs_in(failed)
+        if not len(failures):
+            return self.where
+        return AvoidingFailures(self.where, self.coordinates, self.runs_in(measured), failures, caution)
+
+    def space_of_replicates(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return the settings of this rig's `rows` as a table of candidates, with any prices that the space has."""
+        rows = self.rows_in(rows).dropna(axis=1, how="all")
+        further = self.space.columns if isinstance(self.space, pd.DataFrame) else []
+        return rows[[name for name in rows if name in self.model.inputs.names or name in further]].drop_duplicates()
+
+
+def read_sites(model: Model, space: Any, where: Any, sampling: Any, blocks: Any) -> list[Site]:
+    """Return the sites of a campaign."""
+    rigs = rigs_of(model)
+    if rigs is None:
+        return [Site.read(None, evaluator_of(model), space, where, sampling, blocks)]
+    if not isinstance(space, Mapping) or not space or not space.keys() <= rigs.keys():
+        raise InputError(f"A JointModel needs a dict of spaces, by the names of its rigs: {listing(rigs)}.")
+    return [
+        Site.read(rig, rigs[rig], space[rig], *(_for_rig(option, rig) for option in (where, sampling, blocks)))
+        for rig in space
+    ]
+
+
+def _for_rig(option: Any, rig: str) -> Any:
+    return option.get(rig) if isinstance(option, Mapping) else option
+
+
+def as_argument(values: Mapping[str | None, Any]) -> Any:
+    """Return what each site has as one argument of `DesignProblem`: a dict by rig, or the only site's own."""
+    if None in values:
+        return values[None]
+    return {rig: value for rig, value in values.items() if value is not None} or None

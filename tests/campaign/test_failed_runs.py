@@ -1,0 +1,94 @@
+"""A campaign keeps away from where runs have failed, but not from more than it must."""
+
+import flow_reactor
+import numpy as np
+import pandas as pd
+import pytest
+from flow_laboratory import FlowLaboratory
+
+import pyomo_oed as oed
+from pyomo_oed.campaign.coordinates import UnitCoordinates
+from pyomo_oed.campaign.failures import AvoidingFailures, Caution
+
+LINE = oed.FunctionModel(lambda x, p: p["a"] + p["b"] * x["x"], inputs=["x"], parameters={"a": 0, "b": 1}, noise=0.1)
+SQUARE = UnitCoordinates({"x": np.array([0.0, 1.0]), "z": np.array([0.0, 1.0])}, None)
+
+
+def points(*pairs):
+    return pd.DataFrame(list(pairs), columns=["x", "z"], dtype=float)
+
+
+def allows(succeeded, failed, *pairs):
+    where = AvoidingFailures(None, SQUARE, points(*succeeded), points(*failed), Caution.BEYOND_FAILURES)
+    return where(points(*pairs)).tolist()
+
+
+def test_one_failure_rules_out_its_neighbourhood_and_two_their_whole_side():
+    worked = [(0, 0), (0, 1), (0.5, 0), (0.5, 1)]
+    asked = [(1, 0.9), (1, 0), (0.6, 0)]
+    assert allows(worked, [(1, 1)], *asked) == [False, True, True]
+    assert allows(worked, [(1, 1), (1, 0.7)], *asked) == [False, False, True]
+
+
+def test_a_setting_that_works_as_often_as_it_fails_stays_allowed():
+    assert allows([(0, 0), (1, 1)], [(1, 1)], (1, 1), (0.95, 1)) == [True, True]
+    assert allows([(0, 0), (1, 1)], [(1, 1), (1, 1)], (1, 1)) == [False]
+
+
+@pytest.mark.parametrize("caution", list(Caution))
+def test_every_failure_is_ruled_out_and_every_success_allowed(caution):
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        runs = points(*np.unique(random.integers(0, 11, (15, 2)), axis=0) / 10)
+        has_failed = random.random(len(runs)) < 0.4
+        where = AvoidingFailures(None, SQUARE, runs[~has_failed], runs[has_failed], caution)
+        assert np.array_equal(where(runs), ~has_failed)
+
+
+def test_a_failure_with_one_catalyst_leaves_the_other_alone():
+    coordinates = UnitCoordinates({"x": np.array([0.0, 1.0]), "catalyst": np.array(["Pd", "Pt"], object)}, None)
+    runs = pd.DataFrame({"x": [1.0, 1.0], "catalyst": ["Pd", "Pt"]})
+    where = AvoidingFailures(None, coordinates, runs[:0], runs[:1], Caution.BEYOND_FAILURES)
+    assert where(runs).tolist() == [False, True]
+
+
+def finish(campaign, works, batch=4):
+    random = np.random.default_rng(1)
+    while not campaign.done:
+        sheet = campaign.ask(batch)
+        readings = 1 + 2 * sheet["x"] + random.normal(0, 0.1, len(sheet))
+        campaign.tell(sheet.assign(y=readings.where(works(sheet))))
+    return campaign
+
+
+@pytest.mark.parametrize("space", [oed.Grid({"x": np.linspace(-1, 1, 41)}), oed.Box({"x": (-1, 1)})], ids=repr)
+def test_few_runs_are_lost_and_the_users_where_still_holds(tmp_path, space):
+    campaign = oed.Campaign(tmp_path, LINE, space, goal=oed.Goal({"b": 0.04}), where=lambda df: df["x"] >= -0.9)
+    data = finish(campaign, lambda sheet: sheet["x"] < 0.6).data
+    assert campaign.status == "goal met"
+    assert data["y"].isna().sum() <= len(data) / 3
+    assert data["x"].min() >= -0.9 - 1e-9
+
+
+def test_caution_gives_way_where_it_would_rule_out_all_that_tells_the_slope(tmp_path):
+    space = oed.Grid({"x": [-1, 0.7, 0.75, 1]})
+    campaign = finish(oed.Campaign(tmp_path, LINE, space, goal=oed.Goal({"b": 0.05})), lambda sheet: sheet["x"] < 1)
+    assert campaign.fit.parameters.loc["b", "standard_error"] < 0.05
+
+
+def test_a_rig_that_gives_nothing_ends_the_loop(tmp_path):
+    campaign = oed.Campaign(tmp_path, LINE, oed.Grid({"x": np.linspace(-1, 1, 201)}), goal=oed.Goal({"b": 0.05}))
+    assert finish(campaign, lambda sheet: sheet["x"] > 1, batch=10).status == "runs fail"
+
+
+def test_a_campaign_on_a_reactor_that_clogs_finds_the_truth(tmp_path):
+    laboratory = FlowLaboratory(0)
+    goal = oed.Goal({name: 2 * error for name, error in flow_reactor.ERRORS.items()})
+    model = flow_reactor.function_model()
+    campaign = oed.Campaign(tmp_path, model, flow_reactor.GRID, goal=goal, prior=flow_reactor.PRIOR, loss="huber")
+    while not campaign.done:
+        campaign.tell(laboratory(campaign.ask(4)))
+    estimates = campaign.fit.parameters
+    assert campaign.status == "goal met"
+    assert ((estimates["estimate"] - pd.Series(laboratory.truth)).abs() < 4 * estimates["standard_error"]).all()
+    assert 0 < laboratory.runs_lost < 0.4 * laboratory.runs_made
