@@ -49,10 +49,10 @@ def read_joint_measurements(
                     raise
     if not parts:
         raise InputError(f"The data hold no measurement of any of the rigs {listing(joint.rigs)}.")
-    model = StackedRigs(joint, {rig: part.names for rig, part in parts.items()})
+    stacked = StackedRigs(joint, {rig: part.names for rig, part in parts.items()})
     frames = {rig: present_values(parts[rig].frame) if rig in parts else table for rig, table in given.tables.items()}
     frame = joined_by_rig(frames, given.positions, given.index)
-    return model, stack_measurements(model, parts, Layout(frame, {rig: given.positions[rig] for rig in parts}))
+    return stacked, stack_measurements(stacked, parts, Layout(frame, {rig: given.positions[rig] for rig in parts}))
 
 
 def _awaits_measurements(error: NoMeasurementError, rig: str, given: RigTables) -> bool:

@@ -85,7 +85,7 @@ def _spec_by_rig(spec: Any, views: Mapping[str, Inference], rigs: Collection[str
         return dict(spec)
     shares: dict[str, Any] = {}
     for key, limits in spec.items():
-        name = getattr(key, "name", key)
+        name = str(getattr(key, "name", key))
         owners = [rig for rig, view in views.items() if name in (*view.data.names, *families_of(view.data.names))]
         if not owners:
             raise InputError(f"spec= names {name!r}, which is no output of {listing(views)}.")

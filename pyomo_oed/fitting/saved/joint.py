@@ -45,7 +45,8 @@ class SavedRigs:
 
     @staticmethod
     def decode(content: Content) -> SavedRigs:
-        return SavedRigs(**(content | {"nominal": decode_array(content["nominal"])}))
+        converted: Content = {"nominal": decode_array(content["nominal"])}
+        return SavedRigs(**(content | converted))
 
 
 class SavedPart(NamedTuple):

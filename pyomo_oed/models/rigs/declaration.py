@@ -35,10 +35,10 @@ def require_usable_names(rigs: Mapping[str, Described]) -> None:
         longer = [other for other in rigs if str(other).startswith(qualified(name, ""))]
         if longer:
             raise InputError(f"The rig {longer[0]!r} could be taken for a quantity of the rig {name!r}. Rename one.")
-        taken = [column for column in (*rig.inputs.names, *rig.outputs) if folded(column) == RIG]
+        taken = [column for column in (*rig.inputs.names, *rig.outputs, *rig.parameters.names) if folded(column) == RIG]
         if taken:
             raise ModelError(
-                f"The rig {name} has an input or output called {taken[0]!r}, but that column says which rig makes a "
+                f"The rig {name} has an input, output or parameter called {taken[0]!r}, but that column says which rig makes a "
                 "run. Rename it."
             )
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
 from ...arrays import Ids
+from ...errors import InputError, listing
 from ..evaluator import Evaluator
 from ..parameters import Parameters
 from .declaration import shared_parameters
@@ -26,6 +28,11 @@ class JointEvaluator:
             name: np.array([self.parameters.names.index(parameter) for parameter in rig.parameters.names])
             for name, rig in rigs.items()
         }
+
+    @property
+    def inputs(self) -> NoReturn:
+        """There are none, and whatever takes only the model of one rig asks for them first."""
+        raise InputError(f"A JointModel cannot be used here. Pass the model of one of its rigs, {listing(self.rigs)}.")
 
     def at(self, parameters: Parameters, noise_scale: float = 1.0) -> JointEvaluator:
         """Return the same rigs with other nominal values, and with all their noise multiplied by a factor."""

@@ -40,7 +40,7 @@ class JointModel(Model):
     InputError
         If ``models`` is not a dict of models by name.
     ModelError
-        If the rigs disagree on a shared parameter or on ``relative``, or one has an input or output called ``rig``.
+        If the rigs disagree on a shared parameter or on ``relative``, or one has a quantity called ``rig``.
 
     Examples
     --------

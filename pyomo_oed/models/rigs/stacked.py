@@ -247,7 +247,7 @@ class DeviatingRigs:
         self._width = count + len(effects)
         for rig, own_model in model.rigs.items():
             ids = np.flatnonzero([effect.name.startswith(qualified(rig, "")) for effect in effects])
-            own_effects = [own_effect(rig, effects[i]) for i in ids]
+            own_effects = [own_effect(rig, effects[i]) for i in ids.tolist()]
             self._models[rig] = deviating(own_model, own_effects, model.outputs_by_rig[rig])
             self._effect_ids[rig] = ids
             self._causes[rig] = np.concatenate([model.joint.positions[rig], count + ids])

@@ -73,6 +73,7 @@ def _from_dict(given: Mapping[str, TableLike | None], rigs: Collection[str], wha
             f"or one table with a column {RIG!r}."
         )
     tables = {}
+    headings: list[Hashable] = []
     for rig in rigs:
         table = given.get(rig)
         if table is None or (isinstance(table, Mapping) and not table):
@@ -86,6 +87,7 @@ def _from_dict(given: Mapping[str, TableLike | None], rigs: Collection[str], wha
                     f"In {what}, the table of the rig {rig} has rows of {listing(sorted(others))}. Leave those out, or "
                     "pass one table for all rigs in place of the dict."
                 )
+            headings += list(frame.columns)
             frame = _without(frame, [heading, *_empty_columns(frame)])
         if len(frame):
             tables[rig] = frame
@@ -93,12 +95,7 @@ def _from_dict(given: Mapping[str, TableLike | None], rigs: Collection[str], wha
     positions = {rig: np.arange(end - len(table), end) for (rig, table), end in zip(tables.items(), ends)}
     rig_of_rows = [rig for rig, table in tables.items() for _ in range(len(table))]
     labels = pd.Index([label for table in tables.values() for label in table.index], tupleize_cols=False)
-    headings = [heading for table in given.values() if _has_rig_column(table) for heading in table]
     return RigTables(tables, positions, pd.MultiIndex.from_arrays([rig_of_rows, labels], names=[RIG, None]), headings)
-
-
-def _has_rig_column(table: object) -> bool:
-    return isinstance(table, pd.DataFrame | Mapping) and RIG in map(folded, table)
 
 
 def _heading_of_rigs(frame: pd.DataFrame, what: str) -> Hashable | None:
