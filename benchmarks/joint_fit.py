@@ -44,4 +44,4 @@ def study(title, of_batch):
 
 if __name__ == "__main__":
     study("Independent noise", {})
-    study("One rig with a random effect and drift", VARYING)
+    study("With an effect and drift", VARYING)

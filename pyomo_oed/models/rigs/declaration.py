@@ -38,8 +38,8 @@ def require_usable_names(rigs: Mapping[str, Described]) -> None:
         taken = [column for column in (*rig.inputs.names, *rig.outputs, *rig.parameters.names) if folded(column) == RIG]
         if taken:
             raise ModelError(
-                f"The rig {name} has an input, output or parameter called {taken[0]!r}, but that column says which rig makes a "
-                "run. Rename it."
+                f"The rig {name} has an input, output or parameter called {taken[0]!r}, but that column says which "
+                "rig makes a run. Rename it."
             )
 
 
