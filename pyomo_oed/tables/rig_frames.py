@@ -29,8 +29,8 @@ def part_of(frame: pd.DataFrame, rig: str) -> pd.DataFrame:
 
 def joined_for_user(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Return one table in which numbers stay numbers, with NaN in the columns that a row's rig has not."""
-    exact = {rig: frame.apply(_safe_beside_gaps) if frame.size else frame for rig, frame in frames.items()}
-    table = _stacked(exact)
+    objects = {rig: [name for name in frame if not _is_safe_beside_gaps(frame[name])] for rig, frame in frames.items()}
+    table = _stacked({rig: frame.astype(dict.fromkeys(objects[rig], object)) for rig, frame in frames.items()})
     for name in table.columns[1:]:
         types = [frame[name].dtype if name in frame else None for frame in frames.values() if len(frame)]
         if types and all(kind is not None and str(kind) == str(types[0]) for kind in types):
@@ -38,12 +38,10 @@ def joined_for_user(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _safe_beside_gaps(column: pd.Series) -> pd.Series:
-    """Return the column in a type in which no cell changes if it is joined with gaps, or with another rig's floats."""
+def _is_safe_beside_gaps(column: pd.Series) -> bool:
+    """Say whether no cell changes its value if the column is joined with gaps, or with another rig's floats."""
     kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
-    if kind == "f" or (kind in "iu" and column.abs().max() < _LARGEST_EXACT):
-        return column
-    return column.astype(object)
+    return kind == "f" or (kind in "iu" and bool((column.abs() < _LARGEST_EXACT).all()))
 
 
 def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

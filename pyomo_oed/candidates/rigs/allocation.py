@@ -45,6 +45,11 @@ _DIVISIONS_A_RIG = 2
 _MOST_DIVISIONS = 40
 #: A rig's runs differ from those of the optimal weights by at most this many of the largest blocks.
 _REACH = 3
+#: Among blocks, no exchange trades one rig's spending for another's. So the first rig plans for this many allowances,
+#: from the most to the least that it could spend. With one, some plans in benchmarks/rigs.py lose a quarter.
+_ALLOWANCES = 6
+#: From this many runs on, the optimal weights show well enough how to split a budget.
+_FINE_ENOUGH = 24
 #: Sums of costs may exceed a budget by this share through rounding.
 _ROUNDING = 1e-14
 
@@ -221,9 +226,11 @@ class _Call:
             return
         yield self._as_plan(self._portions(replace(plan, proof=optimum.proof)))
 
-    def _replanned(self, portions: Portions, name: str, runs: int) -> Portions | None:
+    def _replanned(self, portions: Portions, name: str, runs: int, limits: Array | None = None) -> Portions | None:
+        """Return the portions with so many runs of one rig chosen anew, by default for all that the others leave."""
         options = replace(self._options, runs=runs, initial=None, efficiency=DEFAULT_EFFICIENCY)
-        return self._solved(portions, name, runs / self._runs, self._room(portions, name), options, is_plan=True)
+        limits = self._room(portions, name) if limits is None else limits
+        return self._solved(portions, name, runs / self._runs, limits, options, is_plan=True)
 
     def _descend(self, portions: Portions, names: Sequence[str], least_gain: float) -> Iterator[Plan[Portions]]:
         """Let the rigs plan anew in turn, until none gains beside what the others have chosen."""
@@ -255,15 +262,12 @@ class _Call:
             if incumbent.rank.is_feasible and not self._is_promising(division, optimal, incumbent.rank.value):
                 tries_left -= 1
                 continue
-            names = sorted(division, key=lambda name: -(self._members[name].space.block_size or 0))
-            # The rig that plans last gets all that the others leave of a budget, so either end has its turn.
             has_plan = False
-            for order in (names, names[::-1]) if self._options.budgets and len(names) > 1 else (names,):
-                if (portions := self._plan_for(division, order, optimal)) is not None:
-                    has_plan = True
-                    yield self._as_plan(portions)
-                    if len(order) > 1:
-                        yield from self._descend(portions, order, least_gain)
+            for portions in self._plans_for(division, optimal):
+                has_plan = True
+                yield self._as_plan(portions)
+                if len(portions) > 1:
+                    yield from self._descend(portions, list(portions), least_gain)
             tries_left -= has_plan
 
     def _scaled(self, optimal: Portions, division: Division) -> Portions:
@@ -280,19 +284,57 @@ class _Call:
             return True
         return value_of(self._scaled(optimal, division), self._objective) < to_beat
 
-    def _plan_for(self, division: Division, order: Sequence[str], optimal: Portions) -> Portions | None:
-        """Return a plan in which each rig has chosen beside the `optimal` weights of those that come after it."""
-        portions = self._scaled(optimal, division)
-        for position, name in enumerate(order):
-            trial = self._replanned(portions, name, division[name])
-            if trial is None and self._options.budgets and position + 1 < len(order):
-                for later in order[position + 1 :]:
-                    portions[later] = replace(portions[later], spent=self._least_spent(later, portions[later].share))
-                trial = self._replanned(portions, name, division[name])
-            if trial is None:
-                return None
-            portions = trial
-        return portions
+    def _plans_for(self, division: Division, optimal: Portions) -> Iterator[Portions]:
+        """Yield plans in which each rig has chosen beside the `optimal` weights of those that come after it.
+
+        The rig that plans last gets all that the others leave of a budget, and no later round changes that split. So
+        either end has its turn, and the first rig tries several allowances.
+        """
+        scaled = self._scaled(optimal, division)
+        names = sorted(division, key=lambda name: -(self._members[name].space.block_size or 0))
+        shares_budgets = bool(self._options.budgets) and len(names) > 1
+        for order in (names, names[::-1]) if shares_budgets else (names,):
+            first, *later = order
+            for portions in self._first_choices(scaled, first, division[first], shares_budgets):
+                completed: Portions | None = portions
+                for position, name in enumerate(later):
+                    assert completed is not None
+                    frugal = self._at_least_costs(completed, later[position + 1 :])
+                    completed = self._replanned(completed, name, division[name])
+                    if completed is None and position + 1 < len(later):
+                        completed = self._replanned(frugal, name, division[name])
+                    if completed is None:
+                        break
+                if completed is not None:
+                    yield {name: completed[name] for name in order}
+
+    def _at_least_costs(self, portions: Portions, names: Sequence[str]) -> Portions:
+        """Return the portions as if these rigs could have their information for the price of their cheapest runs."""
+        cheap = {name: replace(portions[name], spent=self._least_spent(name, portions[name].share)) for name in names}
+        return {**portions, **cheap}
+
+    def _first_choices(self, scaled: Portions, name: str, runs: int, shares_budgets: bool) -> Iterator[Portions]:
+        """Yield the portions with one rig's runs chosen, within its part of the optimal spending and within others."""
+        as_optimal = self._replanned(scaled, name, runs)
+        if as_optimal is not None:
+            yield as_optimal
+        if not shares_budgets:
+            return
+        least = self._least_spent(name, runs / self._runs)
+        most = self._room(self._at_least_costs(scaled, [other for other in scaled if other != name]), name)
+        allowances = np.linspace(most, least, _ALLOWANCES)
+        if not (self._union.is_exhaustive and self._has_blocks and self._runs < _FINE_ENOUGH):
+            allowances = allowances[: 1 if as_optimal is None else 0]
+        spent = np.full(len(most), np.inf)
+        for allowance in allowances:
+            if (spent <= allowance).all():  # The last choice is still the best.
+                continue
+            chosen = self._replanned(scaled, name, runs, allowance + _ROUNDING * np.abs(allowance))
+            if chosen is None:
+                return
+            spent = chosen[name].spent
+            if as_optimal is None or not chosen[name].support.equals(as_optimal[name].support):
+                yield chosen
 
     def _divisions(self, optimal: Portions) -> Iterator[Division]:
         """Yield the divisions into whole blocks that the budgets may allow, the nearest to the weights first."""

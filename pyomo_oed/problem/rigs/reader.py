@@ -73,7 +73,7 @@ class JointReader(SeveralRigs):
             name
             for name, rig in self.rigs.items()
             if set(inputs) <= set(rig.inputs)
-            and set(outputs) <= set(rig.outputs)
+            and set(outputs) <= set(rig.outputs or outputs)  # A function without a space has not shown its own.
             and (parameters is None or set(parameters) == set(rig.parameters.names))
         ]
         if len(fitting) == 1:
