@@ -24,12 +24,15 @@ from ..models.model import Model, evaluator_of
 from ..models.prior import Prior
 from ..models.sampling import Sampling
 from ..problem.spaces import Space
+from ..reportable import Reportable, html_of
+from ..reporting.markup import as_html
 from ..results.sheet_files import MAIN_PAGE, write_sheet
 from ..safety.declaration import Safety
 from ..spaces.budget import Budget
 from ..sweep.pool import Workers
 from .ledger.ledger import Ledger
 from .progress import Outcome
+from .report import page_of
 from .settings import Settings, at_first_guess
 from .sites import read_sites
 from .state import State
@@ -37,7 +40,7 @@ from .summary import summary_of
 from .tally import PURPOSES, SPENT
 
 
-class Campaign:
+class Campaign(Reportable):
     """A loop that plans runs, takes their data, fits, and plans again, until a goal is met.
 
     `ask` gives the next runs, and `tell` takes them back with their measurements. The first runs are planned from the
@@ -337,3 +340,8 @@ class Campaign:
 
     def _repr_html_(self) -> str:
         return summary_of(self._state.progress(self._name)).html()
+
+
+@html_of.register
+def _html_of_campaign(campaign: Campaign) -> str:
+    return as_html(page_of(campaign._state.progress(campaign._name)))  # noqa: SLF001

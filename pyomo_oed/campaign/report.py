@@ -59,7 +59,7 @@ _EDGE = 0.03
 _HEADROOM = 1.5
 
 
-def campaign_page(progress: Progress) -> Page:
+def page_of(progress: Progress) -> Page:
     fit = progress.fit
     opening = None if fit is None else FitAnswers(inference_of(fit))
     estimates = _target_blocks(progress)
@@ -181,7 +181,7 @@ def _more_runs(progress: Progress, targets: pd.DataFrame, opening: FitAnswers) -
         return opening.answers.more_runs
     # Errors fall with the square root of the runs, and more slowly where a prior has a part in them.
     multiple = f"{'at least' if opening.precision.has_prior else 'about'} {error_beside(ratio**2, 1)} times"
-    outlook = f"With runs like those so far, it takes {multiple} as many in all. Better chosen ones may do it sooner."
+    outlook = f"Mere repeats would take {multiple} the runs so far. Well chosen settings may need far fewer."
     return Statement("Yes, to meet the goal.", sentences(outlook, gain))
 
 

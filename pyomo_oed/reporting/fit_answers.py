@@ -58,6 +58,8 @@ _PATTERNS = {
     Kind.TREND: "a trend",
     Kind.BAD_READINGS: "bad readings",
 }
+#: A reader takes limits to lie two standard errors away. Those beyond this many need a word.
+_WIDE_LIMITS = 3
 
 
 def inference_by_rig(inference: Inference) -> dict[str, Inference]:
@@ -205,15 +207,27 @@ class FitAnswers:
             return Statement("Less sure than the errors say.", "They hold only for a fit that passes its tests.")
         if not precision.loosest_first():
             return Statement("Not at all.", "No parameter has a standard error.")
-        position = precision.loosest_first()[0]
-        name = precision.names[position]
-        lower, upper = (rounded(x[position], precision.errors[position]) for x in self._inference.limits(CONFIDENCE))
-        limits = (
-            f"With {100 * CONFIDENCE:g} % confidence, {name} lies between {lower} and "
-            f"{with_unit(upper, precision.units.get(name))}, if the model is right."
-        )
         gist = relative_precision(precision, "is") or "See the limits."
-        return Statement(gist, sentences(limits, reservations(precision), self._rows_as_runs()))
+        return Statement(gist, self._limits())
+
+    def _limits(self) -> str:
+        """Return the limits that are widest beside their value, and all that qualifies the errors."""
+        precision = self.precision
+        positions = precision.loosest_first()
+        lower, upper = self._inference.limits(CONFIDENCE)
+        with np.errstate(all="ignore"):
+            widths = np.nan_to_num((upper - lower) / np.abs(precision.values))
+        position = max(positions, key=lambda i: widths[i])
+        name = precision.names[position]
+        error = precision.errors[position]
+        limits = (
+            f"With {100 * CONFIDENCE:g} % confidence, {name} lies between {rounded(lower[position], error)} and "
+            f"{with_unit(rounded(upper[position], error), precision.units.get(name))}, if the model is right."
+        )
+        quantiles = self._inference.quantiles(CONFIDENCE, np.eye(len(lower))[positions])
+        if quantiles.max() > _WIDE_LIMITS:
+            limits += " The errors are themselves uncertain, so go by the limits: they are wider than ± suggests."
+        return sentences(limits, reservations(precision), self._rows_as_runs())
 
     def _rows_as_runs(self) -> str | None:
         for rig, part in inference_by_rig(self._inference).items():

@@ -209,9 +209,9 @@ def _certainty(result: Result, precision: Precision, runs: int) -> Statement:
         occasion = f"With {runs:,} runs, for example,"
     else:
         occasion = "Once the runs are made and fitted,"
-    which = "standard errors" if len(positions) <= MOST_NAMED else "largest relative standard errors"
+    which = "" if len(positions) <= MOST_NAMED else " of the least certain parameters"
     explanation = sentences(
-        f"{occasion} expect these {which}: {', '.join(errors)}.",
+        f"{occasion} expect these standard errors{which}: {', '.join(errors)}.",
         "The true value lies within two standard errors about 19 times in 20.",
         "This is a forecast, which holds if the assumed values and noise are about right.",
         reservations(precision),

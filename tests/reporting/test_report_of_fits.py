@@ -63,6 +63,11 @@ def test_twice_the_runs_are_what_a_fit_of_twice_the_data_gives_under_a_prior_and
     assert report.column("Spread") == ["standard deviation 0.1", "standard deviation 0.5"]
 
 
+def test_limits_far_beyond_two_standard_errors_are_pointed_out(tmp_path):
+    fit = oed.fit(line(), data().iloc[[0, 5, 8]], estimate_noise=True)
+    assert "go by the limits" in Report(fit, tmp_path).answers["sure"]
+
+
 def test_more_runs_hardly_pay_where_the_prior_tells_most(tmp_path):
     fit = oed.fit(line(), data(), prior=oed.Prior({"a": 1.23, "b": 2}, sd=0.005))
     assert Report(fit, tmp_path).answers["more"].startswith("Hardly.")
