@@ -19,7 +19,7 @@ from ..arrays import Array
 from ..errors import ModelError, listing
 from ..models.evaluator import Fittable
 from ..models.parameter_sets import sets_per_batch
-from ..models.rigs.stacked import StackedRigs
+from ..models.rigs.stacked import StackedRigs, idle_parameters
 from ..sensitivities.evaluation import Evaluation, Status
 from ..sweep.audit import Audit, sample_of
 from ..sweep.job import compute
@@ -204,6 +204,8 @@ class _MinimumSearch:
         self._parameters = misfit.model.parameters
         self._limit = limit
         self._nominal = bounds.clip(self._parameters.nominal)
+        #: No start moves these, since no data would bring them back, and the next plan rests on their values.
+        self._is_idle = idle_parameters(misfit.model)
         #: The highest rank that the Jacobian has had at any start or end.
         self._highest_rank = 0
         #: What has followed the roots to each end. A search from scratch may miss them, and takes long to do so.
@@ -248,7 +250,7 @@ class _MinimumSearch:
     def _descend_from_asked_starts(self, first: Trial | None, starts: int) -> None:
         if first is not None:
             self._asked_ends.append(self._descend_from_nominal(first))
-        thetas = self._bounds.starts(self._nominal, starts - 1)
+        thetas = self._seeded_starts(starts - 1)
         group_size = self._group_size(len(thetas))
         if group_size >= _FEWEST_SIDE_BY_SIDE:
             for first_start in range(0, len(thetas), group_size):
@@ -259,6 +261,9 @@ class _MinimumSearch:
             if end is not None:
                 self._asked_ends.append(end)
             self._starts_tried += 1
+
+    def _seeded_starts(self, count: int) -> Array:
+        return np.where(self._is_idle, self._nominal, self._bounds.starts(self._nominal, count))
 
     def _descend_from_nominal(self, first: Trial) -> Linearised:
         """Descend from the first start, by way of the fit without deviations if that start needs unlikely ones.
@@ -353,7 +358,7 @@ class _MinimumSearch:
 
     def _rescue(self, work: float) -> None:
         """Try other starts unasked where no sound minimum is known. Each of the three stages may take this `work`."""
-        seeded = self._solved_starts(self._bounds.starts(self._nominal, RESCUES))
+        seeded = self._solved_starts(self._seeded_starts(RESCUES))
         # First, find any start at which the model can be solved.
         if not self._ends:
             start = None
@@ -390,7 +395,7 @@ class _MinimumSearch:
     def _perturb(self, theta: Array, share: float) -> Array:
         """Return `theta` with each parameter raised by up to this share, or lowered where a bound is in the way."""
         unequal_factors = np.random.default_rng(0).uniform(0.2, 1, len(theta))
-        shift = share * unequal_factors * np.where(theta == 0, 1.0, np.abs(theta))
+        shift = share * unequal_factors * ~self._is_idle * np.where(theta == 0, 1.0, np.abs(theta))
         return self._bounds.clip(np.where(theta + shift <= self._bounds.upper, theta + shift, theta - shift))
 
     def _cannot_start(self, first_failure: FailedRow) -> ModelError:

@@ -15,7 +15,7 @@ from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of
 from ..models.prior import ParameterPrior, Prior, prior_for
 from ..models.rigs.evaluator import JointEvaluator
-from ..models.rigs.stacked import StackedRigs
+from ..models.rigs.stacked import idle_parameters
 from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
 from ..tables.columns import as_frame
@@ -188,9 +188,7 @@ def _require_enough_data(
 ) -> None:
     """Raise an InputError if there are fewer measurements than parameters that only the data can determine."""
     is_needed = bounds.movable if prior is None else bounds.movable & ~prior.covered
-    if isinstance(model, StackedRigs):  # Those of a rig without data stay undetermined, and the summary says so.
-        is_needed = is_needed[np.unique(np.concatenate([model.joint.positions[rig] for rig in model.rigs]))]
-    needed = int(np.count_nonzero(is_needed))
+    needed = int(np.count_nonzero(is_needed & ~idle_parameters(model)))
     if measurements.count < needed:
         parameters = f"{needed} parameters" if prior is None else f"{needed} parameters without a prior"
         raise InputError(

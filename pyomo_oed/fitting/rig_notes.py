@@ -5,11 +5,18 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import listing
 from ..models.effects import RUN, Target
 from .inference import Inference
+from .joint_measurements import JointMeasurements
 from .rig_parts import parts_of, rigs_without_data
 from .words import joined
+
+#: Data leave a direction open if they give it less than this share of its precision. The rest may be rounding.
+_NEGLIGIBLE_PRECISION = 1e-6
 
 
 def for_each_rig(notes_on: Callable[[Inference], list[str]], inference: Inference) -> list[str]:
@@ -28,7 +35,35 @@ def notes_on_rigs(inference: Inference) -> list[str]:
     note = f"Measurements by rig: {listing([f'{rig} {part.data.count:,}' for rig, part in parts.items()], 30)}."
     if absent := rigs_without_data(inference):
         note += f" There are none of {joined(absent, 'or')}, so nothing here tests that model."
+    if untested := untested_rigs(inference):
+        note += (
+            f" The runs of {joined(untested, 'and')} have so few different settings that a wrong model of that rig "
+            "would meet them too."
+        )
     return [note, *_notes_on_like_effects(parts)]
+
+
+def untested_rigs(inference: Inference) -> list[str]:
+    """Return the rigs whose different readings are all met by parameters that the other rigs leave open."""
+    data = inference.data
+    if not isinstance(data, JointMeasurements) or len(data.parts) < 2:
+        return []
+    rows, columns = np.nonzero(data.measured)
+    local = inference.local
+    deviations = inference.data_deviations[rows, columns]
+    slopes = local.trial.sensitivities[rows, columns] @ local.basis.forward
+    slopes *= (inference.noise_scale or 1.0) / np.where(deviations > 0, deviations, 1.0)[:, None]
+    reading_ids = data.experiment_ids[rows] * len(data.names) + columns
+    untested = []
+    for rig, own_rows in data.row_slices.items():
+        is_own = (own_rows.start <= rows) & (rows < own_rows.stop)
+        if len(np.unique(reading_ids[is_own])) <= _rank(slopes) - _rank(slopes[~is_own]):
+            untested.append(rig)
+    return untested
+
+
+def _rank(slopes: Array) -> int:
+    return int(np.count_nonzero(np.linalg.svd(slopes, compute_uv=False) > _NEGLIGIBLE_PRECISION)) if slopes.size else 0
 
 
 def _notes_on_like_effects(parts: Mapping[str, Inference]) -> list[str]:

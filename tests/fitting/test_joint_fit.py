@@ -231,6 +231,20 @@ def test_a_rig_may_have_no_data_yet(waiting):
     assert predicted["z_prediction_upper"] - predicted["z"] == pytest.approx(margin, rel=1e-4)
 
 
+def test_other_starts_leave_the_parameters_of_a_rig_without_data():
+    wave = oed.FunctionModel(lambda x, p: np.sin(p["w"] * x["t"]), inputs=["t"], parameters={"w": 1.0}, noise=0.05)
+    data = wave.at({"w": 4.0}).simulate({"t": np.linspace(0.1, 4, 12)})
+    fit = oed.fit(oed.JointModel({"wave": wave, "tank": tank()}), {"wave": data}, bounds={"w": (0.5, 6)}, starts=12)
+    assert fit.model.parameters.tolist() == [pytest.approx(4, rel=0.01), 30, 0.5]
+
+
+def test_a_rig_whose_runs_cannot_test_it_is_named():
+    data = tables()
+    data["tank"] = data["tank"][data["tank"]["t"] == 1].drop(columns="z")
+    assert "The runs of tank have so few different settings" in words(oed.fit(joint(), data))
+    assert "so few different settings" not in words(plain_fit())
+
+
 def test_the_verdict_blames_the_rig_that_misfits():
     assert form_of(inference_of(plain_fit())) is Form.PASSED
     data = tables()

@@ -35,7 +35,13 @@ def line(name, parameters, **options):
 
 @pytest.mark.parametrize(
     ("kind", "seed", "runs", "total"),
-    [("plain", 1, 5, 1e9), ("plain", 2, 5, 8.5), ("sampling", 2, 4, 7.7), ("blocks", 1, 5, 1e9), ("blocks", 23, 4, 8.4)],
+    [
+        ("plain", 1, 5, 1e9),
+        ("plain", 2, 5, 8.5),
+        ("sampling", 2, 4, 7.7),
+        ("blocks", 1, 5, 1e9),
+        ("blocks", 23, 4, 8.4),
+    ],
 )
 def test_plan_equals_enumeration(kind, seed, runs, total):
     """The last case needs the first rig to try several allowances."""
@@ -71,7 +77,9 @@ def test_free_number_of_runs_equals_enumeration(rigs, problem):
 def test_box_beside_grid_finds_the_time_of_a_decay():
     decay = oed.FunctionModel(lambda x, p: np.exp(-p["k"] * x["t"]), inputs=["t"], parameters={"k": 0.7})
     joint = oed.JointModel({"decay": decay, "line": line("x", "ab")})
-    problem = oed.DesignProblem(joint, {"decay": oed.Box({"t": (0, 5)}), "line": oed.Grid({"x": [-1, 0, 1]})}, workers=1)
+    problem = oed.DesignProblem(
+        joint, {"decay": oed.Box({"t": (0, 5)}), "line": oed.Grid({"x": [-1, 0, 1]})}, workers=1
+    )
     for result in (problem.solve(), problem.exact(3)):
         assert result.converged and not result.certified
         assert result.design["rig"].tolist() == ["decay", "line", "line"]

@@ -19,7 +19,7 @@ from ...arrays import Array, Ids, Mask, rows_of
 from ...sensitivities.evaluation import Evaluation
 from ..accuracy import Accuracy
 from ..effects import Effect
-from ..evaluator import Evaluator, deviating, effects_of, is_vectorised
+from ..evaluator import Described, Evaluator, deviating, effects_of, is_vectorised
 from ..inputs import Inputs
 from ..noise import NoiseFactors, Weighting
 from ..parameters import Parameters
@@ -280,6 +280,14 @@ class DeviatingRigs:
     def _own(self, share: RigRows, theta: Array, deviations: Array) -> tuple[Array, Array]:
         """Return a rig's parameters and deviations for its rows."""
         return self._stacked.own_theta(share, theta), deviations[np.ix_(share.rows, self._effect_ids[share.rig])]
+
+
+def idle_parameters(model: Described) -> Mask:
+    """Return the parameters that only rigs without data have. The model of one rig has none."""
+    if not isinstance(model, StackedRigs):
+        return np.zeros(len(model.parameters.names), bool)
+    in_use = np.concatenate([model.joint.positions[rig] for rig in model.rigs])
+    return ~np.isin(np.arange(len(model.parameters.names)), in_use)
 
 
 def noise_side_by_side(parts: Mapping[str, Weighting]) -> Weighting:
