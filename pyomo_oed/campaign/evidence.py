@@ -45,8 +45,6 @@ class Evidence:
     failure: str | None = None
     #: What the fit would have warned of.
     warnings: list[str] = field(default_factory=list)
-    #: Whether other starts than the first guess were tried.
-    is_thorough: bool = False
 
     @staticmethod
     def of(settings: Settings, measured: pd.DataFrame, is_thorough: bool = False) -> Evidence:
@@ -61,8 +59,8 @@ class Evidence:
                 fitted = fit(settings.model, measured, prior=settings.prior, **options)
         except (InputError, ModelError) as error:
             _logger.info("There is no fit yet: %s", error)
-            return Evidence(settings, None, str(error), is_thorough=is_thorough)
-        return Evidence(settings, fitted, None, warnings, is_thorough)
+            return Evidence(settings, None, str(error))
+        return Evidence(settings, fitted, None, warnings)
 
     @property
     def inference(self) -> Inference:

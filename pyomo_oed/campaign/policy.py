@@ -78,7 +78,7 @@ class Policy:
         evidence = self.evidence
         if evidence.fit is None:
             return False
-        return not evidence.is_usable or evidence.p_value < REJECTED or evidence.ratio <= 1
+        return not evidence.is_usable or evidence.p_value < _OVERWHELMING or self.stop() is not None
 
     def purposes(self, runs: int) -> dict[Purpose, int]:
         """Return how many of the next `runs` are for each purpose."""
