@@ -109,4 +109,4 @@ def _scenario_share(call: Optimisation, design: Design[pd.DataFrame]) -> float |
         return None
     leaves = sorted(_goal_leaves(call), key=lambda leaf: leaf.scenario)
     ratios = np.array([leaf.value(design.rows, design.weights, call.runs_of_objective) for leaf in leaves])
-    return float(min(call.robustness.probabilities @ (ratios <= LARGEST_RATIO), 1.0))
+    return min(float(call.robustness.probabilities @ (ratios <= LARGEST_RATIO)), 1.0)
