@@ -15,6 +15,8 @@ import pyomo_oed as oed
 
 #: The lowest and the highest setting of each input.
 RANGES = {"T": (320.0, 400.0), "tau": (1.0, 20.0), "feed": (0.4, 1.0)}
+#: The number of each input's levels in `GRID`.
+LEVELS = {"T": 17, "tau": 20, "feed": 3}
 PRIOR = oed.Prior(
     rig.FIRST_GUESS,
     factor={"k1": rig.RATE_FACTOR, "k2": rig.RATE_FACTOR},
@@ -34,7 +36,7 @@ def grid(**levels):
     return oed.Grid({name: np.linspace(*RANGES[name], count) for name, count in levels.items()})
 
 
-GRID = grid(T=17, tau=20, feed=3)
+GRID = grid(**LEVELS)
 
 
 def outlet(x, theta):
