@@ -41,8 +41,8 @@ GOAL_MET = "goal met"
 MAX_RUNS = 200
 #: The Sobol sequence has this many runs, which is a power of two.
 SOBOL_RUNS = 2048
-#: While an error exceeds its goal by this factor, the Sobol plan needs 44 % more runs, so it makes 20 % more unfitted.
-FAR_FROM_GOAL = 1.2
+#: To save fits, the Sobol plan makes half of the runs that seem to be missing at once, but grows by at most this share.
+MOST_GROWTH = 0.3
 
 
 def limits_hold(fit, truth):
@@ -90,9 +90,8 @@ def run_sobol_plan(laboratory, seed):
     sheet = sobol_sheet(seed)
     data = laboratory(sheet[: reactor.BATCH])
     while len(data) < len(sheet) and (ratio := error_ratio(model, data)) > 1:
-        batches = 1
-        if ratio > FAR_FROM_GOAL:
-            batches = max(1, int((FAR_FROM_GOAL - 1) * len(data) / reactor.BATCH))
+        growth = min((ratio**2 - 1) / 2, MOST_GROWTH)
+        batches = max(1, int(growth * len(data) / reactor.BATCH))
         data = pd.concat([data, laboratory(sheet[len(data) :][: batches * reactor.BATCH])])
 
 
