@@ -14,11 +14,12 @@ from ..models.evaluator import Evaluator
 from ..models.logs import present_values
 from ..models.rigs.evaluator import JointEvaluator
 from ..models.rigs.stacked import StackedRigs
-from ..models.rigs.tables import RigTables, joined_by_rig, naming_rig, read_by_rig
+from ..models.rigs.tables import RigTables, joined_by_rig, read_by_rig
 from ..models.sampling import checked_sampling
 from ..tables.families import families_of
 from ..tables.levels import refuse_objects
 from ..tables.naming import named_by
+from ..tables.rig_frames import naming_rig
 from .joint_measurements import JointMeasurements, Layout, stack_measurements
 from .measurements import NoMeasurementError, read_measurements
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..models.effects import RUN
-from ..models.rigs.declaration import RIG
 from ..models.rigs.stacked import StackedRigs
-from ..models.rigs.tables import joined_by_rig, naming_rig, read_by_rig
+from ..models.rigs.tables import joined_by_rig, read_by_rig
 from ..spaces.grid import Grid
 from ..tables.families import by_member, families_of
+from ..tables.rig_frames import RIG, naming_rig
 from .bands import predictions
 from .inference import Inference
 from .joint_measurements import JointMeasurements

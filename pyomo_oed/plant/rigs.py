@@ -10,10 +10,10 @@ import pandas as pd
 from ..arrays import Array, Ids
 from ..errors import InputError, listing
 from ..models.rigs.evaluator import JointEvaluator
-from ..models.rigs.tables import naming_rig, split_by_rig
+from ..models.rigs.tables import split_by_rig
 from ..spaces.grid import Grid
 from ..tables.columns import as_frame
-from ..tables.rig_frames import joined_for_user
+from ..tables.rig_frames import joined_for_user, naming_rig
 from .predictions import Points, Predictions, as_table, predictions_of
 
 

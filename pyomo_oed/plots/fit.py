@@ -22,9 +22,10 @@ from ..interrupt import interruptible
 from ..models.effects import RUN
 from ..models.log_signs import run_column
 from ..models.logs import LOG_AND_STEP, has_logs, with_log_numbers
-from ..models.rigs.declaration import RIG, qualified
+from ..models.rigs.declaration import qualified
 from ..summary import format_value
 from ..tables.families import families_of
+from ..tables.rig_frames import RIG
 from .common import COLOUR_COUNT, axes_for, is_numeric, with_units
 from .curves import MOST_RANGE_RATIO, curve_numbers_of, draw_fitted, draw_measured, group_by_quantity, levels_to_draw
 from .rig_panels import draw_each_rig, rigs_that_have

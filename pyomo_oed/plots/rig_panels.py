@@ -9,8 +9,9 @@ from ..errors import InputError, listing
 from ..fitting.diagnosis.cells import TIME
 from ..fitting.inference import Inference
 from ..models.effects import RUN
-from ..models.rigs.declaration import RIG, qualified
+from ..models.rigs.declaration import qualified
 from ..tables.families import families_of
+from ..tables.rig_frames import RIG
 from .common import axes_for
 from .figures import new_figure
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from ...components.units import conversion
 from ...errors import InputError, ModelError
+from ...tables.rig_frames import RIG
 from ...tables.source import folded
 from ..evaluator import Described
 from ..parameters import Parameters
 
-#: The column that says on which rig a run is made.
-RIG = "rig"
 #: Two numbers are the same if they differ by less than this share, as after a conversion of units.
 _ROUNDING = 1e-12
 

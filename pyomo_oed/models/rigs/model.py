@@ -11,13 +11,14 @@ import pandas as pd
 from ...errors import InputError, generator_of, listing
 from ...hints import Point, TableLike
 from ...interrupt import interruptible
+from ...tables.rig_frames import RIG, naming_rig
 from ..evaluator import Evaluator
 from ..model import Model, evaluator_of
 from ..simulation import simulate_runs
-from .declaration import RIG, require_usable_names
+from .declaration import require_usable_names
 from .evaluator import JointEvaluator
 from .stacked import slices_of
-from .tables import joined_by_rig, naming_rig, read_by_rig
+from .tables import joined_by_rig, read_by_rig
 
 #: Each rig draws its noise from a seed below this, so that no two have the same errors.
 _SEEDS = 2**63

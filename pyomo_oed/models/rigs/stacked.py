@@ -17,13 +17,14 @@ import pandas as pd
 
 from ...arrays import Array, Ids, Mask, rows_of
 from ...sensitivities.evaluation import Evaluation
+from ...tables.rig_frames import RIG
 from ..accuracy import Accuracy
 from ..effects import Effect
 from ..evaluator import Described, Evaluator, deviating, effects_of, is_vectorised
 from ..inputs import Inputs
 from ..noise import NoiseFactors, Weighting
 from ..parameters import Parameters
-from .declaration import RIG, qualified
+from .declaration import qualified
 from .evaluator import JointEvaluator
 
 #: The value of another rig's outputs. It is not zero, at which a relative noise would vanish.

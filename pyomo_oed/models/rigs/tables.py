@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...arrays import Ids
-from ...errors import InputError, ModelError, listing
+from ...errors import InputError, listing
 from ...hints import TableLike
 from ...tables.columns import as_frame
+from ...tables.rig_frames import RIG
 from ...tables.source import folded, place, rows_of_file
 from ..grouping import level_as_text
-from .declaration import RIG
 
 #: Larger whole numbers, such as pressures in Pa, stay floats, since their powers would overflow as integers.
 _LARGEST_COUNT = 10_000
@@ -158,13 +157,3 @@ def joined_by_rig(parts: Mapping[str, pd.DataFrame], positions: Mapping[str, Ids
         piece.attrs = {}
         pieces.append(piece.assign(**{RIG: rig}))
     return pd.concat(pieces).sort_index().reindex(columns=[RIG, *headings]).set_axis(index)
-
-
-@contextmanager
-def naming_rig(rig: str) -> Iterator[None]:
-    """Let the errors of a block say which rig they concern."""
-    try:
-        yield
-    except (InputError, ModelError) as error:
-        error.args = (f"For the rig {rig}: {error.args[0]}", *error.args[1:])
-        raise
