@@ -15,8 +15,8 @@ from ..fitting.summary import summary_of
 from ..fitting.words import with_noun
 from ..models.effects import RUN
 from ..plots.common import axes_for
-from ..reporting.fit_answers import FitAnswers, inference_by_rig
-from ..reporting.fit_page import estimate_table, fit_assumptions, fit_pictures
+from ..reporting.fit_answers import FitAnswers, inference_by_rig, limits_sentence
+from ..reporting.fit_page import data_tables, estimate_table, fit_assumptions, fit_pictures
 from ..reporting.numbers import MISSING, against_allowed, error_beside, rounded, with_error
 from ..reporting.page import Alert, Answers, Block, Column, Page, Section, Statement, Table, analyst_section, sentences
 from ..reporting.pictures import picture
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 #: Why a campaign has stopped short of its goal.
 _FAILURES = {
-    Outcome.MISFIT: "The model does not fit the data.",
+    Outcome.MISFIT: "Its model has failed the test.",
     Outcome.UNTESTABLE: "No allowed runs can test the model.",
     Outcome.AMBIGUOUS: "The estimates are ambiguous, however small their errors look.",
     Outcome.NO_FIT: "The model could not be fitted to the data.",
@@ -55,14 +55,14 @@ _STOPPING_RULE = (
 )
 #: The marks of failed runs stand at this share of the picture's height.
 _EDGE = 0.03
-#: The picture reaches this factor below the goal, which keeps those marks clear of the curve.
-_HEADROOM = 1.5
+#: The picture reaches this factor beyond the curve and the goal, which leaves room for those marks and the legend.
+_HEADROOM = 2
 
 
 def page_of(progress: Progress) -> Page:
     fit = progress.fit
     opening = None if fit is None else FitAnswers(inference_of(fit))
-    estimates = _target_blocks(progress)
+    estimates = _target_blocks(progress, opening is not None and opening.is_unsound)
     pictures = _history_pictures(progress)
     assumptions: list[Block] = ["There is no fit yet, so no result rests on any assumption."]
     notes = [progress.standing.reason, *progress.notes]
@@ -77,7 +77,7 @@ def page_of(progress: Progress) -> Page:
         Section("Estimates", estimates),
         Section("The runs", _run_blocks(progress, units)),
         Section("Pictures", pictures),
-        Section("Data", _tables(progress.data, units, "All rows that came back from the laboratory.")),
+        Section("Data", _data_blocks(progress, units)),
         Section("Assumptions", assumptions),
         analyst_section(list(dict.fromkeys(filter(None, notes)))),
     ]
@@ -112,7 +112,7 @@ def _answers(progress: Progress, opening: FitAnswers | None) -> Answers:
     if progress.checks:
         checks = f"The campaign chose {with_noun(len(progress.checks), 'run')} to put the model to the test."
         adequacy = Statement(adequacy.gist, sentences(adequacy.explanation, checks))
-    certainty = of_fit.certainty if opening.is_unsound else _certainty(progress.targets, of_fit.certainty)
+    certainty = of_fit.certainty if opening.is_unsound else _certainty(progress.targets, opening)
     found = _found(progress, progress.targets, opening)
     return Answers(found, certainty, adequacy, _more_runs(progress, progress.targets, opening))
 
@@ -154,10 +154,10 @@ def _ratios(targets: pd.DataFrame) -> pd.Series:
     return (targets["standard_error"] / targets["allowed"]).dropna()
 
 
-def _certainty(targets: pd.DataFrame, of_fit: Statement) -> Statement:
+def _certainty(targets: pd.DataFrame, opening: FitAnswers) -> Statement:
     ratios = _ratios(targets)
     if ratios.empty:
-        return of_fit
+        return opening.answers.certainty
     label = ratios.idxmax()
     if math.isinf(ratios.max()):
         return Statement("Less sure than the goal asks.", f"The data leave {label} open.")
@@ -166,7 +166,8 @@ def _certainty(targets: pd.DataFrame, of_fit: Statement) -> Statement:
         f"The hardest target is {label}, with {against_allowed(target.standard_error, target.allowed, target.unit)}."
     )
     gist = "As sure as the goal asks." if ratios.max() <= 1 else "Less sure than the goal asks."
-    return Statement(gist, sentences(hardest, of_fit.explanation))
+    limits = limits_sentence(label, target.lower, target.upper, target.standard_error, target.unit)
+    return Statement(gist, sentences(hardest, limits, opening.qualifications))
 
 
 def _more_runs(progress: Progress, targets: pd.DataFrame, opening: FitAnswers) -> Statement:
@@ -185,7 +186,7 @@ def _more_runs(progress: Progress, targets: pd.DataFrame, opening: FitAnswers) -
     return Statement("Yes, to meet the goal.", sentences(outlook, gain))
 
 
-def _target_blocks(progress: Progress) -> list[Block]:
+def _target_blocks(progress: Progress, is_unsound: bool) -> list[Block]:
     targets = progress.targets
     if targets is None or progress.fit is None or not progress.fit.converged:
         return []
@@ -201,7 +202,8 @@ def _target_blocks(progress: Progress) -> list[Block]:
         number_column("95 % from", map(rounded, targets["lower"], errors)),
         number_column("to", map(rounded, targets["upper"], errors)),
     ]
-    return [Table("The targets of the goal.", columns)]
+    caution = "The fit has failed a test, so these errors and limits do not hold." if is_unsound else None
+    return [Table(sentences("The targets of the goal.", caution), columns)]
 
 
 def _run_blocks(progress: Progress, units: dict[str, dict[str, str]]) -> list[Block]:
@@ -222,6 +224,15 @@ def _run_blocks(progress: Progress, units: dict[str, dict[str, str]]) -> list[Bl
         )
     blocks += _tables(progress.pending, units, "The plan: runs that were asked for, and are not back yet.")
     return blocks + _tables(progress.failed, units, "The runs that failed. Later plans avoid their neighbourhood.")
+
+
+def _data_blocks(progress: Progress, units: dict[str, dict[str, str]]) -> list[Block]:
+    """Return the fit's own tables, whose rows the pictures and the notes name, unless they would leave some out."""
+    fit = progress.fit
+    if fit is None or len(fit.residuals) + len(progress.failed) < len(progress.data):
+        return _tables(progress.data, units, "All rows that came back from the laboratory.")
+    failed = ["The runs that failed are listed above."] if len(progress.failed) else []
+    return [*data_tables(fit), *failed]
 
 
 def _tables(rows: pd.DataFrame, units: dict[str, dict[str, str]], caption: str) -> list[Block]:
@@ -262,10 +273,11 @@ def _plot_history(history: pd.DataFrame) -> Axes:
         for run, count in zip(runs[has_failures], failures[has_failures]):
             ax.annotate(str(count), (run, _EDGE), (0, 6), edge, "offset points", ha="center", color="C3")
     ax.set(yscale="log", xlabel="runs made", ylabel="largest standard error over its allowed one")
-    ax.set(title="Progress towards the goal", xlim=(0, None), ylim=(min(np.nanmin(ratios), 1) / _HEADROOM, None))
+    ax.set(title="Progress towards the goal", xlim=(0, 1.05 * runs.max()))
+    ax.set_ylim(min(np.nanmin(ratios), 1) / _HEADROOM, max(np.nanmax(ratios), 1) * _HEADROOM)
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("")
     ax.locator_params("x", integer=True)
-    ax.legend()
+    ax.legend(loc="upper right", fontsize="small")
     return ax

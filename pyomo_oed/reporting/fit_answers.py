@@ -67,6 +67,14 @@ def inference_by_rig(inference: Inference) -> dict[str, Inference]:
     return parts_of(inference) or {"": inference}
 
 
+def limits_sentence(name: str, lower: float, upper: float, error: float, unit: str | None) -> str:
+    """Return the confidence limits of a quantity with this standard error, in words."""
+    return (
+        f"With {100 * CONFIDENCE:g} % confidence, {name} lies between {rounded(lower, error)} and "
+        f"{with_unit(rounded(upper, error), unit)}, if the model is right."
+    )
+
+
 def errors_of_twice_the_runs(inference: Inference) -> Array:
     """Return the standard errors if the information of the data doubled, and that of the prior stayed.
 
@@ -219,15 +227,18 @@ class FitAnswers:
             widths = np.nan_to_num((upper - lower) / np.abs(precision.values))
         position = max(positions, key=lambda i: widths[i])
         name = precision.names[position]
-        error = precision.errors[position]
-        limits = (
-            f"With {100 * CONFIDENCE:g} % confidence, {name} lies between {rounded(lower[position], error)} and "
-            f"{with_unit(rounded(upper[position], error), precision.units.get(name))}, if the model is right."
-        )
-        quantiles = self._inference.quantiles(CONFIDENCE, np.eye(len(lower))[positions])
-        if quantiles.max() > _WIDE_LIMITS:
-            limits += " The errors are themselves uncertain, so go by the limits: they are wider than ± suggests."
-        return sentences(limits, reservations(precision), self._rows_as_runs())
+        unit = precision.units.get(name)
+        limits = limits_sentence(name, lower[position], upper[position], precision.errors[position], unit)
+        return sentences(limits, self.qualifications)
+
+    @property
+    def qualifications(self) -> str:
+        """The sentences that a reader of the standard errors must know."""
+        gradients = np.eye(len(self.precision.names))[self.precision.loosest_first()]
+        warning = None
+        if len(gradients) and self._inference.quantiles(CONFIDENCE, gradients).max() > _WIDE_LIMITS:
+            warning = "The errors are themselves uncertain, so go by the limits: they are wider than ± suggests."
+        return sentences(warning, reservations(self.precision), self._rows_as_runs())
 
     def _rows_as_runs(self) -> str | None:
         for rig, part in inference_by_rig(self._inference).items():

@@ -38,7 +38,7 @@ def page_of(fit: Fit) -> Page:
     sections = [
         Section("Estimates", [estimate_table(fit, opening)]),
         Section("Pictures", fit_pictures(fit)),
-        Section("Data", [_data_table(part, rig) for rig, part in inference_by_rig(inference).items()]),
+        Section("Data", data_tables(fit)),
         Section("Assumptions", fit_assumptions(fit)),
         analyst_section(summary_of(inference, fit.parameters).notes),
     ]
@@ -94,6 +94,10 @@ def _outputs_to_draw(inference: Inference) -> dict[str | None, str]:
         for name in (family_of.get(member, member) for member in measured):
             outputs[qualified(rig, name) if rig else name] = f" of {name}{on_rig(rig)}"
     return outputs if len(outputs) <= _MOST_PICTURES else {None: ""}
+
+
+def data_tables(fit: Fit) -> list[Block]:
+    return [_data_table(part, rig) for rig, part in inference_by_rig(inference_of(fit)).items()]
 
 
 def _data_table(inference: Inference, rig: str) -> Table:
