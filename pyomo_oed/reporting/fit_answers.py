@@ -129,7 +129,7 @@ class FitAnswers:
     @property
     def is_unsound(self) -> bool:
         """Whether the errors and limits do not hold, and so neither would those of more runs."""
-        if self._diagnosis is None or self._form is Form.REJECTED:
+        if self._diagnosis is None or self._form is Form.REJECTED or self._has_no_scatter:
             return True
         return self._diagnosis.p_value < REJECTED or self._conflicts_with_prior or self._has_too_many_bad_readings
 
@@ -140,6 +140,16 @@ class FitAnswers:
     @property
     def _has_too_many_bad_readings(self) -> bool:
         return isinstance(self._inference, MixedInference) and self._inference.has_too_many_bad_readings
+
+    @cached_property
+    def _has_no_scatter(self) -> bool:
+        """Whether the noise was estimated from misses that are no more than the error of the model's solves."""
+        inference = self._inference
+        values = np.nan_to_num(inference.data.values)
+        misses = np.where(inference.data.measured, np.abs(values - inference.local.trial.outputs), 0.0)
+        return inference.estimates_noise and bool(
+            (misses <= inference.local.accuracy * np.abs(values).max(axis=0)).all()
+        )
 
     @property
     def _is_distorted(self) -> bool:
@@ -166,6 +176,9 @@ class FitAnswers:
         if self._conflicts_with_prior:
             explanation = "The estimates are a compromise that may suit neither. Check the prior and its units."
             alerts.append(Alert("The data contradict what was known beforehand.", explanation, is_grave=True))
+        if self._has_no_scatter:
+            explanation = "So the estimated noise is zero, and the errors mean nothing. State the noise instead."
+            alerts.append(Alert("The model meets the data exactly.", explanation, is_grave=True))
         if self._has_too_many_bad_readings:
             explanation = "So many are no mishaps: the model or its noise is wrong."
             alerts.append(Alert("Too many readings had to be set aside.", explanation, is_grave=True))

@@ -99,6 +99,7 @@ TROUBLES = {
         "",
         "Not yet.",
     ),
+    "exact": (lambda: oed.fit(line(), data(scatter=0), estimate_noise=True), True, "The model meets", "", "Not yet."),
     "bound": (lambda: oed.fit(line(), data(), bounds={"b": (0, 1.99)}), False, "A bound", "Yes.", "Only if"),
     "twin": (stored_fits.fit_with_a_twin, True, "Quite different values", "", ""),
     "unconverged": (runaway, True, "The fit has not converged", "It cannot be judged", "Not now."),
