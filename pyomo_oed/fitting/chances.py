@@ -1,8 +1,9 @@
 """The chance that the true value of a prediction lies within a specification.
 
-The linearised model gives it in closed form, from the normal or Student's t distribution. That is kept where draws of
-the parameters' posterior, carried through the model itself, agree with it. Elsewhere the draws' share takes its place:
-under curvature, near a bound, or with a log-normal prior.
+The linearised model gives it in closed form, from the normal or Student's t distribution. That is kept where a few
+probes show the prediction to be linear in the data, or where draws of the parameters' posterior, carried through the
+model itself, agree with it. Elsewhere the draws' share takes its place: under curvature, near a bound, or with a
+log-normal prior.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from ..models.parameter_sets import predict_sets
 from ..progress import progress
 from ..sensitivities.evaluation import Status
 from ..tables.families import by_member
+from .curvature import probes_along_valley
 from .inference import Inference
 from .pinned import with_undetermined_pinned
 from .released import released_errors, released_quantiles
@@ -46,6 +48,8 @@ _PILOT_DRAWS = 256
 _STRAY_FACTOR = 4.0
 #: They are not solved if such straying could take at most this share of them across a limit.
 _NEGLIGIBLE_SHARE = 1e-3
+#: Beyond so many standard errors lies too little chance for any straying to matter.
+_FARTHEST = 5.0
 #: The draws are held for so many points at a time, which bounds the memory.
 _POINTS_AT_A_TIME = 16
 #: The distribution is the t that has the fit's limits at this level.
@@ -113,8 +117,16 @@ def chances_within(inference: Inference, outputs: LinearisedOutputs, limits: Spe
     shape = (len(outputs.table), len(columns))
     errors = released_errors(inference, gradients).reshape(shape)
     quantiles = released_quantiles(inference, _MATCHED_CONFIDENCE, gradients).reshape(shape)
-    chances = linearised_chances(outputs.values[:, columns], errors, _degrees_of_freedom(quantiles), low, high)
-    points = np.flatnonzero(np.isfinite(chances).any(axis=1))
+    freedom = _degrees_of_freedom(quantiles)
+    values = outputs.values[:, columns]
+    chances = linearised_chances(values, errors, freedom, low, high)
+    is_doubtful = np.isfinite(chances)
+    if is_doubtful.any():
+        strays = _strays(inference, outputs, columns, errors, low, high)
+        inner = linearised_chances(values, errors, freedom, low + strays, high - strays)
+        outer = linearised_chances(values, errors, freedom, low - strays, high + strays)
+        is_doubtful &= ~(_may_be_kept(chances, inner) & _may_be_kept(chances, outer))
+    points = np.flatnonzero(is_doubtful.any(axis=1))
     if len(points):
         shares = _shares_within(inference, outputs, points, columns, low, high)
         chances[points] = np.where(_may_be_kept(chances[points], shares), chances[points], shares)
@@ -142,6 +154,23 @@ def _may_be_kept(chances: Array, shares: Array) -> Mask:
     """Return where the draws' `shares` do not contradict the `chances` of the closed form, or there are none."""
     tolerance = _CHANCE_ERRORS * np.sqrt(chances * (1 - chances) / _DRAWS) + 1 / _DRAWS
     return np.asarray(np.isnan(chances) | (np.abs(shares - chances) <= tolerance))
+
+
+def _strays(
+    inference: Inference, outputs: LinearisedOutputs, columns: list[int], errors: Array, low: Array, high: Array
+) -> Array:
+    """Return how far each prediction may be from linear in the data where it meets its limits, or NaN if unknown."""
+    probes = probes_along_valley(inference)
+    if probes is None:
+        return np.full(errors.shape, np.nan)
+    points = np.arange(len(errors))
+    differences = (outputs.solved(probes.thetas, points) - outputs.linearised(probes.shifts, points))[:, :, columns]
+    values = outputs.values[:, columns]
+    with np.errstate(all="ignore"):
+        distances = np.minimum(np.abs(values - low), np.abs(values - high)) / errors
+    # The error of a linearisation grows with the square of the distance, and the probes lie at about the root of two.
+    growth = np.maximum(np.fmin(distances, _FARTHEST) ** 2 / 2, 1.0)
+    return np.asarray(growth * np.sqrt(np.mean(differences**2, axis=0)))
 
 
 def _shares_within(
