@@ -94,7 +94,7 @@ def describe_disagreement(inference: Inference, diagnosis: Diagnosis, alone: Map
     counts = Counter(name for part in parts.values() for name in part.model.parameters.names)
     shared = [name for name, count in counts.items() if count > 1]
     # The estimates of a model with a wrong form say nothing of the true parameters.
-    sound = {rig: fit.inference for rig, fit in fits.items() if form_of(*fit) not in (Form.REJECTED, Form.DOUBTFUL)}
+    sound = {rig: fit for rig, fit in fits.items() if form_of(*fit) not in (Form.REJECTED, Form.DOUBTFUL)}
     conflicts = [words for name in shared if (words := _conflict(name, sound)) is not None]
     is_explained = bool(lines) or any(shows_misfit(fit.diagnosis) for fit in fits.values())
     if conflicts:
@@ -104,13 +104,15 @@ def describe_disagreement(inference: Inference, diagnosis: Diagnosis, alone: Map
     return lines
 
 
-def _conflict(name: str, fits: Mapping[str, Inference]) -> str | None:
+def _conflict(name: str, fits: Mapping[str, RigFit]) -> str | None:
     """Return the value of a parameter by each rig that determines it, unless those agree."""
     values = {}
-    for rig, fit in fits.items():
+    for rig, (fit, diagnosis) in fits.items():
         if name in fit.model.parameters.names:
             position = fit.model.parameters.names.index(name)
             error = np.sqrt(fit.covariance[position, position])
+            if shows_misfit(diagnosis):  # Its noise may be understated, and its errors with it.
+                error *= np.fmax(diagnosis.squares.scale, 1.0)
             if np.isfinite(error):
                 values[rig] = (fit.theta[position], error)
     pairs = values.values()
