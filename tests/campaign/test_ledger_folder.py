@@ -148,7 +148,7 @@ def test_a_full_disk_leaves_all_as_it_was(ledger, monkeypatch, operation):
     assert Ledger(ledger.path, decay()).data["run"].tolist() == [1, 2, 3, 4]
 
 
-def test_what_fails_after_the_commit_does_not_undo_it(ledger, monkeypatch):
+def test_what_fails_after_the_commit_does_not_undo_it(ledger, monkeypatch, caplog):
     real = os.replace
 
     def spare_the_copy(source, target):
@@ -161,8 +161,8 @@ def test_what_fails_after_the_commit_does_not_undo_it(ledger, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(os, "replace", spare_the_copy)
-    with pytest.warns(oed.OEDWarning, match="is stored, but the copy .* is out of date"):
-        ledger.tell(filled(ledger.pending))
+    ledger.tell(filled(ledger.pending))
+    assert "data.csv is out of date" in caplog.text
     monkeypatch.setattr(os, "replace", interrupt)
     with pytest.raises(KeyboardInterrupt):
         ledger.ask(sheet_of([4], [300]), {})

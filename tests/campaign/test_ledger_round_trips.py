@@ -136,11 +136,15 @@ def test_logs_arrive_before_their_samples(tmp_path):
 def test_text_levels_and_means_of_runs(tmp_path):
     factors = {"01": 1.0, "1": 2.0, "=é": 3.0}
     model = oed.FunctionModel(
-        lambda x, p: p["a"] * factors[x["lot"]] + p["b"] * len(range(x["n"])), inputs=["lot", "n"], parameters={"a": 1, "b": 1}
+        lambda x, p: p["a"] * factors[x["lot"]] + p["b"] * len(range(x["n"])),
+        inputs=["lot", "n"],
+        parameters={"a": 1, "b": 1},
     )
     ledger = Ledger(tmp_path / "night", model)
     given = pd.DataFrame({"lot": list(factors), "n": [1, 2, 5], "runs": 1})
-    data = model.simulate(ledger.ask(oed.DesignProblem(model, given.drop(columns="runs")).evaluate(given).run_sheet(), {}))
+    data = model.simulate(
+        ledger.ask(oed.DesignProblem(model, given.drop(columns="runs")).evaluate(given).run_sheet(), {})
+    )
     ledger.tell(oed.read_table(ledger.path / "pending.csv").assign(y=data["y"], n=lambda table: table["n"] * 1.0))
     mean = pd.DataFrame({"run": [9], "lot": "01", "n": 3, "y": 4.1, "runs": 4})
     ledger.tell(mean)

@@ -169,6 +169,24 @@ def test_a_table_with_numbers_of_its_own_is_not_merged(ledger):
         ledger.tell(filled(sheet))
 
 
+def test_a_level_that_the_function_cannot_take_is_not_stored(ledger):
+    with pytest.raises(oed.InputError, match="cannot take the settings of run 2"):
+        ledger.tell({"t": [1, 2], "T": [300, "3l0"], "y": [0.5, 0.4]})
+
+
+def test_samples_are_not_merged_into_the_runs_of_another_table(tmp_path):
+    ledger = Ledger(tmp_path, decay(), sampling=oed.Sampling(2))
+    first = filled(sheet_of([1, 2, 1, 2], [300] * 4).assign(run=[1, 1, 2, 2]))
+    ledger.tell(first)
+    later = filled(ledger.ask(first.assign(t=[3.0, 4, 5, 6]), {}))
+    with pytest.raises(oed.InputError, match="just those of the pending run 3"):
+        ledger.tell(later.assign(run=[1, 1, 2, 2]))
+    with pytest.raises(oed.InputError, match="may be a further sample of run 3"):
+        ledger.tell(later.assign(run=[3, None, 4, None]))
+    with pytest.warns(oed.OEDWarning, match="count as further samples"):
+        ledger.tell(filled(first.assign(t=[7, 8, 7, 8])))
+
+
 def test_a_laboratory_may_name_the_runs_itself(ledger):
     sheet = filled(ledger.ask(sheet_of([1, 8], [300, 350]), {}))
     ledger.tell(sheet.drop(columns="run").iloc[:1])

@@ -35,7 +35,7 @@ class Scales:
     def columns(self, rows: Sequence[Row]) -> dict[str, Array]:
         """Return the inputs and the sensor of these rows, in the form that `distances` takes."""
         columns = {}
-        for name in dict.fromkeys([*self._rig.inputs, *self._rig.positions]):
+        for name in self._rig.keys:
             cells = [row.get(name) for row in rows]
             if name in self._ranges and all(map(is_number, cells)):
                 columns[name] = np.array(cells, float)
@@ -96,8 +96,7 @@ class AwaitedRows:
         if least > tolerance:
             return None
         nearest = np.flatnonzero(self._is_free & (distances <= _CLEAR_LEAD * least + _EXACT))
-        names = [*self._rig.inputs, *self._rig.positions]
-        rivals = {self._rig.key(self._rows[position], names) for position in nearest}
+        rivals = {self._rig.key(self._rows[position], self._rig.keys) for position in nearest}
         if len(rivals) > 1:
             return None
         in_its_block = [p for p in nearest if not clashes(self._rows[p], cells, self._rig.groups)] or list(nearest)

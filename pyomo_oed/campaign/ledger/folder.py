@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import logging
 import os
 import re
 import time
@@ -25,6 +26,8 @@ from ...results.codec import is_unchanged
 from .format import decode_state, encode_state
 from .lock import WriterLock
 from .state import State
+
+_logger = logging.getLogger(__name__)
 
 DATA = "data.csv"
 PENDING = "pending.csv"
@@ -103,9 +106,7 @@ class Folder:
                     ready[name] = stack.enter_context(temporary_file(self.path / name, copy, durable=True))
             state = replace(state, copies=digests)
             self._replace_state(state, stack)
-            troubles = self._finish(ready, told)
-        for trouble in troubles:
-            warn(trouble)
+            self._finish(ready, told)
 
     def renew_copies(self, copies: Mapping[str, bytes]) -> None:
         """Write the copies that a kill has left behind the state, or that are gone. Warn of one that was edited."""
@@ -129,19 +130,15 @@ class Folder:
         return False
 
     def save_fit(self, save: Callable[[Path], None]) -> None:
-        """Have `save` write fit.json. Since nothing rests on that file, a failure is only a warning."""
+        """Have `save` write fit.json, or raise an OEDError."""
         self.require_writable()
         temporary = self.path / f".{uuid.uuid4().hex}.tmp"
-        try:
-            save(temporary)
-            kept = move_to_backup(self.path / _FIT) if self._is_fit_edited() else None
-            _rename(temporary, self.path / _FIT)
-        except (OSError, InputError) as error:
-            cause = str(error).replace(str(temporary), _FIT)
-            warn(f"{self.path / _FIT} could not be brought up to date. No run is lost by that. {cause}")
-            return
-        finally:
-            with suppress(OSError):
+        with self._explained("write"):
+            try:
+                save(temporary)
+                kept = move_to_backup(self.path / _FIT) if self._is_fit_edited() else None
+                _rename(temporary, self.path / _FIT)
+            finally:
                 temporary.unlink(missing_ok=True)
         if kept is not None:
             warn(f"{self.path / _FIT} had been edited. It is only a copy, so that had no effect. It is kept as {kept}.")
@@ -157,32 +154,26 @@ class Folder:
                 self._content = content
                 self.state = state
 
-    def _finish(self, ready: Mapping[str, Path], told: Path | None) -> list[str]:
-        """Do what follows a commit, which a failure can no longer undo. Return what the user must be told."""
-        troubles = []
+    def _finish(self, ready: Mapping[str, Path], told: Path | None) -> None:
+        """Do what follows a commit. A failure can no longer undo that, so it is logged, and the call succeeds."""
         try:
             sync_folder(self.path)
         except OSError as error:
-            troubles.append(
-                f"The change is stored in {self.path}, but the disk did not confirm it ({error.strerror}), so a loss "
-                "of power could undo it. Check the disk."
-            )
+            _logger.warning("The change is stored in %s, but the disk did not confirm it: %s", self.path, error)
+        backups = {}
         for name, temporary in ready.items():
-            path = self.path / name
             try:
-                kept = move_to_backup(path) if self._is_edited(name) else None
-                if kept is not None and told != path:
-                    troubles.append(
-                        f"{path} had been edited, and is kept as {kept}. The changes do not count until you pass that "
-                        "file to tell(), with replace=True if they correct what was told."
-                    )
-                os.replace(temporary, path)
+                if self._is_edited(name):
+                    backups[self.path / name] = move_to_backup(self.path / name)
+                os.replace(temporary, self.path / name)
             except OSError as error:
-                troubles.append(
-                    f"The change is stored, but the copy {path} is out of date ({error.strerror}). If it is open in "
-                    "another program, close it. It is written again with the next change."
+                _logger.warning("The change is stored, but the copy %s is out of date: %s", self.path / name, error)
+        for path, backup in backups.items():
+            if path != told:
+                warn(
+                    f"{path} had been edited, and is kept as {backup}. The changes do not count until you pass that "
+                    "file to tell(), with replace=True if they correct what was told."
                 )
-        return troubles
 
     def _refuse_other_files(self) -> None:
         """Raise unless the folder has a state, or else none of the files that a campaign would write over."""

@@ -157,7 +157,7 @@ class Ledger:
         return decode_value(self._folder.state.remembered.get(key))
 
     def save_fit(self, fit: Fit) -> None:
-        """Write a copy of the fit for people. Nothing rests on it, so a failure is only a warning."""
+        """Write a copy of the fit for people. Nothing rests on it."""
         with self._turn:
             self._folder.save_fit(fit.save)
 

@@ -8,8 +8,9 @@ be new replicates, which `_are_replicates` decides.
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import NamedTuple
 
 from ...errors import InputError, listing, warn
@@ -40,33 +41,34 @@ class Matches(NamedTuple):
 class _StoredRows:
     """The rows of one rig that were told before. Each can be taken once."""
 
-    def __init__(self, rig: Rig, runs: Mapping[int, Run]) -> None:
+    def __init__(self, rig: Rig, runs: Mapping[int, Run], taken: Collection[_Stored] = ()) -> None:
         self._rig = rig
-        self.free = {
+        self._free = {
             _Stored(number, position): row
             for number, run in sorted(runs.items())
             for position, row in enumerate(run.told)
         }
+        for stored in taken:
+            self._free.pop(stored, None)
         self._indices: dict[tuple[str, ...], dict[Hashable, list[_Stored]]] = {}
 
-    def find(self, entry: Entry, names: list[str], fits: Callable[[_Stored, Row], bool]) -> list[_Stored]:
-        """Return the free rows that fit, and that agree with the entry in those of the `names` that it has."""
+    def find(self, entry: Entry, names: list[str]) -> list[_Stored]:
+        """Return the free rows that agree with the entry in those of the `names` that it has."""
         given = tuple(name for name in names if name in entry.cells)
         if given not in self._indices:
             self._indices[given] = defaultdict(list)
-            for stored, row in self.free.items():
+            for stored, row in self._free.items():
                 self._indices[given][self._rig.key(row, given)].append(stored)
-        alike = self._indices[given].get(self._rig.key(entry.cells, given), [])
-        return [stored for stored in alike if stored in self.free and fits(stored, self.free[stored])]
+        return [stored for stored in self._indices[given][self._rig.key(entry.cells, given)] if stored in self._free]
 
-    def take(self, entries: list[Entry], names: list[str], fits: Callable[..., bool]) -> dict[Entry, _Stored]:
-        """Give each entry the first row for which `fits(stored, row, entry)` holds, if there is one."""
+    def take(self, entries: list[Entry], names: list[str], fits: Callable[[Row, Row], bool]) -> dict[Entry, _Stored]:
+        """Give each entry the first of those rows that `fits` its cells, if there is one."""
         taken = {}
         for entry in entries:
-            matches = self.find(entry, names, lambda stored, row, entry=entry: fits(stored, row, entry))  # type: ignore[misc]
-            if matches:
-                taken[entry] = matches[0]
-                del self.free[matches[0]]
+            match = next((row for row in self.find(entry, names) if fits(self._free[row], entry.cells)), None)
+            if match is not None:
+                taken[entry] = match
+                del self._free[match]
         return taken
 
 
@@ -74,56 +76,62 @@ def match_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales
     """Assign the `entries` to the rig's `runs`, which are those that the table does not name."""
     rig = told.rig
     _require_settings(told, entries)
-    names = [*rig.inputs, *rig.positions]
-    stored = _StoredRows(rig, runs)
-    taken = stored.take(entries, names, lambda _, row, entry: rig.reads_alike(row, entry.cells))
-    if taken and _are_replicates(told, entries, taken, runs, scales):
-        stored = _StoredRows(rig, {})
+    taken = _StoredRows(rig, runs).take(entries, rig.keys, rig.reads_alike)
+    are_replicates = bool(taken) and _are_replicates(told, entries, taken, runs, scales)
+    if are_replicates:
         taken = {}
-
-    def rest() -> list[Entry]:
-        return [entry for entry in entries if entry not in taken]
-
-    # A table that repeats rows of an earlier one is a later version of it, so it may also fill or change its others.
-    versions = {runs[row.run].told_at for row in taken.values()}
-
-    def is_in_version(row: _Stored) -> bool:
-        return runs[row.run].told_at in versions
-
-    def fills(row: Row, entry: Entry) -> bool:
-        return not clashes(row, entry.cells, rig.facts)
-
-    taken |= stored.take(rest(), names, lambda key, row, entry: is_in_version(key) and fills(row, entry))
-    taken |= stored.take(
-        rest(), names, lambda key, row, entry: is_in_version(key) and not clashes(row, entry.cells, rig.groups)
-    )
-    measured = [entry for entry in rest() if rig.is_measured([entry.cells])]
-    taken |= stored.take(
-        measured, rig.outputs, lambda key, row, entry: is_in_version(key) or (replace and is_unmistakable(entry))
-    )
-    if replace:
-        taken |= _corrected_rows(told, rest(), stored)
+    elif taken:
+        taken |= _revised_rows(rig, [entry for entry in entries if entry not in taken], runs, taken.values())
+    elif replace:
+        taken = _corrected_rows(told, entries, runs, scales)
 
     known = defaultdict(list)
     unanswered = []
-    for entry, answer in zip(rest(), AwaitedRows(rig, runs, scales).take([entry.cells for entry in rest()])):
+    rest = [entry for entry in entries if entry not in taken]
+    for entry, answer in zip(rest, AwaitedRows(rig, runs, scales).take([entry.cells for entry in rest])):
         if answer is None:
             unanswered.append(entry)
-            continue
-        if not answer.is_unique and rig.has_samples and rig.shares_errors:
+        elif not answer.is_unique and rig.has_samples and rig.shares_errors:
             raise _unclear_run(told, entry)
-        known[answer.run].append(entry)
-    measured = [entry for entry in unanswered if rig.is_measured([entry.cells])]
-    taken |= stored.take(measured, names, lambda key, row, entry: fills(row, entry))
+        else:
+            known[answer.run].append(entry)
+    if not are_replicates:  # A measurement that answers nothing may fill a gap, as the late analysis of a run does.
+        measured = [entry for entry in unanswered if rig.is_measured([entry.cells])]
+        taken |= _StoredRows(rig, runs, taken.values()).take(measured, rig.keys, _agreeing_in(rig.facts))
     for entry, row in taken.items():
         known[row.run].append(entry)
     new = _further_runs(told, [entry for entry in unanswered if entry not in taken], known)
     return Matches({number: sorted(own, key=lambda entry: entry.position) for number, own in known.items()}, new)
 
 
+def _agreeing_in(names: list[str]) -> Callable[[Row, Row], bool]:
+    return lambda row, cells: not clashes(row, cells, names)
+
+
+def _revised_rows(
+    rig: Rig, entries: list[Entry], runs: Mapping[int, Run], echoed: Collection[_Stored]
+) -> dict[Entry, _Stored]:
+    """Return the rows that a later version of a table has filled in, given other readings, or given other settings.
+
+    They are those that stood in one table with the `echoed` ones, and have no echo themselves.
+    """
+    versions = {runs[row.run].told_at for row in echoed}
+    stored = _StoredRows(rig, {number: run for number, run in runs.items() if run.told_at in versions}, echoed)
+    taken = stored.take(entries, rig.keys, _agreeing_in(rig.facts))
+    taken |= stored.take([entry for entry in entries if entry not in taken], rig.keys, _agreeing_in(rig.groups))
+    measured = [entry for entry in entries if entry not in taken and rig.is_measured([entry.cells])]
+    return taken | stored.take(measured, rig.outputs, _agreeing_in([]))
+
+
 def _require_settings(told: Told, entries: list[Entry]) -> None:
     """Raise if nothing but a number could say to which run these rows belong."""
     rig = told.rig
+    for before, entry in itertools.pairwise(told.entries if rig.has_samples else []):
+        if before.label is not None and entry.label is None and not clashes(before.cells, entry.cells, rig.settings):
+            raise InputError(
+                f"In {rig.what}, {told.where(entry)} has no run number, and may be a further sample of run "
+                f"{before.label}, which stands above it. Fill in the column 'run' in every row."
+            )
     for entry in entries:
         if rig.logs:
             raise InputError(
@@ -177,18 +185,23 @@ def _are_replicates(
     return False
 
 
-def _corrected_rows(told: Told, entries: list[Entry], stored: _StoredRows) -> dict[Entry, _Stored]:
-    """Return the one stored row with the settings of each entry that has any, for replace=True."""
+def _corrected_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales: Scales) -> dict[Entry, _Stored]:
+    """Return the row that each entry replaces: the one with its unmistakable readings, or else with its settings."""
     rig = told.rig
-    names = [*rig.inputs, *rig.positions, *rig.groups]
-    for entry in entries:
-        matches = stored.find(entry, names, lambda *_: True)
-        if len(matches) > 1:
+    stored = _StoredRows(rig, runs)
+    taken = stored.take(list(filter(is_unmistakable, entries)), rig.outputs, _agreeing_in([]))
+    entries = [entry for entry in entries if entry not in taken]
+    names = [*rig.keys, *rig.groups]
+    for entry, answer in zip(entries, AwaitedRows(rig, runs, scales).take([entry.cells for entry in entries])):
+        numbers = [row.run for row in stored.find(entry, names)]
+        if numbers and answer is not None:
+            numbers.append(answer.run)
+        if len(numbers) > 1:
             raise InputError(
-                f"In {rig.what}, {told.where(entry)} has the settings of the runs "
-                f"{listing(row.run for row in matches)}. Which does it correct? Give its number in a column 'run'."
+                f"In {rig.what}, {told.where(entry)} has the settings of the runs {listing(numbers)}, so it is not "
+                "known what replace=True is to do with it. Give its number in a column 'run'."
             )
-    return stored.take(entries, names, lambda *_: True)
+    return taken | stored.take(entries, names, _agreeing_in([]))
 
 
 def _further_runs(told: Told, entries: list[Entry], known: dict[int, list[Entry]]) -> list[list[Entry]]:

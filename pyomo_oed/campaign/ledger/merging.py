@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -23,59 +24,68 @@ class ConflictError(InputError):
 def merged_rows(told: Told, number: int, run: Run, entries: list[Entry], replace: bool) -> tuple[Row, ...]:
     """Return the run's rows with those of the `entries`. Unless they `replace`, a cell cannot change."""
     rig = told.rig
-    new = _without_copies(told, [done for entry in entries for done in _completed(told, number, run, entry)])
+    new = _without_copies(told, _completed(told, number, run, entries))
     rows = list(run.told)
-    pairs, additional = _paired(rig, rows, new, [*rig.inputs, *rig.positions])
+    pairs, additional = _paired(rig, rows, new, rig.keys)
     if additional and len(pairs) < len(rows):
-        pairs |= _corrections(rig, rows, pairs, additional, is_whole=replace and len(new) >= len(rows))
-        additional = [entry for entry in additional if entry not in pairs.values()]
+        corrections = _corrections(rig, rows, pairs, additional, is_whole=replace and len(new) >= len(rows))
+        pairs |= corrections
+        correcting = set(corrections.values())
+        additional = [entry for entry in additional if entry not in correcting]
 
+    emptied = [name for name in rig.facts if replace and name in told.frame and name not in rig.groups]
     for position, entry in pairs.items():
         if not replace:
-            _refuse_change(told, number, rows[position], entry, [*rig.inputs, *rig.positions, *rig.facts])
-        emptied = [name for name in rig.facts if replace and name in told.frame and name not in rig.groups]
-        kept = {name: cell for name, cell in rows[position].items() if name not in emptied}
-        changed = {name: cell for name, cell in entry.cells.items() if not are_same(rows[position].get(name), cell)}
-        rows[position] = kept | {name: rows[position][name] for name in entry.cells if name in rows[position]} | changed
+            _refuse_change(told, number, rows[position], entry, [*rig.keys, *rig.facts])
+        rows[position] = _updated(rows[position], entry.cells, emptied)
 
     untouched = [position for position in range(len(rows)) if position not in pairs]
     shared = _constants([entry.cells for entry in new], [*rig.settings, *rig.groups])
+    # What the run had alike in all its rows, it must go on having alike.
+    shared = {name: shared[name] for name in _constants(run.told, list(shared))}
     for position in untouched:
-        # What the run had in all its rows, it must go on having in all.
-        names = _constants(run.told, list(shared))
         if not replace:
-            _refuse_change(told, number, rows[position], new[0], list(names))
-        rows[position] = rows[position] | {name: shared[name] for name in clashes(rows[position], shared, names)}
+            _refuse_change(told, number, rows[position], new[0], list(shared))
+        rows[position] = _updated(rows[position], shared, [])
     if additional and untouched and not rig.has_samples:
-        _refuse_change(told, number, rows[untouched[0]], additional[0], [*rig.inputs, *rig.positions])
+        _refuse_change(told, number, rows[untouched[0]], additional[0], rig.keys)
     return tuple(_with_asked_notes(rig, run, [*rows, *(entry.cells for entry in additional)]))
 
 
-def _completed(told: Told, number: int, run: Run, entry: Entry) -> list[Entry]:
-    """Return the entry with the settings that it lacks. One that has no measurement may stand for several samples."""
-    rig = told.rig
-    names = [*rig.inputs, *rig.positions, *rig.groups]
-    known = [*run.told[:1], *run.asked[:1]]
-    missing = [name for name in names if name not in entry.cells and any(name in row for row in known)]
-    if not missing:
-        return [entry]
-    cells = _constants(run.asked, missing) | _constants(run.told, [n for n in missing if n not in rig.positions])
-    if not rig.has_samples or not run.asked:
-        cells |= _constants(run.told, missing)
-    cells |= entry.cells
-    missing = [name for name in missing if name not in cells]
-    if not missing:
-        return [Entry(cells, entry.label, entry.position, entry.digits)]
+def _updated(row: Row, cells: Row, emptied: list[str]) -> Row:
+    """Return the row with the `cells`, and without any other of the `emptied`. One that is the same keeps its bits."""
+    before = {COUNT: 1, **row}
+    kept = {name: cell for name, cell in row.items() if name in cells or name not in emptied}
+    return kept | {name: cell for name, cell in cells.items() if not are_same(before.get(name), cell)}
 
+
+def _completed(told: Told, number: int, run: Run, entries: list[Entry]) -> list[Entry]:
+    """Return the entries with the settings that they lack. One without a measurement may stand for several samples."""
+    rig = told.rig
+    names = [name for name in (*rig.keys, *rig.groups) if any(name in row for row in (*run.told[:1], *run.asked[:1]))]
+    # The samples that are back so far say nothing of when the others were taken.
+    awaits_samples = rig.has_samples and bool(run.asked)
+    held = [name for name in names if not (awaits_samples and name in rig.positions)]
+    known = _constants(run.asked, names) | _constants(run.told, held)
+    completed = []
+    for entry in entries:
+        cells = known | entry.cells
+        missing = [name for name in names if name not in cells]
+        choices = _choices(rig, run, cells, missing) if missing else [{}]
+        if not choices or (len(choices) > 1 and rig.is_measured([cells])):
+            raise InputError(
+                f"In {rig.what}, {told.where(entry)} has no {listing(missing)}, and run {number} has several rows, so "
+                "it is not known which of them this is. Fill that in."
+            )
+        completed += [dataclasses.replace(entry, cells=choice | cells) for choice in choices]
+    return completed
+
+
+def _choices(rig: Rig, run: Run, cells: Row, missing: list[str]) -> list[Row]:
+    """Return the different values that the `missing` cells have in those of the run's rows that this one could be."""
     rows = [row for row in (*run.told, *run.asked) if _can_read(rig, row, cells)]
     rows = [row for row in rows if not clashes(row, cells, rig.positions)] or rows
-    choices = {rig.key(row, missing): {name: row[name] for name in missing if name in row} for row in rows}
-    if len(choices) != 1 and (rig.is_measured([cells]) or not choices):
-        raise InputError(
-            f"In {rig.what}, {told.where(entry)} has no {listing(missing)}, and run {number} has several rows, so it "
-            "is not known which of them this is. Fill that in."
-        )
-    return [Entry(choice | cells, entry.label, entry.position, entry.digits) for choice in choices.values()]
+    return list({rig.key(row, missing): {name: row[name] for name in missing if name in row} for row in rows}.values())
 
 
 def _can_read(rig: Rig, row: Row, cells: Row) -> bool:
@@ -100,7 +110,7 @@ def _without_copies(told: Told, entries: list[Entry]) -> list[Entry]:
     seen: dict[Hashable, Entry] = {}
     kept = []
     for entry in entries:
-        first = seen.setdefault(rig.key(entry.cells, [*rig.inputs, *rig.positions, *rig.facts]), entry)
+        first = seen.setdefault(rig.key(entry.cells, [*rig.keys, *rig.facts]), entry)
         if first is not entry and (is_unmistakable(entry) or not rig.is_measured([entry.cells])):
             continue
         if first is not entry and entry.label is not None and entry.position != kept[-1].position + 1:
@@ -176,7 +186,7 @@ def _shown(cell: object) -> str:
 
 def _with_asked_notes(rig: Rig, run: Run, rows: list[Row]) -> list[Row]:
     """Return the rows with the sheet's other cells that they lack, such as a sample's id, and what a sensor reads."""
-    spent = {UNITS, EXACT_LEVELS, READS, *rig.inputs, *rig.positions, *rig.facts}
+    spent = {UNITS, EXACT_LEVELS, READS, *rig.keys, *rig.facts}
     names = list(dict.fromkeys(name for row in run.asked for name in row if name not in spent))
     notes = _constants(run.asked, names)
     by_position = {rig.key(row, rig.positions): {name: row[name] for name in names if name in row} for row in run.asked}

@@ -47,6 +47,7 @@ def find_labelled(told: Told, runs: Mapping[int, Run], scales: Scales) -> Labell
         else:
             new[label] = entries
     _doubt_numbers(told, known, new, own_runs, scales)
+    _doubt_further_samples(told, known, own_runs)
     unnamed = {number: run for number, run in own_runs.items() if number not in known and run.label is None}
     for label, number in _recognised(rig, new, unnamed, scales).items():
         known[number] = new.pop(label)
@@ -99,15 +100,47 @@ def _doubt_numbers(
         )
 
 
+def _doubt_further_samples(told: Told, known: dict[int, list[Entry]], runs: Mapping[int, Run]) -> None:
+    """Raise or warn if runs that are back get only rows that nobody asked of them, and these look like other runs."""
+    rig = told.rig
+    awaited = {
+        frozenset(rig.key(row, rig.keys) for row in run.asked): number
+        for number, run in runs.items()
+        if run.is_pending and number not in known
+    }
+    strangers = []
+    for number, entries in known.items():
+        run = runs[number]
+        expected = {rig.key(row, rig.positions) for row in (*run.asked, *run.told)}
+        samples = {rig.key(entry.cells, rig.positions) for entry in entries}
+        if not (rig.has_samples and run.told) or samples <= expected or any(None in sample for sample in samples):
+            continue
+        other = awaited.get(frozenset(rig.key(run.told[0] | entry.cells, rig.keys) for entry in entries))
+        if other is not None and len(samples) > 1:
+            raise InputError(
+                f"In {rig.what}, run {number} is back already, and its rows are just those of the pending run {other}. "
+                f"{_OWN_NUMBERS}."
+            )
+        if len(samples) > 1 and samples.isdisjoint(expected):
+            strangers.append(number)
+    # Settings that differ from run to run, and are told again, would show that the numbers are right.
+    settings = {rig.key(known[number][0].cells, rig.settings) for number in strangers}
+    if len(strangers) > 1 and 1 in strangers and len(settings) == 1:
+        warn(
+            f"In {rig.what}, the runs {listing(strangers)} are back already, and nothing but their numbers says that "
+            "these rows are theirs. They count as further samples. If they are other runs, empty them with "
+            "replace=True, and tell them with numbers that are not in use."
+        )
+
+
 def _recognised(rig: Rig, new: dict[str, list[Entry]], runs: Mapping[int, Run], scales: Scales) -> dict[str, int]:
     """Return the runs that the table knows by labels of its own: those told without a number, and pending ones."""
-    names = [*rig.inputs, *rig.positions]
     numbers = {}
     unlabelled = {number: run for number, run in runs.items() if run.is_guessed}
     for label, entries in new.items():
         for number, run in unlabelled.items():
             if any(
-                not clashes(row, entry.cells, names) and rig.reads_alike(row, entry.cells)
+                not clashes(row, entry.cells, rig.keys) and rig.reads_alike(row, entry.cells)
                 for row in run.told[:1]
                 for entry in entries
             ):

@@ -29,7 +29,7 @@ from ...tables.levels import EXACT_LEVELS, with_exact_levels
 from ...tables.reading import read_table
 from ...tables.source import folded, row_name
 from .cells import is_number, rows_of, significant_digits
-from .rigs import COUNT, Rig
+from .rigs import COUNT, LABEL, Rig
 from .state import Row, Run, is_run_number
 
 #: The key in a sheet's ``attrs`` that lists its runs, and so shows that their numbers are the campaign's.
@@ -82,7 +82,9 @@ def read_told(table: Any, rigs: Mapping[str | None, Rig], runs: Mapping[int, Run
 def _as_table(table: Any) -> pd.DataFrame:
     if table is None:
         raise InputError("tell() needs the table of the runs that were made, and got None.")
-    return read_table(table) if isinstance(table, (str, os.PathLike)) else as_frame(table, "The data")
+    frame = read_table(table) if isinstance(table, (str, os.PathLike)) else as_frame(table, "The data")
+    is_indexed_by_run = folded(frame.index.name) == RUN and run_column(frame, []) is None
+    return frame.reset_index() if is_indexed_by_run else frame
 
 
 def _split_by_rig(table: Any, rigs: Mapping[Any, Rig], runs: Mapping[int, Run]) -> dict[Any, pd.DataFrame]:
@@ -143,12 +145,12 @@ def _read_rows(rig: Rig, given: pd.DataFrame, runs: list[Run]) -> Told:
         columns[(rig.sd or {})[name]] = _read_deviations(rig, given, name, heading, has_value)
     for name in (name for name in rig.groups if name in frame):
         columns[name] = pd.Series([_level_of(label) for label in _labels(frame[name])], frame.index, dtype=object)
-    if rig.has_sensors and SENSOR in frame:
+    if SENSOR in frame and SENSOR not in (*inputs.names, *rig.outputs):
         columns[SENSOR] = pd.Series(_read_sensors(rig, frame[SENSOR]), frame.index, dtype=object)
     if counts is not None:
         columns[COUNT] = counts.astype(int)
 
-    spent = [RUN, RUN_COUNT, EXACT_LEVELS, *deviations.values()]
+    spent = [RUN, LABEL, RUN_COUNT, EXACT_LEVELS, *deviations.values()]
     units = {name: f"{name} ({unit})" for name, unit in frame.attrs.get(OTHER_UNITS, {}).items()}
     notes = {name: heading for name, heading in units.items() if name not in headings and name not in rig.columns}
     plain = {name: np.asarray(cells, dtype=object) for name, cells in columns.items()}
@@ -246,6 +248,8 @@ def _read_levels(rig: Rig, frame: pd.DataFrame, name: str, known: list[Any]) -> 
     cells = pd.Series(column).tolist()
     if known and all(type(level) is int for level in known):  # A gap or a join has turned them into floats.
         cells = [int(cell) if float(cell).is_integer() else cell for cell in cells]
+    elif known and all(type(level) is float for level in known):  # A file drops the point of a whole number.
+        cells = [float(cell) for cell in cells]
     result = np.full(len(frame), np.nan, object)
     result[is_filled] = pd.Series(cells, dtype=object).to_numpy()
     return result
@@ -258,7 +262,7 @@ def _read_deviations(rig: Rig, given: pd.DataFrame, name: str, heading: str, has
     unit = model.outputs.get(name) or model.implied_units.get(name) or model.inputs.unit_for_tables(name)
     deviations = row_deviations(given, {name: unit}, names, name, heading, has_value)
     stored_as = (rig.sd or {})[name]  # That name may state a unit of its own.
-    probe = pd.DataFrame({name: [1.0], stored_as: [1.0]})
+    probe = pd.DataFrame({name: [0.0], stored_as: [1.0]})
     return deviations / row_deviations(probe, {name: unit}, names, name, stored_as, np.ones(1, bool))[0]
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from ...errors import InputError, listing
 from ...fitting.saved.signature import Declared, OtherModelError, Response
 from ...hints import Json
+from ...models.rigs.declaration import are_same_units
 from ...results.json_values import decode_value, encode_value
 from .cells import frame_of
 from .rigs import Rig
@@ -115,9 +116,13 @@ def _fault(signature: Json, rig: Rig, runs: list[Run]) -> str | None:
     if unread := [name for name in rig.outputs if name not in former["outputs"] and name in stored]:
         return f"its output {listing(unread)} was stored as a note, without a check of its numbers and units"
     for name, unit in _table_units(rig).items():
-        if name in stored and unit != signature["units"].get(name):
+        if name in stored and not _are_alike(unit, signature["units"].get(name)):
             return f"they have {name} in {signature['units'].get(name) or 'no units'}, and it has {unit or 'none'}"
     return None
+
+
+def _are_alike(unit: str | None, other: str | None) -> bool:
+    return unit == other or (unit is not None and other is not None and are_same_units(unit, other))
 
 
 def _differs(signature: Json, rig: Rig) -> bool:

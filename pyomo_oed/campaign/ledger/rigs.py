@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError, ModelError, listing
+from ...fitting.joint_reading import logged_by_rig
 from ...models.blocks import Blocks, checked_blocks
 from ...models.effects import RUN
 from ...models.evaluator import Evaluator, effects_of
@@ -18,6 +19,7 @@ from ...models.grouping import implied_time
 from ...models.log_tables import logged_inputs
 from ...models.model import Model, evaluator_of
 from ...models.noise import Weighting
+from ...models.rigs.evaluator import JointEvaluator
 from ...models.rigs.model import rigs_of
 from ...models.sampling import Sampling, checked_sampling
 from ...models.sensed import noise_of_sensor
@@ -27,6 +29,8 @@ from .state import Row
 
 #: The heading of the number of runs of which a row is the mean.
 COUNT = "runs"
+#: The heading of what the user's tables call a run, where that is not its number.
+LABEL = "told as"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,11 @@ class Rig:
     sampling: Sampling | None
     blocks: Blocks | None
     sd: Mapping[str, str] | None
-    logged: list[str] | None
+    #: Whether `sd` is that of all rigs, so that it may name what this one lacks.
+    shares_sd: bool
+    logged: Iterable[str] | None
+    #: For each logged quantity, the inputs that it stands for.
+    logs: dict[str, list[str]]
 
     @property
     def what(self) -> str:
@@ -68,11 +76,6 @@ class Rig:
                     return
 
     @cached_property
-    def logs(self) -> dict[str, list[str]]:
-        """For each logged quantity, the inputs that it stands for."""
-        return logged_inputs(self.model.inputs, self.logged or [])
-
-    @cached_property
     def inputs(self) -> list[str]:
         """The inputs that each row must have: all that no log stands for."""
         inputs = self.model.inputs
@@ -83,17 +86,17 @@ class Rig:
         return [name for name in inputs.names if name not in replaced]
 
     @cached_property
-    def has_sensors(self) -> bool:
-        """Whether a column `sensor` names the instrument of each row, and is not one of the model's names."""
-        return SENSOR not in (*self.model.inputs.names, *self.outputs)
-
-    @cached_property
     def positions(self) -> list[str]:
         """The columns that tell the rows of one run apart: when, where and by which sensor each was read."""
         inputs = self.model.inputs
         time = (self.sampling and self.sampling.time) or implied_time(inputs)
         names = [name for name in self.inputs if name == time or name in inputs.axes]
-        return [*names, SENSOR] if self.has_sensors else names
+        return [*names, SENSOR] if self.sampling and self.sampling.sensors else names
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The columns that say which experiment a row is: its inputs and its sensor."""
+        return list(dict.fromkeys([*self.inputs, *self.positions]))
 
     @cached_property
     def settings(self) -> list[str]:
@@ -110,13 +113,24 @@ class Rig:
     @cached_property
     def facts(self) -> list[str]:
         """The columns on which a fit rests, apart from the settings and the positions."""
-        return [*self.outputs, *self.logs, *(self.sd or {}).values(), *self.groups, COUNT]
+        # Without declared sensors, only these two columns state a row's noise.
+        noise = [] if SENSOR in self.positions else self._sensor_columns
+        return [*self.outputs, *self.logs, *(self.sd or {}).values(), *self.groups, COUNT, *noise]
 
     @cached_property
     def columns(self) -> list[str]:
         """All columns that mean something to a fit. Any other holds notes."""
-        sensors = [SENSOR, READS] if self.has_sensors else []
-        return list(dict.fromkeys([*self.groups, *self.model.inputs.names, *sensors, *self.facts]))
+        return list(dict.fromkeys([*self.groups, *self.model.inputs.names, *self._sensor_columns, *self.facts]))
+
+    @property
+    def _sensor_columns(self) -> list[str]:
+        return [name for name in (SENSOR, READS) if name not in (*self.model.inputs.names, *self.outputs)]
+
+    def sd_of(self, table: pd.DataFrame) -> Mapping[str, str] | None:
+        """Return the `sd=` of a fit to this table. Of one for all rigs, each takes the entries that it fills."""
+        if not self.shares_sd or self.sd is None:
+            return self.sd
+        return {name: column for name, column in self.sd.items() if column in table and table[column].notna().any()}
 
     @property
     def has_samples(self) -> bool:
@@ -161,24 +175,27 @@ def read_rigs(model: Model, sampling: Any, blocks: Any, sd: Any, logged: Any) ->
     """Return the rigs by name. For a joint model, each option may be a dict by rig."""
     evaluator = evaluator_of(model)
     members: Mapping[Any, Evaluator] = rigs_of(model) or {None: evaluator}
-    if isinstance(logged, str):
-        logged = [logged]
+    logs: Mapping[Any, Any] = {None: logged}
+    if isinstance(evaluator, JointEvaluator):
+        logs = logged_by_rig(logged, evaluator)
+    is_sd_for_all = isinstance(sd, Mapping) and all(isinstance(column, str) for column in sd.values())
     rigs = {}
     for name, member in members.items():
         if RUN in (*member.inputs.names, *member.outputs):
             raise InputError(f"A campaign numbers its runs in a column {RUN!r}, so the model cannot have that name.")
-        own_sd = sd
-        own_logged = logged
-        if name is not None:
-            own_sd = _deviations_of(name, member, sd)
-            own_logged = _logged_in(name, member, logged)
+        own_sd = sd if is_sd_for_all else _option_of(name, sd, members, "sd")
+        if not isinstance(own_sd, Mapping | None):
+            raise InputError('sd= is a dict from an output\'s name to that of a column, such as {"c": "c_sd"}.')
+        own_logged = logs.get(name)
         rigs[name] = Rig(
-            name,
-            member,
-            checked_sampling(_option_of(name, sampling, members, "sampling")),
-            checked_blocks(_option_of(name, blocks, members, "blocks")),
-            own_sd,
-            None if own_logged is None else list(own_logged),
+            name=name,
+            model=member,
+            sampling=checked_sampling(_option_of(name, sampling, members, "sampling")),
+            blocks=checked_blocks(_option_of(name, blocks, members, "blocks")),
+            sd=own_sd,
+            shares_sd=name is not None and is_sd_for_all,
+            logged=own_logged,
+            logs={} if own_logged is None else logged_inputs(member.inputs, own_logged),
         )
     return rigs
 
@@ -190,20 +207,3 @@ def _option_of(rig: str | None, option: Any, rigs: Mapping[Any, Evaluator], name
     if unknown := [key for key in option if key not in rigs]:
         raise InputError(f"{name}= names {listing(unknown)}, but the rigs are {listing(rigs)}.")
     return option.get(rig)
-
-
-def _deviations_of(rig: str, model: Evaluator, sd: Any) -> Mapping[str, str] | None:
-    if not isinstance(sd, Mapping) or not sd:
-        return sd
-    if all(isinstance(part, Mapping) for part in sd.values()):
-        return sd.get(rig)
-    return {name: column for name, column in sd.items() if name in (*model.inputs.names, *model.output_names())}
-
-
-def _logged_in(rig: str, model: Evaluator, logged: Any) -> Iterable[str] | None:
-    if isinstance(logged, Mapping):
-        own = logged.get(rig)
-        return [own] if isinstance(own, str) else own
-    if logged is None:
-        return None
-    return [name for name in logged if name in (*model.inputs.names, *model.inputs.courses)]

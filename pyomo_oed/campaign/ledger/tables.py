@@ -14,11 +14,8 @@ from ...tables.columns import READS, RUN_COUNT, SENSOR
 from ...tables.levels import EXACT_LEVELS, level_statements
 from ...tables.statements import UNITS, statement
 from .cells import frame_of
-from .rigs import COUNT, Rig
+from .rigs import COUNT, LABEL, Rig
 from .state import Ask, Row, Run
-
-#: The heading of what the user's tables call a run, where that is not its number.
-_LABEL = "told as"
 
 Rigs = Mapping[str | None, Rig]
 
@@ -71,8 +68,9 @@ def told_csv(runs: Mapping[int, Run], rigs: Rigs) -> bytes:
     statements: dict[str, list[str | None]] = {UNITS: [None] * len(table), EXACT_LEVELS: [None] * len(table)}
     for rig in rigs.values():
         own = table if rig.name is None else table[table[RIG] == rig.name]
-        names = [name for name in rig.model.inputs.names if name in own and own[name].notna().all()]
-        units = {name: unit for name, unit in units_in(rig.model).items() if name in own and name in rig.columns}
+        filled = own.columns[own.notna().any()]
+        names = [name for name in rig.model.inputs.names if name in filled and own[name].notna().all()]
+        units = {name: unit for name, unit in units_in(rig.model).items() if name in filled and name in rig.columns}
         levels = level_statements(own[names].infer_objects(), names) or [None] * len(own)
         for position, level in zip(own.index, levels):
             statements[UNITS][position] = statement(units) or None
@@ -102,7 +100,7 @@ def _told_rows(runs: Mapping[int, Run], rigs: Rigs) -> list[Row]:
         }
         defaults |= {COUNT: 1} if has_counts else {}
         for number, run in own:
-            label = {} if run.label is None else {_LABEL: run.label}
+            label = {} if run.label is None else {LABEL: run.label}
             rows += [_named(number, run) | defaults | row | label for row in run.told]
     return sorted(rows, key=lambda row: row[RUN])
 

@@ -7,12 +7,13 @@ from dataclasses import replace as changed
 
 import pandas as pd
 
-from ...errors import InputError, listing, warn, withheld_warnings
+from ...errors import InputError, ModelError, listing, warn, withheld_warnings
 from ...fitting.measurements import read_measurements
 from ...models.effects import RUN
 from ...models.rigs.declaration import RIG
 from ...tables.columns import READS, SENSOR
 from .awaited import Scales
+from .cells import frame_of
 from .matching import match_rows
 from .merging import ConflictError, merged_rows
 from .numbering import find_labelled
@@ -37,6 +38,7 @@ def state_after(state: State, parts: Sequence[Told], replace: bool) -> State | N
         if news:
             is_new = True
             _check_as_a_fit(told.rig, news, runs)
+            _try_new_levels(told.rig, news, state.runs)
     if not is_new:
         return None
     corrections = [
@@ -177,12 +179,36 @@ def _check_as_a_fit(rig: Rig, news: Mapping[int, Run], runs: Mapping[int, Run]) 
         # A failed run may have no log. Otherwise it is kept, since its measurements may stand under another heading.
         table = told_table({n: run for n, run in news.items() if n in measured or not rig.logs}, {rig.name: rig})
         stated = {row[READS] for run in own_runs.values() for row in run.asked if READS in row}
-        if rig.outputs_by_sensor and READS in table:  # The sensors' noise may have been restated since the ask.
+        if READS in table and SENSOR in table:  # The sensors' noise may have been restated since the ask.
             table[READS] = table[READS].mask(table[READS].isin(stated) & table[SENSOR].isin(rig.outputs_by_sensor))
         _read_as_a_fit(rig, table)
     if measured.keys() - news.keys():
         with withheld_warnings():  # The fit itself will give them.
             _read_as_a_fit(rig, fit_table(measured, {rig.name: rig}))
+
+
+def _try_new_levels(rig: Rig, news: Mapping[int, Run], earlier: Mapping[int, Run]) -> None:
+    """Call a function at each text that it has not been given yet. One that it cannot take would stop every fit."""
+    inputs = rig.model.inputs
+    if inputs.numeric:
+        return
+
+    def texts(row: Row) -> set[tuple[str, str]]:
+        return {(name, row[name]) for name in inputs.names if isinstance(row.get(name), str)}
+
+    tried = {text for run in earlier.values() for row in run.asked for text in texts(row)}
+    for number, run in news.items():
+        for row in run.told:
+            if texts(row) <= tried:
+                continue
+            tried |= texts(row)
+            table = frame_of([row], inputs.names)
+            try:
+                rig.model.predict(table, rig.model.parameters.nominal)
+            except ModelError as error:
+                raise InputError(
+                    f"In {rig.what}, the model cannot take the settings of run {number}. {error}"
+                ) from None
 
 
 def _read_as_a_fit(rig: Rig, table: pd.DataFrame) -> None:
@@ -191,4 +217,4 @@ def _read_as_a_fit(rig: Rig, table: pd.DataFrame) -> None:
     table = table.set_axis([f"{place} of run {run}" for run, place in zip(table[RUN], places)])
     if rig.name is not None:
         table = table.drop(columns=RIG)
-    read_measurements(rig.model, table, [rig.model.parameters.nominal], rig.sampling, rig.logged, rig.sd)
+    read_measurements(rig.model, table, [rig.model.parameters.nominal], rig.sampling, rig.logged, rig.sd_of(table))
