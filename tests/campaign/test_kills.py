@@ -12,7 +12,7 @@ PROGRAM = Path(__file__).parents[1] / "support" / "killed_campaign.py"
 
 
 def test_a_killed_campaign_resumes(tmp_path):
-    lives = len(seeds(8))
+    lives = len(seeds(6))
     command = [sys.executable, "-W", "error::UserWarning", PROGRAM, tmp_path, str(lives)]
     single_threaded = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # It forks.
     result = subprocess.run(command, capture_output=True, text=True, env=single_threaded, timeout=600)

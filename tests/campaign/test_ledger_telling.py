@@ -131,9 +131,10 @@ def test_replicates_that_read_alike_are_kept_or_doubted(ledger):
     ledger.ask(sheet, {})
     with pytest.warns(oed.OEDWarning, match="count as the pending replicates 5, 6"):
         ledger.tell(rows.assign(y=[1.2, 0.2]))
+    assert not ledger.tell(rows.assign(y=[1.2, 0.2]))
     ledger.ask(sheet_of([2, 2], [300, 300]), {})
     ledger.tell({"t": [2], "T": [300], "y": [0.7]})
-    with pytest.warns(oed.OEDWarning, match="not counted again. If they are the pending replicates 8"):
+    with pytest.warns(oed.OEDWarning, match="not counted again. If they are the pending runs 8"):
         assert not ledger.tell({"t": [2], "T": [300], "y": [0.7]})
 
 

@@ -83,13 +83,18 @@ class AwaitedRows:
         self._is_free = np.ones(len(awaited), bool)
         self._is_begun = np.zeros(len(awaited), bool)
 
+    @property
+    def are_all_taken(self) -> bool:
+        """Whether no row is awaited any more."""
+        return not self._is_free.any()
+
     def take(self, rows: Sequence[Row]) -> list[Answer | None]:
         """Return the run that each of these rows answers, if any clearly does. Exact answers come first."""
         answers = [self._take_one(row, _EXACT) for row in rows]
         return [answer or self._take_one(row, _NEAR) for row, answer in zip(rows, answers)]
 
     def _take_one(self, cells: Row, tolerance: float) -> Answer | None:
-        if not self._is_free.any():
+        if self.are_all_taken:
             return None
         distances = self._scales.distances(cells, self._columns, len(self._rows))
         least = distances[self._is_free].min()

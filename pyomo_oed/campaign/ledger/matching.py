@@ -21,6 +21,8 @@ from .reading import Entry, Told
 from .rigs import Rig
 from .state import Row, Run
 
+#: A table that repeats more than this share of an earlier one is a later version of it, with some rows edited.
+_SHARE_OF_A_VERSION = 0.5
 _NUMBER_THEM = "tell them with their numbers in a column 'run'"
 
 
@@ -43,10 +45,10 @@ class _StoredRows:
 
     def __init__(self, rig: Rig, runs: Mapping[int, Run], taken: Collection[_Stored] = ()) -> None:
         self._rig = rig
+        # Of rows that read alike, a table that is told again must find its own, and not those of an older one.
+        latest_first = sorted(runs.items(), key=lambda item: (-item[1].told_at, item[0]))
         self._free = {
-            _Stored(number, position): row
-            for number, run in sorted(runs.items())
-            for position, row in enumerate(run.told)
+            _Stored(number, position): row for number, run in latest_first for position, row in enumerate(run.told)
         }
         for stored in taken:
             self._free.pop(stored, None)
@@ -146,43 +148,43 @@ def _are_replicates(
     told: Told, entries: list[Entry], echoes: dict[Entry, _Stored], runs: Mapping[int, Run], scales: Scales
 ) -> bool:
     """Say whether the `echoes` are new runs that happen to read like old ones. Warn where that cannot be known."""
-    if any(map(is_unmistakable, echoes)):
-        return False
     others = [entry for entry in entries if entry not in echoes]
     versions = {runs[row.run].told_at for row in echoes.values()}
     repeated_share = len(echoes) / sum(len(run.told) for run in runs.values() if run.told_at in versions)
-    repeats_a_table = repeated_share == 1
-    if others and repeats_a_table and not may_be_chance(echoes):
+    is_chance = may_be_chance(echoes)
+    has_grown = bool(others) and repeated_share == 1
+    is_another_table = bool(others) and repeated_share <= _SHARE_OF_A_VERSION
+    if any(map(is_unmistakable, echoes)) or (has_grown and not is_chance):
         return False
 
     awaited = AwaitedRows(told.rig, runs, scales)
     awaited.take([entry.cells for entry in others])
     answers = awaited.take([entry.cells for entry in echoes])
-    numbers = sorted({answer.run for answer in answers if answer is not None})
-    repeated = listing(sorted({row.run for row in echoes.values()}))
-    doubt = f"In {told.rig.what}, rows without a run number, such as {told.where(next(iter(echoes)))}, read just like "
-    doubt += f"those of the run {repeated}"
+    doubt = (
+        f"In {told.rig.what}, rows without a run number, such as {told.where(next(iter(echoes)))}, read just like "
+        f"those of the run {listing(sorted({row.run for row in echoes.values()}))}"
+    )
     if None in answers:
-        if others and repeated_share <= 1 / 2 and may_be_chance(echoes):
+        if is_another_table and is_chance:
             warn(f"{doubt}, and are not counted again. If they are replicates, tell them with new numbers under 'run'.")
         return False
 
+    numbers = sorted({answer.run for answer in answers if answer is not None})
     were_asked_since = all(runs[number].asked_at > max(versions) for number in numbers)
-    if were_asked_since and others and not repeats_a_table:
-        return True
-    if were_asked_since and not others and may_be_chance(echoes):
+    if were_asked_since:
+        are_new = awaited.are_all_taken if has_grown else bool(others) or is_chance
+        is_sure = are_new and is_another_table and is_chance
+    else:
+        are_new = is_another_table and is_chance
+        is_sure = has_grown or not is_chance
+    if are_new and not is_sure:
         warn(
             f"{doubt}. They count as the pending replicates {listing(numbers)}. If they are the old rows again, empty "
             f"those runs with replace=True. To leave no doubt, {_NUMBER_THEM}."
         )
-        return True
-    is_growing = bool(others) and repeats_a_table
-    if were_asked_since or (may_be_chance(echoes) and not is_growing):
-        warn(
-            f"{doubt}, and are not counted again. If they are the pending replicates {listing(numbers)}, "
-            f"{_NUMBER_THEM}."
-        )
-    return False
+    elif not is_sure:
+        warn(f"{doubt}, and are not counted again. If they are the pending runs {listing(numbers)}, {_NUMBER_THEM}.")
+    return are_new
 
 
 def _corrected_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales: Scales) -> dict[Entry, _Stored]:

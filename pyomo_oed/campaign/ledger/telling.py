@@ -11,6 +11,7 @@ from ...errors import InputError, ModelError, listing, warn, withheld_warnings
 from ...fitting.measurements import read_measurements
 from ...models.effects import RUN
 from ...models.rigs.declaration import RIG
+from ...sensitivities.reasons import Cause, cause_of
 from ...tables.columns import READS, SENSOR
 from .awaited import Scales
 from .cells import frame_of
@@ -204,7 +205,9 @@ def _try_new_levels(rig: Rig, news: Mapping[int, Run], earlier: Mapping[int, Run
             tried |= texts(row)
             table = frame_of([row], inputs.names)
             try:
-                rig.model.predict(table, rig.model.parameters.nominal)
+                reason = rig.model.predict(table, rig.model.parameters.nominal).reasons[0]
+                if cause_of(reason) is Cause.FUNCTION_RAISED:
+                    raise ModelError(f"At {inputs.describe(table)}, it {reason}.")
             except ModelError as error:
                 raise InputError(
                     f"In {rig.what}, the model cannot take the settings of run {number}. {error}"
