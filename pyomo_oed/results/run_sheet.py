@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
@@ -14,8 +14,9 @@ from ..arrays import Ids
 from ..errors import InputError, generator_of, listing
 from ..hints import FilePath
 from ..tables.columns import EXPERIMENT, READS, RESERVED, SENSOR
-from ..tables.levels import EXACT_LEVELS, level_statements
+from ..tables.levels import EXACT_LEVELS, level_statements, stated_columns
 from ..tables.rig_frames import RIG, joined_for_user, naming_rig
+from ..tables.source import folded
 from ..tables.statements import UNITS, statement
 from ..tables.stop_column import stop_heading
 from .carried import without_carried
@@ -104,7 +105,7 @@ def _sheet_of_rigs(
     notes = [f"On the rig {name}: {saving.note}" for name, saving in savings.items()]
     for note in notes:
         _logger.info("%s", note)
-    table = _joined_sheets(sheets, [name for rig in sheets for name in rigs[rig].outputs])
+    table = _joined_sheets(_with_shared_levels(sheets), [name for rig in sheets for name in rigs[rig].outputs])
     if path is not None and is_workbook(path):
         titles = page_titles(sheets)
         pages: dict[str, pd.DataFrame] = {}
@@ -120,6 +121,29 @@ def _sheet_of_rigs(
     if savings:
         table.attrs[_ORDER] = {name: asdict(saving) for name, saving in savings.items()}
     return table
+
+
+def _with_shared_levels(sheets: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Return the sheets with a statement of each level in a column whose cells are of different kinds on two rigs.
+
+    A file reads a column as a whole, so that one rig's numbers would become text beside another's. So would True and
+    False beside its gaps.
+    """
+    kinds: dict[Hashable, set[tuple[bool, bool]]] = {}
+    for sheet in sheets.values():
+        stated = stated_columns(sheet)
+        for name, column in sheet.drop(columns=EXACT_LEVELS, errors="ignore").dropna(axis=1, how="all").items():
+            kinds.setdefault(name, set()).add((column.dtype.kind in "iuf", folded(name) in stated))
+    mixed = [name for name, of_rigs in kinds.items() if len(of_rigs) > 1]
+    if len(sheets) > 1:
+        mixed += [name for sheet in sheets.values() for name, column in sheet.items() if column.dtype.kind == "b"]
+    completed = dict(sheets)
+    for rig, sheet in sheets.items():
+        stated = stated_columns(sheet)
+        if unstated := [name for name in mixed if name in sheet and folded(name) not in stated]:
+            names = [name for name in sheet if name in unstated or folded(name) in stated]
+            completed[rig] = sheet.assign(**{EXACT_LEVELS: level_statements(sheet[names], (), always=names)})
+    return completed
 
 
 def _joined_sheets(sheets: Mapping[str, pd.DataFrame], outputs: Sequence[str]) -> pd.DataFrame:

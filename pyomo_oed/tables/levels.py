@@ -31,9 +31,14 @@ _STATEMENT = re.compile(rf'\s*(.+?) is ({"|".join(KINDS)}) ("(?:[^"\\]|\\.)*")\s
 _Place = Callable[[int], str]
 
 
-def level_statements(settings: pd.DataFrame, inputs: Collection[Hashable]) -> list[str | None] | None:
-    """Return the cells of the column `EXACT_LEVELS`, or None if every level comes back from a file by itself."""
-    fragile = [name for name, column in settings.items() if not survives_a_file(column, name in inputs)]
+def level_statements(
+    settings: pd.DataFrame, inputs: Collection[Hashable], always: Collection[Hashable] = ()
+) -> list[str | None] | None:
+    """Return the cells of the column `EXACT_LEVELS`, or None if every level comes back from a file by itself.
+
+    The columns `always` are stated even if theirs would.
+    """
+    fragile = [name for name, column in settings.items() if name in always or not survives_a_file(column, name in inputs)]
     if not fragile:
         return None
     statements = []

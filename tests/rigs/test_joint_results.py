@@ -1,5 +1,6 @@
 """The sheets, files and plots of a plan for two Pyomo models that use the same names in different units."""
 
+import math
 import pickle
 from pathlib import Path
 
@@ -77,8 +78,8 @@ def test_sheet_comes_back_and_is_fitted(made, tmp_path, suffix):
     plan.run_sheet(path)
     table = oed.read_table(path)
     assert table["lot"].dropna().tolist() == ["1", "01"]
-    table["y"] = joint.predict(plan.run_sheet())["y"].to_numpy()
-    assert oed.fit(joint, table).estimates.to_dict() == pytest.approx({"k": 0.5, "tare": 2.0}, rel=1e-5)
+    table["y"] = [2 - 2 * math.exp(-1), 2 - 2 * math.exp(-1.5), 12, 4.5]
+    assert oed.fit(joint, table).parameters["estimate"].to_dict() == pytest.approx({"k": 0.5, "tare": 2.0}, rel=1e-5)
 
 
 def test_workbook_has_a_sheet_for_each_rig_and_no_copy_counts(made, tmp_path):
@@ -91,6 +92,18 @@ def test_workbook_has_a_sheet_for_each_rig_and_no_copy_counts(made, tmp_path):
     book.save(path)
     with pytest.raises(oed.InputError, match="would count twice"):
         oed.read_table(path)
+
+
+@pytest.mark.parametrize("levels", [["01", "x"], ["low", "high"]])
+def test_one_column_holds_text_for_one_rig_and_numbers_for_another(tmp_path, levels):
+    texts = oed.FunctionModel(lambda x, p: p["ab"[levels.index(x["u"])]], inputs=["u"], parameters={"a": 1, "b": 1})
+    numbers = oed.FunctionModel(lambda x, p: p["c"] * x["u"] * x["on"], inputs=["u", "on"], parameters={"c": 1})
+    joint = oed.JointModel({"texts": texts, "numbers": numbers})
+    spaces = {"texts": oed.Grid({"u": levels}), "numbers": oed.Grid({"u": [0.25, 0.5], "on": [False, True]})}
+    sheet = oed.DesignProblem(joint, spaces).exact(3).run_sheet(tmp_path / "runs.csv")
+    table = oed.read_table(tmp_path / "runs.csv")
+    assert table["u"].tolist() == sheet["u"].tolist()
+    assert table["on"].iloc[-1] is True
 
 
 def test_one_name_in_two_units_is_not_compared(made):

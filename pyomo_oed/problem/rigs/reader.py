@@ -26,6 +26,7 @@ from ..earlier import RunsLike, keeps_own_table, read_observations
 from ..experiments import Experiments, SeveralRigs
 
 T = TypeVar("T")
+_RESULTS = (Fit, Record, DiscriminationRecord)
 
 
 class JointReader(SeveralRigs):
@@ -53,8 +54,12 @@ class JointReader(SeveralRigs):
 
     def sources_by_rig(self, runs: RunsLike, what: str) -> dict[str, RunsLike] | None:
         """Return them if the user gave a dict by rig, or the Fit or the Result of one rig's own model."""
-        if isinstance(runs, Mapping) and RIG not in runs and any(map(_is_runs, runs.values())):
-            return {name: part for name, _, part in self._each(runs, what) if part is not None}
+        if isinstance(runs, Mapping) and RIG not in runs and not any(map(_is_column, runs.values())):
+            parts = {name: part for name, _, part in self._each(runs, what)}
+            results = {name: part for name, part in parts.items() if isinstance(part, _RESULTS)}
+            tables = {name: part for name, part in parts.items() if name not in results}
+            sources = {**results, **split_by_rig(tables, list(self.rigs), what)}
+            return {name: sources[name] for name in parts if name in sources}
         if isinstance(runs, Fit) and parts_of(fit := inference_of(runs)) is None:
             model = fit.model
             return {self._only_rig(model.inputs.names, fit.data.names, model.parameters.names, "Fit", what): runs}
@@ -88,7 +93,7 @@ class JointReader(SeveralRigs):
     def split(self, runs: RunsLike, what: str) -> dict[str, RunsLike]:
         """Return each rig's part of any runs. That of a joint Fit is the Fit itself."""
         if (sources := self.sources_by_rig(runs, what)) is not None:
-            return {name: part for name, part in sources.items() if not isinstance(part, pd.DataFrame) or len(part)}
+            return sources
         if isinstance(runs, Fit):
             return dict.fromkeys(parts_of(inference_of(runs)) or {}, runs)
         if isinstance(runs, Record):
@@ -143,8 +148,8 @@ class JointReader(SeveralRigs):
         return joined(parts)
 
 
-def _is_runs(value: object) -> bool:
-    """Say whether a value of a dict is a rig's runs, and not a column of a table."""
+def _is_column(value: object) -> bool:
+    """Say whether a value of a dict is a column of a table, and not a rig's runs."""
     if isinstance(value, (list, tuple)):
-        return bool(value) and isinstance(value[0], Mapping)
-    return isinstance(value, (pd.DataFrame, Mapping, Fit, Record, DiscriminationRecord))
+        return bool(value) and not isinstance(value[0], Mapping)
+    return value is not None and not isinstance(value, (pd.DataFrame, Mapping, *_RESULTS))
