@@ -45,9 +45,12 @@ _DIVISIONS_A_RIG = 2
 _MOST_DIVISIONS = 40
 #: A rig's runs differ from those of the optimal weights by at most this many of the largest blocks.
 _REACH = 3
-#: Among blocks, no exchange trades one rig's spending for another's. So the first rig plans for this many allowances,
-#: from the most to the least that it could spend. With one, some plans in benchmarks/rigs.py lose a quarter.
-_ALLOWANCES = 6
+#: Among blocks, no exchange trades one rig's spending for another's. So the first rig plans for up to this many
+#: allowances, from the most that it could spend downwards. With one, some small plans lose a quarter.
+_ALLOWANCES = 8
+#: Each allowance lies below what the last plan spent, by this share of their whole range. They then reach far down even
+#: where prices are close together.
+_ALLOWANCE_STEP = 0.08
 #: From this many runs on, the optimal weights show well enough how to split a budget.
 _FINE_ENOUGH = 24
 #: Sums of costs may exceed a budget by this share through rounding.
@@ -322,19 +325,18 @@ class _Call:
             return
         least = self._least_spent(name, runs / self._runs)
         most = self._room(self._at_least_costs(scaled, [other for other in scaled if other != name]), name)
-        allowances = np.linspace(most, least, _ALLOWANCES)
-        if not (self._union.is_exhaustive and self._has_blocks and self._runs < _FINE_ENOUGH):
-            allowances = allowances[: 1 if as_optimal is None else 0]
-        spent = np.full(len(most), np.inf)
-        for allowance in allowances:
-            if (spent <= allowance).all():  # The last choice is still the best.
-                continue
+        is_thorough = self._union.is_exhaustive and self._has_blocks and self._runs < _FINE_ENOUGH
+        tries = _ALLOWANCES if is_thorough else int(as_optimal is None)
+        allowance = most
+        for _ in range(tries):
             chosen = self._replanned(scaled, name, runs, allowance + _ROUNDING * np.abs(allowance))
             if chosen is None:
                 return
-            spent = chosen[name].spent
             if as_optimal is None or not chosen[name].support.equals(as_optimal[name].support):
                 yield chosen
+            if (allowance <= least).all():
+                return
+            allowance = np.maximum(chosen[name].spent - _ALLOWANCE_STEP * (most - least), least)
 
     def _divisions(self, optimal: Portions) -> Iterator[Division]:
         """Yield the divisions into whole blocks that the budgets may allow, the nearest to the weights first."""
