@@ -26,6 +26,7 @@ nav:
       - box.md
       - sampling.md
       - rigs.md
+      - joint.md
       - safety.md
       - plant.md
       - rivals.md

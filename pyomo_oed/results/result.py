@@ -40,7 +40,8 @@ class Result(Record, Reportable):
     design : pandas.DataFrame
         A row for each experiment to run: its inputs, its share ``weight`` of the new runs, and for a plan its ``runs``.
         Any other columns of a table of candidates come last. With `Blocks`, a first column numbers those, and each has
-        a row for each of its different experiments.
+        a row for each of its different experiments. For a `JointModel`, the first column is the ``rig``, and an input
+        is NaN on a rig that has it not.
     samples : pandas.DataFrame or None
         With `Sampling`, a row for each sample: its ``experiment``, which is a row of ``design``, its time, and its
         ``sensor``. The time is then no column of ``design``.

@@ -38,7 +38,9 @@ def level_statements(
 
     The columns `always` are stated even if theirs would.
     """
-    fragile = [name for name, column in settings.items() if name in always or not survives_a_file(column, name in inputs)]
+    fragile = [
+        name for name, column in settings.items() if name in always or not survives_a_file(column, name in inputs)
+    ]
     if not fragile:
         return None
     statements = []
