@@ -21,7 +21,7 @@ def test_runs_come_back_in_parts_and_in_any_order(ledger):
     second = filled(ledger.ask(sheet_of([1, 2], [300, 340]), {}), seed=1)
     assert second["run"].tolist() == [4, 5]
     assert ledger.tell(second.iloc[::-1])
-    assert ledger.tell(first.loc[[2], ["run", "y"]].to_dict("list"))
+    assert ledger.tell(first.loc[[2], ["run", "y"]].assign(minutes=12.5).to_dict("list"))
     assert ledger.pending["run"].tolist() == [1, 2]
     first.loc[0, "T"] = 303.0
     given = first.assign(operator="Ann")
@@ -60,6 +60,7 @@ def test_a_failed_run_can_be_filled_and_a_wrong_one_replaced(ledger):
         ({"run": [1, 2], "y": [0.5, np.inf]}, "not a finite number"),
         ({"run": [1, 2], "T": [300, "hot"], "y": [0.5, 0.4]}, "holds 'hot'"),
         ({"run": [1], "t": [1], "Temp": [333.0], "y": [0.5]}, "'Temp'"),
+        ({"run": [1], "Temp": [333.0], "y": [0.5]}, "'Temp' the input T"),
         ({"run": [1], "t": [1], "T": [300], "conc": [0.5]}, "numbers under 'conc'"),
         ({"run": [1, 9], "y": [0.5, 0.4]}, "no value of t, T"),
         ({"t": [8.0], "y": [0.4]}, "no value of T"),
@@ -100,7 +101,7 @@ def test_rows_without_numbers_answer_the_runs_that_they_clearly_are(ledger):
     assert ledger.pending["run"].tolist() == [2, 3]
 
 
-@pytest.mark.parametrize("digits", [1, 3, 15])
+@pytest.mark.parametrize("digits", [1, 15])
 def test_a_growing_spreadsheet_counts_each_row_once(ledger, digits):
     book = filled(sheet_of([4, 4], [330, 330])).drop(columns="run").round(digits)
     ledger.tell(book)

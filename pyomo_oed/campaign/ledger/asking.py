@@ -42,7 +42,7 @@ def state_with_sheet(
 
 def _renumber_blocks(state: State, name: str, rows: list[Row]) -> None:
     """Number the blocks of these rows on from all earlier ones."""
-    earlier = [row.get(name) for run in state.runs.values() for row in (*run.asked, *run.told)]
+    earlier = [row.get(name, 0) for run in state.runs.values() for row in (*run.asked, *run.told)]
     highest = int(max(filter(is_number, earlier), default=0))
     fresh = {block: number for number, block in enumerate(dict.fromkeys(row[name] for row in rows), highest + 1)}
     for row in rows:

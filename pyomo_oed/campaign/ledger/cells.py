@@ -59,6 +59,8 @@ def rows_of(frame: pd.DataFrame, exact: Iterable[str]) -> list[Row]:
 
 
 def _storable(cell: object, heading: str, must_be_exact: bool) -> Any:
+    if isinstance(cell, str) and not must_be_exact:
+        return cell.encode(errors="replace").decode()  # A file's name may hold bytes that no text file can.
     try:
         return decode_value(encode_value(cell))
     except (InputError, TypeError, ValueError):

@@ -38,7 +38,9 @@ def _encode_runs(runs: dict[int, Run]) -> Json:
 def _decode_runs(content: Json) -> dict[int, Run]:
     runs = {}
     for run in content:
-        entries = {name: _decode_rows(value) if name in _LISTS_OF_ROWS else value for name, value in run.items()}
+        entries: Content = {
+            name: _decode_rows(value) if name in _LISTS_OF_ROWS else value for name, value in run.items()
+        }
         number = int(entries.pop("run"))
         runs[number] = Run(**entries)
     return runs

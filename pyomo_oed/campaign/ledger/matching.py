@@ -154,7 +154,8 @@ def _are_replicates(
     is_chance = may_be_chance(echoes)
     has_grown = bool(others) and repeated_share == 1
     is_another_table = bool(others) and repeated_share <= _SHARE_OF_A_VERSION
-    if any(map(is_unmistakable, echoes)) or (has_grown and not is_chance):
+    are_copies = any(map(is_unmistakable, echoes))
+    if (are_copies and repeated_share > _SHARE_OF_A_VERSION) or (has_grown and not is_chance):
         return False
 
     awaited = AwaitedRows(told.rig, runs, scales)
@@ -172,7 +173,7 @@ def _are_replicates(
     numbers = sorted({answer.run for answer in answers if answer is not None})
     were_asked_since = all(runs[number].asked_at > max(versions) for number in numbers)
     if were_asked_since:
-        are_new = awaited.are_all_taken if has_grown else bool(others) or is_chance
+        are_new = not are_copies and (awaited.are_all_taken if has_grown else bool(others) or is_chance)
         is_sure = are_new and is_another_table and is_chance
     else:
         are_new = is_another_table and is_chance

@@ -108,7 +108,7 @@ def _without_copies(told: Told, entries: list[Entry]) -> list[Entry]:
     """Drop the rows that stand twice, as where a table was joined to itself. Rounded readings may be true repeats."""
     rig = told.rig
     seen: dict[Hashable, Entry] = {}
-    kept = []
+    kept: list[Entry] = []
     for entry in entries:
         first = seen.setdefault(rig.key(entry.cells, [*rig.keys, *rig.facts]), entry)
         if first is not entry and (is_unmistakable(entry) or not rig.is_measured([entry.cells])):

@@ -20,7 +20,16 @@ from ...models.grouping import level_as_text
 from ...models.log_signs import run_column
 from ...models.rigs.declaration import RIG
 from ...models.rigs.tables import split_by_rig
-from ...tables.columns import RUN_COUNT, SENSOR, as_frame, like_levels, match_inputs, numeric_column
+from ...tables.columns import (
+    RUN_COUNT,
+    SENSOR,
+    as_frame,
+    holds_numbers,
+    like_levels,
+    match_inputs,
+    numeric_column,
+    resembling,
+)
 from ...tables.conditions import with_conditions
 from ...tables.counts import counts_of
 from ...tables.file_columns import OTHER_UNITS, numbers_in
@@ -73,7 +82,7 @@ def read_told(table: Any, rigs: Mapping[str | None, Rig], runs: Mapping[int, Run
     parts = {None: _as_table(table)} if None in rigs else _split_by_rig(table, rigs, runs)
     told = []
     for name, frame in parts.items():
-        if len(frame):
+        if not frame.empty:
             own_runs = [run for run in runs.values() if run.rig == name]
             told.append(_read_rows(rigs[name], frame, own_runs))
     return told
@@ -175,7 +184,7 @@ def _discover_outputs(rig: Rig, given: pd.DataFrame) -> None:
 
 def _deviation_headings(rig: Rig, given: pd.DataFrame) -> dict[str, str]:
     """Return the heading of each column of `sd=` that the table has. A missing one is an error only if it is needed."""
-    headings = {}
+    headings: dict[str, str] = {}
     for name, column in (rig.sd or {}).items():
         with suppress(InputError):
             headings |= deviation_columns({name: column}, given, rig.outputs, rig.model.inputs.names)
@@ -197,10 +206,23 @@ def _in_model_terms(rig: Rig, given: pd.DataFrame, harmless: list[str], known: s
     others = [name for name in dict.fromkeys([*rig.columns, *harmless]) if name not in rig.inputs]
     # A column of notes keeps its spelling, even if an earlier table had it in other capitals.
     others = [name for name in others if name in rig.columns or name in frame]
+    if run_column(frame, []) is not None and not any(name in frame for name in rig.inputs):
+        # The runs' numbers stand for all settings, so further numbers are notes, unless their heading hints otherwise.
+        _refuse_unread_settings(rig, frame, [*others, RUN])
+        return match_inputs(frame, [RUN], [], others, rig.what)
     expected = [name for name in rig.inputs if name in known or not known]
-    # The run's number can stand for all settings, so the table need not have any input.
-    names = [*rig.inputs, RUN] if run_column(frame, []) is not None else rig.inputs
-    return match_inputs(frame, names, expected, others, rig.what) if names else frame
+    return match_inputs(frame, rig.inputs, expected, [*others, RUN], rig.what)
+
+
+def _refuse_unread_settings(rig: Rig, frame: pd.DataFrame, harmless: list[str]) -> None:
+    """Raise if a column of numbers may be an input under another name, as "Temp" may be T."""
+    for heading in (heading for heading in frame if heading not in harmless and holds_numbers(frame[heading])):
+        meant = resembling(heading, rig.inputs) or [name for name in rig.inputs if str(heading).startswith(name)]
+        if meant:
+            raise InputError(
+                f"In {rig.what}, is the column {heading!r} the input {meant[0]}? If so, rename it. If not, add a "
+                f"column {meant[0]!r}, or give the note another heading."
+            )
 
 
 def _read_measurements(rig: Rig, frame: pd.DataFrame, known: set[str]) -> Array:

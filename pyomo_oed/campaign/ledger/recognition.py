@@ -6,7 +6,7 @@ As in a saved fit, the equations are recognised by their values: here at the nom
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +53,7 @@ def require_readable(state: State, rigs: Mapping[str | None, Rig], folder: Path)
     """Raise an InputError unless the stored runs mean to these models what they meant to the earlier ones."""
     for signature in state.models:
         name = signature["rig"]
+        fault: str | None
         if name not in rigs:
             was = "one model" if name is None else f"a JointModel with the rig {name}"
             fault = f"they are those of {was}"
@@ -84,7 +85,7 @@ def _table_units(rig: Rig) -> dict[str, str | None]:
 def _probes(rig: Rig, runs: list[Run]) -> list[Row]:
     """Return the first different settings of the runs. Of a run's samples the last is taken, which shows the most."""
     inputs = rig.model.inputs
-    probes = {}
+    probes: dict[Hashable, Row] = {}
     for run in runs:
         row = (run.asked or run.told)[-1]
         if len(probes) < _PROBES and all(name in row or name in inputs.defaults for name in inputs.names):

@@ -165,8 +165,9 @@ class _Telling:
         answered = {run.told[0].get(name) for number, run in self._updated.items() if number in self._runs}
         of_new_runs = {run.told[0].get(name) for number, run in self._updated.items() if number not in self._runs}
         if reused := (of_new_runs & planned) - answered - {None}:
+            blocks = listing(sorted(reused, key=str))
             warn(
-                f"In {rig.what}, runs that were not asked for are in the {name} {listing(sorted(reused))}, which the "
+                f"In {rig.what}, runs that were not asked for are in the {name} {blocks}, which the "
                 f"campaign has given to others. They count as one {name} with those. If they were not made together, "
                 "tell them again with other names in that column, and replace=True."
             )
