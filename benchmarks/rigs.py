@@ -29,9 +29,8 @@ def against_enumeration():
             rigs = RandomRigs(seed, kind)
             plan = rigs.problem().exact(runs, budgets=[oed.Budget(price, total=total)])
             efficiencies.append(np.exp((rigs.best_value(runs, total) - plan.value) / 4))
-        print(
-            f"{kind}: {np.sum(np.array(efficiencies) > 1 - 1e-6)} of {CASES} are best, the worst {min(efficiencies):.3f}"
-        )
+        best = np.sum(np.array(efficiencies) > 1 - 1e-6)
+        print(f"{kind}: {best} of {CASES} are best, the worst {min(efficiencies):.3f}")
 
 
 def decay(x, p):
