@@ -4,6 +4,7 @@ The site gets three kinds of page that are not in docs/: the README as its home,
 listing of each source file that a page links to. Links that leave docs/ are pointed at those.
 """
 
+import json
 import posixpath
 import re
 from pathlib import Path
@@ -83,8 +84,17 @@ def api_page(name):
 
 def listing(path):
     """Return a page that shows a source file, and that the search leaves out."""
+    header = "---\nsearch:\n  exclude: true\n---\n"
+    if path.endswith(".ipynb"):
+        return header + "\n\n".join(map(cell_as_markdown, json.loads(read(path))["cells"]))
     language = "python" if path.endswith(".py") else "text"
-    return f"---\nsearch:\n  exclude: true\n---\n# `{path}`\n\n````{language}\n{read(path)}````\n"
+    return f"{header}# `{path}`\n\n````{language}\n{read(path)}````\n"
+
+
+def cell_as_markdown(cell):
+    """Return the text or the code of a notebook's cell."""
+    source = "".join(cell["source"])
+    return f"````python\n{source}\n````" if cell["cell_type"] == "code" else source
 
 
 def on_page_markdown(markdown, page, config, files):
