@@ -50,6 +50,10 @@ class UnitCoordinates:
             is_in &= np.array([str(cell) == level for cell in runs[name]], bool)
         return is_in
 
+    def in_category(self, category: tuple[Hashable, ...], runs: pd.DataFrame) -> Array:
+        """Return the coordinates of those runs that have these levels of the other inputs."""
+        return self.of(runs, len(runs))[self.are_in(category, runs, len(runs))].astype(float)
+
     def count(self, runs: pd.DataFrame) -> int:
         """Return the number of runs, which a ``where=`` can learn only from a column."""
         names = [*self._ranges, *self._categories]

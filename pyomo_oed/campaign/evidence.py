@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +22,10 @@ from ..fitting.goal_errors import goal_errors
 from ..fitting.inference import Inference
 from ..fitting.prior_notes import conflict_with_prior
 from ..fitting.result import Fit, inference_of
+from ..fitting.rig_notes import untested_rigs
 from ..fitting.verdict import verdict
+from ..fitting.words import format_p_value
+from ..models.effects import RUN
 from .settings import Settings
 
 _logger = logging.getLogger(__name__)
@@ -33,6 +38,15 @@ _LEAST_REPLICATES = 4
 #: A prior that the data contradict does no harm if it moves no estimate by more than this share of its error, which
 #: lowers the coverage of 95 % limits to 92 %.
 _HARMLESS_PULL = 0.5
+#: A reading of a check is bad by accident with this chance, or with that among the other runs if that is higher.
+_BLUNDER_CHANCE = 0.05
+
+
+class _SetAside(NamedTuple):
+    """The bad readings among the checks, and the binomial chance of so many."""
+
+    count: int
+    p_value: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +54,8 @@ class Evidence:
     """The fit to a campaign's data, if there is one."""
 
     settings: Settings
+    #: The numbers of the runs that were made to show a lack of fit.
+    checks: Sequence[int]
     fit: Fit | None
     #: Why there is none, if there are data.
     failure: str | None = None
@@ -47,10 +63,10 @@ class Evidence:
     warnings: list[str] = field(default_factory=list)
 
     @staticmethod
-    def of(settings: Settings, measured: pd.DataFrame, is_thorough: bool = False) -> Evidence:
+    def of(settings: Settings, measured: pd.DataFrame, checks: Sequence[int], is_thorough: bool = False) -> Evidence:
         """Fit the data. Each fit begins at the first guess, so it does not depend on the order in which they came."""
         if not len(measured):
-            return Evidence(settings, None)
+            return Evidence(settings, checks, None)
         options = dict(settings.fit_options)
         if is_thorough:
             options["starts"] = max(options["starts"] or 1, _THOROUGH_STARTS)
@@ -59,8 +75,8 @@ class Evidence:
                 fitted = fit(settings.model, measured, prior=settings.prior, **options)
         except (InputError, ModelError) as error:
             _logger.info("There is no fit yet: %s", error)
-            return Evidence(settings, None, str(error))
-        return Evidence(settings, fitted, None, warnings)
+            return Evidence(settings, checks, None, str(error))
+        return Evidence(settings, checks, fitted, None, warnings)
 
     @property
     def inference(self) -> Inference:
@@ -123,18 +139,42 @@ class Evidence:
 
     @cached_property
     def form(self) -> Form:
-        return form_of(self.inference, self._diagnosis)
+        """The code of the fit. A rig whose own runs are saturated makes all so, since its estimates count too."""
+        form = form_of(self.inference, self._diagnosis)
+        return Form.SATURATED if form is not Form.REJECTED and untested_rigs(self.inference) else form
+
+    @cached_property
+    def _checks_set_aside(self) -> _SetAside:
+        """Huber's loss may call the very readings bad that show a misfit, and the fit's own test then omits them."""
+        data = self.inference.data
+        is_check = data.frame[RUN].iloc[data.rows].isin(self.checks).to_numpy()
+        is_bad = self.inference.bad_readings
+        count = int(is_bad[is_check].sum())
+        chance = max(_BLUNDER_CHANCE, (is_bad[~is_check].sum() + 1) / (data.measured[~is_check].sum() + 2))
+        return _SetAside(count, float(special.bdtrc(count - 1, int(data.measured[is_check].sum()), chance)))
+
+    @property
+    def bad_checks(self) -> int:
+        """The number of the checks' readings that Huber's loss has set aside."""
+        return self._checks_set_aside.count
 
     @property
     def p_value(self) -> float:
         """The least p-value of the tests of the form and of the stated errors, or one if there is no test."""
         diagnosis = self._diagnosis
-        least = float(np.fmin(np.fmin(diagnosis.p_value, diagnosis.form_p_value), 1.0))
+        least = float(np.fmin(np.fmin(diagnosis.p_value, diagnosis.form_p_value), self._checks_set_aside.p_value))
         return min(least, REJECTED / 2) if self.form is Form.REJECTED else least
 
     @property
     def verdict(self) -> str:
-        return verdict(self.inference, self._diagnosis)
+        """Why the model has failed its test."""
+        count, p_value = self._checks_set_aside
+        if p_value > self.p_value:
+            return verdict(self.inference, self._diagnosis)
+        return (
+            f"The model misses {count} readings of the runs that were chosen to test it, by so much that Huber's loss "
+            f"has set them aside. That is too many for accidents ({format_p_value(p_value)}). Look at plot_residuals."
+        )
 
     @property
     def needs_replicates(self) -> bool:

@@ -34,7 +34,9 @@ _logger = logging.getLogger(__name__)
 #: A goal is given up if the best of all runs that remain would leave an error this many times the allowed one. The
 #: margin is for the estimates, on which that forecast rests.
 _HOPELESS = 1.5
-#: That forecast needs only a rough optimum, since it uses the proven bound.
+#: While no more than this share of the runs has failed, a campaign goes nearer to those if its goal needs that.
+_TOLERATED_LOSS = 0.25
+#: The forecast needs only a rough optimum, since it uses the proven bound.
 _FORECAST_EFFICIENCY = 0.9
 
 
@@ -90,15 +92,29 @@ class Planner:
         *more_cautious, least_cautious = self._problems.cautions
         for caution in more_cautious:
             try:
-                if self._forecast(caution) is None:
+                if not self._may_risk_more or self._forecast(caution) is None:
                     return self._batch(runs, caution)
             except NoPlanError as error:
-                _logger.info("Avoiding %s leaves no plan: %s", caution.value, error)
+                _logger.info("Keeping %g from the failed runs leaves no plan: %s", caution.value, error)
         return self._batch(runs, least_cautious)
+
+    @property
+    def _may_risk_more(self) -> bool:
+        tally = self._policy.tally
+        return len(tally.failed) <= _TOLERATED_LOSS * tally.back
 
     def hopelessness(self) -> Standing | None:
         """Return why the runs that remain cannot meet the goal, if that is clear already."""
-        return self._forecast(self._problems.cautions[-1])
+        cautions = self._problems.cautions
+        if self._may_risk_more:
+            return self._forecast(cautions[-1])
+        for caution in cautions:
+            with suppress(NoPlanError):
+                standing = self._forecast(caution)
+                if standing is None:
+                    return None
+                return standing._replace(reason=f"{standing.reason} That leaves out the region in which runs fail.")
+        return None
 
     def _forecast(self, caution: Caution) -> Standing | None:
         """Solve for all runs that remain, unless runs like the present ones would do."""

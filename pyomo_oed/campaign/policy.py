@@ -21,7 +21,11 @@ from .tally import Purpose, Tally
 #: The fewest runs that are made to show a lack of fit, and their share of a long campaign, whose smaller errors a
 #: smaller misfit would spoil. benchmarks/campaigns.py has how often a wrong mechanism passes.
 _LEAST_CHECKS = 4
-_SHARE_OF_CHECKS = 0.125
+_SHARE_OF_CHECKS = 0.2
+#: A misfit may lie along any input, so a space with many of those gets so many checks for each.
+_CHECKS_FOR_AN_INPUT = 2
+#: It gets no more than this, since a Profile has many inputs that one run varies together.
+_MOST_FOR_INPUTS = 12
 #: The checks wait until a campaign has so many runs, or has met its goal, since they need fair estimates.
 _RUNS_BEFORE_CHECKS = 3 * _LEAST_CHECKS
 #: A model in doubt gets this multiple of the checks, and a rejected one that.
@@ -50,7 +54,9 @@ class Policy:
     def _basic_checks(self) -> int:
         """The number of checks that any model needs. Replicates and checks do not add to it."""
         others = len(self.tally.made_for(Purpose.CHECK)) + len(self.tally.made_for(Purpose.REPLICATE))
-        return max(_LEAST_CHECKS, math.floor(_SHARE_OF_CHECKS * (len(self.tally.measured) - others)))
+        by_length = math.floor(_SHARE_OF_CHECKS * (len(self.tally.measured) - others))
+        by_inputs = _CHECKS_FOR_AN_INPUT * sum(site.coordinates.dimension for site in self.settings.sites)
+        return max(_LEAST_CHECKS, by_length, min(by_inputs, _MOST_FOR_INPUTS))
 
     @property
     def _wanted_checks(self) -> int:
@@ -59,8 +65,12 @@ class Policy:
             return self._basic_checks
         if evidence.p_value < REJECTED:
             return _CHECKS_IF_REJECTED * self._basic_checks
-        is_in_doubt = evidence.p_value < DOUBTFUL or evidence.form is not Form.PASSED or evidence.has_rival_minimum
-        return self._basic_checks * (_CHECKS_IN_DOUBT if is_in_doubt else 1)
+        is_in_doubt = evidence.p_value < DOUBTFUL or evidence.form is not Form.PASSED
+        in_doubt = _CHECKS_IN_DOUBT * self._basic_checks
+        if is_in_doubt or evidence.has_rival_minimum:
+            return in_doubt
+        # A bad reading in a check may be the misfit itself.
+        return min(self._basic_checks + _LEAST_CHECKS * evidence.bad_checks, in_doubt)
 
     @property
     def _wants_replicates(self) -> bool:

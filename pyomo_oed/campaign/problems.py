@@ -57,7 +57,7 @@ class Problems:
     @property
     def cautions(self) -> list[Caution]:
         """The degrees of caution that differ, the highest first."""
-        return list(Caution) if len(self._failed) else [Caution.AT_FAILURES]
+        return list(Caution) if len(self._failed) else [Caution.LEAST]
 
     @property
     def made(self) -> Fit | pd.DataFrame | None:

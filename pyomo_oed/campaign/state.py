@@ -45,9 +45,10 @@ class State:
         data = ledger.data
         if self._data is None or not data.equals(self._data):
             measured = ledger.measured
-            evidence = Evidence.of(settings, measured)
+            checks = tally.made_for(Purpose.CHECK)
+            evidence = Evidence.of(settings, measured, checks)
             if Policy(settings, evidence, tally).calls_for_thorough_fit:
-                evidence = Evidence.of(settings, measured, is_thorough=True)
+                evidence = Evidence.of(settings, measured, checks, is_thorough=True)
             self._evidence = evidence
             self._problems = Problems(settings, evidence, measured, ledger.failed, set(tally.purposes))
             self._data = data

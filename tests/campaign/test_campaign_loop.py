@@ -63,6 +63,12 @@ def test_a_curvature_that_the_best_runs_would_hide_is_found(tmp_path):
     assert finish(campaign, make).status == "model does not fit"
 
 
+def test_huber_does_not_explain_a_misfit_away_as_bad_readings(tmp_path):
+    campaign = line_campaign(tmp_path, {"b": 0.015}, loss="huber")
+    make = laboratory(lambda sheet: straight(sheet) + 2.0 * sheet["x"].between(-0.7, 0.3))
+    assert finish(campaign, make, batch=12).status == "model does not fit"
+
+
 def test_one_large_sheet_has_its_checks(tmp_path):
     campaign = line_campaign(tmp_path)
     sheet = campaign.ask(20)
@@ -90,7 +96,7 @@ def test_an_understated_noise_does_not_pass_for_a_met_goal(tmp_path):
 def test_an_estimated_noise_is_replicated_and_counts_by_students_t(tmp_path):
     box = oed.Box({"t": (0.1, 10)})
     campaign = oed.Campaign(tmp_path, DECAY, box, goal=oed.Goal({"k": 0.05}), estimate_noise=True, workers=1)
-    finish(campaign, laboratory(lambda sheet: np.exp(-0.4 * sheet["t"]), noise=0.02), batch=1)
+    finish(campaign, laboratory(lambda sheet: np.exp(-0.4 * sheet["t"]), noise=0.02), batch=2)
     assert campaign.status == "goal met"
     assert campaign.data["t"].duplicated().sum() >= 4
 

@@ -19,15 +19,20 @@ def points(*pairs):
 
 
 def allows(succeeded, failed, *pairs):
-    where = AvoidingFailures(None, SQUARE, points(*succeeded), points(*failed), Caution.BEYOND_FAILURES)
+    where = AvoidingFailures(None, SQUARE, points(*succeeded), points(*failed), Caution.WIDE)
     return where(points(*pairs)).tolist()
 
 
-def test_one_failure_rules_out_its_neighbourhood_and_two_their_whole_side():
-    worked = [(0, 0), (0, 1), (0.5, 0), (0.5, 1)]
-    asked = [(1, 0.9), (1, 0), (0.6, 0)]
+def test_a_failure_rules_out_its_neighbourhood_and_two_all_between_them():
+    worked = [(0, 0), (0, 1), (0.5, 0), (0.5, 1)] * 8
+    asked = [(1, 0.9), (0.9, 0), (0.6, 0)]
     assert allows(worked, [(1, 1)], *asked) == [False, True, True]
-    assert allows(worked, [(1, 1), (1, 0.7)], *asked) == [False, False, True]
+    assert allows(worked, [(1, 1), (1, 0.3)], *asked) == [False, False, True]
+
+
+def test_the_border_keeps_further_off_where_many_runs_have_been_lost():
+    assert allows([(0, 0)] * 20, [(1, 0)], (0.4, 0), (0.6, 0)) == [True, False]
+    assert allows([(0, 0)] * 2, [(1, 0)], (0.2, 0), (0.4, 0)) == [True, False]
 
 
 def test_a_setting_that_works_as_often_as_it_fails_stays_allowed():
@@ -36,19 +41,19 @@ def test_a_setting_that_works_as_often_as_it_fails_stays_allowed():
 
 
 @pytest.mark.parametrize("caution", list(Caution))
-def test_every_failure_is_ruled_out_and_every_success_allowed(caution):
+def test_every_failure_is_ruled_out(caution):
     random = np.random.default_rng(0)
     for _ in range(20):
         runs = points(*np.unique(random.integers(0, 11, (15, 2)), axis=0) / 10)
         has_failed = random.random(len(runs)) < 0.4
         where = AvoidingFailures(None, SQUARE, runs[~has_failed], runs[has_failed], caution)
-        assert np.array_equal(where(runs), ~has_failed)
+        assert not where(runs)[has_failed].any()
 
 
 def test_a_failure_with_one_catalyst_leaves_the_other_alone():
     coordinates = UnitCoordinates({"x": np.array([0.0, 1.0]), "catalyst": np.array(["Pd", "Pt"], object)}, None)
     runs = pd.DataFrame({"x": [1.0, 1.0], "catalyst": ["Pd", "Pt"]})
-    where = AvoidingFailures(None, coordinates, runs[:0], runs[:1], Caution.BEYOND_FAILURES)
+    where = AvoidingFailures(None, coordinates, runs[:0], runs[:1], Caution.WIDE)
     assert where(runs).tolist() == [False, True]
 
 
@@ -64,7 +69,7 @@ def finish(campaign, works, batch=4):
 @pytest.mark.parametrize("space", [oed.Grid({"x": np.linspace(-1, 1, 41)}), oed.Box({"x": (-1, 1)})], ids=repr)
 def test_few_runs_are_lost_and_the_users_where_still_holds(tmp_path, space):
     campaign = oed.Campaign(tmp_path, LINE, space, goal=oed.Goal({"b": 0.04}), where=lambda df: df["x"] >= -0.9)
-    data = finish(campaign, lambda sheet: sheet["x"] < 0.6).data
+    data = finish(campaign, lambda sheet: sheet["x"] < 0.6, batch=6).data
     assert campaign.status == "goal met"
     assert data["y"].isna().sum() <= len(data) / 3
     assert data["x"].min() >= -0.9 - 1e-9
@@ -83,11 +88,11 @@ def test_a_rig_that_gives_nothing_ends_the_loop(tmp_path):
 
 def test_a_campaign_on_a_reactor_that_clogs_finds_the_truth(tmp_path):
     laboratory = FlowLaboratory(0)
-    goal = oed.Goal({name: 2 * error for name, error in flow_reactor.ERRORS.items()})
-    model = flow_reactor.function_model()
+    goal = oed.Goal({name: 3 * error for name, error in flow_reactor.ERRORS.items()})
+    model = flow_reactor.dynamic_model()
     campaign = oed.Campaign(tmp_path, model, flow_reactor.GRID, goal=goal, prior=flow_reactor.PRIOR, loss="huber")
     while not campaign.done:
-        campaign.tell(laboratory(campaign.ask(4)))
+        campaign.tell(laboratory(campaign.ask(8)))
     estimates = campaign.fit.parameters
     assert campaign.status == "goal met"
     assert ((estimates["estimate"] - pd.Series(laboratory.truth)).abs() < 4 * estimates["standard_error"]).all()

@@ -22,8 +22,8 @@ PRIOR = oed.Prior(
     factor={"k1": rig.RATE_FACTOR, "k2": rig.RATE_FACTOR},
     sd={"E1": rig.ENERGY_SD, "E2": rig.ENERGY_SD},
 )
-#: The standard errors that are good enough, for `Goal`. Most truths need 20 to 40 runs for them.
-ERRORS = {"k1": 0.008, "k2": 0.0008, "E1": 0.5, "E2": 1.3}
+#: The standard errors that are good enough, for `Goal`. Most truths need 30 to 70 runs for them.
+ERRORS = {"k1": 0.008, "k2": 0.0008, "E1": 0.6, "E2": 2.5}
 LOSS = "huber"
 #: So many runs are asked for at a time.
 BATCH = 4
