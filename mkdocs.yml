@@ -35,6 +35,7 @@ nav:
       - fitting.md
       - uncertainty.md
       - files.md
+      - campaign.md
       - campaign_folder.md
       - reports.md
   - Look up:

@@ -45,7 +45,7 @@ _BLUNDER_CHANCE = 0.05
 class _SetAside(NamedTuple):
     """The bad readings among the checks, and the binomial chance of so many."""
 
-    count: int
+    readings: int
     p_value: float
 
 
@@ -156,7 +156,7 @@ class Evidence:
     @property
     def bad_checks(self) -> int:
         """The number of the checks' readings that Huber's loss has set aside."""
-        return self._checks_set_aside.count
+        return self._checks_set_aside.readings
 
     @property
     def p_value(self) -> float:

@@ -63,7 +63,7 @@ class Tally:
         measured = run_numbers(data)
         failed = run_numbers(ledger.failed)
         pending = run_numbers(ledger.pending)
-        purposes = {}
+        purposes: dict[int, Purpose] = {}
         spent: dict[str, float] = {}
         for ask in ledger.asks:
             purposes.update(zip(ask.runs, map(Purpose, ask.note[PURPOSES])))
