@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -31,7 +32,7 @@ from ..safety.declaration import Safety
 from ..spaces.budget import Budget
 from ..sweep.pool import Workers
 from .ledger.ledger import Ledger
-from .progress import Outcome
+from .progress import Outcome, Progress
 from .report import page_of
 from .settings import Settings, at_first_guess
 from .sites import read_sites
@@ -205,6 +206,8 @@ class Campaign(Reportable):
         self._settings.check()
         self._name = Path(folder).resolve().name
         self._ledger = Ledger(folder, model, sampling=sampling, blocks=blocks, sd=sd, logged=logged)
+        #: Vessels that ask from threads of their own must each see what the others have pending.
+        self._turn = threading.RLock()
         self._state = State(self._settings, self._ledger)
         if self._ledger.model_changed and len(self._ledger.data):
             warn(f"The model has changed since {self._name} was last open, so all its data are fitted anew.")
@@ -242,12 +245,13 @@ class Campaign(Reportable):
             As `DesignProblem.exact` does.
         """
         runs = whole_number(runs, "runs")
-        self._ledger.require_writable()
-        batch = self._state.next_batch(runs)
-        for text in batch.warnings:
-            warn(text)
-        note = {PURPOSES: [purpose.value for purpose in batch.purposes], SPENT: batch.spent}
-        sheet = self._ledger.ask(batch.sheet, note)
+        with self._turn:
+            self._ledger.require_writable()
+            batch = self._state.next_batch(runs)
+            for text in batch.warnings:
+                warn(text)
+            note = {PURPOSES: [purpose.value for purpose in batch.purposes], SPENT: batch.spent}
+            sheet = self._ledger.ask(batch.sheet, note)
         if path is not None:
             try:
                 write_sheet({MAIN_PAGE: sheet}, [], path)
@@ -278,8 +282,9 @@ class Campaign(Reportable):
         OEDError
             If the folder cannot be written. It then stays as it was.
         """
-        if self._ledger.tell(table, replace):
-            self._state.record_fit()
+        with self._turn:
+            if self._ledger.tell(table, replace):
+                self._state.record_fit()
 
     def cancel(self, runs: Sequence[int] | None = None) -> None:
         """Withdraw pending runs that will not be made. Unlike failed ones, their settings may be asked for again.
@@ -294,7 +299,8 @@ class Campaign(Reportable):
         InputError
             If one of them is not pending.
         """
-        self._ledger.cancel(runs)
+        with self._turn:
+            self._ledger.cancel(runs)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -309,12 +315,13 @@ class Campaign(Reportable):
     @property
     def fit(self) -> Fit | None:
         """The fit to all data. It is None as long as those are too few."""
-        return self._state.evidence().fit
+        with self._turn:
+            return self._state.evidence().fit
 
     @property
     def done(self) -> bool:
         """Whether the goal is met, or cannot be. `status` says which."""
-        return self._state.standing().outcome is not Outcome.RUNNING
+        return self.status != Outcome.RUNNING.value
 
     @property
     def status(self) -> str:
@@ -323,7 +330,8 @@ class Campaign(Reportable):
         Those are ``"model does not fit"``, ``"model cannot be tested"``, ``"estimates are ambiguous"``,
         ``"fit fails"``, ``"goal is out of reach"``, ``"runs fail"``, ``"runs are spent"`` and ``"budget is spent"``.
         """
-        return self._state.standing().outcome.value
+        with self._turn:
+            return self._state.standing().outcome.value
 
     def close(self) -> None:
         """Let another process open the folder. That also happens at the end of a ``with`` block, or of the program."""
@@ -335,13 +343,17 @@ class Campaign(Reportable):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _progress(self) -> Progress:
+        with self._turn:
+            return self._state.progress(self._name)
+
     def __repr__(self) -> str:
-        return summary_of(self._state.progress(self._name)).text()
+        return summary_of(self._progress()).text()
 
     def _repr_html_(self) -> str:
-        return summary_of(self._state.progress(self._name)).html()
+        return summary_of(self._progress()).html()
 
 
 @html_of.register
 def _html_of_campaign(campaign: Campaign) -> str:
-    return as_html(page_of(campaign._state.progress(campaign._name)))  # noqa: SLF001
+    return as_html(page_of(campaign._progress()))  # noqa: SLF001

@@ -152,6 +152,8 @@ class Policy:
         sentence = f"All errors are within the goal, and the model has passed its test, which included {spread}."
         if self.evidence.p_value < DOUBTFUL or self.evidence.form is not Form.PASSED:
             sentence += " The fit leaves some doubt, which further checks have not confirmed: read its verdict."
+        if bad := self.evidence.bad_checks:
+            sentence += f" Among the checks, {with_noun(bad, 'reading')} counted as bad, which may hide a local misfit."
         return sentence
 
     def _stop_by_runs(self) -> Standing | None:

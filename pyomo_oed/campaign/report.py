@@ -113,6 +113,10 @@ def _answers(progress: Progress, opening: FitAnswers | None) -> Answers:
         checks = f"The campaign chose {with_noun(len(progress.checks), 'run')} to put the model to the test."
         adequacy = Statement(adequacy.gist, sentences(adequacy.explanation, checks))
     certainty = of_fit.certainty if opening.is_unsound else _certainty(progress.targets, opening)
+    if outcome is Outcome.MISFIT and not opening.is_unsound:
+        # The fit knows nothing of the checks, and takes their misses for accidents.
+        adequacy = Statement("No.", "It misses too many of the runs that were chosen to test it.")
+        certainty = Statement("Not sure.", "The errors and limits below hold only for a model that is right.")
     found = _found(progress, progress.targets, opening)
     return Answers(found, certainty, adequacy, _more_runs(progress, progress.targets, opening))
 

@@ -1,5 +1,7 @@
 """A campaign stops when it should, and says why. The laboratories are plain functions."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,9 +66,11 @@ def test_a_curvature_that_the_best_runs_would_hide_is_found(tmp_path):
 
 
 def test_huber_does_not_explain_a_misfit_away_as_bad_readings(tmp_path):
-    campaign = line_campaign(tmp_path, {"b": 0.015}, loss="huber")
-    make = laboratory(lambda sheet: straight(sheet) + 2.0 * sheet["x"].between(-0.7, 0.3))
-    assert finish(campaign, make, batch=12).status == "model does not fit"
+    campaign = line_campaign(tmp_path, {"b": 0.02}, loss="huber")
+    make = laboratory(lambda sheet: straight(sheet) + 0.7 * sheet["x"].between(-0.7, 0.3))
+    assert finish(campaign, make, batch=8).status == "model does not fit"
+    campaign.report(tmp_path / "report.html")
+    assert "show none" not in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_one_large_sheet_has_its_checks(tmp_path):
@@ -186,6 +190,13 @@ def test_single_runs_without_a_prior_differ_while_they_are_pending(tmp_path):
     campaign = line_campaign(tmp_path)
     assert {campaign.ask(1)["x"].item(), campaign.ask(1)["x"].item()} == {-1, 1}
     assert campaign.fit is None
+
+
+def test_vessels_that_ask_at_the_same_moment_get_different_runs(tmp_path):
+    campaign = line_campaign(tmp_path)
+    with ThreadPoolExecutor(2) as pool:
+        sheets = list(pool.map(campaign.ask, [1, 1]))
+    assert set(pd.concat(sheets)["x"]) == {-1, 1}
 
 
 def test_a_pending_run_counts_beside_the_fit(tmp_path):
