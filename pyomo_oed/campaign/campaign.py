@@ -27,7 +27,6 @@ from ..models.sampling import Sampling
 from ..problem.spaces import Space
 from ..reportable import Reportable, html_of
 from ..reporting.markup import as_html
-from ..results.sheet_files import MAIN_PAGE, write_sheet
 from ..safety.declaration import Safety
 from ..spaces.budget import Budget
 from ..sweep.pool import Workers
@@ -245,6 +244,8 @@ class Campaign(Reportable):
             As `DesignProblem.exact` does.
         """
         runs = whole_number(runs, "runs")
+        if path is not None:
+            self._ledger.check_sheet_path(path)
         with self._turn:
             self._ledger.require_writable()
             batch = self._state.next_batch(runs)
@@ -254,7 +255,7 @@ class Campaign(Reportable):
             sheet = self._ledger.ask(batch.sheet, note)
         if path is not None:
             try:
-                write_sheet({MAIN_PAGE: sheet}, [], path)
+                self._ledger.write_sheet(sheet, path)
             except OEDError:
                 self._ledger.cancel(sheet[RUN].unique().tolist())
                 raise

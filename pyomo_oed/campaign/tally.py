@@ -50,6 +50,8 @@ class Tally:
     measured: set[int]
     failed: set[int]
     pending: set[int]
+    #: The runs whose measurements are in the mean that another run holds.
+    averaged: set[int]
     #: What each run that was asked for is to serve.
     purposes: dict[int, Purpose]
     #: What the runs that nobody asked for are worth, in planned checks.
@@ -67,17 +69,17 @@ class Tally:
         spent: dict[str, float] = {}
         for ask in ledger.asks:
             purposes.update(zip(ask.runs, map(Purpose, ask.note[PURPOSES])))
-            share = len((measured | failed | pending).intersection(ask.runs)) / len(ask.runs)
+            share = len((measured | failed | pending | ledger.averaged).intersection(ask.runs)) / len(ask.runs)
             for key, cost in ask.note[SPENT].items():
                 spent[key] = spent.get(key, 0.0) + share * cost
         unplanned = data[~data[RUN].isin(purposes)] if len(data) else data
         apart = sum(site.coordinates.count_apart(site.runs_in(unplanned), _APART) for site in sites)
         unplanned_checks = max(0, math.floor((apart - parameter_count) / _UNPLANNED_FOR_A_CHECK))
-        return Tally(measured, failed, pending, purposes, unplanned_checks, spent)
+        return Tally(measured, failed, pending, ledger.averaged, purposes, unplanned_checks, spent)
 
     @property
     def back(self) -> int:
-        return len(self.measured) + len(self.failed)
+        return len(self.measured) + len(self.failed) + len(self.averaged)
 
     @property
     def committed(self) -> int:

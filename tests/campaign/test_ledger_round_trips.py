@@ -166,3 +166,31 @@ def test_several_rigs(tmp_path):
     assert_same_fit(ledger, joint, data)
     with pytest.raises(oed.InputError, match="a JointModel with the rig flask"):
         Ledger(ledger.path, decay())
+
+
+def test_a_workbook_has_a_sheet_for_each_rig(tmp_path):
+    joint = oed.JointModel({"flask": decay(), "tank": reactor()})
+    spaces = {"flask": GRID, "tank": oed.Grid({"t": [2, 8], "feed[0]": [0, 1]})}
+    path = tmp_path / "runs.xlsx"
+    campaign = oed.Campaign(tmp_path / "night", joint, spaces, goal=oed.Goal({"k": 1e-3}))
+    with pytest.raises(oed.InputError, match="keeps a copy of its runs"):
+        campaign.ask(5, tmp_path / "night" / "data.csv")
+    data = joint.simulate(campaign.ask(5, path))
+    pages = pd.read_excel(path, sheet_name=None)
+    assert list(pages["flask"]) == ["run", "rig", "t", "T", "y"]
+    assert "y" not in pages["tank"]
+
+    ledger = Ledger(tmp_path / "night", joint)
+
+    def fill_in(rig, output):
+        pages[rig][output] = data.loc[data["rig"] == rig, output].to_numpy()
+        with pd.ExcelWriter(path) as book:
+            for title, page in pages.items():
+                page.to_excel(book, sheet_name=title, index=False)
+
+    fill_in("flask", "y")
+    with pytest.warns(oed.OEDWarning, match="data of tank, no measurement is filled in"):
+        ledger.tell(path)
+    fill_in("tank", "c")
+    ledger.tell(path)
+    np.testing.assert_allclose(ledger.measured[["run", "y", "c"]], data[["run", "y", "c"]])

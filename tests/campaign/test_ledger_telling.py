@@ -103,7 +103,7 @@ def test_rows_without_numbers_answer_the_runs_that_they_clearly_are(ledger):
 
 @pytest.mark.parametrize("digits", [1, 15])
 def test_a_growing_spreadsheet_counts_each_row_once(ledger, digits):
-    book = filled(sheet_of([4, 4], [330, 330])).drop(columns="run").round(digits)
+    book = filled(sheet_of([4] * 4, [330] * 4)).drop(columns="run").round(digits)
     ledger.tell(book)
     for round_number in range(2):
         sheet = ledger.ask(sheet_of([1, 1, 8], [300, 300, 350]), {})
@@ -114,7 +114,7 @@ def test_a_growing_spreadsheet_counts_each_row_once(ledger, digits):
         assert ledger.pending.empty
     pd.testing.assert_frame_equal(ledger.measured.drop(columns="run"), book)
 
-    book.loc[7, "y"] += 1
+    book.loc[9, "y"] += 1
     with pytest.raises(oed.InputError, match="replace=True"):
         ledger.tell(book)
     ledger.tell(book, replace=True)
@@ -196,3 +196,64 @@ def test_a_laboratory_may_name_the_runs_itself(ledger):
     assert ledger.data[["run", "told as"]].to_numpy().tolist() == [[1, "101"], [2, "102"]]
     assert not ledger.tell(sheet.assign(run=[101, 102]))
     assert ledger.ask(sheet_of([1], [300]), {})["run"].tolist() == [103]
+
+
+def test_a_single_row_with_a_number_of_its_own_is_doubted(ledger):
+    sheet = ledger.ask(sheet_of([1, 8, 4], [300, 350, 320]), {})
+    with pytest.warns(oed.OEDWarning, match="run 1 has quite other settings"):
+        ledger.tell({"run": [1], "t": [6], "T": [330], "y": [0.3]})
+    ledger.tell({"run": [1, 2], "t": [6, 2], "T": [330, 350], "y": [0.3, 0.4]})  # Run 1 vouches for the numbers.
+    ledger.tell(sheet.iloc[2:].assign(t=8, y=0.2))
+    assert ledger.data["t"].tolist() == [6, 2, 8]
+
+
+@pytest.mark.parametrize("number", [{}, {"run": [1]}])
+def test_a_mean_answers_as_many_runs_as_it_counts(ledger, number):
+    ledger.ask(sheet_of([1, 8, 1, 1, 1], [300, 350, 300, 300, 300]), {})
+    mean = {"t": [1], "T": [300], "y": [1.23456], "runs": [3]} | number
+    ledger.tell(mean)
+    ledger = Ledger(ledger.path, decay())
+    assert not ledger.tell(mean)
+    assert not ledger.tell({"run": [3, 4]})
+    assert ledger.pending["run"].tolist() == [2, 5]
+    assert ledger.averaged == {3, 4}
+    assert ledger.measured["runs"].tolist() == [3]
+    with pytest.warns(oed.OEDWarning, match="taken for part of a mean"):
+        ledger.tell({"run": [3], "y": [1.2]})
+    assert ledger.averaged == {4}
+
+
+def test_a_batch_that_may_be_a_grown_table_is_doubted(ledger):
+    ledger.ask(sheet_of([1, 1, 8], [300, 300, 350]), {})
+    ledger.tell({"t": [1], "T": [300], "y": [1.234]})
+    with pytest.warns(oed.OEDWarning, match="not counted again. If they are the pending runs 2"):
+        ledger.tell({"t": [1, 8], "T": [300, 350], "y": [1.234, 0.1]})
+    ledger.tell({"t": [4], "T": [320], "y": [0.5]})
+    with pytest.warns(oed.OEDWarning, match="not counted again. If they are replicates"):
+        ledger.tell({"t": [4, 5], "T": [320, 320], "y": [0.5, 0.4]})
+
+
+@pytest.mark.parametrize("export", [lambda table: table.round(4), lambda table: table.astype("float32")])
+@pytest.mark.parametrize("is_export_first", [False, True])
+def test_a_table_with_other_digits_does_not_count_again(ledger, export, is_export_first):
+    table = filled(sheet_of([1 / 3, 1, 2, 3], [300, 310, 320, 330])).drop(columns="run")
+    first, second = (export(table), table) if is_export_first else (table, export(table))
+    ledger.tell(first)
+    with pytest.raises(oed.InputError, match="was told before"):
+        ledger.tell(second)
+    ledger.tell(second, replace=True)
+    np.testing.assert_allclose(ledger.measured["y"], second["y"], rtol=1e-9)
+
+
+def test_a_table_that_is_joined_to_itself_is_doubted(ledger):
+    table = filled(ledger.ask(sheet_of([1, 2], [300, 310]), {})).drop(columns="run").round(5)
+    with pytest.warns(oed.OEDWarning, match="repeats an earlier row"):
+        ledger.tell(pd.concat([table, table]))
+
+
+def test_runs_scatter_around_a_single_setpoint(ledger):
+    ledger.ask(sheet_of([1, 4, 8], [300] * 3), {})
+    ledger.tell({"run": [1], "T": [300.2], "y": [1.1]})
+    ledger.tell({"run": [2], "T": [299.7], "y": [0.6]})
+    ledger.tell({"t": [8], "T": [300.4], "y": [0.2]})
+    assert ledger.data["run"].tolist() == [1, 2, 3]

@@ -25,12 +25,19 @@ class Scales:
 
     def __init__(self, rig: Rig, runs: Mapping[int, Run]) -> None:
         self._rig = rig
-        rows = [row for run in runs.values() if run.rig == rig.name for row in (*run.asked, *run.told)]
+        asked = [row for run in runs.values() if run.rig == rig.name for row in run.asked]
+        told = [row for run in runs.values() if run.rig == rig.name for row in run.told]
         self._ranges = {}
         for name in rig.inputs:
-            levels = [row[name] for row in rows if is_number(row.get(name))]
-            if levels:
-                self._ranges[name] = max(levels) - min(levels) or abs(levels[0]) or 1.0
+            levels = [row[name] for row in (*asked, *told) if is_number(row.get(name))]
+            if not levels:
+                continue
+            spread = max(levels) - min(levels)
+            size = abs(levels[0]) or 1.0
+            has_one_setpoint = len({row[name] for row in asked if name in row}) == 1
+            # The scatter around a single setpoint is no range. By that yardstick, every run would miss it by far.
+            is_one_level = spread == 0 or (has_one_setpoint and spread <= _NEAR * size)
+            self._ranges[name] = size if is_one_level else spread
 
     def columns(self, rows: Sequence[Row]) -> dict[str, Array]:
         """Return the inputs and the sensor of these rows, in the form that `distances` takes."""

@@ -15,6 +15,8 @@ from .state import Row
 
 #: Numbers that agree in so many digits are one. A spreadsheet keeps 15, and a conversion of units costs a few.
 _DIGITS = 10
+#: A number that is written with fewer digits has more likely lost its trailing zeros than been rounded so far.
+LEAST_DIGITS = 3
 
 
 def is_number(cell: object) -> bool:
@@ -44,6 +46,18 @@ def significant_digits(number: float) -> int:
     """Return the number of digits with which a reading is written."""
     mantissa, _, _ = f"{abs(number):.{_DIGITS}e}".partition("e")
     return len(mantissa.replace(".", "").rstrip("0"))
+
+
+def shared_digits(one: Any, other: Any) -> int | None:
+    """Return the digits of the shorter of two cells, if that is the other one rounded or the same. Otherwise None."""
+    if not (is_number(one) and is_number(other)):
+        return 0 if one == other else None
+    digits = min(significant_digits(one), significant_digits(other))
+    with np.errstate(over="ignore"):
+        if one == float(np.float32(other)) or other == float(np.float32(one)):
+            return digits
+    form = f".{max(digits, LEAST_DIGITS)}g"
+    return digits if format(one, form) == format(other, form) else None
 
 
 def rows_of(frame: pd.DataFrame, exact: Iterable[str]) -> list[Row]:

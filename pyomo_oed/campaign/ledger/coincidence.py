@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 from .reading import Entry
@@ -13,6 +14,10 @@ _REPEATABLE_DIGITS = 2
 _UNMISTAKABLE_DIGITS = 8
 #: A coincidence that is less likely than this is not reckoned with.
 _NEGLIGIBLE = 1e-3
+#: A coincidence must be this likely to cast doubt on a table of which nothing else is suspect.
+_LIKELY = 0.1
+#: Even a coarse reading is taken to repeat only every other time.
+_COARSE_REPEAT = 0.5
 
 
 def is_unmistakable(entry: Entry) -> bool:
@@ -24,3 +29,9 @@ def may_be_chance(entries: Iterable[Entry]) -> bool:
     """Say whether new runs could well repeat all these readings."""
     surplus = sum(max(digits - _REPEATABLE_DIGITS, 0) for entry in entries for digits in entry.digits)
     return 10.0**-surplus >= _NEGLIGIBLE
+
+
+def is_likely_chance(entries: Iterable[Entry]) -> bool:
+    """Say whether these readings are so few and so coarse that new runs would often repeat them all."""
+    chances = (10.0 ** (_REPEATABLE_DIGITS - digits) for entry in entries for digits in entry.digits)
+    return math.prod(min(chance, _COARSE_REPEAT) for chance in chances) >= _LIKELY

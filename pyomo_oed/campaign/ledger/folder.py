@@ -114,9 +114,9 @@ class Folder:
             with suppress(OSError):  # The next commit says what is wrong.
                 if self._is_edited(name):
                     warn(
-                        f"{self.path / name} has been edited. It is only a copy, so the changes do not count until you "
-                        "pass its path to tell(), with replace=True if they correct what was told. To be rid of them, "
-                        "delete the file."
+                        f"{self.path / name} has been edited, or is newer than a restored {_STATE}. It is only a copy, "
+                        "so the changes do not count until you pass its path to tell(), with replace=True if they "
+                        "correct what was told. To be rid of them, delete the file."
                     )
                 elif self._read(name) != copy and _digest(copy) in self.state.copies.get(name, []):
                     with temporary_file(self.path / name, copy, durable=True) as temporary:

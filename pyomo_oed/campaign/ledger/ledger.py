@@ -12,19 +12,20 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import InputError
+from ...errors import InputError, listing, warn
 from ...fitting.result import Fit
 from ...hints import FilePath
+from ...models.effects import RUN
 from ...models.model import Model
 from ...results.json_values import decode_value, encode_value
-from ...results.sheet_files import as_csv
+from ...results.sheet_files import MAIN_PAGE, as_csv, is_workbook, write_sheet
 from .asking import state_with_sheet, state_without
 from .folder import DATA, PENDING, Folder
-from .reading import ASKED, read_told
+from .reading import ASKED, Told, read_told
 from .recognition import has_changed, require_readable, signatures
 from .rigs import read_rigs
 from .state import Ask, Run, State
-from .tables import asked_table, failed_table, fit_table, told_csv, told_table
+from .tables import asked_pages, asked_table, failed_table, fit_table, told_csv, told_table
 from .telling import state_after
 
 
@@ -110,6 +111,11 @@ class Ledger:
         """The run sheet of the runs of which nothing is back."""
         return self._pending_sheet(self._folder.state)
 
+    @property
+    def averaged(self) -> set[int]:
+        """The runs that were made, but have no rows, since another run holds their mean."""
+        return {number for number, run in self._folder.state.runs.items() if run.is_averaged}
+
     def ask(self, sheet: pd.DataFrame, note: Mapping[str, Any]) -> pd.DataFrame:
         """Store a run sheet with a note, and return it with the campaign's numbers for its runs and blocks."""
         with self._turn:
@@ -121,6 +127,18 @@ class Ledger:
             self._commit(state)
             return numbered
 
+    def check_sheet_path(self, path: FilePath) -> None:
+        """Raise an InputError unless a run sheet may have this name."""
+        is_workbook(path)
+        if Path(path).expanduser().resolve() in (self.path / DATA, self.path / PENDING):
+            raise InputError(f"The campaign keeps a copy of its runs in {path}. Give the sheet another name.")
+
+    def write_sheet(self, sheet: pd.DataFrame, path: FilePath) -> None:
+        """Write a sheet that `ask` has returned to a file."""
+        state = self._folder.state
+        runs = {number: state.runs[number] for number in sheet[RUN].tolist()}
+        write_sheet(asked_pages(runs, state.asks, self._rigs) if is_workbook(path) else {MAIN_PAGE: sheet}, [], path)
+
     def tell(self, table: Any, replace: bool = False) -> bool:
         """Take in a table, a dict of tables by rig, or a file. Say whether anything in it was new."""
         if replace not in (True, False):
@@ -131,8 +149,11 @@ class Ledger:
             if path is not None and self._folder.is_unedited_copy(path):
                 return False  # Otherwise the runs that nobody has filled in yet would all count as failed.
             state = self._folder.state
-            updated = state_after(state, read_told(table, self._rigs, state.runs), replace)
+            parts = read_told(table, self._rigs, state.runs)
+            updated = state_after(state, parts, replace)
             if updated is not None:
+                if path is not None:
+                    _warn_of_blank_sheets(parts, state, updated)
                 self._commit(updated, path)
             return updated is not None
 
@@ -177,3 +198,16 @@ class Ledger:
     def _commit(self, state: State, told: Path | None = None) -> None:
         state = dataclasses.replace(state, models=signatures(state, self._rigs))
         self._folder.commit(state, self._copies(state), told)
+
+
+def _warn_of_blank_sheets(parts: Sequence[Told], before: State, after: State) -> None:
+    """Warn if a file has no measurement at all of a rig. More likely than that all runs failed, it is not filled in."""
+    for told in parts:
+        rig = told.rig
+        pending = [number for number, run in before.runs.items() if run.rig == rig.name and run.is_pending]
+        closed = [number for number in pending if after.runs[number].told]
+        if closed and not rig.logs and not rig.is_measured([entry.cells for entry in told.entries]):
+            warn(
+                f"In {rig.what}, no measurement is filled in, so these runs count as failed: {listing(closed)}. If "
+                "they are still under way, or the file was not saved, tell it again once it is filled in."
+            )

@@ -16,7 +16,8 @@ from typing import NamedTuple
 from ...errors import InputError, listing, warn
 from .awaited import AwaitedRows, Scales
 from .cells import clashes
-from .coincidence import is_unmistakable, may_be_chance
+from .coincidence import is_likely_chance, is_unmistakable, may_be_chance
+from .copies import Stored, rounded_copies, warn_of_repeated_rows
 from .reading import Entry, Told
 from .rigs import Rig
 from .state import Row, Run
@@ -24,13 +25,6 @@ from .state import Row, Run
 #: A table that repeats more than this share of an earlier one is a later version of it, with some rows edited.
 _SHARE_OF_A_VERSION = 0.5
 _NUMBER_THEM = "tell them with their numbers in a column 'run'"
-
-
-class _Stored(NamedTuple):
-    """A row that was told before."""
-
-    run: int
-    position: int
 
 
 class Matches(NamedTuple):
@@ -43,18 +37,23 @@ class Matches(NamedTuple):
 class _StoredRows:
     """The rows of one rig that were told before. Each can be taken once."""
 
-    def __init__(self, rig: Rig, runs: Mapping[int, Run], taken: Collection[_Stored] = ()) -> None:
+    def __init__(self, rig: Rig, runs: Mapping[int, Run], taken: Collection[Stored] = ()) -> None:
         self._rig = rig
         # Of rows that read alike, a table that is told again must find its own, and not those of an older one.
         latest_first = sorted(runs.items(), key=lambda item: (-item[1].told_at, item[0]))
         self._free = {
-            _Stored(number, position): row for number, run in latest_first for position, row in enumerate(run.told)
+            Stored(number, position): row for number, run in latest_first for position, row in enumerate(run.told)
         }
         for stored in taken:
             self._free.pop(stored, None)
-        self._indices: dict[tuple[str, ...], dict[Hashable, list[_Stored]]] = {}
+        self._indices: dict[tuple[str, ...], dict[Hashable, list[Stored]]] = {}
 
-    def find(self, entry: Entry, names: list[str]) -> list[_Stored]:
+    @property
+    def free(self) -> Mapping[Stored, Row]:
+        """The rows that have not been taken."""
+        return self._free
+
+    def find(self, entry: Entry, names: list[str]) -> list[Stored]:
         """Return the free rows that agree with the entry in those of the `names` that it has."""
         given = tuple(name for name in names if name in entry.cells)
         if given not in self._indices:
@@ -63,7 +62,7 @@ class _StoredRows:
                 self._indices[given][self._rig.key(row, given)].append(stored)
         return [stored for stored in self._indices[given][self._rig.key(entry.cells, given)] if stored in self._free]
 
-    def take(self, entries: list[Entry], names: list[str], fits: Callable[[Row, Row], bool]) -> dict[Entry, _Stored]:
+    def take(self, entries: list[Entry], names: list[str], fits: Callable[[Row, Row], bool]) -> dict[Entry, Stored]:
         """Give each entry the first of those rows that `fits` its cells, if there is one."""
         taken = {}
         for entry in entries:
@@ -82,10 +81,13 @@ def match_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales
     are_replicates = bool(taken) and _are_replicates(told, entries, taken, runs, scales)
     if are_replicates:
         taken = {}
-    elif taken:
-        taken |= _revised_rows(rig, [entry for entry in entries if entry not in taken], runs, taken.values())
-    elif replace:
-        taken = _corrected_rows(told, entries, runs, scales)
+    else:
+        free = _StoredRows(rig, runs, taken.values()).free
+        taken |= rounded_copies(rig, [entry for entry in entries if entry not in taken], runs, free)
+        if taken:
+            taken |= _revised_rows(rig, [entry for entry in entries if entry not in taken], runs, taken.values())
+        elif replace:
+            taken = _corrected_rows(told, entries, runs, scales)
 
     known = defaultdict(list)
     unanswered = []
@@ -103,6 +105,7 @@ def match_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales
     for entry, row in taken.items():
         known[row.run].append(entry)
     new = _further_runs(told, [entry for entry in unanswered if entry not in taken], known)
+    warn_of_repeated_rows(told, entries, new)
     return Matches({number: sorted(own, key=lambda entry: entry.position) for number, own in known.items()}, new)
 
 
@@ -111,8 +114,8 @@ def _agreeing_in(names: list[str]) -> Callable[[Row, Row], bool]:
 
 
 def _revised_rows(
-    rig: Rig, entries: list[Entry], runs: Mapping[int, Run], echoed: Collection[_Stored]
-) -> dict[Entry, _Stored]:
+    rig: Rig, entries: list[Entry], runs: Mapping[int, Run], echoed: Collection[Stored]
+) -> dict[Entry, Stored]:
     """Return the rows that a later version of a table has filled in, given other readings, or given other settings.
 
     They are those that stood in one table with the `echoed` ones, and have no echo themselves.
@@ -145,7 +148,7 @@ def _require_settings(told: Told, entries: list[Entry]) -> None:
 
 
 def _are_replicates(
-    told: Told, entries: list[Entry], echoes: dict[Entry, _Stored], runs: Mapping[int, Run], scales: Scales
+    told: Told, entries: list[Entry], echoes: dict[Entry, Stored], runs: Mapping[int, Run], scales: Scales
 ) -> bool:
     """Say whether the `echoes` are new runs that happen to read like old ones. Warn where that cannot be known."""
     others = [entry for entry in entries if entry not in echoes]
@@ -166,7 +169,7 @@ def _are_replicates(
         f"those of the run {listing(sorted({row.run for row in echoes.values()}))}"
     )
     if None in answers:
-        if is_another_table and is_chance:
+        if (is_another_table and is_chance) or (has_grown and is_likely_chance(echoes)):
             warn(f"{doubt}, and are not counted again. If they are replicates, tell them with new numbers under 'run'.")
         return False
 
@@ -177,7 +180,7 @@ def _are_replicates(
         is_sure = are_new and is_another_table and is_chance
     else:
         are_new = is_another_table and is_chance
-        is_sure = has_grown or not is_chance
+        is_sure = not is_chance
     if are_new and not is_sure:
         warn(
             f"{doubt}. They count as the pending replicates {listing(numbers)}. If they are the old rows again, empty "
@@ -188,7 +191,7 @@ def _are_replicates(
     return are_new
 
 
-def _corrected_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales: Scales) -> dict[Entry, _Stored]:
+def _corrected_rows(told: Told, entries: list[Entry], runs: Mapping[int, Run], scales: Scales) -> dict[Entry, Stored]:
     """Return the row that each entry replaces: the one with its unmistakable readings, or else with its settings."""
     rig = told.rig
     stored = _StoredRows(rig, runs)

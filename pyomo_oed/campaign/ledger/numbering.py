@@ -84,8 +84,10 @@ def _doubt_numbers(
     absent = [run for number, run in runs.items() if run.is_pending and number not in known]
     misses = [[clashes(answers[number].cells, run.asked[0], names) for run in absent] for number in answers]
     are_other_runs = all([] in differing for differing in misses)
-    is_mostly_far = len(far) > 1 and 2 * len(far) > len(answers)
-    doubt = f"In {rig.what}, the runs {listing(far)} have quite other settings than were asked for under these numbers"
+    # One stray run is plausible only beside others, which show that the numbers are the campaign's.
+    is_mostly_far = 2 * len(far) > len(answers) and (len(far) > 1 or len(known) == 1)
+    subject = f"the runs {listing(far)} have" if len(far) > 1 else f"run {far[0]} has"
+    doubt = f"In {rig.what}, {subject} quite other settings than were asked for"
     if are_other_runs and len(answers) > 1:
         raise InputError(f"{doubt}, and just those of other pending runs. {_OWN_NUMBERS}.")
     if is_mostly_far and any(map(is_run_number, new)):
@@ -95,8 +97,8 @@ def _doubt_numbers(
         )
     if is_mostly_far and not set(far) <= set(told.sheet_runs):
         warn(
-            f"{doubt}. They count with the settings that were told, and are no longer pending. If they are other runs, "
-            "tell those that were asked for without their numbers, when they are back."
+            f"{doubt}. Such a run counts with the settings that were told, and is no longer pending. If the table "
+            "numbers its own runs, tell those that were asked for without their numbers, when they are back."
         )
 
 

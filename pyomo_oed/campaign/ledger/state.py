@@ -34,6 +34,11 @@ class Run:
         """Whether it is still awaited."""
         return not (self.told or self.is_cancelled)
 
+    @property
+    def is_averaged(self) -> bool:
+        """Whether it was made, and its measurements are in the mean that another run with its settings holds."""
+        return self.is_cancelled and self.is_guessed
+
 
 @dataclass(frozen=True)
 class Ask:

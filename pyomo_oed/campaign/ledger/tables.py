@@ -9,7 +9,8 @@ import pandas as pd
 from ...models.effects import RUN
 from ...models.evaluator import units_in
 from ...models.rigs.declaration import RIG
-from ...results.sheet_files import as_csv
+from ...results.online_pages import page_titles
+from ...results.sheet_files import MAIN_PAGE, as_csv
 from ...tables.columns import READS, RUN_COUNT, SENSOR
 from ...tables.levels import EXACT_LEVELS, level_statements
 from ...tables.statements import UNITS, statement
@@ -60,6 +61,18 @@ def asked_table(runs: Mapping[int, Run], asks: Sequence[Ask], rigs: Rigs) -> pd.
     sheets = [ask for ask in asks if runs.keys() & set(ask.runs)] or asks[-1:]
     headings = [heading for ask in sheets for heading in ask.columns] or _model_columns([], rigs)
     return frame_of(rows, list(dict.fromkeys(headings)))
+
+
+def asked_pages(runs: Mapping[int, Run], asks: Sequence[Ask], rigs: Rigs) -> dict[str, pd.DataFrame]:
+    """Return the sheets of a workbook by title. Each rig has its own, with only its own columns."""
+    if None in rigs:
+        return {MAIN_PAGE: asked_table(runs, asks, rigs)}
+    pages = {}
+    names = [str(name) for name in rigs if any(run.rig == name for run in runs.values())]
+    for name, title in page_titles(names).items():
+        table = asked_table({number: run for number, run in runs.items() if run.rig == name}, asks, rigs)
+        pages[title] = table.loc[:, table.notna().any() | table.columns.isin(rigs[name].outputs)]
+    return pages
 
 
 def told_csv(runs: Mapping[int, Run], rigs: Rigs) -> bytes:

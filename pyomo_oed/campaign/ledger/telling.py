@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace as changed
 
 import pandas as pd
@@ -19,7 +19,7 @@ from .matching import match_rows
 from .merging import ConflictError, merged_rows
 from .numbering import find_labelled
 from .reading import Entry, Told
-from .rigs import Rig
+from .rigs import COUNT, Rig
 from .state import Correction, Row, Run, State, is_run_number, next_number
 from .tables import fit_table, told_table
 
@@ -55,6 +55,11 @@ def _are_kept(old: Sequence[Row], new: Sequence[Row]) -> bool:
     return len(new) >= len(old) and all(before.items() <= after.items() for before, after in zip(old, new))
 
 
+def _run_count(run: Run) -> int:
+    """Return the number of runs of which this one's rows are the mean."""
+    return max((row.get(COUNT, 1) for row in run.told), default=1)
+
+
 class _Telling:
     """The assignment of one rig's rows to runs."""
 
@@ -76,6 +81,14 @@ class _Telling:
         mistaken = self._mistaken_guesses(labelled.known)
         for number, entries in labelled.known.items():
             run = self._runs[number]
+            if run.is_averaged:
+                if not told.rig.is_measured([entry.cells for entry in entries]):
+                    continue
+                warn(
+                    f"In {told.rig.what}, run {number} has measurements of its own, but had been taken for part of a "
+                    f"mean of several runs. Both count. If it is in that mean, correct the mean and its '{COUNT}' with "
+                    "replace=True."
+                )
             if number in mistaken:
                 self._updated[self._fresh_number()] = Run(run.rig, told=run.told, is_guessed=True, told_at=run.told_at)
                 run = changed(run, told=())
@@ -95,6 +108,7 @@ class _Telling:
                 self._add(number, changed(run, is_guessed=run.is_guessed or not run.told), entries)
             for entries in matches.new:
                 self._add(self._fresh_number(), Run(told.rig.name, is_guessed=True), entries)
+        self._close_averaged_runs()
         self._warn_of_reused_blocks()
         return self._updated
 
@@ -134,6 +148,7 @@ class _Telling:
         That sheet is known by holding all runs of its ask, or a pending one, and by contradicting every such guess.
         """
         guessed = [number for number in known if self._runs[number].is_guessed and self._runs[number].asked]
+        guessed = [number for number in guessed if not self._runs[number].is_averaged]
         if self._replace or not guessed or not all(self._conflicts(number, known[number]) for number in guessed):
             return []
         asks = {self._runs[number].asked_at for number in guessed}
@@ -155,6 +170,23 @@ class _Telling:
             return True
         return False
 
+    def _close_averaged_runs(self) -> None:
+        """Let a row that is the mean of several runs answer as many pending replicates, those of its own ask first."""
+        rig = self._told.rig
+
+        def experiment(run: Run) -> list[Hashable]:
+            return [rig.key(row, [*rig.keys, *rig.groups]) for row in run.asked]
+
+        for number, mean in list(self._updated.items()):
+            further = _run_count(mean) - _run_count(self._runs.get(number, Run()))
+            if further <= 0:
+                continue
+            pending = {n: run for n, run in self._own_runs.items() if run.is_pending and n not in self._updated}
+            replicates = [n for n, run in pending.items() if experiment(run) == experiment(mean)]
+            replicates.sort(key=lambda n: (pending[n].asked_at != mean.asked_at, n))
+            for replicate in replicates[:further]:
+                self._updated[replicate] = changed(pending[replicate], is_cancelled=True, is_guessed=True)
+
     def _warn_of_reused_blocks(self) -> None:
         """Warn if runs that were not asked for have the number of a block of which the table has no other run."""
         rig = self._told.rig
@@ -162,8 +194,9 @@ class _Telling:
             return
         name = rig.blocks.name
         planned = {run.asked[0].get(name) for run in self._own_runs.values() if run.asked}
-        answered = {run.told[0].get(name) for number, run in self._updated.items() if number in self._runs}
-        of_new_runs = {run.told[0].get(name) for number, run in self._updated.items() if number not in self._runs}
+        told = {number: run.told[0].get(name) for number, run in self._updated.items() if run.told}
+        answered = {block for number, block in told.items() if number in self._runs}
+        of_new_runs = {block for number, block in told.items() if number not in self._runs}
         if reused := (of_new_runs & planned) - answered - {None}:
             blocks = listing(sorted(reused, key=str))
             warn(
