@@ -257,3 +257,14 @@ def test_runs_scatter_around_a_single_setpoint(ledger):
     ledger.tell({"run": [2], "T": [299.7], "y": [0.6]})
     ledger.tell({"t": [8], "T": [300.4], "y": [0.2]})
     assert ledger.data["run"].tolist() == [1, 2, 3]
+
+
+def test_among_many_replicates_a_whole_batch_may_read_like_old_runs(ledger):
+    sheet = sheet_of([1] * 4, [300] * 4)
+    rows = sheet.drop(columns="run")
+    for readings in ([1.21, 1.22, 1.23, 1.24], [1.25, 1.26, 1.27, 1.28], [1.29, 1.31, 1.32, 1.33]):
+        ledger.tell(rows.assign(y=readings))
+    ledger.ask(sheet, {})
+    with pytest.warns(oed.OEDWarning, match="count as the pending replicates"):
+        ledger.tell(rows.assign(y=[1.22, 1.27, 1.31, 1.24]))
+    assert len(ledger.data) == 16

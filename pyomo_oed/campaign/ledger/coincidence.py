@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from .reading import Entry
 
@@ -29,6 +29,15 @@ def may_be_chance(entries: Iterable[Entry]) -> bool:
     """Say whether new runs could well repeat all these readings."""
     surplus = sum(max(digits - _REPEATABLE_DIGITS, 0) for entry in entries for digits in entry.digits)
     return 10.0**-surplus >= _NEGLIGIBLE
+
+
+def may_be_chance_among(replicates: Mapping[Entry, int]) -> bool:
+    """Say the same where each entry could repeat any of so many earlier `replicates`, as in the birthday problem."""
+    chances = (
+        count * 10.0 ** -sum(max(digits - _REPEATABLE_DIGITS, 0) for digits in entry.digits)
+        for entry, count in replicates.items()
+    )
+    return math.prod(min(chance, 1) for chance in chances) >= _NEGLIGIBLE
 
 
 def is_likely_chance(entries: Iterable[Entry]) -> bool:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from ...errors import InputError, listing, warn
 from .awaited import AwaitedRows, Scales
 from .cells import clashes
-from .coincidence import is_likely_chance, is_unmistakable, may_be_chance
+from .coincidence import is_likely_chance, is_unmistakable, may_be_chance, may_be_chance_among
 from .copies import Stored, rounded_copies, warn_of_repeated_rows
 from .reading import Entry, Told
 from .rigs import Rig
@@ -154,7 +154,11 @@ def _are_replicates(
     others = [entry for entry in entries if entry not in echoes]
     versions = {runs[row.run].told_at for row in echoes.values()}
     repeated_share = len(echoes) / sum(len(run.told) for run in runs.values() if run.told_at in versions)
-    is_chance = may_be_chance(echoes)
+    are_coarse = may_be_chance(echoes)
+    is_chance = are_coarse
+    if len(versions) > 1 or repeated_share <= _SHARE_OF_A_VERSION:  # The echoes are not those of one table.
+        stored = _StoredRows(told.rig, runs)
+        is_chance |= may_be_chance_among({entry: len(stored.find(entry, told.rig.keys)) for entry in echoes})
     has_grown = bool(others) and repeated_share == 1
     is_another_table = bool(others) and repeated_share <= _SHARE_OF_A_VERSION
     are_copies = any(map(is_unmistakable, echoes))
@@ -177,7 +181,7 @@ def _are_replicates(
     were_asked_since = all(runs[number].asked_at > max(versions) for number in numbers)
     if were_asked_since:
         are_new = not are_copies and (awaited.are_all_taken if has_grown else bool(others) or is_chance)
-        is_sure = are_new and is_another_table and is_chance
+        is_sure = are_new and is_another_table and are_coarse
     else:
         are_new = is_another_table and is_chance
         is_sure = not is_chance
