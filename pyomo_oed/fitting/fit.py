@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import InputError, warn, whole_number
 from ..hints import TableLike
 from ..interrupt import interruptible
-from ..models.evaluator import Evaluator
+from ..models.evaluator import Evaluator, effects_of
 from ..models.model import Model, evaluator_of
 from ..models.prior import ParameterPrior, Prior, prior_for
 from ..models.rigs.evaluator import JointEvaluator
@@ -20,6 +20,7 @@ from ..models.sampling import Sampling, checked_sampling
 from ..progress import progress
 from ..tables.columns import as_frame
 from ..tables.levels import refuse_objects
+from ..tables.rig_frames import warn_of_several_rigs
 from .bounds import Bounds, BoundsLike
 from .estimation import RESCUES, estimate
 from .inference import Inference
@@ -164,7 +165,10 @@ def _read_data(
         stacked, measurements = read_joint_measurements(model, data, guesses, sampling, logged, sd)
         return cast(Evaluator, stacked), measurements
     refuse_objects(as_frame(data, "The data"), model.inputs.names)
-    return model, read_measurements(model, data, guesses, checked_sampling(sampling), logged, sd)
+    measurements = read_measurements(model, data, guesses, checked_sampling(sampling), logged, sd)
+    groups = [effect.per for effect in effects_of(model, measurements.names)]
+    warn_of_several_rigs(measurements.frame.iloc[measurements.rows], [*model.inputs.names, *groups], "the data")
+    return model, measurements
 
 
 def _warn_of_unsound_limits(inference: MixedInference) -> None:

@@ -13,9 +13,10 @@ from ..hints import TableLike
 from ..models.evaluator import Evaluator
 from ..models.logs import present_values
 from ..models.rigs.evaluator import JointEvaluator
+from ..models.rigs.shared_sampling import require_same_noise
 from ..models.rigs.stacked import StackedRigs
 from ..models.rigs.tables import RigTables, joined_by_rig, read_by_rig
-from ..models.sampling import checked_sampling
+from ..models.sampling import Sampling, checked_sampling
 from ..tables.families import families_of
 from ..tables.levels import refuse_objects
 from ..tables.naming import named_by
@@ -32,6 +33,8 @@ def read_joint_measurements(
     samplings = (
         _by_rig(sampling, joint, "sampling=") if isinstance(sampling, Mapping) else dict.fromkeys(joint.rigs, sampling)
     )
+    if isinstance(sampling, Sampling):
+        require_same_noise(sampling, {rig: joint.rigs[rig] for rig in given.tables})
     logs = logged_by_rig(logged, joint)
     deviations = _sd_by_rig(sd, joint, given.tables)
     parts = {}
@@ -95,6 +98,11 @@ def _sd_by_rig(sd: Any, joint: JointEvaluator, tables: Mapping[str, pd.DataFrame
     if not isinstance(sd, Mapping) or not sd:
         return dict.fromkeys(joint.rigs, sd)
     if not all(isinstance(column, str) for column in sd.values()):
+        if not any(key in joint.rigs or isinstance(value, Mapping) for key, value in sd.items()):
+            raise InputError(
+                'sd= names the columns that hold standard deviations, as in sd={"c": "c_sd"}. Give a constant one as '
+                "noise= of that rig's model."
+            )
         return _by_rig(sd, joint, "sd=")
     shares = {
         rig: {name: column for name, column in sd.items() if any(named_by(other, [column]) for other in table)}

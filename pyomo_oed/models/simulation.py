@@ -15,6 +15,7 @@ from ..sensitivities.evaluation import Status
 from ..tables.columns import RESERVED, RUN_COUNT
 from ..tables.counts import counts_of
 from ..tables.naming import named_by
+from ..tables.rig_frames import warn_of_several_rigs
 from .correlated_sensors import describe_split, links_in_table, warn_of_unnamed_samples
 from .covariance import NoiseStructure, SensorLinks
 from .effects import Effect
@@ -41,6 +42,7 @@ def simulate_runs(model: Fittable, runs: TableLike, seed: int) -> pd.DataFrame:
     readings = readings_of(frame, model, None, _WHAT)
     noise, is_read = readings.noise(model, result.names, rows)
     effects = effects_of(model, result.names)
+    warn_of_several_rigs(frame, [*model.inputs.names, *(effect.per for effect in effects)], _WHAT)
     is_new = [name not in model.inputs.names for name in result.names]
     names = list(compress(result.names, is_new))
     outdated = _outdated_columns(frame, model.inputs.names, names)

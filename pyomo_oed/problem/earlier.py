@@ -20,7 +20,7 @@ from ..models.observations import Observations
 from ..results.discrimination_record import DiscriminationRecord
 from ..results.record import Record, blocks_of, facts_of, observations_of
 from ..tables.columns import EXPERIMENT, as_frame
-from ..tables.rig_frames import naming_rig
+from ..tables.rig_frames import naming_rig, warn_of_several_rigs
 from ..tables.statements import UNITS, statement
 from .experiments import EARLIER, Experiments, RunReader, SeveralRigs
 from .given_blocks import warn_of_large_blocks
@@ -50,6 +50,9 @@ def read_observations(experiments: RunReader, runs: RunsLike, what: str) -> Obse
         return experiments.adopted(observations_of(runs)[-1], what)
     if isinstance(runs, (Record, DiscriminationRecord)):
         return experiments.observations(_with_units(runs, experiments, what), what)
+    if isinstance(runs, pd.DataFrame):
+        blocks = [] if experiments.blocks is None else [experiments.blocks.name]
+        warn_of_several_rigs(runs, [*experiments.inputs, *blocks], what)
     return experiments.observations(runs, what)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -47,6 +47,7 @@ def prior_of_call(
 ) -> ParameterPrior | None:
     """Return the one prior that counts. If the problem and the earlier runs have one each, they must be the same."""
     if isinstance(previous, Mapping):  # Each rig's runs may bring one.
+        _require_one_prior(previous, parameters)
         for source in previous.values():
             of_problem = prior_of_call(of_problem, source, parameters)
         return of_problem
@@ -62,6 +63,18 @@ def prior_of_call(
             "count. Leave out the problem's prior=, or pass a table of the runs as previous=."
         )
     return of_problem
+
+
+def _require_one_prior(by_rig: Mapping[str, RunsLike], parameters: Parameters) -> None:
+    """Raise if the fits or plans of two rigs were made with different priors."""
+    stated = {rig: prior_of_previous(source) for rig, source in by_rig.items()}
+    priors = {rig: prior.over(parameters, EARLIER) for rig, prior in stated.items() if prior is not None}
+    for one, other in pairwise(priors):
+        if differing := _differing_parameters(priors[one], priors[other]):
+            raise InputError(
+                f"In {EARLIER}, the priors of the rigs {one} and {other} differ on {listing(differing)}, and only one "
+                "can count. Give the problem one prior= for all rigs, and pass tables of the runs as previous=."
+            )
 
 
 def _differing_parameters(one: ParameterPrior, other: ParameterPrior) -> list[str]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
-from ..errors import OEDError
+from ..errors import OEDError, listing, warn
+from .source import folded
 
 #: The heading of that column.
 RIG = "rig"
@@ -52,6 +53,19 @@ def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         cells = np.concatenate([part for part in parts if len(part)] or parts)
         columns[name] = pd.Series(cells, dtype=cells.dtype)
     return pd.DataFrame(columns)
+
+
+def warn_of_several_rigs(table: pd.DataFrame, used: Collection[str], what: str) -> None:
+    """Warn if one model is given the rows of several rigs. `used` are the columns that mean something to it."""
+    if RIG in map(folded, used):
+        return
+    for heading in table.columns:
+        if folded(heading) == RIG and len(rigs := table[heading].dropna().astype(str).unique()) > 1:
+            warn(
+                f"In {what}, the column {heading!r} names the rigs {listing(rigs)}, but this one model takes the rows "
+                "of all for its own. Use their JointModel, or keep one rig's rows. If the model holds for all of "
+                "them, rename the column."
+            )
 
 
 @contextmanager

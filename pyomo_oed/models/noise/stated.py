@@ -116,6 +116,12 @@ def states_drift(noise: Noise) -> bool:
     return "drift" in vars(noise)
 
 
+def has_plain_sizes(noise: Noise) -> bool:
+    """Say whether some part is a number without a unit, which therefore counts in that of its output."""
+    sizes = [size for part in (noise.absolute, noise.drift) for size in _entries(part).values()]
+    return noise.covariance is not None or any(not is_quantity(size) and size != 0 for size in sizes)
+
+
 def _as_text(part: Deviations) -> dict[str, str]:
     """Return a part of the noise by output name, as text."""
     return {name: str(value) for name, value in _entries(part).items()}

@@ -25,12 +25,16 @@ def qualified(rig: str, name: str) -> str:
 def require_usable_names(rigs: Mapping[str, Described]) -> None:
     """Raise unless a table can tell the rigs apart, and has its column `rig` free for that."""
     seen: dict[str, str] = {}
+    by_spelling: dict[str | float, str] = {}
     for name, rig in rigs.items():
         if not isinstance(name, str) or not name or name != name.strip():
             raise InputError(f'The name of a rig is text without spaces at its ends, such as "still", not {name!r}.')
         other = seen.setdefault(name.casefold(), name)
         if other != name:
             raise InputError(f"The rigs {other!r} and {name!r} differ only in their capitals. Rename one.")
+        other = by_spelling.setdefault(spelling_of(name), name)
+        if other != name:
+            raise InputError(f"A table cannot tell the rigs {other!r} and {name!r} apart. Rename one.")
         longer = [other for other in rigs if str(other).startswith(qualified(name, ""))]
         if longer:
             raise InputError(f"The rig {longer[0]!r} could be taken for a quantity of the rig {name!r}. Rename one.")
@@ -40,6 +44,15 @@ def require_usable_names(rigs: Mapping[str, Described]) -> None:
                 f"The rig {name} has an input, output or parameter called {taken[0]!r}, but that column says which "
                 "rig makes a run. Rename it."
             )
+
+
+def spelling_of(name: str) -> str | float:
+    """Return what is left of a rig's name after a spreadsheet, which turns "01" into 1, and a person's typing."""
+    try:
+        number = float(name)
+    except ValueError:
+        return folded(name)
+    return number if np.isfinite(number) else folded(name)
 
 
 def shared_parameters(rigs: Mapping[str, Described]) -> Parameters:

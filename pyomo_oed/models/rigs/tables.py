@@ -15,6 +15,7 @@ from ...tables.columns import as_frame
 from ...tables.rig_frames import RIG
 from ...tables.source import folded, place, rows_of_file
 from ..grouping import level_as_text
+from .declaration import spelling_of
 
 #: Larger whole numbers, such as pressures in Pa, stay floats, since their powers would overflow as integers.
 _LARGEST_COUNT = 10_000
@@ -106,12 +107,12 @@ def _heading_of_rigs(frame: pd.DataFrame, what: str) -> Hashable | None:
 
 def _rig_of_each_row(frame: pd.DataFrame, heading: Hashable, rigs: Collection[str], what: str) -> np.ndarray:
     """Return the name of each row's rig, whatever its capitals. It is empty for a row that is wholly so."""
-    by_spelling = {folded(rig): rig for rig in rigs}
+    by_spelling = {spelling_of(rig): rig for rig in rigs}
     codes, cells = pd.factorize(frame[heading])
-    names = np.array([by_spelling.get(folded(level_as_text(cell)), "") for cell in cells] + [""], object)[codes]
+    names = np.array([by_spelling.get(spelling_of(level_as_text(cell)), "") for cell in cells] + [""], object)[codes]
     for row in np.flatnonzero(names == "").tolist():
         if frame.iloc[row].notna().any():
-            fault = "is empty" if codes[row] < 0 else f"holds {frame[heading].iloc[row]!r}"
+            fault = "is empty" if codes[row] < 0 else f"holds {level_as_text(frame[heading].iloc[row])!r}"
             raise InputError(f"In {what}, {place(frame, heading, row)} {fault}. Name one of the rigs {listing(rigs)}.")
     return np.asarray(names)
 

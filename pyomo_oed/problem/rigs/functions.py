@@ -10,6 +10,7 @@ import pandas as pd
 from ...components.units import conversion
 from ...errors import InputError, listing
 from ...hints import RowFunction
+from ...models.rigs.shared_sampling import OWN_SAMPLING
 from ...spaces.budget import Budget
 from ...spaces.by_rig import CostOnRig, OnRig, WhereOnRig, lacks_cost_error
 from ...tables.rig_frames import RIG, naming_rig
@@ -65,6 +66,16 @@ class RigColumns:
         if missing and has_ruled_out_all and not function.reads(example, RIG):
             with naming_rig(rig):
                 raise function.excludes_error(missing)
+
+    def check_run_cost(self, cost: float | str | RowFunction) -> None:
+        """Refuse the price of a Sampling for all rigs, if it rests on a column whose units differ between them."""
+        if callable(cost):
+            for rig in self.examples:
+                self._refuse_mixed_units(OnRig(cost, rig), "run_cost=", OWN_SAMPLING)
+        elif isinstance(cost, str):
+            for name in self._ambiguous():
+                if folded(name) == folded(cost):
+                    raise self._mixed_units_error("run_cost=", name, OWN_SAMPLING)
 
     def budgets(self, rig: str, budgets: Sequence[Budget]) -> tuple[Budget, ...]:
         """Return the user's budgets for the candidates of one rig."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
@@ -27,6 +27,17 @@ from ..experiments import Experiments, SeveralRigs
 
 T = TypeVar("T")
 _RESULTS = (Fit, Record, DiscriminationRecord)
+
+
+class _Names(NamedTuple):
+    """The names of the one model that a fit or a result was made with."""
+
+    #: "Fit" or "Result", for messages.
+    kind: str
+    inputs: list[str]
+    outputs: list[str]
+    #: None for a result that tells models apart.
+    parameters: list[str] | None
 
 
 class JointReader(SeveralRigs):
@@ -57,37 +68,43 @@ class JointReader(SeveralRigs):
         if isinstance(runs, Mapping) and RIG not in runs and not any(map(_is_column, runs.values())):
             parts = {name: part for name, _, part in self._each(runs, what)}
             results = {name: part for name, part in parts.items() if isinstance(part, _RESULTS)}
+            for name, result in results.items():
+                self._refuse_that_of_another_rig(name, result, what)
             tables = {name: part for name, part in parts.items() if name not in results}
             sources = {**results, **split_by_rig(tables, list(self.rigs), what)}
             return {name: sources[name] for name in parts if name in sources}
-        if isinstance(runs, Fit) and parts_of(fit := inference_of(runs)) is None:
-            model = fit.model
-            return {self._only_rig(model.inputs.names, fit.data.names, model.parameters.names, "Fit", what): runs}
-        if isinstance(runs, (Record, DiscriminationRecord)) and rig_facts_of(runs) is None:
-            sampling = sampling_of(runs)
-            inputs = [*input_columns(runs), *([sampling.time] if sampling and sampling.time else [])]
-            parameters = list(runs.information.index) if isinstance(runs, Record) else None
-            return {self._only_rig(inputs, facts_of(runs).outputs, parameters, "Result", what): runs}
-        return None
+        names = _names_of_one_model(runs)
+        return None if names is None else {self._only_rig(names, what): runs}
 
-    def _only_rig(
-        self, inputs: list[str], outputs: list[str], parameters: list[str] | None, kind: str, what: str
-    ) -> str:
-        """Return the one rig that has these inputs and outputs, and just these parameters."""
-        fitting = [
+    def _rigs_with(self, names: _Names) -> list[str]:
+        """Return the rigs that have these inputs and outputs, and just these parameters."""
+        return [
             name
             for name, rig in self.rigs.items()
-            if set(inputs) <= set(rig.inputs)
-            and set(outputs) <= set(rig.outputs or outputs)  # A function without a space has not shown its own.
-            and (parameters is None or set(parameters) == set(rig.parameters.names))
+            if set(names.inputs) <= set(rig.inputs)
+            and set(names.outputs) <= set(rig.outputs or names.outputs)  # A function without a space has shown none.
+            and (names.parameters is None or set(names.parameters) == set(rig.parameters.names))
         ]
+
+    def _refuse_that_of_another_rig(self, rig: str, result: RunsLike, what: str) -> None:
+        """Refuse a fit or a result under the wrong key. One that fits no rig may be that of an earlier model."""
+        names = _names_of_one_model(result)
+        if names is not None and (fitting := self._rigs_with(names)) and rig not in fitting:
+            raise InputError(
+                f"In {what}, the {names.kind} under {rig!r} was made with the model of the rig {fitting[0]!r}, to "
+                f"judge by its names. Correct the key; or give a table of the runs, if they were made on {rig!r}."
+            )
+
+    def _only_rig(self, names: _Names, what: str) -> str:
+        """Return the one rig that has these names."""
+        fitting = self._rigs_with(names)
         if len(fitting) == 1:
             return fitting[0]
         doubt = f"could be that of {listing(map(repr, fitting))}" if fitting else "has the names of none of the rigs"
         example = fitting[0] if fitting else next(iter(self.rigs))
         raise InputError(
-            f"In {what}, the {kind} is for one model, which {doubt}. Say on which rig its runs are, as in "
-            f'{{"{example}": {kind.lower()}}}.'
+            f"In {what}, the {names.kind} is for one model, which {doubt}. Say on which rig its runs are, as in "
+            f'{{"{example}": {names.kind.lower()}}}.'
         )
 
     def split(self, runs: RunsLike, what: str) -> dict[str, RunsLike]:
@@ -146,6 +163,18 @@ class JointReader(SeveralRigs):
             with naming_rig(name):
                 parts[name] = rig.runs(part, what)
         return joined(parts)
+
+
+def _names_of_one_model(runs: RunsLike) -> _Names | None:
+    """Return them, or None for a table and for the fit or the result of a JointModel."""
+    if isinstance(runs, Fit) and parts_of(fit := inference_of(runs)) is None:
+        return _Names("Fit", fit.model.inputs.names, fit.data.names, fit.model.parameters.names)
+    if isinstance(runs, (Record, DiscriminationRecord)) and rig_facts_of(runs) is None:
+        sampling = sampling_of(runs)
+        inputs = [*input_columns(runs), *([sampling.time] if sampling and sampling.time else [])]
+        parameters = list(runs.information.index) if isinstance(runs, Record) else None
+        return _Names("Result", inputs, facts_of(runs).outputs, parameters)
+    return None
 
 
 def _is_column(value: object) -> bool:

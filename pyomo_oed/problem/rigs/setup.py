@@ -15,7 +15,9 @@ from ...errors import InputError, listing
 from ...hints import FilePath, RowFunction
 from ...models.evaluator import Evaluator
 from ...models.parameters import Parameters
+from ...models.rigs.shared_sampling import require_same_noise, require_same_times
 from ...models.rigs.tables import split_by_rig
+from ...models.sampling import Sampling
 from ...results.carried import carried_units
 from ...safety.uncertainty import Distribution, marginal
 from ...sensitivities.reasons import Cause
@@ -80,6 +82,8 @@ def set_up_rigs(
     if callable(arguments.where):
         for name in experiments:
             columns.check_where(arguments.where, name, has_ruled_out_all=name not in spaces)
+    if isinstance(arguments.sampling, Sampling):
+        columns.check_run_cost(arguments.sampling.run_cost)
     if not spaces:
         raise EmptySpaceError("The space is empty, for where= has ruled out every candidate of every rig.")
     remarks = [f"where= has ruled out every run on the rig {name}." for name in experiments if name not in spaces]
@@ -140,6 +144,10 @@ def _read_rigs(
             )
             where = _where_on(name, conditions.get(name), is_its_own=isinstance(arguments.where, Mapping))
             sources[name] = ModelSource(rigs[name], spaces[name], where, workers, cache)
+    if isinstance(arguments.sampling, Sampling):
+        sampled = {name: models[name] for name in offered}
+        require_same_times(arguments.sampling, sampled)
+        require_same_noise(arguments.sampling, sampled)
     return sources, rigs
 
 
