@@ -26,10 +26,12 @@ from ..progress import progress
 from ..sensitivities.evaluation import Status
 from ..tables.families import by_member
 from .curvature import probes_along_valley
+from .diagnosis.driver import REJECTED, diagnose
+from .form import Form, form_of
 from .inference import Inference
 from .pinned import with_undetermined_pinned
 from .released import released_errors, released_quantiles
-from .scenarios import posterior_draws
+from .scenarios import draws_for_chances
 
 #: The lower and the upper limit by output, with None for an open side.
 Spec: TypeAlias = Mapping[str, tuple[Level | None, Level | None]]
@@ -96,7 +98,9 @@ def read_spec(spec: Spec, names: Sequence[str], units: Mapping[str, str | None])
             raise InputError(f"spec= needs a lower and an upper limit for {name}, with None for an open side.")
         low = _read_limit(pair[0], -np.inf, name, units.get(name))
         high = _read_limit(pair[1], np.inf, name, units.get(name))
-        if low >= high:
+        if low == high:
+            raise InputError(f"In spec=, both limits of {name} are {low:g}. Give the range that is acceptable.")
+        if low > high:
             raise InputError(f"In spec=, {name} is to lie from {low:g} to {high:g}. Give the lower limit first.")
         limits[list(names).index(name)] = (low, high)
     return limits
@@ -111,6 +115,7 @@ def _read_limit(limit: Level | None, if_open: float, name: str, unit: str | None
 
 def chances_within(inference: Inference, outputs: LinearisedOutputs, limits: SpecLimits) -> dict[str, Array]:
     """Return the column of chances for each output that has `limits`. A chance is NaN where the data leave it open."""
+    _warn_if_rejected(inference)
     columns = list(limits)
     low, high = np.array(list(limits.values())).T
     gradients = outputs.gradients[:, columns].reshape(-1, len(inference.theta))
@@ -131,6 +136,17 @@ def chances_within(inference: Inference, outputs: LinearisedOutputs, limits: Spe
         shares = _shares_within(inference, outputs, points, columns, low, high)
         chances[points] = np.where(_may_be_kept(chances[points], shares), chances[points], shares)
     return {f"{outputs.names[column]}{WITHIN_SPEC}": chance for column, chance in zip(columns, chances.T)}
+
+
+def _warn_if_rejected(inference: Inference) -> None:
+    if inference.estimate.shortfall is not None:
+        return
+    diagnosis = diagnose(inference)
+    if diagnosis.p_value < REJECTED or form_of(inference, diagnosis) is Form.REJECTED:
+        warn(
+            "The data reject this model or its stated noise, so do not rely on the chance of meeting the "
+            "specification. print(fit) says what to mend."
+        )
 
 
 def linearised_chances(values: Array, errors: Array, freedom: Array | float, low: Array, high: Array) -> Array:
@@ -203,9 +219,9 @@ def _shares_within(
 def _draws(inference: Inference) -> Array:
     """Return draws of the posterior, in an order of which any first part stands for all."""
     try:
-        thetas = posterior_draws(inference, _DRAWS, seed=0)
+        thetas = draws_for_chances(inference, _DRAWS)
     except UnidentifiableError:
-        thetas = posterior_draws(with_undetermined_pinned(inference), _DRAWS, seed=0)
+        thetas = draws_for_chances(with_undetermined_pinned(inference), _DRAWS)
     return np.random.default_rng(0).permutation(thetas)
 
 

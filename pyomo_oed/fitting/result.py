@@ -190,6 +190,7 @@ class Fit(Reportable):
         OEDWarning
             If a prediction depends on a parameter that only ``model`` has, which is taken as exact. If the model fails
             among the draws, or there are none. If the random effects of ``model`` give a single run another chance.
+            If a chance rests on a fit that the data reject, or on few draws of a slow model.
 
         Examples
         --------

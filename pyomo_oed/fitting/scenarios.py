@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from itertools import compress
 from weakref import WeakKeyDictionary
 
@@ -15,7 +16,7 @@ from ..progress import progress
 from .draws import normal_approximation
 from .inference import Inference
 from .parameter_notes import describe_twin
-from .posterior.chain import Chain
+from .posterior.chain import Chain, SlowModelError
 from .posterior.density import Posterior
 from .posterior.normality import NormalityTest
 
@@ -34,6 +35,10 @@ _WIDE_LOGARITHM = 0.5
 _MISFIT_CHANCES = (1e-3, 0.1)
 #: If the model fails at more than this share of the sets beside the draws, its failures cut through the posterior.
 _MOST_FAILURES = 0.005
+#: Importance sampling solves so many sets, which is half of the shortest warm-up of a chain.
+_WEIGHTED_DRAWS = 2048
+#: Its draws serve if they are worth so many independent ones, which give a chance of 50 % to within 5 points.
+_FEWEST_EFFECTIVE = 400
 
 
 class _Sampler:
@@ -44,6 +49,7 @@ class _Sampler:
         self.normal = normal_approximation(inference)
         self._chain: Chain | None = None
         self._failure: str | None = None
+        self._is_too_slow = False
         #: What each draw from the chain must be warned of.
         self._doubts: list[str] = []
         #: How far the `normal` approximation lies from the posterior.
@@ -82,12 +88,24 @@ class _Sampler:
                 self._chain = chain
             except ModelError as error:
                 self._failure = str(error)
+                self._is_too_slow = isinstance(error, SlowModelError)
         if self._chain is None:
             raise ModelError(self._failure)
         thetas = self._chain.draw(count, generator_of(seed), tick)
         for doubt in self._doubts:
             warn(doubt)
         return thetas
+
+    @cached_property
+    def resampled(self) -> tuple[Array, float] | None:
+        """Draws by importance sampling with their effective number, if they can stand in for a chain that is too slow.
+
+        They see only what lies near the normal approximation, so that must be near the posterior.
+        """
+        if not self._is_too_slow or self.distance > _TOLERATED[1]:
+            return None
+        thetas, effective = NormalityTest(self._posterior, self.normal, _WEIGHTED_DRAWS).resampled(self._posterior)
+        return (thetas, effective) if effective >= _FEWEST_EFFECTIVE else None
 
 
 #: The sampler of each fit that has been asked for draws. It is kept out of the fit, and so out of its pickles.
@@ -99,6 +117,22 @@ def posterior_draws(inference: Inference, count: int, seed: int) -> Array:
     sampler = _sampler_of(inference)
     with progress(None, "Drawing scenarios", "sets") as tick:
         return sampler.draw(count, seed, min(_TOLERATED_FOR_TAILS, _CHANCE_ERRORS / np.sqrt(count)), tick)
+
+
+def draws_for_chances(inference: Inference, count: int) -> Array:
+    """Return the `posterior_draws`; or, with a warning, fewer and rougher ones if the model is too slow for those."""
+    try:
+        return posterior_draws(inference, count, seed=0)
+    except ModelError:
+        resampled = _samplers[inference].resampled if inference in _samplers else None
+        if resampled is None:
+            raise
+    thetas, effective = resampled
+    warn(
+        f"The model is slow to solve, so this chance rests on about {round(effective, -2):,.0f} draws of the "
+        f"parameters. It is right to about {100 / np.sqrt(effective):.0f} points, and may miss rare failures."
+    )
+    return thetas
 
 
 def draw_scenarios(inference: Inference, count: int, seed: int) -> Array:

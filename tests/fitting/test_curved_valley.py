@@ -18,7 +18,7 @@ def test_a_prediction_that_is_linear_in_the_data_needs_no_draws(monkeypatch):
         lambda x, p: {"u": p["a"], "v": parabola(x, p)}, inputs=[], parameters=parameters, noise=0.2
     )
     fit = oed.fit(laboratory, {"u": [1.0], "v": [4.0]})
-    monkeypatch.setattr(chances, "posterior_draws", None)
+    monkeypatch.setattr(chances, "draws_for_chances", None)
     predicted = fit.predict(
         {}, model=oed.FunctionModel(parabola, inputs=[], parameters=parameters), spec={"y": (3.8, None)}
     )

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pyomo_oed as oed
 from pyomo_oed.fitting.goal_errors import goal_errors
+from pyomo_oed.fitting.posterior import chain
 from pyomo_oed.fitting.result import inference_of
 
 DATA = pd.DataFrame({"x": [0, 1, 2, 3, 4, 5], "y": [1.1, 2.7, 5.3, 6.8, 9.2, 10.8]})
@@ -162,3 +163,22 @@ def test_a_bound_makes_no_target_precise():
     assert held["standard_error"].tolist() == pytest.approx([np.nan, 0.3 / np.sqrt(55)], nan_ok=True)
     at_zero = goal_errors(goal, inference_of(oed.fit(line(), DATA.iloc[[0] * 4])))
     assert at_zero["standard_error"].tolist() == pytest.approx([0.15, np.inf])
+
+
+def test_a_chance_from_a_rejected_model_warns():
+    fit = oed.fit(line(), DATA.assign(y=DATA["x"] ** 2))
+    with pytest.warns(oed.OEDWarning, match="The data reject this model"):
+        fit.predict({"x": [1]}, spec={"y": (0, None)})
+
+
+def test_a_model_too_slow_for_the_chain_still_has_a_chance(monkeypatch, capsys):
+    monkeypatch.setattr(chain, "_WORK_OF_WARM_UP", 1e4)  # It runs out within a step of emcee's.
+    model = oed.FunctionModel(lambda x, p: np.exp(-p["k"]), inputs=[], parameters={"k": 1}, noise=0.04)
+    fit = oed.fit(model, {"y": [0.37]})
+    other = plant(lambda x, p: p["k"] ** 2, {"k": 1})
+    with pytest.warns(oed.OEDWarning, match="slow to solve, so this chance rests on about"):
+        table = fit.predict({}, model=other, spec={"z": (None, 1.1**2)})
+    rates = np.linspace(0.3, 2, 20001)
+    density = stats.norm.pdf(np.exp(-rates), 0.37, 0.04)
+    assert table["z_within_spec"].item() == pytest.approx(density[rates < 1.1].sum() / density.sum(), abs=0.02)
+    assert capsys.readouterr() == ("", "")

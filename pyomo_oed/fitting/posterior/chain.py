@@ -53,6 +53,10 @@ _RUN_OFF = 1e12
 _CURE = "Give plausible bounds= on both sides or a prior=, or add runs"
 
 
+class SlowModelError(ModelError):
+    """The warm-up has spent its budget of work."""
+
+
 class Chain:
     """An ensemble that has converged. Its warm-up has a seed of its own, and drawing does not change it."""
 
@@ -66,8 +70,10 @@ class Chain:
         #: That of the last round, if one has been finished.
         self._mixing: Mixing | None = None
         has_converged = False
-        with WorkBudget(_WORK_OF_WARM_UP), np.errstate(all="ignore"):
+        with WorkBudget(_WORK_OF_WARM_UP) as budget, np.errstate(all="ignore"):
             has_converged = self._warm_up(start, tick)
+        if budget.has_run_out:
+            raise SlowModelError(str(self._unconverged(self._mixing)))
         if not has_converged:
             raise self._unconverged(self._mixing)
 
@@ -126,6 +132,8 @@ class Chain:
             (emcee.moves.DEMove(), 1 - _INDEPENDENT_SHARE),
         ]
         sampler = emcee.EnsembleSampler(*walkers.shape, log_densities, moves=moves, vectorize=True)
+        # emcee's own wrapper prints a traceback for all that passes through it, as a spent budget or Ctrl-C does.
+        sampler.log_prob_fn = log_densities
         seeded = np.random.RandomState(random.integers(2**32))
         state = emcee.State(coordinates.of(walkers), random_state=seeded.get_state())
         sampler.run_mcmc(state, steps, skip_initial_state_check=True)
