@@ -13,6 +13,7 @@ from ..design.options import DEFAULT_EFFICIENCY
 from ..errors import warn
 from ..hints import Json
 from ..results.analysis import root_after
+from ..results.goal import best_proportions_sentence
 from ..results.record import SensitivityFunction
 from ..results.result import Result
 from ..results.stated_prior import StatedPrior
@@ -20,7 +21,7 @@ from ..safety.space import NarrowingSpace
 from ..sensitivities.reasons import Cause, cause_of
 from .circumstances import circumstances_for
 from .experiments import Experiments, SeveralRigs
-from .goal_answer import run_roots, with_goal
+from .goal_answer import run_roots, runs_in_best_proportions, with_goal
 from .header import Header, warn_of_unsolved
 from .judgement import Judgement
 from .monte_carlo import simulate_and_refit
@@ -133,6 +134,9 @@ def _result(
     )
     roots = run_roots(call, design)
     facts = with_goal(facts, call, design, roots)
+    best_runs = runs_in_best_proportions(facts, call, roots)
+    if best_runs is not None:
+        facts = replace(facts, remarks=[best_proportions_sentence(best_runs), *remarks])
     if call.prior is not None:
         root = root_after(facts, facts.all_runs)
     sensitivity_function = SensitivityFunction(
@@ -144,7 +148,7 @@ def _result(
         predictions=partial(predictions_at, experiments, call.thetas[0]),
         roots=roots,
         refits=partial(simulate_and_refit, experiments, call.earlier, call.prior),
-        circumstances=circumstances_for(experiments, judgement, bool(breaches), bool(saturation)),
+        circumstances=circumstances_for(experiments, judgement, bool(breaches), bool(saturation), best_runs),
         spent=tuple(design.spent * (call.runs or 1)),
     )
     if isinstance(experiments, SeveralRigs):

@@ -11,7 +11,11 @@ from .judgement import Judgement
 
 
 def circumstances_for(
-    experiments: Experiments, judgement: Judgement | None, is_unsafe: bool, is_saturated: bool
+    experiments: Experiments,
+    judgement: Judgement | None,
+    is_unsafe: bool,
+    is_saturated: bool,
+    best_runs: int | None = None,
 ) -> Circumstances:
     """Return those of a design. Only the user's own has a `judgement`."""
     is_broken = {Breach.SAFETY: is_unsafe}
@@ -20,7 +24,7 @@ def circumstances_for(
         is_broken[Breach.BLOCKS] = judgement.breach_of_blocks is not None
         is_broken[Breach.EFFICIENCY] = judgement.breach_of_bounds is not None
     breaches = tuple(breach for breach in is_broken if is_broken[breach])
-    return Circumstances(partial(_models_of, experiments), breaches, is_saturated)
+    return Circumstances(partial(_models_of, experiments), breaches, is_saturated, best_runs)
 
 
 def _models_of(experiments: Experiments) -> dict[str, Evaluator]:

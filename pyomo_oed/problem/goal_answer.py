@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
@@ -12,10 +13,23 @@ from ..arrays import compress_rows, stack_weighted
 from ..criteria.base import Criterion
 from ..criteria.goal import TIE, Goal, GoalLeaf, TieBreak, targets_of, tie_breaking
 from ..design.design import Design
+from ..design.options import Options
 from ..plant.targets import GoalTargets
 from ..results.goal import LARGEST_RATIO, GoalFacts, RunRoots, fewest_new_runs, ratio_curves
 from ..results.record import Facts
+from ..safety.space import NarrowingSpace
 from .optimisation import Optimisation
+
+#: The best proportions are solved to this efficiency, since their number of runs is given only roughly.
+_FORECAST_EFFICIENCY = 0.98
+#: They are sought only for a plan that has at most this share of its runs needed. A larger one has nearly the same.
+_SMALL_PLAN = 0.5
+#: Their number of runs is worth a sentence if it is at most this share of that in the plan's own proportions.
+_WORTH_TELLING = 0.9
+#: They depend on the number of runs, and that on them. The two are found in turn, at most so often.
+_MOST_FORECASTS = 4
+#: Where no number of runs in some proportions would do, those for so many times the runs are tried.
+_GROWTH = 30
 
 #: Puts the same call for another criterion.
 Solve = Callable[[Criterion], tuple[Optimisation, Design[pd.DataFrame]]]
@@ -89,6 +103,47 @@ def with_goal(facts: Facts, call: Optimisation, design: Design[pd.DataFrame], ro
         roots=None if roots is None else [part.tolist() for part in roots],
     )
     return replace(facts, goal=asdict(goal))
+
+
+def runs_in_best_proportions(facts: Facts, call: Optimisation, roots: RunRoots | None) -> int | None:
+    """Return about how many new runs would meet the Goal if they were planned together, where that is far fewer.
+
+    A few runs serve only the target that decides now, and so repeating them may take very long, or never do.
+    """
+    if facts.goal is None or facts.runs is None or not _can_forecast(call):
+        return None
+    goal = GoalFacts(**facts.goal)
+    repeated = goal.new_runs or math.inf
+    if goal.is_met or goal.beyond_reach is not None or goal.is_absurd(facts.runs):
+        return None
+    if facts.runs > _SMALL_PLAN * repeated:
+        return None
+    targets = _goal_leaves(call)[0].goal
+    earlier = np.array(facts.root)[:0] if roots is None else roots.earlier
+    fewest = math.inf
+    runs = goal.new_runs or _GROWTH * facts.all_runs
+    for _ in range(_MOST_FORECASTS):
+        options = Options(_FORECAST_EFFICIENCY, budgets=call.asked.budgets, runs=runs, deadline=call.asked.deadline)
+        best = call.approximate_for(options)
+        new = compress_rows(stack_weighted(best.rows[:, 0], best.weights))
+        needed = fewest_new_runs(ratio_curves(targets, facts, RunRoots(earlier, new)))
+        fewest = min(fewest, needed or math.inf)
+        if not (facts.previous_runs or call.prior) or (needed and _WORTH_TELLING * runs <= needed <= runs):
+            break
+        runs = needed or _GROWTH * runs
+    return int(fewest) if fewest < _WORTH_TELLING * repeated else None
+
+
+def _can_forecast(call: Optimisation) -> bool:
+    """Say whether the call's Goal can be solved for more runs under the same rules, and at little cost."""
+    asked = call.asked
+    if not isinstance(call.criterion, Goal) or call.robustness is not None or asked.at_least:
+        return False
+    if asked.max_repeats or asked.max_weight or any(budget.total is not None for budget in asked.budgets):
+        return False
+    is_listed = call.space.is_exhaustive and not isinstance(call.space, NarrowingSpace)
+    has_choices = call.experiments.has_choices_within_runs or call.experiments.blocks is not None
+    return is_listed and not has_choices and not asked.deadline.has_passed
 
 
 def _nominal_targets(call: Optimisation) -> GoalTargets | None:

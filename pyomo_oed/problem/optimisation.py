@@ -91,9 +91,9 @@ class Optimisation:
         self._given: Observations | None = None
         self.robustness: Robustness | None = None
         if scenarios is None or robust is None:
-            self.objective = self._objective_in(0)
+            self.objective = self._objective_in(0, self._unit)
             return
-        parts = [self._objective_in(scenario) for scenario in range(1, len(self.thetas))]
+        parts = [self._objective_in(scenario, self._unit) for scenario in range(1, len(self.thetas))]
         self.robustness = Robustness(robust, scenarios, parts, self._solver, options, is_plan, experiments.inputs)
         self.objective = self.robustness.objective
         if robust == "worst":
@@ -141,7 +141,7 @@ class Optimisation:
         theta = self.thetas[scenario]
         return Laboratory(experiments.parameters, theta, predictions, experiments.inputs, experiments.outputs)
 
-    def _objective_in(self, scenario: int) -> Objective:
+    def _objective_in(self, scenario: int, new_runs: int | None) -> Objective:
         """Return the criterion of the information in one scenario, with that of any earlier runs and prior."""
         experiments = self.experiments
         root = self.space.root(scenario)
@@ -151,10 +151,10 @@ class Optimisation:
         names = names_with_coefficients(parameters.names, root.shape[1] - len(theta))
         estimation = Estimation(names, root, experiments.accuracy, root[:0], 1.0, scenario, laboratory)
         if self.earlier is not None:
-            estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(self._unit or 0))
+            estimation = estimation.after(self.earlier.root(scenario), self.earlier.share(new_runs or 0))
         estimation = estimation.of_first(len(theta))
         if self.prior is not None:
-            all_runs = self.runs_of_objective
+            all_runs = self.previous_runs + (new_runs or 0)
             estimation = estimation.knowing(prior_root(self.prior, parameters, theta, scenario) / np.sqrt(all_runs))
         try:
             objective = bind(self.criterion, estimation)
@@ -181,6 +181,10 @@ class Optimisation:
     def approximate(self) -> Design[pd.DataFrame]:
         """Return the optimal approximate design."""
         return self._approximate(self._solver, for_plans=False)
+
+    def approximate_for(self, options: Options) -> Design[pd.DataFrame]:
+        """Return the optimal approximate design at the nominal parameters, for the options' number of new runs."""
+        return self.space.approximate(self._objective_in(0, options.runs), options)
 
     def _approximate(self, solver: DesignSolver, for_plans: bool) -> Design[pd.DataFrame]:
         if self.bounds is None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from ..fitting.words import with_noun
-from ..results.goal import GoalFacts
+from ..results.goal import GoalFacts, best_proportions_sentence, beyond_the_rules
 from ..results.record import facts_of
 from ..results.result import Result
 from ..results.whole_blocks import up_to_whole_blocks
+from .design_parts import circumstances_of
 from .numbers import against_allowed, percent
 from .page import Alert, Statement, sentences
 
@@ -41,12 +42,22 @@ def runs_for_the_goal(result: Result, goal: GoalFacts, gain: str) -> Statement:
     facts = facts_of(result)
     if goal.beyond_reach is not None:
         return Statement("No.", "The goal needs another kind of measurement or a wider range of settings.")
+    circumstances = circumstances_of(result)
+    best = None
+    if circumstances is not None and circumstances.best_runs is not None:
+        best = best_proportions_sentence(circumstances.best_runs)
+    if goal.new_runs is None and best is not None:
+        return Statement("Yes, but not more of the same.", best)
+    if goal.new_runs is None and goal.is_absurd(facts.runs or 1):
+        return Statement("No.", "A billion runs like these would not meet the goal. Check its units.")
     if goal.new_runs is None:
         return Statement("No, not more of the same.", "The goal needs runs at further settings.")
     if not goal.new_runs:
         return Statement("No.", "What is known already meets the goal, without any new run.")
     new_runs = up_to_whole_blocks(result, facts.previous_runs + goal.new_runs) - facts.previous_runs
-    enough = f"In these proportions, it takes {with_noun(new_runs, 'new run')}."
+    planned = "" if facts.runs is None else f", where the plan has {facts.runs:,}"
+    enough = f"In these proportions, it takes {with_noun(new_runs, 'new run')}{planned}."
+    enough = sentences(enough + beyond_the_rules(result, new_runs), best)
     if facts.runs is None:
         return Statement("Until the goal is met.", sentences(enough, gain))
     return Statement("Not for the goal." if goal.is_met else "Yes, to meet the goal.", sentences(enough, gain))

@@ -85,7 +85,7 @@ def reservations(precision: Precision) -> str:
     errors = precision.errors
     parts = []
     if loose := precision.named(np.isfinite(errors) & (precision.relative_errors > _LOOSE)):
-        parts.append(f"The error of {loose} is large beside the value, and so is only a rough guide.")
+        parts.append(f"The error of {loose} is large beside the value, and so may be only a rough guide.")
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(np.triu(precision.covariance / errors / errors[:, None], 1))
     names = precision.names

@@ -28,3 +28,5 @@ class Circumstances:
     breaches: tuple[Breach, ...] = ()
     #: Whether the runs are known to leave no degrees of freedom for lack of fit.
     is_saturated: bool = False
+    #: About so many new runs meet the Goal if they are planned together, where the design's own proportions take more.
+    best_runs: int | None = None

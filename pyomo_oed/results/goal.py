@@ -26,6 +26,8 @@ from .whole_blocks import up_to_whole_blocks
 LARGEST_RATIO = 1 + 1e-9
 #: If even this many runs are too few, none suffice. Beyond it, rounding errors could pass for information.
 _MOST_RUNS = 10**12
+#: A goal that takes more runs than this, which no laboratory makes, has probably been given in the wrong units.
+_ABSURD_RUNS = 10**9
 
 
 class RunRoots(NamedTuple):
@@ -65,6 +67,13 @@ class GoalFacts:
     @property
     def is_met(self) -> bool:
         return self.ratio <= LARGEST_RATIO
+
+    def is_absurd(self, runs: int) -> bool:
+        """Say whether the goal is out of all proportion to a design of so many new `runs`.
+
+        No variance falls faster than the inverse of their number.
+        """
+        return _ABSURD_RUNS < self.ratio * runs < np.inf
 
 
 def goal_facts_of(record: Record) -> GoalFacts | None:
@@ -189,6 +198,8 @@ def _outlook(goal: GoalFacts, record: Record) -> str:
             f"No runs in this space can meet it: the error of {goal.beyond_reach} stays at {goal.least_multiple:.3g} "
             "times the allowed one or more. Measure another output, widen the space, or ask less of that target."
         )
+    if goal.new_runs is None and goal.is_absurd(facts_of(record).runs or 1):
+        return "A billion runs like these would not do. Check the units of the allowed error."
     if goal.new_runs is None:
         return "No number of runs like these would do. Plan more at once, so that they differ."
     if not goal.new_runs:
@@ -197,4 +208,20 @@ def _outlook(goal: GoalFacts, record: Record) -> str:
     new = total - earlier
     runs = f"{new:,} new" if earlier else f"{new:,}"
     in_all = f", {total:,} in all" if earlier else ""
-    return f"In these proportions, {runs} run{'' if new == 1 else 's'} would do{in_all}."
+    return f"In these proportions, {runs} run{'' if new == 1 else 's'} would do{in_all}.{beyond_the_rules(record, new)}"
+
+
+def beyond_the_rules(record: Record, new_runs: int) -> str:
+    """Return a sentence to append, if so many runs in the plan's proportions repeat one more often than is allowed."""
+    facts = facts_of(record)
+    most_repeats = (facts.asked or {}).get("max_repeats")
+    if not most_repeats or not facts.runs or facts.blocks or facts.rigs or "runs" not in record.design:
+        return ""
+    if new_runs * record.design["runs"].max() <= most_repeats * facts.runs:
+        return ""
+    return " That takes more repeats of a run than were allowed."
+
+
+def best_proportions_sentence(new_runs: int) -> str:
+    """Return the note on how many runs meet the goal in the best proportions."""
+    return f"One larger plan, in the best proportions, meets the goal with about {new_runs:,} new runs."

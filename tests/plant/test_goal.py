@@ -1,6 +1,7 @@
 """Goal as a criterion: its optima, what a result says of it, and how it goes with the other options."""
 
 import pickle
+import re
 from itertools import combinations_with_replacement
 from pathlib import Path
 
@@ -314,3 +315,25 @@ def test_rigs_share_the_runs_for_their_own_outputs():
     assert errors["upper"].iloc[1] == pytest.approx(of_plant["left_confidence_upper"].item())
     with pytest.raises(oed.InputError, match="cannot be a JointModel"):
         fit.predict(points, model=joint)
+
+
+@pytest.mark.parametrize("earlier", [[0.0, 0.0, 6.0], [0.0] * 8 + [2.0] * 3])
+def test_a_small_plan_tells_the_runs_of_the_best_proportions(problem, earlier, tmp_path):
+    plan = problem.exact(1, GOAL, previous={"t": earlier})
+    counts = cp.Variable(len(TIMES), nonneg=True)
+    matrix = information(earlier) + rows(TIMES).T @ cp.diag(counts) @ rows(TIMES)
+    is_met = [cp.matrix_frac(target, matrix) <= 1 for target in np.diag([1 / 0.05, 1 / 0.02])]
+    fewest = np.ceil(cp.Problem(cp.Minimize(cp.sum(counts)), is_met).solve(cp.CLARABEL))
+    told = re.search(r"meets the goal with about (\d+) new runs", words(plan))
+    if len(earlier) > 3:  # The first parameter is known well enough, so the one run is the right one to repeat.
+        assert told is None
+        assert plan.runs_needed() <= len(earlier) + fewest + 1
+        return
+    assert fewest <= int(told[1]) <= fewest + 1
+    plan.save(tmp_path / "plan.json")
+    assert told[0] in words(oed.load(tmp_path / "plan.json"))
+
+
+def test_counts_that_cannot_be_made_say_so(problem):
+    assert "more repeats of a run than were allowed" in words(problem.exact(4, GOAL, max_repeats=1))
+    assert "Check the units" in words(problem.exact(2, oed.Goal({"k": 1e-9})))

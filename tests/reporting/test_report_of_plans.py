@@ -65,7 +65,9 @@ def test_a_goal_says_how_many_runs_it_takes(tmp_path):
     problem = oed.DesignProblem(line(), GRID)
     short = Report(problem.exact(4, oed.Goal({"b": 0.0251})), tmp_path)
     assert short.alerts[0][1].startswith("These runs will not meet the goal.")
-    assert short.answers["more"].startswith("Yes, to meet the goal. In these proportions, it takes 16 new runs.")
+    assert short.answers["more"].startswith(
+        "Yes, to meet the goal. In these proportions, it takes 16 new runs, where the plan has 4."
+    )
     enough = Report(problem.exact(16, oed.Goal({"b": 0.0251})), tmp_path)
     assert (enough.alerts, enough.answers["more"][:17]) == ([], "Not for the goal.")
 
