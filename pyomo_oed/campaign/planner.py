@@ -18,6 +18,7 @@ from ..errors import InfeasibleError, ModelError, UnidentifiableError, withheld_
 from ..models.effects import RUN
 from ..problem.design_problem import DesignProblem
 from ..problem.earlier import RunsLike, Stages
+from ..problem.goal_answer import without_forecast
 from ..results.record import facts_of, spending_of
 from ..results.result import Result
 from ..safety.safest import NoSafeRunError
@@ -125,7 +126,7 @@ class Planner:
         extrapolated = evidence.ratio * np.sqrt(len(policy.tally.measured) / most_runs) if evidence.is_usable else 0
         if not policy.is_tested or extrapolated < _HOPELESS or remaining < 1:
             return None
-        with _as_standing(), withheld_warnings():
+        with _as_standing(), without_forecast(), withheld_warnings():
             best = self._problems.problem(caution).solve(
                 self._settings.goal, previous=self._previous([]), runs=remaining, efficiency=_FORECAST_EFFICIENCY
             )
@@ -147,7 +148,7 @@ class Planner:
         sheets: list[pd.DataFrame] = []
         purpose_of: dict[int, Purpose] = {}
         spent = dict.fromkeys(budget_keys(self._settings.budgets), 0.0)
-        with _as_standing(), withheld_warnings() as warnings:
+        with _as_standing(), without_forecast(), withheld_warnings() as warnings:
             for purpose, count in purposes.items():
                 try:
                     plan = self._plan(purpose, count, caution, sheets, spent)

@@ -43,7 +43,7 @@ from .array_experiments import ArrayExperiments
 from .at_least import EfficiencyBounds, UnmetBoundError
 from .earlier import RunsLike
 from .experiments import Experiments
-from .goal_answer import break_ties
+from .goal_answer import break_ties, without_forecast
 from .judgement import GivenDesign, comparison_row, equivalent_runs, judge, require_runs_for_totals
 from .lack_of_fit_spaces import ArraySource, LackOfFitSpaces, ModelSource, Source
 from .least_budget import least_budgets
@@ -708,14 +708,16 @@ class DesignProblem:
             with _naming_the_runs(f"The design {name!r}", its_options.runs):
                 call, optimum = self._optimum(criterion, its_options, previous, robust)
             judgement = judge(design, call, optimum)
-            row = comparison_row(judged_result(call, judgement, f"The design {name!r}"), design.whole_runs)
+            with without_forecast():
+                row = comparison_row(judged_result(call, judgement, f"The design {name!r}"), design.whole_runs)
             judged = judgement.design
             if judged.value < judged.proof.bound:
                 row["efficiency"] = call.objective.advantage(judged.rows, judged.weights, optimum.value)
             if depends_on_runs:
                 row["equivalent_runs"] = equivalent_runs(judged, best_call, best)
             rows[name] = row
-        rows.setdefault("optimal weights", comparison_row(optimal_result(best_call, best), None))
+        with without_forecast():
+            rows.setdefault("optimal weights", comparison_row(optimal_result(best_call, best), None))
         table = pd.DataFrame.from_dict(rows, orient="index")
         if depends_on_runs:
             return table.fillna({"equivalent_runs": reference or 1})

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -30,6 +32,9 @@ _WORTH_TELLING = 0.9
 _MOST_FORECASTS = 4
 #: Where no number of runs in some proportions would do, those for so many times the runs are tried.
 _GROWTH = 30
+
+#: Whether the results that this thread makes are for a reader.
+_is_forecast_wanted: ContextVar[bool] = ContextVar("is_forecast_wanted", default=True)
 
 #: Puts the same call for another criterion.
 Solve = Callable[[Criterion], tuple[Optimisation, Design[pd.DataFrame]]]
@@ -105,12 +110,22 @@ def with_goal(facts: Facts, call: Optimisation, design: Design[pd.DataFrame], ro
     return replace(facts, goal=asdict(goal))
 
 
+@contextmanager
+def without_forecast() -> Iterator[None]:
+    """Spare the solves of `runs_in_best_proportions`, for results whose notes nobody reads."""
+    token = _is_forecast_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_forecast_wanted.reset(token)
+
+
 def runs_in_best_proportions(facts: Facts, call: Optimisation, roots: RunRoots | None) -> int | None:
     """Return about how many new runs would meet the Goal if they were planned together, where that is far fewer.
 
     A few runs serve only the target that decides now, and so repeating them may take very long, or never do.
     """
-    if facts.goal is None or facts.runs is None or not _can_forecast(call):
+    if facts.goal is None or facts.runs is None or not _is_forecast_wanted.get() or not _can_forecast(call):
         return None
     goal = GoalFacts(**facts.goal)
     repeated = goal.new_runs or math.inf
