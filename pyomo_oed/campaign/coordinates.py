@@ -12,6 +12,8 @@ from ..models.coordinates import are_numbers
 
 #: An input whose largest level is this many times its least is taken in logarithms.
 _DECADES = 100
+#: This under the root keeps the derivative of a distance finite at zero.
+_TINY = 1e-12
 
 
 class UnitCoordinates:
@@ -68,6 +70,11 @@ class UnitCoordinates:
             if not others or np.linalg.norm(np.array(others) - point, axis=1).min() > distance:
                 others.append(point)
         return sum(map(len, kept.values()))
+
+
+def distances(points: Array, others: Array) -> Array:
+    """Return the Euclidean distances, as (points, others). The points may be traced numbers."""
+    return np.asarray(np.sqrt(((points[:, None] - others[None]) ** 2).sum(axis=2) + _TINY))
 
 
 def _scaled(values: Array, low: float, high: float) -> Array:

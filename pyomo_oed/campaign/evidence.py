@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..errors import InputError, ModelError, withheld_warnings
+from ..errors import InputError, ModelError, listing, withheld_warnings
 from ..fitting.bands import CONFIDENCE
 from ..fitting.diagnosis.driver import REJECTED, Diagnosis, diagnose
 from ..fitting.fit import fit
 from ..fitting.form import Form, form_of, is_undecided, unreplicated_outputs
 from ..fitting.goal_errors import goal_errors
 from ..fitting.inference import Inference
-from ..fitting.prior_notes import conflict_with_prior
+from ..fitting.prior_notes import conflict_with_prior, notes_on_prior
 from ..fitting.result import Fit, inference_of
 from ..fitting.rig_notes import untested_rigs
 from ..fitting.verdict import verdict
-from ..fitting.words import format_p_value
+from ..fitting.words import format_p_value, with_noun
 from ..models.effects import RUN
 from .settings import Settings
 
@@ -38,6 +38,9 @@ _LEAST_REPLICATES = 4
 #: A prior that the data contradict does no harm if it moves no estimate by more than this share of its error, which
 #: lowers the coverage of 95 % limits to 92 %.
 _HARMLESS_PULL = 0.5
+#: Residuals that a stated noise gives less than this chance count in its place. A short campaign could otherwise stop
+#: with half its true errors, before any test can tell.
+_SUSPICIOUS = 0.1
 #: A reading of a check is bad by accident with this chance, or with that among the other runs if that is higher.
 _BLUNDER_CHANCE = 0.05
 
@@ -127,7 +130,43 @@ class Evidence:
         if self.inference.estimates_noise:
             by_limits = (targets["upper"] - targets["lower"]) / (2 * special.ndtri((1 + CONFIDENCE) / 2))
             errors = np.fmax(errors, by_limits)
-        return (errors / targets["allowed"]).fillna(math.inf)
+        return (self._birge_ratio * errors / targets["allowed"]).fillna(math.inf)
+
+    @property
+    def _birge_ratio(self) -> float:
+        """The size of the residuals over that of a stated noise, where they are suspiciously large, or else one."""
+        squares = self._diagnosis.squares
+        if self.inference.estimates_noise or not squares.freedom or squares.p_value >= _SUSPICIOUS:
+            return 1.0
+        return squares.scale
+
+    @property
+    def on_noise(self) -> str:
+        """A sentence to follow one on the `ratio`, if a stated noise seems wrong."""
+        if self._birge_ratio > 1:
+            return f" That allows for residuals of {self._birge_ratio:.2g} times the stated noise."
+        if self._diagnosis.lack_of_fit.is_noise_overstated:
+            return " But the data scatter far less than the stated noise: check noise=, or use estimate_noise=True."
+        return ""
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the errors must know."""
+        if not self.is_usable:
+            return self.warnings
+        inference = self.inference
+        names = np.array(inference.model.parameters.names)
+        notes = list(self.warnings)
+        if (on_bound := inference.local.held & inference.local.bounds.movable).any():
+            notes.append(
+                f"On a bound: {listing(names[on_bound])}. The goal's errors count that as uncertain, so they are "
+                "larger than those of the fit, which takes it as known."
+            )
+        if inference.local.undetermined.any():
+            notes.append(f"The data do not determine {listing(names[inference.local.undetermined])}.")
+        if bad := int(inference.bad_readings.sum()):
+            notes.append(f"Huber's loss has discounted {with_noun(bad, 'bad reading')}; the fit names them.")
+        return [*notes, *notes_on_prior(inference, self._diagnosis)]
 
     @property
     def ratio(self) -> float:

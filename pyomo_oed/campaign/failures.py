@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..arrays import Array, Mask
 from ..hints import RowFunction
-from .coordinates import UnitCoordinates
+from .coordinates import UnitCoordinates, distances
 
 #: The variance of an outcome. It keeps an accident right beside a success from tilting the whole surface.
 _NUGGET = 0.002
@@ -28,8 +28,6 @@ _SAME_SETTINGS = 0.005
 #: benchmarks/campaigns.py, a level that stays at zero loses a third of the runs.
 _LOST_SHARES = (0.075, 0.2)
 _HIGHEST_LEVEL = 0.5
-#: This under the root keeps the derivative of a distance finite at zero.
-_TINY = 1e-12
 
 
 class Caution(Enum):
@@ -93,17 +91,13 @@ class AvoidingFailures:
 
     def _are_promising(self, surface: _Surface, points: Array) -> Mask:
         means = 1 + _kernel(points, surface.centres, self._length) @ surface.coefficients
-        are_apart = _distances(points, surface.failures) >= _SAME_SETTINGS
+        are_apart = distances(points, surface.failures) >= _SAME_SETTINGS
         return np.asarray((means >= self._level) & are_apart.all(axis=1))
-
-
-def _distances(points: Array, others: Array) -> Array:
-    return np.asarray(np.sqrt(((points[:, None] - others[None]) ** 2).sum(axis=2) + _TINY))
 
 
 def _kernel(points: Array, others: Array, length: float) -> Array:
     """Return the Matérn covariances of smoothness 3/2."""
-    scaled = _distances(points, others) * (np.sqrt(3) / length)
+    scaled = distances(points, others) * (np.sqrt(3) / length)
     return np.asarray((1 + scaled) * np.exp(-scaled))
 
 
@@ -121,8 +115,17 @@ def _by_majority(successes: Array, failures: Array) -> tuple[Array, Array]:
     """
 
     def work(points: Array) -> Mask:
-        good = (_distances(points, successes) < _SAME_SETTINGS).sum(axis=1)
-        bad = (_distances(points, failures) < _SAME_SETTINGS).sum(axis=1)
+        good = (distances(points, successes) < _SAME_SETTINGS).sum(axis=1)
+        bad = (distances(points, failures) < _SAME_SETTINGS).sum(axis=1)
         return np.asarray(good >= bad)
 
     return np.unique(successes[work(successes)], axis=0), np.unique(failures[~work(failures)], axis=0)
+
+
+def count_accidents(coordinates: UnitCoordinates, succeeded: pd.DataFrame, failed: pd.DataFrame) -> int:
+    """Return how many runs have failed at settings that have also worked."""
+    count = 0
+    for category in dict.fromkeys(coordinates.categories_of(failed)):
+        apart = distances(coordinates.in_category(category, failed), coordinates.in_category(category, succeeded))
+        count += int((apart < _SAME_SETTINGS).any(axis=1).sum())
+    return count

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -15,6 +16,7 @@ from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimal
 from ..criteria.lack_of_fit import LackOfFit
 from ..errors import InfeasibleError, ModelError, UnidentifiableError, withheld_warnings
+from ..fitting.words import with_noun
 from ..models.effects import RUN
 from ..problem.design_problem import DesignProblem
 from ..problem.earlier import RunsLike, Stages
@@ -25,6 +27,7 @@ from ..safety.safest import NoSafeRunError
 from ..spaces.budget import Budget
 from ..sweep.sensitivity_table import EmptySpaceError
 from .failures import Caution
+from .gaps import criterion_for_gaps
 from .policy import Policy
 from .problems import Problems
 from .progress import Outcome, Standing
@@ -35,7 +38,8 @@ _logger = logging.getLogger(__name__)
 #: A goal is given up if the best of all runs that remain would leave an error this many times the allowed one. The
 #: margin is for the estimates, on which that forecast rests.
 _HOPELESS = 1.5
-#: While no more than this share of the runs has failed, a campaign goes nearer to those if its goal needs that.
+#: Up to so many failed runs, or this share of all, a campaign goes nearer to those if its goal needs that.
+_TOLERATED_FAILURES = 8
 _TOLERATED_LOSS = 0.25
 #: The forecast needs only a rough optimum, since it uses the proven bound.
 _FORECAST_EFFICIENCY = 0.9
@@ -97,12 +101,20 @@ class Planner:
                     return self._batch(runs, caution)
             except NoPlanError as error:
                 _logger.info("Keeping %g from the failed runs leaves no plan: %s", caution.value, error)
-        return self._batch(runs, least_cautious)
+        try:
+            return self._batch(runs, least_cautious)
+        except NoPlanError as error:
+            if not more_cautious or error.standing.outcome is not Outcome.OUT_OF_REACH:
+                raise
+            failed = with_noun(len(self._policy.tally.failed), "run")
+            reason = f"{error} The cause may be that the settings of the {failed} that failed are left out."
+            raise NoPlanError(Outcome.OUT_OF_REACH, reason) from error.__cause__
 
     @property
     def _may_risk_more(self) -> bool:
         tally = self._policy.tally
-        return len(tally.failed) <= _TOLERATED_LOSS * tally.back
+        is_tolerable = len(tally.failed) <= max(_TOLERATED_FAILURES, _TOLERATED_LOSS * tally.back)
+        return is_tolerable or self._problems.are_failures_sporadic
 
     def hopelessness(self) -> Standing | None:
         """Return why the runs that remain cannot meet the goal, if that is clear already."""
@@ -173,7 +185,7 @@ class Planner:
         self, purpose: Purpose, runs: int, caution: Caution, before: list[pd.DataFrame], spent: dict[str, float]
     ) -> Result:
         """Return the plan by the first of the purpose's criteria that the candidates allow."""
-        *preferred, last = self._criteria(purpose)
+        *preferred, last = self._criteria(purpose, runs, before)
         if purpose is Purpose.REPLICATE:
             return self._exact(self._problems.of_replicates(), last, runs, before, spent)
         problem = self._problems.problem(caution)
@@ -184,9 +196,12 @@ class Planner:
                 _logger.info("No plan by %s: %s", criterion, error)
         return self._exact(problem, last, runs, before, spent)
 
-    def _criteria(self, purpose: Purpose) -> list[Criterion]:
+    def _criteria(self, purpose: Purpose, runs: int, before: list[pd.DataFrame]) -> list[Criterion]:
         """Runs for the goal alone may leave other parameters open, so those are first pinned down roughly."""
         settings = self._settings
+        if purpose is Purpose.GAP:
+            tables = [*self._problems.tables, self._pending, *before]
+            return [criterion_for_gaps(settings.sites, tables, runs), LackOfFit(), settings.goal]
         if purpose is Purpose.CHECK:
             return [LackOfFit(), settings.goal]
         if settings.criterion is not None:
@@ -209,7 +224,10 @@ class Planner:
         settings = self._settings
         budgets = list(self._remaining_budgets(spent))
         has_total = any(budget.total is not None for budget in budgets)
-        sizes = range(runs, 0, -1) if has_total else range(runs, max(runs, settings.parameter_count) + 1)
+        enough = settings.parameter_count * max(settings.block_sizes)
+        step = math.gcd(*settings.block_sizes)
+        more = [runs, *range(step * (runs // step + 1), enough + 1, step)]
+        sizes = range(runs, 0, -1) if has_total and self._policy.tally.committed else more
         is_check = isinstance(criterion, LackOfFit)
         robust = None if is_check else self._problems.robust
         failures = []

@@ -53,7 +53,7 @@ class Policy:
     @property
     def _basic_checks(self) -> int:
         """The number of checks that any model needs. Replicates and checks do not add to it."""
-        others = len(self.tally.made_for(Purpose.CHECK)) + len(self.tally.made_for(Purpose.REPLICATE))
+        others = len(self.tally.planned_checks) + len(self.tally.made_for(Purpose.REPLICATE))
         by_length = math.floor(_SHARE_OF_CHECKS * (len(self.tally.measured) - others))
         by_inputs = _CHECKS_FOR_AN_INPUT * sum(site.coordinates.dimension for site in self.settings.sites)
         return max(_LEAST_CHECKS, by_length, min(by_inputs, _MOST_FOR_INPUTS))
@@ -65,12 +65,17 @@ class Policy:
             return self._basic_checks
         if evidence.p_value < REJECTED:
             return _CHECKS_IF_REJECTED * self._basic_checks
-        is_in_doubt = evidence.p_value < DOUBTFUL or evidence.form is not Form.PASSED
+        is_in_doubt = evidence.p_value < DOUBTFUL or evidence.form is not Form.PASSED or not evidence.is_determined
         in_doubt = _CHECKS_IN_DOUBT * self._basic_checks
         if is_in_doubt or evidence.has_rival_minimum:
             return in_doubt
         # A bad reading in a check may be the misfit itself.
         return min(self._basic_checks + _LEAST_CHECKS * evidence.bad_checks, in_doubt)
+
+    @property
+    def _wanted_gaps(self) -> int:
+        """How many of the checks fill gaps. A fit that leaves a parameter open is no guide to the others."""
+        return self._basic_checks // 2 if self.evidence.is_determined else self._wanted_checks
 
     @property
     def _wants_replicates(self) -> bool:
@@ -96,16 +101,17 @@ class Policy:
         is_precise = self.evidence.ratio <= 1
         if not is_precise and len(tally.measured) + len(tally.pending) + runs < _RUNS_BEFORE_CHECKS:
             return {Purpose.GOAL: runs}
-        owed = self._wanted_checks - tally.checks - tally.pending_for(Purpose.CHECK)
         can_repeat = bool(tally.measured & tally.purposes.keys())
         is_repeating = tally.pending_for(Purpose.REPLICATE) >= _LEAST_CHECKS
         if self._wants_replicates and can_repeat and not is_repeating and tally.checks >= self._basic_checks:
             return {Purpose.REPLICATE: runs}
-        if is_precise or owed >= runs:
-            return {Purpose.CHECK: runs}
-        if owed <= 0:
-            return {Purpose.GOAL: runs}
-        return {Purpose.GOAL: runs - owed, Purpose.CHECK: owed}
+        coming_gaps = tally.pending_for(Purpose.GAP)
+        owed = self._wanted_checks - tally.checks - tally.pending_for(Purpose.CHECK) - coming_gaps
+        checks = runs if is_precise else min(max(owed, 0), runs)
+        owed_gaps = self._wanted_gaps - len(tally.made_for(Purpose.GAP)) - tally.unplanned_checks - coming_gaps
+        gaps = min(max(owed_gaps, 0), checks)
+        counts = {Purpose.GOAL: runs - checks, Purpose.GAP: gaps, Purpose.CHECK: checks - gaps}
+        return {purpose: count for purpose, count in counts.items() if count}
 
     def stop(self) -> Standing | None:
         """Return why the campaign is done, as far as that is known without planning."""
@@ -121,7 +127,7 @@ class Policy:
         if not self.is_tested:
             return None
         if evidence.p_value < REJECTED:
-            return Standing(Outcome.MISFIT, f"More runs would not help. {evidence.verdict}")
+            return Standing(Outcome.MISFIT, f"More runs would not help. {evidence.verdict}{self._on_bad_readings()}")
         if evidence.ratio > 1:
             return None
         precise = "The errors are within the goal"
@@ -138,6 +144,11 @@ class Policy:
             )
         return Standing(Outcome.GOAL_MET, self._success())
 
+    def _on_bad_readings(self) -> str:
+        if self.evidence.inference.is_robust:
+            return ""
+        return '\nOne wild reading is enough for this. Correct it by tell(..., replace=True), or give loss="huber".'
+
     def _why_untestable(self) -> str:
         if self.evidence.needs_replicates:
             return (
@@ -147,7 +158,7 @@ class Policy:
         return "The runs have too few different settings to show a wrong one. Add levels to the space."
 
     def _success(self) -> str:
-        checks = with_noun(len(self.tally.made_for(Purpose.CHECK)), "run")
+        checks = with_noun(len(self.tally.planned_checks), "run")
         spread = f"{checks} chosen to expose a wrong model" if not self.tally.unplanned_checks else "well-spread runs"
         sentence = f"All errors are within the goal, and the model has passed its test, which included {spread}."
         if self.evidence.p_value < DOUBTFUL or self.evidence.form is not Form.PASSED:
@@ -184,7 +195,7 @@ class Policy:
         if math.isinf(evidence.ratio):
             return f"The data do not yet determine {worst}."
         if evidence.ratio > 1:
-            return f"The error of {worst} is {_above_one(evidence.ratio)} times the allowed one."
+            return f"The error of {worst} is {_above_one(evidence.ratio)} times the allowed one.{evidence.on_noise}"
         return "The errors are within the goal, but the model has not had all the runs that are to test it."
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..arrays import Mask
 from ..criteria.cvar import Robust
-from ..errors import InputError, OEDError, withheld_warnings
+from ..errors import OEDError, withheld_warnings
 from ..fitting.diagnosis.driver import REJECTED
 from ..fitting.result import Fit
 from ..hints import TableLike
@@ -24,7 +24,7 @@ from ..models.rigs.evaluator import JointEvaluator
 from ..problem.design_problem import DesignProblem
 from ..safety.declaration import Safety
 from .evidence import Evidence
-from .failures import Caution
+from .failures import Caution, count_accidents
 from .settings import Settings
 from .sites import as_argument
 
@@ -34,6 +34,9 @@ _logger = logging.getLogger(__name__)
 _SCENARIOS = 16
 #: The first runs are planned for those unasked, unless the space has more candidates than this, or is a Box.
 _MOST_FOR_SCENARIOS = 20_000
+#: Failures are sporadic if this share of them is at settings that have also worked. Since a setting that fails at its
+#: first try is not repeated, even purely random failures show a share far below one.
+_SPORADIC_SHARE = 0.25
 
 
 class Problems:
@@ -56,8 +59,24 @@ class Problems:
 
     @property
     def cautions(self) -> list[Caution]:
-        """The degrees of caution that differ, the highest first."""
-        return list(Caution) if len(self._failed) else [Caution.LEAST]
+        """The degrees of caution to try, the highest first."""
+        if not len(self._failed):
+            return [Caution.LEAST]
+        return [Caution.NARROW, Caution.LEAST] if self.are_failures_sporadic else list(Caution)
+
+    @cached_property
+    def are_failures_sporadic(self) -> bool:
+        """Whether runs fail wherever they are made, so that a failure says little of its neighbourhood."""
+        accidents = sum(
+            count_accidents(site.coordinates, site.runs_in(self._measured), site.runs_in(self._failed))
+            for site in self._settings.sites
+        )
+        return accidents > 0 and accidents >= _SPORADIC_SHARE * self._failed[RUN].nunique()
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """All runs that are back."""
+        return [self._measured, self._failed]
 
     @property
     def made(self) -> Fit | pd.DataFrame | None:
@@ -160,15 +179,7 @@ class Problems:
             return None
         if (fit := self._trusted_fit) is not None:
             return replace(safety, under=fit)
-        for under in (safety.under, settings.prior, settings.scenarios):
-            if under is not None:
-                return replace(safety, under=under)
-        if self._evidence.is_determined:  # It warns of its own faults.
-            return replace(safety, under=self._evidence.fit)
-        raise InputError(
-            "Until there is a fit, Safety needs to know how uncertain the parameters are. Give the campaign a prior=, "
-            "or write Safety(..., under=)."
-        )
+        return replace(safety, under=settings.first_uncertainty)
 
 
 def _holding(model: Model, held: Mask) -> Model:

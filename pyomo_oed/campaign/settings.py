@@ -21,7 +21,7 @@ from ..models.model import Model, evaluator_of
 from ..models.prior import ParameterPrior, Prior, prior_for
 from ..problem.risks import StatedSafety
 from ..problem.scenarios import Scenarios
-from ..safety.declaration import Safety
+from ..safety.declaration import Safety, Under
 from ..spaces.budget import Budget
 from .sites import Site
 
@@ -66,9 +66,15 @@ class Settings:
         return None if self.prior is None else prior_for(self.prior, evaluator_of(self.model).parameters)
 
     @property
-    def least_batch(self) -> int:
-        """A number of runs that can be planned if any can."""
-        return max(self.parameter_count, 1)
+    def first_uncertainty(self) -> Under | None:
+        """What `safety` holds under until there is a fit."""
+        own = None if self.safety is None else self.safety.under
+        return next((under for under in (own, self.prior, self.scenarios) if under is not None), None)
+
+    @property
+    def block_sizes(self) -> list[int]:
+        """The number of runs that each site makes at a time."""
+        return [site.block_size for site in self.sites]
 
     def check(self) -> None:
         """Raise an InputError now for what a plan or a fit would refuse later, when runs have been spent."""
@@ -82,6 +88,11 @@ class Settings:
         if self.robust is not None:
             check_robust(self.robust)
         StatedSafety.read(self.safety, parameters, self.parameter_prior, None)
+        if self.safety is not None and self.first_uncertainty is None:
+            raise InputError(
+                "Until there is a fit, Safety needs to know how uncertain the parameters are. Give the campaign a "
+                "prior=, or write Safety(..., under=)."
+            )
         held = self.model.parameters.index[~self.bounds.movable]
         if named := [name for name in held if name in self.goal.errors]:
             raise InputError(f"The goal names {listing(named)}, which equal bounds= hold. Leave it out of one of them.")

@@ -36,6 +36,7 @@ class Site:
     coordinates: UnitCoordinates
     #: The number of candidates. It is None for a Box.
     size: int | None
+    block_size: int
 
     @staticmethod
     def read(rig: str | None, model: Evaluator, space: Space, where: Any, sampling: Any, blocks: Any) -> Site:
@@ -48,7 +49,8 @@ class Site:
         if isinstance(space, pd.DataFrame):
             space = space.copy()
         size = None if isinstance(space, Box) else len(space)
-        return Site(rig, model, space, where, UnitCoordinates(levels, time), size)
+        block_size = 1 if checked.blocks is None else checked.blocks.size
+        return Site(rig, model, space, where, UnitCoordinates(levels, time), size, block_size)
 
     def rows_in(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of a campaign's table that are this rig's."""

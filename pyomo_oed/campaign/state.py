@@ -16,7 +16,7 @@ from .policy import Policy
 from .problems import Problems
 from .progress import Outcome, Progress, Standing
 from .settings import Settings
-from .tally import Purpose, Tally
+from .tally import Tally
 
 _logger = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class State:
         data = ledger.data
         if self._data is None or not data.equals(self._data):
             measured = ledger.measured
-            checks = tally.made_for(Purpose.CHECK)
+            checks = tally.planned_checks
             evidence = Evidence.of(settings, measured, checks)
             if Policy(settings, evidence, tally).calls_for_thorough_fit:
                 evidence = Evidence.of(settings, measured, checks, is_thorough=True)
@@ -76,12 +76,16 @@ class State:
         if self._policy.tally.pending:  # What those bring may change everything.
             return None
         asks = self._ledger.asks
-        runs = len(asks[-1].runs) if asks else self._settings.least_batch
-        try:
-            self._planner.batch(min(runs, self._room))
-            return self._planner.hopelessness()
-        except NoPlanError as error:
-            return error.standing
+        fewest = min(self._settings.block_sizes)
+        standing = None
+        # A sheet may be too large for the options, which is no reason to stop.
+        for runs in dict.fromkeys([len(asks[-1].runs) if asks else fewest, fewest]):
+            try:
+                self._planner.batch(min(runs, self._room))
+                return self._planner.hopelessness()
+            except NoPlanError as error:
+                standing = error.standing
+        return standing
 
     @property
     def _room(self) -> int:
@@ -138,7 +142,7 @@ class State:
             data=ledger.data,
             failed=ledger.failed,
             pending=ledger.pending,
-            checks=self._policy.tally.made_for(Purpose.CHECK),
+            checks=self._policy.tally.planned_checks,
             max_runs=self._settings.max_runs,
-            notes=list(evidence.warnings),
+            notes=evidence.notes,
         )

@@ -27,7 +27,9 @@ class Purpose(Enum):
     """What a run is made for. The values are stored in the folder."""
 
     GOAL = "goal"
+    #: A check where the fitted model would most likely miss, and one where no run has been.
     CHECK = "lack of fit"
+    GAP = "gap"
     REPLICATE = "replicate"
 
 
@@ -94,9 +96,14 @@ class Tally:
         return sum(self.purposes.get(run) is purpose for run in self.pending)
 
     @property
+    def planned_checks(self) -> list[int]:
+        """The runs of both kinds of check that are back with measurements."""
+        return sorted(self.made_for(Purpose.CHECK) + self.made_for(Purpose.GAP))
+
+    @property
     def checks(self) -> int:
         """The number of runs that could have shown a lack of fit."""
-        return len(self.made_for(Purpose.CHECK)) + self.unplanned_checks
+        return len(self.planned_checks) + self.unplanned_checks
 
     @property
     def failed_in_a_row(self) -> int:

@@ -296,6 +296,7 @@ def test_a_changed_model_is_noticed_and_fitted_anew(tmp_path):
         ({"bounds": {"b": (1, 1)}}, "equal bounds"),
         ({"max_runs": 0}, "max_runs"),
         ({"safety": 0.9}, "safety"),
+        ({"safety": oed.Safety(0.9)}, "prior="),
         ({"robust": "mean"}, "robust"),
     ],
 )
@@ -303,3 +304,45 @@ def test_a_wrong_argument_is_refused_before_the_folder_is_made(tmp_path, options
     with pytest.raises(oed.InputError, match=message):
         line_campaign(tmp_path / "new", **options)
     assert not (tmp_path / "new").exists()
+
+
+def test_checks_go_to_where_the_fitted_model_expects_nothing(tmp_path):
+    def peak(x, theta):
+        return theta["A"] * np.exp(-(((x["x"] - theta["m"]) / theta["w"]) ** 2))
+
+    model = oed.FunctionModel(peak, inputs=["x"], parameters={"A": 1, "m": 3, "w": 1}, noise=0.05)
+    bounds = {"A": (0, 5), "m": (0, 10), "w": (0.3, 3)}
+    campaign = line_campaign(tmp_path, {"A": 0.5}, model, oed.Grid({"x": np.linspace(0, 10, 51)}), bounds=bounds)
+    made = pd.DataFrame({"x": [2.2, 3.0, 3.8] * 3})
+    campaign.tell(laboratory(lambda runs: peak(runs, {"A": 1, "m": 3, "w": 1}), noise=0.03)(made))
+    checks = campaign.ask(4)["x"]
+    assert checks.between(6.4, 7.4).any()
+    assert checks.max() > 9.5
+
+
+def test_blocks_that_are_asked_for_one_by_one_need_not_each_estimate_all(tmp_path):
+    def plane(x, theta):
+        return line(x, theta) + theta["c"] * x["T"]
+
+    model = oed.FunctionModel(plane, inputs=["x", "T"], parameters={"a": 0, "b": 1, "c": 1}, noise=0.1)
+    space = oed.Grid({"x": [-1, 0, 1], "T": [1, 2, 3]})
+    campaign = line_campaign(tmp_path, {"c": 0.1}, model, space, blocks=oed.Blocks(4, shared="T"))
+    assert not campaign.done
+    assert {campaign.ask(4)["T"].mean(), campaign.ask(4)["T"].mean()} == {1, 3}
+
+
+def test_a_sheet_that_is_too_large_for_max_repeats_does_not_end_the_campaign(tmp_path):
+    space = oed.Grid({"x": [-1, 0, 1]})
+    campaign = line_campaign(tmp_path, space=space)
+    campaign.tell(laboratory(straight)(campaign.ask(8)))
+    assert not line_campaign(tmp_path, space=space, max_repeats=2).done
+
+
+def test_suspicious_residuals_count_in_place_of_the_stated_noise(tmp_path):
+    campaign = line_campaign(tmp_path, {"b": 0.026})
+    runs = campaign.ask(20).sort_values("x")
+    campaign.tell(runs.assign(y=straight(runs) + np.resize([0.118, -0.118], 20)))
+    assert 0.05 < campaign.fit.p_value < 0.1
+    assert campaign.fit.parameters.loc["b", "standard_error"] < 0.026
+    assert "times the stated noise" in " ".join(repr(campaign).split())
+    assert not campaign.done

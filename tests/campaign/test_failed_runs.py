@@ -81,6 +81,12 @@ def test_caution_gives_way_where_it_would_rule_out_all_that_tells_the_slope(tmp_
     assert campaign.fit.parameters.loc["b", "standard_error"] < 0.05
 
 
+def test_failures_that_strike_anywhere_do_not_shrink_the_space(tmp_path):
+    campaign = oed.Campaign(tmp_path, LINE, oed.Grid({"x": np.linspace(-1, 1, 21)}), goal=oed.Goal({"b": 0.01}))
+    campaign.tell({"x": [-1, -1, -1, 0, 0, 1], "y": [-1, np.nan, -1.1, 1, np.nan, np.nan]})
+    assert campaign.ask(4)["x"].max() > 0.5
+
+
 def test_a_rig_that_gives_nothing_ends_the_loop(tmp_path):
     campaign = oed.Campaign(tmp_path, LINE, oed.Grid({"x": np.linspace(-1, 1, 201)}), goal=oed.Goal({"b": 0.05}))
     assert finish(campaign, lambda sheet: sheet["x"] > 1, batch=10).status == "runs fail"
