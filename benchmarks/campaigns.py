@@ -10,6 +10,7 @@ With --records, each outcome is appended to FILE as a line of JSON, and those th
 """
 
 import argparse
+import functools
 import json
 import multiprocessing
 import os
@@ -45,6 +46,12 @@ SOBOL_RUNS = 2048
 MOST_GROWTH = 0.3
 
 
+@functools.cache
+def declared_model():
+    """Return the model, which is read and compiled once in each process."""
+    return reactor.dynamic_model()
+
+
 def limits_hold(fit, truth):
     """Return, by parameter, whether the fit's 95 % limits hold the truth. Without a fit, they do not."""
     if fit is None:
@@ -59,7 +66,7 @@ def run_campaign(laboratory, seed):
     goal = oed.Goal(reactor.ERRORS)
     with (
         tempfile.TemporaryDirectory() as folder,
-        oed.Campaign(folder, reactor.function_model(), reactor.GRID, goal=goal, **options) as campaign,
+        oed.Campaign(folder, declared_model(), reactor.GRID, goal=goal, **options) as campaign,
     ):
         while not campaign.done:
             campaign.tell(laboratory(campaign.ask(reactor.BATCH)))
@@ -76,17 +83,17 @@ def sobol_sheet(seed):
 
 
 def error_ratio(model, data):
-    """Return the largest ratio of a fit's standard error to the allowed one. Without data, that is infinite."""
+    """Return the largest ratio of a fit's standard error to the allowed one. Without a fit, that is infinite."""
     measured = data.dropna()
     if measured.empty:
         return np.inf
     fit = oed.fit(model, measured, prior=reactor.PRIOR, loss=reactor.LOSS)
-    return (fit.parameters["standard_error"] / pd.Series(reactor.ERRORS)).max()
+    return (fit.parameters["standard_error"] / pd.Series(reactor.ERRORS)).fillna(np.inf).max()
 
 
 def run_sobol_plan(laboratory, seed):
     """Make the runs of a Sobol sequence, until their errors meet the goal or the sequence ends."""
-    model = reactor.function_model()
+    model = declared_model()
     sheet = sobol_sheet(seed)
     data = laboratory(sheet[: reactor.BATCH])
     while len(data) < len(sheet) and (ratio := error_ratio(model, data)) > 1:

@@ -142,7 +142,7 @@ class Planner:
             best = self._problems.problem(caution).solve(
                 self._settings.goal, previous=self._previous([]), runs=remaining, efficiency=_FORECAST_EFFICIENCY
             )
-        least = np.sqrt(best.value * best.efficiency / (facts_of(best).all_runs))
+        least = np.sqrt(best.value * best.efficiency / facts_of(best).all_runs)
         if least < _HOPELESS:
             return None
         return Standing(
@@ -171,8 +171,9 @@ class Planner:
                 sheet = _first_runs(plan.run_sheet(seed=self._seed), count, len(purpose_of))
                 sheets.append(sheet)
                 purpose_of.update(dict.fromkeys(sheet[RUN].tolist(), purpose))
+                share = sheet[RUN].nunique() / plan.design["runs"].sum()
                 for key, cost in dict(zip(budget_keys(self._settings.budgets), spending_of(plan))).items():
-                    spent[key] += float(cost)
+                    spent[key] += float(share * cost)
         sheet = sheets[0] if len(sheets) == 1 else _shuffled(sheets, self._seed)
         return Batch(sheet, [purpose_of[run] for run in sheet[RUN].unique()], spent, list(dict.fromkeys(warnings)))
 
@@ -226,12 +227,12 @@ class Planner:
         has_total = any(budget.total is not None for budget in budgets)
         enough = settings.parameter_count * max(settings.block_sizes)
         step = math.gcd(*settings.block_sizes)
-        more = [runs, *range(step * (runs // step + 1), enough + 1, step)]
-        sizes = range(runs, 0, -1) if has_total and self._policy.tally.committed else more
+        fewer = range(runs - 1, 0, -1) if has_total else ()
+        more = range(step * (runs // step + 1), enough + 1, step)
         is_check = isinstance(criterion, LackOfFit)
         robust = None if is_check else self._problems.robust
         failures = []
-        for size in sizes:
+        for size in (runs, *fewer, *more):
             try:
                 return problem.exact(
                     size,

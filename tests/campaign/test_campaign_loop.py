@@ -346,3 +346,14 @@ def test_suspicious_residuals_count_in_place_of_the_stated_noise(tmp_path):
     assert campaign.fit.parameters.loc["b", "standard_error"] < 0.026
     assert "times the stated noise" in " ".join(repr(campaign).split())
     assert not campaign.done
+
+
+def test_single_runs_under_a_total_budget_are_not_taken_for_its_end(tmp_path):
+    parabola = oed.FunctionModel(
+        lambda x, p: line(x, p) + p["c"] * x["x"] ** 2, inputs=["x"], parameters={"a": 0, "b": 1, "c": 1}, noise=0.1
+    )
+    space = pd.DataFrame({"x": [-1, 0.5, 1], "cost": 3.0})
+    budgets = [oed.Budget("cost", total=13)]
+    campaign = line_campaign(tmp_path, model=parabola, space=space, criterion="D", budgets=budgets)
+    assert len(finish(campaign, laboratory(straight), batch=1).data) == 4
+    assert campaign.status == "budget is spent"

@@ -1,7 +1,7 @@
 """What a user declares of the reactor in `flow_laboratory`. Tests and benchmarks of campaigns share this.
 
 laboratory = FlowLaboratory(seed)
-campaign = oed.Campaign(folder, function_model(), GRID, goal=oed.Goal(ERRORS), prior=PRIOR, loss=LOSS)
+campaign = oed.Campaign(folder, dynamic_model(), GRID, goal=oed.Goal(ERRORS), prior=PRIOR, loss=LOSS)
 while not campaign.done:
     campaign.tell(laboratory(campaign.ask(BATCH)))
 """
@@ -39,24 +39,8 @@ def grid(**levels):
 GRID = grid(**LEVELS)
 
 
-def outlet(x, theta):
-    """Return the concentrations at the outlet, in closed form."""
-    warmth = (1 / rig.REFERENCE_TEMPERATURE - 1 / x["T"]) / rig.GAS_CONSTANT
-    k1 = theta["k1"] * np.exp(theta["E1"] * warmth)
-    k2 = theta["k2"] * np.exp(theta["E2"] * warmth)
-    left = np.exp(-k1 * x["tau"])
-    return {"A": x["feed"] * left, "B": x["feed"] * k1 / (k2 - k1) * (left - np.exp(-k2 * x["tau"]))}
-
-
-def function_model():
-    """Return the model in closed form, which is the quicker one."""
-    return oed.FunctionModel(
-        outlet, inputs=list(RANGES), parameters=rig.FIRST_GUESS, noise=rig.ANALYSER_SD, random_effects=_EFFECTS
-    )
-
-
 def dynamic_model():
-    """Return the same model in pyomo.dae, with the residence time as its ContinuousSet."""
+    """Return the model in pyomo.dae, with the residence time as its ContinuousSet."""
     m = pyo.ConcreteModel()
     m.tau = ContinuousSet(bounds=(0, RANGES["tau"][1]))
     m.T = pyo.Param(initialize=rig.REFERENCE_TEMPERATURE, mutable=True)
