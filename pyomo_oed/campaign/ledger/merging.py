@@ -11,7 +11,7 @@ from ...tables.columns import READS, SENSOR
 from ...tables.levels import EXACT_LEVELS
 from ...tables.statements import UNITS
 from .cells import are_same, clashes, comparable
-from .coincidence import is_unmistakable
+from .coincidence import is_likely_chance, is_unmistakable, may_be_chance
 from .reading import Entry, Told
 from .rigs import COUNT, Rig
 from .state import Row, Run
@@ -28,7 +28,9 @@ def merged_rows(told: Told, number: int, run: Run, entries: list[Entry], replace
     rows = list(run.told)
     pairs, additional = _paired(rig, rows, new, rig.keys)
     if additional and len(pairs) < len(rows):
-        corrections = _corrections(rig, rows, pairs, additional, is_whole=replace and len(new) >= len(rows))
+        are_echoes = bool(pairs) or _are_retimed(rig, run, additional, replace)
+        is_whole = replace and len(new) >= len(rows)
+        corrections = _corrections(rig, rows, pairs, additional, are_echoes, is_whole)
         pairs |= corrections
         correcting = set(corrections.values())
         additional = [entry for entry in additional if entry not in correcting]
@@ -143,11 +145,26 @@ def _paired(rig: Rig, rows: list[Row], entries: list[Entry], names: list[str]) -
     return pairs, entries
 
 
+def _are_retimed(rig: Rig, run: Run, entries: list[Entry], replace: bool) -> bool:
+    """Say whether the entries are readings of the run again, with other times, as when the true ones are filled in."""
+    names = [SENSOR, *rig.outputs]
+    # Readings on a plateau repeat, so each value is evidence only once.
+    by_reading = {rig.key(entry.cells, names): entry for entry in entries if rig.is_measured([entry.cells])}
+    if not by_reading.keys() <= {rig.key(row, names) for row in run.told}:
+        return False
+    asked = {rig.key(row, rig.positions) for row in run.asked}
+    are_off_plan = bool(asked) and asked.isdisjoint(rig.key(entry.cells, rig.positions) for entry in entries)
+    if are_off_plan:
+        return replace or not is_likely_chance(by_reading.values())
+    return not may_be_chance(by_reading.values())
+
+
 def _corrections(
-    rig: Rig, rows: list[Row], pairs: dict[int, Entry], additional: list[Entry], is_whole: bool
+    rig: Rig, rows: list[Row], pairs: dict[int, Entry], additional: list[Entry], are_echoes: bool, is_whole: bool
 ) -> dict[int, Entry]:
     """Return the entries that restate one of the `rows` with other inputs, and so are no further samples.
 
+    A reading at another time may be the same by chance, unless the rest of the table shows that such `are_echoes`.
     If the table `is_whole`, it gives the run anew, so that none of the old rows stays beside the new ones.
     """
     free = [position for position in range(len(rows)) if position not in pairs]
@@ -159,8 +176,7 @@ def _corrections(
             by_reading[rig.key(rows[position], [SENSOR, *rig.outputs])].append(position)
     for entry in rest:
         positions = by_reading[rig.key(entry.cells, [SENSOR, *rig.outputs])]
-        # A reading at another time may be the same by chance, unless the table has the run's other rows too.
-        if positions and (pairs or is_unmistakable(entry)):
+        if positions and (are_echoes or is_unmistakable(entry)):
             corrections[positions.pop(0)] = entry
     if is_whole:
         left = [entry for entry in rest if entry not in corrections.values()]

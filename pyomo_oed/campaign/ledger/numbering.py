@@ -12,6 +12,7 @@ from .awaited import AwaitedRows, Scales
 from .cells import clashes
 from .coincidence import is_unmistakable
 from .reading import Entry, Told
+from .retelling import repeated_runs, warn_of_repeated_guesses
 from .rigs import Rig
 from .state import Run, is_run_number
 
@@ -48,6 +49,14 @@ def find_labelled(told: Told, runs: Mapping[int, Run], scales: Scales) -> Labell
             new[label] = entries
     _doubt_numbers(told, known, new, own_runs, scales)
     _doubt_further_samples(told, known, own_runs)
+    warn_of_repeated_guesses(told, known, own_runs)
+    numbered = {number: run for number, run in own_runs.items() if number not in known and not run.is_guessed}
+    if repeated := repeated_runs(rig, new, numbered):
+        warn(
+            f"In {rig.what}, the runs {listing(repeated)} have the very settings and readings of the runs "
+            f"{listing(repeated.values())}. They are taken for those under other names, and are not counted again."
+        )
+        known |= {number: new.pop(label) for label, number in repeated.items()}
     unnamed = {number: run for number, run in own_runs.items() if number not in known and run.label is None}
     for label, number in _recognised(rig, new, unnamed, scales).items():
         known[number] = new.pop(label)
@@ -123,7 +132,9 @@ def _doubt_further_samples(told: Told, known: dict[int, list[Entry]], runs: Mapp
                 f"In {rig.what}, run {number} is back already, and its rows are just those of the pending run {other}. "
                 f"{_OWN_NUMBERS}."
             )
-        if len(samples) > 1 and samples.isdisjoint(expected):
+        readings = {rig.key(row, rig.outputs) for row in run.told}
+        are_old_readings = all(rig.key(entry.cells, rig.outputs) in readings for entry in entries)
+        if len(samples) > 1 and samples.isdisjoint(expected) and not are_old_readings:
             strangers.append(number)
     # Settings that differ from run to run, and are told again, would show that the numbers are right.
     settings = {rig.key(known[number][0].cells, rig.settings) for number in strangers}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -43,6 +44,8 @@ from .state import Row, Run, is_run_number
 
 #: The key in a sheet's ``attrs`` that lists its runs, and so shows that their numbers are the campaign's.
 ASKED = "asked runs"
+#: What people write above the numbers of runs in place of "run", in lower case.
+_RUN_HEADING = re.compile(r"run[ _.-]*(#|no|nr|num|number|id)\.?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +121,21 @@ def _split_by_rig(table: Any, rigs: Mapping[Any, Rig], runs: Mapping[int, Run]) 
 
 def _with_rigs_of_runs(frame: pd.DataFrame, runs: Mapping[int, Run]) -> pd.DataFrame:
     """Return the table with a column of rigs, if it has none, and the numbers of its runs are all known."""
-    heading = run_column(frame, [])
+    heading = _run_heading(frame, [])
     if heading is None or RIG in map(folded, frame.columns):
         return frame
     rigs = {str(number): run.rig for number, run in runs.items()}
     names = [rigs.get(label or "") for label in _labels(frame[heading])]
     return frame if None in names else frame.assign(**{RIG: names})
+
+
+def _run_heading(frame: pd.DataFrame, taken: list[str]) -> Hashable | None:
+    """Return the heading of the runs' numbers: "run", or else the only one like "Run No." that is not `taken`."""
+    heading = run_column(frame, [])
+    if heading is not None:
+        return heading
+    alike = [name for name in frame if _RUN_HEADING.fullmatch(folded(name)) and folded(name) not in map(folded, taken)]
+    return alike[0] if len(alike) == 1 else None
 
 
 def _labels(column: pd.Series) -> list[str | None]:
@@ -136,6 +148,9 @@ def _read_rows(rig: Rig, given: pd.DataFrame, runs: list[Run]) -> Told:
     """Check and convert the cells as a fit does, but leave gaps where the run's number may supply a setting."""
     inputs = rig.model.inputs
     _discover_outputs(rig, given)
+    run_heading = _run_heading(given, rig.columns)
+    if run_heading is not None and folded(run_heading) != RUN:
+        given = given.rename(columns={run_heading: RUN})
     known = [row for run in runs for row in (*run.asked, *run.told)]
     headings = {heading for row in known for heading in row}
     deviations = _deviation_headings(rig, given)

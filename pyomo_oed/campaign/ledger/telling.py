@@ -19,6 +19,7 @@ from .matching import match_rows
 from .merging import ConflictError, merged_rows
 from .numbering import find_labelled
 from .reading import Entry, Told
+from .retelling import warn_of_repeated_means
 from .rigs import COUNT, Rig
 from .state import Correction, Row, Run, State, is_run_number, next_number
 from .tables import fit_table, told_table
@@ -110,6 +111,7 @@ class _Telling:
                 self._add(self._fresh_number(), Run(told.rig.name, is_guessed=True), entries)
         self._close_averaged_runs()
         self._warn_of_reused_blocks()
+        warn_of_repeated_means(told.rig, self._own_runs, self._updated, self._revision)
         return self._updated
 
     def _fresh_number(self) -> int:
