@@ -202,7 +202,9 @@ class FitAnswers:
 
     def _found(self) -> Statement:
         precision = self.precision
-        positions = sorted(precision.loosest_first())
+        local = self._inference.local
+        is_on_bound = local.held & local.bounds.movable
+        positions = sorted({*precision.loosest_first(), *np.flatnonzero(is_on_bound).tolist()})
         count = with_noun(self._inference.data.count, "measurement")
         basis = f"{count} and what was known beforehand" if precision.has_prior else count
         if not positions:
@@ -210,13 +212,18 @@ class FitAnswers:
         values = []
         for position in positions[:MOST_NAMED]:
             name = precision.names[position]
-            estimate = with_error(precision.values[position], precision.errors[position], precision.units.get(name))
+            unit = precision.units.get(name)
+            if is_on_bound[position]:
+                estimate = f"{with_unit(rounded(precision.values[position]), unit)} (on its bound)"
+            else:
+                estimate = with_error(precision.values[position], precision.errors[position], unit)
             values.append(f"{name} = {estimate}")
         others = len(precision.names) - len(values)
         return Statement(
             f"{'; '.join(values)}.",
             sentences(
-                f"Each ± is one standard error. The fit used {basis}.",
+                "Each ± is one standard error." if precision.loosest_first() else None,
+                f"The fit used {basis}.",
                 f"The table below has {with_noun(others, 'more parameter')}." if others else None,
                 "In view of the warning above, do not rely on these values." if self.is_unsound else None,
             ),

@@ -72,6 +72,28 @@ def relative_precision(precision: Precision, verb: str) -> str | None:
     known = [position for position in precision.loosest_first() if np.isfinite(shares[position])]
     if not known:
         return None
+    # A share of a value that may as well be zero says nothing.
+    near_zero = [position for position in known if shares[position] >= 1]
+    others = [position for position in known if position not in near_zero]
+    return sentences(
+        _absolute_errors(precision, near_zero, verb) if near_zero else None,
+        _relative_errors(precision, others, verb) if others else None,
+    )
+
+
+def _absolute_errors(precision: Precision, positions: list[int], verb: str) -> str:
+    """Return the sentence on the parameters whose errors are as large as their values."""
+    first, *others = positions
+    amount = precision.amount(first, precision.errors[first])
+    sentence = f"{precision.names[first]} {verb} known to {amount}, which does not tell it from zero."
+    if not others:
+        return sentence
+    return f"{sentence} The error of {listing((precision.names[i] for i in others), MOST_NAMED)} exceeds the value too."
+
+
+def _relative_errors(precision: Precision, known: list[int], verb: str) -> str:
+    """Return the sentence on the parameters at these positions, of which the loosest comes first."""
+    shares = precision.relative_errors
     loosest = f"{precision.names[known[0]]} {verb} known to {percent(shares[known[0]])} of its value"
     if len(known) == 1:
         return f"{loosest}."

@@ -137,3 +137,15 @@ def test_long_and_wide_data_are_all_there_in_tables_that_fit_on_paper(tmp_path):
     assert report.column("miss of y")[7] == ""
     assert report.texts("summary") == ["Rows 501 to 600"]
     assert max(len("   ".join(rows[1])) for rows in report.tables) < 100
+
+
+def test_an_estimate_near_zero_has_its_error_as_an_amount(tmp_path):
+    report = Report(oed.fit(line(), data().assign(y=1e-4 + 2 * X + SCATTER)), tmp_path)
+    assert report.answers["sure"].startswith(
+        "a is known to ± 0.032, which does not tell it from zero. b is known to 2.2"
+    )
+
+
+def test_an_estimate_on_its_bound_is_among_the_findings(tmp_path):
+    report = Report(oed.fit(line(), data(), bounds={"b": (0, 1.99)}), tmp_path)
+    assert report.answers["found"].startswith("a = 1.235 ± 0.032; b = 1.99 (on its bound).")
