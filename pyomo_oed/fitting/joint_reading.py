@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..hints import TableLike
 from ..models.evaluator import Evaluator
 from ..models.logs import present_values
@@ -38,6 +38,7 @@ def read_joint_measurements(
     logs = logged_by_rig(logged, joint)
     deviations = _sd_by_rig(sd, joint, given.tables)
     parts = {}
+    unread = {}
     for rig, table in given.tables.items():
         model = joint.rigs[rig]
         own_thetas = [theta[joint.positions[rig]] for theta in thetas]
@@ -51,8 +52,15 @@ def read_joint_measurements(
             except NoMeasurementError as error:
                 if not _awaits_measurements(error, rig, given):
                     raise
+                unread[rig] = error
     if not parts:
         raise InputError(f"The data hold no measurement of any of the rigs {listing(joint.rigs)}.")
+    for rig, lack in unread.items():
+        if misplaced := [name for name in lack.unused if any(name in part.names for part in parts.values())]:
+            warn(
+                f"The rig {rig} has no measurement, but its rows have numbers under {misplaced[0]!r}, which is an "
+                f"output of another rig. They are not used. If they are values of {listing(lack.outputs)}, move them."
+            )
     stacked = StackedRigs(joint, {rig: part.names for rig, part in parts.items()})
     frames = {rig: present_values(parts[rig].frame) if rig in parts else table for rig, table in given.tables.items()}
     frame = joined_by_rig(frames, given.positions, given.index)

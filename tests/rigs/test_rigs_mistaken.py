@@ -118,3 +118,36 @@ def test_rigs_with_numbers_for_names_come_back_from_their_sheet(rigs, tmp_path, 
     plan = problem.exact(4)
     plan.run_sheet(tmp_path / f"runs.{suffix}")
     assert problem.evaluate(oed.read_table(tmp_path / f"runs.{suffix}")).value == pytest.approx(plan.value)
+
+
+def time_and_temperature():
+    """Return a joint model and its spaces, of which one rig has only the input t, and the other only T."""
+    timed = oed.FunctionModel(lambda x, p: p["k"] * x["t"], inputs=["t"], parameters={"k": 1})
+    heated = oed.FunctionModel(lambda x, p: p["k"] * x["T"], inputs=["T"], parameters={"k": 1})
+    spaces = {"timed": oed.Grid({"t": [1, 2]}), "heated": oed.Grid({"T": [3, 4]})}
+    return oed.JointModel({"timed": timed, "heated": heated}), spaces
+
+
+def test_a_budget_of_time_does_not_charge_another_rig_its_temperature():
+    problem = oed.DesignProblem(*time_and_temperature(), workers=1)
+    with pytest.raises(oed.InputError, match="rig heated: A Budget's cost needs 't'"):
+        problem.exact(2, budgets=[oed.Budget("t", total=10)])
+
+
+def test_a_misspelt_rig_in_a_function_gets_a_warning():
+    joint, spaces = time_and_temperature()
+    with pytest.warns(oed.OEDWarning, match="where= compares .* 'Timed'"):
+        problem = oed.DesignProblem(joint, spaces, where=lambda df: (df.rig != "Timed") | (df["t"] < 2), workers=1)
+    for cost in (lambda df: np.where(df["rig"] == "hot", 5, 1), lambda df: df["rig"].isin(["timed", "hot"])):
+        with pytest.warns(oed.OEDWarning, match="cost compares .* with 'hot', which"):
+            problem.exact(2, budgets=[oed.Budget(cost, total=6)])
+    without_space = oed.DesignProblem(joint, {"timed": spaces["timed"]}, workers=1)
+    without_space.exact(2, budgets=[oed.Budget(lambda df: df["rig"] == "heated", total=1)])
+
+
+def test_readings_under_the_heading_of_another_rig_are_not_dropped_in_silence():
+    first = oed.FunctionModel(lambda x, p: {"c": p["k"] * x["t"]}, inputs=["t"], parameters={"k": 1})
+    second = oed.FunctionModel(lambda x, p: {"q": p["k"] * x["t"]}, inputs=["t"], parameters={"k": 1})
+    table = {"rig": ["first", "first", "second"], "t": [1, 2, 3], "c": [1.1, 1.9, 3.2], "q": [np.nan] * 3}
+    with pytest.warns(oed.OEDWarning, match="second has no measurement, .* under 'c'"):
+        oed.fit(oed.JointModel({"first": first, "second": second}), table)

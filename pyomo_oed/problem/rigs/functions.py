@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from ...components.units import conversion
-from ...errors import InputError, listing
+from ...errors import InputError, listing, warn
 from ...hints import RowFunction
 from ...models.rigs.shared_sampling import OWN_SAMPLING
 from ...spaces.budget import Budget
 from ...spaces.by_rig import CostOnRig, OnRig, WhereOnRig, lacks_cost_error
+from ...spaces.rig_names import compared_names
 from ...tables.rig_frames import RIG, naming_rig
 from ...tables.source import folded
 
@@ -24,6 +25,8 @@ class RigColumns:
     #: By rig, one run with all columns that it has there.
     examples: Mapping[str, pd.DataFrame]
     units: Mapping[str, Mapping[str, str]]
+    #: The inputs and outputs by rig. One without a space is listed too, with none.
+    variables: Mapping[str, Sequence[str]]
 
     def _foreign(self, rig: str) -> frozenset[str]:
         names = {str(name) for example in self.examples.values() for name in example}
@@ -53,11 +56,28 @@ class RigColumns:
         units = listing(f"in {unit} on {rig!r}" for rig, unit in self._ambiguous()[name].items())
         return InputError(f"{what} reads {name!r}, which is {units}. {cure}")
 
+    def _warn_of_unknown_rigs(self, function: RowFunction, rig: str, what: str) -> None:
+        """Warn if a function tests for a rig that there is not. It may be written for a larger set of rigs."""
+        if rig != next(iter(self.examples)):  # One warning will do.
+            return
+        if unknown := [
+            name for name in compared_names(function, self.examples[rig], rig) if name not in self.variables
+        ]:
+            warn(
+                f"{what} compares the column {RIG!r} with {listing(map(repr, unknown))}, which no run has. The rigs "
+                f"are {listing(map(repr, self.variables))}. Check the spelling."
+            )
+
+    def _is_namesake(self, rig: str, name: str) -> bool:
+        """Say whether another rig's column is a variable of this one in other capitals, as t is to T."""
+        return name in self._foreign(rig) and folded(name) in map(folded, self.variables[rig])
+
     def check_where(self, where: RowFunction, rig: str, has_ruled_out_all: bool) -> None:
         """Refuse a condition for all rigs that cannot mean on this one what it says."""
         function = WhereOnRig(where, rig)
         cure = 'Give each rig its own condition, as in where={"name of the rig": function}.'
         self._refuse_mixed_units(function, "where=", cure)
+        self._warn_of_unknown_rigs(where, rig, "where=")
         example = self.examples[rig].assign(**{RIG: rig})
         _, missing = function.answer(example)
         if unknown := [name for name in missing if name not in self._foreign(rig)]:
@@ -72,7 +92,11 @@ class RigColumns:
         if callable(cost):
             for rig in self.examples:
                 self._refuse_mixed_units(OnRig(cost, rig), "run_cost=", OWN_SAMPLING)
+                self._warn_of_unknown_rigs(cost, rig, "run_cost=")
         elif isinstance(cost, str):
+            for rig in self.examples:
+                if self._is_namesake(rig, cost):
+                    raise InputError(f"run_cost= reads {cost!r}, which the rig {rig!r} has not. {OWN_SAMPLING}")
             for name in self._ambiguous():
                 if folded(name) == folded(cost):
                     raise self._mixed_units_error("run_cost=", name, OWN_SAMPLING)
@@ -89,7 +113,10 @@ class RigColumns:
         if callable(cost):
             function = CostOnRig(cost, rig, self._foreign(rig))
             self._refuse_mixed_units(function, "A Budget's cost", cure)
+            self._warn_of_unknown_rigs(cost, rig, "A Budget's cost")
             return function
+        if self._is_namesake(rig, cost):
+            raise lacks_cost_error(cost, rig)
         for name in self._ambiguous():
             if name == cost or (folded(name) == folded(cost) and cost not in self.examples[rig]):
                 raise self._mixed_units_error("A Budget's cost", name, cure)

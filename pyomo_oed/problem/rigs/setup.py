@@ -78,7 +78,7 @@ def set_up_rigs(
         with naming_rig(name):
             experiments[name] = source.rig.experiments(source.space, source.where, workers, source.cache)
     spaces = _swept_spaces(experiments)
-    columns = _columns_of(experiments, spaces)
+    columns = _columns_of(experiments, spaces, list(models))
     if callable(arguments.where):
         for name in experiments:
             columns.check_where(arguments.where, name, has_ruled_out_all=name not in spaces)
@@ -208,10 +208,14 @@ def _swept_spaces(experiments: Mapping[str, Experiments]) -> dict[str, DesignSpa
     return spaces
 
 
-def _columns_of(experiments: Mapping[str, Experiments], spaces: Mapping[str, DesignSpace]) -> RigColumns:
+def _columns_of(
+    experiments: Mapping[str, Experiments], spaces: Mapping[str, DesignSpace], rigs: list[str]
+) -> RigColumns:
     examples = {}
     units = {}
+    variables: dict[str, list[str]] = {name: [] for name in rigs}
     for name, rig in experiments.items():
+        variables[name] = [*rig.inputs, *rig.outputs]
         units[name] = {column: unit for column, unit in rig.units.items() if column in (*rig.inputs, *rig.outputs)}
         premises = rig.premises()
         assert premises is not None
@@ -226,4 +230,4 @@ def _columns_of(experiments: Mapping[str, Experiments], spaces: Mapping[str, Des
             units[name] |= carried_units(premises.table.table, list(example))
         has_price = rig.has_choices_within_runs and COST not in map(folded, example)
         examples[name] = example.assign(**{COST: 0.0}) if has_price else example
-    return RigColumns(examples, units)
+    return RigColumns(examples, units, variables)
