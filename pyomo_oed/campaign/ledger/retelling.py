@@ -34,17 +34,17 @@ def repeated_runs(rig: Rig, by_label: Mapping[str, list[Entry]], runs: Mapping[i
             holders[measurement].append(number)
     free = set(runs)
     repeated = {}
-    replicates = {}
+    replicates: dict[Entry, int] = {}
     for label, entries in by_label.items():
         given = _measurements(rig, [entry.cells for entry in entries])
         alike = holders[given[0]] if given else []
         # Either table may have samples that the other lacks.
         fitting = (n for n in alike if n in free and (stored[n].issuperset(given) or stored[n].issubset(given)))
-        number = next(fitting, None)
-        if number is not None:
-            free.remove(number)
-            repeated[label] = number
-            echoes = [entry for entry in entries if stored[number].intersection(_measurements(rig, [entry.cells]))]
+        original = next(fitting, None)
+        if original is not None:
+            free.remove(original)
+            repeated[label] = original
+            echoes = [entry for entry in entries if stored[original].intersection(_measurements(rig, [entry.cells]))]
             replicates |= dict.fromkeys(echoes, len(alike))
     versions = {runs[number].told_at for number in repeated.values()}
     earlier_runs = sum(run.told_at in versions for run in runs.values())
