@@ -222,7 +222,7 @@ class Campaign(Reportable):
         Parameters
         ----------
         runs : int
-            How many. The sheet has fewer if ``max_runs`` or a total budget leaves no more.
+            How many. The sheet has fewer if ``max_runs``, a total budget or ``max_repeats`` leaves no more.
         path : str or Path, optional
             A ``.csv`` or ``.xlsx`` file to write the sheet to, as `Result.run_sheet` does.
 

@@ -43,6 +43,14 @@ class Caution(Enum):
     LEAST = 0.01
 
 
+class Outcomes(NamedTuple):
+    """What has worked on one rig and what has not, with a row for each run or sample."""
+
+    coordinates: UnitCoordinates
+    succeeded: pd.DataFrame
+    failed: pd.DataFrame
+
+
 class _Surface(NamedTuple):
     """The regression for the runs of one category."""
 
@@ -59,15 +67,9 @@ class AvoidingFailures:
     It is made of plain comparisons, which a Box traces as constraints and a sweep applies before it solves.
     """
 
-    def __init__(
-        self,
-        where: RowFunction | None,
-        coordinates: UnitCoordinates,
-        succeeded: pd.DataFrame,
-        failed: pd.DataFrame,
-        caution: Caution,
-    ) -> None:
-        """The two tables have a row for each run. Runs with another catalyst, say, tell nothing of where one fails."""
+    def __init__(self, where: RowFunction | None, outcomes: Outcomes, caution: Caution) -> None:
+        """Runs with another catalyst, say, tell nothing of where one fails."""
+        coordinates, succeeded, failed = outcomes
         self._where = where
         self._coordinates = coordinates
         self._length = caution.value
@@ -122,8 +124,9 @@ def _by_majority(successes: Array, failures: Array) -> tuple[Array, Array]:
     return np.unique(successes[work(successes)], axis=0), np.unique(failures[~work(failures)], axis=0)
 
 
-def count_accidents(coordinates: UnitCoordinates, succeeded: pd.DataFrame, failed: pd.DataFrame) -> int:
+def count_accidents(outcomes: Outcomes) -> int:
     """Return how many runs have failed at settings that have also worked."""
+    coordinates, succeeded, failed = outcomes
     count = 0
     for category in dict.fromkeys(coordinates.categories_of(failed)):
         apart = distances(coordinates.in_category(category, failed), coordinates.in_category(category, succeeded))

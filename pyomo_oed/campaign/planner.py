@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..criteria.base import Criterion
+from ..criteria.cvar import Robust
 from ..criteria.determinant import DOptimal
 from ..criteria.lack_of_fit import LackOfFit
-from ..errors import InfeasibleError, ModelError, UnidentifiableError, withheld_warnings
-from ..fitting.words import with_noun
+from ..errors import InfeasibleError, ModelError, UnidentifiableError, warn, withheld_warnings
 from ..models.effects import RUN
 from ..problem.design_problem import DesignProblem
 from ..problem.earlier import RunsLike, Stages
@@ -106,8 +107,7 @@ class Planner:
         except NoPlanError as error:
             if not more_cautious or error.standing.outcome is not Outcome.OUT_OF_REACH:
                 raise
-            failed = with_noun(len(self._policy.tally.failed), "run")
-            reason = f"{error} The cause may be that the settings of the {failed} that failed are left out."
+            reason = f"{error} The cause may be that settings at which runs have failed are ruled out, as by a where=."
             raise NoPlanError(Outcome.OUT_OF_REACH, reason) from error.__cause__
 
     @property
@@ -219,7 +219,7 @@ class Planner:
     ) -> Result:
         """Return a plan of so many runs if there is one.
 
-        Otherwise it has fewer, if that is all that a total budget leaves; or more, if so few cannot estimate the
+        Otherwise it has fewer, if that is all that the options allow; or more, if so few cannot estimate the
         parameters, and only its first are then asked for.
         """
         settings = self._settings
@@ -227,23 +227,23 @@ class Planner:
         has_total = any(budget.total is not None for budget in budgets)
         enough = settings.parameter_count * max(settings.block_sizes)
         step = math.gcd(*settings.block_sizes)
-        fewer = range(runs - 1, 0, -1) if has_total else ()
+        fewer = range(runs - 1, 0, -1)
         more = range(step * (runs // step + 1), enough + 1, step)
         is_check = isinstance(criterion, LackOfFit)
         robust = None if is_check else self._problems.robust
+        exact = partial(
+            problem.exact,
+            criterion=criterion,
+            previous=self._previous(before),
+            budgets=budgets,
+            at_least=() if is_check else settings.at_least,
+            seed=settings.seed,
+            **settings.plan_options,
+        )
         failures = []
-        for size in (runs, *fewer, *more):
+        for size in (runs, *fewer, *more) if has_total else (runs, *more, *fewer):
             try:
-                return problem.exact(
-                    size,
-                    criterion,
-                    previous=self._previous(before),
-                    budgets=budgets,
-                    robust=robust,
-                    at_least=() if is_check else settings.at_least,
-                    seed=settings.seed,
-                    **settings.plan_options,
-                )
+                return _robust_if_possible(partial(exact, size), robust)
             except InfeasibleError as error:
                 failures.append(error)
         if has_total and self._policy.tally.committed:
@@ -262,6 +262,16 @@ class Planner:
         stages = [self._problems.made, *(sheet for sheet in (self._pending, *sheets) if len(sheet))]
         stages = [stage for stage in stages if stage is not None]
         return Stages(stages) if stages else None
+
+
+def _robust_if_possible(exact: Callable[..., Result], robust: Robust | None) -> Result:
+    """Return the robust plan; or the nominal one, if some scenario has no solution for a run that was made."""
+    if robust is not None:
+        try:
+            return exact(robust=robust)
+        except ModelError as error:
+            warn(f"These runs are planned for the estimates alone, and not by robust=. {error}")
+    return exact()
 
 
 class _SpentError(Exception):

@@ -18,7 +18,7 @@ from .progress import Outcome, Standing
 from .settings import Settings
 from .tally import Purpose, Tally
 
-#: The fewest runs that are made to show a lack of fit, and their share of a long campaign, whose smaller errors a
+#: The fewest runs for each rig that are to show a lack of fit, and their share of a long campaign, whose errors a
 #: smaller misfit would spoil. benchmarks/campaigns.py has how often a wrong mechanism passes.
 _LEAST_CHECKS = 4
 _SHARE_OF_CHECKS = 0.2
@@ -55,8 +55,10 @@ class Policy:
         """The number of checks that any model needs. Replicates and checks do not add to it."""
         others = len(self.tally.planned_checks) + len(self.tally.made_for(Purpose.REPLICATE))
         by_length = math.floor(_SHARE_OF_CHECKS * (len(self.tally.measured) - others))
-        by_inputs = _CHECKS_FOR_AN_INPUT * sum(site.coordinates.dimension for site in self.settings.sites)
-        return max(_LEAST_CHECKS, by_length, min(by_inputs, _MOST_FOR_INPUTS))
+        by_inputs = sum(
+            max(_LEAST_CHECKS, _CHECKS_FOR_AN_INPUT * site.coordinates.dimension) for site in self.settings.sites
+        )
+        return max(by_length, min(by_inputs, _MOST_FOR_INPUTS))
 
     @property
     def _wanted_checks(self) -> int:
@@ -155,7 +157,10 @@ class Policy:
                 "Too few runs have exactly the same settings to tell the noise from a misfit. State the noise, or "
                 "give the set points as the inputs of repeated runs."
             )
-        return "The runs have too few different settings to show a wrong one. Add levels to the space."
+        return (
+            "The runs have too few different settings to show a wrong one. Add levels to the space, or loosen any "
+            "limits and budgets that keep the runs from them."
+        )
 
     def _success(self) -> str:
         checks = with_noun(len(self.tally.planned_checks), "run")

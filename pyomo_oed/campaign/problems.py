@@ -16,7 +16,7 @@ from ..criteria.cvar import Robust
 from ..errors import OEDError, withheld_warnings
 from ..fitting.diagnosis.driver import REJECTED
 from ..fitting.result import Fit
-from ..hints import TableLike
+from ..hints import RowFunction, TableLike
 from ..models.effects import RUN
 from ..models.evaluator import Evaluator
 from ..models.model import Model, evaluator_of, with_evaluator
@@ -24,9 +24,9 @@ from ..models.rigs.evaluator import JointEvaluator
 from ..problem.design_problem import DesignProblem
 from ..safety.declaration import Safety
 from .evidence import Evidence
-from .failures import Caution, count_accidents
+from .failures import AvoidingFailures, Caution, count_accidents
 from .settings import Settings
-from .sites import as_argument
+from .sites import Site, as_argument
 
 _logger = logging.getLogger(__name__)
 
@@ -51,6 +51,8 @@ class Problems:
         self._measured = measured
         self._failed = failed
         self._asked = asked
+        self._outcomes = {site.rig: site.outcomes(measured, failed) for site in settings.sites}
+        self._losses = sum(len(outcomes.failed) for outcomes in self._outcomes.values())
         self._problems: dict[Caution, DesignProblem] = {}
         sizes = [np.inf if site.size is None else site.size for site in settings.sites]
         has_only_prior = settings.prior is not None and settings.scenarios is None and not evidence.is_usable
@@ -60,18 +62,15 @@ class Problems:
     @property
     def cautions(self) -> list[Caution]:
         """The degrees of caution to try, the highest first."""
-        if not len(self._failed):
+        if not self._losses:
             return [Caution.LEAST]
         return [Caution.NARROW, Caution.LEAST] if self.are_failures_sporadic else list(Caution)
 
     @cached_property
     def are_failures_sporadic(self) -> bool:
         """Whether runs fail wherever they are made, so that a failure says little of its neighbourhood."""
-        accidents = sum(
-            count_accidents(site.coordinates, site.runs_in(self._measured), site.runs_in(self._failed))
-            for site in self._settings.sites
-        )
-        return accidents > 0 and accidents >= _SPORADIC_SHARE * self._failed[RUN].nunique()
+        accidents = sum(map(count_accidents, self._outcomes.values()))
+        return accidents > 0 and accidents >= _SPORADIC_SHARE * self._losses
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -89,9 +88,13 @@ class Problems:
         """Return the problem on the user's space, less what this caution rules out."""
         if caution not in self._problems:
             sites = self._settings.sites
-            wheres = {site.rig: site.avoiding(self._measured, self._failed, caution) for site in sites}
+            wheres = {site.rig: self._where(site, caution) for site in sites}
             self._problems[caution] = self._build({site.rig: site.space for site in sites}, wheres)
         return self._problems[caution]
+
+    def _where(self, site: Site, caution: Caution) -> RowFunction | None:
+        outcomes = self._outcomes[site.rig]
+        return AvoidingFailures(site.where, outcomes, caution) if len(outcomes.failed) else site.where
 
     def of_replicates(self) -> DesignProblem:
         """Return the problem whose candidates are the settings of the planned runs that have succeeded."""

@@ -21,7 +21,7 @@ from ..problem.spaces import Space
 from ..spaces.box import Box
 from ..sweep.pool import WorkerPool
 from .coordinates import UnitCoordinates
-from .failures import AvoidingFailures, Caution
+from .failures import Outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,10 @@ class Site:
     model: Evaluator
     space: Space
     where: RowFunction | None
+    #: The input along which samples are taken, if there is one. Only the second coordinates have it.
+    time: str | None
     coordinates: UnitCoordinates
+    coordinates_with_time: UnitCoordinates
     #: The number of candidates. It is None for a Box.
     size: int | None
     block_size: int
@@ -50,7 +53,8 @@ class Site:
             space = space.copy()
         size = None if isinstance(space, Box) else len(space)
         block_size = 1 if checked.blocks is None else checked.blocks.size
-        return Site(rig, model, space, where, UnitCoordinates(levels, time), size, block_size)
+        coordinates = UnitCoordinates(levels, time)
+        return Site(rig, model, space, where, time, coordinates, UnitCoordinates(levels, None), size, block_size)
 
     def rows_in(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of a campaign's table that are this rig's."""
@@ -64,12 +68,24 @@ class Site:
         runs = runs.drop_duplicates(RUN).dropna(axis=1, how="all")
         return self.model.inputs.with_defaults(runs).infer_objects()
 
-    def avoiding(self, measured: pd.DataFrame, failed: pd.DataFrame, caution: Caution) -> RowFunction | None:
-        """Return the rig's ``where=``, with the neighbourhood of its failed runs ruled out."""
-        failures = self.runs_in(failed)
-        if not len(failures):
-            return self.where
-        return AvoidingFailures(self.where, self.coordinates, self.runs_in(measured), failures, caution)
+    def outcomes(self, measured: pd.DataFrame, failed: pd.DataFrame) -> Outcomes:
+        """Return what has worked and what has not: whole runs; or single samples, once some runs have ended early."""
+        of_runs = Outcomes(self.coordinates, self.runs_in(measured), self.runs_in(failed))
+        rows = self.rows_in(measured)
+        if self.time is None or not len(rows):
+            return of_runs
+        has_reading = rows[rows.columns.intersection(self.model.output_names())].notna().any(axis=1)
+        ends = rows[self.time].where(has_reading).groupby(rows[RUN]).transform("max")
+        too_late = rows[rows[self.time] > ends]
+        if not len(too_late):
+            return of_runs
+        lost = pd.concat([self._first_and_last(table) for table in (too_late, self.rows_in(failed)) if len(table)])
+        return Outcomes(self.coordinates_with_time, self._first_and_last(rows[has_reading]), lost)
+
+    def _first_and_last(self, samples: pd.DataFrame) -> pd.DataFrame:
+        """Return those two samples of each run, which stand for all between them."""
+        in_order = samples.sort_values(self.time)
+        return pd.concat([self.runs_in(in_order), self.runs_in(in_order[::-1])], ignore_index=True)
 
     def space_of_replicates(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return the settings of this rig's `rows` as a table of candidates, with any prices that the space has."""

@@ -76,16 +76,12 @@ class State:
         if self._policy.tally.pending:  # What those bring may change everything.
             return None
         asks = self._ledger.asks
-        fewest = min(self._settings.block_sizes)
-        standing = None
-        # A sheet may be too large for the options, which is no reason to stop.
-        for runs in dict.fromkeys([len(asks[-1].runs) if asks else fewest, fewest]):
-            try:
-                self._planner.batch(min(runs, self._room))
-                return self._planner.hopelessness()
-            except NoPlanError as error:
-                standing = error.standing
-        return standing
+        runs = len(asks[-1].runs) if asks else min(self._settings.block_sizes)
+        try:
+            self._planner.batch(min(runs, self._room))
+            return self._planner.hopelessness()
+        except NoPlanError as error:
+            return error.standing
 
     @property
     def _room(self) -> int:

@@ -335,7 +335,21 @@ def test_a_sheet_that_is_too_large_for_max_repeats_does_not_end_the_campaign(tmp
     space = oed.Grid({"x": [-1, 0, 1]})
     campaign = line_campaign(tmp_path, space=space)
     campaign.tell(laboratory(straight)(campaign.ask(8)))
-    assert not line_campaign(tmp_path, space=space, max_repeats=2).done
+    campaign = line_campaign(tmp_path, space=space, max_repeats=1)
+    assert not campaign.done
+    assert len(campaign.ask(8)) < 8
+
+
+def test_a_scenario_without_a_solution_for_a_run_that_was_made_leaves_a_nominal_plan(tmp_path):
+    def root(x, theta):
+        return np.sqrt(theta["a"] - x["x"]) if theta["a"] > x["x"] else np.nan
+
+    model = oed.FunctionModel(root, inputs=["x"], parameters={"a": 3}, noise=0.1)
+    options = {"scenarios": pd.DataFrame({"a": [1.5, 3]}), "robust": "average"}
+    campaign = line_campaign(tmp_path, {"a": 0.01}, model, **options)
+    campaign.tell({"x": [2, 2], "y": [0.5, 1.5]})
+    with pytest.warns(oed.OEDWarning, match="not by robust="):
+        assert campaign.ask(2)["x"].tolist() == [1, 1]
 
 
 def test_suspicious_residuals_count_in_place_of_the_stated_noise(tmp_path):

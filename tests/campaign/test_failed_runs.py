@@ -8,7 +8,7 @@ from flow_laboratory import FlowLaboratory
 
 import pyomo_oed as oed
 from pyomo_oed.campaign.coordinates import UnitCoordinates
-from pyomo_oed.campaign.failures import AvoidingFailures, Caution
+from pyomo_oed.campaign.failures import AvoidingFailures, Caution, Outcomes
 
 LINE = oed.FunctionModel(lambda x, p: p["a"] + p["b"] * x["x"], inputs=["x"], parameters={"a": 0, "b": 1}, noise=0.1)
 SQUARE = UnitCoordinates({"x": np.array([0.0, 1.0]), "z": np.array([0.0, 1.0])}, None)
@@ -19,7 +19,7 @@ def points(*pairs):
 
 
 def allows(succeeded, failed, *pairs):
-    where = AvoidingFailures(None, SQUARE, points(*succeeded), points(*failed), Caution.WIDE)
+    where = AvoidingFailures(None, Outcomes(SQUARE, points(*succeeded), points(*failed)), Caution.WIDE)
     return where(points(*pairs)).tolist()
 
 
@@ -46,14 +46,14 @@ def test_every_failure_is_ruled_out(caution):
     for _ in range(20):
         runs = points(*np.unique(random.integers(0, 11, (15, 2)), axis=0) / 10)
         has_failed = random.random(len(runs)) < 0.4
-        where = AvoidingFailures(None, SQUARE, runs[~has_failed], runs[has_failed], caution)
+        where = AvoidingFailures(None, Outcomes(SQUARE, runs[~has_failed], runs[has_failed]), caution)
         assert not where(runs)[has_failed].any()
 
 
 def test_a_failure_with_one_catalyst_leaves_the_other_alone():
     coordinates = UnitCoordinates({"x": np.array([0.0, 1.0]), "catalyst": np.array(["Pd", "Pt"], object)}, None)
     runs = pd.DataFrame({"x": [1.0, 1.0], "catalyst": ["Pd", "Pt"]})
-    where = AvoidingFailures(None, coordinates, runs[:0], runs[:1], Caution.WIDE)
+    where = AvoidingFailures(None, Outcomes(coordinates, runs[:0], runs[:1]), Caution.WIDE)
     assert where(runs).tolist() == [False, True]
 
 
@@ -85,6 +85,23 @@ def test_failures_that_strike_anywhere_do_not_shrink_the_space(tmp_path):
     campaign = oed.Campaign(tmp_path, LINE, oed.Grid({"x": np.linspace(-1, 1, 21)}), goal=oed.Goal({"b": 0.01}))
     campaign.tell({"x": [-1, -1, -1, 0, 0, 1], "y": [-1, np.nan, -1.1, 1, np.nan, np.nan]})
     assert campaign.ask(4)["x"].max() > 0.5
+
+
+def test_samples_move_forward_where_runs_end_early(tmp_path):
+    space = oed.Grid({"x": np.linspace(0, 1, 11)})
+    campaign = oed.Campaign(tmp_path, LINE, space, goal=oed.Goal({"b": 0.1}), sampling=oed.Sampling(2, time="x"))
+    data = finish(campaign, lambda sheet: sheet["x"] < 0.65).data
+    assert campaign.status == "goal met"
+    assert data["y"].isna().mean() < 0.3
+
+
+def test_a_joint_campaign_goes_on_when_one_rig_drops_out(tmp_path):
+    joint = oed.JointModel({"good": LINE, "broken": LINE})
+    spaces = {"good": oed.Grid({"x": np.linspace(-1, 1, 9)}), "broken": oed.Grid({"x": [-3, 3]})}
+    campaign = oed.Campaign(tmp_path, joint, spaces, goal=oed.Goal({"b": 0.05}))
+    data = finish(campaign, lambda sheet: sheet["rig"] == "good", batch=6).data
+    assert campaign.status == "goal met"
+    assert 0 < (data["rig"] == "broken").sum() <= 6
 
 
 def test_a_rig_that_gives_nothing_ends_the_loop(tmp_path):

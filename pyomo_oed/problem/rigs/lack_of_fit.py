@@ -28,16 +28,15 @@ class JointLackOfFitSpaces:
     def for_criterion(self, criterion: LackOfFit, plain: Experiments, thetas: Array) -> tuple[Experiments, DesignSpace]:
         """Return the experiments and the space that stand in for the problem's `plain` ones."""
         joint = cast(JointExperiments, plain)
-        criteria = self._criteria(criterion)
+        criteria = self._criteria(criterion, joint)
         augmented = {}
         spaces = {}
         for name, of_rig in self._rigs.items():
             own_thetas = joint.thetas_of(name, thetas)
             with naming_rig(name):
                 if name in criteria:
-                    with suppress(
-                        UnidentifiableError
-                    ):  # Its space is too small for any term, but another's may not be.
+                    # Its space may be too small for any term, while another's is not.
+                    with suppress(UnidentifiableError):
                         augmented[name], spaces[name] = of_rig.for_criterion(
                             criteria[name], joint.rigs[name], own_thetas
                         )
@@ -52,15 +51,13 @@ class JointLackOfFitSpaces:
         experiments = joint.with_rigs(augmented, counts)
         return cast(Experiments, experiments), experiments.union_of(spaces)
 
-    def _criteria(self, criterion: LackOfFit) -> dict[str, LackOfFit]:
-        """Return the criterion for each rig that has terms."""
+    def _criteria(self, criterion: LackOfFit, joint: JointExperiments) -> dict[str, LackOfFit]:
+        """Return the criterion for each rig that has terms. They may name one that has dropped out."""
         terms = criterion.terms
         if terms is None:
             return dict.fromkeys(self._rigs, criterion)
         if not isinstance(terms, Mapping):
             return {name: LackOfFit(OnRig(terms, name, foreign=())) for name in self._rigs}
-        if unknown := [name for name in terms if name not in self._rigs]:
-            raise InputError(
-                f"terms= names {unknown[0]!r}, but the rigs with a space are {listing(map(repr, self._rigs))}."
-            )
+        if unknown := [name for name in terms if name not in joint.rigs]:
+            raise InputError(f"terms= names {unknown[0]!r}, but the rigs are {listing(map(repr, joint.rigs))}.")
         return {name: LackOfFit(of_rig) for name, of_rig in terms.items()}
