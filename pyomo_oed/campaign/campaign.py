@@ -172,6 +172,7 @@ class Campaign(Reportable):
         self._settings = Settings(
             model=at_first_guess(model, prior, parameter_bounds),
             sites=read_sites(model, space, where, sampling, blocks),
+            where=where,
             goal=checked_goal(goal, model),
             prior=prior,
             bounds=parameter_bounds,

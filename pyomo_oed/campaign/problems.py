@@ -88,8 +88,11 @@ class Problems:
         """Return the problem on the user's space, less what this caution rules out."""
         if caution not in self._problems:
             sites = self._settings.sites
-            wheres = {site.rig: self._where(site, caution) for site in sites}
-            self._problems[caution] = self._build({site.rig: site.space for site in sites}, wheres)
+            # Only in the user's own form can a condition for all rigs be checked against each.
+            where = self._settings.where
+            if self._losses:
+                where = as_argument({site.rig: self._where(site, caution) for site in sites})
+            self._problems[caution] = self._build({site.rig: site.space for site in sites}, where)
         return self._problems[caution]
 
     def _where(self, site: Site, caution: Caution) -> RowFunction | None:
@@ -101,9 +104,9 @@ class Problems:
         rows = self._measured[self._measured[RUN].isin(self._asked)]
         sites = [site for site in self._settings.sites if len(site.rows_in(rows))]
         spaces = {site.rig: site.space_of_replicates(rows) for site in sites}
-        return self._build(spaces, {site.rig: site.where for site in sites})
+        return self._build(spaces, as_argument({site.rig: site.where for site in sites}))
 
-    def _build(self, spaces: Mapping[str | None, Any], wheres: Mapping[str | None, Any]) -> DesignProblem:
+    def _build(self, spaces: Mapping[str | None, Any], where: Any) -> DesignProblem:
         settings = self._settings
         options = dict(settings.problem_options)
         if not settings.bounds.movable.all():  # A cache would not know that some sensitivities are left out.
@@ -111,7 +114,7 @@ class Problems:
         return DesignProblem(
             self._model,
             as_argument(spaces),
-            where=as_argument(wheres),
+            where=where,
             scenarios=self._scenarios,
             prior=settings.prior,
             safety=self._safety,

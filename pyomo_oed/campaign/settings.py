@@ -16,7 +16,7 @@ from ..design.options import AtLeast
 from ..errors import InputError, listing, whole_number
 from ..fitting.bounds import Bounds
 from ..fitting.specification import is_robust_loss, read_estimated
-from ..hints import TableLike
+from ..hints import RowFunction, TableLike
 from ..models.model import Model, evaluator_of
 from ..models.prior import ParameterPrior, Prior, prior_for
 from ..problem.risks import StatedSafety
@@ -36,6 +36,8 @@ class Settings:
     #: The model at the first guess.
     model: Model
     sites: list[Site]
+    #: The user's own, of which each site has its part.
+    where: RowFunction | Mapping[str, RowFunction] | None
     goal: Goal
     prior: Prior | None
     bounds: Bounds

@@ -19,6 +19,7 @@ from ..models.sensed import time_of
 from ..problem.rig import Rig
 from ..problem.spaces import Space
 from ..spaces.box import Box
+from ..spaces.by_rig import WhereOnRig
 from ..sweep.pool import WorkerPool
 from .coordinates import UnitCoordinates
 from .failures import Outcomes
@@ -101,6 +102,10 @@ def read_sites(model: Model, space: Any, where: Any, sampling: Any, blocks: Any)
         return [Site.read(None, evaluator_of(model), space, where, sampling, blocks)]
     if not isinstance(space, Mapping) or not space or not space.keys() <= rigs.keys():
         raise InputError(f"A JointModel needs a dict of spaces, by the names of its rigs: {listing(rigs)}.")
+    if isinstance(where, Mapping) and (unknown := [name for name in where if name not in rigs]):
+        raise InputError(f"where= names {unknown[0]!r}, but the rigs are {listing(map(repr, rigs))}.")
+    if callable(where):  # It may read the columns of any rig.
+        where = {rig: WhereOnRig(where, rig) for rig in space}
     return [
         Site.read(rig, rigs[rig], space[rig], *(_for_rig(option, rig) for option in (where, sampling, blocks)))
         for rig in space

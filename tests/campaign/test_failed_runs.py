@@ -104,6 +104,20 @@ def test_a_joint_campaign_goes_on_when_one_rig_drops_out(tmp_path):
     assert 0 < (data["rig"] == "broken").sum() <= 6
 
 
+def test_a_where_for_all_rigs_holds_before_and_after_a_failure_and_a_misspelt_rig_is_refused(tmp_path):
+    other = oed.FunctionModel(lambda x, p: p["b"] * x["z"], inputs=["z"], parameters={"b": 1}, noise=0.1)
+    joint = oed.JointModel({"line": LINE, "other": other})
+    spaces = {"line": oed.Grid({"x": [-1, 0, 1]}), "other": oed.Grid({"z": [1, 2, 3, 9]})}
+    goal = oed.Goal({"a": 0.01, "b": 0.01})
+    with pytest.raises(oed.InputError, match="names 'ohter'"):
+        oed.Campaign(tmp_path, joint, spaces, goal=goal, where={"ohter": lambda df: df["z"] < 5})
+    campaign = oed.Campaign(tmp_path, joint, spaces, goal=goal, where=lambda df: (df["rig"] == "line") | (df["z"] < 5))
+    assert campaign.ask(3)["z"].max() == 3
+    campaign.cancel()
+    campaign.tell({"line": pd.DataFrame({"x": [-1, 1], "y": [np.nan, 3.0]})})
+    assert campaign.ask(4)["z"].max() == 3
+
+
 def test_a_rig_that_gives_nothing_ends_the_loop(tmp_path):
     campaign = oed.Campaign(tmp_path, LINE, oed.Grid({"x": np.linspace(-1, 1, 201)}), goal=oed.Goal({"b": 0.05}))
     assert finish(campaign, lambda sheet: sheet["x"] > 1, batch=10).status == "runs fail"
