@@ -19,7 +19,7 @@ from ..fitting.diagnosis.driver import REJECTED, Diagnosis, diagnose
 from ..fitting.fit import fit
 from ..fitting.form import Form, form_of, is_undecided, unreplicated_outputs
 from ..fitting.goal_errors import goal_errors
-from ..fitting.inference import Inference
+from ..fitting.inference import MEETS_THE_DATA, Inference
 from ..fitting.prior_notes import conflict_with_prior, notes_on_prior
 from ..fitting.result import Fit, inference_of
 from ..fitting.rig_notes import untested_rigs
@@ -97,7 +97,7 @@ class Evidence:
         if self.fit is None:
             return self.failure or "There are no data."
         if self.fit.converged:
-            return "The model meets the data exactly, so the estimated noise is zero. State the noise instead."
+            return MEETS_THE_DATA
         return f"It has not converged: {self.inference.estimate.shortfall}."
 
     @property

@@ -146,8 +146,8 @@ class Problems:
         settings = self._settings
         if settings.robust is None and not self.averages_unasked:
             return None
-        if (fit := self._trusted_fit) is not None:
-            return fit.scenarios(_SCENARIOS, seed=settings.seed)
+        if self._trusted_draws is not None:
+            return self._trusted_draws
         prior = settings.parameter_prior
         if settings.scenarios is not None or prior is None:
             return settings.scenarios
@@ -160,8 +160,8 @@ class Problems:
         return pd.DataFrame(thetas[:_SCENARIOS], columns=prior.names)
 
     @cached_property
-    def _trusted_fit(self) -> Fit | None:
-        """The fit, if it bounds all parameters, has passed its test so far, and can be drawn from."""
+    def _trusted_draws(self) -> pd.DataFrame | None:
+        """Draws from the fit, if it bounds all parameters, has passed its test so far, and can be drawn from."""
         evidence = self._evidence
         if evidence.fit is None or not evidence.is_determined:
             return None
@@ -169,12 +169,12 @@ class Problems:
             return None
         try:
             with withheld_warnings() as doubts:
-                evidence.fit.scenarios(_SCENARIOS, seed=self._settings.seed)
+                draws = evidence.fit.scenarios(_SCENARIOS, seed=self._settings.seed)
         except OEDError as error:
             doubts = [str(error)]
         for doubt in doubts:
             _logger.info("The fit cannot yet say how uncertain the parameters are. %s", doubt)
-        return None if doubts else evidence.fit
+        return None if doubts else draws
 
     @cached_property
     def _safety(self) -> Safety | None:
@@ -183,8 +183,8 @@ class Problems:
         safety = settings.safety
         if safety is None:
             return None
-        if (fit := self._trusted_fit) is not None:
-            return replace(safety, under=fit)
+        if self._trusted_draws is not None:
+            return replace(safety, under=self._evidence.fit)
         return replace(safety, under=settings.first_uncertainty)
 
 

@@ -24,6 +24,7 @@ from ..reporting.precision import MOST_NAMED, gain_of_twice_the_runs
 from ..reporting.tables import column_of, columns_of, name_column, number_column
 from ..tables.rig_frames import RIG
 from .progress import Outcome, Progress
+from .tally import run_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,10 +85,6 @@ def page_of(progress: Progress) -> Page:
     return Page(f"Campaign {progress.name}", _alerts(progress, opening), _answers(progress, opening), sections)
 
 
-def _run_count(rows: pd.DataFrame) -> int:
-    return int(rows[RUN].nunique()) if len(rows) else 0
-
-
 def _alerts(progress: Progress, opening: FitAnswers | None) -> list[Alert]:
     outcome = progress.standing.outcome
     of_fit = [] if opening is None else opening.alerts
@@ -125,9 +122,9 @@ def _tally(progress: Progress) -> str:
     """Return a sentence on how many runs are back, have failed and are awaited."""
     back = int(progress.history["runs"].iloc[-1]) if len(progress.history) else 0
     parts = [f"Runs made: {back:,}" + (f" of at most {progress.max_runs:,}." if progress.max_runs else ".")]
-    if failed := _run_count(progress.failed):
+    if failed := len(run_numbers(progress.failed)):
         parts.append(f"Of those, {failed:,} failed.")
-    if pending := _run_count(progress.pending):
+    if pending := len(run_numbers(progress.pending)):
         parts.append(f"Still awaited: {pending:,}.")
     return sentences(*parts)
 
