@@ -111,11 +111,13 @@ class Evidence:
         if not self.is_usable:
             return None
         try:
-            with withheld_warnings():
-                return goal_errors(self.settings.goal, self.inference)
+            with withheld_warnings() as doubts:
+                targets = goal_errors(self.settings.goal, self.inference)
         except ModelError as error:
             self.warnings.append(f"The goal cannot be judged at these estimates. {error}")
             return None
+        self.warnings.extend(doubts)
+        return targets
 
     @cached_property
     def ratios(self) -> pd.Series:

@@ -371,3 +371,12 @@ def test_single_runs_under_a_total_budget_are_not_taken_for_its_end(tmp_path):
     campaign = line_campaign(tmp_path, model=parabola, space=space, criterion="D", budgets=budgets)
     assert len(finish(campaign, laboratory(straight), batch=1).data) == 4
     assert campaign.status == "budget is spent"
+
+
+def test_a_failed_audit_of_the_goals_model_is_shown(tmp_path):
+    plant = oed.FunctionModel(
+        line, inputs=["x"], parameters={"a": 0, "b": 1}, jacobian=lambda x, theta: np.array([[1.0, 0.1 * x["x"]]])
+    )
+    campaign = oed.Campaign(tmp_path, LINE, GRID, goal=oed.Goal({"y": 0.1}, model=plant, points={"x": [5.0]}))
+    campaign.tell({"x": [-1, 0, 1], "y": [-1.0, 1.1, 3.0]})
+    assert "The errors of the goal may be wrong" in " ".join(repr(campaign).split())
